@@ -1,0 +1,126 @@
+# shellcheck shell=bash
+# Fetches and prepares kernels. A kernel's directory ends up holding:
+#   release      what `uname -r` prints
+#   obj/         a tree that modules build against
+#   vmlinuz      the kernel
+#   modules.img  its /usr/lib/modules
+#   initrd/      busybox and the modules that reach the root disk
+
+SUPPORTED_SERIES=(7.3 7.2)
+BOOT_MODULES=(virtio_pci virtio_scsi virtio_blk virtio_console sd_mod ext4 overlay)
+
+# Prints "VERSION RELEASE" for the newest complete kernel of a series.
+newest_kernel() {
+	local version release
+	for version in $(in_root apt-cache madison "linux-source-$1" | awk '{print $3}' | sort -rV); do
+		release=$(in_root apt-cache pkgnames "linux-binary-${version%%-*}+" |
+			sed -n 's/^linux-binary-\([^-]*-amd64\)$/\1/p' | sort -V | tail -n 1)
+		if [ -n "$release" ]; then
+			echo "$version $release"
+			return 0
+		fi
+	done
+	return 1
+}
+
+# Prints "SERIES VERSION RELEASE" for the kernel that $KERNEL stands for.
+choose_kernel() {
+	local series found wanted=("$KERNEL") any=()
+	if [ "$KERNEL" = stock ]; then
+		wanted=("${SUPPORTED_SERIES[@]}")
+		mapfile -t any < <(in_root apt-cache pkgnames linux-source- | cut -d- -f3 | sort -rV)
+	fi
+	for series in "${wanted[@]}" "${any[@]}"; do
+		if found=$(newest_kernel "$series"); then
+			echo "$series $found"
+			return 0
+		fi
+	done
+	die "$SUITE-backports has no kernel for RCACHE_KERNEL=$KERNEL"
+}
+
+fetch_kernel() {
+	local choice series version release deb
+	in_root apt-get update
+	choice=$(choose_kernel)
+	read -r series version release <<<"$choice"
+	rm -rf "$KERNEL_DIR"
+	mkdir -p "$KERNEL_DIR"/{debs,unpacked,src}
+	cd "$KERNEL_DIR/debs" || return
+	in_root apt-get download "linux-source-$series=$version" linux-{binary,modules,headers}-"$release"
+	for deb in *.deb; do dpkg-deb -x "$deb" ../unpacked; done
+	cd .. || return
+	tar -xf "unpacked/usr/src/linux-source-$series.tar.xz" -C src --strip-components=1
+	rm "unpacked/usr/src/linux-source-$series.tar.xz" debs/linux-source-*
+	cp "$(find unpacked -type f -name 'vmlinuz*' | head -n 1)" vmlinuz
+	echo "$release" >release
+}
+
+# Debian's headers lack the Rust metadata. The same source, configuration and
+# compiler give the same metadata again, without building the kernel.
+prepare_stock_kernel() {
+	local release headers
+	release=$(cat "$KERNEL_DIR/release")
+	headers=$KERNEL_DIR/unpacked/usr/src/linux-headers-$release
+	cd "$KERNEL_DIR" || return
+	rm -rf obj
+	mkdir obj
+	cp "$headers/.config" obj/
+	in_root make -C src O="$PWD/obj" olddefconfig
+	in_root make -C obj -j"$(nproc)" KERNELRELEASE="$release" modules_prepare
+	cp "$headers/Module.symvers" obj/
+}
+
+build_debug_kernel() {
+	local src=$CACHE/kernels/stock/src config=$TOP/qemu/debug.config missing
+	mkdir -p "$KERNEL_DIR/obj"
+	cd "$KERNEL_DIR" || return
+	in_root make -C "$src" O="$PWD/obj" LLVM=1 KCONFIG_ALLCONFIG="$config" allnoconfig
+	missing=$(grep '^CONFIG' "$config" | grep -vxFf obj/.config) || true
+	[ -z "$missing" ] || die "the debug kernel lacks: $missing"
+	in_root make -C obj LLVM=1 -j"$(nproc)" bzImage modules
+	rm -rf unpacked
+	in_root make -C obj LLVM=1 INSTALL_MOD_PATH="$PWD/unpacked/usr" INSTALL_MOD_STRIP=1 modules_install
+	cp obj/arch/x86/boot/bzImage vmlinuz
+	cp obj/include/config/kernel.release release
+}
+
+pack_kernel() {
+	local release module name
+	cd "$KERNEL_DIR" || return
+	release=$(cat release)
+	ln -sfn usr/lib unpacked/lib
+	in_root depmod -b "$PWD/unpacked" "$release"
+	make_image unpacked/usr/lib/modules modules.img
+	rm -rf initrd
+	mkdir -p initrd/{bin,modules}
+	cp "$ROOT/usr/bin/busybox" initrd/bin/
+	: >initrd/modules/order
+	for module in $(in_root modprobe -d "$PWD/unpacked" -S "$release" -a --show-depends "${BOOT_MODULES[@]}" |
+		awk '$1 == "insmod" && !seen[$2]++ {print $2}'); do
+		name=$(basename "${module%.xz}")
+		xz -dcf "$module" >"initrd/modules/$name"
+		echo "$name" >>initrd/modules/order
+	done
+}
+
+setup_kernel() {
+	local key
+	[ -d "$KERNEL_DIR" ] || rm -f "$CACHE/stamps/kernel-$KERNEL"-{fetch,build,pack}
+	# Rust metadata is only readable by the compiler that wrote it.
+	key=$(digest "$ROOT"/usr/bin/rustc)
+	if [ "$KERNEL" = debug ]; then
+		RCACHE_KERNEL=stock "$TOP/scripts/setup"
+		key+=$(digest "$TOP/qemu/debug.config" "$CACHE/kernels/stock/release")
+		step kernel-debug-build "$key" "Building the debug kernel (about 30 minutes on 2 cores)" \
+			build_debug_kernel
+	else
+		step "kernel-$KERNEL-fetch" "$key" "Fetching Debian's kernel" fetch_kernel
+		key+=$(cat "$KERNEL_DIR/release")
+		[[ " ${SUPPORTED_SERIES[*]} " == *" $(cut -d. -f1,2 "$KERNEL_DIR/release") "* ]] ||
+			say "Trying Linux $(cat "$KERNEL_DIR/release"); rcache is tested on ${SUPPORTED_SERIES[*]} only"
+		step "kernel-$KERNEL-build" "$key" "Regenerating the kernel's Rust metadata (about 2 minutes)" \
+			prepare_stock_kernel
+	fi
+	step "kernel-$KERNEL-pack" "$key ${BOOT_MODULES[*]}" "Packing the kernel's modules" pack_kernel
+}

@@ -1,0 +1,133 @@
+# shellcheck shell=bash
+# Paths and helpers shared by the set-up, build and guest scripts.
+
+TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+# Downloads, toolchains and kernels, shared by every checkout.
+CACHE=${RCACHE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rcache}
+# What is built from this checkout.
+BUILD=$CACHE/build/$(printf %s "$TOP" | sha256sum | cut -c1-12)
+# A Debian root: the kernel's toolchain, and the guest's user space.
+ROOT=$CACHE/root
+SUITE=trixie
+# The kernel to use: "stock", a series such as "7.2", or "debug".
+KERNEL=${RCACHE_KERNEL:-stock}
+KERNEL_DIR=$CACHE/kernels/$KERNEL
+export TOP CACHE BUILD ROOT SUITE KERNEL KERNEL_DIR
+export PATH=$PATH:/usr/sbin:/sbin
+
+say() { printf '%s\n' "$*" >&2; }
+
+die() {
+	say "${0##*/}: $*"
+	exit 1
+}
+
+as_root() {
+	if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+# in_root COMMAND...: runs COMMAND in the Debian root, where the cache, the
+# checkout and the working directory keep their paths.
+in_root() {
+	local map=()
+	[ "$(id -u)" = 0 ] || map=(--map-root-user)
+	# shellcheck disable=SC2016 # The inner shell expands these.
+	unshare "${map[@]}" --mount bash -ec '
+		for dir in /dev /proc "$CACHE" "$TOP"; do
+			mkdir -p "$ROOT$dir"
+			mount --rbind "$dir" "$ROOT$dir"
+		done
+		cwd=$PWD
+		[ -d "$ROOT$cwd" ] || cwd=/
+		exec chroot "$ROOT" env -C "$cwd" -u MAKEFLAGS -u MAKELEVEL -u TMPDIR \
+			PATH=/usr/sbin:/usr/bin LC_ALL=C.UTF-8 "$@"
+	' in_root "$@"
+}
+
+# progress TITLE LOG COMMAND...: runs COMMAND with its output in LOG, and
+# reports the time and the log's last line while it lasts.
+progress() {
+	local title=$1 log=$2 start=$SECONDS pid ticks=0
+	shift 2
+	mkdir -p "$(dirname "$log")"
+	(set -e; "$@") >"$log" 2>&1 </dev/null &
+	pid=$!
+	# A background job ignores the terminal's interrupt, so pass it on.
+	trap 'kill_tree "$pid"; exit 130' INT TERM
+	while kill -0 "$pid" 2>/dev/null; do
+		sleep 0.1
+		ticks=$((ticks + 1))
+		if [ "$ticks" = 30 ]; then
+			say "==> $title"
+		elif [ $((ticks % 150)) = 0 ]; then
+			say "    $((SECONDS - start)) s: $(tail -n 1 "$log" | tr -d '\r' | cut -c1-90)"
+		fi
+	done
+	trap - INT TERM
+	if ! wait "$pid"; then
+		tail -n "${LOG_LINES:-60}" "$log" >&2
+		die "failed: $title (full log: $log)"
+	fi
+}
+
+# kill_tree PID: ends a process of ours and its descendants.
+kill_tree() {
+	local child children
+	children=$(cat /proc/"$1"/task/*/children 2>/dev/null) || true
+	kill "$1" 2>/dev/null || true
+	for child in $children; do kill_tree "$child"; done
+}
+
+# step NAME KEY TITLE COMMAND...: runs COMMAND unless it has already succeeded
+# for KEY. The stamp is written last, so an interrupted step runs again, and
+# a lock makes other checkouts wait for it.
+step() {
+	local name=$1 key=$2 title=$3 stamp=$CACHE/stamps/$1 lock
+	shift 3
+	[ "$(cat "$stamp" 2>/dev/null)" != "$key" ] || return 0
+	mkdir -p "$CACHE/stamps"
+	exec {lock}>"$stamp.lock"
+	flock -n "$lock" || { say "==> Waiting for another set-up: $title"; flock "$lock"; }
+	if [ "$(cat "$stamp" 2>/dev/null)" != "$key" ]; then
+		rm -f "$stamp"
+		progress "$title" "$CACHE/logs/$name.log" "$@"
+		printf '%s\n' "$key" >"$stamp"
+	fi
+	exec {lock}>&-
+}
+
+# digest FILE...: a short key for the files' contents.
+digest() { cat "$@" | sha256sum | cut -c1-16; }
+
+# host_packages COMMAND:PACKAGE...: installs each package whose command is missing.
+host_packages() {
+	local pair missing=()
+	for pair; do
+		command -v "${pair%%:*}" >/dev/null || missing+=("${pair#*:}")
+	done
+	[ ${#missing[@]} != 0 ] || return 0
+	command -v apt-get >/dev/null || die "install these first: ${missing[*]}"
+	as_root true
+	progress "Installing ${missing[*]}" "$CACHE/logs/host.log" apt_install "${missing[@]}"
+}
+
+apt_install() {
+	as_root dpkg --configure -a
+	# One unreachable third-party source must not stop the installation.
+	as_root apt-get update || true
+	as_root env DEBIAN_FRONTEND=noninteractive \
+		apt-get -o DPkg::Lock::Timeout=600 install -y --no-install-recommends "$@"
+}
+
+# The Debian archive that the host's apt uses.
+debian_mirror() {
+	local uri=${RCACHE_MIRROR:-}
+	# shellcheck disable=SC2016 # apt expands the format.
+	[ -n "$uri" ] || uri=$(apt-get indextargets --format '$(REPO_URI)' \
+		'Origin: Debian' 'Label: Debian' 'Identifier: Packages' | sed -n 1p)
+	case $uri in
+	mirror+file:*) grep -m 1 -o '^[a-z]*://[^[:space:]]*' "${uri#mirror+file:}" ;;
+	?*) printf '%s\n' "$uri" ;;
+	*) return 1 ;;
+	esac
+}
