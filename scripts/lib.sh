@@ -99,6 +99,34 @@ step() {
 # digest FILE...: a short key for the files' contents.
 digest() { cat "$@" | sha256sum | cut -c1-16; }
 
+# make_image DIRECTORY IMAGE: packs a directory as an ext4 image for guests.
+make_image() {
+	local size
+	size=$(du -sxm "$1" | cut -f1)
+	rm -f "$2.new"
+	mke2fs -q -t ext4 -O ^has_journal -d "$1" "$2.new" $((size * 5 / 4 + 64))M
+	mv "$2.new" "$2"
+}
+
+# Whether the host has a cargo that is new enough for the workspace.
+host_has_cargo() {
+	local version
+	version=$(cargo --version 2>/dev/null) || return 1
+	version=${version#cargo }
+	printf '1.85\n%s\n' "${version%% *}" | sort -CV
+}
+
+# run_cargo ARGUMENT...: the host's cargo if it will do, or else the root's.
+run_cargo() {
+	if host_has_cargo; then
+		host_packages cc:build-essential
+		CARGO_TARGET_DIR=$BUILD/target cargo "$@"
+	else
+		"$TOP/scripts/setup"
+		CARGO_TARGET_DIR=$BUILD/target CARGO_HOME=$CACHE/cargo in_root cargo "$@"
+	fi
+}
+
 # host_packages COMMAND:PACKAGE...: installs each package whose command is missing.
 host_packages() {
 	local pair missing=()
