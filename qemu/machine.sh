@@ -3,8 +3,8 @@
 
 # The first sign of trouble stops the guest, so that the log ends at its cause.
 STRICT_ARGS='panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1'
-# A busy host upsets the kernel's checks of its timers.
-CLOCK_ARGS='no_timer_check tsc=reliable'
+# A busy host upsets the kernel's checks and calibration of its timers.
+CLOCK_ARGS='no_timer_check tsc=reliable lpj=10000000'
 QUICK_ARGS='mitigations=off cryptomgr.notests scsi_mod.scan=manual'
 
 # bytes SIZE: 4K, 256m or 2GiB as a number.
@@ -14,8 +14,6 @@ bytes() {
 
 # QEMU's options take a comma doubled.
 escaped() { printf %s "${1//,/,,}"; }
-
-archive() { (cd "$1" && find . | cpio --quiet -o -H newc -R 0:0); }
 
 # /dev/kvm can open on a host where no guest runs, so boot one: a kernel that
 # gets as far as missing its root file system works.
@@ -53,7 +51,9 @@ add_board() {
 
 # add_kernel INITRD ARGUMENTS
 add_kernel() {
-	machine+=(-kernel "$KERNEL_DIR/vmlinuz" -initrd "$1"
+	local kernel=$KERNEL_DIR/vmlinux
+	[ -f "$kernel" ] || kernel=$KERNEL_DIR/vmlinuz
+	machine+=(-kernel "$kernel" -initrd "$1"
 		-append "console=ttyS0 loglevel=5 $STRICT_ARGS $CLOCK_ARGS $QUICK_ARGS $2")
 }
 

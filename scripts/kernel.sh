@@ -4,7 +4,8 @@
 #   obj/         a tree that modules build against
 #   vmlinuz      the kernel
 #   modules.img  its /usr/lib/modules
-#   initrd/      busybox and the modules that reach the root disk
+#   vmlinux      the same unpacked, if QEMU can boot that
+#   boot.cpio    busybox and the modules that reach the root disk
 
 SUPPORTED_SERIES=(7.3 7.2)
 BOOT_MODULES=(virtio_pci virtio_scsi virtio_blk virtio_console sd_mod ext4 overlay)
@@ -86,27 +87,36 @@ build_debug_kernel() {
 }
 
 pack_kernel() {
-	local release module name
 	cd "$KERNEL_DIR" || return
-	release=$(cat release)
 	ln -sfn usr/lib unpacked/lib
-	in_root depmod -b "$PWD/unpacked" "$release"
+	in_root depmod -b "$PWD/unpacked" "$(cat release)"
 	make_image unpacked/usr/lib/modules modules.img
-	rm -rf initrd
-	mkdir -p initrd/{bin,modules}
-	cp "$ROOT/usr/bin/busybox" initrd/bin/
-	: >initrd/modules/order
-	for module in $(in_root modprobe -d "$PWD/unpacked" -S "$release" -a --show-depends "${BOOT_MODULES[@]}" |
+}
+
+# Emulation makes signatures, type information and decompression cost seconds at
+# every boot, so the guest starts without them.
+pack_boot_files() {
+	local module name
+	cd "$KERNEL_DIR" || return
+	rm -rf boot
+	mkdir -p boot/{bin,modules}
+	cp "$ROOT/usr/bin/busybox" boot/bin/
+	: >boot/modules/order
+	for module in $(in_root modprobe -d "$PWD/unpacked" -S "$(cat release)" -a --show-depends "${BOOT_MODULES[@]}" |
 		awk '$1 == "insmod" && !seen[$2]++ {print $2}'); do
 		name=$(basename "${module%.xz}")
-		xz -dcf "$module" >"initrd/modules/$name"
-		echo "$name" >>initrd/modules/order
+		xz -dcf "$module" >"boot/modules/$name"
+		in_root objcopy --remove-section=.BTF "boot/modules/$name"
+		echo "$name" >>boot/modules/order
 	done
+	archive boot >boot.cpio
+	rm -rf boot vmlinux
+	if grep -qx CONFIG_PVH=y obj/.config; then in_root src/scripts/extract-vmlinux vmlinuz >vmlinux; fi
 }
 
 setup_kernel() {
 	local key
-	[ -d "$KERNEL_DIR" ] || rm -f "$CACHE/stamps/kernel-$KERNEL"-{fetch,build,pack}
+	[ -d "$KERNEL_DIR" ] || rm -f "$CACHE/stamps/kernel-$KERNEL"-{fetch,build,pack,boot}
 	# Rust metadata is only readable by the compiler that wrote it.
 	key=$(digest "$ROOT"/usr/bin/rustc)
 	if [ "$KERNEL" = debug ]; then
@@ -123,4 +133,5 @@ setup_kernel() {
 			prepare_stock_kernel
 	fi
 	step "kernel-$KERNEL-pack" "$key ${BOOT_MODULES[*]}" "Packing the kernel's modules" pack_kernel
+	step "kernel-$KERNEL-boot" "$key ${BOOT_MODULES[*]}" "Packing the initramfs" pack_boot_files
 }

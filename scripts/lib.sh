@@ -44,11 +44,13 @@ in_root() {
 	' in_root "$@"
 }
 
-# progress TITLE LOG COMMAND...: runs COMMAND with its output in LOG, and
-# reports the time and the log's last line while it lasts.
-progress() {
+# watched TITLE LOG COMMAND...: runs COMMAND with its output in LOG, and
+# reports the time and the log's last line while it lasts. The status goes to
+# $outcome, because a caller that tested it would turn `set -e` off in COMMAND.
+watched() {
 	local title=$1 log=$2 start=$SECONDS pid ticks=0
 	shift 2
+	outcome=0
 	mkdir -p "$(dirname "$log")"
 	(set -e; "$@") >"$log" 2>&1 </dev/null &
 	pid=$!
@@ -64,10 +66,15 @@ progress() {
 		fi
 	done
 	trap - INT TERM
-	if ! wait "$pid"; then
-		tail -n "${LOG_LINES:-60}" "$log" >&2
-		die "failed: $title (full log: $log)"
-	fi
+	wait "$pid" || outcome=$?
+}
+
+# progress TITLE LOG COMMAND...: the same, for a step that has to succeed.
+progress() {
+	watched "$@"
+	[ "$outcome" != 0 ] || return 0
+	tail -n "${LOG_LINES:-60}" "$2" >&2
+	die "failed: $1 (full log: $2)"
 }
 
 # kill_tree PID: ends a process of ours and its descendants.
@@ -99,6 +106,9 @@ step() {
 # digest FILE...: a short key for the files' contents.
 digest() { cat "$@" | sha256sum | cut -c1-16; }
 
+# archive DIRECTORY: prints it as an initramfs.
+archive() { (cd "$1" && find . | cpio --quiet -o -H newc -R 0:0); }
+
 # make_image DIRECTORY IMAGE: packs a directory as an ext4 image for guests.
 make_image() {
 	local size
@@ -122,9 +132,13 @@ run_cargo() {
 		host_packages cc:build-essential
 		CARGO_TARGET_DIR=$BUILD/target cargo "$@"
 	else
-		"$TOP/scripts/setup"
-		CARGO_TARGET_DIR=$BUILD/target CARGO_HOME=$CACHE/cargo in_root cargo "$@"
+		root_cargo "$@"
 	fi
+}
+
+root_cargo() {
+	"$TOP/scripts/setup"
+	CARGO_TARGET_DIR=$BUILD/target CARGO_HOME=$CACHE/cargo in_root cargo "$@"
 }
 
 # host_packages COMMAND:PACKAGE...: installs each package whose command is missing.
