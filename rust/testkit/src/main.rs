@@ -1,0 +1,83 @@
+//! Checked I/O and crash replay for the guest tests.
+//!
+//! Every sector written names its own position and the operation that wrote it, and a journal
+//! outside the device records what was acknowledged. So a read, a disk after a crash, or a prefix
+//! of a dm-log-writes log can each be checked for lost, stale, misplaced and torn data.
+
+mod device;
+mod exercise;
+mod journal;
+mod model;
+mod replay;
+mod sector;
+mod workload;
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{ensure, Context, Result};
+use clap::Parser;
+
+use device::{Buffer, Device};
+use model::{Model, Promise};
+
+#[derive(Parser)]
+#[command(about)]
+enum Command {
+    /// Run random I/O, checking every read, until a limit or SIGTERM
+    Exercise(exercise::Options),
+    /// Check that a device or file holds every write in a journal
+    Verify {
+        device: PathBuf,
+        journal: PathBuf,
+        /// Demand only the writes that a flush or FUA covered
+        #[arg(long)]
+        flushed: bool,
+    },
+    /// Check a crash at each flush, FUA and mark of a dm-log-writes log, and print their number
+    Replay {
+        log: PathBuf,
+        /// The journal of `exercise --mark`, from a blank device on
+        journal: PathBuf,
+    },
+}
+
+fn verify(device: &Path, journal: &Path, promise: Promise) -> Result<()> {
+    const SECTORS_PER_READ: u64 = 2048;
+
+    let model = Model::from_events(promise, &journal::read(journal)?);
+    ensure!(model.demands_data(), "the journal promises nothing");
+    let device = Device::open(device, false)?;
+    let end = device.sectors()?;
+    let mut buffer = Buffer::default();
+    for start in model.touched(SECTORS_PER_READ) {
+        ensure!(start < end, "the device ends before sector {start}");
+        let data = buffer.sectors(SECTORS_PER_READ.min(end - start), false);
+        device
+            .read(start, data)
+            .with_context(|| format!("reading sector {start}"))?;
+        model.check_all(start, data)?;
+    }
+    Ok(())
+}
+
+fn main() -> Result<()> {
+    match Command::parse() {
+        Command::Exercise(options) => exercise::run(&options),
+        Command::Verify {
+            device,
+            journal,
+            flushed,
+        } => {
+            let promise = if flushed {
+                Promise::Flushed
+            } else {
+                Promise::Completed
+            };
+            verify(&device, &journal, promise)
+        }
+        Command::Replay { log, journal } => {
+            println!("{}", replay::run(&log, &journal::read(&journal)?)?);
+            Ok(())
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Chooses operations: at random, or from a trace.
+
+use std::fs;
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use fastrand::Rng;
+
+use crate::sector;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
+pub enum Kind {
+    Read,
+    Write,
+    Fua,
+    Flush,
+    Zero,
+    Discard,
+}
+
+#[derive(Clone, Debug)]
+pub struct Operation {
+    pub kind: Kind,
+    pub sectors: Range<u64>,
+}
+
+impl Operation {
+    /// Whether running both at once would leave the outcome open.
+    pub fn conflicts_with(&self, other: &Self) -> bool {
+        (self.kind != Kind::Read || other.kind != Kind::Read)
+            && self.sectors.start < other.sectors.end
+            && other.sectors.start < self.sectors.end
+    }
+}
+
+pub type Workload = Box<dyn Iterator<Item = Operation> + Send>;
+
+/// Endless operations of up to `largest` sectors within the first `span`, in whole `block`s.
+///
+/// Most are small, and many land beside the one before, so that threads meet in one page.
+pub fn random(seed: u64, mix: &[(Kind, usize)], span: u64, largest: u64, block: u64) -> Workload {
+    let kinds: Vec<Kind> = mix
+        .iter()
+        .flat_map(|&(kind, weight)| vec![kind; weight])
+        .collect();
+    let (span, largest) = (span / block, (largest.min(span) / block).max(1));
+    let mut rng = Rng::with_seed(seed);
+    let mut last_end = 0;
+    Box::new(std::iter::from_fn(move || {
+        let kind = *rng.choice(&kinds)?;
+        let scale = rng.u32(0..=largest.ilog2());
+        let length = match rng.u32(0..64) {
+            0 => largest,
+            _ => rng.u64(1..=1 << scale),
+        };
+        let start = match rng.u32(0..4) {
+            0 => last_end,
+            1 => rng.u64(0..=span / 32),
+            _ => rng.u64(0..span),
+        }
+        .min(span - length);
+        last_end = (start + length) % span;
+        let sectors = match kind {
+            Kind::Flush => 0..0,
+            _ => start * block..(start + length) * block,
+        };
+        Some(Operation { kind, sectors })
+    }))
+}
+
+/// The reads and writes of a fio I/O log, version 2.
+pub fn trace(path: &Path) -> Result<Workload> {
+    let text = fs::read_to_string(path).with_context(|| format!("reading {}", path.display()))?;
+    let mut operations = Vec::new();
+    for line in text.lines() {
+        let (kind, offset, length) = match line.split(' ').collect::<Vec<_>>()[..] {
+            [_, "read", offset, length] => (Kind::Read, offset, length),
+            [_, "write", offset, length] => (Kind::Write, offset, length),
+            _ => continue,
+        };
+        let start = offset.parse::<u64>()? / sector::SIZE as u64;
+        let sectors = start..start + length.parse::<u64>()? / sector::SIZE as u64;
+        operations.push(Operation { kind, sectors });
+    }
+    Ok(Box::new(operations.into_iter()))
+}
