@@ -1,14 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The command-line tool of rcache.
+//! The command-line tool of rcache. It keeps no state of its own: sysfs and configfs do.
 
+mod block;
+mod cache;
 mod cli;
+mod commands;
+mod config;
+mod endpoint;
+mod error;
+mod fabric;
+mod host;
+mod hot_list;
+mod output;
+mod progress;
+mod settings;
+mod size;
+mod snapshot;
+mod spec;
+mod sys;
+mod units;
+
+use std::process::ExitCode;
 
 use clap::Parser;
 
-fn main() -> anyhow::Result<()> {
-    match cli::Cli::parse().command {
-        Some(command) => command.run(),
-        None => Ok(()),
+fn main() -> ExitCode {
+    sys::die_on_broken_pipe();
+    match cli::Cli::parse().command.run() {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("rcachectl: {error:#}");
+            ExitCode::FAILURE
+        }
     }
 }

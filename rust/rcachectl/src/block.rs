@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Block devices, as sysfs describes them.
+
+use std::fmt;
+use std::fs;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use crate::error::fail;
+use crate::host;
+use crate::size::Range;
+
+const SECTOR: u64 = 512;
+
+/// A disk or a partition.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Block {
+    /// The canonical directory in sysfs.
+    dir: PathBuf,
+}
+
+impl Block {
+    fn at(dir: impl AsRef<Path>) -> Option<Self> {
+        fs::canonicalize(dir).ok().map(|dir| Self { dir })
+    }
+
+    /// The device with a kernel name, such as `vda1`.
+    pub fn named(name: &str) -> Option<Self> {
+        Self::at(host::path("/sys/class/block").join(name))
+    }
+
+    pub fn numbered(number: u64) -> Option<Self> {
+        let (major, minor) = (libc::major(number), libc::minor(number));
+        Self::at(host::path(format!("/sys/dev/block/{major}:{minor}")))
+    }
+
+    /// The device behind a node or a link to one.
+    pub fn open(node: &Path) -> Result<Self> {
+        let Ok(target) = fs::canonicalize(host::path(node)) else {
+            fail!("{} does not exist", node.display(); "lsblk lists the block devices");
+        };
+        let block = match fs::metadata(&target) {
+            Ok(meta) if meta.file_type().is_block_device() => Self::numbered(meta.rdev()),
+            _ => target
+                .strip_prefix(host::path("/dev"))
+                .ok()
+                .and_then(|n| Self::named(n.to_str()?)),
+        };
+        match block {
+            Some(block) => Ok(block),
+            None => fail!("{} is not a block device", node.display();
+                "lsblk lists the block devices, and losetup makes one from a file"),
+        }
+    }
+
+    pub fn name(&self) -> String {
+        self.dir
+            .file_name()
+            .unwrap_or_default()
+            .to_string_lossy()
+            .into_owned()
+    }
+
+    pub fn node(&self) -> PathBuf {
+        // sysfs spells the slash of a name like `cciss/c0d0` as `!`.
+        Path::new("/dev").join(self.name().replace('!', "/"))
+    }
+
+    pub fn attribute(&self, name: &str) -> PathBuf {
+        self.dir.join(name)
+    }
+
+    pub fn is_partition(&self) -> bool {
+        self.attribute("partition").exists()
+    }
+
+    /// The disk that this partition is on, or this disk.
+    pub fn disk(&self) -> Self {
+        match self.dir.parent() {
+            Some(dir) if self.is_partition() => Self {
+                dir: dir.to_owned(),
+            },
+            _ => self.clone(),
+        }
+    }
+
+    /// The bytes that this device covers on [`Self::disk`].
+    pub fn span(&self) -> Result<Range> {
+        let bytes = |name| host::read_number(self.attribute(name)).map(|n| n * SECTOR);
+        let offset = if self.is_partition() {
+            bytes("start")?
+        } else {
+            0
+        };
+        Ok(Range {
+            offset,
+            length: bytes("size")?,
+        })
+    }
+
+    /// Whether `other` is this device or one of its partitions.
+    pub fn contains(&self, other: &Self) -> bool {
+        other.dir.starts_with(&self.dir)
+    }
+
+    fn related(&self, relation: &str) -> Vec<Self> {
+        let dir = self.attribute(relation);
+        host::names(&dir)
+            .iter()
+            .filter_map(|name| Self::at(dir.join(name)))
+            .collect()
+    }
+
+    /// Whether this device's data is kept on `lower`, through any stack of devices.
+    pub fn rests_on(&self, lower: &Self) -> bool {
+        lower.contains(self)
+            || self
+                .disk()
+                .related("slaves")
+                .iter()
+                .any(|s| s.rests_on(lower))
+    }
+
+    /// The mounts and devices that hold this device or its partitions, in words.
+    pub fn users(&self) -> Vec<String> {
+        let partitions = self
+            .related(".")
+            .into_iter()
+            .filter(|child| child.is_partition() && self.contains(child));
+        let mounts = host::read(host::path("/proc/self/mountinfo")).unwrap_or_default();
+        let mut users = Vec::new();
+        for block in [self.clone()].into_iter().chain(partitions) {
+            let number = host::read(block.attribute("dev")).unwrap_or_default();
+            for fields in mounts
+                .lines()
+                .map(|line| line.split(' ').collect::<Vec<_>>())
+            {
+                match fields[..] {
+                    [_, _, device, _, point, ..] if device == number => {
+                        users.push(format!("{block} is mounted on {point}"));
+                    }
+                    _ => {}
+                }
+            }
+            for holder in block.related("holders") {
+                let name = host::read(holder.attribute("dm/name")).unwrap_or(holder.name());
+                users.push(format!("{block} is held by {name}"));
+            }
+        }
+        users
+    }
+
+    /// A path that names this device after a reboot too, and never the cache in front of it.
+    pub fn stable_path(&self) -> Option<PathBuf> {
+        let dirs = ["/dev/mapper", "/dev/disk/by-id", "/dev/disk/by-path"].map(Path::new);
+        let links = dirs.into_iter().flat_map(|dir| {
+            host::names(host::path(dir))
+                .into_iter()
+                .map(move |name| dir.join(name))
+        });
+        links
+            .filter(|link| !names_contents(link))
+            .find(|link| Self::open(link).is_ok_and(|block| block == *self))
+    }
+}
+
+impl fmt::Display for Block {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.node().display())
+    }
+}
+
+/// Whether a link is made from a device's data, which a cache and its disk have in common.
+pub fn names_contents(link: &Path) -> bool {
+    [
+        "/dev/disk/by-uuid/",
+        "/dev/disk/by-label/",
+        "/dev/disk/by-id/lvm-pv-uuid-",
+    ]
+    .iter()
+    .any(|prefix| link.to_string_lossy().starts_with(prefix))
+}

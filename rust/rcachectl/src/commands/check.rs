@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl check`
+
+use std::fs;
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::block::Block;
+use crate::config::{Config, ConfigPath, Entry, Item};
+use crate::error::{fail, warn};
+use crate::settings::Setting;
+use crate::{host, output};
+
+/// Check the configuration file, and list what it sets up
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    config: ConfigPath,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+#[derive(Serialize)]
+struct Summary<'a> {
+    name: &'a str,
+    auto: bool,
+    /// The backing device, or an export's address.
+    source: String,
+    /// `key=value`
+    settings: Vec<String>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let config = Config::load(&self.config.path)?;
+        config.check(None)?;
+        config
+            .claims
+            .iter()
+            .try_for_each(|claim| check_disk(&claim.table, &claim.backing))?;
+        config.warn_of_older_initramfs();
+        let summaries: Vec<_> = config.entries.iter().map(summarize).collect();
+        if self.json {
+            return output::json(&summaries);
+        }
+        if summaries.is_empty() {
+            eprintln!("{} sets up nothing.", config.path.display());
+            return Ok(());
+        }
+        let rows = summaries.iter().map(
+            |Summary {
+                 name,
+                 auto,
+                 source,
+                 settings,
+             }| {
+                let start = if *auto { "boot" } else { "manual" };
+                format!("{name}\t{start}\t{source}\t{}", settings.join(" "))
+            },
+        );
+        output::table(
+            ["NAME\tSTART\tSOURCE\tSETTINGS".into()]
+                .into_iter()
+                .chain(rows),
+        )
+    }
+}
+
+fn check_disk(table: &str, path: &Path) -> Result<()> {
+    let name = path.display();
+    let Ok(backing) = Block::open(path) else {
+        warn(format!("[{table}]: {name} is not here now"));
+        return Ok(());
+    };
+    let root = fs::metadata(host::path("/"))
+        .ok()
+        .and_then(|meta| Block::numbered(meta.dev()));
+    if root.is_some_and(|root| root.rests_on(&backing)) {
+        fail!("[{table}]: {name} holds the root file system, which is mounted before any cache";
+            "delete that table, or name a partition that does not hold it");
+    }
+    if let Some(stable) = backing.stable_path().filter(|_| path == backing.node()) {
+        warn(format!(
+            "[{table}]: {name} may be another disk after a reboot; use {}",
+            stable.display()
+        ));
+    }
+    Ok(())
+}
+
+fn summarize(entry: &Entry) -> Summary<'_> {
+    let mut settings = Vec::new();
+    let source = match &entry.item {
+        Item::Cache(cache) => {
+            let spec = &cache.spec;
+            settings.extend(spec.pool.iter().map(|pool| format!("pool={pool}")));
+            settings.extend(spec.settings.iter().map(Setting::to_string));
+            settings.extend(spec.mirror.iter().map(|mirror| format!("mirror={mirror}")));
+            settings.extend(cache.tiers.iter().map(|tier| format!("tier={tier}")));
+            spec.backing.display().to_string()
+        }
+        Item::Export(export) => {
+            settings.extend(export.size.iter().map(|size| format!("size={size}")));
+            settings.extend(export.allow.iter().map(|nqn| format!("allow={nqn}")));
+            settings.extend(export.allow_any_host.then(|| "allow=any".into()));
+            export.listen.to_string()
+        }
+    };
+    Summary {
+        name: &entry.name,
+        auto: entry.auto,
+        source,
+        settings,
+    }
+}

@@ -1,0 +1,95 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl mirror`
+
+use anyhow::{Context, Result};
+
+use crate::cache::Cache;
+use crate::config::Config;
+use crate::endpoint::{disconnect, Endpoint};
+use crate::error::{fail, warn};
+use crate::fabric::client::Credentials;
+
+/// Log dirty data to a partner's RAM or a local device
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Give a running cache a mirror
+    ///
+    /// The device is overwritten, so its first MiB must be blank or carry a log with nothing to
+    /// replay.
+    Attach {
+        cache: String,
+        /// A block device, or a server given as [rdma://]HOST[:PORT]
+        #[arg(value_name = "DEVICE|ADDRESS")]
+        mirror: Endpoint,
+        #[command(flatten)]
+        credentials: Credentials,
+    },
+    /// Write dirty data back, and go on without the mirror
+    Detach { cache: String },
+    /// Let writes go on although the mirror is lost
+    ///
+    /// This is your promise that nobody will replay the lost log: it would overwrite newer data.
+    Release { cache: String },
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        match self {
+            Self::Attach {
+                cache,
+                mirror,
+                credentials,
+            } => {
+                let cache = Cache::find(&cache)?;
+                attach(&cache, &mirror, &credentials)?;
+                warn_if_unconfigured(&cache, &mirror);
+                Ok(())
+            }
+            Self::Detach { cache } => {
+                let cache = Cache::find(&cache)?;
+                if !detach(&cache)? {
+                    fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
+                }
+                Ok(())
+            }
+            Self::Release { cache } => {
+                let cache = Cache::find(&cache)?;
+                let released = cache.write_draining("mirror_release", "1");
+                released.with_context(|| format!("cannot release the mirror of {cache}"))
+            }
+        }
+    }
+}
+
+pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Result<()> {
+    let block = mirror.attach_as_mirror(cache, credentials)?;
+    println!("{cache} is mirrored to {block}.");
+    Ok(())
+}
+
+/// After a crash, a cache that starts at boot replays only the log that the file names.
+fn warn_if_unconfigured(cache: &Cache, mirror: &Endpoint) {
+    let (config, name) = (Config::installed(), cache.to_string());
+    let starts_at_boot = config.entry(&name).is_ok_and(|entry| entry.auto);
+    let configured = config
+        .cache(&name)
+        .and_then(|entry| entry.spec.mirror.as_ref());
+    if starts_at_boot && configured != Some(mirror) {
+        let file = config.path.display();
+        warn(format!(
+            "name this mirror under [{name}] in {file}, or no boot will replay it"
+        ));
+    }
+}
+
+/// Returns whether there was a mirror.
+pub fn detach(cache: &Cache) -> Result<bool> {
+    let Some(node) = cache.mirror()? else {
+        return Ok(false);
+    };
+    let detached = cache.write_draining("mirror", "none");
+    detached.with_context(|| format!("cannot detach the mirror of {cache}"))?;
+    disconnect(&node);
+    Ok(true)
+}

@@ -1,0 +1,66 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl remove`
+
+use std::fs::File;
+
+use anyhow::{Context, Result};
+
+use crate::cache::Cache;
+use crate::config::{Config, DEFAULT_PATH};
+use crate::endpoint::disconnect;
+use crate::error::HintOn;
+use crate::snapshot::Tier;
+use crate::{host, sys};
+
+/// Write dirty data back and take a cache away
+///
+/// The backing device then holds everything, and can be used directly. Ctrl-C leaves the cache
+/// in place.
+#[derive(clap::Args)]
+pub struct Args {
+    #[arg(value_name = "CACHE", required = true)]
+    caches: Vec<String>,
+    /// Go on if dirty data cannot be written, and lose it
+    #[arg(long)]
+    force: bool,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let claims = Config::installed().claims;
+        for cache in Cache::select(&self.caches)? {
+            remove(&cache, self.force)?;
+            if claims.iter().any(|claim| claim.table == cache.to_string()) {
+                eprintln!("{DEFAULT_PATH} keeps the disk for {cache} until you delete [{cache}].");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Removes a cache, and closes its connections to memory servers.
+pub fn remove(cache: &Cache, force: bool) -> Result<()> {
+    let tiers = Tier::all(cache)?.into_iter().map(|tier| tier.device);
+    let devices: Vec<_> = tiers.chain(cache.mirror()?).collect();
+    let busy = match cache.block.users().join(", ") {
+        users if users.is_empty() => format!("find who has it open: fuser -v {}*", cache.block),
+        users => format!("{users}; release it first"),
+    };
+    let backing = cache.backing();
+    cache
+        .remove(force)
+        .hint_on(libc::EBUSY, busy)
+        .hint_on(
+            libc::EIO,
+            "repair the backing device and try again; --force drops the dirty data",
+        )
+        .with_context(|| format!("cannot remove {cache}"))?;
+    if let Some(disk) = backing {
+        // The table may have been changed through the cache. Many devices can have none.
+        let _ = File::open(host::path(disk.node())).and_then(|disk| sys::reread_partitions(&disk));
+    }
+    devices.iter().for_each(|node| disconnect(node));
+    host::settle_udev();
+    Ok(())
+}

@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl set`
+
+use anyhow::Result;
+
+use crate::cache::Cache;
+use crate::output;
+use crate::settings::{self, Kind, Setting, TUNABLES};
+use crate::size::Size;
+use crate::snapshot::Snapshot;
+
+/// Change a running cache's settings, or list them
+///
+/// The settings are written in the order given, up to the first that the module refuses. They
+/// last until the cache is removed; for longer, put them in the configuration file.
+#[derive(clap::Args)]
+#[command(after_help = format!(
+    "Example: rcachectl set rcache0 size=4G mode=writeback\n\nKeys: {}",
+    settings::keys().join(", ")
+))]
+pub struct Args {
+    cache: String,
+    /// With none, the current settings are listed
+    #[arg(value_name = "KEY=VALUE")]
+    settings: Vec<String>,
+    /// List the settings as JSON
+    #[arg(long, conflicts_with = "settings")]
+    json: bool,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let cache = Cache::find(&self.cache)?;
+        if self.json {
+            return output::json(&Snapshot::take(&cache)?.settings);
+        }
+        let settings: Vec<Setting> = match &self.settings[..] {
+            [] => return list(&cache),
+            // `set rcache0 size 4G` can mean only one thing.
+            [key, value] if !key.contains('=') => vec![Setting::new(key, value)?],
+            pairs => pairs
+                .iter()
+                .map(|pair| pair.parse())
+                .collect::<Result<_>>()?,
+        };
+        settings.iter().try_for_each(|setting| cache.set(setting))
+    }
+}
+
+fn list(cache: &Cache) -> Result<()> {
+    let lines = TUNABLES.iter().map(|(key, kind)| {
+        Ok(match kind {
+            Kind::Memory | Kind::Bytes => format!("{key}\t{}", Size::Bytes(cache.number(key)?)),
+            Kind::Number | Kind::Choice(_) => format!("{key}\t{}", cache.read(key)?),
+        })
+    });
+    output::table(lines.collect::<Result<Vec<_>>>()?)
+}

@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl start`
+
+use std::path::Path;
+
+use anyhow::{bail, Result};
+
+use super::{create, mirror, serve_memory, tier};
+use crate::block::Block;
+use crate::cache::Cache;
+use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
+use crate::error::{fail, warn};
+use crate::host;
+use crate::snapshot::Tier;
+use crate::spec::{CacheSpec, Recover};
+
+/// Start what the configuration file sets up
+///
+/// A mirror's log is replayed first. A cache that is running already gets the file's settings,
+/// and the mirror and tiers that it lacks.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Tables of the file, such as rcache0 or export.main [default: those that start at boot]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    /// Start only this part of a cache
+    #[arg(long, value_name = "PART")]
+    only: Option<Part>,
+    #[command(flatten)]
+    config: ConfigPath,
+}
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Part {
+    Device,
+    Tiers,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let config = Config::load(&self.config.path)?;
+        config.warn_of_older_initramfs();
+        for_each_entry(&config, &self.names, |name, item| match item {
+            Item::Export(export) => serve_memory::serve(export),
+            Item::Cache(entry) => {
+                if self.only != Some(Part::Tiers) {
+                    start_device(name, &entry.spec)?;
+                }
+                if self.only != Some(Part::Device) {
+                    add_tiers(&Cache::find(name)?, entry)?;
+                }
+                Ok(())
+            }
+        })
+    }
+}
+
+/// Acts on the named entries, or on those that start at boot. One failure stops no other entry.
+pub fn for_each_entry(
+    config: &Config,
+    names: &[String],
+    act: impl Fn(&str, &Item) -> Result<()>,
+) -> Result<()> {
+    let mut results = Vec::new();
+    if names.is_empty() {
+        results.push(config.check(None));
+        let automatic = config.entries.iter().filter(|entry| entry.auto);
+        results.extend(automatic.map(|entry| act(&entry.name, &entry.item)));
+    }
+    results.extend(
+        names
+            .iter()
+            .map(|name| act(name, &config.entry(name)?.item)),
+    );
+    all_errors(results)
+}
+
+fn all_errors(results: Vec<Result<()>>) -> Result<()> {
+    let errors = results.into_iter().filter_map(Result::err);
+    match errors.map(|error| format!("{error:#}")).collect::<Vec<_>>() {
+        errors if errors.is_empty() => Ok(()),
+        errors => bail!(errors.join("\nrcachectl: ")),
+    }
+}
+
+fn start_device(name: &str, spec: &CacheSpec) -> Result<()> {
+    let Some(cache) = Cache::named(name) else {
+        let cache = spec.create(Recover::Replay)?;
+        // A tunable that is out of range must not keep the disk from being mounted.
+        spec.tunables()
+            .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
+        return create::announce(&cache);
+    };
+    if cache.backing() != Some(Block::open(&spec.backing)?) {
+        fail!("{cache} caches {}, not {}", cache.read("backing")?, spec.backing.display();
+            "remove that cache, or rename the table");
+    }
+    if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
+        mirror::attach(&cache, wanted, &spec.credentials)?;
+    }
+    all_errors(
+        spec.settings
+            .iter()
+            .map(|setting| cache.set(setting))
+            .collect(),
+    )
+}
+
+fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {
+    let members = Tier::all(cache)?;
+    let results = entry.tiers.iter().map(|wanted| match wanted.present()? {
+        Some(block)
+            if members
+                .iter()
+                .any(|member| member.device == block.to_string()) =>
+        {
+            Ok(())
+        }
+        _ => tier::add(cache, wanted, &entry.spec.credentials),
+    });
+    all_errors(results.collect())
+}
+
+/// Starts the units of a newly saved cache, so that the next shutdown treats it like the others.
+pub fn hand_to_systemd(config: &Config, cache: &Cache) -> Result<()> {
+    if config.path == Path::new(DEFAULT_PATH) && host::path("/run/systemd/system").exists() {
+        host::run("systemd", "systemctl", &["daemon-reload"])?;
+        host::run(
+            "systemd",
+            "systemctl",
+            &["start", &format!("rcache@{cache}.service")],
+        )?;
+    }
+    Ok(())
+}

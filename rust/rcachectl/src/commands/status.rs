@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl status`
+
+use anyhow::Result;
+
+use crate::cache::Cache;
+use crate::output::{self, percent};
+use crate::size::human;
+use crate::snapshot::Snapshot;
+
+/// Show a cache's health, contents and counters
+#[derive(clap::Args)]
+pub struct Args {
+    /// [default: all]
+    cache: Option<String>,
+    /// Print JSON with every setting and counter: an object for CACHE, or else an array
+    #[arg(long)]
+    json: bool,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let caches = Snapshot::take_all(&Cache::select(&self.cache)?)?;
+        match (self.json, &self.cache) {
+            (true, Some(_)) => return output::json(&caches.first()),
+            (true, None) => return output::json(&caches),
+            _ if caches.is_empty() => eprintln!("No caches."),
+            _ => {}
+        }
+        let reports: Vec<_> = caches
+            .iter()
+            .map(|cache| report(cache).join("\n"))
+            .collect();
+        output::table(reports.join("\n\n").lines().map(String::from))
+    }
+}
+
+fn report(cache: &Snapshot) -> Vec<String> {
+    let stats = &cache.stats;
+    let bytes = |name| human(stats.bytes(name));
+    let traffic = |of: &str| {
+        let [hit, missed] = ["hits", "misses"].map(|n| human(stats.bytes(&format!("{of}_{n}"))));
+        format!(
+            "{} hit ({hit} hit, {missed} missed)",
+            percent(stats.hit_ratio(of))
+        )
+    };
+    let pool = cache
+        .pool
+        .as_ref()
+        .map_or(String::new(), |pool| format!(" in pool {pool}"));
+
+    let mut lines = vec![cache.device.clone()];
+    let mut line = |label: &str, text: String| lines.push(format!("  {label}\t{text}"));
+    line("State", cache.state.clone());
+    if let Some(step) = next_step(cache) {
+        line("Next step", step);
+    }
+    line(
+        "Backing",
+        format!("{}, {}", cache.backing, human(cache.device_bytes)),
+    );
+    line(
+        "Mode",
+        format!(
+            "{}, policy {}, prefetch {}",
+            cache.mode, cache.policy, cache.prefetch
+        ),
+    );
+    let metadata = human(stats.get("metadata_bytes"));
+    line(
+        "Size",
+        format!("{}{pool}, plus {metadata} of metadata", human(cache.size)),
+    );
+    let (cached, dirty, pinned) = (
+        bytes("cached_pages"),
+        bytes("dirty_pages"),
+        human(cache.pinned_bytes),
+    );
+    line(
+        "Cached",
+        format!("{cached}, {dirty} dirty, {pinned} pinned"),
+    );
+    line("Reads", traffic("read"));
+    line("Writes", traffic("write"));
+    line(
+        "Prefetched",
+        format!(
+            "{}, {} used",
+            bytes("prefetched"),
+            percent(stats.prefetch_accuracy())
+        ),
+    );
+    let (evicted, destaged, bypassed) = (bytes("evictions"), bytes("destaged"), bytes("bypassed"));
+    line(
+        "Turnover",
+        format!("{evicted} evicted, {destaged} destaged, {bypassed} bypassed"),
+    );
+    line("I/O errors", stats.get("io_errors").to_string());
+    if !cache.tiers.is_empty() {
+        line("Tier reads", traffic("tier"));
+    }
+    for tier in &cache.tiers {
+        let (used, capacity) = (human(tier.used_bytes), human(tier.capacity_bytes));
+        let member = place(&tier.device, &tier.address);
+        line(
+            "Tier",
+            format!(
+                "{member}: {}, {used} of {capacity}, {} errors",
+                tier.state, tier.errors
+            ),
+        );
+    }
+    if let Some(mirror) = &cache.mirror {
+        let (log, used) = (
+            place(&mirror.device, &mirror.address),
+            human(stats.get("mirror_used_bytes")),
+        );
+        line(
+            "Mirror",
+            format!(
+                "{log}: {}, sync at {}, {used} used",
+                mirror.state, mirror.sync
+            ),
+        );
+        line("Fencing", mirror.fencing.clone());
+    }
+    lines
+}
+
+fn place(device: &str, address: &Option<String>) -> String {
+    address
+        .as_ref()
+        .map_or(device.into(), |address| format!("{device} ({address})"))
+}
+
+fn next_step(cache: &Snapshot) -> Option<String> {
+    let name = &cache.name;
+    Some(match cache.state.as_str() {
+        "backing-gone" => format!("when the disk is back: echo PATH > /sys/block/{name}/rcache/reattach"),
+        "fenced" => format!("another node owns the disk; unmount, then: rcachectl remove --force {name}"),
+        "destage-failing" => format!("see dmesg, repair the disk, then: rcachectl flush {name}"),
+        "mirror-lost" => format!(
+            "writes wait for the mirror; if nobody will replay its log: rcachectl mirror release {name}"
+        ),
+        "mirror-degraded" => "writes go to the disk; bring the mirror back, or attach another".into(),
+        "tier-degraded" => "a failed member returns by itself when its device answers again".into(),
+        _ => return None,
+    })
+}

@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl stop`
+
+use anyhow::Result;
+
+use super::start::for_each_entry;
+use super::{mirror, remove, serve_memory};
+use crate::cache::{parse_id, Cache};
+use crate::config::{Config, ConfigPath, Item};
+use crate::error::Failure;
+use crate::fabric::export::Export;
+use crate::settings::Setting;
+
+/// Stop what the configuration file sets up
+///
+/// A cache that is still in use cannot be removed. It is put in writethrough without its mirror
+/// instead, so that the backing device holds everything from then on.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Tables of the file, such as rcache0 or export.main [default: those that start at boot]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    #[command(flatten)]
+    config: ConfigPath,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        // A cache stops by its name alone, whatever has become of the file.
+        if !self.names.is_empty() && self.names.iter().all(|name| parse_id(name).is_some()) {
+            return self.names.iter().try_for_each(|name| stop_cache(name));
+        }
+        let config = Config::load(&self.config.path)?;
+        for_each_entry(&config, &self.names, |name, item| match item {
+            Item::Cache(_) => stop_cache(name),
+            Item::Export(spec) => {
+                Export::at(spec.listen.resolve()?).map_or(Ok(()), serve_memory::stop)
+            }
+        })
+    }
+}
+
+fn stop_cache(name: &str) -> Result<()> {
+    let Some(cache) = Cache::named(name) else {
+        return Ok(());
+    };
+    match remove::remove(&cache, false) {
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|f: &Failure| f.is(libc::EBUSY)) =>
+        {
+            if cache.read("mode")? == "writeback" {
+                cache.set(&Setting::new("mode", "writethrough")?)?;
+            }
+            mirror::detach(&cache)?;
+            println!("{cache} is in use, so it stays, with no dirty data.");
+            Ok(())
+        }
+        result => result,
+    }
+}

@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl udev`, which the udev rules run for each block device.
+
+use std::env;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::block::Block;
+use crate::cache::Cache;
+use crate::config::Config;
+
+/// Print udev properties for a device that is, or is to be, behind a cache
+#[derive(clap::Args)]
+pub struct Args {
+    /// The device's kernel name
+    device: String,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let block = Block::named(&self.device).context("no such device")?;
+        let config = Config::installed();
+
+        // The links of this event do not exist yet, so they are compared by name.
+        let links = env::var("DEVLINKS").unwrap_or_default();
+        let mut names: Vec<_> = links.split_whitespace().map(PathBuf::from).collect();
+        names.push(block.node());
+        let by_name = config
+            .claims
+            .iter()
+            .find(|claim| names.contains(&claim.backing));
+
+        let is_backing =
+            |b: &Block| config.claim_on(b).is_some() || Cache::in_front_of(b).is_some();
+        if block.is_partition() && is_backing(&block.disk()) {
+            println!("RCACHE_ROLE=partition");
+        } else if by_name.is_some() || is_backing(&block) {
+            println!("RCACHE_ROLE=backing");
+        }
+        if let Some(entry) = by_name.and_then(|claim| config.entry(&claim.table).ok()) {
+            if entry.auto {
+                println!("RCACHE_START={}", entry.name);
+            }
+        }
+        Ok(())
+    }
+}

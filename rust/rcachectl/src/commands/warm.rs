@@ -1,0 +1,117 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl warm`
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::cache::Cache;
+use crate::error::fail;
+use crate::size::{human, Range, MIB};
+use crate::{host, hot_list, progress, sys};
+
+const STATE_DIR: &str = "/var/lib/rcache";
+/// Longer ranges are cut, so that progress shows.
+const STEP: u64 = MIB;
+
+/// Save which pages are in RAM, or read them in again
+///
+/// The boot units do both for the caches of the configuration file.
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Write the list of cached ranges to a file
+    Save(Args),
+    /// Read the listed ranges from the backing device, in order, until the cache is full
+    Load(Args),
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    cache: String,
+    /// The list [default: /var/lib/rcache/rcacheN.hot]
+    #[arg(long)]
+    file: Option<PathBuf>,
+}
+
+impl Command {
+    pub fn run(self) -> Result<()> {
+        let (Self::Save(args) | Self::Load(args)) = &self;
+        let cache = Cache::find(&args.cache)?;
+        let default = || host::path(STATE_DIR).join(format!("{cache}.hot"));
+        let path = args.file.clone().unwrap_or_else(default);
+        match (&self, File::open(&path)) {
+            (Self::Save(_), Ok(file)) if sys::is_locked(&file) => {
+                println!(
+                    "{cache} is still warming, so {} stays as it is.",
+                    path.display()
+                );
+            }
+            (Self::Save(_), _) => {
+                let ranges = cache.extents()?;
+                host::replace(&path, &hot_list::encode(&ranges))?;
+                println!(
+                    "Listed {} of {cache} in {}.",
+                    human(Range::total(&ranges)),
+                    path.display()
+                );
+            }
+            (Self::Load(_), Err(e))
+                if e.kind() == io::ErrorKind::NotFound && args.file.is_none() =>
+            {
+                println!("No list has been saved for {cache} yet.");
+            }
+            (Self::Load(_), file) => {
+                let file = file.map_err(|error| host::failure("open", &path, &error))?;
+                // The lock tells a shutdown in the middle of warming that the list is the better one.
+                sys::lock(&file)?;
+                let ranges = match read_list(&file) {
+                    Ok(ranges) => ranges,
+                    Err(error) => fail!("cannot use {}: {error:#}", path.display();
+                        "replace it: rcachectl warm save {cache}"),
+                };
+                load(&cache, &ranges)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn read_list(mut file: &File) -> Result<Vec<Range>> {
+    let mut text = String::new();
+    file.read_to_string(&mut text)?;
+    hot_list::decode(&text)
+}
+
+fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {
+    // The disk may have shrunk.
+    let disk = cache.block.span()?;
+    let steps = ranges
+        .iter()
+        .filter_map(|range| range.intersect(disk))
+        .flat_map(|range| {
+            let offsets = (range.offset..range.end()).step_by(STEP as usize);
+            offsets.map(move |offset| Range {
+                offset,
+                length: STEP.min(range.end() - offset),
+            })
+        });
+    let steps: Vec<_> = steps.collect();
+    let total = Range::total(&steps);
+    let bar = progress::bar(format!("{cache}: warming"), total);
+    let result = cache.write_ranges("warm", &steps, |bytes| bar.inc(bytes));
+    bar.finish_and_clear();
+    match result {
+        Ok(()) => println!("Warmed {} of {cache}.", human(total)),
+        Err(failure) if failure.is(libc::ENOSPC) => {
+            println!(
+                "Warmed {cache} until it was full; the list has {}.",
+                human(total)
+            );
+        }
+        Err(failure) => return Err(failure).with_context(|| format!("cannot warm {cache}")),
+    }
+    Ok(())
+}

@@ -1,0 +1,28 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Other machines' RAM, through Linux's NVMe over Fabrics.
+
+pub mod address;
+pub mod client;
+pub mod export;
+mod ram_disk;
+
+use std::path::Path;
+
+use anyhow::Result;
+
+use crate::error::fail;
+use crate::host;
+
+/// Starts the name of every subsystem that `serve-memory` makes.
+const NQN_PREFIX: &str = "nqn.2026-12.rcache:";
+
+/// Reads a secret for in-band authentication.
+fn read_secret(file: &Path) -> Result<String> {
+    let secret = host::read(file)?;
+    if !secret.starts_with("DHHC-1:") {
+        fail!("{} holds no DH-HMAC-CHAP secret", file.display();
+            "make one with nvme gen-dhchap-key");
+    }
+    Ok(secret)
+}

@@ -1,0 +1,186 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! This machine's files and programs.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result};
+
+use crate::error::{fail, Failure, HintOn};
+
+/// Names a directory that stands in for `/`, such as a copy of another machine's sysfs.
+const SYSROOT: &str = "RCACHECTL_SYSROOT";
+
+/// Where an absolute path of the managed machine is found.
+pub fn path(path: impl AsRef<Path>) -> PathBuf {
+    let path = path.as_ref();
+    match (env::var_os(SYSROOT), path.strip_prefix("/")) {
+        (Some(root), Ok(relative)) => Path::new(&root).join(relative),
+        _ => path.to_owned(),
+    }
+}
+
+/// An error's text without "(os error N)".
+pub fn reason(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or(&text).to_owned()
+}
+
+/// Describes a failure to `verb` a file.
+pub fn failure(verb: &str, path: &Path, error: &io::Error) -> Failure {
+    let cause = format!("cannot {verb} {}: {}", path.display(), reason(error));
+    let failure = Failure::os(cause, error.raw_os_error());
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => failure.hint("run this command as root"),
+        _ => failure,
+    }
+}
+
+/// Reads a small text file, without the space around its contents.
+pub fn read(path: impl AsRef<Path>) -> Result<String, Failure> {
+    let path = path.as_ref();
+    let text = fs::read_to_string(path).map_err(|error| failure("read", path, &error))?;
+    Ok(text.trim().to_owned())
+}
+
+pub fn read_number(path: impl AsRef<Path>) -> Result<u64> {
+    let text = read(&path)?;
+    text.parse()
+        .with_context(|| format!("{} holds \"{text}\"", path.as_ref().display()))
+}
+
+pub fn open_attribute(path: &Path) -> Result<File, Failure> {
+    let file = File::options().write(true).truncate(true).open(path);
+    file.map_err(|error| failure("open", path, &error))
+}
+
+/// Stores a value in one `write` call, which a signal may interrupt.
+pub fn store(mut attribute: File, value: &str) -> io::Result<()> {
+    let line = format!("{value}\n");
+    match attribute.write(line.as_bytes())? {
+        written if written == line.len() => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::E2BIG)),
+    }
+}
+
+/// Writes a sysfs or configfs attribute.
+pub fn write(path: impl AsRef<Path>, value: &str) -> Result<(), Failure> {
+    let path = path.as_ref();
+    store(open_attribute(path)?, value).map_err(|error| failure("write", path, &error))
+}
+
+/// Replaces a file so that a crash leaves either the old contents or the new.
+pub fn replace(path: &Path, contents: &str) -> Result<()> {
+    let attempt = || {
+        let dir = path
+            .parent()
+            .filter(|dir| *dir != Path::new(""))
+            .unwrap_or(Path::new("."));
+        fs::create_dir_all(dir)?;
+        let mut draft = path.as_os_str().to_owned();
+        draft.push(".new");
+        let mut file = File::create(&draft)?;
+        if let Ok(old) = fs::metadata(path) {
+            file.set_permissions(old.permissions())?;
+        }
+        file.write_all(contents.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(dir)?.sync_all()
+    };
+    Ok(attempt().map_err(|error| failure("write", path, &error))?)
+}
+
+/// The sorted names in a directory; none if it does not exist.
+pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    let mut names: Vec<_> = entries
+        .filter_map(|e| e.file_name().into_string().ok())
+        .collect();
+    names.sort();
+    names
+}
+
+/// A field of `/proc/meminfo`, in bytes.
+pub fn memory(field: &str) -> Result<u64> {
+    let text = read(path("/proc/meminfo"))?;
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    let kib = value.and_then(|value| value.split_whitespace().next()?.parse::<u64>().ok());
+    Ok(kib.with_context(|| format!("/proc/meminfo has no {field}"))? * 1024)
+}
+
+/// Runs a program from a Debian `package`, and returns its output.
+pub fn run(package: &str, program: &str, args: &[&str]) -> Result<String, Failure> {
+    run_with_input(package, program, args, "")
+}
+
+/// The same, with a little text on its standard input.
+pub fn run_with_input(
+    package: &str,
+    program: &str,
+    args: &[&str],
+    input: &str,
+) -> Result<String, Failure> {
+    if env::var_os(SYSROOT).is_some() {
+        fail!("cannot run {program} on another root"; "unset {SYSROOT}");
+    }
+    let search = format!(
+        "{}:/usr/sbin:/sbin",
+        env::var("PATH").unwrap_or("/usr/bin".into())
+    );
+    let mut command = Command::new(program);
+    command.args(args).env("PATH", search);
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let output = command.spawn().and_then(|mut child| {
+        if let Some(stdin) = &mut child.stdin {
+            stdin.write_all(input.as_bytes())?;
+        }
+        child.wait_with_output()
+    });
+    let output = output
+        .map_err(|error| failure("run", Path::new(program), &error))
+        .hint_on(libc::ENOENT, format!("install the {package} package"))?;
+    let [stdout, stderr] = [output.stdout, output.stderr]
+        .map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
+    if output.status.success() {
+        return Ok(stdout);
+    }
+    let complaint = if stderr.is_empty() { stdout } else { stderr };
+    Err(Failure::new(complaint.replace('\n', "; ")))
+}
+
+/// Loads a module, given with its parameters.
+pub fn modprobe(module: &[&str]) -> Result<()> {
+    run("kmod", "modprobe", module)?;
+    Ok(())
+}
+
+/// Waits until udev, if it runs, has probed new devices and made their links.
+pub fn settle_udev() {
+    // During boot the queue is long, and systemd waits for the one device that it needs.
+    if path("/run/udev/control").exists() && env::var_os("INVOCATION_ID").is_none() {
+        // A busy queue only means that the links come later.
+        let _ = run("udev", "udevadm", &["settle", "--timeout=10"]);
+    }
+}
+
+/// Asks until there is an answer or the time is up.
+pub fn poll<T>(limit: Duration, mut ask: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        match ask() {
+            None if start.elapsed() < limit => thread::sleep(Duration::from_millis(100)),
+            answer => return answer,
+        }
+    }
+}

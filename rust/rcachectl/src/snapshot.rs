@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache's state at one moment. The field names are the keys of `--json`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{bail, Context, Result};
+use serde::Serialize;
+
+use crate::cache::Cache;
+use crate::fabric::client::Connection;
+use crate::output::ratio;
+use crate::size::PAGE;
+use crate::{host, settings};
+
+#[derive(Serialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub device: String,
+    pub device_bytes: u64,
+    pub backing: String,
+    pub pool: Option<String>,
+    pub state: String,
+    pub mode: String,
+    pub policy: String,
+    pub prefetch: String,
+    pub size: u64,
+    pub pinned_bytes: u64,
+    pub mirror: Option<Mirror>,
+    pub tiers: Vec<Tier>,
+    pub stats: Stats,
+    pub settings: BTreeMap<&'static str, serde_json::Value>,
+}
+
+#[derive(Serialize)]
+pub struct Mirror {
+    pub device: String,
+    /// The server, if the device is a `serve-memory` export.
+    pub address: Option<String>,
+    pub state: String,
+    pub sync: String,
+    pub fencing: String,
+}
+
+#[derive(Serialize)]
+pub struct Tier {
+    pub device: String,
+    /// The server, if the device is a `serve-memory` export.
+    pub address: Option<String>,
+    pub state: String,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub hits: u64,
+    pub errors: u64,
+}
+
+/// The files of `stats/`.
+#[derive(Default, Serialize)]
+pub struct Stats(BTreeMap<String, u64>);
+
+fn server_of(node: &str) -> Option<String> {
+    Connection::behind(node).map(|connection| connection.socket.to_string())
+}
+
+impl Snapshot {
+    pub fn take(cache: &Cache) -> Result<Self> {
+        let settings = settings::keys().into_iter().filter_map(|key| {
+            let text = cache.read(key).ok()?;
+            Some((key, text.parse::<u64>().map_or(text.into(), Into::into)))
+        });
+        Ok(Self {
+            name: cache.to_string(),
+            device: cache.block.to_string(),
+            device_bytes: cache.block.span()?.length,
+            backing: cache.read("backing")?,
+            pool: Some(cache.read("pool")?).filter(|pool| !pool.is_empty()),
+            state: cache.read("state")?,
+            mode: cache.read("mode")?,
+            policy: cache.read("policy")?,
+            prefetch: cache.read("prefetch")?,
+            size: cache.number("size")?,
+            pinned_bytes: cache.number("pinned_bytes")?,
+            mirror: cache
+                .mirror()?
+                .map(|device| Mirror::read(cache, device))
+                .transpose()?,
+            tiers: Tier::all(cache)?,
+            stats: Stats::read(cache)?,
+            settings: settings.collect(),
+        })
+    }
+
+    /// Leaves out a cache that is removed while it is being read.
+    pub fn take_all(caches: &[Cache]) -> Result<Vec<Self>> {
+        let snapshots = caches.iter().filter_map(|cache| match Self::take(cache) {
+            Err(_) if !cache.attribute("state").exists() => None,
+            snapshot => Some(snapshot),
+        });
+        snapshots.collect()
+    }
+
+    pub fn healthy_tiers(&self) -> usize {
+        self.tiers.iter().filter(|tier| tier.state == "ok").count()
+    }
+}
+
+impl Mirror {
+    fn read(cache: &Cache, device: String) -> Result<Self> {
+        Ok(Self {
+            address: server_of(&device),
+            device,
+            state: cache.read("mirror_state")?,
+            sync: cache.read("mirror_sync")?,
+            fencing: cache.read("fencing")?,
+        })
+    }
+}
+
+impl Tier {
+    pub fn all(cache: &Cache) -> Result<Vec<Self>> {
+        let parse = |line| Self::parse(line).with_context(|| format!("odd tier line \"{line}\""));
+        let text = cache.read("tiers")?;
+        let tiers = text.lines().map(parse).collect();
+        tiers
+    }
+
+    fn parse(line: &str) -> Result<Self> {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let [device, state, capacity, used, hits, errors, ..] = fields[..] else {
+            bail!("too few fields");
+        };
+        Ok(Self {
+            device: device.into(),
+            address: server_of(device),
+            state: state.into(),
+            capacity_bytes: capacity.parse::<u64>()? * PAGE,
+            used_bytes: used.parse::<u64>()? * PAGE,
+            hits: hits.parse()?,
+            errors: errors.parse()?,
+        })
+    }
+}
+
+impl Stats {
+    fn read(cache: &Cache) -> Result<Self> {
+        let names = host::names(cache.attribute("stats")).into_iter();
+        let stats = names.map(|name| cache.stat(&name).map(|count| (name, count)));
+        stats.collect::<Result<_>>().map(Self)
+    }
+
+    pub fn get(&self, name: &str) -> u64 {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    /// A count of pages, in bytes.
+    pub fn bytes(&self, name: &str) -> u64 {
+        self.get(name).saturating_mul(PAGE)
+    }
+
+    /// How much each counter has grown.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let grown = |name: &String| {
+            (
+                name.clone(),
+                self.get(name).saturating_sub(earlier.get(name)),
+            )
+        };
+        Self(self.0.keys().map(grown).collect())
+    }
+
+    /// The hit ratio of `read`, `write` or `tier`.
+    pub fn hit_ratio(&self, of: &str) -> Option<f64> {
+        let hits = self.get(&format!("{of}_hits"));
+        ratio(hits, hits + self.get(&format!("{of}_misses")))
+    }
+
+    pub fn prefetch_accuracy(&self) -> Option<f64> {
+        // Within an interval, pages fetched before it may be used.
+        ratio(self.get("prefetch_used"), self.get("prefetched")).map(|ratio| ratio.min(1.0))
+    }
+}

@@ -1,0 +1,160 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache as its owner wants it, and the way to make it.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use crate::block::Block;
+use crate::cache::{self, Cache};
+use crate::endpoint::{explain_overwrite, Endpoint};
+use crate::error::{fail, HintOn};
+use crate::fabric::client::Credentials;
+use crate::host;
+use crate::settings::Setting;
+
+/// The settings that `create` takes. The others are written afterwards.
+const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct CacheSpec {
+    pub backing: PathBuf,
+    pub id: Option<u32>,
+    pub pool: Option<String>,
+    pub settings: Vec<Setting>,
+    pub mirror: Option<Endpoint>,
+    pub reservations: Option<&'static str>,
+    pub credentials: Credentials,
+}
+
+/// What to do with the writes in a mirror's log.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Recover {
+    Refuse,
+    Replay,
+    /// Replay, though the disk's identity has changed.
+    Force,
+    Discard,
+}
+
+impl CacheSpec {
+    pub fn setting(&self, key: &str) -> Option<&Setting> {
+        self.settings.iter().find(|setting| setting.key == key)
+    }
+
+    /// The settings that [`Self::create`] leaves to its caller.
+    pub fn tunables(&self) -> impl Iterator<Item = &Setting> {
+        self.settings
+            .iter()
+            .filter(|setting| !CREATE_KEYS.contains(&setting.key))
+    }
+
+    /// Finds the backing device, and loads the module.
+    pub fn prepare(&self) -> Result<Block> {
+        let backing = Block::open(&self.backing)?;
+        if let Some(cache) = Cache::in_front_of(&backing) {
+            fail!("{backing} is already cached by {cache}";
+                "use {}, or change it with rcachectl set", cache.block);
+        }
+        cache::load_module()?;
+        Ok(backing)
+    }
+
+    /// Makes the cache, with its mirror.
+    pub fn create(&self, recover: Recover) -> Result<Cache> {
+        let backing = self.prepare()?;
+        let created = match &self.mirror {
+            Some(mirror) => mirror.connect_for(&self.credentials, |log| {
+                self.request(&backing, Some(log), recover)
+            }),
+            None => self.request(&backing, None, recover),
+        };
+        created.with_context(|| format!("cannot cache {backing}"))?;
+        host::settle_udev();
+        Cache::in_front_of(&backing).with_context(|| format!("the cache of {backing} has vanished"))
+    }
+
+    fn request(&self, backing: &Block, log: Option<&Block>, recover: Recover) -> Result<()> {
+        // A pool's first member gives its size, and members may start at the same moment.
+        let _lock = self
+            .pool
+            .as_ref()
+            .map(|_| cache::lock_control())
+            .transpose()?;
+        let mut result = cache::create(&self.create_line(backing, log, recover)?);
+        if let Some(log) = log {
+            let inspect = format!("see the log with: rcachectl mirror inspect {log}");
+            result = explain_overwrite(result, log)
+                .hint_on(
+                    libc::EUCLEAN,
+                    format!("give --recover to replay them; {inspect}"),
+                )
+                .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"));
+        }
+        if self
+            .id
+            .is_some_and(|id| Cache::named(&format!("rcache{id}")).is_some())
+        {
+            result = result.hint_on(libc::EEXIST, "choose a number that rcachectl list lacks");
+        }
+        let busy = match backing.users().join(", ") {
+            users if users.is_empty() => "another program or node is using a device".into(),
+            users => format!("{users}; release it first"),
+        };
+        Ok(result.hint_on(libc::EBUSY, busy).hint_on(
+            libc::ENOMEM,
+            "choose a size below the available memory that free -h shows",
+        )?)
+    }
+
+    fn create_line(
+        &self,
+        backing: &Block,
+        log: Option<&Block>,
+        recover: Recover,
+    ) -> Result<String> {
+        let joins_pool = self.pool.as_ref().is_some_and(|pool| {
+            Cache::all()
+                .iter()
+                .any(|cache| cache.read("pool").is_ok_and(|name| name == *pool))
+        });
+        if !joins_pool && self.setting("size").is_none() {
+            fail!("a new pool needs a size"; "give one, such as 2G or 25%");
+        }
+        let mut pairs = vec![format!("backing={backing}")];
+        pairs.extend(self.id.map(|id| format!("id={id}")));
+        pairs.extend(self.pool.as_ref().map(|pool| format!("pool={pool}")));
+        for setting in CREATE_KEYS.iter().filter_map(|key| self.setting(key)) {
+            if !(joins_pool && setting.key == "size") {
+                pairs.push(format!("{}={}", setting.key, setting.sysfs_value()?));
+            }
+        }
+        if let Some(log) = log {
+            pairs.push(format!("mirror={log}"));
+            pairs.extend(match recover {
+                Recover::Refuse => None,
+                Recover::Replay => Some("recover=1".into()),
+                Recover::Force => Some("recover=force".into()),
+                Recover::Discard => Some("recover=discard".into()),
+            });
+        }
+        pairs.extend(
+            self.reservations
+                .map(|choice| format!("reservations={choice}")),
+        );
+        Ok(pairs.join(" "))
+    }
+}
+
+/// Checks a pool's name, which must stay one word of the `create` line.
+pub fn parse_pool(name: &str) -> Result<String> {
+    let valid = name
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c));
+    anyhow::ensure!(
+        valid && (1..=31).contains(&name.len()),
+        "\"{name}\" is not a name of up to 31 letters, digits, '-', '_' and '.'"
+    );
+    Ok(name.to_owned())
+}

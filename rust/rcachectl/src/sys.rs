@@ -1,0 +1,136 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The system calls that the standard library lacks. All `unsafe` code is here.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::{io, mem, ptr};
+
+fn check(result: libc::c_int) -> io::Result<()> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+/// Ends the process quietly when its output is closed, as in `rcachectl list | head`.
+pub fn die_on_broken_pipe() {
+    // SAFETY: The default disposition runs no code of ours.
+    unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
+}
+
+/// While this lives, the first SIGINT or SIGTERM fails a waiting system call with `EINTR`
+/// instead of ending the process.
+pub struct Interruptible([libc::sigaction; 2]);
+
+impl Interruptible {
+    const SIGNALS: [libc::c_int; 2] = [libc::SIGINT, libc::SIGTERM];
+
+    pub fn begin() -> Self {
+        extern "C" fn ignore(_: libc::c_int) {}
+
+        // SAFETY: All zeroes is a valid `sigaction`, with an empty mask.
+        let mut action: libc::sigaction = unsafe { mem::zeroed() };
+        action.sa_sigaction = ignore as extern "C" fn(libc::c_int) as libc::sighandler_t;
+        action.sa_flags = libc::SA_RESETHAND;
+        Self(Self::SIGNALS.map(|signal| {
+            let mut previous = action;
+            // SAFETY: Both pointers are valid, and the handler does nothing.
+            unsafe { libc::sigaction(signal, &action, &mut previous) };
+            previous
+        }))
+    }
+}
+
+impl Drop for Interruptible {
+    fn drop(&mut self) {
+        for (signal, previous) in Self::SIGNALS.into_iter().zip(&self.0) {
+            // SAFETY: `previous` is what the kernel reported for this signal.
+            unsafe { libc::sigaction(signal, previous, ptr::null_mut()) };
+        }
+    }
+}
+
+fn flock(file: &File, operation: libc::c_int) -> io::Result<()> {
+    // SAFETY: The call takes no pointers.
+    check(unsafe { libc::flock(file.as_raw_fd(), operation) })
+}
+
+/// Waits for an exclusive lock, which lasts until the file is closed.
+pub fn lock(file: &File) -> io::Result<()> {
+    flock(file, libc::LOCK_EX)
+}
+
+/// Whether another process has locked the file.
+pub fn is_locked(file: &File) -> bool {
+    flock(file, libc::LOCK_SH | libc::LOCK_NB).is_err()
+}
+
+/// Has the kernel read a disk's partition table again.
+pub fn reread_partitions(disk: &File) -> io::Result<()> {
+    const BLKRRPART: u32 = 0x125f;
+
+    // SAFETY: The request takes no argument.
+    check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART as _) })
+}
+
+/// `struct fiemap_extent`
+#[derive(Clone, Copy, Default)]
+#[repr(C)]
+pub struct Extent {
+    pub logical: u64,
+    pub physical: u64,
+    pub length: u64,
+    reserved64: [u64; 2],
+    flags: u32,
+    reserved: [u32; 3],
+}
+
+impl Extent {
+    const LAST: u32 = 0x1;
+    const UNKNOWN: u32 = 0x2;
+    const ENCODED: u32 = 0x8;
+    const NOT_ALIGNED: u32 = 0x100;
+
+    /// Whether the data is in blocks of its own, at `physical`.
+    pub fn is_located(&self) -> bool {
+        self.flags & (Self::UNKNOWN | Self::ENCODED | Self::NOT_ALIGNED) == 0
+    }
+}
+
+/// `struct fiemap`, with room for the answer.
+#[derive(Default)]
+#[repr(C)]
+struct Fiemap {
+    start: u64,
+    length: u64,
+    flags: u32,
+    mapped_extents: u32,
+    extent_count: u32,
+    reserved: u32,
+    extents: [Extent; 32],
+}
+
+/// Writes a file back, so that all its data has a place, and lists its extents.
+pub fn extents(file: &File) -> io::Result<Vec<Extent>> {
+    const FS_IOC_FIEMAP: u32 = 0xc020_660b;
+    const FIEMAP_FLAG_SYNC: u32 = 0x1;
+
+    let mut extents = Vec::new();
+    let mut map = Fiemap {
+        length: u64::MAX,
+        flags: FIEMAP_FLAG_SYNC,
+        ..Fiemap::default()
+    };
+    map.extent_count = map.extents.len() as u32;
+    loop {
+        // SAFETY: `map` has the kernel's layout, and room for `extent_count` extents.
+        check(unsafe { libc::ioctl(file.as_raw_fd(), FS_IOC_FIEMAP as _, &mut map) })?;
+        let batch = &map.extents[..map.mapped_extents as usize];
+        extents.extend_from_slice(batch);
+        match batch.last() {
+            Some(last) if last.flags & Extent::LAST == 0 => map.start = last.logical + last.length,
+            _ => return Ok(extents),
+        }
+    }
+}

@@ -1,0 +1,196 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The configuration file, and what boot makes of it.
+
+use serde_json::json;
+
+use crate::machine::Machine;
+
+const V1: &str = include_str!("../fixtures/rcache-v1.toml");
+
+fn configured(text: impl AsRef<[u8]>) -> Machine {
+    let machine = Machine::new();
+    machine.put("etc/rcache.toml", text);
+    machine
+}
+
+fn udev(machine: &Machine, device: &str, links: &str) -> String {
+    let output = machine
+        .command(&format!("udev {device}"))
+        .env("DEVLINKS", links)
+        .output();
+    String::from_utf8(output.unwrap().stdout).unwrap()
+}
+
+#[test]
+fn version_1_is_read() {
+    let expected = json!([
+        {
+            "name": "rcache0", "auto": true, "source": "/dev/disk/by-id/virtio-data",
+            "settings": [
+                "size=2G", "mode=writeback", "dirty_high=60", "policy=hotspot", "mirror_sync=flush",
+                "mirror=/dev/disk/by-id/nvme-log",
+                "tier=tcp://192.0.2.2:4420", "tier=rdma://192.0.2.3:4421"
+            ]
+        },
+        {
+            "name": "rcache7", "auto": false, "source": "/dev/disk/by-id/scsi-shared",
+            "settings": ["pool=vms", "size=25%"]
+        },
+        {
+            "name": "export.main", "auto": true, "source": "tcp://192.0.2.1:4420",
+            "settings": ["size=8G", "allow=nqn.2014-08.org.example:client"]
+        }
+    ]);
+    assert_eq!(configured(V1).json("check"), expected);
+}
+
+#[test]
+fn any_editor_and_letter_case_will_do() {
+    let utf16 = |unit: fn(u16) -> [u8; 2]| -> Vec<u8> {
+        format!("\u{feff}{V1}")
+            .encode_utf16()
+            .flat_map(unit)
+            .collect()
+    };
+    let variants = [
+        format!("\u{feff}{}", V1.replace('\n', "\r\n")).into_bytes(),
+        V1.replace('\n', "\r").into_bytes(),
+        utf16(u16::to_le_bytes),
+        utf16(u16::to_be_bytes),
+        [b"# caf\xe9\n", V1.as_bytes()].concat(),
+        V1.replace("2G", "2gib")
+            .replace("writeback", "WriteBack")
+            .into_bytes(),
+        V1.replace("dirty_high = 60", "Dirty-High = \"60\"")
+            .into_bytes(),
+    ];
+    let expected = configured(V1).json("check");
+    for variant in variants {
+        assert_eq!(configured(variant).json("check"), expected);
+    }
+}
+
+#[test]
+fn a_mistake_is_named_with_its_line() {
+    for (right, wrong, complaint) in [
+        (
+            "policy =",
+            "polcy =",
+            "line 8: unknown key \"polcy\"; did you mean \"policy\"?",
+        ),
+        (
+            "listen =",
+            "lisen =",
+            "line 27: unknown key \"lisen\"; did you mean \"listen\"?",
+        ),
+        (
+            "writeback",
+            "fast",
+            "line 7: mode: \"fast\" is not one of writethrough,",
+        ),
+        ("\"2G\"", "\"2X\"", "line 6: size: \"2X\" is not a size"),
+        ("\"2G\"", "2G", "line 6: "),
+        ("size = \"2G\"", "", "line 4: this table needs size or pool"),
+        (
+            "= 60",
+            "= -1",
+            "line 9: dirty_high: \"-1\" is not a whole number",
+        ),
+        ("[rcache7]", "[cache7]", "line 18: unknown table \"cache7\""),
+        ("[rcache7]", "[RCACHE0]", "line 18: [rcache0] appears twice"),
+        (
+            "scsi-shared",
+            "virtio-data",
+            "line 18: [rcache0] has the same backing device",
+        ),
+        (
+            "by-id/virtio-data",
+            "by-uuid/1234",
+            "line 5: backing: /dev/disk/by-uuid/1234 will name",
+        ),
+        (
+            "version = 1",
+            "version = 2",
+            "line 2: this rcachectl reads only version 1",
+        ),
+    ] {
+        let text = V1.replace(right, wrong).replace('\n', "\r\n");
+        configured(text).refuses("check", &[complaint]);
+    }
+}
+
+#[test]
+fn a_backing_device_is_hidden_even_beside_a_mistake() {
+    let link = "/dev/disk/by-id/scsi-shared";
+    for (right, wrong) in [
+        ("pool =", "pol ="),
+        ("\"25%\"", "25%"),
+        ("[rcache7]", "[disk]"),
+    ] {
+        let machine = configured(V1.replace(right, wrong));
+        assert_eq!(
+            udev(&machine, "vdb", link),
+            "RCACHE_ROLE=backing\n",
+            "{wrong}"
+        );
+    }
+}
+
+#[test]
+fn udev_learns_of_backing_devices_and_their_partitions() {
+    let machine = configured(V1);
+    machine.add_partition("vda", "vda1");
+    let links = "/dev/disk/by-path/pci-1 /dev/disk/by-id/virtio-data";
+    assert_eq!(
+        udev(&machine, "vda", links),
+        "RCACHE_ROLE=backing\nRCACHE_START=rcache0\n"
+    );
+    assert_eq!(udev(&machine, "vda1", ""), "RCACHE_ROLE=partition\n");
+    assert_eq!(udev(&machine, "vdb", "/dev/disk/by-id/other"), "");
+    assert_eq!(
+        udev(&Machine::with_cache(), "vda", ""),
+        "RCACHE_ROLE=backing\n"
+    );
+}
+
+#[test]
+fn units_wait_for_devices_and_precede_mounts() {
+    let machine = configured(V1);
+    machine.run("generate units out");
+    let local = machine.text("out/rcache@rcache0.service.d/50-rcache.conf");
+    let devices = r"dev-disk-by\x2did-virtio\x2ddata.device dev-disk-by\x2did-nvme\x2dlog.device";
+    assert!(local.contains(&format!("After={devices}\n")), "{local}");
+    assert!(local.contains("Before=local-fs-pre.target") && local.contains("rcache-warm@"));
+    let remote = machine.text("out/rcache@rcache7.service.d/50-rcache.conf");
+    assert!(remote.contains("After=network-online.target") && !remote.contains("rcache-warm@"));
+
+    let enabled = |link| machine.path(&format!("out/{link}.service")).is_symlink();
+    assert!(enabled("local-fs.target.wants/rcache@rcache0"));
+    assert!(enabled("multi-user.target.wants/rcache-export@main"));
+    assert!(!enabled("remote-fs.target.wants/rcache@rcache7"));
+}
+
+#[test]
+fn start_replays_the_log_despite_a_mistake_in_another_table() {
+    let text = V1
+        .replace("/dev/disk/by-id/nvme-log", "/dev/vdb")
+        .replace("pool =", "pol =");
+    let machine = configured(text);
+    machine.refuses("start", &["unknown key \"pol\""]);
+    assert_eq!(
+        machine.text("sys/kernel/rcache/create"),
+        "backing=/dev/vda id=0 size=2147483648 mode=writeback policy=hotspot mirror_sync=flush \
+         mirror=/dev/vdb recover=1 reservations=off"
+    );
+}
+
+#[test]
+fn create_does_not_skip_a_configured_log() {
+    let machine = configured(V1);
+    machine.refuses(
+        "create /dev/vda --size 1G",
+        &["nvme-log", "rcachectl start rcache0"],
+    );
+    assert_eq!(machine.text("sys/kernel/rcache/create"), "");
+}

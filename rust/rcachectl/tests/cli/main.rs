@@ -1,0 +1,8 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs the program on a mock of sysfs. The guest tests run it on the module.
+
+mod config;
+mod machine;
+mod reports;
+mod requests;
