@@ -5,7 +5,7 @@
 STRICT_ARGS='panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1'
 # A busy host upsets the kernel's checks and calibration of its timers.
 CLOCK_ARGS='no_timer_check tsc=reliable lpj=10000000'
-QUICK_ARGS='mitigations=off cryptomgr.notests scsi_mod.scan=manual'
+QUICK_ARGS='mitigations=off nokaslr cryptomgr.notests scsi_mod.scan=manual'
 
 # bytes SIZE: 4K, 256m or 2GiB as a number.
 bytes() {
@@ -51,9 +51,7 @@ add_board() {
 
 # add_kernel INITRD ARGUMENTS
 add_kernel() {
-	local kernel=$KERNEL_DIR/vmlinux
-	[ -f "$kernel" ] || kernel=$KERNEL_DIR/vmlinuz
-	machine+=(-kernel "$kernel" -initrd "$1"
+	machine+=(-kernel "$KERNEL_DIR/vmlinuz" -initrd "$1"
 		-append "console=ttyS0 loglevel=5 $STRICT_ARGS $CLOCK_ARGS $QUICK_ARGS $2")
 }
 

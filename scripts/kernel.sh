@@ -4,7 +4,6 @@
 #   obj/         a tree that modules build against
 #   vmlinuz      the kernel
 #   modules.img  its /usr/lib/modules
-#   vmlinux      the same unpacked, if QEMU can boot that
 #   boot.cpio    busybox and the modules that reach the root disk
 
 SUPPORTED_SERIES=(7.3 7.2)
@@ -93,8 +92,8 @@ pack_kernel() {
 	make_image unpacked/usr/lib/modules modules.img
 }
 
-# Emulation makes signatures, type information and decompression cost seconds at
-# every boot, so the guest starts without them.
+# Emulation makes the signatures and type information of modules cost seconds at
+# every boot. objcopy drops both.
 pack_boot_files() {
 	local module name
 	cd "$KERNEL_DIR" || return
@@ -110,8 +109,7 @@ pack_boot_files() {
 		echo "$name" >>boot/modules/order
 	done
 	archive boot >boot.cpio
-	rm -rf boot vmlinux
-	if grep -qx CONFIG_PVH=y obj/.config; then in_root src/scripts/extract-vmlinux vmlinuz >vmlinux; fi
+	rm -rf boot
 }
 
 setup_kernel() {
