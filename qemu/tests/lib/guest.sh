@@ -161,3 +161,10 @@ fail_allocations() {
 		echo "$1" >"$fault/probability"
 	done
 }
+
+# check_filesystem ext4|xfs DEVICE
+check_filesystem() {
+	local checker=(e2fsck -fn)
+	[ "$1" = ext4 ] || checker=(xfs_repair -n)
+	"${checker[@]}" "$2" >/tmp/fsck 2>&1 || fail "$1 on $2 is damaged: $(tail -n 30 /tmp/fsck)"
+}

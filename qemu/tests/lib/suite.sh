@@ -20,7 +20,7 @@ dismantle() {
 	for path in /sys/block/rcache*; do
 		[ ! -e "$path" ] || echo "${path##*/} force" >$CONTROL/remove || left=1
 	done
-	if [ -e /sys/block/dm-0 ] || compgen -G '/sys/block/dm-*' >/dev/null; then dmsetup remove_all; fi
+	if compgen -G '/sys/block/dm-*' >/dev/null; then dmsetup remove_all; fi
 	if compgen -G '/sys/block/loop*/loop' >/dev/null; then losetup -D; fi
 	[ -z "$left" ] && ! compgen -G '/sys/block/dm-*' >/dev/null
 }
@@ -58,6 +58,7 @@ run_test() {
 	local test timer first
 	mkdir /tmp/test
 	[ ! -e /opt/rcache/rcache.ko ] || [ -e $CONTROL ] || insmod /opt/rcache/rcache.ko
+	dmesg -n 7
 	fail_allocations 2
 	env -C /tmp/test setsid bash "$TESTS/$1.sh" &
 	test=$!

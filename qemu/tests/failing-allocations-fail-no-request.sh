@@ -1,0 +1,61 @@
+# shellcheck shell=bash
+# When the module's allocations fail, requests of the largest size still succeed,
+# and create either works or leaves nothing behind.
+# needs: debug
+. "$TESTS/lib/guest.sh"
+
+# starve PERCENT: also the allocations that may sleep, in the module's threads and in workers.
+starve() {
+	local thread fault
+	for thread in $(cache_threads) $(pgrep -P 2 kworker); do echo 1 2>/dev/null >"/proc/$thread/make-it-fail" || true; done
+	for fault in /sys/kernel/debug/fail{slab,_page_alloc}; do
+		echo Y >"$fault/task-filter"
+		echo N >"$fault/ignore-gfp-wait"
+		echo "$1" >"$fault/probability"
+	done
+	echo N >/sys/kernel/debug/fail_page_alloc/ignore-gfp-highmem
+}
+
+recover() {
+	echo Y >/sys/kernel/debug/fail_page_alloc/ignore-gfp-highmem
+	fail_allocations 0
+}
+trap recover EXIT
+
+# Unlike virtio, this disk allocates nothing for a request.
+modprobe scsi_debug dev_size_mb=32 delay=0
+eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*' >found
+disk=/dev/$(basename "$(<found)")
+eventually test -b "$disk"
+
+for mode in writeback writethrough; do
+	for percent in 10 50 90; do
+		echo "$mode, $percent%"
+		create "backing=$disk" size=8M "mode=$mode"
+		starve $percent
+		testkit exercise /dev/rcache0 journal --askew --largest 4096 --requests "$(scaled 100 1000)" \
+			--mix read=45,write=45,fua=5,flush=2,zero=3
+		put flush 1
+		recover
+		remove
+		testkit verify "$disk" journal
+	done
+done
+
+echo "Each allocation of create in turn"
+failures=0
+for ((nth = 1; ; nth += $(scaled 7 1))); do
+	if echo $nth >/proc/self/fail-nth && echo "backing=$disk size=4M mode=writeback" >"$CONTROL/create"; then
+		created=1
+	else
+		created='' failures=$((failures + 1))
+	fi 2>/dev/null
+	read -r unspent </proc/self/fail-nth
+	echo 0 >/proc/self/fail-nth
+	if [ -n "$created" ]; then remove; fi
+	assert ! -e /sys/block/rcache0
+	[ "$unspent" = 0 ] || break
+done
+note "create failed cleanly $failures times in $nth allocations"
+assert $failures -gt 0
+testkit verify "$disk" journal

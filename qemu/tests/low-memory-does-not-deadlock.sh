@@ -1,0 +1,62 @@
+# shellcheck shell=bash
+# In a small guest: several writeback caches under heavy buffered writes, then
+# swap on a cached device.
+# options: --mem 384M
+. "$TESTS/lib/guest.sh"
+
+disks=(/dev/vda /dev/vdb /dev/vdc)
+random_file chunk 1M
+
+# stream MIB: a mebibyte of noise, over and over.
+stream() {
+	local chunks=()
+	while [ ${#chunks[@]} -lt "$1" ]; do chunks+=(chunk); done
+	cat "${chunks[@]}"
+}
+
+# leave_free MIB: locks the rest of memory away.
+leave_free() {
+	echo 3 >/proc/sys/vm/drop_caches
+	fallocate -l $(($(meminfo MemAvailable) - $1 * 1024))K /mnt/hog/file
+}
+
+mkdir -p /mnt/{hog,swapped,0,1,2}
+mount -t tmpfs -o size=1G,noswap hog /mnt/hog
+for id in 0 1 2; do
+	mkfs.ext4 -q "${disks[id]}" 600M
+	create "backing=${disks[id]}" size=24M mode=writeback
+	put sequential_cutoff 0 $id
+	mount /dev/rcache$id /mnt/$id
+done
+create backing=/dev/vdd size=24M mode=writeback
+put sequential_cutoff 0 3
+leave_free 64
+
+echo "Buffered writes"
+length=$(scaled 32 400)
+writers=()
+for id in 0 1 2; do
+	stream "$length" >/mnt/$id/file &
+	writers+=($!)
+done
+for id in 0 1 2; do
+	wait "${writers[id]}"
+	umount /mnt/$id
+	remove $id
+	mount -o ro "${disks[id]}" /mnt/$id
+	stream "$length" | cmp - /mnt/$id/file
+	umount /mnt/$id
+done
+
+echo "Swap"
+mkswap -q /dev/rcache3
+swapon /dev/rcache3
+mount -t tmpfs -o size=1G swapped /mnt/swapped
+length=$(scaled 96 600)
+stream "$length" >/mnt/swapped/file
+assert $(($(meminfo SwapTotal) - $(meminfo SwapFree))) -gt $((16 * 1024))
+stream "$length" | cmp - /mnt/swapped/file
+assert "$(counter destaged 3)" -gt 0
+umount /mnt/swapped /mnt/hog
+swapoff /dev/rcache3
+remove 3

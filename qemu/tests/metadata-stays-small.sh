@@ -1,0 +1,30 @@
+# shellcheck shell=bash
+# Per cached GiB, metadata takes at most 16 MiB for dense data, and 48 MiB for
+# pages scattered over 2^48 sectors.
+. "$TESTS/lib/guest.sh"
+
+size=$(scaled 64 400)M
+
+# within TITLE MIB
+within() {
+	local pages kib_per_gib
+	pages=$(counter cached_pages)
+	assert "$pages" -ge $(($(get size) * 9 / 10 / 4096))
+	kib_per_gib=$(($(counter metadata_bytes) * 256 / pages))
+	note "$1: $kib_per_gib KiB of metadata per GiB, with $pages pages cached"
+	assert "$kib_per_gib" -le $(($2 * 1024))
+}
+
+modprobe null_blk gb=$((1 << 27)) irqmode=0
+assert "$(blockdev --getsz /dev/nullb0)" = $((1 << 48))
+
+create backing=/dev/nullb0 "size=$size"
+put sequential_cutoff 0
+read_at /dev/rcache0 0 "$size" 1M >/dev/null
+within dense 16
+remove
+
+create backing=/dev/nullb0 "size=$size"
+fio --name=scatter --filename=/dev/rcache0 --direct=1 --rw=randread --bs=4k --io_size="$size" --norandommap \
+	--random_generator=tausworthe64 --ioengine=libaio --iodepth=32 --iodepth_batch=16 --gtod_reduce=1 --output=/dev/null
+within scattered 48

@@ -1,0 +1,23 @@
+# shellcheck shell=bash
+# Power-off, reboot and kexec write dirty data back with no help from user space.
+. "$TESTS/lib/lifecycle.sh"
+
+# stopped_by END COMMAND [OPTION]...
+stopped_by() {
+	echo "$2"
+	truncate -s 0 disk.img
+	truncate -s 16M disk.img
+	run_guest guest "$2" --disk disk.img --expect "$1" "${@:3}"
+	disk_has_every_write guest
+}
+
+# The second kernel has no initramfs and no console. It panics at once, which resets the machine.
+jump_to_new_kernel() {
+	kexec --load /opt/rcache/bin/vmlinuz --command-line 'panic=-1 rdinit=/none'
+	dirty_the_cache
+	kexec --exec --no-sync --no-ifdown
+}
+
+stopped_by poweroff 'dirty_the_cache; busybox poweroff -nf'
+stopped_by reboot 'dirty_the_cache; busybox reboot -nf'
+stopped_by kexec jump_to_new_kernel --file "$KERNEL_DIR/vmlinuz"

@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# A machine that loses power while suspended or hibernated has lost nothing, and
+# one that wakes caches writes again.
+. "$TESTS/lib/lifecycle.sh"
+
+is_suspended() { [[ $(monitor guest info status) == *suspended* ]]; }
+
+sleep_twice() {
+	echo 0 >/sys/power/sync_on_suspend
+	echo deep >/sys/power/mem_sleep
+	dirty_the_cache
+	echo mem >/sys/power/state
+	echo awake
+
+	assert "$(get mode)" = writeback
+	dirty_the_cache
+	mkswap -q /dev/vdb
+	swapon /dev/vdb
+	echo shutdown >/sys/power/disk
+	echo 0 >/sys/power/image_size
+	echo disk >/sys/power/state
+	echo resumed
+
+	testkit verify /dev/rcache0 journal
+	dirty_the_cache
+	busybox poweroff -nf
+}
+
+truncate -s 512M swap.img
+machine=(--mem 512M --disk disk.img --disk swap.img --append resume_from=/dev/vdb --expect poweroff)
+
+start_guest guest sleep_twice "${machine[@]}"
+await guest 'journal ends'
+eventually is_suspended
+echo "Suspended"
+disk_has_every_write guest
+monitor guest system_wakeup
+await guest awake
+wait_guest guest
+echo "Hibernated"
+disk_has_every_write guest
+
+run_guest guest 'fail "there was no image to resume from"' "${machine[@]}"
+grep -qx resumed guest.out
+disk_has_every_write guest
