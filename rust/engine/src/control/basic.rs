@@ -1,0 +1,121 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The attributes of the cache itself: mode, size and dirty data.
+
+use super::{choice, parse, Choice, Names, Out, READ_ONLY, WRITE_ONLY};
+use crate::device::CANNOT_DESTAGE;
+use crate::error::{Kind, Result};
+use crate::platform::{Disk, Platform};
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
+use crate::{pool::Watermarks, Device};
+
+choice! {
+    pub(super) enum Name {
+        Backing = "backing",
+        Pool = "pool",
+        State = "state",
+        Mode = "mode",
+        Size = "size",
+        SizeFloor = "size_floor",
+        SequentialCutoff = "sequential_cutoff",
+        DirtyHigh = "dirty_high",
+        DirtyLow = "dirty_low",
+        DirtyExpire = "dirty_expire_ms",
+        WriteCache = "write_cache",
+        Flush = "flush",
+        Drop = "drop",
+    }
+}
+
+impl Names for Name {
+    const READ_ONLY: &'static [Self] = &[Self::Backing, Self::Pool, Self::State];
+    const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
+}
+
+pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
+    let (sizes, now) = (device.pool.sizes(), device.gate.conditions());
+    Ok(match name {
+        Name::Backing => device.disk.name(out).and_then(|()| writeln!(out)),
+        Name::Pool => writeln!(out, "{}", device.pool.name()),
+        Name::State => writeln!(out, "{}", device.health().name()),
+        Name::Mode => now.mode.show(out),
+        Name::Size => writeln!(out, "{}", sizes.size * PAGE_SIZE as u64),
+        Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
+        Name::SequentialCutoff => writeln!(
+            out,
+            "{}",
+            device
+                .streams
+                .cutoff
+                .load(Relaxed)
+                .saturating_mul(SECTOR_SIZE as u64)
+        ),
+        Name::DirtyHigh => writeln!(out, "{}", sizes.marks.high),
+        Name::DirtyLow => writeln!(out, "{}", sizes.marks.low),
+        Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
+        Name::WriteCache if now.write_cache => writeln!(out, "write back"),
+        Name::WriteCache => writeln!(out, "write through"),
+        Name::Flush | Name::Drop => return Err(WRITE_ONLY),
+    }?)
+}
+
+pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
+    let percent = || parse::number(text, 0..=100, "a percentage is at most 100");
+    match name {
+        Name::Backing | Name::Pool | Name::State => return Err(READ_ONLY),
+        Name::Mode => device.set_mode(Choice::parse(text)?).await?,
+        Name::Size => device.pool.resize(parse::size(text)?).await?,
+        Name::SizeFloor => device.pool.set_floor(parse::size(text)?)?,
+        Name::SequentialCutoff => {
+            let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
+            device.streams.cutoff.store(sectors, Relaxed);
+        }
+        Name::DirtyHigh => {
+            let high = percent()?;
+            device.pool.change_sizes(|sizes| {
+                sizes.marks = Watermarks {
+                    high,
+                    low: sizes.marks.low.min(high),
+                }
+            });
+        }
+        Name::DirtyLow => {
+            let low = percent()?;
+            device.pool.change_sizes(|sizes| {
+                sizes.marks = Watermarks {
+                    high: sizes.marks.high.max(low),
+                    low,
+                }
+            });
+        }
+        Name::DirtyExpire => {
+            let ms = parse::number(
+                text,
+                0..=u32::MAX.into(),
+                "the age is at most 4294967295 ms",
+            )?;
+            device.destager.set_expiry(ms * MILLISECOND);
+        }
+        // These are the words of the block layer's own file.
+        Name::WriteCache => match text {
+            "write back" => device.set_write_cache(true).await?,
+            "write through" | "none" => device.set_write_cache(false).await?,
+            _ => return Err(Kind::Invalid.because("expected \"write back\" or \"write through\"")),
+        },
+        Name::Flush => {
+            parse::trigger(text)?;
+            device
+                .flush_to_backing()
+                .await
+                .map_err(|_| CANNOT_DESTAGE)?;
+            // The data is on the backing device, whatever has become of the mirror.
+            let _ = device.mirror.checkpoint(device).await;
+        }
+        Name::Drop => {
+            parse::trigger(text)?;
+            device.drop_clean(false).await;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is written to `create`.
+
+use super::{choice, parse, Choice};
+use crate::error::{Kind, Result};
+use crate::{mirror, policy, prefetch, Mode};
+
+choice! {
+    enum Name {
+        Backing = "backing",
+        Size = "size",
+        Id = "id",
+        Pool = "pool",
+        Mode = "mode",
+        Policy = "policy",
+        Prefetch = "prefetch",
+        Mirror = "mirror",
+        MirrorSync = "mirror_sync",
+        Recover = "recover",
+        Reservations = "reservations",
+    }
+}
+
+/// How to create a device. `None` leaves a setting as it is, or at its default.
+#[derive(Clone, Copy, Debug)]
+pub struct Options<'a> {
+    /// The path of the disk to cache.
+    pub backing: &'a str,
+    /// The pool's size in bytes.
+    pub size: Option<u64>,
+    /// The N of `rcacheN`, at most [`Options::MAX_ID`].
+    pub id: Option<u32>,
+    /// The name of a shared pool.
+    pub pool: Option<&'a str>,
+    /// What happens to writes.
+    pub mode: Mode,
+    /// The pool's policy.
+    pub policy: Option<policy::Name>,
+    /// The predictors.
+    pub prefetch: Option<prefetch::Mode>,
+    /// The path of the log's device.
+    pub mirror: Option<&'a str>,
+    /// When a write waits for the log.
+    pub mirror_sync: mirror::Sync,
+    /// What to do with a log that holds writes.
+    pub recover: mirror::Recover,
+    /// Whether to fence by reservations.
+    pub reservations: mirror::Reservations,
+}
+
+impl Default for Options<'_> {
+    fn default() -> Self {
+        Self {
+            backing: "",
+            size: None,
+            id: None,
+            pool: None,
+            mode: Mode::WriteThrough,
+            policy: None,
+            prefetch: None,
+            mirror: None,
+            mirror_sync: mirror::Sync::Write,
+            recover: mirror::Recover::No,
+            reservations: mirror::Reservations::Auto,
+        }
+    }
+}
+
+impl<'a> Options<'a> {
+    /// The highest `id`.
+    pub const MAX_ID: u32 = 4095;
+
+    /// Reads `key=value` pairs.
+    pub fn parse(text: &'a str) -> Result<Self> {
+        let (mut options, mut seen) = (Self::default(), 0u32);
+        for pair in text.split_whitespace() {
+            let (name, value) = pair
+                .split_once('=')
+                .filter(|(_, value)| !value.is_empty())
+                .ok_or(Kind::Invalid.because("expected key=value"))?;
+            let name = Name::parse(name)?;
+            if seen & (1 << name as u32) != 0 {
+                return Err(Kind::Invalid.because("a key is given twice"));
+            }
+            seen |= 1 << name as u32;
+            options.set(name, value)?;
+        }
+        let refuse = |cause| Err(Kind::Invalid.because(cause));
+        match options {
+            Self { backing: "", .. } => refuse("backing= is missing"),
+            Self {
+                size: None,
+                pool: None,
+                ..
+            } => refuse("size= is missing"),
+            Self {
+                mirror: None,
+                recover,
+                ..
+            } if recover != mirror::Recover::No => refuse("recover= needs mirror="),
+            _ => Ok(options),
+        }
+    }
+
+    fn set(&mut self, name: Name, value: &'a str) -> Result {
+        match name {
+            Name::Backing => self.backing = value,
+            Name::Size => self.size = Some(parse::size(value)?),
+            Name::Id => {
+                self.id = Some(
+                    parse::number(value, 0..=Self::MAX_ID.into(), "id is at most 4095")? as u32,
+                )
+            }
+            Name::Pool => self.pool = Some(pool_name(value)?),
+            Name::Mode => self.mode = Choice::parse(value)?,
+            Name::Policy => self.policy = Some(Choice::parse(value)?),
+            Name::Prefetch => self.prefetch = Some(Choice::parse(value)?),
+            Name::Mirror => self.mirror = Some(value).filter(|path| *path != "none"),
+            Name::MirrorSync => self.mirror_sync = Choice::parse(value)?,
+            Name::Recover => self.recover = Choice::parse(value)?,
+            Name::Reservations => self.reservations = Choice::parse(value)?,
+        }
+        Ok(())
+    }
+}
+
+fn pool_name(name: &str) -> Result<&str> {
+    let allowed = |c: u8| c.is_ascii_alphanumeric() || b"-_.".contains(&c);
+    match name.len() <= crate::pool::MAX_NAME && name.bytes().all(allowed) {
+        true => Ok(name),
+        false => {
+            Err(Kind::Invalid
+                .because("a pool's name has up to 31 letters, digits, '-', '_' and '.'"))
+        }
+    }
+}

@@ -1,0 +1,135 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The values that people write to sysfs.
+
+use crate::error::{Kind, Result};
+use crate::units::{Extent, SECTOR_SIZE};
+use core::{fmt, ops::RangeInclusive};
+
+/// One of a fixed set of names.
+pub trait Choice: Copy + PartialEq + 'static {
+    /// Every value.
+    const CHOICES: &'static [Self];
+    /// The cause of the error for any other text.
+    const EXPECTED: &'static str;
+
+    /// Its name.
+    fn name(self) -> &'static str;
+
+    /// The value with this name, in any letter case.
+    fn parse(text: &str) -> Result<Self> {
+        let named = |choice: &&Self| choice.name().eq_ignore_ascii_case(text.trim());
+        let found = Self::CHOICES.iter().find(named);
+        found.copied().ok_or(Kind::Invalid.because(Self::EXPECTED))
+    }
+
+    /// Writes all the names, with this one in brackets.
+    fn show(self, out: &mut dyn fmt::Write) -> fmt::Result {
+        for (index, choice) in Self::CHOICES.iter().enumerate() {
+            let space = if index == 0 { "" } else { " " };
+            match *choice == self {
+                true => write!(out, "{space}[{}]", choice.name())?,
+                false => write!(out, "{space}{}", choice.name())?,
+            }
+        }
+        writeln!(out)
+    }
+}
+
+/// Declares an enum that is a [`Choice`].
+macro_rules! choice {
+    ($(#[$meta:meta])* $vis:vis enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$meta])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        $vis enum $name {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl $name {
+            /// Every value.
+            $vis const ALL: &'static [Self] = &[$(Self::$variant),*];
+        }
+
+        impl $crate::control::Choice for $name {
+            const CHOICES: &'static [Self] = Self::ALL;
+            const EXPECTED: &'static str = concat!("expected one of:", $(" ", $text),*);
+
+            fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+    };
+}
+pub(crate) use choice;
+
+const TOO_LARGE: crate::Error = Kind::Range.because("the number is too large");
+
+/// Splits the leading decimal number off `text`.
+fn digits(text: &str) -> Result<(u64, &str)> {
+    let text = text.trim();
+    let rest = text.trim_start_matches(|c: char| c.is_ascii_digit());
+    match text.strip_suffix(rest).unwrap_or_default() {
+        "" => Err(Kind::Invalid.because("expected a number without a sign")),
+        number => Ok((number.parse().map_err(|_| TOO_LARGE)?, rest.trim_start())),
+    }
+}
+
+/// A decimal number within `range`. `expected` is the cause of the error if it is outside.
+pub fn number(text: &str, range: RangeInclusive<u64>, expected: &'static str) -> Result<u64> {
+    match digits(text)? {
+        (number, "") if range.contains(&number) => Ok(number),
+        (_, "") => Err(Kind::Range.because(expected)),
+        _ => Err(Kind::Invalid.because("expected a whole number")),
+    }
+}
+
+/// A number of bytes, such as `4096`, `256M`, `1g` or `2GiB`.
+pub fn size(text: &str) -> Result<u64> {
+    let (number, unit) = digits(text)?;
+    let is = |text: &[u8], wanted: &[&[u8]]| {
+        wanted
+            .iter()
+            .any(|wanted| wanted.eq_ignore_ascii_case(text))
+    };
+    let power = match unit.as_bytes() {
+        unit if is(unit, &[b"", b"b"]) => Some(0),
+        [prefix, rest @ ..] if is(rest, &[b"", b"b", b"ib"]) => b"kmgt"
+            .iter()
+            .position(|known| known.eq_ignore_ascii_case(prefix))
+            .map(|index| index + 1),
+        _ => None,
+    };
+    let power =
+        power.ok_or(Kind::Invalid.because("expected a whole number of bytes, K, M, G or T"))?;
+    number.checked_mul(1 << (10 * power)).ok_or(TOO_LARGE)
+}
+
+/// The `1` that starts an action.
+pub fn trigger(text: &str) -> Result {
+    match text.trim() {
+        "1" => Ok(()),
+        _ => Err(Kind::Invalid.because("write 1")),
+    }
+}
+
+/// Lines of `OFFSET LENGTH` in bytes, as the sectors that they touch on a disk of `sectors`.
+pub fn ranges(text: &str, sectors: u64) -> impl Iterator<Item = Result<Extent>> + '_ {
+    text.trim().split('\n').map(move |line| {
+        let mut words = line.split_whitespace();
+        let (Some(offset), Some(length), None) = (words.next(), words.next(), words.next()) else {
+            return Err(Kind::Invalid.because("expected OFFSET LENGTH"));
+        };
+        let (offset, length) = (size(offset)?, size(length)?);
+        let end = offset
+            .checked_add(length)
+            .ok_or(TOO_LARGE)?
+            .div_ceil(SECTOR_SIZE as u64);
+        match length {
+            0 => Err(Kind::Invalid.because("the range is empty")),
+            _ if end > sectors => Err(Kind::Range.because("the range ends beyond the device")),
+            _ => Ok(Extent::between(offset / SECTOR_SIZE as u64, end)),
+        }
+    })
+}

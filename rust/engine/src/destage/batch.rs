@@ -1,0 +1,161 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One batch of destaging: announcements become sorted, merged runs, and each run one write.
+
+use super::Run;
+use crate::device::{Claim, Device, Rules, Stat};
+use crate::error::{IoError, IoResult, Result};
+use crate::page::{Flags, Grip, State, Tally};
+use crate::platform::{Direction, Disk, Platform};
+use crate::sync::{Section, Sharing, REGION_SECTORS};
+use crate::units::{Extent, Mask, PageNo, PAGE_SECTORS};
+use crate::{mem::Vec, task::yield_now};
+use core::pin::pin;
+
+/// The most announcements in a batch.
+pub(super) const MAX_RECORDS: usize = 4096;
+/// A run stays within an aligned block of this many pages.
+const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
+
+/// The tables of a batch. They are allocated once, because destaging is what frees memory.
+pub(super) struct Batch<P: Platform> {
+    announced: Vec<P, Run>,
+    pub(super) runs: Vec<P, Run>,
+}
+
+impl<P: Platform> Batch<P> {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            announced: Vec::with_capacity(MAX_RECORDS)?,
+            // An announcement touches at most two regions.
+            runs: Vec::with_capacity(2 * MAX_RECORDS)?,
+        })
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.announced.footprint() + self.runs.footprint()
+    }
+
+    /// Plans the writes for the first of `announcements`, until they make `pages` pages. Returns how
+    /// many it took.
+    pub(super) fn plan(
+        &mut self,
+        device: &Device<P>,
+        announcements: impl Iterator<Item = Run>,
+        pages: u64,
+    ) -> usize {
+        self.announced.truncate(0);
+        self.runs.truncate(0);
+        let (mut taken, mut planned) = (0, 0);
+        for run in announcements.take(MAX_RECORDS) {
+            if is_pending(device, run) {
+                if planned >= pages || self.announced.push(run).is_err() {
+                    break;
+                }
+                planned += run.len();
+            }
+            taken += 1;
+        }
+        self.announced.sort_unstable();
+
+        // Dirty neighbours ride along, up to as many again.
+        let mut extra = pages + 2 * REGION_PAGES;
+        let mut joins = |page: u64| {
+            let joins =
+                extra != 0 && state(device, page).is_some_and(|state| !state.dirty().is_empty());
+            extra -= u64::from(joins);
+            joins
+        };
+        let mut done = 0;
+        for announced in self.announced.iter().map(|run| run.pages()) {
+            while done < announced.end {
+                let mut start = announced.start.max(done);
+                let region = start - start % REGION_PAGES;
+                let mut end = announced.end.min(region + REGION_PAGES);
+                while start > region.max(done) && joins(start - 1) {
+                    start -= 1;
+                }
+                while end < region + REGION_PAGES && joins(end) {
+                    end += 1;
+                }
+                match self
+                    .runs
+                    .last_mut()
+                    .filter(|_| start == done && start != region)
+                {
+                    Some(last) => *last = Run::new(last.pages().start..end),
+                    // There is room for every run.
+                    None => drop(self.runs.push(Run::new(start..end))),
+                }
+                done = end;
+            }
+        }
+        taken
+    }
+
+    /// Ends the settling of the pages that the batch wrote.
+    pub(super) async fn settle(&self, device: &Device<P>, flushed: bool) {
+        for chunk in self.runs.chunks(256) {
+            for run in chunk {
+                let (section, mut tally) = (Section::enter(), Tally::default());
+                for key in device.keys(Extent::of_pages(run.pages())) {
+                    // Only this device's destager makes its pages settle, and until it ends that
+                    // they keep their keys.
+                    let page = device.tree.get(&section, key);
+                    let page = page
+                        .filter(|page| page.state().has(Flags::SETTLING) && page.key().0 == key);
+                    page.inspect(|page| page.settle(flushed, &mut tally));
+                }
+                device.count_pages(&section, tally);
+            }
+            yield_now().await;
+        }
+    }
+}
+
+fn state<P: Platform>(device: &Device<P>, page: u64) -> Option<State> {
+    let section = Section::enter();
+    device
+        .tree
+        .get(&section, device.key(PageNo(page)).0)
+        .map(|page| page.state())
+}
+
+/// Whether a page of `run` is dirty, or held by someone who may make it so.
+pub(super) fn is_pending<P: Platform>(device: &Device<P>, run: Run) -> bool {
+    let pending = |state: State| !state.dirty().is_empty() || !state.held().is_empty();
+    run.pages()
+        .any(|page| state(device, page).is_some_and(pending))
+}
+
+/// Writes the dirty sectors of `run`. Hits go on reading them meanwhile.
+pub(super) async fn write<P: Platform>(device: &Device<P>, run: Run) -> IoResult {
+    let extent = Extent::of_pages(run.pages());
+    let range = pin!(device.ranges.range(extent, Sharing::Shared));
+    range.as_ref().lock().await;
+    if device.gate.rules().has(Rules::FENCED) {
+        return Err(IoError::Conflict);
+    }
+    let (mut claim, mut written) = (Claim::new(device, extent, Grip::Hold), 0);
+    let result = device
+        .disk
+        .transfer(Direction::Write { fua: false }, |sink| {
+            for page in claim.pages().filter_map(|(_, page)| page) {
+                let dirty = page.state().dirty();
+                written += u64::from(!dirty.is_empty());
+                page.pieces(dirty).for_each(&mut *sink);
+            }
+        });
+    device.checked(result.await)?;
+    let settling = if device.disk.has_volatile_cache() {
+        Flags::SETTLING
+    } else {
+        Flags::NONE
+    };
+    claim.release(|_, _, state| match state.dirty().is_empty() {
+        true => state,
+        false => state.cleaned(Mask::ALL).with(settling),
+    });
+    device.count(&Section::enter(), Stat::Destaged, written);
+    Ok(())
+}

@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writing dirty data to the backing device.
+//!
+//! A writer that dirties a clean page *announces* it on its CPU's ring while it still holds the
+//! page. The destager keeps the announcements in the order of their age, and retires one only after
+//! it has held those pages itself, written them and flushed the disk. So every dirty page has an
+//! announcement waiting, and a flush costs as much as there is dirty data.
+
+mod batch;
+mod thread;
+
+use crate::error::{IoError, IoResult, Result};
+use crate::sync::atomic::{fence, AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
+use crate::sync::{Lock, Padded, PerCpu, Ring, Section, Tickets};
+use crate::units::{Extent, Nanos, SECOND};
+use crate::{platform::Platform, task::Worker};
+
+const RING_RECORDS: usize = 512;
+
+/// Announcements are waiting.
+const BUSY: u8 = 0;
+/// The destager has none, and is looking at the rings once more.
+const DOZING: u8 = 1;
+/// Nothing is dirty, and the destager has no timer.
+const IDLE: u8 = 2;
+
+/// Adjacent pages, at most 511, in one word that sorts by position.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+struct Run(u64);
+
+impl Run {
+    const COUNT_BITS: u32 = 9;
+
+    #[inline]
+    fn new(pages: core::ops::Range<u64>) -> Self {
+        Self(pages.start << Self::COUNT_BITS | pages.end.wrapping_sub(pages.start))
+    }
+
+    fn len(self) -> u64 {
+        self.0 & ((1 << Self::COUNT_BITS) - 1)
+    }
+
+    fn pages(self) -> core::ops::Range<u64> {
+        let start = self.0 >> Self::COUNT_BITS;
+        start..start + self.len()
+    }
+}
+
+/// A device's destager thread, as the rest of the engine sees it.
+pub(crate) struct Destager<P: Platform> {
+    rings: PerCpu<P, Ring<P, 1>>,
+    /// A writer announces and then reads this; the thread writes `DOZING` and then reads the
+    /// rings. Both fence in between, so `IDLE` is never reached past a completed write. It
+    /// releases the last destage to the flushes that skip the thread.
+    phase: AtomicU8,
+    /// The age at which dirty data is destaged. Relaxed, and followed by a ring.
+    expiry: AtomicU64,
+    /// Set from a failure until everything has been written. Relaxed; `relief` is notified.
+    failing: AtomicBool,
+    /// Asks a failing destager not to wait for its next attempt. Relaxed, and followed by a ring.
+    retry: AtomicBool,
+    worker: Padded<Worker<P>>,
+    flushes: Tickets<P>,
+    /// The last ticket whose flush succeeded, and the last error.
+    outcome: Lock<P, (u64, IoError)>,
+    /// The bytes of the thread's own tables; a statistic.
+    bytes: AtomicUsize,
+}
+
+impl<P: Platform> Destager<P> {
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            rings: PerCpu::new(|| Ring::new(RING_RECORDS))?,
+            phase: AtomicU8::new(IDLE),
+            expiry: AtomicU64::new(30 * SECOND),
+            failing: AtomicBool::new(false),
+            retry: AtomicBool::new(false),
+            worker: Padded::default(),
+            flushes: Tickets::default(),
+            outcome: Lock::new((0, IoError::Failed)),
+            bytes: AtomicUsize::new(0),
+        })
+    }
+
+    /// Announces that the held pages of `extent` are about to be dirty. If it fails, they must not.
+    #[inline]
+    pub(crate) fn announce(&self, section: &Section<P>, extent: Extent) -> bool {
+        let Some(backlog) = self.rings.local(section).push([Run::new(extent.pages()).0]) else {
+            return false;
+        };
+        fence(Ordering::SeqCst);
+        if self.phase.load(Ordering::Relaxed) != BUSY {
+            self.phase.store(BUSY, Ordering::Relaxed);
+            self.worker.ring();
+        } else if backlog >= RING_RECORDS / 2 {
+            self.worker.nudge();
+        }
+        true
+    }
+
+    /// Whether this CPU's ring has room just now.
+    pub(crate) fn can_announce(&self) -> bool {
+        self.rings.local(&Section::enter()).len() < RING_RECORDS
+    }
+
+    /// Whether every completed write has reached the backing device.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.phase.load(Ordering::Acquire) == IDLE
+    }
+
+    pub(crate) fn is_failing(&self) -> bool {
+        self.failing.load(Ordering::Relaxed)
+    }
+
+    /// Whether it has dirty data and can write it. The pool's `relief` is notified when that ends.
+    pub(crate) fn is_making_room(&self) -> bool {
+        !self.is_idle() && !self.is_failing()
+    }
+
+    /// Makes it look at the rings and the watermarks.
+    pub(crate) fn urge(&self) {
+        if self.is_making_room() {
+            self.worker.ring();
+        }
+    }
+
+    pub(crate) fn retry(&self) {
+        self.retry.store(true, Ordering::Relaxed);
+        self.worker.ring();
+    }
+
+    /// Destages every completed write, and flushes the backing device.
+    pub(crate) async fn flush(&self) -> IoResult {
+        let ticket = self.flushes.ask(|| self.worker.ring()).await;
+        let (succeeded, error) = *self.outcome.lock();
+        // A later flush covers all that this one had to.
+        if succeeded >= ticket {
+            Ok(())
+        } else {
+            Err(error)
+        }
+    }
+
+    pub(crate) fn expiry(&self) -> Nanos {
+        self.expiry.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn set_expiry(&self, expiry: Nanos) {
+        self.expiry.store(expiry, Ordering::Relaxed);
+        self.urge();
+    }
+
+    pub(crate) async fn stop(&self) {
+        self.worker.stop().await;
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        let records: usize = self.rings.iter().map(|ring| ring.footprint()).sum();
+        self.rings.footprint() + records + self.bytes.load(Ordering::Relaxed)
+    }
+}

@@ -1,0 +1,308 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The destager's thread: when to write, and what to do when that fails.
+
+use super::batch::{self, Batch};
+use super::{Destager, Run, BUSY, DOZING, IDLE, RING_RECORDS};
+use crate::device::{Device, Rules};
+use crate::error::{IoError, IoResult, Result};
+use crate::mem::{Arc, Deque};
+use crate::platform::{Disk, Level, Platform};
+use crate::sync::atomic::{fence, Ordering};
+use crate::sync::Lock;
+use crate::task::{unless, yield_now, Lanes};
+use crate::units::{Nanos, MILLISECOND, SECOND};
+use core::{future::Future, pin::pin, pin::Pin};
+
+/// Writes in flight.
+const LANES: usize = 64;
+const FIRST_RETRY: Nanos = 100 * MILLISECOND;
+const SLOWEST_RETRY: Nanos = 2 * SECOND;
+
+/// The announcements that have been collected, oldest first.
+struct Backlog<P: Platform>(Deque<P, (Run, Nanos)>);
+
+impl<P: Platform> Backlog<P> {
+    /// An empty backlog can take every ring without an allocation, so a flush can always finish.
+    fn new() -> Result<Self> {
+        Deque::with_capacity(Self::least_capacity()).map(Self)
+    }
+
+    fn least_capacity() -> usize {
+        RING_RECORDS * P::cpus()
+    }
+
+    /// Empties the rings. Returns whether there was memory for that.
+    fn collect(&mut self, device: &Device<P>) -> bool {
+        let (before, now, mut complete) = (self.0.len(), P::now(), true);
+        for ring in device.destager.rings.iter() {
+            complete &= ring.drain(|[run]| self.0.push((Run(run), now)).is_ok());
+        }
+        if self.0.len() != before {
+            device.pool.dirty.relief.notify();
+        }
+        complete
+    }
+}
+
+/// What the writes of one batch came to.
+#[derive(Clone, Copy, Default)]
+struct Outcome {
+    any_written: bool,
+    error: Option<IoError>,
+}
+
+struct Thread<'a, P: Platform, F, W> {
+    device: &'a Device<P>,
+    backlog: Backlog<P>,
+    batch: Batch<P>,
+    lanes: Pin<&'a mut Lanes<P, F>>,
+    /// Makes the future that writes a run and reports to `outcome`.
+    write: W,
+    outcome: &'a Lock<P, Outcome>,
+    /// While it is failing: when to try again, and the delay after that.
+    retry: (Nanos, Nanos),
+}
+
+impl<P: Platform> Destager<P> {
+    pub(crate) fn start(device: &Arc<P, Device<P>>) -> Result {
+        let (backlog, batch, lanes) = (Backlog::new()?, Batch::new()?, Lanes::new(LANES)?);
+        let (owned, outcome) = (
+            device.clone(),
+            Arc::<P, _>::new(Lock::new(Outcome::default()))?,
+        );
+        let thread = async move {
+            let write = |run| write_and_report(owned.clone(), run, outcome.clone());
+            let (device, lanes, outcome, retry) =
+                (&*owned, pin!(lanes), &*outcome, (0, FIRST_RETRY));
+            Thread {
+                device,
+                backlog,
+                batch,
+                lanes,
+                write,
+                outcome,
+                retry,
+            }
+            .run()
+            .await;
+        };
+        device
+            .destager
+            .worker
+            .start(format_args!("rcache{}-destage", device.id), thread)
+    }
+}
+
+async fn write_and_report<P: Platform>(
+    device: Arc<P, Device<P>>,
+    run: Run,
+    outcome: Arc<P, Lock<P, Outcome>>,
+) {
+    let result = batch::write(&device, run).await;
+    let mut outcome = outcome.lock();
+    outcome.any_written |= result.is_ok();
+    outcome.error = outcome.error.or(result.err());
+}
+
+impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W> {
+    async fn run(&mut self) {
+        let destager = &self.device.destager;
+        while !destager.worker.is_stopping() {
+            if let Some(ticket) = destager.flushes.waiting() {
+                let result = self.write_all(true).await;
+                match (result, &mut *destager.outcome.lock()) {
+                    (Ok(()), outcome) => outcome.0 = ticket,
+                    (Err(error), outcome) => outcome.1 = error,
+                }
+                self.note(result, true);
+                // The flush's owner may go on to ask whether anything is dirty.
+                self.doze();
+                destager.flushes.serve(ticket);
+            } else if let Some(deadline) = self.step().await {
+                let bytes =
+                    self.backlog.0.footprint() + self.batch.footprint() + self.lanes.footprint();
+                destager.bytes.store(bytes, Ordering::Relaxed);
+                destager.worker.idle(deadline).await;
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Writes something if that is due. Otherwise returns how long to sleep.
+    async fn step(&mut self) -> Option<Option<Nanos>> {
+        let (device, destager) = (self.device, &self.device.destager);
+        let (complete, now) = (self.backlog.collect(device), P::now());
+        if destager.is_failing() {
+            if device.gate.rules().has(Rules::FENCED) {
+                return Some(None);
+            }
+            if now < self.retry.0 && !destager.retry.swap(false, Ordering::Relaxed) {
+                return Some(Some(self.retry.0));
+            }
+            let result = self.write_all(false).await;
+            self.note(result, true);
+            return None;
+        }
+        let Some((_, oldest)) = self.backlog.0.get(0) else {
+            return self.doze().then_some(None);
+        };
+        let expiry = destager.expiry();
+        let expired = |(_, since): (Run, Nanos)| now.saturating_sub(since) >= expiry;
+        // Announcements outnumber pages only if they were cleaned another way, or are repeated.
+        let crowded = !complete || self.backlog.0.len() as u64 > device.pool.sizes().limit;
+        let due = match crowded || device.pool.dirty.is_pressing() {
+            true => self.backlog.0.len(),
+            false => (0..batch::MAX_RECORDS)
+                .take_while(|at| self.backlog.0.get(*at).is_some_and(expired))
+                .count(),
+        };
+        if due == 0 {
+            // Announcements get their time when they are collected, so that must not be late.
+            let collect = now.saturating_add((expiry / 8).max(10 * MILLISECOND));
+            return Some(Some(oldest.saturating_add(expiry).min(collect)));
+        }
+        let (_, outcome) = self.write_batch(due).await;
+        self.note(outcome.error.map_or(Ok(()), Err), false);
+        None
+    }
+
+    /// Goes idle if nothing is dirty, and returns whether it did.
+    fn doze(&mut self) -> bool {
+        let destager = &self.device.destager;
+        if !self.backlog.0.is_empty() {
+            return false;
+        }
+        if destager.is_idle() {
+            return true;
+        }
+        destager.phase.store(DOZING, Ordering::Relaxed);
+        fence(Ordering::SeqCst);
+        let next = if destager.rings.iter().all(|ring| ring.is_empty()) {
+            IDLE
+        } else {
+            BUSY
+        };
+        let phase = &destager.phase;
+        if phase
+            .compare_exchange(DOZING, next, Ordering::Release, Ordering::Relaxed)
+            .is_err()
+            || next == BUSY
+        {
+            return false;
+        }
+        self.device.pool.dirty.relief.notify();
+        if self.backlog.0.capacity() > Backlog::<P>::least_capacity() {
+            if let Ok(small) = Backlog::new() {
+                self.backlog = small;
+            }
+        }
+        true
+    }
+
+    /// Tracks failures. Only writing `everything` shows that they are over.
+    fn note(&mut self, result: IoResult, everything: bool) {
+        let (device, failing) = (self.device, self.device.destager.is_failing());
+        match result {
+            Err(error) if !self.backlog.0.is_empty() => {
+                self.retry = (
+                    P::now().saturating_add(self.retry.1),
+                    (2 * self.retry.1).min(SLOWEST_RETRY),
+                );
+                if !failing {
+                    device.destager.failing.store(true, Ordering::Relaxed);
+                    device.pool.dirty.relief.notify();
+                    device.log(
+                        Level::Error,
+                        format_args!("cannot destage ({error:?}); keeping the data and retrying"),
+                    );
+                }
+            }
+            _ if failing && everything => {
+                self.retry = (0, FIRST_RETRY);
+                device.destager.failing.store(false, Ordering::Relaxed);
+                device.log(Level::Notice, format_args!("destaging works again"));
+            }
+            _ => {}
+        }
+    }
+
+    /// Writes all that has been announced, and flushes. Unless `stubborn`, it gives up on a batch of
+    /// which nothing could be written.
+    async fn write_all(&mut self, stubborn: bool) -> IoResult {
+        let mut result = Ok(());
+        loop {
+            let was_empty = self.backlog.0.is_empty();
+            let complete = self.backlog.collect(self.device) || was_empty;
+            let mut owed = self.backlog.0.len();
+            loop {
+                // Without memory the rings wait, so that the backlog runs empty.
+                let (retired, outcome) = self.write_batch_collecting(owed, complete).await;
+                result = result.and(outcome.error.map_or(Ok(()), Err));
+                owed = owed.saturating_sub(retired);
+                if owed == 0 || !stubborn && outcome.error.is_some() && !outcome.any_written {
+                    break;
+                }
+            }
+            if complete || result.is_err() {
+                return result;
+            }
+        }
+    }
+
+    async fn write_batch(&mut self, most: usize) -> (usize, Outcome) {
+        self.write_batch_collecting(most, true).await
+    }
+
+    /// Writes and flushes up to `most` of the oldest announcements, and returns how many. Those that
+    /// fail go to the back.
+    async fn write_batch_collecting(&mut self, most: usize, collect: bool) -> (usize, Outcome) {
+        let (device, backlog) = (self.device, &mut self.backlog);
+        let pages = (device.pool.sizes().limit / 16).clamp(256, 8192);
+        let oldest = (0..most)
+            .map_while(|at| backlog.0.get(at))
+            .map(|(run, _)| run);
+        let taken = self.batch.plan(device, oldest, pages);
+
+        let (batch, write, lanes, outcome) = (
+            &self.batch,
+            &mut self.write,
+            self.lanes.as_mut(),
+            self.outcome,
+        );
+        let writing = async {
+            let mut runs = batch.runs.iter().copied();
+            lanes.run(|| runs.next().map(&mut *write)).await;
+            let flushed = match device.gate.rules().has(Rules::FENCED) {
+                true => Err(IoError::Conflict),
+                false => device.checked(device.disk.flush().await),
+            };
+            batch.settle(device, flushed.is_ok()).await;
+            let mut outcome = core::mem::take(&mut *outcome.lock());
+            outcome.error = outcome.error.or(flushed.err());
+            outcome
+        };
+        // A slow disk must not keep writers from announcing.
+        let collecting = async {
+            loop {
+                device.destager.worker.idle(None).await;
+                if collect {
+                    backlog.collect(device);
+                }
+                yield_now().await;
+            }
+        };
+        let outcome = unless(writing, collecting).await.unwrap_or_default();
+
+        for _ in 0..taken {
+            let oldest = self.backlog.0.pop();
+            if let Some(failed) =
+                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(device, *run))
+            {
+                // It has just made room for itself.
+                let _ = self.backlog.0.push(failed);
+            }
+        }
+        (taken, outcome)
+    }
+}

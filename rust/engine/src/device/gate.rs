@@ -1,0 +1,116 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What requests may do just now, given the mode and all that can override it.
+
+use crate::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use crate::{control::choice, mirror, platform::Platform, sync::Lock};
+
+choice! {
+    /// What happens to a write.
+    pub enum Mode {
+        /// It is cached, and completes once the backing device has it.
+        WriteThrough = "writethrough",
+        /// It completes once it is cached.
+        WriteBack = "writeback",
+        /// It goes to the backing device only.
+        WriteAround = "writearound",
+        /// As `WriteAround`, and reads are not cached either.
+        PassThrough = "passthrough",
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Conditions {
+    pub(crate) mode: Mode,
+    /// Whether the cached device may have a volatile write cache.
+    pub(crate) write_cache: bool,
+    /// Operations that need every new write to be durable when it completes.
+    pub(crate) pauses: u32,
+    pub(crate) backing_present: bool,
+    /// Another node has taken the disk. There is no way back.
+    pub(crate) fenced: bool,
+    pub(crate) mirror: mirror::State,
+}
+
+/// The [`Conditions`], boiled down for requests.
+#[derive(Clone, Copy)]
+pub(crate) struct Rules(u8);
+
+impl Rules {
+    pub(crate) const FENCED: u8 = 1;
+    pub(crate) const KEEP_READS: u8 = 1 << 1;
+    pub(crate) const KEEP_WRITES: u8 = 1 << 2;
+    pub(crate) const WRITE_BACK: u8 = 1 << 3;
+    /// Write-back needs nothing but the copy.
+    pub(crate) const WRITE_HITS: u8 = 1 << 4;
+    pub(crate) const FORCE_FUA: u8 = 1 << 5;
+    /// Every change goes to the mirror's log.
+    pub(crate) const LOGGED: u8 = 1 << 6;
+
+    fn of(now: &Conditions) -> Self {
+        let force_fua = !now.write_cache || now.pauses != 0;
+        let logged = matches!(now.mirror, mirror::State::Active | mirror::State::Lost);
+        let write_back = now.mode == Mode::WriteBack
+            && now.backing_present
+            && now.mirror != mirror::State::Degraded
+            && !(force_fua || now.fenced);
+        let flag = |holds: bool, flag: u8| if holds { flag } else { 0 };
+        Self(
+            flag(now.fenced, Self::FENCED)
+                | flag(now.mode != Mode::PassThrough, Self::KEEP_READS)
+                | flag(
+                    matches!(now.mode, Mode::WriteThrough | Mode::WriteBack),
+                    Self::KEEP_WRITES,
+                )
+                | flag(write_back, Self::WRITE_BACK)
+                | flag(write_back && !logged, Self::WRITE_HITS)
+                | flag(force_fua, Self::FORCE_FUA)
+                | flag(logged, Self::LOGGED),
+        )
+    }
+
+    #[inline]
+    pub(crate) fn has(self, rule: u8) -> bool {
+        self.0 & rule != 0
+    }
+}
+
+pub(crate) struct Gate<P: Platform> {
+    /// Relaxed. A hit reads it inside its section, and any other request under its range lock, so
+    /// whoever changes it can wait for the old readers with a grace period and a fence.
+    rules: AtomicU8,
+    conditions: Lock<P, Conditions>,
+}
+
+impl<P: Platform> Gate<P> {
+    pub(super) fn new(mode: Mode) -> Self {
+        let conditions = Conditions {
+            mode,
+            write_cache: true,
+            pauses: 0,
+            backing_present: true,
+            fenced: false,
+            mirror: mirror::State::None,
+        };
+        Self {
+            rules: AtomicU8::new(Rules::of(&conditions).0),
+            conditions: Lock::new(conditions),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn rules(&self) -> Rules {
+        Rules(self.rules.load(Relaxed))
+    }
+
+    pub(crate) fn conditions(&self) -> Conditions {
+        *self.conditions.lock()
+    }
+
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Conditions) -> T) -> T {
+        let mut conditions = self.conditions.lock();
+        let result = change(&mut conditions);
+        self.rules.store(Rules::of(&conditions).0, Relaxed);
+        result
+    }
+}

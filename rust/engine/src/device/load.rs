@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads that no request asked for: prefetch, pins and warming.
+
+use super::{claim::Claim, gate::Rules, Device, Stat};
+use crate::error::IoResult;
+use crate::page::{Flags, Grip};
+use crate::platform::{Direction, Disk, Platform};
+use crate::sync::{Section, Sharing};
+use crate::units::{Extent, PageNo};
+use core::pin::pin;
+
+/// Why pages are loaded.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Motive {
+    /// They may be read soon. The load gives way to any request for the range.
+    Guess,
+    /// The operator wants them.
+    Order,
+}
+
+impl<P: Platform> Device<P> {
+    /// Caches what is missing of the pages of `extent`, which is at most 1 MiB. Returns the number
+    /// of pages that it read, and of those that it found no room for.
+    pub async fn load(&self, extent: Extent, motive: Motive) -> IoResult<(u64, u64)> {
+        let pages = extent
+            .whole_pages()
+            .within(Extent::between(0, self.disk.sectors()));
+        if pages.is_empty() || self.gate.rules().has(Rules::FENCED) {
+            return Ok((0, 0));
+        }
+        let range = pin!(self.ranges.range(pages, Sharing::Exclusive));
+        match motive {
+            Motive::Guess if !range.as_ref().try_lock() => return Ok((0, 0)),
+            Motive::Guess => {}
+            Motive::Order => range.as_ref().lock().await,
+        }
+        let mut claim = Claim::new(self, pages, Grip::Hold);
+        let keeps =
+            |section: &Section<P>, page: PageNo| self.keeps(section, page, Rules::KEEP_READS);
+        claim.populate(keeps).await;
+        let incomplete = claim
+            .pages()
+            .filter_map(|(_, page)| page)
+            .filter(|page| !page.missing().is_empty());
+        let (loaded, absent) = (incomplete.count() as u64, claim.absent());
+        let (direction, flags) = match motive {
+            Motive::Guess => (Direction::ReadAhead, Flags::UNASKED | Flags::PREFETCHED),
+            Motive::Order => (Direction::Read, Flags::UNASKED),
+        };
+        if loaded == 0 {
+            return Ok((0, absent));
+        }
+        self.tier.preload(self, &mut claim, flags).await;
+        self.fill(&mut claim, pages, direction, None).await?;
+        if motive == Motive::Guess {
+            self.count(&Section::enter(), Stat::Prefetched, loaded);
+        }
+        claim.release(|_, held, state| match state.valid().covers(held) {
+            true => state,
+            false => state.filled(held).with(flags),
+        });
+        Ok((loaded, absent))
+    }
+}

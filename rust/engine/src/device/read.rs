@@ -1,0 +1,231 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads that are no hits.
+
+use super::{claim::Claim, gate::Rules, Device, Stat};
+use crate::error::IoResult;
+use crate::page::{Flags, Grip, Reader, Touch};
+use crate::platform::{Cursor, Direction, Disk, Memory, Piece, Platform, Request, Sink};
+use crate::pool::{Access, AccessKind};
+use crate::sync::{Section, Sharing};
+use crate::units::{Extent, Mask, PageNo};
+use core::pin::pin;
+
+/// What a read found.
+#[derive(Clone, Copy, Default)]
+struct Found {
+    hits: u16,
+    misses: u16,
+    bypassed: u16,
+    prefetch_used: u16,
+}
+
+impl<P: Platform> Device<P> {
+    pub(super) async fn read(&self, request: &P::Request) -> IoResult {
+        let extent = request.extent();
+        let (stream, keeps) = self.classify(extent, Rules::KEEP_READS);
+        let mut access = Some(Access {
+            streaming: self.streams.is_cut_off(stream),
+            ..self.access(AccessKind::Read, extent)
+        });
+        if keeps {
+            let result = self.read_and_keep(request, stream, &mut access).await;
+            // Whole pages were read, so the bad sector may be one that nobody asked for.
+            if result.is_ok() || extent == extent.whole_pages() {
+                return result;
+            }
+        }
+        self.read_past(request, access).await
+    }
+
+    /// The whole pages of `extent`, as far as the disk has them.
+    pub(crate) fn pages_on_disk(&self, extent: Extent) -> Extent {
+        let disk = Extent::between(0, self.disk.sectors().max(extent.end()));
+        extent.whole_pages().within(disk)
+    }
+
+    async fn read_and_keep(
+        &self,
+        request: &P::Request,
+        stream: u64,
+        access: &mut Option<Access>,
+    ) -> IoResult {
+        let (mut part, mut later) = (request.extent(), None);
+        loop {
+            let pages = self.pages_on_disk(part);
+            let range = pin!(self.ranges.range(pages, Sharing::Exclusive));
+            if !range.as_ref().try_lock() {
+                // Each read of an unaligned stream shares a page with the one before. Leaving that
+                // page for last lets them run side by side.
+                let second = part.first_page().extent().end();
+                if part.start() != pages.start() && part.end() > second {
+                    later = Some(Extent::between(part.start(), second));
+                    part = Extent::between(second, part.end());
+                    continue;
+                }
+                range.as_ref().lock().await;
+            }
+            let mut claim = Claim::new(self, pages, Grip::Hold);
+            let found = survey(&mut claim, part);
+            self.report(found, access.take());
+            if found.misses != 0 {
+                claim
+                    .populate(|section, page| self.keeps(section, page, Rules::KEEP_READS))
+                    .await;
+                self.count(&Section::enter(), Stat::Bypassed, claim.absent());
+                self.tier.promote(self, &mut claim, stream).await;
+                self.fill(&mut claim, part, Direction::Read, Some(request))
+                    .await?;
+            }
+            self.deliver(claim, part, request, self.tier.flags_for(stream));
+            match later.take() {
+                Some(head) => part = head,
+                None => return Ok(()),
+            }
+        }
+    }
+
+    /// Reads all that is missing of each held page that lacks some of `wanted`. What `request`
+    /// wants of the other pages goes straight to it. The caller makes the sectors valid.
+    pub(super) async fn fill(
+        &self,
+        claim: &mut Claim<'_, P>,
+        wanted: Extent,
+        direction: Direction,
+        request: Option<&P::Request>,
+    ) -> IoResult {
+        let result = self.disk.transfer(direction, |sink| {
+            for (number, page) in claim.pages() {
+                let asked = wanted.mask(number);
+                match (page, request) {
+                    (Some(page), _) if !page.missing().and(asked).is_empty() => {
+                        page.pieces(page.missing()).for_each(&mut *sink);
+                    }
+                    (None, Some(request)) => forward(sink, request, number, asked),
+                    _ => {}
+                }
+            }
+        });
+        self.checked(result.await)
+    }
+
+    /// Copies `part` from the held pages into the request, and lets go of them.
+    fn deliver(&self, mut claim: Claim<'_, P>, part: Extent, request: &P::Request, flags: Flags) {
+        let mut cursor = request.cursor();
+        cursor.skip(Extent::between(request.extent().start(), part.start()).bytes());
+        for (number, page) in claim.pages() {
+            let asked = part.mask(number);
+            match page {
+                Some(page) => cursor.put(page.data(asked)),
+                None => cursor.skip(asked.bytes().len()),
+            }
+        }
+        claim.release(
+            |number, held, state| match state.valid().covers(part.mask(number)) {
+                true => state.touched().with(flags),
+                false => state.filled(held).with(flags),
+            },
+        );
+    }
+
+    /// Takes what is cached and reads the rest straight into the request, keeping nothing.
+    async fn read_past(&self, request: &P::Request, access: Option<Access>) -> IoResult {
+        let extent = request.extent();
+        let range = pin!(self.ranges.range(extent, Sharing::Shared));
+        range.as_ref().lock().await;
+        let result = self.disk.transfer(Direction::Read, |sink| {
+            let (mut cursor, mut found) = (request.cursor(), Found::default());
+            for (number, asked) in extent.masks() {
+                let missing =
+                    asked.without(self.copy_cached(&mut cursor, number, asked, &mut found));
+                forward(sink, request, number, missing);
+                found.hits += u16::from(missing.is_empty());
+                found.misses += u16::from(!missing.is_empty());
+            }
+            found.bypassed = found.misses;
+            if access.is_some() {
+                self.report(found, access);
+            }
+        });
+        self.checked(result.await)
+    }
+
+    /// Moves `cursor` over the `asked` sectors of a page, and returns those that it could copy.
+    fn copy_cached(
+        &self,
+        cursor: &mut impl Cursor,
+        number: PageNo,
+        asked: Mask,
+        found: &mut Found,
+    ) -> Mask {
+        let (section, key) = (Section::enter(), self.key(number));
+        let (mut at, mut copied) = (asked.bytes().start, Mask::NONE);
+        while let Some(page) = self.tree.get(&section, key.0) {
+            let Some(reader) = Reader::<P>::partial(page, key, asked) else {
+                P::spin();
+                continue;
+            };
+            copied = reader.sectors();
+            for run in copied.runs() {
+                cursor.skip(run.bytes().start - at);
+                cursor.put(reader.data(run));
+                at = run.bytes().end;
+            }
+            if copied == asked {
+                found.prefetch_used += u16::from(reader.finish(Touch(Flags::NONE)));
+            }
+            break;
+        }
+        cursor.skip(asked.bytes().end - at);
+        copied
+    }
+
+    fn report(&self, found: Found, access: Option<Access>) {
+        let section = Section::enter();
+        self.count(&section, Stat::ReadHits, found.hits.into());
+        self.count(&section, Stat::ReadMisses, found.misses.into());
+        self.count(&section, Stat::Bypassed, found.bypassed.into());
+        self.count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
+        if let Some(access) = access {
+            let (missed, prefetch_used) = (found.misses, found.prefetch_used);
+            self.pool.note(
+                &section,
+                Access {
+                    missed,
+                    prefetch_used,
+                    ..access
+                },
+            );
+        }
+    }
+}
+
+fn survey<P: Platform>(claim: &mut Claim<'_, P>, part: Extent) -> Found {
+    let mut found = Found::default();
+    for (number, page) in claim.pages() {
+        let state = page.map(|page| page.state());
+        match state.filter(|state| state.valid().covers(part.mask(number))) {
+            Some(state) => {
+                found.hits += 1;
+                found.prefetch_used += u16::from(state.has(Flags::PREFETCHED));
+            }
+            None => found.misses += 1,
+        }
+    }
+    found
+}
+
+/// Makes `sectors` of a page go straight between the request and the disk.
+pub(super) fn forward<'a, P: Platform>(
+    sink: Sink<'_, 'a, P>,
+    request: &'a P::Request,
+    page: PageNo,
+    sectors: Mask,
+) {
+    for run in sectors.runs() {
+        sink(Piece {
+            extent: run.extent(page),
+            memory: Memory::Request(request),
+        });
+    }
+}

@@ -1,0 +1,245 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writes that are no hits, discards, write-zeroes and flushes.
+
+use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
+use crate::error::{IoError, IoResult};
+use crate::mirror::Change;
+use crate::page::{Grip, State};
+use crate::platform::{Clear, Cursor, Direction, Disk, Platform, Request};
+use crate::pool::{Access, AccessKind};
+use crate::sync::{Section, Sharing, REGION_SECTORS};
+use crate::task::yield_now;
+use crate::units::Mask;
+use core::pin::pin;
+
+impl<P: Platform> Device<P> {
+    /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
+    /// record is appended after its change was made, and before any overlapping change is.
+    pub(super) async fn change(
+        &self,
+        request: &P::Request,
+        clear: Option<Clear>,
+        fua: bool,
+    ) -> IoResult {
+        let extent = request.extent();
+        let (stream, keeps) = match clear {
+            None => self.classify(extent, Rules::KEEP_WRITES),
+            Some(_) => (0, false),
+        };
+        let change = clear.map_or(Change::Write(request), Change::Clear);
+        let receipt = loop {
+            let room = match self.gate.rules().has(Rules::LOGGED) {
+                true => self.mirror.reserve(extent, &change).await?,
+                false => None,
+            };
+            let may_stay = keeps && (!fua || room.is_some()) && self.wait_for_dirty_room().await;
+            let range = pin!(self.ranges.range(extent, Sharing::Exclusive));
+            let _fence = if extent.sectors() > REGION_SECTORS {
+                // So many pages take too long for the submitter's context.
+                yield_now().await;
+                Some(self.ranges.fence(extent.whole_pages()).await)
+            } else {
+                range.as_ref().lock().await;
+                None
+            };
+            let rules = self.gate.rules();
+            if rules.has(Rules::FENCED) {
+                return Err(IoError::Conflict);
+            }
+            if room
+                .as_ref()
+                .map_or(rules.has(Rules::LOGGED), |room| room.is_void())
+            {
+                // The mirror came or went meanwhile.
+                range.unlock();
+                drop(_fence);
+                yield_now().await;
+                continue;
+            }
+            let fua = fua || rules.has(Rules::FORCE_FUA);
+            let claim = Claim::new(self, extent, Grip::Hide);
+            match clear {
+                Some(how) => self.clear(claim, how, fua).await?,
+                None => {
+                    let stays = may_stay && rules.has(Rules::WRITE_BACK);
+                    self.write(
+                        claim,
+                        request,
+                        Plan {
+                            stream,
+                            keeps,
+                            stays,
+                            fua,
+                        },
+                    )
+                    .await?;
+                }
+            }
+            match room {
+                Some(room) => break (room.append(extent, &change).await, fua),
+                None => return Ok(()),
+            }
+        };
+        receipt
+            .0
+            .acknowledge(receipt.1 || self.mirror.is_synchronous())
+            .await
+    }
+
+    /// Throttles a writer. Returns whether its data may stay dirty.
+    async fn wait_for_dirty_room(&self) -> bool {
+        let verdict = || {
+            if !self.gate.rules().has(Rules::WRITE_BACK) {
+                return Some(false);
+            }
+            if self.pool.dirty.has_room() && self.destager.can_announce() {
+                return Some(true);
+            }
+            // Waiting makes sense only while this device's own destager can end it.
+            self.destager.urge();
+            (!self.destager.is_making_room()).then_some(false)
+        };
+        self.pool.dirty.relief.until_some(0, verdict).await
+    }
+
+    async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {
+        let extent = claim.extent();
+        let cached = claim
+            .pages()
+            .filter_map(|(_, page)| page)
+            .filter(|page| !page.state().valid().is_empty());
+        let hits = cached.count() as u64;
+        let misses = extent.page_count() - hits;
+        if plan.keeps {
+            claim
+                .populate(|section, page| self.keeps(section, page, Rules::KEEP_WRITES))
+                .await;
+        }
+        self.tier.invalidate(extent);
+        {
+            let section = Section::enter();
+            self.count(&section, Stat::WriteHits, hits);
+            self.count(&section, Stat::WriteMisses, misses);
+            self.count(
+                &section,
+                Stat::Bypassed,
+                if plan.keeps { claim.absent() } else { misses },
+            );
+            let (missed, streaming) = (misses as u16, self.streams.is_cut_off(plan.stream));
+            let access = self.access(AccessKind::Write, extent);
+            self.pool.note(
+                &section,
+                Access {
+                    missed,
+                    streaming,
+                    ..access
+                },
+            );
+        }
+        let direction = Direction::Write { fua: plan.fua };
+        if !plan.keeps {
+            let result = self.disk.transfer(direction, |sink| {
+                extent
+                    .masks()
+                    .for_each(|(number, sectors)| forward(sink, request, number, sectors));
+            });
+            return self.forget(claim, result.await);
+        }
+
+        let announced = copy_in(&mut claim, request);
+        let touched = |state: State| {
+            if state.valid().is_empty() {
+                state
+            } else {
+                state.touched()
+            }
+        };
+        if plan.stays
+            && claim.absent() == 0
+            && (announced || self.destager.announce(&Section::enter(), extent))
+        {
+            claim.release(|_, held, state| touched(state).dirtied(held));
+            return Ok(());
+        }
+        // The copy goes to the disk rather than the request's memory, which may still change.
+        let result = self.disk.transfer(direction, |sink| {
+            for (number, page) in claim.pages() {
+                match page {
+                    Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
+                    None => forward(sink, request, number, extent.mask(number)),
+                }
+            }
+        });
+        match result.await {
+            Ok(()) => {
+                claim.release(|_, held, state| touched(state).filled(held).cleaned(held));
+                Ok(())
+            }
+            failed => self.forget(claim, failed),
+        }
+    }
+
+    async fn clear(&self, claim: Claim<'_, P>, how: Clear, fua: bool) -> IoResult {
+        self.tier.invalidate(claim.extent());
+        let mut result = self.disk.clear(how, claim.extent()).await;
+        if fua && result.is_ok() {
+            result = self.disk.flush().await;
+        }
+        self.forget(claim, result)
+    }
+
+    /// Lets go of sectors that the disk has been told to change. After a failure the disk may hold
+    /// anything there, so clean copies go all the same; dirty ones stay, and will overwrite it.
+    fn forget(&self, claim: Claim<'_, P>, result: IoResult) -> IoResult {
+        let (extent, absent) = (claim.extent(), claim.absent());
+        claim.release(|_, held, state| match result {
+            Ok(()) => state.emptied(held),
+            Err(_) => state.emptied(held.without(state.dirty())),
+        });
+        if absent != extent.page_count() {
+            self.pool.note(
+                &Section::enter(),
+                self.access(AccessKind::Invalidate, extent),
+            );
+        }
+        self.checked(result)
+    }
+
+    pub(super) async fn flush(&self) -> IoResult {
+        // In write-back the log is enough. In the other modes it must still keep up, or an older
+        // record could be replayed over what this flush makes durable.
+        let write_back = self.gate.rules().has(Rules::WRITE_BACK);
+        if self.mirror.flush().await? && write_back {
+            return Ok(());
+        }
+        self.flush_to_backing().await
+    }
+}
+
+/// What was decided for a write before it had its pages.
+#[derive(Clone, Copy)]
+struct Plan {
+    /// The sectors of its stream.
+    stream: u64,
+    /// Whether it is cached.
+    keeps: bool,
+    /// Whether it may stay dirty.
+    stays: bool,
+    fua: bool,
+}
+
+/// Copies a write into the held pages. Returns whether all were dirty, so the destager knows them.
+fn copy_in<P: Platform>(claim: &mut Claim<'_, P>, request: &P::Request) -> bool {
+    let (extent, mut cursor, mut all_dirty) = (claim.extent(), request.cursor(), true);
+    for (number, page) in claim.pages() {
+        match page {
+            Some(mut page) => {
+                all_dirty &= !page.state().dirty().is_empty();
+                cursor.get(page.data_mut(Mask::ALL));
+            }
+            None => cursor.skip(extent.mask(number).bytes().len()),
+        }
+    }
+    all_dirty
+}

@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Containers whose allocations can fail. The kernel has no `alloc` crate.
+//!
+//! Allocating may sleep.
+
+mod arc;
+mod deque;
+mod vec;
+
+pub use arc::Arc;
+pub use deque::Deque;
+pub use vec::Vec;

@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Taking a mirror device into use, and recovering what it holds.
+
+use super::fencing::{self, Verdict};
+use super::format::{BadSuperblock, Superblock, MIN_RING_SECTORS};
+use super::replay::{replay, survey};
+use super::scan::Summary;
+use super::supervisor::Supervisor;
+use super::{Mirror, Recover, State};
+use crate::error::{Kind, Result};
+use crate::platform::{Disk, Level, Platform};
+use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN};
+use crate::{mem::Arc, units::PAGE_SECTORS, Device};
+
+impl<P: Platform> Mirror<P> {
+    /// Attaches the device at `path`. Only a cache that has served no request yet may `recover`.
+    pub(crate) async fn attach(device: &Arc<P, Device<P>>, path: &str, recover: Recover) -> Result {
+        let (_control, mirror) = (device.control.lock().await, &device.mirror);
+        if device.gate.conditions().mirror != State::None {
+            return Err(Kind::Busy.because("there is a mirror already; write none first"));
+        }
+        if device.disk.is_read_only() {
+            return Err(Kind::ReadOnly.because("a read-only disk needs no mirror"));
+        }
+        // The last mirror's thread has finished its work, but may not have been joined.
+        mirror.worker.stop().await;
+        let remote = Remote::open(path)?;
+        if remote.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
+            return Err(Kind::NoSpace.because("a mirror device has at least 9M"));
+        }
+        let found = read_superblock(&remote, recover).await?;
+        let unreplayed = match &found {
+            Some(log) if recover != Recover::Discard => {
+                check(device, &remote, log, recover).await?
+            }
+            _ => false,
+        };
+
+        let mut verdict = Verdict::Obsolete;
+        if mirror.key().is_none() {
+            let how = (mirror.reservations, recover);
+            let (key, said) =
+                fencing::seize::<P>(&device.disk, how, found.as_ref(), unreplayed).await?;
+            verdict = said;
+            // Until the log is renewed, the key is what vouches for it.
+            mirror.set_key(key, unreplayed);
+        }
+        match found {
+            Some(log) if verdict == Verdict::Current && recover != Recover::No && !log.closed => {
+                recover_from(device, &remote, log.generation, recover).await?;
+            }
+            _ if unreplayed => device.log(
+                Level::Notice,
+                format_args!("the log is obsolete; not replaying it"),
+            ),
+            _ => {}
+        }
+        Supervisor::start(device, remote, found.map_or(0, |log| log.sequence)).await
+    }
+}
+
+/// The log on a device that may be overwritten once that is dealt with.
+async fn read_superblock<P: Platform>(
+    remote: &Arc<P, Remote<P>>,
+    recover: Recover,
+) -> Result<Option<Superblock>> {
+    match Remote::contents(remote, COMMAND_TIMEOUT).await? {
+        Contents::Log(superblock) => Ok(Some(superblock)),
+        Contents::Blank | Contents::Tier => Ok(None),
+        Contents::BadLog(_) if recover == Recover::Discard => Ok(None),
+        Contents::BadLog(BadSuperblock::Version(_)) => {
+            Err(Kind::WrongMedium.because("the log has a newer format than this module knows"))
+        }
+        Contents::BadLog(_) => {
+            Err(Kind::Unclean
+                .because("the log's superblocks are damaged; recover=discard drops it"))
+        }
+        Contents::Foreign => Err(FOREIGN),
+    }
+}
+
+/// Refuses a log that must not be used as `recover` says. Returns whether it holds records.
+async fn check<P: Platform>(
+    device: &Device<P>,
+    remote: &Arc<P, Remote<P>>,
+    log: &Superblock,
+    recover: Recover,
+) -> Result<bool> {
+    if log.closed {
+        return Ok(false);
+    }
+    let same_disk = recover == Recover::Force || log.identity == device.disk.identity();
+    if !same_disk || log.backing_sectors > device.disk.sectors() {
+        return Err(Kind::WrongMedium.because("the log belongs to another backing device"));
+    }
+    if log.ring_sectors > remote.data_pages() * PAGE_SECTORS {
+        return Err(Kind::Unclean
+            .because("the mirror device is smaller than its log; recover=discard drops it"));
+    }
+    let unreplayed = survey(remote, log, Summary::needs_recovery)
+        .await?
+        .needs_recovery();
+    if unreplayed && recover == Recover::No {
+        return Err(Kind::Unclean
+            .because("the log holds unreplayed writes; create the cache with recover=1"));
+    }
+    Ok(unreplayed)
+}
+
+async fn recover_from<P: Platform>(
+    device: &Device<P>,
+    remote: &Arc<P, Remote<P>>,
+    generation: u64,
+    recover: Recover,
+) -> Result {
+    // The old owner may have moved the tail until it was fenced.
+    let log = read_superblock(remote, recover)
+        .await?
+        .filter(|log| log.generation == generation);
+    let log = log.ok_or(Kind::Busy.because("another node is using the log"))?;
+    let found = survey(remote, &log, |_| false).await?;
+    if !found.needs_recovery() {
+        return Ok(());
+    }
+    device.mirror.set_key(device.mirror.key(), true);
+    if found.damaged && recover != Recover::Force {
+        return Err(Kind::Unclean.because(
+            "the log is damaged and lacks acknowledged writes; \
+             recover=force replays the part before the damage, and recover=discard none",
+        ));
+    }
+    replay(remote, &log, found.end, &device.disk).await?;
+    let Summary { writes, clears, .. } = found;
+    device.log(
+        Level::Notice,
+        format_args!("replayed {writes} writes and {clears} discards or zeroings"),
+    );
+    Ok(())
+}

@@ -1,0 +1,361 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A log of every change on another device, so that dirty data outlives this machine.
+//!
+//! A request reserves room in the [`log`], makes its change, appends a record and waits for it to be
+//! committed. The [`supervisor`] frees the log behind what has been destaged, and deals with its loss.
+
+pub mod format;
+pub mod scan;
+
+mod attach;
+mod fencing;
+mod log;
+mod replay;
+mod supervisor;
+mod watch;
+
+pub(crate) use log::Change;
+
+use crate::control::{choice, Options};
+use crate::error::{Error, IoError, IoResult, Kind, Result};
+use crate::platform::{Disk, Level, Platform, Reservation};
+use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::sync::{Event, Lock, Tickets};
+use crate::task::{unless, Worker};
+use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
+use crate::{mem::Arc, remote::Remote, Device};
+use log::{Log, Room, Status};
+
+choice! {
+    /// When a write waits for the log.
+    pub enum Sync {
+        /// Always.
+        Write = "write",
+        /// Only with FUA; a flush waits for the others.
+        Flush = "flush",
+    }
+}
+
+choice! {
+    /// What to do with a log that holds writes.
+    pub enum Recover {
+        /// Refuse it.
+        No = "0",
+        /// Replay it, unless it is in doubt.
+        Yes = "1",
+        /// Replay what can be read of it, unless it is known to be obsolete.
+        Force = "force",
+        /// Drop it.
+        Discard = "discard",
+    }
+}
+
+choice! {
+    /// Whether to fence by persistent reservations.
+    pub enum Reservations {
+        /// If the backing device has them.
+        Auto = "auto",
+        /// Yes, or fail.
+        Require = "require",
+        /// No.
+        Off = "off",
+    }
+}
+
+choice! {
+    /// How the mirror is doing.
+    pub enum State {
+        /// There is none.
+        None = "none",
+        /// Every change is logged.
+        Active = "active",
+        /// Writes wait until the log is disowned.
+        Lost = "lost",
+        /// Writes go through, unlogged.
+        Degraded = "degraded",
+        /// Another node has taken over.
+        Fenced = "fenced",
+    }
+}
+
+const LOST: Error = Kind::Busy.because(
+    "the mirror is lost and its log could still be replayed; bring it back or write 1 to mirror_release",
+);
+
+/// What has been sent to the mirror.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Traffic {
+    pub(crate) transfers: u64,
+    pub(crate) records: u64,
+}
+
+impl Traffic {
+    fn and(self, other: Self) -> Self {
+        Self {
+            transfers: self.transfers.wrapping_add(other.transfers),
+            records: self.records.wrapping_add(other.records),
+        }
+    }
+}
+
+struct Shared<P: Platform> {
+    /// There while the state is active, lost or fenced.
+    log: Option<Arc<P, Log<P>>>,
+    remote: Option<Arc<P, Remote<P>>>,
+    /// This node's reservation, which it keeps until the device is closed.
+    key: Option<fencing::Key>,
+    /// A log with records may be left somewhere, so the key must stay even then.
+    log_remains: bool,
+    /// The operator has disowned the void log.
+    released: bool,
+    /// Of earlier generations.
+    traffic: Traffic,
+}
+
+/// A device's mirror.
+pub(crate) struct Mirror<P: Platform> {
+    shared: Lock<P, Shared<P>>,
+    reservations: Reservations,
+    /// These two are relaxed; any value is safe for any request.
+    synchronous: AtomicBool,
+    timeout: AtomicU64,
+    worker: Worker<P>,
+    checkpoints: Tickets<P>,
+    /// Requests to detach.
+    departures: Tickets<P>,
+    state_changed: Event<P>,
+}
+
+impl<P: Platform> Mirror<P> {
+    pub(crate) fn new(options: &Options<'_>) -> Self {
+        Self {
+            shared: Lock::new(Shared {
+                log: None,
+                remote: None,
+                key: None,
+                log_remains: false,
+                released: false,
+                traffic: Traffic::default(),
+            }),
+            reservations: options.reservations,
+            synchronous: AtomicBool::new(options.mirror_sync == Sync::Write),
+            timeout: AtomicU64::new(5 * SECOND),
+            worker: Worker::default(),
+            checkpoints: Tickets::default(),
+            departures: Tickets::default(),
+            state_changed: Event::default(),
+        }
+    }
+
+    fn log(&self) -> Option<Arc<P, Log<P>>> {
+        self.shared.lock().log.clone()
+    }
+
+    pub(crate) fn remote(&self) -> Option<Arc<P, Remote<P>>> {
+        self.shared.lock().remote.clone()
+    }
+
+    pub(crate) fn key(&self) -> Option<fencing::Key> {
+        self.shared.lock().key
+    }
+
+    fn set_key(&self, key: Option<fencing::Key>, log_remains: bool) {
+        let mut shared = self.shared.lock();
+        (shared.key, shared.log_remains) = (key, log_remains);
+    }
+
+    fn replace_key(&self, key: fencing::Key) {
+        self.shared.lock().key = Some(key);
+    }
+
+    fn set_state(&self, device: &Device<P>, state: State) {
+        device.gate.change(|now| now.mirror = state);
+        self.state_changed.notify();
+    }
+
+    /// Replaces the log. The old one is retired last, so that its writers find the new state.
+    fn install(
+        &self,
+        device: &Device<P>,
+        state: State,
+        log: Option<Arc<P, Log<P>>>,
+        remote: Option<Arc<P, Remote<P>>>,
+    ) {
+        let traffic = self.traffic();
+        let (old_log, old_remote) = {
+            let shared = &mut *self.shared.lock();
+            (shared.traffic, shared.released) = (traffic, false);
+            (
+                core::mem::replace(&mut shared.log, log),
+                core::mem::replace(&mut shared.remote, remote),
+            )
+        };
+        drop(old_remote);
+        self.set_state(device, state);
+        if let Some(log) = old_log {
+            log.set_status(Status::Retired);
+        }
+    }
+
+    /// Sets room aside for a change. `None` if there is no log.
+    pub(crate) async fn reserve(
+        &self,
+        extent: Extent,
+        change: &Change<'_, P>,
+    ) -> IoResult<Option<Room<P>>> {
+        match self.log() {
+            Some(log) => Log::reserve(log, extent, change).await,
+            None => Ok(None),
+        }
+    }
+
+    /// Waits for the records of all completed writes. Returns whether the log has them.
+    pub(crate) async fn flush(&self) -> IoResult<bool> {
+        match self.log() {
+            Some(log) => log.flush().await,
+            None => Ok(false),
+        }
+    }
+
+    /// Empties the log of all completed writes. It fails if a log with records may remain.
+    pub(crate) async fn checkpoint(&self, device: &Device<P>) -> Result {
+        let state = || device.gate.conditions().mirror;
+        let ended = self.state_changed.until(|| state() != State::Active);
+        if state() == State::Active {
+            unless(self.checkpoints.ask(|| self.worker.ring()), ended).await;
+        }
+        match state() {
+            State::Lost => Err(LOST),
+            _ => Ok(()),
+        }
+    }
+
+    /// Destages, closes the log and lets go of its device.
+    pub(crate) async fn detach(&self, device: &Device<P>) -> Result {
+        let _control = device.control.lock().await;
+        let state = || device.gate.conditions().mirror;
+        match state() {
+            State::None => return Ok(()),
+            State::Fenced => {
+                return Err(Kind::Busy.because("this node is fenced; remove the cache"))
+            }
+            _ => {}
+        }
+        // The long part comes first, while writes go on and a signal can still call it off.
+        let _pause = device.pause().await;
+        device
+            .flush_to_backing()
+            .await
+            .map_err(|_| crate::device::CANNOT_DESTAGE)?;
+        let detached = self.state_changed.until(|| state() == State::None);
+        unless(detached, self.departures.ask(|| self.worker.ring())).await;
+        (state() == State::None).then_some(()).ok_or(LOST)
+    }
+
+    /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
+    pub(crate) async fn release(&self, device: &Device<P>) -> Result {
+        let is_lost = || device.gate.conditions().mirror == State::Lost;
+        if !is_lost() {
+            return Err(Kind::Invalid.because("the mirror is not lost"));
+        }
+        device
+            .flush_to_backing()
+            .await
+            .map_err(|_| crate::device::CANNOT_DESTAGE)?;
+        self.shared.lock().released = true;
+        self.worker.ring();
+        self.state_changed.until(|| !is_lost()).await;
+        Ok(())
+    }
+
+    fn take_release(&self) -> bool {
+        core::mem::take(&mut self.shared.lock().released)
+    }
+
+    /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
+    pub(crate) async fn close(&self, device: &Device<P>) {
+        self.worker.stop().await;
+        let (key, log_remains) = {
+            let shared = self.shared.lock();
+            (shared.key, shared.log_remains)
+        };
+        if log_remains {
+            device.log(
+                Level::Warning,
+                format_args!("leaving a log with records on the mirror device"),
+            );
+        } else if let Some(key) = key.filter(|_| !device.gate.conditions().fenced) {
+            if device
+                .disk
+                .reserve(Reservation::Unregister(key.0))
+                .await
+                .is_err()
+            {
+                device.log(
+                    Level::Warning,
+                    format_args!("could not release the reservation"),
+                );
+            }
+        }
+    }
+
+    /// The backing device refused this node. Under a reservation, that is a takeover.
+    pub(crate) fn note_conflict(&self, device: &Device<P>) {
+        if self.key().is_some() {
+            self.fence(device);
+        }
+    }
+
+    /// Fails all I/O from now on.
+    fn fence(&self, device: &Device<P>) {
+        if !device
+            .gate
+            .change(|now| core::mem::replace(&mut now.fenced, true))
+        {
+            device.log(
+                Level::Error,
+                format_args!("another node has taken over the backing device; failing all I/O"),
+            );
+        }
+        if let Some(log) = self.log() {
+            log.set_obstacle(Some(IoError::Conflict));
+            log.set_status(Status::Void);
+        }
+        self.worker.ring();
+    }
+
+    pub(crate) fn is_synchronous(&self) -> bool {
+        self.synchronous.load(Relaxed)
+    }
+
+    pub(crate) fn set_sync(&self, sync: Sync) {
+        self.synchronous.store(sync == Sync::Write, Relaxed);
+    }
+
+    pub(crate) fn timeout(&self) -> Nanos {
+        self.timeout.load(Relaxed)
+    }
+
+    pub(crate) fn set_timeout(&self, timeout: Nanos) {
+        self.timeout.store(timeout, Relaxed);
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        let (log, earlier) = {
+            let shared = self.shared.lock();
+            (shared.log.clone(), shared.traffic)
+        };
+        log.map_or(earlier, |log| log.traffic().and(earlier))
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.log().map_or(0, |log| {
+            log.used_sectors().saturating_mul(SECTOR_SIZE as u64)
+        })
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        self.log().map_or(0, |_| Log::<P>::FOOTPRINT)
+    }
+}

@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Finding out that the mirror, or the disk, is no longer this node's.
+
+use super::log::{Log, Status};
+use crate::platform::{Disk, Platform};
+use crate::remote::{Contents, Fault, Remote};
+use crate::task::{sleep, unless};
+use crate::units::{Nanos, SECOND};
+use crate::{error::IoError, mem::Arc, Device};
+
+/// How often the mirror is asked whether it still has the log, or is back.
+pub(super) const HEARTBEAT: Nanos = SECOND;
+
+/// What a look at the superblock showed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Probe {
+    Ours,
+    /// The partner has restarted.
+    Blank,
+    /// Another node has recovered the log.
+    TakenOver,
+    /// No answer, or somebody else's data.
+    Unusable,
+    /// This machine had no memory to ask with.
+    Unknown,
+}
+
+/// Watches the mirror while the supervisor is busy with checkpoints.
+pub(super) struct Watch<P: Platform> {
+    pub(super) device: Arc<P, Device<P>>,
+    pub(super) remote: Arc<P, Remote<P>>,
+    /// The generations that this node may have written.
+    pub(super) generations: [u64; 2],
+}
+
+impl<P: Platform> Watch<P> {
+    pub(super) async fn probe(&self) -> Probe {
+        match Remote::contents(&self.remote, self.device.mirror.timeout()).await {
+            Ok(Contents::Log(log)) if self.generations.contains(&log.generation) => Probe::Ours,
+            Ok(Contents::Log(log)) if log.identity == self.device.disk.identity() => {
+                Probe::TakenOver
+            }
+            Ok(Contents::Blank) => Probe::Blank,
+            Err(Fault::NoMemory) => Probe::Unknown,
+            _ => Probe::Unusable,
+        }
+    }
+
+    /// Finds out whether another node has the disk, and if so stops all I/O.
+    pub(super) async fn is_fenced(&self, probe: Probe) -> bool {
+        let device = &*self.device;
+        let preempted = match device.mirror.key() {
+            Some(key) => key.is_preempted::<P>(&device.disk).await,
+            None => false,
+        };
+        if preempted || probe == Probe::TakenOver {
+            device.mirror.fence(device);
+        }
+        if let Some(log) = device
+            .mirror
+            .log()
+            .filter(|_| device.gate.conditions().fenced)
+        {
+            log.set_obstacle(Some(IoError::Conflict));
+        }
+        device.gate.conditions().fenced
+    }
+
+    /// Ends when the log can no longer be trusted, with the cause unless the node was fenced.
+    pub(super) async fn until_trouble(&self, log: &Log<P>) -> Option<&'static str> {
+        let (device, mirror) = (&*self.device, &self.device.mirror);
+        let heartbeat = async {
+            loop {
+                sleep::<P>(HEARTBEAT.min(mirror.timeout() / 4)).await;
+                if log
+                    .waiting_since()
+                    .is_some_and(|since| P::now().saturating_sub(since) >= mirror.timeout())
+                {
+                    return Some("a transfer timed out");
+                }
+                match self.probe().await {
+                    probe if self.is_fenced(probe).await => return None,
+                    Probe::Ours | Probe::Unknown => {}
+                    Probe::Blank => return Some("it came back empty"),
+                    Probe::TakenOver | Probe::Unusable => {
+                        return Some("its superblock cannot be read")
+                    }
+                }
+            }
+        };
+        let trouble = unless(
+            heartbeat,
+            log.attention.until(|| log.status() != Status::Open),
+        )
+        .await;
+        trouble
+            .unwrap_or(Some("a transfer failed"))
+            .filter(|_| !device.gate.conditions().fenced)
+    }
+}

@@ -1,0 +1,327 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The three ways to take hold of a page. All access to cached data goes through them.
+//!
+//! A [`Reader`] and a [`Writer`] last for one copy within a section. A [`Held`] page may be kept
+//! across I/O, by a task that has the range lock for those sectors. So whatever stands in the way
+//! of a task with the range lock is brief, and it busy-waits; a hit gives up instead.
+
+use super::{Flags, Page, State, Tally};
+use crate::platform::{Memory, Piece, Platform};
+use crate::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use crate::sync::Section;
+use crate::units::{Key, Mask, MAX_TRANSFER_PAGES};
+use core::{cell::UnsafeCell, marker::PhantomData, mem::MaybeUninit, ptr, ptr::NonNull};
+
+/// The bytes of the first run of `sectors`.
+#[inline]
+pub(super) fn bytes<P: Platform>(page: &Page, sectors: Mask) -> *mut [u8] {
+    let range = sectors.bytes();
+    // SAFETY: Every `Page` came from `P::alloc_page`.
+    let data = unsafe { P::page_data(NonNull::from(page)) }.as_ptr();
+    let len = range.end.wrapping_sub(range.start);
+    ptr::slice_from_raw_parts_mut(data.wrapping_add(range.start), len)
+}
+
+/// What a hit leaves on a page.
+#[derive(Clone, Copy)]
+pub struct Touch(pub Flags);
+
+/// Valid sectors that nobody changes for now.
+pub struct Reader<'s, P: Platform> {
+    page: &'s Page,
+    sectors: Mask,
+    _section: PhantomData<&'s Section<P>>,
+}
+
+impl<'s, P: Platform> Reader<'s, P> {
+    /// Takes `sectors` of the page `key` for a hit. It gives way to a writer of any sector, which
+    /// could otherwise wait for ever for the readers to leave.
+    #[inline]
+    pub fn whole(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
+        Self::new(page, key, sectors, Mask::ALL).filter(|reader| reader.sectors == sectors)
+    }
+
+    /// Takes those of `sectors` that are valid. If it fails, look again.
+    pub fn partial(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
+        Self::new(page, key, sectors, sectors)
+    }
+
+    #[inline]
+    fn new(page: &'s Page, key: Key, sectors: Mask, unhidden: Mask) -> Option<Self> {
+        let free = |state: State| state.has(Flags::LIVE) && state.hidden().and(unhidden).is_empty();
+        let (state, _) = page
+            .try_update(|state| free(state).then(|| state.with_reader()))
+            .ok()?;
+        let reader = Self {
+            page,
+            sectors: sectors.and(state.valid()),
+            _section: PhantomData,
+        };
+        (page.key() == key).then_some(reader)
+    }
+
+    /// The sectors that it has.
+    pub fn sectors(&self) -> Mask {
+        self.sectors
+    }
+
+    /// The data of the first run that it has of `sectors`.
+    #[inline]
+    pub fn data(&self, sectors: Mask) -> &[u8] {
+        // SAFETY: The sectors are valid, so no fill writes them. Anyone else hides them first and
+        // then waits for the readers.
+        unsafe { &*bytes::<P>(self.page, sectors.and(self.sectors)) }
+    }
+
+    /// Lets go and notes the hit. Returns whether this was the use of a prefetched page.
+    #[inline]
+    pub fn finish(self, touch: Touch) -> bool {
+        let page = core::mem::ManuallyDrop::new(self).page;
+        let (old, _) = page.update(|state| state.without_reader().touched().with(touch.0));
+        old.has(Flags::PREFETCHED)
+    }
+}
+
+impl<P: Platform> Drop for Reader<'_, P> {
+    fn drop(&mut self) {
+        self.page.update(State::without_reader);
+    }
+}
+
+/// Valid sectors that a write hit has to itself.
+pub struct Writer<'s, P: Platform> {
+    page: &'s Page,
+    sectors: Mask,
+    was_clean: bool,
+    _section: PhantomData<&'s Section<P>>,
+}
+
+impl<'s, P: Platform> Writer<'s, P> {
+    /// Takes `sectors` of the page `key`.
+    #[inline]
+    pub fn new(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
+        let free = |state: State| {
+            state.has(Flags::LIVE)
+                && state.valid().without(state.held()).covers(sectors)
+                && !state.has_readers()
+        };
+        let (old, _) = page
+            .try_update(|state| free(state).then(|| state.holding(sectors, sectors)))
+            .ok()?;
+        let writer = Self {
+            page,
+            sectors,
+            was_clean: old.dirty().is_empty(),
+            _section: PhantomData,
+        };
+        (page.key() == key).then_some(writer)
+    }
+
+    /// Whether the page had no dirty sector, so that the destager may not know of it.
+    #[inline]
+    pub fn was_clean(&self) -> bool {
+        self.was_clean
+    }
+
+    /// The data of its sectors.
+    #[inline]
+    pub fn data(&mut self) -> &mut [u8] {
+        // SAFETY: The sectors are hidden, and there was no reader when they became so.
+        unsafe { &mut *bytes::<P>(self.page, self.sectors) }
+    }
+
+    /// Lets go, with the sectors dirty. Returns whether that made the page precious.
+    #[inline]
+    pub fn finish(self) -> bool {
+        let this = core::mem::ManuallyDrop::new(self);
+        let written = |state: State| state.released(this.sectors).dirtied(this.sectors).touched();
+        !this.page.update(written).0.is_precious()
+    }
+}
+
+impl<P: Platform> Drop for Writer<'_, P> {
+    fn drop(&mut self) {
+        self.page.update(|state| state.released(self.sectors));
+    }
+}
+
+/// How firmly a task with the range lock holds sectors.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Grip {
+    /// Hits may still read the valid ones. The holder writes only the others.
+    Hold,
+    /// Nobody else touches them.
+    Hide,
+}
+
+impl Grip {
+    #[inline]
+    pub(super) fn applied(self, state: State, sectors: Mask) -> State {
+        match self {
+            Self::Hold => state.holding(sectors, Mask::NONE),
+            Self::Hide => state.holding(sectors, sectors),
+        }
+    }
+}
+
+impl Page {
+    /// Takes `sectors` of the page `key`, until [`Held::release`]. If it fails, look again.
+    #[inline]
+    pub(crate) fn try_hold<P: Platform>(&self, key: Key, sectors: Mask, grip: Grip) -> bool {
+        let free = |state: State| state.has(Flags::LIVE) && state.held().and(sectors).is_empty();
+        let change = |state| free(state).then(|| grip.applied(state, sectors));
+        let Ok((mut state, _)) = self.try_update(change) else {
+            return false;
+        };
+        if self.key() != key {
+            self.update(|state| state.released(sectors));
+            return false;
+        }
+        while grip == Grip::Hide && state.has_readers() {
+            P::spin();
+            state = self.state();
+        }
+        true
+    }
+}
+
+/// Sectors that a task holds under the range lock. The page stays live meanwhile.
+pub struct Held<'a, P: Platform> {
+    page: &'a Page,
+    sectors: Mask,
+    grip: Grip,
+    _platform: PhantomData<P>,
+}
+
+impl<'a, P: Platform> Held<'a, P> {
+    /// A handle for sectors that are already held.
+    ///
+    /// # Safety
+    ///
+    /// The caller holds `sectors` with `grip`, and the page outlives `'a` unless it is released.
+    /// While another handle of these sectors or a piece of them is in use, this one is not.
+    #[inline]
+    pub(crate) unsafe fn new(page: NonNull<Page>, sectors: Mask, grip: Grip) -> Self {
+        Self {
+            // SAFETY: By the caller's promise.
+            page: unsafe { page.as_ref() },
+            sectors,
+            grip,
+            _platform: PhantomData,
+        }
+    }
+
+    /// The page's state. The held sectors stay as valid as they are now.
+    #[inline]
+    pub fn state(&self) -> State {
+        self.page.state()
+    }
+
+    /// The held sectors that lack data.
+    #[inline]
+    pub fn missing(&self) -> Mask {
+        self.sectors.without(self.state().valid())
+    }
+
+    /// The data of the first held run of `sectors`.
+    #[inline]
+    pub fn data(&self, sectors: Mask) -> &[u8] {
+        // SAFETY: Nobody else writes held sectors.
+        unsafe { &*bytes::<P>(self.page, sectors.and(self.sectors)) }
+    }
+
+    /// The data of the first run of `sectors` that the grip allows writing.
+    #[inline]
+    pub fn data_mut(&mut self, sectors: Mask) -> &mut [u8] {
+        let writable = match self.grip {
+            Grip::Hold => self.missing(),
+            Grip::Hide => self.sectors,
+        };
+        // SAFETY: Nobody else writes held sectors, and nobody reads hidden or invalid ones.
+        unsafe { &mut *bytes::<P>(self.page, sectors.and(writable)) }
+    }
+
+    /// The runs of `sectors`, for a transfer. A read takes only sectors that it may write.
+    #[inline]
+    pub fn pieces(&self, sectors: Mask) -> impl Iterator<Item = Piece<'a, P>> {
+        let page = self.page;
+        sectors.and(self.sectors).runs().map(move |run| Piece {
+            extent: run.extent(page.key().page()),
+            memory: Memory::Page(page, run.bytes().start),
+        })
+    }
+
+    /// Changes the state and keeps hold.
+    #[inline]
+    pub fn update(&self, tally: &mut Tally, change: impl FnMut(State) -> State) {
+        tally.count(self.page.update(change));
+    }
+
+    /// Changes the state and lets go.
+    #[inline]
+    pub(crate) fn release(self, tally: &mut Tally, mut change: impl FnMut(State) -> State) {
+        self.update(tally, |state| change(state).released(self.sectors));
+    }
+}
+
+type Slot = MaybeUninit<[usize; 2]>;
+
+/// Room for the [`Reader`]s or [`Writer`]s of one request, which is too much for a kernel stack.
+/// Each CPU has one.
+pub struct Stash {
+    /// Set while the slots are in use. Only the stash's CPU touches it, inside a section.
+    busy: AtomicBool,
+    slots: UnsafeCell<[Slot; MAX_TRANSFER_PAGES]>,
+}
+
+// SAFETY: `with` is the only way to the slots, and its callers keep each stash to one CPU.
+unsafe impl Sync for Stash {}
+
+impl Default for Stash {
+    fn default() -> Self {
+        Self {
+            busy: AtomicBool::new(false),
+            slots: UnsafeCell::new([const { MaybeUninit::uninit() }; MAX_TRANSFER_PAGES]),
+        }
+    }
+}
+
+impl Stash {
+    /// Takes all of `grips`, or none. If `proceed` then agrees, passes each to `each`, in order.
+    /// Only for the stash of the CPU on which the calling section runs.
+    #[inline]
+    pub(crate) fn with<T>(
+        &self,
+        grips: impl Iterator<Item = Option<T>>,
+        proceed: impl FnOnce(&[T]) -> bool,
+        mut each: impl FnMut(T),
+    ) -> bool {
+        const { assert!(size_of::<T>() <= size_of::<Slot>() && align_of::<T>() <= align_of::<Slot>()) };
+        if self.busy.load(Relaxed) {
+            return false;
+        }
+        self.busy.store(true, Relaxed);
+        let (slots, mut len, mut complete) = (self.slots.get().cast::<T>(), 0, true);
+        for grip in grips {
+            let Some(grip) = grip.filter(|_| len < MAX_TRANSFER_PAGES) else {
+                complete = false;
+                break;
+            };
+            // SAFETY: The slots are ours while `busy` is set, and have room for this many `T`.
+            unsafe { slots.add(len).write(grip) };
+            len += 1;
+        }
+        // SAFETY: The first `len` slots have just been written.
+        let proceeds = complete && proceed(unsafe { core::slice::from_raw_parts(slots, len) });
+        for index in 0..len {
+            // SAFETY: As above, and each is read once.
+            let grip = unsafe { slots.add(index).read() };
+            if proceeds {
+                each(grip);
+            }
+        }
+        self.busy.store(false, Relaxed);
+        proceeds
+    }
+}

@@ -1,0 +1,217 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The one word that says what a page holds and who uses it.
+
+use crate::units::Mask;
+use core::ops::BitOr;
+
+/// A page's state.
+///
+/// | Bits | Field | Meaning |
+/// |---|---|---|
+/// | 0-7 | valid | Sectors that hold the disk's present contents |
+/// | 8-15 | dirty | Valid sectors that the backing device lacks |
+/// | 16-23 | held | Sectors that one task has; nobody else changes them |
+/// | 24-31 | hidden | Held sectors that nobody else reads, either |
+/// | 32-39 | | [`Flags`] |
+/// | 40-41 | frequency | Recent hits, for the policy |
+/// | 48-63 | readers | Sections that are copying from the page; at most one for each CPU |
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct State(pub(super) u64);
+
+/// The single bits of a [`State`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Flags(u64);
+
+impl Flags {
+    /// None of them.
+    pub const NONE: Self = Self(0);
+    /// The page is in its device's tree, under its key.
+    pub const LIVE: Self = Self(1 << 32);
+    /// It has been destaged, but the backing device has not been flushed since.
+    pub const SETTLING: Self = Self(1 << 33);
+    /// It was read on a guess, and nobody has asked for it yet.
+    pub const PREFETCHED: Self = Self(1 << 34);
+    /// It was loaded in the background, so the first request for it is no sign of reuse.
+    pub const UNASKED: Self = Self(1 << 35);
+    /// It has been read at random, so it is worth a place in the tier.
+    pub const RANDOM: Self = Self(1 << 36);
+}
+
+impl BitOr for Flags {
+    type Output = Self;
+
+    #[inline]
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+const VALID: u32 = 0;
+const DIRTY: u32 = 8;
+const HELD: u32 = 16;
+const HIDDEN: u32 = 24;
+const FREQUENCY: u32 = 40;
+const READER: u64 = 1 << 48;
+
+#[inline]
+const fn bits(mask: Mask, field: u32) -> u64 {
+    (mask.0 as u64) << field
+}
+
+impl State {
+    /// Where the count of hits stops.
+    pub const MAX_FREQUENCY: u8 = 3;
+    pub(super) const DEAD: Self = Self(0);
+
+    #[inline]
+    const fn mask(self, field: u32) -> Mask {
+        Mask((self.0 >> field) as u8)
+    }
+
+    /// The sectors that hold data.
+    #[inline]
+    pub const fn valid(self) -> Mask {
+        self.mask(VALID)
+    }
+
+    /// The sectors that must be destaged.
+    #[inline]
+    pub const fn dirty(self) -> Mask {
+        self.mask(DIRTY)
+    }
+
+    /// The sectors that a task has.
+    #[inline]
+    pub const fn held(self) -> Mask {
+        self.mask(HELD)
+    }
+
+    #[inline]
+    pub(super) const fn hidden(self) -> Mask {
+        self.mask(HIDDEN)
+    }
+
+    #[inline]
+    pub(super) const fn has_readers(self) -> bool {
+        self.0 >= READER
+    }
+
+    /// Whether any of `flags` is set.
+    #[inline]
+    pub const fn has(self, flags: Flags) -> bool {
+        self.0 & flags.0 != 0
+    }
+
+    /// The count of recent hits.
+    #[inline]
+    pub const fn frequency(self) -> u8 {
+        self.mask(FREQUENCY).0
+    }
+
+    /// Whether the page may have the only safe copy of something.
+    #[inline]
+    pub const fn is_precious(self) -> bool {
+        self.0 & (bits(Mask::ALL, DIRTY) | Flags::SETTLING.0) != 0
+    }
+
+    /// Whether anybody is using the page.
+    #[inline]
+    pub const fn is_busy(self) -> bool {
+        self.has_readers() || !self.held().is_empty()
+    }
+
+    /// With `flags` set.
+    #[inline]
+    pub const fn with(self, flags: Flags) -> Self {
+        Self(self.0 | flags.0)
+    }
+
+    /// With `flags` cleared.
+    #[inline]
+    pub const fn without(self, flags: Flags) -> Self {
+        Self(self.0 & !flags.0)
+    }
+
+    /// With `sectors` valid.
+    #[inline]
+    pub const fn filled(self, sectors: Mask) -> Self {
+        Self(self.0 | bits(sectors, VALID))
+    }
+
+    /// With `sectors` valid and dirty.
+    #[inline]
+    pub const fn dirtied(self, sectors: Mask) -> Self {
+        Self(self.filled(sectors).0 | bits(sectors, DIRTY))
+    }
+
+    /// With `sectors` not dirty.
+    #[inline]
+    pub const fn cleaned(self, sectors: Mask) -> Self {
+        Self(self.0 & !bits(sectors, DIRTY))
+    }
+
+    /// With `sectors` neither valid nor dirty.
+    #[inline]
+    pub const fn emptied(self, sectors: Mask) -> Self {
+        Self(self.cleaned(sectors).0 & !bits(sectors, VALID))
+    }
+
+    /// After a hit.
+    #[inline]
+    pub const fn touched(self) -> Self {
+        if self.has(Flags::UNASKED) {
+            self.without(Flags(Flags::UNASKED.0 | Flags::PREFETCHED.0))
+        } else if self.frequency() < Self::MAX_FREQUENCY {
+            Self(self.0.wrapping_add(1 << FREQUENCY))
+        } else {
+            self
+        }
+    }
+
+    #[inline]
+    pub(super) const fn with_frequency(self, frequency: u8) -> Self {
+        let frequency = Mask(frequency & Self::MAX_FREQUENCY);
+        Self(self.0 & !bits(Mask::ALL, FREQUENCY) | bits(frequency, FREQUENCY))
+    }
+
+    #[inline]
+    pub(super) const fn holding(self, held: Mask, hidden: Mask) -> Self {
+        Self(self.0 | bits(held, HELD) | bits(hidden, HIDDEN))
+    }
+
+    #[inline]
+    pub(super) const fn released(self, sectors: Mask) -> Self {
+        Self(self.0 & !(bits(sectors, HELD) | bits(sectors, HIDDEN)))
+    }
+
+    #[inline]
+    pub(super) const fn with_reader(self) -> Self {
+        Self(self.0.wrapping_add(READER))
+    }
+
+    #[inline]
+    pub(super) const fn without_reader(self) -> Self {
+        Self(self.0.wrapping_sub(READER))
+    }
+}
+
+/// What some changes of state did to the numbers of pages.
+#[derive(Clone, Copy, Default)]
+pub struct Tally {
+    /// The change in pages that hold data.
+    pub cached: i64,
+    /// The change in precious pages.
+    pub dirty: i64,
+}
+
+impl Tally {
+    /// Adds one change of state.
+    #[inline]
+    pub fn count(&mut self, (old, new): (State, State)) {
+        let cached = |state: State| i64::from(!state.valid().is_empty());
+        let dirty = |state: State| i64::from(state.is_precious());
+        self.cached = self.cached.wrapping_add(cached(new) - cached(old));
+        self.dirty = self.dirty.wrapping_add(dirty(new) - dirty(old));
+    }
+}

@@ -1,0 +1,130 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How much of a pool may be dirty.
+
+use crate::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
+use crate::sync::{Counter, Event, Padded, PerCpu, Section};
+use crate::{error::Result, platform::Platform};
+
+/// Writers wait this many points above the high watermark.
+const THROTTLE_POINTS: u64 = 10;
+const THROTTLE_MAX_PERCENT: u64 = 95;
+
+/// The watermarks, in percent of the pool.
+#[derive(Clone, Copy)]
+pub(crate) struct Watermarks {
+    pub(crate) high: u64,
+    pub(crate) low: u64,
+}
+
+/// Counts a pool's precious pages against its watermarks.
+///
+/// A CPU adds to the total in batches and subtracts at once, so the total is short by less than a
+/// 256th of the pool. All of it is relaxed: it decides when to destage, never whether data is safe.
+pub(crate) struct DirtyBudget<P: Platform> {
+    unreported: PerCpu<P, Counter>,
+    batch: AtomicU64,
+    high: AtomicI64,
+    low: AtomicI64,
+    throttle: AtomicI64,
+    /// Whether the total is at the throttle. Write hits read this, which seldom changes.
+    full: AtomicBool,
+    /// Set from the high watermark down to the low one.
+    pressing: AtomicBool,
+    total: Padded<AtomicI64>,
+    /// Pages cleaned since the manager last asked.
+    cleaned: AtomicU64,
+    /// Notified when a throttled writer may be able to go on.
+    pub(crate) relief: Event<P>,
+}
+
+impl<P: Platform> DirtyBudget<P> {
+    pub(super) fn new() -> Result<Self> {
+        Ok(Self {
+            unreported: PerCpu::new(|| Ok(Counter::default()))?,
+            batch: AtomicU64::new(1),
+            high: AtomicI64::new(0),
+            low: AtomicI64::new(0),
+            throttle: AtomicI64::new(0),
+            full: AtomicBool::new(false),
+            pressing: AtomicBool::new(false),
+            total: Padded(AtomicI64::new(0)),
+            cleaned: AtomicU64::new(0),
+            relief: Event::default(),
+        })
+    }
+
+    pub(super) fn set_limits(&self, pool_pages: u64, marks: Watermarks) {
+        let throttle = (marks.high + THROTTLE_POINTS).min(THROTTLE_MAX_PERCENT);
+        let pages = |percent: u64| (pool_pages.saturating_mul(percent) / 100) as i64;
+        // A waiting writer relies on the destager, so both marks stay below the throttle.
+        self.high
+            .store(pages(marks.high.min(throttle - 1)), Relaxed);
+        self.low.store(pages(marks.low.min(throttle - 1)), Relaxed);
+        self.throttle.store(pages(throttle), Relaxed);
+        let batch = (pool_pages / 256).checked_div(P::cpus() as u64);
+        self.batch.store(batch.unwrap_or(1).clamp(1, 64), Relaxed);
+        self.has_room();
+    }
+
+    pub(super) fn pages(&self) -> u64 {
+        self.total.load(Relaxed).max(0).unsigned_abs()
+    }
+
+    /// Counts pages that became precious. Returns whether that crossed the high watermark.
+    #[inline]
+    pub(super) fn add(&self, section: &Section<P>, pages: u64) -> bool {
+        let unreported = self.unreported.local(section);
+        unreported.add(pages);
+        let pages = unreported.get();
+        if pages < self.batch.load(Relaxed) {
+            return false;
+        }
+        unreported.set(0);
+        let before = self.total.fetch_add(pages as i64, Relaxed);
+        self.has_room();
+        (before..before.saturating_add(pages as i64)).contains(&self.high.load(Relaxed))
+    }
+
+    /// Counts pages that are no longer precious.
+    pub(super) fn subtract(&self, pages: u64) {
+        self.total.fetch_sub(pages as i64, Relaxed);
+        self.cleaned.fetch_add(pages, Relaxed);
+        if self.has_room() {
+            self.relief.notify();
+        }
+    }
+
+    /// Whether writers may dirty more pages. It also brings [`Self::seems_full`] up to date.
+    pub(crate) fn has_room(&self) -> bool {
+        let full = self.total.load(Relaxed) >= self.throttle.load(Relaxed);
+        if self.seems_full() != full {
+            self.full.store(full, Relaxed);
+        }
+        !full
+    }
+
+    #[inline]
+    pub(crate) fn seems_full(&self) -> bool {
+        self.full.load(Relaxed)
+    }
+
+    /// Whether the watermarks call for destaging.
+    pub(crate) fn is_pressing(&self) -> bool {
+        let (total, was) = (self.total.load(Relaxed), self.pressing.load(Relaxed));
+        let high = self.high.load(Relaxed);
+        let is = total >= high || high == 0 || was && total > self.low.load(Relaxed);
+        if is != was {
+            self.pressing.store(is, Relaxed);
+        }
+        is
+    }
+
+    pub(super) fn take_cleaned(&self) -> u64 {
+        self.cleaned.swap(0, Relaxed)
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.unreported.footprint()
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that does a pool's housekeeping, in batches, so that requests need not.
+
+use super::{Access, AccessKind, Pool};
+use crate::error::{Kind, Result};
+use crate::mem::{Arc, Vec};
+use crate::page::Queues;
+use crate::sync::{atomic::Ordering::Relaxed, Section};
+use crate::units::{Key, Nanos, MILLISECOND};
+use crate::{device::Device, platform::Platform, policy::Policies, task::yield_now};
+use crate::{prefetch::Predictor, tree::Undertaker};
+
+/// How long records may wait while requests keep coming.
+const TICK: Nanos = 10 * MILLISECOND;
+
+/// What the manager keeps for one device.
+pub(crate) struct Member<P: Platform> {
+    pub(crate) device: Arc<P, Device<P>>,
+    pub(crate) predictor: Predictor<P>,
+    undertaker: Undertaker<P>,
+}
+
+/// A pool's devices, each at the index that its keys carry.
+pub(crate) struct Members<P: Platform>(Vec<P, Option<Member<P>>>);
+
+impl<P: Platform> Members<P> {
+    #[inline]
+    pub(crate) fn get(&self, index: usize) -> Option<&Member<P>> {
+        self.0.get(index)?.as_ref()
+    }
+
+    #[inline]
+    pub(crate) fn get_mut(&mut self, index: usize) -> Option<&mut Member<P>> {
+        self.0.get_mut(index)?.as_mut()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &Member<P>> {
+        self.0.iter().flatten()
+    }
+
+    fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member<P>> {
+        self.0.iter_mut().flatten()
+    }
+}
+
+/// What the manager lock guards. The thread holds it for a pass, and control operations between.
+pub(crate) struct Manager<P: Platform> {
+    pub(crate) members: Members<P>,
+    pub(crate) queues: Queues<P>,
+    pub(crate) policy: Policies<P>,
+    /// How many parked pages are worth a look, given those that were cleaned.
+    pub(super) parked_budget: u64,
+}
+
+pub(super) async fn run<P: Platform>(pool: Arc<P, Pool<P>>) {
+    let mut deadline = None;
+    loop {
+        let rung = pool.worker.idle(deadline).await;
+        if pool.worker.is_stopping() {
+            return;
+        }
+        let ticket = pool.passes.waiting();
+        let busy = pool.manager.lock().await.pass(&pool).await;
+        if let Some(ticket) = ticket {
+            pool.passes.serve(ticket);
+        }
+        // Only a tick that finds nothing ends the ticking.
+        let ticking = busy || rung;
+        pool.accesses.set_ticking(ticking);
+        deadline = ticking.then(|| P::now().saturating_add(TICK));
+        yield_now().await;
+    }
+}
+
+impl<P: Platform> Manager<P> {
+    pub(super) fn new(pages: u64) -> Result<Self> {
+        Ok(Self {
+            members: Members(Vec::new()),
+            queues: Queues::default(),
+            policy: Policies::new(pages)?,
+            parked_budget: 0,
+        })
+    }
+
+    pub(crate) fn devices(&self) -> impl Iterator<Item = &Device<P>> {
+        self.members.iter().map(|member| &*member.device)
+    }
+
+    /// Adds the device that `make` builds for a free index.
+    pub(crate) fn join(
+        &mut self,
+        make: impl FnOnce(usize) -> Result<Arc<P, Device<P>>>,
+    ) -> Result<Arc<P, Device<P>>> {
+        let members = &mut self.members.0;
+        if members.iter().all(Option::is_some) && members.len() < Key::MEMBERS {
+            members.push(None)?;
+        }
+        let mut places = members.iter_mut().enumerate();
+        let (index, place) = places
+            .find(|(_, place)| place.is_none())
+            .ok_or(Kind::NoSpace.because("the pool has too many devices"))?;
+        let (predictor, device) = (Predictor::new()?, make(index)?);
+        *place = Some(Member {
+            device: device.clone(),
+            predictor,
+            undertaker: Undertaker::default(),
+        });
+        Ok(device)
+    }
+
+    /// Removes a device that has no pages left.
+    pub(crate) async fn leave(&mut self, index: usize) {
+        if let Some(member) = self.members.0.get_mut(index).and_then(Option::take) {
+            member.undertaker.finish(&member.device.tree).await;
+        }
+    }
+
+    /// Does all that has come up. Returns whether more is likely to.
+    async fn pass(&mut self, pool: &Pool<P>) -> bool {
+        self.adopt(pool);
+        let mut busy = pool.accesses.drain(|access| self.observe(pool, access));
+        self.policy.tend(pool, &mut self.queues).await;
+        if self.trim(pool).await != 0 {
+            pool.worker.ring();
+        }
+        self.refill(pool);
+
+        let pressing = pool.dirty.is_pressing();
+        let (mut eager, mut bytes) = (false, self.members.0.footprint() + self.policy.footprint());
+        for member in self.members.iter_mut() {
+            if pressing {
+                member.device.destager.urge();
+            }
+            busy |= member.undertaker.tend(&member.device.tree);
+            eager |= member.predictor.is_eager();
+            bytes += member.predictor.footprint();
+        }
+        pool.accesses.set_eager(eager);
+        pool.manager_bytes.store(bytes, Relaxed);
+        busy
+    }
+
+    /// Hands the pages that misses have added to the policy.
+    pub(super) fn adopt(&mut self, pool: &Pool<P>) {
+        let mut fresh = pool.supply.take_fresh();
+        while let Some(page) = fresh.pop() {
+            self.queues.adopt(page, |page| self.policy.place(page));
+        }
+    }
+
+    #[inline]
+    fn observe(&mut self, pool: &Pool<P>, access: Access) {
+        if access.kind == AccessKind::Invalidate {
+            return self.evict_empty(pool, access.keys());
+        }
+        let Some(member) = self.members.get_mut(access.key.member()) else {
+            return;
+        };
+        member.predictor.observe(&member.device, &access);
+        let tree = &member.device.tree;
+        self.policy.observe(&self.queues, &access, |visit| {
+            let section = Section::enter();
+            let pages = access.keys().filter_map(|key| tree.get(&section, key));
+            pages.for_each(visit);
+        });
+    }
+}

@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Sets of numbers that come in long runs.
+
+use crate::{error::Result, mem::Vec, platform::Platform};
+use core::ops::Range;
+
+/// Ranges that ascend and neither overlap nor touch.
+pub struct RangeSet<P: Platform>(Vec<P, Range<u64>>);
+
+impl<P: Platform> RangeSet<P> {
+    /// The union of `ranges`, which may come in any order.
+    pub fn of(ranges: impl Iterator<Item = Range<u64>>) -> Result<Self> {
+        let mut sorted = Vec::<P, _>::new();
+        for range in ranges.filter(|range| !range.is_empty()) {
+            sorted.push(range)?;
+        }
+        sorted.sort_unstable_by_key(|range| range.start);
+        let mut merged = Vec::<P, Range<u64>>::with_capacity(sorted.len())?;
+        for range in sorted.iter() {
+            match merged.last_mut().filter(|last| last.end >= range.start) {
+                Some(last) => last.end = last.end.max(range.end),
+                None => merged.push(range.clone())?,
+            }
+        }
+        Ok(Self(merged))
+    }
+
+    /// Its ranges.
+    pub fn ranges(&self) -> &[Range<u64>] {
+        &self.0
+    }
+
+    /// Whether any number of `range` is in the set.
+    #[inline]
+    pub fn overlaps(&self, range: Range<u64>) -> bool {
+        let next = self.0.partition_point(|own| own.end <= range.start);
+        self.0.get(next).is_some_and(|own| own.start < range.end)
+    }
+
+    /// The bytes of its allocation.
+    pub fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+}

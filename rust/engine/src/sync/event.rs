@@ -1,0 +1,108 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Waiting for a condition.
+
+use super::atomic::{fence, AtomicU64, Ordering};
+use super::wait_list::{Turn, WaitList, Waiter};
+use crate::platform::Platform;
+use core::{future::poll_fn, pin::pin, task::Poll};
+
+/// The progress that a waiter needs before its condition can hold.
+struct Mark(u64);
+
+impl Turn for Mark {
+    fn waits_for(&self, _: &Self) -> bool {
+        false
+    }
+}
+
+/// Tasks that wait for a condition which others bring about.
+///
+/// A waiter joins and then checks; a notifier changes the condition and then looks for waiters.
+/// Both put a full fence in between, so at least one sees the other, however the condition's own
+/// variables are ordered.
+pub struct Event<P: Platform>(WaitList<P, Mark>);
+
+impl<P: Platform> Default for Event<P> {
+    fn default() -> Self {
+        Self(WaitList::new())
+    }
+}
+
+impl<P: Platform> Event<P> {
+    /// Waits until `ready` holds.
+    pub async fn until(&self, mut ready: impl FnMut() -> bool) {
+        self.until_some(0, || ready().then_some(())).await;
+    }
+
+    /// Waits until `ready` gives a value, sleeping through notifications of progress below `mark`.
+    pub async fn until_some<T>(&self, mark: u64, mut ready: impl FnMut() -> Option<T>) -> T {
+        let waiter = pin!(Waiter::new(&self.0, Mark(mark)));
+        poll_fn(|context| {
+            let value = ready().or_else(|| {
+                waiter.as_ref().listen(context.waker());
+                fence(Ordering::SeqCst);
+                ready()
+            });
+            value.map_or(Poll::Pending, Poll::Ready)
+        })
+        .await
+    }
+
+    /// Makes every waiter check again.
+    #[inline]
+    pub fn notify(&self) {
+        self.notify_progress(u64::MAX);
+    }
+
+    /// Makes the waiters with a mark of at most `progress` check again.
+    #[inline]
+    pub fn notify_progress(&self, progress: u64) {
+        fence(Ordering::SeqCst);
+        if self.0.is_occupied() {
+            self.0.dismiss(|mark| mark.0 <= progress);
+        }
+    }
+}
+
+/// Asks a thread for one round of its work that starts after the asking. Many askers share a round.
+pub struct Tickets<P: Platform> {
+    /// The last ticket given out. Taking one releases, and the server acquires, so that a round
+    /// sees all that its askers did before.
+    issued: AtomicU64,
+    /// The last ticket served. It releases the round's results to the askers.
+    served: AtomicU64,
+    event: Event<P>,
+}
+
+impl<P: Platform> Default for Tickets<P> {
+    fn default() -> Self {
+        Self {
+            issued: AtomicU64::new(0),
+            served: AtomicU64::new(0),
+            event: Event::default(),
+        }
+    }
+}
+
+impl<P: Platform> Tickets<P> {
+    /// Takes a ticket, calls `ring` to wake the server, and waits for the round.
+    pub async fn ask(&self, ring: impl FnOnce()) -> u64 {
+        let ticket = self.issued.fetch_add(1, Ordering::AcqRel).wrapping_add(1);
+        ring();
+        let served = || (self.served.load(Ordering::Acquire) >= ticket).then_some(ticket);
+        self.event.until_some(ticket, served).await
+    }
+
+    /// The last ticket that waits, which a round that starts now will serve.
+    pub fn waiting(&self) -> Option<u64> {
+        let issued = self.issued.load(Ordering::Acquire);
+        (issued != self.served.load(Ordering::Relaxed)).then_some(issued)
+    }
+
+    /// Ends the round for the tickets up to `ticket`.
+    pub fn serve(&self, ticket: u64) {
+        self.served.store(ticket, Ordering::Release);
+        self.event.notify_progress(ticket);
+    }
+}

@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Synchronisation.
+//!
+//! # Lock order
+//!
+//! A task waits for these in this order, and for none of them while it holds a later one:
+//!
+//! 1. a device's control [`Mutex`];
+//! 2. room in the mirror's log, then room for dirty data;
+//! 3. a range of the device's [`RangeLock`];
+//! 4. the pool's manager [`Mutex`], or a pass of the manager;
+//! 5. inside a [`Section`]: a page's sectors, then tree nodes from parent to child;
+//! 6. one spin [`Lock`]. These are leaves; only wakers are called under them.
+
+mod event;
+mod lock;
+mod mutex;
+mod range_lock;
+mod rcu;
+mod ring;
+mod section;
+mod wait_list;
+
+pub use event::{Event, Tickets};
+pub use lock::{Lock, LockGuard};
+pub use mutex::{Mutex, MutexGuard};
+pub use range_lock::{RangeGuard, RangeLock, Sharing, REGION_SECTORS};
+pub use rcu::RcuCell;
+pub use ring::Ring;
+pub use section::{Counter, Padded, PerCpu, Section};
+
+#[cfg(not(feature = "shuttle"))]
+pub use core::sync::atomic;
+#[cfg(feature = "shuttle")]
+pub use shuttle::sync::atomic;

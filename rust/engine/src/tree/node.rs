@@ -1,0 +1,342 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tree's nodes, and the tagged pointers between them.
+
+use crate::platform::{Patience, Platform};
+use crate::sync::atomic::{AtomicPtr, AtomicU8, Ordering};
+use core::{alloc::Layout, marker::PhantomData, ptr, ptr::NonNull};
+
+/// The bits of a key that one node tells apart.
+pub(super) const DIGIT_BITS: u32 = 6;
+const DIGITS: usize = 1 << DIGIT_BITS;
+const DIGIT_MASK: u64 = DIGITS as u64 - 1;
+/// The slots of a sparse node, which fills one cache line.
+pub(super) const SPARSE_SLOTS: usize = 5;
+
+const SPARSE: usize = 1;
+const FULL: usize = 2;
+const TAG: usize = SPARSE | FULL;
+
+const UNLOCKED: u8 = 0;
+const LOCKED: u8 = 1;
+/// The node has been replaced. It stays as it was, for the readers that are still in it.
+const DEAD: u8 = 2;
+
+/// A writer's lock on the slots of one node. Taking it acquires and dropping it releases.
+pub(super) struct BitLock(AtomicU8);
+
+pub(super) struct Locked<'a>(&'a BitLock);
+
+impl BitLock {
+    pub(super) fn new() -> Self {
+        Self(AtomicU8::new(UNLOCKED))
+    }
+
+    /// Takes the lock, unless the node is dead.
+    #[inline]
+    pub(super) fn lock<P: Platform>(&self) -> Option<Locked<'_>> {
+        loop {
+            match (self.0).compare_exchange(UNLOCKED, LOCKED, Ordering::Acquire, Ordering::Acquire)
+            {
+                Ok(_) => return Some(Locked(self)),
+                Err(DEAD) => return None,
+                Err(_) => P::spin(),
+            }
+        }
+    }
+}
+
+impl Locked<'_> {
+    pub(super) fn kill(self) {
+        let lock = core::mem::ManuallyDrop::new(self).0;
+        lock.0.store(DEAD, Ordering::Release);
+    }
+}
+
+impl Drop for Locked<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.0 .0.store(UNLOCKED, Ordering::Release);
+    }
+}
+
+/// Holds an [`Entry`]. Stores release and loads acquire, so that a reader sees a whole node or item.
+#[repr(transparent)]
+pub(super) struct Slot(AtomicPtr<()>);
+
+impl Slot {
+    pub(super) fn empty() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()))
+    }
+
+    #[inline]
+    pub(super) fn get(&self) -> Entry<'_> {
+        Entry(self.0.load(Ordering::Acquire), PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn set(&self, entry: Entry<'_>) {
+        self.0.store(entry.0, Ordering::Release);
+    }
+}
+
+/// Nothing, an item or a node, which stays allocated for `'a`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Entry<'a>(*mut (), PhantomData<&'a ()>);
+
+impl<'a> Entry<'a> {
+    pub(super) const EMPTY: Self = Self(ptr::null_mut(), PhantomData);
+
+    pub(super) fn of_item<T>(item: &'a T) -> Self {
+        const { assert!(align_of::<T>() > TAG) };
+        Self(ptr::from_ref(item).cast_mut().cast(), PhantomData)
+    }
+
+    #[inline]
+    pub(super) fn node(self) -> Option<Node<'a>> {
+        (self.0.addr() & TAG != 0).then_some(Node(self))
+    }
+
+    /// # Safety
+    ///
+    /// The entry is no node, and comes from a tree of `T`.
+    #[inline]
+    pub(super) unsafe fn item<T>(self) -> Option<&'a T> {
+        // SAFETY: By the caller's promise it is null or came from `of_item`.
+        unsafe { self.0.cast::<T>().as_ref() }
+    }
+}
+
+#[repr(C)]
+pub(super) struct Header {
+    /// The lowest key that the node covers. The low six bits, always zero in that key, hold the
+    /// position of the node's digit. Never changes.
+    span: u64,
+    /// The next dead node that waits to be freed.
+    pub(super) next_dead: Slot,
+    /// A sparse node's digit for each slot in use. A slot keeps its digit for good, so a reader
+    /// never takes one digit's entry for another's. Published by `used`.
+    digits: [AtomicU8; SPARSE_SLOTS],
+    /// A sparse node's slots that have a digit. Stores release and loads acquire.
+    used: AtomicU8,
+    /// The slots that are not empty; at least two once the node is in the tree. Under the lock.
+    children: AtomicU8,
+    pub(super) lock: BitLock,
+}
+
+#[repr(C)]
+struct Sized<const SLOTS: usize>(Header, [Slot; SLOTS]);
+
+/// The layout of a node with all 64 slots. It is no power of two, so a slab of its own pays.
+pub const FULL_NODE: Layout = Layout::new::<Sized<DIGITS>>();
+const SPARSE_NODE: Layout = Layout::new::<Sized<SPARSE_SLOTS>>();
+
+/// An entry that is a node.
+#[derive(Clone, Copy)]
+pub(super) struct Node<'a>(pub(super) Entry<'a>);
+
+impl<'a> Node<'a> {
+    /// An empty node, with room for `children`, that covers `key` with its digit at `shift`.
+    pub(super) fn alloc<P: Platform>(key: u64, shift: u32, children: usize) -> Option<Self> {
+        let (layout, tag, slots) = match children {
+            ..=SPARSE_SLOTS => (SPARSE_NODE, SPARSE, SPARSE_SLOTS),
+            _ => (FULL_NODE, FULL, DIGITS),
+        };
+        let header = P::alloc(layout, Patience::None)?.cast::<Header>();
+        // SAFETY: The allocation is new, and is a header followed by `slots` slots.
+        unsafe {
+            header.write(Header {
+                span: key & !below(shift) | u64::from(shift),
+                next_dead: Slot::empty(),
+                digits: core::array::from_fn(|_| AtomicU8::new(0)),
+                used: AtomicU8::new(0),
+                children: AtomicU8::new(0),
+                lock: BitLock::new(),
+            });
+            (0..slots)
+                .for_each(|index| header.add(1).cast::<Slot>().add(index).write(Slot::empty()));
+        }
+        let tagged = header.as_ptr().map_addr(|address| address | tag);
+        Some(Self(Entry(tagged.cast(), PhantomData)))
+    }
+
+    /// # Safety
+    ///
+    /// Nobody can reach the node any more.
+    pub(super) unsafe fn free<P: Platform>(self) {
+        // SAFETY: It came from `alloc` with this layout.
+        unsafe { P::free(NonNull::new_unchecked(self.address()).cast(), self.layout()) };
+    }
+
+    #[inline]
+    fn address(self) -> *mut Header {
+        self.0 .0.map_addr(|address| address & !TAG).cast()
+    }
+
+    #[inline]
+    pub(super) fn is_full_size(self) -> bool {
+        self.0 .0.addr() & FULL != 0
+    }
+
+    pub(super) fn layout(self) -> Layout {
+        match self.is_full_size() {
+            true => FULL_NODE,
+            false => SPARSE_NODE,
+        }
+    }
+
+    #[inline]
+    pub(super) fn header(self) -> &'a Header {
+        // SAFETY: The node stays allocated for `'a`.
+        unsafe { &*self.address() }
+    }
+
+    #[inline]
+    fn slots(self) -> &'a [Slot] {
+        let len = if self.is_full_size() {
+            DIGITS
+        } else {
+            SPARSE_SLOTS
+        };
+        // SAFETY: As above, and `alloc` put this many slots after the header.
+        unsafe { core::slice::from_raw_parts(self.address().add(1).cast(), len) }
+    }
+
+    #[inline]
+    pub(super) fn shift(self) -> u32 {
+        (self.header().span & DIGIT_MASK) as u32
+    }
+
+    #[inline]
+    pub(super) fn first_key(self) -> u64 {
+        self.header().span & !DIGIT_MASK
+    }
+
+    #[inline]
+    pub(super) fn last_key(self) -> u64 {
+        self.first_key() | below(self.shift())
+    }
+
+    #[inline]
+    pub(super) fn covers(self, key: u64) -> bool {
+        key & !below(self.shift()) == self.first_key()
+    }
+
+    #[inline]
+    pub(super) fn digit(self, key: u64) -> u8 {
+        (key.wrapping_shr(self.header().span as u32) & DIGIT_MASK) as u8
+    }
+
+    /// The slot for `digit`, which a sparse node may lack.
+    #[inline]
+    pub(super) fn slot(self, digit: u8) -> Option<&'a Slot> {
+        if self.is_full_size() {
+            return self.slots().get(usize::from(digit));
+        }
+        let header = self.header();
+        let used = usize::from(header.used.load(Ordering::Acquire));
+        let is_it = |(candidate, _): &(&AtomicU8, _)| candidate.load(Ordering::Relaxed) == digit;
+        let found = header
+            .digits
+            .iter()
+            .zip(self.slots())
+            .take(used)
+            .find(is_it);
+        found.map(|(_, slot)| slot)
+    }
+
+    #[inline]
+    pub(super) fn child(self, digit: u8) -> Entry<'a> {
+        self.slot(digit).map_or(Entry::EMPTY, Slot::get)
+    }
+
+    /// The children from the digit `from` on, in order.
+    pub(super) fn children_from(self, from: u8) -> impl Iterator<Item = (u8, Entry<'a>)> {
+        let header = self.header();
+        let mut digits = match self.is_full_size() {
+            true => u64::MAX,
+            false => (header.digits.iter())
+                .take(usize::from(header.used.load(Ordering::Acquire)))
+                .fold(0, |set, digit| {
+                    set | 1u64.wrapping_shl(digit.load(Ordering::Relaxed).into())
+                }),
+        } & u64::MAX.wrapping_shl(from.into());
+        core::iter::from_fn(move || {
+            let digit = (digits != 0).then(|| digits.trailing_zeros() as u8)?;
+            digits &= digits.wrapping_sub(1);
+            Some((digit, self.child(digit)))
+        })
+        .filter(|(_, child)| *child != Entry::EMPTY)
+    }
+
+    #[inline]
+    pub(super) fn child_count(self) -> usize {
+        usize::from(self.header().children.load(Ordering::Relaxed))
+    }
+
+    /// Fills the empty place of `digit`, if the node has room. The caller has the node's lock, or
+    /// has not published it yet.
+    #[inline]
+    pub(super) fn add(self, digit: u8, child: Entry<'_>) -> bool {
+        let header = self.header();
+        if let Some(slot) = self.slot(digit) {
+            slot.set(child);
+        } else {
+            let used = header.used.load(Ordering::Relaxed);
+            let Some((place, slot)) = header.digits.iter().zip(self.slots()).nth(used.into())
+            else {
+                return false;
+            };
+            place.store(digit, Ordering::Relaxed);
+            slot.set(child);
+            header.used.store(used.wrapping_add(1), Ordering::Release);
+        }
+        self.count(1);
+        true
+    }
+
+    /// Empties the place of `digit`. The caller has the node's lock.
+    #[inline]
+    pub(super) fn clear(self, digit: u8) {
+        if let Some(slot) = self.slot(digit) {
+            slot.set(Entry::EMPTY);
+            self.count(-1);
+        }
+    }
+
+    #[inline]
+    fn count(self, change: i8) {
+        let children = &self.header().children;
+        let count = children.load(Ordering::Relaxed).wrapping_add_signed(change);
+        children.store(count, Ordering::Relaxed);
+    }
+}
+
+/// The bits of a key that vary within a node whose digit is at `shift`.
+#[inline]
+const fn below(shift: u32) -> u64 {
+    !(!DIGIT_MASK).wrapping_shl(shift)
+}
+
+/// A stack of dead nodes. Pushing releases and taking acquires, which orders their links.
+pub(super) struct Graves(pub(super) Slot);
+
+impl Graves {
+    pub(super) fn push(&self, node: Node<'_>) {
+        let push = |top| {
+            node.header().next_dead.0.store(top, Ordering::Relaxed);
+            Some(node.0 .0)
+        };
+        // The closure never declines.
+        let _ = self
+            .0
+             .0
+            .fetch_update(Ordering::Release, Ordering::Relaxed, push);
+    }
+
+    /// Moves all the nodes to a new stack.
+    pub(super) fn take(&self) -> Self {
+        let top = self.0 .0.swap(ptr::null_mut(), Ordering::Acquire);
+        Self(Slot(AtomicPtr::new(top)))
+    }
+}
