@@ -1,0 +1,160 @@
+# shellcheck shell=bash
+# Sets up rcache and its peers in the guest, runs fio, and prints results as JSON lines.
+set -euo pipefail
+shopt -s inherit_errexit
+
+# shellcheck disable=SC2034 # For the benchmarks.
+CACHES=(rcache dm-writecache dm-writecache-pmem dm-cache bcache)
+RCACHE=/sys/block/rcache0/rcache
+# Without a 4 KiB `memcpy` in fio itself, or a clock reading for each request.
+FIO=(--name=bench --output-format=json --direct=1 --norandommap --gtod_reduce=1 --scramble_buffers=0)
+
+modprobe -a configfs dm-writecache dm-cache-smq bcache nd_e820 nd_pmem
+modprobe null_blk nr_devices=0
+modprobe brd rd_nr=3 rd_size=$((1 << 20))
+mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+
+# result WORK DEVICE UNIT VALUE [NOTE]
+result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"}\n' "$1" "$2" "$3" "$4" "${5:-}"; }
+
+# lean DEVICE: turns off what the block layer adds, where the device has it.
+lean() {
+	local queue setting
+	queue=/sys/class/block/$(basename "$(realpath "$1")")/queue
+	for setting in scheduler=none nomerges=2 wbt_lat_usec=0 iostats=0; do
+		{ echo "${setting#*=}" >"$queue/${setting%=*}"; } 2>/dev/null || true
+	done
+}
+
+# null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME.
+null_disk() {
+	local dir=/sys/kernel/config/nullb/$1 setting
+	[ ! -d "$dir" ] || rmdir "$dir"
+	mkdir "$dir"
+	for setting in "size=$2" blocksize=4096 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}" power=1; do
+		echo "${setting#*=}" >"$dir/${setting%=*}"
+	done
+	lean "/dev/$1"
+}
+
+# slow_disk NAME MIB: holds data, and takes 1 ms for each of up to 32 requests at once.
+slow_disk() { null_disk "$1" "$2" memory_backed=1 irqmode=2 completion_nsec=1000000 hw_queue_depth=32; }
+
+up_bcache() {
+	local cache sysfs setting
+	# Its journal and index take room beside the data.
+	cache=$(part /dev/ram1 $(($2 + 8)))
+	# Large buckets are cheaper, but it needs at least 128 of them.
+	make-bcache --writeback --block 4k --bucket $(($2 >= 128 ? 512 : 128))k -B "$1" -C "$cache" >/dev/null
+	echo "$cache" >/sys/fs/bcache/register
+	echo "$1" >/sys/fs/bcache/register
+	DEVICE=$(echo /dev/bcache[0-9]*)
+	sysfs=/sys/block/${DEVICE##*/}/bcache
+	for setting in sequential_cutoff=0 cache/congested_{read,write}_threshold_us=0 writeback_percent=40; do
+		echo "${setting#*=}" >"$sysfs/${setting%=*}"
+	done
+}
+
+# up KIND BACKING MIB: a write-back cache of MIB in RAM, as $DEVICE. rcache keeps its defaults.
+up() {
+	local sectors table=''
+	KIND=$1 DEVICE=/dev/mapper/cached sectors=$(blockdev --getsz "$2")
+	dd if=/dev/zero of="$2" bs=64k count=1 oflag=direct status=none
+	dd if=/dev/zero of=/dev/ram1 bs=2M count=1 oflag=direct status=none
+	case $1 in
+	rcache)
+		echo "backing=$2 size=$3M mode=writeback" >/sys/kernel/rcache/create
+		DEVICE=/dev/rcache0
+		;;
+	bcache) up_bcache "$2" "$3" ;;
+	dm-writecache) table="writecache s $2 $(part /dev/ram1 "$3") 4096 0" ;;
+	dm-writecache-pmem) table="writecache p $2 $(part /dev/pmem0 "$3") 4096 0" ;;
+	dm-cache)
+		dd if=/dev/zero of=/dev/ram2 bs=64k count=1 oflag=direct status=none
+		table="cache /dev/ram2 $(part /dev/ram1 "$3") $2 64 2 metadata2 writeback smq 2 migration_threshold 1000000"
+		;;
+	*) DEVICE=$2 ;;
+	esac
+	[ -z "$table" ] || dmsetup create cached --table "0 $sectors $table"
+	lean "$DEVICE"
+}
+
+# part DISK MIB: a blank partition of that size, which costs nothing on the I/O path.
+part() {
+	printf 'label: dos\nstart=2048, size=%d\n' $(($2 * 2048)) | sfdisk -q --wipe-partitions=always "$1"
+	dd if=/dev/zero of="$1p1" bs=64k count=1 oflag=direct status=none
+	echo "$1p1"
+}
+
+down() {
+	local set
+	case $KIND in
+	rcache) echo rcache0 >/sys/kernel/rcache/remove ;;
+	dm-*) dmsetup remove --retry cached ;;
+	bcache)
+		set=$(realpath "/sys/block/${DEVICE##*/}/bcache/cache")
+		echo 1 >"/sys/block/${DEVICE##*/}/bcache/stop"
+		echo 1 >"$set/stop"
+		while [ -e "$set" ] || [ -e "$DEVICE" ]; do sleep 0.1; done
+		sleep 1
+		;;
+	esac
+}
+
+# Prints the cache's own counts of hits and of all lookups.
+lookups() {
+	local status stats
+	case $KIND in
+	rcache)
+		status=$(cat $RCACHE/stats/{read,write}_{hits,misses} | xargs)
+		awk '{print $1 + $3, $1 + $2 + $3 + $4}' <<<"$status"
+		;;
+	dm-writecache*) dmsetup status cached | awk '{print $9 + $11 + $12, $8 + $10}' ;;
+	dm-cache) dmsetup status cached | awk '{print $8 + $10, $8 + $9 + $10 + $11}' ;;
+	bcache)
+		# It counts only reads, and adds them up every few seconds.
+		sleep 15
+		stats=/sys/block/${DEVICE##*/}/bcache/stats_total
+		cat "$stats"/cache_{hits,misses,bypass_hits,bypass_misses} | xargs | awk '{print $1, $1 + $2 + $3 + $4}'
+		;;
+	*) echo 0 0 ;;
+	esac
+}
+
+# run_fio OPTION...: sets $REPORT to fio's report, $IOPS, and $HITS to the share of hits in words.
+run_fio() {
+	local before after
+	before=$(lookups)
+	REPORT=$(fio "${FIO[@]}" --filename="$DEVICE" --group_reporting "$@")
+	after=$(lookups)
+	IOPS=$(jq '.jobs[0] | .read.iops + .write.iops' <<<"$REPORT")
+	HITS=$(awk '$4 > $2 {printf "%.1f%% hits", 100 * ($3 - $1) / ($4 - $2)}' <<<"$before $after")
+	[ -n "$HITS" ] || [ "$KIND" != bcache ] || HITS="$(<"/sys/block/${DEVICE##*/}/bcache/stats_total/bypassed") bypassed"
+}
+
+# quiet_fio OPTION...: prepares a device.
+quiet_fio() { fio "${FIO[@]}" --filename="$DEVICE" "$@" >/dev/null; }
+
+# With one instruction to the nanosecond, this counts every thread's work.
+instructions() { awk '{print 1e9 / $1}' <<<"$IOPS"; }
+
+# warm MIB: gets the first MIB into the cache. dm-cache promotes only what is used again and again.
+warm() {
+	local round rounds=1
+	[ "$KIND" != dm-cache ] || rounds=40
+	for ((round = 0; round < rounds; round++)); do
+		quiet_fio --size="$1m" --bs=4k --rw=randwrite --norandommap=0 --ioengine=psync --randseed=$round
+		[ "$KIND" = dm-cache ] || break
+		[ "$(dmsetup status cached | awk '{print $7 + 0}')" -lt $(($1 * 32)) ] || break
+		sleep 1
+	done
+}
+
+# backing_for KIND: the disk that holds the data in a benchmark of hits.
+backing_for() {
+	case $1 in
+	null_blk) null_disk empty 64 && echo /dev/empty ;;
+	null_blk-memory) null_disk memory 64 memory_backed=1 && echo /dev/memory ;;
+	*) echo /dev/ram0 ;;
+	esac
+}

@@ -1,0 +1,26 @@
+# shellcheck shell=bash
+# Instructions for a 4 KiB read miss in a full cache, over a disk that costs nothing.
+# shellcheck source=qemu/bench/peers/lib.sh
+. /opt/rcache/bin/lib.sh
+
+# The pages that the cache has taken in so far.
+admitted() {
+	case $KIND in
+	rcache) echo $(($(<$RCACHE/stats/evictions) + $(<$RCACHE/stats/cached_pages))) ;;
+	dm-cache) dmsetup status cached | awk '{print $13}' ;;
+	bcache) lookups | awk '{print $2 - $1}' ;;
+	esac
+}
+
+for kind in ${KINDS:-rcache dm-cache bcache}; do
+	# bcache keeps its superblock there. The rest is never written, so it takes no memory.
+	null_disk empty 4096 memory_backed=1
+	up "$kind" /dev/empty 32
+	load=(--bs=4k --rw=randread --ioengine=psync --random_generator=tausworthe64)
+	quiet_fio "${load[@]}" --number_ios=16384 --randseed=1
+	before=$(admitted)
+	run_fio "${load[@]}" --number_ios=20000 --randseed=2
+	result "4 KiB read miss" "$kind" instructions "$(instructions)" \
+		"$HITS, $((($(admitted) - before) / 200))% of the reads cached"
+	down
+done
