@@ -1,0 +1,33 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Platforms on which the engine runs in user space.
+//!
+//! - [`lean`] moves no data and takes no time. It is for replaying traces.
+
+#![warn(missing_docs)]
+
+pub mod control;
+pub mod executor;
+pub mod lean;
+pub mod memory;
+pub mod ram;
+
+mod request;
+
+pub use request::Request;
+
+use rcache_engine::{Device, IoResult, Platform};
+
+/// Serves `request` as the driver does: as a hit if it is one.
+#[inline]
+pub async fn serve<P: Platform>(device: &Device<P>, request: &P::Request) -> IoResult {
+    match device.try_serve(request) {
+        true => Ok(()),
+        false => device.serve(request).await,
+    }
+}
+
+/// Continues a CRC-32C, with no inversion before or after.
+pub fn crc32c(crc: u32, data: &[u8]) -> u32 {
+    !crc32c::crc32c_append(!crc, data)
+}

@@ -1,0 +1,151 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Memory that is laid out, and counted, like the kernel's.
+
+use rcache_engine::{page::Page, tree::FULL_NODE, units::PAGE_SIZE};
+use std::alloc::{self, Layout};
+use std::{mem::MaybeUninit, ptr::NonNull, sync::Mutex};
+
+const CHUNK_PAGES: usize = 1024;
+
+/// Stands in for `struct page`. The data lies apart, so it takes no memory until it is touched.
+#[repr(C, align(64))]
+struct Descriptor {
+    header: MaybeUninit<Page>,
+    data: NonNull<u8>,
+}
+
+struct FreePage(NonNull<Page>);
+
+// SAFETY: Nobody uses a free page.
+unsafe impl Send for FreePage {}
+
+/// Pages never go back to the system, so a test that makes many caches faults them in once.
+static FREE_PAGES: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
+
+fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
+    // A stricter alignment would make the allocator write the zeroes.
+    let layout = Layout::array::<u8>((CHUNK_PAGES + 1) * PAGE_SIZE).ok()?;
+    // SAFETY: The size is not zero.
+    let chunk = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })?;
+    let descriptor = |index| Descriptor {
+        header: MaybeUninit::uninit(),
+        // SAFETY: The chunk has a page to spare for the alignment.
+        data: unsafe { chunk.add(chunk.align_offset(PAGE_SIZE) + index * PAGE_SIZE) },
+    };
+    let descriptors = Vec::from_iter((0..CHUNK_PAGES).map(descriptor)).leak();
+    let pages = descriptors.iter_mut().rev();
+    Some(pages.map(|descriptor| FreePage(NonNull::from(descriptor).cast())))
+}
+
+/// See [`Platform::alloc_page`](rcache_engine::Platform::alloc_page).
+pub fn alloc_page() -> Option<NonNull<Page>> {
+    let mut free = FREE_PAGES.lock().ok()?;
+    if free.is_empty() {
+        free.extend(allocate_chunk()?);
+    }
+    free.pop().map(|page| page.0)
+}
+
+/// Frees a page.
+///
+/// # Safety
+///
+/// `page` came from [`alloc_page`] and is not used again.
+pub unsafe fn free_page(page: NonNull<Page>) {
+    if let Ok(mut free) = FREE_PAGES.lock() {
+        free.push(FreePage(page));
+    }
+}
+
+/// The data of a page.
+///
+/// # Safety
+///
+/// `page` came from [`alloc_page`].
+#[inline]
+pub unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
+    // SAFETY: It is the start of a descriptor, whose `data` never changes.
+    unsafe { (*page.cast::<Descriptor>().as_ptr()).data }
+}
+
+/// The kernel aligns an object whose size is a power of two to that size.
+#[inline]
+fn aligned(layout: Layout) -> Layout {
+    match layout.size() {
+        64 => layout.align_to(64).unwrap_or(layout),
+        _ => layout,
+    }
+}
+
+/// Allocates `layout`, unless its size is zero.
+#[inline]
+pub fn alloc(layout: Layout) -> Option<NonNull<u8>> {
+    // SAFETY: The size is not zero.
+    (layout.size() != 0).then(|| NonNull::new(unsafe { alloc::alloc(aligned(layout)) }))?
+}
+
+/// Frees an allocation.
+///
+/// # Safety
+///
+/// `ptr` came from [`alloc()`] with this `layout` and is not used again.
+#[inline]
+pub unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
+    // SAFETY: By the caller's promise.
+    unsafe { alloc::dealloc(ptr.as_ptr(), aligned(layout)) };
+}
+
+/// The bytes that `layout` takes in the kernel: a full node has a slab of its own, and the rest goes
+/// by the size classes of `kvmalloc`.
+#[inline]
+pub fn footprint(layout: Layout) -> usize {
+    match layout.size() {
+        size if layout == FULL_NODE => size.next_multiple_of(64),
+        65..=96 => 96,
+        129..=192 => 192,
+        size @ ..=0x40_0000 => size.next_power_of_two().max(8),
+        size => size.next_multiple_of(PAGE_SIZE),
+    }
+}
+
+/// The items of a platform that takes its memory straight from this module.
+macro_rules! platform_items {
+    () => {
+        #[inline]
+        fn alloc(layout: Layout, _: Patience) -> Option<NonNull<u8>> {
+            memory::alloc(layout)
+        }
+
+        #[inline]
+        unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
+            // SAFETY: By the caller's promise.
+            unsafe { memory::free(ptr, layout) }
+        }
+
+        #[inline]
+        fn footprint(layout: Layout) -> usize {
+            memory::footprint(layout)
+        }
+
+        fn alloc_page(_: Patience) -> Option<NonNull<Page>> {
+            memory::alloc_page()
+        }
+
+        unsafe fn free_page(page: NonNull<Page>) {
+            // SAFETY: By the caller's promise.
+            unsafe { memory::free_page(page) }
+        }
+
+        #[inline]
+        unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
+            // SAFETY: By the caller's promise.
+            unsafe { memory::page_data(page) }
+        }
+
+        fn can_spare(_: u64) -> bool {
+            true
+        }
+    };
+}
+pub(crate) use platform_items;

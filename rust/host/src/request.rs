@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests whose data lies in one buffer.
+
+use rcache_engine::platform::{self, Memory, Op, Piece, Platform};
+use rcache_engine::units::{Extent, PAGE_SIZE};
+use std::{cell::UnsafeCell, marker::PhantomData, ptr, ptr::NonNull};
+
+/// A request to a cached device. Only one call of the engine serves it at a time.
+pub struct Request {
+    op: Op,
+    extent: Extent,
+    /// As long as the extent, or empty.
+    data: Box<[UnsafeCell<u8>]>,
+}
+
+// SAFETY: Only the one call that serves it, and that call's transfers, reach the data through a
+// shared reference, and each of them has sectors of its own.
+unsafe impl Sync for Request {}
+
+impl Request {
+    /// A request that moves no data.
+    #[inline]
+    pub fn new(op: Op, extent: Extent) -> Self {
+        let data = Box::default();
+        Self { op, extent, data }
+    }
+
+    /// A read into `data`, or a write from it.
+    pub fn with_data(op: Op, extent: Extent, data: Vec<u8>) -> Self {
+        assert_eq!(data.len(), extent.bytes());
+        let data = Box::into_raw(data.into_boxed_slice()) as *mut [UnsafeCell<u8>];
+        // SAFETY: A cell has the layout of its contents.
+        let data = unsafe { Box::from_raw(data) };
+        Self { op, extent, data }
+    }
+
+    /// Moves it to another extent of the same length.
+    #[inline]
+    pub fn move_to(&mut self, extent: Extent) {
+        assert_eq!(extent.sectors(), self.extent.sectors());
+        self.extent = extent;
+    }
+
+    /// Its data.
+    pub fn data(&mut self) -> &mut [u8] {
+        // SAFETY: The borrow is exclusive.
+        unsafe { &mut *self.bytes() }
+    }
+
+    #[inline]
+    fn bytes(&self) -> *mut [u8] {
+        ptr::slice_from_raw_parts_mut(UnsafeCell::raw_get(self.data.as_ptr()), self.data.len())
+    }
+}
+
+impl platform::Request for Request {
+    #[inline]
+    fn op(&self) -> Op {
+        self.op
+    }
+
+    #[inline]
+    fn extent(&self) -> Extent {
+        self.extent
+    }
+
+    #[inline]
+    fn cursor(&self) -> impl platform::Cursor {
+        Cursor {
+            data: self.bytes(),
+            at: 0,
+            _request: PhantomData,
+        }
+    }
+}
+
+struct Cursor<'a> {
+    data: *mut [u8],
+    at: usize,
+    _request: PhantomData<&'a Request>,
+}
+
+impl Cursor<'_> {
+    /// Moves over `bytes`, and returns them unless the request has no data.
+    #[inline]
+    fn take(&mut self, bytes: usize) -> Option<&mut [u8]> {
+        if self.data.is_empty() {
+            return None;
+        }
+        let start = self.data.cast::<u8>().wrapping_add(self.at);
+        self.at += bytes;
+        assert!(self.at <= self.data.len(), "a cursor left its request");
+        // SAFETY: They lie within the request, whose server has them to itself.
+        Some(unsafe { std::slice::from_raw_parts_mut(start, bytes) })
+    }
+}
+
+impl platform::Cursor for Cursor<'_> {
+    #[inline]
+    fn put(&mut self, data: &[u8]) {
+        if let Some(own) = self.take(data.len()) {
+            own.copy_from_slice(data);
+        }
+    }
+
+    #[inline]
+    fn get(&mut self, data: &mut [u8]) {
+        if let Some(own) = self.take(data.len()) {
+            data.copy_from_slice(own);
+        }
+    }
+
+    #[inline]
+    fn skip(&mut self, bytes: usize) {
+        self.at += bytes;
+    }
+}
+
+/// The memory of `piece`. A disk may use it until the piece's transfer ends.
+pub(crate) fn memory_of<P: Platform<Request = Request>>(piece: &Piece<'_, P>) -> *mut [u8] {
+    let (whole, offset) = match piece.memory {
+        Memory::Page(page, offset) => {
+            // SAFETY: Every page came from `alloc_page`.
+            let data = unsafe { P::page_data(NonNull::from(page)) }.as_ptr();
+            (ptr::slice_from_raw_parts_mut(data, PAGE_SIZE), offset)
+        }
+        Memory::Request(request) => {
+            assert!(piece.extent.start() >= request.extent.start());
+            let before = Extent::between(request.extent.start(), piece.extent.start());
+            (request.bytes(), before.bytes())
+        }
+    };
+    let len = piece.extent.bytes();
+    assert!(offset + len <= whole.len(), "a piece exceeds its memory");
+    ptr::slice_from_raw_parts_mut(whole.cast::<u8>().wrapping_add(offset), len)
+}
