@@ -327,3 +327,14 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Sends a reservation command.
     fn reserve(&self, command: Reservation) -> impl Future<Output = IoResult> + Send;
 }
+
+/// [`Disk::transfer`], for a task that is spawned. Rust 1.85 cannot prove that the method's own
+/// future is `Send` there.
+#[inline]
+pub(crate) fn transfer<'a, P: Platform>(
+    disk: &'a P::Disk,
+    direction: Direction,
+    pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
+) -> impl Future<Output = IoResult> + Send + 'a {
+    disk.transfer(direction, pieces)
+}

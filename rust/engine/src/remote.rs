@@ -6,7 +6,7 @@ use crate::error::{Error, IoError, Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::mirror::format::{BadSuperblock, Superblock};
 use crate::page::Frame;
-use crate::platform::{Direction, Disk, Patience, Platform, Sink};
+use crate::platform::{transfer, Direction, Disk, Patience, Platform, Sink};
 use crate::sync::atomic::{AtomicUsize, Ordering};
 use crate::sync::Lock;
 use crate::task::{before, Finally, Latch};
@@ -180,10 +180,10 @@ impl<P: Platform> Remote<P> {
         })?;
         let (remote, occupied, shared) = (this.clone(), Self::occupy(this), job.clone());
         P::spawn(async move {
-            let result = remote
-                .disk
-                .transfer(direction, |sink| buffer.pieces(usize::MAX, sink))
-                .await;
+            let result = transfer::<P>(&remote.disk, direction, |sink| {
+                buffer.pieces(usize::MAX, sink)
+            })
+            .await;
             let result = result.map(|()| buffer);
             // Whoever waits may close the disk next, and expects it to be free then.
             drop((remote, occupied));

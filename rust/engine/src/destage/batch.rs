@@ -6,7 +6,7 @@ use super::Run;
 use crate::device::{Claim, Device, Rules, Stat};
 use crate::error::{IoError, IoResult, Result};
 use crate::page::{Flags, Grip, State, Tally};
-use crate::platform::{Direction, Disk, Platform};
+use crate::platform::{transfer, Direction, Disk, Platform};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
 use crate::units::{Extent, Mask, PageNo, PAGE_SECTORS};
 use crate::{mem::Vec, task::yield_now};
@@ -137,15 +137,13 @@ pub(super) async fn write<P: Platform>(device: &Device<P>, run: Run) -> IoResult
         return Err(IoError::Conflict);
     }
     let (mut claim, mut written) = (Claim::new(device, extent, Grip::Hold), 0);
-    let result = device
-        .disk
-        .transfer(Direction::Write { fua: false }, |sink| {
-            for page in claim.pages().filter_map(|(_, page)| page) {
-                let dirty = page.state().dirty();
-                written += u64::from(!dirty.is_empty());
-                page.pieces(dirty).for_each(&mut *sink);
-            }
-        });
+    let result = transfer::<P>(&device.disk, Direction::Write { fua: false }, |sink| {
+        for page in claim.pages().filter_map(|(_, page)| page) {
+            let dirty = page.state().dirty();
+            written += u64::from(!dirty.is_empty());
+            page.pieces(dirty).for_each(&mut *sink);
+        }
+    });
     device.checked(result.await)?;
     let settling = if device.disk.has_volatile_cache() {
         Flags::SETTLING

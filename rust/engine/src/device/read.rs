@@ -5,7 +5,7 @@
 use super::{claim::Claim, gate::Rules, Device, Stat};
 use crate::error::IoResult;
 use crate::page::{Flags, Grip, Reader, Touch};
-use crate::platform::{Cursor, Direction, Disk, Memory, Piece, Platform, Request, Sink};
+use crate::platform::{transfer, Cursor, Direction, Disk, Memory, Piece, Platform, Request, Sink};
 use crate::pool::{Access, AccessKind};
 use crate::sync::{Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
@@ -94,7 +94,7 @@ impl<P: Platform> Device<P> {
         direction: Direction,
         request: Option<&P::Request>,
     ) -> IoResult {
-        let result = self.disk.transfer(direction, |sink| {
+        let result = transfer::<P>(&self.disk, direction, |sink| {
             for (number, page) in claim.pages() {
                 let asked = wanted.mask(number);
                 match (page, request) {
@@ -133,7 +133,7 @@ impl<P: Platform> Device<P> {
         let extent = request.extent();
         let range = pin!(self.ranges.range(extent, Sharing::Shared));
         range.as_ref().lock().await;
-        let result = self.disk.transfer(Direction::Read, |sink| {
+        let result = transfer::<P>(&self.disk, Direction::Read, |sink| {
             let (mut cursor, mut found) = (request.cursor(), Found::default());
             for (number, asked) in extent.masks() {
                 let missing =

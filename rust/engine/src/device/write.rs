@@ -6,7 +6,7 @@ use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
 use crate::error::{IoError, IoResult};
 use crate::mirror::Change;
 use crate::page::{Grip, State};
-use crate::platform::{Clear, Cursor, Direction, Disk, Platform, Request};
+use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
 use crate::pool::{Access, AccessKind};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
 use crate::task::yield_now;
@@ -139,7 +139,7 @@ impl<P: Platform> Device<P> {
         }
         let direction = Direction::Write { fua: plan.fua };
         if !plan.keeps {
-            let result = self.disk.transfer(direction, |sink| {
+            let result = transfer::<P>(&self.disk, direction, |sink| {
                 extent
                     .masks()
                     .for_each(|(number, sectors)| forward(sink, request, number, sectors));
@@ -163,7 +163,7 @@ impl<P: Platform> Device<P> {
             return Ok(());
         }
         // The copy goes to the disk rather than the request's memory, which may still change.
-        let result = self.disk.transfer(direction, |sink| {
+        let result = transfer::<P>(&self.disk, direction, |sink| {
             for (number, page) in claim.pages() {
                 match page {
                     Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),

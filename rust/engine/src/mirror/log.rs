@@ -9,7 +9,7 @@ use super::format::{Action, Record, Superblock};
 use super::Traffic;
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::Arc;
-use crate::platform::{Clear, Cursor, Direction, Disk, Platform, Request};
+use crate::platform::{transfer, Clear, Cursor, Direction, Platform, Request};
 use crate::remote::{Buffer, Remote};
 use crate::sync::{Event, Lock};
 use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
@@ -180,7 +180,7 @@ impl<P: Platform> Log<P> {
             for (frame, page) in buffer.0.iter_mut().zip(0..pages) {
                 frame.set_label(self.layout.sector_of(start + page * PAGE_SECTORS) / PAGE_SECTORS);
             }
-            let transfer = disk.transfer(Direction::Write { fua: true }, |sink| {
+            let transfer = transfer::<P>(disk, Direction::Write { fua: true }, |sink| {
                 buffer.pieces(pages as usize, sink)
             });
             if transfer.await.is_err() {

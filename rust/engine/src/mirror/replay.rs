@@ -7,7 +7,7 @@ use super::format::{Action, Record, Sector, Superblock};
 use super::scan::{Scanner, Step, Summary};
 use crate::error::{Error, IoError, Kind, Result};
 use crate::mem::{Arc, Vec};
-use crate::platform::{Clear, Direction, Disk, Platform};
+use crate::platform::{transfer, Clear, Direction, Disk, Platform};
 use crate::remote::{Buffer, Remote, COMMAND_TIMEOUT};
 use crate::units::{Extent, PAGE_SECTORS};
 
@@ -96,7 +96,7 @@ impl<P: Platform> Batch<'_, P> {
 
     async fn write(&mut self) -> Result {
         let (frames, writes) = (self.data.0.iter_mut(), &self.writes);
-        let transfer = self.disk.transfer(Direction::Write { fua: false }, |sink| {
+        let transfer = transfer::<P>(&self.disk, Direction::Write { fua: false }, |sink| {
             let pages = |write: Extent| {
                 let starts = (write.start()..write.end()).step_by(PAGE_SECTORS as usize);
                 starts.map(move |start| Extent::between(start, write.end()))
