@@ -5,7 +5,7 @@
 STRICT_ARGS='panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1'
 # A busy host upsets the kernel's checks and calibration of its timers.
 CLOCK_ARGS='no_timer_check tsc=reliable lpj=10000000'
-QUICK_ARGS='mitigations=off nokaslr cryptomgr.notests scsi_mod.scan=manual'
+QUICK_ARGS='mitigations=off cryptomgr.notests scsi_mod.scan=manual'
 
 # bytes SIZE: 4K, 256m or 2GiB as a number.
 bytes() {

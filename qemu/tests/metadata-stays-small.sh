@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Per cached GiB, metadata takes at most 16 MiB for dense data, and 48 MiB for
 # pages scattered over 2^48 sectors.
+# needs: stock
 . "$TESTS/lib/guest.sh"
 
 size=$(scaled 64 400)M
@@ -15,16 +16,15 @@ within() {
 	assert "$kib_per_gib" -le $(($2 * 1024))
 }
 
-modprobe null_blk gb=$((1 << 27)) irqmode=0
-assert "$(blockdev --getsz /dev/nullb0)" = $((1 << 48))
+dmsetup create vast --table "0 $((1 << 48)) zero"
 
-create backing=/dev/nullb0 "size=$size"
+create backing=/dev/mapper/vast "size=$size"
 put sequential_cutoff 0
 read_at /dev/rcache0 0 "$size" 1M >/dev/null
 within dense 16
 remove
 
-create backing=/dev/nullb0 "size=$size"
+create backing=/dev/mapper/vast "size=$size"
 fio --name=scatter --filename=/dev/rcache0 --direct=1 --rw=randread --bs=4k --io_size="$size" --norandommap \
 	--random_generator=tausworthe64 --ioengine=libaio --iodepth=32 --iodepth_batch=16 --gtod_reduce=1 --output=/dev/null
 within scattered 48

@@ -30,8 +30,9 @@ testkit verify $DISK journal
 
 blank $DISK
 create backing=$DISK size=$CACHE_SIZE mode=writeback
-fio --name=replay --read_iolog=iolog --direct=1 --verify=crc32c --verify_fatal=1 --verify_state_save=0 \
-	--output-format=json --output=fio.json
+# Writes overlap in part, so each sector carries a checksum of its own.
+fio --name=replay --read_iolog=iolog --direct=1 --verify=crc32c --verify_interval=512 --verify_write_sequence=0 \
+	--verify_fatal=1 --verify_state_save=0 --output-format=json --output=fio.json
 note "fio, with its $(jq ".jobs[0] | .read.total_ios + .write.total_ios - $requests" fio.json) verifying reads: $(hit_ratio)"
 assert "$(jq '.jobs[0] | .read.total_ios + .write.total_ios' fio.json)" -gt "$requests"
 assert "$(counter io_errors)" = 0

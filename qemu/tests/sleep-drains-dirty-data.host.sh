@@ -27,7 +27,7 @@ sleep_twice() {
 }
 
 truncate -s 512M swap.img
-machine=(--mem 512M --disk disk.img --disk swap.img --append resume_from=/dev/vdb --expect poweroff)
+machine=(--mem 512M --disk disk.img --disk swap.img --append "resume_from=/dev/vdb no_console_suspend" --expect poweroff)
 
 start_guest guest sleep_twice "${machine[@]}"
 await guest 'journal ends'

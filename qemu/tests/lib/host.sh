@@ -36,7 +36,7 @@ wait_guest() {
 	local status=0
 	wait "${guests[$1]}" || status=$?
 	unset "guests[$1]"
-	[ "$status" = 0 ] || { tail -n 20 "$1.out"; fail "guest $1 ended with status $status"; }
+	[ "$status" = 0 ] || { tail -n 5 "$1.out"; fail "guest $1 ended with status $status"; }
 }
 
 # run_guest NAME COMMAND [OPTION]...: both of the above.

@@ -109,12 +109,19 @@ impl Model {
             .collect()
     }
 
-    pub fn check(&self, sector: u64, found: Content) -> Result<()> {
-        let Expectation { oldest, zeroed } = self
-            .groups
+    fn expectation(&self, sector: u64) -> Expectation {
+        self.groups
             .get(&(sector / GROUP))
             .map(|group| group[(sector % GROUP) as usize])
-            .unwrap_or_default();
+            .unwrap_or_default()
+    }
+
+    pub fn last_zeroing(&self, sector: u64) -> Version {
+        self.expectation(sector).zeroed
+    }
+
+    pub fn check(&self, sector: u64, found: Content) -> Result<()> {
+        let Expectation { oldest, zeroed } = self.expectation(sector);
         match found {
             Content::Zeroes if zeroed >= oldest => Ok(()),
             Content::Written(version) if version >= oldest => Ok(()),

@@ -12,7 +12,7 @@ use anyhow::{ensure, Context, Result};
 
 use crate::journal::Event;
 use crate::model::{Model, Promise};
-use crate::sector::{self, word, Content};
+use crate::sector::{self, word, Content, Version};
 
 const MAGIC: u64 = 0x006a_7366_7773_6872;
 const FLUSH: u64 = 1 << 0;
@@ -31,11 +31,14 @@ struct Stored {
 impl Stored {
     /// The log holds a plain write back until the next flush, so it can appear after a FUA write
     /// that in fact replaced it. No disk does that.
-    fn replace(&mut self, new: Self) {
-        match (self.content, new.content) {
-            (Content::Written(kept), Content::Written(late))
-                if self.by_fua && !new.by_fua && late <= kept => {}
-            _ => *self = new,
+    fn replace(&mut self, new: Self, last_zeroing: Version) {
+        let late = match (self.content, new.content) {
+            (Content::Written(kept), Content::Written(version)) => version <= kept,
+            (Content::Written(kept), Content::Zeroes) => last_zeroing < kept,
+            _ => false,
+        };
+        if !(late && self.by_fua && !new.by_fua) {
+            *self = new;
         }
     }
 }
@@ -72,7 +75,7 @@ pub fn run(log: &Path, journal: &[Event]) -> Result<u64> {
             let by_fua = flags & FUA != 0;
             disk.entry(sector)
                 .or_default()
-                .replace(Stored { content, by_fua });
+                .replace(Stored { content, by_fua }, model.last_zeroing(sector));
         }
         changed.push(start..start + count);
 
