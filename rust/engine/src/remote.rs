@@ -15,7 +15,7 @@ use core::ops::Range;
 
 /// The first MiB holds only headers, so a disk that has lost them is blank there.
 pub(crate) const HEADER_PAGES: u64 = 256;
-/// The start of a tier's first page: its name and format version.
+/// The start of a tier's first two pages: its name and format version.
 pub(crate) const TIER_MAGIC: &[u8] = b"RCACHETR\x01\0\0\0";
 /// How long the operator's commands wait for one transfer.
 pub(crate) const COMMAND_TIMEOUT: Nanos = 30 * SECOND;
@@ -47,6 +47,14 @@ impl<P: Platform> Buffer<P> {
                 .for_each(|(byte, value)| *byte = value);
         }
         Ok(buffer)
+    }
+
+    /// Whether each page holds zeroes, with or without `header` at its start.
+    fn holds_only(&self, header: &[u8]) -> bool {
+        self.0.iter().map(Frame::data).all(|page| {
+            let rest = page.strip_prefix(header).unwrap_or(page);
+            rest.iter().fold(0, |bits, byte| bits | byte) == 0
+        })
     }
 
     /// The bytes of `sectors`, page by page.
@@ -232,30 +240,19 @@ impl<P: Platform> Remote<P> {
         this: &Arc<P, Self>,
         timeout: Nanos,
     ) -> core::result::Result<Contents, Fault> {
-        let is_blank =
-            |buffer: &Buffer<P>| buffer.sectors().all(|sector| *sector == [0; SECTOR_SIZE]);
         let head = Self::read(this, 0..Superblock::COPIES, timeout).await?;
-        Ok(
-            match Superblock::newest(head.0.iter().map(Frame::data), P::crc32c) {
-                Ok(superblock) => Contents::Log(superblock),
-                Err(BadSuperblock::NoLog)
-                    if head
-                        .sector(0)
-                        .is_some_and(|first| first.starts_with(TIER_MAGIC)) =>
-                {
-                    Contents::Tier
-                }
-                Err(BadSuperblock::NoLog) if !is_blank(&head) => Contents::Foreign,
-                Err(BadSuperblock::NoLog) => {
-                    let rest = Self::read(this, Superblock::COPIES..HEADER_PAGES, timeout).await?;
-                    if is_blank(&rest) {
-                        Contents::Blank
-                    } else {
-                        Contents::Foreign
-                    }
-                }
-                Err(bad) => Contents::BadLog(bad),
-            },
-        )
+        let contents = match Superblock::newest(head.0.iter().map(Frame::data), P::crc32c) {
+            Ok(superblock) => return Ok(Contents::Log(superblock)),
+            Err(BadSuperblock::NoLog) if head.holds_only(&[]) => Contents::Blank,
+            // A partition table, for one, leaves the start of the first sector as it was.
+            Err(BadSuperblock::NoLog) if head.holds_only(TIER_MAGIC) => Contents::Tier,
+            Err(BadSuperblock::NoLog) => return Ok(Contents::Foreign),
+            Err(bad) => return Ok(Contents::BadLog(bad)),
+        };
+        let rest = Self::read(this, Superblock::COPIES..HEADER_PAGES, timeout).await?;
+        Ok(match rest.holds_only(&[]) {
+            true => contents,
+            false => Contents::Foreign,
+        })
     }
 }

@@ -51,7 +51,7 @@ impl<P: Platform> Device<P> {
         if loaded == 0 {
             return Ok((0, absent));
         }
-        self.tier.preload(self, &mut claim, flags).await;
+        let flags = self.tier.preload(self, &mut claim, flags).await;
         self.fill(&mut claim, pages, direction, None).await?;
         if motive == Motive::Guess {
             self.count(&Section::enter(), Stat::Prefetched, loaded);

@@ -68,16 +68,17 @@ impl<P: Platform> Device<P> {
             let mut claim = Claim::new(self, pages, Grip::Hold);
             let found = survey(&mut claim, part);
             self.report(found, access.take());
+            let mut flags = self.tier.flags_for(stream);
             if found.misses != 0 {
                 claim
                     .populate(|section, page| self.keeps(section, page, Rules::KEEP_READS))
                     .await;
                 self.count(&Section::enter(), Stat::Bypassed, claim.absent());
-                self.tier.promote(self, &mut claim, stream).await;
+                flags = self.tier.promote(self, &mut claim, stream).await;
                 self.fill(&mut claim, part, Direction::Read, Some(request))
                     .await?;
             }
-            self.deliver(claim, part, request, self.tier.flags_for(stream));
+            self.deliver(claim, part, request, flags);
             match later.take() {
                 Some(head) => part = head,
                 None => return Ok(()),

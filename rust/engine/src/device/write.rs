@@ -5,7 +5,7 @@
 use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
 use crate::error::{IoError, IoResult};
 use crate::mirror::Change;
-use crate::page::{Grip, State};
+use crate::page::{Flags, Grip, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
 use crate::pool::{Access, AccessKind};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
@@ -152,7 +152,7 @@ impl<P: Platform> Device<P> {
             if state.valid().is_empty() {
                 state
             } else {
-                state.touched()
+                state.touched().without(Flags::TIERED)
             }
         };
         if plan.stays

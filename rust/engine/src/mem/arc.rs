@@ -53,6 +53,11 @@ impl<P: Platform, T> Arc<P, T> {
         self.ptr == other.ptr
     }
 
+    /// Whether this is the only handle.
+    pub fn is_unique(&self) -> bool {
+        self.shared().owners.load(Ordering::Acquire) == 1
+    }
+
     /// The bytes of its allocation.
     pub fn allocation() -> usize {
         P::footprint(Self::LAYOUT)

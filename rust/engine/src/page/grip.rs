@@ -98,11 +98,12 @@ pub struct Writer<'s, P: Platform> {
 }
 
 impl<'s, P: Platform> Writer<'s, P> {
-    /// Takes `sectors` of the page `key`.
+    /// Takes `sectors` of the page `key`, unless the tier may have a copy.
     #[inline]
     pub fn new(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
         let free = |state: State| {
             state.has(Flags::LIVE)
+                && !state.has(Flags::TIERED)
                 && state.valid().without(state.held()).covers(sectors)
                 && !state.has_readers()
         };

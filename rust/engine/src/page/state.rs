@@ -36,6 +36,8 @@ impl Flags {
     pub const UNASKED: Self = Self(1 << 35);
     /// It has been read at random, so it is worth a place in the tier.
     pub const RANDOM: Self = Self(1 << 36);
+    /// The tier may have a copy, which a write must invalidate.
+    pub const TIERED: Self = Self(1 << 37);
 }
 
 impl BitOr for Flags {

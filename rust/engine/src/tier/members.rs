@@ -2,79 +2,83 @@
 
 //! Adding, listing and removing members.
 
-use super::index::{Buckets, Index, Slots, MAX_SLOTS, MEMBERS};
-use super::{thread, Condition, Member, Shared, Tier, CHUNK};
+use super::index::{Buckets, Index};
+use super::slots::{MemberSet, SlotId, Slots, MAX_SLOTS, MEMBERS};
+use super::{Backlog, Condition, Member, Record, Shared, Tier, CHUNK};
 use crate::control::{line, DiskName, Out};
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::mirror::format::Superblock;
-use crate::platform::{Disk, Level, Platform};
+use crate::platform::{Disk, Platform};
 use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN, TIER_MAGIC};
-use crate::units::{Nanos, PAGE_SIZE};
-use crate::{page::List, sync::Section, task::yield_now, Device, Stat};
-use core::fmt;
+use crate::task::{sleep, unless, yield_now, Finally};
+use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
+use crate::Device;
+
+/// An upper bound on the index's memory.
+const BYTES_PER_SLOT: u64 = 32;
+/// How long a healthy member gets for its last transfers, so that its disk is free when the
+/// command that removes it returns.
+const GRACE: Nanos = SECOND;
+const POLL: Nanos = 2 * MILLISECOND;
 
 impl<P: Platform> Tier<P> {
     pub(crate) async fn add(device: &Arc<P, Device<P>>, path: &str) -> Result {
-        let (_control, tier) = (device.control.lock().await, &device.tier);
         let remote = Remote::open(path)?;
+        let count = Self::vet(&remote).await?;
+        let (_control, tier) = (device.control.lock().await, &device.tier);
+        Self::start(device)?;
+        let member = tier
+            .with(|shared| shared.members.iter().position(Option::is_none))
+            .ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
+        let mut slots = Some(Slots::new(member, count)?);
+        let buckets = Buckets::new(tier.capacity() + count)?;
+        Self::label(&remote, COMMAND_TIMEOUT).await?;
+        tier.resize(buckets);
+        let record = Record::NEW;
+        tier.swap_member(member, &mut Some(Member { remote, record }), &mut slots);
+        Ok(())
+    }
+
+    /// Checks that a device may be overwritten, and returns the slots that it would give.
+    async fn vet(remote: &Arc<P, Remote<P>>) -> Result<u64> {
         let count = remote.data_pages().min(MAX_SLOTS);
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
         }
-        if !P::can_spare(count * 32 / PAGE_SIZE as u64) {
+        if !P::can_spare(count * BYTES_PER_SLOT / PAGE_SIZE as u64) {
             return Err(
                 Kind::NoMemory.because("the machine cannot hold the index for so large a tier")
             );
         }
-        match Remote::contents(&remote, COMMAND_TIMEOUT).await? {
-            Contents::Blank | Contents::Tier | Contents::Log(Superblock { closed: true, .. }) => {}
-            Contents::Log(_) | Contents::BadLog(_) => {
-                return Err(
-                    Kind::Exists.because("the device holds a mirror log that was not closed")
-                );
+        match Remote::contents(remote, COMMAND_TIMEOUT).await? {
+            Contents::Blank | Contents::Tier | Contents::Log(Superblock { closed: true, .. }) => {
+                Ok(count)
             }
-            Contents::Foreign => return Err(FOREIGN),
+            Contents::Log(_) | Contents::BadLog(_) => {
+                Err(Kind::Exists.because("the device holds a mirror log that was not closed"))
+            }
+            Contents::Foreign => Err(FOREIGN),
         }
-        Self::start(device)?;
-        let vacancy = tier
-            .with(|shared| shared.members.iter().position(Option::is_none))
-            .flatten();
-        let vacancy = vacancy.ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
-        let mut slots = Some(Slots::new(vacancy, count)?);
-        let buckets = Buckets::new(tier.capacity() + count)?;
-        Self::label(&remote, COMMAND_TIMEOUT).await?;
-        tier.resize(buckets);
-        let mut member = Some(Member {
-            remote,
-            condition: Condition::Healthy,
-            hits: 0,
-            errors: 0,
-        });
-        tier.reconfigure(|shared| {
-            let shared = shared.as_mut()?;
-            *shared.index.members.get_mut(vacancy)? = slots.take();
-            *shared.members.get_mut(vacancy)? = member.take();
-            Some(())
-        });
-        Ok(())
     }
 
     /// Sets up for the first member.
     fn start(device: &Arc<P, Device<P>>) -> Result {
-        if device.tier.with(|_| ()).is_none() {
-            let (index, members) = (Index::new()?, Vec::from_fn(MEMBERS, |_| Ok(None))?);
-            device.tier.worker.start(
-                format_args!("rcache{}-tier", device.id),
-                thread::run(device.clone()),
-            )?;
-            *device.tier.shared.lock() = Some(Shared {
-                index,
-                members,
-                staged: List::default(),
-                turn: 0,
-            });
+        let tier = &device.tier;
+        if tier.shared.lock().is_some() {
+            return Ok(());
         }
+        let shared = Shared {
+            index: Index::new()?,
+            members: Vec::from_fn(MEMBERS, |_| Ok(None))?,
+            healthy: MemberSet::default(),
+            backlog: Backlog::new()?,
+        };
+        let (writer, owner) = (Self::writer(device.clone())?, device.clone());
+        let thread = async move { _ = unless(writer, owner.tier.watch(&owner)).await };
+        tier.worker
+            .start(format_args!("rcache{}-tier", device.id), thread)?;
+        *tier.shared.lock() = Some(shared);
         Ok(())
     }
 
@@ -83,80 +87,76 @@ impl<P: Platform> Tier<P> {
         Ok(Remote::write_header(remote, 0..Superblock::COPIES, TIER_MAGIC, timeout).await?)
     }
 
+    /// Puts a member in or takes one out. The caller drops the old one, outside the lock.
+    fn swap_member(
+        &self,
+        member: usize,
+        entry: &mut Option<Member<P>>,
+        slots: &mut Option<Slots<P>>,
+    ) {
+        self.reconfigure(|shared| {
+            let shared = shared.as_mut()?;
+            shared.healthy.set(member, entry.is_some());
+            core::mem::swap(shared.members.get_mut(member)?, entry);
+            shared.index.swap_member(member, slots);
+            Some(())
+        });
+    }
+
     fn capacity(&self) -> u64 {
-        self.with(|shared| shared.index.capacity()).unwrap_or(0)
+        self.with(|shared| Some(shared.index.capacity()))
+            .unwrap_or(0)
     }
 
     /// Moves the index to `buckets`. It cannot be cancelled, and requests get the lock in between.
     fn resize(&self, buckets: Buckets<P>) {
-        self.with(|shared| shared.index.begin_resize(buckets));
-        while let Some(None) = self.with(|shared| shared.index.continue_resize(CHUNK)) {}
-    }
-
-    pub(super) fn remote(&self, member: usize) -> Option<(Arc<P, Remote<P>>, Condition)> {
         self.with(|shared| {
-            shared
-                .member(member)
-                .map(|member| (member.remote.clone(), member.condition))
-        })?
-    }
-
-    pub(super) fn healthy_remote(&self, member: usize) -> Option<Arc<P, Remote<P>>> {
-        self.remote(member)
-            .filter(|(_, condition)| *condition == Condition::Healthy)
-            .map(|(remote, _)| remote)
-    }
-
-    /// Takes a member out of service.
-    pub(super) fn fail(
-        &self,
-        device: &Device<P>,
-        member: usize,
-        worse: Condition,
-        why: fmt::Arguments<'_>,
-    ) {
-        device.count(&Section::enter(), Stat::TierErrors, 1);
-        let newly_failed = self.with(|shared| {
-            let member = shared.member(member)?;
-            member.errors += 1;
-            let was = member.condition;
-            if matches!(was, Condition::Healthy | Condition::Failed) {
-                member.condition = worse;
-            }
-            (was == Condition::Healthy).then(|| member.remote.clone())
+            shared.index.begin_resize(buckets);
+            Some(())
         });
-        if let Some(remote) = newly_failed.flatten() {
-            device.log(
-                Level::Warning,
-                format_args!("tier member {} is out: {why}", DiskName::<P>(&remote.disk)),
-            );
-        }
-        self.worker.ring();
+        while let Some(None) = self.with(|shared| Some(shared.index.continue_resize(CHUNK))) {}
     }
 
     pub(crate) async fn remove(&self, device: &Device<P>, path: &str) -> Result {
         let _control = device.control.lock().await;
         let is_it = |member: &usize| {
-            self.remote(*member)
-                .is_some_and(|(remote, _)| remote.disk.is_at(path))
+            self.with(|shared| Some(shared.member(*member)?.remote.clone()))
+                .is_some_and(|remote| remote.disk.is_at(path))
         };
         let member = (0..MEMBERS)
             .find(is_it)
             .ok_or(Kind::NoDevice.because("that device is no member of the tier"))?;
-        self.with(|shared| {
-            shared
-                .member(member)
-                .map(|member| member.condition = Condition::Leaving)
-        });
-        self.worker.ring();
-        self.settled
-            .until(|| self.with(|shared| shared.index.member(member).is_some()) != Some(true))
-            .await;
+        let set = |condition| {
+            self.amend(member, |entry| {
+                Some(core::mem::replace(&mut entry.record.condition, condition))
+            })
+        };
+        let was_healthy = set(Condition::Leaving) == Some(Condition::Healthy);
+        // If this is interrupted, the member stays, and a probe brings it back.
+        let undo = Finally(|| _ = set(Condition::Failed));
+        self.purge(member).await;
+        // Transfers give up their slots as soon as they notice.
+        while self.with(|shared| Some(shared.index.member(member)?.is_empty())) == Some(false) {
+            sleep::<P>(POLL).await;
+        }
+        if was_healthy {
+            self.outwait(member, P::now().saturating_add(GRACE)).await;
+        }
+        core::mem::forget(undo);
+        self.swap_member(member, &mut None, &mut None);
         // Too large a table only wastes memory.
         if let Ok(buckets) = Buckets::new(self.capacity()) {
             self.resize(buckets);
         }
         Ok(())
+    }
+
+    /// Waits until `deadline` for abandoned transfers to let go of a member's disk.
+    async fn outwait(&self, member: usize, deadline: Nanos) {
+        let is_alone = |shared: &mut Shared<P>| Some(shared.member(member)?.remote.is_unique());
+        while self.with(is_alone) == Some(false) && P::now() < deadline {
+            sleep::<P>(POLL).await;
+        }
     }
 
     /// Forgets every page.
@@ -168,17 +168,18 @@ impl<P: Platform> Tier<P> {
 
     /// Forgets the pages of one member.
     pub(super) async fn purge(&self, member: usize) {
-        let left = |shared: &mut Shared<P>, from: u64| {
-            let slots = shared
-                .index
-                .member(member)
-                .filter(|slots| slots.used() != 0)?;
-            Some(from..slots.capacity().min(from + CHUNK as u64)).filter(|chunk| !chunk.is_empty())
+        let mut next = 0;
+        let mut forget_some = |shared: &mut Shared<P>| {
+            let slots = shared.index.member(member)?;
+            let chunk = next..slots.capacity().min(next + CHUNK as u64);
+            if slots.is_empty() || chunk.is_empty() {
+                return None;
+            }
+            next = chunk.end;
+            chunk.for_each(|index| _ = shared.index.forget_slot(SlotId::new(member, index)));
+            Some(())
         };
-        let mut from = 0;
-        while let Some(chunk) = self.with(|shared| left(shared, from)).flatten() {
-            from = chunk.end;
-            self.with(|shared| chunk.for_each(|index| shared.index.forget_slot(member, index)));
+        while self.with(&mut forget_some).is_some() {
             yield_now().await;
         }
     }
@@ -186,39 +187,33 @@ impl<P: Platform> Tier<P> {
     /// Stops, without waiting for a hung member. No request is running.
     pub(crate) async fn close(&self) {
         self.worker.stop().await;
+        let healthy = self.with(|shared| Some(shared.healthy)).unwrap_or_default();
+        let deadline = P::now().saturating_add(GRACE);
+        for member in (0..MEMBERS).filter(|member| healthy.contains(*member)) {
+            self.outwait(member, deadline).await;
+        }
         drop(self.reconfigure(Option::take));
     }
 
     pub(crate) fn show(&self, out: Out<'_>) {
-        for index in 0..MEMBERS {
-            let row = self.with(|shared| {
-                let (capacity, used) = shared
-                    .index
-                    .member(index)
-                    .map(|slots| (slots.capacity(), slots.used()))?;
-                let member = shared.member(index)?;
-                let state = if member.condition == Condition::Healthy {
-                    "ok"
-                } else {
-                    "failed"
-                };
-                Some((
-                    member.remote.clone(),
-                    state,
-                    capacity,
-                    used,
-                    member.hits,
-                    member.errors,
-                ))
-            });
-            if let Some((remote, state, capacity, used, hits, errors)) = row.flatten() {
-                let name = DiskName::<P>(&remote.disk);
-                if !line(
-                    out,
-                    format_args!("{name} {state} {capacity} {used} {hits} {errors}"),
-                ) {
-                    return;
-                }
+        let row = |shared: &mut Shared<P>, member| {
+            let slots = shared.index.member(member)?;
+            let (capacity, used) = (slots.capacity(), slots.used());
+            let Member { remote, record } = shared.member(member)?;
+            Some((remote.clone(), *record, capacity, used))
+        };
+        let rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
+        for (remote, record, capacity, used) in rows {
+            let state = match record.condition {
+                Condition::Healthy => "ok",
+                _ => "failed",
+            };
+            let (name, Record { hits, errors, .. }) = (DiskName::<P>(&remote.disk), record);
+            if !line(
+                out,
+                format_args!("{name} {state} {capacity} {used} {hits} {errors}"),
+            ) {
+                return;
             }
         }
     }

@@ -2,88 +2,60 @@
 
 //! Other devices, usually other machines' RAM, as a second level for clean pages.
 //!
-//! A page is in RAM or in the tier, never in both. It enters the index before it leaves the tree,
-//! and whoever adds it to the tree or changes the disk takes it out of the index after claiming the
-//! range. So a write hit need not look here, and the index never has an old version of a page.
+//! The index never has an old version of a page:
+//!
+//! - A page enters the index only when it is evicted, clean, and before it leaves the tree.
+//! - Whoever changes sectors claims them first, and then takes their pages out of the index.
+//! - A write hit does neither, so it refuses pages that are marked [`Flags::TIERED`]. A read marks
+//!   each page that it fills while the tier is in use.
+//!
+//! A page that returns to RAM leaves its slot spare. Spare slots are reused before any page is
+//! pushed out, so the capacities add up; until then, evicting the page again costs no transfer.
+//!
 //! What a member returns counts only if it matches the checksum in the index.
 
+mod health;
 mod index;
 mod members;
 mod read;
-mod thread;
+mod slots;
+mod write;
 
 use crate::mem::{Arc, Vec};
-use crate::page::{Flags, Frame, List, State};
-use crate::platform::{Patience, Platform};
+use crate::page::Flags;
+use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
-use crate::units::{Extent, Mask, Nanos, PageNo, MILLISECOND, PAGE_SIZE};
+use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
 use crate::{remote::Remote, task::Worker};
-use index::{Index, SlotId, MEMBERS};
+use health::{Condition, Record};
+use index::Index;
+use slots::MemberSet;
+use write::Backlog;
 
-/// The most pages that wait to be written. Further evictions are not kept.
-const MAX_STAGED: u64 = 4096;
-/// The pages that go to one member before the next has its turn.
-const STRIPE: u64 = 64;
 /// The most index operations under one hold of the lock.
 const CHUNK: usize = 256;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Condition {
-    Healthy,
-    /// It is left alone until it passes a probe. Its pages may still be good.
-    Failed,
-    /// As `Failed`, and its pages are to be forgotten.
-    Corrupt,
-    /// The operator is removing it.
-    Leaving,
-}
+/// Writes and probes may take this many times as long as a read.
+const SLACK: u64 = 8;
 
 struct Member<P: Platform> {
     remote: Arc<P, Remote<P>>,
-    condition: Condition,
-    hits: u64,
-    errors: u64,
+    record: Record,
 }
 
 /// What exists once a member has been added.
 struct Shared<P: Platform> {
     index: Index<P>,
-    /// Has a member wherever the index has.
+    /// Has a member wherever the index has. One stays for as long as a transfer owns a slot of it.
     members: Vec<P, Option<Member<P>>>,
-    /// Copies of evicted pages, each labelled with its slot.
-    staged: List<Frame<P>>,
-    /// Pages staged so far, which picks the member whose turn it is.
-    turn: u64,
+    /// The members whose condition is [`Condition::Healthy`].
+    healthy: MemberSet,
+    backlog: Backlog<P>,
 }
 
 impl<P: Platform> Shared<P> {
     fn member(&mut self, member: usize) -> Option<&mut Member<P>> {
         self.members.get_mut(member)?.as_mut()
-    }
-
-    fn is_healthy(&mut self, member: usize) -> bool {
-        self.member(member)
-            .is_some_and(|member| member.condition == Condition::Healthy)
-    }
-
-    /// Finds `page` a slot: a free one if there is any, or else the oldest.
-    fn place(&mut self, page: PageNo) -> Option<SlotId> {
-        for _ in 0..MEMBERS {
-            let member = (self.turn / STRIPE) as usize % MEMBERS;
-            if let Some(slot) = self
-                .is_healthy(member)
-                .then(|| self.index.begin_write(member, page))
-                .flatten()
-            {
-                self.turn = self.turn.wrapping_add(1);
-                return Some(slot);
-            }
-            self.turn = (self.turn | (STRIPE - 1)).wrapping_add(1);
-        }
-        let member = self.index.forget_oldest()?;
-        self.is_healthy(member)
-            .then(|| self.index.begin_write(member, page))?
     }
 }
 
@@ -98,9 +70,10 @@ pub(crate) struct Tier<P: Platform> {
     /// How long a read waits for a member. Relaxed; it stands alone.
     deadline: AtomicU64,
     shared: Lock<P, Option<Shared<P>>>,
+    /// Rung when there are pages to write.
     worker: Worker<P>,
-    /// Notified when the thread has settled a change of members.
-    settled: Event<P>,
+    /// Notified when a member's condition has changed.
+    changed: Event<P>,
 }
 
 impl<P: Platform> Tier<P> {
@@ -111,12 +84,13 @@ impl<P: Platform> Tier<P> {
             deadline: AtomicU64::new(250 * MILLISECOND),
             shared: Lock::new(None),
             worker: Worker::default(),
-            settled: Event::default(),
+            changed: Event::default(),
         }
     }
 
-    fn with<T>(&self, action: impl FnOnce(&mut Shared<P>) -> T) -> Option<T> {
-        self.shared.lock().as_mut().map(action)
+    /// Runs `action` under the lock, if a member was ever added.
+    fn with<T>(&self, action: impl FnOnce(&mut Shared<P>) -> Option<T>) -> Option<T> {
+        self.shared.lock().as_mut().and_then(action)
     }
 
     #[inline]
@@ -126,11 +100,11 @@ impl<P: Platform> Tier<P> {
 
     /// Whether a read in a stream of this many sectors counts as random, with members to serve it.
     #[inline]
-    fn is_random(&self, stream: u64) -> bool {
+    pub(crate) fn is_random(&self, stream: u64) -> bool {
         stream < self.random_below.load(Ordering::Relaxed)
     }
 
-    /// What a read in a stream of this many sectors leaves on its pages.
+    /// What a read in a stream of this many sectors leaves on the pages that it hits.
     #[inline]
     pub(crate) fn flags_for(&self, stream: u64) -> Flags {
         if self.is_random(stream) {
@@ -170,62 +144,38 @@ impl<P: Platform> Tier<P> {
         self.deadline.store(deadline, Ordering::Relaxed);
     }
 
-    /// Offers a page that is being evicted. It does not sleep.
-    #[inline]
-    pub(crate) fn demote(&self, page: PageNo, state: State, data: &[u8]) {
-        if state.has(Flags::RANDOM) && state.valid() == Mask::ALL && self.is_in_use() {
-            self.stage(page, data);
-        }
-    }
-
-    fn stage(&self, page: PageNo, data: &[u8]) {
-        let Some(mut copy) = Frame::alloc(Patience::None).filter(|_| data.len() == PAGE_SIZE)
-        else {
-            return;
-        };
-        copy.data_mut().copy_from_slice(data);
-        let unused = self.with(|shared| {
-            let Some(slot) = (shared.staged.len() < MAX_STAGED)
-                .then(|| shared.place(page))
-                .flatten()
-            else {
-                return Some(copy);
-            };
-            copy.set_label(slot.0.into());
-            shared.staged.push(copy);
-            None
-        });
-        drop(unused);
-        self.worker.ring();
+    /// How long the thread waits for a member.
+    fn timeout(&self) -> Nanos {
+        self.deadline().saturating_mul(SLACK)
     }
 
     /// Forgets the pages of `extent`, stored or in flight. The caller has claimed it.
     #[inline]
     pub(crate) fn invalidate(&self, extent: Extent) {
-        let mut pages = extent.pages();
-        while self.is_in_use() && !pages.is_empty() {
-            self.with(|shared| {
-                pages
-                    .by_ref()
-                    .take(CHUNK)
-                    .for_each(|page| shared.index.forget(PageNo(page)))
-            });
+        if self.is_in_use() {
+            self.forget(extent);
         }
     }
 
-    pub(crate) fn is_degraded(&self) -> bool {
-        let failed =
-            |member: &Member<P>| matches!(member.condition, Condition::Failed | Condition::Corrupt);
-        self.with(|shared| shared.members.iter().flatten().any(failed)) == Some(true)
+    fn forget(&self, extent: Extent) {
+        let mut pages = extent.pages();
+        let mut forget_some = |shared: &mut Shared<P>| {
+            for page in pages.by_ref().take(CHUNK) {
+                shared.index.forget(PageNo(page));
+            }
+            (!pages.is_empty() && !shared.index.is_empty()).then_some(())
+        };
+        while self.with(&mut forget_some).is_some() {}
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        let staged = |shared: &Shared<P>| shared.staged.len() as usize * PAGE_SIZE;
-        self.with(|shared| shared.index.footprint() + shared.members.footprint() + staged(shared))
-            .unwrap_or(0)
+        self.with(|shared| {
+            Some(shared.index.footprint() + shared.members.footprint() + shared.backlog.footprint())
+        })
+        .unwrap_or(0)
     }
 }
 
-fn checksum<P: Platform>(frame: &Frame<P>) -> u32 {
-    P::crc32c(!0, frame.data())
+fn checksum<P: Platform>(data: &[u8]) -> u32 {
+    P::crc32c(!0, data)
 }

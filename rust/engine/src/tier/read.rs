@@ -2,150 +2,156 @@
 
 //! Taking pages back from the tier. Whatever goes wrong, they are simply still missing.
 
-use super::{checksum, index::SlotId, Condition, Tier};
+use super::{checksum, health::Condition, slots::SlotId, Tier};
 use crate::device::{Claim, Device, Stat};
-use crate::page::{Flags, Tally};
+use crate::mem::Vec;
+use crate::page::{Flags, Frame, Tally};
 use crate::platform::{Direction, Platform};
-use crate::remote::{Buffer, Fault, Remote, HEADER_PAGES};
+use crate::remote::{Buffer, HEADER_PAGES};
 use crate::sync::Section;
-use crate::units::{Mask, Nanos, PageNo};
-use crate::{mem::Vec, task::yield_now};
+use crate::task::{yield_now, Lanes};
+use crate::units::{Mask, PageNo};
+use core::pin::pin;
 
-/// A page that has been taken out of the index.
-#[derive(Clone, Copy)]
-struct Taken {
+/// A page whose slot belongs to a read.
+struct Wanted<P: Platform> {
+    page: PageNo,
     slot: SlotId,
     checksum: u32,
-    page: PageNo,
+    /// Its data, once that has arrived and matched the checksum.
+    data: Option<Frame<P>>,
 }
 
 impl<P: Platform> Tier<P> {
-    /// Supplies what it can of a request's claimed pages, if its stream is short enough. Either way
-    /// it has none of the held pages afterwards.
-    pub(crate) async fn promote(&self, device: &Device<P>, claim: &mut Claim<'_, P>, stream: u64) {
-        if self.is_random(stream) {
-            let missing = claim
-                .pages()
-                .filter(|(_, page)| page.as_ref().is_none_or(|page| !page.missing().is_empty()));
-            let missing = missing.count() as u64;
-            // The request that follows is the page's first, not a sign of reuse.
-            let hits = self.fetch(device, claim, Flags::UNASKED).await;
-            let section = Section::enter();
-            device.count(&section, Stat::TierHits, hits);
-            device.count(&section, Stat::TierMisses, missing.saturating_sub(hits));
-        } else {
-            self.invalidate(claim.extent());
+    /// Supplies what it can of a request's claimed pages, if its stream is short enough. Returns
+    /// the flags that the caller must leave on every page that it fills.
+    #[inline]
+    pub(crate) async fn promote(
+        &self,
+        device: &Device<P>,
+        claim: &mut Claim<'_, P>,
+        stream: u64,
+    ) -> Flags {
+        if !self.is_random(stream) {
+            return self.flags_for_bypass();
         }
+        let missing = claim
+            .pages()
+            .filter(|(_, page)| page.as_ref().is_none_or(|page| !page.missing().is_empty()));
+        let missing = missing.count() as u64;
+        // The request that follows is the page's first, not a sign of reuse.
+        let hits = self.fetch(device, claim, Flags::UNASKED).await;
+        let section = Section::enter();
+        device.count(&section, Stat::TierHits, hits);
+        device.count(&section, Stat::TierMisses, missing.saturating_sub(hits));
+        Flags::RANDOM | Flags::TIERED
     }
 
-    /// As [`Tier::promote`], for a load in the background.
-    pub(crate) async fn preload(&self, device: &Device<P>, claim: &mut Claim<'_, P>, flags: Flags) {
+    /// As [`Tier::promote`], for a load in the background that leaves `flags` on its pages.
+    pub(crate) async fn preload(
+        &self,
+        device: &Device<P>,
+        claim: &mut Claim<'_, P>,
+        flags: Flags,
+    ) -> Flags {
         if self.is_random(claim.extent().sectors()) {
             self.fetch(device, claim, flags | Flags::RANDOM).await;
+        }
+        flags | self.flags_for_bypass()
+    }
+
+    /// For pages that come from the disk although the tier may have them. It keeps its copies, so
+    /// that a scan neither empties it nor waits for its lock.
+    #[inline]
+    fn flags_for_bypass(&self) -> Flags {
+        if self.is_in_use() {
+            Flags::TIERED
         } else {
-            self.invalidate(claim.extent());
+            Flags::NONE
         }
     }
 
+    /// Fills the empty pages of `claim` that the tier has, and returns how many.
     async fn fetch(&self, device: &Device<P>, claim: &mut Claim<'_, P>, flags: Flags) -> u64 {
-        let extent = claim.extent();
-        if self.with(|shared| {
-            extent
-                .pages()
-                .any(|page| shared.index.contains(PageNo(page)))
-        }) != Some(true)
-        {
+        let mut pages = claim.extent().pages().map(PageNo);
+        let first = self.with(|shared| pages.find(|page| shared.index.contains(*page)));
+        if first.is_none() {
             return 0;
         }
         // What follows allocates.
         yield_now().await;
-        let Ok(mut taken) = Vec::<P, Taken>::with_capacity(extent.page_count() as usize) else {
-            self.invalidate(extent);
+        let Ok(mut wanted) = Vec::<P, _>::with_capacity(1 + pages.count()) else {
             return 0;
         };
-        for (page, _) in claim.pages().filter(|(_, held)| held.is_some()) {
-            if let Some((slot, checksum)) = self.with(|shared| shared.index.take(page)).flatten() {
+        for (page, held) in claim.pages().filter(|(page, _)| Some(*page) >= first) {
+            if held.is_none_or(|held| held.missing() != Mask::ALL) {
+                continue;
+            }
+            if let Some((slot, checksum)) =
+                self.with(|shared| shared.index.begin_read(page, shared.healthy))
+            {
                 // There is room for every page.
-                let _ = taken.push(Taken {
+                let _ = wanted.push(Wanted {
+                    page,
                     slot,
                     checksum,
-                    page,
+                    data: None,
                 });
             }
         }
-        taken.sort_unstable_by_key(|taken| taken.slot);
-        let (deadline, mut hits) = (P::now().saturating_add(self.deadline()), 0);
-        let mut rest = &*taken;
-        while let Some(member) = rest.first().map(|first| first.slot.member()) {
-            let count = rest.partition_point(|taken| taken.slot.member() == member);
-            let (group, later) = rest.split_at_checked(count).unwrap_or_default();
-            if let Some(buffer) = self.read(device, member, group, deadline).await {
-                hits += self.accept(device, claim, group, &buffer, flags);
-            }
-            self.with(|shared| {
-                group
-                    .iter()
-                    .for_each(|taken| _ = shared.index.release(taken.slot))
-            });
-            rest = later;
-        }
-        hits
-    }
+        self.read_all(device, &mut wanted).await;
 
-    async fn read(
-        &self,
-        device: &Device<P>,
-        member: usize,
-        group: &[Taken],
-        deadline: Nanos,
-    ) -> Option<Buffer<P>> {
-        let remote = self
-            .healthy_remote(member)
-            .filter(|_| P::now() < deadline)?;
-        let buffer =
-            Buffer::new(group.iter().map(|taken| HEADER_PAGES + taken.slot.index())).ok()?;
-        let result = Remote::transfer(&remote, Direction::Read, buffer, deadline).await;
-        if let Err(Fault::Io(error)) = result {
-            self.fail(
-                device,
-                member,
-                Condition::Failed,
-                format_args!("a read failed ({error:?})"),
-            );
-        }
-        result.ok()
-    }
-
-    /// Copies the pages of `buffer` that are what was written, and returns how many.
-    fn accept(
-        &self,
-        device: &Device<P>,
-        claim: &mut Claim<'_, P>,
-        group: &[Taken],
-        buffer: &Buffer<P>,
-        flags: Flags,
-    ) -> u64 {
         let (mut tally, mut hits) = (Tally::default(), 0);
-        for (taken, frame) in group.iter().zip(buffer.0.iter()) {
-            let member = taken.slot.member();
-            if checksum(frame) != taken.checksum {
-                self.fail(
-                    device,
-                    member,
-                    Condition::Corrupt,
-                    format_args!("it returned wrong data"),
-                );
-            } else if let Some(mut page) = claim
-                .page(taken.page)
-                .filter(|page| page.missing() == Mask::ALL)
-            {
-                page.data_mut(Mask::ALL).copy_from_slice(frame.data());
-                page.update(&mut tally, |state| state.filled(Mask::ALL).with(flags));
-                self.with(|shared| shared.member(member).map(|member| member.hits += 1));
+        for wanted in wanted.iter() {
+            if let (Some(data), Some(mut page)) = (&wanted.data, claim.page(wanted.page)) {
+                page.data_mut(Mask::ALL).copy_from_slice(data.data());
+                page.update(&mut tally, |state| {
+                    state.filled(Mask::ALL).with(flags | Flags::TIERED)
+                });
                 hits += 1;
             }
+            self.with(|shared| {
+                let intact = wanted.data.is_some();
+                shared.member(wanted.slot.member())?.record.hits += u64::from(intact);
+                shared.index.end_read(wanted.slot, intact)
+            });
         }
         device.count_pages(&Section::enter(), tally);
         hits
+    }
+
+    /// Asks all the members at once, so that none uses up another's time.
+    async fn read_all(&self, device: &Device<P>, wanted: &mut [Wanted<P>]) {
+        wanted.sort_unstable_by_key(|wanted| wanted.slot);
+        let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.member() == b.slot.member();
+        let Ok(lanes) = Lanes::<P, _>::new(wanted.chunk_by(together).count()) else {
+            return;
+        };
+        let mut groups = wanted.chunk_by_mut(together);
+        let next = || Some(self.read(device, groups.next()?));
+        pin!(lanes).run(next).await;
+    }
+
+    /// Reads pages of one member.
+    async fn read(&self, device: &Device<P>, group: &mut [Wanted<P>]) {
+        let buffer = Buffer::new(
+            group
+                .iter()
+                .map(|wanted| HEADER_PAGES + wanted.slot.index()),
+        );
+        let (Some(member), Ok(buffer)) = (group.first().map(|first| first.slot.member()), buffer)
+        else {
+            return;
+        };
+        let Some(mut buffer) = self.transfer(device, member, Direction::Read, buffer).await else {
+            return;
+        };
+        for wanted in group.iter_mut().rev() {
+            let is_intact = |frame: &Frame<P>| checksum::<P>(frame.data()) == wanted.checksum;
+            wanted.data = buffer.0.pop().filter(is_intact);
+        }
+        if group.iter().any(|wanted| wanted.data.is_none()) {
+            self.fail(device, member, Condition::Corrupt, "it returned wrong data");
+        }
     }
 }
