@@ -28,7 +28,7 @@ impl<P: Platform> Device<P> {
             streaming: self.streams.is_cut_off(stream),
             ..self.access(AccessKind::Read, extent)
         });
-        if keeps {
+        if keeps || self.feeds_tier(stream) {
             let result = self.read_and_keep(request, stream, &mut access).await;
             // Whole pages were read, so the bad sector may be one that nobody asked for.
             if result.is_ok() || extent == extent.whole_pages() {
@@ -36,6 +36,15 @@ impl<P: Platform> Device<P> {
             }
         }
         self.read_past(request, access).await
+    }
+
+    /// Whether a read is kept even if the policy would not admit it. The way to the tier leads
+    /// through RAM, where such pages are the first to be evicted.
+    #[inline]
+    fn feeds_tier(&self, stream: u64) -> bool {
+        self.tier.is_random(stream)
+            && !self.streams.is_cut_off(stream)
+            && self.gate.rules().has(Rules::KEEP_READS)
     }
 
     /// The whole pages of `extent`, as far as the disk has them.
@@ -71,7 +80,9 @@ impl<P: Platform> Device<P> {
             let mut flags = self.tier.flags_for(stream);
             if found.misses != 0 {
                 claim
-                    .populate(|section, page| self.keeps(section, page, Rules::KEEP_READS))
+                    .populate(|section, page| {
+                        self.keeps(section, page, Rules::KEEP_READS) || self.feeds_tier(stream)
+                    })
                     .await;
                 self.count(&Section::enter(), Stat::Bypassed, claim.absent());
                 flags = self.tier.promote(self, &mut claim, stream).await;
