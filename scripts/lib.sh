@@ -136,9 +136,14 @@ run_cargo() {
 	fi
 }
 
+# root_cargo ARGUMENT...: trusts the certificate authorities that the host does.
 root_cargo() {
+	local trusted=${CARGO_HTTP_CAINFO:-${SSL_CERT_FILE:-/etc/ssl/certs/ca-certificates.crt}}
 	"$TOP/scripts/setup"
-	CARGO_TARGET_DIR=$BUILD/target CARGO_HOME=$CACHE/cargo in_root cargo "$@"
+	[ -f "$trusted" ] || trusted=$ROOT/etc/ssl/certs/ca-certificates.crt
+	install -D -m 644 "$trusted" "$BUILD/authorities.crt"
+	CARGO_HTTP_CAINFO=$BUILD/authorities.crt CARGO_TARGET_DIR=$BUILD/target CARGO_HOME=$CACHE/cargo \
+		in_root cargo "$@"
 }
 
 # host_packages COMMAND:PACKAGE...: installs each package whose command is missing.
