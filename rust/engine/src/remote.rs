@@ -123,6 +123,8 @@ pub(crate) enum Contents {
     Blank,
     Tier,
     Log(Superblock),
+    /// An open log with one of its superblocks blank.
+    HalfLog(Superblock),
     /// A log that this version cannot read.
     BadLog(BadSuperblock),
     Foreign,
@@ -241,8 +243,18 @@ impl<P: Platform> Remote<P> {
         timeout: Nanos,
     ) -> core::result::Result<Contents, Fault> {
         let head = Self::read(this, 0..Superblock::COPIES, timeout).await?;
-        let contents = match Superblock::newest(head.0.iter().map(Frame::data), P::crc32c) {
-            Ok(superblock) => return Ok(Contents::Log(superblock)),
+        let pages = || head.0.iter().map(Frame::data);
+        let is_zero = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
+        let is_superblock = |page: &[u8]| {
+            Superblock::newest([page].into_iter(), P::crc32c).is_ok()
+                && page.get(SECTOR_SIZE..).is_some_and(is_zero)
+        };
+        let contents = match Superblock::newest(pages(), P::crc32c) {
+            // A device whose log was closed may have been put to another use since.
+            Ok(log) if log.closed && pages().all(is_superblock) => Contents::Log(log),
+            Ok(log) if log.closed => return Ok(Contents::Foreign),
+            Ok(log) if pages().any(is_zero) => return Ok(Contents::HalfLog(log)),
+            Ok(log) => return Ok(Contents::Log(log)),
             Err(BadSuperblock::NoLog) if head.holds_only(&[]) => Contents::Blank,
             // A partition table, for one, leaves the start of the first sector as it was.
             Err(BadSuperblock::NoLog) if head.holds_only(TIER_MAGIC) => Contents::Tier,

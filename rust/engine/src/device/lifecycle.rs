@@ -53,8 +53,9 @@ impl<P: Platform> Device<P> {
     async fn start(this: &Arc<P, Self>, options: &Options<'_>) -> Result {
         Destager::start(this)?;
         Fetcher::start(this)?;
-        if let Some(path) = options.mirror {
-            Mirror::attach(this, path, options.recover).await?;
+        match options.mirror {
+            Some(path) => Mirror::attach(this, path, options.recover).await?,
+            None => this.mirror.forgo(this).await?,
         }
         this.apply_policy_options(options).await
     }

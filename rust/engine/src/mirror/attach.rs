@@ -2,12 +2,13 @@
 
 //! Taking a mirror device into use, and recovering what it holds.
 
-use super::fencing::{self, Verdict};
+use super::fencing::{self, Bid, Verdict};
 use super::format::{BadSuperblock, Superblock, MIN_RING_SECTORS};
+use super::ledger::Ledger;
 use super::replay::{replay, survey};
 use super::scan::Summary;
 use super::supervisor::Supervisor;
-use super::{Mirror, Recover, State};
+use super::{Mirror, Recover, Reservations, State};
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Level, Platform};
 use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN};
@@ -39,12 +40,17 @@ impl<P: Platform> Mirror<P> {
 
         let mut verdict = Verdict::Obsolete;
         if mirror.key().is_none() {
-            let how = (mirror.reservations, recover);
-            let (key, said) =
-                fencing::seize::<P>(&device.disk, how, found.as_ref(), unreplayed).await?;
+            let bid = Bid {
+                reservations: mirror.reservations,
+                recover,
+                log: found.as_ref(),
+                unreplayed,
+            };
+            let (key, said) = bid.seize::<P>(&device.disk).await?;
             verdict = said;
+            mirror.set_key(key);
             // Until the log is renewed, the key is what vouches for it.
-            mirror.set_key(key, unreplayed);
+            mirror.set_log_remains(unreplayed);
         }
         match found {
             Some(log) if verdict == Verdict::Current && recover != Recover::No && !log.closed => {
@@ -56,7 +62,16 @@ impl<P: Platform> Mirror<P> {
             ),
             _ => {}
         }
-        Supervisor::start(device, remote, found.map_or(0, |log| log.sequence)).await
+        let ledger = Ledger::new(device, remote, found.map_or(0, |log| log.sequence));
+        Supervisor::start(device, ledger).await
+    }
+
+    /// For a cache that starts without a mirror. It refuses a disk that needs a log.
+    pub(crate) async fn forgo(&self, device: &Device<P>) -> Result {
+        if self.reservations != Reservations::Off && !device.disk.is_read_only() {
+            self.set_key(fencing::inherit::<P>(&device.disk).await?);
+        }
+        Ok(())
     }
 }
 
@@ -66,7 +81,7 @@ async fn read_superblock<P: Platform>(
     recover: Recover,
 ) -> Result<Option<Superblock>> {
     match Remote::contents(remote, COMMAND_TIMEOUT).await? {
-        Contents::Log(superblock) => Ok(Some(superblock)),
+        Contents::Log(superblock) | Contents::HalfLog(superblock) => Ok(Some(superblock)),
         Contents::Blank | Contents::Tier => Ok(None),
         Contents::BadLog(_) if recover == Recover::Discard => Ok(None),
         Contents::BadLog(BadSuperblock::Version(_)) => {
@@ -123,7 +138,7 @@ async fn recover_from<P: Platform>(
     if !found.needs_recovery() {
         return Ok(());
     }
-    device.mirror.set_key(device.mirror.key(), true);
+    device.mirror.set_log_remains(true);
     if found.damaged && recover != Recover::Force {
         return Err(Kind::Unclean.because(
             "the log is damaged and lacks acknowledged writes; \

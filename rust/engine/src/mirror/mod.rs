@@ -10,6 +10,7 @@ pub mod scan;
 
 mod attach;
 mod fencing;
+mod ledger;
 mod log;
 mod replay;
 mod supervisor;
@@ -18,13 +19,14 @@ mod watch;
 pub(crate) use log::Change;
 
 use crate::control::{choice, Options};
+use crate::device::{Device, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
-use crate::platform::{Disk, Level, Platform, Reservation};
+use crate::platform::{Level, Platform};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Event, Lock, Tickets};
 use crate::task::{unless, Worker};
 use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
-use crate::{mem::Arc, remote::Remote, Device};
+use crate::{mem::Arc, remote::Remote};
 use log::{Log, Room, Status};
 
 choice! {
@@ -107,8 +109,6 @@ struct Shared<P: Platform> {
     key: Option<fencing::Key>,
     /// A log with records may be left somewhere, so the key must stay even then.
     log_remains: bool,
-    /// The operator has disowned the void log.
-    released: bool,
     /// Of earlier generations.
     traffic: Traffic,
 }
@@ -121,7 +121,6 @@ pub(crate) struct Mirror<P: Platform> {
     synchronous: AtomicBool,
     timeout: AtomicU64,
     worker: Worker<P>,
-    checkpoints: Tickets<P>,
     /// Requests to detach.
     departures: Tickets<P>,
     state_changed: Event<P>,
@@ -135,14 +134,12 @@ impl<P: Platform> Mirror<P> {
                 remote: None,
                 key: None,
                 log_remains: false,
-                released: false,
                 traffic: Traffic::default(),
             }),
             reservations: options.reservations,
             synchronous: AtomicBool::new(options.mirror_sync == Sync::Write),
             timeout: AtomicU64::new(5 * SECOND),
             worker: Worker::default(),
-            checkpoints: Tickets::default(),
             departures: Tickets::default(),
             state_changed: Event::default(),
         }
@@ -160,13 +157,16 @@ impl<P: Platform> Mirror<P> {
         self.shared.lock().key
     }
 
-    fn set_key(&self, key: Option<fencing::Key>, log_remains: bool) {
-        let mut shared = self.shared.lock();
-        (shared.key, shared.log_remains) = (key, log_remains);
+    fn set_key(&self, key: Option<fencing::Key>) {
+        self.shared.lock().key = key;
     }
 
-    fn replace_key(&self, key: fencing::Key) {
-        self.shared.lock().key = Some(key);
+    fn set_log_remains(&self, remains: bool) {
+        self.shared.lock().log_remains = remains;
+    }
+
+    fn is_leaving(&self) -> bool {
+        self.worker.is_stopping() || self.departures.waiting().is_some()
     }
 
     fn set_state(&self, device: &Device<P>, state: State) {
@@ -185,7 +185,7 @@ impl<P: Platform> Mirror<P> {
         let traffic = self.traffic();
         let (old_log, old_remote) = {
             let shared = &mut *self.shared.lock();
-            (shared.traffic, shared.released) = (traffic, false);
+            shared.traffic = traffic;
             (
                 core::mem::replace(&mut shared.log, log),
                 core::mem::replace(&mut shared.remote, remote),
@@ -194,7 +194,7 @@ impl<P: Platform> Mirror<P> {
         drop(old_remote);
         self.set_state(device, state);
         if let Some(log) = old_log {
-            log.set_status(Status::Retired);
+            log.advance(Status::Retired);
         }
     }
 
@@ -220,14 +220,15 @@ impl<P: Platform> Mirror<P> {
 
     /// Empties the log of all completed writes. It fails if a log with records may remain.
     pub(crate) async fn checkpoint(&self, device: &Device<P>) -> Result {
-        let state = || device.gate.conditions().mirror;
-        let ended = self.state_changed.until(|| state() != State::Active);
-        if state() == State::Active {
-            unless(self.checkpoints.ask(|| self.worker.ring()), ended).await;
-        }
-        match state() {
-            State::Lost => Err(LOST),
-            _ => Ok(()),
+        let Some(log) = self.log() else {
+            return Ok(());
+        };
+        match log.drain().await {
+            // The log is the new owner's business.
+            _ if device.gate.conditions().fenced => Ok(()),
+            Ok(true) => Ok(()),
+            Ok(false) => Err(LOST),
+            Err(_) => Err(CANNOT_DESTAGE),
         }
     }
 
@@ -247,7 +248,7 @@ impl<P: Platform> Mirror<P> {
         device
             .flush_to_backing()
             .await
-            .map_err(|_| crate::device::CANNOT_DESTAGE)?;
+            .map_err(|_| CANNOT_DESTAGE)?;
         let detached = self.state_changed.until(|| state() == State::None);
         unless(detached, self.departures.ask(|| self.worker.ring())).await;
         (state() == State::None).then_some(()).ok_or(LOST)
@@ -256,48 +257,52 @@ impl<P: Platform> Mirror<P> {
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
     pub(crate) async fn release(&self, device: &Device<P>) -> Result {
         let is_lost = || device.gate.conditions().mirror == State::Lost;
-        if !is_lost() {
-            return Err(Kind::Invalid.because("the mirror is not lost"));
-        }
+        // The promise is about this log, and no later one.
+        let log = self
+            .log()
+            .filter(|log| is_lost() && log.status() != Status::Open);
+        let log = log.ok_or(Kind::Invalid.because("the mirror is not lost"))?;
         device
             .flush_to_backing()
             .await
-            .map_err(|_| crate::device::CANNOT_DESTAGE)?;
-        self.shared.lock().released = true;
+            .map_err(|_| CANNOT_DESTAGE)?;
+        log.release();
         self.worker.ring();
         self.state_changed.until(|| !is_lost()).await;
         Ok(())
     }
 
-    fn take_release(&self) -> bool {
-        core::mem::take(&mut self.shared.lock().released)
-    }
-
     /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
     pub(crate) async fn close(&self, device: &Device<P>) {
         self.worker.stop().await;
-        let (key, log_remains) = {
-            let shared = self.shared.lock();
-            (shared.key, shared.log_remains)
-        };
-        if log_remains {
-            device.log(
-                Level::Warning,
-                format_args!("leaving a log with records on the mirror device"),
-            );
-        } else if let Some(key) = key.filter(|_| !device.gate.conditions().fenced) {
-            if device
-                .disk
-                .reserve(Reservation::Unregister(key.0))
-                .await
-                .is_err()
-            {
-                device.log(
-                    Level::Warning,
-                    format_args!("could not release the reservation"),
-                );
+        if device.gate.conditions().fenced {
+            return;
+        }
+        let warn = |line| device.log(Level::Warning, format_args!("{line}"));
+        let remains = self.shared.lock().log_remains;
+        if remains {
+            warn("leaving a log that may have records on the mirror device");
+        }
+        if let Some(key) = self.key() {
+            match key.leave::<P>(&device.disk, remains).await {
+                Ok(false) => {}
+                Ok(true) => warn("the backing device stays reserved until its next cache"),
+                Err(_) => warn("could not release the reservation"),
             }
         }
+    }
+
+    /// The supervisor has found no way out, for now.
+    fn note_stuck(&self, device: &Device<P>) {
+        let log = self.log();
+        if device.gate.conditions().fenced {
+            self.set_state(device, State::Fenced);
+            log.iter()
+                .for_each(|log| log.set_obstacle(Some(IoError::Conflict)));
+        } else if log.is_some() {
+            self.set_state(device, State::Lost);
+        }
+        log.iter().for_each(|log| log.advance(Status::Stuck));
     }
 
     /// The backing device refused this node. Under a reservation, that is a takeover.
@@ -315,12 +320,12 @@ impl<P: Platform> Mirror<P> {
         {
             device.log(
                 Level::Error,
-                format_args!("another node has taken over the backing device; failing all I/O"),
+                format_args!("another node has taken the backing device, or its reservation; failing all I/O"),
             );
         }
         if let Some(log) = self.log() {
             log.set_obstacle(Some(IoError::Conflict));
-            log.set_status(Status::Void);
+            log.advance(Status::Void);
         }
         self.worker.ring();
     }

@@ -96,7 +96,7 @@ impl<P: Platform> Batch<'_, P> {
 
     async fn write(&mut self) -> Result {
         let (frames, writes) = (self.data.0.iter_mut(), &self.writes);
-        let transfer = transfer::<P>(&self.disk, Direction::Write { fua: false }, |sink| {
+        let transfer = transfer::<P>(self.disk, Direction::Write { fua: false }, |sink| {
             let pages = |write: Extent| {
                 let starts = (write.start()..write.end()).step_by(PAGE_SECTORS as usize);
                 starts.map(move |start| Extent::between(start, write.end()))

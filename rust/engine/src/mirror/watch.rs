@@ -2,12 +2,13 @@
 
 //! Finding out that the mirror, or the disk, is no longer this node's.
 
+use super::format::Superblock;
 use super::log::{Log, Status};
 use crate::platform::{Disk, Platform};
 use crate::remote::{Contents, Fault, Remote};
 use crate::task::{sleep, unless};
 use crate::units::{Nanos, SECOND};
-use crate::{error::IoError, mem::Arc, Device};
+use crate::{mem::Arc, Device};
 
 /// How often the mirror is asked whether it still has the log, or is back.
 pub(super) const HEARTBEAT: Nanos = SECOND;
@@ -36,9 +37,14 @@ pub(super) struct Watch<P: Platform> {
 
 impl<P: Platform> Watch<P> {
     pub(super) async fn probe(&self) -> Probe {
+        let is_ours = |log: &Superblock| self.generations.contains(&log.generation);
         match Remote::contents(&self.remote, self.device.mirror.timeout()).await {
-            Ok(Contents::Log(log)) if self.generations.contains(&log.generation) => Probe::Ours,
-            Ok(Contents::Log(log)) if log.identity == self.device.disk.identity() => {
+            Ok(Contents::Log(log)) if is_ours(&log) => Probe::Ours,
+            // The partner restarted during a checkpoint.
+            Ok(Contents::HalfLog(log)) if is_ours(&log) => Probe::Blank,
+            Ok(Contents::Log(log) | Contents::HalfLog(log))
+                if log.identity == self.device.disk.identity() =>
+            {
                 Probe::TakenOver
             }
             Ok(Contents::Blank) => Probe::Blank,
@@ -47,22 +53,28 @@ impl<P: Platform> Watch<P> {
         }
     }
 
+    /// Looks at a mirror that has been lost, unless a transfer could still land on it, and at the
+    /// reservation.
+    pub(super) async fn examine(&self) -> Probe {
+        let mut probe = Probe::Unusable;
+        if !self.device.gate.conditions().fenced {
+            if self.remote.is_quiet() {
+                probe = self.probe().await;
+            }
+            self.is_fenced(probe).await;
+        }
+        probe
+    }
+
     /// Finds out whether another node has the disk, and if so stops all I/O.
-    pub(super) async fn is_fenced(&self, probe: Probe) -> bool {
+    async fn is_fenced(&self, probe: Probe) -> bool {
         let device = &*self.device;
-        let preempted = match device.mirror.key() {
-            Some(key) => key.is_preempted::<P>(&device.disk).await,
+        let lost = match device.mirror.key() {
+            Some(key) => key.is_lost::<P>(&device.disk).await,
             None => false,
         };
-        if preempted || probe == Probe::TakenOver {
+        if lost || probe == Probe::TakenOver {
             device.mirror.fence(device);
-        }
-        if let Some(log) = device
-            .mirror
-            .log()
-            .filter(|_| device.gate.conditions().fenced)
-        {
-            log.set_obstacle(Some(IoError::Conflict));
         }
         device.gate.conditions().fenced
     }
@@ -95,7 +107,7 @@ impl<P: Platform> Watch<P> {
         )
         .await;
         trouble
-            .unwrap_or(Some("a transfer failed"))
+            .unwrap_or(Some("it cannot be written"))
             .filter(|_| !device.gate.conditions().fenced)
     }
 }

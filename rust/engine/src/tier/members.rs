@@ -55,7 +55,7 @@ impl<P: Platform> Tier<P> {
             Contents::Blank | Contents::Tier | Contents::Log(Superblock { closed: true, .. }) => {
                 Ok(count)
             }
-            Contents::Log(_) | Contents::BadLog(_) => {
+            Contents::Log(_) | Contents::HalfLog(_) | Contents::BadLog(_) => {
                 Err(Kind::Exists.because("the device holds a mirror log that was not closed"))
             }
             Contents::Foreign => Err(FOREIGN),

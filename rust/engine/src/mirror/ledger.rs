@@ -1,0 +1,138 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The two things that tell a recovery what to replay: the superblock and the reservation key.
+
+use super::fencing::Need;
+use super::format::Superblock;
+use super::log::{Log, Status};
+use super::watch::{Probe, Watch};
+use crate::device::{Device, CANNOT_DESTAGE};
+use crate::error::{Kind, Result};
+use crate::mem::Arc;
+use crate::platform::{Disk, Platform};
+use crate::remote::{Fault, Remote};
+use crate::{task::Finally, units::PAGE_SECTORS};
+
+/// Their only writer.
+pub(super) struct Ledger<P: Platform> {
+    device: Arc<P, Device<P>>,
+    pub(super) remote: Arc<P, Remote<P>>,
+    /// As last written, or as last attempted.
+    superblock: Superblock,
+    /// The last generation whose superblock was written for sure.
+    confirmed: u64,
+}
+
+impl<P: Platform> Ledger<P> {
+    /// For a `remote` whose contents no longer matter, and whose superblock had this `sequence`.
+    pub(super) fn new(
+        device: &Arc<P, Device<P>>,
+        remote: Arc<P, Remote<P>>,
+        sequence: u64,
+    ) -> Self {
+        let generation = P::random();
+        Self {
+            superblock: Superblock {
+                closed: false,
+                reserved: device.mirror.key().is_some(),
+                sequence,
+                generation,
+                tail: 0,
+                ring_sectors: remote.data_pages() * PAGE_SECTORS,
+                backing_sectors: 0,
+                identity: device.disk.identity(),
+            },
+            confirmed: generation,
+            device: device.clone(),
+            remote,
+        }
+    }
+
+    pub(super) fn watch(&self) -> Watch<P> {
+        Watch {
+            device: self.device.clone(),
+            remote: self.remote.clone(),
+            generations: [self.confirmed, self.superblock.generation],
+        }
+    }
+
+    /// Starts an empty log. The device is paused, so its writes stay durable without one.
+    pub(super) async fn begin(&mut self) -> Result<Arc<P, Log<P>>> {
+        let flushed = self.device.flush_to_backing().await;
+        flushed.map_err(|_| CANNOT_DESTAGE)?;
+        self.rekey(Need::Nothing).await?;
+        // A generation that never got as far as a record can be tried again.
+        if self.superblock.generation == self.confirmed {
+            self.superblock.generation = P::random();
+        }
+        (self.superblock.tail, self.superblock.closed) = (0, false);
+        self.write_both().await?;
+        self.confirmed = self.superblock.generation;
+        self.device.mirror.set_log_remains(false);
+
+        let log = Log::start(&self.remote, &self.superblock)?;
+        let abort = Finally(|| log.advance(Status::Void));
+        self.rekey(Need::Log(self.confirmed)).await?;
+        core::mem::forget(abort);
+        self.device.mirror.set_log_remains(true);
+        Ok(log)
+    }
+
+    /// Drops the records before `tail`, which are on the backing device. Returns `false` if the log
+    /// is no longer there.
+    pub(super) async fn move_tail(&mut self, tail: u64) -> core::result::Result<bool, Fault> {
+        self.revise().tail = tail;
+        for copy in 0..Superblock::COPIES {
+            // Writing both copies to a partner that has just restarted would hide that it did.
+            match self.watch().probe().await {
+                Probe::Ours => self.write(copy).await?,
+                Probe::Unknown => return Err(Fault::NoMemory),
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+
+    /// Says that the disk is whole, and the mirror device free.
+    pub(super) async fn close(&mut self) -> Result {
+        self.rekey(Need::Nothing).await?;
+        self.superblock.closed = true;
+        self.write_both().await?;
+        self.device.mirror.set_log_remains(false);
+        Ok(())
+    }
+
+    /// Changes what the key says, if there is one.
+    pub(super) async fn rekey(&self, need: Need) -> Result {
+        let (device, mirror) = (&*self.device, &self.device.mirror);
+        let Some(key) = mirror.key() else {
+            return Ok(());
+        };
+        let changed = key.change::<P>(&device.disk, need).await;
+        device
+            .checked(changed.map(|key| mirror.set_key(Some(key))))
+            .map_err(|_| Kind::Io.because("the reservation key could not be changed"))
+    }
+
+    /// The superblock, as its next update.
+    fn revise(&mut self) -> &mut Superblock {
+        self.superblock.sequence += 1;
+        self.superblock.backing_sectors = self.device.disk.sectors();
+        &mut self.superblock
+    }
+
+    /// Writes one copy after the other, so that a crash leaves a good one.
+    async fn write_both(&mut self) -> Result {
+        self.revise();
+        for copy in 0..Superblock::COPIES {
+            self.write(copy).await?;
+        }
+        Ok(())
+    }
+
+    async fn write(&self, copy: u64) -> core::result::Result<(), Fault> {
+        let sector = self.superblock.encode(P::crc32c);
+        let timeout = self.device.mirror.timeout();
+        Remote::write_header(&self.remote, copy..copy + 1, &sector, timeout).await
+    }
+}

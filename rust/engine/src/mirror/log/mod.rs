@@ -1,0 +1,257 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One generation of the log: how far it is written, committed and reclaimed, and who waits for that.
+
+mod lane;
+mod writer;
+
+pub(crate) use writer::{Change, Room};
+
+use super::format::{Action, Record, Superblock};
+use super::Traffic;
+use crate::error::{IoError, IoResult, Result};
+use crate::remote::{Buffer, Remote};
+use crate::sync::{Event, Lock};
+use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
+use crate::{mem::Arc, platform::Platform};
+
+/// Transfers in flight.
+const LANES: usize = 4;
+/// A buffer holds the largest record and its padding.
+const BUFFER_PAGES: u64 = MAX_TRANSFER_PAGES as u64;
+
+/// The stages of a log's life, in their order.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Status {
+    Open,
+    /// It takes no more records, and writers wait.
+    Void,
+    /// It is void, and the supervisor has tried and failed to retire it.
+    Stuck,
+    /// Every change made under it is on the backing device, and it will not be replayed.
+    Retired,
+}
+
+struct Inner<P: Platform> {
+    status: Status,
+    /// Why the supervisor cannot do what waiting writers need. They fail with it.
+    obstacle: Option<IoError>,
+    /// The operator has disowned it.
+    released: bool,
+    open: Buffer<P>,
+    /// The position of `open`, and its sectors and records.
+    head: u64,
+    filled: u64,
+    records: u64,
+    /// A record is waiting for an empty buffer.
+    crowded: bool,
+    /// For each lane that is sending: the position of its transfer, and when it began.
+    flights: [Option<(u64, Nanos)>; LANES],
+    /// The position in the superblock. The ring is free from `head` up to one lap beyond it.
+    tail: u64,
+    /// Somebody waits for the tail to get this far.
+    wanted_tail: u64,
+    /// Sectors promised to writers that have yet to append, and whether another found no room.
+    reserved: u64,
+    starved: bool,
+    /// The end of the last record that was acknowledged without waiting.
+    promised: u64,
+    traffic: Traffic,
+}
+
+impl<P: Platform> Inner<P> {
+    /// Everything before this position is on the mirror.
+    fn committed(&self) -> u64 {
+        let starts = self.flights.iter().flatten().map(|(start, _)| *start);
+        starts.min().unwrap_or(self.head)
+    }
+
+    fn used(&self) -> u64 {
+        (self.head + self.filled).next_multiple_of(PAGE_SECTORS) - self.tail
+    }
+
+    /// Writes the header of a record whose payload is in place, and returns the record's end.
+    fn seal(&mut self, generation: u64, action: Action, extent: Extent, checksum: u32) -> u64 {
+        let (position, committed) = (self.head + self.filled, self.committed());
+        let record = Record {
+            generation,
+            position,
+            committed,
+            extent,
+            action,
+            checksum,
+        };
+        self.open.set_sector(self.filled, &record.encode(P::crc32c));
+        self.filled = record.end() - self.head;
+        record.end()
+    }
+}
+
+/// One generation of a mirror's log.
+pub(super) struct Log<P: Platform> {
+    /// As the generation began; only its unchanging fields are used.
+    layout: Superblock,
+    inner: Lock<P, Inner<P>>,
+    /// Wakes lanes, whose marks are their numbers.
+    work: Event<P>,
+    /// Wakes writers that wait for a commit, whose marks are their positions.
+    progress: Event<P>,
+    /// Wakes writers that wait for room in the ring or the buffer.
+    room: Event<P>,
+    /// Wakes the supervisor when the log is void or wants a checkpoint.
+    pub(super) attention: Event<P>,
+}
+
+impl<P: Platform> Log<P> {
+    pub(super) const FOOTPRINT: usize = (LANES + 1) * BUFFER_PAGES as usize * PAGE_SIZE;
+
+    /// Starts the lanes of an empty log. They end when it is void.
+    pub(super) fn start(remote: &Arc<P, Remote<P>>, layout: &Superblock) -> Result<Arc<P, Self>> {
+        let log = Arc::new(Self {
+            layout: *layout,
+            inner: Lock::new(Inner {
+                status: Status::Open,
+                obstacle: None,
+                released: false,
+                open: Buffer::new(0..BUFFER_PAGES)?,
+                head: layout.tail,
+                filled: 0,
+                records: 0,
+                crowded: false,
+                flights: [None; LANES],
+                tail: layout.tail,
+                wanted_tail: layout.tail,
+                reserved: 0,
+                starved: false,
+                promised: layout.tail,
+                traffic: Traffic::default(),
+            }),
+            work: Event::default(),
+            progress: Event::default(),
+            room: Event::default(),
+            attention: Event::default(),
+        })?;
+        let spawn = |lane| {
+            let (buffer, occupied) = (Buffer::new(0..BUFFER_PAGES)?, Remote::occupy(remote));
+            let (log, remote) = (log.clone(), remote.clone());
+            P::spawn(async move {
+                log.run_lane(lane, &remote.disk, buffer).await;
+                drop((remote, occupied));
+            })
+        };
+        (0..LANES)
+            .try_for_each(spawn)
+            .inspect_err(|_| log.advance(Status::Void))?;
+        Ok(log)
+    }
+
+    fn is_checkpoint_due(&self, inner: &Inner<P>) -> bool {
+        let (tail, committed) = (inner.tail, inner.committed());
+        (inner.starved || inner.used() >= self.layout.ring_sectors / 2) && committed > tail
+            || tail < inner.wanted_tail && inner.wanted_tail <= committed
+    }
+
+    pub(super) fn wants_checkpoint(&self) -> bool {
+        self.is_checkpoint_due(&self.inner.lock())
+    }
+
+    pub(super) fn committed(&self) -> u64 {
+        self.inner.lock().committed()
+    }
+
+    /// When the oldest transfer in flight began.
+    pub(super) fn waiting_since(&self) -> Option<Nanos> {
+        self.inner
+            .lock()
+            .flights
+            .iter()
+            .flatten()
+            .map(|(_, since)| *since)
+            .min()
+    }
+
+    pub(super) fn used_sectors(&self) -> u64 {
+        self.inner.lock().used()
+    }
+
+    pub(super) fn traffic(&self) -> Traffic {
+        self.inner.lock().traffic
+    }
+
+    pub(super) fn status(&self) -> Status {
+        self.inner.lock().status
+    }
+
+    /// Changes something that any waiter may be waiting for.
+    fn change(&self, change: impl FnOnce(&mut Inner<P>)) {
+        change(&mut self.inner.lock());
+        [&self.work, &self.progress, &self.room, &self.attention]
+            .into_iter()
+            .for_each(Event::notify);
+    }
+
+    /// Moves on to `status`. There is no way back.
+    pub(super) fn advance(&self, status: Status) {
+        self.change(|inner| inner.status = inner.status.max(status));
+    }
+
+    /// Takes the operator's promise that this log will not be replayed.
+    pub(super) fn release(&self) {
+        self.inner.lock().released = true;
+    }
+
+    pub(super) fn is_released(&self) -> bool {
+        self.inner.lock().released
+    }
+
+    pub(super) fn set_obstacle(&self, obstacle: Option<IoError>) {
+        self.change(|inner| inner.obstacle = obstacle);
+    }
+
+    /// Frees the ring before `tail`, which both superblocks now name.
+    pub(super) fn reclaim(&self, tail: u64) {
+        self.change(|inner| (inner.tail, inner.starved, inner.obstacle) = (tail, false, None));
+    }
+
+    /// Waits until all before `position` is safe. Returns whether it is the log that makes it so.
+    async fn secure(&self, position: u64) -> IoResult<bool> {
+        let verdict = || {
+            let inner = self.inner.lock();
+            match inner.status {
+                Status::Open => (inner.committed() >= position).then_some(Ok(true)),
+                Status::Void | Status::Stuck => inner.obstacle.map(Err),
+                Status::Retired => Some(Ok(false)),
+            }
+        };
+        self.progress.until_some(position, verdict).await
+    }
+
+    /// As [`Log::secure`], for every write that has been acknowledged.
+    pub(super) async fn flush(&self) -> IoResult<bool> {
+        let promised = self.inner.lock().promised;
+        self.secure(promised).await
+    }
+
+    /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
+    /// the log is stuck.
+    pub(super) async fn drain(&self) -> IoResult<bool> {
+        let mut end = 0;
+        self.change(|inner| {
+            end = inner.head + inner.filled;
+            inner.wanted_tail = end;
+            // Only the next checkpoint's failure counts.
+            inner.obstacle.take_if(|_| inner.status == Status::Open);
+        });
+        let verdict = || {
+            let inner = self.inner.lock();
+            match (inner.status, inner.obstacle) {
+                _ if inner.tail >= end => Some(Ok(true)),
+                (Status::Retired, _) => Some(Ok(true)),
+                (_, Some(obstacle)) => Some(Err(obstacle)),
+                (Status::Stuck, None) => Some(Ok(false)),
+                (Status::Open | Status::Void, None) => None,
+            }
+        };
+        self.progress.until_some(u64::MAX, verdict).await
+    }
+}
