@@ -2,11 +2,11 @@
 
 //! Ways to combine futures, and the threads that run them.
 
-use crate::mem::{Arc, Vec};
+use crate::mem::{Arc, Boxed, Vec};
 use crate::sync::atomic::{AtomicBool, Ordering};
 use crate::sync::{Event, Lock};
 use crate::{error::Result, platform::Platform, units::Nanos};
-use core::{fmt, future::poll_fn, future::Future, pin::pin, pin::Pin, task::Poll};
+use core::{fmt, future::poll_fn, future::Future, pin::Pin, task::Context, task::Poll};
 
 /// Lets other work run. Afterwards the task is in a context that may sleep.
 pub async fn yield_now() {
@@ -22,13 +22,30 @@ pub async fn yield_now() {
 }
 
 /// Runs both until one ends. Returns the result of `wanted` if that was the one.
-pub async fn unless<T>(wanted: impl Future<Output = T>, other: impl Future) -> Option<T> {
-    let (mut wanted, mut other) = (pin!(wanted), pin!(other));
-    poll_fn(|context| match wanted.as_mut().poll(context) {
-        Poll::Ready(value) => Poll::Ready(Some(value)),
-        Poll::Pending => other.as_mut().poll(context).map(|_| None),
-    })
-    .await
+pub fn unless<W: Future, O: Future>(wanted: W, other: O) -> Unless<W, O> {
+    Unless { wanted, other }
+}
+
+/// The future of [`unless`]. An `async fn` would take the room of both futures twice.
+pub struct Unless<W, O> {
+    wanted: W,
+    other: O,
+}
+
+impl<W: Future, O: Future> Future for Unless<W, O> {
+    type Output = Option<W::Output>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        // SAFETY: Both futures are pinned with `self`, which never moves them.
+        let (wanted, other) = unsafe {
+            let Self { wanted, other } = self.get_unchecked_mut();
+            (Pin::new_unchecked(wanted), Pin::new_unchecked(other))
+        };
+        match wanted.poll(context) {
+            Poll::Ready(value) => Poll::Ready(Some(value)),
+            Poll::Pending => other.poll(context).map(|_| None),
+        }
+    }
 }
 
 /// Waits for `duration`.
@@ -37,17 +54,17 @@ pub fn sleep<P: Platform>(duration: Nanos) -> impl Future<Output = ()> + Send {
 }
 
 /// Runs `future` until `deadline`, if there is one.
-pub async fn before<P: Platform, T>(
+pub fn before<P: Platform, T>(
     deadline: Option<Nanos>,
     future: impl Future<Output = T>,
-) -> Option<T> {
-    let timer = async {
+) -> impl Future<Output = Option<T>> {
+    let timer = async move {
         match deadline {
             Some(deadline) => P::sleep_until(deadline).await,
             None => core::future::pending().await,
         }
     };
-    unless(future, timer).await
+    unless(future, timer)
 }
 
 /// Room for several futures of one type that run at once within one task.
@@ -158,12 +175,12 @@ impl<P: Platform> Default for Worker<P> {
 }
 
 impl<P: Platform> Worker<P> {
-    /// Starts the thread, which is not running. `task` ends soon after [`Worker::is_stopping`] holds.
-    pub fn start(
-        &self,
-        name: fmt::Arguments<'_>,
-        task: impl Future<Output = ()> + Send + 'static,
-    ) -> Result {
+    /// Starts the thread, which is not running. The future that `task` makes ends soon after [`Worker::is_stopping`] holds.
+    pub fn start<F>(&self, name: fmt::Arguments<'_>, task: impl FnOnce() -> F) -> Result
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let task = Boxed::<P, F>::new(task)?;
         self.stopping.store(false, Ordering::Relaxed);
         let ended = Arc::new(Latch::default())?;
         let latch = ended.clone();

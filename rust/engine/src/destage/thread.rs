@@ -71,7 +71,7 @@ impl<P: Platform> Destager<P> {
             device.clone(),
             Arc::<P, _>::new(Lock::new(Outcome::default()))?,
         );
-        let thread = async move {
+        let thread = || async move {
             let write = |run| write_and_report(owned.clone(), run, outcome.clone());
             let (device, lanes, outcome, retry) =
                 (&*owned, pin!(lanes), &*outcome, (0, FIRST_RETRY));

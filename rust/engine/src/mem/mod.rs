@@ -5,9 +5,11 @@
 //! Allocating may sleep.
 
 mod arc;
+mod boxed;
 mod deque;
 mod vec;
 
 pub use arc::Arc;
+pub use boxed::Boxed;
 pub use deque::Deque;
 pub use vec::Vec;

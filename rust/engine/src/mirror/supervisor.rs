@@ -35,10 +35,11 @@ impl<P: Platform> Supervisor<P> {
             device: device.clone(),
             ledger,
         };
-        let started = mirror.worker.start(
-            format_args!("rcache{}-mirror", device.id),
-            this.run(log.clone()),
-        );
+        let started = mirror
+            .worker
+            .start(format_args!("rcache{}-mirror", device.id), || {
+                this.run(log.clone())
+            });
         started.inspect_err(|_| log.advance(Status::Void))?;
         mirror.install(device, State::Active, Some(log), Some(remote));
         Ok(())

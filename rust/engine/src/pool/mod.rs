@@ -69,7 +69,7 @@ impl<P: Platform> Pool<P> {
             manager: Padded(Mutex::new(Manager::new(pages)?)),
         })?;
         pool.change_sizes(|_| ());
-        let manager = manager::run(pool.clone());
+        let manager = || manager::run(pool.clone());
         pool.worker.start(format_args!("rcache-manager"), manager)?;
         Ok(pool)
     }

@@ -75,7 +75,7 @@ impl<P: Platform> Tier<P> {
             backlog: Backlog::new()?,
         };
         let (writer, owner) = (Self::writer(device.clone())?, device.clone());
-        let thread = async move { _ = unless(writer, owner.tier.watch(&owner)).await };
+        let thread = || async move { _ = unless(writer, owner.tier.watch(&owner)).await };
         tier.worker
             .start(format_args!("rcache{}-tier", device.id), thread)?;
         *tier.shared.lock() = Some(shared);
