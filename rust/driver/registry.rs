@@ -1,0 +1,148 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which caches exist, and their numbers.
+
+use crate::cache::Cache;
+use crate::sys::{Kernel, NoIo, CACHES};
+use kernel::alloc::{flags::GFP_KERNEL, KVec};
+use rcache_engine::{control::Options, mem::Arc, Error, Kind, Result};
+
+pub(crate) const NO_SUCH_CACHE: Error = Kind::NoDevice.because("no such cache");
+
+/// What [`CACHES`] guards.
+pub(crate) struct Registry {
+    /// Oldest first, so each cache of a stack comes after the one below it.
+    entries: KVec<Entry>,
+    /// The entries that there have ever been.
+    serial: u64,
+    /// Whether the machine is shutting down or going to sleep.
+    closed: bool,
+}
+
+struct Entry {
+    id: u32,
+    serial: u64,
+    /// None while its engine is starting.
+    cache: Option<Arc<Kernel, Cache>>,
+}
+
+impl Registry {
+    pub(crate) const fn new() -> Self {
+        Self {
+            entries: KVec::new(),
+            serial: 0,
+            closed: false,
+        }
+    }
+
+    fn caches(&self) -> impl Iterator<Item = &Arc<Kernel, Cache>> {
+        self.entries.iter().filter_map(|entry| entry.cache.as_ref())
+    }
+}
+
+/// The N of `rcacheN`. Dropping it frees the number, and forgets the cache.
+pub(crate) struct Id(u32);
+
+impl Id {
+    /// Takes the `wanted` number, or else the lowest that is free.
+    pub(crate) fn reserve(wanted: Option<u32>) -> Result<Self> {
+        let (_no_io, mut registry) = (NoIo::enter(), CACHES.lock());
+        let is_free = |id: &u32| registry.entries.iter().all(|entry| entry.id != *id);
+        let id = match wanted {
+            Some(id) => Some(id)
+                .filter(is_free)
+                .ok_or(Kind::Exists.because("that id is taken"))?,
+            None => (0..=Options::MAX_ID)
+                .find(is_free)
+                .ok_or(Kind::Exists.because("every id is taken"))?,
+        };
+        registry.serial += 1;
+        let entry = Entry {
+            id,
+            serial: registry.serial,
+            cache: None,
+        };
+        registry
+            .entries
+            .push(entry, GFP_KERNEL)
+            .map_err(|_| Error::NO_MEMORY)?;
+        Ok(Self(id))
+    }
+
+    pub(crate) fn number(&self) -> u32 {
+        self.0
+    }
+
+    /// Makes `cache` known under this number.
+    pub(crate) fn publish(&self, cache: &Arc<Kernel, Cache>) -> Result {
+        let mut registry = CACHES.lock();
+        if registry.closed {
+            return Err(Kind::Busy.because("the machine is shutting down or going to sleep"));
+        }
+        if let Some(entry) = registry.entries.iter_mut().find(|entry| entry.id == self.0) {
+            entry.cache = Some(cache.clone());
+        }
+        // The disk may have died while nobody could be told.
+        note_backing(cache);
+        Ok(())
+    }
+}
+
+impl Drop for Id {
+    fn drop(&mut self) {
+        // The last reference to a cache closes its disk, which must not happen under the lock.
+        let _entry = {
+            let entries = &mut CACHES.lock().entries;
+            let index = entries.iter().position(|entry| entry.id == self.0);
+            index.map(|index| entries.remove(index))
+        };
+    }
+}
+
+/// The cache called `name`.
+pub(crate) fn find(name: &str) -> Result<Arc<Kernel, Cache>> {
+    if !name
+        .strip_prefix("rcache")
+        .is_some_and(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit()))
+    {
+        return Err(Kind::Invalid.because("a cache's name is \"rcache\" and a number"));
+    }
+    CACHES
+        .lock()
+        .caches()
+        .find(|cache| cache.name.as_str() == name)
+        .cloned()
+        .ok_or(NO_SUCH_CACHE)
+}
+
+/// Refuses new caches, or allows them again.
+pub(crate) fn set_closed(closed: bool) {
+    CACHES.lock().closed = closed;
+}
+
+/// Every cache, upper ones before those below them. It allocates nothing, and holds no lock
+/// between two of them.
+pub(crate) fn newest_first() -> impl Iterator<Item = Arc<Kernel, Cache>> {
+    let mut before = u64::MAX;
+    core::iter::from_fn(move || {
+        let registry = CACHES.lock();
+        let entry = registry
+            .entries
+            .iter()
+            .rfind(|entry| entry.serial < before && entry.cache.is_some())?;
+        before = entry.serial;
+        entry.cache.clone()
+    })
+}
+
+/// Tells each engine whether its backing device is there.
+pub(crate) fn note_backing_changes() {
+    CACHES.lock().caches().for_each(|cache| note_backing(cache));
+}
+
+/// The registry's lock keeps an older answer from coming last.
+fn note_backing(cache: &Cache) {
+    cache
+        .device
+        .set_backing_present(!cache.device.disk().is_gone());
+}

@@ -1,0 +1,198 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Block devices that the driver has opened.
+
+use super::shim::{self, RCACHE_OPEN_READ, RCACHE_OPEN_WRITE};
+use core::{ffi::CStr, ptr};
+use kernel::error::{from_err_ptr, to_result};
+use kernel::{bindings, ffi::c_void, prelude::*, types::Opaque};
+use rcache_engine::{units::SECTOR_SIZE, Error, Kind, Result};
+
+const MINOR_BITS: u32 = 20;
+
+/// A disk or a partition.
+///
+/// # Invariants
+///
+/// A [`Handle`] keeps it open. What the kernel may change meanwhile is read with `read_volatile`.
+#[repr(transparent)]
+pub(super) struct Bdev(Opaque<bindings::block_device>);
+
+impl Bdev {
+    /// # Safety
+    ///
+    /// `bdev` meets the invariants for `'a`.
+    #[inline]
+    pub(super) unsafe fn from_raw<'a>(bdev: *mut bindings::block_device) -> &'a Self {
+        // SAFETY: The type is transparent.
+        unsafe { &*bdev.cast() }
+    }
+
+    #[inline]
+    pub(super) fn as_ptr(&self) -> *mut bindings::block_device {
+        self.0.get()
+    }
+
+    /// The disk that it is, or is part of.
+    pub(super) fn whole(&self) -> &Self {
+        // SAFETY: An open partition keeps its disk open.
+        unsafe { Self::from_raw((*(*self.as_ptr()).bd_disk).part0) }
+    }
+
+    pub(super) fn is_partition(&self) -> bool {
+        !ptr::eq(self, self.whole())
+    }
+
+    /// Whether it is a cache of ours, or part of one.
+    pub(super) fn is_cache(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { (*(*(*self.as_ptr()).bd_disk).fops).owner == &raw mut shim::__this_module }
+    }
+
+    pub(super) fn number(&self) -> bindings::dev_t {
+        // SAFETY: By the invariants.
+        unsafe { (*self.as_ptr()).bd_dev }
+    }
+
+    pub(super) fn major_minor(&self) -> (u32, u32) {
+        (
+            self.number() >> MINOR_BITS,
+            self.number() & ((1 << MINOR_BITS) - 1),
+        )
+    }
+
+    /// Its name in sysfs, where `!` stands for `/`.
+    pub(super) fn name(&self) -> &str {
+        // SAFETY: A device that can be opened has a name, and keeps it.
+        let name = unsafe { CStr::from_char_ptr((*self.as_ptr()).bd_device.kobj.name) };
+        name.to_str().unwrap_or("?")
+    }
+
+    /// Where it starts on its disk.
+    pub(super) fn start(&self) -> u64 {
+        // SAFETY: By the invariants.
+        unsafe { (*self.as_ptr()).bd_start_sect }
+    }
+
+    /// Its size just now, in whole blocks.
+    pub(super) fn sectors(&self) -> u64 {
+        // SAFETY: By the invariants.
+        let sectors = unsafe { (&raw const (*self.as_ptr()).bd_nr_sectors).read_volatile() };
+        let block = u64::from(self.block_size()) / SECTOR_SIZE as u64;
+        sectors.saturating_sub(sectors.checked_rem(block).unwrap_or(0))
+    }
+
+    fn limits(&self) -> *const bindings::queue_limits {
+        // SAFETY: By the invariants.
+        unsafe { &raw const (*(*self.as_ptr()).bd_queue).limits }
+    }
+
+    pub(super) fn block_size(&self) -> u32 {
+        // SAFETY: By the invariants.
+        unsafe { (&raw const (*self.limits()).logical_block_size).read_volatile() }
+    }
+
+    /// The most that one command can zero; none if the device has no such command.
+    pub(super) fn max_zeroed_sectors(&self) -> u32 {
+        // SAFETY: By the invariants.
+        unsafe { (&raw const (*self.limits()).max_write_zeroes_sectors).read_volatile() }
+    }
+
+    pub(super) fn is_read_only(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_bdev_read_only(self.as_ptr()) }
+    }
+
+    pub(super) fn is_zoned(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_bdev_is_zoned(self.as_ptr()) }
+    }
+
+    #[inline]
+    pub(super) fn has_volatile_cache(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_bdev_write_cache(self.as_ptr()) }
+    }
+
+    /// Whether its driver has not deleted it.
+    pub(super) fn is_live(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { bindings::disk_live((*self.as_ptr()).bd_disk) }
+    }
+}
+
+/// The number of the block device at `path`.
+pub(super) fn look_up(path: &CStr) -> Result<bindings::dev_t> {
+    let mut number = 0;
+    // SAFETY: The path is a C string.
+    to_result(unsafe { bindings::lookup_bdev(path.as_char_ptr(), &mut number) })
+        .map_err(explain)?;
+    Ok(number)
+}
+
+fn explain(error: kernel::error::Error) -> Error {
+    match error.to_errno().unsigned_abs() {
+        bindings::ENOENT | bindings::ENOTDIR | bindings::ELOOP => {
+            Kind::NotFound.because("no such path")
+        }
+        bindings::ENAMETOOLONG => Kind::Invalid.because("the path is too long"),
+        bindings::ENOTBLK => Kind::NotBlock.because("the path leads to no block device"),
+        bindings::ENXIO | bindings::ENODEV | bindings::ENOMEDIUM => {
+            Kind::NoDevice.because("no disk is behind that node")
+        }
+        bindings::EBUSY => Kind::Busy
+            .because("the disk or one of its partitions is mounted, cached or otherwise in use"),
+        bindings::EROFS => READ_ONLY,
+        bindings::EACCES | bindings::EPERM => {
+            Kind::Invalid.because("access to that node is denied")
+        }
+        bindings::ENOMEM => Error::NO_MEMORY,
+        _ => Kind::Io.because("the disk cannot be opened"),
+    }
+}
+
+const READ_ONLY: Error = Kind::ReadOnly.because("the disk is read only");
+
+/// An exclusive claim on a block device.
+pub(super) struct Handle(*mut bindings::file);
+
+impl Handle {
+    /// # Safety
+    ///
+    /// `holder` is an address that nobody else claims with, and is what the callbacks expect for
+    /// as long as the handle lives. `callbacks` is null or static.
+    pub(super) unsafe fn open(
+        path: &CStr,
+        writable: bool,
+        holder: *mut c_void,
+        callbacks: *const bindings::blk_holder_ops,
+    ) -> Result<Self> {
+        let number = look_up(path)?;
+        let mode = RCACHE_OPEN_READ | if writable { RCACHE_OPEN_WRITE } else { 0 };
+        // SAFETY: The caller vouches for the holder.
+        let file = unsafe { bindings::bdev_file_open_by_dev(number, mode, holder, callbacks) };
+        let handle = Self(from_err_ptr(file).map_err(explain)?);
+        if writable && handle.bdev().is_read_only() {
+            return Err(READ_ONLY);
+        }
+        // SAFETY: The device is open. What others have written to it belongs before our I/O.
+        unsafe { bindings::sync_blockdev(handle.bdev().as_ptr()) };
+        Ok(handle)
+    }
+
+    pub(super) fn bdev(&self) -> &Bdev {
+        // SAFETY: The file is an open block device.
+        unsafe { Bdev::from_raw(bindings::file_bdev(self.0)) }
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        // SAFETY: The file is ours. Our writes went past the device's page cache, which somebody
+        // else may be keeping alive.
+        unsafe {
+            bindings::invalidate_bdev(self.bdev().as_ptr());
+            bindings::bdev_fput(self.0);
+        }
+    }
+}

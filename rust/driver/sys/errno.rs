@@ -1,0 +1,62 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Translates between the engine's errors and the kernel's.
+
+use kernel::bindings::{self, blk_status_t};
+use rcache_engine::{IoError, IoResult, Kind};
+
+/// The errors that keep their meaning on the way up, with their errnos.
+const IO_ERRORS: [(IoError, u32); 5] = [
+    (IoError::Medium, bindings::ENODATA),
+    (IoError::NoSpace, bindings::ENOSPC),
+    (IoError::Unsupported, bindings::EOPNOTSUPP),
+    (IoError::Conflict, bindings::EBADE),
+    (IoError::Timeout, bindings::ETIMEDOUT),
+];
+
+pub(super) const STATUS_OK: blk_status_t = bindings::BLK_STS_OK as blk_status_t;
+
+/// The negative errno for `kind`.
+pub(super) fn from_kind(kind: Kind) -> i32 {
+    let errno = match kind {
+        Kind::Invalid => bindings::EINVAL,
+        Kind::Range => bindings::ERANGE,
+        Kind::NotFound => bindings::ENOENT,
+        Kind::NotBlock => bindings::ENOTBLK,
+        Kind::NoDevice => bindings::ENODEV,
+        Kind::Busy => bindings::EBUSY,
+        Kind::Exists => bindings::EEXIST,
+        Kind::Unsupported => bindings::EOPNOTSUPP,
+        Kind::ReadOnly => bindings::EROFS,
+        Kind::NoMemory => bindings::ENOMEM,
+        Kind::NoSpace => bindings::ENOSPC,
+        Kind::Io => bindings::EIO,
+        Kind::Unclean => bindings::EUCLEAN,
+        Kind::WrongMedium => bindings::EMEDIUMTYPE,
+        Kind::Stale => bindings::ESTALE,
+        Kind::Interrupted => bindings::EINTR,
+    };
+    -(errno as i32)
+}
+
+#[inline]
+pub(super) fn from_status(status: blk_status_t) -> IoResult {
+    if status == STATUS_OK {
+        return Ok(());
+    }
+    // SAFETY: It only looks up a table, and checks the index.
+    let errno = unsafe { bindings::blk_status_to_errno(status) }.unsigned_abs();
+    let known = IO_ERRORS.iter().find(|known| known.1 == errno);
+    Err(known.map_or(IoError::Failed, |known| known.0))
+}
+
+#[inline]
+pub(super) fn to_status(result: IoResult) -> blk_status_t {
+    let Err(error) = result else {
+        return STATUS_OK;
+    };
+    let known = IO_ERRORS.iter().find(|known| known.0 == error);
+    let errno = known.map_or(bindings::EIO, |known| known.1);
+    // SAFETY: It only searches a table.
+    unsafe { bindings::errno_to_blk_status(-(errno as i32)) }
+}

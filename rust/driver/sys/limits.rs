@@ -1,0 +1,51 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The queue limits of a cache.
+
+use super::bdev::Bdev;
+use super::shim::{RCACHE_FEAT_STABLE_WRITES, RCACHE_FEAT_VOLATILE_CACHE};
+use crate::text::Name;
+use kernel::bindings::{self, queue_limits};
+use rcache_engine::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
+
+/// The limits of the cache `name` in front of `backing`.
+///
+/// Geometry and alignment are inherited, because a request that bypasses the cache brings its own
+/// memory to the disk. Sizes are the engine's; the block layer splits what is too large below.
+pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
+    let mut below = queue_limits::default();
+    // SAFETY: The device is open, and the name is a C string.
+    unsafe {
+        bindings::blk_set_stacking_limits(&mut below);
+        bindings::queue_limits_stack_bdev(&mut below, backing.as_ptr(), 0, name.as_char_ptr());
+    }
+    let offered = |sectors_below| {
+        if sectors_below == 0 {
+            0
+        } else {
+            MAX_CLEAR_SECTORS as u32
+        }
+    };
+    let zeroed = offered(below.max_write_zeroes_sectors);
+    queue_limits {
+        // Whatever the mode is now, flushes have to arrive.
+        features: RCACHE_FEAT_VOLATILE_CACHE | below.features & RCACHE_FEAT_STABLE_WRITES,
+        logical_block_size: below.logical_block_size,
+        physical_block_size: below.physical_block_size,
+        alignment_offset: below.alignment_offset,
+        io_min: below.io_min,
+        io_opt: below.io_opt,
+        dma_alignment: below.dma_alignment,
+        virt_boundary_mask: below.virt_boundary_mask,
+        max_hw_sectors: MAX_TRANSFER_SECTORS as u32,
+        max_segments: u16::MAX,
+        max_segment_size: u32::MAX,
+        max_hw_discard_sectors: offered(below.max_hw_discard_sectors),
+        max_discard_segments: 1,
+        discard_granularity: below.discard_granularity,
+        discard_alignment: below.discard_alignment,
+        max_write_zeroes_sectors: zeroed,
+        max_hw_wzeroes_unmap_sectors: zeroed.min(offered(below.max_hw_wzeroes_unmap_sectors)),
+        ..Default::default()
+    }
+}

@@ -1,0 +1,175 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Allocations and pages.
+
+use super::shim::{self, RCACHE_GFP_GIVE_UP, RCACHE_GFP_NOIO};
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::{alloc::Layout, mem::offset_of, ptr, ptr::NonNull};
+use kernel::{bindings, prelude::*, types::NotThreadSafe};
+use rcache_engine::{page::Page, platform::Patience, tree::FULL_NODE, Error, Result};
+
+/// Where a [`Page`] starts in `struct page`. It covers the five words that belong to the page's
+/// owner: `lru.next`, `lru.prev`, `mapping`, `index` and `private`.
+const HEADER: usize = offset_of!(bindings::page, __bindgen_anon_1);
+/// `mapping`, among those words. The kernel reads it in pages that it does not own.
+const MAPPING: usize = 2;
+const WORDS: usize = 5;
+
+static_assert!(HEADER == size_of::<usize>());
+static_assert!(size_of::<Page>() == size_of::<[usize; WORDS]>());
+const _: () = {
+    type Words = bindings::page__bindgen_ty_1__bindgen_ty_1;
+    assert!(size_of::<Words>() == size_of::<Page>());
+    assert!(offset_of!(Words, mapping) == MAPPING * size_of::<usize>());
+    assert!(offset_of!(Words, private) == (WORDS - 1) * size_of::<usize>());
+};
+
+/// The slab cache of full tree nodes, which `kmalloc` would round up to nearly twice their size.
+/// Relaxed, because it is set before anything else runs.
+static NODES: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(ptr::null_mut());
+
+/// Owns [`NODES`].
+pub(super) struct NodeCache(());
+
+impl NodeCache {
+    pub(super) fn create() -> Result<Self> {
+        let (size, align) = (FULL_NODE.size() as u32, FULL_NODE.align() as u32);
+        // SAFETY: The name is a C string.
+        let cache =
+            unsafe { shim::rcache_kmem_cache_create(c"rcache_node".as_char_ptr(), size, align) };
+        NODES.store(
+            NonNull::new(cache).ok_or(Error::NO_MEMORY)?.as_ptr(),
+            Relaxed,
+        );
+        Ok(Self(()))
+    }
+}
+
+impl Drop for NodeCache {
+    fn drop(&mut self) {
+        // SAFETY: The module is being unloaded, so no tree is left.
+        unsafe { bindings::kmem_cache_destroy(NODES.load(Relaxed)) };
+    }
+}
+
+#[inline]
+pub(super) fn gfp(patience: Patience) -> bindings::gfp_t {
+    match patience {
+        Patience::None => bindings::GFP_NOWAIT | bindings::__GFP_NOWARN,
+        Patience::Sleep => RCACHE_GFP_NOIO | bindings::__GFP_NOWARN,
+    }
+}
+
+#[inline]
+pub(super) fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
+    let memory = if layout == FULL_NODE {
+        // SAFETY: The cache lives as long as the module.
+        unsafe { shim::rcache_kmem_cache_alloc(NODES.load(Relaxed), gfp(patience)) }
+    } else if layout.align() <= bindings::PAGE_SIZE {
+        // The kernel aligns to the largest power of two that divides the size.
+        shim::rcache_kvmalloc(layout.pad_to_align().size(), gfp(patience))
+    } else {
+        ptr::null_mut()
+    };
+    NonNull::new(memory.cast())
+}
+
+/// # Safety
+///
+/// `memory` came from [`alloc`] with this `layout`, and is not used again.
+#[inline]
+pub(super) unsafe fn free(memory: NonNull<u8>, layout: Layout) {
+    let memory = memory.as_ptr().cast();
+    // SAFETY: The layout leads to the allocator that `alloc` chose.
+    unsafe {
+        match layout == FULL_NODE {
+            true => bindings::kmem_cache_free(NODES.load(Relaxed), memory),
+            false => bindings::kvfree_atomic(memory),
+        }
+    }
+}
+
+#[inline]
+pub(super) fn footprint(layout: Layout) -> usize {
+    let size = layout.pad_to_align().size();
+    match layout == FULL_NODE {
+        true => size,
+        // SAFETY: It only calculates.
+        false => unsafe { bindings::kmalloc_size_roundup(size) },
+    }
+}
+
+pub(super) fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
+    // SAFETY: The flags are valid.
+    let page =
+        NonNull::new(unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_GIVE_UP, 0) })?;
+    // SAFETY: The header lies within `struct page`.
+    Some(unsafe { page.byte_add(HEADER) }.cast())
+}
+
+/// # Safety
+///
+/// `page` came from [`alloc_page`], and is not used again.
+pub(super) unsafe fn free_page(page: NonNull<Page>) {
+    for word in (0..WORDS).filter(|word| *word != MAPPING) {
+        // SAFETY: These words are ours until the page is freed.
+        unsafe { page.cast::<usize>().add(word).write(0) };
+    }
+    // SAFETY: This gives up the reference that `alloc_page` took.
+    unsafe { bindings::__free_pages(struct_page(page), 0) };
+}
+
+/// The `struct page` that `page` is part of.
+#[inline]
+pub(super) fn struct_page(page: NonNull<Page>) -> *mut bindings::page {
+    page.as_ptr().wrapping_byte_sub(HEADER).cast()
+}
+
+/// The kernel's `page_address`, which every hit needs twice.
+///
+/// # Safety
+///
+/// `page` points to the `struct page` of some memory.
+#[inline]
+pub(super) unsafe fn page_address(page: *const bindings::page) -> *mut u8 {
+    #[cfg(CONFIG_X86_64)]
+    // SAFETY: The page is an element of the array at `vmemmap_base`, and both bases are fixed
+    // at boot.
+    unsafe {
+        let frame = page.offset_from(bindings::vmemmap_base as *const bindings::page) as usize;
+        bindings::page_offset_base.wrapping_add(frame << bindings::PAGE_SHIFT) as *mut u8
+    }
+    #[cfg(not(CONFIG_X86_64))]
+    // SAFETY: The caller vouches for the page.
+    unsafe {
+        shim::rcache_page_address(page).cast()
+    }
+}
+
+/// `MemAvailable`, in pages.
+pub(crate) fn available_pages() -> u64 {
+    // SAFETY: It only reads counters.
+    u64::try_from(unsafe { bindings::si_mem_available() }).unwrap_or(0)
+}
+
+/// `MemTotal`, in pages.
+pub(crate) fn total_pages() -> u64 {
+    shim::rcache_totalram_pages() as u64
+}
+
+/// While it lives, no allocation of this thread starts I/O.
+pub(crate) struct NoIo(u32, NotThreadSafe);
+
+impl NoIo {
+    #[inline]
+    pub(crate) fn enter() -> Self {
+        Self(shim::rcache_memalloc_noio_save(), NotThreadSafe)
+    }
+}
+
+impl Drop for NoIo {
+    #[inline]
+    fn drop(&mut self) {
+        shim::rcache_memalloc_noio_restore(self.0);
+    }
+}

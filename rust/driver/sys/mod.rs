@@ -1,0 +1,55 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Safe wrappers over the kernel. All of the driver's `unsafe` is in here.
+
+mod bdev;
+mod bio;
+mod disk;
+mod errno;
+mod file;
+mod gendisk;
+mod limits;
+mod memory;
+mod notifier;
+mod platform;
+mod queue;
+mod request;
+mod reservation;
+mod runtime;
+mod shim;
+mod shrinker;
+mod sysfs;
+mod task;
+mod thread;
+mod timer;
+mod workqueue;
+
+pub(crate) use disk::Disk;
+pub(crate) use file::read_file;
+pub(crate) use gendisk::GenDisk;
+pub(crate) use memory::{available_pages, total_pages, NoIo};
+pub(crate) use notifier::{Power, PowerNotifiers};
+pub(crate) use platform::Kernel;
+pub(crate) use runtime::{ModulePin, Runtime, CACHES, LAST_ERROR, POOLS, POOL_OPENING};
+pub(crate) use shrinker::Shrinker;
+pub(crate) use sysfs::{Directory, File, Files, Kobject};
+pub(crate) use thread::{block_on, block_on_interruptible};
+
+/// A table of callbacks, which may be a `static` although it holds raw pointers.
+#[repr(transparent)]
+struct Table<T>(T);
+
+// SAFETY: Nobody writes to a table, and what it points to is static too.
+unsafe impl<T> Sync for Table<T> {}
+
+/// Makes a [`Table`] of a C structure, with null for the fields that are not named.
+macro_rules! table {
+    ($type:ident { $($fields:tt)* }) => {
+        $crate::sys::Table(kernel::bindings::$type {
+            $($fields)*
+            // SAFETY: A table consists of pointers and integers, for which zero is valid.
+            ..unsafe { core::mem::zeroed() }
+        })
+    };
+}
+use table;

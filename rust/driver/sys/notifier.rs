@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells the driver before the machine loses or freezes its memory.
+
+use super::{errno, shim};
+use kernel::{bindings, ffi::c_void, prelude::*, types::Opaque};
+use rcache_engine::{Error, Result};
+
+/// What is to happen. Every call may sleep, and none can count on user space.
+pub(crate) trait Power {
+    /// The machine is about to reboot, power off or run another kernel.
+    fn shut_down();
+
+    /// The machine is about to suspend or hibernate. An error stops that.
+    fn suspend() -> Result;
+
+    /// The machine has woken up, or has not gone to sleep after all.
+    fn resume();
+}
+
+/// The reboot notifier, and the one for power management.
+pub(crate) struct PowerNotifiers(KBox<[Opaque<bindings::notifier_block>; 2]>);
+
+// SAFETY: Any thread may unregister a notifier.
+unsafe impl Send for PowerNotifiers {}
+// SAFETY: A shared reference can do nothing.
+unsafe impl Sync for PowerNotifiers {}
+
+impl PowerNotifiers {
+    pub(crate) fn register<T: Power>() -> Result<Self> {
+        // Before the drivers below, which stop their disks from the same chains.
+        let block = |notifier_call| {
+            Opaque::new(bindings::notifier_block {
+                notifier_call,
+                priority: i32::MAX,
+                ..Default::default()
+            })
+        };
+        let blocks = [block(Some(on_reboot::<T>)), block(Some(on_sleep::<T>))];
+        let blocks = KBox::new(blocks, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        // SAFETY: The blocks stay in their box until `drop`. Registering a new one cannot fail.
+        unsafe {
+            shim::register_reboot_notifier(blocks[0].get());
+            shim::rcache_register_pm_notifier(blocks[1].get());
+        }
+        Ok(Self(blocks))
+    }
+}
+
+impl Drop for PowerNotifiers {
+    fn drop(&mut self) {
+        // SAFETY: Both are registered.
+        unsafe {
+            shim::unregister_reboot_notifier(self.0[0].get());
+            shim::rcache_unregister_pm_notifier(self.0[1].get());
+        }
+    }
+}
+
+extern "C" fn on_reboot<T: Power>(
+    _block: *mut bindings::notifier_block,
+    _event: usize,
+    _data: *mut c_void,
+) -> i32 {
+    T::shut_down();
+    bindings::NOTIFY_DONE as i32
+}
+
+extern "C" fn on_sleep<T: Power>(
+    _block: *mut bindings::notifier_block,
+    event: usize,
+    _data: *mut c_void,
+) -> i32 {
+    match event as u32 {
+        bindings::PM_SUSPEND_PREPARE
+        | bindings::PM_HIBERNATION_PREPARE
+        | bindings::PM_RESTORE_PREPARE => {
+            if let Err(error) = T::suspend() {
+                return shim::rcache_notifier_from_errno(errno::from_kind(error.kind));
+            }
+        }
+        bindings::PM_POST_SUSPEND | bindings::PM_POST_HIBERNATION | bindings::PM_POST_RESTORE => {
+            T::resume()
+        }
+        _ => {}
+    }
+    bindings::NOTIFY_DONE as i32
+}

@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The kernel as the engine's [`Platform`].
+
+use super::{disk::Disk, memory, request::Request, shim, task, thread::Thread, timer::Sleep};
+use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
+use kernel::types::{NotThreadSafe, Opaque};
+use kernel::{bindings, pr_err, pr_notice, pr_warn};
+use rcache_engine::platform::{Level, Patience, Platform, RawLock};
+use rcache_engine::{page::Page, units::Nanos, Result};
+
+/// The running kernel.
+pub(crate) enum Kernel {}
+
+/// A stretch with preemption off, which RCU counts as a read-side critical section.
+pub(crate) struct Section {
+    cpu: u32,
+    _this_thread: NotThreadSafe,
+}
+
+impl Drop for Section {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: This thread entered the section when it made `self`.
+        unsafe { shim::rcache_section_leave() };
+    }
+}
+
+/// A `spinlock_t` that no interrupt takes.
+pub(crate) struct SpinLock(Opaque<bindings::spinlock_t>);
+
+// SAFETY: A spinlock is made to be shared, and belongs to no thread while it is free.
+unsafe impl Send for SpinLock {}
+// SAFETY: As above.
+unsafe impl Sync for SpinLock {}
+
+// SAFETY: It is the kernel's lock. An unused one holds no pointer to itself, so it may move.
+unsafe impl RawLock for SpinLock {
+    fn new() -> Self {
+        let lock = Opaque::zeroed();
+        // SAFETY: The memory is ours.
+        unsafe { shim::rcache_spin_lock_init(lock.get()) };
+        Self(lock)
+    }
+
+    #[inline]
+    fn lock(&self) {
+        // SAFETY: `new` initialised it.
+        unsafe { bindings::spin_lock(self.0.get()) };
+    }
+
+    #[inline]
+    unsafe fn unlock(&self) {
+        // SAFETY: The caller holds it.
+        unsafe { bindings::spin_unlock(self.0.get()) };
+    }
+}
+
+// SAFETY: `memory` honours layouts. A section runs with preemption off, so it has its CPU to
+// itself, and normal and expedited grace periods both wait for it.
+unsafe impl Platform for Kernel {
+    type Lock = SpinLock;
+    type Section = Section;
+    type Grace = usize;
+    type Thread = Thread;
+    type Disk = Disk;
+    type Request = Request;
+
+    #[inline]
+    fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
+        memory::alloc(layout, patience)
+    }
+
+    #[inline]
+    unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
+        // SAFETY: The contracts are the same.
+        unsafe { memory::free(ptr, layout) }
+    }
+
+    #[inline]
+    fn footprint(layout: Layout) -> usize {
+        memory::footprint(layout)
+    }
+
+    fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
+        memory::alloc_page(patience)
+    }
+
+    unsafe fn free_page(page: NonNull<Page>) {
+        // SAFETY: The contracts are the same.
+        unsafe { memory::free_page(page) }
+    }
+
+    #[inline]
+    unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
+        // SAFETY: The page came from `alloc_page`, so it is mapped.
+        unsafe { NonNull::new_unchecked(memory::page_address(memory::struct_page(page))) }
+    }
+
+    fn can_spare(pages: u64) -> bool {
+        crate::pools::can_spare(pages)
+    }
+
+    #[inline]
+    fn enter() -> Section {
+        Section {
+            // SAFETY: Dropping the result leaves the section again.
+            cpu: unsafe { shim::rcache_section_enter() },
+            _this_thread: NotThreadSafe,
+        }
+    }
+
+    #[inline]
+    fn cpu(section: &Section) -> usize {
+        section.cpu as usize
+    }
+
+    fn cpus() -> usize {
+        shim::rcache_nr_cpu_ids() as usize
+    }
+
+    #[inline]
+    fn spin() {
+        core::hint::spin_loop();
+    }
+
+    fn start_grace() -> usize {
+        // SAFETY: It may be called anywhere.
+        unsafe { bindings::start_poll_synchronize_rcu() }
+    }
+
+    fn grace_passed(grace: usize) -> bool {
+        // SAFETY: It may be called anywhere.
+        unsafe { bindings::poll_state_synchronize_rcu(grace) }
+    }
+
+    async fn synchronize() {
+        task::may_sleep().await;
+        // SAFETY: This poll may sleep.
+        unsafe { bindings::synchronize_rcu_expedited() };
+    }
+
+    #[inline]
+    fn now() -> Nanos {
+        // SAFETY: It may be called anywhere but in an NMI.
+        unsafe { bindings::ktime_get() as Nanos }
+    }
+
+    fn sleep_until(deadline: Nanos) -> impl Future<Output = ()> + Send {
+        Sleep::until(deadline)
+    }
+
+    fn thread(
+        name: fmt::Arguments<'_>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<Thread> {
+        Thread::start(name, task)
+    }
+
+    fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {
+        task::spawn(task)
+    }
+
+    fn open(path: &str) -> Result<Disk> {
+        Disk::open_auxiliary(path)
+    }
+
+    fn crc32c(crc: u32, data: &[u8]) -> u32 {
+        // SAFETY: It reads the slice and nothing else.
+        unsafe { shim::crc32c(crc, data.as_ptr().cast(), data.len()) }
+    }
+
+    fn random() -> u64 {
+        // SAFETY: It may be called anywhere.
+        unsafe { bindings::get_random_u64() }
+    }
+
+    fn log(level: Level, line: fmt::Arguments<'_>) {
+        match level {
+            Level::Error => pr_err!("{}\n", line),
+            Level::Warning => pr_warn!("{}\n", line),
+            Level::Notice => pr_notice!("{}\n", line),
+        }
+    }
+}

@@ -1,0 +1,251 @@
+// SPDX-License-Identifier: GPL-2.0
+
+/*
+ * The kernel's inline functions and macros, as symbols that Rust can link to.
+ * shim.rs declares them. Nothing here decides anything.
+ */
+
+#include <linux/blk-mq.h>
+#include <linux/blkdev.h>
+#include <linux/highmem.h>
+#include <linux/mm.h>
+#include <linux/pr.h>
+#include <linux/sched/mm.h>
+#include <linux/slab.h>
+#include <linux/suspend.h>
+#include <linux/swap.h>
+#include <linux/workqueue.h>
+
+#ifdef CONFIG_PREEMPT_RT
+#error "rcache takes spinlocks with preemption off, which PREEMPT_RT forbids"
+#endif
+#if defined(CONFIG_HIGHMEM) || !defined(CONFIG_64BIT)
+#error "rcache needs a 64-bit kernel, with every page mapped"
+#endif
+#if PAGE_SIZE != 4096
+#error "rcache needs 4 KiB pages"
+#endif
+
+/* The only callers are in Rust, so there are no prototypes. */
+__diag_push();
+__diag_ignore_all("-Wmissing-prototypes", "declared in shim.rs");
+__diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");
+
+const gfp_t RCACHE_GFP_NOIO = GFP_NOIO;
+const gfp_t RCACHE_GFP_GIVE_UP = __GFP_NORETRY | __GFP_NOMEMALLOC;
+const blk_mode_t RCACHE_OPEN_READ = BLK_OPEN_READ;
+const blk_mode_t RCACHE_OPEN_WRITE = BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES;
+const blk_features_t RCACHE_FEAT_VOLATILE_CACHE = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
+const blk_features_t RCACHE_FEAT_STABLE_WRITES = BLK_FEAT_STABLE_WRITES;
+
+/* Scheduling */
+
+notrace unsigned int rcache_section_enter(void)
+{
+	rcu_read_lock_sched();
+	return smp_processor_id();
+}
+
+notrace void rcache_section_leave(void)
+{
+	rcu_read_unlock_sched();
+}
+
+unsigned int rcache_nr_cpu_ids(void)
+{
+	return nr_cpu_ids;
+}
+
+void rcache_cond_resched(void)
+{
+	cond_resched();
+}
+
+void rcache_set_current_state(unsigned int state)
+{
+	set_current_state(state);
+}
+
+void rcache_get_task_struct(struct task_struct *task)
+{
+	get_task_struct(task);
+}
+
+struct workqueue_struct *rcache_alloc_workqueue(const char *name, unsigned int flags)
+{
+	return alloc_workqueue("%s", flags, WQ_MAX_ACTIVE, name);
+}
+
+void rcache_init_work(struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+void rcache_init_deferrable_work(struct delayed_work *work, work_func_t func)
+{
+	INIT_DEFERRABLE_WORK(work, func);
+}
+
+void rcache_spin_lock_init(spinlock_t *lock)
+{
+	spin_lock_init(lock);
+}
+
+/* Power management */
+
+int rcache_register_pm_notifier(struct notifier_block *block)
+{
+	return register_pm_notifier(block);
+}
+
+int rcache_unregister_pm_notifier(struct notifier_block *block)
+{
+	return unregister_pm_notifier(block);
+}
+
+int rcache_notifier_from_errno(int err)
+{
+	return notifier_from_errno(err);
+}
+
+/* Memory */
+
+notrace unsigned int rcache_memalloc_noio_save(void)
+{
+	return memalloc_noio_save();
+}
+
+notrace void rcache_memalloc_noio_restore(unsigned int flags)
+{
+	memalloc_noio_restore(flags);
+}
+
+void *rcache_kvmalloc(size_t size, gfp_t gfp)
+{
+	return kvmalloc(size, gfp);
+}
+
+struct kmem_cache *rcache_kmem_cache_create(const char *name, unsigned int size,
+					    unsigned int align)
+{
+	return kmem_cache_create(name, size, align, 0, NULL);
+}
+
+void *rcache_kmem_cache_alloc(struct kmem_cache *cache, gfp_t gfp)
+{
+	return kmem_cache_alloc(cache, gfp);
+}
+
+void *rcache_page_address(const struct page *page)
+{
+	return page_address(page);
+}
+
+struct page *rcache_zero_page(void)
+{
+	return ZERO_PAGE(0);
+}
+
+unsigned long rcache_totalram_pages(void)
+{
+	return totalram_pages();
+}
+
+void rcache_account_reclaimed_pages(unsigned long pages)
+{
+	mm_account_reclaimed_pages(pages);
+}
+
+/* The block layer */
+
+notrace bool rcache_add_to_batch(struct request *rq, struct io_comp_batch *batch)
+{
+	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
+}
+
+void rcache_flush_dcache(struct request *rq)
+{
+	struct req_iterator iter;
+	struct bio_vec bvec;
+
+	rq_for_each_segment(bvec, rq, iter)
+		flush_dcache_page(bvec.bv_page);
+}
+
+bool rcache_bdev_read_only(struct block_device *bdev)
+{
+	return bdev_read_only(bdev);
+}
+
+bool rcache_bdev_is_zoned(struct block_device *bdev)
+{
+	return bdev_is_zoned(bdev);
+}
+
+bool rcache_bdev_write_cache(struct block_device *bdev)
+{
+	return bdev_write_cache(bdev);
+}
+
+int rcache_link_disk_holder(struct block_device *bdev, struct gendisk *disk)
+{
+	return bd_link_disk_holder(bdev, disk);
+}
+
+void rcache_unlink_disk_holder(struct block_device *bdev, struct gendisk *disk)
+{
+	bd_unlink_disk_holder(bdev, disk);
+}
+
+int rcache_enable_write_cache(struct request_queue *q)
+{
+	struct queue_limits lim = queue_limits_start_update(q);
+
+	lim.flags &= ~BLK_FLAG_WRITE_CACHE_DISABLED;
+	return queue_limits_commit_update_frozen(q, &lim);
+}
+
+void rcache_need_partition_scan(struct gendisk *disk)
+{
+	set_bit(GD_NEED_PART_SCAN, &disk->state);
+}
+
+/* Persistent reservations, always Write Exclusive */
+
+#define PR_CALL(bdev, op, ...) ({					\
+	const struct pr_ops *ops = (bdev)->bd_disk->fops->pr_ops;	\
+									\
+	ops && ops->op ? ops->op(bdev, __VA_ARGS__) : -EOPNOTSUPP;	\
+})
+
+int rcache_pr_register(struct block_device *bdev, u64 old, u64 new, u32 flags)
+{
+	return PR_CALL(bdev, pr_register, old, new, flags);
+}
+
+int rcache_pr_reserve(struct block_device *bdev, u64 key)
+{
+	return PR_CALL(bdev, pr_reserve, key, PR_WRITE_EXCLUSIVE, 0);
+}
+
+int rcache_pr_release(struct block_device *bdev, u64 key)
+{
+	return PR_CALL(bdev, pr_release, key, PR_WRITE_EXCLUSIVE);
+}
+
+int rcache_pr_preempt_and_abort(struct block_device *bdev, u64 key, u64 victim)
+{
+	return PR_CALL(bdev, pr_preempt, key, victim, PR_WRITE_EXCLUSIVE, true);
+}
+
+int rcache_pr_read_reservation(struct block_device *bdev, u64 *key, u32 *type)
+{
+	struct pr_held_reservation held = {};
+	int ret = PR_CALL(bdev, pr_read_reservation, &held);
+
+	*key = held.key;
+	*type = held.type;
+	return ret;
+}
+
+__diag_pop();

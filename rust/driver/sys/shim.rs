@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the kernel's bindings lack: the contents of `shim.c`, and a few exported functions.
+//!
+//! Each has the contract of the kernel's item of that name.
+
+use kernel::bindings::{
+    blk_features_t, blk_mode_t, block_device, delayed_work, gendisk, gfp_t, io_comp_batch,
+    kmem_cache, module, notifier_block, page, request, request_queue, spinlock_t, task_struct,
+    work_func_t, work_struct, workqueue_struct,
+};
+use kernel::ffi::{c_char, c_int, c_void};
+
+// The bindings' structures contain empty ones, which this lint takes for unsafe.
+#[allow(improper_ctypes)]
+unsafe extern "C" {
+    pub(super) safe static RCACHE_GFP_NOIO: gfp_t;
+    pub(super) safe static RCACHE_GFP_GIVE_UP: gfp_t;
+    pub(super) safe static RCACHE_OPEN_READ: blk_mode_t;
+    pub(super) safe static RCACHE_OPEN_WRITE: blk_mode_t;
+    pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;
+    pub(super) safe static RCACHE_FEAT_STABLE_WRITES: blk_features_t;
+
+    pub(super) fn rcache_section_enter() -> u32;
+    pub(super) fn rcache_section_leave();
+    pub(super) safe fn rcache_nr_cpu_ids() -> u32;
+    pub(super) safe fn rcache_cond_resched();
+    pub(super) fn rcache_set_current_state(state: u32);
+    pub(super) fn rcache_get_task_struct(task: *mut task_struct);
+    pub(super) fn rcache_alloc_workqueue(name: *const c_char, flags: u32) -> *mut workqueue_struct;
+    pub(super) fn rcache_init_work(work: *mut work_struct, func: work_func_t);
+    pub(super) fn rcache_init_deferrable_work(work: *mut delayed_work, func: work_func_t);
+    pub(super) fn rcache_spin_lock_init(lock: *mut spinlock_t);
+
+    pub(super) fn rcache_register_pm_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn rcache_unregister_pm_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) safe fn rcache_notifier_from_errno(errno: c_int) -> c_int;
+
+    pub(super) safe fn rcache_memalloc_noio_save() -> u32;
+    pub(super) safe fn rcache_memalloc_noio_restore(flags: u32);
+    pub(super) safe fn rcache_kvmalloc(size: usize, gfp: gfp_t) -> *mut c_void;
+    pub(super) fn rcache_kmem_cache_create(
+        name: *const c_char,
+        size: u32,
+        align: u32,
+    ) -> *mut kmem_cache;
+    pub(super) fn rcache_kmem_cache_alloc(cache: *mut kmem_cache, gfp: gfp_t) -> *mut c_void;
+    #[cfg(not(CONFIG_X86_64))]
+    pub(super) fn rcache_page_address(page: *const page) -> *mut c_void;
+    pub(super) safe fn rcache_zero_page() -> *mut page;
+    pub(super) safe fn rcache_totalram_pages() -> usize;
+    pub(super) safe fn rcache_account_reclaimed_pages(pages: usize);
+
+    pub(super) fn rcache_add_to_batch(rq: *mut request, batch: *mut io_comp_batch) -> bool;
+    pub(super) fn rcache_flush_dcache(rq: *mut request);
+    pub(super) fn rcache_bdev_read_only(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_bdev_is_zoned(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_bdev_write_cache(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
+    pub(super) fn rcache_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
+    pub(super) fn rcache_enable_write_cache(queue: *mut request_queue) -> c_int;
+    pub(super) fn rcache_need_partition_scan(disk: *mut gendisk);
+
+    pub(super) fn rcache_pr_register(
+        bdev: *mut block_device,
+        old: u64,
+        new: u64,
+        flags: u32,
+    ) -> c_int;
+    pub(super) fn rcache_pr_reserve(bdev: *mut block_device, key: u64) -> c_int;
+    pub(super) fn rcache_pr_release(bdev: *mut block_device, key: u64) -> c_int;
+    pub(super) fn rcache_pr_preempt_and_abort(
+        bdev: *mut block_device,
+        key: u64,
+        victim: u64,
+    ) -> c_int;
+    pub(super) fn rcache_pr_read_reservation(
+        bdev: *mut block_device,
+        key: &mut u64,
+        kind: &mut u32,
+    ) -> c_int;
+
+    pub(super) static mut __this_module: module;
+    pub(super) fn crc32c(crc: u32, data: *const c_void, len: usize) -> u32;
+    pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn unregister_reboot_notifier(block: *mut notifier_block) -> c_int;
+}

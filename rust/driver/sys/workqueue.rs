@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Workqueues that make progress when memory is short.
+
+use super::shim;
+use crate::text::Name;
+use core::ptr::NonNull;
+use kernel::bindings;
+use rcache_engine::{Error, Result};
+
+/// The CPU argument that leaves the choice to the workqueue.
+pub(super) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
+
+/// Dropping it waits for its work items.
+pub(super) struct Workqueue(NonNull<bindings::workqueue_struct>);
+
+// SAFETY: A workqueue may be used and destroyed from any thread.
+unsafe impl Send for Workqueue {}
+// SAFETY: As above.
+unsafe impl Sync for Workqueue {}
+
+impl Workqueue {
+    /// One whose items run on the CPU that queued them.
+    pub(super) fn per_cpu(name: &Name) -> Result<Self> {
+        Self::new(
+            name,
+            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
+        )
+    }
+
+    /// One whose items run wherever there is room.
+    pub(super) fn unbound(name: &Name) -> Result<Self> {
+        Self::new(name, bindings::wq_flags_WQ_UNBOUND)
+    }
+
+    fn new(name: &Name, flags: u32) -> Result<Self> {
+        let flags = flags | bindings::wq_flags_WQ_MEM_RECLAIM;
+        // SAFETY: The name is a C string, and is copied.
+        let queue = unsafe { shim::rcache_alloc_workqueue(name.as_char_ptr(), flags) };
+        NonNull::new(queue).map(Self).ok_or(Error::NO_MEMORY)
+    }
+
+    pub(super) fn as_ptr(&self) -> *mut bindings::workqueue_struct {
+        self.0.as_ptr()
+    }
+}
+
+impl Drop for Workqueue {
+    fn drop(&mut self) {
+        // SAFETY: The queue is ours, and its owner queues nothing more.
+        unsafe { bindings::destroy_workqueue(self.as_ptr()) };
+    }
+}
