@@ -41,11 +41,12 @@ null_disk() {
 slow_disk() { null_disk "$1" "$2" memory_backed=1 irqmode=2 completion_nsec=1000000 hw_queue_depth=32; }
 
 up_bcache() {
-	local cache sysfs setting
+	local cache sysfs setting bucket=512
 	# Its journal and index take room beside the data.
 	cache=$(part /dev/ram1 $(($2 + 8)))
-	# Large buckets are cheaper, but it needs at least 128 of them.
-	make-bcache --writeback --block 4k --bucket $(($2 >= 128 ? 512 : 128))k -B "$1" -C "$cache" >/dev/null
+	# Its default bucket is the cheapest, but it needs more than 512 of them.
+	while [ $((($2 + 8) * 1024 / bucket)) -le 512 ]; do bucket=$((bucket / 2)); done
+	make-bcache --writeback --block 4k --bucket ${bucket}k -B "$1" -C "$cache" >/dev/null
 	echo "$cache" >/sys/fs/bcache/register
 	echo "$1" >/sys/fs/bcache/register
 	DEVICE=$(echo /dev/bcache[0-9]*)
@@ -122,6 +123,7 @@ lookups() {
 }
 
 # run_fio OPTION...: sets $REPORT to fio's report, $IOPS, and $HITS to the share of hits in words.
+# shellcheck disable=SC2034 # For the benchmarks.
 run_fio() {
 	local before after
 	before=$(lookups)

@@ -4,7 +4,7 @@
 . /opt/rcache/bin/lib.sh
 
 for kind in ${KINDS:-null_blk-memory ${CACHES[*]}}; do
-	up "$kind" "$(backing_for "$kind")" 192
+	up "$kind" "$(backing_for "$kind")" 384
 	warm 16
 	for op in read write; do
 		run_fio --size=16m --bs=4k --rw=rand$op --time_based --ramp_time=50ms --runtime=400ms \
