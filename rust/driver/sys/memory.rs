@@ -101,8 +101,8 @@ pub(super) fn footprint(layout: Layout) -> usize {
 
 pub(super) fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
     // SAFETY: The flags are valid.
-    let page =
-        NonNull::new(unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_GIVE_UP, 0) })?;
+    let page = unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_GIVE_UP, 0) };
+    let page = NonNull::new(page)?;
     // SAFETY: The header lies within `struct page`.
     Some(unsafe { page.byte_add(HEADER) }.cast())
 }

@@ -38,10 +38,11 @@ impl PowerNotifiers {
         };
         let blocks = [block(Some(on_reboot::<T>)), block(Some(on_sleep::<T>))];
         let blocks = KBox::new(blocks, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        let [reboot, sleep] = &*blocks;
         // SAFETY: The blocks stay in their box until `drop`. Registering a new one cannot fail.
         unsafe {
-            shim::register_reboot_notifier(blocks[0].get());
-            shim::rcache_register_pm_notifier(blocks[1].get());
+            shim::register_reboot_notifier(reboot.get());
+            shim::rcache_register_pm_notifier(sleep.get());
         }
         Ok(Self(blocks))
     }
@@ -49,10 +50,11 @@ impl PowerNotifiers {
 
 impl Drop for PowerNotifiers {
     fn drop(&mut self) {
+        let [reboot, sleep] = &*self.0;
         // SAFETY: Both are registered.
         unsafe {
-            shim::unregister_reboot_notifier(self.0[0].get());
-            shim::rcache_unregister_pm_notifier(self.0[1].get());
+            shim::unregister_reboot_notifier(reboot.get());
+            shim::rcache_unregister_pm_notifier(sleep.get());
         }
     }
 }

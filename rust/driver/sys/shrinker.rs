@@ -25,10 +25,9 @@ unsafe impl Send for Shrinker {}
 impl Shrinker {
     pub(crate) fn register(pool: &Arc<Kernel, Pool>) -> Result<Self> {
         // SAFETY: The name is a format without arguments.
-        let shrinker =
-            NonNull::new(unsafe { bindings::shrinker_alloc(0, c"rcache".as_char_ptr()) });
+        let shrinker = unsafe { bindings::shrinker_alloc(0, c"rcache".as_char_ptr()) };
         let this = Self {
-            shrinker: shrinker.ok_or(Error::NO_MEMORY)?,
+            shrinker: NonNull::new(shrinker).ok_or(Error::NO_MEMORY)?,
             _pool: pool.clone(),
         };
         let shrinker = this.shrinker.as_ptr();
