@@ -31,6 +31,7 @@ pub mod task;
 pub mod tree;
 pub mod units;
 
+mod curve;
 mod destage;
 mod device;
 mod pool;

@@ -38,6 +38,40 @@ impl<P: Platform> RangeSet<P> {
         self.0.get(next).is_some_and(|own| own.start < range.end)
     }
 
+    /// How many numbers it has.
+    pub fn count(&self) -> u64 {
+        self.0.iter().map(|range| range.end - range.start).sum()
+    }
+
+    /// Its first run of numbers within `range`.
+    pub fn first_in(&self, range: Range<u64>) -> Option<Range<u64>> {
+        let own = self
+            .0
+            .get(self.0.partition_point(|own| own.end <= range.start))?;
+        Some(own.start.max(range.start)..own.end.min(range.end)).filter(|run| !run.is_empty())
+    }
+
+    /// The numbers that are in either set.
+    pub fn union(&self, other: &Self) -> Result<Self> {
+        Self::of(self.0.iter().chain(other.0.iter()).cloned())
+    }
+
+    /// Its numbers that `other` lacks.
+    pub fn without(&self, other: &Self) -> Result<Self> {
+        let mut rest = Vec::with_capacity(self.0.len() + other.0.len())?;
+        for mut range in self.0.iter().cloned() {
+            while !range.is_empty() {
+                let hole = other.first_in(range.clone());
+                let hole = hole.unwrap_or(range.end..range.end);
+                if range.start < hole.start {
+                    rest.push(range.start..hole.start)?;
+                }
+                range.start = hole.end;
+            }
+        }
+        Ok(Self(rest))
+    }
+
     /// The bytes of its allocation.
     pub fn footprint(&self) -> usize {
         self.0.footprint()

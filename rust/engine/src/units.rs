@@ -79,6 +79,14 @@ pub const fn hash(value: u64) -> u64 {
     value.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
+/// As [`hash`], but neighbouring values come out unrelated, in every bit.
+#[inline]
+pub const fn mix(value: u64) -> u64 {
+    let once = hash(value);
+    let twice = hash(once ^ (once >> 32));
+    twice ^ (twice >> 32)
+}
+
 /// A range of sectors, with `start <= end <= MAX_SECTORS`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Extent {

@@ -9,6 +9,7 @@ mod basic;
 mod options;
 pub mod parse;
 mod policy;
+mod prefetch;
 mod remote;
 mod text;
 
@@ -40,6 +41,7 @@ pub enum Group {
 enum Id {
     Basic(basic::Name),
     Policy(policy::Name),
+    Prefetch(prefetch::Name),
     Remote(remote::Name),
     Stat(Stat),
 }
@@ -83,6 +85,7 @@ impl Names for Stat {
 pub fn attributes() -> impl Iterator<Item = Attribute> {
     Names::attributes(Id::Basic, Group::Device)
         .chain(Names::attributes(Id::Policy, Group::Device))
+        .chain(Names::attributes(Id::Prefetch, Group::Device))
         .chain(Names::attributes(Id::Remote, Group::Device))
         .chain(Names::attributes(Id::Stat, Group::Stats))
 }
@@ -102,6 +105,7 @@ impl<P: Platform> Device<P> {
         match attribute.id {
             Id::Basic(name) => basic::show(self, name, out),
             Id::Policy(name) => policy::show(self, name, out).await,
+            Id::Prefetch(name) => prefetch::show(self, name, out).await,
             Id::Remote(name) => remote::show(self, name, out),
             Id::Stat(stat) => Ok(writeln!(out, "{}", self.stat(stat))?),
         }
@@ -113,6 +117,7 @@ impl<P: Platform> Device<P> {
         match attribute.id {
             Id::Basic(name) => basic::store(this, name, text).await,
             Id::Policy(name) => policy::store(this, name, text).await,
+            Id::Prefetch(name) => prefetch::store(this, name, text).await,
             Id::Remote(name) => remote::store(this, name, text).await,
             Id::Stat(_) => Err(READ_ONLY),
         }

@@ -79,8 +79,7 @@ fn digits(text: &str) -> Result<(u64, &str)> {
 /// A decimal number within `range`. `expected` is the cause of the error if it is outside.
 pub fn number(text: &str, range: RangeInclusive<u64>, expected: &'static str) -> Result<u64> {
     match digits(text)? {
-        (number, "") if range.contains(&number) => Ok(number),
-        (_, "") => Err(Kind::Range.because(expected)),
+        (number, "") => within(number, range, expected),
         _ => Err(Kind::Invalid.because("expected a whole number")),
     }
 }
@@ -104,6 +103,26 @@ pub fn size(text: &str) -> Result<u64> {
     let power =
         power.ok_or(Kind::Invalid.because("expected a whole number of bytes, K, M, G or T"))?;
     number.checked_mul(1 << (10 * power)).ok_or(TOO_LARGE)
+}
+
+/// `number`, if it is within `range`. `expected` is the cause of the error if not.
+pub fn within(number: u64, range: RangeInclusive<u64>, expected: &'static str) -> Result<u64> {
+    match range.contains(&number) {
+        true => Ok(number),
+        false => Err(Kind::Range.because(expected)),
+    }
+}
+
+/// As [`within`], for a power of two.
+pub fn power_of_two(
+    number: u64,
+    range: RangeInclusive<u64>,
+    expected: &'static str,
+) -> Result<u64> {
+    match within(number, range, expected)?.is_power_of_two() {
+        true => Ok(number),
+        false => Err(Kind::Invalid.because("expected a power of two")),
+    }
 }
 
 /// The `1` that starts an action.

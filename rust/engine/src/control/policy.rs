@@ -1,38 +1,174 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The attributes that decide what is cached: policy, pins and prefetch.
+//! The attributes that decide what is kept: the policy, pins and warming.
 
-use super::{choice, Choice, Names, Options, Out};
-use crate::{error::Result, platform::Platform, policy, prefetch, Device};
+use super::{choice, line, parse, Choice, Names, Options, Out, READ_ONLY, WRITE_ONLY};
+use crate::platform::{Disk, Platform};
+use crate::sync::atomic::Ordering::Relaxed;
+use crate::units::{Extent, PageNo, PAGE_SIZE, SECTOR_SIZE};
+use crate::{error::Result, mem::Vec, policy::Settings, range_set::RangeSet, Device};
+use core::ops::Range;
+
+const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 
 choice! {
     pub(super) enum Name {
         Policy = "policy",
-        Prefetch = "prefetch",
+        Region = "hotspot_region",
+        History = "hotspot_history",
+        Trigger = "hotspot_trigger",
+        Margin = "hotspot_margin",
+        Pin = "pin",
+        Unpin = "unpin",
+        PinnedBytes = "pinned_bytes",
+        Extents = "extents",
+        Warm = "warm",
+        HitCurve = "hit_curve",
     }
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[];
-    const WRITE_ONLY: &'static [Self] = &[];
+    const READ_ONLY: &'static [Self] = &[Self::PinnedBytes];
+    const WRITE_ONLY: &'static [Self] = &[Self::Unpin, Self::Warm];
 }
 
 impl<P: Platform> Device<P> {
-    pub(crate) async fn apply_policy_options(&self, _options: &Options<'_>) -> Result {
-        Ok(())
+    pub(crate) async fn apply_policy_options(&self, options: &Options<'_>) -> Result {
+        if let Some(mode) = options.prefetch {
+            self.tune_prefetch(|settings| settings.mode = mode).await;
+        }
+        match options.policy {
+            Some(name) => self.tune_policy(|settings| settings.name = name).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn tune_policy(&self, change: impl FnOnce(&mut Settings)) -> Result {
+        let mut manager = self.pool.manager.lock().await;
+        let mut settings = manager.retention.settings;
+        change(&mut settings);
+        manager.set_policy(&self.pool, settings)
     }
 }
 
-pub(super) async fn show<P: Platform>(_device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    Ok(match name {
-        Name::Policy => policy::Name::Lru.show(out),
-        Name::Prefetch => prefetch::Mode::Off.show(out),
-    }?)
+pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
+    let settings = || async { device.pool.manager.lock().await.retention.settings };
+    let number = match name {
+        Name::Policy => return Ok(settings().await.name.show(out)?),
+        Name::Region => settings().await.hotspot.region * PAGE_BYTES,
+        Name::History => settings().await.hotspot.history,
+        Name::Trigger => settings().await.hotspot.trigger,
+        Name::Margin => settings().await.hotspot.margin,
+        Name::PinnedBytes => device.pinned_pages() * PAGE_BYTES,
+        Name::Pin => return show_pins(device, out),
+        Name::Extents => return show_extents(device, out).await,
+        Name::HitCurve => return show_curve(device, out).await,
+        Name::Unpin | Name::Warm => return Err(WRITE_ONLY),
+    };
+    Ok(writeln!(out, "{number}")?)
 }
 
-pub(super) async fn store<P: Platform>(_device: &Device<P>, name: Name, text: &str) -> Result {
+/// Writes `pages` as a line of bytes, unless they are beyond the disk or the line does not fit.
+fn show_range<P: Platform>(device: &Device<P>, pages: Range<u64>, out: Out<'_>) -> bool {
+    let extent = Extent::of_pages(pages).within(Extent::between(0, device.disk.sectors()));
+    let offset = extent.start() * SECTOR_SIZE as u64;
+    !extent.is_empty() && line(out, format_args!("{offset} {}", extent.bytes()))
+}
+
+fn show_pins<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
+    let mut pins = core::iter::successors(device.next_pin(0), |run| device.next_pin(run.end));
+    pins.all(|pages| show_range(device, pages, out));
+    Ok(())
+}
+
+async fn show_extents<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
+    let mut from = device.extents_from.load(Relaxed);
+    while let Some(pages) = device.next_extent(PageNo(from)).await {
+        from = pages.end;
+        if !show_range(device, pages, out) {
+            break;
+        }
+    }
+    Ok(())
+}
+
+async fn show_curve<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
+    device.pool.catch_up().await;
+    let manager = device.pool.manager.lock().await;
+    for (pages, ratio) in manager.retention.curve.points() {
+        let (bytes, whole, fraction) = (pages * PAGE_BYTES, ratio / 10_000, ratio % 10_000);
+        line(out, format_args!("{bytes} {whole}.{fraction:04}"));
+    }
+    Ok(())
+}
+
+pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
     match name {
-        Name::Policy => policy::Name::parse(text).map(drop),
-        Name::Prefetch => prefetch::Mode::parse(text).map(drop),
+        Name::Policy => {
+            let name = Choice::parse(text)?;
+            device.tune_policy(|settings| settings.name = name).await
+        }
+        Name::Region => {
+            let pages = match parse::size(text)? {
+                0 => 0,
+                bytes => {
+                    parse::power_of_two(bytes, PAGE_BYTES..=1 << 40, "a region is 4K to 1T, or 0")?
+                        / PAGE_BYTES
+                }
+            };
+            device
+                .tune_policy(|settings| settings.hotspot.region = pages)
+                .await
+        }
+        Name::History => {
+            let history = parse::number(text, 0..=1 << 20, "the history is at most 1048576")?;
+            device
+                .tune_policy(|settings| settings.hotspot.history = history)
+                .await
+        }
+        Name::Trigger => {
+            let trigger = parse::number(text, 1..=1 << 20, "the trigger is 1 to 1048576")?;
+            device
+                .tune_policy(|settings| settings.hotspot.trigger = trigger)
+                .await
+        }
+        Name::Margin => {
+            let margin = parse::number(text, 0..=100, "the margin is at most 100")?;
+            device
+                .tune_policy(|settings| settings.hotspot.margin = margin)
+                .await
+        }
+        Name::Pin => {
+            device
+                .pin(&RangeSet::of(pages(device, text)?.iter().cloned())?)
+                .await
+        }
+        Name::Unpin => {
+            device
+                .unpin(&RangeSet::of(pages(device, text)?.iter().cloned())?)
+                .await
+        }
+        Name::Warm => device.warm(pages(device, text)?.iter().cloned()).await,
+        Name::Extents => {
+            // Rounding up lets a reader go on from the end of a disk with a partial last page.
+            let page = parse::size(text)?.div_ceil(PAGE_BYTES);
+            device.extents_from.store(page, Relaxed);
+            Ok(())
+        }
+        Name::HitCurve => {
+            parse::number(text, 0..=0, "write 0")?;
+            device.pool.catch_up().await;
+            device.pool.manager.lock().await.retention.restart_curve()
+        }
+        Name::PinnedBytes => Err(READ_ONLY),
     }
+}
+
+/// The page numbers of `OFFSET LENGTH` lines.
+fn pages<P: Platform>(device: &Device<P>, text: &str) -> Result<Vec<P, Range<u64>>> {
+    let mut pages = Vec::new();
+    for extent in parse::ranges(text, device.disk.sectors()) {
+        pages.push(extent?.pages())?;
+    }
+    Ok(pages)
 }

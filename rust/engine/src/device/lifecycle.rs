@@ -36,6 +36,7 @@ impl<P: Platform> Device<P> {
                 ranges: RangeLock::new()?,
                 streams: Streams::new()?,
                 pins: RcuCell::empty(),
+                extents_from: Default::default(),
                 destager: Destager::new()?,
                 fetcher: Fetcher::new()?,
                 tier: Tier::new(),

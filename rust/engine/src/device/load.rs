@@ -7,8 +7,11 @@ use crate::error::IoResult;
 use crate::page::{Flags, Grip};
 use crate::platform::{Direction, Disk, Platform};
 use crate::sync::{Section, Sharing};
-use crate::units::{Extent, PageNo};
+use crate::units::{Extent, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::pin::pin;
+
+/// The most pages of one load.
+pub(crate) const LOAD_PAGES: u64 = MAX_TRANSFER_SECTORS / PAGE_SECTORS;
 
 /// Why pages are loaded.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,17 +24,17 @@ pub enum Motive {
 
 impl<P: Platform> Device<P> {
     /// Caches what is missing of the pages of `extent`, which is at most 1 MiB. Returns the number
-    /// of pages that it read, and of those that it found no room for.
-    pub async fn load(&self, extent: Extent, motive: Motive) -> IoResult<(u64, u64)> {
+    /// of pages that it found no room for.
+    pub async fn load(&self, extent: Extent, motive: Motive) -> IoResult<u64> {
         let pages = extent
             .whole_pages()
             .within(Extent::between(0, self.disk.sectors()));
         if pages.is_empty() || self.gate.rules().has(Rules::FENCED) {
-            return Ok((0, 0));
+            return Ok(0);
         }
         let range = pin!(self.ranges.range(pages, Sharing::Exclusive));
         match motive {
-            Motive::Guess if !range.as_ref().try_lock() => return Ok((0, 0)),
+            Motive::Guess if !range.as_ref().try_lock() => return Ok(0),
             Motive::Guess => {}
             Motive::Order => range.as_ref().lock().await,
         }
@@ -39,6 +42,10 @@ impl<P: Platform> Device<P> {
         let keeps =
             |section: &Section<P>, page: PageNo| self.keeps(section, page, Rules::KEEP_READS);
         claim.populate(keeps).await;
+        // Others may have taken the pages that were freed for this load.
+        while motive == Motive::Order && claim.try_populate(keeps) != 0 && self.pool.room() != 0 {
+            claim.populate(keeps).await;
+        }
         let incomplete = claim
             .pages()
             .filter_map(|(_, page)| page)
@@ -49,7 +56,7 @@ impl<P: Platform> Device<P> {
             Motive::Order => (Direction::Read, Flags::UNASKED),
         };
         if loaded == 0 {
-            return Ok((0, absent));
+            return Ok(absent);
         }
         let flags = self.tier.preload(self, &mut claim, flags).await;
         self.fill(&mut claim, pages, direction, None).await?;
@@ -60,6 +67,6 @@ impl<P: Platform> Device<P> {
             true => state,
             false => state.filled(held).with(flags),
         });
-        Ok((loaded, absent))
+        Ok(absent)
     }
 }

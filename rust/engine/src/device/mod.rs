@@ -7,21 +7,24 @@ mod gate;
 mod hit;
 mod lifecycle;
 mod load;
+mod pins;
 mod read;
 mod stats;
 mod stream;
+mod warm;
 mod write;
 
 pub(crate) use claim::Claim;
 pub use gate::Mode;
 pub(crate) use gate::Rules;
 pub use load::Motive;
+pub(crate) use load::LOAD_PAGES;
 pub use stats::Stat;
 
 use crate::error::{Error, IoError, IoResult, Kind};
 use crate::platform::{Disk, Level, Op, Platform, Request};
 use crate::pool::{Access, AccessKind, Pool};
-use crate::sync::{Mutex, PerCpu, RangeLock, RcuCell, Section};
+use crate::sync::{atomic::AtomicU64, Mutex, PerCpu, RangeLock, RcuCell, Section};
 use crate::units::{Extent, Key, PageNo, MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
 use crate::{control::choice, destage::Destager, mem::Arc, mirror, page::Page};
 use crate::{prefetch::Fetcher, range_set::RangeSet, tier::Tier, tree::Tree};
@@ -73,6 +76,8 @@ pub struct Device<P: Platform> {
     pub(crate) streams: stream::Streams<P>,
     /// The numbers of the pages that are never evicted.
     pub(crate) pins: RcuCell<P, RangeSet<P>>,
+    /// The page at which `extents` starts its list. It orders nothing.
+    pub(crate) extents_from: AtomicU64,
     pub(crate) destager: Destager<P>,
     pub(crate) fetcher: Fetcher<P>,
     pub(crate) tier: Tier<P>,
@@ -161,7 +166,7 @@ impl<P: Platform> Device<P> {
     }
 
     #[inline]
-    fn keeps(&self, section: &Section<P>, page: PageNo, rule: u8) -> bool {
+    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u8) -> bool {
         self.wants(section, page.extent(), rule, false)
     }
 

@@ -7,9 +7,11 @@
 mod arc;
 mod boxed;
 mod deque;
+mod map;
 mod vec;
 
 pub use arc::Arc;
 pub use boxed::Boxed;
 pub use deque::Deque;
+pub use map::Map;
 pub use vec::Vec;

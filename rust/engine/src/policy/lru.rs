@@ -2,11 +2,24 @@
 
 //! Least recently used.
 
-use crate::page::{Page, Queue, Queues};
-use crate::platform::Platform;
+use super::{first_of, Pages, Policy};
+use crate::{page::Queue, units::Key, Access};
 
-pub(super) fn touch<P: Platform>(queues: &Queues<P>, page: &Page) {
-    if queues.queue_of(page) != Some(Queue::Pinned) {
-        queues.move_to(page, Queue::Main);
+pub(crate) struct Lru;
+
+impl Policy for Lru {
+    fn place(&mut self, _: &impl Pages, _: Key) -> Queue {
+        Queue::Main
+    }
+
+    fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
+        // New pages are the newest anyway.
+        if u32::from(access.missed) != access.pages {
+            pages.requeue_all(access.keys(), Queue::Main);
+        }
+    }
+
+    fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
+        first_of(pages, [Queue::Transient, Queue::Small, Queue::Main]).map(|(page, _)| page)
     }
 }

@@ -1,61 +1,158 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which page goes when the pool is full. A policy never sees a request's data, and runs only
-//! under the manager lock.
+//! Which page goes when the pool is full.
+//!
+//! A policy sorts pages into the queues `Main`, `Small` and `Transient`. It copes with pages in
+//! all three, because it inherits them from the policy before. It sees neither requests nor data,
+//! and runs only under the manager lock.
 
+mod ghost;
+mod heat;
+pub(crate) mod hotspot;
 mod lru;
+mod s3fifo;
 
-use crate::page::{Page, Queue, Queues, State};
-use crate::{control::choice, error::Result, platform::Platform, units::Key, Access, Pool};
-use core::marker::PhantomData;
+use crate::{control::choice, error::Result, page::Queue, platform::Platform, units::Key, Access};
+use core::ops::Range;
+use {hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
+
+/// The most pages that a policy passes over for one victim, so that the manager never stalls.
+const MAX_SCAN: usize = 4096;
 
 choice! {
     /// The policies.
     pub enum Name {
         /// Least recently used.
         Lru = "lru",
+        /// Three FIFO queues, which keep pages that are used once away from the others.
+        S3Fifo = "s3fifo",
+        /// The most frequently used regions.
+        Hotspot = "hotspot",
     }
 }
 
-/// Calls its argument for each cached page of a request.
-pub(crate) trait Visit: FnOnce(&mut dyn FnMut(&Page)) {}
-impl<F: FnOnce(&mut dyn FnMut(&Page))> Visit for F {}
+/// The pages that a policy sorts: a pool's, or those of a miniature that stands in for one.
+pub(crate) trait Pages {
+    type Page: Copy;
 
-/// The policy in force.
-pub(crate) struct Policies<P: Platform>(PhantomData<P>);
+    fn len(&self, queue: Queue) -> u64;
 
-impl<P: Platform> Policies<P> {
-    pub(crate) fn new(_pages: u64) -> Result<Self> {
-        Ok(Self(PhantomData))
-    }
+    /// The page that has been in `queue` longest, unless all there have proved to be in use.
+    fn oldest(&self, queue: Queue) -> Option<Self::Page>;
 
+    fn key(&self, page: Self::Page) -> Key;
+
+    /// Its recent hits, which are counted without the policy.
+    fn frequency(&self, page: Self::Page) -> u8;
+
+    /// Makes `page` the newest of `queue`, with this count of hits.
+    fn requeue(&mut self, page: Self::Page, queue: Queue, frequency: u8);
+
+    /// Makes the policy's pages among `keys` the newest of `queue`.
+    fn requeue_all(&mut self, keys: Range<u64>, queue: Queue);
+}
+
+/// A replacement policy. Only [`Policy::observe`] may allocate.
+pub(crate) trait Policy {
     /// The queue for a new page.
-    pub(crate) fn place(&mut self, _page: &Page) -> Queue {
-        Queue::Main
-    }
+    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue;
 
     /// The queue for a page that comes back from being parked or pinned.
-    pub(crate) fn readmit(&mut self, _page: &Page) -> Queue {
+    fn readmit(&mut self, _key: Key) -> Queue {
         Queue::Main
     }
 
     /// Learns of a request.
-    pub(crate) fn observe(&mut self, queues: &Queues<P>, _access: &Access, pages: impl Visit) {
-        pages(&mut |page| lru::touch(queues, page));
-    }
+    fn observe(&mut self, _pages: &mut impl Pages, _access: &Access) {}
 
     /// The page to evict next. It stays in its queue.
-    pub(crate) fn victim<'q>(&mut self, queues: &'q Queues<P>) -> Option<&'q Page> {
-        queues.oldest(Queue::Main)
-    }
+    fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page>;
 
-    /// Learns of an eviction.
-    pub(crate) fn evicted(&mut self, _key: Key, _from: Queue, _state: State) {}
+    /// Learns that a page which had been asked for is gone.
+    fn evicted(&mut self, _key: Key, _from: Queue) {}
 
-    /// Catches up with the pool's size, and publishes what it admits.
-    pub(crate) async fn tend(&mut self, _pool: &Pool<P>, _queues: &mut Queues<P>) {}
-
-    pub(crate) fn footprint(&self) -> usize {
+    /// The bytes of its tables.
+    fn footprint(&self) -> usize {
         0
     }
+}
+
+/// What the operator has chosen.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Settings {
+    pub(crate) name: Name,
+    pub(crate) hotspot: hotspot::Settings,
+}
+
+impl Settings {
+    pub(crate) const DEFAULT: Self = Self {
+        name: Name::S3Fifo,
+        hotspot: hotspot::Settings::DEFAULT,
+    };
+}
+
+/// One of the policies.
+#[allow(clippy::large_enum_variant, reason = "a pool has only a few")]
+pub(crate) enum Any<P: Platform> {
+    Lru(Lru),
+    S3Fifo(S3Fifo<P>),
+    Hotspot(Hotspot<P>),
+}
+
+impl<P: Platform> Any<P> {
+    /// A policy for a cache of `size` pages.
+    pub(crate) fn new(settings: Settings, size: u64) -> Result<Self> {
+        Ok(match settings.name {
+            Name::Lru => Self::Lru(Lru),
+            Name::S3Fifo => Self::S3Fifo(S3Fifo::new(size)?),
+            Name::Hotspot => Self::Hotspot(Hotspot::new(settings.hotspot, size)?),
+        })
+    }
+}
+
+macro_rules! dispatch {
+    ($any:ident.$method:ident($($argument:ident),*)) => {
+        match $any {
+            Any::Lru(policy) => policy.$method($($argument),*),
+            Any::S3Fifo(policy) => policy.$method($($argument),*),
+            Any::Hotspot(policy) => policy.$method($($argument),*),
+        }
+    };
+}
+
+impl<P: Platform> Policy for Any<P> {
+    #[inline]
+    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue {
+        dispatch!(self.place(pages, key))
+    }
+
+    fn readmit(&mut self, key: Key) -> Queue {
+        dispatch!(self.readmit(key))
+    }
+
+    #[inline]
+    fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
+        dispatch!(self.observe(pages, access))
+    }
+
+    #[inline]
+    fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
+        dispatch!(self.victim(pages))
+    }
+
+    #[inline]
+    fn evicted(&mut self, key: Key, from: Queue) {
+        dispatch!(self.evicted(key, from))
+    }
+
+    fn footprint(&self) -> usize {
+        dispatch!(self.footprint())
+    }
+}
+
+/// The oldest page of the first queue that has one.
+#[inline]
+fn first_of<S: Pages>(pages: &S, order: [Queue; 3]) -> Option<(S::Page, Queue)> {
+    let oldest = |queue| Some((pages.oldest(queue)?, queue));
+    order.into_iter().find_map(oldest)
 }

@@ -114,15 +114,20 @@ impl<P: Platform> AccessLog<P> {
     }
 
     /// Passes the waiting records to `observe`, and returns whether there were any.
+    ///
+    /// It starts with the CPU that had the `last` records, which keeps those of a task in order when
+    /// it has moved to another CPU.
     #[inline]
-    pub(super) fn drain(&self, mut observe: impl FnMut(Access)) -> bool {
-        let mut any = false;
-        for ring in self.rings.iter() {
-            ring.drain(|words| {
-                any = true;
-                observe(Access::unpack(words));
-                true
-            });
+    pub(super) fn drain(&self, last: &mut usize, mut observe: impl FnMut(Access)) -> bool {
+        let (rings, mut any) = (self.rings.iter().enumerate(), false);
+        for (cpu, ring) in rings.clone().skip(*last).chain(rings.take(*last)) {
+            if !ring.is_empty() {
+                (*last, any) = (cpu, true);
+                ring.drain(|words| {
+                    observe(Access::unpack(words));
+                    true
+                });
+            }
         }
         any
     }

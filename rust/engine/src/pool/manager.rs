@@ -2,13 +2,14 @@
 
 //! The thread that does a pool's housekeeping, in batches, so that requests need not.
 
-use super::{Access, AccessKind, Pool};
+use super::{cached::Cached, retention::Retention, Access, AccessKind, Pool};
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::page::Queues;
-use crate::sync::{atomic::Ordering::Relaxed, Section};
+use crate::policy::{self, Policy};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::units::{Key, Nanos, MILLISECOND};
-use crate::{device::Device, platform::Platform, policy::Policies, task::yield_now};
+use crate::{device::Device, platform::Platform, task::yield_now};
 use crate::{prefetch::Predictor, tree::Undertaker};
 
 /// How long records may wait while requests keep coming.
@@ -48,9 +49,15 @@ impl<P: Platform> Members<P> {
 pub(crate) struct Manager<P: Platform> {
     pub(crate) members: Members<P>,
     pub(crate) queues: Queues<P>,
-    pub(crate) policy: Policies<P>,
+    pub(crate) retention: Retention<P>,
     /// How many parked pages are worth a look, given those that were cleaned.
     pub(super) parked_budget: u64,
+    /// How many of the oldest pinned pages may have been unpinned.
+    pub(super) pins_to_check: u64,
+    /// The size that the predictors were fitted to; zero after a change of members.
+    predictors_fit: u64,
+    /// The CPU whose records were drained last.
+    last_cpu: usize,
 }
 
 pub(super) async fn run<P: Platform>(pool: Arc<P, Pool<P>>) {
@@ -78,8 +85,11 @@ impl<P: Platform> Manager<P> {
         Ok(Self {
             members: Members(Vec::new()),
             queues: Queues::default(),
-            policy: Policies::new(pages)?,
+            retention: Retention::new(policy::Settings::DEFAULT, pages)?,
             parked_budget: 0,
+            pins_to_check: 0,
+            predictors_fit: 0,
+            last_cpu: 0,
         })
     }
 
@@ -106,28 +116,41 @@ impl<P: Platform> Manager<P> {
             predictor,
             undertaker: Undertaker::default(),
         });
+        self.predictors_fit = 0;
         Ok(device)
     }
 
     /// Removes a device that has no pages left.
     pub(crate) async fn leave(&mut self, index: usize) {
         if let Some(member) = self.members.0.get_mut(index).and_then(Option::take) {
+            self.predictors_fit = 0;
             member.undertaker.finish(&member.device.tree).await;
         }
     }
 
     /// Does all that has come up. Returns whether more is likely to.
     async fn pass(&mut self, pool: &Pool<P>) -> bool {
+        self.fit(pool.sizes().size);
+        self.tend_policy(pool);
         self.adopt(pool);
-        let mut busy = pool.accesses.drain(|access| self.observe(pool, access));
-        self.policy.tend(pool, &mut self.queues).await;
+        let mut last_cpu = self.last_cpu;
+        let mut busy = pool
+            .accesses
+            .drain(&mut last_cpu, |access| self.observe(pool, access));
+        self.last_cpu = last_cpu;
+        self.check_pins(pool);
         if self.trim(pool).await != 0 {
             pool.worker.ring();
         }
         self.refill(pool);
+        self.tend_policy(pool);
+        self.retention.publish(pool).await;
 
         let pressing = pool.dirty.is_pressing();
-        let (mut eager, mut bytes) = (false, self.members.0.footprint() + self.policy.footprint());
+        let (mut eager, mut bytes) = (
+            false,
+            self.members.0.footprint() + self.retention.footprint(),
+        );
         for member in self.members.iter_mut() {
             if pressing {
                 member.device.destager.urge();
@@ -141,11 +164,27 @@ impl<P: Platform> Manager<P> {
         busy
     }
 
+    /// Follows a change of size or of members.
+    fn fit(&mut self, size: u64) {
+        self.retention.fit(size);
+        if core::mem::replace(&mut self.predictors_fit, size) != size {
+            let members = self.members.iter().count() as u64;
+            for member in self.members.iter_mut() {
+                member.predictor.fit(size, members);
+            }
+        }
+    }
+
     /// Hands the pages that misses have added to the policy.
     pub(super) fn adopt(&mut self, pool: &Pool<P>) {
         let mut fresh = pool.supply.take_fresh();
+        let (policy, pages) = (
+            &mut self.retention.policy,
+            Cached::new(&self.queues, &self.members),
+        );
         while let Some(page) = fresh.pop() {
-            self.queues.adopt(page, |page| self.policy.place(page));
+            self.queues
+                .adopt(page, |page| policy.place(&pages, page.key()));
         }
     }
 
@@ -154,15 +193,14 @@ impl<P: Platform> Manager<P> {
         if access.kind == AccessKind::Invalidate {
             return self.evict_empty(pool, access.keys());
         }
-        let Some(member) = self.members.get_mut(access.key.member()) else {
-            return;
-        };
-        member.predictor.observe(&member.device, &access);
-        let tree = &member.device.tree;
-        self.policy.observe(&self.queues, &access, |visit| {
-            let section = Section::enter();
-            let pages = access.keys().filter_map(|key| tree.get(&section, key));
-            pages.for_each(visit);
-        });
+        if let Some(member) = self.members.get_mut(access.key.member()) {
+            member.predictor.observe(&member.device, &access);
+        }
+        self.retention.curve.observe(&access);
+        // The pages count their own hits for this one.
+        if !matches!(self.retention.policy, policy::Any::S3Fifo(_)) {
+            let pages = &mut Cached::new(&self.queues, &self.members);
+            self.retention.policy.observe(pages, &access);
+        }
     }
 }

@@ -6,9 +6,11 @@
 //! left to the [`manager`].
 
 mod access;
+mod cached;
 mod dirty;
 mod manager;
 mod reclaim;
+mod retention;
 mod size;
 mod supply;
 
@@ -90,6 +92,11 @@ impl<P: Platform> Pool<P> {
     /// Waits for a whole pass of the manager, which then has seen every request so far.
     pub async fn catch_up(&self) {
         self.passes.ask(|| self.worker.ring()).await;
+    }
+
+    /// Has the manager make a pass soon.
+    pub(crate) fn wake(&self) {
+        self.worker.ring();
     }
 
     /// Tells the manager of a request.

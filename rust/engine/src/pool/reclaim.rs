@@ -2,10 +2,11 @@
 
 //! Where free pages come from: the system while the pool grows, and evictions afterwards.
 
-use super::{Manager, Pool};
+use super::{cached::Cached, Manager, Pool};
 use crate::device::{Device, Stat};
 use crate::page::{Flags, Frame, List, Page, Queue, Spare, State, Tally};
 use crate::platform::{Patience, Platform};
+use crate::policy::Policy;
 use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::task::yield_now;
 use crate::units::{Extent, Key, PageNo};
@@ -53,8 +54,12 @@ impl<P: Platform> Manager<P> {
             pages.push(frame.into());
         }
         // The last pages of the pool are used up before anything is evicted for the reserve.
-        if pages.is_empty() || free + pages.len() < wanted {
+        if free + pages.len() < wanted || pages.is_empty() && free < reserve / 2 {
             pages.append(self.evict(pool, short - pages.len(), true));
+        }
+        if free + pages.len() < wanted {
+            // All else is pinned or in use, so the few pages that other CPUs keep ready matter.
+            pages.append(pool.supply.withdraw(u64::MAX));
         }
         pool.supply.add(pages);
     }
@@ -87,6 +92,10 @@ impl<P: Platform> Manager<P> {
         // Pages in use are passed over, but not for ever.
         let mut patience = count.saturating_add(CHUNK).min(pool.frames.load(Relaxed));
         let mut last_resort = true;
+        let (policy, mut cached) = (
+            &mut self.retention.policy,
+            Cached::new(&self.queues, &self.members),
+        );
         while pages.len() < count {
             let victim = match self.parked_budget.checked_sub(1) {
                 Some(left) => {
@@ -94,7 +103,7 @@ impl<P: Platform> Manager<P> {
                     self.queues.oldest(Queue::Parked)
                 }
                 None if patience == 0 => None,
-                None => self.policy.victim(&self.queues),
+                None => policy.victim(&mut cached),
             };
             let Some(page) = victim else {
                 if !core::mem::take(&mut last_resort) {
@@ -104,10 +113,9 @@ impl<P: Platform> Manager<P> {
                 continue;
             };
             let (key, state) = (page.key(), page.state());
-            let (Some(member), Some(queue)) = (
-                self.members.get_mut(key.member()),
-                self.queues.queue_of(page),
-            ) else {
+            let (Some(member), Some(queue)) =
+                (self.members.get(key.member()), self.queues.queue_of(page))
+            else {
                 break;
             };
             let device = &*member.device;
@@ -115,7 +123,7 @@ impl<P: Platform> Manager<P> {
             if device.is_pinned(&section, key.page().extent()) {
                 self.queues.move_to(page, Queue::Pinned);
             } else if queue == Queue::Parked && state.frequency() != 0 {
-                self.queues.move_to(page, self.policy.readmit(page));
+                self.queues.move_to(page, policy.readmit(key));
             } else if state.is_precious() {
                 page.set_frequency(0);
                 self.queues.move_to(page, Queue::Parked);
@@ -131,15 +139,16 @@ impl<P: Platform> Manager<P> {
             ) {
                 if !state.valid().is_empty() {
                     device.count(&section, Stat::Evictions, 1);
-                    self.policy.evicted(key, queue, state);
                 }
                 if state.has(Flags::PREFETCHED) {
-                    member.predictor.wasted(key.page());
+                    member.predictor.wasted();
+                } else if !state.valid().is_empty() {
+                    policy.evicted(key, queue);
                 }
                 device.count_gone(&section, state);
                 pages.push(spare);
             } else {
-                self.queues.move_to(page, queue);
+                cached.pass_over(page, queue);
                 patience = patience.saturating_sub(1);
             }
         }
@@ -212,6 +221,12 @@ impl<P: Platform> Device<P> {
 }
 
 impl<P: Platform> Pool<P> {
+    /// About how many more pages it can take before it evicts any.
+    pub(crate) fn room(&self) -> u64 {
+        let unallocated = self.sizes().limit.saturating_sub(self.frames.load(Relaxed));
+        (unallocated + self.supply.free_pages()).saturating_sub(self.supply.reserve())
+    }
+
     /// Forgets the clean pages of `device` that nobody is using.
     pub(crate) async fn drop_clean(&self, device: &Device<P>, pinned_too: bool) {
         let which = if pinned_too {

@@ -1,62 +1,198 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Reading what will be asked for next.
+//!
+//! The manager shows a device's reads to its [`Predictor`], which passes guesses to the device's
+//! [`Fetcher`]. Each predictor keeps score of how often it would have been right, whether or not it
+//! was followed, and guesses only as far ahead as the odds stay good.
 
-use crate::{control::choice, error::Result, mem::Arc, platform::Platform};
-use crate::{units::PageNo, Access, Device};
-use core::marker::PhantomData;
+mod fetcher;
+mod markov;
+mod odds;
+mod sequential;
+mod table;
+
+pub(crate) use fetcher::Fetcher;
+
+use crate::{control::choice, error::Result, platform::Platform, Access, AccessKind, Device};
+use core::{cell::Cell, ops::Range};
+use {markov::Markov, sequential::Sequential};
+
+/// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
+/// the small queue of `s3fifo` until they are read.
+const REACH_SHARE: u64 = 16;
+/// The automatic cap on the tables of a pool's devices, in bytes for each page and at least.
+const TABLE_BYTES: (u64, u64) = (24, 1 << 20);
+/// The reads after a guess for which another one is thought likely.
+const EAGER_READS: u32 = 16;
+/// The plain hits after a miss that the predictors are shown, if they are not and if they are
+/// eager. A load that hits anyway has no use for them, and does not pay for them.
+const HITS_SHOWN: (u32, u32) = (4, 256);
+/// Wasted pages are forgiven at the rate of one for so many that are read.
+const FORGIVENESS: u64 = 32;
 
 choice! {
     /// The predictors in use.
     pub enum Mode {
         /// None.
         Off = "off",
+        /// Read-ahead for streams.
+        Sequential = "sequential",
+        /// The reads that followed last time.
+        Markov = "markov",
+        /// Both.
+        Both = "both",
     }
 }
 
+/// What the operator has chosen. Sizes are in pages.
+#[derive(Clone, Copy)]
+pub(crate) struct Settings {
+    pub(crate) mode: Mode,
+    pub(crate) readahead: u64,
+    /// A power of two.
+    pub(crate) chunk: u64,
+    /// In chunks; a power of two.
+    pub(crate) cluster: u64,
+    /// In chunks; zero is the extent that was read last time.
+    pub(crate) window: u64,
+    pub(crate) depth: u64,
+    /// In bytes; zero is automatic.
+    pub(crate) memory: u64,
+}
+
+impl Settings {
+    const DEFAULT: Self = Self {
+        mode: Mode::Both,
+        readahead: 128,
+        chunk: 1,
+        cluster: 4,
+        window: 0,
+        depth: 8,
+        memory: 0,
+    };
+}
+
+/// Takes the page numbers that a predictor expects to be read.
+trait Guess: FnMut(Range<u64>) {}
+impl<F: FnMut(Range<u64>)> Guess for F {}
+
 /// A device's predictors, under the manager lock.
-pub(crate) struct Predictor<P: Platform>(PhantomData<P>);
+pub(crate) struct Predictor<P: Platform> {
+    settings: Settings,
+    sequential: Sequential<P>,
+    markov: Markov<P>,
+    /// The most pages to guess ahead.
+    reach: u64,
+    automatic_memory: u64,
+    /// The plain hits that it will still look at.
+    attention: u32,
+    /// The reads for which it will still be eager.
+    eagerness: u32,
+    /// Guessed pages that were evicted unread, less those that were read, in parts of
+    /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
+    debt: Cell<u64>,
+}
 
 impl<P: Platform> Predictor<P> {
     pub(crate) fn new() -> Result<Self> {
-        Ok(Self(PhantomData))
+        Ok(Self {
+            settings: Settings::DEFAULT,
+            sequential: Sequential::new()?,
+            markov: Markov::new(),
+            reach: 0,
+            automatic_memory: TABLE_BYTES.1,
+            attention: 0,
+            eagerness: 0,
+            debt: Cell::new(0),
+        })
+    }
+
+    pub(crate) fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    pub(crate) fn configure(&mut self, settings: Settings) {
+        (self.settings, self.eagerness) = (settings, 0);
+        self.fit_table();
+    }
+
+    /// Adapts to a pool of `size` pages, which it shares with others to make `members`.
+    pub(crate) fn fit(&mut self, size: u64, members: u64) {
+        self.reach = size / REACH_SHARE;
+        self.automatic_memory = (size * TABLE_BYTES.0 / members.max(1)).max(TABLE_BYTES.1);
+        self.fit_table();
+    }
+
+    fn fit_table(&mut self) {
+        let bytes = match self.settings {
+            Settings {
+                mode: Mode::Off | Mode::Sequential,
+                ..
+            } => 0,
+            Settings { memory: 0, .. } => self.automatic_memory,
+            Settings { memory, .. } => memory,
+        };
+        self.markov.fit(&self.settings, bytes);
     }
 
     /// Learns of a request.
-    pub(crate) fn observe(&mut self, _device: &Device<P>, _access: &Access) {}
+    #[inline]
+    pub(crate) fn observe(&mut self, device: &Device<P>, access: &Access) {
+        let plain_hit = access.missed == 0 && access.prefetch_used == 0;
+        if (self.attention != 0 || !plain_hit) && access.kind == AccessKind::Read {
+            self.predict(device, access, plain_hit);
+        }
+    }
+
+    #[inline(never)]
+    fn predict(&mut self, device: &Device<P>, access: &Access, plain_hit: bool) {
+        self.eagerness = self.eagerness.saturating_sub(1);
+        if self.settings.mode == Mode::Off {
+            return;
+        }
+        let repaid = u64::from(access.prefetch_used) * FORGIVENESS + u64::from(access.pages);
+        self.debt.set(self.debt.get().saturating_sub(repaid));
+        let (solvent, mut guessed) = (self.debt.get() <= self.credit(), false);
+        let mut guess = |pages| guessed |= solvent && device.guess(pages);
+
+        let first = access.key.page().0;
+        let read = first..first + u64::from(access.pages);
+        if !access.streaming && self.settings.mode != Mode::Markov {
+            let reach = self.reach.min(self.settings.readahead);
+            self.sequential.observe(read.clone(), reach, &mut guess);
+        }
+        if !access.streaming && self.settings.mode != Mode::Sequential {
+            self.markov
+                .observe(read, &self.settings, self.reach, &mut guess);
+        }
+        if guessed {
+            self.eagerness = EAGER_READS;
+        }
+        self.attention = match (plain_hit, self.is_eager()) {
+            (true, _) => self.attention - 1,
+            (false, false) => HITS_SHOWN.0,
+            (false, true) => HITS_SHOWN.1,
+        };
+    }
+
+    /// The debt up to which it goes on guessing.
+    fn credit(&self) -> u64 {
+        self.reach * FORGIVENESS
+    }
 
     /// Learns that a prefetched page was evicted unused.
-    pub(crate) fn wasted(&mut self, _page: PageNo) {}
+    pub(crate) fn wasted(&self) {
+        self.debt
+            .set((self.debt.get() + FORGIVENESS).min(2 * self.credit()));
+    }
 
     /// Whether the next read miss is likely to lead to a prefetch.
     pub(crate) fn is_eager(&self) -> bool {
-        false
+        self.eagerness != 0
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        0
-    }
-}
-
-/// Loads a device's pages in the background.
-pub(crate) struct Fetcher<P: Platform>(PhantomData<P>);
-
-impl<P: Platform> Fetcher<P> {
-    pub(crate) fn new() -> Result<Self> {
-        Ok(Self(PhantomData))
-    }
-
-    pub(crate) fn start(_device: &Arc<P, Device<P>>) -> Result {
-        Ok(())
-    }
-
-    /// The cache takes pages again, after `passthrough` or an absence of the backing device.
-    pub(crate) fn reload_pins(&self) {}
-
-    /// Stops, and gives up the device's pins.
-    pub(crate) async fn close(&self, _device: &Device<P>) {}
-
-    pub(crate) fn footprint(&self) -> usize {
-        0
+        self.sequential.footprint() + self.markov.footprint()
     }
 }

@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The attributes of prefetch.
+
+use super::{choice, parse, Choice, Names, Out};
+use crate::error::{Kind, Result};
+use crate::units::{PageNo, PAGE_SIZE};
+use crate::{platform::Platform, prefetch::Settings, Device};
+
+const PAGE_BYTES: u64 = PAGE_SIZE as u64;
+const MIB: u64 = 1 << 20;
+
+choice! {
+    pub(super) enum Name {
+        Prefetch = "prefetch",
+        Readahead = "readahead_max",
+        Chunk = "markov_chunk",
+        Cluster = "markov_cluster",
+        Window = "markov_window",
+        Depth = "markov_depth",
+        Memory = "markov_memory",
+    }
+}
+
+impl Names for Name {
+    const READ_ONLY: &'static [Self] = &[];
+    const WRITE_ONLY: &'static [Self] = &[];
+}
+
+impl<P: Platform> Device<P> {
+    pub(super) async fn tune_prefetch(&self, change: impl FnOnce(&mut Settings)) {
+        let mut manager = self.pool.manager.lock().await;
+        if let Some(member) = manager.members.get_mut(self.key(PageNo(0)).member()) {
+            let mut settings = member.predictor.settings();
+            change(&mut settings);
+            member.predictor.configure(settings);
+            self.pool.wake();
+        }
+    }
+}
+
+pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
+    let manager = device.pool.manager.lock().await;
+    let member = manager.members.get(device.key(PageNo(0)).member());
+    let member = member.ok_or(Kind::NoDevice.because("the cache has been removed"))?;
+    let settings = member.predictor.settings();
+    let number = match name {
+        Name::Prefetch => return Ok(settings.mode.show(out)?),
+        Name::Readahead => settings.readahead * PAGE_BYTES,
+        Name::Chunk => settings.chunk * PAGE_BYTES,
+        Name::Cluster => settings.cluster,
+        Name::Window => settings.window,
+        Name::Depth => settings.depth,
+        Name::Memory => settings.memory,
+    };
+    Ok(writeln!(out, "{number}")?)
+}
+
+pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
+    match name {
+        Name::Prefetch => {
+            let mode = Choice::parse(text)?;
+            device.tune_prefetch(|settings| settings.mode = mode).await;
+        }
+        Name::Readahead => {
+            let bytes = parse::within(
+                parse::size(text)?,
+                PAGE_BYTES..=16 * MIB,
+                "read-ahead is 4K to 16M",
+            )?;
+            device
+                .tune_prefetch(|settings| settings.readahead = bytes / PAGE_BYTES)
+                .await;
+        }
+        Name::Chunk => {
+            let bytes = parse::power_of_two(
+                parse::size(text)?,
+                PAGE_BYTES..=2 * MIB,
+                "a chunk is 4K to 2M",
+            )?;
+            device
+                .tune_prefetch(|settings| settings.chunk = bytes / PAGE_BYTES)
+                .await;
+        }
+        Name::Cluster => {
+            let expected = "a cluster has 1 to 1024 chunks";
+            let chunks =
+                parse::power_of_two(parse::number(text, 1..=1024, expected)?, 1..=1024, expected)?;
+            device
+                .tune_prefetch(|settings| settings.cluster = chunks)
+                .await;
+        }
+        Name::Window => {
+            let chunks = parse::number(text, 0..=256, "a window has at most 256 chunks")?;
+            device
+                .tune_prefetch(|settings| settings.window = chunks)
+                .await;
+        }
+        Name::Depth => {
+            let depth = parse::number(text, 1..=64, "the depth is 1 to 64")?;
+            device
+                .tune_prefetch(|settings| settings.depth = depth)
+                .await;
+        }
+        Name::Memory => {
+            let bytes = match parse::size(text)? {
+                0 => 0,
+                bytes => parse::within(
+                    bytes,
+                    MIB / 16..=1024 * MIB,
+                    "the table's cap is 64K to 1G, or 0",
+                )?,
+            };
+            device
+                .tune_prefetch(|settings| settings.memory = bytes)
+                .await;
+        }
+    }
+    Ok(())
+}

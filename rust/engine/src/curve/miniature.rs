@@ -1,0 +1,156 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache of keys without data.
+
+use crate::page::{Queue, State};
+use crate::policy::{self, Pages, Policy};
+use crate::{error::Result, mem::Map, platform::Platform, units::Key, Access, AccessKind};
+use core::ops::Range;
+
+/// Each queue is a ring through its nodes' slots, which fit 16 bits.
+#[derive(Clone, Copy)]
+struct Node {
+    older: u16,
+    newer: u16,
+    queue: Queue,
+    frequency: u8,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Ring {
+    oldest: u16,
+    len: u16,
+}
+
+struct Keys<P: Platform> {
+    nodes: Map<P, Node>,
+    rings: [Ring; Queue::ALL.len() + 1],
+}
+
+impl<P: Platform> Keys<P> {
+    fn node(&mut self, slot: u16) -> Option<&mut Node> {
+        self.nodes.get_mut(slot.into())
+    }
+
+    fn link(&mut self, slot: u16, queue: Queue) -> Option<()> {
+        let ring = self.rings.get_mut(queue as usize)?;
+        if ring.len == 0 {
+            ring.oldest = slot;
+        }
+        ring.len = ring.len.wrapping_add(1);
+        let newer = ring.oldest;
+        self.node(slot)?.older = slot;
+        let older = core::mem::replace(&mut self.node(newer)?.older, slot);
+        self.node(older)?.newer = slot;
+        let node = self.node(slot)?;
+        (node.older, node.newer, node.queue) = (older, newer, queue);
+        Some(())
+    }
+
+    fn unlink(&mut self, slot: u16) -> Option<Queue> {
+        let node = *self.node(slot)?;
+        self.node(node.older)?.newer = node.newer;
+        self.node(node.newer)?.older = node.older;
+        let ring = self.rings.get_mut(node.queue as usize)?;
+        if ring.oldest == slot {
+            ring.oldest = node.newer;
+        }
+        ring.len = ring.len.wrapping_sub(1);
+        Some(node.queue)
+    }
+}
+
+impl<P: Platform> Pages for Keys<P> {
+    type Page = u16;
+
+    fn len(&self, queue: Queue) -> u64 {
+        let ring = self.rings.get(queue as usize);
+        ring.map_or(0, |ring| ring.len.into())
+    }
+
+    fn oldest(&self, queue: Queue) -> Option<u16> {
+        let ring = self.rings.get(queue as usize)?;
+        (ring.len != 0).then_some(ring.oldest)
+    }
+
+    fn key(&self, slot: u16) -> Key {
+        Key(self.nodes.get(slot.into()).map_or(0, |(key, _)| key))
+    }
+
+    fn frequency(&self, slot: u16) -> u8 {
+        let node = self.nodes.get(slot.into());
+        node.map_or(0, |(_, node)| node.frequency)
+    }
+
+    fn requeue(&mut self, slot: u16, queue: Queue, frequency: u8) {
+        self.unlink(slot);
+        self.link(slot, queue);
+        if let Some(node) = self.node(slot) {
+            node.frequency = frequency;
+        }
+    }
+
+    fn requeue_all(&mut self, keys: Range<u64>, queue: Queue) {
+        for key in keys {
+            if let Some((slot, node)) = self.nodes.find(key) {
+                self.requeue(slot as u16, queue, node.frequency);
+            }
+        }
+    }
+}
+
+pub(super) struct Miniature<P: Platform> {
+    keys: Keys<P>,
+    policy: policy::Any<P>,
+    pub(super) misses: u64,
+}
+
+impl<P: Platform> Miniature<P> {
+    pub(super) fn new(policy: policy::Settings, size: u64) -> Result<Self> {
+        let size = size.min(u16::MAX.into());
+        Ok(Self {
+            keys: Keys {
+                nodes: Map::new(size as usize),
+                rings: Default::default(),
+            },
+            policy: policy::Any::new(policy, size)?,
+            misses: 0,
+        })
+    }
+
+    #[inline]
+    pub(super) fn access(&mut self, key: Key, streaming: bool) {
+        let slot = self.keys.nodes.find(key.0).map(|(slot, _)| slot as u16);
+        if let Some(node) = slot.and_then(|slot| self.keys.node(slot)) {
+            node.frequency = node.frequency.wrapping_add(1).min(State::MAX_FREQUENCY);
+            let access = Access::new(AccessKind::Read, key, 1);
+            return self.policy.observe(&mut self.keys, &access);
+        }
+        self.misses = self.misses.wrapping_add(1);
+        if !streaming {
+            self.admit(key);
+        }
+    }
+
+    #[inline(never)]
+    fn admit(&mut self, key: Key) -> Option<()> {
+        if self.keys.nodes.is_full() {
+            let victim = self.policy.victim(&mut self.keys)?;
+            let queue = self.keys.unlink(victim)?;
+            self.policy.evicted(self.keys.key(victim), queue);
+            self.keys.nodes.remove(victim.into());
+        }
+        let node = Node {
+            older: 0,
+            newer: 0,
+            queue: self.policy.place(&self.keys, key),
+            frequency: 0,
+        };
+        let slot = self.keys.nodes.insert(key.0, node).ok()?;
+        self.keys.link(slot as u16, node.queue)
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.keys.nodes.footprint() + self.policy.footprint()
+    }
+}

@@ -1,0 +1,99 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Listing what is cached, and loading such a list again.
+
+use super::{Device, Motive, Rules, LOAD_PAGES};
+use crate::error::{Error, Kind, Result};
+use crate::sync::{Lock, Section};
+use crate::task::{yield_now, Lanes};
+use crate::units::{Extent, Key, PageNo};
+use crate::{page::Page, platform::Platform};
+use core::{ops::Range, pin::pin};
+
+/// Loads in flight.
+const LANES: usize = 16;
+/// A listing lets other work run after this many pages.
+const STRETCH: u64 = 4096;
+const FULL: Error = Kind::NoSpace.because("the pool is full");
+
+impl<P: Platform> Device<P> {
+    /// The first page of the tree among `keys`, with its key.
+    #[inline]
+    pub(crate) fn next_cached<'s>(
+        &'s self,
+        section: &'s Section<P>,
+        keys: Range<u64>,
+    ) -> Option<(u64, &'s Page)> {
+        let last = keys.end.checked_sub(1).filter(|last| *last >= keys.start)?;
+        match self.tree.get(section, keys.start) {
+            Some(page) => Some((keys.start, page)),
+            None if last == keys.start => None,
+            None => self.tree.first_in(section, keys.start, last),
+        }
+    }
+
+    /// The first run of pages from `page` on that hold data.
+    pub(crate) async fn next_extent(&self, page: PageNo) -> Option<Range<u64>> {
+        let mut keys = self.keys(Extent::between(page.extent().start(), u64::MAX));
+        let mut run: Option<Range<u64>> = None;
+        loop {
+            for _ in 0..STRETCH {
+                let section = Section::enter();
+                let Some((key, page)) = self.next_cached(&section, keys.clone()) else {
+                    return run;
+                };
+                keys.start = key + 1;
+                let (number, has_data) = (Key(key).page().0, !page.state().valid().is_empty());
+                match &mut run {
+                    Some(run) if has_data && run.end == number => run.end += 1,
+                    Some(_) => return run,
+                    None => run = has_data.then_some(number..number + 1),
+                }
+            }
+            yield_now().await;
+        }
+    }
+
+    /// Loads `ranges` of page numbers in their order, as far as that evicts nothing.
+    pub(crate) async fn warm(&self, mut ranges: impl Iterator<Item = Range<u64>>) -> Result {
+        if !self.gate.rules().has(Rules::KEEP_READS) {
+            return Err(Kind::Invalid.because("passthrough caches nothing"));
+        }
+        let outcome = &Lock::<P, Result>::new(Ok(()));
+        let load = |pages| async move {
+            let result = self.load(Extent::of_pages(pages), Motive::Order).await;
+            *outcome.lock() = match result {
+                Ok(0) => return,
+                Ok(_) => Err(FULL),
+                Err(_) => Err(Kind::Io.because("the backing device could not be read")),
+            };
+        };
+        let (mut range, mut room, mut full) = (0..0, self.pool.room(), false);
+        let next = || {
+            if full || outcome.lock().is_err() {
+                return None;
+            }
+            if range.is_empty() {
+                range = ranges.next()?;
+            }
+            // Requests take from the room too.
+            room = room.min(self.pool.room());
+            let (start, section) = (range.start, Section::enter());
+            while range.start < range.end.min(start + LOAD_PAGES) {
+                let absent = self
+                    .tree
+                    .get(&section, self.key(PageNo(range.start)).0)
+                    .is_none();
+                let Some(left) = room.checked_sub(absent.into()) else {
+                    full = true;
+                    break;
+                };
+                (room, range.start) = (left, range.start + 1);
+            }
+            Some(load(start..range.start))
+        };
+        pin!(Lanes::<P, _>::new(LANES)?).run(next).await;
+        let outcome = *outcome.lock();
+        outcome.and(if full { Err(FULL) } else { Ok(()) })
+    }
+}

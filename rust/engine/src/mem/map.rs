@@ -1,0 +1,162 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A hash map whose entries stay in their slots.
+
+use super::Vec;
+use crate::error::{Error, Result};
+use crate::{platform::Platform, units::hash};
+
+const NONE: u32 = u32::MAX;
+const FIRST_CAPACITY: usize = 16;
+
+#[derive(Clone, Copy)]
+struct Entry<T> {
+    key: u64,
+    /// The next slot of its bucket, or the next vacant one.
+    next: u32,
+    value: T,
+}
+
+/// A map from numbers to small values, which grows on demand up to a limit.
+///
+/// Slots are handed out from zero up, vacant ones first.
+pub struct Map<P: Platform, T> {
+    buckets: Vec<P, u32>,
+    entries: Vec<P, Entry<T>>,
+    vacant: u32,
+    len: usize,
+    limit: usize,
+}
+
+impl<P: Platform, T: Copy> Map<P, T> {
+    /// An empty map for at most `limit` entries. It allocates nothing yet.
+    pub fn new(limit: usize) -> Self {
+        Self {
+            buckets: Vec::new(),
+            entries: Vec::new(),
+            vacant: NONE,
+            len: 0,
+            limit: limit.min(NONE as usize),
+        }
+    }
+
+    /// The number of entries.
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// Whether it has reached its limit.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.len == self.limit
+    }
+
+    /// The bytes of its allocations.
+    pub fn footprint(&self) -> usize {
+        self.buckets.footprint() + self.entries.footprint()
+    }
+
+    #[inline]
+    fn bucket(&self, key: u64) -> usize {
+        ((hash(key) >> 32).wrapping_mul(self.buckets.len() as u64) >> 32) as usize
+    }
+
+    /// The slot and the value of `key`.
+    #[inline]
+    pub fn find(&self, key: u64) -> Option<(u32, &T)> {
+        let mut slot = *self.buckets.get(self.bucket(key))?;
+        loop {
+            let entry = self.entries.get(slot as usize)?;
+            if entry.key == key {
+                return Some((slot, &entry.value));
+            }
+            slot = entry.next;
+        }
+    }
+
+    /// The key and the value in `slot`.
+    #[inline]
+    pub fn get(&self, slot: u32) -> Option<(u64, &T)> {
+        let entry = self.entries.get(slot as usize)?;
+        Some((entry.key, &entry.value))
+    }
+
+    /// The value in `slot`.
+    #[inline]
+    pub fn get_mut(&mut self, slot: u32) -> Option<&mut T> {
+        Some(&mut self.entries.get_mut(slot as usize)?.value)
+    }
+
+    /// Adds `key`, which it does not have, and returns its slot.
+    #[inline]
+    pub fn insert(&mut self, key: u64, value: T) -> Result<u32> {
+        let entry = Entry {
+            key,
+            next: NONE,
+            value,
+        };
+        let mut slot = self.vacant;
+        match self.entries.get_mut(slot as usize) {
+            Some(vacant) => self.vacant = core::mem::replace(vacant, entry).next,
+            None => slot = self.append(entry)?,
+        }
+        self.link(slot);
+        self.len = self.len.wrapping_add(1);
+        Ok(slot)
+    }
+
+    /// Removes the entry in `slot`.
+    #[inline]
+    pub fn remove(&mut self, slot: u32) {
+        if self.unlink(slot).is_some() {
+            self.vacant = slot;
+            self.len = self.len.wrapping_sub(1);
+        }
+    }
+
+    #[inline]
+    fn link(&mut self, slot: u32) -> Option<()> {
+        let bucket = self.bucket(self.get(slot)?.0);
+        let next = core::mem::replace(self.buckets.get_mut(bucket)?, slot);
+        self.entries.get_mut(slot as usize)?.next = next;
+        Some(())
+    }
+
+    #[inline]
+    fn unlink(&mut self, slot: u32) -> Option<()> {
+        let Entry { key, next, .. } = *self.entries.get(slot as usize)?;
+        let bucket = self.bucket(key);
+        let mut link = self.buckets.get_mut(bucket)?;
+        while *link != slot {
+            let following = *link as usize;
+            link = &mut self.entries.get_mut(following)?.next;
+        }
+        *link = next;
+        self.entries.get_mut(slot as usize)?.next = self.vacant;
+        Some(())
+    }
+
+    /// Takes a new slot. None is vacant.
+    fn append(&mut self, entry: Entry<T>) -> Result<u32> {
+        if self.is_full() {
+            return Err(Error::NO_MEMORY);
+        }
+        if self.len == self.entries.capacity() {
+            let capacity = (self.len * 2).max(FIRST_CAPACITY).min(self.limit);
+            let mut entries = Vec::with_capacity(capacity)?;
+            self.entries.iter().try_for_each(|old| entries.push(*old))?;
+            (self.buckets, self.entries) = (Vec::filled(capacity, NONE)?, entries);
+            for slot in 0..self.len {
+                self.link(slot as u32);
+            }
+        }
+        self.entries.push(entry)?;
+        Ok(self.len as u32)
+    }
+}

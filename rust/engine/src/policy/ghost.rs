@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Remembers the keys of evicted pages, in two bytes each.
+//!
+//! A key hashes to a bucket, which is a little FIFO of fingerprints within one number. So a key
+//! is remembered for about, not exactly, as long as in one large FIFO, and one in 8,000 unknown
+//! keys is mistaken for a known one.
+
+use crate::units::{mix, Key};
+use crate::{error::Result, mem::Vec, platform::Platform};
+
+const WAYS: u64 = (u128::BITS / u16::BITS) as u64;
+/// The lowest bit of each fingerprint.
+const ONES: u128 = u128::MAX / u16::MAX as u128;
+/// A gibibyte, which the kernel can still allocate at once.
+const MAX_BUCKETS: u64 = 1 << 26;
+
+/// The newest fingerprint of a bucket is its lowest. Zero is none.
+pub(super) struct Ghost<P: Platform>(Vec<P, u128>);
+
+impl<P: Platform> Ghost<P> {
+    pub(super) fn new(keys: u64) -> Result<Self> {
+        Vec::filled(keys.div_ceil(WAYS).min(MAX_BUCKETS) as usize, 0).map(Self)
+    }
+
+    #[inline]
+    fn locate(&mut self, key: Key) -> Option<(&mut u128, u128)> {
+        let hash = mix(key.0);
+        let index = (hash >> 32).wrapping_mul(self.0.len() as u64) >> 32;
+        Some((self.0.get_mut(index as usize)?, (hash as u16).max(1).into()))
+    }
+
+    #[inline]
+    pub(super) fn add(&mut self, key: Key) {
+        if let Some((bucket, fingerprint)) = self.locate(key) {
+            *bucket = *bucket << u16::BITS | fingerprint;
+        }
+    }
+
+    /// Forgets `key`, and returns whether it was known.
+    #[inline]
+    pub(super) fn take(&mut self, key: Key) -> bool {
+        let Some((bucket, fingerprint)) = self.locate(key) else {
+            return false;
+        };
+        // Only a matching fingerprint turns zero, and so borrows into a top bit that was clear.
+        let difference = *bucket ^ fingerprint.wrapping_mul(ONES);
+        let matches = difference.wrapping_sub(ONES) & !difference & ONES << (u16::BITS - 1);
+        if matches != 0 {
+            let newer = (1 << (matches.trailing_zeros() - (u16::BITS - 1))) - 1;
+            *bucket = *bucket & newer | *bucket >> u16::BITS & !newer;
+        }
+        matches != 0
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+}

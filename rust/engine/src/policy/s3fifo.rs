@@ -1,0 +1,70 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! S3-FIFO (Yang et al., SOSP 2023).
+//!
+//! A new page waits in a small queue. It moves to the main queue if it is hit there, or if it comes
+//! back while the ghost still remembers it. In the main queue each hit buys one more round. Hits
+//! are counted in the page, so they cost the manager nothing.
+
+use super::{first_of, ghost::Ghost, Pages, Policy, MAX_SCAN};
+use crate::page::Queue::{self, Main, Small, Transient};
+use crate::{error::Result, platform::Platform, units::Key};
+
+/// The small queue has one in so many pages.
+const SMALL_SHARE: u64 = 10;
+/// The hits that take a page from the small queue to the main one.
+const PROMOTION: u8 = 2;
+
+pub(crate) struct S3Fifo<P: Platform> {
+    ghost: Ghost<P>,
+    /// Until the first eviction, what exceeds this length of the small queue fills the main one.
+    overflow_at: u64,
+}
+
+impl<P: Platform> S3Fifo<P> {
+    pub(super) fn new(size: u64) -> Result<Self> {
+        Ok(Self {
+            ghost: Ghost::new(size - size / SMALL_SHARE)?,
+            overflow_at: size / SMALL_SHARE,
+        })
+    }
+}
+
+impl<P: Platform> Policy for S3Fifo<P> {
+    #[inline]
+    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue {
+        match self.ghost.take(key) || pages.len(Small) >= self.overflow_at {
+            true => Main,
+            false => Small,
+        }
+    }
+
+    #[inline]
+    fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
+        self.overflow_at = u64::MAX;
+        let order = match pages.len(Small).wrapping_mul(SMALL_SHARE - 1) >= pages.len(Main) {
+            true => [Transient, Small, Main],
+            false => [Transient, Main, Small],
+        };
+        for _ in 0..MAX_SCAN {
+            let (page, queue) = first_of(pages, order)?;
+            match (queue, pages.frequency(page)) {
+                (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),
+                (_, PROMOTION..) => pages.requeue(page, Main, 0),
+                _ => return Some(page),
+            }
+        }
+        first_of(pages, order).map(|(page, _)| page)
+    }
+
+    #[inline]
+    fn evicted(&mut self, key: Key, from: Queue) {
+        if from != Main {
+            self.ghost.add(key);
+        }
+    }
+
+    fn footprint(&self) -> usize {
+        self.ghost.footprint()
+    }
+}

@@ -1,0 +1,147 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! CluMP, the clustered Markov chain of Jung, Lee and Jo.
+//!
+//! It goes beyond the paper in three ways. A successor is the extent that was read, not a fixed
+//! window. The successors of successors are followed too. And a prediction is followed only as far
+//! as its kind has lately been right.
+
+use super::odds::{Chance, Odds};
+use super::table::{Place, Row, Table};
+use super::{Guess, Settings};
+use crate::platform::Platform;
+use core::ops::Range;
+
+/// The least chance of being read next that an extent is fetched for.
+const WORTHWHILE: Chance = Chance::percent(20);
+/// Runs of right predictions have the same odds from this length on.
+const LONG_RUN: usize = 3;
+/// So have successors from this count on.
+const OFTEN: usize = 3;
+
+/// The kind of a prediction, as an index: by the run of right ones before it, by the count of its
+/// successor, and by whether that has a rival.
+#[inline]
+fn kind(run: usize, row: &Row) -> Option<usize> {
+    let [best, second, _] = row.0.map(|successor| successor.count() as usize);
+    let often = best.min(OFTEN).checked_sub(1)?;
+    Some((run.min(LONG_RUN) * OFTEN + often) * 2 + usize::from(2 * second >= best))
+}
+
+pub(super) struct Markov<P: Platform> {
+    table: Table<P>,
+    /// The chunk size, cluster size and cap that the table was made for.
+    shape: (u64, u64, u64),
+    /// The chunk of the last read, and its row.
+    last: Option<(u64, Place)>,
+    /// The predictions in a row that were right.
+    run: usize,
+    /// The predictions ahead that have been passed on as guesses.
+    guessed: u64,
+    odds: [Odds; (LONG_RUN + 1) * OFTEN * 2],
+}
+
+impl<P: Platform> Markov<P> {
+    pub(super) fn new() -> Self {
+        Self {
+            table: Table::new(0, 0),
+            shape: (0, 0, 0),
+            last: None,
+            run: 0,
+            guessed: 0,
+            odds: core::array::from_fn(|kind| {
+                let run = (kind / (OFTEN * 2)) as u16;
+                Odds::assuming(2 * run, 2 * run + 2)
+            }),
+        }
+    }
+
+    /// Starts afresh if the table does not suit `settings` and a cap of `bytes`.
+    pub(super) fn fit(&mut self, settings: &Settings, bytes: u64) {
+        let shape = (settings.chunk, settings.cluster, bytes);
+        if shape != self.shape {
+            self.table = Table::new(settings.cluster.trailing_zeros(), bytes);
+            (self.shape, self.last) = (shape, None);
+        }
+    }
+
+    /// Learns of a read, and guesses about `reach` pages at most.
+    #[inline]
+    pub(super) fn observe(
+        &mut self,
+        read: Range<u64>,
+        settings: &Settings,
+        reach: u64,
+        guess: &mut impl Guess,
+    ) {
+        let shift = settings.chunk.trailing_zeros();
+        let chunk = read.start >> shift;
+        match self.last {
+            Some((last, _)) if last == chunk => return,
+            Some((_, place)) => _ = self.learn(place, &read, shift),
+            None => {}
+        }
+        self.last = self.table.claim(chunk).map(|place| (chunk, place));
+        if let Some((_, place)) = self.last {
+            self.follow(place, settings, reach, guess);
+        }
+    }
+
+    /// Scores the prediction of the row at `place`, and counts `read` there.
+    #[inline]
+    fn learn(&mut self, place: Place, read: &Range<u64>, shift: u32) -> Option<()> {
+        let row = self.table.row(place)?;
+        let Row([best, ..]) = *row;
+        let (run, guessed) = (self.run, self.guessed);
+        (self.run, self.guessed) = (0, 0);
+        if let Some(odds) = kind(run, row).and_then(|kind| self.odds.get_mut(kind)) {
+            odds.attempt();
+            if best.pages().start >> shift == read.start >> shift {
+                odds.succeed();
+                (self.run, self.guessed) = ((run + 1).min(LONG_RUN), guessed.saturating_sub(1));
+            }
+        }
+        row.count(read, shift);
+        Some(())
+    }
+
+    /// Follows the best successors from the row at `place`.
+    #[inline]
+    fn follow(
+        &mut self,
+        mut place: Place,
+        settings: &Settings,
+        mut reach: u64,
+        guess: &mut impl Guess,
+    ) -> Option<()> {
+        let (shift, mut chance) = (settings.chunk.trailing_zeros(), Chance::CERTAIN);
+        for step in 0..settings.depth {
+            let row = *self.table.row(place)?;
+            chance = chance.and(
+                self.odds
+                    .get(kind(self.run + step as usize, &row)?)?
+                    .chance(),
+            );
+            if chance < WORTHWHILE || reach == 0 {
+                break;
+            }
+            let Row([best, ..]) = row;
+            let chunk = best.pages().start >> shift;
+            let pages = match settings.window {
+                0 => best.pages(),
+                window => chunk << shift..(chunk + window) << shift,
+            };
+            reach = reach.saturating_sub(pages.end - pages.start);
+            if step == self.guessed {
+                self.guessed += 1;
+                guess(pages);
+            }
+            place = self.table.find(chunk)?;
+        }
+        Some(())
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.table.footprint()
+    }
+}
