@@ -167,6 +167,7 @@ pub unsafe trait RawLock: Send + Sync {
 
 /// What a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)] // A plain tag lets the compiler fold a platform's decoding into the engine's match.
 pub enum Op {
     /// Read, at most [`MAX_TRANSFER_SECTORS`](crate::units::MAX_TRANSFER_SECTORS).
     Read,

@@ -199,24 +199,33 @@ impl Extent {
         Mask::span(bound(self.start), bound(self.end))
     }
 
-    /// Its sectors, if it is not empty and touches only one page.
+    /// The page, if it is exactly one.
     #[inline]
-    pub const fn within_one_page(self) -> Option<Mask> {
-        let from = self.start % PAGE_SECTORS;
-        match self.sectors().wrapping_sub(1) < PAGE_SECTORS - from {
-            true => Some(Mask::span(
-                from as u32,
-                from.wrapping_add(self.sectors()) as u32,
-            )),
+    pub const fn as_page(self) -> Option<PageNo> {
+        match self.start % PAGE_SECTORS == 0 && self.sectors() == PAGE_SECTORS {
+            true => Some(self.first_page()),
             false => None,
         }
+    }
+
+    /// The reverse of [`Extent::as_page`].
+    #[inline]
+    pub(crate) const fn of_whole_page(page: PageNo) -> Self {
+        let start = (page.0 % (MAX_SECTORS / PAGE_SECTORS)) * PAGE_SECTORS;
+        let end = start + PAGE_SECTORS;
+        Self { start, end }
     }
 
     /// Each page that it touches, with its sectors there.
     #[inline]
     pub fn masks(self) -> impl Iterator<Item = (PageNo, Mask)> {
-        self.pages()
-            .map(move |page| (PageNo(page), self.mask(PageNo(page))))
+        let last = self.pages().end.wrapping_sub(1);
+        let tail = self.mask(PageNo(last));
+        let mut next = self.mask(self.first_page());
+        self.pages().map(move |page| {
+            let mask = core::mem::replace(&mut next, Mask::ALL);
+            (PageNo(page), if page == last { tail } else { mask })
+        })
     }
 }
 
@@ -263,6 +272,9 @@ impl Mask {
     /// The bytes of the page that its first run of sectors takes.
     #[inline]
     pub const fn bytes(self) -> Range<usize> {
+        if self.0 == Self::ALL.0 {
+            return 0..PAGE_SIZE;
+        }
         let from = self.0.trailing_zeros();
         let sectors = (self.0 as u32).wrapping_shr(from).trailing_ones();
         from as usize * SECTOR_SIZE..(from + sectors) as usize * SECTOR_SIZE

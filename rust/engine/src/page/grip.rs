@@ -37,25 +37,32 @@ pub struct Reader<'s, P: Platform> {
 impl<'s, P: Platform> Reader<'s, P> {
     /// Takes `sectors` of the page `key` for a hit. It gives way to a writer of any sector, which
     /// could otherwise wait for ever for the readers to leave.
-    #[inline]
+    #[inline(always)]
     pub fn whole(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
-        Self::new(page, key, sectors, Mask::ALL).filter(|reader| reader.sectors == sectors)
+        let ready = |state: State| state.hidden().is_empty() && state.valid().covers(sectors);
+        Self::new(page, key, ready, |_| sectors)
     }
 
     /// Takes those of `sectors` that are valid. If it fails, look again.
     pub fn partial(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
-        Self::new(page, key, sectors, sectors)
+        let ready = |state: State| state.hidden().and(sectors).is_empty();
+        Self::new(page, key, ready, |state| sectors.and(state.valid()))
     }
 
-    #[inline]
-    fn new(page: &'s Page, key: Key, sectors: Mask, unhidden: Mask) -> Option<Self> {
-        let free = |state: State| state.has(Flags::LIVE) && state.hidden().and(unhidden).is_empty();
+    #[inline(always)]
+    fn new(
+        page: &'s Page,
+        key: Key,
+        ready: impl Fn(State) -> bool,
+        sectors: impl FnOnce(State) -> Mask,
+    ) -> Option<Self> {
+        let free = |state: State| state.has(Flags::LIVE) && ready(state);
         let (state, _) = page
             .try_update(|state| free(state).then(|| state.with_reader()))
             .ok()?;
         let reader = Self {
             page,
-            sectors: sectors.and(state.valid()),
+            sectors: sectors(state),
             _section: PhantomData,
         };
         (page.key() == key).then_some(reader)
@@ -99,7 +106,7 @@ pub struct Writer<'s, P: Platform> {
 
 impl<'s, P: Platform> Writer<'s, P> {
     /// Takes `sectors` of the page `key`, unless the tier may have a copy.
-    #[inline]
+    #[inline(always)]
     pub fn new(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
         let free = |state: State| {
             state.has(Flags::LIVE)
@@ -289,18 +296,18 @@ impl Default for Stash {
 }
 
 impl Stash {
-    /// Takes all of `grips`, or none. If `proceed` then agrees, passes each to `each`, in order.
-    /// Only for the stash of the CPU on which the calling section runs.
-    #[inline]
-    pub(crate) fn with<T>(
+    /// Takes all of `grips`, or none. If `proceed` then gives a value, passes that and each to
+    /// `each`, in order. Only for the stash of the CPU on which the calling section runs.
+    #[inline(always)]
+    pub(crate) fn with<T, V>(
         &self,
         grips: impl Iterator<Item = Option<T>>,
-        proceed: impl FnOnce(&[T]) -> bool,
-        mut each: impl FnMut(T),
-    ) -> bool {
+        proceed: impl FnOnce(&[T]) -> Option<V>,
+        mut each: impl FnMut(&mut V, T),
+    ) -> Option<V> {
         const { assert!(size_of::<T>() <= size_of::<Slot>() && align_of::<T>() <= align_of::<Slot>()) };
         if self.busy.load(Relaxed) {
-            return false;
+            return None;
         }
         self.busy.store(true, Relaxed);
         let (slots, mut len, mut complete) = (self.slots.get().cast::<T>(), 0, true);
@@ -314,15 +321,15 @@ impl Stash {
             len += 1;
         }
         // SAFETY: The first `len` slots have just been written.
-        let proceeds = complete && proceed(unsafe { core::slice::from_raw_parts(slots, len) });
-        for index in 0..len {
-            // SAFETY: As above, and each is read once.
-            let grip = unsafe { slots.add(index).read() };
-            if proceeds {
-                each(grip);
-            }
+        let held = unsafe { core::slice::from_raw_parts(slots, len) };
+        let mut value = if complete { proceed(held) } else { None };
+        // SAFETY: As above, and each is read once.
+        let grips = (0..len).map(|index| unsafe { slots.add(index).read() });
+        match &mut value {
+            Some(value) => grips.for_each(|grip| each(value, grip)),
+            None => grips.for_each(drop),
         }
         self.busy.store(false, Relaxed);
-        proceeds
+        value
     }
 }

@@ -87,7 +87,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
     }
 
     /// The item with `key`.
-    #[inline]
+    #[inline(always)]
     pub fn get<'s>(&'s self, _: &'s Section<P>, key: u64) -> Option<&'s T> {
         let mut entry = self.root.get();
         while let Some(node) = entry.node() {

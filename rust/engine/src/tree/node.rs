@@ -13,6 +13,8 @@ const DIGIT_MASK: u64 = DIGITS as u64 - 1;
 /// The slots of a sparse node, which fills one cache line.
 pub(super) const SPARSE_SLOTS: usize = 5;
 
+const NO_DIGIT: u8 = u8::MAX;
+
 const SPARSE: usize = 1;
 const FULL: usize = 2;
 const TAG: usize = SPARSE | FULL;
@@ -114,11 +116,9 @@ pub(super) struct Header {
     span: u64,
     /// The next dead node that waits to be freed.
     pub(super) next_dead: Slot,
-    /// A sparse node's digit for each slot in use. A slot keeps its digit for good, so a reader
-    /// never takes one digit's entry for another's. Published by `used`.
+    /// A sparse node's digit for each slot, or `NO_DIGIT`. A slot keeps its digit for good, so a
+    /// reader never takes one digit's entry for another's. Stores release and loads acquire.
     digits: [AtomicU8; SPARSE_SLOTS],
-    /// A sparse node's slots that have a digit. Stores release and loads acquire.
-    used: AtomicU8,
     /// The slots that are not empty; at least two once the node is in the tree. Under the lock.
     children: AtomicU8,
     pub(super) lock: BitLock,
@@ -148,8 +148,7 @@ impl<'a> Node<'a> {
             header.write(Header {
                 span: key & !below(shift) | u64::from(shift),
                 next_dead: Slot::empty(),
-                digits: core::array::from_fn(|_| AtomicU8::new(0)),
-                used: AtomicU8::new(0),
+                digits: core::array::from_fn(|_| AtomicU8::new(NO_DIGIT)),
                 children: AtomicU8::new(0),
                 lock: BitLock::new(),
             });
@@ -233,16 +232,13 @@ impl<'a> Node<'a> {
         if self.is_full_size() {
             return self.slots().get(usize::from(digit));
         }
-        let header = self.header();
-        let used = usize::from(header.used.load(Ordering::Acquire));
-        let is_it = |(candidate, _): &(&AtomicU8, _)| candidate.load(Ordering::Relaxed) == digit;
-        let found = header
-            .digits
-            .iter()
-            .zip(self.slots())
-            .take(used)
-            .find(is_it);
-        found.map(|(_, slot)| slot)
+        self.sparse_slot(digit).map(|(_, slot)| slot)
+    }
+
+    #[inline]
+    fn sparse_slot(self, digit: u8) -> Option<(&'a AtomicU8, &'a Slot)> {
+        let mut slots = self.header().digits.iter().zip(self.slots());
+        slots.find(|(candidate, _)| candidate.load(Ordering::Acquire) == digit)
     }
 
     #[inline]
@@ -256,10 +252,8 @@ impl<'a> Node<'a> {
         let mut digits = match self.is_full_size() {
             true => u64::MAX,
             false => (header.digits.iter())
-                .take(usize::from(header.used.load(Ordering::Acquire)))
-                .fold(0, |set, digit| {
-                    set | 1u64.wrapping_shl(digit.load(Ordering::Relaxed).into())
-                }),
+                .filter_map(|digit| 1u64.checked_shl(digit.load(Ordering::Acquire).into()))
+                .fold(0, |set, digit| set | digit),
         } & u64::MAX.wrapping_shl(from.into());
         core::iter::from_fn(move || {
             let digit = (digits != 0).then(|| digits.trailing_zeros() as u8)?;
@@ -278,18 +272,13 @@ impl<'a> Node<'a> {
     /// has not published it yet.
     #[inline]
     pub(super) fn add(self, digit: u8, child: Entry<'_>) -> bool {
-        let header = self.header();
         if let Some(slot) = self.slot(digit) {
             slot.set(child);
-        } else {
-            let used = header.used.load(Ordering::Relaxed);
-            let Some((place, slot)) = header.digits.iter().zip(self.slots()).nth(used.into())
-            else {
-                return false;
-            };
-            place.store(digit, Ordering::Relaxed);
+        } else if let Some((place, slot)) = self.sparse_slot(NO_DIGIT) {
             slot.set(child);
-            header.used.store(used.wrapping_add(1), Ordering::Release);
+            place.store(digit, Ordering::Release);
+        } else {
+            return false;
         }
         self.count(1);
         true
