@@ -40,15 +40,16 @@ const blk_features_t RCACHE_FEAT_STABLE_WRITES = BLK_FEAT_STABLE_WRITES;
 
 /* Scheduling */
 
+/* Not rcu_read_lock_sched(), in which lockdep forbids what only PREEMPT_RT would. */
 notrace unsigned int rcache_section_enter(void)
 {
-	rcu_read_lock_sched();
+	preempt_disable();
 	return smp_processor_id();
 }
 
 notrace void rcache_section_leave(void)
 {
-	rcu_read_unlock_sched();
+	preempt_enable();
 }
 
 unsigned int rcache_nr_cpu_ids(void)
