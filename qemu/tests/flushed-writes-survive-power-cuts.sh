@@ -64,7 +64,7 @@ with_write_cache_off() {
 	testkit exercise "${load[@]}" --requests 100
 }
 
-modprobe -a loop dm-log-writes
+modprobe dm-log-writes
 requests=$(scaled 400 8000)
 cut_power writeback in_mode writeback $((requests * 3))
 cut_power "eager destage" while_destaging "$requests"

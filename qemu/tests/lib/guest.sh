@@ -83,7 +83,7 @@ blank() {
 disk_stat() {
 	local -A column=([reads]=0 [read_sectors]=2 [writes]=4 [written_sectors]=6 [discards]=11 [flushes]=15)
 	local fields
-	read -ra fields <"/sys/class/block/$(basename "$(realpath "$1")")/stat"
+	read -ra fields <"/sys/dev/block/$(stat -Lc %Hr:%Lr "$1")/stat"
 	echo "${fields[${column[$2]}]}"
 }
 
@@ -106,7 +106,6 @@ mapped() {
 		dmsetup reload "$1" --table "$table"
 		dmsetup resume --nolockfs "$1"
 	else
-		modprobe dm-mod
 		dmsetup create "$1" --table "$table"
 	fi
 }
