@@ -64,8 +64,11 @@ read_at() {
 	dd if="$1" iflag=direct,skip_bytes,count_bytes skip="$2" count="$3" bs="${4:-$3}" status=none
 }
 
-# write_at DEVICE OFFSET FILE [REQUEST]: direct writes, with no flush.
-write_at() { dd if="$3" of="$1" oflag=direct,seek_bytes conv=notrunc seek="$2" bs="${4:-1M}" status=none; }
+# write_at DEVICE OFFSET FILE [REQUEST]: direct writes, with no flush. REQUEST
+# must divide the file's size, because dd syncs after a short block.
+write_at() {
+	dd if="$3" of="$1" oflag=direct,seek_bytes conv=notrunc seek="$2" bs="${4:-$(stat -c %s "$3")}" status=none
+}
 
 # holds DEVICE OFFSET FILE: whether the device has the file's bytes there.
 holds() { read_at "$1" "$2" "$(stat -c %s "$3")" 1M | cmp - "$3"; }
