@@ -11,9 +11,7 @@ use anyhow::Result;
 
 use crate::error::fail;
 use crate::host;
-use crate::size::Range;
-
-const SECTOR: u64 = 512;
+use crate::size::{Range, SECTOR};
 
 /// A disk or a partition.
 #[derive(Clone, Debug, PartialEq)]
@@ -29,7 +27,8 @@ impl Block {
 
     /// The device with a kernel name, such as `vda1`.
     pub fn named(name: &str) -> Option<Self> {
-        Self::at(host::path("/sys/class/block").join(name))
+        let is_name = !name.is_empty() && !name.contains('/') && !name.starts_with('.');
+        is_name.then(|| Self::at(host::path("/sys/class/block").join(name)))?
     }
 
     pub fn numbered(number: u64) -> Option<Self> {

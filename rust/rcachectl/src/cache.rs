@@ -59,14 +59,11 @@ fn write(path: &Path, value: &str) -> Result<(), Failure> {
                 .hint("nothing is lost; run the command again to finish");
         }
         let logged = host::read(host::path(CONTROL).join("last_error")).unwrap_or_default();
-        Failure::os(
-            if logged.is_empty() {
-                host::reason(&error)
-            } else {
-                logged
-            },
-            errno,
-        )
+        // The line starts with the attribute's name.
+        match logged.split_once(": ") {
+            Some((_, cause)) => Failure::os(cause, errno),
+            None => Failure::os(host::reason(&error), errno),
+        }
     })
 }
 

@@ -12,6 +12,7 @@ mod error;
 mod fabric;
 mod host;
 mod hot_list;
+mod mirror_log;
 mod output;
 mod progress;
 mod settings;

@@ -10,6 +10,7 @@ use serde::Serialize;
 
 use crate::host;
 
+pub const SECTOR: u64 = 512;
 /// Bytes in a cache page.
 pub const PAGE: u64 = 4096;
 pub const MIB: u64 = 1 << 20;

@@ -33,7 +33,7 @@ pub struct CacheSpec {
 pub enum Recover {
     Refuse,
     Replay,
-    /// Replay, though the disk's identity has changed.
+    /// Replay, though the log is damaged or may not match the disk.
     Force,
     Discard,
 }
@@ -41,6 +41,11 @@ pub enum Recover {
 impl CacheSpec {
     pub fn setting(&self, key: &str) -> Option<&Setting> {
         self.settings.iter().find(|setting| setting.key == key)
+    }
+
+    /// Such a cache is likely one of a pair, on a shared disk.
+    pub fn has_remote_mirror(&self) -> bool {
+        matches!(self.mirror, Some(Endpoint::Server(_)))
     }
 
     /// The settings that [`Self::create`] leaves to its caller.
@@ -88,7 +93,7 @@ impl CacheSpec {
             result = explain_overwrite(result, log)
                 .hint_on(
                     libc::EUCLEAN,
-                    format!("give --recover to replay them; {inspect}"),
+                    format!("replay it with create --recover, or takeover; {inspect}"),
                 )
                 .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"));
         }

@@ -66,6 +66,12 @@ pub fn is_locked(file: &File) -> bool {
     flock(file, libc::LOCK_SH | libc::LOCK_NB).is_err()
 }
 
+/// Drops a file's clean pages from the page cache.
+pub fn forget_cached(file: &File) {
+    // SAFETY: The call takes no pointers.
+    unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+}
+
 /// Has the kernel read a disk's partition table again.
 pub fn reread_partitions(disk: &File) -> io::Result<()> {
     const BLKRRPART: u32 = 0x125f;

@@ -29,7 +29,7 @@ pub struct Args {
     save: bool,
     #[command(flatten)]
     config: ConfigPath,
-    /// Replay the mirror's log first; with =force, even if the disk's identity has changed
+    /// Replay the mirror's log first; with =force, even if it is damaged or may not match the disk
     #[arg(long, requires = "mirror", value_name = "force", value_parser = ["force"])]
     #[arg(num_args = 0..=1, require_equals = true, hide_possible_values = true)]
     recover: Option<Option<String>>,
@@ -162,6 +162,10 @@ fn refuse_to_skip_log(spec: &CacheSpec) -> Result<()> {
 
 /// Finds whatever would stop the cache from being saved, before anything is made.
 fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
+    if spec.has_remote_mirror() {
+        fail!("a cache that is mirrored to a server must not take a shared disk at boot";
+            "leave out --save, and write its table with auto = false");
+    }
     let config = Config::load(&path.path)?;
     config.check(None)?;
     *spec = save::with_stable_paths(spec)?;

@@ -2,6 +2,8 @@
 
 //! `rcachectl mirror`
 
+use std::path::Path;
+
 use anyhow::{Context, Result};
 
 use crate::cache::Cache;
@@ -9,6 +11,9 @@ use crate::config::Config;
 use crate::endpoint::{disconnect, Endpoint};
 use crate::error::{fail, warn};
 use crate::fabric::client::Credentials;
+use crate::mirror_log::Log;
+use crate::output;
+use crate::size::human;
 
 /// Log dirty data to a partner's RAM or a local device
 #[derive(clap::Subcommand)]
@@ -31,6 +36,17 @@ pub enum Command {
     ///
     /// This is your promise that nobody will replay the lost log: it would overwrite newer data.
     Release { cache: String },
+    /// Show what a log holds
+    ///
+    /// Nothing is written. A log that is in use changes while it is read, and may seem damaged.
+    Inspect {
+        /// A block device, an image of one, or the address of an export of this machine
+        #[arg(value_name = "DEVICE|ADDRESS")]
+        log: Endpoint,
+        /// Print JSON, with sizes in bytes
+        #[arg(long)]
+        json: bool,
+    },
 }
 
 impl Command {
@@ -53,6 +69,7 @@ impl Command {
                 }
                 Ok(())
             }
+            Self::Inspect { log, json } => inspect(&log, json),
             Self::Release { cache } => {
                 let cache = Cache::find(&cache)?;
                 let released = cache.write_draining("mirror_release", "1");
@@ -60,6 +77,62 @@ impl Command {
             }
         }
     }
+}
+
+fn inspect(endpoint: &Endpoint, json: bool) -> Result<()> {
+    let path = match endpoint {
+        Endpoint::Device(path) => path.clone(),
+        Endpoint::Server(address) if Path::new(address.host()).is_file() => address.host().into(),
+        Endpoint::Server(address) => match endpoint.present()? {
+            Some(block) => block.node(),
+            None => fail!("{address} is neither served nor connected here";
+                "run this command on that server"),
+        },
+    };
+    let Some(log) = Log::read(&path)? else {
+        fail!("{} holds no log", path.display(); "a log in RAM is gone once its machine restarts");
+    };
+    if json {
+        return output::json(&log);
+    }
+    let state = match log {
+        Log { damaged: true, .. } => "damaged: acknowledged writes after these are lost",
+        Log {
+            needs_recovery: true,
+            ..
+        } => "holds writes that its disk may lack",
+        Log { closed: true, .. } => "closed, with nothing to replay",
+        _ => "open, with nothing to replay",
+    };
+    output::table([
+        format!(
+            "Log\t{}, version {}, generation {}",
+            path.display(),
+            log.version,
+            log.generation
+        ),
+        format!("State\t{state}"),
+        format!(
+            "Disk\t{}, {}",
+            log.backing_identity,
+            human(log.backing_bytes)
+        ),
+        format!(
+            "Fencing\t{}",
+            if log.reserved { "reservation" } else { "none" }
+        ),
+        format!(
+            "Used\t{} of {}",
+            human(log.used_bytes),
+            human(log.capacity_bytes)
+        ),
+        format!(
+            "Writes\t{}, with {} of data",
+            log.writes,
+            human(log.write_bytes)
+        ),
+        format!("Clears\t{}", log.clears),
+    ])
 }
 
 pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Result<()> {

@@ -9,6 +9,7 @@ use crate::error::fail;
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, Export, ExportSpec};
+use crate::mirror_log::Log;
 use crate::output;
 use crate::size::{human, Size};
 
@@ -35,6 +36,9 @@ pub struct Args {
     /// End the export and free its RAM
     #[arg(long, conflicts_with_all = ["size", "allow", "allow_any_host", "list", "Credentials"])]
     stop: bool,
+    /// Stop even if the export holds a mirror's writes that have not been replayed
+    #[arg(long, requires = "stop")]
+    force: bool,
     /// List the exports, or the one at --listen, with their local devices
     #[arg(long, conflicts_with_all = ["size", "allow", "allow_any_host", "Credentials"])]
     list: bool,
@@ -70,7 +74,7 @@ impl Args {
         match self.listen {
             None => list(&Export::all(), self.json),
             Some(listen) if self.list => list(&[find(&listen)?], self.json),
-            Some(listen) if self.stop => stop(find(&listen)?),
+            Some(listen) if self.stop => stop(find(&listen)?, self.force),
             Some(listen) => {
                 let spec = ExportSpec {
                     listen,
@@ -112,10 +116,15 @@ pub fn serve(spec: &ExportSpec) -> Result<()> {
     Ok(())
 }
 
-pub fn stop(export: Export) -> Result<()> {
+pub fn stop(export: Export, force: bool) -> Result<()> {
     let block = export.block()?;
     if let Some(user) = block.users().first() {
         fail!("{user}"; "release it first");
+    }
+    if !force && Log::read(&block.node()).is_ok_and(|log| log.is_some_and(|log| log.needs_recovery))
+    {
+        fail!("{} holds a mirror's writes that have not been replayed", export.socket;
+            "detach the mirror on its owner, or run rcachectl takeover; --force drops them");
     }
     export.destroy()
 }

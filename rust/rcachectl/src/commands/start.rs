@@ -45,7 +45,14 @@ impl Args {
             Item::Export(export) => serve_memory::serve(export),
             Item::Cache(entry) => {
                 if self.only != Some(Part::Tiers) {
-                    start_device(name, &entry.spec)?;
+                    // Replaying would take a shared disk from a live partner; that is `takeover`.
+                    let shared = entry.spec.has_remote_mirror() && !config.entry(name)?.auto;
+                    let recover = if shared {
+                        Recover::Refuse
+                    } else {
+                        Recover::Replay
+                    };
+                    start_device(name, &entry.spec, recover)?;
                 }
                 if self.only != Some(Part::Device) {
                     add_tiers(&Cache::find(name)?, entry)?;
@@ -84,9 +91,9 @@ fn all_errors(results: Vec<Result<()>>) -> Result<()> {
     }
 }
 
-fn start_device(name: &str, spec: &CacheSpec) -> Result<()> {
+fn start_device(name: &str, spec: &CacheSpec, recover: Recover) -> Result<()> {
     let Some(cache) = Cache::named(name) else {
-        let cache = spec.create(Recover::Replay)?;
+        let cache = spec.create(recover)?;
         // A tunable that is out of range must not keep the disk from being mounted.
         spec.tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));

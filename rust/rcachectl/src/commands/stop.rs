@@ -34,9 +34,8 @@ impl Args {
         let config = Config::load(&self.config.path)?;
         for_each_entry(&config, &self.names, |name, item| match item {
             Item::Cache(_) => stop_cache(name),
-            Item::Export(spec) => {
-                Export::at(spec.listen.resolve()?).map_or(Ok(()), serve_memory::stop)
-            }
+            Item::Export(spec) => Export::at(spec.listen.resolve()?)
+                .map_or(Ok(()), |export| serve_memory::stop(export, false)),
         })
     }
 }

@@ -30,6 +30,9 @@ pub struct Args {
     /// State that the old owner is powered off. Needed if the disk has no reservations
     #[arg(long)]
     peer_is_down: bool,
+    /// Replay what can be read of a damaged log, or one that may be older than the disk
+    #[arg(long, conflicts_with = "discard_log")]
+    force: bool,
     /// Replay nothing and empty the log. Its writes are lost, unless the log is stale
     #[arg(long)]
     discard_log: bool,
@@ -51,14 +54,20 @@ impl Args {
             .push(Setting::new("mode", "writethrough")?);
 
         let export = self.log.present()?.and_then(|log| Export::of(&log));
+        if export.is_none() && !self.peer_is_down {
+            warn(format!(
+                "{} cannot be withdrawn; make sure that the old owner cannot reach it",
+                self.log
+            ));
+        }
         let offered = export.as_ref().filter(|export| export.is_offered());
         // A mistyped command must not cost a live owner its mirror.
         replaying.prepare()?;
         export.iter().try_for_each(Export::withdraw)?;
-        let recover = if self.discard_log {
-            Recover::Discard
-        } else {
-            Recover::Replay
+        let recover = match (self.discard_log, self.force) {
+            (true, _) => Recover::Discard,
+            (_, true) => Recover::Force,
+            _ => Recover::Replay,
         };
         let cache = replaying.create(recover).map_err(|error| {
             offered
@@ -95,10 +104,10 @@ fn explain(mut error: anyhow::Error) -> anyhow::Error {
             libc::EOPNOTSUPP,
             "this disk cannot fence the old owner; power that off, then give --peer-is-down",
         );
-        failure.set_hint_on(
-            libc::ESTALE,
-            "the disk is newer than this log; if its last owner is down, give --discard-log",
-        );
+        let choose = "see rcachectl mirror inspect; then --discard-log is recover=discard, \
+            and --force is recover=force";
+        failure.set_hint_on(libc::ESTALE, choose);
+        failure.set_hint_on(libc::EUCLEAN, choose);
     }
     error
 }

@@ -3,15 +3,18 @@
 //! `rcachectl udev`, which the udev rules run for each block device.
 
 use std::env;
+use std::fs::File;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::Config;
+use crate::host;
 
-/// Print udev properties for a device that is, or is to be, behind a cache
+/// Print udev properties for a cache, or a device that is, or is to be, behind a cache
 #[derive(clap::Args)]
 pub struct Args {
     /// The device's kernel name
@@ -21,6 +24,13 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> Result<()> {
         let block = Block::named(&self.device).context("no such device")?;
+        if let Some(cache) = Cache::named(&self.device) {
+            // A cache opens only a moment after its `add` event, the one event that LVM heeds.
+            host::poll(Duration::from_secs(5), || {
+                File::open(host::path(block.node())).ok()
+            });
+            println!("RCACHE_BACKING={}", cache.read("backing")?);
+        }
         let config = Config::installed();
 
         // The links of this event do not exist yet, so they are compared by name.

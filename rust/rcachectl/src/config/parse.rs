@@ -178,6 +178,9 @@ impl Parser<'_> {
     }
 
     fn cache(&mut self, name: &str, at: usize, id: u32, table: &DeTable) {
+        let says_auto = table
+            .keys()
+            .any(|key| normalize_key(key.get_ref()) == "auto");
         self.table(name, at, table, |fields| {
             fields.require(&["backing"]);
             fields.require(&["size", "pool"]);
@@ -194,11 +197,17 @@ impl Parser<'_> {
                 credentials: fields.credentials(),
                 backing: backing.unwrap_or_default(),
             };
+            // Starting takes the disk from whoever has it.
+            if spec.has_remote_mirror() && !says_auto {
+                let message = "with a mirror on a server, say auto = false, \
+                    or auto = true if no other machine can reach the disk";
+                fields.problems.push((at, message.into()));
+            }
             Some(Item::Cache(CacheEntry {
                 tiers: fields.list("tiers", str::parse),
                 warm: fields.get("warm", boolean).unwrap_or(true),
                 network: fields.get("network", boolean).unwrap_or(false)
-                    || matches!(spec.mirror, Some(Endpoint::Server(_))),
+                    || spec.has_remote_mirror(),
                 spec,
             }))
         });

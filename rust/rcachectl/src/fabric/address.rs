@@ -30,6 +30,10 @@ pub struct Socket {
 }
 
 impl Address {
+    pub fn host(&self) -> &str {
+        &self.host
+    }
+
     pub fn resolve(&self) -> Result<Socket> {
         let found = (self.host.as_str(), self.port).to_socket_addrs();
         match found.ok().and_then(|mut all| all.next()) {

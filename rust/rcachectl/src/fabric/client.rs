@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde_json::json;
+use uuid::Uuid;
 
 use super::address::Socket;
 use super::{read_secret, NQN_PREFIX};
@@ -100,13 +101,13 @@ impl Connection {
         if let Some(key) = server_key {
             port["dhchap_ctrl_key"] = key.into();
         }
-        let mut this_host =
-            json!({"hostnqn": own_nqn, "subsystems": [{"nqn": nqn, "ports": [port]}]});
-        let own_id = host::read(host::path("/etc/nvme/hostid")).ok();
-        for (name, value) in [("hostid", own_id), ("dhchap_key", own_key)] {
-            if let Some(value) = value {
-                this_host[name] = value.into();
-            }
+        let mut this_host = json!({
+            "hostnqn": own_nqn,
+            "hostid": host_id(&own_nqn),
+            "subsystems": [{"nqn": nqn, "ports": [port]}],
+        });
+        if let Some(key) = own_key {
+            this_host["dhchap_key"] = key.into();
         }
         // On a command line, every user could see the secrets.
         let (args, config) = (
@@ -148,6 +149,15 @@ impl Connection {
             .map(drop)
             .with_context(|| format!("cannot disconnect from {}", self.socket))
     }
+}
+
+/// nvme-cli needs this in a configuration, even where `/etc/nvme/hostid` is missing.
+fn host_id(own_nqn: &str) -> String {
+    let derived = || match own_nqn.split_once(":uuid:") {
+        Some((_, uuid)) => uuid.to_owned(),
+        None => Uuid::new_v5(&Uuid::NAMESPACE_OID, own_nqn.as_bytes()).to_string(),
+    };
+    host::read(host::path("/etc/nvme/hostid")).unwrap_or_else(|_| derived())
 }
 
 /// Asks a server for the name of its export. It tells only the hosts that it admits.

@@ -110,6 +110,11 @@ fn a_mistake_is_named_with_its_line() {
             "line 5: backing: /dev/disk/by-uuid/1234 will name",
         ),
         (
+            "/dev/disk/by-id/nvme-log",
+            "192.0.2.9",
+            "line 4: with a mirror on a server, say auto = false",
+        ),
+        (
             "version = 1",
             "version = 2",
             "line 2: this rcachectl reads only version 1",

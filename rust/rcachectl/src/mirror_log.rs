@@ -1,0 +1,101 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a mirror's log holds, as the engine's own reader finds it.
+
+use std::fs::File;
+use std::io::{BufReader, Read, Seek, SeekFrom};
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use rcache_engine::mirror::format::{BadSuperblock, Superblock, VERSION};
+use rcache_engine::mirror::scan::{Scanner, Summary};
+use rcache_host::crc32c;
+use serde::Serialize;
+
+use crate::error::fail;
+use crate::size::{MIB, PAGE, SECTOR};
+use crate::{host, sys};
+
+/// The field names are the keys of `mirror inspect --json`.
+#[derive(Serialize)]
+pub struct Log {
+    pub version: u32,
+    /// In hexadecimal.
+    pub generation: String,
+    pub backing_identity: String,
+    pub backing_bytes: u64,
+    /// The owner detached with everything on the backing device.
+    pub closed: bool,
+    /// The owner held a persistent reservation.
+    pub reserved: bool,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub writes: u64,
+    pub write_bytes: u64,
+    /// Discards and write-zeroes.
+    pub clears: u64,
+    /// Acknowledged records after these are lost.
+    pub damaged: bool,
+    pub needs_recovery: bool,
+}
+
+impl Log {
+    /// Reads a device or an image of one. It may hold no log.
+    pub fn read(path: &Path) -> Result<Option<Self>> {
+        let name = path.display();
+        let file = File::open(host::path(path)).map_err(|e| host::failure("open", path, &e))?;
+        // The owner writes past the page cache.
+        sys::forget_cached(&file);
+        let mut head = Vec::new();
+        let read = (&file)
+            .take(Superblock::COPIES * PAGE)
+            .read_to_end(&mut head);
+        read.map_err(|error| host::failure("read", path, &error))?;
+        let superblock = match Superblock::newest(head.chunks(PAGE as usize), crc32c) {
+            Ok(superblock) => superblock,
+            Err(BadSuperblock::NoLog) => return Ok(None),
+            Err(BadSuperblock::Damaged) => {
+                fail!("both superblocks of the log on {name} are damaged";
+                "its writes cannot be replayed; check the file system on its disk")
+            }
+            Err(BadSuperblock::Version(version)) => {
+                fail!("the log on {name} has version {version}";
+                "this rcachectl reads version {VERSION}; use a newer one")
+            }
+        };
+        let summary =
+            scan(file, &superblock).with_context(|| format!("cannot read all of {name}"))?;
+        let identity = String::from_utf8_lossy(&superblock.identity);
+        Ok(Some(Self {
+            version: VERSION,
+            generation: format!("{:016x}", superblock.generation),
+            backing_identity: identity.trim_end_matches('\0').escape_debug().to_string(),
+            backing_bytes: superblock.backing_sectors.saturating_mul(SECTOR),
+            closed: superblock.closed,
+            reserved: superblock.reserved,
+            capacity_bytes: superblock.ring_sectors * SECTOR,
+            used_bytes: (summary.end - superblock.tail) * SECTOR,
+            writes: summary.writes,
+            write_bytes: summary.write_sectors * SECTOR,
+            clears: summary.clears,
+            damaged: summary.damaged,
+            needs_recovery: summary.needs_recovery(),
+        }))
+    }
+}
+
+fn scan(file: File, superblock: &Superblock) -> Result<Summary> {
+    let mut reader = BufReader::with_capacity(MIB as usize, file);
+    let mut scanner = Scanner::new(superblock, crc32c);
+    let (mut sector, mut next) = ([0; SECTOR as usize], None);
+    while let Some(position) = scanner.wanted() {
+        let at = superblock.sector_of(position);
+        if next != Some(at) {
+            reader.seek(SeekFrom::Start(at * SECTOR))?;
+        }
+        reader.read_exact(&mut sector)?;
+        next = Some(at + 1);
+        scanner.feed(&sector);
+    }
+    Ok(scanner.summary())
+}
