@@ -96,6 +96,8 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
                             break;
                         }
                         lane.set(None);
+                        // Its end may have made more work available.
+                        exhausted = false;
                     }
                     match (!exhausted).then(&mut next).flatten() {
                         Some(future) => lane.set(Some(future)),
