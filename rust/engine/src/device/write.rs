@@ -190,11 +190,13 @@ impl<P: Platform> Device<P> {
     }
 
     /// Lets go of sectors that the disk has been told to change. After a failure the disk may hold
-    /// anything there, so clean copies go all the same; dirty ones stay, and will overwrite it.
+    /// anything there, so clean copies go all the same. Dirty ones stay, and will overwrite it. So do
+    /// those of a settling page, which are dirty again if the disk has lost its cache.
     fn forget(&self, claim: Claim<'_, P>, result: IoResult) -> IoResult {
         let (extent, absent) = (claim.extent(), claim.absent());
         claim.release(|_, held, state| match result {
             Ok(()) => state.emptied(held),
+            Err(_) if state.has(Flags::SETTLING) => state,
             Err(_) => state.emptied(held.without(state.dirty())),
         });
         if absent != extent.page_count() {
