@@ -5,10 +5,10 @@
 //! # Contexts
 //!
 //! [`Device::try_serve`] and the first poll of [`Device::serve`] may run where sleeping is
-//! forbidden. On those paths the engine allocates only with [`Patience::None`], frees only what it
-//! allocated that way, and reaches anything else through a future. A future of the platform that
-//! has to sleep and is polled there wakes its task and returns `Pending`. All other polls may
-//! sleep. Nothing in the engine runs in an interrupt, except that wakers may be called from one.
+//! forbidden. On those paths the engine allocates only with [`Patience::None`], and reaches
+//! anything else that sleeps through a future. A future of the platform that has to sleep and is
+//! polled there wakes its task and returns `Pending`. All other polls may sleep. Nothing in the
+//! engine runs in an interrupt, except that wakers may be called from one.
 //!
 //! [`Device::try_serve`]: crate::Device::try_serve
 //! [`Device::serve`]: crate::Device::serve
@@ -41,7 +41,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// Allocates `layout`, whose size is not zero. Never starts I/O.
     fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>>;
 
-    /// Frees an allocation.
+    /// Frees an allocation, without sleeping: a request may be the last owner of anything.
     ///
     /// # Safety
     ///
@@ -55,7 +55,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// initialises. It gives up rather than wake the OOM killer.
     fn alloc_page(patience: Patience) -> Option<NonNull<Page>>;
 
-    /// Frees a page.
+    /// Frees a page, without sleeping.
     ///
     /// # Safety
     ///
