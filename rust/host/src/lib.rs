@@ -2,6 +2,7 @@
 
 //! Platforms on which the engine runs in user space.
 //!
+//! - [`sim`] is deterministic, injects faults and checks the rules of the kernel. It is for tests.
 //! - [`lean`] moves no data and takes no time. It is for replaying traces.
 
 #![warn(missing_docs)]
@@ -11,6 +12,7 @@ pub mod executor;
 pub mod lean;
 pub mod memory;
 pub mod ram;
+pub mod sim;
 
 mod request;
 

@@ -1,0 +1,191 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A deterministic world of machines and drives, on one thread.
+//!
+//! Every choice comes from the thread's `fastrand` generator: which task runs, on which CPU, how
+//! long I/O takes and what fails. A task may also be preempted wherever the kernel could do that,
+//! by running others on top of its stack. Breaking a rule of [`Platform`] panics.
+
+mod context;
+mod disk;
+mod drive;
+mod heap;
+mod medium;
+mod node;
+mod reservations;
+
+pub use context::undisturbed;
+pub use disk::SimDisk;
+pub use drive::{Drive, Link, Spec};
+pub use medium::{Medium, Sector};
+pub use node::{Node, Task};
+
+use crate::{executor, memory, Request};
+use context::{Section, SpinLock};
+use rcache_engine::platform::{Level, Patience, Platform};
+use rcache_engine::units::{Nanos, MILLISECOND};
+use rcache_engine::{page::Page, Device, IoResult, Result};
+use std::future::{poll_fn, Future};
+use std::{alloc::Layout, fmt, pin::pin, ptr::NonNull, sync::LazyLock};
+
+/// The machines that can reach a drive.
+pub const HOSTS: usize = 2;
+
+/// The platform. Its objects belong to the thread and the [`run`] that made them.
+pub struct Sim;
+
+/// Runs `scenario` in a new world. Machines that are still up at the end are crashed.
+pub fn run(seed: u64, scenario: impl Future<Output = ()>) {
+    fastrand::seed(seed);
+    context::reset();
+    node::reset();
+    drive::reset();
+    let root = async {
+        scenario.await;
+        node::crash_all();
+    };
+    executor::block_on(root, context::step);
+    heap::sweep();
+}
+
+/// Serves `request` as the driver does, with the first poll where sleeping is forbidden.
+pub async fn serve(device: &Device<Sim>, request: &Request) -> IoResult {
+    let (mut serving, mut first) = (pin!(crate::serve(device, request)), true);
+    poll_fn(|task| match std::mem::take(&mut first) {
+        true => context::atomically(|| serving.as_mut().poll(task)),
+        false => serving.as_mut().poll(task),
+    })
+    .await
+}
+
+/// True with the given probability.
+pub fn chance(probability: f64) -> bool {
+    probability > 0.0 && fastrand::f64() < probability
+}
+
+/// A number up to `most`, with each order of magnitude about as likely as any other.
+pub fn up_to(most: u64) -> u64 {
+    fastrand::u64(..=most >> fastrand::u32(..=most.max(1).ilog2().min(12)))
+}
+
+/// Prints a line of the history, if `TRACE` is set in the environment.
+pub fn trace(line: fmt::Arguments<'_>) {
+    static ENABLED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("TRACE").is_some());
+    if *ENABLED {
+        let seconds = executor::now() as f64 / 1e9;
+        eprintln!("{seconds:12.6} {:?}: {line}", Node::current());
+    }
+}
+
+// SAFETY: There is one thread, which does not switch tasks within a section, so no other section
+// can be running.
+unsafe impl Platform for Sim {
+    type Lock = SpinLock;
+    type Section = Section;
+    type Grace = Nanos;
+    type Thread = node::Thread;
+    type Disk = SimDisk;
+    type Request = Request;
+
+    fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
+        heap::alloc(layout, patience)
+    }
+
+    unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
+        // SAFETY: By the caller's promise.
+        unsafe { heap::free(ptr, layout) }
+    }
+
+    fn footprint(layout: Layout) -> usize {
+        memory::footprint(layout)
+    }
+
+    fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
+        heap::alloc_page(patience)
+    }
+
+    unsafe fn free_page(page: NonNull<Page>) {
+        // SAFETY: By the caller's promise.
+        unsafe { heap::free_page(page) }
+    }
+
+    #[inline]
+    unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
+        // SAFETY: By the caller's promise.
+        unsafe { memory::page_data(page) }
+    }
+
+    /// Each machine has 64 MiB to spare.
+    fn can_spare(pages: u64) -> bool {
+        pages <= 1 << 14
+    }
+
+    #[inline]
+    fn enter() -> Section {
+        Section::enter()
+    }
+
+    #[inline]
+    fn cpu(_: &Section) -> usize {
+        context::cpu()
+    }
+
+    fn cpus() -> usize {
+        context::cpus()
+    }
+
+    fn spin() {
+        panic!("a busy wait for something that is in no section");
+    }
+
+    fn start_grace() -> Nanos {
+        executor::now() + up_to(30 * MILLISECOND)
+    }
+
+    fn grace_passed(grace: Nanos) -> bool {
+        executor::now() >= grace
+    }
+
+    async fn synchronize() {
+        context::sleepable("waiting for a grace period").await;
+        executor::sleep(up_to(MILLISECOND)).await;
+    }
+
+    #[inline]
+    fn now() -> Nanos {
+        executor::now()
+    }
+
+    fn sleep_until(deadline: Nanos) -> impl Future<Output = ()> + Send {
+        executor::sleep_until(deadline)
+    }
+
+    fn thread(
+        name: fmt::Arguments<'_>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<node::Thread> {
+        node::Thread::start(&name.to_string(), Box::pin(task))
+    }
+
+    fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {
+        node::spawn_work(Box::pin(task))
+    }
+
+    fn open(path: &str) -> Result<SimDisk> {
+        SimDisk::open(path)
+    }
+
+    fn crc32c(crc: u32, data: &[u8]) -> u32 {
+        crate::crc32c(crc, data)
+    }
+
+    fn random() -> u64 {
+        fastrand::u64(..)
+    }
+
+    fn log(level: Level, line: fmt::Arguments<'_>) {
+        // Formatting is part of what is tested.
+        let line = line.to_string();
+        trace(format_args!("{level:?}: {line}"));
+    }
+}

@@ -1,0 +1,6 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tests of the engine on the host. They share one binary, so that it is compiled once.
+
+mod seeds;
+mod simulation;

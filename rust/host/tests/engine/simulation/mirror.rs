@@ -1,0 +1,273 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Owners that crash or freeze, mirrors that fail, and the recoveries between: guarantees 3 and 6.
+
+use super::client::Workload;
+use super::model::{tick, Promise};
+use super::operator::{self, any_options, pace};
+use super::volume::{any_spec, backing_drive, Progress, Volume};
+use super::{in_time, single::read_back};
+use crate::seeds::pick;
+use rcache_engine::mirror::format::Superblock;
+use rcache_engine::task::before;
+use rcache_engine::units::*;
+use rcache_engine::{Kind, Result};
+use rcache_host::control::{self, Cache};
+use rcache_host::sim::{chance, trace, up_to, Drive, Link, Node, Sim, SimDisk, Spec, Task, HOSTS};
+use rcache_host::{crc32c, executor};
+use std::rc::Rc;
+
+/// The drives that the hosts share.
+#[derive(Clone, Copy)]
+struct Cluster {
+    backing: Drive,
+    log: Drive,
+    /// The log is a drive of the one host, not the memory of a partner.
+    local: bool,
+}
+
+/// A machine that has the cache.
+struct Owner {
+    node: Node,
+    volume: Rc<Volume>,
+    load: Task<()>,
+    /// If the log's device has come back empty: the generation that it had.
+    wiped: Option<Option<u64>>,
+}
+
+/// What the next owner has to know.
+#[derive(Clone, Copy, Debug, Default)]
+struct Legacy {
+    /// The operator has promised not to replay the log.
+    disowned: bool,
+    /// The owner went down before it could make up for the loss of its log.
+    log_lost: bool,
+}
+
+pub async fn scenario() {
+    let cluster = Cluster {
+        backing: backing_drive(Spec {
+            reservations: chance(0.6),
+            ..any_spec(2)
+        }),
+        log: Drive::new(any_spec(9)),
+        local: chance(0.3),
+    };
+    let (node, cache) = cluster.recover(0, Legacy::default()).await;
+    let mut owner = cluster.start(node, cache);
+    for _ in 0..fastrand::u32(..3) {
+        cluster.disturb(&mut owner).await;
+        owner = match cluster.backing.spec().reservations && !cluster.local && chance(0.4) {
+            true => cluster.depose(owner).await,
+            false => cluster.outlive(owner).await,
+        };
+    }
+    cluster.disturb(&mut owner).await;
+    cluster.retire(owner).await;
+}
+
+impl Cluster {
+    fn generation(self) -> Option<u64> {
+        let mut pages = [[0; SECTOR_SIZE]; 2];
+        self.log.medium(|medium| {
+            let copies = medium.current().iter().step_by(PAGE_SECTORS as usize);
+            (copies.zip(&mut pages)).for_each(|(copy, page)| copy.copy_to(page));
+        });
+        let superblock = Superblock::newest(pages.iter().map(|page| &page[..]), crc32c);
+        Some(superblock.ok()?.generation)
+    }
+
+    fn start(self, node: Node, cache: Cache<Sim>) -> Owner {
+        self.backing.medium(|medium| medium.flush());
+        let mut volume = Volume::new(self.backing, &Rc::new(Progress::default()));
+        (volume.log, volume.cache) = (Some(self.log), Some(cache).into());
+        let (volume, mut workload) = (Rc::new(volume), Workload::any());
+        workload.requests /= 2;
+        if chance(0.08) {
+            // Enough to go round the log.
+            (workload.reads, workload.large, workload.requests) = (0.1, 0.5, 60);
+        }
+        let shared = volume.clone();
+        let load = node.spawn(async move { operator::work(&shared, workload).await });
+        Owner {
+            node,
+            volume,
+            load,
+            wiped: None,
+        }
+    }
+
+    /// Lets the owner work for a while, with anything but itself failing.
+    async fn disturb(self, owner: &mut Owner) {
+        let (host, rate) = (owner.node.host(), pick(&[0.0, 0.3, 0.8]));
+        for _ in 0..fastrand::u32(1..10) {
+            if owner.load.is_done() && chance(0.5) {
+                break;
+            }
+            pace(&owner.volume.progress, 25).await;
+            match fastrand::u32(..12) {
+                _ if !chance(rate) => {}
+                0 => owner.node.set_shortage(pick(&[0.0, 0.02, 0.5])),
+                1 => {
+                    owner.volume.may_fail.set(true);
+                    let link = pick(&[Link::Flaky(0.05), Link::Flaky(0.5), Link::Cut]);
+                    self.backing.set_link(host, link);
+                }
+                2 => self.backing.set_link(host, Link::Up),
+                3 if !self.local => {
+                    trace(format_args!("the partner restarts empty"));
+                    owner.wiped = Some(self.generation().or(owner.wiped.flatten()));
+                    self.log.medium(|medium| medium.wipe());
+                }
+                4 => self.log.set_link(host, Link::Hung),
+                5 => self.log.set_link(host, Link::Cut),
+                6 => self
+                    .log
+                    .set_link(host, pick(&[Link::Flaky(0.1), Link::Slow(8 * SECOND)])),
+                _ => self.log.set_link(host, Link::Up),
+            }
+        }
+    }
+
+    fn legacy(self, owner: &Owner) -> Legacy {
+        let logging = !["none", "degraded"].contains(&&*owner.volume.show("mirror_state"));
+        let renewed = |old| self.generation().is_some_and(|new| Some(new) != old);
+        Legacy {
+            disowned: owner.volume.released.get() && !logging,
+            log_lost: logging && owner.wiped.is_some_and(|old| !renewed(old)),
+        }
+    }
+
+    fn heal(self, host: usize) {
+        self.backing.set_link(host, Link::Up);
+        self.log.set_link(host, Link::Up);
+    }
+
+    /// Crashes the owner, and recovers on the same host or the other.
+    async fn outlive(self, owner: Owner) -> Owner {
+        let (legacy, host) = (self.legacy(&owner), owner.node.host());
+        owner.node.crash();
+        let mut survived = Promise::Written;
+        if chance(0.5) {
+            self.cut_power();
+            survived = Promise::Durable;
+        }
+        let next = if self.local {
+            host
+        } else {
+            fastrand::usize(..HOSTS)
+        };
+        let (node, cache) = self.recover(next, legacy).await;
+        self.backing.medium(|medium| {
+            let (model, sectors) = (owner.volume.model.borrow(), medium.current().iter());
+            model.check_survivors((!legacy.log_lost).then_some(survived), sectors.enumerate());
+        });
+        self.start(node, cache)
+    }
+
+    fn cut_power(self) {
+        trace(format_args!("the power is cut"));
+        self.backing.medium(|medium| medium.cut_power());
+        self.log.medium(|medium| medium.cut_power());
+    }
+
+    /// Takes over from an owner that is only frozen, and then lets it wake.
+    async fn depose(self, old: Owner) -> Owner {
+        let (legacy, host) = (self.legacy(&old), old.node.host());
+        old.node.freeze();
+        self.log.set_link(host, Link::Cut);
+        let (node, cache) = self.recover((host + 1) % HOSTS, legacy).await;
+        let inherited = self.backing.medium(|medium| medium.current().to_vec());
+        let new = self.start(node, cache);
+
+        self.backing.bar(host, true);
+        self.backing.set_link(host, Link::Up);
+        old.volume.may_fail.set(true);
+        old.volume.deposed.set(true);
+        old.node.set_shortage(0.0);
+        old.node.thaw();
+        in_time("the old owner's load", old.load.join()).await;
+        // Whatever it has acknowledged, before or after, must have been taken over.
+        let survived = (!legacy.log_lost).then_some(Promise::Written);
+        (old.volume.model.borrow()).check_survivors(survived, inherited.iter().enumerate());
+        self.remove(&old).await;
+        self.backing.bar(host, false);
+        new
+    }
+
+    /// Creates the cache on `host`, after any number of attempts that fail or crash.
+    async fn recover(self, host: usize, legacy: Legacy) -> (Node, Cache<Sim>) {
+        trace(format_args!("host {host} recovers: {legacy:?}"));
+        let mut how = if legacy.disowned { "discard" } else { "1" };
+        loop {
+            let (node, troubled) = (Node::boot(host), chance(0.15));
+            self.heal(host);
+            match fastrand::u32(..3) {
+                _ if !troubled => {}
+                0 => node.set_shortage(0.002),
+                _ => pick(&[self.backing, self.log]).set_link(host, Link::Flaky(0.1)),
+            }
+            let deadline = chance(0.2).then(|| executor::now() + up_to(100 * MILLISECOND));
+            let creation = node.spawn(self.create(how));
+            let outcome = in_time("recovery", before::<Sim, _>(deadline, creation.join())).await;
+            trace(format_args!(
+                "{:?}",
+                outcome.as_ref().map(|it| it.as_ref().err())
+            ));
+            match outcome {
+                Some(Ok(cache)) => {
+                    self.heal(host);
+                    node.set_shortage(0.0);
+                    return (node, cache);
+                }
+                Some(Err(error)) => match error.kind {
+                    Kind::Io | Kind::NoMemory if troubled => {}
+                    Kind::Stale | Kind::Unclean if legacy.log_lost => how = "discard",
+                    _ => panic!("recovery is refused: {error}"),
+                },
+                None => {}
+            }
+            node.crash();
+        }
+    }
+
+    async fn create(self, recover: &str) -> Result<Cache<Sim>> {
+        let (log, sync) = (self.log.path(), pick(&["write", "flush"]));
+        let options = any_options();
+        let options =
+            format!("size=1M mirror={log} mirror_sync={sync} recover={recover} {options}");
+        control::create(SimDisk::open(&self.backing.path())?, &options).await
+    }
+
+    async fn remove(self, owner: &Owner) {
+        let cache = owner.volume.cache.take().expect("an open cache");
+        in_time("removal", owner.node.spawn(control::remove(cache)).join()).await;
+        executor::sleep(10 * SECOND).await;
+        owner.node.assert_no_leak();
+    }
+
+    /// With all faults over, the mirror comes back by itself and removal leaves a whole disk.
+    async fn retire(self, owner: Owner) {
+        let volume = &owner.volume;
+        self.heal(owner.node.host());
+        owner.node.set_shortage(0.0);
+        in_time("the load", owner.load.join()).await;
+        executor::sleep(20 * SECOND).await;
+        volume.may_fail.set(false);
+        assert_eq!(volume.show("state"), "ok");
+        // A disk that was taken from another host stays reserved, in case that one wakes.
+        let frees = self.local && volume.show("mirror_state") == "active";
+        in_time(
+            "reading",
+            owner.node.spawn(read_back(volume.clone())).join(),
+        )
+        .await;
+        self.remove(&owner).await;
+        volume.model.borrow_mut().secure(tick(), Promise::Durable);
+        volume.audit();
+        assert!(
+            !frees || self.backing.reservation().is_none(),
+            "the disk stays reserved"
+        );
+    }
+}
