@@ -92,7 +92,8 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// Whether every section that was running at [`Platform::start_grace`] has ended.
     fn grace_passed(grace: Self::Grace) -> bool;
 
-    /// Waits, promptly, until every section that is running now has ended. It may block its thread.
+    /// Waits, promptly, until every section that is running now has ended. It blocks its thread for
+    /// that, so a control operation is never cancelled here.
     fn synchronize() -> impl Future<Output = ()> + Send;
 
     /// The time on a monotonic clock.

@@ -59,7 +59,7 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
         Self(AtomicPtr::new(old), PhantomData)
     }
 
-    /// Drops a cell whose value may still have readers. Cancelling it leaks the value.
+    /// Drops a cell whose value may still have readers.
     fn retire(self) -> impl core::future::Future<Output = ()> {
         let old = core::mem::ManuallyDrop::new(self);
         async move {
