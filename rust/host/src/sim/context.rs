@@ -164,6 +164,11 @@ pub(super) fn might_sleep(what: &str) {
     });
 }
 
+/// Keeps the running task where it is while others run.
+pub(super) fn block() {
+    CONTEXT.with(Context::preempt);
+}
+
 /// Leaves a request's first poll, as a future of the platform does before it sleeps.
 pub(super) async fn sleepable(what: &str) {
     poll_fn(|task| {

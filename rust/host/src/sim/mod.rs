@@ -148,7 +148,7 @@ unsafe impl Platform for Sim {
 
     async fn synchronize() {
         context::sleepable("waiting for a grace period").await;
-        executor::sleep(up_to(MILLISECOND)).await;
+        context::block();
     }
 
     #[inline]
