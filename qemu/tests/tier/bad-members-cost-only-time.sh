@@ -1,0 +1,30 @@
+# shellcheck shell=bash
+# Under checked I/O, a member returns errors, drops writes and changes data. It
+# is taken out each time, and comes back by itself.
+# needs: FULL
+. "$TESTS/lib/guest.sh"
+. "$TESTS/tier/lib/tier.sh"
+
+behave() {
+	dmsetup reload one --table "0 $(blockdev --getsz /dev/mapper/one) $1"
+	dmsetup resume --nolockfs one
+}
+
+stamp /dev/vda 4m 4
+create backing=/dev/vda size=1M mode=writeback
+add_members 8 one
+start_readers
+tier_serves
+for fault in error 'flakey /dev/vdb 0 0 3600 1 drop_writes' 'flakey /dev/vdb 0 0 3600 5 corrupt_bio_byte 777 r 1 0'; do
+	errors=$(counter tier_errors)
+	behave "$fault"
+	eventually is stats/tier_errors -gt "$errors"
+	load_advances
+	behave 'linear /dev/vdb 0'
+	tier_serves
+done
+stop_readers
+assert "$(tier_total errors)" = "$(counter tier_errors)"
+assert "$(counter io_errors)" = 0
+remove
+testkit verify /dev/vda journal
