@@ -1,0 +1,59 @@
+# shellcheck shell=bash
+# Usage: postgres.sh nvme 1 MIB
+# pgbench's random SELECTs on a table that is larger than the guest's memory.
+# shellcheck source=qemu/bench/tiers/lib.sh
+. /opt/rcache/bin/lib.sh
+
+PATH=$(echo /usr/lib/postgresql/*/bin):$PATH
+export PGDATA=/mnt/db/data PGHOST=/tmp PGDATABASE=postgres
+
+postgres_user() { env -C /tmp setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+
+# delay MS: sets the latency of /dev/mapper/disk.
+delay() {
+	dmsetup reload disk --table "0 $(blockdev --getsz /dev/vda) delay /dev/vda 0 $1"
+	dmsetup resume --nolockfs disk
+}
+
+# select_for SECONDS CLIENTS: prints transactions per second.
+select_for() { postgres_user pgbench -S -n -M prepared -T "$1" -c "$2" | awk '$1 == "tps" {print $3}'; }
+
+connect "$1" "$2"
+DISK_MS=$(((DISK_US + 500) / 1000))
+modprobe dm-delay
+dmsetup create disk --table "0 $(blockdev --getsz /dev/vda) linear /dev/vda 0"
+delay $DISK_MS
+report_disk /dev/mapper/disk
+delay 0
+
+echo "backing=/dev/mapper/disk size=32M" >/sys/kernel/rcache/create
+echo 32M >$RCACHE/size_floor
+mkfs.ext4 -q -E lazy_itable_init=0 /dev/rcache0
+mkdir -p /mnt/db
+mount -o noatime /dev/rcache0 /mnt/db
+chmod 1777 /tmp /dev/shm /mnt/db
+postgres_user initdb --no-sync --auth trust >/dev/null
+postgres_user pg_ctl start -s -t 600 -l /tmp/postgres.log -o '-k /tmp -c shared_buffers=16MB -c autovacuum=off'
+# A low fill factor gives a large table whose rows are quickly made.
+postgres_user pgbench -i -q -s 3 -F 10 2>/tmp/pgbench.log || { cat /tmp/pgbench.log >&2; exit 1; }
+postgres_user psql -qc checkpoint
+table=$PGDATA/$(postgres_user psql -Atc "select pg_relation_filepath('pgbench_accounts')")
+result Size table MiB $(($(stat -c %s "$table") >> 20))
+result Size "guest's memory" MiB "$(awk '$1 == "MemTotal:" {print $2 / 1024}' /proc/meminfo)"
+
+without=()
+for tier in none "$3 MiB"; do
+	[ "$tier" = none ] || echo "${MEMBERS[0]}" >$RCACHE/tier_add
+	# Warming the caches through the slow disk would take hours.
+	delay 0
+	echo 1 >$RCACHE/drop
+	read_report . "$table" --readonly --rw=randread --bs=32k --invalidate=0 >/dev/null
+	select_for 30 4 >/dev/null
+	delay $DISK_MS
+	for clients in 1 4; do
+		tps=$(select_for 30 $clients)
+		result "pgbench -S -c $clients" "tier: $tier" transactions/s "$tps" \
+			"$(calculate "$tps / ${without[clients]:=$tps}" %.2f) times as fast, $(<$RCACHE/stats/tier_errors) tier errors"
+	done
+done
+postgres_user pg_ctl stop -s -m immediate
