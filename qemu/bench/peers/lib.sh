@@ -31,7 +31,7 @@ null_disk() {
 	local dir=/sys/kernel/config/nullb/$1 setting
 	[ ! -d "$dir" ] || rmdir "$dir"
 	mkdir "$dir"
-	for setting in "size=$2" blocksize=4096 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}" power=1; do
+	for setting in "size=$2" blocksize=4096 max_sectors=2048 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}" power=1; do
 		echo "${setting#*=}" >"$dir/${setting%=*}"
 	done
 	lean "/dev/$1"

@@ -22,6 +22,6 @@ up rcache /dev/slow 16
 # Otherwise the stream would go past the cache, and nothing would be destaged.
 echo 0 >$RCACHE/sequential_cutoff
 before=$(written)
-quiet_fio "${load[@]}" --rw=write --end_fsync=1
+quiet_fio "${load[@]}" --size=64m --rw=write --end_fsync=1
 result "Size of a sequential destage" rcache KiB "$(awk '{print ($4 - $2) / 2 / ($3 - $1)}' <<<"$before $(written)")"
 down

@@ -16,6 +16,9 @@ use core::{future::Future, pin::pin, pin::Pin};
 
 /// Writes in flight.
 const LANES: usize = 64;
+/// The pages of a batch, where there are enough.
+const LEAST_PAGES: u64 = 256;
+const MOST_PAGES: u64 = 8192;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
 
@@ -151,18 +154,19 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W
         let expired = |(_, since): (Run, Nanos)| now.saturating_sub(since) >= expiry;
         // Announcements outnumber pages only if they were cleaned another way, or are repeated.
         let crowded = !complete || self.backlog.0.len() as u64 > device.pool.sizes().limit;
-        let due = match crowded || device.pool.dirty.is_pressing() {
-            true => self.backlog.0.len(),
-            false => (0..batch::MAX_RECORDS)
-                .take_while(|at| self.backlog.0.get(*at).is_some_and(expired))
-                .count(),
+        let (due, pages) = match crowded || device.pool.dirty.is_pressing() {
+            true => (self.backlog.0.len(), device.pool.dirty.above_low()),
+            false => {
+                let is_due = |at: &usize| self.backlog.0.get(*at).is_some_and(expired);
+                ((0..batch::MAX_RECORDS).take_while(is_due).count(), u64::MAX)
+            }
         };
         if due == 0 {
             // Announcements get their time when they are collected, so that must not be late.
             let collect = now.saturating_add((expiry / 8).max(10 * MILLISECOND));
             return Some(Some(oldest.saturating_add(expiry).min(collect)));
         }
-        let (_, outcome) = self.write_batch(due).await;
+        let (_, outcome) = self.write_batch(due, pages, true).await;
         self.note(outcome.error.map_or(Ok(()), Err), false);
         None
     }
@@ -237,7 +241,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W
             let mut owed = self.backlog.0.len();
             loop {
                 // Without memory the rings wait, so that the backlog runs empty.
-                let (retired, outcome) = self.write_batch_collecting(owed, complete).await;
+                let (retired, outcome) = self.write_batch(owed, u64::MAX, complete).await;
                 result = result.and(outcome.error.map_or(Ok(()), Err));
                 owed = owed.saturating_sub(retired);
                 if owed == 0 || !stubborn && outcome.error.is_some() && !outcome.any_written {
@@ -250,15 +254,17 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W
         }
     }
 
-    async fn write_batch(&mut self, most: usize) -> (usize, Outcome) {
-        self.write_batch_collecting(most, true).await
-    }
-
-    /// Writes and flushes up to `most` of the oldest announcements, and returns how many. Those that
-    /// fail go to the back.
-    async fn write_batch_collecting(&mut self, most: usize, collect: bool) -> (usize, Outcome) {
+    /// Writes and flushes up to `most` of the oldest announcements, or about `pages` pages, and
+    /// returns how many announcements. Those that fail go to the back.
+    async fn write_batch(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
         let (device, backlog) = (self.device, &mut self.backlog);
-        let pages = (device.pool.sizes().limit / 16).clamp(256, 8192);
+        // The disk runs dry between batches, so they should be long. But with a volatile cache, no
+        // writer gets room before the flush at the end.
+        let longest = match device.disk.has_volatile_cache() {
+            true => device.pool.sizes().limit / 8,
+            false => u64::MAX,
+        };
+        let pages = pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES);
         let oldest = (0..most)
             .map_while(|at| backlog.0.get(at))
             .map(|(run, _)| run);

@@ -109,6 +109,12 @@ impl<P: Platform> DirtyBudget<P> {
         self.full.load(Relaxed)
     }
 
+    /// The pages beyond the low watermark.
+    pub(crate) fn above_low(&self) -> u64 {
+        self.pages()
+            .saturating_sub(self.low.load(Relaxed).unsigned_abs())
+    }
+
     /// Whether the watermarks call for destaging.
     pub(crate) fn is_pressing(&self) -> bool {
         let (total, was) = (self.total.load(Relaxed), self.pressing.load(Relaxed));

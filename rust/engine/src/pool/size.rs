@@ -165,6 +165,11 @@ impl<P: Platform> Pool<P> {
         excess.filter(|excess| *excess != 0)
     }
 
+    /// The bytes that the operator has given it.
+    pub fn size(&self) -> u64 {
+        self.sizes().size * PAGE_BYTES
+    }
+
     /// The pages that it may yet allocate.
     pub fn unallocated(&self) -> u64 {
         self.sizes().size.saturating_sub(self.frames.load(Relaxed))
