@@ -36,6 +36,20 @@ accelerator() {
 	fi
 }
 
+# Before 8.1, QEMU can go on running code that another processor has just
+# rewritten, and the guest then dies of an "int3" oops. The root's suite has a
+# later one, which runs on the root's libraries.
+avoid_old_emulator() {
+	local version layer libraries=usr/lib/x86_64-linux-gnu
+	read -r _ _ _ version _ < <(qemu-system-x86_64 --version)
+	! printf '8.1\n%s\n' "$version" | sort -CV || return 0
+	layer=$("$TOP/scripts/package-layer" qemu-system-x86)/tree
+	# shellcheck disable=SC2034 # qemu/run starts it.
+	qemu=(env "QEMU_MODULE_DIR=$layer/$libraries/qemu" "$ROOT/$libraries/ld-linux-x86-64.so.2"
+		--library-path "$layer/$libraries:$ROOT/$libraries" "$layer/usr/bin/qemu-system-x86_64"
+		-L "$layer/usr/share/qemu" -L "$layer/usr/share/seabios")
+}
+
 # add_board CPUS BYTES ICOUNT
 add_board() {
 	local emulated=qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand
@@ -46,6 +60,7 @@ add_board() {
 		machine+=(-accel kvm -cpu host)
 	else
 		machine+=(-accel 'tcg,thread=multi' -cpu "$emulated")
+		[ "$1" = 1 ] || avoid_old_emulator
 	fi
 }
 

@@ -60,7 +60,7 @@ echo "A refusal has its errno and logs one line"
 dmesg -C
 refused EINVAL $directory/mode nonsense
 assert "$(dmesg | grep -c rcache)" = 1
-dmesg | grep -F nonsense
+dmesg | grep -F "$(<"$CONTROL/last_error")"
 refused ERANGE $directory/dirty_high 101
 
 echo "Good values, in all their spellings"
