@@ -82,7 +82,7 @@ impl Files for CacheFiles {
                 Key::Engine(attribute) => {
                     cache.control(|| Device::store(&cache.device, attribute, text))
                 }
-                Key::Reattach => cache.control(|| cache.reattach(text)),
+                Key::Reattach => cache.reattach(text),
             },
         )
     }

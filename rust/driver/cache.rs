@@ -78,8 +78,7 @@ impl Cache {
         id.publish(&cache)?;
         let mut disk = GenDisk::add(&cache.name, &cache.device)?;
         let attributes = Attributes::new(disk.kobject(), &cache)?;
-        disk.link_write_cache(attributes.kobject())
-            .inspect_err(|_| cache.leaving.raise())?;
+        disk.link_write_cache(attributes.kobject())?;
         disk.link_backing();
         disk.unseal();
         *parts = Some(Parts {
@@ -131,8 +130,12 @@ impl Cache {
     }
 
     /// Goes on with the backing device that has come back at `path`.
-    pub(crate) async fn reattach(&self, path: &str) -> Result {
-        let mut parts = self.parts.lock().await;
+    pub(crate) fn reattach(&self, path: &str) -> Result {
+        // The holder may be waiting for this very write to end.
+        let mut parts = self
+            .parts
+            .try_lock()
+            .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
         let disk = &mut parts.as_mut().ok_or(registry::NO_SUCH_CACHE)?.disk;
         self.device.disk().reattach(path)?;
         disk.link_backing();

@@ -19,6 +19,10 @@ pub(crate) fn on_write(
     action: impl FnOnce(&str) -> Result,
 ) -> Result {
     text_of(bytes).and_then(action).inspect_err(|error| {
+        // That is no refusal, and the write may well be restarted.
+        if error.kind == Kind::Interrupted {
+            return;
+        }
         let line = Line::of(format_args!("{subject}: {error}"));
         Kernel::log(Level::Warning, format_args!("{}", line.as_str()));
         *LAST_ERROR.lock() = line;

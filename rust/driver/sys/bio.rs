@@ -247,7 +247,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             _ => self
                 .flight
                 .status
-                .store(errno::to_status(Err(IoError::Failed)), Relaxed),
+                .store(errno::to_status(IoError::Failed), Relaxed),
         }
     }
 
@@ -304,6 +304,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             }
             ptr::copy_nonoverlapping((*old).bi_io_vec, (*new).bi_io_vec, (*old).bi_vcnt.into());
             ((*new).bi_vcnt, (*new).bi_iter) = ((*old).bi_vcnt, (*old).bi_iter);
+            (*new).bi_status = (*old).bi_status;
             bindings::bio_put(old);
             self.bio = new;
         }
@@ -350,7 +351,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         };
         if added as u32 != bytes {
             // SAFETY: The bio is ours.
-            unsafe { (*self.bio).bi_status = errno::to_status(Err(IoError::Failed)) };
+            unsafe { (*self.bio).bi_status = errno::to_status(IoError::Failed) };
         }
     }
 

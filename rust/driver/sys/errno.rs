@@ -34,7 +34,8 @@ pub(super) fn from_kind(kind: Kind) -> i32 {
         Kind::Unclean => bindings::EUCLEAN,
         Kind::WrongMedium => bindings::EMEDIUMTYPE,
         Kind::Stale => bindings::ESTALE,
-        Kind::Interrupted => bindings::EINTR,
+        // Nothing has changed, so the call can start again. Otherwise the caller sees `EINTR`.
+        Kind::Interrupted => bindings::ERESTARTSYS,
     };
     -(errno as i32)
 }
@@ -50,11 +51,7 @@ pub(super) fn from_status(status: blk_status_t) -> IoResult {
     Err(known.map_or(IoError::Failed, |known| known.0))
 }
 
-#[inline]
-pub(super) fn to_status(result: IoResult) -> blk_status_t {
-    let Err(error) = result else {
-        return STATUS_OK;
-    };
+pub(super) fn to_status(error: IoError) -> blk_status_t {
     let known = IO_ERRORS.iter().find(|known| known.0 == error);
     let errno = known.map_or(bindings::EIO, |known| known.1);
     // SAFETY: It only searches a table.

@@ -141,7 +141,7 @@ unsafe extern "C" fn queue_rq(
     unsafe {
         let request = (*data).rq;
         if dispatch(request) {
-            bindings::blk_mq_end_request(request, errno::STATUS_OK);
+            Successes::default().add(request);
         }
     }
     errno::STATUS_OK
@@ -151,19 +151,47 @@ unsafe extern "C" fn queue_rq(
 ///
 /// blk-mq is dispatching these requests.
 unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-    let mut hits = bindings::io_comp_batch::default();
+    let mut hits = Successes::default();
     // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
     unsafe {
         let mut next = ptr::replace(list, bindings::rq_list::default()).head;
         while !next.is_null() {
             let request = next;
             next = (*request).__bindgen_anon_1.rq_next;
-            if dispatch(request) && !shim::rcache_add_to_batch(request, &mut hits) {
+            if dispatch(request) {
+                hits.add(request);
+            }
+        }
+    }
+}
+
+/// Requests that end together when this is dropped. Even for one, that is the shorter way through
+/// the block layer.
+#[derive(Default)]
+struct Successes(bindings::io_comp_batch);
+
+impl Successes {
+    /// # Safety
+    ///
+    /// `request` is started and has no future, and the caller gives it up.
+    #[inline]
+    unsafe fn add(&mut self, request: *mut bindings::request) {
+        // SAFETY: The caller vouches for it.
+        unsafe {
+            publish(request);
+            if !shim::rcache_add_to_batch(request, &mut self.0) {
                 bindings::blk_mq_end_request(request, errno::STATUS_OK);
             }
         }
-        if !hits.req_list.head.is_null() {
-            bindings::blk_mq_end_request_batch(&mut hits);
+    }
+}
+
+impl Drop for Successes {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.0.req_list.head.is_null() {
+            // SAFETY: The requests were given up to the batch.
+            unsafe { bindings::blk_mq_end_request_batch(&mut self.0) };
         }
     }
 }
@@ -180,9 +208,8 @@ unsafe fn dispatch(request: *mut bindings::request) -> bool {
         bindings::blk_mq_start_request(request);
         let device = &*(*(*request).q).queuedata.cast::<Device>();
         let hit = device.try_serve(Request::from_raw(request));
-        match hit {
-            true => publish(request),
-            false => miss(device, request),
+        if !hit {
+            miss(device, request);
         }
         hit
     }
@@ -237,8 +264,10 @@ unsafe extern "C" fn resume<F: Future<Output = IoResult>>(work: *mut bindings::w
 unsafe fn end(request: *mut bindings::request, result: IoResult) {
     // SAFETY: The caller vouches for it.
     unsafe {
-        publish(request);
-        bindings::blk_mq_end_request(request, errno::to_status(result));
+        match result {
+            Ok(()) => Successes::default().add(request),
+            Err(error) => bindings::blk_mq_end_request(request, errno::to_status(error)),
+        }
     }
 }
 
