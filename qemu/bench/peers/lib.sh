@@ -122,15 +122,20 @@ lookups() {
 	esac
 }
 
+# The nanoseconds that rcache's manager has run.
+manager_time() { [ "$KIND" != rcache ] || cut -d ' ' -f 1 "/proc/$(pgrep rcache-manager)/schedstat"; }
+
 # run_fio OPTION...: sets $REPORT to fio's report, $IOPS, and $HITS to the share of hits in words.
 # shellcheck disable=SC2034 # For the benchmarks.
 run_fio() {
-	local before after
-	before=$(lookups)
+	local before after managed
+	before=$(lookups) managed=$(manager_time)
 	REPORT=$(fio "${FIO[@]}" --filename="$DEVICE" --group_reporting "$@")
 	after=$(lookups)
 	IOPS=$(jq '.jobs[0] | .read.iops + .write.iops' <<<"$REPORT")
 	HITS=$(awk '$4 > $2 {printf "%.1f%% hits", 100 * ($3 - $1) / ($4 - $2)}' <<<"$before $after")
+	[ "$KIND" != rcache ] ||
+		HITS+=$(awk '{printf "; the manager takes %d a page", ($6 - $5) / ($4 - $2)}' <<<"$before $after $managed $(manager_time)")
 	[ -n "$HITS" ] || [ "$KIND" != bcache ] || HITS="$(<"/sys/block/${DEVICE##*/}/bcache/stats_total/bypassed") bypassed"
 }
 

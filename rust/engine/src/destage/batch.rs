@@ -1,16 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One batch of destaging: announcements become sorted, merged runs, and each run one write.
+//! One batch of destaging: announcements become sorted, merged runs.
 
 use super::Run;
-use crate::device::{Claim, Device, Rules, Stat};
-use crate::error::{IoError, IoResult, Result};
-use crate::page::{Flags, Grip, State, Tally};
-use crate::platform::{transfer, Direction, Disk, Platform};
-use crate::sync::{Section, Sharing, REGION_SECTORS};
-use crate::units::{Extent, Mask, PageNo, PAGE_SECTORS};
-use crate::{mem::Vec, task::yield_now};
-use core::pin::pin;
+use crate::page::{Flags, State, Tally};
+use crate::sync::{Section, REGION_SECTORS};
+use crate::units::{Extent, PageNo, PAGE_SECTORS};
+use crate::{device::Device, error::Result, mem::Vec, platform::Platform, task::yield_now};
 
 /// The most announcements in a batch.
 pub(super) const MAX_RECORDS: usize = 4096;
@@ -126,34 +122,4 @@ pub(super) fn is_pending<P: Platform>(device: &Device<P>, run: Run) -> bool {
     let pending = |state: State| !state.dirty().is_empty() || !state.held().is_empty();
     run.pages()
         .any(|page| state(device, page).is_some_and(pending))
-}
-
-/// Writes the dirty sectors of `run`. Hits go on reading them meanwhile.
-pub(super) async fn write<P: Platform>(device: &Device<P>, run: Run) -> IoResult {
-    let extent = Extent::of_pages(run.pages());
-    let range = pin!(device.ranges.range(extent, Sharing::Shared));
-    range.as_ref().lock().await;
-    if device.gate.rules().has(Rules::FENCED) {
-        return Err(IoError::Conflict);
-    }
-    let (mut claim, mut written) = (Claim::new(device, extent, Grip::Hold), 0);
-    let result = transfer::<P>(&device.disk, Direction::Write { fua: false }, |sink| {
-        for page in claim.pages().filter_map(|(_, page)| page) {
-            let dirty = page.state().dirty();
-            written += u64::from(!dirty.is_empty());
-            page.pieces(dirty).for_each(&mut *sink);
-        }
-    });
-    device.checked(result.await)?;
-    let settling = if device.disk.has_volatile_cache() {
-        Flags::SETTLING
-    } else {
-        Flags::NONE
-    };
-    claim.release(|_, _, state| match state.dirty().is_empty() {
-        true => state,
-        false => state.cleaned(Mask::ALL).with(settling),
-    });
-    device.count(&Section::enter(), Stat::Destaged, written);
-    Ok(())
 }

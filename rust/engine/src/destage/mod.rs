@@ -8,6 +8,7 @@
 //! announcement waiting, and a flush costs as much as there is dirty data.
 
 mod batch;
+mod group;
 mod thread;
 
 use crate::error::{IoError, IoResult, Result};

@@ -3,6 +3,7 @@
 //! The destager's thread: when to write, and what to do when that fails.
 
 use super::batch::{self, Batch};
+use super::group::{self, Group};
 use super::{Destager, Run, BUSY, DOZING, IDLE, RING_RECORDS};
 use crate::device::{Device, Rules};
 use crate::error::{IoError, IoResult, Result};
@@ -14,8 +15,8 @@ use crate::task::{unless, yield_now, Lanes};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
-/// Writes in flight.
-const LANES: usize = 64;
+/// Groups of writes in flight.
+const LANES: usize = 8;
 /// The pages of a batch, where there are enough.
 const LEAST_PAGES: u64 = 256;
 const MOST_PAGES: u64 = 8192;
@@ -60,7 +61,7 @@ struct Thread<'a, P: Platform, F, W> {
     backlog: Backlog<P>,
     batch: Batch<P>,
     lanes: Pin<&'a mut Lanes<P, F>>,
-    /// Makes the future that writes a run and reports to `outcome`.
+    /// Makes the future that writes a group and reports to `outcome`.
     write: W,
     outcome: &'a Lock<P, Outcome>,
     /// While it is failing: when to try again, and the delay after that.
@@ -75,7 +76,7 @@ impl<P: Platform> Destager<P> {
             Arc::<P, _>::new(Lock::new(Outcome::default()))?,
         );
         let thread = || async move {
-            let write = |run| write_and_report(owned.clone(), run, outcome.clone());
+            let write = |group| write_and_report(owned.clone(), group, outcome.clone());
             let (device, lanes, outcome, retry) =
                 (&*owned, pin!(lanes), &*outcome, (0, FIRST_RETRY));
             Thread {
@@ -99,16 +100,16 @@ impl<P: Platform> Destager<P> {
 
 async fn write_and_report<P: Platform>(
     device: Arc<P, Device<P>>,
-    run: Run,
+    group: Group,
     outcome: Arc<P, Lock<P, Outcome>>,
 ) {
-    let result = batch::write(&device, run).await;
+    let result = group.write(&device).await;
     let mut outcome = outcome.lock();
     outcome.any_written |= result.is_ok();
     outcome.error = outcome.error.or(result.err());
 }
 
-impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W> {
+impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F, W> {
     async fn run(&mut self) {
         let destager = &self.device.destager;
         while !destager.worker.is_stopping() {
@@ -278,7 +279,15 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Run) -> F> Thread<'_, P, F, W
         );
         let writing = async {
             let mut runs = batch.runs.iter().copied();
-            lanes.run(|| runs.next().map(&mut *write)).await;
+            // A bad sector fails its whole group, so retries go one by one.
+            let most = if device.destager.is_failing() {
+                1
+            } else {
+                group::MAX_RUNS
+            };
+            lanes
+                .run(|| Group::gather(&mut runs, most).map(&mut *write))
+                .await;
             let flushed = match device.gate.rules().has(Rules::FENCED) {
                 true => Err(IoError::Conflict),
                 false => device.checked(device.disk.flush().await),

@@ -119,6 +119,16 @@ pub struct RangeGuard<'a, P: Platform> {
 }
 
 impl<'a, P: Platform> RangeGuard<'a, P> {
+    /// One of several guards that are pinned together.
+    pub fn nth<const N: usize>(
+        guards: Pin<&[Option<Self>; N]>,
+        index: usize,
+    ) -> Option<Pin<&Self>> {
+        let guard = guards.get_ref().get(index)?.as_ref()?;
+        // SAFETY: Nothing moves out of a pinned array.
+        Some(unsafe { Pin::new_unchecked(guard) })
+    }
+
     #[inline]
     fn waiter(self: Pin<&Self>, index: usize) -> Option<Pin<&Waiter<'a, P, Range>>> {
         let waiter = self.get_ref().waiters.get(index)?.as_ref()?;
