@@ -76,15 +76,16 @@ impl<P: Platform> Device<P> {
                     .await?;
                 }
             }
+            let durable = fua || self.mirror.is_synchronous();
             match room {
-                Some(room) => break (room.append(extent, &change).await, fua),
+                Some(room) => break room.append(extent, &change, durable).await,
                 None => return Ok(()),
             }
         };
-        receipt
-            .0
-            .acknowledge(receipt.1 || self.mirror.is_synchronous())
-            .await
+        match receipt {
+            Some(receipt) => receipt.wait().await,
+            None => Ok(()),
+        }
     }
 
     /// Throttles a writer. Returns whether its data may stay dirty.

@@ -85,6 +85,7 @@ impl<P: Platform> Watch<P> {
         let heartbeat = async {
             loop {
                 sleep::<P>(HEARTBEAT.min(mirror.timeout() / 4)).await;
+                log.hurry();
                 if log
                     .waiting_since()
                     .is_some_and(|since| P::now().saturating_sub(since) >= mirror.timeout())

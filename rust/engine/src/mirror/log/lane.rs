@@ -2,8 +2,9 @@
 
 //! Sending records in shared transfers.
 //!
-//! Records gather in the *open* buffer. A *lane* swaps that for its own and sends it: at once if
-//! nothing is in flight, and otherwise when enough has gathered to be worth another transfer.
+//! Records gather in the *open* buffer. A *lane* swaps that for its own and sends it. If somebody
+//! waits, that is at once when nothing is in flight, and otherwise when enough has gathered to be
+//! worth another transfer.
 
 use super::{Inner, Log, Status};
 use crate::mirror::format::Action;
@@ -14,14 +15,17 @@ use crate::units::{Extent, PAGE_SECTORS};
 /// This many records, or sectors, do not wait for the transfers in flight.
 const WORTH_RECORDS: u64 = 8;
 const WORTH_SECTORS: u64 = 128;
+/// This many sectors are sent even if nobody waits for them.
+const IDLE_SECTORS: u64 = 512;
 
 impl<P: Platform> Inner<P> {
     /// The lane that should send the open buffer now.
     pub(super) fn due_lane(&self) -> Option<usize> {
-        let worthwhile = self.crowded
-            || self.records >= WORTH_RECORDS
+        let pressing = self.records >= WORTH_RECORDS
             || self.filled >= WORTH_SECTORS
             || self.flights.iter().all(Option::is_none);
+        let worthwhile =
+            self.crowded || self.filled >= IDLE_SECTORS || self.awaited > self.head && pressing;
         self.flights
             .iter()
             .position(Option::is_none)
@@ -30,6 +34,23 @@ impl<P: Platform> Inner<P> {
 }
 
 impl<P: Platform> Log<P> {
+    pub(super) fn wake(&self, lane: Option<usize>) {
+        if let Some(lane) = lane {
+            self.work.notify_progress(lane as u64);
+        }
+    }
+
+    /// Has the records that nobody waited for sent too. Returns their end.
+    pub(in crate::mirror) fn hurry(&self) -> u64 {
+        let (promised, lane) = {
+            let mut inner = self.inner.lock();
+            inner.awaited = inner.awaited.max(inner.promised);
+            (inner.promised, inner.due_lane())
+        };
+        self.wake(lane);
+        promised
+    }
+
     pub(super) async fn run_lane(&self, lane: usize, disk: &P::Disk, mut buffer: Buffer<P>) {
         while let Some((start, pages)) = self
             .work

@@ -56,6 +56,8 @@ struct Inner<P: Platform> {
     starved: bool,
     /// The end of the last record that was acknowledged without waiting.
     promised: u64,
+    /// The end of the last record that somebody waits for.
+    awaited: u64,
     traffic: Traffic,
 }
 
@@ -124,6 +126,7 @@ impl<P: Platform> Log<P> {
                 reserved: 0,
                 starved: false,
                 promised: layout.tail,
+                awaited: layout.tail,
                 traffic: Traffic::default(),
             }),
             work: Event::default(),
@@ -228,8 +231,7 @@ impl<P: Platform> Log<P> {
 
     /// As [`Log::secure`], for every write that has been acknowledged.
     pub(super) async fn flush(&self) -> IoResult<bool> {
-        let promised = self.inner.lock().promised;
-        self.secure(promised).await
+        self.secure(self.hurry()).await
     }
 
     /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
@@ -238,7 +240,7 @@ impl<P: Platform> Log<P> {
         let mut end = 0;
         self.change(|inner| {
             end = inner.head + inner.filled;
-            inner.wanted_tail = end;
+            (inner.wanted_tail, inner.awaited) = (end, end);
             // Only the next checkpoint's failure counts.
             inner.obstacle.take_if(|_| inner.status == Status::Open);
         });

@@ -2,7 +2,7 @@
 
 //! A request's way through the log: a [`Room`] before it makes its change, and a [`Receipt`] after.
 
-use super::{Log, Status, BUFFER_PAGES};
+use super::{Inner, Log, Status, BUFFER_PAGES};
 use crate::mirror::format::{Action, Record};
 use crate::platform::{Clear, Cursor, Platform, Request};
 use crate::units::{Extent, PAGE_SECTORS};
@@ -71,41 +71,57 @@ impl<P: Platform> Room<P> {
         self.log.status() != Status::Open
     }
 
-    /// Appends the record. The caller still has the range lock.
-    pub(crate) async fn append(self, extent: Extent, change: &Change<'_, P>) -> Receipt<P> {
+    /// Appends the record. The caller still has the range lock. There is something to wait for if
+    /// the change must be `durable`, or the log has become void.
+    pub(crate) async fn append(
+        self,
+        extent: Extent,
+        change: &Change<'_, P>,
+        durable: bool,
+    ) -> Option<Receipt<P>> {
         let log = &self.log;
         let attempt = || {
             let (end, lane) = {
                 let mut inner = log.inner.lock();
                 if inner.status != Status::Open {
-                    return Some(u64::MAX);
+                    return Some(Some(u64::MAX));
                 }
-                let payload = inner.filled + 1..inner.filled + change.sectors(extent);
-                let end = (payload.end <= BUFFER_PAGES * PAGE_SECTORS).then(|| {
-                    let mut crc = !0;
-                    if let Change::Write(request) = change {
-                        let mut cursor = request.cursor();
-                        for chunk in inner.open.chunks_mut(payload) {
-                            cursor.get(chunk);
-                            crc = P::crc32c(crc, chunk);
-                        }
-                    }
-                    inner.records += 1;
-                    inner.seal(log.layout.generation, change.action(), extent, !crc)
-                });
-                inner.crowded |= end.is_none();
+                let end = inner.push(log.layout.generation, extent, change);
+                match end {
+                    Some(end) if durable => inner.awaited = end,
+                    Some(end) => inner.promised = end,
+                    None => inner.crowded = true,
+                }
                 (end, inner.due_lane())
             };
-            if let Some(lane) = lane {
-                log.work.notify_progress(lane as u64);
-            }
-            end
+            log.wake(lane);
+            end.map(|end| durable.then_some(end))
         };
-        let end = log.room.until_some(0, attempt).await;
-        Receipt {
+        let end = log.room.until_some(0, attempt).await?;
+        Some(Receipt {
             log: log.clone(),
             end,
+        })
+    }
+}
+
+impl<P: Platform> Inner<P> {
+    /// Adds a record to the open buffer if it fits, and returns its end.
+    fn push(&mut self, generation: u64, extent: Extent, change: &Change<'_, P>) -> Option<u64> {
+        let payload = self.filled + 1..self.filled + change.sectors(extent);
+        if payload.end > BUFFER_PAGES * PAGE_SECTORS {
+            return None;
         }
+        let mut crc = !0;
+        if let Change::Write(request) = change {
+            let mut cursor = request.cursor();
+            for chunk in self.open.chunks_mut(payload) {
+                cursor.get(chunk);
+                crc = P::crc32c(crc, chunk);
+            }
+        }
+        self.records += 1;
+        Some(self.seal(generation, change.action(), extent, !crc))
     }
 }
 
@@ -129,16 +145,8 @@ pub(crate) struct Receipt<P: Platform> {
 }
 
 impl<P: Platform> Receipt<P> {
-    /// Waits until the change may be acknowledged: until it is safe if it must be `durable`, and
-    /// otherwise only if the log is void.
-    pub(crate) async fn acknowledge(self, durable: bool) -> IoResult {
-        {
-            let mut inner = self.log.inner.lock();
-            if !durable && inner.status == Status::Open {
-                inner.promised = inner.promised.max(self.end);
-                return Ok(());
-            }
-        }
+    /// Waits until the change is safe, in the log or without it.
+    pub(crate) async fn wait(self) -> IoResult {
         self.log.secure(self.end).await.map(drop)
     }
 }
