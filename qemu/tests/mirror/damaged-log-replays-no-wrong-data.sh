@@ -1,0 +1,47 @@
+# shellcheck shell=bash
+# Replay stops at a torn last record. A break before acknowledged records is
+# reported, and one good superblock is enough.
+. "$TESTS/mirror/lib/local.sh"
+
+random_file data 32K
+random_file noise 512
+head -c 32K /dev/zero >zeroes
+
+# Leaves a log of eight 4 KiB writes, each in two pages of the ring.
+log_eight_writes() {
+	write_at /dev/vda 0 zeroes
+	mirrored recover=discard
+	write_at /dev/rcache0 0 data 4K
+	crash
+}
+
+# spoil WRITE SECTOR: of that write's record, whose header is sector 0.
+spoil() { write_at $LOG $((MiB + $1 * 8 * KiB + $2 * 512)) noise; }
+
+has_first_writes() {
+	{ head -c $(($1 * 4))K data; head -c $((32 - $1 * 4))K zeroes; } >expected
+	holds /dev/vda 0 expected
+	remove
+}
+
+# The record's pad, which shares its transfer, proves nothing about it.
+log_eight_writes
+spoil 7 5
+mirrored recover=1
+has_first_writes 7
+
+for sector in 0 5; do
+	log_eight_writes
+	spoil 3 $sector
+	refuses EUCLEAN recover=1
+	holds /dev/vda 0 zeroes
+	mirrored recover=force
+	has_first_writes 3
+done
+
+for copy in 0 1; do
+	log_eight_writes
+	write_at $LOG $((copy * 4 * KiB)) noise
+	mirrored recover=1
+	has_first_writes 8
+done

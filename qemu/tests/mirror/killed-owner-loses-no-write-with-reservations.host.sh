@@ -1,0 +1,7 @@
+# shellcheck shell=bash
+# As killed-owner-loses-no-write, with nobody's word that the owner is down.
+# needs: FULL
+. "$TESTS/mirror/lib/kills.sh"
+
+start_pair reservations
+kill_owners 6

@@ -1,0 +1,51 @@
+# shellcheck shell=bash
+# With reservations, a takeover needs nobody's word: an old owner cannot write,
+# and a log that it has left behind is not replayed.
+. "$TESTS/mirror/lib/pair.sh"
+
+# A node that has been fenced fails all I/O, and keeps its data until forced.
+is_shut_out() {
+	must_fail dd if=/dev/urandom of=/dev/rcache0 bs=4k count=1 oflag=direct status=none
+	eventually is mirror_state = fenced
+	assert "$(get state)" = fenced
+	must_fail read_at /dev/rcache0 0 4096
+	assert "$(counter dirty_pages)" -gt 0
+	refused EIO "$CONTROL/remove" rcache0
+	rcachectl remove --force rcache0
+}
+
+# Loses what this node sends to another, but not its way to the disk.
+cut_link_to() { ip neighbour replace "10.0.0.$1" lladdr 02:00:00:00:00:00 dev eth0 nud permanent; }
+
+start_pair reservations
+on "$owner" 'get fencing | grep ^reservation; put dirty_expire_ms 3600000; write journal; lacks_writes journal'
+
+# Neither a second cache nor one without the log can have the disk.
+# shellcheck disable=SC2016 # The guest expands it.
+on "$partner" 'refused EUCLEAN $CONTROL/create "backing=$DISK size=4M"'
+
+# The owner is paused with dirty data. It wakes after its partner has taken
+# over, overwritten that data, and even removed its own cache.
+monitor "$owner" stop
+on "$partner" 'take_over; verify /dev/rcache0 journal; write journal 400; rcachectl remove rcache0'
+monitor "$owner" cont
+on "$owner" is_shut_out
+# shellcheck disable=SC2016
+on "$partner" 'verify $DISK journal; serve_log'
+
+# It gets the disk back. Then its partner takes that from it while it writes.
+on "$owner" "own $partner; write journal"
+on "$owner" keep_writing --largest 16 --mix write=1 --tolerate-errors
+writes_advance
+on "$partner" take_over
+on "$owner" 'eventually is mirror_state = fenced; stop_loads; rcachectl remove --force rcache0'
+swap_roles
+on "$owner" "verify /dev/rcache0 journal; mirror_to $partner"
+
+# The link is cut, the owner goes on without its log, and dies.
+on "$owner" "write journal; lacks_writes journal; cut_link_to $partner; write journal 400"
+# shellcheck disable=SC2016
+on "$owner" 'assert "$(get mirror_state)" = degraded'
+kill_guest "$owner"
+on "$partner" 'take_over; verify /dev/rcache0 journal; dmesg | grep "the log is obsolete"'
+stop_nodes
