@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# As killed-owner-loses-no-write, with the mirror on soft-RoCE.
+# As killed-owner-loses-no-write-over-tcp, with the mirror on soft-RoCE.
 # needs: FULL stock
 . "$TESTS/mirror/lib/kills.sh"
 

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# As killed-owner-loses-no-write, with nobody's word that the owner is down.
+# As killed-owner-loses-no-write-over-tcp, with nobody's word that the owner is down.
 # needs: FULL
 . "$TESTS/mirror/lib/kills.sh"
 

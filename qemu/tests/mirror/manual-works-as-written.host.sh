@@ -1,0 +1,60 @@
+# shellcheck shell=bash
+# Runs every command of Documentation/ha.md, with the failures that it describes.
+# needs: FULL stock
+. "$TESTS/mirror/lib/pair.sh"
+
+examples=0
+
+# The manual's next example. It runs on A unless a comment names the node.
+next_example() {
+	local line lines node=1
+	mapfile -t lines < <(awk -v wanted=$((examples + 1)) '/^```/ {inside = $0 == "```sh" && ++seen == wanted; next} inside' \
+		"$TOP/Documentation/ha.md")
+	examples=$((examples + 1))
+	assert ${#lines[@]} -gt 0
+	for line in "${lines[@]}"; do
+		case $line in
+		'# On A'*) node=1 ;;
+		'# On B'*) node=2 ;;
+		*) on $node "$line" ;;
+		esac
+	done
+}
+
+boot_a() {
+	boot 1 --disk disk.img,shared --mem 1G \
+		--qemu "-drive if=none,id=log,format=raw,file=$WORK/nvme.img -device nvme,drive=log,serial=log"
+}
+
+truncate -s ${DISK_MIB}M disk.img nvme.img
+boot_a
+boot 2 --disk disk.img,shared --mem 1G
+on 1 'modprobe nvme; eventually test -b /dev/nvme0n1'
+next_example
+on 1 'write journal; lacks_writes journal'
+kill_guest 1
+boot_a
+on 1 'modprobe nvme; eventually test -b /dev/nvme0n1'
+next_example
+on 1 'verify /dev/rcache0 journal; rcachectl remove rcache0'
+
+# The pair, a takeover, and the dead node's return.
+next_example
+on 1 'write journal; lacks_writes journal'
+kill_guest 1
+boot_a
+next_example
+on 2 verify /dev/rcache0 journal
+next_example
+on 2 'write journal; lacks_writes journal'
+
+# Failback, and a lost mirror.
+next_example
+on 1 'verify /dev/rcache0 journal; write journal'
+kill_guest 2
+on 1 eventually is mirror_state = lost
+next_example
+on 1 'write journal; verify /dev/vda journal'
+
+assert "$(grep -c '^```sh' "$TOP/Documentation/ha.md")" = $examples
+stop_nodes
