@@ -77,13 +77,14 @@ run_test() {
 
 [ ! -e /sys/kernel/debug/kmemleak ] || echo scan=off >/sys/kernel/debug/kmemleak
 while [ $# != 0 ]; do
-	echo "@start $1"
-	echo "test: $1" >/dev/kmsg
-	run_test "$1" "$2"
+	name=$1
+	echo "@start $name"
+	echo "test: $name" >/dev/kmsg
+	run_test "$name" "$2"
 	shift 2
 	if [ "$status" != 0 ] && [ "$status" != 77 ]; then
 		show_caches
-		dmesg | tail -n 12
+		dmesg | sed -n "\|] test: $name\$|,\$p" | tail -n 12
 		exit 1
 	fi
 	tidy_up
