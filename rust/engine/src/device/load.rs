@@ -14,10 +14,13 @@ use core::pin::pin;
 pub(crate) const LOAD_PAGES: u64 = MAX_TRANSFER_SECTORS / PAGE_SECTORS;
 
 /// Why pages are loaded.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub enum Motive {
     /// They may be read soon. The load gives way to any request for the range.
+    #[default]
     Guess,
+    /// A guess that is no part of a stream, so that the tier may supply it.
+    RandomGuess,
     /// The operator wants them.
     Order,
 }
@@ -34,9 +37,9 @@ impl<P: Platform> Device<P> {
         }
         let range = pin!(self.ranges.range(pages, Sharing::Exclusive));
         match motive {
-            Motive::Guess if !range.as_ref().try_lock() => return Ok(0),
-            Motive::Guess => {}
             Motive::Order => range.as_ref().lock().await,
+            _ if range.as_ref().try_lock() => {}
+            _ => return Ok(0),
         }
         let mut claim = Claim::new(self, pages, Grip::Hold);
         let keeps =
@@ -52,15 +55,22 @@ impl<P: Platform> Device<P> {
             .filter(|page| !page.missing().is_empty());
         let (loaded, absent) = (incomplete.count() as u64, claim.absent());
         let (direction, flags) = match motive {
-            Motive::Guess => (Direction::ReadAhead, Flags::UNASKED | Flags::PREFETCHED),
+            Motive::Guess | Motive::RandomGuess => {
+                (Direction::ReadAhead, Flags::UNASKED | Flags::PREFETCHED)
+            }
             Motive::Order => (Direction::Read, Flags::UNASKED),
         };
         if loaded == 0 {
             return Ok(absent);
         }
-        let flags = self.tier.preload(self, &mut claim, flags).await;
+        if motive == Motive::RandomGuess {
+            self.tier
+                .fetch(self, &mut claim, flags | Flags::RANDOM)
+                .await;
+        }
+        let flags = flags | self.tier.flags_for_bypass();
         self.fill(&mut claim, pages, direction, None).await?;
-        if motive == Motive::Guess {
+        if motive != Motive::Order {
             self.count(&Section::enter(), Stat::Prefetched, loaded);
         }
         claim.release(|_, held, state| match state.valid().covers(held) {

@@ -8,7 +8,7 @@ use crate::platform::{Level, Platform};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Lock, Section};
 use crate::task::{unless, Lanes, Worker};
-use crate::units::{Extent, Nanos, PageNo, SECOND};
+use crate::units::{Extent, Nanos, PageNo, PAGE_SECTORS, SECOND};
 use crate::{device::LOAD_PAGES, error::Result};
 use core::{future::Future, ops::Range, pin::pin, pin::Pin};
 
@@ -22,7 +22,7 @@ const BACKLOG: usize = 64;
 const RETRIES: u32 = 5;
 
 struct Work<P: Platform> {
-    guesses: Deque<P, Extent>,
+    guesses: Deque<P, (Extent, Motive)>,
     /// The page numbers within which pins have yet to be loaded.
     pins: Range<u64>,
     pins_in_flight: usize,
@@ -124,7 +124,7 @@ impl<P: Platform> Fetcher<P> {
         let section = Section::enter();
         let mut work = self.work.lock();
         if let Some(guess) = work.guesses.pop() {
-            return Some((guess, Motive::Guess));
+            return Some(guess);
         }
         if work.pins.is_empty() || work.pins_in_flight == PIN_LANES {
             return None;
@@ -183,15 +183,21 @@ async fn fetch<P: Platform>((extent, motive): (Extent, Motive), device: Arc<P, D
 }
 
 impl<P: Platform> Device<P> {
-    /// Has the absent ones among `pages` loaded soon. Returns whether there were any.
-    pub(super) fn guess(&self, mut pages: Range<u64>) -> bool {
+    /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
+    /// Returns whether there were any.
+    pub(super) fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
+        let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
+        let motive = match self.tier.is_random(stream.saturating_mul(PAGE_SECTORS)) {
+            true => Motive::RandomGuess,
+            false => Motive::Guess,
+        };
         let mut any = false;
         while let Some(extent) = self.next_to_guess(&mut pages) {
             let mut work = self.fetcher.work.lock();
             if work.guesses.len() == BACKLOG {
                 work.guesses.pop();
             }
-            any |= work.guesses.push(extent).is_ok();
+            any |= work.guesses.push((extent, motive)).is_ok();
         }
         if any {
             self.fetcher.worker.ring();

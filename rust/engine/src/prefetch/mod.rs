@@ -154,10 +154,14 @@ impl<P: Platform> Predictor<P> {
         let repaid = u64::from(access.prefetch_used) * FORGIVENESS + u64::from(access.pages);
         self.debt.set(self.debt.get().saturating_sub(repaid));
         let (solvent, mut guessed) = (self.debt.get() <= self.credit(), false);
-        let mut guess = |pages| guessed |= solvent && device.guess(pages);
-
         let first = access.key.page().0;
         let read = first..first + u64::from(access.pages);
+        let stream = match device.tier.is_in_use() {
+            true => self.sequential.pages_before(first) + u64::from(access.pages),
+            false => 0,
+        };
+        let mut guess = |pages| guessed |= solvent && device.guess(pages, stream);
+
         if !access.streaming && self.settings.mode != Mode::Markov {
             let reach = self.reach.min(self.settings.readahead);
             self.sequential.observe(read.clone(), reach, &mut guess);

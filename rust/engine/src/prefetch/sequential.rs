@@ -72,13 +72,24 @@ impl<P: Platform> Sequential<P> {
         (self.recent.get(place)?.end == end && end != 0).then_some(place)
     }
 
+    /// The pages so far of the stream that a read from `page` on continues.
+    #[inline]
+    pub(super) fn pages_before(&self, page: u64) -> u64 {
+        let place = self.continued_by(page);
+        let stream = place.and_then(|place| self.recent.get(place));
+        stream.map_or(0, |stream| stream.pages)
+    }
+
+    #[inline]
+    fn continued_by(&self, page: u64) -> Option<usize> {
+        // Unaligned reads share a page with the one before.
+        self.ending_at(page).or_else(|| self.ending_at(page + 1))
+    }
+
     /// Learns of a read, and guesses at most `reach` pages beyond it.
     #[inline]
     pub(super) fn observe(&mut self, read: Range<u64>, reach: u64, guess: &mut impl Guess) {
-        // Unaligned reads share a page with the one before.
-        let place = self
-            .ending_at(read.start)
-            .or_else(|| self.ending_at(read.start + 1));
+        let place = self.continued_by(read.start);
         let known = place.and_then(|place| self.recent.get_mut(place));
         let mut stream = known.map(core::mem::take).unwrap_or_default();
         if read.end > stream.end {

@@ -94,7 +94,7 @@ impl<P: Platform> Tier<P> {
     }
 
     #[inline]
-    fn is_in_use(&self) -> bool {
+    pub(crate) fn is_in_use(&self) -> bool {
         self.random_below.load(Ordering::Relaxed) != 0
     }
 

@@ -47,23 +47,10 @@ impl<P: Platform> Tier<P> {
         Flags::RANDOM | Flags::TIERED
     }
 
-    /// As [`Tier::promote`], for a load in the background that leaves `flags` on its pages.
-    pub(crate) async fn preload(
-        &self,
-        device: &Device<P>,
-        claim: &mut Claim<'_, P>,
-        flags: Flags,
-    ) -> Flags {
-        if self.is_random(claim.extent().sectors()) {
-            self.fetch(device, claim, flags | Flags::RANDOM).await;
-        }
-        flags | self.flags_for_bypass()
-    }
-
     /// For pages that come from the disk although the tier may have them. It keeps its copies, so
     /// that a scan neither empties it nor waits for its lock.
     #[inline]
-    fn flags_for_bypass(&self) -> Flags {
+    pub(crate) fn flags_for_bypass(&self) -> Flags {
         if self.is_in_use() {
             Flags::TIERED
         } else {
@@ -71,8 +58,13 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Fills the empty pages of `claim` that the tier has, and returns how many.
-    async fn fetch(&self, device: &Device<P>, claim: &mut Claim<'_, P>, flags: Flags) -> u64 {
+    /// Fills the empty pages of `claim` that the tier has, with `flags`, and returns how many.
+    pub(crate) async fn fetch(
+        &self,
+        device: &Device<P>,
+        claim: &mut Claim<'_, P>,
+        flags: Flags,
+    ) -> u64 {
         let mut pages = claim.extent().pages().map(PageNo);
         let first = self.with(|shared| pages.find(|page| shared.index.contains(*page)));
         if first.is_none() {
