@@ -34,13 +34,16 @@ null_disk() {
 	for setting in "size=$2" no_sched=1 "${@:3}" power=1; do echo "${setting#*=}" >"$dir/${setting%=*}"; done
 }
 
-# connect TRANSPORT COUNT: sets $MEMBERS to the server's devices, $NETWORK_US to their latency,
-# and $DISK_US to that of a disk like the paper's.
+# connect nvme|nbd COUNT MIB: sets $MEMBERS to the server's devices, $NETWORK_US to their latency,
+# and $DISK_US to that of a disk like the paper's. The NBD servers run in this guest.
 connect() {
 	local member
 	if [ "$1" = nbd ]; then
 		modprobe nbd nbds_max="$2"
-		for ((member = 0; member < $2; member++)); do nbd-client $SERVER $((4420 + member)) /dev/nbd$member >/dev/null; done
+		for ((member = 0; member < $2; member++)); do
+			nbdkit --ipaddr 127.0.0.1 --port $((10809 + member)) memory $(($3 + 1))M
+			nbd-client 127.0.0.1 $((10809 + member)) /dev/nbd$member >/dev/null
+		done
 		MEMBERS=(/dev/nbd[0-9])
 	else
 		# The connections outlive the cache for which they are made.
@@ -51,7 +54,7 @@ connect() {
 		echo rcache0 >/sys/kernel/rcache/remove
 	fi
 	latency "${MEMBERS[0]}" 500 >/dev/null
-	NETWORK_US=$(latency "${MEMBERS[0]}" 3000)
+	NETWORK_US=$(latency "${MEMBERS[0]}" 2000)
 	# shellcheck disable=SC2034 # For the benchmarks.
 	DISK_US=$((NETWORK_US * DISK_AGAINST_NETWORK))
 	result "4 KiB read, bare" "network ($1)" microseconds "$NETWORK_US"

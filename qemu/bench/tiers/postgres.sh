@@ -18,7 +18,7 @@ delay() {
 # select_for SECONDS CLIENTS: prints transactions per second.
 select_for() { postgres_user pgbench -S -n -M prepared -T "$1" -c "$2" | awk '$1 == "tps" {print $3}'; }
 
-connect "$1" "$2"
+connect "$@"
 DISK_MS=$(((DISK_US + 500) / 1000))
 modprobe dm-delay
 dmsetup create disk --table "0 $(blockdev --getsz /dev/vda) linear /dev/vda 0"

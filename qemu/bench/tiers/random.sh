@@ -6,7 +6,7 @@
 . /opt/rcache/bin/lib.sh
 
 DATA=$(($2 * $3))
-connect "$1" "$2"
+connect "$@"
 # One request at a time, like a disk with one arm.
 null_disk slow $DATA irqmode=2 completion_nsec=$((DISK_US * 1000)) hw_queue_depth=1
 report_disk /dev/slow

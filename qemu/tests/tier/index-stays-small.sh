@@ -5,7 +5,6 @@
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
-modprobe loop
 create_plain backing=/dev/vda size=1M
 add_members 1 first
 base=$(counter metadata_bytes)

@@ -20,7 +20,7 @@ assert "$(tier_total used)" -gt 512
 put tier_cutoff 128K
 
 put prefetch both
-for policy in $(scaled 'hotspot s3fifo' 'hotspot lru s3fifo'); do
+for policy in $(scaled hotspot 'hotspot s3fifo') lru; do
 	put policy $policy
 	put drop 1
 	assert "$(tier_total used)" = 0
@@ -29,8 +29,11 @@ for policy in $(scaled 'hotspot s3fifo' 'hotspot lru s3fifo'); do
 	assert "$(disk_pages shuffle 0 4)" -le 50
 done
 
+# With none of its pages in RAM, nothing interrupts the stream.
+read_at /dev/rcache0 $((16 * MiB)) $((2 * MiB)) 256K >/dev/null
+put prefetch sequential
 hits=$(tier_total hits)
-assert "$(disk_pages read_at /dev/rcache0 0 $((4 * MiB)) 128K)" -ge 700
-assert "$(tier_total hits)" -le $((hits + 32))
+assert "$(disk_pages read_at /dev/rcache0 0 $((4 * MiB)) 16K)" -ge 950
+assert "$(tier_total hits)" -le $((hits + 48))
 assert "$(disk_pages shuffle 0 4)" -le 50
 assert "$(counter tier_errors)" = 0
