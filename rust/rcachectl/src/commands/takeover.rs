@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::create::{announce, CacheArgs};
 use super::mirror;
+use crate::block::Block;
 use crate::endpoint::Endpoint;
 use crate::error::{warn, Failure};
 use crate::fabric::export::Export;
@@ -43,8 +44,16 @@ pub struct Args {
 impl Args {
     pub fn run(self) -> Result<()> {
         let wanted = self.cache.into_spec()?;
+        let export = match &self.log {
+            Endpoint::Device(path) => Export::of(&Block::open(path)?),
+            Endpoint::Server(address) => Export::at(address.resolve()?),
+        };
+        let log = match &export {
+            Some(export) => Endpoint::Device(export.block()?.node()),
+            None => self.log.clone(),
+        };
         let mut replaying = CacheSpec {
-            mirror: Some(self.log.clone()),
+            mirror: Some(log),
             reservations: Some(if self.peer_is_down { "auto" } else { "require" }),
             ..wanted.clone()
         };
@@ -53,7 +62,6 @@ impl Args {
             .settings
             .push(Setting::new("mode", "writethrough")?);
 
-        let export = self.log.present()?.and_then(|log| Export::of(&log));
         if export.is_none() && !self.peer_is_down {
             warn(format!(
                 "{} cannot be withdrawn; make sure that the old owner cannot reach it",
