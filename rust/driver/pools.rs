@@ -24,8 +24,6 @@ impl Pools {
 struct Entry {
     _shrinker: Shrinker,
     pool: OpenPool,
-    /// The bytes that it was opened with.
-    size: u64,
     members: u32,
 }
 
@@ -52,7 +50,7 @@ impl Membership {
             .find(|entry| Some(entry.pool.0.name()) == name)
         {
             let pages = |bytes| bytes / PAGE_SIZE as u64;
-            if size.is_some_and(|size| pages(size) != pages(entry.size)) {
+            if size.is_some_and(|size| pages(size) != pages(entry.pool.0.size())) {
                 return Err(
                     Kind::Invalid.because("that pool exists with another size; leave size= out")
                 );
@@ -67,7 +65,6 @@ impl Membership {
         let entry = Entry {
             _shrinker: Shrinker::register(&pool)?,
             pool: open,
-            size,
             members: 1,
         };
         let (_no_io, mut pools) = (NoIo::enter(), POOLS.lock());

@@ -171,6 +171,9 @@ impl Cursor<'_> {
         let offset = vector.bv_offset.wrapping_add(self.done);
         self.done = self.done.wrapping_add(bytes);
         self.left = self.left.wrapping_sub(bytes);
+        if self.done == vector.bv_len {
+            (self.vector, self.done) = (self.vector.wrapping_add(1), 0);
+        }
         Some(Segment {
             page: vector.bv_page,
             offset,
@@ -189,6 +192,7 @@ impl Cursor<'_> {
                 }
                 *self = Self::at((*self.bio).bi_next);
             }
+            // Only an empty vector is left to be passed here.
             while self.done == (*self.vector).bv_len {
                 (self.vector, self.done) = (self.vector.add(1), 0);
             }
