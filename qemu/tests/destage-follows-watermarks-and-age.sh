@@ -43,7 +43,7 @@ write_at /dev/rcache0 64M data 64K &
 writer=$!
 eventually is stats/dirty_pages -ge "$(percent 40)"
 sleep 1
-assert "$(counter dirty_pages)" -le $(($(percent 50) + 64))
+assert "$(counter dirty_pages)" -le $(($(percent 80) + 64))
 kill -0 $writer
 dmsetup resume disk
 wait $writer

@@ -22,7 +22,9 @@ lean() {
 	local queue setting
 	queue=/sys/class/block/$(basename "$(realpath "$1")")/queue
 	for setting in scheduler=none nomerges=2 wbt_lat_usec=0 iostats=0; do
-		{ echo "${setting#*=}" >"$queue/${setting%=*}"; } 2>/dev/null || true
+		# Turning off a write throttle that is not there would add one.
+		[ "$(cat "$queue/${setting%=*}" 2>/dev/null || echo 0)" = "${setting#*=}" ] ||
+			{ echo "${setting#*=}" >"$queue/${setting%=*}"; } 2>/dev/null || true
 	done
 }
 

@@ -5,7 +5,8 @@
 use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Flight};
 use super::request::{FUA, NO_UNMAP};
-use super::{platform::Kernel, reservation::Reservations, table, task::may_sleep, Table};
+use super::task::{may_sleep, plugged};
+use super::{platform::Kernel, reservation::Reservations, table, Table};
 use crate::identity::Identity;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
@@ -217,8 +218,11 @@ impl Disk {
             return Err(IoError::Failed);
         }
         let flight = pin!(Flight::new());
-        // SAFETY: The flight is new, and ends within this borrow of the disk and the memory.
-        build(&mut unsafe { Batch::new(flight.as_ref(), &self.bios, self.bdev().as_ptr(), flags) });
+        plugged(|| {
+            let bdev = self.bdev().as_ptr();
+            // SAFETY: The flight is new, and ends within this borrow of the disk and the memory.
+            build(&mut unsafe { Batch::new(flight.as_ref(), &self.bios, bdev, flags) });
+        });
         flight.await
     }
 

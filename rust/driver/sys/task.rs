@@ -96,11 +96,10 @@ impl Task {
     /// The caller owns the busy task, and `future` is the pinned future that its work item polls.
     #[inline]
     pub(super) unsafe fn run<F: Future>(this: *const Self, future: *mut F) -> Option<F::Output> {
+        let _no_io = NoIo::enter();
         for _ in 0..POLLS_IN_A_ROW {
-            // A disk that completes as it is unplugged wakes the task before `rest`, which saves
-            // a trip through the workqueue.
             // SAFETY: The task is still the caller's.
-            if let Poll::Ready(output) = plugged(|| unsafe { Self::poll(this, future, &WAKER) }) {
+            if let Poll::Ready(output) = unsafe { Self::poll(this, future, &WAKER) } {
                 return Some(output);
             }
             // SAFETY: As above.
@@ -220,17 +219,16 @@ pub(super) fn may_sleep() -> impl Future<Output = ()> + Send {
     })
 }
 
-/// Calls `poll` with its bios batched, and with allocations that start no I/O.
+/// Calls `submit` with its bios batched. A plug around a whole poll would hold the destager's first
+/// writes back until it had prepared its last.
 #[inline]
-pub(super) fn plugged<T>(poll: impl FnOnce() -> T) -> T {
-    let _no_io = NoIo::enter();
+pub(super) fn plugged(submit: impl FnOnce()) {
     let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
     // SAFETY: This initialises the plug, which stays in place until it is finished below.
     unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
-    let result = poll();
+    submit();
     // SAFETY: This thread started it.
     unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
-    result
 }
 
 /// The workqueue of spawned tasks. Relaxed, because it is set before anything else runs.

@@ -2,7 +2,7 @@
 
 //! Futures that are polled by a thread, which sleeps in between.
 
-use super::{platform::Kernel, shim, task::plugged};
+use super::{platform::Kernel, shim, NoIo};
 use crate::text::Name;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
@@ -34,7 +34,8 @@ impl Parker {
         self.woken.swap(false, Acquire);
         // SAFETY: This waker is not counted and not dropped, and `drop` waits for its clones.
         let waker = ManuallyDrop::new(unsafe { Waker::new(ptr::from_ref(self).cast(), &WAKER) });
-        plugged(|| future.poll(&mut Context::from_waker(&waker)))
+        let _no_io = NoIo::enter();
+        future.poll(&mut Context::from_waker(&waker))
     }
 
     /// Sleeps in `state`, unless there has been a wake since the last poll began.

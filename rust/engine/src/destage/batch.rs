@@ -32,13 +32,14 @@ impl<P: Platform> Batch<P> {
         self.announced.footprint() + self.runs.footprint()
     }
 
-    /// Plans the writes for the first of `announcements`, until they make `pages` pages. Returns how
-    /// many it took.
+    /// Plans the writes for the first of `announcements`, until they make `pages` pages. Up to
+    /// `extra` dirty neighbours ride along. Returns how many announcements it took.
     pub(super) fn plan(
         &mut self,
         device: &Device<P>,
         announcements: impl Iterator<Item = Run>,
         pages: u64,
+        mut extra: u64,
     ) -> usize {
         self.announced.truncate(0);
         self.runs.truncate(0);
@@ -54,8 +55,8 @@ impl<P: Platform> Batch<P> {
         }
         self.announced.sort_unstable();
 
-        // Dirty neighbours ride along, up to as many again.
-        let mut extra = pages + 2 * REGION_PAGES;
+        // There is always enough to complete the runs at both ends of a stream.
+        extra = extra.saturating_add(2 * REGION_PAGES);
         let mut joins = |page: u64| {
             let joins =
                 extra != 0 && state(device, page).is_some_and(|state| !state.dirty().is_empty());

@@ -265,11 +265,11 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
             true => device.pool.sizes().limit / 8,
             false => u64::MAX,
         };
-        let pages = pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES);
+        let (pages, extra) = (pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES), pages);
         let oldest = (0..most)
             .map_while(|at| backlog.0.get(at))
             .map(|(run, _)| run);
-        let taken = self.batch.plan(device, oldest, pages);
+        let taken = self.batch.plan(device, oldest, pages, extra);
 
         let (batch, write, lanes, outcome) = (
             &self.batch,

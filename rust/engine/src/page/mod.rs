@@ -60,7 +60,7 @@ impl Page {
     }
 
     /// Changes the state, unless `change` declines. Returns the states before and after.
-    #[inline]
+    #[inline(always)]
     fn try_update(
         &self,
         mut change: impl FnMut(State) -> Option<State>,
@@ -76,7 +76,7 @@ impl Page {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn update(&self, mut change: impl FnMut(State) -> State) -> (State, State) {
         self.try_update(|state| Some(change(state)))
             .unwrap_or_else(|state| (state, state))

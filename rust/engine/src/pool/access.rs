@@ -104,7 +104,7 @@ impl<P: Platform> AccessLog<P> {
     }
 
     /// Records `access`, and returns whether to wake the manager.
-    #[inline]
+    #[inline(always)]
     pub(super) fn push(&self, section: &Section<P>, access: Access) -> bool {
         let backlog = self.rings.local(section).push(access.pack());
         let missed_read = access.missed != 0 && access.kind == AccessKind::Read;

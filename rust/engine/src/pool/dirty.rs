@@ -6,8 +6,8 @@ use crate::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Counter, Event, Padded, PerCpu, Section};
 use crate::{error::Result, platform::Platform};
 
-/// Writers wait this many points above the high watermark.
-const THROTTLE_POINTS: u64 = 10;
+/// Writers wait at twice the high watermark, within these bounds.
+const THROTTLE_MIN_PERCENT: u64 = 10;
 const THROTTLE_MAX_PERCENT: u64 = 95;
 
 /// The watermarks, in percent of the pool.
@@ -55,7 +55,7 @@ impl<P: Platform> DirtyBudget<P> {
     }
 
     pub(super) fn set_limits(&self, pool_pages: u64, marks: Watermarks) {
-        let throttle = (marks.high + THROTTLE_POINTS).min(THROTTLE_MAX_PERCENT);
+        let throttle = (2 * marks.high).clamp(THROTTLE_MIN_PERCENT, THROTTLE_MAX_PERCENT);
         let pages = |percent: u64| (pool_pages.saturating_mul(percent) / 100) as i64;
         // A waiting writer relies on the destager, so both marks stay below the throttle.
         self.high

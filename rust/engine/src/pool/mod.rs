@@ -100,7 +100,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Tells the manager of a request.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn note(&self, section: &Section<P>, access: Access) {
         if self.accesses.push(section, access) {
             self.worker.nudge();

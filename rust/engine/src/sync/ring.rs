@@ -45,7 +45,7 @@ impl<P: Platform, const WORDS: usize> Ring<P, WORDS> {
     }
 
     /// Appends a record, and returns how many now wait; `None` if the ring is full.
-    #[inline]
+    #[inline(always)]
     pub fn push(&self, words: [u64; WORDS]) -> Option<usize> {
         let pushed = self.pushed.load(Ordering::Relaxed);
         let waiting = pushed.wrapping_sub(self.taken.load(Ordering::Acquire));
