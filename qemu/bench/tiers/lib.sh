@@ -66,3 +66,6 @@ report_disk() {
 	measured=$(latency "$1" 100)
 	result "4 KiB read, bare" disk microseconds "$measured" "$(calculate "$measured / $NETWORK_US" %.1f) times the network"
 }
+
+# The ratios mean little if the host's load has changed this meanwhile.
+recheck_network() { result "4 KiB read, bare" "network, afterwards" microseconds "$(latency "${MEMBERS[0]}" 1000)"; }

@@ -57,3 +57,4 @@ for tier in none "$3 MiB"; do
 	done
 done
 postgres_user pg_ctl stop -s -m immediate
+recheck_network

@@ -25,3 +25,4 @@ for count in 0 2 4 8; do
 	done
 	echo rcache0 >/sys/kernel/rcache/remove
 done
+recheck_network

@@ -21,7 +21,7 @@ put tier_cutoff 128K
 
 put prefetch both
 for policy in $(scaled hotspot 'hotspot s3fifo') lru; do
-	put policy $policy
+	put policy "$policy"
 	put drop 1
 	assert "$(tier_total used)" = 0
 	shuffle 0 4
