@@ -4,7 +4,7 @@
 . /opt/rcache/bin/lib.sh
 
 # Prints the disk's completed writes and their sectors.
-written() { awk '{print $5, $7}' /sys/block/slow/stat; }
+written() { awk '{print $5, $7}' "/sys/block/$(basename "$(realpath /dev/mapper/slow)")/stat"; }
 
 load=(--size=160m --bs=4k --ioengine=io_uring --iodepth=32)
 for kind in ${KINDS:-rcache dm-writecache dm-writecache-pmem}; do
@@ -16,9 +16,9 @@ for kind in ${KINDS:-rcache dm-writecache dm-writecache-pmem}; do
 	down
 done
 
-slow_disk slow 192
-echo 1 >/sys/block/slow/queue/iostats
-up rcache /dev/slow 16
+# null_blk would split the writes before it counted them.
+dmsetup create slow --table "0 $((192 * 2048)) delay /dev/ram0 0 1"
+up rcache /dev/mapper/slow 16
 # Otherwise the stream would go past the cache, and nothing would be destaged.
 echo 0 >$RCACHE/sequential_cutoff
 before=$(written)
