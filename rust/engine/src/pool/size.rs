@@ -188,17 +188,26 @@ impl<P: Platform> Pool<P> {
         self.yield_to_pressure(pages);
         match self.manager.try_lock() {
             Some(mut manager) => manager.trim(self).await,
-            None => 0,
+            None => {
+                self.worker.ring();
+                0
+            }
         }
     }
 
     /// Lowers the limit to `pages` below what the pool has.
     pub(super) fn yield_to_pressure(&self, pages: u64) {
         let (frames, now) = (self.frames.load(Relaxed), P::now());
-        self.change_sizes(|sizes| {
-            sizes.limit = sizes.limit.min(frames.saturating_sub(pages));
+        let wanted = frames.saturating_sub(pages);
+        let lowers = {
+            let mut sizes = self.sizes.lock();
             sizes.last_pressure = now;
-        });
+            wanted.max(sizes.least()) < sizes.limit
+        };
+        // A change rings the manager, which must not ring itself for each page that it cannot get.
+        if lowers {
+            self.change_sizes(|sizes| sizes.limit = sizes.limit.min(wanted));
+        }
     }
 
     /// Raises the limit by a step, if pressure lowered it and has passed.
