@@ -312,15 +312,15 @@ pub(super) struct Graves(pub(super) Slot);
 
 impl Graves {
     pub(super) fn push(&self, node: Node<'_>) {
-        let push = |top| {
-            node.header().next_dead.0.store(top, Ordering::Relaxed);
-            Some(node.0 .0)
-        };
-        // The closure never declines.
-        let _ = self
-            .0
-             .0
-            .fetch_update(Ordering::Release, Ordering::Relaxed, push);
+        let Slot(top) = &self.0;
+        let mut next = top.load(Ordering::Relaxed);
+        loop {
+            node.header().next_dead.0.store(next, Ordering::Relaxed);
+            match top.compare_exchange(next, node.0 .0, Ordering::Release, Ordering::Relaxed) {
+                Ok(_) => return,
+                Err(seen) => next = seen,
+            }
+        }
     }
 
     /// Moves all the nodes to a new stack.
