@@ -90,7 +90,9 @@ impl Key {
         match disk.reservation_holder().await {
             Ok(Some(holder)) if holder == new.0 => Ok(new),
             Ok(Some(holder)) if self.is_kin(holder) => from(holder).await.map(|()| new),
-            _ => Err(error),
+            Ok(_) => Err(error),
+            // So a conflict alone is no proof of a takeover.
+            Err(unknown) => Err(unknown),
         }
     }
 
