@@ -4,15 +4,20 @@
 //!
 //! - [`sim`] is deterministic, injects faults and checks the rules of the kernel. It is for tests.
 //! - [`lean`] moves no data and takes no time. It is for replaying traces.
+//! - [`threads`] runs on real threads. It is for benchmarks, and for races on real hardware.
+//! - `checked`, with the feature `shuttle`, lets the model checker switch threads at every atomic.
 
 #![warn(missing_docs)]
 
+#[cfg(feature = "shuttle")]
+pub mod checked;
 pub mod control;
 pub mod executor;
 pub mod lean;
 pub mod memory;
 pub mod ram;
 pub mod sim;
+pub mod threads;
 
 mod request;
 

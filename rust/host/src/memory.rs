@@ -4,7 +4,7 @@
 
 use rcache_engine::{page::Page, tree::FULL_NODE, units::PAGE_SIZE};
 use std::alloc::{self, Layout};
-use std::{mem::MaybeUninit, ptr::NonNull, sync::Mutex};
+use std::{mem::MaybeUninit, ptr, ptr::NonNull, sync::Mutex};
 
 const CHUNK_PAGES: usize = 1024;
 
@@ -24,14 +24,15 @@ unsafe impl Send for FreePage {}
 static FREE_PAGES: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
 
 fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
-    // A stricter alignment would make the allocator write the zeroes.
-    let layout = Layout::array::<u8>((CHUNK_PAGES + 1) * PAGE_SIZE).ok()?;
-    // SAFETY: The size is not zero.
-    let chunk = NonNull::new(unsafe { alloc::alloc_zeroed(layout) })?;
+    let (bytes, access) = (CHUNK_PAGES * PAGE_SIZE, libc::PROT_READ | libc::PROT_WRITE);
+    let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
+    // SAFETY: The kernel chooses where the new mapping goes.
+    let chunk = unsafe { libc::mmap(ptr::null_mut(), bytes, access, kind, -1, 0) };
+    let chunk = NonNull::new(chunk).filter(|_| chunk != libc::MAP_FAILED)?;
     let descriptor = |index| Descriptor {
         header: MaybeUninit::uninit(),
-        // SAFETY: The chunk has a page to spare for the alignment.
-        data: unsafe { chunk.add(chunk.align_offset(PAGE_SIZE) + index * PAGE_SIZE) },
+        // SAFETY: This lies within the mapping.
+        data: unsafe { chunk.cast::<u8>().add(index * PAGE_SIZE) },
     };
     let descriptors = Vec::from_iter((0..CHUNK_PAGES).map(descriptor)).leak();
     let pages = descriptors.iter_mut().rev();

@@ -96,18 +96,27 @@ impl Cursor<'_> {
     }
 }
 
+#[cfg(feature = "shuttle")]
+use crate::checked::copy;
+
+#[cfg(not(feature = "shuttle"))]
+#[inline]
+fn copy(to: &mut [u8], from: &[u8]) {
+    to.copy_from_slice(from);
+}
+
 impl platform::Cursor for Cursor<'_> {
     #[inline]
     fn put(&mut self, data: &[u8]) {
         if let Some(own) = self.take(data.len()) {
-            own.copy_from_slice(data);
+            copy(own, data);
         }
     }
 
     #[inline]
     fn get(&mut self, data: &mut [u8]) {
         if let Some(own) = self.take(data.len()) {
-            data.copy_from_slice(own);
+            copy(data, own);
         }
     }
 

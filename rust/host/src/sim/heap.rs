@@ -82,12 +82,11 @@ pub(super) unsafe fn free_page(page: NonNull<Page>) {
     }
 }
 
-/// The sizes of what `node` has allocated.
-pub(super) fn allocations(node: Node) -> Vec<usize> {
+/// What `node` has allocated; `None` for each page.
+pub(super) fn allocations(node: Node) -> Vec<Option<Layout>> {
     LIVE.with_borrow(|live| {
         let own = live.values().filter(|allocation| allocation.node == node);
-        own.map(|own| own.layout.map_or(PAGE_SIZE, |layout| layout.size()))
-            .collect()
+        own.map(|own| own.layout).collect()
     })
 }
 

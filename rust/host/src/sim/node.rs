@@ -125,6 +125,12 @@ impl Node {
         wakers.into_iter().flatten().for_each(Waker::wake);
     }
 
+    /// The bytes that each of its allocations would take in the kernel, pages aside.
+    pub fn allocations(self) -> Vec<usize> {
+        let layouts = heap::allocations(self).into_iter().flatten();
+        layouts.map(crate::memory::footprint).collect()
+    }
+
     /// Panics unless the engine has given back all that it took on this machine.
     pub fn assert_no_leak(self) {
         assert_eq!(self.with(|state| state.engine_tasks), 0, "tasks are left");

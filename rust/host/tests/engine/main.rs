@@ -2,5 +2,11 @@
 
 //! Tests of the engine on the host. They share one binary, so that it is compiled once.
 
+mod bytes;
+mod control;
+mod log;
+mod metadata;
 mod seeds;
 mod simulation;
+mod threads;
+mod tree;

@@ -1,0 +1,129 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Threads that send 4 KiB requests to random pages as fast as they can.
+
+use crate::{DISK, SET};
+use rcache_engine::platform::Op;
+use rcache_engine::units::{PageNo, PAGE_SECTORS, PAGE_SIZE};
+use rcache_engine::Stat;
+use rcache_host::control::{self, Cache};
+use rcache_host::threads::{block_on, Threads};
+use rcache_host::{ram::RamDisk, serve, Request};
+use std::time::{Duration, Instant};
+use std::{sync::Barrier, thread};
+
+/// The requests between two looks at the clock.
+const BATCH: u32 = 1024;
+
+#[derive(Clone, Copy)]
+pub struct Load {
+    pub op: Op,
+    /// How many pages it spreads over; a power of two.
+    pub pages: u64,
+    /// Whether data is copied.
+    pub copies: bool,
+}
+
+#[derive(Clone, Copy)]
+pub struct Rate {
+    pub per_second: f64,
+    pub hit_ratio: f64,
+}
+
+pub trait Target {
+    fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate;
+}
+
+impl Load {
+    fn request(self) -> Request {
+        match self.copies {
+            true => Request::with_data(self.op, PageNo(0).extent(), vec![1; PAGE_SIZE]),
+            false => Request::new(self.op, PageNo(0).extent()),
+        }
+    }
+
+    /// The requests per second that `serve` gets through on so many threads together.
+    pub fn drive(
+        self,
+        threads: usize,
+        duration: Duration,
+        serve: impl AsyncFn(&Request) + Sync,
+    ) -> f64 {
+        let barrier = Barrier::new(threads);
+        let client = || {
+            let (mut request, mut random) = (self.request(), fastrand::Rng::new());
+            barrier.wait();
+            let (start, mut served) = (Instant::now(), 0.0);
+            block_on(async {
+                while start.elapsed() < duration {
+                    for _ in 0..BATCH {
+                        request.move_to(PageNo(random.u64(..) & (self.pages - 1)).extent());
+                        serve(&request).await;
+                    }
+                    served += f64::from(BATCH);
+                }
+            });
+            served / start.elapsed().as_secs_f64()
+        };
+        thread::scope(|scope| {
+            let clients = Vec::from_iter((0..threads).map(|_| scope.spawn(client)));
+            clients.into_iter().map(|it| it.join().unwrap()).sum()
+        })
+    }
+}
+
+/// A write-back cache with default settings, over a disk that takes no time.
+pub struct Engine(Cache<Threads>);
+
+impl Engine {
+    /// A warm cache. The set of hits is a quarter of it, so it stays below the dirty watermark.
+    pub fn new(load: Load) -> Self {
+        let options = format!("size={} mode=writeback", 4 * SET as usize * PAGE_SIZE);
+        block_on(async {
+            let cache = control::create(RamDisk::null(DISK * PAGE_SECTORS), &options);
+            let cache = cache.await.unwrap();
+            // Writing gives each page real memory. In descending order it is no stream.
+            let op = Op::Write { fua: false };
+            let mut request = Load {
+                op,
+                copies: true,
+                ..load
+            }
+            .request();
+            for page in (0..load.pages.min(8 * SET)).rev() {
+                request.move_to(PageNo(page).extent());
+                serve(&cache, &request).await.unwrap();
+            }
+            Self(cache)
+        })
+    }
+
+    fn hits_and_misses(&self) -> [f64; 2] {
+        let sum = |stats: [Stat; 2]| stats.map(|stat| self.0.stat(stat) as f64).iter().sum();
+        [
+            [Stat::ReadHits, Stat::WriteHits],
+            [Stat::ReadMisses, Stat::WriteMisses],
+        ]
+        .map(sum)
+    }
+}
+
+impl Target for Engine {
+    fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate {
+        let (before, cache) = (self.hits_and_misses(), &*self.0);
+        let serve = async |request: &Request| serve(cache, request).await.unwrap();
+        let per_second = load.drive(threads, duration, serve);
+        let after = self.hits_and_misses();
+        let (hits, misses) = (after[0] - before[0], after[1] - before[1]);
+        Rate {
+            per_second,
+            hit_ratio: hits / (hits + misses),
+        }
+    }
+}
+
+impl Drop for Engine {
+    fn drop(&mut self) {
+        block_on(control::remove(self.0.clone()));
+    }
+}

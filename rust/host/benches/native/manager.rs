@@ -1,0 +1,53 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the manager and the destager spend on each request.
+//!
+//! Requests and background threads take turns on one thread here, so no record is dropped, and the
+//! cost leaves out locks and the moving of cache lines between cores.
+
+use crate::{DISK, READ, SET, WRITE};
+use rcache_engine::platform::Op;
+use rcache_engine::units::{PageNo, PAGE_SECTORS, PAGE_SIZE, SECOND};
+use rcache_host::lean::{self, Lean};
+use rcache_host::{control, executor, ram::RamDisk, serve, Request};
+use std::time::{Duration, Instant};
+
+/// The requests between two turns; fewer than the free pages that the manager keeps ready.
+const BATCH: u64 = 128;
+const EVENTS: u64 = 1 << 20;
+
+async fn cost(policy: &str, op: Op, pages: u64) -> f64 {
+    let size = 4 * SET as usize * PAGE_SIZE;
+    let options = format!("size={size} mode=writeback policy={policy}");
+    let cache = control::create::<Lean>(RamDisk::null(DISK * PAGE_SECTORS), &options);
+    let (cache, mut spent) = (cache.await.unwrap(), Duration::ZERO);
+    // The first half warms the cache.
+    for batch in 0..2 * EVENTS / BATCH {
+        for _ in 0..BATCH {
+            let request = Request::new(op, PageNo(fastrand::u64(..pages)).extent());
+            serve(&cache, &request).await.unwrap();
+        }
+        executor::advance(BATCH * SECOND / 1_000_000);
+        let start = Instant::now();
+        executor::settle().await;
+        if batch >= EVENTS / BATCH {
+            spent += start.elapsed();
+        }
+    }
+    control::remove(cache).await;
+    spent.as_nanos() as f64 / EVENTS as f64
+}
+
+/// The nanoseconds for each kind of event under each policy.
+pub fn costs() -> impl Iterator<Item = (&'static str, &'static str, f64)> {
+    let events = [
+        ("hit", READ, SET),
+        ("read miss, with eviction", READ, DISK),
+        ("write miss, with destage", WRITE, DISK),
+    ];
+    events.into_iter().flat_map(|(event, op, pages)| {
+        // SAFETY: Nothing leaves this thread.
+        let measure = move |policy| unsafe { lean::run(cost(policy, op, pages)) };
+        ["s3fifo", "lru"].map(|policy| (event, policy, measure(policy)))
+    })
+}

@@ -1,0 +1,262 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The log's readers, against damaged logs and against one that was written long ago.
+
+use crate::seeds::{self, pick};
+use rcache_engine::mirror::format::{Record, Superblock};
+use rcache_engine::mirror::scan::{Scanner, Summary};
+use rcache_engine::platform::{Clear, Op};
+use rcache_engine::units::{Extent, PAGE_SIZE, SECTOR_SIZE};
+use rcache_engine::{Kind, Result};
+use rcache_host::control::{self, Cache};
+use rcache_host::sim::{self, chance, up_to, Drive, Node, Sector, Sim, SimDisk, Spec};
+use rcache_host::{crc32c, serve, Request};
+
+const BACKING_SECTORS: u64 = 256;
+/// The sector at which the ring starts, and the size of the smallest mirror.
+const RING: usize = 2048;
+const LOG_SECTORS: u64 = 9 * 2048;
+const SUPERBLOCKS: [usize; 2] = [0, 8];
+
+/// The sectors of a change, and the byte that fills the first; zero for write-zeroes.
+type Change = (u64, u64, u8);
+
+fn data(&(start, end, first): &Change) -> Vec<u8> {
+    let byte = |index: usize| {
+        if first == 0 {
+            0
+        } else {
+            first.wrapping_add((index % 251) as u8)
+        }
+    };
+    (0..(end - start) as usize * SECTOR_SIZE)
+        .map(byte)
+        .collect()
+}
+
+/// What the backing drive holds after `changes`.
+fn outcome(changes: &[Change]) -> Vec<Sector> {
+    let mut disk = vec![Sector::Filled(7); BACKING_SECTORS as usize];
+    for change in changes {
+        let sectors = data(change);
+        for (at, bytes) in (change.0 as usize..).zip(sectors.chunks(SECTOR_SIZE)) {
+            disk[at] = Sector::of(bytes);
+        }
+    }
+    disk
+}
+
+#[derive(Clone, Copy)]
+struct Drives {
+    backing: Drive,
+    log: Drive,
+}
+
+impl Drives {
+    fn new() -> Self {
+        let [backing, log] = [BACKING_SECTORS, LOG_SECTORS].map(|sectors| {
+            Drive::new(Spec {
+                volatile: false,
+                ..Spec::of(sectors)
+            })
+        });
+        Self { backing, log }
+    }
+
+    async fn create(self, recover: &str) -> Result<Cache<Sim>> {
+        let log = self.log.path();
+        let options = format!("size=1M mode=writeback mirror={log} recover={recover}");
+        control::create(SimDisk::open(&self.backing.path())?, &options).await
+    }
+
+    /// Logs `changes` one after the other, and crashes.
+    async fn record(self, changes: Vec<Change>) {
+        let node = Node::boot(0);
+        let owner = async move {
+            let cache = self.create("0").await.unwrap();
+            for change in &changes {
+                let (extent, fua) = (Extent::between(change.0, change.1), false);
+                let request = match change.2 {
+                    0 => Request::new(
+                        Op::Clear {
+                            how: Clear::Zero,
+                            fua,
+                        },
+                        extent,
+                    ),
+                    _ => Request::with_data(Op::Write { fua }, extent, data(change)),
+                };
+                serve(&cache, &request).await.unwrap();
+            }
+        };
+        node.spawn(owner).join().await;
+        node.crash();
+    }
+
+    /// Recovers onto a drive that has none of the changes, and returns what it then holds.
+    async fn recover(self, how: &'static str) -> (Result, Vec<Sector>) {
+        self.backing.medium(|medium| {
+            (outcome(&[]).into_iter().enumerate()).for_each(|(at, sector)| medium.set(at, sector));
+        });
+        let node = Node::boot(0);
+        let result = node.spawn(async move { self.create(how).await.map(drop) });
+        let result = result.join().await;
+        node.crash();
+        (
+            result,
+            self.backing.medium(|medium| medium.current().to_vec()),
+        )
+    }
+
+    fn sector(self, at: usize) -> [u8; SECTOR_SIZE] {
+        let mut bytes = [0; SECTOR_SIZE];
+        self.log
+            .medium(|medium| medium.current()[at].copy_to(&mut bytes));
+        bytes
+    }
+
+    fn set_sector(self, at: usize, bytes: &[u8]) {
+        self.log.medium(|medium| medium.set(at, Sector::of(bytes)));
+    }
+
+    /// Reads the log as `rcachectl mirror inspect` does.
+    fn scan(self) -> Option<Summary> {
+        let copies = SUPERBLOCKS.map(|at| self.sector(at));
+        let superblock = Superblock::newest(copies.iter().map(|copy| &copy[..]), crc32c).ok()?;
+        let mut scanner = Scanner::new(&superblock, crc32c);
+        while let Some(position) = scanner.wanted() {
+            let at = Some(superblock.sector_of(position)).filter(|at| *at < LOG_SECTORS)?;
+            scanner.feed(&self.sector(at as usize));
+        }
+        Some(scanner.summary())
+    }
+
+    /// The sectors that hold the headers of records.
+    fn headers(self, used: usize) -> Vec<usize> {
+        let is_header = |at: &usize| Record::decode(&self.sector(*at), crc32c).is_some();
+        (RING..RING + used).filter(is_header).collect()
+    }
+}
+
+fn any_changes() -> Vec<Change> {
+    let change = |index: u8| {
+        let start = fastrand::u64(..BACKING_SECTORS);
+        let end = BACKING_SECTORS.min(start + 1 + up_to(40));
+        (start, end, if chance(0.15) { 0 } else { index })
+    };
+    (1..fastrand::u8(2..30)).map(change).collect()
+}
+
+/// Spoils sector `at`, as a drive or a network might.
+fn damage(drives: Drives, at: usize, used: usize) {
+    let mut bytes = drives.sector(at);
+    match fastrand::u32(..4) {
+        0 => bytes[up_to(511) as usize] ^= 1 << fastrand::u8(..8),
+        1 => bytes[fastrand::usize(..SECTOR_SIZE)..].fill(pick(&[0, 0xff])),
+        2 => bytes = drives.sector(RING + fastrand::usize(..used)),
+        _ => bytes.fill_with(|| fastrand::u8(..)),
+    }
+    drives.set_sector(at, &bytes);
+}
+
+async fn replay_damaged() {
+    let (drives, changes) = (Drives::new(), any_changes());
+    drives.record(changes.clone()).await;
+    let used = drives.scan().unwrap().end as usize;
+    let (headers, mut later_proof) = (drives.headers(used), true);
+    // Each change has a transfer of its own, whose header shows that the earlier ones were whole.
+    let is_change = |at: &&usize| (**at - RING) % 8 == 0;
+    let last_change = *headers.iter().rfind(is_change).unwrap();
+    for _ in 0..pick(&[0, 1, 1, 1, 2, 10]) {
+        let at = match fastrand::u32(..10) {
+            0 => pick(&SUPERBLOCKS),
+            1..5 => pick(&headers),
+            _ => RING + fastrand::usize(..used),
+        };
+        later_proof &= (RING..last_change).contains(&at);
+        damage(drives, at, used);
+    }
+
+    let (summary, how) = (drives.scan(), pick(&["1", "force"]));
+    let (result, disk) = drives.recover(how).await;
+    let whole = summary.map_or(0, |summary| (summary.writes + summary.clears) as usize);
+    let damaged = summary.is_some_and(|summary| summary.damaged);
+    assert!(
+        whole == changes.len() || damaged || !later_proof,
+        "damage went unnoticed"
+    );
+    match result {
+        Ok(()) => assert!(!damaged || how == "force", "a damaged log was accepted"),
+        Err(_) => assert!(summary.is_none() || damaged && how == "1", "{result:?}"),
+    }
+    let replayed = if result.is_ok() { whole } else { 0 };
+    assert!(
+        disk == outcome(&changes[..replayed]),
+        "wrong data was replayed"
+    );
+}
+
+#[test]
+fn a_damaged_log_replays_its_whole_records_or_nothing() {
+    seeds::each(400, |seed| sim::run(seed, replay_damaged()));
+}
+
+/// Gives one field of a header another value, under a good checksum.
+fn forge(drives: Drives, places: &[usize]) {
+    let (field, value) = (8 + 4 * fastrand::usize(..13), 1u64 << fastrand::u32(..64));
+    let value = pick(&[
+        0,
+        value,
+        value - 1,
+        value.wrapping_neg(),
+        up_to(LOG_SECTORS),
+    ]);
+    for at in places {
+        let mut bytes = drives.sector(*at);
+        bytes[field..field + 8].copy_from_slice(&value.to_le_bytes());
+        let (body, checksum) = bytes.split_at_mut(SECTOR_SIZE - 4);
+        checksum.copy_from_slice(&(!crc32c(!0, body)).to_le_bytes());
+        drives.set_sector(*at, &bytes);
+    }
+}
+
+/// The simulated drives panic at any I/O beyond their ends, and the engine at any overflow.
+async fn replay_forged() {
+    let drives = Drives::new();
+    drives.record(any_changes()).await;
+    let headers = drives.headers(drives.scan().unwrap().end as usize);
+    for _ in 0..fastrand::u32(1..4) {
+        forge(drives, pick(&[&SUPERBLOCKS[..], &[pick(&headers)]]));
+    }
+    drives.scan();
+    if let (Err(error), _) = drives.recover(pick(&["1", "force"])).await {
+        assert!(
+            matches!(error.kind, Kind::Unclean | Kind::WrongMedium | Kind::Stale),
+            "{error}"
+        );
+    }
+}
+
+#[test]
+fn a_log_with_absurd_fields_is_refused_or_stays_within_bounds() {
+    seeds::each(300, |seed| sim::run(seed, replay_forged()));
+}
+
+/// The first two pages of a mirror device, and then the start of its ring. Never change it.
+const VERSION_1: &[u8] = include_bytes!("../fixtures/log-v1.bin");
+const VERSION_1_CHANGES: [Change; 5] =
+    [(0, 8, 1), (5, 7, 2), (249, 256, 3), (6, 20, 0), (19, 28, 4)];
+
+#[test]
+fn a_log_of_version_1_replays() {
+    sim::run(0, async {
+        let drives = Drives::new();
+        let places = (0..2 * PAGE_SIZE / SECTOR_SIZE).chain(RING..);
+        (places.zip(VERSION_1.chunks(SECTOR_SIZE))).for_each(|(at, it)| drives.set_sector(at, it));
+        let (refused, _) = drives.recover("0").await;
+        assert_eq!(refused.map_err(|error| error.kind), Err(Kind::Unclean));
+        let (result, disk) = drives.recover("1").await;
+        assert_eq!(result, Ok(()));
+        assert!(disk == outcome(&VERSION_1_CHANGES));
+    });
+}

@@ -1,0 +1,225 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Requests against each other and against the engine's threads, on a few pages.
+
+use crate::{explore, race, Job};
+use rcache_engine::platform::{Clear, Op};
+use rcache_engine::units::{Extent, SECTOR_SIZE};
+use rcache_engine::Stat;
+use rcache_host::checked::{self, Checked};
+use rcache_host::control::{self, Cache};
+use rcache_host::{ram::RamDisk, serve, Request};
+use shuttle::future::block_on;
+use std::ops::Range;
+use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use std::sync::Arc;
+
+/// Sector N of the disk starts out full of the byte `OLD + N`.
+const OLD: u8 = 100;
+const SECTORS: u8 = 32;
+
+#[derive(Clone)]
+struct Fixture(Cache<Checked>);
+
+/// The byte that fills each sector.
+fn fillings(data: &[u8]) -> Vec<u8> {
+    let filling = |sector: &[u8]| {
+        assert!(
+            sector.iter().all(|byte| *byte == sector[0]),
+            "a torn sector"
+        );
+        sector[0]
+    };
+    data.chunks(SECTOR_SIZE).map(filling).collect()
+}
+
+fn old(sectors: Range<u8>) -> Vec<u8> {
+    sectors.map(|sector| OLD + sector).collect()
+}
+
+fn extent(sectors: Range<u8>) -> Extent {
+    Extent::between(sectors.start.into(), sectors.end.into())
+}
+
+impl Fixture {
+    /// A cache on a machine with only so many `pages`.
+    fn new(mode: &str, pages: u64) -> Self {
+        checked::reset(pages);
+        let data = old(0..SECTORS).into_iter().map(|byte| [byte; SECTOR_SIZE]);
+        let disk = RamDisk::holding(Vec::from_iter(data).concat());
+        let options = format!("size=1M mode={mode} prefetch=off policy=lru");
+        Self(block_on(control::create(disk, &options)).unwrap())
+    }
+
+    fn serve(&self, request: &Request) {
+        block_on(serve(&self.0, request)).unwrap();
+    }
+
+    fn transfer(&self, op: Op, sectors: Range<u8>, byte: u8) -> Vec<u8> {
+        let extent = extent(sectors);
+        let mut request = Request::with_data(op, extent, vec![byte; extent.bytes()]);
+        self.serve(&request);
+        fillings(request.data())
+    }
+
+    fn read(&self, sectors: Range<u8>) -> Vec<u8> {
+        self.transfer(Op::Read, sectors, u8::MAX)
+    }
+
+    fn write(&self, sectors: Range<u8>, byte: u8) {
+        self.transfer(Op::Write { fua: false }, sectors, byte);
+    }
+
+    fn clear(&self, how: Clear, sectors: Range<u8>) {
+        self.serve(&Request::new(
+            Op::Clear { how, fua: false },
+            extent(sectors),
+        ));
+    }
+
+    fn flush(&self) {
+        self.serve(&Request::new(Op::Flush, Extent::default()));
+    }
+
+    fn store(&self, name: &str, value: &str) {
+        block_on(control::store(&self.0, name, value)).unwrap();
+    }
+
+    fn on_disk(&self) -> Vec<u8> {
+        fillings(&self.0.disk().contents())
+    }
+
+    fn job(&self, job: impl FnOnce(&Self) + Send + 'static) -> Job {
+        let this = self.clone();
+        Box::new(move || job(&this))
+    }
+
+    /// Checks that the cache and the flushed disk agree on the first two pages, and returns them.
+    fn finish(self) -> Vec<u8> {
+        self.flush();
+        assert_eq!(self.0.stat(Stat::DirtyPages), 0);
+        let cached = self.read(0..16);
+        assert_eq!(cached, self.on_disk()[..16]);
+        block_on(control::remove(self.0));
+        cached
+    }
+}
+
+#[test]
+fn hits_against_eviction_and_reuse() {
+    explore(80, || {
+        let it = Fixture::new("writeback", 1);
+        it.read(0..8);
+        race([
+            it.job(|it| (0..12).for_each(|_| assert_eq!(it.read(2..4), old(2..4)))),
+            it.job(|it| {
+                for sectors in [8..16, 0..4, 16..24] {
+                    assert_eq!(it.read(sectors.clone()), old(sectors));
+                }
+            }),
+            it.job(|it| it.write(4..6, 1)),
+        ]);
+        assert_eq!(it.finish(), [old(0..4), vec![1; 2], old(6..16)].concat());
+    });
+}
+
+#[test]
+fn hits_against_giving_pages_back() {
+    explore(40, || {
+        let it = Fixture::new("writeback", 2);
+        it.read(0..16);
+        race([
+            it.job(|it| (0..4).for_each(|_| assert_eq!(it.read(6..10), old(6..10)))),
+            it.job(|it| it.write(0..2, 1)),
+            it.job(|it| it.store("drop", "1")),
+        ]);
+        assert_eq!(it.finish(), [vec![1; 2], old(2..16)].concat());
+    });
+}
+
+#[test]
+fn write_against_destage() {
+    explore(80, || {
+        let (it, completed) = (Fixture::new("writeback", 4), Arc::new(AtomicU8::new(1)));
+        it.write(0..8, 1);
+        let progress = completed.clone();
+        race([
+            it.job(move |it| {
+                for version in 2..=6 {
+                    it.write(0..2, version);
+                    progress.store(version, Relaxed);
+                }
+            }),
+            it.job(move |it| {
+                for _ in 0..2 {
+                    let covered = completed.load(Relaxed);
+                    it.flush();
+                    assert!((covered..OLD).contains(&it.on_disk()[0]));
+                }
+            }),
+            it.job(|it| it.write(4..5, 9)),
+        ]);
+        assert_eq!(it.finish()[..8], [6, 6, 1, 1, 9, 1, 1, 1]);
+    });
+}
+
+#[test]
+fn write_against_leaving_write_back() {
+    explore(40, || {
+        let it = Fixture::new("writeback", 4);
+        it.read(0..8);
+        race([
+            it.job(|it| (1..=4).for_each(|version| it.write(0..2, version))),
+            it.job(|it| it.store("mode", "writethrough")),
+        ]);
+        assert_eq!(it.on_disk()[..2], [4, 4]);
+        it.finish();
+    });
+}
+
+#[test]
+fn fill_against_write_and_discard() {
+    explore(80, || {
+        let it = Fixture::new("writeback", 4);
+        it.write(0..1, 1);
+        race([
+            it.job(|it| {
+                let seen = it.read(0..8);
+                assert!(
+                    seen[..3] == [1, OLD + 1, OLD + 2] || seen[..3] == [3; 3],
+                    "{seen:?}"
+                );
+                assert!(seen[3..5] == old(3..5) || seen[3..5] == [0; 2], "{seen:?}");
+            }),
+            it.job(|it| {
+                it.write(0..3, 3);
+                assert_eq!(it.read(0..3), [3; 3]);
+            }),
+            it.job(|it| {
+                it.clear(Clear::Zero, 3..5);
+                assert_eq!(it.read(3..5), [0; 2]);
+                it.clear(Clear::Discard, 7..9);
+            }),
+        ]);
+        assert_eq!(it.finish()[..7], [3, 3, 3, 0, 0, OLD + 5, OLD + 6]);
+    });
+}
+
+#[test]
+fn overlapping_writes_do_not_mix() {
+    explore(80, || {
+        let it = Fixture::new("writeback", 4);
+        it.write(6..10, 1);
+        let is_whole = |seen: &[u8]| seen.iter().all(|byte| *byte == seen[0]);
+        race([
+            it.job(|it| it.write(6..10, 2)),
+            it.job(|it| it.write(6..10, 3)),
+            it.job(move |it| {
+                // A read that has to wait may take its pages one after the other.
+                (0..3).for_each(|_| assert!(it.read(6..10).chunks(2).all(is_whole)));
+            }),
+        ]);
+        let last = it.finish();
+        assert!(is_whole(&last[6..10]) && last[6] != 1, "{last:?}");
+    });
+}

@@ -1,0 +1,35 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The tree and the pages' states under the model checker, which switches threads at any atomic.
+//!
+//! `cargo test -p rcache-host --features shuttle --test interleavings` runs them. `SCALE=N` explores
+//! N times as many schedules, from another seed.
+
+mod cache;
+mod tree;
+
+use shuttle::scheduler::{PctScheduler, RandomScheduler};
+use shuttle::{thread, Config, FailurePersistence, Runner};
+
+/// Runs `test` under so many random schedules, and as many that have only a few preemptions.
+fn explore(schedules: usize, test: fn()) {
+    let scale = std::env::var("SCALE").map_or(1, |scale| scale.parse().expect("a number"));
+    let (seed, schedules) = (scale as u64, schedules * scale);
+    let mut config = Config::new();
+    config.stack_size = 1 << 20;
+    config.silence_warnings = true;
+    // The seed is enough to repeat a failure.
+    config.failure_persistence = FailurePersistence::None;
+    let random = RandomScheduler::new_from_seed(seed, schedules);
+    Runner::new(random, config.clone()).run(test);
+    Runner::new(PctScheduler::new_from_seed(seed, 4, schedules), config).run(test);
+}
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// Runs each job on a thread of its own, and waits for all.
+fn race<const N: usize>(jobs: [Job; N]) {
+    for thread in jobs.map(thread::spawn) {
+        thread.join().unwrap();
+    }
+}

@@ -1,0 +1,168 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Lookups against insertions and removals.
+
+use crate::{explore, race, Job};
+use rcache_engine::sync::Section;
+use rcache_engine::tree::{Keyed, Rejection, Tree, Undertaker};
+use rcache_host::checked::{self, Checked};
+use shuttle::future::block_on;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::Arc;
+
+struct Item(u64);
+
+impl Keyed for Item {
+    fn tree_key(&self) -> u64 {
+        self.0
+    }
+}
+
+/// A tree with an item ready for each of some keys.
+struct Fixture {
+    tree: Tree<Checked, Item>,
+    items: Vec<Item>,
+}
+
+impl Fixture {
+    fn new(present: &[u64], absent: &[u64]) -> Arc<Self> {
+        checked::reset(0);
+        let items = present.iter().chain(absent).copied().map(Item).collect();
+        let tree = Tree::default();
+        let this = Arc::new(Self { tree, items });
+        present.iter().for_each(|key| this.insert(*key).unwrap());
+        this
+    }
+
+    fn insert(&self, key: u64) -> Result<(), Rejection> {
+        let item = self.items.iter().find(|item| item.0 == key).unwrap();
+        // SAFETY: The items never change, and are dropped after the tree.
+        unsafe { self.tree.insert(&Section::enter(), item) }
+    }
+
+    fn remove(&self, key: u64) {
+        assert!(self.tree.remove(&Section::enter(), key));
+    }
+
+    fn keys(&self) -> Vec<u64> {
+        let from = |first| Some(self.tree.first_in(&Section::enter(), first, u64::MAX)?.0);
+        std::iter::successors(from(0), |key| from(key + 1)).collect()
+    }
+
+    /// Frees the dead nodes as soon as it may.
+    fn bury(&self) {
+        let mut undertaker = Undertaker::default();
+        undertaker.tend(&self.tree);
+        undertaker.tend(&self.tree);
+        block_on(undertaker.finish(&self.tree));
+    }
+
+    fn job(self: &Arc<Self>, job: impl FnOnce(&Self) + Send + 'static) -> Job {
+        let this = self.clone();
+        Box::new(move || job(&this))
+    }
+
+    /// A reader that must always find `keys`.
+    fn finder(self: &Arc<Self>, keys: &'static [u64]) -> Job {
+        self.job(move |this| {
+            for key in keys.iter().chain(keys) {
+                let section = Section::enter();
+                assert_eq!(this.tree.get(&section, *key).map(|item| item.0), Some(*key));
+            }
+            let found = this.keys();
+            assert!(keys.iter().all(|key| found.contains(key)), "{found:?}");
+        })
+    }
+
+    /// Checks what is left, and that no node outlives the items.
+    fn finish(&self, keys: &[u64]) {
+        assert_eq!(self.keys(), keys);
+        keys.iter().for_each(|key| self.remove(*key));
+        self.bury();
+        assert_eq!(self.tree.footprint(), 0);
+    }
+}
+
+#[test]
+fn lookup_against_split() {
+    explore(400, || {
+        let it = Fixture::new(&[0x1000, 0x1001], &[0x1040, 0x1041, 0x2000, 1 << 40]);
+        race([
+            it.finder(&[0x1000, 0x1001]),
+            it.job(|it| {
+                [0x1040, 1 << 40]
+                    .into_iter()
+                    .for_each(|key| it.insert(key).unwrap())
+            }),
+            it.job(|it| {
+                [0x2000, 0x1041]
+                    .into_iter()
+                    .for_each(|key| it.insert(key).unwrap())
+            }),
+        ]);
+        it.finish(&[0x1000, 0x1001, 0x1040, 0x1041, 0x2000, 1 << 40]);
+    });
+}
+
+#[test]
+fn lookup_against_collapse() {
+    explore(400, || {
+        let it = Fixture::new(&[0x1000, 0x1001, 0x1040, 0x1041, 0x2000], &[0x1002, 0x1080]);
+        race([
+            it.finder(&[0x1000]),
+            it.job(|it| {
+                it.remove(0x1001);
+                it.bury();
+                it.remove(0x1040);
+            }),
+            it.job(|it| {
+                it.remove(0x1041);
+                it.remove(0x2000);
+                it.bury();
+            }),
+            it.job(|it| {
+                [0x1002, 0x1080]
+                    .into_iter()
+                    .for_each(|key| it.insert(key).unwrap())
+            }),
+        ]);
+        it.finish(&[0x1000, 0x1002, 0x1080]);
+    });
+}
+
+#[test]
+fn lookup_against_a_node_that_grows_and_shrinks() {
+    explore(200, || {
+        let it = Fixture::new(&[0, 1, 2, 3, 4, 0x1000], &[5, 6]);
+        race([
+            it.finder(&[0, 4]),
+            it.job(|it| {
+                it.insert(5).unwrap();
+                it.remove(1);
+                it.remove(5);
+                it.bury();
+            }),
+            it.job(|it| {
+                it.remove(2);
+                it.insert(6).unwrap();
+                it.remove(3);
+                it.remove(0x1000);
+            }),
+        ]);
+        it.finish(&[0, 4, 6]);
+    });
+}
+
+#[test]
+fn one_of_two_insertions_of_a_key_wins() {
+    explore(400, || {
+        let (it, wins) = (Fixture::new(&[0, 1], &[2]), Arc::new(AtomicUsize::new(0)));
+        let contender = || {
+            let wins = wins.clone();
+            it.job(move |it| _ = wins.fetch_add(it.insert(2).is_ok().into(), Relaxed))
+        };
+        race([contender(), contender(), it.job(|it| it.remove(1))]);
+        assert_eq!(wins.load(Relaxed), 1);
+        it.finish(&[0, 2]);
+    });
+}
