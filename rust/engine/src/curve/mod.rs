@@ -9,8 +9,9 @@
 mod miniature;
 
 use crate::policy::{self, Name};
-use crate::units::{mix, Key};
-use crate::{error::Result, mem::Vec, platform::Platform, Access};
+use crate::units::{hash, Key};
+use crate::{error::Result, mem::Vec, platform::Platform};
+use core::ops::Range;
 use miniature::Miniature;
 
 /// The sizes, in quarters of the pool's.
@@ -25,8 +26,8 @@ const HALF_LIFE: u64 = 1 << 20;
 pub(crate) struct Curve<P: Platform> {
     /// The pool's size in pages.
     size: u64,
-    /// One page is sampled from each aligned block of `1 << shift`.
-    shift: u32,
+    /// One page is sampled from each aligned block of keys that differ only in these bits.
+    within: u64,
     /// The pages accessed, sampled or not.
     accesses: u64,
     samples: u64,
@@ -46,29 +47,42 @@ impl<P: Platform> Curve<P> {
         }
         Ok(Self {
             size,
-            shift,
+            within: (1 << shift) - 1,
             accesses: 0,
             samples: 0,
             miniatures,
         })
     }
 
-    /// Learns of a request.
-    #[inline]
-    pub(crate) fn observe(&mut self, access: &Access) {
-        let (keys, within) = (access.keys(), 1u64.wrapping_shl(self.shift).wrapping_sub(1));
-        self.accesses = self.accesses.wrapping_add(access.pages.into());
-        let mut block = keys.start & !within;
-        while block < keys.end {
-            let key = block | mix(block) & within;
-            if keys.contains(&key) {
-                self.sample(Key(key), access.streaming);
-            }
-            block = (block | within).saturating_add(1);
+    /// Learns of a request. One that is `streaming` is not cached.
+    #[inline(always)]
+    pub(crate) fn observe(&mut self, keys: Range<u64>, streaming: bool) {
+        let pages = keys.end.wrapping_sub(keys.start);
+        self.accesses = self.accesses.wrapping_add(pages);
+        if pages != 1 || self.sampled_beside(keys.start) == keys.start {
+            self.sample_among(keys, streaming);
         }
     }
 
+    /// The key that is sampled in the block of `key`.
+    #[inline(always)]
+    fn sampled_beside(&self, key: u64) -> u64 {
+        let block = key & !self.within;
+        block | hash(block) >> 32 & self.within
+    }
+
     #[inline(never)]
+    fn sample_among(&mut self, keys: Range<u64>, streaming: bool) {
+        let mut next = keys.start;
+        while next < keys.end {
+            let key = self.sampled_beside(next);
+            if keys.contains(&key) {
+                self.sample(Key(key), streaming);
+            }
+            next = (next | self.within).saturating_add(1);
+        }
+    }
+
     fn sample(&mut self, key: Key, streaming: bool) {
         for miniature in self.miniatures.iter_mut() {
             miniature.access(key, streaming);
@@ -86,7 +100,7 @@ impl<P: Platform> Curve<P> {
         let point = |(quarters, miniature): (u64, &Miniature<P>)| {
             // Whether a very hot page is in the sample is luck, and changes the number of samples
             // but hardly that of misses. So misses are set against all accesses.
-            let misses = (miniature.misses << self.shift).saturating_mul(10_000);
+            let misses = miniature.misses.saturating_mul((self.within + 1) * 10_000);
             let miss_ratio = misses.checked_div(self.accesses).unwrap_or(0);
             (
                 self.size * quarters / 4,

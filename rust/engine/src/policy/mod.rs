@@ -62,6 +62,11 @@ pub(crate) trait Policy {
         Queue::Main
     }
 
+    /// Whether it needs to [`Policy::observe`] requests, beyond the counts in the pages.
+    fn minds_hits(&self) -> bool {
+        true
+    }
+
     /// Learns of a request.
     fn observe(&mut self, _pages: &mut impl Pages, _access: &Access) {}
 
@@ -131,6 +136,11 @@ impl<P: Platform> Policy for Any<P> {
     }
 
     #[inline]
+    fn minds_hits(&self) -> bool {
+        dispatch!(self.minds_hits())
+    }
+
+    #[inline]
     fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
         dispatch!(self.observe(pages, access))
     }
@@ -151,8 +161,10 @@ impl<P: Platform> Policy for Any<P> {
 }
 
 /// The oldest page of the first queue that has one.
-#[inline]
-fn first_of<S: Pages>(pages: &S, order: [Queue; 3]) -> Option<(S::Page, Queue)> {
+#[inline(always)]
+fn first_of<S: Pages>(pages: &S, [first, second, third]: [Queue; 3]) -> Option<(S::Page, Queue)> {
     let oldest = |queue| Some((pages.oldest(queue)?, queue));
-    order.into_iter().find_map(oldest)
+    oldest(first)
+        .or_else(|| oldest(second))
+        .or_else(|| oldest(third))
 }

@@ -39,6 +39,10 @@ impl<P: Platform> Policy for S3Fifo<P> {
         }
     }
 
+    fn minds_hits(&self) -> bool {
+        false
+    }
+
     #[inline]
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
         self.overflow_at = u64::MAX;

@@ -5,6 +5,7 @@
 use crate::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use crate::sync::{PerCpu, Ring, Section};
 use crate::{error::Result, platform::Platform, units::Key};
+use core::ops::Range;
 
 const RING_RECORDS: usize = 1024;
 
@@ -52,25 +53,42 @@ impl Access {
 
     /// The keys of its pages.
     #[inline]
-    pub fn keys(&self) -> core::ops::Range<u64> {
+    pub fn keys(&self) -> Range<u64> {
         self.key.0..self.key.0.wrapping_add(self.pages.into())
     }
 
-    #[inline]
-    fn pack(self) -> [u64; 2] {
+    #[inline(always)]
+    fn pack(self) -> Record {
         let rest = u64::from(self.pages)
             | (self.kind as u64) << 24
             | u64::from(self.streaming) << 26
             | u64::from(self.missed) << 32
             | u64::from(self.prefetch_used) << 48;
-        [self.key.0, rest]
+        Record(self.key.0, rest)
+    }
+}
+
+/// An [`Access`] as it travels: its key, and the rest.
+#[derive(Clone, Copy)]
+pub(super) struct Record(u64, u64);
+
+impl Record {
+    const PAGES: u64 = 0xff_ffff;
+
+    /// The keys of a read or write that is nothing but a hit.
+    #[inline]
+    pub(super) fn plain_hit(self) -> Option<Range<u64>> {
+        let Self(key, rest) = self;
+        let is_plain = rest < (AccessKind::Invalidate as u64) << 24;
+        is_plain.then(|| key..key.wrapping_add(rest & Self::PAGES))
     }
 
     #[inline]
-    fn unpack([key, rest]: [u64; 2]) -> Self {
-        Self {
+    pub(super) fn unpack(self) -> Access {
+        let Self(key, rest) = self;
+        Access {
             key: Key(key),
-            pages: rest as u32 & 0xff_ffff,
+            pages: (rest & Self::PAGES) as u32,
             kind: match (rest >> 24) & 3 {
                 0 => AccessKind::Read,
                 1 => AccessKind::Write,
@@ -106,7 +124,8 @@ impl<P: Platform> AccessLog<P> {
     /// Records `access`, and returns whether to wake the manager.
     #[inline(always)]
     pub(super) fn push(&self, section: &Section<P>, access: Access) -> bool {
-        let backlog = self.rings.local(section).push(access.pack());
+        let Record(key, rest) = access.pack();
+        let backlog = self.rings.local(section).push([key, rest]);
         let missed_read = access.missed != 0 && access.kind == AccessKind::Read;
         backlog.is_none_or(|backlog| backlog >= self.wake_at.load(Relaxed))
             || access.prefetch_used != 0
@@ -118,13 +137,13 @@ impl<P: Platform> AccessLog<P> {
     /// It starts with the CPU that had the `last` records, which keeps those of a task in order when
     /// it has moved to another CPU.
     #[inline]
-    pub(super) fn drain(&self, last: &mut usize, mut observe: impl FnMut(Access)) -> bool {
+    pub(super) fn drain(&self, last: &mut usize, mut observe: impl FnMut(Record)) -> bool {
         let (rings, mut any) = (self.rings.iter().enumerate(), false);
         for (cpu, ring) in rings.clone().skip(*last).chain(rings.take(*last)) {
             if !ring.is_empty() {
                 (*last, any) = (cpu, true);
-                ring.drain(|words| {
-                    observe(Access::unpack(words));
+                ring.drain(|[key, rest]| {
+                    observe(Record(key, rest));
                     true
                 });
             }

@@ -2,7 +2,7 @@
 
 //! The thread that does a pool's housekeeping, in batches, so that requests need not.
 
-use super::{cached::Cached, retention::Retention, Access, AccessKind, Pool};
+use super::{access::Record, cached::Cached, retention::Retention, AccessKind, Pool};
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::page::Queues;
@@ -14,6 +14,9 @@ use crate::{prefetch::Predictor, tree::Undertaker};
 
 /// How long records may wait while requests keep coming.
 const TICK: Nanos = 10 * MILLISECOND;
+
+/// While requests keep coming, the memory of the tables is added up once in so many passes.
+const PASSES_PER_COUNT: u32 = 32;
 
 /// What the manager keeps for one device.
 pub(crate) struct Member<P: Platform> {
@@ -58,6 +61,7 @@ pub(crate) struct Manager<P: Platform> {
     predictors_fit: u64,
     /// The CPU whose records were drained last.
     last_cpu: usize,
+    passes: u32,
 }
 
 pub(super) async fn run<P: Platform>(pool: Arc<P, Pool<P>>) {
@@ -90,6 +94,7 @@ impl<P: Platform> Manager<P> {
             pins_to_check: 0,
             predictors_fit: 0,
             last_cpu: 0,
+            passes: 0,
         })
     }
 
@@ -133,11 +138,7 @@ impl<P: Platform> Manager<P> {
         self.fit(pool.sizes().size);
         self.tend_policy(pool);
         self.adopt(pool);
-        let mut last_cpu = self.last_cpu;
-        let mut busy = pool
-            .accesses
-            .drain(&mut last_cpu, |access| self.observe(pool, access));
-        self.last_cpu = last_cpu;
+        let any_records = self.drain(pool);
         self.check_pins(pool);
         if self.trim(pool).await != 0 {
             pool.worker.ring();
@@ -147,21 +148,28 @@ impl<P: Platform> Manager<P> {
         self.retention.publish(pool).await;
 
         let pressing = pool.dirty.is_pressing();
-        let (mut eager, mut bytes) = (
-            false,
-            self.members.0.footprint() + self.retention.footprint(),
-        );
+        let (mut busy, mut eager) = (any_records, false);
         for member in self.members.iter_mut() {
             if pressing {
                 member.device.destager.urge();
             }
             busy |= member.undertaker.tend(&member.device.tree);
             eager |= member.predictor.is_eager();
-            bytes += member.predictor.footprint();
         }
         pool.accesses.set_eager(eager);
-        pool.manager_bytes.store(bytes, Relaxed);
+        self.passes = self.passes.wrapping_add(1);
+        if !any_records || self.passes % PASSES_PER_COUNT == 0 {
+            pool.manager_bytes.store(self.footprint(), Relaxed);
+        }
         busy
+    }
+
+    fn footprint(&self) -> usize {
+        let predictors = self
+            .members
+            .iter()
+            .map(|member| member.predictor.footprint());
+        self.members.0.footprint() + self.retention.footprint() + predictors.sum::<usize>()
     }
 
     /// Follows a change of size or of members.
@@ -188,17 +196,42 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    #[inline]
-    fn observe(&mut self, pool: &Pool<P>, access: Access) {
+    /// Learns of the waiting requests, and returns whether there were any.
+    #[inline(never)]
+    fn drain(&mut self, pool: &Pool<P>) -> bool {
+        // Most of the time, only the curve has a use for a plain hit.
+        let mut hits_matter = self.retention.policy.minds_hits()
+            || self
+                .members
+                .iter()
+                .any(|member| member.predictor.minds_hits());
+        let mut last_cpu = self.last_cpu;
+        let any = pool
+            .accesses
+            .drain(&mut last_cpu, |record| match record.plain_hit() {
+                Some(keys) if !hits_matter => self.retention.curve.observe(keys, false),
+                _ => {
+                    hits_matter = true;
+                    self.observe(pool, record);
+                }
+            });
+        self.last_cpu = last_cpu;
+        any
+    }
+
+    #[inline(never)]
+    fn observe(&mut self, pool: &Pool<P>, record: Record) {
+        let access = record.unpack();
         if access.kind == AccessKind::Invalidate {
             return self.evict_empty(pool, access.keys());
         }
         if let Some(member) = self.members.get_mut(access.key.member()) {
             member.predictor.observe(&member.device, &access);
         }
-        self.retention.curve.observe(&access);
-        // The pages count their own hits for this one.
-        if !matches!(self.retention.policy, policy::Any::S3Fifo(_)) {
+        self.retention
+            .curve
+            .observe(access.keys(), access.streaming);
+        if self.retention.policy.minds_hits() {
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.policy.observe(pages, &access);
         }

@@ -42,7 +42,7 @@ pub struct Pool<P: Platform> {
     sizes: Lock<P, size::Sizes>,
     /// Pages allocated from the system. Changed under the manager lock; relaxed for other readers.
     frames: AtomicU64,
-    /// The bytes of the manager's own tables after its last pass; a statistic.
+    /// The bytes of the manager's own tables after a recent pass; a statistic.
     manager_bytes: AtomicUsize,
     pub(crate) manager: Padded<Mutex<P, Manager<P>>>,
 }
@@ -50,7 +50,15 @@ pub struct Pool<P: Platform> {
 impl<P: Platform> Pool<P> {
     /// Starts a pool of `size` bytes. A private one has an empty `name`.
     pub fn open(name: &str, size: u64) -> Result<Arc<P, Self>> {
-        let pages = size::checked_pages(size)?;
+        Self::with_pages(name, size::checked_pages(size)?)
+    }
+
+    /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
+    pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
+        Self::with_pages("", pages).inspect(|pool| pool.set_reserve(0))
+    }
+
+    fn with_pages(name: &str, pages: u64) -> Result<Arc<P, Self>> {
         size::check_memory::<P>(pages)?;
         let mut text = [0; MAX_NAME];
         text.get_mut(..name.len())

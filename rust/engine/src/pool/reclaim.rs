@@ -40,9 +40,11 @@ impl<P: Platform> Manager<P> {
             pool.regrow();
         }
         let limit = pool.sizes().limit;
+        // Without a reserve, a pass for every miss would take most of a simulation's time.
         let short = reserve
+            .max((limit / 512).min(32))
             .saturating_add(wanted)
-            .min(limit / 2)
+            .min(limit.div_ceil(2))
             .saturating_sub(free);
         let mut pages = List::default();
         while pages.len() < short && pool.frames.load(Relaxed) < limit {

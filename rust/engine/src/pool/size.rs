@@ -90,8 +90,8 @@ impl<P: Platform> Pool<P> {
         result
     }
 
-    /// Fixes the number of pages that are kept free. With none, each miss waits for its own
-    /// eviction, and the pool holds exactly its size.
+    /// Fixes the number of pages that are kept free. With none, nothing is evicted until a miss
+    /// finds the pool full, and then at most a 512th of it more than that miss needs.
     pub fn set_reserve(&self, pages: u64) {
         self.change_sizes(|sizes| sizes.reserve = Some(pages.min(sizes.size / 2)));
     }

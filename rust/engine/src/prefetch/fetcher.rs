@@ -176,9 +176,6 @@ async fn fetch<P: Platform>((extent, motive): (Extent, Motive), device: Arc<P, D
         if result != Ok(0) {
             widen(&mut work.failed, extent.pages());
         }
-        drop(work);
-        // The lanes may just have been told that there is no more work.
-        device.fetcher.worker.ring();
     }
 }
 

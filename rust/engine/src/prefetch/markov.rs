@@ -12,7 +12,8 @@ use super::{Guess, Settings};
 use crate::platform::Platform;
 use core::ops::Range;
 
-/// The least chance of being read next that an extent is fetched for.
+/// The least chance of being read next that an extent is fetched for. Many that are not next are
+/// read soon after.
 const WORTHWHILE: Chance = Chance::percent(20);
 /// Runs of right predictions have the same odds from this length on.
 const LONG_RUN: usize = 3;
@@ -30,8 +31,8 @@ fn kind(run: usize, row: &Row) -> Option<usize> {
 
 pub(super) struct Markov<P: Platform> {
     table: Table<P>,
-    /// The chunk size, cluster size and cap that the table was made for.
-    shape: (u64, u64, u64),
+    /// The chunk size, cluster size and caps that the table was made for.
+    shape: (u64, u64, [u64; 2]),
     /// The chunk of the last read, and its row.
     last: Option<(u64, Place)>,
     /// The predictions in a row that were right.
@@ -44,8 +45,8 @@ pub(super) struct Markov<P: Platform> {
 impl<P: Platform> Markov<P> {
     pub(super) fn new() -> Self {
         Self {
-            table: Table::new(0, 0),
-            shape: (0, 0, 0),
+            table: Table::new(0, [0; 2]),
+            shape: (0, 0, [0; 2]),
             last: None,
             run: 0,
             guessed: 0,
@@ -56,11 +57,11 @@ impl<P: Platform> Markov<P> {
         }
     }
 
-    /// Starts afresh if the table does not suit `settings` and a cap of `bytes`.
-    pub(super) fn fit(&mut self, settings: &Settings, bytes: u64) {
-        let shape = (settings.chunk, settings.cluster, bytes);
+    /// Starts afresh if the table does not suit `settings` and the `caps` of [`Table::new`].
+    pub(super) fn fit(&mut self, settings: &Settings, caps: [u64; 2]) {
+        let shape = (settings.chunk, settings.cluster, caps);
         if shape != self.shape {
-            self.table = Table::new(settings.cluster.trailing_zeros(), bytes);
+            self.table = Table::new(settings.cluster.trailing_zeros(), caps);
             (self.shape, self.last) = (shape, None);
         }
     }
@@ -102,6 +103,9 @@ impl<P: Platform> Markov<P> {
             }
         }
         row.count(read, shift);
+        if self.run == LONG_RUN {
+            self.table.raise_cap();
+        }
         Some(())
     }
 

@@ -21,8 +21,10 @@ use {markov::Markov, sequential::Sequential};
 /// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
 /// the small queue of `s3fifo` until they are read.
 const REACH_SHARE: u64 = 16;
-/// The automatic cap on the tables of a pool's devices, in bytes for each page and at least.
-const TABLE_BYTES: (u64, u64) = (24, 1 << 20);
+/// The automatic cap on the tables of a pool's devices, in bytes for each page.
+const TABLE_BYTES_PER_PAGE: u64 = 24;
+/// The least automatic cap of one table. Half of it is granted only to a table that proves useful.
+const LEAST_TABLE_BYTES: u64 = 2 << 20;
 /// The reads after a guess for which another one is thought likely.
 const EAGER_READS: u32 = 16;
 /// The plain hits after a miss that the predictors are shown, if they are not and if they are
@@ -84,7 +86,8 @@ pub(crate) struct Predictor<P: Platform> {
     markov: Markov<P>,
     /// The most pages to guess ahead.
     reach: u64,
-    automatic_memory: u64,
+    /// Its share of the automatic cap, in bytes.
+    table_share: u64,
     /// The plain hits that it will still look at.
     attention: u32,
     /// The reads for which it will still be eager.
@@ -101,7 +104,7 @@ impl<P: Platform> Predictor<P> {
             sequential: Sequential::new()?,
             markov: Markov::new(),
             reach: 0,
-            automatic_memory: TABLE_BYTES.1,
+            table_share: 0,
             attention: 0,
             eagerness: 0,
             debt: Cell::new(0),
@@ -120,27 +123,27 @@ impl<P: Platform> Predictor<P> {
     /// Adapts to a pool of `size` pages, which it shares with others to make `members`.
     pub(crate) fn fit(&mut self, size: u64, members: u64) {
         self.reach = size / REACH_SHARE;
-        self.automatic_memory = (size * TABLE_BYTES.0 / members.max(1)).max(TABLE_BYTES.1);
+        self.table_share = size * TABLE_BYTES_PER_PAGE / members.max(1);
         self.fit_table();
     }
 
     fn fit_table(&mut self) {
-        let bytes = match self.settings {
-            Settings {
-                mode: Mode::Off | Mode::Sequential,
-                ..
-            } => 0,
-            Settings { memory: 0, .. } => self.automatic_memory,
-            Settings { memory, .. } => memory,
+        let automatic = [LEAST_TABLE_BYTES / 2, LEAST_TABLE_BYTES];
+        let caps = match (self.settings.mode, self.settings.memory) {
+            (Mode::Off | Mode::Sequential, _) => [0; 2],
+            (_, 0) => automatic.map(|least| least.max(self.table_share)),
+            (_, bytes) => [bytes; 2],
         };
-        self.markov.fit(&self.settings, bytes);
+        self.markov.fit(&self.settings, caps);
     }
 
     /// Learns of a request.
     #[inline]
     pub(crate) fn observe(&mut self, device: &Device<P>, access: &Access) {
         let plain_hit = access.missed == 0 && access.prefetch_used == 0;
-        if (self.attention != 0 || !plain_hit) && access.kind == AccessKind::Read {
+        if access.kind != AccessKind::Read {
+            self.attention = self.attention.saturating_sub(plain_hit.into());
+        } else if self.minds_hits() || !plain_hit {
             self.predict(device, access, plain_hit);
         }
     }
@@ -149,6 +152,7 @@ impl<P: Platform> Predictor<P> {
     fn predict(&mut self, device: &Device<P>, access: &Access, plain_hit: bool) {
         self.eagerness = self.eagerness.saturating_sub(1);
         if self.settings.mode == Mode::Off {
+            self.attention = 0;
             return;
         }
         let repaid = u64::from(access.prefetch_used) * FORGIVENESS + u64::from(access.pages);
@@ -189,6 +193,11 @@ impl<P: Platform> Predictor<P> {
     pub(crate) fn wasted(&self) {
         self.debt
             .set((self.debt.get() + FORGIVENESS).min(2 * self.credit()));
+    }
+
+    /// Whether it wants to see the next plain hit.
+    pub(crate) fn minds_hits(&self) -> bool {
+        self.attention != 0
     }
 
     /// Whether the next read miss is likely to lead to a prefetch.

@@ -15,10 +15,9 @@ const RECENT: usize = 64;
 const INDEX_BITS: u32 = 11;
 /// Streams have the same odds from this power of two of reads on.
 const LONG: usize = 6;
-/// Random reads of a tiny area continue each other by accident, but less than half of the time.
-const FIRST_STEP: Chance = Chance::percent(55);
-/// The least chance of being read that a page is fetched for.
-const WORTHWHILE: Chance = Chance::percent(40);
+/// The least chance of being read that a page is fetched for: two to one. Random reads of a tiny
+/// area continue each other by accident, but less than half of the time.
+const WORTHWHILE: Chance = Chance::percent(67);
 /// A stream is read ahead by at most this many times its length.
 const RAMP: u64 = 4;
 
@@ -130,7 +129,7 @@ impl<P: Platform> Sequential<P> {
     #[inline]
     fn read_ahead(&self, stream: &mut Stream, reach: u64, guess: &mut impl Guess) {
         let mut chance = self.goes_on(stream.reads);
-        if chance < FIRST_STEP {
+        if chance < WORTHWHILE {
             return;
         }
         let step = stream.pages.div_ceil(stream.reads);

@@ -54,6 +54,10 @@ impl Row {
         let same =
             |old: Successor| old.count() != 0 && (old.pages().start ^ read.start) >> shift == 0;
         let [first, second, third] = self.0;
+        if first.count() == 0 {
+            self.0 = [Successor::new(read, 1), second, third];
+            return;
+        }
         let (count, mut others) = match () {
             () if same(first) => (first.count(), [second, third]),
             () if same(second) => (second.count(), [first, third]),
@@ -79,6 +83,8 @@ pub(super) struct Place(usize);
 pub(super) struct Table<P: Platform> {
     /// Whether each cluster has been used again since the hand passed. Its slot locates its rows.
     clusters: Map<P, bool>,
+    /// The most clusters for now.
+    limit: usize,
     slabs: Vec<P, Vec<P, Row>>,
     /// A cluster has `1 << shift` rows.
     shift: u32,
@@ -87,18 +93,24 @@ pub(super) struct Table<P: Platform> {
 }
 
 impl<P: Platform> Table<P> {
-    /// An empty table that stays within `bytes`, for clusters of `1 << shift` chunks.
-    pub(super) fn new(shift: u32, bytes: u64) -> Self {
+    /// An empty table for clusters of `1 << shift` chunks. It stays within the first of `caps`, in
+    /// bytes, and after [`Table::raise_cap`] within the second.
+    pub(super) fn new(shift: u32, caps: [u64; 2]) -> Self {
         // Slabs have some slack and a directory, and the last is partly used.
-        let row_bytes = size_of::<Row>() as u64 + 1;
-        let clusters =
-            bytes.saturating_sub(2 * PAGE_SIZE as u64) / ((row_bytes << shift) + MAP_BYTES);
+        let cluster_bytes = ((size_of::<Row>() as u64 + 1) << shift) + MAP_BYTES;
+        let fitting = |bytes: u64| bytes.saturating_sub(2 * PAGE_SIZE as u64) / cluster_bytes;
+        let [limit, most] = caps.map(|bytes| fitting(bytes).min(MAX_CLUSTERS) as usize);
         Self {
-            clusters: Map::new(clusters.min(MAX_CLUSTERS) as usize),
+            clusters: Map::new(most),
+            limit,
             slabs: Vec::new(),
             shift,
             hand: 0,
         }
+    }
+
+    pub(super) fn raise_cap(&mut self) {
+        self.limit = usize::MAX;
     }
 
     #[inline]
@@ -128,7 +140,7 @@ impl<P: Platform> Table<P> {
             *self.clusters.get_mut(slot)? = true;
             return Some(self.place(slot, chunk));
         }
-        match self.clusters.is_full() {
+        match self.clusters.is_full() || self.clusters.len() >= self.limit {
             true => self.recycle()?,
             false => self.grow()?,
         }
@@ -146,12 +158,24 @@ impl<P: Platform> Table<P> {
                 .unwrap_or(0);
             if !core::mem::take(self.clusters.get_mut(slot)?) {
                 self.clusters.remove(slot);
-                for chunk in 0..1 << self.shift {
-                    *self.row(self.place(slot, chunk))? = Row::default();
-                }
-                return Some(());
+                return self.clear(slot);
             }
         }
+    }
+
+    #[inline]
+    fn clear(&mut self, slot: u32) -> Option<()> {
+        let (Place(mut index), mut left) = (self.place(slot, 0), 1 << self.shift);
+        while left != 0 {
+            let rest = self
+                .slabs
+                .get_mut(index / SLAB_ROWS)?
+                .get_mut(index % SLAB_ROWS..)?;
+            let count = rest.len().min(left);
+            rest.get_mut(..count)?.fill(Row::default());
+            (index, left) = (index + count, left - count);
+        }
+        Some(())
     }
 
     /// Makes sure of the rows for one more cluster.
