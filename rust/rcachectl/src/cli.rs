@@ -31,6 +31,7 @@ pub enum Command {
     Unpin(pin::UnpinArgs),
     Top(top::Args),
     Advise(advise::Args),
+    Simulate(crate::simulate::Args),
     Metrics(metrics::Args),
     #[command(subcommand)]
     Warm(warm::Command),
@@ -62,6 +63,7 @@ impl Command {
             Self::Unpin(args) => args.run(),
             Self::Top(args) => args.run(),
             Self::Advise(args) => args.run(),
+            Self::Simulate(args) => args.run(),
             Self::Metrics(args) => args.run(),
             Self::Warm(command) => command.run(),
             Self::Tier(command) => command.run(),

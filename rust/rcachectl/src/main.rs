@@ -16,6 +16,7 @@ mod mirror_log;
 mod output;
 mod progress;
 mod settings;
+mod simulate;
 mod size;
 mod snapshot;
 mod spec;

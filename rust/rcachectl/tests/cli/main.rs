@@ -6,3 +6,4 @@ mod config;
 mod machine;
 mod reports;
 mod requests;
+mod simulate;

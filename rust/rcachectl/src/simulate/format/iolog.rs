@@ -1,0 +1,56 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The iologs of fio: `FILE ACTION [OFFSET LENGTH]`, in version 3 after a time.
+
+use anyhow::{bail, Context, Result};
+
+use super::{number, quote, words, Action, Parser, Row};
+
+#[derive(Default)]
+pub struct Iolog {
+    /// Whether lines start with a time; known after the header.
+    timed: Option<bool>,
+}
+
+/// The version that `line` announces, if it is a header.
+pub fn version(line: &[u8]) -> Option<&[u8]> {
+    let rest = line.trim_ascii().strip_prefix(b"fio version ")?;
+    rest.strip_suffix(b" iolog")
+}
+
+impl Parser for Iolog {
+    fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<Option<Row<'a>>> {
+        // fio appends to an existing log, header and all.
+        if let Some(version) = version(line) {
+            self.timed = Some(match version {
+                b"2" => false,
+                b"3" => true,
+                _ => bail!("version {} of the iolog is unknown", quote(version)),
+            });
+            return Ok(None);
+        }
+        let mut words = words(line);
+        if self
+            .timed
+            .context("expected \"fio version 2 iolog\" or \"fio version 3 iolog\"")?
+        {
+            number(words.next(), 1, "time")?;
+        }
+        let device = words.next().unwrap_or_default();
+        let action = match words.next().context("the action is missing")? {
+            b"read" => Action::Read,
+            b"write" => Action::Write,
+            b"trim" => Action::Discard,
+            b"add" | b"open" | b"close" | b"wait" | b"sync" | b"datasync" | b"sync_file_range" => {
+                return Ok(None)
+            }
+            other => bail!("the action \"{}\" is unknown", quote(other)),
+        };
+        Ok(Some(Row {
+            device,
+            action,
+            offset: number(words.next(), 1, "offset")?,
+            length: number(words.next(), 1, "length")?,
+        }))
+    }
+}

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Runs requests through caches that hold no data, each on a thread of its own.
+
+use std::sync::mpsc::{self, Receiver};
+use std::sync::Arc;
+use std::thread;
+
+use anyhow::{anyhow, Context, Result};
+use rcache_engine::platform::{Clear, Op};
+use rcache_engine::units::{
+    Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS,
+};
+use rcache_engine::{Pool, Stat};
+use rcache_host::control::{self, Cache};
+use rcache_host::{executor, lean, lean::Lean, ram::RamDisk};
+use serde::Serialize;
+
+use super::format::Action;
+use super::trace::Request;
+use crate::output::ratio;
+use crate::settings::Setting;
+use crate::size::PAGE;
+
+/// Batches that the reader may be ahead of the slowest cache.
+const BACKLOG: usize = 4;
+/// The manager looks at least this often, so that it misses no record.
+const REQUESTS_PER_TICK: usize = 128;
+/// With the policy alone, requests are cut to this share of the cache. A request holds on to all
+/// its pages at once, so a larger one would decide what can be evicted.
+const REQUEST_SHARE: u64 = 16;
+
+type Batch = Arc<Vec<Request>>;
+
+pub struct Scenario {
+    pub pages: u64,
+    pub policy_alone: bool,
+    pub policy: Option<&'static str>,
+    pub prefetch: Option<&'static str>,
+    pub settings: Vec<Setting>,
+}
+
+/// The result of a scenario. Counts are in pages.
+#[derive(Serialize)]
+pub struct Outcome {
+    pub size: u64,
+    pub pages: u64,
+    pub policy: String,
+    pub prefetch: String,
+    /// Of reads and writes together.
+    pub miss_ratio: Option<f64>,
+    pub read_hit_ratio: Option<f64>,
+    pub pages_read: u64,
+    pub pages_written: u64,
+    pub read_hits: u64,
+    pub write_hits: u64,
+    pub bypassed: u64,
+    pub evictions: u64,
+    pub prefetched: u64,
+    pub prefetch_used: u64,
+    pub disk_pages_read: u64,
+    /// What the module would have estimated for other sizes.
+    pub hit_curve: Vec<Estimate>,
+}
+
+#[derive(Serialize)]
+pub struct Estimate {
+    size: u64,
+    hit_ratio: f64,
+}
+
+/// Replays the batches that `next` gives, up to an empty one, in all scenarios.
+pub fn run(
+    scenarios: &[Scenario],
+    mut next: impl FnMut() -> Result<Vec<Request>>,
+) -> Result<Vec<Outcome>> {
+    thread::scope(|scope| {
+        let (mut senders, mut threads) = (Vec::new(), Vec::new());
+        for scenario in scenarios {
+            let (sender, batches) = mpsc::sync_channel(BACKLOG);
+            // SAFETY: The cache is made, used and closed within this thread.
+            let replay = move || unsafe { lean::run(scenario.replay(batches)) };
+            threads.push(thread::Builder::new().spawn_scoped(scope, replay)?);
+            senders.push(sender);
+        }
+        loop {
+            let batch = Arc::new(next()?);
+            // A thread that has stopped listening tells why when it is joined.
+            if batch.is_empty() || senders.iter().any(|to| to.send(batch.clone()).is_err()) {
+                break;
+            }
+        }
+        drop(senders);
+        let results = threads.into_iter().map(|thread| thread.join());
+        results
+            .map(|result| result.map_err(|_| anyhow!("the simulation failed"))?)
+            .collect()
+    })
+}
+
+impl Scenario {
+    async fn replay(&self, batches: Receiver<Batch>) -> Result<Outcome> {
+        let cache = self.open().await?;
+        let prefetches = chosen(&cache, "prefetch").await? != "off";
+        for batch in batches {
+            for requests in batch.chunks(REQUESTS_PER_TICK) {
+                for request in requests {
+                    self.serve(&cache, *request).await?;
+                    // Reads are far enough apart for a guess to arrive in between.
+                    if prefetches && request.action == Action::Read {
+                        cache.pool().catch_up().await;
+                    }
+                    // A policy alone has nothing to do until a miss asks it for a page.
+                    if prefetches || !self.policy_alone {
+                        executor::settle().await;
+                    }
+                }
+                cache.pool().catch_up().await;
+                executor::settle().await;
+            }
+        }
+        let outcome = self.outcome(&cache).await;
+        control::remove(cache).await;
+        outcome
+    }
+
+    async fn open(&self) -> Result<Cache<Lean>> {
+        let pool = match self.policy_alone {
+            true => Pool::exact(self.pages)?,
+            false => Pool::open("", self.pages * PAGE)?,
+        };
+        let cache = control::join(&pool, RamDisk::null(MAX_SECTORS), "").await?;
+        let basics = [
+            ("policy", self.policy),
+            ("prefetch", self.prefetch),
+            ("sequential_cutoff", self.policy_alone.then_some("0")),
+        ];
+        for (key, value) in basics {
+            if let Some(value) = value {
+                control::store(&cache, key, value).await?;
+            }
+        }
+        for setting in &self.settings {
+            let result = control::store(&cache, setting.key, &setting.sysfs_value()?).await;
+            result.with_context(|| format!("cannot set {setting}"))?;
+        }
+        pool.catch_up().await;
+        Ok(cache)
+    }
+
+    async fn serve(&self, cache: &Cache<Lean>, request: Request) -> Result<()> {
+        let (mut rest, mut most) = (request.extent, MAX_TRANSFER_SECTORS);
+        if self.policy_alone && request.action != Action::Discard {
+            rest = rest.whole_pages();
+            most = most.min(self.pages.div_ceil(REQUEST_SHARE) * PAGE_SECTORS);
+        }
+        let op = match request.action {
+            Action::Read => Op::Read,
+            Action::Write => Op::Write { fua: false },
+            Action::Discard => {
+                most = MAX_CLEAR_SECTORS;
+                Op::Clear {
+                    how: Clear::Discard,
+                    fua: false,
+                }
+            }
+        };
+        while !rest.is_empty() {
+            let end = match rest.sectors() <= most {
+                true => rest.end(),
+                // No page is counted twice.
+                false => (rest.start() + most) / PAGE_SECTORS * PAGE_SECTORS,
+            };
+            let part = rcache_host::Request::new(op, Extent::between(rest.start(), end));
+            let result = rcache_host::serve(cache, &part).await;
+            result.map_err(|error| anyhow!("the engine failed a request: {error:?}"))?;
+            rest = Extent::between(end, rest.end());
+        }
+        Ok(())
+    }
+
+    async fn outcome(&self, cache: &Cache<Lean>) -> Result<Outcome> {
+        let (read_hits, write_hits) = (cache.stat(Stat::ReadHits), cache.stat(Stat::WriteHits));
+        let pages_read = read_hits + cache.stat(Stat::ReadMisses);
+        let pages_written = write_hits + cache.stat(Stat::WriteMisses);
+        let accesses = pages_read + pages_written;
+        let estimate = |line: &str| {
+            let (size, hit_ratio) = line.split_once(' ')?;
+            let (size, hit_ratio) = (size.parse().ok()?, hit_ratio.parse().ok()?);
+            Some(Estimate { size, hit_ratio })
+        };
+        let curve = control::show(cache, "hit_curve").await?;
+        Ok(Outcome {
+            size: self.pages * PAGE,
+            pages: self.pages,
+            policy: chosen(cache, "policy").await?,
+            prefetch: chosen(cache, "prefetch").await?,
+            miss_ratio: ratio(accesses - read_hits - write_hits, accesses),
+            read_hit_ratio: ratio(read_hits, pages_read),
+            pages_read,
+            pages_written,
+            read_hits,
+            write_hits,
+            bypassed: cache.stat(Stat::Bypassed),
+            evictions: cache.stat(Stat::Evictions),
+            prefetched: cache.stat(Stat::Prefetched),
+            prefetch_used: cache.stat(Stat::PrefetchUsed),
+            disk_pages_read: cache.disk().sectors_read().div_ceil(PAGE_SECTORS),
+            hit_curve: curve.lines().filter_map(estimate).collect(),
+        })
+    }
+}
+
+/// The word in brackets of a choice.
+async fn chosen(cache: &Cache<Lean>, name: &str) -> Result<String> {
+    let text = control::show(cache, name).await?;
+    Ok(text.split(['[', ']']).nth(1).unwrap_or_default().to_owned())
+}
