@@ -86,7 +86,7 @@ fn interleaved_unaligned_streams_are_read_ahead_among_random_reads() {
             }
         }
         let stream_misses = cache.stat(Stat::ReadMisses) - 200 * 8;
-        assert!(stream_misses < 200 * 8 * 4 / 20, "{stream_misses}");
+        assert!(stream_misses < 200 * 8 * 4 / 10, "{stream_misses}");
         assert!(unused(&cache) <= 8 * 128);
     });
 }

@@ -130,11 +130,19 @@ impl Trace {
     }
 }
 
+/// Whether the `#` is that of a spreadsheet's `#N/A` or `#REF!`. Such a row is still a request.
+fn starts_with_error_cell(line: &[u8]) -> bool {
+    let mut rest = line.iter().skip_while(|byte| **byte != b'#').skip(1);
+    let after_name = rest.find(|byte| !byte.is_ascii_uppercase());
+    after_name.is_some_and(|byte| b"/?!".contains(byte)) && !line.starts_with(b"#!")
+}
+
 /// Whether `line` is a comment, an empty row, or a spreadsheet's note of its delimiter.
 fn is_filler(line: &[u8]) -> bool {
     let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b",;\"\x1a".contains(byte);
     match line.iter().find(|byte| !is_padding(byte)) {
-        None | Some(b'#') => true,
+        None => true,
+        Some(b'#') => !starts_with_error_cell(line),
         Some(_) => line.starts_with(b"sep="),
     }
 }

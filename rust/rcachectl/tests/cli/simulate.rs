@@ -12,7 +12,7 @@ use crate::machine::Machine;
 const SAMPLES: &[(&str, &str, &str)] = &[
     ("fio", "", "fio version 2 iolog\nf add\nf open\nf read 0 8192\nf write 4096 512\nf sync 0 0\nf read 7680 1024\nf close\n"),
     ("fio", "", "fio version 3 iolog\n0 f add\n1 f read 0 8192\n2 f write 4096 512\n3 f read 7680 1024\n"),
-    ("msr", "", "1,hm,0,Read,0,8192,9\n2,hm,0,Write,4096,512,9\n3,hm,0,Read,7680,1024,9\n"),
+    ("msr", "", "1,hm,0,Read,0,8192,9\n#N/A,hm,0,Write,4096.0,512,9\n3,hm,0,Read,7680,1024,9\n"),
     ("msr", "", "\u{feff}Time;Host;Disk;Type;Offset;Size;Wait\r\n1;\"a;b\";0;read;0;8192;9\r\n;;;;;;\r\n2;\"a;b\";0;WRITE; 4096 ;512;9\r\n3;\"a;b\";0;Read;\"7680\";1024;9"),
     ("cloudphysics", "", "version,time,op,size,lbn\n1,1,28,8192,0\n1,2,2a,512,8\n1,2,35,0,0\n1,3,88,1024,15\n"),
     ("biotracer", "", "0\t\t16\t\t8192\t\t4\t\t.1\t\t.2\t\t.3\t\t.4\n8\t\t1\t\t512\t\t5\t\t.1\t\t.2\t\t.3\t\t.4\n15\t\t2\t\t1024\t\t0\t\t.1\t\t.2\t\t.3\t\t.4\n"),

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
 use super::columns::Columns;
-use super::{number, words, Action, Parser, Row};
+use super::{number, Action, Parser, Row};
 
 /// Cuts lines into fields.
 pub struct Splitter {
@@ -37,18 +37,20 @@ impl Splitter {
 
     fn split(&mut self, mut line: &[u8]) {
         self.fields.clear();
-        self.text.resize(line.len() + 1, 0);
-        let mut at = 0;
+        self.text.clear();
+        self.text.extend_from_slice(line);
+        self.text.push(b' ');
+        let (mut start, mut at) = (0, 0);
         let Some(csv) = &mut self.csv else {
-            for word in words(line) {
-                self.text[at..][..word.len()].copy_from_slice(word);
-                self.fields.push(at..at + word.len());
-                at += word.len();
+            for (end, byte) in self.text.iter().enumerate() {
+                if *byte <= b' ' {
+                    self.fields.extend((start != end).then_some(start..end));
+                    start = end + 1;
+                }
             }
             return;
         };
         csv.reset();
-        let mut start = 0;
         loop {
             let (result, read, written) = csv.read_field(line, &mut self.text[at..]);
             (line, at) = (&line[read..], at + written);

@@ -114,8 +114,10 @@ fn detect(head: &[&str], splitter: &mut Splitter) -> Result<Format> {
         let has = |name: &str| words.iter().any(|word| word.eq_ignore_ascii_case(name));
         let is_op = |word: &str| ["read", "write"].contains(&&*word.to_lowercase());
         return Ok(match &words[..] {
-            _ if ["op", "size", "lbn"].into_iter().all(has) => Format::Cloudphysics,
-            [_, _, _, op, _, _, _] if is_op(op) && whole(&words[4..6]) => Format::Msr,
+            _ if ["op", "size", "lbn"].into_iter().all(has) && *line == head[0] => {
+                Format::Cloudphysics
+            }
+            [_, _, _, op, _, _, _] if is_op(op) => Format::Msr,
             [_, _, _, _]
                 if whole(&words) && line.split_whitespace().count() == 4 && *line == head[0] =>
             {
@@ -144,11 +146,29 @@ fn quote(text: &[u8]) -> String {
 }
 
 /// The whole number `field`, decimal or with `0x`, times `unit`.
+#[inline]
 fn number(field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
+    let plain = field
+        .filter(|field| (1..19).contains(&field.len()))
+        .and_then(|digits| {
+            let append = |value: u64, digit: &u8| {
+                digit
+                    .is_ascii_digit()
+                    .then(|| value.wrapping_mul(10).wrapping_add(u64::from(digit & 15)))
+            };
+            digits.iter().try_fold(0, append)?.checked_mul(unit)
+        });
+    plain.map_or_else(|| unusual_number(field, unit, what), Ok)
+}
+
+#[cold]
+fn unusual_number(field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
     let field = field.filter(|field| !field.is_empty());
     let field = field.with_context(|| format!("the {what} is missing"))?;
     let (digits, radix) = match field {
         [b'0', b'x' | b'X', digits @ ..] if !digits.is_empty() => (digits, 16),
+        // Data frames write whole numbers so.
+        [digits @ .., b'.', b'0'] if !digits.is_empty() => (digits, 10),
         digits => (digits, 10),
     };
     let refuse = |why| anyhow!("the {what} \"{}\" is {why}", quote(field));
