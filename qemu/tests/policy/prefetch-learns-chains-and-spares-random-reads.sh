@@ -1,0 +1,30 @@
+# shellcheck shell=bash
+# A chain of scattered reads, larger than the cache and on a slow disk, hits on
+# its second pass. Uniform random reads cause next to no reads of their own.
+. "$TESTS/lib/guest.sh"
+. "$TESTS/policy/lib/reads.sh"
+
+# With one seed, fio reads every block once, in the same order each time.
+chain() { random_reads --bs=16k --size="$(scaled 6 32)M" --randseed=1 --thinktime=2000; }
+
+mapped slow /dev/vda slow 5
+create backing=/dev/mapper/slow size=2M prefetch=markov
+chain
+mark
+chain
+note "second pass of a chain: $(hit_permille) per mille hit"
+assert "$(hit_permille)" -ge 750
+remove
+
+for load in 4k:1G 4k:8M 64k:16M; do
+	create backing=/dev/vdb size=4M
+	assert "$(get prefetch)" = both
+	mark
+	before=$(disk_stat /dev/vdb read_sectors)
+	random_reads --norandommap --bs="${load%:*}" --size="${load#*:}" --io_size=1T --number_ios="$(scaled 2000 40000)"
+	missed=$(($(counter read_misses) - marked_misses[0]))
+	read=$((($(disk_stat /dev/vdb read_sectors) - before) / 8))
+	note "random reads of ${load/:/ in }: $read pages from the disk for $missed missed"
+	assert $((100 * read)) -le $((105 * missed))
+	remove
+done

@@ -1,0 +1,25 @@
+# shellcheck shell=bash
+# On one trace, the module hits as often as the simulator says, and its estimate
+# for other sizes is what the simulator finds there.
+. "$TESTS/lib/guest.sh"
+. "$TESTS/policy/lib/agreement.sh"
+
+# Skewed reads and writes of 16 to 64 KiB, with short streams among them.
+awk -v requests="$(scaled 4000 40000)" 'BEGIN {
+	srand(1)
+	print "fio version 2 iolog\n/dev/rcache0 add\n/dev/rcache0 open"
+	for (n = 0; n < requests; n++) {
+		if (n % 200 < 20) print "/dev/rcache0 read", (16384 + int(n / 200) * 100 + n % 200) * 16384, 16384
+		else print "/dev/rcache0", rand() < 0.2 ? "write" : "read", int(rand() ^ 4 * 2000) * 65536, 16384 * (1 + int(rand() * 4))
+	}
+	print "/dev/rcache0 close"
+}' >iolog
+
+agree /dev/vda 8M s3fifo off
+curve_agrees s3fifo
+agree /dev/vda 8M lru both
+if [ -n "$FULL" ]; then
+	curve_agrees lru
+	agree /dev/vda 8M hotspot off
+	agree /dev/vda 8M s3fifo both
+fi
