@@ -14,7 +14,7 @@ use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
 use rcache_engine::platform::{self, Clear, Direction, Reservation, Sink};
-use rcache_engine::units::{Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SIZE};
+use rcache_engine::units::{Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE};
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
 /// A write as direct I/O sends it, which write-back throttling leaves alone.
@@ -176,7 +176,8 @@ impl Disk {
 
     /// Goes on with the device at `path`, which has to be the vanished one.
     pub(crate) fn reattach(&self, path: &str) -> Result {
-        if !self.is_gone() {
+        // A death in the moment of attaching goes unreported.
+        if !self.is_gone() && self.bdev().is_live() {
             return Err(Kind::Busy.because("the backing device has not gone"));
         }
         // SAFETY: The holder is dropped after the handles.
@@ -330,9 +331,10 @@ impl platform::Disk<Kernel> for Disk {
             Clear::Zero => bindings::req_op_REQ_OP_WRITE_ZEROES,
             Clear::ZeroInPlace => bindings::req_op_REQ_OP_WRITE_ZEROES | NO_UNMAP,
         };
-        let most = self.bdev().max_zeroed_sectors();
+        // The limit need not be a whole number of blocks.
+        let most = u64::from(self.bdev().max_zeroed_sectors()) / PAGE_SECTORS * PAGE_SECTORS;
         if most != 0 {
-            let result = self.commands(flags, extent, most.into()).await;
+            let result = self.commands(flags, extent, most).await;
             // SCSI disks find out that they lack the command by trying it.
             if result.is_ok()
                 || result != Err(IoError::Unsupported) && self.bdev().max_zeroed_sectors() != 0
