@@ -48,7 +48,10 @@ impl Fixture {
         let data = old(0..SECTORS).into_iter().map(|byte| [byte; SECTOR_SIZE]);
         let disk = RamDisk::holding(Vec::from_iter(data).concat());
         let options = format!("size=1M mode={mode} prefetch=off policy=lru");
-        Self(block_on(control::create(disk, &options)).unwrap())
+        let cache = block_on(control::create(disk, &options)).unwrap();
+        // Otherwise so few pages would all be evicted for the reserve, and nothing would hit.
+        cache.pool().set_reserve(0);
+        Self(cache)
     }
 
     fn serve(&self, request: &Request) {
@@ -120,6 +123,20 @@ fn hits_against_eviction_and_reuse() {
             it.job(|it| it.write(4..6, 1)),
         ]);
         assert_eq!(it.finish(), [old(0..4), vec![1; 2], old(6..16)].concat());
+    });
+}
+
+/// Most steps belong to the hits, so one is often preempted between its lookup and its hold.
+#[test]
+fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
+    explore(100, || {
+        let it = Fixture::new("writethrough", 1);
+        it.read(0..8);
+        race([
+            it.job(|it| (0..40).for_each(|_| assert_eq!(it.read(2..3), old(2..3)))),
+            it.job(|it| assert_eq!(it.read(8..16), old(8..16))),
+        ]);
+        block_on(control::remove(it.0));
     });
 }
 
