@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Random writes with an fsync after each, in front of a disk that takes 5 ms.
-# Every cache has 64 MiB of RAM disk, or of persistent memory, to commit to.
+# Every cache has RAM to commit to: 64 MiB, or for bcache enough for its default
+# buckets. The arguments, if any, pick the caches.
 # shellcheck source=qemu/bench/peers/lib.sh
 . /opt/rcache/bin/lib.sh
 
@@ -8,16 +9,17 @@ null_disk slow 256 memory_backed=1 irqmode=2 completion_nsec=5000000 hw_queue_de
 
 measure() {
 	run_fio --size=16m --bs=4k --rw=randwrite --ioengine=psync --fsync=1 --time_based --runtime=1s
-	result 'write and fsync, 5 ms disk' "$1" IOPS "$IOPS" "$HITS"
+	result 'write and fsync, 5 ms disk' "$1" IOPS "$IOPS" "${HITS%%;*}"
 }
 
 up disk /dev/slow
 measure 'no cache'
 
-for kind in rcache dm-writecache dm-writecache-pmem bcache; do
-	up $kind /dev/slow 64
+[ $# != 0 ] || set -- rcache dm-writecache dm-writecache-pmem bcache
+for kind; do
+	if [ "$kind" = bcache ]; then up bcache /dev/slow 512; else up "$kind" /dev/slow 64; fi
 	quiet_fio --size=16m --bs=4k --rw=randwrite --norandommap=0 --ioengine=psync --end_fsync=1
-	if [ $kind = rcache ]; then
+	if [ "$kind" = rcache ]; then
 		measure 'rcache, no mirror'
 		part /dev/ram1 64 >$RCACHE/mirror
 		for sync in write flush; do
@@ -25,7 +27,7 @@ for kind in rcache dm-writecache dm-writecache-pmem bcache; do
 			measure "rcache, mirror_sync=$sync"
 		done
 	else
-		measure $kind
+		measure "$kind"
 	fi
 	down
 done

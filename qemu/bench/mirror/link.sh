@@ -27,13 +27,14 @@ commands() { awk '{print $5}' "$PATH_DISK/stat"; }
 
 # sample NAME DEPTH REQUESTS_PER_WRITE OPTION...
 sample() {
-	local before
+	local before report
 	before=$(commands)
-	run_fio --rw=randwrite --ioengine=libaio --iodepth="$2" --size=16m --time_based --runtime="$time" "${@:4}"
+	report=$(fio "${FIO[@]}" --filename="$DEVICE" --rw=randwrite --ioengine=libaio --iodepth="$2" --size=16m \
+		--time_based --runtime="$time" "${@:4}")
 	jq -c --arg name "$1" --argjson depth "$2" --argjson each "$3" --argjson round "$round" \
 		--argjson commands $(($(commands) - before)) '.jobs[0].write |
 		{$name, $depth, $round, iops: (.iops / $each), transfers: ($commands * $each / .total_ios)}' \
-		<<<"$REPORT" >>samples
+		<<<"$report" >>samples
 }
 
 LINK=/dev/nvme0n1

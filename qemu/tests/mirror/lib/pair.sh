@@ -72,7 +72,7 @@ own() {
 }
 
 # take_over [OPTION]...
-take_over() { rcachectl takeover "$DISK" --size 32M --log /dev/rcmem0 "$@"; }
+take_over() { rcachectl takeover "$DISK" --size 32M --log "$(address_of "${NODE:?}")" "$@"; }
 
 # write JOURNAL [REQUESTS]: small writes, none of them flushed.
 write() {
