@@ -18,6 +18,19 @@ delay() {
 # select_for SECONDS CLIENTS: prints transactions per second.
 select_for() { postgres_user pgbench -S -n -M prepared -T "$1" -c "$2" | awk '$1 == "tps" {print $3}'; }
 
+# Reads the table at random until little comes from the disk. That takes several passes, because
+# an undelayed disk outruns the network, and the tier drops what it cannot write in time.
+fill_tier() {
+	local pass before
+	for pass in {1..6}; do
+		before=$(sectors_read vda)
+		read_report . "$table" --readonly --rw=randread --bs=32k --invalidate=0 --randseed="$pass" >/dev/null
+		before=$((($(sectors_read vda) - before) >> 11))
+		result "Filling the tier" "pass $pass" "MiB from disk" $before
+		[ $before -gt 8 ] || break
+	done
+}
+
 connect "$@"
 DISK_MS=$(((DISK_US + 500) / 1000))
 modprobe dm-delay
@@ -47,13 +60,16 @@ for tier in none "$3 MiB"; do
 	# Warming the caches through the slow disk would take hours.
 	delay 0
 	echo 1 >$RCACHE/drop
-	read_report . "$table" --readonly --rw=randread --bs=32k --invalidate=0 >/dev/null
-	select_for 30 4 >/dev/null
+	[ "$tier" = none ] || fill_tier
+	select_for 20 4 >/dev/null
 	delay $DISK_MS
 	for clients in 1 4; do
-		tps=$(select_for 30 $clients)
+		before=$(sectors_read vda)
+		tps=$(select_for 20 $clients)
+		from_disk=$(calculate "($(sectors_read vda) - $before) / 2 / ($tps * 20)" %.1f)
+		[ "$tier" != none ] || without[clients]=$tps
 		result "pgbench -S -c $clients" "tier: $tier" transactions/s "$tps" \
-			"$(calculate "$tps / ${without[clients]:=$tps}" %.2f) times as fast, $(<$RCACHE/stats/tier_errors) tier errors"
+			"$(calculate "$tps / ${without[clients]}" %.2f) times as fast, $from_disk KiB from disk each, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
 done
 postgres_user pg_ctl stop -s -m immediate

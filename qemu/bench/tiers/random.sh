@@ -19,7 +19,8 @@ for count in 0 2 4 8; do
 		before=$(sectors_read slow)
 		seconds=$(read_report '.runtime / 1000' /dev/rcache0 --rw=randread --norandommap --randseed=1)
 		cached=$(calculate "100 - 100 * ($(sectors_read slow) - $before) / ($DATA * 2048)" %.1f)
-		faster=$(calculate "${without[$pass]:=$seconds} / $seconds" %.2f)
+		[ $count != 0 ] || without[$pass]=$seconds
+		faster=$(calculate "${without[$pass]} / $seconds" %.2f)
 		result "$pass pass" "$count members" seconds "$seconds" \
 			"$faster times as fast, $cached% from cache, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
