@@ -110,11 +110,12 @@ impl<P: Platform> Device<P> {
         let (extent, local) = (shape.extent(), self.cpus.local(section));
         let stream = local.stream.length_with(extent);
         let touch = Touch(self.tier.flags_for(stream));
+        let finger = self.tree.finger(section);
         let (_, prefetch_used) = shape.with_pages(
             || self.pool.stashes.local(section),
             |page, sectors| {
                 let key = self.key(page);
-                Reader::<P>::whole(self.tree.get(section, key.0)?, key, sectors)
+                Reader::<P>::whole(finger.get(key.0)?, key, sectors)
             },
             |_| Some((request.cursor(), 0u16)),
             |(cursor, prefetch_used), reader| {
@@ -154,15 +155,15 @@ impl<P: Platform> Device<P> {
         request: &P::Request,
         shape: impl Shape,
     ) -> Option<()> {
-        let extent = shape.extent();
+        let (extent, finger) = (shape.extent(), self.tree.finger(section));
         let (_, dirtied) = shape.with_pages(
             || self.pool.stashes.local(section),
             |page, sectors| {
                 let key = self.key(page);
-                Writer::<P>::new(self.tree.get(section, key.0)?, key, sectors)
+                Writer::<P>::new(finger.get(key.0)?, key, sectors)
             },
             |writers| {
-                let announced = !writers.iter().any(Writer::was_clean)
+                let announced = !writers.iter().any(Writer::is_clean)
                     || !self.pool.dirty.seems_full() && self.destager.announce(section, extent);
                 announced.then(|| (request.cursor(), 0u64))
             },

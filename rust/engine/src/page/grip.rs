@@ -100,7 +100,6 @@ impl<P: Platform> Drop for Reader<'_, P> {
 pub struct Writer<'s, P: Platform> {
     page: &'s Page,
     sectors: Mask,
-    was_clean: bool,
     _section: PhantomData<&'s Section<P>>,
 }
 
@@ -114,22 +113,20 @@ impl<'s, P: Platform> Writer<'s, P> {
                 && state.valid().without(state.held()).covers(sectors)
                 && !state.has_readers()
         };
-        let (old, _) = page
-            .try_update(|state| free(state).then(|| state.holding(sectors, sectors)))
+        page.try_update(|state| free(state).then(|| state.holding(sectors, sectors)))
             .ok()?;
         let writer = Self {
             page,
             sectors,
-            was_clean: old.dirty().is_empty(),
             _section: PhantomData,
         };
         (page.key() == key).then_some(writer)
     }
 
-    /// Whether the page had no dirty sector, so that the destager may not know of it.
+    /// Whether the page has no dirty sector, so that the destager may not know of it.
     #[inline]
-    pub fn was_clean(&self) -> bool {
-        self.was_clean
+    pub fn is_clean(&self) -> bool {
+        self.page.state().dirty().is_empty()
     }
 
     /// The data of its sectors.

@@ -18,7 +18,7 @@ pub use node::FULL_NODE;
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Padded, Section};
-use core::marker::PhantomData;
+use core::{cell::Cell, marker::PhantomData};
 use node::{BitLock, Entry, Graves, Locked, Node, Slot, DIGIT_BITS};
 
 /// A full node with this few children left becomes a sparse one.
@@ -52,6 +52,28 @@ struct Writers {
     dead: Graves,
     /// The bytes of all nodes; a statistic that orders nothing.
     bytes: AtomicUsize,
+}
+
+/// Looks up consecutive keys, starting from the root only once in 64. Given other keys, or while the
+/// tree changes, it may overlook an item.
+pub struct Finger<'s, P: Platform, T> {
+    tree: &'s Tree<P, T>,
+    /// The node in which the last search ended.
+    last: Cell<Option<Node<'s>>>,
+}
+
+impl<'s, P: Platform, T: Keyed> Finger<'s, P, T> {
+    /// The item with `key`.
+    #[inline(always)]
+    pub fn get(&self, key: u64) -> Option<&'s T> {
+        let near = self.last.get().filter(|_| key % (1 << DIGIT_BITS) != 0);
+        let mut entry = near.map_or_else(|| self.tree.root.get(), |node| node.0);
+        while let Some(node) = entry.node() {
+            self.last.set(Some(node));
+            entry = node.slot(node.digit(key))?.get();
+        }
+        self.tree.item(entry).filter(|item| item.tree_key() == key)
+    }
 }
 
 /// What holds a slot: a node, or the tree itself.
@@ -88,12 +110,17 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
 
     /// The item with `key`.
     #[inline(always)]
-    pub fn get<'s>(&'s self, _: &'s Section<P>, key: u64) -> Option<&'s T> {
-        let mut entry = self.root.get();
-        while let Some(node) = entry.node() {
-            entry = node.slot(node.digit(key))?.get();
+    pub fn get<'s>(&'s self, section: &'s Section<P>, key: u64) -> Option<&'s T> {
+        self.finger(section).get(key)
+    }
+
+    /// Starts a series of lookups.
+    #[inline(always)]
+    pub fn finger<'s>(&'s self, _: &'s Section<P>) -> Finger<'s, P, T> {
+        Finger {
+            tree: self,
+            last: Cell::new(None),
         }
-        self.item(entry).filter(|item| item.tree_key() == key)
     }
 
     /// The item with the lowest key from `first` to `last`, and that key. It overlooks only items

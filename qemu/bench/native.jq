@@ -1,0 +1,10 @@
+# Turns the report of the native benchmark into results like the guests'.
+def ratio: . * 100 | round / 100;
+
+(.requests[] | {
+	work: "Native \(.load)", device: "engine, \(.threads) threads", unit: "millions a second",
+	value: (.per_second / 1e6),
+	note: ("\(.scaling | ratio) times one thread"
+		+ if .over_prototype then ", \(.over_prototype | ratio) times the one-lock prototype" else "" end)
+}),
+(.background[] | {work: "Native cost of \(.event)", device: .policy, unit: "nanoseconds", value: .nanoseconds})
