@@ -17,10 +17,12 @@ mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
 # result WORK DEVICE UNIT VALUE [NOTE]
 result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"}\n' "$1" "$2" "$3" "$4" "${5:-}"; }
 
+sysfs_of() { stat -Lc /sys/dev/block/%Hr:%Lr "$1"; }
+
 # lean DEVICE: turns off what the block layer adds, where the device has it.
 lean() {
 	local queue setting
-	queue=/sys/class/block/$(basename "$(realpath "$1")")/queue
+	queue=$(sysfs_of "$1")/queue
 	for setting in scheduler=none nomerges=2 wbt_lat_usec=0 iostats=0; do
 		# Turning off a write throttle that is not there would add one.
 		[ "$(cat "$queue/${setting%=*}" 2>/dev/null || echo 0)" = "${setting#*=}" ] ||

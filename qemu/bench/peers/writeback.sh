@@ -4,7 +4,7 @@
 . /opt/rcache/bin/lib.sh
 
 # Prints the disk's completed writes and their sectors.
-written() { awk '{print $5, $7}' "/sys/block/$(basename "$(realpath /dev/mapper/slow)")/stat"; }
+written() { awk '{print $5, $7}' "$(sysfs_of /dev/mapper/slow)/stat"; }
 
 load=(--size=160m --bs=4k --ioengine=io_uring --iodepth=32)
 for kind in ${KINDS:-rcache dm-writecache dm-writecache-pmem}; do
