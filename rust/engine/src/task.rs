@@ -95,16 +95,12 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
                             running = true;
                             break;
                         }
-                        lane.set(None);
                         // Its end may have made more work available.
                         exhausted = false;
                     }
-                    match (!exhausted).then(&mut next).flatten() {
-                        Some(future) => lane.set(Some(future)),
-                        None => {
-                            exhausted = true;
-                            break;
-                        }
+                    exhausted = exhausted || !refill(lane.as_mut(), &mut next);
+                    if exhausted {
+                        break;
                     }
                 }
             }
@@ -115,6 +111,14 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
         })
         .await;
     }
+}
+
+/// Puts the next future into `lane`, and returns whether there was one. The future passes through
+/// the stack, and this way that room is free again while I/O is submitted.
+#[inline(never)]
+fn refill<F>(mut lane: Pin<&mut Option<F>>, next: &mut impl FnMut() -> Option<F>) -> bool {
+    lane.set(next());
+    lane.is_some()
 }
 
 /// A flag that is raised once. Raising it releases, and seeing it acquires.
