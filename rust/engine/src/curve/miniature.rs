@@ -2,6 +2,7 @@
 
 //! A cache of keys without data.
 
+use super::Fate;
 use crate::page::{Queue, State};
 use crate::policy::{self, Pages, Policy};
 use crate::{error::Result, mem::Map, platform::Platform, units::Key, Access, AccessKind};
@@ -119,15 +120,19 @@ impl<P: Platform> Miniature<P> {
     }
 
     #[inline]
-    pub(super) fn access(&mut self, key: Key, streaming: bool) {
+    pub(super) fn access(&mut self, key: Key, fate: Fate) {
         let slot = self.keys.nodes.find(key.0).map(|(slot, _)| slot as u16);
+        if let Some(slot) = slot.filter(|_| fate == Fate::Dropped) {
+            self.keys.unlink(slot);
+            return self.keys.nodes.remove(slot.into());
+        }
         if let Some(node) = slot.and_then(|slot| self.keys.node(slot)) {
             node.frequency = node.frequency.wrapping_add(1).min(State::MAX_FREQUENCY);
             let access = Access::new(AccessKind::Read, key, 1);
             return self.policy.observe(&mut self.keys, &access);
         }
         self.misses = self.misses.wrapping_add(1);
-        if !streaming {
+        if fate == Fate::Cached {
             self.admit(key);
         }
     }

@@ -10,7 +10,7 @@ mod miniature;
 
 use crate::policy::{self, Name};
 use crate::units::{hash, Key};
-use crate::{error::Result, mem::Vec, platform::Platform};
+use crate::{error::Result, mem::Vec, platform::Platform, Access, AccessKind};
 use core::ops::Range;
 use miniature::Miniature;
 
@@ -22,6 +22,26 @@ const SAMPLE: u64 = 512;
 const MIN_SHIFT: u32 = 3;
 /// After so many samples the counts are halved, so that the curve follows a changing load.
 const HALF_LIFE: u64 = 1 << 20;
+
+/// What a request does to its pages, in a cache of any size.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Cached,
+    /// It leaves them as they are.
+    Bypassed,
+    /// It writes around the cache.
+    Dropped,
+}
+
+impl Fate {
+    pub(crate) fn of(access: &Access) -> Self {
+        match (access.streaming, access.kind) {
+            (false, _) => Self::Cached,
+            (true, AccessKind::Read) => Self::Bypassed,
+            (true, _) => Self::Dropped,
+        }
+    }
+}
 
 pub(crate) struct Curve<P: Platform> {
     /// The pool's size in pages.
@@ -54,13 +74,13 @@ impl<P: Platform> Curve<P> {
         })
     }
 
-    /// Learns of a request. One that is `streaming` is not cached.
+    /// Learns of a request.
     #[inline(always)]
-    pub(crate) fn observe(&mut self, keys: Range<u64>, streaming: bool) {
+    pub(crate) fn observe(&mut self, keys: Range<u64>, fate: Fate) {
         let pages = keys.end.wrapping_sub(keys.start);
         self.accesses = self.accesses.wrapping_add(pages);
         if pages != 1 || self.sampled_beside(keys.start) == keys.start {
-            self.sample_among(keys, streaming);
+            self.sample_among(keys, fate);
         }
     }
 
@@ -72,20 +92,20 @@ impl<P: Platform> Curve<P> {
     }
 
     #[inline(never)]
-    fn sample_among(&mut self, keys: Range<u64>, streaming: bool) {
+    fn sample_among(&mut self, keys: Range<u64>, fate: Fate) {
         let mut next = keys.start;
         while next < keys.end {
             let key = self.sampled_beside(next);
             if keys.contains(&key) {
-                self.sample(Key(key), streaming);
+                self.sample(Key(key), fate);
             }
             next = (next | self.within).saturating_add(1);
         }
     }
 
-    fn sample(&mut self, key: Key, streaming: bool) {
+    fn sample(&mut self, key: Key, fate: Fate) {
         for miniature in self.miniatures.iter_mut() {
-            miniature.access(key, streaming);
+            miniature.access(key, fate);
         }
         self.samples += 1;
         if self.samples == 2 * HALF_LIFE {

@@ -3,6 +3,7 @@
 //! The thread that does a pool's housekeeping, in batches, so that requests need not.
 
 use super::{access::Record, cached::Cached, retention::Retention, AccessKind, Pool};
+use crate::curve::Fate;
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::page::Queues;
@@ -209,7 +210,7 @@ impl<P: Platform> Manager<P> {
         let any = pool
             .accesses
             .drain(&mut last_cpu, |record| match record.plain_hit() {
-                Some(keys) if !hits_matter => self.retention.curve.observe(keys, false),
+                Some(keys) if !hits_matter => self.retention.curve.observe(keys, Fate::Cached),
                 _ => {
                     hits_matter = true;
                     self.observe(pool, record);
@@ -230,7 +231,7 @@ impl<P: Platform> Manager<P> {
         }
         self.retention
             .curve
-            .observe(access.keys(), access.streaming);
+            .observe(access.keys(), Fate::of(&access));
         if self.retention.policy.minds_hits() {
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.policy.observe(pages, &access);

@@ -43,3 +43,23 @@ fn the_curve_moves_with_the_size() {
         assert!(cache.get("hit_curve").await.starts_with("4194304 "));
     });
 }
+
+#[test]
+fn the_curve_knows_that_a_long_write_empties_pages() {
+    run(async {
+        let cache = Cache::new("size=16M prefetch=off").await;
+        cache.set("sequential_cutoff", "4K").await;
+        for seed in 0..4 {
+            cache.read_all(uniform(seed, 0..2 * MIB, 1, 500)).await;
+            for start in [0, MIB] {
+                let extent = Extent::of_pages(start..start + MIB);
+                cache.serve(Op::Write { fua: false }, extent).await;
+            }
+        }
+        let hits = cache.stat(Stat::ReadHits) + cache.stat(Stat::WriteHits);
+        let real = hits as f64 / (4 * (500 + 2 * MIB)) as f64;
+        let curve = cache.get("hit_curve").await;
+        let estimate: f64 = curve.rsplit(' ').next().unwrap().parse().unwrap();
+        assert!((estimate - real).abs() < 0.05, "{estimate} for {real}");
+    });
+}
