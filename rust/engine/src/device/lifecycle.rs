@@ -131,8 +131,13 @@ impl<P: Platform> Device<P> {
         self.gate.change(|now| now.mode = mode);
         drop(pause);
         if mode == Mode::PassThrough {
+            let undo = Finally(|| {
+                self.gate.change(|now| now.mode = old);
+                self.fetcher.reload_pins();
+            });
             self.outwait_requests().await;
             self.drop_clean(true).await;
+            core::mem::forget(undo);
         } else if old == Mode::PassThrough {
             self.fetcher.reload_pins();
         }

@@ -130,11 +130,14 @@ fn hits_against_eviction_and_reuse() {
 #[test]
 fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
     explore(100, || {
-        let it = Fixture::new("writethrough", 1);
+        let it = Fixture::new("writethrough", 2);
         it.read(0..8);
         race([
             it.job(|it| (0..40).for_each(|_| assert_eq!(it.read(2..3), old(2..3)))),
-            it.job(|it| assert_eq!(it.read(8..16), old(8..16))),
+            it.job(|it| {
+                it.store("drop", "1");
+                assert_eq!(it.read(8..16), old(8..16));
+            }),
         ]);
         block_on(control::remove(it.0));
     });
