@@ -5,6 +5,7 @@ def ratio: . * 100 | round / 100;
 	work: "Native \(.load)", device: "engine, \(.threads) threads", unit: "millions a second",
 	value: (.per_second / 1e6),
 	note: ("\(.scaling | ratio) times one thread"
-		+ if .over_prototype then ", \(.over_prototype | ratio) times the one-lock prototype" else "" end)
+		+ if .over_prototype then ", \(.over_prototype | ratio) times the one-lock prototype" else "" end
+		+ if .bare_copy_scaling then "; a bare copy scales \(.bare_copy_scaling | ratio)" else "" end)
 }),
 (.background[] | {work: "Native cost of \(.event)", device: .policy, unit: "nanoseconds", value: .nanoseconds})

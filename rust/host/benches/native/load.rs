@@ -3,7 +3,7 @@
 //! Threads that send 4 KiB requests to random pages as fast as they can.
 
 use crate::{DISK, SET};
-use rcache_engine::platform::Op;
+use rcache_engine::platform::{Cursor, Op, Request as _};
 use rcache_engine::units::{PageNo, PAGE_SECTORS, PAGE_SIZE};
 use rcache_engine::Stat;
 use rcache_host::control::{self, Cache};
@@ -69,6 +69,28 @@ impl Load {
             let clients = Vec::from_iter((0..threads).map(|_| scope.spawn(client)));
             clients.into_iter().map(|it| it.join().unwrap()).sum()
         })
+    }
+}
+
+/// Reads that only copy, from an array. No cache can scale better than the machine's memory does.
+pub struct BareCopy(Vec<[u8; PAGE_SIZE]>);
+
+impl BareCopy {
+    pub fn new() -> Self {
+        Self(vec![[1; PAGE_SIZE]; SET as usize])
+    }
+}
+
+impl Target for BareCopy {
+    fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate {
+        let serve = async |request: &Request| {
+            let page = request.extent().first_page().0;
+            request.cursor().put(&self.0[page as usize]);
+        };
+        Rate {
+            per_second: load.drive(threads, duration, serve),
+            hit_ratio: 1.0,
+        }
     }
 }
 

@@ -41,9 +41,9 @@ fn loads() -> Vec<(&'static str, Load)> {
 /// The median rate of each target with each number of threads. They take turns, so that a change in
 /// the machine's speed affects all alike.
 fn measure(load: Load, targets: &[&dyn Target], threads: &[usize]) -> Vec<Vec<Rate>> {
-    let duration = Duration::from_millis(setting("ROUND_MS", 200));
+    let duration = Duration::from_millis(setting("ROUND_MS", 50));
     let mut samples = vec![vec![Vec::new(); threads.len()]; targets.len()];
-    for _ in 0..setting("ROUNDS", 7) {
+    for _ in 0..setting("ROUNDS", 25) {
         for (target, samples) in targets.iter().zip(&mut samples) {
             for (threads, samples) in threads.iter().zip(samples) {
                 samples.push(target.run(load, *threads, duration));
@@ -67,28 +67,38 @@ fn main() {
     let threads = Vec::from_iter((0..=cores.ilog2()).map(|power| 1 << power));
 
     let mut requests = Vec::new();
-    let columns = "threads  M/s engine  scaling  hits  M/s prototype  engine/prototype";
+    let columns =
+        "threads  M/s engine  scaling  hits  M/s prototype  engine/prototype  bare copy scaling";
     say(format!("{:24}  {columns}", "4 KiB requests"));
     for (name, load) in loads() {
         let (engine, prototype) = (load::Engine::new(load), prototype::Prototype::new(SET));
-        let targets: &[&dyn Target] = &[&engine, &prototype];
-        // The prototype has no disk to miss to.
-        let rates = measure(
-            load,
-            &targets[..if load.pages > SET { 1 } else { 2 }],
-            &threads,
-        );
+        let targets: &[&dyn Target] = &[&engine, &prototype, &load::BareCopy::new()];
+        let count = match load {
+            // The baselines have no disk to miss to.
+            Load { pages: DISK, .. } => 1,
+            Load {
+                op: READ,
+                copies: true,
+                ..
+            } => 3,
+            _ => 2,
+        };
+        let rates = measure(load, &targets[..count], &threads);
         for (index, (threads, rate)) in threads.iter().zip(&rates[0]).enumerate() {
             let scaling = rate.per_second / rates[0][0].per_second;
             let baseline = rates.get(1).map(|rates| rates[index].per_second);
             let lead = baseline.map(|baseline| rate.per_second / baseline);
+            let ceiling = rates
+                .get(2)
+                .map(|rates| rates[index].per_second / rates[0].per_second);
             let cell = |value: Option<f64>| value.map_or("-".into(), |it| format!("{it:.2}"));
             say(format!(
-                "{name:24}  {threads:7}  {:10.2}  {scaling:7.2}  {:3.0}%  {:>13}  {:>16}",
+                "{name:24}  {threads:7}  {:10.2}  {scaling:7.2}  {:3.0}%  {:>13}  {:>16}  {:>17}",
                 rate.per_second / 1e6,
                 rate.hit_ratio * 100.0,
                 cell(baseline.map(|baseline| baseline / 1e6)),
                 cell(lead),
+                cell(ceiling),
             ));
             requests.push(json!({
                 "load": name,
@@ -98,6 +108,7 @@ fn main() {
                 "hit_ratio": rate.hit_ratio,
                 "prototype_per_second": baseline,
                 "over_prototype": lead,
+                "bare_copy_scaling": ceiling,
             }));
         }
     }
