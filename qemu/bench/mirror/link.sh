@@ -18,7 +18,7 @@ connect() {
 	lean $LINK
 	# With NVMe multipath, the requests are those of a hidden disk.
 	PATH_DISK=$(compgen -G '/sys/block/nvme0c*n1' || echo /sys/block/nvme0n1)
-	lean "/dev/${PATH_DISK##*/}" 2>/dev/null
+	lean "$PATH_DISK"
 	echo 1 >"$PATH_DISK/queue/iostats"
 }
 

@@ -19,10 +19,10 @@ result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"
 
 sysfs_of() { stat -Lc /sys/dev/block/%Hr:%Lr "$1"; }
 
-# lean DEVICE: turns off what the block layer adds, where the device has it.
+# lean DEVICE|SYSFS-DIRECTORY: turns off what the block layer adds, where the device has it.
 lean() {
-	local queue setting
-	queue=$(sysfs_of "$1")/queue
+	local queue=$1/queue setting
+	[ -d "$1" ] || queue=$(sysfs_of "$1")/queue
 	for setting in scheduler=none nomerges=2 wbt_lat_usec=0 iostats=0; do
 		# Turning off a write throttle that is not there would add one.
 		[ "$(cat "$queue/${setting%=*}" 2>/dev/null || echo 0)" = "${setting#*=}" ] ||
