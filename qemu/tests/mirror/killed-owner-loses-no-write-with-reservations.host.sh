@@ -3,5 +3,8 @@
 # needs: FULL
 . "$TESTS/mirror/lib/kills.sh"
 
+# A preemption waits for the victim's commands, and the target ends those of a
+# dead node only when its connection expires. That must be before the preemption does.
+KEEP_ALIVE=15
 start_pair reservations
 kill_owners 6

@@ -7,6 +7,8 @@ DISK_MIB=80
 # The start of the disk is for testkit, and the rest for ext4.
 RAW_MIB=8
 SHARED_NQN=nqn.2026-01.test:shared
+# Seconds. A paused node is to find its connection as it left it.
+KEEP_ALIVE=600
 
 # In the guests
 
@@ -41,8 +43,7 @@ serve_disk() {
 
 connect_disk() {
 	modprobe nvme-tcp
-	# A paused node is to find its connection as it left it.
-	nvme connect -t tcp -a 10.0.0.1 -n "$SHARED_NQN" --keep-alive-tmo 600 --nr-io-queues 1 >/dev/null
+	nvme connect -t tcp -a 10.0.0.1 -n "$SHARED_NQN" --keep-alive-tmo "$KEEP_ALIVE" --nr-io-queues 1 >/dev/null
 	DISK=/dev/nvme0n1
 	eventually test -b $DISK
 }
@@ -102,6 +103,7 @@ boot() {
 	commands[$1]=0
 	start_guest "$1" obey --link "$LINK,$1" --share "$WORK" --mem 512M --expect kill --env "NODE=$1" \
 		--env "TRANSPORT=${TRANSPORT:-}" --env "RAW_MIB=$RAW_MIB" --env "SHARED_NQN=$SHARED_NQN" --env DISK=/dev/vda \
+		--env "KEEP_ALIVE=$KEEP_ALIVE" \
 		--qemu "-device virtio-serial-pci -chardev pipe,id=orders,path=$WORK/$1.port -device virtserialport,chardev=orders" \
 		"${@:2}"
 }
