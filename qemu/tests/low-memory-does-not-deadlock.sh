@@ -2,6 +2,7 @@
 # In a small guest: several writeback caches under heavy buffered writes, then
 # swap on a cached device.
 # options: --mem 384M
+# timeout: 300
 . "$TESTS/lib/guest.sh"
 
 disks=(/dev/vda /dev/vdb /dev/vdc)
@@ -20,6 +21,19 @@ leave_free() {
 	fallocate -l $(($(meminfo MemAvailable) - $1 * 1024))K /mnt/hog/file
 }
 
+# Makes the cache allocate its tables over and over, while the writes that would
+# free memory wait for it. It may refuse.
+change_policies() {
+	local policy
+	while :; do
+		for policy in lru s3fifo; do
+			echo $policy 2>/dev/null >/sys/block/rcache0/rcache/policy || true
+			read -rt 0.02 <>pause || true
+		done
+	done
+}
+
+mkfifo pause
 mkdir -p /mnt/{hog,swapped,0,1,2}
 mount -t tmpfs -o size=1G,noswap hog /mnt/hog
 for id in 0 1 2; do
@@ -28,8 +42,6 @@ for id in 0 1 2; do
 	put sequential_cutoff 0 $id
 	mount /dev/rcache$id /mnt/$id
 done
-create backing=/dev/vdd size=24M mode=writeback
-put sequential_cutoff 0 3
 leave_free 64
 
 echo "Buffered writes"
@@ -49,14 +61,21 @@ for id in 0 1 2; do
 done
 
 echo "Swap"
-mkswap -q /dev/rcache3
-swapon /dev/rcache3
-mount -t tmpfs -o size=1G swapped /mnt/swapped
-length=$(scaled 96 600)
-stream "$length" >/mnt/swapped/file
-assert $(($(meminfo SwapTotal) - $(meminfo SwapFree))) -gt $((16 * 1024))
-stream "$length" | cmp - /mnt/swapped/file
-assert "$(counter destaged 3)" -gt 0
-umount /mnt/swapped /mnt/hog
-swapoff /dev/rcache3
-remove 3
+length=$(scaled 96 300)
+for _ in $(seq "$(scaled 3 10)"); do
+	create backing=/dev/vdd size=24M mode=writeback
+	put sequential_cutoff 0
+	mkswap -q /dev/rcache0
+	swapon /dev/rcache0
+	mount -t tmpfs -o size=1G swapped /mnt/swapped
+	change_policies &
+	changer=$!
+	stream "$length" >/mnt/swapped/file
+	assert $(($(meminfo SwapTotal) - $(meminfo SwapFree))) -gt $((16 * 1024))
+	stream "$length" | cmp - /mnt/swapped/file
+	kill $changer
+	assert "$(counter destaged)" -gt 0
+	umount /mnt/swapped
+	swapoff /dev/rcache0
+	remove
+done

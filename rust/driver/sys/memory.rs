@@ -2,7 +2,7 @@
 
 //! Allocations and pages.
 
-use super::shim::{self, RCACHE_GFP_GIVE_UP, RCACHE_GFP_NOIO};
+use super::shim::{self, RCACHE_GFP_NOIO_NORETRY, RCACHE_GFP_NOMEMALLOC};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use core::{alloc::Layout, mem::offset_of, ptr, ptr::NonNull};
 use kernel::{bindings, prelude::*, types::NotThreadSafe};
@@ -52,11 +52,13 @@ impl Drop for NodeCache {
     }
 }
 
+/// No allocation waits for memory to come free. A small `GFP_NOIO` one would retry for ever, and
+/// the writes that would free some may be waiting for the very thread that allocates.
 #[inline]
 pub(super) fn gfp(patience: Patience) -> bindings::gfp_t {
     match patience {
         Patience::None => bindings::GFP_NOWAIT | bindings::__GFP_NOWARN,
-        Patience::Sleep => RCACHE_GFP_NOIO | bindings::__GFP_NOWARN,
+        Patience::Sleep => RCACHE_GFP_NOIO_NORETRY | bindings::__GFP_NOWARN,
     }
 }
 
@@ -101,7 +103,7 @@ pub(super) fn footprint(layout: Layout) -> usize {
 
 pub(super) fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
     // SAFETY: The flags are valid.
-    let page = unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_GIVE_UP, 0) };
+    let page = unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_NOMEMALLOC, 0) };
     let page = NonNull::new(page)?;
     // SAFETY: The header lies within `struct page`.
     Some(unsafe { page.byte_add(HEADER) }.cast())

@@ -31,8 +31,8 @@ __diag_push();
 __diag_ignore_all("-Wmissing-prototypes", "declared in shim.rs");
 __diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");
 
-const gfp_t RCACHE_GFP_NOIO = GFP_NOIO;
-const gfp_t RCACHE_GFP_GIVE_UP = __GFP_NORETRY | __GFP_NOMEMALLOC;
+const gfp_t RCACHE_GFP_NOIO_NORETRY = GFP_NOIO | __GFP_NORETRY;
+const gfp_t RCACHE_GFP_NOMEMALLOC = __GFP_NOMEMALLOC;
 const blk_mode_t RCACHE_OPEN_READ = BLK_OPEN_READ;
 const blk_mode_t RCACHE_OPEN_WRITE = BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES;
 const blk_features_t RCACHE_FEAT_VOLATILE_CACHE = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;

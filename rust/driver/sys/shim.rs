@@ -14,8 +14,8 @@ use kernel::ffi::{c_char, c_int, c_void};
 // The bindings' structures contain empty ones, which this lint takes for unsafe.
 #[allow(improper_ctypes)]
 unsafe extern "C" {
-    pub(super) safe static RCACHE_GFP_NOIO: gfp_t;
-    pub(super) safe static RCACHE_GFP_GIVE_UP: gfp_t;
+    pub(super) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;
+    pub(super) safe static RCACHE_GFP_NOMEMALLOC: gfp_t;
     pub(super) safe static RCACHE_OPEN_READ: blk_mode_t;
     pub(super) safe static RCACHE_OPEN_WRITE: blk_mode_t;
     pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;

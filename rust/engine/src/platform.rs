@@ -131,7 +131,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
 pub enum Patience {
     /// It must not sleep.
     None,
-    /// It may sleep.
+    /// It may sleep, but fails rather than wait for memory that only I/O can free.
     Sleep,
 }
 
