@@ -17,7 +17,8 @@ sleep_twice() {
 	mkswap -q /dev/vdb
 	swapon /dev/vdb
 	echo shutdown >/sys/power/disk
-	echo 0 >/sys/power/image_size
+	# A smaller image would be made by swapping, which runs the kernel itself out of memory.
+	echo $((512 * MiB)) >/sys/power/image_size
 	echo disk >/sys/power/state
 	echo resumed
 
