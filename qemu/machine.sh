@@ -2,7 +2,9 @@
 # Describes the guest to QEMU. Each add_* function extends the array $machine.
 
 # The first sign of trouble stops the guest, so that the log ends at its cause.
-STRICT_ARGS='panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1'
+STRICT_ARGS='panic=-1 oops=panic panic_on_warn=1 sysctl.kernel.hung_task_panic=1 sysctl.kernel.panic_on_rcu_stall=1'
+# For the stacks of a guest that hangs.
+STRICT_ARGS+=' sysrq_always_enabled'
 # A busy host upsets the kernel's checks and calibration of its timers.
 CLOCK_ARGS='no_timer_check tsc=reliable lpj=10000000'
 QUICK_ARGS='mitigations=off cryptomgr.notests scsi_mod.scan=manual'
