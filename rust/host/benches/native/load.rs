@@ -10,7 +10,7 @@ use rcache_host::control::{self, Cache};
 use rcache_host::threads::{block_on, Threads};
 use rcache_host::{ram::RamDisk, serve, Request};
 use std::time::{Duration, Instant};
-use std::{sync::Barrier, thread};
+use std::{mem, sync::Barrier, thread};
 
 /// The requests between two looks at the clock.
 const BATCH: u32 = 1024;
@@ -28,10 +28,37 @@ pub struct Load {
 pub struct Rate {
     pub per_second: f64,
     pub hit_ratio: f64,
+    /// The cores that were at work, the cache's own threads included.
+    pub busy_cores: f64,
 }
 
 pub trait Target {
     fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate;
+}
+
+/// Binds this thread to one of the cores that it may use. A round is too short for the scheduler to
+/// spread new threads.
+fn keep_to_core(index: usize) {
+    let size = size_of::<libc::cpu_set_t>();
+    // SAFETY: Both sets are plain bits, of the size that the calls are given.
+    unsafe {
+        let (mut allowed, mut one) = (mem::zeroed(), mem::zeroed());
+        assert_eq!(libc::sched_getaffinity(0, size, &mut allowed), 0);
+        let cores = (0..8 * size).filter(|core| libc::CPU_ISSET(*core, &allowed));
+        libc::CPU_SET(cores.cycle().nth(index).unwrap(), &mut one);
+        assert_eq!(libc::sched_setaffinity(0, size, &one), 0);
+    }
+}
+
+/// The processor time of all threads so far.
+fn processor_time() -> Duration {
+    // SAFETY: The call fills in a structure of plain numbers.
+    let time = unsafe {
+        let mut time = mem::zeroed();
+        libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time);
+        time
+    };
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
 impl Load {
@@ -42,15 +69,16 @@ impl Load {
         }
     }
 
-    /// The requests per second that `serve` gets through on so many threads together.
+    /// How fast `serve` is on so many threads together, as if every request hit.
     pub fn drive(
         self,
         threads: usize,
         duration: Duration,
         serve: impl AsyncFn(&Request) + Sync,
-    ) -> f64 {
+    ) -> Rate {
         let barrier = Barrier::new(threads);
-        let client = || {
+        let client = |index| {
+            keep_to_core(index);
             let (mut request, mut random) = (self.request(), fastrand::Rng::new());
             barrier.wait();
             let (start, mut served) = (Instant::now(), 0.0);
@@ -65,10 +93,17 @@ impl Load {
             });
             served / start.elapsed().as_secs_f64()
         };
-        thread::scope(|scope| {
-            let clients = Vec::from_iter((0..threads).map(|_| scope.spawn(client)));
+        let (start, used) = (Instant::now(), processor_time());
+        let per_second = thread::scope(|scope| {
+            let clients =
+                Vec::from_iter((0..threads).map(|index| scope.spawn(move || client(index))));
             clients.into_iter().map(|it| it.join().unwrap()).sum()
-        })
+        });
+        Rate {
+            per_second,
+            hit_ratio: 1.0,
+            busy_cores: (processor_time() - used).div_duration_f64(start.elapsed()),
+        }
     }
 }
 
@@ -87,10 +122,7 @@ impl Target for BareCopy {
             let page = request.extent().first_page().0;
             request.cursor().put(&self.0[page as usize]);
         };
-        Rate {
-            per_second: load.drive(threads, duration, serve),
-            hit_ratio: 1.0,
-        }
+        load.drive(threads, duration, serve)
     }
 }
 
@@ -134,12 +166,12 @@ impl Target for Engine {
     fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate {
         let (before, cache) = (self.hits_and_misses(), &*self.0);
         let serve = async |request: &Request| serve(cache, request).await.unwrap();
-        let per_second = load.drive(threads, duration, serve);
+        let rate = load.drive(threads, duration, serve);
         let after = self.hits_and_misses();
         let (hits, misses) = (after[0] - before[0], after[1] - before[1]);
         Rate {
-            per_second,
             hit_ratio: hits / (hits + misses),
+            ..rate
         }
     }
 }

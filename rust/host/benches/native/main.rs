@@ -2,8 +2,9 @@
 
 //! The engine on this machine's own cores, where contention and cache misses show.
 //!
-//! `cargo bench -p rcache-host [-- --json]`. The machine must be otherwise idle. `ROUNDS` and
-//! `ROUND_MS` in the environment set how often and how long each case runs.
+//! `cargo bench -p rcache-host [-- [--json] [TEXT]]` runs the cases whose names contain `TEXT`. The
+//! machine must be otherwise idle. `ROUNDS` and `ROUND_MS` in the environment set how often and how
+//! long each case runs.
 
 mod load;
 mod manager;
@@ -23,6 +24,11 @@ const DISK: u64 = 1 << 28;
 
 fn setting(name: &str, default: u64) -> u64 {
     env::var(name).map_or(default, |text| text.parse().expect("a number"))
+}
+
+fn is_wanted(case: &str) -> bool {
+    let text = env::args().skip(1).find(|word| !word.starts_with("--"));
+    text.is_none_or(|text| case.contains(&text))
 }
 
 fn loads() -> Vec<(&'static str, Load)> {
@@ -68,9 +74,9 @@ fn main() {
 
     let mut requests = Vec::new();
     let columns =
-        "threads  M/s engine  scaling  hits  M/s prototype  engine/prototype  bare copy scaling";
+        "threads  M/s engine  scaling  busy cores  hits  M/s prototype  engine/prototype  bare copy scaling";
     say(format!("{:24}  {columns}", "4 KiB requests"));
-    for (name, load) in loads() {
+    for (name, load) in loads().into_iter().filter(|(name, _)| is_wanted(name)) {
         let (engine, prototype) = (load::Engine::new(load), prototype::Prototype::new(SET));
         let targets: &[&dyn Target] = &[&engine, &prototype, &load::BareCopy::new()];
         let count = match load {
@@ -93,8 +99,9 @@ fn main() {
                 .map(|rates| rates[index].per_second / rates[0].per_second);
             let cell = |value: Option<f64>| value.map_or("-".into(), |it| format!("{it:.2}"));
             say(format!(
-                "{name:24}  {threads:7}  {:10.2}  {scaling:7.2}  {:3.0}%  {:>13}  {:>16}  {:>17}",
+                "{name:24}  {threads:7}  {:10.2}  {scaling:7.2}  {:10.2}  {:3.0}%  {:>13}  {:>16}  {:>17}",
                 rate.per_second / 1e6,
+                rate.busy_cores,
                 rate.hit_ratio * 100.0,
                 cell(baseline.map(|baseline| baseline / 1e6)),
                 cell(lead),
@@ -105,6 +112,7 @@ fn main() {
                 "threads": threads,
                 "per_second": rate.per_second,
                 "scaling": scaling,
+                "busy_cores": rate.busy_cores,
                 "hit_ratio": rate.hit_ratio,
                 "prototype_per_second": baseline,
                 "over_prototype": lead,

@@ -5,7 +5,7 @@
 //! Requests and background threads take turns on one thread here, so no record is dropped, and the
 //! cost leaves out locks and the moving of cache lines between cores.
 
-use crate::{DISK, READ, SET, WRITE};
+use crate::{is_wanted, DISK, READ, SET, WRITE};
 use rcache_engine::platform::Op;
 use rcache_engine::units::{PageNo, PAGE_SECTORS, PAGE_SIZE, SECOND};
 use rcache_host::lean::{self, Lean};
@@ -45,7 +45,8 @@ pub fn costs() -> impl Iterator<Item = (&'static str, &'static str, f64)> {
         ("read miss, with eviction", READ, DISK),
         ("write miss, with destage", WRITE, DISK),
     ];
-    events.into_iter().flat_map(|(event, op, pages)| {
+    let wanted = events.into_iter().filter(|(event, ..)| is_wanted(event));
+    wanted.flat_map(|(event, op, pages)| {
         // SAFETY: Nothing leaves this thread.
         let measure = move |policy| unsafe { lean::run(cost(policy, op, pages)) };
         ["s3fifo", "lru"].map(|policy| (event, policy, measure(policy)))

@@ -101,9 +101,6 @@ impl Prototype {
 
 impl Target for Prototype {
     fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate {
-        Rate {
-            per_second: load.drive(threads, duration, async |request| self.serve(request)),
-            hit_ratio: 1.0,
-        }
+        load.drive(threads, duration, async |request| self.serve(request))
     }
 }
