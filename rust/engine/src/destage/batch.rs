@@ -7,6 +7,7 @@ use crate::page::{Flags, State, Tally};
 use crate::sync::{Section, REGION_SECTORS};
 use crate::units::{Extent, PageNo, PAGE_SECTORS};
 use crate::{device::Device, error::Result, mem::Vec, platform::Platform, task::yield_now};
+use core::ops::Range;
 
 /// The most announcements in a batch.
 pub(super) const MAX_RECORDS: usize = 4096;
@@ -15,8 +16,15 @@ const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
 
 /// The tables of a batch. They are allocated once, because destaging is what frees memory.
 pub(super) struct Batch<P: Platform> {
+    /// In order of position.
     announced: Vec<P, Run>,
-    pub(super) runs: Vec<P, Run>,
+    /// The first of them that the runs may not cover yet.
+    next: usize,
+    runs: Vec<P, Run>,
+    /// The page at which the last run ends.
+    done: u64,
+    /// How many more dirty neighbours may ride along.
+    extra: u64,
 }
 
 impl<P: Platform> Batch<P> {
@@ -25,6 +33,9 @@ impl<P: Platform> Batch<P> {
             announced: Vec::with_capacity(MAX_RECORDS)?,
             // An announcement touches at most two regions.
             runs: Vec::with_capacity(2 * MAX_RECORDS)?,
+            next: 0,
+            done: 0,
+            extra: 0,
         })
     }
 
@@ -32,14 +43,14 @@ impl<P: Platform> Batch<P> {
         self.announced.footprint() + self.runs.footprint()
     }
 
-    /// Plans the writes for the first of `announcements`, until they make `pages` pages. Up to
+    /// Starts a batch of the first of `announcements`, until they make `pages` pages. Up to
     /// `extra` dirty neighbours ride along. Returns how many announcements it took.
     pub(super) fn plan(
         &mut self,
         device: &Device<P>,
         announcements: impl Iterator<Item = Run>,
         pages: u64,
-        mut extra: u64,
+        extra: u64,
     ) -> usize {
         self.announced.truncate(0);
         self.runs.truncate(0);
@@ -54,40 +65,50 @@ impl<P: Platform> Batch<P> {
             taken += 1;
         }
         self.announced.sort_unstable();
-
         // There is always enough to complete the runs at both ends of a stream.
-        extra = extra.saturating_add(2 * REGION_PAGES);
-        let mut joins = |page: u64| {
-            let joins =
-                extra != 0 && state(device, page).is_some_and(|state| !state.dirty().is_empty());
-            extra -= u64::from(joins);
-            joins
-        };
-        let mut done = 0;
-        for announced in self.announced.iter().map(|run| run.pages()) {
-            while done < announced.end {
-                let mut start = announced.start.max(done);
-                let region = start - start % REGION_PAGES;
-                let mut end = announced.end.min(region + REGION_PAGES);
-                while start > region.max(done) && joins(start - 1) {
-                    start -= 1;
-                }
-                while end < region + REGION_PAGES && joins(end) {
-                    end += 1;
-                }
-                match self
-                    .runs
-                    .last_mut()
-                    .filter(|_| start == done && start != region)
-                {
-                    Some(last) => *last = Run::new(last.pages().start..end),
-                    // There is room for every run.
-                    None => drop(self.runs.push(Run::new(start..end))),
-                }
-                done = end;
+        (self.next, self.done, self.extra) = (0, 0, extra.saturating_add(2 * REGION_PAGES));
+        taken
+    }
+
+    /// The next run to write. It is made only now, so that it takes in the neighbours that became
+    /// dirty while the runs before it were written.
+    pub(super) fn next_run(&mut self, device: &Device<P>) -> Option<Run> {
+        while self.upcoming()?.end <= self.done {
+            self.next += 1;
+        }
+        let mut start = self.upcoming()?.start.max(self.done);
+        let (region, mut end) = (start - start % REGION_PAGES, start);
+        let limit = region + REGION_PAGES;
+        while start > region.max(self.done) && self.joins(device, start - 1) {
+            start -= 1;
+        }
+        while end < limit {
+            if let Some(pages) = self.upcoming().filter(|pages| pages.start <= end) {
+                end = end.max(pages.end.min(limit));
+                self.next += usize::from(pages.end <= limit);
+            } else if self.joins(device, end) {
+                end += 1;
+            } else {
+                break;
             }
         }
-        taken
+        self.done = end;
+        let run = Run::new(start..end);
+        // There is room for every run.
+        let _ = self.runs.push(run);
+        Some(run)
+    }
+
+    fn upcoming(&self) -> Option<Range<u64>> {
+        self.announced.get(self.next).map(|run| run.pages())
+    }
+
+    /// Whether `page` rides along.
+    fn joins(&mut self, device: &Device<P>, page: u64) -> bool {
+        let joins =
+            self.extra != 0 && state(device, page).is_some_and(|state| !state.dirty().is_empty());
+        self.extra -= u64::from(joins);
+        joins
     }
 
     /// Ends the settling of the pages that the batch wrote.

@@ -272,13 +272,13 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
         let taken = self.batch.plan(device, oldest, pages, extra);
 
         let (batch, write, lanes, outcome) = (
-            &self.batch,
+            &mut self.batch,
             &mut self.write,
             self.lanes.as_mut(),
             self.outcome,
         );
         let writing = async {
-            let mut runs = batch.runs.iter().copied();
+            let mut runs = core::iter::from_fn(|| batch.next_run(device));
             // A bad sector fails its whole group, so retries go one by one.
             let most = if device.destager.is_failing() {
                 1
