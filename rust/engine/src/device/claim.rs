@@ -78,7 +78,11 @@ impl<'a, P: Platform> Claim<'a, P> {
     fn hold(&mut self, section: &Section<P>, number: PageNo) -> bool {
         let (device, sectors) = (self.device, self.extent.mask(number));
         while let Some(page) = device.tree.get(section, device.key(number).0) {
-            if page.try_hold::<P>(device.key(number), sectors, self.grip) {
+            if page.try_hold(
+                device.key(number),
+                (sectors, self.grip),
+                &device.pool.glances,
+            ) {
                 self.note_held(number, NonNull::from(page));
                 return true;
             }

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The three ways to take hold of a page. All access to cached data goes through them.
+//! The three ways to take hold of a page. All access to cached data goes through them, or through
+//! a [glance](super::glance).
 //!
 //! A [`Reader`] and a [`Writer`] last for one copy within a section. A [`Held`] page may be kept
 //! across I/O, by a task that has the range lock for those sectors. So whatever stands in the way
 //! of a task with the range lock is brief, and it busy-waits; a hit gives up instead.
 
-use super::{Flags, Page, State, Tally};
+use super::{Flags, Glances, Page, State, Tally};
 use crate::platform::{Memory, Piece, Platform};
 use crate::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use crate::sync::Section;
@@ -86,6 +87,18 @@ impl<'s, P: Platform> Reader<'s, P> {
     pub fn finish(self, touch: Touch) -> bool {
         let page = core::mem::ManuallyDrop::new(self).page;
         let (old, _) = page.update(|state| state.without_reader().touched().with(touch.0));
+        old.has(Flags::PREFETCHED)
+    }
+
+    /// The same, but it leaves a hot page shared.
+    #[inline]
+    pub fn finish_or_share(self, touch: Touch) -> bool {
+        let page = core::mem::ManuallyDrop::new(self).page;
+        let leave = |state: State| match state.is_worth_sharing() {
+            true => state.with(Flags::SHARED),
+            false => state.without_reader(),
+        };
+        let (old, _) = page.update(|state| leave(state).touched().with(touch.0));
         old.has(Flags::PREFETCHED)
     }
 }
@@ -173,7 +186,12 @@ impl Grip {
 impl Page {
     /// Takes `sectors` of the page `key`, until [`Held::release`]. If it fails, look again.
     #[inline]
-    pub(crate) fn try_hold<P: Platform>(&self, key: Key, sectors: Mask, grip: Grip) -> bool {
+    pub(crate) fn try_hold<P: Platform>(
+        &self,
+        key: Key,
+        (sectors, grip): (Mask, Grip),
+        glances: &Glances<P>,
+    ) -> bool {
         let free = |state: State| state.has(Flags::LIVE) && state.held().and(sectors).is_empty();
         let change = |state| free(state).then(|| grip.applied(state, sectors));
         let Ok((mut state, _)) = self.try_update(change) else {
@@ -182,6 +200,10 @@ impl Page {
         if self.key() != key {
             self.update(|state| state.released(sectors));
             return false;
+        }
+        if grip == Grip::Hide && state.has(Flags::SHARED) {
+            glances.recall(self);
+            state = self.state();
         }
         while grip == Grip::Hide && state.has_readers() {
             P::spin();

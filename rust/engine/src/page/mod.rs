@@ -12,11 +12,13 @@
 //! Both steps of making a page live, and both of killing it, happen within one section. A page
 //! that is in the tree and not live is therefore worth a busy wait.
 
+mod glance;
 mod grip;
 mod list;
 mod queues;
 mod state;
 
+pub(crate) use glance::Glances;
 pub use grip::{Grip, Held, Reader, Stash, Touch, Writer};
 pub use list::{Frame, Fresh, List, Spare};
 pub use queues::{Queue, Queues};
@@ -82,10 +84,11 @@ impl Page {
             .unwrap_or_else(|state| (state, state))
     }
 
-    /// Changes the count of recent hits, which is at most [`State::MAX_FREQUENCY`].
+    /// Changes the count of recent hits, which is at most [`State::MAX_FREQUENCY`]. The page may be
+    /// shared again.
     #[inline]
     pub fn set_frequency(&self, frequency: u8) {
-        self.update(|state| state.with_frequency(frequency));
+        self.update(|state| state.with_frequency(frequency).without(Flags::RECALLED));
     }
 
     /// Ends the settling of a page, which cannot be evicted meanwhile. If the flush failed, all

@@ -15,7 +15,7 @@ use core::ops::BitOr;
 /// | 24-31 | hidden | Held sectors that nobody else reads, either |
 /// | 32-39 | | [`Flags`] |
 /// | 40-41 | frequency | Recent hits, for the policy |
-/// | 48-63 | readers | Sections that are copying from the page; at most one for each CPU |
+/// | 48-63 | readers | Sections that are copying from the page; one for each CPU, and one more |
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
@@ -38,6 +38,10 @@ impl Flags {
     pub const RANDOM: Self = Self(1 << 36);
     /// The tier may have a copy, which a write must invalidate.
     pub const TIERED: Self = Self(1 << 37);
+    /// Hits may read it without being counted. One of its readers stands for them.
+    pub(super) const SHARED: Self = Self(1 << 38);
+    /// Its sharing had to be ended, so it is not worth sharing for now.
+    pub(super) const RECALLED: Self = Self(1 << 39);
 }
 
 impl BitOr for Flags {
@@ -55,6 +59,7 @@ const HELD: u32 = 16;
 const HIDDEN: u32 = 24;
 const FREQUENCY: u32 = 40;
 const READER: u64 = 1 << 48;
+const HOT_AND_WHOLE: u64 = bits(Mask::ALL, VALID) | bits(Mask(State::MAX_FREQUENCY), FREQUENCY);
 
 #[inline]
 const fn bits(mask: Mask, field: u32) -> u64 {
@@ -169,6 +174,21 @@ impl State {
         } else {
             self
         }
+    }
+
+    /// Whether the page is hot, whole and left alone by writers, and not shared yet.
+    #[inline]
+    pub(super) const fn is_worth_sharing(self) -> bool {
+        let unwanted = bits(Mask::ALL, HELD) | Flags::SHARED.0 | Flags::RECALLED.0;
+        self.0 & (HOT_AND_WHOLE | unwanted) == HOT_AND_WHOLE
+    }
+
+    /// Whether the page is shared, nobody waits to write it, and a hit that leaves `flags` would
+    /// change nothing.
+    #[inline]
+    pub(super) const fn invites_glance(self, flags: Flags) -> bool {
+        let wanted = HOT_AND_WHOLE | Flags::SHARED.0 | flags.0;
+        self.0 & (wanted | bits(Mask::ALL, HIDDEN) | Flags::UNASKED.0) == wanted
     }
 
     #[inline]

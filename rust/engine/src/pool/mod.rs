@@ -19,7 +19,7 @@ pub(crate) use dirty::Watermarks;
 pub(crate) use manager::Manager;
 
 use crate::error::{Kind, Result};
-use crate::page::{List, Spare, Stash};
+use crate::page::{Glances, List, Spare, Stash};
 use crate::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Lock, Mutex, Padded, PerCpu, RcuCell, Section, Tickets};
 use crate::{mem::Arc, platform::Platform, range_set::RangeSet, task::Worker};
@@ -31,6 +31,7 @@ pub(crate) const MAX_NAME: usize = 31;
 pub struct Pool<P: Platform> {
     name: ([u8; MAX_NAME], usize),
     pub(crate) stashes: PerCpu<P, Stash>,
+    pub(crate) glances: Glances<P>,
     accesses: access::AccessLog<P>,
     pub(crate) supply: supply::Supply<P>,
     pub(crate) dirty: dirty::DirtyBudget<P>,
@@ -67,6 +68,7 @@ impl<P: Platform> Pool<P> {
         let pool = Arc::new(Self {
             name: (text, name.len()),
             stashes: PerCpu::new(|| Ok(Stash::default()))?,
+            glances: Glances::new()?,
             accesses: access::AccessLog::new()?,
             supply: supply::Supply::new()?,
             dirty: dirty::DirtyBudget::new()?,
@@ -152,6 +154,7 @@ impl<P: Platform> Pool<P> {
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
             + self.stashes.footprint()
+            + self.glances.footprint()
             + self.accesses.footprint()
             + self.supply.footprint()
             + self.dirty.footprint()

@@ -131,7 +131,7 @@ impl<P: Platform> Manager<P> {
                 self.queues.move_to(page, Queue::Parked);
             } else if let Some((spare, state)) = self.queues.evict(
                 page,
-                &device.tree,
+                (&device.tree, &pool.glances),
                 |state| !state.is_precious(),
                 |state, data| {
                     if demote {
@@ -210,7 +210,8 @@ impl<P: Platform> Manager<P> {
         expendable: impl Fn(State) -> bool,
     ) -> Option<(Spare<P>, State)> {
         self.queues.queue_of(page).filter(|_| page.key().0 == key)?;
-        self.queues.evict(page, &device.tree, expendable, |_, _| ())
+        let places = (&device.tree, &device.pool.glances);
+        self.queues.evict(page, places, expendable, |_, _| ())
     }
 }
 

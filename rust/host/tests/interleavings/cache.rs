@@ -143,6 +143,41 @@ fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
     });
 }
 
+/// So many reads make a page shared, and the next ones only glance at it.
+const HOT: usize = 5;
+
+#[test]
+fn glances_against_writes() {
+    explore(80, || {
+        let it = Fixture::new("writeback", 2);
+        it.write(0..8, 1);
+        (0..HOT).for_each(|_| drop(it.read(0..8)));
+        let is_whole = |seen: &[u8]| seen.iter().all(|byte| *byte == seen[0]);
+        race([
+            it.job(move |it| (0..8).for_each(|_| assert!(it.read(0..8).chunks(4).all(is_whole)))),
+            it.job(|it| it.write(0..4, 2)),
+            it.job(|it| it.write(4..8, 3)),
+        ]);
+        assert_eq!(it.finish()[..8], [2, 2, 2, 2, 3, 3, 3, 3]);
+    });
+}
+
+#[test]
+fn glances_against_eviction_and_reuse() {
+    explore(100, || {
+        let it = Fixture::new("writethrough", 2);
+        (0..HOT).for_each(|_| drop(it.read(0..8)));
+        race([
+            it.job(|it| (0..20).for_each(|_| assert_eq!(it.read(0..8), old(0..8)))),
+            it.job(|it| {
+                it.store("drop", "1");
+                (0..HOT).for_each(|_| assert_eq!(it.read(8..16), old(8..16)));
+            }),
+        ]);
+        block_on(control::remove(it.0));
+    });
+}
+
 #[test]
 fn hits_against_giving_pages_back() {
     explore(40, || {
