@@ -62,7 +62,7 @@ up_bcache() {
 
 # up KIND BACKING MIB: a write-back cache of MIB in RAM, as $DEVICE. rcache keeps its defaults.
 up() {
-	local sectors table=''
+	local sectors table='' policy=smq
 	KIND=$1 DEVICE=/dev/mapper/cached sectors=$(blockdev --getsz "$2")
 	dd if=/dev/zero of="$2" bs=64k count=1 oflag=direct status=none
 	dd if=/dev/zero of=/dev/ram1 bs=2M count=1 oflag=direct status=none
@@ -74,9 +74,11 @@ up() {
 	bcache) up_bcache "$2" "$3" ;;
 	dm-writecache) table="writecache s $2 $(part /dev/ram1 "$3") 4096 0" ;;
 	dm-writecache-pmem) table="writecache p $2 $(part /dev/pmem0 "$3") 4096 0" ;;
-	dm-cache)
+	dm-cache*)
+		# This policy promotes nothing.
+		[ "$1" != dm-cache-cleaner ] || policy=cleaner
 		dd if=/dev/zero of=/dev/ram2 bs=64k count=1 oflag=direct status=none
-		table="cache /dev/ram2 $(part /dev/ram1 "$3") $2 64 2 metadata2 writeback smq 2 migration_threshold 1000000"
+		table="cache /dev/ram2 $(part /dev/ram1 "$3") $2 64 2 metadata2 writeback $policy 2 migration_threshold 1000000"
 		;;
 	*) DEVICE=$2 ;;
 	esac
@@ -115,7 +117,7 @@ lookups() {
 		awk '{print $1 + $3, $1 + $2 + $3 + $4}' <<<"$status"
 		;;
 	dm-writecache*) dmsetup status cached | awk '{print $9 + $11 + $12, $8 + $10}' ;;
-	dm-cache) dmsetup status cached | awk '{print $8 + $10, $8 + $9 + $10 + $11}' ;;
+	dm-cache*) dmsetup status cached | awk '{print $8 + $10, $8 + $9 + $10 + $11}' ;;
 	bcache)
 		# It counts only reads, and adds them up every few seconds.
 		sleep 15
