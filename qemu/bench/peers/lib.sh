@@ -1,21 +1,15 @@
 # shellcheck shell=bash
-# Sets up rcache and its peers in the guest, runs fio, and prints results as JSON lines.
-set -euo pipefail
-shopt -s inherit_errexit
+# Sets up rcache and its peers in the guest, and runs fio.
+# shellcheck source=qemu/bench/lib/guest.sh
+. /opt/rcache/bin/guest.sh
 
 # shellcheck disable=SC2034 # For the benchmarks.
 CACHES=(rcache dm-writecache dm-writecache-pmem dm-cache bcache)
-RCACHE=/sys/block/rcache0/rcache
 # Without a 4 KiB `memcpy` in fio itself, or a clock reading for each request.
 FIO=(--name=bench --output-format=json --direct=1 --norandommap --gtod_reduce=1 --scramble_buffers=0)
 
-modprobe -a configfs dm-writecache dm-cache-smq bcache nd_e820 nd_pmem
-modprobe null_blk nr_devices=0
+modprobe -a dm-writecache dm-cache-smq bcache nd_e820 nd_pmem
 modprobe brd rd_nr=3 rd_size=$((1 << 20))
-mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
-
-# result WORK DEVICE UNIT VALUE [NOTE]
-result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"}\n' "$1" "$2" "$3" "$4" "${5:-}"; }
 
 sysfs_of() { stat -Lc /sys/dev/block/%Hr:%Lr "$1"; }
 
@@ -32,12 +26,7 @@ lean() {
 
 # null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME.
 null_disk() {
-	local dir=/sys/kernel/config/nullb/$1 setting
-	[ ! -d "$dir" ] || rmdir "$dir"
-	mkdir "$dir"
-	for setting in "size=$2" blocksize=4096 max_sectors=2048 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}" power=1; do
-		echo "${setting#*=}" >"$dir/${setting%=*}"
-	done
+	make_null_disk "$1" "$2" blocksize=4096 max_sectors=2048 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}"
 	lean "/dev/$1"
 }
 

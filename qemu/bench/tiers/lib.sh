@@ -1,15 +1,11 @@
 # shellcheck shell=bash
-# What the tier's benchmarks share, in the guests. They print results as JSON lines.
-set -euo pipefail
-shopt -s inherit_errexit
+# What the tier's benchmarks share, in the guests.
+# shellcheck source=qemu/bench/lib/guest.sh
+. /opt/rcache/bin/guest.sh
 
-RCACHE=/sys/block/rcache0/rcache
 SERVER=10.0.0.2
 # In the paper's benchmark a pass took 6,423 s from the disk and 221 s from the LAN.
 DISK_AGAINST_NETWORK=29
-
-# result WORK DEVICE UNIT VALUE [NOTE]
-result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"}\n' "$1" "$2" "$3" "$4" "${5:-}"; }
 
 # calculate EXPRESSION [FORMAT]
 calculate() { awk "BEGIN {printf \"${2:-%f}\", $1}"; }
@@ -26,13 +22,7 @@ latency() { read_report '.lat_ns.mean / 1000 | round' "$1" --rw=randread --noran
 sectors_read() { awk '{print $3}' "/sys/block/$1/stat"; }
 
 # null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME.
-null_disk() {
-	local dir=/sys/kernel/config/nullb/$1 setting
-	modprobe null_blk nr_devices=0
-	mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
-	mkdir "$dir"
-	for setting in "size=$2" no_sched=1 "${@:3}" power=1; do echo "${setting#*=}" >"$dir/${setting%=*}"; done
-}
+null_disk() { make_null_disk "$1" "$2" no_sched=1 "${@:3}"; }
 
 # connect nvme|nbd COUNT MIB: sets $MEMBERS to the server's devices, $NETWORK_US to their latency,
 # and $DISK_US to that of a disk like the paper's. The NBD servers run in this guest.
