@@ -18,7 +18,7 @@ sleep_twice() {
 	swapon /dev/vdb
 	echo shutdown >/sys/power/disk
 	# A smaller image would be made by swapping, which runs the kernel itself out of memory.
-	echo $((512 * MiB)) >/sys/power/image_size
+	echo $((512 << 20)) >/sys/power/image_size
 	echo disk >/sys/power/state
 	echo resumed
 
