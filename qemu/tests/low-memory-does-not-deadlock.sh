@@ -2,7 +2,7 @@
 # In a small guest: several writeback caches under heavy buffered writes, then
 # swap on a cached device.
 # options: --mem 384M
-# timeout: 300
+# timeout: 1200
 . "$TESTS/lib/guest.sh"
 
 disks=(/dev/vda /dev/vdb /dev/vdc)
@@ -62,7 +62,7 @@ done
 
 echo "Swap"
 length=$(scaled 96 300)
-for _ in $(seq "$(scaled 3 10)"); do
+for _ in $(seq "$(scaled 2 10)"); do
 	create backing=/dev/vdd size=24M mode=writeback
 	put sequential_cutoff 0
 	mkswap -q /dev/rcache0

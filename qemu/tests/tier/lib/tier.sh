@@ -3,11 +3,13 @@
 
 # The deadline of tests that are not about it. A busy host never reaches it.
 PATIENT_MS=60000
+BACKING=/dev/vda
+MEMBER_DISK=/dev/vdb
 
-# new_member NAME MIB: makes /dev/mapper/NAME, a blank part of /dev/vdb with room for MIB of pages.
+# new_member NAME MIB: makes /dev/mapper/NAME, a blank part of $MEMBER_DISK with room for MIB of pages.
 new_member() {
 	modprobe dm-mod
-	dmsetup create "$1" --table "0 $((($2 + 1) * 2048)) linear /dev/vdb $next_sector"
+	dmsetup create "$1" --table "0 $((($2 + 1) * 2048)) linear $MEMBER_DISK $next_sector"
 	next_sector=$((next_sector + ($2 + 1) * 2048))
 }
 next_sector=0
@@ -57,12 +59,12 @@ shuffle() {
 	fio "${CHECKED[@]}" --filename=/dev/rcache0 --offset="$1" --size="$2m" --rw=randread "${@:3}" --output=/tmp/fio
 }
 
-# disk_pages COMMAND...: the pages that it makes /dev/vda read.
+# disk_pages COMMAND...: the pages that it makes $BACKING read.
 disk_pages() {
 	local before
-	before=$(disk_stat /dev/vda read_sectors)
+	before=$(disk_stat "$BACKING" read_sectors)
 	"$@" >/dev/null
-	echo $((($(disk_stat /dev/vda read_sectors) - before) / 8))
+	echo $((($(disk_stat "$BACKING" read_sectors) - before) / 8))
 }
 
 # start_readers: checked random reads of the blocks from 4 to 8 MiB, and mixed I/O below them.
