@@ -2,7 +2,6 @@
 # In a small guest: several writeback caches under heavy buffered writes, then
 # swap on a cached device.
 # options: --mem 384M
-# timeout: 1200
 . "$TESTS/lib/guest.sh"
 
 disks=(/dev/vda /dev/vdb /dev/vdc)

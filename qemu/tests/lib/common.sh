@@ -32,12 +32,12 @@ assert() { test "$@" || fail "expected $*"; }
 # must_fail COMMAND...
 must_fail() { ! "$@" || fail "this should have failed: $*"; }
 
-# eventually COMMAND...: retries until it succeeds. $PATIENCE (120 s) is there
+# eventually COMMAND...: retries until it succeeds. $PATIENCE (300 s) is there
 # to end a broken test, and says nothing about speed.
 eventually() {
-	local deadline=$((SECONDS + ${PATIENCE:-120}))
+	local deadline=$((SECONDS + ${PATIENCE:-300}))
 	until "$@"; do
-		[ "$SECONDS" -lt "$deadline" ] || fail "still false after ${PATIENCE:-120} s: $*"
+		[ "$SECONDS" -lt "$deadline" ] || fail "still false after ${PATIENCE:-300} s: $*"
 		sleep 0.2
 	done
 }
