@@ -2,16 +2,15 @@
 # Runs every command of Documentation/ha.md, with the failures that it describes.
 # needs: FULL stock
 . "$TESTS/mirror/lib/pair.sh"
+. "$TESTS/manual/lib/examples.sh"
 
-examples=0
+open_page ha
 
 # The manual's next example. It runs on A unless a comment names the node.
 next_example() {
 	local line lines node=1
-	mapfile -t lines < <(awk -v wanted=$((examples + 1)) '/^```/ {inside = $0 == "```sh" && ++seen == wanted; next} inside' \
-		"$TOP/Documentation/ha.md")
-	examples=$((examples + 1))
-	assert ${#lines[@]} -gt 0
+	read_example
+	mapfile -t lines <<<"$example"
 	for line in "${lines[@]}"; do
 		case $line in
 		'# On A'*) node=1 ;;
@@ -56,5 +55,5 @@ on 1 eventually is mirror_state = lost
 next_example
 on 1 'write journal; verify /dev/vda journal'
 
-assert "$(grep -c '^```sh' "$TOP/Documentation/ha.md")" = $examples
+close_page
 stop_nodes
