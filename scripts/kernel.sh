@@ -8,6 +8,12 @@
 
 SUPPORTED_SERIES=(7.3 7.2)
 BOOT_MODULES=(virtio_pci virtio_scsi virtio_blk virtio_console sd_mod ext4 overlay)
+# KASAN knows of every allocation, but checks the accesses only of the module and
+# of these parts of the debug kernel, which are handed its memory. Checking all of
+# the kernel makes an emulated guest some 40 times slower.
+SANITIZED=(block/% drivers/{block,md,nvme,scsi}/% fs/{kernfs,sysfs}/% rust/% mm/{mempool,shrinker}.o
+	kernel/{kthread,notifier,workqueue}.o kernel/locking/{mutex,spinlock_debug}.o kernel/time/{hrtimer,timer}.o
+	lib/{kobject,list_debug,timerqueue}.o lib/crc/%)
 
 # Prints "VERSION RELEASE" for the newest complete kernel of a series.
 newest_kernel() {
@@ -78,7 +84,7 @@ build_debug_kernel() {
 	in_root make -C "$src" O="$PWD/obj" LLVM=1 KCONFIG_ALLCONFIG="$config" allnoconfig
 	missing=$(grep '^CONFIG' "$config" | grep -vxFf obj/.config) || true
 	[ -z "$missing" ] || die "the debug kernel lacks: $missing"
-	in_root make -C obj LLVM=1 -j"$(nproc)" bzImage modules
+	in_root make -C obj LLVM=1 -j"$(nproc)" "KASAN_SANITIZE=\$(if \$(filter ${SANITIZED[*]},\$@),y,n)" bzImage modules
 	rm -rf unpacked
 	in_root make -C obj LLVM=1 INSTALL_MOD_PATH="$PWD/unpacked/usr" INSTALL_MOD_STRIP=1 modules_install
 	cp obj/arch/x86/boot/bzImage vmlinuz
@@ -119,8 +125,8 @@ setup_kernel() {
 	key=$(digest "$ROOT"/usr/bin/rustc)
 	if [ "$KERNEL" = debug ]; then
 		RCACHE_KERNEL=stock "$TOP/scripts/setup"
-		key+=$(digest "$TOP/qemu/debug.config" "$CACHE/kernels/stock/release")
-		step kernel-debug-build "$key" "Building the debug kernel (about 30 minutes on 2 cores)" \
+		key+=$(digest "$TOP/qemu/debug.config" "$CACHE/kernels/stock/release" <(echo "${SANITIZED[*]}"))
+		step kernel-debug-build "$key" "Building the debug kernel (30 minutes or more on 2 cores)" \
 			build_debug_kernel
 	else
 		step "kernel-$KERNEL-fetch" "$key" "Fetching Debian's kernel" fetch_kernel
