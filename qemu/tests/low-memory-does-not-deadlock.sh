@@ -61,7 +61,7 @@ done
 
 echo "Swap"
 length=$(scaled 96 300)
-for _ in $(seq "$(scaled 2 10)"); do
+for _ in $(seq "$(scaled 3 10)"); do
 	create backing=/dev/vdd size=24M mode=writeback
 	put sequential_cutoff 0
 	mkswap -q /dev/rcache0

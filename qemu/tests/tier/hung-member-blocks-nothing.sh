@@ -39,7 +39,7 @@ shuffle 0 4
 start=$SECONDS
 put tier_remove /dev/mapper/one
 remove
-assert $((SECONDS - start)) -lt 300
+assert $((SECONDS - start)) -lt 10
 
 # The transfers still need the module's code.
 must_fail rmmod rcache
