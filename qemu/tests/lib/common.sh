@@ -35,10 +35,12 @@ must_fail() { ! "$@" || fail "this should have failed: $*"; }
 # eventually COMMAND...: retries until it succeeds. $PATIENCE (300 s) is there
 # to end a broken test, and says nothing about speed.
 eventually() {
-	local deadline=$((SECONDS + ${PATIENCE:-300}))
+	local deadline=$((SECONDS + ${PATIENCE:-300})) pause=0.2
+	# There, asking as often would take a whole emulated processor.
+	[ "${KERNEL:-}" != debug ] || pause=1
 	until "$@"; do
 		[ "$SECONDS" -lt "$deadline" ] || fail "still false after ${PATIENCE:-300} s: $*"
-		sleep 0.2
+		sleep $pause
 	done
 }
 

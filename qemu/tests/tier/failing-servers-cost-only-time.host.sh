@@ -8,19 +8,24 @@ NQN=nqn.2014-08.org.nvmexpress:uuid:7d1f3b0e-5c1a-4a52-9a60-0c6f1f6c2b01
 FAULTS=(pause cut garbage kill)
 [ -z "$FULL" ] || FAULTS+=("${FAULTS[@]}" "${FAULTS[@]}")
 
+# The debug kernel is built without authentication.
+key_option() { [ "$KERNEL" = debug ] || echo --key-file=/mnt/share/key; }
+
 # Runs what the host leaves in the shared directory.
 server() {
+	local key
+	key=$(key_option)
 	[ -e /mnt/share/key ] || nvme gen-dhchap-key --nqn "$NQN" >/mnt/share/key
-	rcachectl serve-memory --size 16M --listen 10.0.0.2 --allow "$NQN" --key-file /mnt/share/key
-	while sleep 0.3; do
-		[ -e /mnt/share/order ] || continue
+	rcachectl serve-memory --size 16M --listen 10.0.0.2 --allow "$NQN" ${key:+"$key"}
+	while PATIENCE=100000 eventually test -e /mnt/share/order; do
 		bash /mnt/share/order
 		rm /mnt/share/order
 	done
 }
 
 client() {
-	local round
+	local round key
+	key=$(key_option)
 	. "$TESTS/tier/lib/tier.sh"
 	mkdir -p /etc/nvme
 	echo "$NQN" >/etc/nvme/hostnqn
@@ -29,8 +34,8 @@ client() {
 	create backing=/dev/vda size=1M mode=writeback
 	put tier_deadline_ms 1000
 	eventually test -e /mnt/share/serving
-	must_fail rcachectl tier add rcache0 10.0.0.2
-	rcachectl tier add rcache0 10.0.0.2 --key-file /mnt/share/key
+	[ -z "$key" ] || must_fail rcachectl tier add rcache0 10.0.0.2
+	rcachectl tier add rcache0 10.0.0.2 ${key:+"$key"}
 	start_readers
 	for ((round = 0; round < ROUNDS; round++)); do
 		tier_serves
