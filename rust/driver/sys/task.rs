@@ -254,12 +254,12 @@ struct Spawned<F> {
     future: F,
 }
 
-/// Runs `future` in the background. It does not sleep.
+/// Runs `future` in the background. It may sleep.
 pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Result {
     const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
     let module = ModulePin::new()?;
     let size = Layout::new::<Spawned<F>>().size();
-    let this = shim::rcache_kvmalloc(size, memory::gfp(Patience::None)).cast::<Spawned<F>>();
+    let this = shim::rcache_kvmalloc(size, memory::gfp(Patience::Sleep)).cast::<Spawned<F>>();
     if this.is_null() {
         return Err(Error::NO_MEMORY);
     }

@@ -109,7 +109,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
         task: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Self::Thread>;
 
-    /// Runs `task` in the background, without sleeping here. It may block in a [`Disk`] without
+    /// Runs `task` in the background; starting it may sleep. It may block in a [`Disk`] without
     /// holding up other tasks, and may outlive the device that started it.
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result;
 

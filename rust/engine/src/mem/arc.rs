@@ -33,12 +33,7 @@ impl<P: Platform, T> Arc<P, T> {
 
     /// Moves `value` to the heap. It may sleep.
     pub fn new(value: T) -> Result<Self> {
-        Self::with_patience(value, Patience::Sleep)
-    }
-
-    /// Moves `value` to the heap.
-    pub fn with_patience(value: T, patience: Patience) -> Result<Self> {
-        let ptr = P::alloc(Self::LAYOUT, patience).ok_or(Error::NO_MEMORY)?;
+        let ptr = P::alloc(Self::LAYOUT, Patience::Sleep).ok_or(Error::NO_MEMORY)?;
         let (ptr, owners) = (ptr.cast(), AtomicU64::new(1));
         // SAFETY: The allocation is new and has this type's layout.
         unsafe { ptr.write(Shared { owners, value }) };

@@ -192,6 +192,7 @@ fn start_engine_task(owner: Owner, task: Boxed) -> Result {
 }
 
 pub(super) fn spawn_work(task: Boxed) -> Result {
+    might_sleep("starting a task");
     let owner = Owner {
         node: Node::current(),
         ..Owner::default()
