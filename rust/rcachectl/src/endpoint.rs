@@ -71,10 +71,15 @@ impl Endpoint {
                 "detach that first: rcachectl mirror detach {cache}");
         }
         let attach = |block: &Block| {
-            explain_overwrite(cache.write_draining("mirror", &block.to_string()), block).hint_on(
-                libc::EUCLEAN,
-                format!("see whose writes they are: rcachectl mirror inspect {self}"),
-            )?;
+            explain_overwrite(cache.write_draining("mirror", &block.to_string()), block)
+                .hint_on(
+                    libc::EUCLEAN,
+                    format!("see whose writes they are: rcachectl mirror inspect {self}"),
+                )
+                .hint_on(
+                    libc::EIO,
+                    "no data is lost; see in dmesg which device or link failed, and try again",
+                )?;
             Ok(block.clone())
         };
         let attached = self.connect_for(credentials, attach);
