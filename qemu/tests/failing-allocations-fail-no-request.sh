@@ -44,15 +44,17 @@ done
 
 echo "Each allocation of create in turn"
 failures=0
+echo N | tee /sys/kernel/debug/fail{slab,_page_alloc}/ignore-gfp-wait >/dev/null
 for ((nth = 1; ; nth += $(scaled 7 1))); do
-	if echo $nth >/proc/self/fail-nth && echo "backing=$disk size=4M mode=writeback" >"$CONTROL/create"; then
+	# Opening a file allocates too, so they are all open beforehand.
+	{
 		created=1
-	else
-		created='' failures=$((failures + 1))
-	fi 2>/dev/null
-	read -r unspent </proc/self/fail-nth
-	echo 0 >/proc/self/fail-nth
-	if [ -n "$created" ]; then remove; fi
+		echo $nth >&3
+		echo "backing=$disk size=4M mode=writeback" || created=''
+		read -ru 3 unspent
+		echo 0 >&3
+	} 3<>/proc/self/fail-nth >"$CONTROL/create" 2>/dev/null
+	if [ -n "$created" ]; then remove; else failures=$((failures + 1)); fi
 	assert ! -e /sys/block/rcache0
 	[ "$unspent" = 0 ] || break
 done

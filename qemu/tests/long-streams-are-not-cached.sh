@@ -4,6 +4,7 @@
 
 random_file data 12M
 create backing=/dev/vda size=64M mode=writeback prefetch=off
+count_exactly
 assert "$(get sequential_cutoff)" = $((4 * MiB))
 
 write_at /dev/rcache0 16M data 128K

@@ -10,6 +10,7 @@ shared_pages() { echo $(($(counter cached_pages 0) + $(counter cached_pages 7)))
 create backing=/dev/vda size=8M pool=both prefetch=off policy=lru
 create backing=/dev/vdb pool=both prefetch=off id=7
 create backing=/dev/vdc size=4M prefetch=off
+count_exactly
 assert "$(get pool 0) $(get pool 7) $(get pool 1)." = "both both ."
 assert "$(get size 7) $(get policy 7)" = "$((8 * MiB)) lru"
 refused EEXIST "$CONTROL/create" "backing=/dev/vdd size=4M id=7"
@@ -35,6 +36,7 @@ has_shrunk() { [ "$(shared_pages)" -le 256 ]; }
 eventually has_shrunk
 
 echo "Members hold different data at the same offsets, and outlive each other"
+fail_allocations 2
 put mode writeback 0
 put mode writeback 7
 start_load /dev/rcache7 b.journal --span 4 --seed 2

@@ -8,8 +8,11 @@
 MODES=(writethrough writeback writearound passthrough) KiB=1024 MiB=$((1 << 20))
 CONTROL=/sys/kernel/rcache
 
-# create KEY=VALUE...
-create() { echo "$*" >$CONTROL/create || fail "create $*: $(<$CONTROL/last_error)"; }
+# create KEY=VALUE...: in the debug kernel, some allocations fail from here on.
+create() {
+	fail_allocations 2
+	echo "$*" >$CONTROL/create || fail "create $*: $(<$CONTROL/last_error)"
+}
 
 # remove [N]
 remove() { echo "rcache${1:-0}" >$CONTROL/remove || fail "remove: $(<$CONTROL/last_error)"; }
@@ -53,6 +56,7 @@ refused() {
 # that its counters follow from the test's requests alone.
 create_plain() {
 	create id=0 prefetch=off policy=lru "$@"
+	count_exactly
 	put sequential_cutoff 0
 	put dirty_expire_ms 3600000
 	# The kernel has read the partition table.
@@ -163,6 +167,9 @@ fail_allocations() {
 		echo "$1" >"$fault/probability"
 	done
 }
+
+# A request goes past the cache if an allocation fails, so none does until the next `create`.
+count_exactly() { fail_allocations 0; }
 
 # check_filesystem ext4|xfs DEVICE
 check_filesystem() {

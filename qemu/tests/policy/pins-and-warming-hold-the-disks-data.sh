@@ -17,6 +17,7 @@ random_file data 2M
 write_at /dev/vda 64M data
 mapped disk /dev/vda healthy
 create backing=/dev/mapper/disk size=4M prefetch=off
+count_exactly
 put sequential_cutoff 0
 put drop 1
 
@@ -50,6 +51,7 @@ assert "$(hit_permille)" = 0
 remove
 
 create backing=/dev/mapper/disk size=4M prefetch=off
+count_exactly
 put warm "$(<list)"
 refused ENOSPC $SYSFS/warm '128M 8M'
 assert "$(counter evictions)" = 0

@@ -18,6 +18,7 @@ mapfile -t settings < <(rcachectl set rcache0 | sed -E 's/ +/=/')
 rcachectl set rcache0 "${settings[@]}" size=16m policy=LRU
 assert "$(get size) $(get policy)" = "$((16 * MiB)) lru"
 
+count_exactly
 random_file data 1M
 write_at /dev/rcache0 0 data
 says 256 .stats.dirty_pages status rcache0

@@ -7,8 +7,10 @@ own=127.0.0.1:4420
 partner=127.0.0.1:4421
 rcachectl serve-memory --listen $own --size 16M --allow-any-host
 rcachectl create /dev/vda --size 8M --mode writeback --mirror $own --set dirty_expire_ms=3600000
+count_exactly
 random_file data 1M
 write_at /dev/rcache0 0 data
+fail_allocations 2
 crash_image /dev/vda /dev/rcmem0
 must_fail holds /dev/vda 0 data
 
