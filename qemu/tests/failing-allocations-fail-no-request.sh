@@ -13,7 +13,7 @@ starve() {
 		echo N >"$fault/ignore-gfp-wait"
 		echo "$1" >"$fault/probability"
 	done
-	echo N >/sys/kernel/debug/fail_page_alloc/ignore-gfp-highmem
+	echo N | tee /sys/kernel/debug/{fail_page_alloc/ignore-gfp-highmem,failslab/cache-filter} >/dev/null
 }
 
 recover() {
@@ -44,7 +44,7 @@ done
 
 echo "Each allocation of create in turn"
 failures=0
-echo N | tee /sys/kernel/debug/fail{slab,_page_alloc}/ignore-gfp-wait >/dev/null
+echo N | tee /sys/kernel/debug/{fail{slab,_page_alloc}/ignore-gfp-wait,failslab/cache-filter} >/dev/null
 for ((nth = 1; ; nth += $(scaled 7 1))); do
 	# Opening a file allocates too, so they are all open beforehand.
 	{

@@ -153,7 +153,8 @@ loads=()
 # Prints the process ids of the module's threads.
 cache_threads() { pgrep -P 2 rcache; }
 
-# fail_allocations PERCENT: in the debug kernel, of those that cannot sleep.
+# fail_allocations PERCENT: in the debug kernel, of those that cannot sleep. It
+# spares the slabs that the module does not use, or a TCP connection would fail.
 fail_allocations() {
 	local fault
 	for fault in /sys/kernel/debug/fail{slab,_page_alloc}; do
@@ -164,6 +165,7 @@ fail_allocations() {
 		echo N >"$fault/task-filter"
 		echo Y >"$fault/ignore-gfp-wait"
 		[ ! -e "$fault/min-order" ] || echo 0 >"$fault/min-order"
+		[ ! -e "$fault/cache-filter" ] || echo Y >"$fault/cache-filter"
 		echo "$1" >"$fault/probability"
 	done
 }

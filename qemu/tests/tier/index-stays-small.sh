@@ -30,4 +30,5 @@ free=$(meminfo MemFree)
 put tier_add "$member"
 taken=$(((free - $(meminfo MemFree)) / 8))
 note "8 GiB of tier: $((($(counter metadata_bytes) - base) / 8 / KiB)) KiB for each GiB by metadata_bytes, $taken by MemFree"
-assert $taken -le $((8 * KiB))
+# KASAN's shadow and quarantine take memory too.
+[ "$KERNEL" = debug ] || assert $taken -le $((8 * KiB))
