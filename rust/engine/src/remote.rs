@@ -249,9 +249,11 @@ impl<P: Platform> Remote<P> {
             Superblock::newest([page].into_iter(), P::crc32c).is_ok()
                 && page.get(SECTOR_SIZE..).is_some_and(is_zero)
         };
+        // Closing the log of a partner that has restarted empty may get only as far as one copy.
+        let is_unused = |page: &[u8]| is_superblock(page) || is_zero(page);
         let contents = match Superblock::newest(pages(), P::crc32c) {
             // A device whose log was closed may have been put to another use since.
-            Ok(log) if log.closed && pages().all(is_superblock) => Contents::Log(log),
+            Ok(log) if log.closed && pages().all(is_unused) => Contents::Log(log),
             Ok(log) if log.closed => return Ok(Contents::Foreign),
             Ok(log) if pages().any(is_zero) => return Ok(Contents::HalfLog(log)),
             Ok(log) => return Ok(Contents::Log(log)),
