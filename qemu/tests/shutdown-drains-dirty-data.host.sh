@@ -20,4 +20,5 @@ jump_to_new_kernel() {
 
 stopped_by poweroff 'dirty_the_cache; busybox poweroff -nf'
 stopped_by reboot 'dirty_the_cache; busybox reboot -nf'
-stopped_by kexec jump_to_new_kernel --file "$KERNEL_DIR/vmlinuz"
+# The debug kernel is not relocatable, so it cannot be the second.
+stopped_by kexec jump_to_new_kernel --file "$CACHE/kernels/stock/vmlinuz"
