@@ -36,7 +36,7 @@ has_shrunk() { [ "$(shared_pages)" -le 256 ]; }
 eventually has_shrunk
 
 echo "Members hold different data at the same offsets, and outlive each other"
-fail_allocations 2
+fail_some_allocations
 put mode writeback 0
 put mode writeback 7
 start_load /dev/rcache7 b.journal --span 4 --seed 2

@@ -25,7 +25,7 @@ floor=$((size / 4))
 create_plain backing=/dev/vda "size=${size}M" mode=writeback
 assert "$(get size_floor)" = $((size * MiB / 8))
 put size_floor ${floor}M
-fail_allocations 2
+fail_some_allocations
 eventually fill_cache
 testkit exercise /dev/rcache0 journal --span 8 --mix write=1 --requests 100
 

@@ -10,7 +10,7 @@ CONTROL=/sys/kernel/rcache
 
 # create KEY=VALUE...: in the debug kernel, some allocations fail from here on.
 create() {
-	fail_allocations 2
+	fail_some_allocations
 	echo "$*" >$CONTROL/create || fail "create $*: $(<$CONTROL/last_error)"
 }
 
@@ -169,6 +169,9 @@ fail_allocations() {
 		echo "$1" >"$fault/probability"
 	done
 }
+
+# What tests run under.
+fail_some_allocations() { fail_allocations 2; }
 
 # A request goes past the cache if an allocation fails, so none does until the next `create`.
 count_exactly() { fail_allocations 0; }

@@ -21,7 +21,7 @@ start_guest() {
 	mapfile -t own < <(compgen -A function | grep -vxF "$host_functions")
 	{
 		# shellcheck disable=SC2016 # The guest expands it.
-		echo '. "$TESTS/lib/guest.sh"; mkdir -p /tmp/test; cd /tmp/test; fail_allocations 2'
+		echo '. "$TESTS/lib/guest.sh"; mkdir -p /tmp/test; cd /tmp/test; fail_some_allocations'
 		[ ${#own[@]} = 0 ] || declare -f "${own[@]}"
 		echo "$command"
 	} >"$name.sh"

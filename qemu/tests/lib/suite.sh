@@ -59,7 +59,7 @@ run_test() {
 	mkdir /tmp/test
 	[ ! -e /opt/rcache/rcache.ko ] || [ -e $CONTROL ] || insmod /opt/rcache/rcache.ko
 	dmesg -n 7
-	fail_allocations 2
+	fail_some_allocations
 	env -C /tmp/test setsid bash "$TESTS/$1.sh" &
 	test=$!
 	sleep "$2" &

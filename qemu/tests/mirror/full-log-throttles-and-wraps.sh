@@ -19,7 +19,7 @@ wait $!
 holds /dev/rcache0 $((16 * MiB)) data
 
 for ((round = 0; round < $(scaled 2 20); round++)); do
-	fail_allocations 2
+	fail_some_allocations
 	write 40 1024 write=80,fua=5,flush=5,zero=5,discard=5
 	write 20
 	crash

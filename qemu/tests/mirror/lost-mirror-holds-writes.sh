@@ -23,7 +23,7 @@ generation() { read_at $LOG 0 512 | od -An -j 24 -N 8 -t x8; }
 has_new_generation() { [[ $(generation) != "$1" && $(generation) == *[1-9a-f]* ]]; }
 
 mirrored
-fail_allocations 2
+fail_some_allocations
 refused EINVAL /sys/block/rcache0/rcache/mirror_release 1
 start_load /dev/rcache0 journal --span 8 --largest 16 --mix read=20,write=80
 

@@ -10,7 +10,7 @@ rcachectl create /dev/vda --size 8M --mode writeback --mirror $own --set dirty_e
 count_exactly
 random_file data 1M
 write_at /dev/rcache0 0 data
-fail_allocations 2
+fail_some_allocations
 crash_image /dev/vda /dev/rcmem0
 must_fail holds /dev/vda 0 data
 

@@ -179,6 +179,7 @@ fn start(owner: Owner, mut task: Boxed) {
 }
 
 fn start_engine_task(owner: Owner, task: Boxed) -> Result {
+    might_sleep("starting a task or thread");
     if !owner.node.has_memory() {
         return Err(Error::NO_MEMORY);
     }
@@ -192,7 +193,6 @@ fn start_engine_task(owner: Owner, task: Boxed) -> Result {
 }
 
 pub(super) fn spawn_work(task: Boxed) -> Result {
-    might_sleep("starting a task");
     let owner = Owner {
         node: Node::current(),
         ..Owner::default()
@@ -205,7 +205,6 @@ pub struct Thread(u64);
 
 impl Thread {
     pub(super) fn start(name: &str, task: Boxed) -> Result<Self> {
-        might_sleep("starting a thread");
         let owner = Owner {
             node: Node::current(),
             thread: fastrand::u64(1..),
