@@ -2,16 +2,14 @@
 # Once a cache has nothing to do, none of its threads runs.
 . "$TESTS/lib/guest.sh"
 
-switches() {
-	local thread
-	for thread in $(cache_threads); do grep ctxt_switches "/proc/$thread/status"; done
-}
-
+# The threads include kernel workers that last worked for the module. Other work
+# wakes those now and then, so one try may fail.
 stays_asleep() {
-	local before
-	before=$(switches)
+	local thread files=() before
+	for thread in $(cache_threads); do files+=("/proc/$thread/status"); done
+	before=$(grep ctxt_switches "${files[@]}") || return
 	sleep "$1"
-	[ "$(switches)" = "$before" ]
+	[ "$(grep ctxt_switches "${files[@]}")" = "$before" ]
 }
 
 create backing=/dev/vda size=4M mode=writeback
