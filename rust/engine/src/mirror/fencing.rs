@@ -76,13 +76,11 @@ impl Key {
         (self.0 ^ other) & (TAG_BITS | SALT_BITS) == 0
     }
 
-    /// Makes the key say something else.
+    /// Makes the key say `need`. It asks the disk even if `self` says so already, because a change
+    /// that seemed to fail may have worked.
     pub(super) async fn change<P: Platform>(self, disk: &P::Disk, need: Need) -> IoResult<Self> {
         let new = self.saying(need);
         let from = |old| disk.reserve(Reservation::Rekey { old, new: new.0 });
-        if new == self {
-            return Ok(new);
-        }
         let Err(error) = from(self.0).await else {
             return Ok(new);
         };
@@ -106,11 +104,14 @@ impl Key {
     /// Gives the disk up. Returns whether it stays reserved: to keep a sleeping node off it, or to
     /// say what a log that `remains` is worth.
     pub(super) async fn leave<P: Platform>(self, disk: &P::Disk, remains: bool) -> IoResult<bool> {
+        if remains && !self.needs_no_log() {
+            return Ok(true);
+        }
+        // After this the key is known for sure, which unregistering needs.
+        let key = self.change::<P>(disk, Need::Owner).await?;
         let stays = remains || self.is_guard();
         if !stays {
-            disk.reserve(Reservation::Unregister(self.0)).await?;
-        } else if !remains || self.needs_no_log() {
-            self.change::<P>(disk, Need::Owner).await?;
+            disk.reserve(Reservation::Unregister(key.0)).await?;
         }
         Ok(stays)
     }

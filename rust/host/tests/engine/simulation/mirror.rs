@@ -53,6 +53,9 @@ pub async fn scenario() {
         log: Drive::new(any_spec(9)),
         local: chance(0.3),
     };
+    if chance(0.25) {
+        cluster.flap().await;
+    }
     let (node, cache) = cluster.recover(0, Legacy::default()).await;
     let mut owner = cluster.start(node, cache);
     for _ in 0..fastrand::u32(..3) {
@@ -95,6 +98,16 @@ impl Cluster {
             load,
             wiped: None,
         }
+    }
+
+    /// An idle owner loses and regains its mirror over and over, and crashes. Many of its changes
+    /// of key take effect but go unanswered.
+    async fn flap(self) {
+        let (node, _cache) = self.recover(0, Legacy::default()).await;
+        self.backing.set_link(0, Link::Flaky(0.4));
+        self.log.set_link(0, Link::Flaky(0.3));
+        executor::sleep(up_to(20 * SECOND)).await;
+        node.crash();
     }
 
     /// Lets the owner work for a while, with anything but itself failing.
