@@ -2,7 +2,7 @@
 
 //! Where the running task is, what it may do there, and when others get a turn.
 
-use super::{chance, Node};
+use super::{chance, trace, Node};
 use crate::executor;
 use rcache_engine::platform::RawLock;
 use rcache_engine::units::{Nanos, MILLISECOND};
@@ -34,6 +34,8 @@ struct Context {
     /// This is a request's first poll.
     atomic: Cell<bool>,
     preempted: Cell<u32>,
+    /// The time during which some task was preempted.
+    stolen: Cell<Nanos>,
     /// The mean number of chances between two preemptions, and those left until the next.
     period: Cell<u32>,
     countdown: Cell<u32>,
@@ -53,6 +55,7 @@ pub(super) fn reset() {
         context.locked.take();
         context.atomic.take();
         context.preempted.take();
+        context.stolen.take();
         context.period.set(8 << fastrand::u32(..8));
         context.countdown.take();
         context.steps.take();
@@ -93,6 +96,12 @@ pub fn undisturbed<T>(action: impl FnOnce() -> T) -> T {
     with(|context| &context.preempted, MAX_PREEMPTED, action)
 }
 
+/// The clock, less the preemptions that have ended. A preempted task lies below the others on the
+/// stack, so a long request can lose seconds to them, and so can all that wait for it.
+pub fn unstolen_time() -> Nanos {
+    executor::now() - CONTEXT.with(|context| context.stolen.get())
+}
+
 /// Polls any ready task. Each poll takes a little time, so timers fire between any two.
 pub(super) fn step() -> bool {
     CONTEXT.with(|context| {
@@ -129,7 +138,8 @@ impl Context {
         if self.preempted.get() >= MAX_PREEMPTED || std::thread::panicking() {
             return;
         }
-        let (atomic, deadline) = (self.atomic.take(), executor::now() + MAX_PREEMPTION);
+        let (atomic, began) = (self.atomic.take(), executor::now());
+        let (deadline, stolen) = (began + MAX_PREEMPTION, self.stolen.get());
         self.preempted.set(self.preempted.get() + 1);
         for _ in 0..1u32 << fastrand::u32(..6) {
             if !step() {
@@ -141,6 +151,12 @@ impl Context {
         }
         self.preempted.set(self.preempted.get() - 1);
         self.atomic.set(atomic);
+        let lost = executor::now() - began;
+        // This includes the preemptions within it.
+        self.stolen.set(stolen + lost);
+        if lost > 100 * MILLISECOND {
+            trace(format_args!("was preempted for {} ms", lost / MILLISECOND));
+        }
     }
 
     fn check_preemptible(&self, what: &str) {

@@ -14,7 +14,7 @@ mod medium;
 mod node;
 mod reservations;
 
-pub use context::undisturbed;
+pub use context::{undisturbed, unstolen_time};
 pub use disk::SimDisk;
 pub use drive::{Drive, Link, Spec};
 pub use medium::{Medium, Sector};

@@ -7,7 +7,7 @@ use super::volume::Volume;
 use crate::seeds::pick;
 use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::*;
-use rcache_host::sim::{self, chance, trace, up_to, Node, Sector};
+use rcache_host::sim::{self, chance, trace, unstolen_time, up_to, Node, Sector};
 use rcache_host::{executor, Request};
 use std::rc::Rc;
 
@@ -63,10 +63,11 @@ impl Workload {
                 }))
                 .await;
             }
-            let (op, began) = (self.op(&volume), executor::now());
+            let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
             submit(&volume, op, last).await;
-            assert!(executor::now() - began <= self.patience, "{op:?} is late");
+            let waited = unstolen_time().saturating_sub(began);
+            assert!(waited <= self.patience, "{op:?} is late");
         }
     }
 
