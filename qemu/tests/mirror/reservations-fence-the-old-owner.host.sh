@@ -17,7 +17,15 @@ is_shut_out() {
 # Loses what this node sends to another, but not its way to the disk.
 cut_link_to() { ip neighbour replace "10.0.0.$1" lladdr 02:00:00:00:00:00 dev eth0 nud permanent; }
 
+can_write_disk() { dd if=/dev/zero "of=$DISK" bs=4k count=1 oflag=direct status=none; }
+
 start_pair reservations
+
+# An orderly removal gives the disk up.
+on "$partner" must_fail can_write_disk
+on "$owner" rcachectl remove rcache0
+on "$partner" can_write_disk
+on "$owner" own "$partner"
 on "$owner" 'get fencing | grep ^reservation; put dirty_expire_ms 3600000; write journal; lacks_writes journal'
 
 # Neither a second cache nor one without the log can have the disk.
