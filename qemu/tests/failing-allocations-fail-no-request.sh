@@ -76,7 +76,7 @@ for ((nth = 1; ; nth += $(scaled 7 1))); do
 done
 dmesg -c | sed '/vmalloc error/,\|</TASK>|d' >messages
 dmesg -n 7
-! grep -E -m 1 -A 70 -f /opt/rcache/trouble messages || fail "the kernel reported trouble"
+check_messages <messages
 note "create failed cleanly $failures times in $nth allocations"
 assert $failures -gt 0
 testkit verify "$disk" journal

@@ -150,6 +150,9 @@ stop_loads() {
 }
 loads=()
 
+# Fails if the kernel's messages on standard input show trouble.
+check_messages() { ! grep -E -m 1 -A 70 -f /opt/rcache/trouble || fail "the kernel reported trouble"; }
+
 # Prints the process ids of the module's threads.
 cache_threads() { pgrep -P 2 rcache; }
 

@@ -88,7 +88,7 @@ while [ $# != 0 ]; do
 		exit 1
 	fi
 	tidy_up
-	! dmesg -c | grep -E -m 1 -A 70 -f /opt/rcache/trouble || fail "the kernel reported trouble"
+	check_messages < <(dmesg -c)
 	echo "@end $status"
 done
 scan_for_leaks
