@@ -1,28 +1,22 @@
 # shellcheck shell=bash
 # dm-log-writes below the cache records when each write became durable. A power
 # cut at any flush, FUA write or acknowledgement must keep what was promised.
-. "$TESTS/lib/guest.sh"
+. "$TESTS/lib/logged-disk.sh"
 
 total=0
 MIX=read=15,write=64,fua=6,flush=6,zero=5,discard=4
 
 # cut_power TITLE COMMAND...: COMMAND runs loads on /dev/rcache0.
 cut_power() {
-	local title=$1 loop points
+	local title=$1 points
 	shift
-	rm -f journal disk
-	blank /dev/vdb
-	# A loop device has one queue, so its flushes end in the order in which they
-	# began. The log is only right if they do.
-	truncate -s 8M disk
-	loop=$(losetup -f --show disk)
-	dmsetup create logged --table "0 16384 log-writes $loop /dev/vdb"
-	create backing=/dev/mapper/logged size=2M
+	rm -f journal
+	start_logging
+	create backing="$LOGGED" size=2M
 	"$@"
 	remove
-	dmsetup remove --retry logged
-	testkit verify "$loop" journal
-	losetup -d "$loop"
+	stop_logging
+	testkit verify /dev/vda journal
 	points=$(testkit replay /dev/vdb journal)
 	echo "$title: $points crash points"
 	assert "$points" -ge 50
@@ -64,7 +58,6 @@ with_write_cache_off() {
 	testkit exercise "${load[@]}" --requests 100
 }
 
-modprobe dm-log-writes
 requests=$(scaled 400 8000)
 cut_power writeback in_mode writeback $((requests * 3))
 cut_power "eager destage" while_destaging "$requests"
