@@ -2,7 +2,7 @@
 
 //! `/sys/block/rcacheN/rcache/`. The engine names the files, and parses and formats their values.
 
-use crate::sys::{Directory, File, Files, Kernel, Kobject};
+use crate::sys::{Directory, File, Files, Follower, GenDisk, Kernel, Kobject};
 use crate::{cache::Cache, report, Device};
 use core::{fmt, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
@@ -16,7 +16,7 @@ pub(crate) struct Attributes {
 }
 
 impl Attributes {
-    pub(crate) fn new(disk: &Kobject, cache: &Arc<Kernel, Cache>) -> Result<Self> {
+    pub(crate) fn new(disk: &GenDisk, cache: &Arc<Kernel, Cache>) -> Result<Self> {
         let reattach = File {
             name: "reattach",
             mode: 0o200,
@@ -24,11 +24,12 @@ impl Attributes {
         };
         let (mut all, mut again) = (attributes(), attributes());
         let files = files_of(&mut all, Group::Device).chain([reattach]);
-        let main = Directory::new(disk, c"rcache", CacheFiles(cache.clone()), files)?;
+        let behind = || CacheFiles(cache.clone(), disk.follower().clone());
+        let main = Directory::new(disk.kobject(), c"rcache", behind(), files)?;
         let _stats = Directory::new(
             main.kobject(),
             c"stats",
-            CacheFiles(cache.clone()),
+            behind(),
             files_of(&mut again, Group::Stats),
         )?;
         Ok(Self { _stats, main })
@@ -61,12 +62,16 @@ enum Key {
     Reattach,
 }
 
-struct CacheFiles(Arc<Kernel, Cache>);
+struct CacheFiles(Arc<Kernel, Cache>, Arc<Kernel, Follower>);
 
 impl Files for CacheFiles {
     type Key = Key;
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
+        // Whoever asks how the cache is doing may read its `size` and `ro` next.
+        if file.name == "state" {
+            self.1.follow();
+        }
         match file.key {
             Key::Engine(attribute) => self.0.control(|| self.0.device.show(attribute, out)),
             Key::Reattach => Err(report::WRITE_ONLY),

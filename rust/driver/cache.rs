@@ -1,13 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The life of one cache: creation, reattachment, sleep and removal.
+//! The life of one cache: creation, reattachment, freezing, sleep and removal.
 
-use crate::sys::{block_on, block_on_interruptible, Disk, GenDisk, Kernel, ModulePin};
-use crate::{attributes::Attributes, pools::Membership, registry, text::Name, Device};
+use crate::sys::{block_on, block_on_interruptible, Disk, FrozenUsers, GenDisk, Kernel, ModulePin};
+use crate::{
+    attributes::Attributes, drain::while_progressing, pools::Membership, registry, text::Name,
+    Device,
+};
 use core::future::Future;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use rcache_engine::task::{unless, Latch};
-use rcache_engine::{control::Options, mem::Arc, mem::Boxed, sync::Mutex, Error, Kind, Result};
+use rcache_engine::{
+    control::Options, mem::Arc, mem::Boxed, sync::Mutex, Error, Health, Kind, Result,
+};
+use rcache_engine::{platform::Level, Platform, Stat};
 
 const OPEN: Error = Kind::Busy.because("the cache or one of its partitions is open");
 
@@ -26,6 +32,8 @@ pub(crate) struct Cache {
 
 /// Dropping these, from top to bottom, is the removal.
 struct Parts {
+    /// There while the backing device is frozen, and with it the engine.
+    frozen: Option<FrozenUsers>,
     _attributes: Attributes,
     disk: GenDisk,
     _engine: Engine,
@@ -77,11 +85,12 @@ impl Cache {
         // From here on a shutdown finds the cache. Nothing can have been written to it yet.
         id.publish(&cache)?;
         let mut disk = GenDisk::add(&cache.name, &cache.device)?;
-        let attributes = Attributes::new(disk.kobject(), &cache)?;
+        let attributes = Attributes::new(&disk, &cache)?;
         disk.link_write_cache(attributes.kobject())?;
         disk.link_backing();
         disk.unseal();
         *parts = Some(Parts {
+            frozen: None,
             _attributes: attributes,
             disk,
             _engine: engine,
@@ -94,9 +103,13 @@ impl Cache {
     /// Destages and removes the cache. After an error it goes on as before.
     pub(crate) fn remove(&self, force: bool) -> Result {
         let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
-        let disk = &parts.as_ref().ok_or(registry::NO_SUCH_CACHE)?.disk;
+        let Parts { disk, frozen, .. } = parts.as_ref().ok_or(registry::NO_SUCH_CACHE)?;
         if disk.is_open() {
             return Err(OPEN);
+        }
+        // Its last flush would wait until the device is resumed.
+        if frozen.is_some() {
+            return Err(Kind::Busy.because("the backing device is suspended; resume it first"));
         }
         // It can still be opened meanwhile, so a removal that fails has disturbed nobody.
         let suspended = match block_on_interruptible(self.device.suspend()) {
@@ -141,6 +154,89 @@ impl Cache {
         disk.link_backing();
         registry::note_backing_changes();
         Ok(())
+    }
+
+    /// The backing device is about to be suspended, most likely for a snapshot. Freezes the file
+    /// systems on the cache, and destages everything. After an error nothing is frozen.
+    pub(crate) fn freeze(&self) -> Result {
+        let result = self.try_freeze();
+        self.complain(result, "the backing device cannot be frozen");
+        result
+    }
+
+    fn try_freeze(&self) -> Result {
+        let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
+        let Some(parts) = parts.as_mut().filter(|parts| parts.frozen.is_none()) else {
+            return Ok(());
+        };
+        // Freezing a file system takes writes. It would hang if they are held, and abort its
+        // journal if they cannot reach the disk, so both are ruled out first.
+        if self.device.health() == Health::MirrorLost {
+            return Err(Kind::Busy.because("writes are held for the lost mirror"));
+        }
+        self.destage(|| self.device.drain())?;
+        let users = parts.disk.freeze_users()?;
+        self.destage(|| self.device.freeze())?;
+        parts.frozen = Some(users);
+        Ok(())
+    }
+
+    /// Undoes [`Cache::freeze`], if that has succeeded.
+    pub(crate) fn thaw(&self) {
+        if let Some(parts) = block_on(self.parts.lock()).as_mut() {
+            // The device may have come back with another size.
+            parts.disk.follower().follow();
+            if let Some(_users) = parts.frozen.take() {
+                self.device.thaw();
+            }
+        }
+    }
+
+    /// Brings what the file systems on the cache have buffered, and all dirty data, to the disk.
+    pub(crate) fn sync(&self) {
+        let result = block_on_interruptible(async { Ok(self.parts.lock().await) });
+        let result = result.and_then(|parts| match parts.as_ref() {
+            Some(parts) => {
+                parts.disk.sync_users();
+                self.destage(|| self.device.sync())
+            }
+            None => Ok(()),
+        });
+        self.complain(result, "the cache cannot be synced");
+    }
+
+    /// The same, for a backing device that is being deleted. That must go on whatever happens here,
+    /// because it may be what ends the disk's hung commands.
+    pub(crate) fn sync_before_loss(&self) {
+        let parts = self.parts.try_lock();
+        let Some(parts) = parts.as_ref().and_then(|parts| parts.as_ref()) else {
+            return;
+        };
+        if self.device.health() == Health::BackingStalled {
+            return;
+        }
+        if self.device.health() != Health::MirrorLost {
+            parts.disk.sync_users();
+        }
+        if self.device.stat(Stat::DirtyPages) != 0 {
+            // What is left stays in the cache, and is reported with the loss.
+            let _ = self.destage(|| self.device.drain());
+        }
+    }
+
+    /// Runs what `operation` makes, until a signal or until the disk has stopped taking data.
+    fn destage<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
+        block_on_interruptible(while_progressing(&self.device, operation))
+    }
+
+    fn complain(&self, result: Result, consequence: &str) {
+        if let Some(error) = result.err().filter(|error| error.kind != Kind::Interrupted) {
+            let name = self.name.as_str();
+            Kernel::log(
+                Level::Warning,
+                format_args!("{name}: {consequence}: {error}"),
+            );
+        }
     }
 
     /// Destages everything, and writes through until [`Cache::wake`]. It waits for a creation or a

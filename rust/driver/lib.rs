@@ -16,6 +16,7 @@
 mod attributes;
 mod cache;
 mod control;
+mod drain;
 mod identity;
 mod pools;
 mod power;

@@ -3,14 +3,8 @@
 //! Drains every cache before the machine loses or freezes its memory.
 
 use crate::sys::{block_on, Kernel, Power};
-use crate::{cache::Cache, registry};
-use core::pin::pin;
-use rcache_engine::units::{Nanos, SECOND};
-use rcache_engine::{platform::Level, task::before, Kind, Platform, Result, Stat};
-
-/// A drain that writes nothing for this long is given up. It outlasts a disk's usual time-out and
-/// reset, but not a disk whose server in user space has gone.
-const PATIENCE: Nanos = 60 * SECOND;
+use crate::{cache::Cache, drain::while_progressing, registry};
+use rcache_engine::{platform::Level, Platform, Result, Stat};
 
 /// The driver's answer to changes of power.
 pub(crate) struct Drain;
@@ -40,19 +34,7 @@ impl Power for Drain {
 
 /// Puts `cache` to sleep, however long that takes while it makes progress.
 fn drain(cache: &Cache, consequence: &str) -> Result {
-    let result = block_on(async {
-        let mut sleep = pin!(cache.sleep());
-        loop {
-            let destaged = cache.device.stat(Stat::Destaged);
-            match before::<Kernel, _>(Some(Kernel::now().saturating_add(PATIENCE)), sleep.as_mut())
-                .await
-            {
-                Some(result) => return result,
-                None if cache.device.stat(Stat::Destaged) != destaged => {}
-                None => return Err(Kind::Io.because("the drain makes no progress")),
-            }
-        }
-    });
+    let result = block_on(while_progressing(&cache.device, || cache.sleep()));
     result.inspect_err(|error| {
         let (name, dirty) = (cache.name.as_str(), cache.device.stat(Stat::DirtyPages));
         Kernel::log(

@@ -107,12 +107,12 @@ pub(crate) fn find(name: &str) -> Result<Arc<Kernel, Cache>> {
     {
         return Err(Kind::Invalid.because("a cache's name is \"rcache\" and a number"));
     }
-    CACHES
-        .lock()
-        .caches()
-        .find(|cache| cache.name.as_str() == name)
-        .cloned()
-        .ok_or(NO_SUCH_CACHE)
+    find_where(|cache| cache.name.as_str() == name).ok_or(NO_SUCH_CACHE)
+}
+
+/// The first cache that `wanted` picks.
+pub(crate) fn find_where(wanted: impl Fn(&Cache) -> bool) -> Option<Arc<Kernel, Cache>> {
+    CACHES.lock().caches().find(|cache| wanted(cache)).cloned()
 }
 
 /// Refuses new caches, or allows them again.

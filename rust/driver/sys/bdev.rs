@@ -14,7 +14,7 @@ const MINOR_BITS: u32 = 20;
 ///
 /// # Invariants
 ///
-/// A [`Handle`] keeps it open. What the kernel may change meanwhile is read with `read_volatile`.
+/// A [`Handle`] or a reference keeps it alive. What the kernel may change meanwhile is read with `read_volatile`.
 #[repr(transparent)]
 pub(super) struct Bdev(Opaque<bindings::block_device>);
 
@@ -74,19 +74,22 @@ impl Bdev {
         unsafe { (*self.as_ptr()).bd_start_sect }
     }
 
-    /// Its size just now, in whole blocks.
+    /// Its size just now, in whole blocks, which are a power of two.
+    #[inline]
     pub(super) fn sectors(&self) -> u64 {
         // SAFETY: By the invariants.
         let sectors = unsafe { (&raw const (*self.as_ptr()).bd_nr_sectors).read_volatile() };
         let block = u64::from(self.block_size()) / SECTOR_SIZE as u64;
-        sectors.saturating_sub(sectors.checked_rem(block).unwrap_or(0))
+        sectors & block.wrapping_neg()
     }
 
+    #[inline]
     fn limits(&self) -> *const bindings::queue_limits {
         // SAFETY: By the invariants.
         unsafe { &raw const (*(*self.as_ptr()).bd_queue).limits }
     }
 
+    #[inline]
     pub(super) fn block_size(&self) -> u32 {
         // SAFETY: By the invariants.
         unsafe { (&raw const (*self.limits()).logical_block_size).read_volatile() }
@@ -96,6 +99,41 @@ impl Bdev {
     pub(super) fn max_zeroed_sectors(&self) -> u32 {
         // SAFETY: By the invariants.
         unsafe { (&raw const (*self.limits()).max_write_zeroes_sectors).read_volatile() }
+    }
+
+    /// The longest atomic write that it takes, in bytes.
+    pub(super) fn atomic_unit_max(&self) -> u32 {
+        // SAFETY: By the invariants.
+        unsafe { (&raw const (*self.limits()).atomic_write_unit_max).read_volatile() }
+    }
+
+    /// Whether the data of a write must not change until it ends, for a checksum's sake.
+    pub(super) fn needs_stable_writes(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_bdev_stable_writes(self.as_ptr()) }
+    }
+
+    pub(super) fn disk(&self) -> *mut bindings::gendisk {
+        // SAFETY: By the invariants.
+        unsafe { (*self.as_ptr()).bd_disk }
+    }
+
+    /// `read_ahead_kb`, in pages.
+    pub(super) fn read_ahead(&self) -> usize {
+        // SAFETY: By the invariants, and a disk keeps its `bdi`.
+        unsafe { (&raw const (*(*self.disk()).bdi).ra_pages).read_volatile() }
+    }
+
+    /// Whether it is open only once.
+    pub(super) fn has_one_opener(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { (&raw const (*self.as_ptr()).bd_openers.counter).read_volatile() == 1 }
+    }
+
+    /// Drops the clean pages of its page cache. It may sleep, and costs nothing if there are none.
+    pub(super) fn invalidate(&self) {
+        // SAFETY: By the invariants.
+        unsafe { bindings::invalidate_bdev(self.as_ptr()) };
     }
 
     pub(super) fn is_read_only(&self) -> bool {
@@ -151,12 +189,14 @@ fn explain(error: kernel::error::Error) -> Error {
     }
 }
 
-const READ_ONLY: Error = Kind::ReadOnly.because("the disk is read only");
+pub(super) const READ_ONLY: Error = Kind::ReadOnly.because("the disk is read only");
 
 /// An exclusive claim on a block device.
 pub(super) struct Handle(*mut bindings::file);
 
 impl Handle {
+    /// Opens the device at `path`. Only its driver can refuse `writable`, not the read-only flag.
+    ///
     /// # Safety
     ///
     /// `holder` is an address that nobody else claims with, and is what the callbacks expect for
@@ -172,9 +212,6 @@ impl Handle {
         // SAFETY: The caller vouches for the holder.
         let file = unsafe { bindings::bdev_file_open_by_dev(number, mode, holder, callbacks) };
         let handle = Self(from_err_ptr(file).map_err(explain)?);
-        if writable && handle.bdev().is_read_only() {
-            return Err(READ_ONLY);
-        }
         // SAFETY: The device is open. What others have written to it belongs before our I/O.
         unsafe { bindings::sync_blockdev(handle.bdev().as_ptr()) };
         Ok(handle)
@@ -188,11 +225,9 @@ impl Handle {
 
 impl Drop for Handle {
     fn drop(&mut self) {
-        // SAFETY: The file is ours. Our writes went past the device's page cache, which somebody
-        // else may be keeping alive.
-        unsafe {
-            bindings::invalidate_bdev(self.bdev().as_ptr());
-            bindings::bdev_fput(self.0);
-        }
+        // Our writes went past the device's page cache, which somebody else may be keeping alive.
+        self.bdev().invalidate();
+        // SAFETY: The file is ours.
+        unsafe { bindings::bdev_fput(self.0) };
     }
 }

@@ -2,7 +2,7 @@
 
 //! Bios on their way down, and the wait for them.
 
-use super::request::{Cursor, Request, Segment};
+use super::request::{Cursor, Request, Segment, ATOMIC};
 use super::{errno, memory, platform::Kernel, shim, thread::block_on};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU8};
@@ -276,10 +276,23 @@ impl<'f, 'a> Batch<'f, 'a> {
         let fits = unsafe { self.bio.as_ref() }
             .is_some_and(|bio| self.end == extent.start() && bio.bi_iter.bi_size < MOST_BYTES)
             && (self.free_vectors() >= vectors || self.grow() && self.free_vectors() >= vectors);
-        if !fits {
+        if !fits && self.flags & ATOMIC != 0 {
+            self.begin_atomic(extent.start());
+        } else if !fits {
             self.begin(extent.start(), vectors.clamp(FEW_VECTORS, MOST_VECTORS));
         }
         self.end = extent.end();
+    }
+
+    /// An atomic write is one bio, which therefore starts as large as any. If a second is needed all
+    /// the same, the first fails unsent and takes the rest of the data with it.
+    #[cold]
+    fn begin_atomic(&mut self, sector: u64) {
+        // SAFETY: The bio is ours, if there is one.
+        match unsafe { self.bio.as_mut() } {
+            None => self.begin(sector, MOST_VECTORS),
+            Some(bio) => bio.bi_status = errno::to_status(IoError::Errno(bindings::EINVAL as u8)),
+        }
     }
 
     #[inline]

@@ -4,48 +4,44 @@
 
 use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Flight};
-use super::request::{FUA, NO_UNMAP};
+use super::holder::{Holder, CALLBACKS};
+use super::request::{ATOMIC, FUA, NO_UNMAP};
 use super::task::{may_sleep, plugged};
-use super::{platform::Kernel, reservation::Reservations, table, Table};
+use super::{platform::Kernel, reservation::Reservations, users, watchdog::Watchdog};
 use crate::identity::Identity;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
 use rcache_engine::platform::{self, Clear, Direction, Reservation, Sink};
-use rcache_engine::units::{Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE};
+use rcache_engine::units::{
+    Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE,
+};
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
+const READ: u32 = bindings::req_op_REQ_OP_READ;
 /// A write as direct I/O sends it, which write-back throttling leaves alone.
 const WRITE: u32 = bindings::req_op_REQ_OP_WRITE
     | 1 << bindings::req_flag_bits___REQ_SYNC
     | 1 << bindings::req_flag_bits___REQ_IDLE;
 const FLUSH: u32 = WRITE | 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 
-/// What the block layer knows as the holder of a disk's devices.
-struct Holder {
-    /// The device in use. Storing releases and loading acquires.
-    bdev: AtomicPtr<bindings::block_device>,
-    /// Whether that device has died. It is cleared after `bdev` has changed, with a release that
-    /// I/O acquires, so no I/O goes to a medium that has taken the dead one's place.
-    gone: AtomicBool,
-}
-
 /// A block device that is claimed exclusively.
 ///
 /// # Invariants
 ///
-/// `holder.bdev` belongs to one of `handles`.
+/// The holder's device belongs to one of `handles`.
 pub(crate) struct Disk {
     /// Every device that has been attached. A dead one stays, since I/O may still be on its way.
     /// Declared before the holder, which has to outlive them.
     handles: Pin<KBox<Mutex<KVec<Handle>>>>,
-    holder: KBox<Holder>,
+    pub(super) holder: KBox<Holder>,
     bios: BioSet,
-    /// The largest size seen: a dead device reports none. It orders nothing.
+    watchdog: Watchdog,
+    /// The last size seen, since a dead or disconnected device reports none. It orders nothing.
     sectors: AtomicU64,
     block_size: u32,
+    /// Whether its driver let it be opened for writing.
     writable: bool,
     identity: Identity,
     path: CString,
@@ -56,24 +52,6 @@ pub(crate) struct Disk {
 unsafe impl Send for Disk {}
 // SAFETY: As above, and what changes is atomic or locked.
 unsafe impl Sync for Disk {}
-
-static BACKING_CALLBACKS: Table<bindings::blk_holder_ops> = table!(blk_holder_ops {
-    mark_dead: Some(mark_dead),
-});
-
-/// # Safety
-///
-/// A [`Holder`] holds `bdev`, and the caller passes on `bd_holder_lock`.
-unsafe extern "C" fn mark_dead(bdev: *mut bindings::block_device, _surprise: bool) {
-    // SAFETY: The lock keeps the claim, and so the holder, from going.
-    let holder = unsafe { &*(*bdev).bd_holder.cast::<Holder>() };
-    if holder.bdev.load(Acquire) == bdev {
-        holder.gone.store(true, Relaxed);
-        crate::registry::note_backing_changes();
-    }
-    // SAFETY: The lock is ours to release.
-    unsafe { bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock) };
-}
 
 fn c_path(path: &str) -> Result<CString> {
     CString::try_from_fmt(fmt!("{path}")).map_err(|error| match error == ENOMEM {
@@ -93,10 +71,8 @@ fn identify(bdev: &Bdev) -> Identity {
 impl Disk {
     /// Opens a disk to be cached, for reading only if it refuses writes.
     pub(crate) fn open_backing(path: &str) -> Result<Self> {
-        match Self::open(path, true, &BACKING_CALLBACKS.0) {
-            Err(error) if error.kind == Kind::ReadOnly => {
-                Self::open(path, false, &BACKING_CALLBACKS.0)
-            }
+        match Self::open(path, true, &CALLBACKS.0) {
+            Err(error) if error.kind == Kind::ReadOnly => Self::open(path, false, &CALLBACKS.0),
             result => result,
         }
     }
@@ -104,6 +80,9 @@ impl Disk {
     /// Opens a tier or a mirror. The engine learns of its death from its errors.
     pub(super) fn open_auxiliary(path: &str) -> Result<Self> {
         let disk = Self::open(path, true, ptr::null())?;
+        if disk.bdev().is_read_only() {
+            return Err(bdev::READ_ONLY);
+        }
         // It could lead back to the cache that it serves.
         match disk.bdev().is_cache() {
             true => Err(Kind::Invalid.because("a cache cannot be a tier or a mirror")),
@@ -117,11 +96,7 @@ impl Disk {
         callbacks: *const bindings::blk_holder_ops,
     ) -> Result<Self> {
         let path = c_path(path)?;
-        let holder = Holder {
-            bdev: AtomicPtr::default(),
-            gone: AtomicBool::new(false),
-        };
-        let holder = KBox::new(holder, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        let holder = KBox::new(Holder::default(), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let handles =
             KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         // SAFETY: The holder is dropped after the handle, here and as a field.
@@ -138,12 +113,14 @@ impl Disk {
         }
         let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
         let (bios, reservations) = (BioSet::new()?, Reservations::new(bdev, &identity));
+        let watchdog = Watchdog::new()?;
         holder.attach(&handles, handle)?;
         let sectors = AtomicU64::new(sectors);
         Ok(Self {
             handles,
             holder,
             bios,
+            watchdog,
             sectors,
             block_size,
             writable,
@@ -156,22 +133,21 @@ impl Disk {
     #[inline]
     pub(super) fn bdev(&self) -> &Bdev {
         // SAFETY: By the invariants.
-        unsafe { Bdev::from_raw(self.holder.bdev.load(Acquire)) }
+        unsafe { Bdev::from_raw(self.holder.bdev()) }
     }
 
     /// Whether the backing device has vanished, or has lost its medium.
     #[inline]
     pub(crate) fn is_gone(&self) -> bool {
-        self.holder.gone.load(Acquire)
+        self.holder.is_gone()
     }
 
-    /// Takes note of any growth, and returns the size.
-    pub(super) fn follow_growth(&self) -> u64 {
-        let now = match self.is_gone() {
-            true => 0,
-            false => self.bdev().sectors().min(MAX_SECTORS),
-        };
-        self.sectors.fetch_max(now, Relaxed).max(now)
+    /// Drops what earlier readers of the device have left in its page cache. That would have gone at
+    /// their last close, if the driver did not keep the device open, and our writes go past it.
+    pub(super) fn drop_leftover_buffers(&self) {
+        if self.bdev().has_one_opener() {
+            self.bdev().invalidate();
+        }
     }
 
     /// Goes on with the device at `path`, which has to be the vanished one.
@@ -186,7 +162,7 @@ impl Disk {
                 &c_path(path)?,
                 self.writable,
                 self.holder.address(),
-                &BACKING_CALLBACKS.0,
+                &CALLBACKS.0,
             )
         }?;
         let (bdev, sectors) = (handle.bdev(), self.sectors.load(Relaxed));
@@ -218,6 +194,7 @@ impl Disk {
         if self.is_gone() {
             return Err(IoError::Failed);
         }
+        let _watched = self.watchdog.watch(flags == READ);
         let flight = pin!(Flight::new());
         plugged(|| {
             let bdev = self.bdev().as_ptr();
@@ -234,30 +211,6 @@ impl Disk {
             chunks(extent, most).for_each(|part| batch.command(part))
         })
         .await
-    }
-}
-
-impl Holder {
-    fn address(&self) -> *mut kernel::ffi::c_void {
-        ptr::from_ref(self).cast_mut().cast()
-    }
-
-    fn attach(&self, handles: &Mutex<KVec<Handle>>, handle: Handle) -> Result {
-        let bdev = handle.bdev().as_ptr();
-        let _no_io = super::NoIo::enter();
-        handles
-            .lock()
-            .push(handle, GFP_KERNEL)
-            .map_err(|_| Error::NO_MEMORY)?;
-        // SAFETY: `handles` keeps the device open. Its lock orders this against `mark_dead`, which
-        // has either yet to come, or came after the device stopped being live.
-        unsafe {
-            bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock);
-            self.bdev.store(bdev, Release);
-            self.gone.store(!Bdev::from_raw(bdev).is_live(), Release);
-            bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock);
-        }
-        Ok(())
     }
 }
 
@@ -281,12 +234,30 @@ impl platform::Disk<Kernel> for Disk {
 
     #[inline]
     fn sectors(&self) -> u64 {
-        self.sectors.load(Relaxed)
+        let last = self.sectors.load(Relaxed);
+        match self.bdev().sectors().min(MAX_SECTORS) {
+            now if now == last || now == 0 || self.is_gone() => last,
+            now => {
+                self.sectors.store(now, Relaxed);
+                now
+            }
+        }
     }
 
-    #[inline]
     fn is_read_only(&self) -> bool {
-        !self.writable
+        self.bdev().is_read_only()
+    }
+
+    fn is_frozen(&self) -> bool {
+        self.holder.is_frozen()
+    }
+
+    fn silence(&self) -> Nanos {
+        self.watchdog.silence()
+    }
+
+    fn drop_buffers(&self) {
+        users::parts(self.bdev()).for_each(|part| part.bdev().invalidate());
     }
 
     #[inline]
@@ -306,9 +277,11 @@ impl platform::Disk<Kernel> for Disk {
     ) -> impl core::future::Future<Output = IoResult> + Send + 'a {
         let flags = match direction {
             // Some drivers fail every `REQ_RAHEAD`, which would keep pinned ranges from loading.
-            Direction::Read | Direction::ReadAhead => bindings::req_op_REQ_OP_READ,
+            Direction::Read | Direction::ReadAhead => READ,
             Direction::Write { fua: false } => WRITE,
             Direction::Write { fua: true } => WRITE | FUA,
+            Direction::AtomicWrite { fua: false } => WRITE | ATOMIC,
+            Direction::AtomicWrite { fua: true } => WRITE | ATOMIC | FUA,
         };
         self.submit(flags, |batch| pieces(&mut |piece| batch.piece(piece)))
     }

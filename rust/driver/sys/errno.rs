@@ -5,8 +5,9 @@
 use kernel::bindings::{self, blk_status_t};
 use rcache_engine::{IoError, IoResult, Kind};
 
-/// The errors that keep their meaning on the way up, with their errnos.
-const IO_ERRORS: [(IoError, u32); 5] = [
+/// The errors that the engine has names for, with their errnos.
+const IO_ERRORS: [(IoError, u32); 6] = [
+    (IoError::Failed, bindings::EIO),
     (IoError::Medium, bindings::ENODATA),
     (IoError::NoSpace, bindings::ENOSPC),
     (IoError::Unsupported, bindings::EOPNOTSUPP),
@@ -48,12 +49,16 @@ pub(super) fn from_status(status: blk_status_t) -> IoResult {
     // SAFETY: It only looks up a table, and checks the index.
     let errno = unsafe { bindings::blk_status_to_errno(status) }.unsigned_abs();
     let known = IO_ERRORS.iter().find(|known| known.1 == errno);
-    Err(known.map_or(IoError::Failed, |known| known.0))
+    let other = u8::try_from(errno).map_or(IoError::Failed, IoError::Errno);
+    Err(known.map_or(other, |known| known.0))
 }
 
 pub(super) fn to_status(error: IoError) -> blk_status_t {
     let known = IO_ERRORS.iter().find(|known| known.0 == error);
-    let errno = known.map_or(bindings::EIO, |known| known.1);
+    let errno = match error {
+        IoError::Errno(errno) => errno.into(),
+        _ => known.map_or(bindings::EIO, |known| known.1),
+    };
     // SAFETY: It only searches a table.
     unsafe { bindings::errno_to_blk_status(-(errno as i32)) }
 }

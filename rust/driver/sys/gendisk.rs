@@ -2,28 +2,26 @@
 
 //! `/dev/rcacheN`.
 
-use super::sysfs::Kobject;
-use super::{
-    limits, queue::TagSet, shim, table, thread::outwait, workqueue::ANY_CPU, Kernel, Table,
-};
+use super::users::{self, FrozenUsers};
+use super::{bdev::Bdev, follower::Follower, sysfs::Kobject};
+use super::{limits, queue::TagSet, shim, table, thread::outwait, Kernel, Table};
 use crate::{text::Name, Device};
+use core::ptr;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use core::{mem::offset_of, ptr};
 use kernel::error::{from_err_ptr, to_result};
-use kernel::{bindings, prelude::*, static_lock_class, types::Opaque};
+use kernel::{bindings, prelude::*, static_lock_class};
 use rcache_engine::{mem::Arc, platform::Disk as _, Error, Kind, Result};
 
 /// The value of [`Shared::openers`] while nobody can open the disk.
 const SEALED: u32 = u32::MAX;
-/// The time between two looks at the backing device's size, in jiffies.
-const GROWTH_CHECK: usize = 2 * bindings::CONFIG_HZ as usize;
 
 /// What the disk's callbacks see.
 struct Shared {
-    /// Deferrable, so it never wakes an idle CPU.
-    growth_check: Opaque<bindings::delayed_work>,
     disk: *mut bindings::gendisk,
     device: Arc<Kernel, Device>,
+    follower: Arc<Kernel, Follower>,
+    /// The caches in its stack, from this one down.
+    depth: u32,
     /// The opens of the disk and its partitions, or [`SEALED`]. Relaxed: the block layer changes it
     /// under `open_mutex`, which `del_gendisk` takes too.
     openers: AtomicU32,
@@ -51,7 +49,13 @@ impl GenDisk {
     pub(crate) fn add(name: &Name, device: &Arc<Kernel, Device>) -> Result<Self> {
         let tags = TagSet::new(name)?;
         let shared = KBox::new_uninit(GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
-        let mut limits = limits::in_front_of(device.disk().bdev(), name);
+        let (follower, backing) = (Follower::new(device)?, device.disk().bdev());
+        let depth = match backing.is_cache() {
+            // SAFETY: That cache is open.
+            true => unsafe { shared_of(backing.disk()) }.depth.saturating_add(1),
+            false => 1,
+        };
+        let mut limits = limits::in_front_of(backing, name);
         let queue_data = ptr::from_ref::<Device>(device).cast_mut().cast();
         // SAFETY: The tags and the device outlive the queue, as fields of the result.
         let disk = unsafe {
@@ -66,20 +70,19 @@ impl GenDisk {
             true => Error::NO_MEMORY,
             false => Kind::Unsupported.because("the block layer rejects the disk's limits"),
         })?;
-        let (growth_check, openers) = (Opaque::zeroed(), AtomicU32::new(SEALED));
         let shared = KBox::write(
             shared,
             Shared {
-                growth_check,
                 disk,
                 device: device.clone(),
-                openers,
+                follower,
+                depth,
+                openers: AtomicU32::new(SEALED),
             },
         );
         // SAFETY: The disk is ours alone until it is added, and `shared` stays in its box. With no
         // major of its own it gets `blkext`, which LVM knows.
         unsafe {
-            shim::rcache_init_deferrable_work(shared.growth_check.get(), Some(check_growth));
             (*disk).fops = &OPERATIONS.0;
             (*disk).private_data = ptr::from_ref::<Shared>(&shared).cast_mut().cast();
             (*disk).disk_name = name.padded();
@@ -92,12 +95,37 @@ impl GenDisk {
                 return Err(Kind::NoMemory.because("the block layer cannot add the disk"));
             }
         }
-        shared.schedule_growth_check();
+        // SAFETY: The disk has been added, and dropping the result undoes both calls. Adding it
+        // has derived a read-ahead from limits that are smaller than the backing device's.
+        unsafe {
+            (&raw mut (*(*disk).bdi).ra_pages).write_volatile(backing.read_ahead());
+            device.disk().holder.set_front(disk);
+            shared.follower.start(disk);
+        }
         Ok(Self {
             shared,
             linked: ptr::null_mut(),
             _tags: tags,
         })
+    }
+
+    fn bdev(&self) -> &Bdev {
+        // SAFETY: By the invariants.
+        unsafe { Bdev::from_raw((*self.shared.disk).part0) }
+    }
+
+    pub(crate) fn follower(&self) -> &Arc<Kernel, Follower> {
+        &self.shared.follower
+    }
+
+    /// Freezes the file systems on the disk and its partitions, and keeps new ones from mounting.
+    pub(crate) fn freeze_users(&self) -> Result<FrozenUsers> {
+        FrozenUsers::freeze(self.bdev(), self.shared.depth)
+    }
+
+    /// Has those file systems write what they have buffered.
+    pub(crate) fn sync_users(&self) {
+        users::sync(self.bdev());
     }
 
     /// `/sys/block/rcacheN`.
@@ -123,7 +151,11 @@ impl GenDisk {
                 ptr::null(),
             );
             // A udev rule may have been quicker.
-            to_result(shim::rcache_enable_write_cache((*disk).queue)).and_then(|()| {
+            let enabled = match self.bdev().has_volatile_cache() {
+                true => Ok(()),
+                false => to_result(shim::rcache_enable_write_cache((*disk).queue)),
+            };
+            enabled.and_then(|()| {
                 to_result(bindings::compat_only_sysfs_link_entry_to_kobj(
                     queue,
                     directory.as_ptr(),
@@ -203,54 +235,27 @@ impl Drop for GenDisk {
         self.unlink_backing();
         // SAFETY: By the invariants. Afterwards no callback runs, and no request is left.
         unsafe {
-            bindings::cancel_delayed_work_sync(self.shared.growth_check.get());
+            self.shared.follower.stop();
             bindings::del_gendisk(self.shared.disk);
+            self.shared.device.disk().holder.set_front(ptr::null_mut());
             bindings::put_disk(self.shared.disk);
         }
     }
 }
 
-impl Shared {
-    fn schedule_growth_check(&self) {
-        // SAFETY: The work is initialised, and is cancelled before it is freed.
-        unsafe {
-            let queue = bindings::system_freezable_power_efficient_wq;
-            bindings::queue_delayed_work_on(ANY_CPU, queue, self.growth_check.get(), GROWTH_CHECK);
-        }
-    }
-
-    /// # Safety
-    ///
-    /// The caller holds the disk's `open_mutex`, which keeps an older size from coming last.
-    unsafe fn follow_growth(&self) {
-        // SAFETY: The disk has been added. This does nothing if the size is the same.
-        unsafe { bindings::set_capacity_and_notify(self.disk, self.device.disk().follow_growth()) };
-    }
-}
-
 /// # Safety
 ///
-/// `work` is a [`Shared::growth_check`].
-unsafe extern "C" fn check_growth(work: *mut bindings::work_struct) {
-    // SAFETY: A delayed work starts with its work, and the disk is not deleted while it runs.
-    unsafe {
-        let shared = &*work
-            .byte_sub(offset_of!(Shared, growth_check))
-            .cast::<Shared>();
-        let lock = &raw mut (*shared.disk).open_mutex;
-        // A partition scan may hold it for long, and there is always a next time.
-        if bindings::mutex_trylock(lock) != 0 {
-            shared.follow_growth();
-            bindings::mutex_unlock(lock);
-        }
-        shared.schedule_growth_check();
-    }
+/// `disk` is that of a [`GenDisk`], which is not dropped during `'a`.
+unsafe fn shared_of<'a>(disk: *mut bindings::gendisk) -> &'a Shared {
+    // SAFETY: By the invariants of `GenDisk`.
+    unsafe { &*(*disk).private_data.cast::<Shared>() }
 }
 
 static OPERATIONS: Table<bindings::block_device_operations> = table!(block_device_operations {
     owner: &raw mut shim::__this_module,
     open: Some(open),
     release: Some(release),
+    getgeo: Some(geometry),
 });
 
 /// # Safety
@@ -258,7 +263,7 @@ static OPERATIONS: Table<bindings::block_device_operations> = table!(block_devic
 /// `disk` is a live [`GenDisk`], and the caller holds its `open_mutex`.
 unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mode_t) -> i32 {
     // SAFETY: `del_gendisk` has yet to take the mutex.
-    let shared = unsafe { &*(*disk).private_data.cast::<Shared>() };
+    let shared = unsafe { shared_of(disk) };
     // Nothing can be added to `SEALED`.
     if shared
         .openers
@@ -267,8 +272,7 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
     {
         return ENXIO.to_errno();
     }
-    // SAFETY: The caller holds the mutex.
-    unsafe { shared.follow_growth() };
+    shared.follower.follow();
     0
 }
 
@@ -277,9 +281,26 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
 /// `disk` is an open [`GenDisk`], and the caller holds its `open_mutex`.
 unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
     // SAFETY: An open disk cannot be sealed, and `del_gendisk` waits for the mutex.
-    unsafe {
-        (*(*disk).private_data.cast::<Shared>())
-            .openers
-            .fetch_sub(1, Relaxed)
-    };
+    let shared = unsafe { shared_of(disk) };
+    shared.device.disk().drop_leftover_buffers();
+    shared.openers.fetch_sub(1, Relaxed);
+}
+
+/// The backing device's geometry, which old partitioning tools and boot loaders ask for.
+///
+/// # Safety
+///
+/// `disk` is an open [`GenDisk`], and `geometry` is valid.
+unsafe extern "C" fn geometry(
+    disk: *mut bindings::gendisk,
+    geometry: *mut bindings::hd_geometry,
+) -> i32 {
+    // SAFETY: An open disk cannot be dropped.
+    let backing = unsafe { shared_of(disk) }.device.disk();
+    // The cylinders of a partition's disk would not add up to the cache's size.
+    if backing.is_gone() || backing.bdev().is_partition() {
+        return ENOTTY.to_errno();
+    }
+    // SAFETY: The backing device is open.
+    unsafe { shim::rcache_getgeo(backing.bdev().disk(), geometry) }
 }

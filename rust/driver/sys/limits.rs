@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queue limits of a cache.
+//! The queue limits of a cache. `Documentation/stacking.md` gives the reason for each.
 
 use super::bdev::Bdev;
+use super::shim::{RCACHE_FEAT_ATOMIC_WRITES, RCACHE_FEAT_MEDIUM};
 use super::shim::{RCACHE_FEAT_STABLE_WRITES, RCACHE_FEAT_VOLATILE_CACHE};
 use crate::text::Name;
 use kernel::bindings::{self, queue_limits};
@@ -27,9 +28,17 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
         }
     };
     let zeroed = offered(below.max_write_zeroes_sectors);
+    // An atomic write goes down as one bio, so not even merged ones may exceed the disk's unit.
+    let atomic = below
+        .atomic_write_hw_unit_max
+        .min(backing.atomic_unit_max());
+    let feature = |wanted: bool, feature| if wanted { feature } else { 0 };
     queue_limits {
         // Whatever the mode is now, flushes have to arrive.
-        features: RCACHE_FEAT_VOLATILE_CACHE | below.features & RCACHE_FEAT_STABLE_WRITES,
+        features: RCACHE_FEAT_VOLATILE_CACHE
+            | below.features & RCACHE_FEAT_MEDIUM
+            | feature(backing.needs_stable_writes(), RCACHE_FEAT_STABLE_WRITES)
+            | feature(atomic != 0, RCACHE_FEAT_ATOMIC_WRITES),
         logical_block_size: below.logical_block_size,
         physical_block_size: below.physical_block_size,
         alignment_offset: below.alignment_offset,
@@ -46,6 +55,10 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
         discard_alignment: below.discard_alignment,
         max_write_zeroes_sectors: zeroed,
         max_hw_wzeroes_unmap_sectors: zeroed.min(offered(below.max_hw_wzeroes_unmap_sectors)),
+        atomic_write_hw_max: atomic,
+        atomic_write_hw_unit_max: atomic,
+        atomic_write_hw_unit_min: below.atomic_write_hw_unit_min.min(atomic),
+        atomic_write_hw_boundary: below.atomic_write_hw_boundary,
         ..Default::default()
     }
 }

@@ -7,7 +7,9 @@ mod bio;
 mod disk;
 mod errno;
 mod file;
+mod follower;
 mod gendisk;
+mod holder;
 mod limits;
 mod memory;
 mod notifier;
@@ -22,10 +24,13 @@ mod sysfs;
 mod task;
 mod thread;
 mod timer;
+mod users;
+mod watchdog;
 mod workqueue;
 
 pub(crate) use disk::Disk;
 pub(crate) use file::read_file;
+pub(crate) use follower::Follower;
 pub(crate) use gendisk::GenDisk;
 pub(crate) use memory::{available_pages, total_pages, NoIo};
 pub(crate) use notifier::{Power, PowerNotifiers};
@@ -34,6 +39,7 @@ pub(crate) use runtime::{ModulePin, Runtime, CACHES, LAST_ERROR, POOLS, POOL_OPE
 pub(crate) use shrinker::Shrinker;
 pub(crate) use sysfs::{Directory, File, Files, Kobject};
 pub(crate) use thread::{block_on, block_on_interruptible};
+pub(crate) use users::FrozenUsers;
 
 /// A table of callbacks, which may be a `static` although it holds raw pointers.
 #[repr(transparent)]

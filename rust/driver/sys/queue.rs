@@ -13,8 +13,11 @@ use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::platform::{Op, Request as _};
 use rcache_engine::{Error, IoError, IoResult, Result};
 
-/// Requests for each CPU.
+/// Requests in each hardware queue.
 const DEPTH: u32 = 128;
+/// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
+/// the dirty limit or a lost mirror, and in one queue they would take all the tags.
+const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
 
 /// A request and the driver's data behind it.
 #[repr(C)]
@@ -58,7 +61,8 @@ impl TagSet {
         let workers = Workqueue::per_cpu(name)?;
         let set = bindings::blk_mq_tag_set {
             ops: &OPERATIONS.0,
-            nr_hw_queues: shim::rcache_nr_cpu_ids(),
+            nr_maps: QUEUES_PER_CPU,
+            nr_hw_queues: QUEUES_PER_CPU * shim::rcache_nr_cpu_ids(),
             queue_depth: DEPTH,
             cmd_size: (slot_type(serve).0 - size_of::<Request>()) as u32,
             numa_node: bindings::NUMA_NO_NODE,
@@ -94,7 +98,22 @@ static OPERATIONS: Table<bindings::blk_mq_ops> = table!(blk_mq_ops {
     queue_rqs: Some(queue_rqs),
     init_request: Some(init_request),
     exit_request: Some(exit_request),
+    map_queues: Some(map_queues),
 });
+
+/// # Safety
+///
+/// blk-mq is setting up the maps of `set`.
+unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
+    // SAFETY: By the caller's promise.
+    let set = unsafe { &mut *set };
+    let queues = set.nr_hw_queues / QUEUES_PER_CPU;
+    for (kind, map) in (0..QUEUES_PER_CPU).zip(&mut set.map) {
+        (map.nr_queues, map.queue_offset) = (queues, kind * queues);
+        // SAFETY: blk-mq has allocated each of the set's maps.
+        unsafe { bindings::blk_mq_map_queues(map) };
+    }
+}
 
 /// The type of the node differs between kernels.
 ///

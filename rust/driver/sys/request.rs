@@ -10,6 +10,7 @@ use rcache_engine::units::{Extent, SECTOR_SIZE};
 
 const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
+pub(super) const ATOMIC: u32 = 1 << bindings::req_flag_bits___REQ_ATOMIC;
 pub(super) const NO_UNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 
 /// # Invariants
@@ -46,6 +47,7 @@ impl Request {
         let clear = |how| Some(Op::Clear { how, fua });
         match flags & OP_MASK {
             bindings::req_op_REQ_OP_READ => Some(Op::Read),
+            bindings::req_op_REQ_OP_WRITE if flags & ATOMIC != 0 => Some(Op::AtomicWrite { fua }),
             bindings::req_op_REQ_OP_WRITE => Some(Op::Write { fua }),
             bindings::req_op_REQ_OP_FLUSH => Some(Op::Flush),
             bindings::req_op_REQ_OP_DISCARD => clear(Clear::Discard),

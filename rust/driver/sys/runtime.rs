@@ -8,8 +8,9 @@ use core::pin::Pin;
 use kernel::{bindings, sync::global_lock};
 use rcache_engine::{Kind, Result};
 
-// Lock order: `POOL_OPENING`, then `POOLS`; a disk's `bd_holder_lock`, then `CACHES`. The
-// engine's spinlocks come after all of these.
+// Lock order: `POOL_OPENING`, then `POOLS`; a disk's `bd_holder_lock`, then `CACHES`; a backing
+// device's `bd_fsfreeze_mutex`, then its cache's `parts`, then the cache's own `bd_fsfreeze_mutex`.
+// The engine's spinlocks come after all of these.
 
 global_lock! {
     /// Never held over a wait for I/O.
@@ -64,6 +65,9 @@ impl Drop for Runtime {
         // Both are empty, but still have their buffers.
         *CACHES.lock() = Registry::new();
         *POOLS.lock() = Pools::new();
+        // Nothing pins the module for the last instructions of a holder's callback.
+        // SAFETY: Unloading may sleep.
+        unsafe { shim::rcache_synchronize_rcu_tasks() };
     }
 }
 

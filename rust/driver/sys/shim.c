@@ -7,6 +7,7 @@
 
 #include <linux/blk-mq.h>
 #include <linux/blkdev.h>
+#include <linux/hdreg.h>
 #include <linux/highmem.h>
 #include <linux/mm.h>
 #include <linux/pr.h>
@@ -37,6 +38,9 @@ const blk_mode_t RCACHE_OPEN_READ = BLK_OPEN_READ;
 const blk_mode_t RCACHE_OPEN_WRITE = BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES;
 const blk_features_t RCACHE_FEAT_VOLATILE_CACHE = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
 const blk_features_t RCACHE_FEAT_STABLE_WRITES = BLK_FEAT_STABLE_WRITES;
+const blk_features_t RCACHE_FEAT_ATOMIC_WRITES = BLK_FEAT_ATOMIC_WRITES;
+const blk_features_t RCACHE_FEAT_MEDIUM = BLK_FEAT_ROTATIONAL |
+					  BLK_FEAT_RAID_PARTIAL_STRIPES_EXPENSIVE;
 
 /* Scheduling */
 
@@ -90,6 +94,16 @@ void rcache_init_deferrable_work(struct delayed_work *work, work_func_t func)
 void rcache_spin_lock_init(spinlock_t *lock)
 {
 	spin_lock_init(lock);
+}
+
+void rcache_lockdep_set_subclass(struct mutex *lock, unsigned int subclass)
+{
+	lockdep_set_subclass(lock, subclass);
+}
+
+void rcache_synchronize_rcu_tasks(void)
+{
+	synchronize_rcu_tasks();
 }
 
 /* Power management */
@@ -186,6 +200,21 @@ bool rcache_bdev_is_zoned(struct block_device *bdev)
 bool rcache_bdev_write_cache(struct block_device *bdev)
 {
 	return bdev_write_cache(bdev);
+}
+
+bool rcache_bdev_stable_writes(struct block_device *bdev)
+{
+	return bdev_stable_writes(bdev);
+}
+
+struct block_device *rcache_find_part(struct gendisk *disk, unsigned long *index)
+{
+	return xa_find(&disk->part_tbl, index, ULONG_MAX, XA_PRESENT);
+}
+
+int rcache_getgeo(struct gendisk *disk, struct hd_geometry *geo)
+{
+	return disk->fops->getgeo ? disk->fops->getgeo(disk, geo) : -ENOTTY;
 }
 
 int rcache_link_disk_holder(struct block_device *bdev, struct gendisk *disk)

@@ -5,9 +5,9 @@
 //! Each has the contract of the kernel's item of that name.
 
 use kernel::bindings::{
-    blk_features_t, blk_mode_t, block_device, delayed_work, gendisk, gfp_t, io_comp_batch,
-    kmem_cache, module, notifier_block, page, request, request_queue, spinlock_t, task_struct,
-    work_func_t, work_struct, workqueue_struct,
+    blk_features_t, blk_mode_t, block_device, delayed_work, gendisk, gfp_t, hd_geometry,
+    io_comp_batch, kmem_cache, module, mutex, notifier_block, page, request, request_queue,
+    spinlock_t, task_struct, work_func_t, work_struct, workqueue_struct,
 };
 use kernel::ffi::{c_char, c_int, c_void};
 
@@ -20,6 +20,8 @@ unsafe extern "C" {
     pub(super) safe static RCACHE_OPEN_WRITE: blk_mode_t;
     pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;
     pub(super) safe static RCACHE_FEAT_STABLE_WRITES: blk_features_t;
+    pub(super) safe static RCACHE_FEAT_ATOMIC_WRITES: blk_features_t;
+    pub(super) safe static RCACHE_FEAT_MEDIUM: blk_features_t;
 
     pub(super) fn rcache_section_enter() -> u32;
     pub(super) fn rcache_section_leave();
@@ -31,6 +33,8 @@ unsafe extern "C" {
     pub(super) fn rcache_init_work(work: *mut work_struct, func: work_func_t);
     pub(super) fn rcache_init_deferrable_work(work: *mut delayed_work, func: work_func_t);
     pub(super) fn rcache_spin_lock_init(lock: *mut spinlock_t);
+    pub(super) fn rcache_lockdep_set_subclass(lock: *mut mutex, subclass: u32);
+    pub(super) fn rcache_synchronize_rcu_tasks();
 
     pub(super) fn rcache_register_pm_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn rcache_unregister_pm_notifier(block: *mut notifier_block) -> c_int;
@@ -56,6 +60,9 @@ unsafe extern "C" {
     pub(super) fn rcache_bdev_read_only(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bdev_is_zoned(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bdev_write_cache(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_bdev_stable_writes(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_find_part(disk: *mut gendisk, index: &mut usize) -> *mut block_device;
+    pub(super) fn rcache_getgeo(disk: *mut gendisk, geometry: *mut hd_geometry) -> c_int;
     pub(super) fn rcache_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
     pub(super) fn rcache_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
     pub(super) fn rcache_enable_write_cache(queue: *mut request_queue) -> c_int;

@@ -97,4 +97,6 @@ pub enum IoError {
     Conflict,
     /// No answer came in time.
     Timeout,
+    /// A failure that the engine only passes on, by its errno.
+    Errno(u8),
 }

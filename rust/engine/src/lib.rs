@@ -38,7 +38,7 @@ mod pool;
 mod remote;
 mod tier;
 
-pub use device::{Device, Health, Mode, Motive, Stat};
+pub use device::{Device, Health, Mode, Motive, Offer, Stat};
 pub use error::{Error, IoError, IoResult, Kind, Result};
 pub use platform::Platform;
 pub use pool::{Access, AccessKind, Pool};

@@ -177,6 +177,12 @@ pub enum Op {
         /// The data must be durable when the request ends.
         fua: bool,
     },
+    /// Write so that a crash leaves all of the data or none. The backing device can do that for this
+    /// extent in one command.
+    AtomicWrite {
+        /// As for a write.
+        fua: bool,
+    },
     /// Make every completed write durable.
     Flush,
     /// Clear at most [`MAX_CLEAR_SECTORS`](crate::units::MAX_CLEAR_SECTORS), moving no data.
@@ -235,6 +241,20 @@ pub enum Direction {
         /// The data is durable when the transfer ends.
         fua: bool,
     },
+    /// To the disk, in one command that takes effect whole or not at all. The pieces follow each
+    /// other, and are either all pages or all the request's.
+    AtomicWrite {
+        /// As for a write.
+        fua: bool,
+    },
+}
+
+impl Direction {
+    /// Whether the data goes to the disk.
+    #[inline]
+    pub fn is_write(self) -> bool {
+        matches!(self, Self::Write { .. } | Self::AtomicWrite { .. })
+    }
 }
 
 /// Part of a transfer.
@@ -296,11 +316,26 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Whether `path` leads to this disk, or did when it was opened.
     fn is_at(&self, path: &str) -> bool;
 
-    /// Its present size, a multiple of its block size, which is at most a page.
+    /// Its present size, a multiple of its block size, which is at most a page. It may grow or shrink
+    /// at any time. A disk that has gone keeps its last size.
     fn sectors(&self) -> u64;
 
-    /// Whether it refuses writes.
+    /// Whether it is marked read only. That may change at any time.
     fn is_read_only(&self) -> bool;
+
+    /// Whether a file system that uses it through the cache is frozen, or is being frozen. It does
+    /// not sleep.
+    fn is_frozen(&self) -> bool {
+        false
+    }
+
+    /// How long it has left commands waiting without answering any of their kind.
+    fn silence(&self) -> Nanos {
+        0
+    }
+
+    /// Drops what the system has buffered for those who read the disk directly. It may sleep.
+    fn drop_buffers(&self) {}
 
     /// Whether completed writes need a flush to be durable.
     fn has_volatile_cache(&self) -> bool;

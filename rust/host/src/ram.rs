@@ -92,7 +92,7 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
         direction: Direction,
         pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
     ) -> IoResult {
-        let (writes, mut sectors) = (matches!(direction, Direction::Write { .. }), 0);
+        let (writes, mut sectors) = (direction.is_write(), 0);
         pieces(&mut |piece| {
             sectors += piece.extent.sectors();
             if let Some(data) = &self.data {

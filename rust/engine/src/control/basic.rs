@@ -3,7 +3,6 @@
 //! The attributes of the cache itself: mode, size and dirty data.
 
 use super::{choice, parse, Choice, Names, Out, READ_ONLY, WRITE_ONLY};
-use crate::device::CANNOT_DESTAGE;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::sync::atomic::Ordering::Relaxed;
@@ -23,6 +22,7 @@ choice! {
         DirtyLow = "dirty_low",
         DirtyExpire = "dirty_expire_ms",
         WriteCache = "write_cache",
+        Stall = "stall_ms",
         Flush = "flush",
         Drop = "drop",
     }
@@ -56,6 +56,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
         Name::WriteCache if now.write_cache => writeln!(out, "write back"),
         Name::WriteCache => writeln!(out, "write through"),
+        Name::Stall => writeln!(out, "{}", device.stall.limit() / MILLISECOND),
         Name::Flush | Name::Drop => return Err(WRITE_ONLY),
     }?)
 }
@@ -103,12 +104,13 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             "write through" | "none" => device.set_write_cache(false).await?,
             _ => return Err(Kind::Invalid.because("expected \"write back\" or \"write through\"")),
         },
+        Name::Stall => {
+            let ms = parse::number(text, 1..=3_600_000, "a stall is from 1 to 3600000 ms")?;
+            device.stall.set_limit(ms * MILLISECOND);
+        }
         Name::Flush => {
             parse::trigger(text)?;
-            device
-                .flush_to_backing()
-                .await
-                .map_err(|_| CANNOT_DESTAGE)?;
+            device.sync().await?;
             // The data is on the backing device, whatever has become of the mirror.
             let _ = device.mirror.checkpoint(device).await;
         }

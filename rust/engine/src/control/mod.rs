@@ -12,6 +12,7 @@ mod policy;
 mod prefetch;
 mod remote;
 mod text;
+mod verify;
 
 pub use options::Options;
 pub(crate) use parse::choice;
@@ -43,6 +44,7 @@ enum Id {
     Policy(policy::Name),
     Prefetch(prefetch::Name),
     Remote(remote::Name),
+    Verify(verify::Name),
     Stat(Stat),
 }
 
@@ -87,6 +89,7 @@ pub fn attributes() -> impl Iterator<Item = Attribute> {
         .chain(Names::attributes(Id::Policy, Group::Device))
         .chain(Names::attributes(Id::Prefetch, Group::Device))
         .chain(Names::attributes(Id::Remote, Group::Device))
+        .chain(Names::attributes(Id::Verify, Group::Device))
         .chain(Names::attributes(Id::Stat, Group::Stats))
 }
 
@@ -107,6 +110,7 @@ impl<P: Platform> Device<P> {
             Id::Policy(name) => policy::show(self, name, out).await,
             Id::Prefetch(name) => prefetch::show(self, name, out).await,
             Id::Remote(name) => remote::show(self, name, out),
+            Id::Verify(verify::Name::Verify) => verify::show(self, out).await,
             Id::Stat(stat) => Ok(writeln!(out, "{}", self.stat(stat))?),
         }
     }
@@ -119,6 +123,7 @@ impl<P: Platform> Device<P> {
             Id::Policy(name) => policy::store(this, name, text).await,
             Id::Prefetch(name) => prefetch::store(this, name, text).await,
             Id::Remote(name) => remote::store(this, name, text).await,
+            Id::Verify(verify::Name::Verify) => verify::store(this, text).await,
             Id::Stat(_) => Err(READ_ONLY),
         }
     }

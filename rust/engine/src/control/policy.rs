@@ -165,7 +165,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
 }
 
 /// The page numbers of `OFFSET LENGTH` lines.
-fn pages<P: Platform>(device: &Device<P>, text: &str) -> Result<Vec<P, Range<u64>>> {
+pub(super) fn pages<P: Platform>(device: &Device<P>, text: &str) -> Result<Vec<P, Range<u64>>> {
     let mut pages = Vec::new();
     for extent in parse::ranges(text, device.disk.sectors()) {
         pages.push(extent?.pages())?;

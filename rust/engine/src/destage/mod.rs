@@ -61,6 +61,9 @@ pub(crate) struct Destager<P: Platform> {
     failing: AtomicBool,
     /// Asks a failing destager not to wait for its next attempt. Relaxed, and followed by a ring.
     retry: AtomicBool,
+    /// Set before a failed write makes a settling page dirty again, and taken after the pages have
+    /// settled. Relaxed: both sides change the page's state in between, which orders them.
+    repeat: AtomicBool,
     worker: Padded<Worker<P>>,
     flushes: Tickets<P>,
     /// The last ticket whose flush succeeded, and the last error.
@@ -77,6 +80,7 @@ impl<P: Platform> Destager<P> {
             expiry: AtomicU64::new(30 * SECOND),
             failing: AtomicBool::new(false),
             retry: AtomicBool::new(false),
+            repeat: AtomicBool::new(false),
             worker: Padded::default(),
             flushes: Tickets::default(),
             outcome: Lock::new((0, IoError::Failed)),
@@ -122,6 +126,25 @@ impl<P: Platform> Destager<P> {
     /// Makes it look at the rings and the watermarks.
     pub(crate) fn urge(&self) {
         if self.is_making_room() {
+            self.worker.ring();
+        }
+    }
+
+    /// Makes it look at the size of the disk.
+    pub(crate) fn wake(&self) {
+        self.worker.ring();
+    }
+
+    /// Says that a settling page is about to be dirty again. That needs no announcement, for which
+    /// there might be no room: the batch that wrote the page has not retired the old one yet.
+    pub(crate) fn repeat_batch(&self) {
+        self.repeat.store(true, Ordering::Relaxed);
+    }
+
+    /// Has everything destaged, without waiting for that.
+    pub(crate) fn start_flush(&self) {
+        if self.is_making_room() {
+            self.flushes.issue();
             self.worker.ring();
         }
     }

@@ -20,6 +20,8 @@ const LANES: usize = 8;
 /// The pages of a batch, where there are enough.
 const LEAST_PAGES: u64 = 256;
 const MOST_PAGES: u64 = 8192;
+/// How often a batch is written before failed writes, which keep dirtying it, count as its failure.
+const ATTEMPTS: usize = 4;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
 
@@ -113,6 +115,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
     async fn run(&mut self) {
         let destager = &self.device.destager;
         while !destager.worker.is_stopping() {
+            self.device.truncate().await;
             if let Some(ticket) = destager.flushes.waiting() {
                 let result = self.write_all(true).await;
                 match (result, &mut *destager.outcome.lock()) {
@@ -258,6 +261,36 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
     /// Writes and flushes up to `most` of the oldest announcements, or about `pages` pages, and
     /// returns how many announcements. Those that fail go to the back.
     async fn write_batch(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
+        let (device, mut attempts) = (self.device, 1);
+        let (taken, outcome) = loop {
+            let (taken, mut outcome) = self.write_oldest(most, pages, collect).await;
+            // Pages beyond the end of a disk that has just shrunk are no failure.
+            if outcome.error.is_some() && device.truncate().await {
+                continue;
+            }
+            if device.destager.repeat.swap(false, Ordering::Relaxed) && outcome.error.is_none() {
+                if attempts < ATTEMPTS {
+                    attempts += 1;
+                    continue;
+                }
+                outcome.error = Some(IoError::Failed);
+            }
+            break (taken, outcome);
+        };
+        for _ in 0..taken {
+            let oldest = self.backlog.0.pop();
+            if let Some(failed) =
+                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(device, *run))
+            {
+                // It has just made room for itself.
+                let _ = self.backlog.0.push(failed);
+            }
+        }
+        (taken, outcome)
+    }
+
+    /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
+    async fn write_oldest(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
         let (device, backlog) = (self.device, &mut self.backlog);
         // The disk runs dry between batches, so they should be long. But with a volatile cache, no
         // writer gets room before the flush at the end.
@@ -307,17 +340,6 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
                 yield_now().await;
             }
         };
-        let outcome = unless(writing, collecting).await.unwrap_or_default();
-
-        for _ in 0..taken {
-            let oldest = self.backlog.0.pop();
-            if let Some(failed) =
-                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(device, *run))
-            {
-                // It has just made room for itself.
-                let _ = self.backlog.0.push(failed);
-            }
-        }
-        (taken, outcome)
+        (taken, unless(writing, collecting).await.unwrap_or_default())
     }
 }

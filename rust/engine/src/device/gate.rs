@@ -2,7 +2,7 @@
 
 //! What requests may do just now, given the mode and all that can override it.
 
-use crate::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use crate::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use crate::{control::choice, mirror, platform::Platform, sync::Lock};
 
 choice! {
@@ -19,6 +19,17 @@ choice! {
     }
 }
 
+/// Whether the backing device may be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protection {
+    Writable,
+    /// It has been marked read only since. The block layer stops programs from writing then, but
+    /// lets a mounted file system go on, so writes still go through and the disk decides.
+    Marked,
+    /// It has been read only for as long as it has been cached, and writes fail.
+    NeverWritable,
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Conditions {
     pub(crate) mode: Mode,
@@ -26,7 +37,10 @@ pub(crate) struct Conditions {
     pub(crate) write_cache: bool,
     /// Operations that need every new write to be durable when it completes.
     pub(crate) pauses: u32,
+    /// Freezes, during which nothing may become dirty.
+    pub(crate) freezes: u32,
     pub(crate) backing_present: bool,
+    pub(crate) protection: Protection,
     /// Another node has taken the disk. There is no way back.
     pub(crate) fenced: bool,
     pub(crate) mirror: mirror::State,
@@ -34,27 +48,31 @@ pub(crate) struct Conditions {
 
 /// The [`Conditions`], boiled down for requests.
 #[derive(Clone, Copy)]
-pub(crate) struct Rules(u8);
+pub(crate) struct Rules(u16);
 
 impl Rules {
-    pub(crate) const FENCED: u8 = 1;
-    pub(crate) const KEEP_READS: u8 = 1 << 1;
-    pub(crate) const KEEP_WRITES: u8 = 1 << 2;
-    pub(crate) const WRITE_BACK: u8 = 1 << 3;
+    pub(crate) const FENCED: u16 = 1;
+    pub(crate) const KEEP_READS: u16 = 1 << 1;
+    pub(crate) const KEEP_WRITES: u16 = 1 << 2;
+    pub(crate) const WRITE_BACK: u16 = 1 << 3;
     /// Write-back needs nothing but the copy.
-    pub(crate) const WRITE_HITS: u8 = 1 << 4;
-    pub(crate) const FORCE_FUA: u8 = 1 << 5;
+    pub(crate) const WRITE_HITS: u16 = 1 << 4;
+    pub(crate) const FORCE_FUA: u16 = 1 << 5;
     /// Every change goes to the mirror's log.
-    pub(crate) const LOGGED: u8 = 1 << 6;
+    pub(crate) const LOGGED: u16 = 1 << 6;
+    pub(crate) const FROZEN: u16 = 1 << 7;
+    pub(crate) const REFUSE_WRITES: u16 = 1 << 8;
 
     fn of(now: &Conditions) -> Self {
         let force_fua = !now.write_cache || now.pauses != 0;
         let logged = matches!(now.mirror, mirror::State::Active | mirror::State::Lost);
         let write_back = now.mode == Mode::WriteBack
             && now.backing_present
+            && now.protection == Protection::Writable
+            && now.freezes == 0
             && now.mirror != mirror::State::Degraded
             && !(force_fua || now.fenced);
-        let flag = |holds: bool, flag: u8| if holds { flag } else { 0 };
+        let flag = |holds: bool, flag: u16| if holds { flag } else { 0 };
         Self(
             flag(now.fenced, Self::FENCED)
                 | flag(now.mode != Mode::PassThrough, Self::KEEP_READS)
@@ -65,12 +83,17 @@ impl Rules {
                 | flag(write_back, Self::WRITE_BACK)
                 | flag(write_back && !logged, Self::WRITE_HITS)
                 | flag(force_fua, Self::FORCE_FUA)
-                | flag(logged, Self::LOGGED),
+                | flag(logged, Self::LOGGED)
+                | flag(now.freezes != 0, Self::FROZEN)
+                | flag(
+                    now.protection == Protection::NeverWritable,
+                    Self::REFUSE_WRITES,
+                ),
         )
     }
 
     #[inline]
-    pub(crate) fn has(self, rule: u8) -> bool {
+    pub(crate) fn has(self, rule: u16) -> bool {
         self.0 & rule != 0
     }
 }
@@ -78,22 +101,27 @@ impl Rules {
 pub(crate) struct Gate<P: Platform> {
     /// Relaxed. A hit reads it inside its section, and any other request under its range lock, so
     /// whoever changes it can wait for the old readers with a grace period and a fence.
-    rules: AtomicU8,
+    rules: AtomicU16,
     conditions: Lock<P, Conditions>,
 }
 
 impl<P: Platform> Gate<P> {
-    pub(super) fn new(mode: Mode) -> Self {
+    pub(super) fn new(mode: Mode, read_only: bool) -> Self {
         let conditions = Conditions {
             mode,
             write_cache: true,
             pauses: 0,
+            freezes: 0,
             backing_present: true,
+            protection: match read_only {
+                true => Protection::NeverWritable,
+                false => Protection::Writable,
+            },
             fenced: false,
             mirror: mirror::State::None,
         };
         Self {
-            rules: AtomicU8::new(Rules::of(&conditions).0),
+            rules: AtomicU16::new(Rules::of(&conditions).0),
             conditions: Lock::new(conditions),
         }
     }

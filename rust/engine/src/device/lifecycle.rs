@@ -3,10 +3,10 @@
 //! Opening, closing and the changes between that requests must not see half done.
 
 use super::gate::{Gate, Mode};
-use super::{stream::Streams, Device, Stat};
+use super::{resize::Capacity, stream::Streams, Device, Stat};
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Level, Platform};
-use crate::sync::{Mutex, PerCpu, RangeLock, RcuCell};
+use crate::sync::{Lock, Mutex, PerCpu, RangeLock, RcuCell};
 use crate::task::Finally;
 use crate::units::{Extent, MAX_SECTORS};
 use crate::{control::Options, destage::Destager, mem::Arc, mirror::Mirror, pool::Pool};
@@ -26,12 +26,13 @@ impl<P: Platform> Device<P> {
         }
         let device = pool.manager.lock().await.join(|member| {
             Arc::new(Self {
-                gate: Gate::new(options.mode),
+                gate: Gate::new(options.mode, disk.is_read_only()),
                 member,
                 cpus: PerCpu::new(|| Ok(Default::default()))?,
                 pool: pool.clone(),
                 tree: Tree::default(),
                 id,
+                capacity: Lock::new(Capacity::new(disk.sectors())),
                 disk,
                 ranges: RangeLock::new()?,
                 streams: Streams::new()?,
@@ -42,6 +43,9 @@ impl<P: Platform> Device<P> {
                 tier: Tier::new(),
                 mirror: Mirror::new(options),
                 control: Mutex::new(()),
+                frozen_above: Mutex::new(false),
+                stall: Default::default(),
+                verified: Mutex::new(Default::default()),
             })
         })?;
         if let Err(error) = Self::start(&device, options).await {
@@ -97,11 +101,19 @@ impl<P: Platform> Device<P> {
     }
 
     /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.
-    async fn drain(&self) -> Result {
-        match self.flush_to_backing().await {
+    pub async fn drain(&self) -> Result {
+        match self.flush_cancellably().await {
             Err(_) if self.stat(Stat::DirtyPages) != 0 => Err(super::CANNOT_DESTAGE),
             _ => Ok(()),
         }
+    }
+
+    /// Destages every completed write and flushes the backing device, where a buffered read then
+    /// finds them.
+    pub async fn sync(&self) -> Result {
+        let flushed = self.flush_cancellably().await;
+        self.disk.drop_buffers();
+        flushed.map_err(|_| super::CANNOT_DESTAGE)
     }
 
     /// Destages everything, and makes each later write durable until [`Device::resume`]. After a

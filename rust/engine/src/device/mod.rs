@@ -2,33 +2,41 @@
 
 //! One cached disk.
 
+mod atomic;
 mod claim;
+mod follow;
+mod freeze;
 mod gate;
 mod hit;
 mod lifecycle;
 mod load;
 mod pins;
 mod read;
+mod resize;
 mod stats;
 mod stream;
+mod verify;
 mod warm;
 mod write;
 
 pub(crate) use claim::Claim;
+pub use follow::Offer;
 pub use gate::Mode;
 pub(crate) use gate::Rules;
 pub use load::Motive;
 pub(crate) use load::LOAD_PAGES;
 pub use stats::Stat;
+pub(crate) use verify::Report;
 
 use crate::error::{Error, IoError, IoResult, Kind};
 use crate::platform::{Disk, Level, Op, Platform, Request};
 use crate::pool::{Access, AccessKind, Pool};
-use crate::sync::{atomic::AtomicU64, Mutex, PerCpu, RangeLock, RcuCell, Section};
+use crate::sync::{atomic::AtomicU64, Lock, Mutex, PerCpu, RangeLock, RcuCell, Section};
 use crate::units::{Extent, Key, PageNo, MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
 use crate::{control::choice, destage::Destager, mem::Arc, mirror, page::Page};
 use crate::{prefetch::Fetcher, range_set::RangeSet, tier::Tier, tree::Tree};
 use core::{fmt, ops::Range};
+use write::ChangeKind;
 
 pub(crate) const CANNOT_DESTAGE: Error =
     Kind::Io.because("dirty data cannot be written to the backing device; it is kept");
@@ -46,6 +54,8 @@ choice! {
         DestageFailing = "destage-failing",
         /// Writes wait for the mirror or the operator.
         MirrorLost = "mirror-lost",
+        /// The backing device has not answered for a long time.
+        BackingStalled = "backing-stalled",
         /// Writes go through, without the mirror.
         MirrorDegraded = "mirror-degraded",
         /// A tier member has failed.
@@ -84,6 +94,12 @@ pub struct Device<P: Platform> {
     pub(crate) mirror: mirror::Mirror<P>,
     /// Serialises the control operations that take several steps.
     pub(crate) control: Mutex<P, ()>,
+    /// Whether one of the gate's freezes is on behalf of a frozen file system.
+    frozen_above: Mutex<P, bool>,
+    capacity: Lock<P, resize::Capacity>,
+    pub(crate) stall: follow::Stall,
+    /// What the last verification found.
+    pub(crate) verified: Mutex<P, Report<P>>,
 }
 
 impl<P: Platform> Device<P> {
@@ -92,20 +108,28 @@ impl<P: Platform> Device<P> {
         if self.gate.rules().has(Rules::FENCED) {
             return Err(IoError::Conflict);
         }
-        let (clear, fua, most) = match request.op() {
-            Op::Flush => return self.flush().await,
+        let (kind, fua, most) = match request.op() {
+            Op::Flush => {
+                self.follow_freeze(true).await?;
+                return self.flush().await;
+            }
             _ if request.extent().is_empty() => return Ok(()),
             Op::Read if request.extent().sectors() > MAX_TRANSFER_SECTORS => {
                 return Err(IoError::Failed)
             }
             Op::Read => return self.read(request).await,
-            Op::Write { fua } => (None, fua, MAX_TRANSFER_SECTORS),
-            Op::Clear { how, fua } => (Some(how), fua, MAX_CLEAR_SECTORS),
+            Op::Write { fua } => (ChangeKind::Write, fua, MAX_TRANSFER_SECTORS),
+            Op::AtomicWrite { fua } => (ChangeKind::AtomicWrite, fua, MAX_TRANSFER_SECTORS),
+            Op::Clear { how, fua } => (ChangeKind::Clear(how), fua, MAX_CLEAR_SECTORS),
         };
-        if request.extent().sectors() > most || self.disk.is_read_only() {
+        let rules = self.gate.rules();
+        if request.extent().sectors() > most || rules.has(Rules::REFUSE_WRITES) {
             return Err(IoError::Failed);
         }
-        self.change(request, clear, fua).await
+        if fua || rules.has(Rules::FROZEN) {
+            self.follow_freeze(fua).await?;
+        }
+        self.change(request, kind, fua).await
     }
 
     /// The backing device.
@@ -126,6 +150,7 @@ impl<P: Platform> Device<P> {
             _ if now.fenced => Health::Fenced,
             _ if self.destager.is_failing() => Health::DestageFailing,
             mirror::State::Lost => Health::MirrorLost,
+            _ if self.is_stalled() => Health::BackingStalled,
             mirror::State::Degraded => Health::MirrorDegraded,
             _ if self.tier.is_degraded() => Health::TierDegraded,
             _ => Health::Ok,
@@ -159,19 +184,19 @@ impl<P: Platform> Device<P> {
     /// Whether any page of `extent` should be cached under `rule`. Pins overrule the policy and
     /// every mode but `passthrough`.
     #[inline]
-    fn wants(&self, section: &Section<P>, extent: Extent, rule: u8, streaming: bool) -> bool {
+    fn wants(&self, section: &Section<P>, extent: Extent, rule: u16, streaming: bool) -> bool {
         let rules = self.gate.rules();
         rules.has(rule) && !streaming && self.pool.admits(section, self.keys(extent))
             || rules.has(Rules::KEEP_READS) && self.is_pinned(section, extent)
     }
 
     #[inline]
-    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u8) -> bool {
+    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u16) -> bool {
         self.wants(section, page.extent(), rule, false)
     }
 
     /// Adds a miss to its stream. Returns the stream's sectors, and whether to cache the request.
-    fn classify(&self, extent: Extent, rule: u8) -> (u64, bool) {
+    fn classify(&self, extent: Extent, rule: u16) -> (u64, bool) {
         let section = Section::enter();
         let stream = self
             .streams
@@ -185,9 +210,18 @@ impl<P: Platform> Device<P> {
     /// Makes every completed write durable on the backing device.
     pub(crate) async fn flush_to_backing(&self) -> IoResult {
         match self.destager.is_idle() {
-            true if self.disk.is_read_only() => Ok(()),
+            true if self.gate.rules().has(Rules::REFUSE_WRITES) => Ok(()),
             true if self.gate.rules().has(Rules::FENCED) => Err(IoError::Conflict),
             true => self.checked(self.disk.flush().await),
+            false => self.destager.flush().await,
+        }
+    }
+
+    /// The same for an operator, who may give up. The destager does all the work, because a future
+    /// that has sent a flush of its own cannot be dropped before the disk has answered.
+    pub(crate) async fn flush_cancellably(&self) -> IoResult {
+        match self.gate.rules().has(Rules::REFUSE_WRITES) {
+            true => Ok(()),
             false => self.destager.flush().await,
         }
     }

@@ -13,27 +13,41 @@ use crate::task::yield_now;
 use crate::units::Mask;
 use core::pin::pin;
 
+/// What a request does to its sectors.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum ChangeKind {
+    Write,
+    AtomicWrite,
+    Clear(Clear),
+}
+
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
     /// record is appended after its change was made, and before any overlapping change is.
     pub(super) async fn change(
         &self,
         request: &P::Request,
-        clear: Option<Clear>,
+        kind: ChangeKind,
         fua: bool,
     ) -> IoResult {
         let extent = request.extent();
-        let (stream, keeps) = match clear {
-            None => self.classify(extent, Rules::KEEP_WRITES),
-            Some(_) => (0, false),
+        let (stream, keeps) = match kind {
+            ChangeKind::Clear(_) => (0, false),
+            _ => self.classify(extent, Rules::KEEP_WRITES),
         };
-        let change = clear.map_or(Change::Write(request), Change::Clear);
+        let atomic = kind == ChangeKind::AtomicWrite;
+        let change = match kind {
+            ChangeKind::Write => Change::Write(request),
+            ChangeKind::AtomicWrite => Change::AtomicWrite(request),
+            ChangeKind::Clear(how) => Change::Clear(how),
+        };
         let receipt = loop {
-            let room = match self.gate.rules().has(Rules::LOGGED) {
+            let mut room = match self.gate.rules().has(Rules::LOGGED) {
                 true => self.mirror.reserve(extent, &change).await?,
                 false => None,
             };
-            let may_stay = keeps && (!fua || room.is_some()) && self.wait_for_dirty_room().await;
+            let may_stay =
+                keeps && !atomic && (!fua || room.is_some()) && self.wait_for_dirty_room().await;
             let range = pin!(self.ranges.range(extent, Sharing::Exclusive));
             let _fence = if extent.sectors() > REGION_SECTORS {
                 // So many pages take too long for the submitter's context.
@@ -47,21 +61,29 @@ impl<P: Platform> Device<P> {
             if rules.has(Rules::FENCED) {
                 return Err(IoError::Conflict);
             }
-            if room
+            // The disk may have shrunk a moment ago.
+            if extent.end() > self.disk.sectors() {
+                return Err(IoError::Failed);
+            }
+            let mut fua = fua || rules.has(Rules::FORCE_FUA);
+            let mut outdated = room
                 .as_ref()
-                .map_or(rules.has(Rules::LOGGED), |room| room.is_void())
-            {
+                .map_or(rules.has(Rules::LOGGED), |room| room.is_void());
+            if let Some(room) = room.take_if(|_| atomic && !outdated) {
+                outdated = !Self::log_ahead(room, extent, &change).await;
+                fua = true;
+            }
+            if outdated {
                 // The mirror came or went meanwhile.
                 range.unlock();
                 drop(_fence);
                 yield_now().await;
                 continue;
             }
-            let fua = fua || rules.has(Rules::FORCE_FUA);
             let claim = Claim::new(self, extent, Grip::Hide);
-            match clear {
-                Some(how) => self.clear(claim, how, fua).await?,
-                None => {
+            match kind {
+                ChangeKind::Clear(how) => self.clear(claim, how, fua).await?,
+                ChangeKind::Write | ChangeKind::AtomicWrite => {
                     let stays = may_stay && rules.has(Rules::WRITE_BACK);
                     self.write(
                         claim,
@@ -70,6 +92,7 @@ impl<P: Platform> Device<P> {
                             stream,
                             keeps,
                             stays,
+                            atomic,
                             fua,
                         },
                     )
@@ -138,14 +161,21 @@ impl<P: Platform> Device<P> {
                 },
             );
         }
-        let direction = Direction::Write { fua: plan.fua };
-        if !plan.keeps {
+        let mut direction = Direction::Write { fua: plan.fua };
+        if plan.atomic {
+            // The destager may write a part of a settling page again. That is harmless only if the
+            // disk cannot lose the rest of this write.
+            let fua = self.secure_old_data(&mut claim).await? || plan.fua;
+            direction = Direction::AtomicWrite { fua };
+        }
+        // One command cannot mix pages with the request's memory, which is aligned otherwise.
+        if !plan.keeps || plan.atomic && claim.absent() != 0 {
             let result = transfer::<P>(&self.disk, direction, |sink| {
                 extent
                     .masks()
                     .for_each(|(number, sectors)| forward(sink, request, number, sectors));
             });
-            return self.forget(claim, result.await);
+            return self.forget(claim, result.await, plan.atomic);
         }
 
         let announced = copy_in(&mut claim, request);
@@ -177,7 +207,7 @@ impl<P: Platform> Device<P> {
                 claim.release(|_, held, state| touched(state).filled(held).cleaned(held));
                 Ok(())
             }
-            failed => self.forget(claim, failed),
+            failed => self.forget(claim, failed, plan.atomic),
         }
     }
 
@@ -187,18 +217,24 @@ impl<P: Platform> Device<P> {
         if fua && result.is_ok() {
             result = self.disk.flush().await;
         }
-        self.forget(claim, result)
+        self.forget(claim, result, false)
     }
 
-    /// Lets go of sectors that the disk has been told to change. After a failure the disk may hold
-    /// anything there, so clean copies go all the same. Dirty ones stay, and will overwrite it. So do
-    /// those of a settling page, which are dirty again if the disk has lost its cache.
-    fn forget(&self, claim: Claim<'_, P>, result: IoResult) -> IoResult {
+    /// Lets go of sectors that the disk has been told to change.
+    ///
+    /// After a failure the disk may hold the old data or the new, and reads must not switch between
+    /// the two. So each sector ends up either forgotten, and the disk decides, or dirty, and the
+    /// cache will overwrite the disk. Dirty sectors must stay, and so must those of a settling page,
+    /// whose old data the disk may yet lose, unless the old data has been `secured` on the disk.
+    fn forget(&self, claim: Claim<'_, P>, result: IoResult, secured: bool) -> IoResult {
         let (extent, absent) = (claim.extent(), claim.absent());
         claim.release(|_, held, state| match result {
-            Ok(()) => state.emptied(held),
-            Err(_) if state.has(Flags::SETTLING) => state,
-            Err(_) => state.emptied(held.without(state.dirty())),
+            Err(_) if !secured && state.has(Flags::SETTLING) => {
+                self.destager.repeat_batch();
+                state.dirtied(held.and(state.valid()))
+            }
+            Err(_) if !secured => state.emptied(held.without(state.dirty())),
+            _ => state.emptied(held),
         });
         if absent != extent.page_count() {
             self.pool.note(
@@ -229,6 +265,7 @@ struct Plan {
     keeps: bool,
     /// Whether it may stay dirty.
     stays: bool,
+    atomic: bool,
     fua: bool,
 }
 

@@ -182,6 +182,9 @@ pub enum Action {
     Pad,
     /// Writes the data that follows the header.
     Write,
+    /// The same, in one atomic command. It is stored as a write with a flag, so a release that does
+    /// not know the flag still replays it.
+    AtomicWrite,
     /// Discards or zeroes.
     Clear(Clear),
 }
@@ -195,6 +198,13 @@ impl Action {
         Self::Clear(Clear::Zero),
         Self::Clear(Clear::ZeroInPlace),
     ];
+    /// The flag of an atomic write.
+    const ATOMIC: u32 = 1;
+
+    /// Whether it has data for the backing device.
+    pub fn is_write(self) -> bool {
+        matches!(self, Self::Write | Self::AtomicWrite)
+    }
 }
 
 /// The header of a record.
@@ -218,7 +228,7 @@ impl Record {
     /// The sectors that follow the header of such a record.
     pub fn payload(action: Action, extent: Extent) -> u64 {
         match action {
-            Action::Pad | Action::Write => extent.sectors(),
+            Action::Pad | Action::Write | Action::AtomicWrite => extent.sectors(),
             Action::Clear(_) => 0,
         }
     }
@@ -231,9 +241,13 @@ impl Record {
 
     /// Its sector.
     pub fn encode(&self, crc: Crc) -> Sector {
+        let (plain, flags) = match self.action {
+            Action::AtomicWrite => (Action::Write, Action::ATOMIC),
+            action => (action, 0),
+        };
         let code = Action::CODES
             .iter()
-            .position(|action| *action == self.action)
+            .position(|action| *action == plain)
             .unwrap_or(0) as u32;
         seal(
             &[
@@ -245,6 +259,7 @@ impl Record {
                 &self.extent.sectors().to_le_bytes(),
                 &code.to_le_bytes(),
                 &self.checksum.to_le_bytes(),
+                &flags.to_le_bytes(),
             ],
             crc,
         )
@@ -256,7 +271,7 @@ impl Record {
         if fields.bytes() != RECORD_MAGIC || !is_sealed(sector, crc) {
             return None;
         }
-        let record = Self {
+        let mut record = Self {
             generation: fields.u64(),
             position: fields.u64(),
             committed: fields.u64(),
@@ -264,9 +279,12 @@ impl Record {
             action: *Action::CODES.get(fields.u32() as usize)?,
             checksum: fields.u32(),
         };
+        if record.action == Action::Write && fields.u32() & Action::ATOMIC != 0 {
+            record.action = Action::AtomicWrite;
+        }
         let sectors = match record.action {
             Action::Pad => 0..=PAGE_SECTORS - 1,
-            Action::Write => 1..=MAX_TRANSFER_SECTORS,
+            Action::Write | Action::AtomicWrite => 1..=MAX_TRANSFER_SECTORS,
             Action::Clear(_) => 1..=MAX_CLEAR_SECTORS,
         };
         sectors.contains(&record.extent.sectors()).then_some(record)

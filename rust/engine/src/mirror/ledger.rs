@@ -21,6 +21,8 @@ pub(super) struct Ledger<P: Platform> {
     superblock: Superblock,
     /// The last generation whose superblock was written for sure.
     confirmed: u64,
+    /// The size of the disk in the last superblock that was written for sure.
+    confirmed_sectors: u64,
 }
 
 impl<P: Platform> Ledger<P> {
@@ -43,6 +45,7 @@ impl<P: Platform> Ledger<P> {
                 identity: device.disk.identity(),
             },
             confirmed: generation,
+            confirmed_sectors: 0,
             device: device.clone(),
             remote,
         }
@@ -68,6 +71,7 @@ impl<P: Platform> Ledger<P> {
         (self.superblock.tail, self.superblock.closed) = (0, false);
         self.write_both().await?;
         self.confirmed = self.superblock.generation;
+        self.confirmed_sectors = self.superblock.backing_sectors;
         self.device.mirror.set_log_remains(false);
 
         let log = Log::start(&self.remote, &self.superblock)?;
@@ -90,7 +94,13 @@ impl<P: Platform> Ledger<P> {
                 _ => return Ok(false),
             }
         }
+        self.confirmed_sectors = self.superblock.backing_sectors;
         Ok(true)
+    }
+
+    /// Whether the superblock names a larger disk than there is.
+    pub(super) fn has_disk_shrunk(&self) -> bool {
+        self.confirmed_sectors > self.device.disk.sectors()
     }
 
     /// Says that the disk is whole, and the mirror device free.

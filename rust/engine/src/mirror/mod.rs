@@ -16,7 +16,7 @@ mod replay;
 mod supervisor;
 mod watch;
 
-pub(crate) use log::Change;
+pub(crate) use log::{Change, Room};
 
 use crate::control::{choice, Options};
 use crate::device::{Device, CANNOT_DESTAGE};
@@ -27,7 +27,7 @@ use crate::sync::{Event, Lock, Tickets};
 use crate::task::{unless, Worker};
 use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
 use crate::{mem::Arc, remote::Remote};
-use log::{Log, Room, Status};
+use log::{Log, Status};
 
 choice! {
     /// When a write waits for the log.
@@ -229,6 +229,15 @@ impl<P: Platform> Mirror<P> {
             Ok(true) => Ok(()),
             Ok(false) => Err(LOST),
             Err(_) => Err(CANNOT_DESTAGE),
+        }
+    }
+
+    /// Has the log emptied and the disk's new size recorded, without waiting for that. A recovery
+    /// refuses a log that was kept for a larger disk.
+    pub(crate) fn note_shrink(&self) {
+        if let Some(log) = self.log() {
+            log.start_drain();
+            self.worker.ring();
         }
     }
 

@@ -66,6 +66,7 @@ impl<P: Platform> Batch<'_, P> {
         let full =
             self.taken + Record::payload(record.action, record.extent) > BATCH_PAGES * PAGE_SECTORS;
         if full
+            || record.action == Action::AtomicWrite
             || self
                 .writes
                 .iter()
@@ -86,7 +87,18 @@ impl<P: Platform> Batch<'_, P> {
     async fn apply(&mut self, record: &Record) -> Result {
         let Action::Clear(how) = record.action else {
             self.taken = self.next.next_multiple_of(PAGE_SECTORS);
-            return self.writes.push(record.extent);
+            self.writes.push(record.extent)?;
+            // An atomic write is alone in its batch. If the disk no longer takes it as one, a plain
+            // write will do, since a replay that is cut short runs again.
+            if record.action == Action::AtomicWrite {
+                let atomic = self.send(Direction::AtomicWrite { fua: false }).await;
+                return if atomic.is_ok() {
+                    Ok(())
+                } else {
+                    self.write().await
+                };
+            }
+            return Ok(());
         };
         match self.disk.clear(how, record.extent).await {
             Err(IoError::Unsupported) if how == Clear::Discard => Ok(()),
@@ -95,8 +107,12 @@ impl<P: Platform> Batch<'_, P> {
     }
 
     async fn write(&mut self) -> Result {
+        self.send(Direction::Write { fua: false }).await
+    }
+
+    async fn send(&mut self, direction: Direction) -> Result {
         let (frames, writes) = (self.data.0.iter_mut(), &self.writes);
-        let transfer = transfer::<P>(self.disk, Direction::Write { fua: false }, |sink| {
+        let transfer = transfer::<P>(self.disk, direction, |sink| {
             let pages = |write: Extent| {
                 let starts = (write.start()..write.end()).step_by(PAGE_SECTORS as usize);
                 starts.map(move |start| Extent::between(start, write.end()))

@@ -133,7 +133,7 @@ impl Scanner {
         };
         if self.position < record.end() {
             self.phase = Phase::Payload(record, crc);
-        } else if record.action == Action::Write && !crc != record.checksum {
+        } else if record.action.is_write() && !crc != record.checksum {
             return self.enter(Phase::Lookahead);
         } else {
             self.accept(record);
@@ -154,7 +154,7 @@ impl Scanner {
         (self.phase, self.summary.end) = (Phase::Header, record.end());
         match record.action {
             Action::Pad => {}
-            Action::Write => {
+            Action::Write | Action::AtomicWrite => {
                 self.summary.writes += 1;
                 self.summary.write_sectors += record.extent.sectors();
             }

@@ -94,7 +94,7 @@ impl<P: Platform> Supervisor<P> {
     /// Frees the log whenever it wants that. Ends when the mirror is to be detached.
     async fn checkpoints(&mut self, log: &Log<P>) {
         while !self.mirror().is_leaving() {
-            if !log.wants_checkpoint() {
+            if !log.wants_checkpoint() && !self.ledger.has_disk_shrunk() {
                 let wanted = log.attention.until(|| log.wants_checkpoint());
                 unless(self.mirror().worker.idle(None), wanted).await;
             } else if !self.checkpoint(log).await {

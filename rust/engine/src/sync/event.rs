@@ -86,9 +86,14 @@ impl<P: Platform> Default for Tickets<P> {
 }
 
 impl<P: Platform> Tickets<P> {
+    /// Takes a ticket. The caller wakes the server.
+    pub fn issue(&self) -> u64 {
+        self.issued.fetch_add(1, Ordering::AcqRel).wrapping_add(1)
+    }
+
     /// Takes a ticket, calls `ring` to wake the server, and waits for the round.
     pub async fn ask(&self, ring: impl FnOnce()) -> u64 {
-        let ticket = self.issued.fetch_add(1, Ordering::AcqRel).wrapping_add(1);
+        let ticket = self.issue();
         ring();
         let served = || (self.served.load(Ordering::Acquire) >= ticket).then_some(ticket);
         self.event.until_some(ticket, served).await

@@ -88,6 +88,8 @@ impl SimDisk {
             Some(_) => Err(Kind::Busy.because("the drive is in use")),
             free => {
                 *free = Some(node);
+                let port = &mut state.ports[host];
+                (port.marked_read_only, port.frozen_above) = (false, false);
                 Ok(Self { drive, node, host })
             }
         })
@@ -148,7 +150,8 @@ impl SimDisk {
         let spec = self.drive.spec();
         let aligned = (extent.start() | extent.end()) % spec.block == 0;
         assert!(!extent.is_empty() && aligned, "{extent:?} on {spec:?}");
-        assert!(extent.end() <= spec.sectors, "{extent:?} is beyond the end");
+        let largest = self.drive.medium(|medium| medium.current().len() as u64);
+        assert!(extent.end() <= largest, "{extent:?} is beyond the end");
         assert!(!(writes && spec.read_only), "a write to a read-only drive");
     }
 
@@ -212,7 +215,12 @@ impl Disk<Sim> for SimDisk {
     }
 
     fn is_read_only(&self) -> bool {
-        self.drive.spec().read_only
+        self.drive
+            .with(|state| state.spec.read_only || state.ports[self.host].marked_read_only)
+    }
+
+    fn is_frozen(&self) -> bool {
+        self.drive.with(|state| state.ports[self.host].frozen_above)
     }
 
     fn has_volatile_cache(&self) -> bool {
@@ -231,7 +239,9 @@ impl Disk<Sim> for SimDisk {
         pieces: impl FnOnce(Sink<'_, 'a, Sim>) + Send + 'a,
     ) -> IoResult {
         sleepable("a transfer").await;
-        let commands = self.gather(matches!(direction, Direction::Write { .. }), pieces);
+        let commands = self.gather(direction.is_write(), pieces);
+        let atomic = matches!(direction, Direction::AtomicWrite { .. });
+        assert!(!atomic || commands.len() == 1, "an atomic write in parts");
         if direction == Direction::ReadAhead && chance(0.05) {
             return Err(IoError::Failed);
         }
@@ -240,15 +250,22 @@ impl Disk<Sim> for SimDisk {
             let (first, last) = (pieces[0].extent, pieces[pieces.len() - 1].extent);
             let sectors = first.start()..last.end();
             self.trace(format_args!("{direction:?} {sectors:?}"), fate);
-            if let Direction::Write { .. } = direction {
+            if sectors.end > state.spec.sectors {
+                return Err(IoError::Failed);
+            }
+            if direction.is_write() {
                 self.admit_write(state, fate)?;
             }
+            let (all_or_none, before) =
+                (atomic.then(|| fate.includes_one()), state.medium.serial());
             for piece in pieces {
                 let (memory, start) = (memory_of(piece), piece.extent.start() as usize);
-                if let Direction::Write { fua } = direction {
+                if let Direction::Write { fua } | Direction::AtomicWrite { fua } = direction {
                     // SAFETY: Nobody changes the memory of a write until its transfer ends.
                     let sectors = (start..).zip(unsafe { &*memory }.chunks(SECTOR_SIZE));
-                    for (at, bytes) in sectors.filter(|_| fate.includes_one()) {
+                    for (at, bytes) in
+                        sectors.filter(|_| all_or_none.unwrap_or_else(|| fate.includes_one()))
+                    {
                         let fua = fua && fate == Fate::Whole;
                         state.medium.write(at, Sector::of(bytes), fua, by_destager);
                     }
@@ -262,6 +279,9 @@ impl Disk<Sim> for SimDisk {
                         }
                     }
                 }
+            }
+            if atomic {
+                state.medium.bind_writes_after(before);
             }
             Ok(())
         })
@@ -293,6 +313,9 @@ impl Disk<Sim> for SimDisk {
         self.check_extent(extent, true);
         self.run(vec![()], |state, (), fate| {
             self.trace(format_args!("{how:?} {extent:?}"), fate);
+            if extent.end() > state.spec.sectors {
+                return Err(IoError::Failed);
+            }
             self.admit_write(state, fate)?;
             if how != Clear::Discard || fastrand::bool() {
                 for at in (extent.start()..extent.end()).filter(|_| fate.includes_one()) {

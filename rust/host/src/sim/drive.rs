@@ -60,6 +60,10 @@ pub(super) struct Port {
     pub(super) opened_by: Option<Node>,
     /// Any write from here is a fault of the engine.
     pub(super) barred: bool,
+    /// It says that it is read only, but takes writes all the same, as after `blockdev --setro`.
+    pub(super) marked_read_only: bool,
+    /// A file system on its cache is frozen.
+    pub(super) frozen_above: bool,
 }
 
 pub(super) struct State {
@@ -160,6 +164,26 @@ impl Drive {
     /// Says whether a write from `host` that takes effect is a fault, which panics.
     pub fn bar(self, host: usize, barred: bool) {
         self.with(|state| state.ports[host].barred = barred);
+    }
+
+    /// Changes its size, to at most the one that it started with. Commands beyond the end fail.
+    pub fn resize(self, sectors: u64) {
+        trace(format_args!("{self:?} has {sectors} sectors"));
+        self.with(|state| state.spec.sectors = sectors);
+    }
+
+    /// Sets or clears its read-only flag, on the running task's machine until that opens it again.
+    pub fn mark_read_only(self, marked: bool) {
+        trace(format_args!("{self:?} is marked read only: {marked}"));
+        let host = Node::current().host();
+        self.with(|state| state.ports[host].marked_read_only = marked);
+    }
+
+    /// Says whether a file system on its cache is frozen, on that machine and for as long.
+    pub fn set_frozen_above(self, frozen: bool) {
+        trace(format_args!("{self:?} is frozen from above: {frozen}"));
+        let host = Node::current().host();
+        self.with(|state| state.ports[host].frozen_above = frozen);
     }
 
     /// From now on a failed flush of the destager loses the destager's writes that it should have

@@ -57,6 +57,8 @@ struct Cached {
     at: usize,
     sector: Sector,
     by_destager: bool,
+    /// A power cut keeps it if, and only if, it keeps the write before it.
+    bound: bool,
 }
 
 /// The sectors of a drive.
@@ -119,7 +121,14 @@ impl Medium {
             at,
             sector,
             by_destager,
+            bound: false,
         });
+    }
+
+    /// Makes the writes that came after `serial` one atomic write.
+    pub(super) fn bind_writes_after(&mut self, serial: u64) {
+        let later = self.cache.iter_mut().rev();
+        (later.take_while(|write| write.serial > serial + 1)).for_each(|write| write.bound = true);
     }
 
     /// The number of the last write.
@@ -164,7 +173,11 @@ impl Medium {
     /// Keeps some of the cached writes, in no particular order, and loses the rest.
     pub fn cut_power(&mut self) {
         let kept = [0.0, 0.5, 0.99][fastrand::usize(..3)];
-        self.persist(|_| chance(kept));
+        let mut keeps = false;
+        self.persist(|write| {
+            keeps = if write.bound { keeps } else { chance(kept) };
+            keeps
+        });
         for write in std::mem::take(&mut self.cache) {
             self.current[write.at] = self.stable[write.at].1.clone();
         }

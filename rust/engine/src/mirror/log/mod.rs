@@ -234,9 +234,8 @@ impl<P: Platform> Log<P> {
         self.secure(self.hurry()).await
     }
 
-    /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
-    /// the log is stuck.
-    pub(super) async fn drain(&self) -> IoResult<bool> {
+    /// Asks for a checkpoint beyond the last record, and returns that record's end.
+    pub(super) fn start_drain(&self) -> u64 {
         let mut end = 0;
         self.change(|inner| {
             end = inner.head + inner.filled;
@@ -244,6 +243,13 @@ impl<P: Platform> Log<P> {
             // Only the next checkpoint's failure counts.
             inner.obstacle.take_if(|_| inner.status == Status::Open);
         });
+        end
+    }
+
+    /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
+    /// the log is stuck.
+    pub(super) async fn drain(&self) -> IoResult<bool> {
+        let end = self.start_drain();
         let verdict = || {
             let inner = self.inner.lock();
             match (inner.status, inner.obstacle) {

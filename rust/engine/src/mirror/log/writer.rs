@@ -11,6 +11,7 @@ use crate::{error::IoResult, mem::Arc};
 /// A change to be logged.
 pub(crate) enum Change<'a, P: Platform> {
     Write(&'a P::Request),
+    AtomicWrite(&'a P::Request),
     Clear(Clear),
 }
 
@@ -18,6 +19,7 @@ impl<P: Platform> Change<'_, P> {
     fn action(&self) -> Action {
         match self {
             Self::Write(_) => Action::Write,
+            Self::AtomicWrite(_) => Action::AtomicWrite,
             Self::Clear(how) => Action::Clear(*how),
         }
     }
@@ -113,7 +115,7 @@ impl<P: Platform> Inner<P> {
             return None;
         }
         let mut crc = !0;
-        if let Change::Write(request) = change {
+        if let Change::Write(request) | Change::AtomicWrite(request) = change {
             let mut cursor = request.cursor();
             for chunk in self.open.chunks_mut(payload) {
                 cursor.get(chunk);
@@ -148,5 +150,18 @@ impl<P: Platform> Receipt<P> {
     /// Waits until the change is safe, in the log or without it.
     pub(crate) async fn wait(self) -> IoResult {
         self.log.secure(self.end).await.map(drop)
+    }
+
+    /// Waits until the log has the record, or is void. Unlike [`Receipt::wait`] it does not wait for
+    /// the supervisor, so the caller may hold a range lock.
+    pub(crate) async fn is_committed(self) -> bool {
+        let verdict = || {
+            let inner = self.log.inner.lock();
+            match inner.status {
+                Status::Open => (inner.committed() >= self.end).then_some(true),
+                _ => Some(false),
+            }
+        };
+        self.log.progress.until_some(self.end, verdict).await
     }
 }

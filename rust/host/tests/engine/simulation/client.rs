@@ -6,8 +6,8 @@ use super::model::{stamp, tick, Effect, Promise};
 use super::volume::Volume;
 use crate::seeds::pick;
 use rcache_engine::platform::{Clear, Op};
-use rcache_engine::units::*;
-use rcache_host::sim::{self, chance, trace, unstolen_time, up_to, Node, Sector};
+use rcache_engine::{units::*, IoResult};
+use rcache_host::sim::{self, chance, trace, unstolen_time, up_to, Node, Sector, Spec};
 use rcache_host::{executor, Request};
 use std::rc::Rc;
 
@@ -65,7 +65,7 @@ impl Workload {
             }
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
-            submit(&volume, op, last).await;
+            _ = submit(&volume, op, last).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.patience, "{op:?} is late");
         }
@@ -80,13 +80,18 @@ impl Workload {
         } else if chance(0.1) {
             let how = pick(&[Clear::Discard, Clear::Zero, Clear::ZeroInPlace]);
             Op::Clear { how, fua }
+        } else if chance(0.1) {
+            Op::AtomicWrite { fua }
         } else {
             Op::Write { fua }
         }
     }
 
     fn extent(&self, volume: &Volume, op: Op, hot_spot: u64, last: Extent) -> Extent {
-        let spec = volume.drive.spec();
+        let spec = Spec {
+            sectors: volume.sectors(),
+            ..volume.drive.spec()
+        };
         let sectors = match op {
             _ if !chance(self.large) => 1 + fastrand::u64(..pick(&[8, 24, 96])),
             Op::Clear { .. } => fastrand::u64(1..=2 * MAX_TRANSFER_SECTORS),
@@ -99,7 +104,11 @@ impl Workload {
             _ if chance(self.hot) => hot_spot + fastrand::u64(..64),
             _ => fastrand::u64(..spec.sectors),
         } % spec.sectors;
-        let unit = pick(&[spec.block, PAGE_SECTORS]);
+        // An atomic write is a power of two long, and aligned to that.
+        let (unit, sectors) = match op {
+            Op::AtomicWrite { .. } => (spec.block << fastrand::u32(..6), 1),
+            _ => (pick(&[spec.block, PAGE_SECTORS]), sectors),
+        };
         let start = start - start % unit;
         Extent::between(
             start,
@@ -109,19 +118,22 @@ impl Workload {
 }
 
 /// Serves one request, and checks its result.
-pub async fn submit(volume: &Volume, op: Op, extent: Extent) {
+pub async fn submit(volume: &Volume, op: Op, extent: Extent) -> IoResult {
     let (cache, configuration, began) = (volume.cache(), volume.configuration(), tick());
     let mut request = match op {
-        Op::Read | Op::Write { .. } => Request::with_data(op, extent, vec![0xee; extent.bytes()]),
         Op::Flush | Op::Clear { .. } => Request::new(op, extent),
+        _ => Request::with_data(op, extent, vec![0xee; extent.bytes()]),
     };
     let change = match op {
         Op::Read | Op::Flush => None,
-        Op::Write { fua } => {
+        Op::Write { fua } | Op::AtomicWrite { fua } => {
             for (at, bytes) in (extent.start()..).zip(request.data().chunks_mut(SECTOR_SIZE)) {
                 Sector::Filled(stamp(began, at)).copy_to(bytes);
             }
-            Some((Effect::Write, fua))
+            match op {
+                Op::AtomicWrite { .. } => Some((Effect::AtomicWrite, fua)),
+                _ => Some((Effect::Write, fua)),
+            }
         }
         Op::Clear {
             how: Clear::Discard,
@@ -134,8 +146,9 @@ pub async fn submit(volume: &Volume, op: Op, extent: Extent) {
     trace(format_args!("{began:x} begins: {op:?} {extent:?}"));
     let result = sim::serve(&cache, &request).await;
     trace(format_args!("{began:x} ends: {result:?}"));
+    let cut_off = op != Op::Flush && extent.end() > volume.smallest.get();
     assert!(
-        result.is_ok() || volume.may_fail.get(),
+        result.is_ok() || volume.may_fail.get() || cut_off,
         "{op:?}: {result:?}"
     );
 
@@ -154,4 +167,5 @@ pub async fn submit(volume: &Volume, op: Op, extent: Extent) {
     let progress = &volume.progress;
     progress.requests.set(progress.requests.get() + 1);
     progress.event.notify();
+    result
 }

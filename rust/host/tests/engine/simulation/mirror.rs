@@ -174,6 +174,7 @@ impl Cluster {
         self.backing.medium(|medium| {
             let (model, sectors) = (owner.volume.model.borrow(), medium.current().iter());
             model.check_survivors((!legacy.log_lost).then_some(survived), sectors.enumerate());
+            model.check_untorn(medium.current());
         });
         self.start(node, cache)
     }

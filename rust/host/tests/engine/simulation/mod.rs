@@ -10,6 +10,7 @@ mod mirror;
 mod model;
 mod operator;
 mod single;
+mod stack;
 mod volume;
 
 use crate::seeds;
@@ -35,6 +36,16 @@ fn failing_disks() {
     seeds::each(800, |seed| {
         sim::run(seed, single::scenario(Faults::Backing))
     });
+}
+
+#[test]
+fn failed_writes_read_the_same() {
+    seeds::each(300, |seed| sim::run(seed, stack::failed_writes()));
+}
+
+#[test]
+fn disks_that_shrink_and_grow() {
+    seeds::each(300, |seed| sim::run(seed, stack::resizes()));
 }
 
 #[test]

@@ -4,7 +4,8 @@
 //!
 //! A change is *superseded* by one that began after it had ended, and that succeeded. A read may
 //! return any change that was not superseded when the read began. A crash may leave any that was
-//! not superseded by one that had been promised to survive it.
+//! not superseded by one that had been promised to survive it. A change that fails may take effect
+//! or not, but once a read has seen which, later reads see the same.
 
 use rcache_engine::units::Extent;
 use rcache_host::sim::Sector;
@@ -25,6 +26,8 @@ pub enum Promise {
 pub enum Effect {
     /// Each sector gets the request's stamp.
     Write,
+    /// The same, in all the sectors or none.
+    AtomicWrite,
     Zero,
     Discard,
     /// A read. It is not a source of data, but settles which of several changes has won.
@@ -70,8 +73,8 @@ pub struct Model {
     entries: Vec<Entry>,
     /// Each sector's last entry.
     last: Vec<u32>,
-    /// Whether the drive has a volatile cache.
-    volatile: bool,
+    /// The sectors and the event of each atomic write.
+    atomic: Vec<(Extent, usize)>,
 }
 
 /// A change that has begun.
@@ -83,7 +86,7 @@ fn sectors(extent: Extent) -> Range<usize> {
 
 impl Model {
     /// The model of a disk that durably holds `contents`.
-    pub fn new(contents: &[Sector], volatile: bool) -> Self {
+    pub fn new(contents: &[Sector]) -> Self {
         let entry = |sector: &Sector| Entry {
             value: word(sector).expect("a sector that a test wrote"),
             event: 0,
@@ -96,7 +99,7 @@ impl Model {
             promise: Some(Promise::Durable),
         };
         Self {
-            volatile,
+            atomic: Vec::new(),
             events: vec![initial],
             entries: contents.iter().map(entry).collect(),
             last: (0..contents.len() as u32).collect(),
@@ -120,8 +123,11 @@ impl Model {
             ended: NEVER,
             promise: None,
         });
+        if effect == Effect::AtomicWrite {
+            self.atomic.push((extent, self.events.len() - 1));
+        }
         for at in sectors(extent) {
-            let writes = effect == Effect::Write;
+            let writes = matches!(effect, Effect::Write | Effect::AtomicWrite);
             self.append(at, if writes { stamp(began, at as u64) } else { 0 });
         }
         Change(self.events.len() - 1)
@@ -194,8 +200,8 @@ impl Model {
         }
     }
 
-    /// Records what the last read found, unless that was never in doubt or may yet change: after a
-    /// discard, or a failure over data that the cache keeps until the drive has been flushed.
+    /// Records what the last read found, unless that was never in doubt, or may yet change because
+    /// the sector has been discarded.
     fn note_seen(&mut self, at: usize, value: u64) {
         let may_change = {
             let mut changes = self
@@ -208,12 +214,32 @@ impl Model {
             if last.promise.is_some() && before.ended < last.began {
                 return;
             }
-            self.history(at).any(|(_, event)| {
-                event.effect == Effect::Discard || self.volatile && event.promise.is_none()
-            })
+            self.history(at)
+                .any(|(_, event)| event.effect == Effect::Discard)
         };
         if !may_change {
             self.append(at, value);
+        }
+    }
+
+    /// Checks that `drive` holds no part of an atomic write beside data that was there before it.
+    pub fn check_untorn(&self, drive: &[Sector]) {
+        for (extent, event) in &self.atomic {
+            let began = self.events[*event].began;
+            let is_new = |at: &usize| drive[*at] == Sector::Filled(stamp(began, *at as u64));
+            let is_old = |at: &usize| {
+                let sources = self.history(*at).filter(|(value, event)| {
+                    event.effect != Effect::Observe && drive[*at] == Sector::Filled(*value)
+                });
+                let mut sources = sources.peekable();
+                sources.peek().is_some() && sources.all(|(_, event)| event.ended < began)
+            };
+            if let (Some(new), Some(old)) =
+                (sectors(*extent).find(is_new), sectors(*extent).find(is_old))
+            {
+                let when = format!("though sector {new} has the atomic write {began:x}");
+                self.fail(old, &drive[old], &when);
+            }
         }
     }
 

@@ -4,6 +4,7 @@
 
 use super::client::Workload;
 use super::model::{tick, Promise};
+use super::stack::{freeze_from_above, freeze_from_below, mark_read_only, verify};
 use super::volume::Volume;
 use crate::seeds::pick;
 use rcache_engine::control::{attributes, Attribute};
@@ -55,7 +56,11 @@ async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
         .await
         .is_some()
     {
-        match fastrand::u32(..20) {
+        match fastrand::u32(..24) {
+            20 => freeze_from_below(&volume).await,
+            21 => freeze_from_above(&volume).await,
+            22 => mark_read_only(&volume).await,
+            23 => verify(&volume).await,
             0 => suspend(&volume).await,
             1 => _ = volume.cache().pool().give_back(up_to(512)).await,
             2 => {
@@ -80,7 +85,7 @@ fn any_attribute(suits: fn(&Attribute) -> bool) -> Attribute {
 }
 
 /// Sometimes gives up on `operation`, as a signal makes the driver do.
-async fn impatiently<T>(operation: impl Future<Output = T>) -> Option<T> {
+pub async fn impatiently<T>(operation: impl Future<Output = T>) -> Option<T> {
     let deadline = chance(0.25).then(|| executor::now() + up_to(20 * MILLISECOND));
     before::<Sim, _>(deadline, operation).await
 }
@@ -148,8 +153,9 @@ async fn value(volume: &Volume, name: &str) -> String {
         "tier_add" | "tier_remove" if !volume.tiers.is_empty() => pick(&volume.tiers).path(),
         "tier_deadline_ms" => any(&["1", "20", "250"]),
         "mirror" => (volume.log.filter(|_| chance(0.7))).map_or("none".into(), |log| log.path()),
+        "stall_ms" => any(&["1", "10000"]),
         "mirror_timeout_ms" => any(&["100", "1000", "5000"]),
-        "pin" | "unpin" | "warm" => {
+        "pin" | "unpin" | "warm" | "verify" => {
             let offset = fastrand::u64(..bytes);
             format!("{offset} {}", 1 + up_to(bytes - offset - 1))
         }

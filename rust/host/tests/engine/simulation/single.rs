@@ -244,7 +244,7 @@ pub async fn read_back(volume: Rc<Volume>) {
     let sectors = volume.drive.spec().sectors;
     let starts = (0..sectors).step_by(512).filter(|_| chance(0.4));
     for start in starts {
-        submit(
+        _ = submit(
             &volume,
             Op::Read,
             Extent::between(start, sectors.min(start + 512)),
@@ -274,7 +274,7 @@ async fn count_one_page(volume: Rc<Volume>) {
         assert!(result.is_ok() || name == "unpin", "{name}: {result:?}");
     }
     cache.pool().catch_up().await;
-    submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;
+    _ = submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;
     assert_eq!(cache.stat(Stat::CachedPages), 1);
     assert_eq!(cache.stat(Stat::DirtyPages), 1);
 }

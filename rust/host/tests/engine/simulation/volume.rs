@@ -55,18 +55,19 @@ pub struct Volume {
     /// The operator has promised not to replay a log.
     pub released: Cell<bool>,
     pub suspensions: Cell<u32>,
+    /// Somebody is freezing the file system on the cache, or has frozen it.
+    pub frozen_above: Cell<bool>,
+    /// Requests that end beyond this may fail, because the drive has been smaller.
+    pub smallest: Cell<u64>,
     /// Changes of what is promised that have begun, and that have ended.
     reconfigurations: Cell<(u64, u64)>,
 }
 
 impl Volume {
     pub fn new(drive: Drive, progress: &Rc<Progress>) -> Self {
-        let volatile = drive.spec().volatile;
         Self {
             drive,
-            model: drive
-                .medium(|medium| Model::new(medium.current(), volatile))
-                .into(),
+            model: drive.medium(|medium| Model::new(medium.current())).into(),
             cache: None.into(),
             progress: progress.clone(),
             tiers: Vec::new(),
@@ -75,6 +76,8 @@ impl Volume {
             deposed: false.into(),
             released: false.into(),
             suspensions: 0.into(),
+            frozen_above: false.into(),
+            smallest: drive.spec().sectors.into(),
             reconfigurations: (0, 0).into(),
         }
     }
@@ -130,12 +133,26 @@ impl Volume {
         }
     }
 
+    /// The size that the cached device has.
+    pub fn sectors(&self) -> u64 {
+        sim::undisturbed(|| self.cache().follow_disk().sectors)
+    }
+
+    /// Checks that a snapshot of the drive has every change that has completed.
+    pub fn check_snapshot(&self) {
+        self.drive.medium(|medium| {
+            let sectors = medium.current().iter().enumerate();
+            (self.model.borrow()).check_survivors(Some(Promise::Volatile), sectors);
+        });
+    }
+
     /// Checks every outcome that a crash or a power cut could have just now, without a log.
     pub fn audit(&self) {
         let model = self.model.borrow();
         self.drive.medium(|medium| {
             model.check_survivors(Some(Promise::Written), medium.current().iter().enumerate());
             model.check_survivors(Some(Promise::Durable), medium.survivors());
+            model.check_untorn(medium.current());
         });
         if self.cache.borrow().is_some() && self.promise(self.configuration()) != Promise::Volatile
         {

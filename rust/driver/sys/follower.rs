@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps the size and the read-only flag of `/dev/rcacheN` in step with its backing device.
+//!
+//! The block layer tells a disk's holder of neither change. So the driver looks once a second, and
+//! also at each open, after a thaw, and when the cache's state is read.
+
+use super::{shim, workqueue::ANY_CPU, Kernel};
+use crate::Device;
+use core::mem::offset_of;
+use kernel::sync::{new_mutex, Mutex};
+use kernel::{bindings, prelude::*, types::Opaque};
+use rcache_engine::{mem::Arc, Error, Result};
+
+/// The time between two looks, in jiffies.
+const INTERVAL: usize = bindings::CONFIG_HZ as usize;
+
+/// Follows the backing device of one cache.
+pub(crate) struct Follower {
+    /// Deferrable, so it never wakes an idle CPU.
+    timer: Opaque<bindings::delayed_work>,
+    device: Arc<Kernel, Device>,
+    /// The cache's disk between [`Follower::start`] and [`Follower::stop`], and otherwise null. The
+    /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
+    disk: Pin<KBox<Mutex<DiskPointer>>>,
+}
+
+struct DiskPointer(*mut bindings::gendisk);
+
+// SAFETY: A disk may be changed from any thread.
+unsafe impl Send for DiskPointer {}
+// SAFETY: The work item has the kernel's own locking, and any thread may cancel it.
+unsafe impl Send for Follower {}
+// SAFETY: As above.
+unsafe impl Sync for Follower {}
+
+impl Follower {
+    pub(super) fn new(device: &Arc<Kernel, Device>) -> Result<Arc<Kernel, Self>> {
+        let disk = new_mutex!(DiskPointer(core::ptr::null_mut()));
+        Arc::new(Self {
+            timer: Opaque::zeroed(),
+            device: device.clone(),
+            disk: KBox::pin_init(disk, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// It is called once. `disk` has been added, and [`Follower::stop`] is called before that is
+    /// deleted and before `self` goes.
+    pub(super) unsafe fn start(&self, disk: *mut bindings::gendisk) {
+        self.disk.lock().0 = disk;
+        // SAFETY: Nothing has used the work item, and it stays in place.
+        unsafe { shim::rcache_init_deferrable_work(self.timer.get(), Some(tick)) };
+        self.schedule();
+    }
+
+    /// # Safety
+    ///
+    /// It has been started.
+    pub(super) unsafe fn stop(&self) {
+        // SAFETY: The work item is initialised.
+        unsafe { bindings::cancel_delayed_work_sync(self.timer.get()) };
+        self.disk.lock().0 = core::ptr::null_mut();
+    }
+
+    fn schedule(&self) {
+        // SAFETY: The work item is initialised, and is cancelled before it is freed.
+        unsafe {
+            let queue = bindings::system_freezable_power_efficient_wq;
+            bindings::queue_delayed_work_on(ANY_CPU, queue, self.timer.get(), INTERVAL);
+        }
+    }
+
+    /// Looks at the backing device now. It waits for no I/O.
+    pub(crate) fn follow(&self) {
+        let _no_io = super::NoIo::enter();
+        let disk = self.disk.lock();
+        if !disk.0.is_null() {
+            let offer = self.device.follow_disk();
+            // SAFETY: The disk has been added. Each call does nothing if its value is the same.
+            unsafe {
+                bindings::set_capacity_and_notify(disk.0, offer.sectors);
+                bindings::set_disk_ro(disk.0, offer.read_only);
+            }
+        }
+    }
+}
+
+/// # Safety
+///
+/// `work` is a [`Follower::timer`].
+unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
+    // SAFETY: A delayed work starts with its work, and `stop` waits for this call.
+    let follower = unsafe {
+        &*work
+            .byte_sub(offset_of!(Follower, timer))
+            .cast::<Follower>()
+    };
+    follower.follow();
+    follower.device.disk().drop_leftover_buffers();
+    follower.schedule();
+}

@@ -1,0 +1,50 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Atomic writes, which a crash must leave whole or absent.
+//!
+//! Only the disk can promise that, so such a write never stays dirty: in every mode it goes to the
+//! disk as one atomic command. What is left to do is to keep *older* data from landing on a part of
+//! it afterwards. That could come from the destager, or from a replay of the mirror's log.
+
+use super::{claim::Claim, Device};
+use crate::error::IoResult;
+use crate::mirror::{Change, Room};
+use crate::page::Flags;
+use crate::platform::{transfer, Direction, Platform};
+use crate::units::Extent;
+
+impl<P: Platform> Device<P> {
+    /// Logs an atomic write *before* it is made, unlike any other change. Returns `false` if the log
+    /// became void first.
+    ///
+    /// In the usual order, a crash could come after the disk has the write and before the log has.
+    /// A replay would then put an older record over a part of it. In this order it finds the
+    /// write's own record behind the older one. A checkpoint may drop that record before the write
+    /// is made, so the write has to be durable by itself.
+    pub(super) async fn log_ahead(room: Room<P>, extent: Extent, change: &Change<'_, P>) -> bool {
+        match room.append(extent, change, true).await {
+            Some(receipt) => receipt.is_committed().await,
+            None => false,
+        }
+    }
+
+    /// Durably writes the claimed sectors that the destager might yet write, and returns whether
+    /// there were any. If the atomic write then fails, the cache can forget all of the range, and
+    /// the disk alone decides whether it holds the old data or the new.
+    pub(super) async fn secure_old_data(&self, claim: &mut Claim<'_, P>) -> IoResult<bool> {
+        let mut any = false;
+        let result = transfer::<P>(&self.disk, Direction::Write { fua: true }, |sink| {
+            for page in claim.pages().filter_map(|(_, page)| page) {
+                let state = page.state();
+                any |= state.is_precious();
+                // If the disk's flush fails, all that a settling page holds is dirty again.
+                let at_risk = match state.has(Flags::SETTLING) {
+                    true => state.valid(),
+                    false => state.dirty(),
+                };
+                page.pieces(at_risk).for_each(&mut *sink);
+            }
+        });
+        self.checked(result.await).map(|()| any)
+    }
+}

@@ -1,0 +1,174 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Comparing clean cached pages with the disk, to find rot and writes behind the cache's back.
+
+use super::{claim::Claim, gate::Rules, Device};
+use crate::error::{Kind, Result};
+use crate::page::{Flags, Frame, Grip, Held};
+use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::sync::{Lock, Section, Sharing};
+use crate::task::{yield_now, Lanes};
+use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
+use crate::{control::choice, mem::Vec, range_set::RangeSet, remote::Buffer};
+use core::{ops::Range, pin::pin, slice};
+
+/// The pages that are locked and read at once. Writes to them wait meanwhile.
+const CHUNK_PAGES: u64 = 64;
+/// Chunks in flight.
+const LANES: usize = 8;
+/// As many findings as always fit in one page of text.
+const MAX_FINDINGS: usize = 72;
+
+choice! {
+    /// What is wrong with some sectors of the disk.
+    pub(crate) enum Fault {
+        Differs = "differs",
+        Unreadable = "unreadable",
+    }
+}
+
+/// The result of a verification.
+pub(crate) struct Report<P: Platform> {
+    /// The sectors that were compared, or could not be read.
+    pub(crate) compared: u64,
+    /// In order of position.
+    pub(crate) findings: Vec<P, (Extent, Fault)>,
+    /// Whether there were more findings than it has room for.
+    pub(crate) overflowed: bool,
+}
+
+impl<P: Platform> Default for Report<P> {
+    fn default() -> Self {
+        Self {
+            compared: 0,
+            findings: Vec::new(),
+            overflowed: false,
+        }
+    }
+}
+
+impl<P: Platform> Report<P> {
+    /// Adds a finding, to the one that it continues if there is such. It does not allocate.
+    fn note(&mut self, extent: Extent, fault: Fault) {
+        let mut earlier = self.findings.iter_mut().rev();
+        match earlier.find(|(own, kind)| own.end() == extent.start() && *kind == fault) {
+            Some((own, _)) => *own = Extent::between(own.start(), extent.end()),
+            None => {
+                self.overflowed |= self.findings.len() == MAX_FINDINGS
+                    || self.findings.push((extent, fault)).is_err();
+            }
+        }
+    }
+}
+
+impl<P: Platform> Device<P> {
+    /// Compares what is cached and clean of `pages` with the disk. Requests go on meanwhile.
+    pub(crate) async fn verify(&self, pages: &RangeSet<P>) -> Result<Report<P>> {
+        let report = Lock::<P, _>::new(Report {
+            findings: Vec::with_capacity(MAX_FINDINGS)?,
+            ..Report::default()
+        });
+        let outcome = Lock::<P, Result>::new(Ok(()));
+        let (mut ranges, mut left) = (pages.ranges().iter().cloned(), 0..0);
+        let next = || {
+            outcome.lock().ok()?;
+            let chunk = loop {
+                match self.next_chunk(&mut left) {
+                    Some(chunk) => break chunk,
+                    None => left = ranges.next()?,
+                }
+            };
+            let (report, outcome) = (&report, &outcome);
+            Some(async move {
+                if let Err(error) = self.verify_chunk(chunk, report).await {
+                    *outcome.lock() = Err(error);
+                }
+                yield_now().await;
+            })
+        };
+        pin!(Lanes::<P, _>::new(LANES)?).run(next).await;
+        (*outcome.lock())?;
+        let mut report = core::mem::take(&mut *report.lock());
+        report.findings.sort_unstable_by_key(|(extent, _)| *extent);
+        Ok(report)
+    }
+
+    /// Takes from `pages` up to the end of their first chunk that has a cached page.
+    fn next_chunk(&self, pages: &mut Range<u64>) -> Option<Extent> {
+        let keys = self.keys(Extent::of_pages(pages.clone()));
+        let (key, _) = self.next_cached(&Section::enter(), keys)?;
+        let start = Key(key).page().0;
+        pages.start = (start + 1).next_multiple_of(CHUNK_PAGES).min(pages.end);
+        Some(Extent::of_pages(start..pages.start))
+    }
+
+    async fn verify_chunk(&self, chunk: Extent, report: &Lock<P, Report<P>>) -> Result {
+        let chunk = chunk.within(Extent::between(0, self.disk.sectors()));
+        if chunk.is_empty() {
+            return Ok(());
+        }
+        let range = pin!(self.ranges.range(chunk, Sharing::Exclusive));
+        range.as_ref().lock().await;
+        let mut claim = Claim::new(self, chunk, Grip::Hold);
+        let places = claim.pages().filter_map(|(number, page)| {
+            (!clean_sectors(&page?, chunk.mask(number)).is_empty()).then_some(number.0)
+        });
+        let mut copies = Buffer::<P>::new(places)?;
+        let all_read = self.read_copies(chunk, &mut copies.0).await?;
+        for copy in copies.0.iter_mut() {
+            // A bad sector fails the whole transfer, so then each page is tried by itself.
+            let read = all_read || self.read_copies(chunk, slice::from_mut(copy)).await?;
+            let number = PageNo(copy.label());
+            let Some(page) = claim.page(number) else {
+                continue;
+            };
+            let clean = clean_sectors(&page, chunk.mask(number));
+            let (wrong, fault) = match read {
+                true => (differing(&page, clean, copy.data()), Fault::Differs),
+                false => (clean, Fault::Unreadable),
+            };
+            let mut report = report.lock();
+            report.compared += u64::from(clean.0.count_ones());
+            for run in wrong.runs() {
+                report.note(run.extent(number), fault);
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads each of `copies` from the page that its label names. Returns whether that worked, and
+    /// fails if the disk as a whole is to blame.
+    async fn read_copies(&self, chunk: Extent, copies: &mut [Frame<P>]) -> Result<bool> {
+        let read = transfer::<P>(&self.disk, Direction::Read, |sink| {
+            for copy in copies {
+                let place = PageNo(copy.label()).extent().within(chunk);
+                sink(copy.piece(place));
+            }
+        });
+        let read = self.checked(read.await).is_ok();
+        if self.gate.rules().has(Rules::FENCED) {
+            return Err(Kind::Io.because("another node has taken the backing device"));
+        }
+        if !self.gate.conditions().backing_present {
+            return Err(Kind::Io.because("the backing device is gone"));
+        }
+        Ok(read)
+    }
+}
+
+/// Those of `sectors` of which the disk must hold the same. A disk that has not been flushed may
+/// have lost a destaged page, which the destager will notice and write again.
+fn clean_sectors<P: Platform>(page: &Held<'_, P>, sectors: Mask) -> Mask {
+    match page.state() {
+        state if state.has(Flags::SETTLING) => Mask::NONE,
+        state => state.valid().without(state.dirty()).and(sectors),
+    }
+}
+
+/// Those of `sectors` in which `page` differs from `copy`.
+fn differing<P: Platform>(page: &Held<'_, P>, sectors: Mask, copy: &[u8]) -> Mask {
+    let each = (0..PAGE_SECTORS).map(|sector| Mask(1 << sector).and(sectors));
+    let differs =
+        |sector: &Mask| !sector.is_empty() && Some(page.data(*sector)) != copy.get(sector.bytes());
+    Mask(each.filter(differs).fold(0, |bits, sector| bits | sector.0))
+}
