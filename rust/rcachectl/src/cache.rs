@@ -17,7 +17,7 @@ use crate::{host, progress, sys};
 
 const CONTROL: &str = "/sys/kernel/rcache";
 /// Lines of two 20-digit numbers that always fit in one write to sysfs.
-const RANGES_PER_WRITE: usize = 96;
+pub const RANGES_PER_WRITE: usize = 96;
 
 /// The N of `rcacheN`.
 pub fn parse_id(name: &str) -> Option<u32> {

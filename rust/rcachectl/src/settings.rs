@@ -38,6 +38,7 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("dirty_high", Kind::Number),
     ("dirty_low", Kind::Number),
     ("dirty_expire_ms", Kind::Number),
+    ("stall_ms", Kind::Number),
     ("policy", Kind::Choice(POLICIES)),
     ("hotspot_region", Kind::Bytes),
     ("hotspot_history", Kind::Number),

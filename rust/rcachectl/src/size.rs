@@ -94,6 +94,15 @@ impl Range {
         self.offset.saturating_add(self.length)
     }
 
+    /// Its parts of `step` bytes, and a rest.
+    pub fn cut(self, step: u64) -> impl Iterator<Item = Self> {
+        let offsets = (self.offset..self.end()).step_by(step as usize);
+        offsets.map(move |offset| Self {
+            offset,
+            length: step.min(self.end() - offset),
+        })
+    }
+
     /// The bytes that are in both ranges.
     pub fn intersect(self, other: Self) -> Option<Self> {
         let offset = self.offset.max(other.offset);

@@ -21,6 +21,7 @@ pub struct Snapshot {
     pub backing: String,
     pub pool: Option<String>,
     pub state: String,
+    pub read_only: bool,
     pub mode: String,
     pub policy: String,
     pub prefetch: String,
@@ -68,13 +69,16 @@ impl Snapshot {
             let text = cache.read(key).ok()?;
             Some((key, text.parse::<u64>().map_or(text.into(), Into::into)))
         });
+        // Reading the state brings the device's size and read-only flag up to date.
+        let state = cache.read("state")?;
         Ok(Self {
             name: cache.to_string(),
             device: cache.block.to_string(),
             device_bytes: cache.block.span()?.length,
             backing: cache.read("backing")?,
             pool: Some(cache.read("pool")?).filter(|pool| !pool.is_empty()),
-            state: cache.read("state")?,
+            state,
+            read_only: host::read(cache.block.attribute("ro")).is_ok_and(|flag| flag == "1"),
             mode: cache.read("mode")?,
             policy: cache.read("policy")?,
             prefetch: cache.read("prefetch")?,

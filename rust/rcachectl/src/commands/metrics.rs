@@ -89,6 +89,9 @@ const GAUGES: &[Metric<Snapshot>] = &[
     ("healthy", "1 if the state is ok", |c| {
         u64::from(c.state == "ok")
     }),
+    ("read_only", "1 if the cached device is read-only", |c| {
+        u64::from(c.read_only)
+    }),
     ("size_bytes", "RAM for the pool's cached data", |c| c.size),
     ("cached_bytes", "Data in RAM", |c| {
         c.stats.bytes("cached_pages")

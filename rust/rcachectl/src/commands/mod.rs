@@ -21,4 +21,5 @@ pub mod takeover;
 pub mod tier;
 pub mod top;
 pub mod udev;
+pub mod verify;
 pub mod warm;

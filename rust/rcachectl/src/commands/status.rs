@@ -53,7 +53,8 @@ fn report(cache: &Snapshot) -> Vec<String> {
 
     let mut lines = vec![cache.device.clone()];
     let mut line = |label: &str, text: String| lines.push(format!("  {label}\t{text}"));
-    line("State", cache.state.clone());
+    let access = if cache.read_only { ", read-only" } else { "" };
+    line("State", format!("{}{access}", cache.state));
     if let Some(step) = next_step(cache) {
         line("Next step", step);
     }
@@ -143,6 +144,10 @@ fn next_step(cache: &Snapshot) -> Option<String> {
         "destage-failing" => format!("see dmesg, repair the disk, then: rcachectl flush {name}"),
         "mirror-lost" => format!(
             "writes wait for the mirror; if nobody will replay its log: rcachectl mirror release {name}"
+        ),
+        "backing-stalled" => format!(
+            "{} does not answer, and requests that need it wait; check the disk and its paths",
+            cache.backing
         ),
         "mirror-degraded" => "writes go to the disk; bring the mirror back, or attach another".into(),
         "tier-degraded" => "a failed member returns by itself when its device answers again".into(),

@@ -91,13 +91,7 @@ fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {
     let steps = ranges
         .iter()
         .filter_map(|range| range.intersect(disk))
-        .flat_map(|range| {
-            let offsets = (range.offset..range.end()).step_by(STEP as usize);
-            offsets.map(move |offset| Range {
-                offset,
-                length: STEP.min(range.end() - offset),
-            })
-        });
+        .flat_map(|range| range.cut(STEP));
     let steps: Vec<_> = steps.collect();
     let total = Range::total(&steps);
     let bar = progress::bar(format!("{cache}: warming"), total);

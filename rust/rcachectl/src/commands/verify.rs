@@ -1,0 +1,128 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl verify`
+
+use std::fs::File;
+use std::time::{Duration, Instant};
+
+use anyhow::{bail, Context, Result};
+use serde::Serialize;
+
+use crate::cache::{Cache, RANGES_PER_WRITE};
+use crate::error::fail;
+use crate::size::{human, Range, MIB, PAGE};
+use crate::{host, output, progress, sys};
+
+/// Longer ranges are cut, so that progress shows.
+const STEP: u64 = MIB / 4;
+/// Without a terminal, progress is logged this often.
+const LOG_INTERVAL: Duration = Duration::from_secs(5);
+
+/// Compare the clean pages in RAM with the backing device
+///
+/// The cache stays in use, and nothing is changed. Ranges are listed in bytes. One that differs has
+/// rotted, or was written behind the cache's back. The exit status is 1 if any is listed.
+#[derive(clap::Args)]
+pub struct Args {
+    cache: String,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// The field names are the keys of `--json`.
+#[derive(Default, Serialize)]
+struct Report {
+    compared_bytes: u64,
+    differing: Vec<Range>,
+    unreadable: Vec<Range>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let cache = Cache::find(&self.cache)?;
+        let report = verify(&cache).with_context(|| format!("cannot verify {cache}"))?;
+        let (compared, backing) = (human(report.compared_bytes), cache.read("backing")?);
+        let found = [
+            ("differs", &report.differing),
+            ("unreadable", &report.unreadable),
+        ];
+        let is_sound = found.iter().all(|(_, ranges)| ranges.is_empty());
+        if self.json {
+            output::json(&report)?;
+        } else if is_sound {
+            println!("Compared {compared} of {cache} with {backing}: all the same.");
+        } else {
+            let rows = found.iter().flat_map(|(word, ranges)| {
+                let row =
+                    move |range: &Range| format!("{}\t{}\t{word}", range.offset, range.length);
+                ranges.iter().map(row)
+            });
+            output::table(["OFFSET\tLENGTH\tFOUND".into()].into_iter().chain(rows))?;
+        }
+        if !is_sound {
+            let [differing, unreadable] = found.map(|(_, ranges)| human(Range::total(ranges)));
+            fail!("of {compared} compared with {backing}, {differing} differ and {unreadable} cannot be read";
+                "the cache may hold the only good copy, so save those ranges from {} first; \
+                 if the disk is the one that is right: rcachectl flush --drop {cache}", cache.block);
+        }
+        Ok(())
+    }
+}
+
+fn verify(cache: &Cache) -> Result<Report> {
+    // The module keeps only the last result, so another instance has to wait.
+    let path = cache.attribute("verify");
+    let turn = File::open(&path).map_err(|error| host::failure("open", &path, &error))?;
+    sys::lock(&turn)?;
+
+    let extents = cache.extents()?.into_iter();
+    let steps: Vec<_> = extents.flat_map(|range| range.cut(STEP)).collect();
+    let total = Range::total(&steps);
+    let bar = progress::bar(format!("{cache}: verifying"), total);
+    let (mut report, mut logged) = (Report::default(), Instant::now());
+    for batch in steps.chunks(RANGES_PER_WRITE) {
+        compare(cache, batch, &mut report).inspect_err(|_| bar.finish_and_clear())?;
+        bar.inc(Range::total(batch));
+        if bar.is_hidden() && logged.elapsed() >= LOG_INTERVAL {
+            eprintln!(
+                "{cache}: verified {} of {}",
+                human(bar.position()),
+                human(total)
+            );
+            logged = Instant::now();
+        }
+    }
+    bar.finish_and_clear();
+    report.differing = Range::merge(report.differing);
+    report.unreadable = Range::merge(report.unreadable);
+    Ok(report)
+}
+
+/// Adds what the module finds in `ranges`, which ascend. If that is more than it can list, each
+/// half is compared by itself.
+fn compare(cache: &Cache, ranges: &[Range], report: &mut Report) -> Result<()> {
+    cache.write_ranges("verify", ranges, |_| ())?;
+    let text = cache.read("verify")?;
+    if text.lines().any(|line| line == "more") {
+        let parts: Vec<_> = match ranges {
+            [range] if range.length > PAGE => range
+                .cut((range.length / 2).next_multiple_of(PAGE))
+                .collect(),
+            [_] => bail!("the module has too much to say of one page"),
+            _ => ranges.to_vec(),
+        };
+        let (first, second) = parts.split_at(parts.len() / 2);
+        compare(cache, first, report)?;
+        return compare(cache, second, report);
+    }
+    for line in text.lines() {
+        match line.split_once(' ') {
+            Some(("compared", bytes)) => report.compared_bytes += bytes.parse::<u64>()?,
+            Some(("differs", range)) => report.differing.push(range.parse()?),
+            Some(("unreadable", range)) => report.unreadable.push(range.parse()?),
+            _ => bail!("odd line \"{line}\""),
+        }
+    }
+    Ok(())
+}
