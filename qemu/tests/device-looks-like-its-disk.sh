@@ -1,14 +1,14 @@
 # shellcheck shell=bash
-# The cached device has its disk's size, sectors, limits and partitions, a
-# hardware queue for each CPU and no scheduler.
-. "$TESTS/lib/guest.sh"
+# The cached device has its disk's size, sectors, limits and partitions, two
+# hardware queues for each CPU and no scheduler.
+. "$TESTS/stack/lib/stack.sh"
 
 queue() { cat "/sys/block/$1/queue/$2"; }
 
 echo "The queue"
 create backing=/dev/vda size=4M
 queues=(/sys/block/rcache0/mq/*)
-assert ${#queues[@]} = "$(nproc)"
+assert ${#queues[@]} = $((2 * $(nproc)))
 [[ $(queue rcache0 scheduler) == *'[none]'* ]]
 assert "$(queue rcache0 write_cache) $(queue rcache0 fua)" = "write back 1"
 assert "$(queue rcache0 discard_max_bytes)" -gt 0
@@ -18,13 +18,10 @@ remove
 assert ! -e /dev/rcache0 -a ! -e /sys/block/vda/holders/rcache0
 
 echo "Limits"
-modprobe scsi_debug dev_size_mb=16 physblk_exp=3 opt_blks=512 opt_xferlen_exp=5 lowest_aligned=7 delay=0
-eventually compgen -G '/sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/target*/*/block/*/queue' >found
-disk=$(basename "$(dirname "$(<found)")")
-eventually test -b "/dev/$disk"
-create "backing=/dev/$disk" size=4M
+scsi_disk dev_size_mb=16 physblk_exp=3 opt_blks=512 opt_xferlen_exp=5 lowest_aligned=7
+create "backing=$disk" size=4M
 for limit in logical_block_size physical_block_size minimum_io_size optimal_io_size ../alignment_offset ../size; do
-	assert "$limit $(queue rcache0 $limit)" = "$limit $(queue "$disk" $limit)"
+	assert "$limit $(queue rcache0 $limit)" = "$limit $(queue "${disk#/dev/}" $limit)"
 done
 remove
 

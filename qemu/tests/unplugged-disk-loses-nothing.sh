@@ -1,6 +1,7 @@
 # shellcheck shell=bash
-# Dirty data outlasts a disk that vanishes, and reaches it when it comes back.
-. "$TESTS/lib/guest.sh"
+# Dirty data reaches a disk that is removed in good order. It outlasts one that
+# vanishes, and reaches it when it comes back.
+. "$TESTS/stack/lib/stack.sh"
 
 spare_disk() { grep -lx spare /sys/block/vd*/serial | sed 's|/sys/block|/dev|; s|/serial||'; }
 
@@ -28,21 +29,35 @@ if read_at /dev/rcache0 0 256K >got; then cmp got clean; fi
 remove
 plug_in
 
-echo "With dirty data"
+echo "With dirty data, while the disk still answers"
 create_plain "backing=$(spare_disk)" size=8M mode=writeback
 write_at /dev/rcache0 1M dirty
 unplug
+assert "$(counter dirty_pages)" = 0
+remove
+plug_in
+holds "$(spare_disk)" 1M dirty
+
+echo "With dirty data, when it does not"
+scsi_disk dev_size_mb=8
+write_at "$disk" 0 clean
+create_plain "backing=$disk" size=8M mode=writeback
+write_at /dev/rcache0 1M dirty
+echo offline >"/sys/block/${disk#/dev/}/device/state"
+echo 1 >"/sys/block/${disk#/dev/}/device/delete"
+eventually is state = backing-gone
 must_fail sync /dev/rcache0
 refused EIO "$CONTROL/remove" rcache0
 assert "$(counter dirty_pages)" = 64
 holds /dev/rcache0 1M dirty
-plug_in
+echo '- - -' >"$(echo /sys/bus/pseudo/drivers/scsi_debug/adapter0/host*/scsi_host/*/scan)"
+find_scsi_disk
 refused "EINVAL|EMEDIUMTYPE" /sys/block/rcache0/rcache/reattach /dev/vda
-put reattach "$(spare_disk)"
+put reattach "$disk"
 eventually is state = ok
 holds /dev/rcache0 0 clean
 remove
-holds "$(spare_disk)" 1M dirty
+holds "$disk" 1M dirty
 
 echo "Under load"
 blank "$(spare_disk)"
