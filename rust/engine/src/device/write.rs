@@ -15,7 +15,7 @@ use core::pin::pin;
 
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
-    /// record is appended after its change was made, and before any overlapping change is.
+    /// record gets its place after its change was made, and before any overlapping change is.
     pub(super) async fn change(
         &self,
         request: &P::Request,
@@ -78,14 +78,11 @@ impl<P: Platform> Device<P> {
             }
             let durable = fua || self.mirror.is_synchronous();
             match room {
-                Some(room) => break room.append(extent, &change, durable).await,
+                Some(room) => break room.append(extent, &change, durable),
                 None => return Ok(()),
             }
         };
-        match receipt {
-            Some(receipt) => receipt.wait().await,
-            None => Ok(()),
-        }
+        receipt.wait(extent, &change).await
     }
 
     /// Throttles a writer. Returns whether its data may stay dirty.

@@ -5,6 +5,7 @@
 mod bytes;
 mod control;
 mod log;
+mod log_room;
 mod metadata;
 mod seeds;
 mod simulation;

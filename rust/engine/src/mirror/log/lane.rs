@@ -57,7 +57,8 @@ impl<P: Platform> Log<P> {
             .until_some(lane as u64, || self.launch(lane, &mut buffer))
             .await
         {
-            self.room.notify();
+            let first = self.inner.lock().buffer_queue.first();
+            self.buffer_room.notify_progress(first);
             for (frame, page) in buffer.0.iter_mut().zip(0..pages) {
                 frame.set_label(self.layout.sector_of(start + page * PAGE_SECTORS) / PAGE_SECTORS);
             }

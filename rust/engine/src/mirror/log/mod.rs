@@ -3,6 +3,7 @@
 //! One generation of the log: how far it is written, committed and reclaimed, and who waits for that.
 
 mod lane;
+mod queue;
 mod writer;
 
 pub(crate) use writer::{Change, Room};
@@ -14,6 +15,7 @@ use crate::remote::{Buffer, Remote};
 use crate::sync::{Event, Lock};
 use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
 use crate::{mem::Arc, platform::Platform};
+use queue::Queue;
 
 /// Transfers in flight.
 const LANES: usize = 4;
@@ -45,6 +47,8 @@ struct Inner<P: Platform> {
     records: u64,
     /// A record is waiting for an empty buffer.
     crowded: bool,
+    /// The changes that have been made but not yet appended, in the order in which they were made.
+    buffer_queue: Queue,
     /// For each lane that is sending: the position of its transfer, and when it began.
     flights: [Option<(u64, Nanos)>; LANES],
     /// The position in the superblock. The ring is free from `head` up to one lap beyond it.
@@ -54,6 +58,8 @@ struct Inner<P: Platform> {
     /// Sectors promised to writers that have yet to append, and whether another found no room.
     reserved: u64,
     starved: bool,
+    /// The writers that wait for room in the ring.
+    ring_queue: Queue,
     /// The end of the last record that was acknowledged without waiting.
     promised: u64,
     /// The end of the last record that somebody waits for.
@@ -98,8 +104,9 @@ pub(super) struct Log<P: Platform> {
     work: Event<P>,
     /// Wakes writers that wait for a commit, whose marks are their positions.
     progress: Event<P>,
-    /// Wakes writers that wait for room in the ring or the buffer.
-    room: Event<P>,
+    /// These wake writers that wait for room in the ring and in the buffer. Marks are tickets.
+    ring_room: Event<P>,
+    buffer_room: Event<P>,
     /// Wakes the supervisor when the log is void or wants a checkpoint.
     pub(super) attention: Event<P>,
 }
@@ -120,18 +127,21 @@ impl<P: Platform> Log<P> {
                 filled: 0,
                 records: 0,
                 crowded: false,
+                buffer_queue: Queue::default(),
                 flights: [None; LANES],
                 tail: layout.tail,
                 wanted_tail: layout.tail,
                 reserved: 0,
                 starved: false,
+                ring_queue: Queue::default(),
                 promised: layout.tail,
                 awaited: layout.tail,
                 traffic: Traffic::default(),
             }),
             work: Event::default(),
             progress: Event::default(),
-            room: Event::default(),
+            ring_room: Event::default(),
+            buffer_room: Event::default(),
             attention: Event::default(),
         })?;
         let spawn = |lane| {
@@ -188,8 +198,9 @@ impl<P: Platform> Log<P> {
     /// Changes something that any waiter may be waiting for.
     fn change(&self, change: impl FnOnce(&mut Inner<P>)) {
         change(&mut self.inner.lock());
-        [&self.work, &self.progress, &self.room, &self.attention]
+        [&self.work, &self.progress, &self.attention]
             .into_iter()
+            .chain([&self.ring_room, &self.buffer_room])
             .for_each(Event::notify);
     }
 
@@ -237,6 +248,16 @@ impl<P: Platform> Log<P> {
     /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
     /// the log is stuck.
     pub(super) async fn drain(&self) -> IoResult<bool> {
+        // A change that was made before this call may still be waiting for the buffer.
+        let queued = self.inner.lock().buffer_queue.end();
+        let appended = || {
+            self.inner
+                .lock()
+                .buffer_queue
+                .has_reached(queued)
+                .then_some(())
+        };
+        self.buffer_room.until_some(queued, appended).await;
         let mut end = 0;
         self.change(|inner| {
             end = inner.head + inner.filled;

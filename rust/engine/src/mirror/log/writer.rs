@@ -37,24 +37,53 @@ impl<P: Platform> Log<P> {
         change: &Change<'_, P>,
     ) -> IoResult<Option<Room<P>>> {
         let sectors = change.sectors(extent) + PAGE_SECTORS;
-        let attempt = || {
+        let ticket = {
             let mut inner = this.inner.lock();
-            let fits = inner.used() + inner.reserved + sectors <= this.layout.ring_sectors;
-            match (inner.status, inner.obstacle) {
-                (Status::Retired, _) => return Some(Ok(false)),
-                (Status::Open, _) if fits => {
-                    inner.reserved += sectors;
-                    return Some(Ok(true));
-                }
-                (_, Some(obstacle)) => return Some(Err(obstacle)),
-                _ => inner.starved = true,
+            match inner.ring_queue.is_empty() && this.take_room(&mut inner, sectors) {
+                true => None,
+                false => Some(inner.ring_queue.join()),
             }
-            drop(inner);
-            this.attention.notify();
-            None
         };
-        let reserved = this.room.until_some(0, attempt).await?;
+        let reserved = match ticket {
+            None => true,
+            Some(ticket) => {
+                let attempt = || this.reserve_in_turn(ticket, sectors);
+                this.ring_room.until_some(ticket, attempt).await?
+            }
+        };
         Ok(reserved.then(|| Room { log: this, sectors }))
+    }
+
+    fn take_room(&self, inner: &mut Inner<P>, sectors: u64) -> bool {
+        let fits = inner.status == Status::Open
+            && inner.used() + inner.reserved + sectors <= self.layout.ring_sectors;
+        if fits {
+            inner.reserved += sectors;
+        }
+        fits
+    }
+
+    /// Ends the wait of `ticket` if it can. The inner `false` means that the log has been retired.
+    fn reserve_in_turn(&self, ticket: u64, sectors: u64) -> Option<IoResult<bool>> {
+        let mut inner = self.inner.lock();
+        if !inner.ring_queue.has_reached(ticket) {
+            return None;
+        }
+        let outcome = match (inner.status, inner.obstacle) {
+            (Status::Retired, _) => Ok(false),
+            _ if self.take_room(&mut inner, sectors) => Ok(true),
+            (_, Some(obstacle)) => Err(obstacle),
+            (_, None) => {
+                inner.starved = true;
+                drop(inner);
+                self.attention.notify();
+                return None;
+            }
+        };
+        let next = inner.ring_queue.advance();
+        drop(inner);
+        self.ring_room.notify_progress(next);
+        Some(outcome)
     }
 }
 
@@ -71,36 +100,62 @@ impl<P: Platform> Room<P> {
         self.log.status() != Status::Open
     }
 
-    /// Appends the record. The caller still has the range lock. There is something to wait for if
-    /// the change must be `durable`, or the log has become void.
-    pub(crate) async fn append(
+    /// Gives the change its place in the log. The caller has made the change and still has its
+    /// range, so overlapping changes are logged in the order in which they were made.
+    ///
+    /// It never waits. If the buffer is full, as it soon is when the mirror hangs, the record gets
+    /// a ticket and is appended by [`Receipt::wait`], after the caller has let go of the range.
+    pub(crate) fn append(
         self,
         extent: Extent,
         change: &Change<'_, P>,
         durable: bool,
-    ) -> Option<Receipt<P>> {
-        let log = &self.log;
-        let attempt = || {
-            let (end, lane) = {
-                let mut inner = log.inner.lock();
-                if inner.status != Status::Open {
-                    return Some(Some(u64::MAX));
-                }
-                let end = inner.push(log.layout.generation, extent, change);
-                match end {
-                    Some(end) if durable => inner.awaited = end,
-                    Some(end) => inner.promised = end,
-                    None => inner.crowded = true,
-                }
-                (end, inner.due_lane())
+    ) -> Receipt<P> {
+        let (stage, lane) = {
+            let mut inner = self.log.inner.lock();
+            let stage = match inner.buffer_queue.is_empty() {
+                true => self.log.try_append(&mut inner, extent, change, durable),
+                false => None,
             };
-            log.wake(lane);
-            end.map(|end| durable.then_some(end))
+            let stage = stage.unwrap_or_else(|| Stage::Queued(inner.buffer_queue.join()));
+            (stage, inner.due_lane())
         };
-        let end = log.room.until_some(0, attempt).await?;
-        Some(Receipt {
-            log: log.clone(),
-            end,
+        self.log.wake(lane);
+        Receipt {
+            log: self.log.clone(),
+            room: matches!(stage, Stage::Queued(_)).then_some(self),
+            stage,
+            durable,
+        }
+    }
+}
+
+impl<P: Platform> Log<P> {
+    /// Appends a record, unless it has to wait for an empty buffer.
+    fn try_append(
+        &self,
+        inner: &mut Inner<P>,
+        extent: Extent,
+        change: &Change<'_, P>,
+        durable: bool,
+    ) -> Option<Stage> {
+        if inner.status != Status::Open {
+            // No commit gets this far, so the change waits until the log is retired.
+            return Some(Stage::Awaiting(u64::MAX));
+        }
+        let Some(end) = inner.push(self.layout.generation, extent, change) else {
+            inner.crowded = true;
+            return None;
+        };
+        Some(match durable {
+            true => {
+                inner.awaited = end;
+                Stage::Awaiting(end)
+            }
+            false => {
+                inner.promised = end;
+                Stage::Done
+            }
         })
     }
 }
@@ -127,26 +182,66 @@ impl<P: Platform> Inner<P> {
 
 impl<P: Platform> Drop for Room<P> {
     fn drop(&mut self) {
-        let starved = {
+        let (starved, first) = {
             let mut inner = self.log.inner.lock();
             inner.reserved -= self.sectors;
-            inner.starved
+            (inner.starved, inner.ring_queue.first())
         };
         if starved {
-            self.log.room.notify();
+            self.log.ring_room.notify_progress(first);
         }
     }
 }
 
-/// A change that has been made and appended.
+/// How far a change has got on its way into the log.
+#[derive(Clone, Copy)]
+enum Stage {
+    /// It waits for the buffer with this ticket.
+    Queued(u64),
+    /// It waits for a commit up to this position.
+    Awaiting(u64),
+    /// It is in the buffer, and need not wait for the mirror.
+    Done,
+}
+
+/// A change that has been made, and has its place in the log.
+#[must_use = "later changes wait until this one has been appended"]
 pub(crate) struct Receipt<P: Platform> {
     log: Arc<P, Log<P>>,
-    end: u64,
+    /// Kept until the record is in the buffer, where it counts as used.
+    room: Option<Room<P>>,
+    stage: Stage,
+    durable: bool,
 }
 
 impl<P: Platform> Receipt<P> {
-    /// Waits until the change is safe, in the log or without it.
-    pub(crate) async fn wait(self) -> IoResult {
-        self.log.secure(self.end).await.map(drop)
+    /// Waits until the change may be acknowledged. The future must run to its end.
+    pub(crate) async fn wait(mut self, extent: Extent, change: &Change<'_, P>) -> IoResult {
+        if let Stage::Queued(ticket) = self.stage {
+            let attempt = || self.append_in_turn(ticket, extent, change);
+            self.stage = self.log.buffer_room.until_some(ticket, attempt).await;
+            self.room = None;
+        }
+        match self.stage {
+            Stage::Awaiting(end) => self.log.secure(end).await.map(drop),
+            Stage::Queued(_) | Stage::Done => Ok(()),
+        }
+    }
+
+    fn append_in_turn(&self, ticket: u64, extent: Extent, change: &Change<'_, P>) -> Option<Stage> {
+        let log = &self.log;
+        let mut inner = log.inner.lock();
+        if !inner.buffer_queue.has_reached(ticket) {
+            return None;
+        }
+        let stage = log.try_append(&mut inner, extent, change, self.durable);
+        let next = stage.map(|_| inner.buffer_queue.advance());
+        let lane = inner.due_lane();
+        drop(inner);
+        log.wake(lane);
+        if let Some(next) = next {
+            log.buffer_room.notify_progress(next);
+        }
+        stage
     }
 }

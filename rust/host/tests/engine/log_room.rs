@@ -1,0 +1,123 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Writers that wait for room in the mirror's buffer or ring: they are served in turn, and keep
+//! nobody else waiting.
+
+use crate::seeds;
+use rcache_engine::platform::Op;
+use rcache_engine::task::before;
+use rcache_engine::units::*;
+use rcache_host::control::{self, Cache};
+use rcache_host::executor::{now, sleep};
+use rcache_host::sim::{self, Drive, Link, Node, Sim, SimDisk, Spec};
+use rcache_host::Request;
+use std::future::Future;
+
+const LARGE: Extent = Extent::between(0, MAX_TRANSFER_SECTORS);
+
+/// Runs `test` on a machine that has a mirrored cache, with the disk and the log.
+fn with_cache<F: Future<Output = ()> + 'static>(
+    seed: u64,
+    mode: &'static str,
+    test: fn(Cache<Sim>, Drive, Drive) -> F,
+) {
+    sim::run(seed, async {
+        let [disk, log] = [16, 9].map(|mebibytes| Drive::new(Spec::of(mebibytes * 2048)));
+        let machine = Node::boot(0).spawn(async move {
+            let options = format!("size=32M mode={mode} mirror={}", log.path());
+            let cache = control::create(SimDisk::open(&disk.path()).unwrap(), &options).await;
+            test(cache.unwrap(), disk, log).await;
+        });
+        machine.join().await;
+    });
+}
+
+async fn serve(cache: &Cache<Sim>, op: Op, extent: Extent) {
+    let request = Request::with_data(op, extent, vec![1; extent.bytes()]);
+    sim::serve(cache, &request).await.unwrap();
+}
+
+async fn write(cache: &Cache<Sim>, extent: Extent) {
+    serve(cache, Op::Write { fua: false }, extent).await;
+}
+
+/// Starts a large write that has to wait for `slow`, a hung drive, and then some small ones. Those
+/// would fit, but must not take the room that the large one is waiting for.
+async fn assert_served_in_turn(cache: &Cache<Sim>, slow: Drive) {
+    let start = |first: u64, sectors: u64| {
+        let (cache, extent) = (cache.clone(), Extent::between(first, first + sectors));
+        Node::current().spawn(async move { write(&cache, extent).await })
+    };
+    let mut writes = vec![start(4 * LARGE.end(), LARGE.sectors())];
+    sleep(200 * MILLISECOND).await;
+    writes.extend((0..4).map(|page| start(LARGE.end() + page * PAGE_SECTORS, PAGE_SECTORS)));
+    sleep(200 * MILLISECOND).await;
+    let done = Vec::from_iter(writes.iter().map(|write| write.is_done()));
+    assert_eq!(done, [false; 5], "small writes overtake a large one");
+    slow.set_link(0, Link::Up);
+    for write in writes {
+        write.join().await;
+    }
+}
+
+#[test]
+fn a_large_write_gets_its_turn_at_the_buffer() {
+    seeds::each(3, |seed| {
+        with_cache(seed, "writeback", |cache, _, log| async move {
+            control::store(&cache, "mirror_sync", "flush")
+                .await
+                .unwrap();
+            // Four transfers stay in flight, and the buffer has one small record.
+            log.set_link(0, Link::Hung);
+            for _ in 0..4 {
+                write(&cache, LARGE).await;
+            }
+            write(&cache, Extent::between(0, PAGE_SECTORS)).await;
+            assert_served_in_turn(&cache, log).await;
+        });
+    });
+}
+
+#[test]
+fn a_large_write_gets_its_turn_at_the_ring() {
+    seeds::each(3, |seed| {
+        with_cache(seed, "writeback", |cache, disk, _| async move {
+            // No checkpoint ends, so the ring fills: seven of these leave less than a MiB.
+            disk.set_link(0, Link::Hung);
+            for index in 5..12 {
+                write(
+                    &cache,
+                    Extent::between(index * LARGE.end(), (index + 1) * LARGE.end()),
+                )
+                .await;
+            }
+            assert_served_in_turn(&cache, disk).await;
+        });
+    });
+}
+
+#[test]
+fn reads_do_not_wait_for_a_hung_mirror() {
+    seeds::each(3, |seed| {
+        with_cache(seed, "writearound", |cache, _, log| async move {
+            log.set_link(0, Link::Hung);
+            // Four of these are in flight, one is in the buffer, and the others wait for that.
+            let place = |index| Extent::between(index * LARGE.end(), (index + 1) * LARGE.end());
+            let writes = Vec::from_iter((0..7).map(place).map(|extent| {
+                let cache = cache.clone();
+                Node::current().spawn(async move { write(&cache, extent).await })
+            }));
+            sleep(SECOND).await;
+            for extent in (0..7).map(place) {
+                let read = serve(&cache, Op::Read, extent);
+                let read = before::<Sim, _>(Some(now() + SECOND / 4), read).await;
+                assert!(read.is_some(), "a read waits for the mirror");
+            }
+            assert!(!writes.iter().any(|write| write.is_done()));
+            log.set_link(0, Link::Up);
+            for write in writes {
+                write.join().await;
+            }
+        });
+    });
+}
