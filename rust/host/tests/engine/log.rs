@@ -3,7 +3,7 @@
 //! The log's readers, against damaged logs and against one that was written long ago.
 
 use crate::seeds::{self, pick};
-use rcache_engine::mirror::format::{Record, Superblock};
+use rcache_engine::mirror::format::{Action, Record, Superblock};
 use rcache_engine::mirror::scan::{Scanner, Summary};
 use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::{Extent, PAGE_SIZE, SECTOR_SIZE};
@@ -16,6 +16,7 @@ const BACKING_SECTORS: u64 = 256;
 /// The sector at which the ring starts, and the size of the smallest mirror.
 const RING: usize = 2048;
 const LOG_SECTORS: u64 = 9 * 2048;
+const RING_SECTORS: u64 = LOG_SECTORS - RING as u64;
 const SUPERBLOCKS: [usize; 2] = [0, 8];
 
 /// The sectors of a change, and the byte that fills the first; zero for write-zeroes.
@@ -69,11 +70,22 @@ impl Drives {
         control::create(SimDisk::open(&self.backing.path())?, &options).await
     }
 
-    /// Logs `changes` one after the other, and crashes.
-    async fn record(self, changes: Vec<Change>) {
+    /// Logs `changes` one after the other, and crashes. Before them, writes that are destaged again
+    /// move the log's tail to `tail`, a multiple of a page. Returns what the mirror held then.
+    async fn record(self, tail: u64, changes: Vec<Change>) -> Vec<Sector> {
         let node = Node::boot(0);
         let owner = async move {
             let cache = self.create("0").await.unwrap();
+            for start in (0..tail).step_by(BACKING_SECTORS as usize) {
+                // With its header, such a record fills whole pages.
+                let filler = (0, BACKING_SECTORS.min(tail - start) - 1, 0xf0);
+                let (write, extent) = (Op::Write { fua: false }, Extent::between(0, filler.1));
+                let request = Request::with_data(write, extent, data(&filler));
+                serve(&cache, &request).await.unwrap();
+            }
+            cache.suspend().await.unwrap();
+            cache.resume();
+            let earlier = self.log.medium(|medium| medium.current().to_vec());
             for change in &changes {
                 let (extent, fua) = (Extent::between(change.0, change.1), false);
                 let request = match change.2 {
@@ -88,9 +100,12 @@ impl Drives {
                 };
                 serve(&cache, &request).await.unwrap();
             }
+            earlier
         };
-        node.spawn(owner).join().await;
+        let earlier = node.spawn(owner).join().await;
         node.crash();
+        assert_eq!(self.superblock().unwrap().tail, tail);
+        earlier
     }
 
     /// Recovers onto a drive that has none of the changes, and returns what it then holds.
@@ -119,10 +134,14 @@ impl Drives {
         self.log.medium(|medium| medium.set(at, Sector::of(bytes)));
     }
 
+    fn superblock(self) -> Option<Superblock> {
+        let copies = SUPERBLOCKS.map(|at| self.sector(at));
+        Superblock::newest(copies.iter().map(|copy| &copy[..]), crc32c).ok()
+    }
+
     /// Reads the log as `rcachectl mirror inspect` does.
     fn scan(self) -> Option<Summary> {
-        let copies = SUPERBLOCKS.map(|at| self.sector(at));
-        let superblock = Superblock::newest(copies.iter().map(|copy| &copy[..]), crc32c).ok()?;
+        let superblock = self.superblock()?;
         let mut scanner = Scanner::new(&superblock, crc32c);
         while let Some(position) = scanner.wanted() {
             let at = Some(superblock.sector_of(position)).filter(|at| *at < LOG_SECTORS)?;
@@ -131,10 +150,27 @@ impl Drives {
         Some(scanner.summary())
     }
 
-    /// The sectors that hold the headers of records.
-    fn headers(self, used: usize) -> Vec<usize> {
-        let is_header = |at: &usize| Record::decode(&self.sector(*at), crc32c).is_some();
-        (RING..RING + used).filter(is_header).collect()
+    /// The records from the tail to the end of the log, pads included.
+    fn records(self) -> Vec<Record> {
+        let positions = self.superblock().unwrap().tail..self.scan().unwrap().end;
+        let record = |position| Record::decode(&self.sector(place(position)), crc32c);
+        positions.filter_map(record).collect()
+    }
+}
+
+/// The sector of the mirror device that holds `position`.
+fn place(position: u64) -> usize {
+    RING + (position % RING_SECTORS) as usize
+}
+
+/// Where a log starts: in a new ring, or so that it crosses the ring's end, or in a later lap. In
+/// the last two, good records of the lap before follow its end.
+fn any_tail() -> u64 {
+    let laps = pick(&[1, 1, 1, 2]) * RING_SECTORS;
+    match fastrand::u32(..10) {
+        0 | 1 => laps - 8 * fastrand::u64(1..16),
+        2 => laps + 8 * fastrand::u64(..64),
+        _ => 0,
     }
 }
 
@@ -148,12 +184,14 @@ fn any_changes() -> Vec<Change> {
 }
 
 /// Spoils sector `at`, as a drive or a network might.
-fn damage(drives: Drives, at: usize, used: usize) {
+fn damage(drives: Drives, at: usize, end: u64, lap_before: &[Sector]) {
     let mut bytes = drives.sector(at);
-    match fastrand::u32(..4) {
+    match fastrand::u32(..5) {
         0 => bytes[up_to(511) as usize] ^= 1 << fastrand::u8(..8),
         1 => bytes[fastrand::usize(..SECTOR_SIZE)..].fill(pick(&[0, 0xff])),
-        2 => bytes = drives.sector(RING + fastrand::usize(..used)),
+        2 => bytes = drives.sector(place(end - 1 - up_to(end - 1))),
+        // The write was lost.
+        3 => lap_before[at].copy_to(&mut bytes),
         _ => bytes.fill_with(|| fastrand::u8(..)),
     }
     drives.set_sector(at, &bytes);
@@ -161,20 +199,23 @@ fn damage(drives: Drives, at: usize, used: usize) {
 
 async fn replay_damaged() {
     let (drives, changes) = (Drives::new(), any_changes());
-    drives.record(changes.clone()).await;
-    let used = drives.scan().unwrap().end as usize;
-    let (headers, mut later_proof) = (drives.headers(used), true);
+    let tail = any_tail();
+    let lap_before = drives.record(tail, changes.clone()).await;
+    let (end, records) = (drives.scan().unwrap().end, drives.records());
     // Each change has a transfer of its own, whose header shows that the earlier ones were whole.
-    let is_change = |at: &&usize| (**at - RING) % 8 == 0;
-    let last_change = *headers.iter().rfind(is_change).unwrap();
+    let is_change = |record: &&Record| record.action != Action::Pad;
+    assert_eq!(records.iter().filter(is_change).count(), changes.len());
+    let last_change = records.iter().rfind(is_change).unwrap().position;
+    let mut later_proof = true;
     for _ in 0..pick(&[0, 1, 1, 1, 2, 10]) {
-        let at = match fastrand::u32(..10) {
-            0 => pick(&SUPERBLOCKS),
-            1..5 => pick(&headers),
-            _ => RING + fastrand::usize(..used),
+        let position = match fastrand::u32(..10) {
+            0 => None,
+            1..5 => Some(pick(&records).position),
+            _ => Some(fastrand::u64(tail..end)),
         };
-        later_proof &= (RING..last_change).contains(&at);
-        damage(drives, at, used);
+        later_proof &= position.is_some_and(|position| position < last_change);
+        let at = position.map_or(pick(&SUPERBLOCKS), place);
+        damage(drives, at, end, &lap_before);
     }
 
     let (summary, how) = (drives.scan(), pick(&["1", "force"]));
@@ -223,8 +264,8 @@ fn forge(drives: Drives, places: &[usize]) {
 /// The simulated drives panic at any I/O beyond their ends, and the engine at any overflow.
 async fn replay_forged() {
     let drives = Drives::new();
-    drives.record(any_changes()).await;
-    let headers = drives.headers(drives.scan().unwrap().end as usize);
+    drives.record(any_tail(), any_changes()).await;
+    let headers = Vec::from_iter(drives.records().iter().map(|it| place(it.position)));
     for _ in 0..fastrand::u32(1..4) {
         forge(drives, pick(&[&SUPERBLOCKS[..], &[pick(&headers)]]));
     }
