@@ -6,14 +6,15 @@ use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Flight};
 use super::request::{FUA, NO_UNMAP};
 use super::task::{may_sleep, plugged};
-use super::{platform::Kernel, reservation::Reservations, table, Table};
+use super::{paths::Topology, platform::Kernel, reservation, table, Table};
 use crate::identity::Identity;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
 use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
-use rcache_engine::platform::{self, Clear, Direction, Reservation, Sink};
+use rcache_engine::platform::{self, Clear, Direction, Sink};
+use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::units::{Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE};
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
@@ -49,7 +50,7 @@ pub(crate) struct Disk {
     writable: bool,
     identity: Identity,
     path: CString,
-    reservations: Reservations,
+    topology: Topology,
 }
 
 // SAFETY: Files, block devices and bio sets may be used and released from any thread.
@@ -137,7 +138,7 @@ impl Disk {
             return Err(Kind::NoDevice.because("the disk is empty or not connected"));
         }
         let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
-        let (bios, reservations) = (BioSet::new()?, Reservations::new(bdev, &identity));
+        let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
         holder.attach(&handles, handle)?;
         let sectors = AtomicU64::new(sectors);
         Ok(Self {
@@ -149,7 +150,7 @@ impl Disk {
             writable,
             identity,
             path,
-            reservations,
+            topology,
         })
     }
 
@@ -345,13 +346,23 @@ impl platform::Disk<Kernel> for Disk {
         self.submit(WRITE, |batch| batch.zeroes(extent)).await
     }
 
-    async fn reservation_holder(&self) -> IoResult<Option<u64>> {
+    async fn paths(&self) -> IoResult<(Paths, Type)> {
         may_sleep().await;
-        self.reservations.holder(self.bdev())
+        self.topology.paths(self.bdev())
     }
 
-    async fn reserve(&self, command: Reservation) -> IoResult {
+    async fn reservation_holder(&self, path: Path) -> IoResult<Option<Reserver>> {
         may_sleep().await;
-        self.reservations.send(self.bdev(), command)
+        (self.topology).on_path(self.bdev(), path, reservation::holder)
+    }
+
+    async fn registered_keys(&self, path: Path) -> IoResult<Keys> {
+        may_sleep().await;
+        (self.topology).on_path(self.bdev(), path, reservation::keys)
+    }
+
+    async fn reserve(&self, path: Path, command: Command) -> IoResult {
+        may_sleep().await;
+        (self.topology).on_path(self.bdev(), path, |bdev| reservation::send(bdev, command))
     }
 }

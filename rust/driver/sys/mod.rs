@@ -11,6 +11,7 @@ mod gendisk;
 mod limits;
 mod memory;
 mod notifier;
+mod paths;
 mod platform;
 mod queue;
 mod request;

@@ -15,6 +15,7 @@
 #include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/workqueue.h>
+#include <scsi/scsi_cmnd.h>
 
 #ifdef CONFIG_PREEMPT_RT
 #error "rcache takes spinlocks with preemption off, which PREEMPT_RT forbids"
@@ -211,7 +212,7 @@ void rcache_need_partition_scan(struct gendisk *disk)
 	set_bit(GD_NEED_PART_SCAN, &disk->state);
 }
 
-/* Persistent reservations, always Write Exclusive */
+/* Persistent reservations */
 
 #define PR_CALL(bdev, op, ...) ({					\
 	const struct pr_ops *ops = (bdev)->bd_disk->fops->pr_ops;	\
@@ -224,19 +225,27 @@ int rcache_pr_register(struct block_device *bdev, u64 old, u64 new, u32 flags)
 	return PR_CALL(bdev, pr_register, old, new, flags);
 }
 
-int rcache_pr_reserve(struct block_device *bdev, u64 key)
+int rcache_pr_reserve(struct block_device *bdev, u64 key, u32 type)
 {
-	return PR_CALL(bdev, pr_reserve, key, PR_WRITE_EXCLUSIVE, 0);
+	return PR_CALL(bdev, pr_reserve, key, type, 0);
 }
 
-int rcache_pr_release(struct block_device *bdev, u64 key)
+int rcache_pr_release(struct block_device *bdev, u64 key, u32 type)
 {
-	return PR_CALL(bdev, pr_release, key, PR_WRITE_EXCLUSIVE);
+	return PR_CALL(bdev, pr_release, key, type);
 }
 
-int rcache_pr_preempt_and_abort(struct block_device *bdev, u64 key, u64 victim)
+int rcache_pr_preempt(struct block_device *bdev, u64 key, u64 victim, u32 type, bool abort)
 {
-	return PR_CALL(bdev, pr_preempt, key, victim, PR_WRITE_EXCLUSIVE, true);
+	return PR_CALL(bdev, pr_preempt, key, victim, type, abort);
+}
+
+/* reservation.rs declares this structure again. */
+static_assert(offsetof(struct pr_keys, num_keys) == 4 && offsetof(struct pr_keys, keys) == 8);
+
+int rcache_pr_read_keys(struct block_device *bdev, struct pr_keys *keys)
+{
+	return PR_CALL(bdev, pr_read_keys, keys);
 }
 
 int rcache_pr_read_reservation(struct block_device *bdev, u64 *key, u32 *type)
@@ -247,6 +256,36 @@ int rcache_pr_read_reservation(struct block_device *bdev, u64 *key, u32 *type)
 	*key = held.key;
 	*type = held.type;
 	return ret;
+}
+
+bool rcache_bdev_quiesced(struct block_device *bdev)
+{
+	return blk_queue_quiesced(bdev_get_queue(bdev));
+}
+
+/* As scsi_alloc_request() and its callers. Calling it would make this module depend on SCSI's. */
+void rcache_scsi_init_request(struct request *rq, const u8 *cdb, u16 length)
+{
+	struct scsi_cmnd *cmd = blk_mq_rq_to_pdu(rq);
+
+	memset(cmd->cmnd, 0, sizeof(cmd->cmnd));
+	memcpy(cmd->cmnd, cdb, length);
+	cmd->cmd_len = length;
+	cmd->sense_len = 0;
+	init_rcu_head(&cmd->rcu);
+	cmd->jiffies_at_alloc = jiffies;
+	cmd->retries = 0;
+	cmd->allowed = 0;
+	cmd->result = 0;
+	rq->rq_flags |= RQF_QUIET;
+}
+
+int rcache_scsi_result(struct request *rq, u8 *sense, size_t length)
+{
+	struct scsi_cmnd *cmd = blk_mq_rq_to_pdu(rq);
+
+	memcpy(sense, cmd->sense_buffer, length);
+	return cmd->result;
 }
 
 __diag_pop();

@@ -67,18 +67,24 @@ unsafe extern "C" {
         new: u64,
         flags: u32,
     ) -> c_int;
-    pub(super) fn rcache_pr_reserve(bdev: *mut block_device, key: u64) -> c_int;
-    pub(super) fn rcache_pr_release(bdev: *mut block_device, key: u64) -> c_int;
-    pub(super) fn rcache_pr_preempt_and_abort(
+    pub(super) fn rcache_pr_reserve(bdev: *mut block_device, key: u64, kind: u32) -> c_int;
+    pub(super) fn rcache_pr_release(bdev: *mut block_device, key: u64, kind: u32) -> c_int;
+    pub(super) fn rcache_pr_preempt(
         bdev: *mut block_device,
         key: u64,
         victim: u64,
+        kind: u32,
+        abort: bool,
     ) -> c_int;
+    pub(super) fn rcache_pr_read_keys(bdev: *mut block_device, keys: *mut c_void) -> c_int;
     pub(super) fn rcache_pr_read_reservation(
         bdev: *mut block_device,
         key: &mut u64,
         kind: &mut u32,
     ) -> c_int;
+    pub(super) fn rcache_bdev_quiesced(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_scsi_init_request(rq: *mut request, cdb: *const u8, length: u16);
+    pub(super) fn rcache_scsi_result(rq: *mut request, sense: *mut u8, length: usize) -> c_int;
 
     pub(super) static mut __this_module: module;
     pub(super) fn crc32c(crc: u32, data: *const c_void, len: usize) -> u32;

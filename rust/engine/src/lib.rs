@@ -26,6 +26,7 @@ pub mod platform;
 pub mod policy;
 pub mod prefetch;
 pub mod range_set;
+pub mod reservation;
 pub mod sync;
 pub mod task;
 pub mod tree;

@@ -15,6 +15,7 @@
 
 use crate::error::{IoResult, Result};
 use crate::page::Page;
+use crate::reservation::{self, Holder, Keys, Path, Paths};
 use crate::units::{Extent, Nanos};
 use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
 
@@ -257,31 +258,6 @@ pub enum Memory<'a, P: Platform> {
 /// Takes the pieces of a transfer. It may sleep.
 pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 
-/// A persistent-reservation command. The reservation is always Write Exclusive.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reservation {
-    /// Sets this node's key, whatever it was.
-    Register(u64),
-    /// Changes this node's key. A node that has been preempted gets a conflict.
-    Rekey {
-        /// The present key.
-        old: u64,
-        /// The next one.
-        new: u64,
-    },
-    /// Takes the reservation if it is free. It also succeeds for the holder.
-    Reserve(u64),
-    /// Takes the reservation from `victim`, and aborts that node's commands.
-    Preempt {
-        /// This node's key.
-        key: u64,
-        /// The holder's key.
-        victim: u64,
-    },
-    /// Removes this node's key, and with it the reservation if this node holds it.
-    Unregister(u64),
-}
-
 /// Text that tells a disk from any other, the same on every node; padded with zeroes.
 pub type Identity = [u8; 128];
 
@@ -323,11 +299,25 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Discards or zeroes `extent`.
     fn clear(&self, how: Clear, extent: Extent) -> impl Future<Output = IoResult> + Send;
 
-    /// The key of the node that holds the reservation. `Unsupported` if it has no reservations.
-    fn reservation_holder(&self) -> impl Future<Output = IoResult<Option<u64>>> + Send;
+    /// Its paths, and the type of reservation under which all of them can write. `Unsupported` if
+    /// a reservation would cover more than this disk.
+    fn paths(&self) -> impl Future<Output = IoResult<(Paths, reservation::Type)>> + Send;
 
-    /// Sends a reservation command.
-    fn reserve(&self, command: Reservation) -> impl Future<Output = IoResult> + Send;
+    /// Its reservation. `Unsupported` only if the disk itself says that it has no such command.
+    fn reservation_holder(
+        &self,
+        path: Path,
+    ) -> impl Future<Output = IoResult<Option<Holder>>> + Send;
+
+    /// The keys that are registered with it, as far as they fit.
+    fn registered_keys(&self, path: Path) -> impl Future<Output = IoResult<Keys>> + Send;
+
+    /// Sends a reservation command on one path.
+    fn reserve(
+        &self,
+        path: Path,
+        command: reservation::Command,
+    ) -> impl Future<Output = IoResult> + Send;
 }
 
 /// [`Disk::transfer`], for a task that is spawned. Rust 1.85 cannot prove that the method's own

@@ -3,7 +3,8 @@
 //! A disk that never fails and answers at once.
 
 use crate::request::{memory_of, Request};
-use rcache_engine::platform::{Clear, Direction, Disk, Identity, Platform, Reservation, Sink};
+use rcache_engine::platform::{Clear, Direction, Disk, Identity, Platform, Sink};
+use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -124,11 +125,19 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
         Ok(())
     }
 
-    async fn reservation_holder(&self) -> IoResult<Option<u64>> {
+    async fn paths(&self) -> IoResult<(Paths, Type)> {
         Err(IoError::Unsupported)
     }
 
-    async fn reserve(&self, _: Reservation) -> IoResult {
+    async fn registered_keys(&self, _: Path) -> IoResult<Keys> {
+        Err(IoError::Unsupported)
+    }
+
+    async fn reservation_holder(&self, _: Path) -> IoResult<Option<Holder>> {
+        Err(IoError::Unsupported)
+    }
+
+    async fn reserve(&self, _: Path, _: Command) -> IoResult {
         Err(IoError::Unsupported)
     }
 }

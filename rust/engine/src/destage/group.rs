@@ -5,6 +5,7 @@
 use super::Run;
 use crate::device::{Claim, Device, Rules, Stat};
 use crate::error::{IoError, IoResult};
+use crate::mirror::fenced_write;
 use crate::page::{Flags, Grip};
 use crate::platform::{transfer, Direction, Disk, Platform};
 use crate::sync::{RangeGuard, Section, Sharing};
@@ -71,16 +72,20 @@ impl Group {
         }
 
         let mut written = 0;
-        let result = transfer::<P>(&device.disk, Direction::Write { fua: false }, |sink| {
-            for claim in claims.iter_mut().flatten() {
-                for page in claim.pages().filter_map(|(_, page)| page) {
-                    let dirty = page.state().dirty();
-                    written += u64::from(!dirty.is_empty());
-                    page.pieces(dirty).for_each(&mut *sink);
+        let result = fenced_write!(
+            device,
+            transfer::<P>(&device.disk, Direction::Write { fua: false }, |sink| {
+                written = 0;
+                for claim in claims.iter_mut().flatten() {
+                    for page in claim.pages().filter_map(|(_, page)| page) {
+                        let dirty = page.state().dirty();
+                        written += u64::from(!dirty.is_empty());
+                        page.pieces(dirty).for_each(&mut *sink);
+                    }
                 }
-            }
-        });
-        device.checked(result.await)?;
+            })
+        );
+        device.checked(result)?;
         device.count(&Section::enter(), Stat::Destaged, written);
         let settling = match device.disk.has_volatile_cache() {
             true => Flags::SETTLING,

@@ -8,6 +8,7 @@ use super::{Destager, Run, BUSY, DOZING, IDLE, RING_RECORDS};
 use crate::device::{Device, Rules};
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::{Arc, Deque};
+use crate::mirror::fenced_write;
 use crate::platform::{Disk, Level, Platform};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
@@ -290,7 +291,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
                 .await;
             let flushed = match device.gate.rules().has(Rules::FENCED) {
                 true => Err(IoError::Conflict),
-                false => device.checked(device.disk.flush().await),
+                false => device.checked(fenced_write!(device, device.disk.flush())),
             };
             batch.settle(device, flushed.is_ok()).await;
             let mut outcome = core::mem::take(&mut *outcome.lock());

@@ -187,7 +187,7 @@ impl<P: Platform> Device<P> {
         match self.destager.is_idle() {
             true if self.disk.is_read_only() => Ok(()),
             true if self.gate.rules().has(Rules::FENCED) => Err(IoError::Conflict),
-            true => self.checked(self.disk.flush().await),
+            true => self.checked(mirror::fenced_write!(self, self.disk.flush())),
             false => self.destager.flush().await,
         }
     }

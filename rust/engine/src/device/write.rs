@@ -4,7 +4,7 @@
 
 use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
 use crate::error::{IoError, IoResult};
-use crate::mirror::Change;
+use crate::mirror::{fenced_write, Change};
 use crate::page::{Flags, Grip, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
 use crate::pool::{Access, AccessKind};
@@ -137,12 +137,15 @@ impl<P: Platform> Device<P> {
         }
         let direction = Direction::Write { fua: plan.fua };
         if !plan.keeps {
-            let result = transfer::<P>(&self.disk, direction, |sink| {
-                extent
-                    .masks()
-                    .for_each(|(number, sectors)| forward(sink, request, number, sectors));
-            });
-            return self.forget(claim, result.await);
+            let result = fenced_write!(
+                self,
+                transfer::<P>(&self.disk, direction, |sink| {
+                    extent
+                        .masks()
+                        .for_each(|(number, sectors)| forward(sink, request, number, sectors));
+                })
+            );
+            return self.forget(claim, result);
         }
 
         let announced = copy_in(&mut claim, request);
@@ -161,15 +164,18 @@ impl<P: Platform> Device<P> {
             return Ok(());
         }
         // The copy goes to the disk rather than the request's memory, which may still change.
-        let result = transfer::<P>(&self.disk, direction, |sink| {
-            for (number, page) in claim.pages() {
-                match page {
-                    Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
-                    None => forward(sink, request, number, extent.mask(number)),
+        let result = fenced_write!(
+            self,
+            transfer::<P>(&self.disk, direction, |sink| {
+                for (number, page) in claim.pages() {
+                    match page {
+                        Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
+                        None => forward(sink, request, number, extent.mask(number)),
+                    }
                 }
-            }
-        });
-        match result.await {
+            })
+        );
+        match result {
             Ok(()) => {
                 claim.release(|_, held, state| touched(state).filled(held).cleaned(held));
                 Ok(())
@@ -180,9 +186,9 @@ impl<P: Platform> Device<P> {
 
     async fn clear(&self, claim: Claim<'_, P>, how: Clear, fua: bool) -> IoResult {
         self.tier.invalidate(claim.extent());
-        let mut result = self.disk.clear(how, claim.extent()).await;
+        let mut result = fenced_write!(self, self.disk.clear(how, claim.extent()));
         if fua && result.is_ok() {
-            result = self.disk.flush().await;
+            result = fenced_write!(self, self.disk.flush());
         }
         self.forget(claim, result)
     }

@@ -2,17 +2,20 @@
 
 //! Taking a mirror device into use, and recovering what it holds.
 
-use super::fencing::{self, Bid, Verdict};
+use super::fencing::{Bid, Verdict};
 use super::format::{BadSuperblock, Superblock, MIN_RING_SECTORS};
 use super::ledger::Ledger;
 use super::replay::{replay, survey};
 use super::scan::Summary;
 use super::supervisor::Supervisor;
-use super::{Mirror, Recover, Reservations, State};
+use super::{Mirror, Recover, State};
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Level, Platform};
 use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN};
 use crate::{mem::Arc, units::PAGE_SECTORS, Device};
+
+/// How often a replay is tried on a reserved disk.
+const REPLAY_ATTEMPTS: usize = 3;
 
 impl<P: Platform> Mirror<P> {
     /// Attaches the device at `path`. Only a cache that has served no request yet may `recover`.
@@ -30,6 +33,7 @@ impl<P: Platform> Mirror<P> {
         if remote.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
             return Err(Kind::NoSpace.because("a mirror device has at least 9M"));
         }
+        mirror.fencing.refuse_foreign(&device.disk).await?;
         let found = read_superblock(&remote, recover).await?;
         let unreplayed = match &found {
             Some(log) if recover != Recover::Discard => {
@@ -41,14 +45,11 @@ impl<P: Platform> Mirror<P> {
         let mut verdict = Verdict::Obsolete;
         if mirror.key().is_none() {
             let bid = Bid {
-                reservations: mirror.reservations,
                 recover,
                 log: found.as_ref(),
                 unreplayed,
             };
-            let (key, said) = bid.seize::<P>(&device.disk).await?;
-            verdict = said;
-            mirror.set_key(key);
+            verdict = mirror.fencing.seize(&device.disk, &bid).await?;
             // Until the log is renewed, the key is what vouches for it.
             mirror.set_log_remains(unreplayed);
         }
@@ -68,10 +69,10 @@ impl<P: Platform> Mirror<P> {
 
     /// For a cache that starts without a mirror. It refuses a disk that needs a log.
     pub(crate) async fn forgo(&self, device: &Device<P>) -> Result {
-        if self.reservations != Reservations::Off && !device.disk.is_read_only() {
-            self.set_key(fencing::inherit::<P>(&device.disk).await?);
+        match device.disk.is_read_only() {
+            true => Ok(()),
+            false => self.fencing.inherit(&device.disk).await,
         }
-        Ok(())
     }
 }
 
@@ -87,10 +88,9 @@ async fn read_superblock<P: Platform>(
         Contents::BadLog(BadSuperblock::Version(_)) => {
             Err(Kind::WrongMedium.because("the log has a newer format than this module knows"))
         }
-        Contents::BadLog(_) => {
-            Err(Kind::Unclean
-                .because("the log's superblocks are damaged; recover=discard drops it"))
-        }
+        Contents::BadLog(_) => Err(Kind::Unclean.because(
+            "the log's superblocks are damaged; recover=discard drops it, and loses its writes",
+        )),
         Contents::Foreign => Err(FOREIGN),
     }
 }
@@ -111,7 +111,7 @@ async fn check<P: Platform>(
     }
     if log.ring_sectors > remote.data_pages() * PAGE_SECTORS {
         return Err(Kind::Unclean
-            .because("the mirror device is smaller than its log; recover=discard drops it"));
+            .because("the mirror device is smaller than its log; recover=discard drops it, and loses its writes"));
     }
     let unreplayed = survey(remote, log, Summary::needs_recovery)
         .await?
@@ -142,10 +142,20 @@ async fn recover_from<P: Platform>(
     if found.damaged && recover != Recover::Force {
         return Err(Kind::Unclean.because(
             "the log is damaged and lacks acknowledged writes; \
-             recover=force replays the part before the damage, and recover=discard none",
+             recover=force replays the part before the damage, and recover=discard none; \
+             both lose the writes that they do not replay",
         ));
     }
-    replay(remote, &log, found.end, &device.disk).await?;
+    let mut attempts = 1;
+    while let Err(error) = replay(remote, &log, found.end, &device.disk).await {
+        // A path that was dead during the takeover may have returned, without the key. Nothing
+        // else writes yet, and a replay can be run again.
+        let may_help = error.kind == Kind::Io && attempts < REPLAY_ATTEMPTS;
+        if !may_help || device.mirror.fencing.repair(&device.disk).await.is_err() {
+            return Err(error);
+        }
+        attempts += 1;
+    }
     let Summary { writes, clears, .. } = found;
     device.log(
         Level::Notice,

@@ -104,13 +104,10 @@ impl<P: Platform> Ledger<P> {
 
     /// Changes what the key says, if there is one.
     pub(super) async fn rekey(&self, need: Need) -> Result {
-        let (device, mirror) = (&*self.device, &self.device.mirror);
-        let Some(key) = mirror.key() else {
-            return Ok(());
-        };
-        let changed = key.change::<P>(&device.disk, need).await;
+        let device = &*self.device;
+        let changed = device.mirror.fencing.change(&device.disk, need).await;
         device
-            .checked(changed.map(|key| mirror.set_key(Some(key))))
+            .checked(changed)
             .map_err(|_| Kind::Io.because("the reservation key could not be changed"))
     }
 

@@ -16,6 +16,7 @@ mod replay;
 mod supervisor;
 mod watch;
 
+pub(crate) use fencing::{fenced_write, Write};
 pub(crate) use log::Change;
 
 use crate::control::{choice, Options};
@@ -27,6 +28,7 @@ use crate::sync::{Event, Lock, Tickets};
 use crate::task::{unless, Worker};
 use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
 use crate::{mem::Arc, remote::Remote};
+use fencing::Fencing;
 use log::{Log, Room, Status};
 
 choice! {
@@ -82,7 +84,8 @@ choice! {
 }
 
 const LOST: Error = Kind::Busy.because(
-    "the mirror is lost and its log could still be replayed; bring it back or write 1 to mirror_release",
+    "the mirror is lost and its log could still be replayed; bring it back or write 1 to \
+     mirror_release, after which a replay of that log loses newer data",
 );
 
 /// What has been sent to the mirror.
@@ -105,9 +108,7 @@ struct Shared<P: Platform> {
     /// There while the state is active, lost or fenced.
     log: Option<Arc<P, Log<P>>>,
     remote: Option<Arc<P, Remote<P>>>,
-    /// This node's reservation, which it keeps until the device is closed.
-    key: Option<fencing::Key>,
-    /// A log with records may be left somewhere, so the key must stay even then.
+    /// A log with records may be left somewhere, so the key must stay when the device is closed.
     log_remains: bool,
     /// Of earlier generations.
     traffic: Traffic,
@@ -116,7 +117,7 @@ struct Shared<P: Platform> {
 /// A device's mirror.
 pub(crate) struct Mirror<P: Platform> {
     shared: Lock<P, Shared<P>>,
-    reservations: Reservations,
+    pub(crate) fencing: Fencing<P>,
     /// These two are relaxed; any value is safe for any request.
     synchronous: AtomicBool,
     timeout: AtomicU64,
@@ -132,11 +133,10 @@ impl<P: Platform> Mirror<P> {
             shared: Lock::new(Shared {
                 log: None,
                 remote: None,
-                key: None,
                 log_remains: false,
                 traffic: Traffic::default(),
             }),
-            reservations: options.reservations,
+            fencing: Fencing::new(options.reservations),
             synchronous: AtomicBool::new(options.mirror_sync == Sync::Write),
             timeout: AtomicU64::new(5 * SECOND),
             worker: Worker::default(),
@@ -154,11 +154,7 @@ impl<P: Platform> Mirror<P> {
     }
 
     pub(crate) fn key(&self) -> Option<fencing::Key> {
-        self.shared.lock().key
-    }
-
-    fn set_key(&self, key: Option<fencing::Key>) {
-        self.shared.lock().key = key;
+        self.fencing.key()
     }
 
     fn set_log_remains(&self, remains: bool) {
@@ -275,20 +271,21 @@ impl<P: Platform> Mirror<P> {
     /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
     pub(crate) async fn close(&self, device: &Device<P>) {
         self.worker.stop().await;
+        let warn = |line| device.log(Level::Warning, format_args!("{line}"));
         if device.gate.conditions().fenced {
+            if self.fencing.withdraw(&device.disk).await.is_err() {
+                warn("could not check that this node's key is unregistered");
+            }
             return;
         }
-        let warn = |line| device.log(Level::Warning, format_args!("{line}"));
         let remains = self.shared.lock().log_remains;
         if remains {
             warn("leaving a log that may have records on the mirror device");
         }
-        if let Some(key) = self.key() {
-            match key.leave::<P>(&device.disk, remains).await {
-                Ok(false) => {}
-                Ok(true) => warn("the backing device stays reserved until its next cache"),
-                Err(_) => warn("could not release the reservation"),
-            }
+        match self.fencing.leave(&device.disk, remains).await {
+            Ok(false) => {}
+            Ok(true) => warn("the backing device stays reserved until its next cache"),
+            Err(_) => warn("could not release the reservation"),
         }
     }
 
@@ -305,7 +302,8 @@ impl<P: Platform> Mirror<P> {
         log.iter().for_each(|log| log.advance(Status::Stuck));
     }
 
-    /// The backing device refused this node. Under a reservation, that is a takeover.
+    /// The backing device refused this node. Under a reservation that is a takeover, because
+    /// [`fenced_write`] has dealt with paths that only lacked the key.
     pub(crate) fn note_conflict(&self, device: &Device<P>) {
         if self.key().is_some() {
             self.fence(device);

@@ -69,10 +69,7 @@ impl<P: Platform> Watch<P> {
     /// Finds out whether another node has the disk, and if so stops all I/O.
     async fn is_fenced(&self, probe: Probe) -> bool {
         let device = &*self.device;
-        let lost = match device.mirror.key() {
-            Some(key) => key.is_lost::<P>(&device.disk).await,
-            None => false,
-        };
+        let lost = device.mirror.fencing.is_lost(&device.disk).await;
         if lost || probe == Probe::TakenOver {
             device.mirror.fence(device);
         }

@@ -9,7 +9,7 @@
 //! 1. a device's control [`Mutex`];
 //! 2. room in the mirror's log, then room for dirty data;
 //! 3. a range of the device's [`RangeLock`];
-//! 4. the pool's manager [`Mutex`], or a pass of the manager;
+//! 4. the pool's manager [`Mutex`], a pass of the manager, or a device's reservation [`Mutex`];
 //! 5. inside a [`Section`]: a page's sectors, then tree nodes from parent to child;
 //! 6. one spin [`Lock`]. These are leaves; only wakers are called under them.
 

@@ -9,7 +9,8 @@ use super::context::{self, might_sleep, sleepable};
 use super::drive::State;
 use super::{chance, trace, up_to, Drive, Link, Node, Sector, Sim};
 use crate::{executor::sleep, request::memory_of};
-use rcache_engine::platform::{Clear, Direction, Disk, Identity, Memory, Piece, Reservation, Sink};
+use rcache_engine::platform::{Clear, Direction, Disk, Identity, Memory, Piece, Sink};
+use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult, Kind, Result};
 use std::{fmt, future::poll_fn, task::Poll};
@@ -160,6 +161,17 @@ impl SimDisk {
         Ok(())
     }
 
+    /// Asks the drive about its reservations.
+    async fn report<T>(&self, ask: impl Fn(&State) -> IoResult<T>) -> IoResult<T> {
+        sleepable("a reservation report").await;
+        let mut answer = Err(IoError::Failed);
+        let report = self.run(vec![()], |state, (), _| {
+            answer = ask(state);
+            Ok(())
+        });
+        report.await.and(answer)
+    }
+
     fn trace(&self, command: fmt::Arguments<'_>, fate: Fate) {
         let outcome = if fate == Fate::Whole { "" } else { " fails" };
         trace(format_args!("    {:?} {command}{outcome}", self.drive));
@@ -304,28 +316,28 @@ impl Disk<Sim> for SimDisk {
         .await
     }
 
-    async fn reservation_holder(&self) -> IoResult<Option<u64>> {
-        sleepable("a reservation report").await;
+    async fn paths(&self) -> IoResult<(Paths, Type)> {
+        sleepable("listing paths").await;
         if !self.drive.spec().reservations {
             return Err(IoError::Unsupported);
         }
-        let mut holder = None;
-        let report = self.run(vec![()], |state, (), _| {
-            holder = state.reservations.holder_key();
-            Ok(())
-        });
-        report.await.map(|()| holder)
+        Ok(self.drive.with(|state| state.reservations.paths(self.host)))
     }
 
-    async fn reserve(&self, command: Reservation) -> IoResult {
+    async fn reservation_holder(&self, path: Path) -> IoResult<Option<Holder>> {
+        (self.report(|state| state.reservations.report_holder(path))).await
+    }
+
+    async fn registered_keys(&self, path: Path) -> IoResult<Keys> {
+        (self.report(|state| state.reservations.report_keys(path))).await
+    }
+
+    async fn reserve(&self, path: Path, command: Command) -> IoResult {
         sleepable("a reservation command").await;
-        if !self.drive.spec().reservations {
-            return Err(IoError::Unsupported);
-        }
         self.run(vec![()], |state, (), fate| {
-            self.trace(format_args!("{command:x?}"), fate);
+            self.trace(format_args!("{path:?} {command:x?}"), fate);
             match fate.includes_one() {
-                true => state.reservations.apply(self.host, command),
+                true => state.reservations.apply(path, command),
                 false => Ok(()),
             }
         })

@@ -19,6 +19,7 @@ pub use disk::SimDisk;
 pub use drive::{Drive, Link, Spec};
 pub use medium::{Medium, Sector};
 pub use node::{Node, Task};
+pub use reservations::{PathState, Protocol};
 
 use crate::{executor, memory, Request};
 use context::{Section, SpinLock};

@@ -4,6 +4,7 @@
 
 mod bytes;
 mod control;
+mod fencing;
 mod log;
 mod log_room;
 mod metadata;

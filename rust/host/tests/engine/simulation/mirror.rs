@@ -13,7 +13,8 @@ use rcache_engine::task::before;
 use rcache_engine::units::*;
 use rcache_engine::{Kind, Result};
 use rcache_host::control::{self, Cache};
-use rcache_host::sim::{chance, trace, up_to, Drive, Link, Node, Sim, SimDisk, Spec, Task, HOSTS};
+use rcache_host::sim::{chance, trace, up_to, Drive, Link, Node, PathState, Protocol};
+use rcache_host::sim::{Sim, SimDisk, Spec, Task, HOSTS};
 use rcache_host::{crc32c, executor};
 use std::rc::Rc;
 
@@ -24,6 +25,8 @@ struct Cluster {
     log: Drive,
     /// The log is a drive of the one host, not the memory of a partner.
     local: bool,
+    /// The hosts that reach the backing drive through dm-multipath.
+    multipath: [bool; HOSTS],
 }
 
 /// A machine that has the cache.
@@ -52,7 +55,13 @@ pub async fn scenario() {
         }),
         log: Drive::new(any_spec(9)),
         local: chance(0.3),
+        multipath: pick(&[[false, false], [true, true], [true, true], [true, false]]),
     };
+    (cluster.backing).set_protocol(pick(&[Protocol::Scsi, Protocol::Scsi, Protocol::Nvme]));
+    for host in (0..HOSTS).filter(|host| cluster.multipath[*host]) {
+        cluster.backing.use_multipath(host);
+        cluster.backing.add_path(host);
+    }
     if chance(0.25) {
         cluster.flap().await;
     }
@@ -100,13 +109,31 @@ impl Cluster {
         }
     }
 
+    /// A path of `host` may fail, return, be added or be removed. One always works, so no request
+    /// may fail for this.
+    fn change_paths(self, host: usize) {
+        let drive = self.backing;
+        let [up, down] = [PathState::Up, PathState::Down].map(|state| drive.paths(host, state));
+        match fastrand::u32(..6) {
+            _ if !self.multipath[host] => {}
+            0 | 1 if up.len() > 1 => drive.set_path(pick(&up), PathState::Down),
+            2 if !down.is_empty() => drive.set_path(pick(&down), PathState::Up),
+            3 if !down.is_empty() => drive.set_path(pick(&down), PathState::Removed),
+            4 if up.len() < 4 => _ = drive.add_path(host),
+            _ => {}
+        }
+    }
+
     /// An idle owner loses and regains its mirror over and over, and crashes. Many of its changes
     /// of key take effect but go unanswered.
     async fn flap(self) {
         let (node, _cache) = self.recover(0, Legacy::default()).await;
         self.backing.set_link(0, Link::Flaky(0.4));
         self.log.set_link(0, Link::Flaky(0.3));
-        executor::sleep(up_to(20 * SECOND)).await;
+        for _ in 0..4 {
+            executor::sleep(up_to(5 * SECOND)).await;
+            self.change_paths(0);
+        }
         node.crash();
     }
 
@@ -118,6 +145,7 @@ impl Cluster {
                 break;
             }
             pace(&owner.volume.progress, 25).await;
+            (0..HOSTS).for_each(|host| self.change_paths(host));
             match fastrand::u32(..12) {
                 _ if !chance(rate) => {}
                 0 => owner.node.set_shortage(pick(&[0.0, 0.02, 0.5])),
@@ -198,12 +226,15 @@ impl Cluster {
         old.volume.may_fail.set(true);
         old.volume.deposed.set(true);
         old.node.set_shortage(0.0);
+        (0..3).for_each(|_| self.change_paths(host));
+        assert!(!self.backing.admits(host), "the old owner can still write");
         old.node.thaw();
         in_time("the old owner's load", old.load.join()).await;
         // Whatever it has acknowledged, before or after, must have been taken over.
         let survived = (!legacy.log_lost).then_some(Promise::Written);
         (old.volume.model.borrow()).check_survivors(survived, inherited.iter().enumerate());
         self.remove(&old).await;
+        assert!(!self.backing.admits(host), "the old owner stays registered");
         self.backing.bar(host, false);
         new
     }
@@ -215,6 +246,7 @@ impl Cluster {
         loop {
             let (node, troubled) = (Node::boot(host), chance(0.15));
             self.heal(host);
+            self.change_paths(host);
             match fastrand::u32(..3) {
                 _ if !troubled => {}
                 0 => node.set_shortage(0.002),
@@ -269,7 +301,11 @@ impl Cluster {
         volume.may_fail.set(false);
         assert_eq!(volume.show("state"), "ok");
         // A disk that was taken from another host stays reserved, in case that one wakes.
-        let frees = self.local && volume.show("mirror_state") == "active";
+        // So does one that a host took from its own dead paths, which it cannot tell from that.
+        let guarded = self.backing.reservation().is_some_and(|key| key & 2 != 0);
+        let frees = self.local
+            && volume.show("mirror_state") == "active"
+            && !(guarded && self.multipath[0]);
         in_time(
             "reading",
             owner.node.spawn(read_back(volume.clone())).join(),

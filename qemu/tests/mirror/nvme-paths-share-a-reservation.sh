@@ -1,0 +1,70 @@
+# shellcheck shell=bash
+# NVMe registers the host, so its paths come and go under Write Exclusive. That
+# holds for its own multipathing, and under dm-multipath.
+. "$TESTS/mirror/lib/local.sh"
+. "$TESTS/mirror/lib/lio.sh"
+
+NQN=nqn.2026-01.test:paths HOST=5e1f0000-0000-4000-8000-000000000001
+SUBSYSTEM=/sys/kernel/config/nvmet/subsystems/$NQN PORTS=/sys/kernel/config/nvmet/ports
+
+remove_target() {
+	[ ! -e /dev/rcache0 ] || echo 'rcache0 force' >$CONTROL/remove
+	[ ! -e /dev/mapper/disk ] || dmsetup remove disk
+	nvme disconnect -n $NQN >/dev/null
+	rm $PORTS/9[12]/subsystems/$NQN
+	rmdir $PORTS/9[12] $SUBSYSTEM/namespaces/1 $SUBSYSTEM
+}
+
+# connect PORT: prints the controller.
+connect() {
+	nvme connect -t loop -a "$1" -n $NQN --hostid $HOST --hostnqn nqn.2014-08.org.nvmexpress:uuid:$HOST \
+		--nr-io-queues 1 >/dev/null
+	basename "$(dirname "$(grep -lx "traddr=$1" /sys/class/nvme/*/address)")"
+}
+
+namespace() { compgen -G "$(dirname "$(grep -lx $NQN /sys/class/nvme-subsystem/*/subsysnqn)")/nvme*n1"; }
+
+# report FIELD: of the reservation.
+report() { nvme resv-report "$NAMESPACE" --eds --numd 255 -o json | jq ".$1"; }
+
+dmsetup remove disk
+modprobe -a nvme-loop dm-multipath dm-round-robin
+mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
+mkdir $SUBSYSTEM $SUBSYSTEM/namespaces/1
+echo 1 >$SUBSYSTEM/attr_allow_any_host
+echo /dev/vda >$SUBSYSTEM/namespaces/1/device_path
+echo 1 | tee $SUBSYSTEM/namespaces/1/{resv_enable,enable} >/dev/null
+for port in 91 92; do
+	mkdir $PORTS/$port
+	echo loop >$PORTS/$port/addr_trtype
+	echo $port >$PORTS/$port/addr_traddr
+	ln -s $SUBSYSTEM $PORTS/$port/subsystems/
+done
+trap remove_target EXIT
+port=91
+controller=$(connect $port)
+eventually namespace >/dev/null
+NAMESPACE=/dev/$(basename "$(namespace)")
+eventually test -b "$NAMESPACE"
+
+has_path() { compgen -G "/sys/class/nvme/$1/nvme*n1" >/dev/null; }
+
+for DISK in "$NAMESPACE" /dev/mapper/disk; do
+	[ "$DISK" = "$NAMESPACE" ] ||
+		map_disk "0 $(blockdev --getsz /dev/vda) multipath 2 queue_mode bio 0 1 1 round-robin 0 1 1 $NAMESPACE 1"
+	mirrored reservations=require
+	write 20
+	old=$controller port=$((91 + 92 - port))
+	controller=$(connect $port)
+	eventually has_path "$controller"
+	nvme disconnect -d "$old" >/dev/null
+	mapped log "$LOG_STORE" failing
+	eventually is state = mirror-degraded
+	write 20
+	testkit verify /dev/vda journal
+	assert "$(report rtype) $(report regctl)" = '1 1'
+	mapped log "$LOG_STORE" healthy
+	eventually is state = ok
+	remove
+	assert "$(report rtype)" = 0
+done
