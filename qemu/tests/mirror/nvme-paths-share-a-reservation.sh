@@ -12,7 +12,7 @@ remove_target() {
 	[ ! -e /dev/mapper/disk ] || dmsetup remove disk
 	nvme disconnect -n $NQN >/dev/null
 	rm $PORTS/9[12]/subsystems/$NQN
-	rmdir $PORTS/9[12] $SUBSYSTEM/namespaces/1 $SUBSYSTEM
+	rmdir $PORTS/9[12] $SUBSYSTEM/namespaces/[12] $SUBSYSTEM
 }
 
 # connect PORT: prints the controller.
@@ -30,10 +30,11 @@ report() { nvme resv-report "$NAMESPACE" --eds --numd 255 -o json | jq ".$1"; }
 dmsetup remove disk
 modprobe -a nvme-loop dm-multipath dm-round-robin
 mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
-mkdir $SUBSYSTEM $SUBSYSTEM/namespaces/1
+mkdir $SUBSYSTEM $SUBSYSTEM/namespaces/{1,2}
 echo 1 >$SUBSYSTEM/attr_allow_any_host
 echo /dev/vda >$SUBSYSTEM/namespaces/1/device_path
-echo 1 | tee $SUBSYSTEM/namespaces/1/{resv_enable,enable} >/dev/null
+echo /dev/vdb >$SUBSYSTEM/namespaces/2/device_path
+echo 1 | tee $SUBSYSTEM/namespaces/{1/resv_enable,1/enable,2/enable} >/dev/null
 for port in 91 92; do
 	mkdir $PORTS/$port
 	echo loop >$PORTS/$port/addr_trtype
@@ -68,3 +69,10 @@ for DISK in "$NAMESPACE" /dev/mapper/disk; do
 	remove
 	assert "$(report rtype)" = 0
 done
+
+# The second namespace has no reservations, and says so.
+DISK=${NAMESPACE%1}2
+eventually test -b "$DISK"
+refuses EOPNOTSUPP reservations=require
+mirrored
+assert "$(get fencing)" = none

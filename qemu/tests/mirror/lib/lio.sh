@@ -28,7 +28,8 @@ serve_iscsi() {
 	make_unit
 	modprobe iscsi_target_mod
 	for address; do
-		group=$(lio "iscsi/iqn.2026-01.test:shared/tpgt_$((++number))")
+		number=$((number + 1))
+		group=$(lio "iscsi/iqn.2026-01.test:shared/tpgt_$number")
 		mkdir -p "$group/lun/lun_0" "$group/np/$address:3260"
 		ln -s "$(lio core/iblock_0/disk)" "$group/lun/lun_0/disk"
 		echo 0 | tee "$group"/attrib/{authentication,demo_mode_write_protect} >/dev/null
