@@ -26,7 +26,10 @@ fn with_cache<F: Future<Output = ()> + 'static>(
         let machine = Node::boot(0).spawn(async move {
             let options = format!("size=32M mode={mode} mirror={}", log.path());
             let cache = control::create(SimDisk::open(&disk.path()).unwrap(), &options).await;
-            test(cache.unwrap(), disk, log).await;
+            let cache = cache.unwrap();
+            let keep_streams = control::store(&cache, "sequential_cutoff", "0");
+            keep_streams.await.unwrap();
+            test(cache, disk, log).await;
         });
         machine.join().await;
     });
