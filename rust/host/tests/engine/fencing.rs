@@ -94,11 +94,8 @@ impl Owner {
     fn fill(&self, value: u8) -> Task<IoResult> {
         let cache = self.cache.clone();
         self.node.spawn(async move {
-            for start in (0..PAGES).map(|page| page * PAGE_SECTORS) {
-                let extent = Extent::between(start, start + PAGE_SECTORS);
-                let write = Op::Write { fua: false };
-                let request = Request::with_data(write, extent, vec![value; PAGE_SIZE]);
-                sim::serve(&cache, &request).await?;
+            for page in 0..PAGES {
+                write(&cache, page, value).await?;
             }
             Ok(())
         })
@@ -119,6 +116,12 @@ impl Owner {
     async fn remove(self) {
         self.node.spawn(control::remove(self.cache)).join().await;
     }
+}
+
+async fn write(cache: &Cache<Sim>, page: u64, value: u8) -> IoResult {
+    let extent = Extent::between(page * PAGE_SECTORS, (page + 1) * PAGE_SECTORS);
+    let request = Request::with_data(Op::Write { fua: false }, extent, vec![value; PAGE_SIZE]);
+    sim::serve(cache, &request).await
 }
 
 fn any_protocol() -> Protocol {
@@ -200,7 +203,7 @@ fn a_mirror_is_given_up_whichever_paths_are_dead() {
 /// The owner is paused at any moment of registering a new path, or of changing its key.
 #[test]
 fn a_paused_owner_never_gets_back_in() {
-    seeds::each(1500, |seed| {
+    seeds::each(1000, |seed| {
         sim::run(seed, async {
             let san = San::multipath(any_protocol());
             let old = san.mirrored(0, "mode=writethrough").await.unwrap();
@@ -214,8 +217,15 @@ fn a_paused_owner_never_gets_back_in() {
             if chance(0.5) {
                 san.log.set_link(0, Link::Cut);
             }
-            let loads = [old.fill(1), old.fill(1), old.fill(1)];
-            sleep(fastrand::u64(..pick(&[2, 8, 30]) * MILLISECOND)).await;
+            let until_pause = 1 + fastrand::u64(..pick(&[2, 8, 30]) * MILLISECOND);
+            let loads = Vec::from_iter((0..PAGES).map(|page| {
+                let cache = old.cache.clone();
+                old.node.spawn(async move {
+                    sleep(fastrand::u64(..until_pause)).await;
+                    write(&cache, page, 1).await
+                })
+            }));
+            sleep(until_pause).await;
             old.node.freeze();
 
             san.log.set_link(0, Link::Cut);

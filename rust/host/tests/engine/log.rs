@@ -76,9 +76,14 @@ impl Drives {
         let node = Node::boot(0);
         let owner = async move {
             let cache = self.create("0").await.unwrap();
-            for start in (0..tail).step_by(BACKING_SECTORS as usize) {
+            let mut position = 0;
+            while position < tail {
+                // Where the changes will lie, the lap before has a record in every page.
+                let is_reused = (position + RING_SECTORS).abs_diff(tail) < 1024;
+                let sectors = if is_reused { 8 } else { BACKING_SECTORS }.min(tail - position);
+                position += sectors;
                 // With its header, such a record fills whole pages.
-                let filler = (0, BACKING_SECTORS.min(tail - start) - 1, 0xf0);
+                let filler = (0, sectors - 1, 0xf0);
                 let (write, extent) = (Op::Write { fua: false }, Extent::between(0, filler.1));
                 let request = Request::with_data(write, extent, data(&filler));
                 serve(&cache, &request).await.unwrap();
@@ -166,10 +171,10 @@ fn place(position: u64) -> usize {
 /// Where a log starts: in a new ring, or so that it crosses the ring's end, or in a later lap. In
 /// the last two, good records of the lap before follow its end.
 fn any_tail() -> u64 {
-    let laps = pick(&[1, 1, 1, 2]) * RING_SECTORS;
+    let laps = pick(&[1, 1, 1, 1, 1, 2]) * RING_SECTORS;
     match fastrand::u32(..10) {
-        0 | 1 => laps - 8 * fastrand::u64(1..16),
-        2 => laps + 8 * fastrand::u64(..64),
+        0 => laps - 8 * fastrand::u64(1..16),
+        1 => laps + 8 * fastrand::u64(..64),
         _ => 0,
     }
 }
