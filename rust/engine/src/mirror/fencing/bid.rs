@@ -113,8 +113,9 @@ impl<P: Platform> Sender<'_, P> {
     async fn shut_others_out(&mut self, key: Key) -> IoResult {
         if self.kind() == Type::RegistrantsOnly {
             self.evict_others(key).await?;
-            // A path that misses this is registered when the disk first refuses a write on it.
-            let _ = self.on_all_paths(Command::Register(key.0)).await;
+            // No path has another program's key, or the bid would have been refused. One that
+            // misses this is registered when the disk first refuses a write on it.
+            let _ = self.on_all_paths(Command::Overwrite(key.0)).await;
         }
         self.own_reservation(key).await.map(drop)
     }
