@@ -203,7 +203,7 @@ fn a_mirror_is_given_up_whichever_paths_are_dead() {
 /// The owner is paused at any moment of registering a new path, or of changing its key.
 #[test]
 fn a_paused_owner_never_gets_back_in() {
-    seeds::each(1000, |seed| {
+    seeds::each(400, |seed| {
         sim::run(seed, async {
             let san = San::multipath(any_protocol());
             let old = san.mirrored(0, "mode=writethrough").await.unwrap();

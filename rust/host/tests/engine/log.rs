@@ -47,6 +47,15 @@ fn outcome(changes: &[Change]) -> Vec<Sector> {
     disk
 }
 
+async fn apply(cache: &Cache<Sim>, change: &Change) {
+    let (extent, fua, how) = (Extent::between(change.0, change.1), false, Clear::Zero);
+    let request = match change.2 {
+        0 => Request::new(Op::Clear { how, fua }, extent),
+        _ => Request::with_data(Op::Write { fua }, extent, data(change)),
+    };
+    serve(cache, &request).await.unwrap();
+}
+
 #[derive(Clone, Copy)]
 struct Drives {
     backing: Drive,
@@ -81,29 +90,16 @@ impl Drives {
                 // Where the changes will lie, the lap before has a record in every page.
                 let is_reused = (position + RING_SECTORS).abs_diff(tail) < 1024;
                 let sectors = if is_reused { 8 } else { BACKING_SECTORS }.min(tail - position);
+                let byte = pick(&[if is_reused { 0 } else { 0xf0 }, 0xf0]);
+                // With its header or its pad, such a record fills whole pages.
+                apply(&cache, &(0, sectors - 1, byte)).await;
                 position += sectors;
-                // With its header, such a record fills whole pages.
-                let filler = (0, sectors - 1, 0xf0);
-                let (write, extent) = (Op::Write { fua: false }, Extent::between(0, filler.1));
-                let request = Request::with_data(write, extent, data(&filler));
-                serve(&cache, &request).await.unwrap();
             }
             cache.suspend().await.unwrap();
             cache.resume();
             let earlier = self.log.medium(|medium| medium.current().to_vec());
             for change in &changes {
-                let (extent, fua) = (Extent::between(change.0, change.1), false);
-                let request = match change.2 {
-                    0 => Request::new(
-                        Op::Clear {
-                            how: Clear::Zero,
-                            fua,
-                        },
-                        extent,
-                    ),
-                    _ => Request::with_data(Op::Write { fua }, extent, data(change)),
-                };
-                serve(&cache, &request).await.unwrap();
+                apply(&cache, change).await;
             }
             earlier
         };
