@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # fence_scsi and fence_mpath register a key for each node, and reserve the disk.
 # rcache works beside them with reservations=off, and otherwise says so.
+# options: --env TARGET=loopback
 . "$TESTS/mirror/lib/multipath.sh"
 
 state() { cat "$(lio core/iblock_0/disk/pr)"/res_{holder,pr_type,pr_registered_i_pts}; }

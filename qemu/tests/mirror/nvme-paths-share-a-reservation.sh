@@ -22,7 +22,13 @@ connect() {
 	basename "$(dirname "$(grep -lx "traddr=$1" /sys/class/nvme/*/address)")"
 }
 
-namespace() { compgen -G "$(dirname "$(grep -lx $NQN /sys/class/nvme-subsystem/*/subsysnqn)")/nvme*n1"; }
+# namespace ID: prints its node. Linux numbers them in the order in which it finds them.
+namespace() {
+	local subsystem id
+	subsystem=$(dirname "$(grep -lx $NQN /sys/class/nvme-subsystem/*/subsysnqn)")
+	id=$(grep -lsx "$1" "$subsystem"/nvme*n*/nsid) || return 1
+	ls "/dev/$(basename "${id%/nsid}")"
+}
 
 # report FIELD: of the reservation.
 report() { nvme resv-report "$NAMESPACE" --eds --numd 255 -o json | jq ".$1"; }
@@ -44,11 +50,10 @@ done
 trap remove_target EXIT
 port=91
 controller=$(connect $port)
-eventually namespace >/dev/null
-NAMESPACE=/dev/$(basename "$(namespace)")
-eventually test -b "$NAMESPACE"
+eventually namespace 1 >/dev/null
+NAMESPACE=$(namespace 1)
 
-has_path() { compgen -G "/sys/class/nvme/$1/nvme*n1" >/dev/null; }
+has_path() { grep -qsx 1 "/sys/class/nvme/$1"/nvme*n*/nsid; }
 
 for DISK in "$NAMESPACE" /dev/mapper/disk; do
 	[ "$DISK" = "$NAMESPACE" ] ||
@@ -71,8 +76,8 @@ for DISK in "$NAMESPACE" /dev/mapper/disk; do
 done
 
 # The second namespace has no reservations, and says so.
-DISK=${NAMESPACE%1}2
-eventually test -b "$DISK"
+eventually namespace 2 >/dev/null
+DISK=$(namespace 2)
 refuses EOPNOTSUPP reservations=require
 mirrored
 assert "$(get fencing)" = none

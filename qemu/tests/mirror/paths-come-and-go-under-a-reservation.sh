@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # On dm-multipath, the owner writes through every path that works, keeps its
 # reservation whichever path is dead, and lets no other path write.
+# options: --env TARGET=loopback
 . "$TESTS/mirror/lib/multipath.sh"
 
 key() { get fencing | cut -d ' ' -f 2; }

@@ -1,6 +1,9 @@
 # shellcheck shell=bash
 # As local.sh, with a SCSI disk that has the three paths $A, $B and $C. The
 # test puts some of them under $DISK with `use_paths`.
+#
+# Removing a LUN can oops the kernel's target, so the disk stays for the next
+# test. These tests therefore have an `options:` line that no other test shares.
 . "$TESTS/mirror/lib/local.sh"
 . "$TESTS/mirror/lib/lio.sh"
 
@@ -10,25 +13,17 @@ declare -A ports=()
 add_path() {
 	local port pattern
 	port=$(lio "loopback/naa.500140500000000${#ports[@]}/tpgt_1")
-	mkdir -p "$port/lun/lun_0"
-	echo -n "naa.500140510000000${#ports[@]}" >"$port/nexus"
-	ln -s "$(lio core/iblock_0/disk)" "$port/lun/lun_0/disk"
+	if [ ! -e "$port" ]; then
+		mkdir -p "$port/lun/lun_0"
+		echo -n "naa.500140510000000${#ports[@]}" >"$port/nexus"
+		ln -s "$(lio core/iblock_0/disk)" "$port/lun/lun_0/disk"
+	fi
+	echo online >"$port/transport_status"
 	pattern="/sys/class/scsi_device/$(<"$port/address"):0/device/block/sd*"
 	eventually compgen -G "$pattern" >/dev/null
 	printf -v "$1" /dev/%s "$(basename "$(compgen -G "$pattern")")"
 	eventually test -b "${!1}"
 	ports[${!1}]=$port
-}
-
-remove_target() {
-	local port
-	[ ! -e /dev/rcache0 ] || echo 'rcache0 force' >$CONTROL/remove
-	[ ! -e "$DISK" ] || dmsetup remove disk
-	for port in "${ports[@]}"; do
-		rm "$port/lun/lun_0/disk"
-		rmdir "$port/lun/lun_0" "$port" "${port%/*}"
-	done
-	rmdir "$(lio core/iblock_0/disk)" "$(lio core/iblock_0)"
 }
 
 # use_paths GROUP...: see `multipath_table`.
@@ -54,9 +49,10 @@ crash() {
 
 dmsetup remove disk
 modprobe -a tcm_loop dm-multipath dm-round-robin
-make_unit
-trap remove_target EXIT
+[ -e "$(lio core/iblock_0/disk)" ] || make_unit
 A='' B='' C=''
 add_path A
 add_path B
 add_path C
+blkpr --command register --key 1 --flag ignore-key "$A"
+blkpr --command clear --key 1 "$A"
