@@ -7,16 +7,17 @@ use super::bio::{chunks, Batch, BioSet, Flight};
 use super::holder::{Holder, CALLBACKS};
 use super::request::{ATOMIC, FUA, NO_UNMAP};
 use super::task::{may_sleep, plugged};
-use super::{platform::Kernel, reservation::Reservations, users, watchdog::Watchdog};
+use super::{paths::Topology, platform::Kernel, reservation, users, watchdog::Watchdog};
 use crate::identity::Identity;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
-use rcache_engine::platform::{self, Clear, Direction, Reservation, Sink};
+use rcache_engine::platform::{self, Clear, Direction, Sink};
 use rcache_engine::units::{
     Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE,
 };
+use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
 const READ: u32 = bindings::req_op_REQ_OP_READ;
@@ -45,7 +46,7 @@ pub(crate) struct Disk {
     writable: bool,
     identity: Identity,
     path: CString,
-    reservations: Reservations,
+    topology: Topology,
 }
 
 // SAFETY: Files, block devices and bio sets may be used and released from any thread.
@@ -112,7 +113,7 @@ impl Disk {
             return Err(Kind::NoDevice.because("the disk is empty or not connected"));
         }
         let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
-        let (bios, reservations) = (BioSet::new()?, Reservations::new(bdev, &identity));
+        let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
         let watchdog = Watchdog::new()?;
         holder.attach(&handles, handle)?;
         let sectors = AtomicU64::new(sectors);
@@ -126,7 +127,7 @@ impl Disk {
             writable,
             identity,
             path,
-            reservations,
+            topology,
         })
     }
 
@@ -318,13 +319,23 @@ impl platform::Disk<Kernel> for Disk {
         self.submit(WRITE, |batch| batch.zeroes(extent)).await
     }
 
-    async fn reservation_holder(&self) -> IoResult<Option<u64>> {
+    async fn paths(&self) -> IoResult<(Paths, Type)> {
         may_sleep().await;
-        self.reservations.holder(self.bdev())
+        self.topology.paths(self.bdev())
     }
 
-    async fn reserve(&self, command: Reservation) -> IoResult {
+    async fn reservation_holder(&self, path: Path) -> IoResult<Option<Reserver>> {
         may_sleep().await;
-        self.reservations.send(self.bdev(), command)
+        (self.topology).on_path(self.bdev(), path, reservation::holder)
+    }
+
+    async fn registered_keys(&self, path: Path) -> IoResult<Keys> {
+        may_sleep().await;
+        (self.topology).on_path(self.bdev(), path, reservation::keys)
+    }
+
+    async fn reserve(&self, path: Path, command: Command) -> IoResult {
+        may_sleep().await;
+        (self.topology).on_path(self.bdev(), path, |bdev| reservation::send(bdev, command))
     }
 }

@@ -13,6 +13,7 @@ mod holder;
 mod limits;
 mod memory;
 mod notifier;
+mod paths;
 mod platform;
 mod queue;
 mod request;

@@ -8,7 +8,7 @@
 
 use super::{claim::Claim, Device};
 use crate::error::IoResult;
-use crate::mirror::{Change, Room};
+use crate::mirror::{fenced_write, Change, Room};
 use crate::page::Flags;
 use crate::platform::{transfer, Direction, Platform};
 use crate::units::Extent;
@@ -22,10 +22,8 @@ impl<P: Platform> Device<P> {
     /// write's own record behind the older one. A checkpoint may drop that record before the write
     /// is made, so the write has to be durable by itself.
     pub(super) async fn log_ahead(room: Room<P>, extent: Extent, change: &Change<'_, P>) -> bool {
-        match room.append(extent, change, true).await {
-            Some(receipt) => receipt.is_committed().await,
-            None => false,
-        }
+        let receipt = room.append(extent, change, true);
+        receipt.is_committed(extent, change).await
     }
 
     /// Durably writes the claimed sectors that the destager might yet write, and returns whether
@@ -33,18 +31,21 @@ impl<P: Platform> Device<P> {
     /// the disk alone decides whether it holds the old data or the new.
     pub(super) async fn secure_old_data(&self, claim: &mut Claim<'_, P>) -> IoResult<bool> {
         let mut any = false;
-        let result = transfer::<P>(&self.disk, Direction::Write { fua: true }, |sink| {
-            for page in claim.pages().filter_map(|(_, page)| page) {
-                let state = page.state();
-                any |= state.is_precious();
-                // If the disk's flush fails, all that a settling page holds is dirty again.
-                let at_risk = match state.has(Flags::SETTLING) {
-                    true => state.valid(),
-                    false => state.dirty(),
-                };
-                page.pieces(at_risk).for_each(&mut *sink);
-            }
-        });
-        self.checked(result.await).map(|()| any)
+        let result = fenced_write!(
+            self,
+            transfer::<P>(&self.disk, Direction::Write { fua: true }, |sink| {
+                for page in claim.pages().filter_map(|(_, page)| page) {
+                    let state = page.state();
+                    any |= state.is_precious();
+                    // If the disk's flush fails, all that a settling page holds is dirty again.
+                    let at_risk = match state.has(Flags::SETTLING) {
+                        true => state.valid(),
+                        false => state.dirty(),
+                    };
+                    page.pieces(at_risk).for_each(&mut *sink);
+                }
+            })
+        );
+        self.checked(result).map(|()| any)
     }
 }

@@ -4,7 +4,7 @@
 
 use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
 use crate::error::{IoError, IoResult};
-use crate::mirror::Change;
+use crate::mirror::{fenced_write, Change};
 use crate::page::{Flags, Grip, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
 use crate::pool::{Access, AccessKind};
@@ -23,7 +23,7 @@ pub(super) enum ChangeKind {
 
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
-    /// record is appended after its change was made, and before any overlapping change is.
+    /// record gets its place after its change was made, and before any overlapping change is.
     pub(super) async fn change(
         &self,
         request: &P::Request,
@@ -101,14 +101,11 @@ impl<P: Platform> Device<P> {
             }
             let durable = fua || self.mirror.is_synchronous();
             match room {
-                Some(room) => break room.append(extent, &change, durable).await,
+                Some(room) => break room.append(extent, &change, durable),
                 None => return Ok(()),
             }
         };
-        match receipt {
-            Some(receipt) => receipt.wait().await,
-            None => Ok(()),
-        }
+        receipt.wait(extent, &change).await
     }
 
     /// Throttles a writer. Returns whether its data may stay dirty.
@@ -170,12 +167,15 @@ impl<P: Platform> Device<P> {
         }
         // One command cannot mix pages with the request's memory, which is aligned otherwise.
         if !plan.keeps || plan.atomic && claim.absent() != 0 {
-            let result = transfer::<P>(&self.disk, direction, |sink| {
-                extent
-                    .masks()
-                    .for_each(|(number, sectors)| forward(sink, request, number, sectors));
-            });
-            return self.forget(claim, result.await, plan.atomic);
+            let result = fenced_write!(
+                self,
+                transfer::<P>(&self.disk, direction, |sink| {
+                    extent
+                        .masks()
+                        .for_each(|(number, sectors)| forward(sink, request, number, sectors));
+                })
+            );
+            return self.forget(claim, result, plan.atomic);
         }
 
         let announced = copy_in(&mut claim, request);
@@ -194,15 +194,18 @@ impl<P: Platform> Device<P> {
             return Ok(());
         }
         // The copy goes to the disk rather than the request's memory, which may still change.
-        let result = transfer::<P>(&self.disk, direction, |sink| {
-            for (number, page) in claim.pages() {
-                match page {
-                    Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
-                    None => forward(sink, request, number, extent.mask(number)),
+        let result = fenced_write!(
+            self,
+            transfer::<P>(&self.disk, direction, |sink| {
+                for (number, page) in claim.pages() {
+                    match page {
+                        Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
+                        None => forward(sink, request, number, extent.mask(number)),
+                    }
                 }
-            }
-        });
-        match result.await {
+            })
+        );
+        match result {
             Ok(()) => {
                 claim.release(|_, held, state| touched(state).filled(held).cleaned(held));
                 Ok(())
@@ -213,9 +216,9 @@ impl<P: Platform> Device<P> {
 
     async fn clear(&self, claim: Claim<'_, P>, how: Clear, fua: bool) -> IoResult {
         self.tier.invalidate(claim.extent());
-        let mut result = self.disk.clear(how, claim.extent()).await;
+        let mut result = fenced_write!(self, self.disk.clear(how, claim.extent()));
         if fua && result.is_ok() {
-            result = self.disk.flush().await;
+            result = fenced_write!(self, self.disk.flush());
         }
         self.forget(claim, result, false)
     }

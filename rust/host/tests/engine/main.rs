@@ -4,7 +4,9 @@
 
 mod bytes;
 mod control;
+mod fencing;
 mod log;
+mod log_room;
 mod metadata;
 mod seeds;
 mod simulation;
