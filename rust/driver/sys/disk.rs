@@ -14,10 +14,10 @@ use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
 use rcache_engine::platform::{self, Clear, Direction, Sink};
+use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::units::{
     Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE,
 };
-use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
 const READ: u32 = bindings::req_op_REQ_OP_READ;

@@ -64,6 +64,7 @@ impl<P: Platform> Device<P> {
     fn follow_protection(&self) -> bool {
         let (old, new) = self.gate.change(|now| {
             let new = match (self.disk.is_read_only(), now.protection) {
+                (_, Protection::AwaitsRecovery) => Protection::AwaitsRecovery,
                 (false, _) => Protection::Writable,
                 (true, Protection::Writable) => Protection::Marked,
                 (true, same) => same,

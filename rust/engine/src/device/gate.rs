@@ -28,6 +28,9 @@ pub(crate) enum Protection {
     Marked,
     /// It has been read only for as long as it has been cached, and writes fail.
     NeverWritable,
+    /// The same, and that lasts whatever the disk says. Its reservation may name a log, whose replay
+    /// would undo any write.
+    AwaitsRecovery,
 }
 
 #[derive(Clone, Copy)]
@@ -86,7 +89,10 @@ impl Rules {
                 | flag(logged, Self::LOGGED)
                 | flag(now.freezes != 0, Self::FROZEN)
                 | flag(
-                    now.protection == Protection::NeverWritable,
+                    matches!(
+                        now.protection,
+                        Protection::NeverWritable | Protection::AwaitsRecovery
+                    ),
                     Self::REFUSE_WRITES,
                 ),
         )

@@ -22,7 +22,7 @@ mod write;
 pub(crate) use claim::Claim;
 pub use follow::Offer;
 pub use gate::Mode;
-pub(crate) use gate::Rules;
+pub(crate) use gate::{Protection, Rules};
 pub use load::Motive;
 pub(crate) use load::LOAD_PAGES;
 pub use stats::Stat;

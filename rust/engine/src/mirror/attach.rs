@@ -12,7 +12,7 @@ use super::{Mirror, Recover, State};
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Level, Platform};
 use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN};
-use crate::{mem::Arc, units::PAGE_SECTORS, Device};
+use crate::{device::Protection, mem::Arc, units::PAGE_SECTORS, Device};
 
 /// How often a replay is tried on a reserved disk.
 const REPLAY_ATTEMPTS: usize = 3;
@@ -24,7 +24,8 @@ impl<P: Platform> Mirror<P> {
         if device.gate.conditions().mirror != State::None {
             return Err(Kind::Busy.because("there is a mirror already; write none first"));
         }
-        if device.disk.is_read_only() {
+        let protection = device.gate.conditions().protection;
+        if device.disk.is_read_only() || protection == Protection::AwaitsRecovery {
             return Err(Kind::ReadOnly.because("a read-only disk needs no mirror"));
         }
         // The last mirror's thread has finished its work, but may not have been joined.
@@ -67,12 +68,15 @@ impl<P: Platform> Mirror<P> {
         Supervisor::start(device, ledger).await
     }
 
-    /// For a cache that starts without a mirror. It refuses a disk that needs a log.
+    /// For a cache that starts without a mirror. It refuses a writable disk that needs a log.
     pub(crate) async fn forgo(&self, device: &Device<P>) -> Result {
-        match device.disk.is_read_only() {
-            true => Ok(()),
-            false => self.fencing.inherit(&device.disk).await,
+        if device.gate.conditions().protection == Protection::Writable {
+            return self.fencing.inherit(&device.disk).await;
         }
+        if self.fencing.may_name_a_log(&device.disk).await {
+            (device.gate).change(|now| now.protection = Protection::AwaitsRecovery);
+        }
+        Ok(())
     }
 }
 

@@ -297,6 +297,30 @@ fn a_disk_that_does_not_answer_is_not_used_unfenced() {
     });
 }
 
+#[test]
+fn a_read_only_disk_that_needs_a_log_does_not_turn_writable() {
+    for needs_log in [true, false] {
+        sim::run(0, async move {
+            let san = San::new(Protocol::Scsi);
+            let owner = san.dirty_owner(1).await;
+            match needs_log {
+                true => owner.node.crash(),
+                false => owner.remove().await,
+            }
+            // The old owner's machine is still registered, so the disk itself would take the write.
+            let later = Node::boot(0).spawn(async move {
+                let disk = SimDisk::open(&san.disk.path()).unwrap();
+                san.disk.mark_read_only(true);
+                let cache = control::create(disk, "size=1M").await.unwrap();
+                san.disk.mark_read_only(false);
+                (cache.follow_disk().read_only, write(&cache, 0, 2).await)
+            });
+            let (read_only, written) = later.join().await;
+            assert_eq!((read_only, written.is_err()), (needs_log, needs_log));
+        });
+    }
+}
+
 fn assert_names_foreign_key(error: Error) {
     assert_eq!(error.kind, Kind::Busy, "{error}");
     let says = |words| error.cause.contains(words);

@@ -138,6 +138,18 @@ impl<P: Platform> Fencing<P> {
         }
     }
 
+    /// Whether the reservation says that the disk needs a log, or cannot be read. It changes nothing.
+    pub(super) async fn may_name_a_log(&self, disk: &P::Disk) -> bool {
+        if self.reservations == Reservations::Off {
+            return false;
+        }
+        match self.commands.lock().await.sender::<P>(disk).look().await {
+            Ok(holder) => holder
+                .is_some_and(|holder| bid::is_rcaches(holder) && !Key(holder.key).needs_no_log()),
+            Err(error) => !matches!(error, IoError::Unsupported | IoError::Conflict),
+        }
+    }
+
     /// Makes the key say `need`, if there is one. It asks the disk even if the key seems to say so
     /// already, because a change that seemed to fail may have worked.
     pub(super) async fn change(&self, disk: &P::Disk, need: Need) -> IoResult {
