@@ -3,20 +3,34 @@
 //! `/sys/block/rcacheN/rcache/`. The engine names the files, and parses and formats their values.
 
 use crate::sys::{Directory, File, Files, Follower, GenDisk, Kernel, Kobject};
-use crate::{cache::Cache, report, Device};
-use core::{fmt, pin::Pin};
+use crate::{report, Device};
+use core::{fmt, future::Future, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
-use rcache_engine::control::{attributes, Attribute, Group};
+use rcache_engine::control::{self, attributes, Attribute, Group};
 use rcache_engine::{mem::Arc, Result};
 
-/// The directories of one cache.
-pub(crate) struct Attributes {
-    _stats: Directory<CacheFiles>,
-    main: Directory<CacheFiles>,
+/// What the files need of their cache.
+pub(crate) trait Subject: Send + Sync + 'static {
+    /// `rcacheN`
+    fn name(&self) -> &str;
+
+    fn device(&self) -> &Device;
+
+    /// Runs what `operation` makes, until a signal or the cache's removal.
+    fn control<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result;
+
+    /// Goes on with the backing device that has come back at `path`.
+    fn reattach(&self, path: &str) -> Result;
 }
 
-impl Attributes {
-    pub(crate) fn new(disk: &GenDisk, cache: &Arc<Kernel, Cache>) -> Result<Self> {
+/// The directories of one cache.
+pub(crate) struct Attributes<C: Subject> {
+    _stats: Directory<CacheFiles<C>>,
+    main: Directory<CacheFiles<C>>,
+}
+
+impl<C: Subject> Attributes<C> {
+    pub(crate) fn new(disk: &GenDisk, cache: &Arc<Kernel, C>) -> Result<Self> {
         let reattach = File {
             name: "reattach",
             mode: 0o200,
@@ -62,9 +76,9 @@ enum Key {
     Reattach,
 }
 
-struct CacheFiles(Arc<Kernel, Cache>, Arc<Kernel, Follower>);
+struct CacheFiles<C: Subject>(Arc<Kernel, C>, Arc<Kernel, Follower>);
 
-impl Files for CacheFiles {
+impl<C: Subject> Files for CacheFiles<C> {
     type Key = Key;
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
@@ -73,7 +87,9 @@ impl Files for CacheFiles {
             self.1.follow();
         }
         match file.key {
-            Key::Engine(attribute) => self.0.control(|| self.0.device.show(attribute, out)),
+            Key::Engine(attribute) => self
+                .0
+                .control(|| control::show(self.0.device(), attribute, out)),
             Key::Reattach => Err(report::WRITE_ONLY),
         }
     }
@@ -81,11 +97,11 @@ impl Files for CacheFiles {
     fn store(&self, file: &File<Key>, bytes: &[u8]) -> Result {
         let cache = &self.0;
         report::on_write(
-            format_args!("{}/{}", cache.name.as_str(), file.name),
+            format_args!("{}/{}", cache.name(), file.name),
             bytes,
             |text| match file.key {
                 Key::Engine(attribute) => {
-                    cache.control(|| Device::store(&cache.device, attribute, text))
+                    cache.control(|| control::store(cache.device(), attribute, text))
                 }
                 Key::Reattach => cache.reattach(text),
             },

@@ -4,21 +4,27 @@
 
 use crate::sys::{block_on, block_on_interruptible, Disk, FrozenUsers, GenDisk, Kernel, ModulePin};
 use crate::{
-    attributes::Attributes, drain::while_progressing, pools::Membership, registry, text::Name,
+    attributes::{Attributes, Subject},
+    drain::while_progressing,
+    pools::Membership,
+    text::Name,
     Device,
 };
 use core::future::Future;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use rcache_engine::task::{unless, Latch};
-use rcache_engine::{
-    control::Options, mem::Arc, mem::Boxed, sync::Mutex, Error, Health, Kind, Result,
-};
-use rcache_engine::{platform::Level, Platform, Stat};
+use rcache_engine::control::Options;
+use rcache_engine::mem::{Arc, Boxed};
+use rcache_engine::platform::Level;
+use rcache_engine::sync::{Latch, Mutex};
+use rcache_engine::task::run_until;
+use rcache_engine::{Error, Health, Kind, Platform, Result, Stat};
 
+pub(crate) const NO_SUCH_CACHE: Error = Kind::NoDevice.because("no such cache");
 const OPEN: Error = Kind::Busy.because("the cache or one of its partitions is open");
 
 /// A cached disk.
 pub(crate) struct Cache {
+    pub(crate) id: u32,
     pub(crate) name: Name,
     pub(crate) device: Arc<Kernel, Device>,
     /// What exists until the removal. Its holder is the only one to change the cache's life. It is
@@ -28,16 +34,18 @@ pub(crate) struct Cache {
     leaving: Latch<Kernel>,
     /// Whether it writes through because the machine is going to sleep. It orders nothing.
     asleep: AtomicBool,
+    /// Held from a look at whether the disk is gone until the engine has been told, so that an older
+    /// answer cannot come last. Only spinlocks are taken under it.
+    presence: Mutex<Kernel, ()>,
 }
 
 /// Dropping these, from top to bottom, is the removal.
 struct Parts {
     /// There while the backing device is frozen, and with it the engine.
     frozen: Option<FrozenUsers>,
-    _attributes: Attributes,
+    _attributes: Attributes<Cache>,
     disk: GenDisk,
     _engine: Engine,
-    _id: registry::Id,
     _module: ModulePin,
 }
 
@@ -69,21 +77,27 @@ impl Drop for Engine {
 }
 
 impl Cache {
-    /// Creates a cache. It holds no lock that another cache needs while it waits for a disk.
-    pub(crate) fn create(options: &Options<'_>) -> Result {
+    /// Creates `rcache<id>`, and has it `publish`ed before it takes requests. It holds no lock that
+    /// another cache needs while it waits for a disk.
+    pub(crate) fn create(
+        id: u32,
+        options: &Options<'_>,
+        publish: impl FnOnce(&Arc<Kernel, Self>) -> Result,
+    ) -> Result {
         let _module = ModulePin::new()?;
-        let id = registry::Id::reserve(options.id)?;
-        let engine = Engine::open(id.number(), options)?;
+        let engine = Engine::open(id, options)?;
         let cache = Arc::new(Self {
-            name: Name::of(format_args!("rcache{}", id.number())),
+            id,
+            name: Name::of(format_args!("rcache{}", id)),
             device: engine.device.clone(),
             parts: Mutex::new(None),
             leaving: Latch::default(),
             asleep: AtomicBool::new(false),
+            presence: Mutex::new(()),
         })?;
         let mut parts = block_on(cache.parts.lock());
         // From here on a shutdown finds the cache. Nothing can have been written to it yet.
-        id.publish(&cache)?;
+        publish(&cache)?;
         let mut disk = GenDisk::add(&cache.name, &cache.device)?;
         let attributes = Attributes::new(&disk, &cache)?;
         disk.link_write_cache(attributes.kobject())?;
@@ -94,7 +108,6 @@ impl Cache {
             _attributes: attributes,
             disk,
             _engine: engine,
-            _id: id,
             _module,
         });
         Ok(())
@@ -103,7 +116,7 @@ impl Cache {
     /// Destages and removes the cache. After an error it goes on as before.
     pub(crate) fn remove(&self, force: bool) -> Result {
         let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
-        let Parts { disk, frozen, .. } = parts.as_ref().ok_or(registry::NO_SUCH_CACHE)?;
+        let Parts { disk, frozen, .. } = parts.as_ref().ok_or(NO_SUCH_CACHE)?;
         if disk.is_open() {
             return Err(OPEN);
         }
@@ -128,32 +141,11 @@ impl Cache {
         Ok(())
     }
 
-    /// Runs what `operation` makes for a file in sysfs, until a signal or the cache's removal.
-    pub(crate) fn control<F: Future<Output = Result>>(
-        &self,
-        operation: impl FnOnce() -> F,
-    ) -> Result {
-        const LEAVING: Error = Kind::NoDevice.because("the cache is being removed");
-        let operation = Boxed::<Kernel, F>::new(operation)?;
-        block_on_interruptible(async {
-            unless(operation, self.leaving.wait())
-                .await
-                .ok_or(LEAVING)?
-        })
-    }
-
-    /// Goes on with the backing device that has come back at `path`.
-    pub(crate) fn reattach(&self, path: &str) -> Result {
-        // The holder may be waiting for this very write to end.
-        let mut parts = self
-            .parts
-            .try_lock()
-            .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
-        let disk = &mut parts.as_mut().ok_or(registry::NO_SUCH_CACHE)?.disk;
-        self.device.disk().reattach(path)?;
-        disk.link_backing();
-        registry::note_backing_changes();
-        Ok(())
+    /// Tells the engine whether its backing device is there.
+    pub(crate) fn note_backing(&self) {
+        let _turn = block_on(self.presence.lock());
+        self.device
+            .set_backing_present(!self.device.disk().is_gone());
     }
 
     /// The backing device is about to be suspended, most likely for a snapshot. Freezes the file
@@ -255,5 +247,38 @@ impl Cache {
         if self.asleep.swap(false, Relaxed) {
             self.device.resume();
         }
+    }
+}
+
+impl Subject for Cache {
+    fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    fn device(&self) -> &Device {
+        &self.device
+    }
+
+    fn control<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
+        const LEAVING: Error = Kind::NoDevice.because("the cache is being removed");
+        let operation = Boxed::<Kernel, F>::new(operation)?;
+        block_on_interruptible(async {
+            run_until(operation, self.leaving.wait())
+                .await
+                .ok_or(LEAVING)?
+        })
+    }
+
+    fn reattach(&self, path: &str) -> Result {
+        // The holder may be waiting for this very write to end.
+        let mut parts = self
+            .parts
+            .try_lock()
+            .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
+        let disk = &mut parts.as_mut().ok_or(NO_SUCH_CACHE)?.disk;
+        self.device.disk().reattach(path)?;
+        disk.link_backing();
+        self.note_backing();
+        Ok(())
     }
 }

@@ -3,7 +3,7 @@
 //! `/sys/kernel/rcache/`
 
 use crate::sys::{Directory, File, Files, Kobject};
-use crate::{cache::Cache, registry, report};
+use crate::{registry, report};
 use core::{fmt, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
 use rcache_engine::{control::Options, Kind, Result};
@@ -41,7 +41,7 @@ impl Files for Control {
     fn store(&self, file: &File<Key>, bytes: &[u8]) -> Result {
         report::on_write(format_args!("{}", file.name), bytes, |text| {
             match file.key {
-                Key::Create => Cache::create(&Options::parse(text)?),
+                Key::Create => registry::create(&Options::parse(text)?),
                 Key::Remove => remove(text),
                 Key::LastError => Err(Kind::Invalid.because("this attribute is read only")),
             }
@@ -60,5 +60,5 @@ fn remove(text: &str) -> Result {
         (Some(name), Some("force"), None) => (name, true),
         _ => return Err(Kind::Invalid.because("expected \"rcacheN\" or \"rcacheN force\"")),
     };
-    registry::find(name.strip_prefix("/dev/").unwrap_or(name))?.remove(force)
+    registry::remove(name.strip_prefix("/dev/").unwrap_or(name), force)
 }

@@ -9,7 +9,7 @@ use rcache_engine::{task::before, Kind, Platform, Result, Stat};
 
 /// A drain that writes nothing for this long is given up. It outlasts a disk's usual time-out and
 /// reset, but not a disk whose server in user space has gone.
-const PATIENCE: Nanos = 60 * SECOND;
+const STALL_LIMIT: Nanos = 60 * SECOND;
 
 /// Runs what `operation` makes, however long that takes while `device` destages something.
 pub(crate) async fn while_progressing<F: Future<Output = Result>>(
@@ -19,7 +19,7 @@ pub(crate) async fn while_progressing<F: Future<Output = Result>>(
     let mut operation = pin!(operation());
     loop {
         let destaged = device.stat(Stat::Destaged);
-        let deadline = Kernel::now().saturating_add(PATIENCE);
+        let deadline = Kernel::now().saturating_add(STALL_LIMIT);
         match before::<Kernel, _>(Some(deadline), operation.as_mut()).await {
             Some(result) => return result,
             None if device.stat(Stat::Destaged) != destaged => {}

@@ -29,7 +29,7 @@ mod text;
 use kernel::prelude::*;
 
 type Device = rcache_engine::Device<sys::Kernel>;
-type Pool = rcache_engine::Pool<sys::Kernel>;
+type Pool = rcache_engine::ManagedPool<sys::Kernel>;
 
 module! {
     type: Rcache,

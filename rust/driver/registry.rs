@@ -2,12 +2,10 @@
 
 //! Which caches exist, and their numbers.
 
-use crate::cache::Cache;
+use crate::cache::{Cache, NO_SUCH_CACHE};
 use crate::sys::{Kernel, NoIo, CACHES};
 use kernel::alloc::{flags::GFP_KERNEL, KVec};
 use rcache_engine::{control::Options, mem::Arc, Error, Kind, Result};
-
-pub(crate) const NO_SUCH_CACHE: Error = Kind::NoDevice.because("no such cache");
 
 /// What [`CACHES`] guards.
 pub(crate) struct Registry {
@@ -41,11 +39,11 @@ impl Registry {
 }
 
 /// The N of `rcacheN`. Dropping it frees the number, and forgets the cache.
-pub(crate) struct Id(u32);
+struct Id(u32);
 
 impl Id {
     /// Takes the `wanted` number, or else the lowest that is free.
-    pub(crate) fn reserve(wanted: Option<u32>) -> Result<Self> {
+    fn reserve(wanted: Option<u32>) -> Result<Self> {
         let (_no_io, mut registry) = (NoIo::enter(), CACHES.lock());
         let is_free = |id: &u32| registry.entries.iter().all(|entry| entry.id != *id);
         let id = match wanted {
@@ -69,12 +67,8 @@ impl Id {
         Ok(Self(id))
     }
 
-    pub(crate) fn number(&self) -> u32 {
-        self.0
-    }
-
     /// Makes `cache` known under this number.
-    pub(crate) fn publish(&self, cache: &Arc<Kernel, Cache>) -> Result {
+    fn publish(&self, cache: &Arc<Kernel, Cache>) -> Result {
         let mut registry = CACHES.lock();
         if registry.closed {
             return Err(Kind::Busy.because("the machine is shutting down or going to sleep"));
@@ -83,7 +77,7 @@ impl Id {
             entry.cache = Some(cache.clone());
         }
         // The disk may have died while nobody could be told.
-        note_backing(cache);
+        cache.note_backing();
         Ok(())
     }
 }
@@ -99,8 +93,24 @@ impl Drop for Id {
     }
 }
 
+/// Creates a cache, which keeps its number until [`remove`].
+pub(crate) fn create(options: &Options<'_>) -> Result {
+    let id = Id::reserve(options.id)?;
+    Cache::create(id.0, options, |cache| id.publish(cache))?;
+    core::mem::forget(id);
+    Ok(())
+}
+
+/// Removes the cache called `name`. Of several callers only one succeeds, and frees the number.
+pub(crate) fn remove(name: &str, force: bool) -> Result {
+    let cache = find(name)?;
+    cache.remove(force)?;
+    drop(Id(cache.id));
+    Ok(())
+}
+
 /// The cache called `name`.
-pub(crate) fn find(name: &str) -> Result<Arc<Kernel, Cache>> {
+fn find(name: &str) -> Result<Arc<Kernel, Cache>> {
     if !name
         .strip_prefix("rcache")
         .is_some_and(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit()))
@@ -137,12 +147,8 @@ pub(crate) fn newest_first() -> impl Iterator<Item = Arc<Kernel, Cache>> {
 
 /// Tells each engine whether its backing device is there.
 pub(crate) fn note_backing_changes() {
-    CACHES.lock().caches().for_each(|cache| note_backing(cache));
-}
-
-/// The registry's lock keeps an older answer from coming last.
-fn note_backing(cache: &Cache) {
-    cache
-        .device
-        .set_backing_present(!cache.device.disk().is_gone());
+    CACHES
+        .lock()
+        .caches()
+        .for_each(|cache| cache.note_backing());
 }

@@ -15,10 +15,10 @@ connect() {
 		jq -er '.records[].subnqn | select(contains("rcache"))'); do sleep 1; done
 	nvme connect -t tcp -a "$address" -s 4420 -n "$nqn" --keep-alive-tmo 60 >&2
 	until [ -b $LINK ]; do sleep 0.1; done
-	lean $LINK
+	minimal_queue $LINK
 	# With NVMe multipath, the requests are those of a hidden disk.
 	PATH_DISK=$(compgen -G '/sys/block/nvme0c*n1' || echo /sys/block/nvme0n1)
-	lean "$PATH_DISK"
+	minimal_queue "$PATH_DISK"
 	echo 1 >"$PATH_DISK/queue/iostats"
 }
 

@@ -13,8 +13,8 @@ modprobe brd rd_nr=3 rd_size=$((1 << 20))
 
 sysfs_of() { stat -Lc /sys/dev/block/%Hr:%Lr "$1"; }
 
-# lean DEVICE|SYSFS-DIRECTORY: turns off what the block layer adds, where the device has it.
-lean() {
+# minimal_queue DEVICE|SYSFS-DIRECTORY: turns off what the block layer adds, where the device has it.
+minimal_queue() {
 	local queue=$1/queue setting
 	[ -d "$1" ] || queue=$(sysfs_of "$1")/queue
 	for setting in scheduler=none nomerges=2 wbt_lat_usec=0 iostats=0; do
@@ -27,7 +27,7 @@ lean() {
 # null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME.
 null_disk() {
 	make_null_disk "$1" "$2" blocksize=4096 max_sectors=2048 irqmode=0 "submit_queues=$(nproc)" hw_queue_depth=128 "${@:3}"
-	lean "/dev/$1"
+	minimal_queue "/dev/$1"
 }
 
 # slow_disk NAME MIB: holds data, and takes 1 ms for each of up to 32 requests at once.
@@ -72,7 +72,7 @@ up() {
 	*) DEVICE=$2 ;;
 	esac
 	[ -z "$table" ] || dmsetup create cached --table "0 $sectors $table"
-	lean "$DEVICE"
+	minimal_queue "$DEVICE"
 }
 
 # part DISK MIB: a blank partition of that size, which costs nothing on the I/O path.

@@ -11,7 +11,7 @@ use core::{
     cell::UnsafeCell, future::poll_fn, future::Future, marker::PhantomPinned, pin::Pin, ptr,
 };
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::platform::{Memory, Patience, Piece, Request as _};
+use rcache_engine::platform::{AllocMode, Memory, Piece, Request as _};
 use rcache_engine::units::{Extent, PAGE_SECTORS, PAGE_SIZE};
 use rcache_engine::{Error, IoError, IoResult, Platform, Result};
 
@@ -311,7 +311,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             if vectors <= (*old).bi_max_vecs {
                 return false;
             }
-            let new = self.alloc(vectors, Patience::None);
+            let new = self.alloc(vectors, AllocMode::NoWait);
             if new.is_null() {
                 return false;
             }
@@ -325,14 +325,14 @@ impl<'f, 'a> Batch<'f, 'a> {
     }
 
     #[inline]
-    fn alloc(&self, vectors: u16, patience: Patience) -> *mut bindings::bio {
+    fn alloc(&self, vectors: u16, mode: AllocMode) -> *mut bindings::bio {
         // SAFETY: The device and the set are alive, and no caller asks for too many vectors.
         unsafe {
             bindings::bio_alloc_bioset(
                 self.bdev,
                 vectors,
                 self.flags,
-                memory::gfp(patience),
+                memory::gfp(mode),
                 self.set.0.get(),
             )
         }
@@ -341,7 +341,7 @@ impl<'f, 'a> Batch<'f, 'a> {
     #[inline]
     fn begin(&mut self, sector: u64, vectors: u16) {
         self.send();
-        self.bio = self.alloc(vectors, Patience::Sleep);
+        self.bio = self.alloc(vectors, AllocMode::MaySleep);
         // SAFETY: An allocation from a set cannot fail if it may sleep.
         unsafe { (*self.bio).bi_iter.bi_sector = sector };
     }

@@ -104,7 +104,7 @@ unsafe fn unlock_for_cache(bdev: *mut bindings::block_device) -> Option<Arc<supe
     cache
 }
 
-/// Unless it is a `surprise`, the disk still takes I/O until this returns.
+/// RunUntil it is a `surprise`, the disk still takes I/O until this returns.
 ///
 /// # Safety
 ///

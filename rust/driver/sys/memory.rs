@@ -6,7 +6,9 @@ use super::shim::{self, RCACHE_GFP_NOIO_NORETRY, RCACHE_GFP_NOMEMALLOC};
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use core::{alloc::Layout, mem::offset_of, ptr, ptr::NonNull};
 use kernel::{bindings, prelude::*, types::NotThreadSafe};
-use rcache_engine::{page::Page, platform::Patience, tree::FULL_NODE, Error, Result};
+use rcache_engine::platform::{AllocMode, Page};
+use rcache_engine::tree::FULL_NODE;
+use rcache_engine::{Error, Result};
 
 /// Where a [`Page`] starts in `struct page`. It covers the five words that belong to the page's
 /// owner: `lru.next`, `lru.prev`, `mapping`, `index` and `private`.
@@ -55,21 +57,21 @@ impl Drop for NodeCache {
 /// No allocation waits for memory to come free. A small `GFP_NOIO` one would retry for ever, and
 /// the writes that would free some may be waiting for the very thread that allocates.
 #[inline]
-pub(super) fn gfp(patience: Patience) -> bindings::gfp_t {
-    match patience {
-        Patience::None => bindings::GFP_NOWAIT | bindings::__GFP_NOWARN,
-        Patience::Sleep => RCACHE_GFP_NOIO_NORETRY | bindings::__GFP_NOWARN,
+pub(super) fn gfp(mode: AllocMode) -> bindings::gfp_t {
+    match mode {
+        AllocMode::NoWait => bindings::GFP_NOWAIT | bindings::__GFP_NOWARN,
+        AllocMode::MaySleep => RCACHE_GFP_NOIO_NORETRY | bindings::__GFP_NOWARN,
     }
 }
 
 #[inline]
-pub(super) fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
+pub(super) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
     let memory = if layout == FULL_NODE {
         // SAFETY: The cache lives as long as the module.
-        unsafe { shim::rcache_kmem_cache_alloc(NODES.load(Relaxed), gfp(patience)) }
+        unsafe { shim::rcache_kmem_cache_alloc(NODES.load(Relaxed), gfp(mode)) }
     } else if layout.align() <= bindings::PAGE_SIZE {
         // The kernel aligns to the largest power of two that divides the size.
-        shim::rcache_kvmalloc(layout.pad_to_align().size(), gfp(patience))
+        shim::rcache_kvmalloc(layout.pad_to_align().size(), gfp(mode))
     } else {
         ptr::null_mut()
     };
@@ -101,9 +103,9 @@ pub(super) fn footprint(layout: Layout) -> usize {
     }
 }
 
-pub(super) fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
+pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     // SAFETY: The flags are valid.
-    let page = unsafe { bindings::alloc_pages(gfp(patience) | RCACHE_GFP_NOMEMALLOC, 0) };
+    let page = unsafe { bindings::alloc_pages(gfp(mode) | RCACHE_GFP_NOMEMALLOC, 0) };
     let page = NonNull::new(page)?;
     // SAFETY: The header lies within `struct page`.
     Some(unsafe { page.byte_add(HEADER) }.cast())

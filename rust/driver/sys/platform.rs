@@ -3,11 +3,13 @@
 //! The kernel as the engine's [`Platform`].
 
 use super::{disk::Disk, memory, request::Request, shim, task, thread::Thread, timer::Sleep};
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
 use kernel::types::{NotThreadSafe, Opaque};
 use kernel::{bindings, pr_err, pr_notice, pr_warn};
-use rcache_engine::platform::{Level, Patience, Platform, RawLock};
-use rcache_engine::{page::Page, units::Nanos, Result};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
+use rcache_engine::units::Nanos;
+use rcache_engine::Result;
 
 /// The running kernel.
 pub(crate) enum Kernel {}
@@ -67,8 +69,8 @@ unsafe impl Platform for Kernel {
     type Request = Request;
 
     #[inline]
-    fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
-        memory::alloc(layout, patience)
+    fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
+        memory::alloc(layout, mode)
     }
 
     #[inline]
@@ -82,8 +84,8 @@ unsafe impl Platform for Kernel {
         memory::footprint(layout)
     }
 
-    fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
-        memory::alloc_page(patience)
+    fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
+        memory::alloc_page(mode)
     }
 
     unsafe fn free_page(page: NonNull<Page>) {
@@ -180,6 +182,17 @@ unsafe impl Platform for Kernel {
             Level::Error => pr_err!("{}\n", line),
             Level::Warning => pr_warn!("{}\n", line),
             Level::Notice => pr_notice!("{}\n", line),
+        }
+    }
+
+    /// Not `WARN_ONCE`, which stops a machine with `panic_on_warn` and so loses its dirty data.
+    fn broken_invariant(what: &'static str) {
+        /// It orders nothing.
+        static REPORTED: AtomicBool = AtomicBool::new(false);
+        if !REPORTED.swap(true, Relaxed) {
+            pr_warn!("BUG: broken invariant at {}\n", what);
+            // SAFETY: It may be called anywhere.
+            unsafe { bindings::dump_stack() };
         }
     }
 }

@@ -8,8 +8,8 @@ use core::pin::Pin;
 use kernel::{bindings, sync::global_lock};
 use rcache_engine::{Kind, Result};
 
-// Lock order: `POOL_OPENING`, then `POOLS`; a disk's `bd_holder_lock`, then `CACHES`; a backing
-// device's `bd_fsfreeze_mutex`, then its cache's `parts`, then the cache's own `bd_fsfreeze_mutex`.
+// Lock order: `POOL_OPENING`, then `POOLS`; a disk's `bd_holder_lock`, then `CACHES`, then a
+// cache's `presence`; a backing device's `bd_fsfreeze_mutex`, then its cache's `parts`, then the cache's own `bd_fsfreeze_mutex`.
 // The engine's spinlocks come after all of these.
 
 global_lock! {

@@ -17,7 +17,7 @@ use core::sync::atomic::{AtomicPtr, AtomicU32};
 use core::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
 use core::{alloc::Layout, pin::Pin, ptr};
 use kernel::{bindings, types::Opaque};
-use rcache_engine::{platform::Patience, Error, Result};
+use rcache_engine::{platform::AllocMode, Error, Result};
 
 const BUSY: u32 = 1;
 const WOKEN: u32 = 2;
@@ -259,7 +259,7 @@ pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Resul
     const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
     let module = ModulePin::new()?;
     let size = Layout::new::<Spawned<F>>().size();
-    let this = shim::rcache_kvmalloc(size, memory::gfp(Patience::Sleep)).cast::<Spawned<F>>();
+    let this = shim::rcache_kvmalloc(size, memory::gfp(AllocMode::MaySleep)).cast::<Spawned<F>>();
     if this.is_null() {
         return Err(Error::NO_MEMORY);
     }

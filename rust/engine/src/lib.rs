@@ -2,7 +2,7 @@
 
 //! The cache of rcache, independent of the kernel.
 //!
-//! A [`Device`] caches one disk in the pages of a [`Pool`]. Both reach the outside only through a
+//! A [`Device`] caches one disk in the pages of a [`ManagedPool`]. Both reach the outside only through a
 //! [`Platform`], so the module, the tests and the simulator all run this source.
 //!
 //! A request that hits is served at once by [`Device::try_serve`]. Any other becomes the future of
@@ -17,29 +17,65 @@
     clippy::panic
 )]
 
-pub mod control;
+// The layers, from the bottom. A module may import from its own layer and from those before it, and
+// there is no cycle. `scripts/check-layers` holds the source to these groups.
+
+// Layer: vocabulary
+mod access;
+mod block;
 pub mod error;
-pub mod mem;
-pub mod mirror;
-pub mod page;
-pub mod platform;
-pub mod policy;
-pub mod prefetch;
-pub mod range_set;
+pub mod format;
 pub mod reservation;
-pub mod sync;
-pub mod task;
-pub mod tree;
+pub mod text;
 pub mod units;
 
+// Layer: platform
+mod invariant;
+pub mod platform;
+
+// Layer: runtime
+pub mod mem;
+pub mod range_set;
+pub mod sync;
+pub mod task;
+
+// Layer: pages
+pub mod page;
+pub mod tree;
+
+// Layer: algorithms and protocols
+mod auxiliary;
 mod curve;
-mod destage;
-mod device;
+pub mod fencing;
+pub mod policy;
+pub mod prefetch;
+
+// Layer: pool
 mod pool;
-mod remote;
+
+// Layer: store
+mod store;
+
+// Layer: destage and tier
+mod destage;
 mod tier;
 
-pub use device::{Device, Health, Mode, Motive, Offer, Stat};
+// Layer: mirror and fetch
+mod fetch;
+pub mod mirror;
+
+// Layer: manager
+mod manager;
+
+// Layer: device
+mod device;
+
+// Layer: control
+pub mod control;
+
+pub use device::{Device, Health, Offer};
 pub use error::{Error, IoError, IoResult, Kind, Result};
+pub use manager::ManagedPool;
 pub use platform::Platform;
-pub use pool::{Access, AccessKind, Pool};
+pub use pool::Pool;
+pub use store::{Mode, Stat};

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Persistent reservations, as a [`Disk`](crate::platform::Disk) offers them.
+//! Persistent reservations, as a disk offers them.
 //!
 //! A node *registers* a key with the disk, and a registered node can *reserve* the disk. SCSI keeps
 //! a registration for each path from a node to the disk, and NVMe one for the whole node.

@@ -2,8 +2,8 @@
 
 //! What sysfs does for a device, on any platform.
 
-use rcache_engine::control::{Attribute, Options};
-use rcache_engine::{mem::Arc, Device, Kind, Platform, Pool, Result};
+use rcache_engine::control::{self, Attribute, Options};
+use rcache_engine::{mem::Arc, Device, Kind, ManagedPool, Platform, Result};
 
 /// A handle of a device.
 pub type Cache<P> = Arc<P, Device<P>>;
@@ -11,7 +11,7 @@ pub type Cache<P> = Arc<P, Device<P>>;
 /// Caches `disk` in a pool of its own. `options` are those of `create`, without `backing=`.
 pub async fn create<P: Platform>(disk: P::Disk, options: &str) -> Result<Cache<P>> {
     let size = Options::parse(&format!("backing=disk {options}"))?.size;
-    let pool = Pool::open("", size.ok_or(Kind::Invalid.because("size= is missing"))?)?;
+    let pool = ManagedPool::open("", size.ok_or(Kind::Invalid.because("size= is missing"))?)?;
     let device = join(&pool, disk, options).await;
     if device.is_err() {
         pool.close().await;
@@ -21,7 +21,7 @@ pub async fn create<P: Platform>(disk: P::Disk, options: &str) -> Result<Cache<P
 
 /// Caches `disk` in `pool`. `options` are those of `create`, without `backing=` and `pool=`.
 pub async fn join<P: Platform>(
-    pool: &Arc<P, Pool<P>>,
+    pool: &Arc<P, ManagedPool<P>>,
     disk: P::Disk,
     options: &str,
 ) -> Result<Cache<P>> {
@@ -39,12 +39,12 @@ pub async fn remove<P: Platform>(device: Cache<P>) {
 /// Reads the attribute `name`, without its last newline.
 pub async fn show<P: Platform>(device: &Device<P>, name: &str) -> Result<String> {
     let mut text = String::new();
-    Box::pin(device.show(Attribute::named(name)?, &mut text)).await?;
+    Box::pin(control::show(device, Attribute::named(name)?, &mut text)).await?;
     text.truncate(text.trim_end_matches('\n').len());
     Ok(text)
 }
 
 /// Writes the attribute `name`.
 pub async fn store<P: Platform>(device: &Cache<P>, name: &str, text: &str) -> Result {
-    Box::pin(Device::store(device, Attribute::named(name)?, text)).await
+    Box::pin(control::store(device, Attribute::named(name)?, text)).await
 }

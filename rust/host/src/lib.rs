@@ -3,20 +3,20 @@
 //! Platforms on which the engine runs in user space.
 //!
 //! - [`sim`] is deterministic, injects faults and checks the rules of the kernel. It is for tests.
-//! - [`lean`] moves no data and takes no time. It is for replaying traces.
+//! - [`single_thread`] moves no data and takes no time. It is for replaying traces.
 //! - [`threads`] runs on real threads. It is for benchmarks, and for races on real hardware.
-//! - `checked`, with the feature `shuttle`, lets the model checker switch threads at every atomic.
+//! - `model_check`, with the feature `shuttle`, lets the model checker switch threads at every atomic.
 
 #![warn(missing_docs)]
 
-#[cfg(feature = "shuttle")]
-pub mod checked;
 pub mod control;
 pub mod executor;
-pub mod lean;
 pub mod memory;
+#[cfg(feature = "shuttle")]
+pub mod model_check;
 pub mod ram;
 pub mod sim;
+pub mod single_thread;
 pub mod threads;
 
 mod request;

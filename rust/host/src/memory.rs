@@ -2,7 +2,9 @@
 
 //! Memory that is laid out, and counted, like the kernel's.
 
-use rcache_engine::{page::Page, tree::FULL_NODE, units::PAGE_SIZE};
+use rcache_engine::platform::Page;
+use rcache_engine::tree::FULL_NODE;
+use rcache_engine::units::PAGE_SIZE;
 use std::alloc::{self, Layout};
 use std::{mem::MaybeUninit, ptr, ptr::NonNull, sync::Mutex};
 
@@ -114,7 +116,7 @@ pub fn footprint(layout: Layout) -> usize {
 macro_rules! platform_items {
     () => {
         #[inline]
-        fn alloc(layout: Layout, _: Patience) -> Option<NonNull<u8>> {
+        fn alloc(layout: Layout, _: AllocMode) -> Option<NonNull<u8>> {
             memory::alloc(layout)
         }
 
@@ -129,7 +131,7 @@ macro_rules! platform_items {
             memory::footprint(layout)
         }
 
-        fn alloc_page(_: Patience) -> Option<NonNull<Page>> {
+        fn alloc_page(_: AllocMode) -> Option<NonNull<Page>> {
             memory::alloc_page()
         }
 

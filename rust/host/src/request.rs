@@ -96,8 +96,14 @@ impl Cursor<'_> {
     }
 }
 
+/// Copies in two steps, so that another thread of the model checker can see it half done.
 #[cfg(feature = "shuttle")]
-use crate::checked::copy;
+fn copy(to: &mut [u8], from: &[u8]) {
+    let half = from.len() / 2;
+    to[..half].copy_from_slice(&from[..half]);
+    shuttle::thread::sleep(std::time::Duration::ZERO);
+    to[half..].copy_from_slice(&from[half..]);
+}
 
 #[cfg(not(feature = "shuttle"))]
 #[inline]

@@ -7,8 +7,8 @@ use std::io::{BufReader, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use rcache_engine::mirror::format::{BadSuperblock, Superblock, VERSION};
-use rcache_engine::mirror::scan::{Scanner, Summary};
+use rcache_engine::format::log::{BadSuperblock, Superblock, VERSION};
+use rcache_engine::format::scan::{Scanner, Summary};
 use rcache_host::crc32c;
 use serde::Serialize;
 

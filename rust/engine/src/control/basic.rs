@@ -2,12 +2,14 @@
 
 //! The attributes of the cache itself: mode, size and dirty data.
 
-use super::{choice, parse, Choice, Names, Out, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
+use crate::pool::Watermarks;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::text::{choice, Choice, Out};
 use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
-use crate::{pool::Watermarks, Device};
 
 choice! {
     pub(super) enum Name {
@@ -34,10 +36,10 @@ impl Names for Name {
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let (sizes, now) = (device.pool.sizes(), device.gate.conditions());
+    let (sizes, now) = (device.pool().sizes(), device.store.gate.conditions());
     Ok(match name {
-        Name::Backing => device.disk.name(out).and_then(|()| writeln!(out)),
-        Name::Pool => writeln!(out, "{}", device.pool.name()),
+        Name::Backing => device.store.disk.name(out).and_then(|()| writeln!(out)),
+        Name::Pool => writeln!(out, "{}", device.pool().name()),
         Name::State => writeln!(out, "{}", device.health().name()),
         Name::Mode => now.mode.show(out),
         Name::Size => writeln!(out, "{}", sizes.size * PAGE_SIZE as u64),
@@ -46,6 +48,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
             out,
             "{}",
             device
+                .store
                 .streams
                 .cutoff
                 .load(Relaxed)
@@ -66,15 +69,15 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
     match name {
         Name::Backing | Name::Pool | Name::State => return Err(READ_ONLY),
         Name::Mode => device.set_mode(Choice::parse(text)?).await?,
-        Name::Size => device.pool.resize(parse::size(text)?).await?,
-        Name::SizeFloor => device.pool.set_floor(parse::size(text)?)?,
+        Name::Size => device.pool().resize(parse::size(text)?).await?,
+        Name::SizeFloor => device.pool().set_floor(parse::size(text)?)?,
         Name::SequentialCutoff => {
             let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
-            device.streams.cutoff.store(sectors, Relaxed);
+            device.store.streams.cutoff.store(sectors, Relaxed);
         }
         Name::DirtyHigh => {
             let high = percent()?;
-            device.pool.change_sizes(|sizes| {
+            device.pool().change_sizes(|sizes| {
                 sizes.marks = Watermarks {
                     high,
                     low: sizes.marks.low.min(high),
@@ -83,7 +86,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         }
         Name::DirtyLow => {
             let low = percent()?;
-            device.pool.change_sizes(|sizes| {
+            device.pool().change_sizes(|sizes| {
                 sizes.marks = Watermarks {
                     high: sizes.marks.high.max(low),
                     low,
@@ -112,7 +115,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             parse::trigger(text)?;
             device.sync().await?;
             // The data is on the backing device, whatever has become of the mirror.
-            let _ = device.mirror.checkpoint(device).await;
+            let _ = device.mirror.checkpoint().await;
         }
         Name::Drop => {
             parse::trigger(text)?;

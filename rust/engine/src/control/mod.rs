@@ -3,31 +3,27 @@
 //! A device's attributes, as text. The module shows them in sysfs, and the tests and the simulator
 //! use the same names.
 //!
-//! [`Device::show`] and [`Device::store`] may be cancelled at any wait.
+//! [`show`] and [`store`] may be cancelled at any wait.
 
 mod basic;
+mod mirror;
 mod options;
 pub mod parse;
 mod policy;
 mod prefetch;
-mod remote;
-mod text;
+mod tier;
 mod verify;
 
-pub use options::Options;
-pub(crate) use parse::choice;
-pub use parse::Choice;
-pub(crate) use text::{line, DiskName};
+pub use crate::device::Options;
 
+use crate::device::Device;
 use crate::error::{Kind, Result};
-use crate::{mem::Arc, platform::Platform, Device, Stat};
-use core::fmt;
+use crate::platform::Platform;
+use crate::store::Stat;
+use crate::text::{Choice, Out};
 
-/// Where text is shown.
-pub type Out<'a> = &'a mut (dyn fmt::Write + Send);
-
-const READ_ONLY: crate::Error = Kind::Invalid.because("this attribute is read only");
-const WRITE_ONLY: crate::Error = Kind::Invalid.because("this attribute is write only");
+const READ_ONLY: crate::error::Error = Kind::Invalid.because("this attribute is read only");
+const WRITE_ONLY: crate::error::Error = Kind::Invalid.because("this attribute is write only");
 
 /// The directory of an attribute.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +39,8 @@ enum Id {
     Basic(basic::Name),
     Policy(policy::Name),
     Prefetch(prefetch::Name),
-    Remote(remote::Name),
+    Tier(tier::Name),
+    Mirror(mirror::Name),
     Verify(verify::Name),
     Stat(Stat),
 }
@@ -55,9 +52,9 @@ pub struct Attribute {
     pub name: &'static str,
     /// Its directory.
     pub group: Group,
-    /// Whether [`Device::show`] takes it.
+    /// Whether [`show`] takes it.
     pub readable: bool,
-    /// Whether [`Device::store`] takes it.
+    /// Whether [`store`] takes it.
     pub writable: bool,
     id: Id,
 }
@@ -88,7 +85,8 @@ pub fn attributes() -> impl Iterator<Item = Attribute> {
     Names::attributes(Id::Basic, Group::Device)
         .chain(Names::attributes(Id::Policy, Group::Device))
         .chain(Names::attributes(Id::Prefetch, Group::Device))
-        .chain(Names::attributes(Id::Remote, Group::Device))
+        .chain(Names::attributes(Id::Tier, Group::Device))
+        .chain(Names::attributes(Id::Mirror, Group::Device))
         .chain(Names::attributes(Id::Verify, Group::Device))
         .chain(Names::attributes(Id::Stat, Group::Stats))
 }
@@ -101,30 +99,30 @@ impl Attribute {
     }
 }
 
-impl<P: Platform> Device<P> {
-    /// Writes the value of `attribute`, with its newline. A list ends at the last line that fits,
-    /// provided that `out` takes each `write_str` whole or not at all.
-    pub async fn show(&self, attribute: Attribute, out: Out<'_>) -> Result {
-        match attribute.id {
-            Id::Basic(name) => basic::show(self, name, out),
-            Id::Policy(name) => policy::show(self, name, out).await,
-            Id::Prefetch(name) => prefetch::show(self, name, out).await,
-            Id::Remote(name) => remote::show(self, name, out),
-            Id::Verify(verify::Name::Verify) => verify::show(self, out).await,
-            Id::Stat(stat) => Ok(writeln!(out, "{}", self.stat(stat))?),
-        }
+/// Writes the value of `attribute`, with its newline. A list ends at the last line that fits,
+/// provided that `out` takes each `write_str` whole or not at all.
+pub async fn show<P: Platform>(device: &Device<P>, attribute: Attribute, out: Out<'_>) -> Result {
+    match attribute.id {
+        Id::Basic(name) => basic::show(device, name, out),
+        Id::Policy(name) => policy::show(device, name, out).await,
+        Id::Prefetch(name) => prefetch::show(device, name, out).await,
+        Id::Tier(name) => tier::show(device, name, out),
+        Id::Mirror(name) => mirror::show(device, name, out),
+        Id::Verify(verify::Name::Verify) => verify::show(device, out).await,
+        Id::Stat(stat) => Ok(writeln!(out, "{}", device.stat(stat))?),
     }
+}
 
-    /// Changes `attribute` as `text` says. After an error nothing has changed.
-    pub async fn store(this: &Arc<P, Self>, attribute: Attribute, text: &str) -> Result {
-        let text = text.trim();
-        match attribute.id {
-            Id::Basic(name) => basic::store(this, name, text).await,
-            Id::Policy(name) => policy::store(this, name, text).await,
-            Id::Prefetch(name) => prefetch::store(this, name, text).await,
-            Id::Remote(name) => remote::store(this, name, text).await,
-            Id::Verify(verify::Name::Verify) => verify::store(this, text).await,
-            Id::Stat(_) => Err(READ_ONLY),
-        }
+/// Changes `attribute` as `text` says. After an error nothing has changed.
+pub async fn store<P: Platform>(device: &Device<P>, attribute: Attribute, text: &str) -> Result {
+    let text = text.trim();
+    match attribute.id {
+        Id::Basic(name) => basic::store(device, name, text).await,
+        Id::Policy(name) => policy::store(device, name, text).await,
+        Id::Prefetch(name) => prefetch::store(device, name, text).await,
+        Id::Tier(name) => tier::store(device, name, text).await,
+        Id::Mirror(name) => mirror::store(device, name, text).await,
+        Id::Verify(verify::Name::Verify) => verify::store(device, text).await,
+        Id::Stat(_) => Err(READ_ONLY),
     }
 }

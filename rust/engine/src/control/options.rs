@@ -2,9 +2,11 @@
 
 //! What is written to `create`.
 
-use super::{choice, parse, Choice};
+use super::parse;
+use crate::device::Options;
 use crate::error::{Kind, Result};
-use crate::{mirror, policy, prefetch, Mode};
+use crate::fencing::Recover;
+use crate::text::{choice, Choice};
 
 choice! {
     enum Name {
@@ -19,51 +21,6 @@ choice! {
         MirrorSync = "mirror_sync",
         Recover = "recover",
         Reservations = "reservations",
-    }
-}
-
-/// How to create a device. `None` leaves a setting as it is, or at its default.
-#[derive(Clone, Copy, Debug)]
-pub struct Options<'a> {
-    /// The path of the disk to cache.
-    pub backing: &'a str,
-    /// The pool's size in bytes.
-    pub size: Option<u64>,
-    /// The N of `rcacheN`, at most [`Options::MAX_ID`].
-    pub id: Option<u32>,
-    /// The name of a shared pool.
-    pub pool: Option<&'a str>,
-    /// What happens to writes.
-    pub mode: Mode,
-    /// The pool's policy.
-    pub policy: Option<policy::Name>,
-    /// The predictors.
-    pub prefetch: Option<prefetch::Mode>,
-    /// The path of the log's device.
-    pub mirror: Option<&'a str>,
-    /// When a write waits for the log.
-    pub mirror_sync: mirror::Sync,
-    /// What to do with a log that holds writes.
-    pub recover: mirror::Recover,
-    /// Whether to fence by reservations.
-    pub reservations: mirror::Reservations,
-}
-
-impl Default for Options<'_> {
-    fn default() -> Self {
-        Self {
-            backing: "",
-            size: None,
-            id: None,
-            pool: None,
-            mode: Mode::WriteThrough,
-            policy: None,
-            prefetch: None,
-            mirror: None,
-            mirror_sync: mirror::Sync::Write,
-            recover: mirror::Recover::No,
-            reservations: mirror::Reservations::Auto,
-        }
     }
 }
 
@@ -98,7 +55,7 @@ impl<'a> Options<'a> {
                 mirror: None,
                 recover,
                 ..
-            } if recover != mirror::Recover::No => refuse("recover= needs mirror="),
+            } if recover != Recover::No => refuse("recover= needs mirror="),
             _ => Ok(options),
         }
     }

@@ -3,68 +3,10 @@
 //! The values that people write to sysfs.
 
 use crate::error::{Kind, Result};
-use crate::units::{Extent, SECTOR_SIZE};
-use core::{fmt, ops::RangeInclusive};
+use crate::units::{Extent, Nanos, MILLISECOND, SECTOR_SIZE};
+use core::ops::RangeInclusive;
 
-/// One of a fixed set of names.
-pub trait Choice: Copy + PartialEq + 'static {
-    /// Every value.
-    const CHOICES: &'static [Self];
-    /// The cause of the error for any other text.
-    const EXPECTED: &'static str;
-
-    /// Its name.
-    fn name(self) -> &'static str;
-
-    /// The value with this name, in any letter case.
-    fn parse(text: &str) -> Result<Self> {
-        let named = |choice: &&Self| choice.name().eq_ignore_ascii_case(text.trim());
-        let found = Self::CHOICES.iter().find(named);
-        found.copied().ok_or(Kind::Invalid.because(Self::EXPECTED))
-    }
-
-    /// Writes all the names, with this one in brackets.
-    fn show(self, out: &mut dyn fmt::Write) -> fmt::Result {
-        for (index, choice) in Self::CHOICES.iter().enumerate() {
-            let space = if index == 0 { "" } else { " " };
-            match *choice == self {
-                true => write!(out, "{space}[{}]", choice.name())?,
-                false => write!(out, "{space}{}", choice.name())?,
-            }
-        }
-        writeln!(out)
-    }
-}
-
-/// Declares an enum that is a [`Choice`].
-macro_rules! choice {
-    ($(#[$meta:meta])* $vis:vis enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$meta])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        $vis enum $name {
-            $($(#[$doc])* $variant,)*
-        }
-
-        impl $name {
-            /// Every value.
-            $vis const ALL: &'static [Self] = &[$(Self::$variant),*];
-        }
-
-        impl $crate::control::Choice for $name {
-            const CHOICES: &'static [Self] = Self::ALL;
-            const EXPECTED: &'static str = concat!("expected one of:", $(" ", $text),*);
-
-            fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)*
-                }
-            }
-        }
-    };
-}
-pub(crate) use choice;
-
-const TOO_LARGE: crate::Error = Kind::Range.because("the number is too large");
+const TOO_LARGE: crate::error::Error = Kind::Range.because("the number is too large");
 
 /// Splits the leading decimal number off `text`.
 fn digits(text: &str) -> Result<(u64, &str)> {
@@ -122,6 +64,19 @@ pub fn power_of_two(
     match within(number, range, expected)?.is_power_of_two() {
         true => Ok(number),
         false => Err(Kind::Invalid.because("expected a power of two")),
+    }
+}
+
+/// A time-out in milliseconds.
+pub(super) fn timeout(text: &str) -> Result<Nanos> {
+    Ok(number(text, 1..=600_000, "a time-out is from 1 to 600000 ms")? * MILLISECOND)
+}
+
+/// The path of a device.
+pub(super) fn path(text: &str) -> Result<&str> {
+    match text {
+        "" => Err(Kind::Invalid.because("expected a device's path")),
+        path => Ok(path),
     }
 }
 

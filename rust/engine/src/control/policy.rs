@@ -2,11 +2,15 @@
 
 //! The attributes that decide what is kept: the policy, pins and warming.
 
-use super::{choice, line, parse, Choice, Names, Options, Out, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use crate::device::Device;
+use crate::error::Result;
+use crate::mem::Vec;
 use crate::platform::{Disk, Platform};
+use crate::range_set::RangeSet;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::text::{choice, line, Choice, Out};
 use crate::units::{Extent, PageNo, PAGE_SIZE, SECTOR_SIZE};
-use crate::{error::Result, mem::Vec, policy::Settings, range_set::RangeSet, Device};
 use core::ops::Range;
 
 const PAGE_BYTES: u64 = PAGE_SIZE as u64;
@@ -32,34 +36,15 @@ impl Names for Name {
     const WRITE_ONLY: &'static [Self] = &[Self::Unpin, Self::Warm];
 }
 
-impl<P: Platform> Device<P> {
-    pub(crate) async fn apply_policy_options(&self, options: &Options<'_>) -> Result {
-        if let Some(mode) = options.prefetch {
-            self.tune_prefetch(|settings| settings.mode = mode).await;
-        }
-        match options.policy {
-            Some(name) => self.tune_policy(|settings| settings.name = name).await,
-            None => Ok(()),
-        }
-    }
-
-    async fn tune_policy(&self, change: impl FnOnce(&mut Settings)) -> Result {
-        let mut manager = self.pool.manager.lock().await;
-        let mut settings = manager.retention.settings;
-        change(&mut settings);
-        manager.set_policy(&self.pool, settings)
-    }
-}
-
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let settings = || async { device.pool.manager.lock().await.retention.settings };
+    let settings = || async { device.pool().manager.lock().await.retention.settings };
     let number = match name {
         Name::Policy => return Ok(settings().await.name.show(out)?),
         Name::Region => settings().await.hotspot.region * PAGE_BYTES,
         Name::History => settings().await.hotspot.history,
         Name::Trigger => settings().await.hotspot.trigger,
         Name::Margin => settings().await.hotspot.margin,
-        Name::PinnedBytes => device.pinned_pages() * PAGE_BYTES,
+        Name::PinnedBytes => device.store.pinned_pages() * PAGE_BYTES,
         Name::Pin => return show_pins(device, out),
         Name::Extents => return show_extents(device, out).await,
         Name::HitCurve => return show_curve(device, out).await,
@@ -70,13 +55,15 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
 
 /// Writes `pages` as a line of bytes, unless they are beyond the disk or the line does not fit.
 fn show_range<P: Platform>(device: &Device<P>, pages: Range<u64>, out: Out<'_>) -> bool {
-    let extent = Extent::of_pages(pages).within(Extent::between(0, device.disk.sectors()));
+    let extent = Extent::of_pages(pages).within(Extent::between(0, device.store.disk.sectors()));
     let offset = extent.start() * SECTOR_SIZE as u64;
     !extent.is_empty() && line(out, format_args!("{offset} {}", extent.bytes()))
 }
 
 fn show_pins<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
-    let mut pins = core::iter::successors(device.next_pin(0), |run| device.next_pin(run.end));
+    let mut pins = core::iter::successors(device.store.next_pin(0), |run| {
+        device.store.next_pin(run.end)
+    });
     pins.all(|pages| show_range(device, pages, out));
     Ok(())
 }
@@ -93,8 +80,8 @@ async fn show_extents<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
 }
 
 async fn show_curve<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
-    device.pool.catch_up().await;
-    let manager = device.pool.manager.lock().await;
+    device.pool().catch_up().await;
+    let manager = device.pool().manager.lock().await;
     for (pages, ratio) in manager.retention.curve.points() {
         let (bytes, whole, fraction) = (pages * PAGE_BYTES, ratio / 10_000, ratio % 10_000);
         line(out, format_args!("{bytes} {whole}.{fraction:04}"));
@@ -106,7 +93,10 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
     match name {
         Name::Policy => {
             let name = Choice::parse(text)?;
-            device.tune_policy(|settings| settings.name = name).await
+            device
+                .pool()
+                .tune_policy(|settings| settings.name = name)
+                .await
         }
         Name::Region => {
             let pages = match parse::size(text)? {
@@ -117,24 +107,28 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                 }
             };
             device
+                .pool()
                 .tune_policy(|settings| settings.hotspot.region = pages)
                 .await
         }
         Name::History => {
             let history = parse::number(text, 0..=1 << 20, "the history is at most 1048576")?;
             device
+                .pool()
                 .tune_policy(|settings| settings.hotspot.history = history)
                 .await
         }
         Name::Trigger => {
             let trigger = parse::number(text, 1..=1 << 20, "the trigger is 1 to 1048576")?;
             device
+                .pool()
                 .tune_policy(|settings| settings.hotspot.trigger = trigger)
                 .await
         }
         Name::Margin => {
             let margin = parse::number(text, 0..=100, "the margin is at most 100")?;
             device
+                .pool()
                 .tune_policy(|settings| settings.hotspot.margin = margin)
                 .await
         }
@@ -157,8 +151,8 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         }
         Name::HitCurve => {
             parse::number(text, 0..=0, "write 0")?;
-            device.pool.catch_up().await;
-            device.pool.manager.lock().await.retention.restart_curve()
+            device.pool().catch_up().await;
+            device.pool().manager.lock().await.retention.restart_curve()
         }
         Name::PinnedBytes => Err(READ_ONLY),
     }
@@ -167,7 +161,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
 /// The page numbers of `OFFSET LENGTH` lines.
 pub(super) fn pages<P: Platform>(device: &Device<P>, text: &str) -> Result<Vec<P, Range<u64>>> {
     let mut pages = Vec::new();
-    for extent in parse::ranges(text, device.disk.sectors()) {
+    for extent in parse::ranges(text, device.store.disk.sectors()) {
         pages.push(extent?.pages())?;
     }
     Ok(pages)

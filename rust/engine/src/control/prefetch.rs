@@ -2,10 +2,12 @@
 
 //! The attributes of prefetch.
 
-use super::{choice, parse, Choice, Names, Out};
+use super::{parse, Names};
+use crate::device::Device;
 use crate::error::{Kind, Result};
-use crate::units::{PageNo, PAGE_SIZE};
-use crate::{platform::Platform, prefetch::Settings, Device};
+use crate::platform::Platform;
+use crate::text::{choice, Choice, Out};
+use crate::units::PAGE_SIZE;
 
 const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 const MIB: u64 = 1 << 20;
@@ -27,23 +29,9 @@ impl Names for Name {
     const WRITE_ONLY: &'static [Self] = &[];
 }
 
-impl<P: Platform> Device<P> {
-    pub(super) async fn tune_prefetch(&self, change: impl FnOnce(&mut Settings)) {
-        let mut manager = self.pool.manager.lock().await;
-        if let Some(member) = manager.members.get_mut(self.key(PageNo(0)).member()) {
-            let mut settings = member.predictor.settings();
-            change(&mut settings);
-            member.predictor.configure(settings);
-            self.pool.wake();
-        }
-    }
-}
-
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let manager = device.pool.manager.lock().await;
-    let member = manager.members.get(device.key(PageNo(0)).member());
-    let member = member.ok_or(Kind::NoDevice.because("the cache has been removed"))?;
-    let settings = member.predictor.settings();
+    let settings = device.pool().prefetch_settings(&device.store).await;
+    let settings = settings.ok_or(Kind::NoDevice.because("the cache has been removed"))?;
     let number = match name {
         Name::Prefetch => return Ok(settings.mode.show(out)?),
         Name::Readahead => settings.readahead * PAGE_BYTES,
@@ -57,10 +45,12 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
 }
 
 pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
+    let (pool, store) = (device.pool(), &*device.store);
     match name {
         Name::Prefetch => {
             let mode = Choice::parse(text)?;
-            device.tune_prefetch(|settings| settings.mode = mode).await;
+            pool.tune_prefetch(store, |settings| settings.mode = mode)
+                .await;
         }
         Name::Readahead => {
             let bytes = parse::within(
@@ -68,8 +58,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                 PAGE_BYTES..=16 * MIB,
                 "read-ahead is 4K to 16M",
             )?;
-            device
-                .tune_prefetch(|settings| settings.readahead = bytes / PAGE_BYTES)
+            pool.tune_prefetch(store, |settings| settings.readahead = bytes / PAGE_BYTES)
                 .await;
         }
         Name::Chunk => {
@@ -78,28 +67,24 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                 PAGE_BYTES..=2 * MIB,
                 "a chunk is 4K to 2M",
             )?;
-            device
-                .tune_prefetch(|settings| settings.chunk = bytes / PAGE_BYTES)
+            pool.tune_prefetch(store, |settings| settings.chunk = bytes / PAGE_BYTES)
                 .await;
         }
         Name::Cluster => {
             let expected = "a cluster has 1 to 1024 chunks";
             let chunks =
                 parse::power_of_two(parse::number(text, 1..=1024, expected)?, 1..=1024, expected)?;
-            device
-                .tune_prefetch(|settings| settings.cluster = chunks)
+            pool.tune_prefetch(store, |settings| settings.cluster = chunks)
                 .await;
         }
         Name::Window => {
             let chunks = parse::number(text, 0..=256, "a window has at most 256 chunks")?;
-            device
-                .tune_prefetch(|settings| settings.window = chunks)
+            pool.tune_prefetch(store, |settings| settings.window = chunks)
                 .await;
         }
         Name::Depth => {
             let depth = parse::number(text, 1..=64, "the depth is 1 to 64")?;
-            device
-                .tune_prefetch(|settings| settings.depth = depth)
+            pool.tune_prefetch(store, |settings| settings.depth = depth)
                 .await;
         }
         Name::Memory => {
@@ -111,8 +96,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                     "the table's cap is 64K to 1G, or 0",
                 )?,
             };
-            device
-                .tune_prefetch(|settings| settings.memory = bytes)
+            pool.tune_prefetch(store, |settings| settings.memory = bytes)
                 .await;
         }
     }

@@ -2,9 +2,13 @@
 
 //! The attribute that compares cached pages with the disk.
 
-use super::{choice, policy::pages, Choice, Names, Out};
+use super::{policy::pages, Names};
+use crate::device::Device;
+use crate::error::Result;
+use crate::platform::Platform;
+use crate::range_set::RangeSet;
+use crate::text::{choice, Choice, Out};
 use crate::units::SECTOR_SIZE;
-use crate::{error::Result, platform::Platform, range_set::RangeSet, Device};
 
 choice! {
     pub(super) enum Name {

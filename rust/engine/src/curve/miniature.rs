@@ -3,9 +3,14 @@
 //! A cache of keys without data.
 
 use super::Fate;
+use crate::access::{Access, AccessKind};
+use crate::error::Result;
+use crate::invariant::must;
+use crate::mem::Map;
 use crate::page::{Queue, State};
+use crate::platform::Platform;
 use crate::policy::{self, Pages, Policy};
-use crate::{error::Result, mem::Map, platform::Platform, units::Key, Access, AccessKind};
+use crate::units::Key;
 use core::ops::Range;
 
 /// Each queue is a ring through its nodes' slots, which fit 16 bits.
@@ -33,31 +38,29 @@ impl<P: Platform> Keys<P> {
         self.nodes.get_mut(slot.into())
     }
 
-    fn link(&mut self, slot: u16, queue: Queue) -> Option<()> {
-        let ring = self.rings.get_mut(queue as usize)?;
+    fn link(&mut self, slot: u16, queue: Queue) {
+        let ring = must!(self.rings.get_mut(queue as usize));
         if ring.len == 0 {
             ring.oldest = slot;
         }
         ring.len = ring.len.wrapping_add(1);
         let newer = ring.oldest;
-        self.node(slot)?.older = slot;
-        let older = core::mem::replace(&mut self.node(newer)?.older, slot);
-        self.node(older)?.newer = slot;
-        let node = self.node(slot)?;
+        must!(self.node(slot)).older = slot;
+        let older = core::mem::replace(&mut must!(self.node(newer)).older, slot);
+        must!(self.node(older)).newer = slot;
+        let node = must!(self.node(slot));
         (node.older, node.newer, node.queue) = (older, newer, queue);
-        Some(())
     }
 
-    fn unlink(&mut self, slot: u16) -> Option<Queue> {
-        let node = *self.node(slot)?;
-        self.node(node.older)?.newer = node.newer;
-        self.node(node.newer)?.older = node.older;
-        let ring = self.rings.get_mut(node.queue as usize)?;
+    fn unlink(&mut self, slot: u16) {
+        let node = *must!(self.node(slot));
+        must!(self.node(node.older)).newer = node.newer;
+        must!(self.node(node.newer)).older = node.older;
+        let ring = must!(self.rings.get_mut(node.queue as usize));
         if ring.oldest == slot {
             ring.oldest = node.newer;
         }
         ring.len = ring.len.wrapping_sub(1);
-        Some(node.queue)
     }
 }
 
@@ -138,10 +141,14 @@ impl<P: Platform> Miniature<P> {
     }
 
     #[inline(never)]
-    fn admit(&mut self, key: Key) -> Option<()> {
+    fn admit(&mut self, key: Key) {
         if self.keys.nodes.is_full() {
-            let victim = self.policy.victim(&mut self.keys)?;
-            let queue = self.keys.unlink(victim)?;
+            // The miniature of a very small pool has room for no key at all.
+            let Some(victim) = self.policy.victim(&mut self.keys) else {
+                return;
+            };
+            let queue = must!(self.keys.node(victim)).queue;
+            self.keys.unlink(victim);
             self.policy.evicted(self.keys.key(victim), queue);
             self.keys.nodes.remove(victim.into());
         }
@@ -151,8 +158,9 @@ impl<P: Platform> Miniature<P> {
             queue: self.policy.place(&self.keys, key),
             frequency: 0,
         };
-        let slot = self.keys.nodes.insert(key.0, node).ok()?;
-        self.keys.link(slot as u16, node.queue)
+        if let Ok(slot) = self.keys.nodes.insert(key.0, node) {
+            self.keys.link(slot as u16, node.queue);
+        }
     }
 
     pub(super) fn footprint(&self) -> usize {

@@ -8,9 +8,12 @@
 
 mod miniature;
 
+use crate::access::{Access, AccessKind};
+use crate::error::Result;
+use crate::mem::Vec;
+use crate::platform::Platform;
 use crate::policy::{self, Name};
 use crate::units::{hash, Key};
-use crate::{error::Result, mem::Vec, platform::Platform, Access, AccessKind};
 use core::ops::Range;
 use miniature::Miniature;
 

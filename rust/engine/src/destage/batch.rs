@@ -3,10 +3,15 @@
 //! One batch of destaging: announcements become sorted, merged runs.
 
 use super::Run;
+use crate::error::Result;
+use crate::invariant::must;
+use crate::mem::Vec;
 use crate::page::{Flags, State, Tally};
+use crate::platform::Platform;
+use crate::store::Store;
 use crate::sync::{Section, REGION_SECTORS};
+use crate::task::yield_now;
 use crate::units::{Extent, PageNo, PAGE_SECTORS};
-use crate::{device::Device, error::Result, mem::Vec, platform::Platform, task::yield_now};
 use core::ops::Range;
 
 /// The most announcements in a batch.
@@ -47,7 +52,7 @@ impl<P: Platform> Batch<P> {
     /// `extra` dirty neighbours ride along. Returns how many announcements it took.
     pub(super) fn plan(
         &mut self,
-        device: &Device<P>,
+        store: &Store<P>,
         announcements: impl Iterator<Item = Run>,
         pages: u64,
         extra: u64,
@@ -56,7 +61,7 @@ impl<P: Platform> Batch<P> {
         self.runs.truncate(0);
         let (mut taken, mut planned) = (0, 0);
         for run in announcements.take(MAX_RECORDS) {
-            if is_pending(device, run) {
+            if is_pending(store, run) {
                 if planned >= pages || self.announced.push(run).is_err() {
                     break;
                 }
@@ -72,21 +77,21 @@ impl<P: Platform> Batch<P> {
 
     /// The next run to write. It is made only now, so that it takes in the neighbours that became
     /// dirty while the runs before it were written.
-    pub(super) fn next_run(&mut self, device: &Device<P>) -> Option<Run> {
+    pub(super) fn next_run(&mut self, store: &Store<P>) -> Option<Run> {
         while self.upcoming()?.end <= self.done {
             self.next += 1;
         }
         let mut start = self.upcoming()?.start.max(self.done);
         let (region, mut end) = (start - start % REGION_PAGES, start);
         let limit = region + REGION_PAGES;
-        while start > region.max(self.done) && self.joins(device, start - 1) {
+        while start > region.max(self.done) && self.joins(store, start - 1) {
             start -= 1;
         }
         while end < limit {
             if let Some(pages) = self.upcoming().filter(|pages| pages.start <= end) {
                 end = end.max(pages.end.min(limit));
                 self.next += usize::from(pages.end <= limit);
-            } else if self.joins(device, end) {
+            } else if self.joins(store, end) {
                 end += 1;
             } else {
                 break;
@@ -94,8 +99,8 @@ impl<P: Platform> Batch<P> {
         }
         self.done = end;
         let run = Run::new(start..end);
-        // There is room for every run.
-        let _ = self.runs.push(run);
+        // It has room for every run. One that is left out here would stay unflushed for ever.
+        must!(self.runs.push(run).ok(), None);
         Some(run)
     }
 
@@ -104,44 +109,45 @@ impl<P: Platform> Batch<P> {
     }
 
     /// Whether `page` rides along.
-    fn joins(&mut self, device: &Device<P>, page: u64) -> bool {
+    fn joins(&mut self, store: &Store<P>, page: u64) -> bool {
         let joins =
-            self.extra != 0 && state(device, page).is_some_and(|state| !state.dirty().is_empty());
+            self.extra != 0 && state(store, page).is_some_and(|state| !state.dirty().is_empty());
         self.extra -= u64::from(joins);
         joins
     }
 
-    /// Ends the settling of the pages that the batch wrote.
-    pub(super) async fn settle(&self, device: &Device<P>, flushed: bool) {
+    /// Tells the pages that the batch wrote whether the flush after it succeeded.
+    pub(super) async fn end_flush(&self, store: &Store<P>, flushed: bool) {
         for chunk in self.runs.chunks(256) {
             for run in chunk {
                 let (section, mut tally) = (Section::enter(), Tally::default());
-                for key in device.keys(Extent::of_pages(run.pages())) {
-                    // Only this device's destager makes its pages settle, and until it ends that
-                    // they keep their keys.
-                    let page = device.tree.get(&section, key);
+                for key in store.keys(Extent::of_pages(run.pages())) {
+                    // The lookup may find a page that has since been evicted and reused, even by
+                    // another device. An unflushed page is never evicted, and only its own destager
+                    // clears that flag. So one that has the flag, and then our key, stays ours.
+                    let page = store.tree.get(&section, key);
                     let page = page
-                        .filter(|page| page.state().has(Flags::SETTLING) && page.key().0 == key);
-                    page.inspect(|page| page.settle(flushed, &mut tally));
+                        .filter(|page| page.state().has(Flags::UNFLUSHED) && page.key().0 == key);
+                    page.inspect(|page| page.end_flush(flushed, &mut tally));
                 }
-                device.count_pages(&section, tally);
+                store.count_pages(&section, tally);
             }
             yield_now().await;
         }
     }
 }
 
-fn state<P: Platform>(device: &Device<P>, page: u64) -> Option<State> {
+fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
     let section = Section::enter();
-    device
+    store
         .tree
-        .get(&section, device.key(PageNo(page)).0)
+        .get(&section, store.key(PageNo(page)).0)
         .map(|page| page.state())
 }
 
 /// Whether a page of `run` is dirty, or held by someone who may make it so.
-pub(super) fn is_pending<P: Platform>(device: &Device<P>, run: Run) -> bool {
+pub(super) fn is_pending<P: Platform>(store: &Store<P>, run: Run) -> bool {
     let pending = |state: State| !state.dirty().is_empty() || !state.held().is_empty();
     run.pages()
-        .any(|page| state(device, page).is_some_and(pending))
+        .any(|page| state(store, page).is_some_and(pending))
 }

@@ -3,11 +3,11 @@
 //! Writing a few runs as one transfer, so that small ones share the cost of waking the destager.
 
 use super::Run;
-use crate::device::{Claim, Device, Rules, Stat};
-use crate::error::{IoError, IoResult};
-use crate::mirror::fenced_write;
-use crate::page::{Flags, Grip};
+use crate::error::IoResult;
+use crate::fencing::fenced_write;
+use crate::page::{Flags, GuardMode};
 use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::store::{Claim, Stat, Store};
 use crate::sync::{RangeGuard, Section, Sharing};
 use crate::units::{Extent, Mask};
 use core::pin::pin;
@@ -35,46 +35,45 @@ impl Group {
     }
 
     /// Writes the dirty sectors. Hits go on reading them meanwhile.
-    pub(super) async fn write<P: Platform>(mut self, device: &Device<P>) -> IoResult {
+    pub(super) async fn write<P: Platform>(mut self, store: &Store<P>) -> IoResult {
         let mut result = Ok(());
         while self.0.iter().any(Option::is_some) {
-            result = result.and(self.write_some(device).await);
+            result = result.and(self.write_some(store).await);
         }
         result
     }
 
     /// Takes and writes the first run, and the others that nobody is using. To wait for a second
     /// range while holding one could deadlock.
-    async fn write_some<P: Platform>(&mut self, device: &Device<P>) -> IoResult {
+    async fn write_some<P: Platform>(&mut self, store: &Store<P>) -> IoResult {
         let extents = self
             .0
             .map(|run| run.map(|run| Extent::of_pages(run.pages())));
-        let range = |extent| device.ranges.range(extent, Sharing::Shared);
+        let range = |extent| store.ranges.range(extent, Sharing::Shared);
         let ranges = pin!(extents.map(|extent| extent.map(range)));
+        let mut ranges = RangeGuard::each(ranges);
         let mut claims = [const { None }; MAX_RUNS];
         let mut first = true;
         for index in 0..MAX_RUNS {
-            let Some(range) = RangeGuard::nth(ranges.as_ref(), index) else {
+            let Some(range) = ranges.get_mut(index).and_then(Option::take) else {
                 continue;
             };
-            if core::mem::take(&mut first) {
-                range.lock().await;
-            } else if !range.try_lock() {
-                continue;
-            }
-            if let (Some(run), Some(claim)) = (self.0.get_mut(index), claims.get_mut(index)) {
-                let extent = run.take().map(|run| Extent::of_pages(run.pages()));
-                *claim = extent.map(|extent| Claim::new(device, extent, Grip::Hold));
+            let locked = match core::mem::take(&mut first) {
+                true => Some(range.lock().await),
+                false => range.try_lock(),
+            };
+            if let (Some(locked), Some(run), Some(claim)) =
+                (locked, self.0.get_mut(index), claims.get_mut(index))
+            {
+                (*run, *claim) = (None, Some(Claim::new(store, locked, GuardMode::Hold)));
             }
         }
-        if device.gate.rules().has(Rules::FENCED) {
-            return Err(IoError::Conflict);
-        }
+        store.check_fence()?;
 
         let mut written = 0;
         let result = fenced_write!(
-            device,
-            transfer::<P>(&device.disk, Direction::Write { fua: false }, |sink| {
+            store,
+            transfer::<P>(&store.disk, Direction::Write { fua: false }, |sink| {
                 written = 0;
                 for claim in claims.iter_mut().flatten() {
                     for page in claim.pages().filter_map(|(_, page)| page) {
@@ -85,16 +84,16 @@ impl Group {
                 }
             })
         );
-        device.checked(result)?;
-        device.count(&Section::enter(), Stat::Destaged, written);
-        let settling = match device.disk.has_volatile_cache() {
-            true => Flags::SETTLING,
+        store.note_result(result)?;
+        store.count(&Section::enter(), Stat::Destaged, written);
+        let unflushed = match store.disk.has_volatile_cache() {
+            true => Flags::UNFLUSHED,
             false => Flags::NONE,
         };
         for claim in claims.iter_mut().filter_map(Option::take) {
             claim.release(|_, _, state| match state.dirty().is_empty() {
                 true => state,
-                false => state.cleaned(Mask::ALL).with(settling),
+                false => state.cleaned(Mask::ALL).with(unflushed),
             });
         }
         Ok(())

@@ -11,11 +11,19 @@ mod batch;
 mod group;
 mod thread;
 
-use crate::error::{IoError, IoResult, Result};
+use crate::error::{Error, IoError, IoResult, Kind, Result};
+use crate::fencing::fenced_write;
+use crate::mem::Arc;
+use crate::platform::{Disk, Platform};
+use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
 use crate::sync::{Lock, Padded, PerCpu, Ring, Section, Tickets};
+use crate::task::Worker;
 use crate::units::{Extent, Nanos, SECOND};
-use crate::{platform::Platform, task::Worker};
+use core::future::Future;
+
+pub(crate) const CANNOT_DESTAGE: Error =
+    Kind::Io.because("dirty data cannot be written to the backing device; it is kept");
 
 const RING_RECORDS: usize = 512;
 
@@ -48,12 +56,24 @@ impl Run {
     }
 }
 
+/// What the destager's owner does when the disk has shrunk. The destager calls it between two
+/// batches, so that none of them writes beyond the new end.
+pub(crate) trait Truncate: Send + Sync + 'static {
+    /// Forgets all that lies beyond the end of the disk. Returns whether the disk had shrunk.
+    fn truncate(&self) -> impl Future<Output = bool> + Send;
+}
+
 /// A device's destager thread, as the rest of the engine sees it.
 pub(crate) struct Destager<P: Platform> {
+    store: Arc<P, Store<P>>,
     rings: PerCpu<P, Ring<P, 1>>,
-    /// A writer announces and then reads this; the thread writes `DOZING` and then reads the
-    /// rings. Both fence in between, so `IDLE` is never reached past a completed write. It
-    /// releases the last destage to the flushes that skip the thread.
+    /// Whether the thread may sleep without a timer, and a flush may skip it.
+    ///
+    /// A writer could announce just after the thread has found the rings empty. So a writer announces
+    /// and then reads this, and the thread writes `DOZING` and then reads the rings again, each with
+    /// a full fence in between. Either the thread sees the announcement, or the writer sees `DOZING`
+    /// and sets `BUSY`, which makes the thread's change to `IDLE` fail. That change releases, so a
+    /// flush that sees `IDLE` also sees the last destage.
     phase: AtomicU8,
     /// The age at which dirty data is destaged. Relaxed, and followed by a ring.
     expiry: AtomicU64,
@@ -61,8 +81,8 @@ pub(crate) struct Destager<P: Platform> {
     failing: AtomicBool,
     /// Asks a failing destager not to wait for its next attempt. Relaxed, and followed by a ring.
     retry: AtomicBool,
-    /// Set before a failed write makes a settling page dirty again, and taken after the pages have
-    /// settled. Relaxed: both sides change the page's state in between, which orders them.
+    /// Set before a failed write makes an unflushed page dirty again, and taken after the batch's
+    /// flush. Relaxed: both sides change the page's state in between, which orders them.
     repeat: AtomicBool,
     worker: Padded<Worker<P>>,
     flushes: Tickets<P>,
@@ -73,8 +93,9 @@ pub(crate) struct Destager<P: Platform> {
 }
 
 impl<P: Platform> Destager<P> {
-    pub(crate) fn new() -> Result<Self> {
-        Ok(Self {
+    pub(crate) fn new(store: &Arc<P, Store<P>>) -> Result<Arc<P, Self>> {
+        Arc::new(Self {
+            store: store.clone(),
             rings: PerCpu::new(|| Ring::new(RING_RECORDS))?,
             phase: AtomicU8::new(IDLE),
             expiry: AtomicU64::new(30 * SECOND),
@@ -135,7 +156,7 @@ impl<P: Platform> Destager<P> {
         self.worker.ring();
     }
 
-    /// Says that a settling page is about to be dirty again. That needs no announcement, for which
+    /// Says that an unflushed page is about to be dirty again. That needs no announcement, for which
     /// there might be no room: the batch that wrote the page has not retired the old one yet.
     pub(crate) fn repeat_batch(&self) {
         self.repeat.store(true, Ordering::Relaxed);
@@ -154,8 +175,29 @@ impl<P: Platform> Destager<P> {
         self.worker.ring();
     }
 
-    /// Destages every completed write, and flushes the backing device.
-    pub(crate) async fn flush(&self) -> IoResult {
+    /// Makes every completed write durable on the backing device.
+    pub(crate) async fn flush_to_backing(&self) -> IoResult {
+        match self.is_idle() {
+            true if self.store.gate.rules().has(Rules::REFUSE_WRITES) => Ok(()),
+            true if self.store.gate.rules().has(Rules::FENCED) => Err(IoError::Conflict),
+            true => self
+                .store
+                .note_result(fenced_write!(self.store, self.store.disk.flush())),
+            false => self.flush().await,
+        }
+    }
+
+    /// The same for an operator, who may give up. The destager does all the work, because a future
+    /// that has sent a flush of its own cannot be dropped before the disk has answered.
+    pub(crate) async fn flush_cancellably(&self) -> IoResult {
+        match self.store.gate.rules().has(Rules::REFUSE_WRITES) {
+            true => Ok(()),
+            false => self.flush().await,
+        }
+    }
+
+    /// Has the thread destage every completed write, and flush the backing device.
+    async fn flush(&self) -> IoResult {
         let ticket = self.flushes.ask(|| self.worker.ring()).await;
         let (succeeded, error) = *self.outcome.lock();
         // A later flush covers all that this one had to.
@@ -181,6 +223,9 @@ impl<P: Platform> Destager<P> {
 
     pub(crate) fn footprint(&self) -> usize {
         let records: usize = self.rings.iter().map(|ring| ring.footprint()).sum();
-        self.rings.footprint() + records + self.bytes.load(Ordering::Relaxed)
+        Arc::<P, Self>::allocation()
+            + self.rings.footprint()
+            + records
+            + self.bytes.load(Ordering::Relaxed)
     }
 }

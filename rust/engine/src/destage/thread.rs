@@ -4,15 +4,16 @@
 
 use super::batch::{self, Batch};
 use super::group::{self, Group};
-use super::{Destager, Run, BUSY, DOZING, IDLE, RING_RECORDS};
-use crate::device::{Device, Rules};
+use super::{Destager, Run, Truncate, BUSY, DOZING, IDLE, RING_RECORDS};
 use crate::error::{IoError, IoResult, Result};
+use crate::fencing::fenced_write;
+use crate::invariant::broken;
 use crate::mem::{Arc, Deque};
-use crate::mirror::fenced_write;
 use crate::platform::{Disk, Level, Platform};
+use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
-use crate::task::{unless, yield_now, Lanes};
+use crate::task::{run_until, yield_now, Lanes};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
@@ -40,13 +41,13 @@ impl<P: Platform> Backlog<P> {
     }
 
     /// Empties the rings. Returns whether there was memory for that.
-    fn collect(&mut self, device: &Device<P>) -> bool {
+    fn collect(&mut self, destager: &Destager<P>) -> bool {
         let (before, now, mut complete) = (self.0.len(), P::now(), true);
-        for ring in device.destager.rings.iter() {
+        for ring in destager.rings.iter() {
             complete &= ring.drain(|[run]| self.0.push((Run(run), now)).is_ok());
         }
         if self.0.len() != before {
-            device.pool.dirty.relief.notify();
+            destager.store.pool.dirty.relief.notify();
         }
         complete
     }
@@ -59,8 +60,10 @@ struct Outcome {
     error: Option<IoError>,
 }
 
-struct Thread<'a, P: Platform, F, W> {
-    device: &'a Device<P>,
+struct Thread<'a, P: Platform, O, F, W> {
+    destager: &'a Destager<P>,
+    store: &'a Store<P>,
+    owner: O,
     backlog: Backlog<P>,
     batch: Batch<P>,
     lanes: Pin<&'a mut Lanes<P, F>>,
@@ -72,51 +75,52 @@ struct Thread<'a, P: Platform, F, W> {
 }
 
 impl<P: Platform> Destager<P> {
-    pub(crate) fn start(device: &Arc<P, Device<P>>) -> Result {
+    /// Starts the thread, which keeps `owner` until it is stopped.
+    pub(crate) fn start(this: &Arc<P, Self>, owner: impl Truncate) -> Result {
         let (backlog, batch, lanes) = (Backlog::new()?, Batch::new()?, Lanes::new(LANES)?);
-        let (owned, outcome) = (
-            device.clone(),
+        let (destager, outcome) = (
+            this.clone(),
             Arc::<P, _>::new(Lock::new(Outcome::default()))?,
         );
         let thread = || async move {
-            let write = |group| write_and_report(owned.clone(), group, outcome.clone());
-            let (device, lanes, outcome, retry) =
-                (&*owned, pin!(lanes), &*outcome, (0, FIRST_RETRY));
+            let write = |group| write_and_report(destager.store.clone(), group, outcome.clone());
             Thread {
-                device,
+                destager: &destager,
+                store: &destager.store,
+                owner,
                 backlog,
                 batch,
-                lanes,
+                lanes: pin!(lanes),
                 write,
-                outcome,
-                retry,
+                outcome: &outcome,
+                retry: (0, FIRST_RETRY),
             }
             .run()
             .await;
         };
-        device
-            .destager
-            .worker
-            .start(format_args!("rcache{}-destage", device.id), thread)
+        this.worker
+            .start(format_args!("rcache{}-destage", this.store.id), thread)
     }
 }
 
 async fn write_and_report<P: Platform>(
-    device: Arc<P, Device<P>>,
+    store: Arc<P, Store<P>>,
     group: Group,
     outcome: Arc<P, Lock<P, Outcome>>,
 ) {
-    let result = group.write(&device).await;
+    let result = group.write(&store).await;
     let mut outcome = outcome.lock();
     outcome.any_written |= result.is_ok();
     outcome.error = outcome.error.or(result.err());
 }
 
-impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F, W> {
+impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
+    Thread<'_, P, O, F, W>
+{
     async fn run(&mut self) {
-        let destager = &self.device.destager;
+        let destager = self.destager;
         while !destager.worker.is_stopping() {
-            self.device.truncate().await;
+            self.owner.truncate().await;
             if let Some(ticket) = destager.flushes.waiting() {
                 let result = self.write_all(true).await;
                 match (result, &mut *destager.outcome.lock()) {
@@ -139,10 +143,10 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
 
     /// Writes something if that is due. Otherwise returns how long to sleep.
     async fn step(&mut self) -> Option<Option<Nanos>> {
-        let (device, destager) = (self.device, &self.device.destager);
-        let (complete, now) = (self.backlog.collect(device), P::now());
+        let (store, destager) = (self.store, self.destager);
+        let (complete, now) = (self.backlog.collect(destager), P::now());
         if destager.is_failing() {
-            if device.gate.rules().has(Rules::FENCED) {
+            if store.gate.rules().has(Rules::FENCED) {
                 return Some(None);
             }
             if now < self.retry.0 && !destager.retry.swap(false, Ordering::Relaxed) {
@@ -157,10 +161,11 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
         };
         let expiry = destager.expiry();
         let expired = |(_, since): (Run, Nanos)| now.saturating_sub(since) >= expiry;
-        // Announcements outnumber pages only if they were cleaned another way, or are repeated.
-        let crowded = !complete || self.backlog.0.len() as u64 > device.pool.sizes().limit;
-        let (due, pages) = match crowded || device.pool.dirty.is_pressing() {
-            true => (self.backlog.0.len(), device.pool.dirty.above_low()),
+        // A page that is cleaned by a write through the cache leaves its announcement behind, and
+        // gets another when it is dirtied again. Working those off keeps the backlog bounded.
+        let crowded = !complete || self.backlog.0.len() as u64 > store.pool.sizes().limit;
+        let (due, pages) = match crowded || store.pool.dirty.is_pressing() {
+            true => (self.backlog.0.len(), store.pool.dirty.above_low()),
             false => {
                 let is_due = |at: &usize| self.backlog.0.get(*at).is_some_and(expired);
                 ((0..batch::MAX_RECORDS).take_while(is_due).count(), u64::MAX)
@@ -178,7 +183,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
 
     /// Goes idle if nothing is dirty, and returns whether it did.
     fn doze(&mut self) -> bool {
-        let destager = &self.device.destager;
+        let destager = self.destager;
         if !self.backlog.0.is_empty() {
             return false;
         }
@@ -200,7 +205,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
         {
             return false;
         }
-        self.device.pool.dirty.relief.notify();
+        self.store.pool.dirty.relief.notify();
         if self.backlog.0.capacity() > Backlog::<P>::least_capacity() {
             if let Ok(small) = Backlog::new() {
                 self.backlog = small;
@@ -211,7 +216,7 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
 
     /// Tracks failures. Only writing `everything` shows that they are over.
     fn note(&mut self, result: IoResult, everything: bool) {
-        let (device, failing) = (self.device, self.device.destager.is_failing());
+        let (store, destager, failing) = (self.store, self.destager, self.destager.is_failing());
         match result {
             Err(error) if !self.backlog.0.is_empty() => {
                 self.retry = (
@@ -219,9 +224,9 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
                     (2 * self.retry.1).min(SLOWEST_RETRY),
                 );
                 if !failing {
-                    device.destager.failing.store(true, Ordering::Relaxed);
-                    device.pool.dirty.relief.notify();
-                    device.log(
+                    destager.failing.store(true, Ordering::Relaxed);
+                    store.pool.dirty.relief.notify();
+                    store.log(
                         Level::Error,
                         format_args!("cannot destage ({error:?}); keeping the data and retrying"),
                     );
@@ -229,23 +234,24 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
             }
             _ if failing && everything => {
                 self.retry = (0, FIRST_RETRY);
-                device.destager.failing.store(false, Ordering::Relaxed);
-                device.log(Level::Notice, format_args!("destaging works again"));
+                destager.failing.store(false, Ordering::Relaxed);
+                store.log(Level::Notice, format_args!("destaging works again"));
             }
             _ => {}
         }
     }
 
-    /// Writes all that has been announced, and flushes. Unless `stubborn`, it gives up on a batch of
+    /// Writes all that has been announced, and flushes. RunUntil `stubborn`, it gives up on a batch of
     /// which nothing could be written.
     async fn write_all(&mut self, stubborn: bool) -> IoResult {
         let mut result = Ok(());
         loop {
             let was_empty = self.backlog.0.is_empty();
-            let complete = self.backlog.collect(self.device) || was_empty;
+            let complete = self.backlog.collect(self.destager) || was_empty;
             let mut owed = self.backlog.0.len();
             loop {
-                // Without memory the rings wait, so that the backlog runs empty.
+                // If the backlog could not grow, nothing more is collected during the batch. The
+                // backlog then runs empty, and an empty one has room for all the rings.
                 let (retired, outcome) = self.write_batch(owed, u64::MAX, complete).await;
                 result = result.and(outcome.error.map_or(Ok(()), Err));
                 owed = owed.saturating_sub(retired);
@@ -262,14 +268,14 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
     /// Writes and flushes up to `most` of the oldest announcements, or about `pages` pages, and
     /// returns how many announcements. Those that fail go to the back.
     async fn write_batch(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
-        let (device, mut attempts) = (self.device, 1);
+        let (store, destager, mut attempts) = (self.store, self.destager, 1);
         let (taken, outcome) = loop {
             let (taken, mut outcome) = self.write_oldest(most, pages, collect).await;
             // Pages beyond the end of a disk that has just shrunk are no failure.
-            if outcome.error.is_some() && device.truncate().await {
+            if outcome.error.is_some() && self.owner.truncate().await {
                 continue;
             }
-            if device.destager.repeat.swap(false, Ordering::Relaxed) && outcome.error.is_none() {
+            if destager.repeat.swap(false, Ordering::Relaxed) && outcome.error.is_none() {
                 if attempts < ATTEMPTS {
                     attempts += 1;
                     continue;
@@ -281,10 +287,11 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
         for _ in 0..taken {
             let oldest = self.backlog.0.pop();
             if let Some(failed) =
-                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(device, *run))
+                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(store, *run))
             {
-                // It has just made room for itself.
-                let _ = self.backlog.0.push(failed);
+                if self.backlog.0.push(failed).is_err() {
+                    broken!("the backlog has no room for what was just taken from it");
+                }
             }
         }
         (taken, outcome)
@@ -292,18 +299,18 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
 
     /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
     async fn write_oldest(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
-        let (device, backlog) = (self.device, &mut self.backlog);
+        let (store, destager, backlog) = (self.store, self.destager, &mut self.backlog);
         // The disk runs dry between batches, so they should be long. But with a volatile cache, no
         // writer gets room before the flush at the end.
-        let longest = match device.disk.has_volatile_cache() {
-            true => device.pool.sizes().limit / 8,
+        let longest = match store.disk.has_volatile_cache() {
+            true => store.pool.sizes().limit / 8,
             false => u64::MAX,
         };
         let (pages, extra) = (pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES), pages);
         let oldest = (0..most)
             .map_while(|at| backlog.0.get(at))
             .map(|(run, _)| run);
-        let taken = self.batch.plan(device, oldest, pages, extra);
+        let taken = self.batch.plan(store, oldest, pages, extra);
 
         let (batch, write, lanes, outcome) = (
             &mut self.batch,
@@ -312,9 +319,9 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
             self.outcome,
         );
         let writing = async {
-            let mut runs = core::iter::from_fn(|| batch.next_run(device));
+            let mut runs = core::iter::from_fn(|| batch.next_run(store));
             // A bad sector fails its whole group, so retries go one by one.
-            let most = if device.destager.is_failing() {
+            let most = if destager.is_failing() {
                 1
             } else {
                 group::MAX_RUNS
@@ -322,11 +329,11 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
             lanes
                 .run(|| Group::gather(&mut runs, most).map(&mut *write))
                 .await;
-            let flushed = match device.gate.rules().has(Rules::FENCED) {
+            let flushed = match store.gate.rules().has(Rules::FENCED) {
                 true => Err(IoError::Conflict),
-                false => device.checked(fenced_write!(device, device.disk.flush())),
+                false => store.note_result(fenced_write!(store, store.disk.flush())),
             };
-            batch.settle(device, flushed.is_ok()).await;
+            batch.end_flush(store, flushed.is_ok()).await;
             let mut outcome = core::mem::take(&mut *outcome.lock());
             outcome.error = outcome.error.or(flushed.err());
             outcome
@@ -334,13 +341,16 @@ impl<P: Platform, F: Future<Output = ()>, W: FnMut(Group) -> F> Thread<'_, P, F,
         // A slow disk must not keep writers from announcing.
         let collecting = async {
             loop {
-                device.destager.worker.idle(None).await;
+                destager.worker.idle(None).await;
                 if collect {
-                    backlog.collect(device);
+                    backlog.collect(destager);
                 }
                 yield_now().await;
             }
         };
-        (taken, unless(writing, collecting).await.unwrap_or_default())
+        (
+            taken,
+            run_until(writing, collecting).await.unwrap_or_default(),
+        )
     }
 }

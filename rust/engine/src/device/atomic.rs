@@ -6,11 +6,13 @@
 //! disk as one atomic command. What is left to do is to keep *older* data from landing on a part of
 //! it afterwards. That could come from the destager, or from a replay of the mirror's log.
 
-use super::{claim::Claim, Device};
+use super::Device;
 use crate::error::IoResult;
-use crate::mirror::{fenced_write, Change, Room};
+use crate::fencing::fenced_write;
+use crate::mirror::{Change, Room};
 use crate::page::Flags;
 use crate::platform::{transfer, Direction, Platform};
+use crate::store::Claim;
 use crate::units::Extent;
 
 impl<P: Platform> Device<P> {
@@ -32,13 +34,13 @@ impl<P: Platform> Device<P> {
     pub(super) async fn secure_old_data(&self, claim: &mut Claim<'_, P>) -> IoResult<bool> {
         let mut any = false;
         let result = fenced_write!(
-            self,
-            transfer::<P>(&self.disk, Direction::Write { fua: true }, |sink| {
+            self.store,
+            transfer::<P>(&self.store.disk, Direction::Write { fua: true }, |sink| {
                 for page in claim.pages().filter_map(|(_, page)| page) {
                     let state = page.state();
-                    any |= state.is_precious();
-                    // If the disk's flush fails, all that a settling page holds is dirty again.
-                    let at_risk = match state.has(Flags::SETTLING) {
+                    any |= state.needs_writeback();
+                    // If the disk's flush fails, all that an unflushed page holds is dirty again.
+                    let at_risk = match state.has(Flags::UNFLUSHED) {
                         true => state.valid(),
                         false => state.dirty(),
                     };
@@ -46,6 +48,6 @@ impl<P: Platform> Device<P> {
                 }
             })
         );
-        self.checked(result).map(|()| any)
+        self.store.note_result(result).map(|()| any)
     }
 }

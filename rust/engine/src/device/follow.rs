@@ -3,8 +3,9 @@
 //! Keeping up with what the block layer changes without telling a disk's holder: its size, its
 //! read-only flag, and whether it answers.
 
-use super::{gate::Protection, Device};
+use super::Device;
 use crate::platform::{Disk, Level, Platform};
+use crate::store::Protection;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::units::{Nanos, SECOND};
 
@@ -50,7 +51,7 @@ impl<P: Platform> Device<P> {
         let read_only = self.follow_protection();
         self.follow_thaw();
         // A file system with nothing left to write freezes without a request, and so without a drain.
-        if read_only || self.disk.is_frozen() {
+        if read_only || self.store.disk.is_frozen() {
             self.destager.start_flush();
         }
         self.log_stall();
@@ -62,8 +63,8 @@ impl<P: Platform> Device<P> {
 
     /// Returns whether the disk is read only.
     fn follow_protection(&self) -> bool {
-        let (old, new) = self.gate.change(|now| {
-            let new = match (self.disk.is_read_only(), now.protection) {
+        let (old, new) = self.store.gate.change(|now| {
+            let new = match (self.store.disk.is_read_only(), now.protection) {
                 (_, Protection::AwaitsRecovery) => Protection::AwaitsRecovery,
                 (false, _) => Protection::Writable,
                 (true, Protection::Writable) => Protection::Marked,
@@ -74,30 +75,30 @@ impl<P: Platform> Device<P> {
         let read_only = new != Protection::Writable;
         if new != old {
             let word = if read_only { "read only" } else { "writable" };
-            self.log(
+            self.store.log(
                 Level::Notice,
                 format_args!("the backing device is now {word}"),
             );
-            self.pool.dirty.relief.notify();
+            self.store.pool.dirty.relief.notify();
         }
         read_only
     }
 
     pub(super) fn is_stalled(&self) -> bool {
-        self.disk.silence() >= self.stall.limit()
+        self.store.disk.silence() >= self.stall.limit()
     }
 
     fn log_stall(&self) {
         let stalled = self.is_stalled();
         match (self.stall.logged.swap(stalled, Relaxed), stalled) {
-            (false, true) => self.log(
+            (false, true) => self.store.log(
                 Level::Warning,
                 format_args!(
                     "the backing device has not answered for {} s; requests that need it wait",
-                    self.disk.silence() / SECOND
+                    self.store.disk.silence() / SECOND
                 ),
             ),
-            (true, false) => self.log(
+            (true, false) => self.store.log(
                 Level::Notice,
                 format_args!("the backing device answers again"),
             ),

@@ -7,36 +7,39 @@
 //! above, by `fsfreeze`, tells the block device nothing. But a file system ends its freeze with a
 //! flush or a FUA write, so those requests look whether one is under way.
 
-use super::{gate::Rules, Device};
+use super::Device;
 use crate::error::{IoError, IoResult, Result};
 use crate::platform::{Disk, Platform};
+use crate::store::Rules;
 use crate::task::Finally;
 
 impl<P: Platform> Device<P> {
     /// Destages everything, and writes through until [`Device::thaw`]. After a failure or a
     /// cancellation there is nothing to thaw.
     pub async fn freeze(&self) -> Result {
-        self.gate
+        self.store
+            .gate
             .change(|now| now.freezes = now.freezes.saturating_add(1));
         let undo = Finally(|| self.thaw());
-        self.pool.dirty.relief.notify();
-        self.outwait_requests().await;
+        self.store.pool.dirty.relief.notify();
+        self.store.outwait_requests().await;
         self.drain().await?;
-        self.disk.drop_buffers();
+        self.store.disk.drop_buffers();
         core::mem::forget(undo);
         Ok(())
     }
 
     /// Undoes one [`Device::freeze`].
     pub fn thaw(&self) {
-        self.gate
+        self.store
+            .gate
             .change(|now| now.freezes = now.freezes.saturating_sub(1));
     }
 
     /// Follows the file systems on the cached device into a freeze, if the calling request is a
     /// `barrier`, and out of one in any case.
     pub(super) async fn follow_freeze(&self, barrier: bool) -> IoResult {
-        if !self.disk.is_frozen() {
+        if !self.store.disk.is_frozen() {
             self.follow_thaw();
         } else if barrier {
             let mut frozen = self.frozen_above.lock().await;
@@ -50,13 +53,13 @@ impl<P: Platform> Device<P> {
 
     /// Ends a freeze from above, if that is over. It does not wait.
     pub(super) fn follow_thaw(&self) {
-        if !self.gate.rules().has(Rules::FROZEN) {
+        if !self.store.gate.rules().has(Rules::FROZEN) {
             return;
         }
         // Asking under the lock keeps a late caller from ending the next freeze. If the lock is
         // taken, a later write or `follow_disk` comes here again.
         if let Some(mut frozen) = self.frozen_above.try_lock() {
-            if *frozen && !self.disk.is_frozen() {
+            if *frozen && !self.store.disk.is_frozen() {
                 *frozen = false;
                 self.thaw();
             }

@@ -3,11 +3,14 @@
 //! The hit path: look up, take hold, copy, let go. It waits for nothing, allocates nothing, and
 //! writes at most to the page and to data of its own CPU.
 
-use super::{gate::Rules, Device, Stat};
+use super::Device;
+use crate::access::{Access, AccessKind};
+use crate::destage::Destager;
 use crate::page::{Reader, Touch, Writer};
 use crate::platform::{Cursor, Op, Platform, Request};
-use crate::pool::{Access, AccessKind};
+use crate::store::{Rules, Stat, Store};
 use crate::sync::Section;
+use crate::tier::Tier;
 use crate::units::{Extent, Mask, PageNo};
 
 impl<P: Platform> Device<P> {
@@ -15,146 +18,208 @@ impl<P: Platform> Device<P> {
     /// a case for [`Device::serve`].
     #[inline]
     pub fn try_serve(&self, request: &P::Request) -> bool {
-        let section = Section::enter();
-        let rules = self.gate.rules();
-        let hit = match request.op() {
+        let (section, store) = (&Section::enter(), &*self.store);
+        let rules = store.gate.rules();
+        match request.op() {
             Op::Read if !rules.has(Rules::FENCED) => match request.extent().as_page() {
-                Some(page) => self.read_page(&section, request, page),
-                None => self.read_span(&section, request),
+                Some(page) => read_page(store, &self.tier, section, request, page),
+                None => read_span(store, &self.tier, section, request),
             },
             Op::Write { fua: false } if rules.has(Rules::WRITE_HITS) => {
                 match request.extent().as_page() {
-                    Some(page) => self.write_page(&section, request, page),
-                    None => self.write_span(&section, request),
+                    Some(page) => write_page(store, &self.destager, section, request, page),
+                    None => write_span(store, &self.destager, section, request),
                 }
             }
-            _ => None,
+            _ => false,
+        }
+    }
+}
+
+#[inline(always)]
+fn read_page<P: Platform>(
+    store: &Store<P>,
+    tier: &Tier<P>,
+    section: &Section<P>,
+    request: &P::Request,
+    number: PageNo,
+) -> bool {
+    let (key, extent) = (store.key(number), Extent::of_whole_page(number));
+    let Some(page) = store.tree.get(section, key.0) else {
+        return false;
+    };
+    let stream = store.cpus.local(section).stream.length_with(extent);
+    let touch = Touch(tier.flags_for(stream));
+    let copy = |data: &[u8]| request.cursor().put(data);
+    let mut prefetch_used = false;
+    if !store.pool.hazards.read(section, (page, key), touch, copy) {
+        let Some(reader) = Reader::<P>::whole(page, key, Mask::ALL) else {
+            return false;
         };
-        hit.is_some()
+        copy(reader.data(Mask::ALL));
+        prefetch_used = reader.finish_or_share(touch);
     }
+    note_read(store, section, extent, stream, prefetch_used.into());
+    true
+}
 
-    #[inline(always)]
-    fn read_page(&self, section: &Section<P>, request: &P::Request, number: PageNo) -> Option<()> {
-        let (key, extent) = (self.key(number), Extent::of_whole_page(number));
-        let page = self.tree.get(section, key.0)?;
-        let stream = self.cpus.local(section).stream.length_with(extent);
-        let touch = Touch(self.tier.flags_for(stream));
-        let copy = |data: &[u8]| request.cursor().put(data);
-        let mut prefetch_used = false;
-        if !self.pool.glances.read(section, (page, key), touch, copy) {
-            let reader = Reader::<P>::whole(page, key, Mask::ALL)?;
-            copy(reader.data(Mask::ALL));
-            prefetch_used = reader.finish_or_share(touch);
-        }
-        self.note_read(section, extent, stream, prefetch_used.into());
-        Some(())
+/// It holds all its pages at once. If it let go of each after the copy, an overlapping write could
+/// slip in between two of them, and the read would return a mix of old and new data.
+#[inline(never)]
+fn read_span<P: Platform>(
+    store: &Store<P>,
+    tier: &Tier<P>,
+    section: &Section<P>,
+    request: &P::Request,
+) -> bool {
+    let extent = request.extent();
+    if extent.is_empty() {
+        return false;
     }
+    let stream = store.cpus.local(section).stream.length_with(extent);
+    let (touch, finger) = (Touch(tier.flags_for(stream)), store.tree.finger(section));
+    let readers = extent.masks().map(|(number, sectors)| {
+        let key = store.key(number);
+        Reader::<P>::whole(finger.get(key.0)?, key, sectors)
+    });
+    let served = store.pool.stashes.with(
+        section,
+        readers,
+        |_| Some((request.cursor(), 0u16)),
+        |(cursor, prefetch_used), reader| {
+            cursor.put(reader.data(Mask::ALL));
+            *prefetch_used = prefetch_used.wrapping_add(reader.finish(touch).into());
+        },
+    );
+    let Some((_, prefetch_used)) = served else {
+        return false;
+    };
+    note_read(store, section, extent, stream, prefetch_used);
+    true
+}
 
-    /// It holds all its pages at once, which keeps overlapping requests from mixing.
-    #[inline(never)]
-    fn read_span(&self, section: &Section<P>, request: &P::Request) -> Option<()> {
-        let extent = Some(request.extent()).filter(|extent| !extent.is_empty())?;
-        let stream = self.cpus.local(section).stream.length_with(extent);
-        let (touch, finger) = (
-            Touch(self.tier.flags_for(stream)),
-            self.tree.finger(section),
-        );
-        let readers = extent.masks().map(|(number, sectors)| {
-            let key = self.key(number);
-            Reader::<P>::whole(finger.get(key.0)?, key, sectors)
-        });
-        let (_, prefetch_used) = self.pool.stashes.local(section).with(
-            readers,
-            |_| Some((request.cursor(), 0u16)),
-            |(cursor, prefetch_used), reader| {
-                cursor.put(reader.data(Mask::ALL));
-                *prefetch_used = prefetch_used.wrapping_add(reader.finish(touch).into());
-            },
-        )?;
-        self.note_read(section, extent, stream, prefetch_used);
-        Some(())
+#[inline(always)]
+fn note_read<P: Platform>(
+    store: &Store<P>,
+    section: &Section<P>,
+    extent: Extent,
+    stream: u64,
+    prefetch_used: u16,
+) {
+    let local = store.cpus.local(section);
+    local.counters.add(Stat::ReadHits, extent.page_count());
+    if prefetch_used == 0 {
+        local.stream.advance(extent, stream);
+        store
+            .pool
+            .note(section, store.access(AccessKind::Read, extent));
+    } else {
+        note_prefetch_hit(store, section, extent, prefetch_used);
     }
+}
 
-    #[inline(always)]
-    fn note_read(&self, section: &Section<P>, extent: Extent, stream: u64, prefetch_used: u16) {
-        let local = self.cpus.local(section);
-        local.counters.add(Stat::ReadHits, extent.page_count());
-        if prefetch_used == 0 {
-            local.stream.advance(extent, stream);
-            self.pool
-                .note(section, self.access(AccessKind::Read, extent));
-        } else {
-            self.note_prefetch_hit(section, extent, prefetch_used);
-        }
-    }
+/// Without the prefetch this read would have missed. So its stream goes into the table that all
+/// CPUs share, as that of a miss does.
+#[inline(never)]
+fn note_prefetch_hit<P: Platform>(
+    store: &Store<P>,
+    section: &Section<P>,
+    extent: Extent,
+    prefetch_used: u16,
+) {
+    let local = store.cpus.local(section);
+    local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
+    let stream = store.streams.advance(&local.stream, extent);
+    let access = Access {
+        prefetch_used,
+        streaming: store.streams.is_cut_off(stream),
+        ..store.access(AccessKind::Read, extent)
+    };
+    store.pool.note(section, access);
+}
 
-    /// A read that was foreseen stands in for a miss, so its stream is followed as closely.
-    #[inline(never)]
-    fn note_prefetch_hit(&self, section: &Section<P>, extent: Extent, prefetch_used: u16) {
-        let local = self.cpus.local(section);
-        local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
-        let stream = self.streams.advance(&local.stream, extent);
-        let access = Access {
-            prefetch_used,
-            streaming: self.streams.is_cut_off(stream),
-            ..self.access(AccessKind::Read, extent)
-        };
-        self.pool.note(section, access);
+#[inline(always)]
+fn write_page<P: Platform>(
+    store: &Store<P>,
+    destager: &Destager<P>,
+    section: &Section<P>,
+    request: &P::Request,
+    number: PageNo,
+) -> bool {
+    let (key, extent) = (store.key(number), Extent::of_whole_page(number));
+    let Some(page) = store.tree.get(section, key.0) else {
+        return false;
+    };
+    let Some(mut writer) = Writer::<P>::new(page, key, Mask::ALL) else {
+        return false;
+    };
+    if writer.is_clean() && !may_dirty(store, destager, section, extent) {
+        return false;
     }
+    request.cursor().get(writer.data());
+    note_write(store, section, extent, writer.finish().into());
+    true
+}
 
-    #[inline(always)]
-    fn write_page(&self, section: &Section<P>, request: &P::Request, number: PageNo) -> Option<()> {
-        let (key, extent) = (self.key(number), Extent::of_whole_page(number));
-        let mut writer = Writer::<P>::new(self.tree.get(section, key.0)?, key, Mask::ALL)?;
-        if writer.is_clean() && !self.may_dirty(section, extent) {
-            return None;
-        }
-        request.cursor().get(writer.data());
-        self.note_write(section, extent, writer.finish().into());
-        Some(())
+#[inline(never)]
+fn write_span<P: Platform>(
+    store: &Store<P>,
+    destager: &Destager<P>,
+    section: &Section<P>,
+    request: &P::Request,
+) -> bool {
+    let extent = request.extent();
+    if extent.is_empty() {
+        return false;
     }
+    let finger = store.tree.finger(section);
+    let writers = extent.masks().map(|(number, sectors)| {
+        let key = store.key(number);
+        Writer::<P>::new(finger.get(key.0)?, key, sectors)
+    });
+    let served = store.pool.stashes.with(
+        section,
+        writers,
+        |writers| {
+            let may = !writers.iter().any(Writer::is_clean)
+                || may_dirty(store, destager, section, extent);
+            may.then(|| (request.cursor(), 0u64))
+        },
+        |(cursor, dirtied), mut writer| {
+            cursor.get(writer.data());
+            *dirtied = dirtied.wrapping_add(writer.finish().into());
+        },
+    );
+    let Some((_, dirtied)) = served else {
+        return false;
+    };
+    note_write(store, section, extent, dirtied);
+    true
+}
 
-    #[inline(never)]
-    fn write_span(&self, section: &Section<P>, request: &P::Request) -> Option<()> {
-        let extent = Some(request.extent()).filter(|extent| !extent.is_empty())?;
-        let finger = self.tree.finger(section);
-        let writers = extent.masks().map(|(number, sectors)| {
-            let key = self.key(number);
-            Writer::<P>::new(finger.get(key.0)?, key, sectors)
-        });
-        let (_, dirtied) = self.pool.stashes.local(section).with(
-            writers,
-            |writers| {
-                let may = !writers.iter().any(Writer::is_clean) || self.may_dirty(section, extent);
-                may.then(|| (request.cursor(), 0u64))
-            },
-            |(cursor, dirtied), mut writer| {
-                cursor.get(writer.data());
-                *dirtied = dirtied.wrapping_add(writer.finish().into());
-            },
-        )?;
-        self.note_write(section, extent, dirtied);
-        Some(())
-    }
+/// Announces that held pages are about to be dirty, if there is room for that.
+#[inline(always)]
+fn may_dirty<P: Platform>(
+    store: &Store<P>,
+    destager: &Destager<P>,
+    section: &Section<P>,
+    extent: Extent,
+) -> bool {
+    !store.pool.dirty.seems_full() && destager.announce(section, extent)
+}
 
-    /// Announces that held pages are about to be dirty, if there is room for that.
-    #[inline(always)]
-    fn may_dirty(&self, section: &Section<P>, extent: Extent) -> bool {
-        !self.pool.dirty.seems_full() && self.destager.announce(section, extent)
+#[inline(always)]
+fn note_write<P: Platform>(store: &Store<P>, section: &Section<P>, extent: Extent, dirtied: u64) {
+    let local = store.cpus.local(section);
+    if dirtied != 0 {
+        local.counters.add(Stat::DirtyPages, dirtied);
+        store.pool.count_dirty(section, dirtied as i64);
     }
-
-    #[inline(always)]
-    fn note_write(&self, section: &Section<P>, extent: Extent, dirtied: u64) {
-        let local = self.cpus.local(section);
-        if dirtied != 0 {
-            local.counters.add(Stat::DirtyPages, dirtied);
-            self.pool.count_dirty(section, dirtied as i64);
-        }
-        local.counters.add(Stat::WriteHits, extent.page_count());
-        local
-            .stream
-            .advance(extent, local.stream.length_with(extent));
-        self.pool
-            .note(section, self.access(AccessKind::Write, extent));
-    }
+    local.counters.add(Stat::WriteHits, extent.page_count());
+    local
+        .stream
+        .advance(extent, local.stream.length_with(extent));
+    store
+        .pool
+        .note(section, store.access(AccessKind::Write, extent));
 }

@@ -2,52 +2,33 @@
 
 //! Opening, closing and the changes between that requests must not see half done.
 
-use super::gate::{Gate, Mode};
-use super::{resize::Capacity, stream::Streams, Device, Stat};
+use super::{resize::Capacity, Device, Options};
+use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Kind, Result};
+use crate::fetch::Fetcher;
+use crate::manager::{ManagedPool, Member};
+use crate::mem::Arc;
+use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
-use crate::sync::{Lock, Mutex, PerCpu, RangeLock, RcuCell};
+use crate::store::{Mode, Stat, Store};
+use crate::sync::{Lock, Mutex};
 use crate::task::Finally;
-use crate::units::{Extent, MAX_SECTORS};
-use crate::{control::Options, destage::Destager, mem::Arc, mirror::Mirror, pool::Pool};
-use crate::{prefetch::Fetcher, tier::Tier, tree::Tree};
+use crate::tier::Tier;
+use crate::units::MAX_SECTORS;
 
 impl<P: Platform> Device<P> {
     /// Starts caching `disk` in `pool` as `rcache<id>`, after any recovery that `options` asks for.
     /// The future must run to its end.
     pub async fn open(
         id: u32,
-        pool: &Arc<P, Pool<P>>,
+        pool: &Arc<P, ManagedPool<P>>,
         disk: P::Disk,
         options: &Options<'_>,
     ) -> Result<Arc<P, Self>> {
         if disk.sectors() > MAX_SECTORS {
             return Err(Kind::Unsupported.because("the backing device is too large"));
         }
-        let device = pool.manager.lock().await.join(|member| {
-            Arc::new(Self {
-                gate: Gate::new(options.mode, disk.is_read_only()),
-                member,
-                cpus: PerCpu::new(|| Ok(Default::default()))?,
-                pool: pool.clone(),
-                tree: Tree::default(),
-                id,
-                capacity: Lock::new(Capacity::new(disk.sectors())),
-                disk,
-                ranges: RangeLock::new()?,
-                streams: Streams::new()?,
-                pins: RcuCell::empty(),
-                extents_from: Default::default(),
-                destager: Destager::new()?,
-                fetcher: Fetcher::new()?,
-                tier: Tier::new(),
-                mirror: Mirror::new(options),
-                control: Mutex::new(()),
-                frozen_above: Mutex::new(false),
-                stall: Default::default(),
-                verified: Mutex::new(Default::default()),
-            })
-        })?;
+        let device = Self::join(id, pool, disk, options).await?;
         if let Err(error) = Self::start(&device, options).await {
             device.close().await;
             return Err(error);
@@ -55,55 +36,86 @@ impl<P: Platform> Device<P> {
         Ok(device)
     }
 
+    /// Makes the parts, each from those below it, and enters them in the pool.
+    async fn join(
+        id: u32,
+        pool: &Arc<P, ManagedPool<P>>,
+        disk: P::Disk,
+        options: &Options<'_>,
+    ) -> Result<Arc<P, Self>> {
+        let mut manager = pool.manager.lock().await;
+        let (index, sectors) = (manager.free_index()?, disk.sectors());
+        let store = Store::new(
+            id,
+            (pool.shared(), index),
+            disk,
+            options.mode,
+            options.reservations,
+        )?;
+        let (destager, tier) = (Destager::new(&store)?, Tier::new(&store)?);
+        let (fetcher, mirror) = (
+            Fetcher::new(&store, &tier)?,
+            Mirror::new(&store, &destager, options.mirror_sync)?,
+        );
+        let member = Member::new(&store, &destager, &tier, &fetcher)?;
+        let device = Arc::new(Self {
+            store,
+            destager,
+            tier,
+            mirror,
+            fetcher,
+            pool: pool.clone(),
+            extents_from: Default::default(),
+            stall: Default::default(),
+            verified: Mutex::new(Default::default()),
+            frozen_above: Mutex::new(false),
+            capacity: Lock::new(Capacity::new(sectors)),
+        })?;
+        manager.join(member);
+        Ok(device)
+    }
+
     async fn start(this: &Arc<P, Self>, options: &Options<'_>) -> Result {
-        Destager::start(this)?;
-        Fetcher::start(this)?;
+        Destager::start(&this.destager, this.clone())?;
+        Fetcher::start(&this.fetcher)?;
         match options.mirror {
-            Some(path) => Mirror::attach(this, path, options.recover).await?,
-            None => this.mirror.forgo(this).await?,
+            Some(path) => Mirror::attach(&this.mirror, path, options.recover).await?,
+            None => this.mirror.forgo().await?,
         }
-        this.apply_policy_options(options).await
+        if let Some(mode) = options.prefetch {
+            this.pool
+                .tune_prefetch(&this.store, |settings| settings.mode = mode)
+                .await;
+        }
+        match options.policy {
+            Some(name) => this.pool.tune_policy(|settings| settings.name = name).await,
+            None => Ok(()),
+        }
     }
 
     /// Destages what it can, and stops. No request or control operation is running or will come.
     /// The future must run to its end.
     pub async fn close(&self) {
-        self.fetcher.close(self).await;
+        self.fetcher.close().await;
         self.tier.close().await;
         // What cannot be written is reported below.
-        let _ = self.flush_to_backing().await;
-        self.mirror.close(self).await;
+        let _ = self.destager.flush_to_backing().await;
+        self.mirror.close().await;
         self.destager.stop().await;
         let dirty = self.stat(Stat::DirtyPages);
         if dirty != 0 {
-            self.log(
+            self.store.log(
                 Level::Error,
                 format_args!("dropping {dirty} dirty pages that could not be written"),
             );
         }
-        self.pool.dismiss(self).await;
-    }
-
-    /// Waits for every request that may have acted on earlier rules.
-    pub(crate) async fn outwait_requests(&self) {
-        P::synchronize().await;
-        self.ranges.fence(Extent::ALL).await;
-    }
-
-    /// Makes every write durable when it completes, from its return until its result is dropped.
-    pub(crate) async fn pause(&self) -> Finally<impl FnMut() + '_> {
-        self.gate
-            .change(|now| now.pauses = now.pauses.saturating_add(1));
-        let pause = Finally(|| self.resume());
-        self.pool.dirty.relief.notify();
-        self.outwait_requests().await;
-        pause
+        self.pool.dismiss(&self.store).await;
     }
 
     /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.
     pub async fn drain(&self) -> Result {
-        match self.flush_cancellably().await {
-            Err(_) if self.stat(Stat::DirtyPages) != 0 => Err(super::CANNOT_DESTAGE),
+        match self.destager.flush_cancellably().await {
+            Err(_) if self.stat(Stat::DirtyPages) != 0 => Err(CANNOT_DESTAGE),
             _ => Ok(()),
         }
     }
@@ -111,43 +123,42 @@ impl<P: Platform> Device<P> {
     /// Destages every completed write and flushes the backing device, where a buffered read then
     /// finds them.
     pub async fn sync(&self) -> Result {
-        let flushed = self.flush_cancellably().await;
-        self.disk.drop_buffers();
-        flushed.map_err(|_| super::CANNOT_DESTAGE)
+        let flushed = self.destager.flush_cancellably().await;
+        self.store.disk.drop_buffers();
+        flushed.map_err(|_| CANNOT_DESTAGE)
     }
 
     /// Destages everything, and makes each later write durable until [`Device::resume`]. After a
     /// failure or a cancellation there is nothing to resume.
     pub async fn suspend(&self) -> Result {
-        let pause = self.pause().await;
+        let pause = self.store.pause().await;
         self.drain().await?;
-        self.mirror.checkpoint(self).await?;
+        self.mirror.checkpoint().await?;
         core::mem::forget(pause);
         Ok(())
     }
 
     /// Undoes one [`Device::suspend`].
     pub fn resume(&self) {
-        self.gate
-            .change(|now| now.pauses = now.pauses.saturating_sub(1));
+        self.store.resume();
     }
 
     pub(crate) async fn set_mode(&self, mode: Mode) -> Result {
-        let _control = self.control.lock().await;
-        let old = self.gate.conditions().mode;
+        let _control = self.store.control.lock().await;
+        let old = self.store.gate.conditions().mode;
         let mut pause = None;
         if old == Mode::WriteBack && mode != old {
-            pause = Some(self.pause().await);
+            pause = Some(self.store.pause().await);
             self.drain().await?;
         }
-        self.gate.change(|now| now.mode = mode);
+        self.store.gate.change(|now| now.mode = mode);
         drop(pause);
         if mode == Mode::PassThrough {
             let undo = Finally(|| {
-                self.gate.change(|now| now.mode = old);
+                self.store.gate.change(|now| now.mode = old);
                 self.fetcher.reload_pins();
             });
-            self.outwait_requests().await;
+            self.store.outwait_requests().await;
             self.drop_clean(true).await;
             core::mem::forget(undo);
         } else if old == Mode::PassThrough {
@@ -157,25 +168,26 @@ impl<P: Platform> Device<P> {
     }
 
     pub(crate) async fn set_write_cache(&self, volatile: bool) -> Result {
-        let _control = self.control.lock().await;
+        let _control = self.store.control.lock().await;
         let mut pause = None;
         if !volatile {
-            pause = Some(self.pause().await);
+            pause = Some(self.store.pause().await);
             self.drain().await?;
         }
-        self.gate.change(|now| now.write_cache = volatile);
+        self.store.gate.change(|now| now.write_cache = volatile);
         drop(pause);
         Ok(())
     }
 
     pub(crate) async fn drop_clean(&self, pinned_too: bool) {
-        self.pool.drop_clean(self, pinned_too).await;
+        self.pool.drop_clean(&self.store, pinned_too).await;
         self.tier.clear().await;
     }
 
     /// Says that the backing device has gone, or is back. It does not sleep.
     pub fn set_backing_present(&self, present: bool) {
         if self
+            .store
             .gate
             .change(|now| core::mem::replace(&mut now.backing_present, present))
             == present
@@ -183,16 +195,17 @@ impl<P: Platform> Device<P> {
             return;
         }
         if present {
-            self.log(Level::Notice, format_args!("the backing device is back"));
+            self.store
+                .log(Level::Notice, format_args!("the backing device is back"));
             self.destager.retry();
             self.fetcher.reload_pins();
         } else {
             let dirty = self.stat(Stat::DirtyPages);
-            self.log(
+            self.store.log(
                 Level::Error,
                 format_args!("the backing device is gone; keeping {dirty} dirty pages"),
             );
-            self.pool.dirty.relief.notify();
+            self.store.pool.dirty.relief.notify();
         }
     }
 }

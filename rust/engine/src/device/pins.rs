@@ -4,19 +4,10 @@
 
 use super::Device;
 use crate::error::{Kind, Result};
-use crate::{platform::Platform, range_set::RangeSet, sync::Section};
-use core::ops::Range;
+use crate::platform::Platform;
+use crate::range_set::RangeSet;
 
 impl<P: Platform> Device<P> {
-    pub(crate) fn pinned_pages(&self) -> u64 {
-        self.pins.get(&Section::enter()).map_or(0, RangeSet::count)
-    }
-
-    /// The first run of pinned pages from `page` on.
-    pub(crate) fn next_pin(&self, page: u64) -> Option<Range<u64>> {
-        self.pins.get(&Section::enter())?.first_in(page..u64::MAX)
-    }
-
     pub(crate) async fn pin(&self, pages: &RangeSet<P>) -> Result {
         self.change_pins(|pins| pins.union(pages)).await?;
         if let (Some(first), Some(last)) = (pages.ranges().first(), pages.ranges().last()) {
@@ -36,11 +27,13 @@ impl<P: Platform> Device<P> {
         // The manager lock serialises changes, and keeps evictions from seeing one half done.
         let mut manager = self.pool.manager.lock().await;
         // A section cannot allocate, so the change works on a copy.
-        let runs = core::iter::successors(self.next_pin(0), |run| self.next_pin(run.end));
+        let runs =
+            core::iter::successors(self.store.next_pin(0), |run| self.store.next_pin(run.end));
         let old = RangeSet::of(runs)?;
         let new = change(&old)?;
         let (before, after) = (old.count(), new.count());
-        self.pool
+        self.store
+            .pool
             .change_sizes(|sizes| match sizes.pinned - before + after {
                 pinned if pinned > sizes.size => {
                     Err(Kind::NoSpace.because("the pins would exceed the pool's size"))
@@ -54,9 +47,10 @@ impl<P: Platform> Device<P> {
             manager.recheck_pins();
         }
         if after == 0 {
-            self.pins.clear().await;
-        } else if let Err(error) = self.pins.set(new).await {
-            self.pool
+            self.store.pins.clear().await;
+        } else if let Err(error) = self.store.pins.set(new).await {
+            self.store
+                .pool
                 .change_sizes(|sizes| sizes.pinned = sizes.pinned - after + before);
             return Err(error);
         }

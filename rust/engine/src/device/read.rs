@@ -2,11 +2,12 @@
 
 //! Reads that are no hits.
 
-use super::{claim::Claim, gate::Rules, Device, Stat};
+use super::Device;
+use crate::access::{Access, AccessKind};
 use crate::error::IoResult;
-use crate::page::{Flags, Grip, Reader, Touch};
-use crate::platform::{transfer, Cursor, Direction, Disk, Memory, Piece, Platform, Request, Sink};
-use crate::pool::{Access, AccessKind};
+use crate::page::{Flags, GuardMode, Reader, Touch};
+use crate::platform::{transfer, Cursor, Direction, Disk, Platform, Request};
+use crate::store::{forward, Claim, Rules, Stat};
 use crate::sync::{Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
@@ -23,10 +24,10 @@ struct Found {
 impl<P: Platform> Device<P> {
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let extent = request.extent();
-        let (stream, keeps) = self.classify(extent, Rules::KEEP_READS);
+        let (stream, keeps) = self.store.classify(extent, Rules::KEEP_READS);
         let mut access = Some(Access {
-            streaming: self.streams.is_cut_off(stream),
-            ..self.access(AccessKind::Read, extent)
+            streaming: self.store.streams.is_cut_off(stream),
+            ..self.store.access(AccessKind::Read, extent)
         });
         if keeps || self.feeds_tier(stream) {
             let result = self.read_and_keep(request, stream, &mut access).await;
@@ -43,13 +44,13 @@ impl<P: Platform> Device<P> {
     #[inline]
     fn feeds_tier(&self, stream: u64) -> bool {
         self.tier.is_random(stream)
-            && !self.streams.is_cut_off(stream)
-            && self.gate.rules().has(Rules::KEEP_READS)
+            && !self.store.streams.is_cut_off(stream)
+            && self.store.gate.rules().has(Rules::KEEP_READS)
     }
 
     /// The whole pages of `extent`, as far as the disk has them.
     pub(crate) fn pages_on_disk(&self, extent: Extent) -> Extent {
-        let disk = Extent::between(0, self.disk.sectors().max(extent.end()));
+        let disk = Extent::between(0, self.store.disk.sectors().max(extent.end()));
         extent.whole_pages().within(disk)
     }
 
@@ -62,8 +63,10 @@ impl<P: Platform> Device<P> {
         let (mut part, mut later) = (request.extent(), None);
         loop {
             let pages = self.pages_on_disk(part);
-            let range = pin!(self.ranges.range(pages, Sharing::Exclusive));
-            if !range.as_ref().try_lock() {
+            let mut range = pin!(self.store.ranges.range(pages, Sharing::Exclusive));
+            let locked = if let Some(locked) = range.as_mut().try_lock() {
+                locked
+            } else {
                 // Each read of an unaligned stream shares a page with the one before. Leaving that
                 // page for last lets them run side by side.
                 let second = part.first_page().extent().end();
@@ -72,21 +75,24 @@ impl<P: Platform> Device<P> {
                     part = Extent::between(second, part.end());
                     continue;
                 }
-                range.as_ref().lock().await;
-            }
-            let mut claim = Claim::new(self, pages, Grip::Hold);
+                range.lock().await
+            };
+            let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
             let found = survey(&mut claim, part);
             self.report(found, access.take());
             let mut flags = self.tier.flags_for(stream);
             if found.misses != 0 {
                 claim
                     .populate(|section, page| {
-                        self.keeps(section, page, Rules::KEEP_READS) || self.feeds_tier(stream)
+                        self.store.keeps(section, page, Rules::KEEP_READS)
+                            || self.feeds_tier(stream)
                     })
                     .await;
-                self.count(&Section::enter(), Stat::Bypassed, claim.absent());
-                flags = self.tier.promote(self, &mut claim, stream).await;
-                self.fill(&mut claim, part, Direction::Read, Some(request))
+                self.store
+                    .count(&Section::enter(), Stat::Bypassed, claim.absent());
+                flags = self.tier.promote(&mut claim, stream).await;
+                self.store
+                    .fill(&mut claim, part, Direction::Read, Some(request))
                     .await?;
             }
             self.deliver(claim, part, request, flags);
@@ -95,30 +101,6 @@ impl<P: Platform> Device<P> {
                 None => return Ok(()),
             }
         }
-    }
-
-    /// Reads all that is missing of each held page that lacks some of `wanted`. What `request`
-    /// wants of the other pages goes straight to it. The caller makes the sectors valid.
-    pub(super) async fn fill(
-        &self,
-        claim: &mut Claim<'_, P>,
-        wanted: Extent,
-        direction: Direction,
-        request: Option<&P::Request>,
-    ) -> IoResult {
-        let result = transfer::<P>(&self.disk, direction, |sink| {
-            for (number, page) in claim.pages() {
-                let asked = wanted.mask(number);
-                match (page, request) {
-                    (Some(page), _) if !page.missing().and(asked).is_empty() => {
-                        page.pieces(page.missing()).for_each(&mut *sink);
-                    }
-                    (None, Some(request)) => forward(sink, request, number, asked),
-                    _ => {}
-                }
-            }
-        });
-        self.checked(result.await)
     }
 
     /// Copies `part` from the held pages into the request, and lets go of them.
@@ -143,9 +125,9 @@ impl<P: Platform> Device<P> {
     /// Takes what is cached and reads the rest straight into the request, keeping nothing.
     async fn read_past(&self, request: &P::Request, access: Option<Access>) -> IoResult {
         let extent = request.extent();
-        let range = pin!(self.ranges.range(extent, Sharing::Shared));
-        range.as_ref().lock().await;
-        let result = transfer::<P>(&self.disk, Direction::Read, |sink| {
+        let range = pin!(self.store.ranges.range(extent, Sharing::Shared));
+        range.lock().await;
+        let result = transfer::<P>(&self.store.disk, Direction::Read, |sink| {
             let (mut cursor, mut found) = (request.cursor(), Found::default());
             for (number, asked) in extent.masks() {
                 let missing =
@@ -159,7 +141,7 @@ impl<P: Platform> Device<P> {
                 self.report(found, access);
             }
         });
-        self.checked(result.await)
+        self.store.note_result(result.await)
     }
 
     /// Moves `cursor` over the `asked` sectors of a page, and returns those that it could copy.
@@ -170,9 +152,9 @@ impl<P: Platform> Device<P> {
         asked: Mask,
         found: &mut Found,
     ) -> Mask {
-        let (section, key) = (Section::enter(), self.key(number));
+        let (section, key) = (Section::enter(), self.store.key(number));
         let (mut at, mut copied) = (asked.bytes().start, Mask::NONE);
-        while let Some(page) = self.tree.get(&section, key.0) {
+        while let Some(page) = self.store.tree.get(&section, key.0) {
             let Some(reader) = Reader::<P>::partial(page, key, asked) else {
                 P::spin();
                 continue;
@@ -194,13 +176,17 @@ impl<P: Platform> Device<P> {
 
     fn report(&self, found: Found, access: Option<Access>) {
         let section = Section::enter();
-        self.count(&section, Stat::ReadHits, found.hits.into());
-        self.count(&section, Stat::ReadMisses, found.misses.into());
-        self.count(&section, Stat::Bypassed, found.bypassed.into());
-        self.count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
+        self.store
+            .count(&section, Stat::ReadHits, found.hits.into());
+        self.store
+            .count(&section, Stat::ReadMisses, found.misses.into());
+        self.store
+            .count(&section, Stat::Bypassed, found.bypassed.into());
+        self.store
+            .count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
         if let Some(access) = access {
             let (missed, prefetch_used) = (found.misses, found.prefetch_used);
-            self.pool.note(
+            self.store.pool.note(
                 &section,
                 Access {
                     missed,
@@ -225,19 +211,4 @@ fn survey<P: Platform>(claim: &mut Claim<'_, P>, part: Extent) -> Found {
         }
     }
     found
-}
-
-/// Makes `sectors` of a page go straight between the request and the disk.
-pub(super) fn forward<'a, P: Platform>(
-    sink: Sink<'_, 'a, P>,
-    request: &'a P::Request,
-    page: PageNo,
-    sectors: Mask,
-) {
-    for run in sectors.runs() {
-        sink(Piece {
-            extent: run.extent(page),
-            memory: Memory::Request(request),
-        });
-    }
 }

@@ -6,12 +6,18 @@
 //! new end, as the disk has. The destager does that, since it must never try to write such pages.
 //! Until it is done the cached device does not grow again, or old pages would show in the new space.
 
-use super::{claim::Claim, Device};
-use crate::page::Grip;
+use super::Device;
+use crate::access::AccessKind;
+use crate::destage::Truncate;
+use crate::mem::Arc;
+use crate::page::GuardMode;
 use crate::platform::{Disk, Level, Platform};
-use crate::pool::AccessKind;
+use crate::range_set::RangeSet;
+use crate::store::Claim;
+use crate::sync::Section;
+use crate::task::yield_now;
 use crate::units::{Extent, Key, MAX_SECTORS, PAGE_SECTORS, SECTOR_SIZE};
-use crate::{range_set::RangeSet, sync::Section, task::yield_now};
+use core::future::Future;
 
 /// The sectors that are forgotten before other work has its turn: 16 MiB.
 const STRETCH: u64 = 1 << 15;
@@ -41,12 +47,18 @@ impl Capacity {
     }
 }
 
+impl<P: Platform> Truncate for Arc<P, Device<P>> {
+    fn truncate(&self) -> impl Future<Output = bool> + Send {
+        self.truncate_if_shrunk()
+    }
+}
+
 impl<P: Platform> Device<P> {
     /// Looks at the disk's size, and returns the sectors that the cached device has now.
     pub(super) fn follow_size(&self) -> u64 {
         let (shrunk, sectors) = {
             let mut capacity = self.capacity.lock();
-            (capacity.follow(self.disk.sectors()), capacity.sectors)
+            (capacity.follow(self.store.disk.sectors()), capacity.sectors)
         };
         if shrunk {
             self.destager.wake();
@@ -54,9 +66,8 @@ impl<P: Platform> Device<P> {
         sectors
     }
 
-    /// Truncates if the disk has shrunk, and returns whether it had. Only the destager calls it,
-    /// between two batches.
-    pub(crate) async fn truncate(&self) -> bool {
+    /// Truncates if the disk has shrunk, and returns whether it had.
+    async fn truncate_if_shrunk(&self) -> bool {
         self.follow_size();
         let Capacity {
             sectors: end,
@@ -74,7 +85,7 @@ impl<P: Platform> Device<P> {
             _ => Level::Warning,
         };
         let bytes = end.saturating_mul(SECTOR_SIZE as u64);
-        self.log(
+        self.store.log(
             level,
             format_args!("the backing device has shrunk to {bytes} bytes; dropping {dirty} dirty pages beyond its end"),
         );
@@ -86,21 +97,25 @@ impl<P: Platform> Device<P> {
 
     /// Empties the cached sectors of `extent`, and returns how many pages had dirty ones there.
     async fn forget_all(&self, mut extent: Extent) -> u64 {
-        let (_fence, mut dirty) = (self.ranges.fence(extent.whole_pages()).await, 0);
+        let (mut fence, mut dirty) = (self.store.ranges.fence(extent.whole_pages()).await, 0);
         let first_cached = |extent| {
-            let (key, _) = self.next_cached(&Section::enter(), self.keys(extent))?;
+            let (key, _) = self
+                .store
+                .next_cached(&Section::enter(), self.store.keys(extent))?;
             Some(Key(key).page().extent().start())
         };
         while let Some(start) = first_cached(extent) {
             let part = Extent::between(start, start + STRETCH).within(extent);
-            let mut claim = Claim::new(self, part, Grip::Hide);
+            let mut claim = Claim::new(&self.store, fence.part(part), GuardMode::Hide);
             for (number, page) in claim.pages() {
                 let lost = page.map(|page| page.state().dirty().and(part.mask(number)));
                 dirty += u64::from(lost.is_some_and(|lost| !lost.is_empty()));
             }
             claim.release(|_, held, state| state.emptied(held));
-            self.pool
-                .note(&Section::enter(), self.access(AccessKind::Invalidate, part));
+            self.store.pool.note(
+                &Section::enter(),
+                self.store.access(AccessKind::Invalidate, part),
+            );
             extent = Extent::between(part.end(), extent.end());
             yield_now().await;
         }
@@ -111,7 +126,7 @@ impl<P: Platform> Device<P> {
 
     async fn unpin_all(&self, extent: Extent) {
         let pages = extent.start().div_ceil(PAGE_SECTORS)..extent.pages().end;
-        if self.next_pin(pages.start).is_none() {
+        if self.store.next_pin(pages.start).is_none() {
             return;
         }
         // Without memory the pins stay, and only take from the pool's allowance.

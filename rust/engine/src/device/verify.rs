@@ -2,14 +2,17 @@
 
 //! Comparing clean cached pages with the disk, to find rot and writes behind the cache's back.
 
-use super::{claim::Claim, gate::Rules, Device};
+use super::Device;
 use crate::error::{Kind, Result};
-use crate::page::{Flags, Frame, Grip, Held};
+use crate::mem::Vec;
+use crate::page::{Buffer, Flags, Frame, GuardMode, Held};
 use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::range_set::RangeSet;
+use crate::store::{Claim, Rules};
 use crate::sync::{Lock, Section, Sharing};
 use crate::task::{yield_now, Lanes};
+use crate::text::choice;
 use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
-use crate::{control::choice, mem::Vec, range_set::RangeSet, remote::Buffer};
 use core::{ops::Range, pin::pin, slice};
 
 /// The pages that are locked and read at once. Writes to them wait meanwhile.
@@ -95,21 +98,21 @@ impl<P: Platform> Device<P> {
 
     /// Takes from `pages` up to the end of their first chunk that has a cached page.
     fn next_chunk(&self, pages: &mut Range<u64>) -> Option<Extent> {
-        let keys = self.keys(Extent::of_pages(pages.clone()));
-        let (key, _) = self.next_cached(&Section::enter(), keys)?;
+        let keys = self.store.keys(Extent::of_pages(pages.clone()));
+        let (key, _) = self.store.next_cached(&Section::enter(), keys)?;
         let start = Key(key).page().0;
         pages.start = (start + 1).next_multiple_of(CHUNK_PAGES).min(pages.end);
         Some(Extent::of_pages(start..pages.start))
     }
 
     async fn verify_chunk(&self, chunk: Extent, report: &Lock<P, Report<P>>) -> Result {
-        let chunk = chunk.within(Extent::between(0, self.disk.sectors()));
+        let chunk = chunk.within(Extent::between(0, self.store.disk.sectors()));
         if chunk.is_empty() {
             return Ok(());
         }
-        let range = pin!(self.ranges.range(chunk, Sharing::Exclusive));
-        range.as_ref().lock().await;
-        let mut claim = Claim::new(self, chunk, Grip::Hold);
+        let range = pin!(self.store.ranges.range(chunk, Sharing::Exclusive));
+        let locked = range.lock().await;
+        let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
         let places = claim.pages().filter_map(|(number, page)| {
             (!clean_sectors(&page?, chunk.mask(number)).is_empty()).then_some(number.0)
         });
@@ -139,17 +142,17 @@ impl<P: Platform> Device<P> {
     /// Reads each of `copies` from the page that its label names. Returns whether that worked, and
     /// fails if the disk as a whole is to blame.
     async fn read_copies(&self, chunk: Extent, copies: &mut [Frame<P>]) -> Result<bool> {
-        let read = transfer::<P>(&self.disk, Direction::Read, |sink| {
+        let read = transfer::<P>(&self.store.disk, Direction::Read, |sink| {
             for copy in copies {
                 let place = PageNo(copy.label()).extent().within(chunk);
                 sink(copy.piece(place));
             }
         });
-        let read = self.checked(read.await).is_ok();
-        if self.gate.rules().has(Rules::FENCED) {
+        let read = self.store.note_result(read.await).is_ok();
+        if self.store.gate.rules().has(Rules::FENCED) {
             return Err(Kind::Io.because("another node has taken the backing device"));
         }
-        if !self.gate.conditions().backing_present {
+        if !self.store.gate.conditions().backing_present {
             return Err(Kind::Io.because("the backing device is gone"));
         }
         Ok(read)
@@ -160,7 +163,7 @@ impl<P: Platform> Device<P> {
 /// have lost a destaged page, which the destager will notice and write again.
 fn clean_sectors<P: Platform>(page: &Held<'_, P>, sectors: Mask) -> Mask {
     match page.state() {
-        state if state.has(Flags::SETTLING) => Mask::NONE,
+        state if state.has(Flags::UNFLUSHED) => Mask::NONE,
         state => state.valid().without(state.dirty()).and(sectors),
     }
 }

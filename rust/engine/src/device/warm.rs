@@ -2,12 +2,14 @@
 
 //! Listing what is cached, and loading such a list again.
 
-use super::{Device, Motive, Rules, LOAD_PAGES};
+use super::Device;
 use crate::error::{Error, Kind, Result};
+use crate::fetch::{Motive, LOAD_PAGES};
+use crate::platform::Platform;
+use crate::store::Rules;
 use crate::sync::{Lock, Section};
 use crate::task::{yield_now, Lanes};
 use crate::units::{Extent, Key, PageNo};
-use crate::{page::Page, platform::Platform};
 use core::{ops::Range, pin::pin};
 
 /// Loads in flight.
@@ -17,29 +19,16 @@ const STRETCH: u64 = 4096;
 const FULL: Error = Kind::NoSpace.because("the pool is full");
 
 impl<P: Platform> Device<P> {
-    /// The first page of the tree among `keys`, with its key.
-    #[inline]
-    pub(crate) fn next_cached<'s>(
-        &'s self,
-        section: &'s Section<P>,
-        keys: Range<u64>,
-    ) -> Option<(u64, &'s Page)> {
-        let last = keys.end.checked_sub(1).filter(|last| *last >= keys.start)?;
-        match self.tree.get(section, keys.start) {
-            Some(page) => Some((keys.start, page)),
-            None if last == keys.start => None,
-            None => self.tree.first_in(section, keys.start, last),
-        }
-    }
-
     /// The first run of pages from `page` on that hold data.
     pub(crate) async fn next_extent(&self, page: PageNo) -> Option<Range<u64>> {
-        let mut keys = self.keys(Extent::between(page.extent().start(), u64::MAX));
+        let mut keys = self
+            .store
+            .keys(Extent::between(page.extent().start(), u64::MAX));
         let mut run: Option<Range<u64>> = None;
         loop {
             for _ in 0..STRETCH {
                 let section = Section::enter();
-                let Some((key, page)) = self.next_cached(&section, keys.clone()) else {
+                let Some((key, page)) = self.store.next_cached(&section, keys.clone()) else {
                     return run;
                 };
                 keys.start = key + 1;
@@ -56,19 +45,22 @@ impl<P: Platform> Device<P> {
 
     /// Loads `ranges` of page numbers in their order, as far as that evicts nothing.
     pub(crate) async fn warm(&self, mut ranges: impl Iterator<Item = Range<u64>>) -> Result {
-        if !self.gate.rules().has(Rules::KEEP_READS) {
+        if !self.store.gate.rules().has(Rules::KEEP_READS) {
             return Err(Kind::Invalid.because("passthrough caches nothing"));
         }
         let outcome = &Lock::<P, Result>::new(Ok(()));
         let load = |pages| async move {
-            let result = self.load(Extent::of_pages(pages), Motive::Order).await;
+            let result = self
+                .fetcher
+                .load(Extent::of_pages(pages), Motive::Order)
+                .await;
             *outcome.lock() = match result {
                 Ok(0) => return,
                 Ok(_) => Err(FULL),
                 Err(_) => Err(Kind::Io.because("the backing device could not be read")),
             };
         };
-        let (mut range, mut room, mut full) = (0..0, self.pool.room(), false);
+        let (mut range, mut room, mut full) = (0..0, self.store.pool.room(), false);
         let next = || {
             if full || outcome.lock().is_err() {
                 return None;
@@ -77,12 +69,13 @@ impl<P: Platform> Device<P> {
                 range = ranges.next()?;
             }
             // Requests take from the room too.
-            room = room.min(self.pool.room());
+            room = room.min(self.store.pool.room());
             let (start, section) = (range.start, Section::enter());
             while range.start < range.end.min(start + LOAD_PAGES) {
                 let absent = self
+                    .store
                     .tree
-                    .get(&section, self.key(PageNo(range.start)).0)
+                    .get(&section, self.store.key(PageNo(range.start)).0)
                     .is_none();
                 let Some(left) = room.checked_sub(absent.into()) else {
                     full = true;

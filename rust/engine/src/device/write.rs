@@ -2,12 +2,14 @@
 
 //! Writes that are no hits, discards, write-zeroes and flushes.
 
-use super::{claim::Claim, gate::Rules, read::forward, Device, Stat};
+use super::Device;
+use crate::access::{Access, AccessKind};
 use crate::error::{IoError, IoResult};
-use crate::mirror::{fenced_write, Change};
-use crate::page::{Flags, Grip, State};
+use crate::fencing::fenced_write;
+use crate::mirror::Change;
+use crate::page::{Flags, GuardMode, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
-use crate::pool::{Access, AccessKind};
+use crate::store::{forward, Claim, Rules, Stat};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
 use crate::task::yield_now;
 use crate::units::Mask;
@@ -33,7 +35,7 @@ impl<P: Platform> Device<P> {
         let extent = request.extent();
         let (stream, keeps) = match kind {
             ChangeKind::Clear(_) => (0, false),
-            _ => self.classify(extent, Rules::KEEP_WRITES),
+            _ => self.store.classify(extent, Rules::KEEP_WRITES),
         };
         let atomic = kind == ChangeKind::AtomicWrite;
         let change = match kind {
@@ -41,28 +43,33 @@ impl<P: Platform> Device<P> {
             ChangeKind::AtomicWrite => Change::AtomicWrite(request),
             ChangeKind::Clear(how) => Change::Clear(how),
         };
+        let mut again = false;
         let receipt = loop {
-            let mut room = match self.gate.rules().has(Rules::LOGGED) {
+            if core::mem::replace(&mut again, true) {
+                yield_now().await;
+            }
+            let mut room = match self.store.gate.rules().has(Rules::LOGGED) {
                 true => self.mirror.reserve(extent, &change).await?,
                 false => None,
             };
             let may_stay =
                 keeps && !atomic && (!fua || room.is_some()) && self.wait_for_dirty_room().await;
-            let range = pin!(self.ranges.range(extent, Sharing::Exclusive));
-            let _fence = if extent.sectors() > REGION_SECTORS {
+            let range = pin!(self.store.ranges.range(extent, Sharing::Exclusive));
+            let mut fence;
+            let locked = if extent.sectors() > REGION_SECTORS {
                 // So many pages take too long for the submitter's context.
                 yield_now().await;
-                Some(self.ranges.fence(extent.whole_pages()).await)
+                fence = self.store.ranges.fence(extent.whole_pages()).await;
+                fence.part(extent)
             } else {
-                range.as_ref().lock().await;
-                None
+                range.lock().await
             };
-            let rules = self.gate.rules();
+            let rules = self.store.gate.rules();
             if rules.has(Rules::FENCED) {
                 return Err(IoError::Conflict);
             }
             // The disk may have shrunk a moment ago.
-            if extent.end() > self.disk.sectors() {
+            if extent.end() > self.store.disk.sectors() {
                 return Err(IoError::Failed);
             }
             let mut fua = fua || rules.has(Rules::FORCE_FUA);
@@ -74,13 +81,10 @@ impl<P: Platform> Device<P> {
                 fua = true;
             }
             if outdated {
-                // The mirror came or went meanwhile.
-                range.unlock();
-                drop(_fence);
-                yield_now().await;
+                // The mirror came or went meanwhile, so the room in its log is the wrong one.
                 continue;
             }
-            let claim = Claim::new(self, extent, Grip::Hide);
+            let claim = Claim::new(&self.store, locked, GuardMode::Hide);
             match kind {
                 ChangeKind::Clear(how) => self.clear(claim, how, fua).await?,
                 ChangeKind::Write | ChangeKind::AtomicWrite => {
@@ -105,23 +109,25 @@ impl<P: Platform> Device<P> {
                 None => return Ok(()),
             }
         };
-        receipt.wait(extent, &change).await
+        receipt.wait(extent, &change).await?;
+        // The log may go on committing for a moment after a takeover, but nobody will replay that.
+        self.store.check_fence()
     }
 
     /// Throttles a writer. Returns whether its data may stay dirty.
     async fn wait_for_dirty_room(&self) -> bool {
         let verdict = || {
-            if !self.gate.rules().has(Rules::WRITE_BACK) {
+            if !self.store.gate.rules().has(Rules::WRITE_BACK) {
                 return Some(false);
             }
-            if self.pool.dirty.has_room() && self.destager.can_announce() {
+            if self.store.pool.dirty.has_room() && self.destager.can_announce() {
                 return Some(true);
             }
             // Waiting makes sense only while this device's own destager can end it.
             self.destager.urge();
             (!self.destager.is_making_room()).then_some(false)
         };
-        self.pool.dirty.relief.until_some(0, verdict).await
+        self.store.pool.dirty.relief.until_some(0, verdict).await
     }
 
     async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {
@@ -134,22 +140,22 @@ impl<P: Platform> Device<P> {
         let misses = extent.page_count() - hits;
         if plan.keeps {
             claim
-                .populate(|section, page| self.keeps(section, page, Rules::KEEP_WRITES))
+                .populate(|section, page| self.store.keeps(section, page, Rules::KEEP_WRITES))
                 .await;
         }
         self.tier.invalidate(extent);
         {
             let section = Section::enter();
-            self.count(&section, Stat::WriteHits, hits);
-            self.count(&section, Stat::WriteMisses, misses);
-            self.count(
+            self.store.count(&section, Stat::WriteHits, hits);
+            self.store.count(&section, Stat::WriteMisses, misses);
+            self.store.count(
                 &section,
                 Stat::Bypassed,
                 if plan.keeps { claim.absent() } else { misses },
             );
-            let (missed, streaming) = (misses as u16, self.streams.is_cut_off(plan.stream));
-            let access = self.access(AccessKind::Write, extent);
-            self.pool.note(
+            let (missed, streaming) = (misses as u16, self.store.streams.is_cut_off(plan.stream));
+            let access = self.store.access(AccessKind::Write, extent);
+            self.store.pool.note(
                 &section,
                 Access {
                     missed,
@@ -160,16 +166,17 @@ impl<P: Platform> Device<P> {
         }
         let mut direction = Direction::Write { fua: plan.fua };
         if plan.atomic {
-            // The destager may write a part of a settling page again. That is harmless only if the
-            // disk cannot lose the rest of this write.
+            // If the destager's flush fails, it writes its unflushed pages again, and they would then
+            // hold a part of this write. Had the disk lost the rest with its cache, the write would
+            // be torn. So a write that meets such pages is made durable.
             let fua = self.secure_old_data(&mut claim).await? || plan.fua;
             direction = Direction::AtomicWrite { fua };
         }
         // One command cannot mix pages with the request's memory, which is aligned otherwise.
         if !plan.keeps || plan.atomic && claim.absent() != 0 {
             let result = fenced_write!(
-                self,
-                transfer::<P>(&self.disk, direction, |sink| {
+                self.store,
+                transfer::<P>(&self.store.disk, direction, |sink| {
                     extent
                         .masks()
                         .for_each(|(number, sectors)| forward(sink, request, number, sectors));
@@ -195,8 +202,8 @@ impl<P: Platform> Device<P> {
         }
         // The copy goes to the disk rather than the request's memory, which may still change.
         let result = fenced_write!(
-            self,
-            transfer::<P>(&self.disk, direction, |sink| {
+            self.store,
+            transfer::<P>(&self.store.disk, direction, |sink| {
                 for (number, page) in claim.pages() {
                     match page {
                         Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
@@ -216,9 +223,9 @@ impl<P: Platform> Device<P> {
 
     async fn clear(&self, claim: Claim<'_, P>, how: Clear, fua: bool) -> IoResult {
         self.tier.invalidate(claim.extent());
-        let mut result = fenced_write!(self, self.disk.clear(how, claim.extent()));
+        let mut result = fenced_write!(self.store, self.store.disk.clear(how, claim.extent()));
         if fua && result.is_ok() {
-            result = fenced_write!(self, self.disk.flush());
+            result = fenced_write!(self.store, self.store.disk.flush());
         }
         self.forget(claim, result, false)
     }
@@ -227,12 +234,12 @@ impl<P: Platform> Device<P> {
     ///
     /// After a failure the disk may hold the old data or the new, and reads must not switch between
     /// the two. So each sector ends up either forgotten, and the disk decides, or dirty, and the
-    /// cache will overwrite the disk. Dirty sectors must stay, and so must those of a settling page,
+    /// cache will overwrite the disk. Dirty sectors must stay, and so must those of an unflushed page,
     /// whose old data the disk may yet lose, unless the old data has been `secured` on the disk.
     fn forget(&self, claim: Claim<'_, P>, result: IoResult, secured: bool) -> IoResult {
         let (extent, absent) = (claim.extent(), claim.absent());
         claim.release(|_, held, state| match result {
-            Err(_) if !secured && state.has(Flags::SETTLING) => {
+            Err(_) if !secured && state.has(Flags::UNFLUSHED) => {
                 self.destager.repeat_batch();
                 state.dirtied(held.and(state.valid()))
             }
@@ -240,22 +247,23 @@ impl<P: Platform> Device<P> {
             _ => state.emptied(held),
         });
         if absent != extent.page_count() {
-            self.pool.note(
+            self.store.pool.note(
                 &Section::enter(),
-                self.access(AccessKind::Invalidate, extent),
+                self.store.access(AccessKind::Invalidate, extent),
             );
         }
-        self.checked(result)
+        self.store.note_result(result)
     }
 
     pub(super) async fn flush(&self) -> IoResult {
-        // In write-back the log is enough. In the other modes it must still keep up, or an older
-        // record could be replayed over what this flush makes durable.
-        let write_back = self.gate.rules().has(Rules::WRITE_BACK);
+        // In write-back the log is enough. In the other modes the log must be flushed as well as the
+        // disk. Suppose that it has an old write of a sector, and the record of a newer one is still
+        // in RAM. After a crash the replay would put the old data over the new.
+        let write_back = self.store.gate.rules().has(Rules::WRITE_BACK);
         if self.mirror.flush().await? && write_back {
-            return Ok(());
+            return self.store.check_fence();
         }
-        self.flush_to_backing().await
+        self.destager.flush_to_backing().await
     }
 }
 

@@ -3,8 +3,8 @@
 //! Shared ownership.
 
 use crate::error::{Error, Result};
-use crate::platform::{Patience, Platform};
-use crate::sync::atomic::{fence, AtomicU64, Ordering};
+use crate::platform::atomic::{fence, AtomicU64, Ordering};
+use crate::platform::{AllocMode, Platform};
 use core::{alloc::Layout, marker::PhantomData, ops::Deref, ptr::NonNull};
 
 struct Shared<T> {
@@ -33,7 +33,7 @@ impl<P: Platform, T> Arc<P, T> {
 
     /// Moves `value` to the heap. It may sleep.
     pub fn new(value: T) -> Result<Self> {
-        let ptr = P::alloc(Self::LAYOUT, Patience::Sleep).ok_or(Error::NO_MEMORY)?;
+        let ptr = P::alloc(Self::LAYOUT, AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
         let (ptr, owners) = (ptr.cast(), AtomicU64::new(1));
         // SAFETY: The allocation is new and has this type's layout.
         unsafe { ptr.write(Shared { owners, value }) };

@@ -3,7 +3,7 @@
 //! Futures on the heap. Some take kilobytes, and a kernel stack has sixteen.
 
 use crate::error::{Error, Result};
-use crate::platform::{Patience, Platform};
+use crate::platform::{AllocMode, Platform};
 use core::task::{Context, Poll};
 use core::{alloc::Layout, future::Future, marker::PhantomData, pin::Pin, ptr::NonNull};
 
@@ -25,7 +25,7 @@ impl<P: Platform, F: Future> Boxed<P, F> {
     #[inline(never)]
     pub fn new(make: impl FnOnce() -> F) -> Result<Self> {
         const { assert!(size_of::<F>() != 0) };
-        let memory = P::alloc(Layout::new::<F>(), Patience::Sleep).ok_or(Error::NO_MEMORY)?;
+        let memory = P::alloc(Layout::new::<F>(), AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
         let future = memory.cast::<F>();
         // SAFETY: The allocation is new and has this type's layout.
         unsafe { future.write(make()) };

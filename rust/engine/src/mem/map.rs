@@ -4,7 +4,9 @@
 
 use super::Vec;
 use crate::error::{Error, Result};
-use crate::{platform::Platform, units::hash};
+use crate::invariant::must;
+use crate::platform::Platform;
+use crate::units::hash;
 
 const NONE: u32 = u32::MAX;
 const FIRST_CAPACITY: usize = 16;
@@ -111,35 +113,27 @@ impl<P: Platform, T: Copy> Map<P, T> {
         Ok(slot)
     }
 
-    /// Removes the entry in `slot`.
+    /// Removes the entry in `slot`, which has one.
     #[inline]
     pub fn remove(&mut self, slot: u32) {
-        if self.unlink(slot).is_some() {
-            self.vacant = slot;
-            self.len = self.len.wrapping_sub(1);
-        }
-    }
-
-    #[inline]
-    fn link(&mut self, slot: u32) -> Option<()> {
-        let bucket = self.bucket(self.get(slot)?.0);
-        let next = core::mem::replace(self.buckets.get_mut(bucket)?, slot);
-        self.entries.get_mut(slot as usize)?.next = next;
-        Some(())
-    }
-
-    #[inline]
-    fn unlink(&mut self, slot: u32) -> Option<()> {
-        let Entry { key, next, .. } = *self.entries.get(slot as usize)?;
+        let Entry { key, next, .. } = *must!(self.entries.get(slot as usize));
         let bucket = self.bucket(key);
-        let mut link = self.buckets.get_mut(bucket)?;
+        let mut link = must!(self.buckets.get_mut(bucket));
         while *link != slot {
             let following = *link as usize;
-            link = &mut self.entries.get_mut(following)?.next;
+            link = &mut must!(self.entries.get_mut(following)).next;
         }
         *link = next;
-        self.entries.get_mut(slot as usize)?.next = self.vacant;
-        Some(())
+        must!(self.entries.get_mut(slot as usize)).next = self.vacant;
+        self.vacant = slot;
+        self.len = self.len.wrapping_sub(1);
+    }
+
+    #[inline]
+    fn link(&mut self, slot: u32) {
+        let bucket = self.bucket(must!(self.get(slot)).0);
+        let next = core::mem::replace(must!(self.buckets.get_mut(bucket)), slot);
+        must!(self.entries.get_mut(slot as usize)).next = next;
     }
 
     /// Takes a new slot. None is vacant.

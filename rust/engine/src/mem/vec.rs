@@ -3,7 +3,7 @@
 //! A growable array.
 
 use crate::error::{Error, Result};
-use crate::platform::{Patience, Platform};
+use crate::platform::{AllocMode, Platform};
 use core::{alloc::Layout, marker::PhantomData, ops, pin::Pin, ptr, ptr::NonNull, slice};
 
 /// A growable array.
@@ -41,7 +41,7 @@ impl<P: Platform, T> Vec<P, T> {
         let mut vec = Self::new();
         if capacity != 0 {
             let layout = Layout::array::<T>(capacity).map_err(|_| Error::NO_MEMORY)?;
-            let ptr = P::alloc(layout, Patience::Sleep).ok_or(Error::NO_MEMORY)?;
+            let ptr = P::alloc(layout, AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
             (vec.ptr, vec.capacity) = (ptr.cast(), capacity);
         }
         Ok(vec)

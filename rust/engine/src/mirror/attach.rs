@@ -2,44 +2,45 @@
 
 //! Taking a mirror device into use, and recovering what it holds.
 
-use super::fencing::{Bid, Verdict};
-use super::format::{BadSuperblock, Superblock, MIN_RING_SECTORS};
 use super::ledger::Ledger;
 use super::replay::{replay, survey};
-use super::scan::Summary;
 use super::supervisor::Supervisor;
-use super::{Mirror, Recover, State};
+use super::Mirror;
+use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
 use crate::error::{Kind, Result};
+use crate::fencing::{Bid, Recover, Verdict};
+use crate::format::log::{BadSuperblock, Superblock, MIN_RING_SECTORS};
+use crate::format::scan::Summary;
+use crate::mem::Arc;
 use crate::platform::{Disk, Level, Platform};
-use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN};
-use crate::{device::Protection, mem::Arc, units::PAGE_SECTORS, Device};
+use crate::store::{MirrorState, Protection, Store};
+use crate::units::PAGE_SECTORS;
 
 /// How often a replay is tried on a reserved disk.
 const REPLAY_ATTEMPTS: usize = 3;
 
 impl<P: Platform> Mirror<P> {
     /// Attaches the device at `path`. Only a cache that has served no request yet may `recover`.
-    pub(crate) async fn attach(device: &Arc<P, Device<P>>, path: &str, recover: Recover) -> Result {
-        let (_control, mirror) = (device.control.lock().await, &device.mirror);
-        if device.gate.conditions().mirror != State::None {
+    pub(crate) async fn attach(mirror: &Arc<P, Self>, path: &str, recover: Recover) -> Result {
+        let store = &*mirror.store;
+        let _control = store.control.lock().await;
+        if store.gate.conditions().mirror != MirrorState::None {
             return Err(Kind::Busy.because("there is a mirror already; write none first"));
         }
-        let protection = device.gate.conditions().protection;
-        if device.disk.is_read_only() || protection == Protection::AwaitsRecovery {
+        let protection = store.gate.conditions().protection;
+        if store.disk.is_read_only() || protection == Protection::AwaitsRecovery {
             return Err(Kind::ReadOnly.because("a read-only disk needs no mirror"));
         }
         // The last mirror's thread has finished its work, but may not have been joined.
         mirror.worker.stop().await;
-        let remote = Remote::open(path)?;
-        if remote.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
+        let aux = AuxDisk::open(path)?;
+        if aux.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
             return Err(Kind::NoSpace.because("a mirror device has at least 9M"));
         }
-        mirror.fencing.refuse_foreign(&device.disk).await?;
-        let found = read_superblock(&remote, recover).await?;
+        store.fencing.refuse_foreign(&store.disk).await?;
+        let found = read_superblock(&aux, recover).await?;
         let unreplayed = match &found {
-            Some(log) if recover != Recover::Discard => {
-                check(device, &remote, log, recover).await?
-            }
+            Some(log) if recover != Recover::Discard => check(store, &aux, log, recover).await?,
             _ => false,
         };
 
@@ -50,31 +51,32 @@ impl<P: Platform> Mirror<P> {
                 log: found.as_ref(),
                 unreplayed,
             };
-            verdict = mirror.fencing.seize(&device.disk, &bid).await?;
+            verdict = store.fencing.seize(&store.disk, &bid).await?;
             // Until the log is renewed, the key is what vouches for it.
             mirror.set_log_remains(unreplayed);
         }
         match found {
             Some(log) if verdict == Verdict::Current && recover != Recover::No && !log.closed => {
-                recover_from(device, &remote, log.generation, recover).await?;
+                recover_from(mirror, &aux, log.generation, recover).await?;
             }
-            _ if unreplayed => device.log(
+            _ if unreplayed => store.log(
                 Level::Notice,
                 format_args!("the log is obsolete; not replaying it"),
             ),
             _ => {}
         }
-        let ledger = Ledger::new(device, remote, found.map_or(0, |log| log.sequence));
-        Supervisor::start(device, ledger).await
+        let ledger = Ledger::new(mirror, aux, found.map_or(0, |log| log.sequence));
+        Supervisor::start(mirror, ledger).await
     }
 
     /// For a cache that starts without a mirror. It refuses a writable disk that needs a log.
-    pub(crate) async fn forgo(&self, device: &Device<P>) -> Result {
-        if device.gate.conditions().protection == Protection::Writable {
-            return self.fencing.inherit(&device.disk).await;
+    pub(crate) async fn forgo(&self) -> Result {
+        let store = &*self.store;
+        if store.gate.conditions().protection == Protection::Writable {
+            return store.fencing.inherit(&store.disk).await;
         }
-        if self.fencing.may_name_a_log(&device.disk).await {
-            (device.gate).change(|now| now.protection = Protection::AwaitsRecovery);
+        if store.fencing.may_name_a_log(&store.disk).await {
+            (store.gate).change(|now| now.protection = Protection::AwaitsRecovery);
         }
         Ok(())
     }
@@ -82,10 +84,10 @@ impl<P: Platform> Mirror<P> {
 
 /// The log on a device that may be overwritten once that is dealt with.
 async fn read_superblock<P: Platform>(
-    remote: &Arc<P, Remote<P>>,
+    aux: &Arc<P, AuxDisk<P>>,
     recover: Recover,
 ) -> Result<Option<Superblock>> {
-    match Remote::contents(remote, COMMAND_TIMEOUT).await? {
+    match AuxDisk::contents(aux, COMMAND_TIMEOUT).await? {
         Contents::Log(superblock) | Contents::HalfLog(superblock) => Ok(Some(superblock)),
         Contents::Blank | Contents::Tier => Ok(None),
         Contents::BadLog(_) if recover == Recover::Discard => Ok(None),
@@ -101,23 +103,23 @@ async fn read_superblock<P: Platform>(
 
 /// Refuses a log that must not be used as `recover` says. Returns whether it holds records.
 async fn check<P: Platform>(
-    device: &Device<P>,
-    remote: &Arc<P, Remote<P>>,
+    store: &Store<P>,
+    aux: &Arc<P, AuxDisk<P>>,
     log: &Superblock,
     recover: Recover,
 ) -> Result<bool> {
     if log.closed {
         return Ok(false);
     }
-    let same_disk = recover == Recover::Force || log.identity == device.disk.identity();
-    if !same_disk || log.backing_sectors > device.disk.sectors() {
+    let same_disk = recover == Recover::Force || log.identity == store.disk.identity();
+    if !same_disk || log.backing_sectors > store.disk.sectors() {
         return Err(Kind::WrongMedium.because("the log belongs to another backing device"));
     }
-    if log.ring_sectors > remote.data_pages() * PAGE_SECTORS {
+    if log.ring_sectors > aux.data_pages() * PAGE_SECTORS {
         return Err(Kind::Unclean
             .because("the mirror device is smaller than its log; recover=discard drops it, and loses its writes"));
     }
-    let unreplayed = survey(remote, log, Summary::needs_recovery)
+    let unreplayed = survey(aux, log, Summary::needs_recovery)
         .await?
         .needs_recovery();
     if unreplayed && recover == Recover::No {
@@ -128,21 +130,22 @@ async fn check<P: Platform>(
 }
 
 async fn recover_from<P: Platform>(
-    device: &Device<P>,
-    remote: &Arc<P, Remote<P>>,
+    mirror: &Mirror<P>,
+    aux: &Arc<P, AuxDisk<P>>,
     generation: u64,
     recover: Recover,
 ) -> Result {
+    let store = &*mirror.store;
     // The old owner may have moved the tail until it was fenced.
-    let log = read_superblock(remote, recover)
+    let log = read_superblock(aux, recover)
         .await?
         .filter(|log| log.generation == generation);
     let log = log.ok_or(Kind::Busy.because("another node is using the log"))?;
-    let found = survey(remote, &log, |_| false).await?;
+    let found = survey(aux, &log, |_| false).await?;
     if !found.needs_recovery() {
         return Ok(());
     }
-    device.mirror.set_log_remains(true);
+    mirror.set_log_remains(true);
     if found.damaged && recover != Recover::Force {
         return Err(Kind::Unclean.because(
             "the log is damaged and lacks acknowledged writes; \
@@ -151,17 +154,17 @@ async fn recover_from<P: Platform>(
         ));
     }
     let mut attempts = 1;
-    while let Err(error) = replay(remote, &log, found.end, &device.disk).await {
+    while let Err(error) = replay(aux, &log, found.end, &store.disk).await {
         // A path that was dead during the takeover may have returned, without the key. Nothing
         // else writes yet, and a replay can be run again.
         let may_help = error.kind == Kind::Io && attempts < REPLAY_ATTEMPTS;
-        if !may_help || device.mirror.fencing.repair(&device.disk).await.is_err() {
+        if !may_help || store.fencing.repair(&store.disk).await.is_err() {
             return Err(error);
         }
         attempts += 1;
     }
     let Summary { writes, clears, .. } = found;
-    device.log(
+    store.log(
         Level::Notice,
         format_args!("replayed {writes} writes and {clears} discards or zeroings"),
     );

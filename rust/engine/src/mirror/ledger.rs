@@ -2,21 +2,23 @@
 
 //! The two things that tell a recovery what to replay: the superblock and the reservation key.
 
-use super::fencing::Need;
-use super::format::Superblock;
 use super::log::{Log, Status};
 use super::watch::{Probe, Watch};
-use crate::device::{Device, CANNOT_DESTAGE};
+use super::Mirror;
+use crate::auxiliary::{AuxDisk, Fault};
+use crate::destage::CANNOT_DESTAGE;
 use crate::error::{Kind, Result};
+use crate::fencing::Need;
+use crate::format::log::Superblock;
 use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
-use crate::remote::{Fault, Remote};
-use crate::{task::Finally, units::PAGE_SECTORS};
+use crate::task::Finally;
+use crate::units::PAGE_SECTORS;
 
 /// Their only writer.
 pub(super) struct Ledger<P: Platform> {
-    device: Arc<P, Device<P>>,
-    pub(super) remote: Arc<P, Remote<P>>,
+    mirror: Arc<P, Mirror<P>>,
+    pub(super) aux: Arc<P, AuxDisk<P>>,
     /// As last written, or as last attempted.
     superblock: Superblock,
     /// The last generation whose superblock was written for sure.
@@ -26,42 +28,38 @@ pub(super) struct Ledger<P: Platform> {
 }
 
 impl<P: Platform> Ledger<P> {
-    /// For a `remote` whose contents no longer matter, and whose superblock had this `sequence`.
-    pub(super) fn new(
-        device: &Arc<P, Device<P>>,
-        remote: Arc<P, Remote<P>>,
-        sequence: u64,
-    ) -> Self {
+    /// For a `aux` whose contents no longer matter, and whose superblock had this `sequence`.
+    pub(super) fn new(mirror: &Arc<P, Mirror<P>>, aux: Arc<P, AuxDisk<P>>, sequence: u64) -> Self {
         let generation = P::random();
         Self {
             superblock: Superblock {
                 closed: false,
-                reserved: device.mirror.key().is_some(),
+                reserved: mirror.key().is_some(),
                 sequence,
                 generation,
                 tail: 0,
-                ring_sectors: remote.data_pages() * PAGE_SECTORS,
+                ring_sectors: aux.data_pages() * PAGE_SECTORS,
                 backing_sectors: 0,
-                identity: device.disk.identity(),
+                identity: mirror.store.disk.identity(),
             },
             confirmed: generation,
             confirmed_sectors: 0,
-            device: device.clone(),
-            remote,
+            mirror: mirror.clone(),
+            aux,
         }
     }
 
     pub(super) fn watch(&self) -> Watch<P> {
         Watch {
-            device: self.device.clone(),
-            remote: self.remote.clone(),
+            mirror: self.mirror.clone(),
+            aux: self.aux.clone(),
             generations: [self.confirmed, self.superblock.generation],
         }
     }
 
     /// Starts an empty log. The device is paused, so its writes stay durable without one.
     pub(super) async fn begin(&mut self) -> Result<Arc<P, Log<P>>> {
-        let flushed = self.device.flush_to_backing().await;
+        let flushed = self.mirror.destager.flush_to_backing().await;
         flushed.map_err(|_| CANNOT_DESTAGE)?;
         self.rekey(Need::Nothing).await?;
         // A generation that never got as far as a record can be tried again.
@@ -72,13 +70,13 @@ impl<P: Platform> Ledger<P> {
         self.write_both().await?;
         self.confirmed = self.superblock.generation;
         self.confirmed_sectors = self.superblock.backing_sectors;
-        self.device.mirror.set_log_remains(false);
+        self.mirror.set_log_remains(false);
 
-        let log = Log::start(&self.remote, &self.superblock)?;
+        let log = Log::start(&self.aux, &self.superblock)?;
         let abort = Finally(|| log.advance(Status::Void));
         self.rekey(Need::Log(self.confirmed)).await?;
         core::mem::forget(abort);
-        self.device.mirror.set_log_remains(true);
+        self.mirror.set_log_remains(true);
         Ok(log)
     }
 
@@ -87,7 +85,9 @@ impl<P: Platform> Ledger<P> {
     pub(super) async fn move_tail(&mut self, tail: u64) -> core::result::Result<bool, Fault> {
         self.revise().tail = tail;
         for copy in 0..Superblock::COPIES {
-            // Writing both copies to a partner that has just restarted would hide that it did.
+            // A partner that has restarted has lost the records. With both copies written to it, it
+            // would pass for a good log that is empty. So each copy is preceded by a look, and a
+            // restart at any moment leaves at least one of them blank.
             match self.watch().probe().await {
                 Probe::Ours => self.write(copy).await?,
                 Probe::Unknown => return Err(Fault::NoMemory),
@@ -100,7 +100,7 @@ impl<P: Platform> Ledger<P> {
 
     /// Whether the superblock names a larger disk than there is.
     pub(super) fn has_disk_shrunk(&self) -> bool {
-        self.confirmed_sectors > self.device.disk.sectors()
+        self.confirmed_sectors > self.mirror.store.disk.sectors()
     }
 
     /// Says that the disk is whole, and the mirror device free.
@@ -108,23 +108,24 @@ impl<P: Platform> Ledger<P> {
         self.rekey(Need::Nothing).await?;
         self.superblock.closed = true;
         self.write_both().await?;
-        self.device.mirror.set_log_remains(false);
+        self.mirror.set_log_remains(false);
         Ok(())
     }
 
     /// Changes what the key says, if there is one.
     pub(super) async fn rekey(&self, need: Need) -> Result {
-        let device = &*self.device;
-        let changed = device.mirror.fencing.change(&device.disk, need).await;
-        device
-            .checked(changed)
+        let mirror = &*self.mirror;
+        let changed = mirror.store.fencing.change(&mirror.store.disk, need).await;
+        mirror
+            .store
+            .note_result(changed)
             .map_err(|_| Kind::Io.because("the reservation key could not be changed"))
     }
 
     /// The superblock, as its next update.
     fn revise(&mut self) -> &mut Superblock {
         self.superblock.sequence += 1;
-        self.superblock.backing_sectors = self.device.disk.sectors();
+        self.superblock.backing_sectors = self.mirror.store.disk.sectors();
         &mut self.superblock
     }
 
@@ -139,7 +140,7 @@ impl<P: Platform> Ledger<P> {
 
     async fn write(&self, copy: u64) -> core::result::Result<(), Fault> {
         let sector = self.superblock.encode(P::crc32c);
-        let timeout = self.device.mirror.timeout();
-        Remote::write_header(&self.remote, copy..copy + 1, &sector, timeout).await
+        let timeout = self.mirror.timeout();
+        AuxDisk::write_header(&self.aux, copy..copy + 1, &sector, timeout).await
     }
 }

@@ -5,30 +5,27 @@
 //! A request reserves room in the [`log`], makes its change, appends a record and waits for it to be
 //! committed. The [`supervisor`] frees the log behind what has been destaged, and deals with its loss.
 
-pub mod format;
-pub mod scan;
-
 mod attach;
-mod fencing;
 mod ledger;
 mod log;
 mod replay;
 mod supervisor;
 mod watch;
 
-pub(crate) use fencing::{fenced_write, Write};
 pub(crate) use log::{Change, Room};
 
-use crate::control::{choice, Options};
-use crate::device::{Device, CANNOT_DESTAGE};
+use crate::auxiliary::AuxDisk;
+use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
+use crate::fencing::Key;
+use crate::mem::Arc;
 use crate::platform::{Level, Platform};
+use crate::store::{MirrorState, Store};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Event, Lock, Tickets};
-use crate::task::{unless, Worker};
+use crate::task::{run_until, Worker};
+use crate::text::choice;
 use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
-use crate::{mem::Arc, remote::Remote};
-use fencing::Fencing;
 use log::{Log, Status};
 
 choice! {
@@ -38,48 +35,6 @@ choice! {
         Write = "write",
         /// Only with FUA; a flush waits for the others.
         Flush = "flush",
-    }
-}
-
-choice! {
-    /// What to do with a log that holds writes.
-    pub enum Recover {
-        /// Refuse it.
-        No = "0",
-        /// Replay it, unless it is in doubt.
-        Yes = "1",
-        /// Replay what can be read of it, unless it is known to be obsolete.
-        Force = "force",
-        /// Drop it.
-        Discard = "discard",
-    }
-}
-
-choice! {
-    /// Whether to fence by persistent reservations.
-    pub enum Reservations {
-        /// If the backing device has them.
-        Auto = "auto",
-        /// Yes, or fail.
-        Require = "require",
-        /// No.
-        Off = "off",
-    }
-}
-
-choice! {
-    /// How the mirror is doing.
-    pub enum State {
-        /// There is none.
-        None = "none",
-        /// Every change is logged.
-        Active = "active",
-        /// Writes wait until the log is disowned.
-        Lost = "lost",
-        /// Writes go through, unlogged.
-        Degraded = "degraded",
-        /// Another node has taken over.
-        Fenced = "fenced",
     }
 }
 
@@ -107,7 +62,7 @@ impl Traffic {
 struct Shared<P: Platform> {
     /// There while the state is active, lost or fenced.
     log: Option<Arc<P, Log<P>>>,
-    remote: Option<Arc<P, Remote<P>>>,
+    aux: Option<Arc<P, AuxDisk<P>>>,
     /// A log with records may be left somewhere, so the key must stay when the device is closed.
     log_remains: bool,
     /// Of earlier generations.
@@ -116,8 +71,9 @@ struct Shared<P: Platform> {
 
 /// A device's mirror.
 pub(crate) struct Mirror<P: Platform> {
+    store: Arc<P, Store<P>>,
+    destager: Arc<P, Destager<P>>,
     shared: Lock<P, Shared<P>>,
-    pub(crate) fencing: Fencing<P>,
     /// These two are relaxed; any value is safe for any request.
     synchronous: AtomicBool,
     timeout: AtomicU64,
@@ -128,33 +84,38 @@ pub(crate) struct Mirror<P: Platform> {
 }
 
 impl<P: Platform> Mirror<P> {
-    pub(crate) fn new(options: &Options<'_>) -> Self {
-        Self {
+    pub(crate) fn new(
+        store: &Arc<P, Store<P>>,
+        destager: &Arc<P, Destager<P>>,
+        sync: Sync,
+    ) -> Result<Arc<P, Self>> {
+        Arc::new(Self {
+            store: store.clone(),
+            destager: destager.clone(),
             shared: Lock::new(Shared {
                 log: None,
-                remote: None,
+                aux: None,
                 log_remains: false,
                 traffic: Traffic::default(),
             }),
-            fencing: Fencing::new(options.reservations),
-            synchronous: AtomicBool::new(options.mirror_sync == Sync::Write),
+            synchronous: AtomicBool::new(sync == Sync::Write),
             timeout: AtomicU64::new(5 * SECOND),
             worker: Worker::default(),
             departures: Tickets::default(),
             state_changed: Event::default(),
-        }
+        })
     }
 
     fn log(&self) -> Option<Arc<P, Log<P>>> {
         self.shared.lock().log.clone()
     }
 
-    pub(crate) fn remote(&self) -> Option<Arc<P, Remote<P>>> {
-        self.shared.lock().remote.clone()
+    pub(crate) fn aux(&self) -> Option<Arc<P, AuxDisk<P>>> {
+        self.shared.lock().aux.clone()
     }
 
-    pub(crate) fn key(&self) -> Option<fencing::Key> {
-        self.fencing.key()
+    pub(crate) fn key(&self) -> Option<Key> {
+        self.store.fencing.key()
     }
 
     fn set_log_remains(&self, remains: bool) {
@@ -165,30 +126,30 @@ impl<P: Platform> Mirror<P> {
         self.worker.is_stopping() || self.departures.waiting().is_some()
     }
 
-    fn set_state(&self, device: &Device<P>, state: State) {
-        device.gate.change(|now| now.mirror = state);
+    fn set_state(&self, state: MirrorState) {
+        self.store.gate.change(|now| now.mirror = state);
         self.state_changed.notify();
     }
 
-    /// Replaces the log. The old one is retired last, so that its writers find the new state.
+    /// Replaces the log. Retiring the old one wakes the writers that wait for it, and they start
+    /// again by the gate's rules. So that comes last, when the rules already show the new state.
     fn install(
         &self,
-        device: &Device<P>,
-        state: State,
+        state: MirrorState,
         log: Option<Arc<P, Log<P>>>,
-        remote: Option<Arc<P, Remote<P>>>,
+        aux: Option<Arc<P, AuxDisk<P>>>,
     ) {
         let traffic = self.traffic();
-        let (old_log, old_remote) = {
+        let (old_log, old_aux) = {
             let shared = &mut *self.shared.lock();
             shared.traffic = traffic;
             (
                 core::mem::replace(&mut shared.log, log),
-                core::mem::replace(&mut shared.remote, remote),
+                core::mem::replace(&mut shared.aux, aux),
             )
         };
-        drop(old_remote);
-        self.set_state(device, state);
+        drop(old_aux);
+        self.set_state(state);
         if let Some(log) = old_log {
             log.advance(Status::Retired);
         }
@@ -215,13 +176,13 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Empties the log of all completed writes. It fails if a log with records may remain.
-    pub(crate) async fn checkpoint(&self, device: &Device<P>) -> Result {
+    pub(crate) async fn checkpoint(&self) -> Result {
         let Some(log) = self.log() else {
             return Ok(());
         };
         match log.drain().await {
             // The log is the new owner's business.
-            _ if device.gate.conditions().fenced => Ok(()),
+            _ if self.store.gate.conditions().fenced => Ok(()),
             Ok(true) => Ok(()),
             Ok(false) => Err(LOST),
             Err(_) => Err(CANNOT_DESTAGE),
@@ -238,36 +199,36 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Destages, closes the log and lets go of its device.
-    pub(crate) async fn detach(&self, device: &Device<P>) -> Result {
-        let _control = device.control.lock().await;
-        let state = || device.gate.conditions().mirror;
+    pub(crate) async fn detach(&self) -> Result {
+        let _control = self.store.control.lock().await;
+        let state = || self.store.gate.conditions().mirror;
         match state() {
-            State::None => return Ok(()),
-            State::Fenced => {
+            MirrorState::None => return Ok(()),
+            MirrorState::Fenced => {
                 return Err(Kind::Busy.because("this node is fenced; remove the cache"))
             }
             _ => {}
         }
         // The long part comes first, while writes go on and a signal can still call it off.
-        let _pause = device.pause().await;
-        device
+        let _pause = self.store.pause().await;
+        self.destager
             .flush_to_backing()
             .await
             .map_err(|_| CANNOT_DESTAGE)?;
-        let detached = self.state_changed.until(|| state() == State::None);
-        unless(detached, self.departures.ask(|| self.worker.ring())).await;
-        (state() == State::None).then_some(()).ok_or(LOST)
+        let detached = self.state_changed.until(|| state() == MirrorState::None);
+        run_until(detached, self.departures.ask(|| self.worker.ring())).await;
+        (state() == MirrorState::None).then_some(()).ok_or(LOST)
     }
 
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
-    pub(crate) async fn release(&self, device: &Device<P>) -> Result {
-        let is_lost = || device.gate.conditions().mirror == State::Lost;
+    pub(crate) async fn release(&self) -> Result {
+        let is_lost = || self.store.gate.conditions().mirror == MirrorState::Lost;
         // The promise is about this log, and no later one.
         let log = self
             .log()
             .filter(|log| is_lost() && log.status() != Status::Open);
         let log = log.ok_or(Kind::Invalid.because("the mirror is not lost"))?;
-        device
+        self.destager
             .flush_to_backing()
             .await
             .map_err(|_| CANNOT_DESTAGE)?;
@@ -278,11 +239,11 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
-    pub(crate) async fn close(&self, device: &Device<P>) {
+    pub(crate) async fn close(&self) {
         self.worker.stop().await;
-        let warn = |line| device.log(Level::Warning, format_args!("{line}"));
-        if device.gate.conditions().fenced {
-            if self.fencing.withdraw(&device.disk).await.is_err() {
+        let warn = |line| self.store.log(Level::Warning, format_args!("{line}"));
+        if self.store.gate.conditions().fenced {
+            if self.store.fencing.withdraw(&self.store.disk).await.is_err() {
                 warn("could not check that this node's key is unregistered");
             }
             return;
@@ -291,7 +252,7 @@ impl<P: Platform> Mirror<P> {
         if remains {
             warn("leaving a log that may have records on the mirror device");
         }
-        match self.fencing.leave(&device.disk, remains).await {
+        match self.store.fencing.leave(&self.store.disk, remains).await {
             Ok(false) => {}
             Ok(true) => warn("the backing device stays reserved until its next cache"),
             Err(_) => warn("could not release the reservation"),
@@ -299,42 +260,16 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// The supervisor has found no way out, for now.
-    fn note_stuck(&self, device: &Device<P>) {
+    fn note_stuck(&self) {
         let log = self.log();
-        if device.gate.conditions().fenced {
-            self.set_state(device, State::Fenced);
+        if self.store.gate.conditions().fenced {
+            self.set_state(MirrorState::Fenced);
             log.iter()
                 .for_each(|log| log.set_obstacle(Some(IoError::Conflict)));
         } else if log.is_some() {
-            self.set_state(device, State::Lost);
+            self.set_state(MirrorState::Lost);
         }
         log.iter().for_each(|log| log.advance(Status::Stuck));
-    }
-
-    /// The backing device refused this node. Under a reservation that is a takeover, because
-    /// [`fenced_write`] has dealt with paths that only lacked the key.
-    pub(crate) fn note_conflict(&self, device: &Device<P>) {
-        if self.key().is_some() {
-            self.fence(device);
-        }
-    }
-
-    /// Fails all I/O from now on.
-    fn fence(&self, device: &Device<P>) {
-        if !device
-            .gate
-            .change(|now| core::mem::replace(&mut now.fenced, true))
-        {
-            device.log(
-                Level::Error,
-                format_args!("another node has taken the backing device, or its reservation; failing all I/O"),
-            );
-        }
-        if let Some(log) = self.log() {
-            log.set_obstacle(Some(IoError::Conflict));
-            log.advance(Status::Void);
-        }
-        self.worker.ring();
     }
 
     pub(crate) fn is_synchronous(&self) -> bool {
@@ -368,6 +303,6 @@ impl<P: Platform> Mirror<P> {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.log().map_or(0, |_| Log::<P>::FOOTPRINT)
+        Arc::<P, Self>::allocation() + self.log().map_or(0, |_| Log::<P>::FOOTPRINT)
     }
 }

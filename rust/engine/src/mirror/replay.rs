@@ -3,12 +3,13 @@
 //! Applying a log to the backing device. It only repeats writes in their order, so it can be cut
 //! short and run again.
 
-use super::format::{Action, Record, Sector, Superblock};
-use super::scan::{Scanner, Step, Summary};
+use crate::auxiliary::{AuxDisk, COMMAND_TIMEOUT};
 use crate::error::{Error, IoError, Kind, Result};
+use crate::format::log::{Action, Record, Sector, Superblock};
+use crate::format::scan::{Scanner, Step, Summary};
 use crate::mem::{Arc, Vec};
+use crate::page::Buffer;
 use crate::platform::{transfer, Clear, Direction, Disk, Platform};
-use crate::remote::{Buffer, Remote, COMMAND_TIMEOUT};
 use crate::units::{Extent, PAGE_SECTORS};
 
 /// The pages of the log that are read at once.
@@ -21,23 +22,23 @@ const CANNOT_WRITE: Error =
 
 /// The pages from `position` on. The scanner only stops within a page when it has finished.
 async fn window<P: Platform>(
-    remote: &Arc<P, Remote<P>>,
+    aux: &Arc<P, AuxDisk<P>>,
     superblock: &Superblock,
     position: u64,
 ) -> Result<Buffer<P>> {
     let place = |page| superblock.sector_of(position + page * PAGE_SECTORS) / PAGE_SECTORS;
-    Ok(Remote::read(remote, (0..WINDOW_PAGES).map(place), COMMAND_TIMEOUT).await?)
+    Ok(AuxDisk::read(aux, (0..WINDOW_PAGES).map(place), COMMAND_TIMEOUT).await?)
 }
 
 /// Reads the log until it ends or what has been found is `enough`.
 pub(super) async fn survey<P: Platform>(
-    remote: &Arc<P, Remote<P>>,
+    aux: &Arc<P, AuxDisk<P>>,
     superblock: &Superblock,
     enough: fn(&Summary) -> bool,
 ) -> Result<Summary> {
     let mut scanner = Scanner::new(superblock, P::crc32c);
     while let Some(position) = scanner.wanted().filter(|_| !enough(&scanner.summary())) {
-        let window = window(remote, superblock, position).await?;
+        let window = window(aux, superblock, position).await?;
         window.sectors().for_each(|sector| _ = scanner.feed(sector));
     }
     Ok(scanner.summary())
@@ -130,7 +131,7 @@ impl<P: Platform> Batch<'_, P> {
 
 /// Applies the records before `end`, checking each again as it goes, and flushes the disk.
 pub(super) async fn replay<P: Platform>(
-    remote: &Arc<P, Remote<P>>,
+    aux: &Arc<P, AuxDisk<P>>,
     superblock: &Superblock,
     end: u64,
     disk: &P::Disk,
@@ -150,7 +151,7 @@ pub(super) async fn replay<P: Platform>(
     while scanner.summary().end < end {
         let position = scanner.wanted().filter(|_| !scanner.is_past_end());
         let position = position.ok_or(Kind::Io.because("the log changed while it was replayed"))?;
-        let window = window(remote, superblock, position).await?;
+        let window = window(aux, superblock, position).await?;
         for index in 0..WINDOW_PAGES * PAGE_SECTORS {
             let Some(sector) = window.sector(index).filter(|_| scanner.summary().end < end) else {
                 break;

@@ -7,52 +7,52 @@
 //! the reservation key, by overwriting its superblock, or by the operator's promise. An orderly
 //! detach takes the same way.
 
-use super::fencing::Need;
 use super::ledger::Ledger;
 use super::log::{Log, Status};
 use super::watch::{Probe, HEARTBEAT};
-use super::{Mirror, State};
+use super::Mirror;
+use crate::auxiliary::Fault;
+use crate::error::{IoError, Result};
+use crate::fencing::Need;
+use crate::mem::Arc;
 use crate::platform::{Level, Platform};
-use crate::task::{before, sleep, unless};
-use crate::{error::Result, mem::Arc, remote::Fault, units::MILLISECOND, Device};
+use crate::store::MirrorState;
+use crate::task::{before, run_until, sleep};
+use crate::units::MILLISECOND;
 
 pub(super) struct Supervisor<P: Platform> {
-    device: Arc<P, Device<P>>,
+    mirror: Arc<P, Mirror<P>>,
     ledger: Ledger<P>,
 }
 
 impl<P: Platform> Supervisor<P> {
     /// Begins a log, and starts the thread.
-    pub(super) async fn start(device: &Arc<P, Device<P>>, mut ledger: Ledger<P>) -> Result {
-        let (mirror, remote) = (&device.mirror, ledger.remote.clone());
-        let _pause = device.pause().await;
+    pub(super) async fn start(mirror: &Arc<P, Mirror<P>>, mut ledger: Ledger<P>) -> Result {
+        let aux = ledger.aux.clone();
+        let _pause = mirror.store.pause().await;
         let log = ledger.begin().await?;
         // A request to detach the last mirror does not apply to this one.
         if let Some(ticket) = mirror.departures.waiting() {
             mirror.departures.serve(ticket);
         }
         let this = Self {
-            device: device.clone(),
+            mirror: mirror.clone(),
             ledger,
         };
         let started = mirror
             .worker
-            .start(format_args!("rcache{}-mirror", device.id), || {
+            .start(format_args!("rcache{}-mirror", mirror.store.id), || {
                 this.run(log.clone())
             });
         started.inspect_err(|_| log.advance(Status::Void))?;
-        mirror.install(device, State::Active, Some(log), Some(remote));
+        mirror.install(MirrorState::Active, Some(log), Some(aux));
         Ok(())
     }
 
-    fn mirror(&self) -> &Mirror<P> {
-        &self.device.mirror
-    }
-
     async fn run(mut self, first: Arc<P, Log<P>>) {
-        let device = self.device.clone();
-        let installed = || device.gate.conditions().mirror != State::None;
-        device.mirror.state_changed.until(installed).await;
+        let mirror = self.mirror.clone();
+        let installed = || mirror.store.gate.conditions().mirror != MirrorState::None;
+        mirror.state_changed.until(installed).await;
         let mut next = Some(first);
         while let Some(log) = next {
             self.attend(log).await;
@@ -60,54 +60,61 @@ impl<P: Platform> Supervisor<P> {
         }
         // The mirror device is free again before anybody is told.
         drop(self);
-        device.mirror.install(&device, State::None, None, None);
+        mirror.install(MirrorState::None, None, None);
     }
 
     /// Keeps `log` going until it fails or is to be detached. Afterwards it is void, and no change
     /// is being made.
     async fn attend(&mut self, log: Arc<P, Log<P>>) {
         let watch = self.ledger.watch();
-        let trouble = unless(watch.until_trouble(&log), self.checkpoints(&log)).await;
+        let store = self.mirror.store.clone();
+        let trouble = run_until(watch.until_trouble(&log), store.fenced.wait());
+        let trouble = run_until(trouble, self.checkpoints(&log)).await;
+        if store.fenced.is_raised() {
+            log.set_obstacle(Some(IoError::Conflict));
+        }
         log.advance(Status::Void);
-        if let Some(trouble) = trouble.flatten() {
-            self.device.log(
+        if let Some(Some(Some(trouble))) = trouble {
+            self.mirror.store.log(
                 Level::Error,
                 format_args!("the mirror is lost ({trouble}); destaging"),
             );
-            self.mirror().set_state(&self.device, State::Lost);
+            self.mirror.set_state(MirrorState::Lost);
         }
-        self.device.outwait_requests().await;
+        self.mirror.store.outwait_requests().await;
 
         // The lanes end at once, unless the mirror hangs.
-        let patience = match self.mirror().is_leaving() {
-            true => self.mirror().timeout(),
+        let wait = match self.mirror.is_leaving() {
+            true => self.mirror.timeout(),
             false => 10 * MILLISECOND,
         };
         let quiet = async {
-            while !self.ledger.remote.is_quiet() {
+            while !self.ledger.aux.is_quiet() {
                 sleep::<P>(MILLISECOND).await;
             }
         };
-        before::<P, _>(Some(P::now().saturating_add(patience)), quiet).await;
+        before::<P, _>(Some(P::now().saturating_add(wait)), quiet).await;
     }
 
     /// Frees the log whenever it wants that. Ends when the mirror is to be detached.
     async fn checkpoints(&mut self, log: &Log<P>) {
-        while !self.mirror().is_leaving() {
+        while !self.mirror.is_leaving() {
             if !log.wants_checkpoint() && !self.ledger.has_disk_shrunk() {
                 let wanted = log.attention.until(|| log.wants_checkpoint());
-                unless(self.mirror().worker.idle(None), wanted).await;
+                run_until(self.mirror.worker.idle(None), wanted).await;
             } else if !self.checkpoint(log).await {
                 let retry = P::now().saturating_add(HEARTBEAT / 4);
-                self.mirror().worker.idle(Some(retry)).await;
+                self.mirror.worker.idle(Some(retry)).await;
             }
         }
     }
 
     async fn checkpoint(&mut self, log: &Log<P>) -> bool {
-        // Each committed record was applied before it was appended, so the flush covers it.
+        // A change is made in the cache before its record is appended. So the flush below destages
+        // all that was committed before it began, and those records can go. An atomic write is logged
+        // first, but it is durable by itself once it is made.
         let tail = log.committed();
-        if let Err(error) = self.device.flush_to_backing().await {
+        if let Err(error) = self.mirror.destager.flush_to_backing().await {
             log.set_obstacle(Some(error));
             return false;
         }
@@ -122,8 +129,8 @@ impl<P: Platform> Supervisor<P> {
 
     /// Gets on without the void log. Ends with the next log, or with none once it is detached.
     async fn find_way_out(&mut self) -> Option<Arc<P, Log<P>>> {
-        let device = self.device.clone();
-        let (mirror, is_fenced) = (&device.mirror, || device.gate.conditions().fenced);
+        let mirror = self.mirror.clone();
+        let is_fenced = || mirror.store.gate.conditions().fenced;
         loop {
             let (departure, stopping) = (mirror.departures.waiting(), mirror.worker.is_stopping());
             let leaving = departure.is_some() || stopping;
@@ -146,46 +153,54 @@ impl<P: Platform> Supervisor<P> {
             if stopping {
                 return None;
             }
-            mirror.note_stuck(&device);
+            let was_fenced = is_fenced();
+            mirror.note_stuck();
             if let Some(ticket) = departure {
                 mirror.departures.serve(ticket);
             }
-            let retry = (!is_fenced()).then(|| P::now().saturating_add(HEARTBEAT));
-            mirror.worker.idle(retry).await;
+            if was_fenced {
+                mirror.worker.idle(None).await;
+            } else {
+                let retry = mirror.worker.idle(Some(P::now().saturating_add(HEARTBEAT)));
+                run_until(retry, mirror.store.fenced.wait()).await;
+            }
         }
     }
 
     /// Makes the disk whole without the void log, if that is still there. Returns whether it is.
     async fn destage(&self) -> bool {
-        let Some(log) = self.mirror().log() else {
+        let Some(log) = self.mirror.log() else {
             return true;
         };
-        let flushed = self.device.flush_to_backing().await;
+        let flushed = self.mirror.destager.flush_to_backing().await;
         log.set_obstacle(flushed.err());
         flushed.is_ok()
     }
 
     /// Retires the void log, if the key or the operator can keep it from being replayed.
     async fn disown(&self) {
-        let (device, mirror) = (&*self.device, self.mirror());
+        let mirror = &*self.mirror;
         let Some(log) = mirror.log() else {
             return;
         };
         let rekeyed = mirror.key().is_some() && self.ledger.rekey(Need::Nothing).await.is_ok();
-        if rekeyed || log.is_released() && !device.gate.conditions().fenced {
-            let remote = self.ledger.remote.clone();
-            mirror.install(device, State::Degraded, None, Some(remote));
-            device.log(Level::Warning, format_args!("going on without the mirror"));
+        if rekeyed || log.is_released() && !mirror.store.gate.conditions().fenced {
+            let aux = self.ledger.aux.clone();
+            mirror.install(MirrorState::Degraded, None, Some(aux));
+            mirror
+                .store
+                .log(Level::Warning, format_args!("going on without the mirror"));
         }
     }
 
     async fn renew(&mut self) -> Result<Arc<P, Log<P>>> {
-        let (device, remote) = (self.device.clone(), self.ledger.remote.clone());
-        let _pause = device.pause().await;
+        let (mirror, aux) = (self.mirror.clone(), self.ledger.aux.clone());
+        let _pause = mirror.store.pause().await;
         let log = self.ledger.begin().await?;
-        let mirror = &device.mirror;
-        mirror.install(&device, State::Active, Some(log.clone()), Some(remote));
-        device.log(Level::Notice, format_args!("the mirror is back"));
+        mirror.install(MirrorState::Active, Some(log.clone()), Some(aux));
+        mirror
+            .store
+            .log(Level::Notice, format_args!("the mirror is back"));
         Ok(log)
     }
 }

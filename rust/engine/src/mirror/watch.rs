@@ -2,13 +2,14 @@
 
 //! Finding out that the mirror, or the disk, is no longer this node's.
 
-use super::format::Superblock;
 use super::log::{Log, Status};
+use super::Mirror;
+use crate::auxiliary::{AuxDisk, Contents, Fault};
+use crate::format::log::Superblock;
+use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
-use crate::remote::{Contents, Fault, Remote};
-use crate::task::{sleep, unless};
+use crate::task::{run_until, sleep};
 use crate::units::{Nanos, SECOND};
-use crate::{mem::Arc, Device};
 
 /// How often the mirror is asked whether it still has the log, or is back.
 pub(super) const HEARTBEAT: Nanos = SECOND;
@@ -29,8 +30,8 @@ pub(super) enum Probe {
 
 /// Watches the mirror while the supervisor is busy with checkpoints.
 pub(super) struct Watch<P: Platform> {
-    pub(super) device: Arc<P, Device<P>>,
-    pub(super) remote: Arc<P, Remote<P>>,
+    pub(super) mirror: Arc<P, Mirror<P>>,
+    pub(super) aux: Arc<P, AuxDisk<P>>,
     /// The generations that this node may have written.
     pub(super) generations: [u64; 2],
 }
@@ -38,12 +39,12 @@ pub(super) struct Watch<P: Platform> {
 impl<P: Platform> Watch<P> {
     pub(super) async fn probe(&self) -> Probe {
         let is_ours = |log: &Superblock| self.generations.contains(&log.generation);
-        match Remote::contents(&self.remote, self.device.mirror.timeout()).await {
+        match AuxDisk::contents(&self.aux, self.mirror.timeout()).await {
             Ok(Contents::Log(log)) if is_ours(&log) => Probe::Ours,
             // The partner restarted during a checkpoint.
             Ok(Contents::HalfLog(log)) if is_ours(&log) => Probe::Blank,
             Ok(Contents::Log(log) | Contents::HalfLog(log))
-                if log.identity == self.device.disk.identity() =>
+                if log.identity == self.mirror.store.disk.identity() =>
             {
                 Probe::TakenOver
             }
@@ -57,8 +58,8 @@ impl<P: Platform> Watch<P> {
     /// reservation.
     pub(super) async fn examine(&self) -> Probe {
         let mut probe = Probe::Unusable;
-        if !self.device.gate.conditions().fenced {
-            if self.remote.is_quiet() {
+        if !self.mirror.store.gate.conditions().fenced {
+            if self.aux.is_quiet() {
                 probe = self.probe().await;
             }
             self.is_fenced(probe).await;
@@ -68,17 +69,17 @@ impl<P: Platform> Watch<P> {
 
     /// Finds out whether another node has the disk, and if so stops all I/O.
     async fn is_fenced(&self, probe: Probe) -> bool {
-        let device = &*self.device;
-        let lost = device.mirror.fencing.is_lost(&device.disk).await;
+        let mirror = &*self.mirror;
+        let lost = mirror.store.fencing.is_lost(&mirror.store.disk).await;
         if lost || probe == Probe::TakenOver {
-            device.mirror.fence(device);
+            mirror.store.fence();
         }
-        device.gate.conditions().fenced
+        mirror.store.gate.conditions().fenced
     }
 
     /// Ends when the log can no longer be trusted, with the cause unless the node was fenced.
     pub(super) async fn until_trouble(&self, log: &Log<P>) -> Option<&'static str> {
-        let (device, mirror) = (&*self.device, &self.device.mirror);
+        let mirror = &*self.mirror;
         let heartbeat = async {
             loop {
                 sleep::<P>(HEARTBEAT.min(mirror.timeout() / 4)).await;
@@ -99,13 +100,13 @@ impl<P: Platform> Watch<P> {
                 }
             }
         };
-        let trouble = unless(
+        let trouble = run_until(
             heartbeat,
             log.attention.until(|| log.status() != Status::Open),
         )
         .await;
         trouble
             .unwrap_or(Some("it cannot be written"))
-            .filter(|_| !device.gate.conditions().fenced)
+            .filter(|_| !mirror.store.gate.conditions().fenced)
     }
 }

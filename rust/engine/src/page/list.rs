@@ -2,8 +2,8 @@
 
 //! Pages that one task owns, and lists of them.
 
-use super::{grip::bytes, Flags, Grip, Page, State};
-use crate::platform::{Memory, Patience, Piece, Platform};
+use super::{guard::bytes, Flags, GuardMode, Page, State};
+use crate::platform::{AllocMode, Memory, Piece, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use crate::units::{Extent, Key, Mask, PAGE_SECTORS};
 use crate::{sync::Section, tree::Rejection, tree::Tree};
@@ -19,8 +19,8 @@ unsafe impl<P: Platform> Sync for Frame<P> {}
 
 impl<P: Platform> Frame<P> {
     /// A page of arbitrary data.
-    pub fn alloc(patience: Patience) -> Option<Self> {
-        let page = P::alloc_page(patience)?;
+    pub fn alloc(mode: AllocMode) -> Option<Self> {
+        let page = P::alloc_page(mode)?;
         let header = page.as_ptr();
         // SAFETY: The header is ours to initialise.
         unsafe {
@@ -92,7 +92,7 @@ impl<P: Platform> Spare<P> {
         tree: &Tree<P, Page>,
         section: &Section<P>,
         key: Key,
-        (sectors, grip): (Mask, Grip),
+        (sectors, mode): (Mask, GuardMode),
     ) -> Result<Fresh<P>, (Self, Rejection)> {
         let page = self.0.page();
         page.key.store(key.0, Ordering::Relaxed);
@@ -101,7 +101,7 @@ impl<P: Platform> Spare<P> {
         if let Err(rejection) = unsafe { tree.insert(section, page) } {
             return Err((self, rejection));
         }
-        let state = grip.applied(State::DEAD.with(Flags::LIVE), sectors);
+        let state = mode.applied(State::DEAD.with(Flags::LIVE), sectors);
         page.state.store(state.0, Ordering::Release);
         Ok(Fresh(self.0))
     }

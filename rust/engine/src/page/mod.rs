@@ -11,42 +11,50 @@
 //!
 //! Both steps of making a page live, and both of killing it, happen within one section. A page
 //! that is in the tree and not live is therefore worth a busy wait.
+//!
+//! # Transitions
+//!
+//! *Empty*, *clean* and *dirty* describe each of the eight sectors. *Dead*, *unflushed* and *shared*
+//! describe the page. Each row is one atomic change of its [`State`].
+//!
+//! | From | To | When | By whom |
+//! |---|---|---|---|
+//! | dead | live, empty | A miss adds the page | A claim |
+//! | empty | clean | It has been read from the disk or the tier | A claim |
+//! | empty, clean, dirty | clean | A write has gone through the page to the disk | A claim |
+//! | clean, dirty | dirty | A write hit, in write-back | A [`Writer`] |
+//! | empty, clean, dirty | dirty | Any other write that stays in the cache | A claim |
+//! | dirty | clean, unflushed | It has been destaged to a disk with a volatile cache | The destager |
+//! | dirty | clean | It has been destaged to any other disk | The destager |
+//! | unflushed | not unflushed | The disk's flush has succeeded | The destager |
+//! | clean, unflushed | dirty | The disk's flush has failed | The destager |
+//! | clean, dirty | empty | A discard, a zeroing, a write around the cache or a shrink | A claim |
+//! | clean | empty | A write to the disk has failed, so the disk may hold either version | A claim |
+//! | clean, unflushed | dirty, unflushed | The same, while the disk may yet lose the old version | A claim |
+//! | live | shared | A read hit finds it hot, whole and not held | A [`Reader`] |
+//! | shared | live | It is about to be written or evicted | A claim, the manager |
+//! | live | dead | It is evicted: not in use, not dirty and not unflushed | The manager |
+//! | live | dead | Its cache is removed, whatever it holds | The manager |
 
-mod glance;
-mod grip;
+mod buffer;
+mod guard;
+mod hazard;
 mod list;
 mod queues;
+mod stash;
 mod state;
 
-pub(crate) use glance::Glances;
-pub use grip::{Grip, Held, Reader, Stash, Touch, Writer};
+pub use crate::platform::Page;
+pub(crate) use buffer::Buffer;
+pub use guard::{GuardMode, Held, Reader, Touch, Writer};
+pub(crate) use hazard::HazardPointers;
 pub use list::{Frame, Fresh, List, Spare};
 pub use queues::{Queue, Queues};
+pub(crate) use stash::Stashes;
 pub use state::{Flags, State, Tally};
 
-use crate::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
+use crate::sync::atomic::Ordering;
 use crate::{tree::Keyed, units::Key};
-use core::{cell::UnsafeCell, mem::MaybeUninit};
-
-/// The header of a page. In the kernel it lies over the words of `struct page` that belong to the
-/// page's owner, so it takes no memory, and no two headers share a cache line.
-#[repr(C)]
-pub struct Page {
-    /// The links of whichever list the page is on. They belong to that list's owner, and the lock
-    /// that hands the list over orders them.
-    next: AtomicPtr<Page>,
-    previous: AtomicPtr<Page>,
-    /// `page->mapping`, which the engine never touches.
-    _foreign: UnsafeCell<MaybeUninit<usize>>,
-    /// Changes only while the page is not live; making it live releases it.
-    key: AtomicU64,
-    /// A [`State`]. Taking hold of the page acquires and letting go releases, which orders its
-    /// data.
-    state: AtomicU64,
-}
-
-// SAFETY: Every field that is ever touched is atomic.
-unsafe impl Sync for Page {}
 
 impl Page {
     /// Its name. Stable while the page is held, or in a [`Queues`] that the caller has.
@@ -91,14 +99,14 @@ impl Page {
         self.update(|state| state.with_frequency(frequency).without(Flags::RECALLED));
     }
 
-    /// Ends the settling of a page, which cannot be evicted meanwhile. If the flush failed, all
-    /// that the page holds is dirty again.
-    pub(crate) fn settle(&self, flushed: bool, tally: &mut Tally) {
-        let settled = |state: State| match flushed {
-            true => state.without(Flags::SETTLING),
-            false => state.without(Flags::SETTLING).dirtied(state.valid()),
+    /// Takes the result of the flush that follows a destage. If that failed, the disk may have lost
+    /// its cache, so all that an unflushed page holds is dirty again.
+    pub(crate) fn end_flush(&self, flushed: bool, tally: &mut Tally) {
+        let ended = |state: State| match flushed {
+            true => state.without(Flags::UNFLUSHED),
+            false => state.without(Flags::UNFLUSHED).dirtied(state.valid()),
         };
-        let change = |state: State| state.has(Flags::SETTLING).then(|| settled(state));
+        let change = |state: State| state.has(Flags::UNFLUSHED).then(|| ended(state));
         if let Ok(change) = self.try_update(change) {
             tally.count(change);
         }

@@ -3,7 +3,7 @@
 //! The queues in which a pool's live pages wait for eviction.
 
 use super::list::Owner;
-use super::{grip::bytes, Flags, Fresh, Glances, Page, Spare, State};
+use super::{guard::bytes, Flags, Fresh, HazardPointers, Page, Spare, State};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::{platform::Platform, sync::Section, tree::Tree, units::Mask};
 use core::{cell::Cell, marker::PhantomData, ptr, ptr::NonNull};
@@ -130,7 +130,7 @@ impl<P: Platform> Queues<P> {
     pub(crate) fn evict(
         &self,
         page: &Page,
-        (tree, glances): (&Tree<P, Page>, &Glances<P>),
+        (tree, hazards): (&Tree<P, Page>, &HazardPointers<P>),
         expendable: impl Fn(State) -> bool,
         last_look: impl FnOnce(State, &[u8]),
     ) -> Option<(Spare<P>, State)> {
@@ -138,7 +138,7 @@ impl<P: Platform> Queues<P> {
         let section = Section::enter();
         let state = page.state();
         if state.has(Flags::SHARED) && expendable(state) {
-            glances.recall(page);
+            hazards.recall(page);
         }
         let kill = |state: State| (!state.is_busy() && expendable(state)).then_some(State::DEAD);
         let (state, _) = page.try_update(kill).ok()?;

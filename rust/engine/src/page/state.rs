@@ -29,7 +29,7 @@ impl Flags {
     /// The page is in its device's tree, under its key.
     pub const LIVE: Self = Self(1 << 32);
     /// It has been destaged, but the backing device has not been flushed since.
-    pub const SETTLING: Self = Self(1 << 33);
+    pub const UNFLUSHED: Self = Self(1 << 33);
     /// It was read on a guess, and nobody has asked for it yet.
     pub const PREFETCHED: Self = Self(1 << 34);
     /// It was loaded in the background, so the first request for it is no sign of reuse.
@@ -116,10 +116,10 @@ impl State {
         self.mask(FREQUENCY).0
     }
 
-    /// Whether the page may have the only safe copy of something.
+    /// Whether the page is dirty or unflushed. It may then have the only safe copy of its data.
     #[inline]
-    pub const fn is_precious(self) -> bool {
-        self.0 & (bits(Mask::ALL, DIRTY) | Flags::SETTLING.0) != 0
+    pub const fn needs_writeback(self) -> bool {
+        self.0 & (bits(Mask::ALL, DIRTY) | Flags::UNFLUSHED.0) != 0
     }
 
     /// Whether anybody is using the page.
@@ -186,7 +186,7 @@ impl State {
     /// Whether the page is shared, nobody waits to write it, and a hit that leaves `flags` would
     /// change nothing.
     #[inline]
-    pub(super) const fn invites_glance(self, flags: Flags) -> bool {
+    pub(super) const fn allows_hazard_read(self, flags: Flags) -> bool {
         let wanted = HOT_AND_WHOLE | Flags::SHARED.0 | flags.0;
         self.0 & (wanted | bits(Mask::ALL, HIDDEN) | Flags::UNASKED.0) == wanted
     }
@@ -223,7 +223,7 @@ impl State {
 pub struct Tally {
     /// The change in pages that hold data.
     pub cached: i64,
-    /// The change in precious pages.
+    /// The change in pages that need write-back.
     pub dirty: i64,
 }
 
@@ -232,7 +232,7 @@ impl Tally {
     #[inline]
     pub fn count(&mut self, (old, new): (State, State)) {
         let cached = |state: State| i64::from(!state.valid().is_empty());
-        let dirty = |state: State| i64::from(state.is_precious());
+        let dirty = |state: State| i64::from(state.needs_writeback());
         self.cached = self.cached.wrapping_add(cached(new) - cached(old));
         self.dirty = self.dirty.wrapping_add(dirty(new) - dirty(old));
     }

@@ -2,8 +2,10 @@
 
 //! Counts the accesses to each region within a bounded history.
 
+use crate::error::Result;
+use crate::invariant::must;
 use crate::mem::{Deque, Map};
-use crate::{error::Result, platform::Platform};
+use crate::platform::Platform;
 
 #[derive(Clone, Copy, Default)]
 struct Region {
@@ -32,29 +34,31 @@ impl<P: Platform> Heat<P> {
         })
     }
 
-    /// Counts an access, unless there is no memory for that.
-    pub(super) fn touch(&mut self, number: u64) -> Option<()> {
+    /// Counts an access. Returns `false` if there is no memory for that.
+    pub(super) fn touch(&mut self, number: u64) -> bool {
         if self.history.len() == self.history.capacity() {
-            let oldest = self.history.pop()?;
+            let oldest = must!(self.history.pop(), false);
             self.change(oldest, |region| region.count -= 1);
         }
         let slot = match self.regions.find(number) {
-            Some((slot, _)) => slot,
-            None => self.regions.insert(number, Region::default()).ok()?,
+            Some((slot, _)) => Ok(slot),
+            None => self.regions.insert(number, Region::default()),
         };
-        self.history.push(slot).ok()?;
+        let Ok(slot) = slot else {
+            return false;
+        };
+        must!(self.history.push(slot).ok(), false);
         self.now += 1;
-        let region = self.regions.get_mut(slot)?;
+        let region = must!(self.regions.get_mut(slot), false);
         (region.count, region.seen) = (region.count + 1, self.now);
-        Some(())
+        true
     }
 
     fn change(&mut self, slot: u32, change: impl FnOnce(&mut Region)) {
-        if let Some(region) = self.regions.get_mut(slot) {
-            change(region);
-            if region.count == 0 && !region.resident {
-                self.regions.remove(slot);
-            }
+        let region = must!(self.regions.get_mut(slot));
+        change(region);
+        if region.count == 0 && !region.resident {
+            self.regions.remove(slot);
         }
     }
 

@@ -9,8 +9,12 @@
 //! that the residents leave, and go first.
 
 use super::{first_of, heat::Heat, Pages, Policy, MAX_SCAN};
+use crate::access::Access;
+use crate::error::Result;
+use crate::mem::Vec;
 use crate::page::Queue::{self, Main, Small, Transient};
-use crate::{error::Result, mem::Vec, platform::Platform, units::Key, Access};
+use crate::platform::Platform;
+use crate::units::Key;
 use core::{mem::take, ops::Range};
 
 /// The automatic size of a region makes at least this many, and fewer than twice as many.
@@ -149,7 +153,7 @@ impl<P: Platform> Hotspot<P> {
     }
 
     fn touch(&mut self, pages: &mut impl Pages, region: u64) {
-        if self.heat.touch(region).is_none() || self.heat.is_resident(region) {
+        if !self.heat.touch(region) || self.heat.is_resident(region) {
             return;
         }
         let is_cooler = |other| self.heat.count(other) <= self.heat.count(region);

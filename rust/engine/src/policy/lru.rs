@@ -3,7 +3,9 @@
 //! Least recently used.
 
 use super::{first_of, Pages, Policy};
-use crate::{page::Queue, units::Key, Access};
+use crate::access::Access;
+use crate::page::Queue;
+use crate::units::Key;
 
 pub(crate) struct Lru;
 

@@ -12,7 +12,12 @@ pub(crate) mod hotspot;
 mod lru;
 mod s3fifo;
 
-use crate::{control::choice, error::Result, page::Queue, platform::Platform, units::Key, Access};
+use crate::access::Access;
+use crate::error::Result;
+use crate::page::Queue;
+use crate::platform::Platform;
+use crate::text::choice;
+use crate::units::Key;
 use core::ops::Range;
 use {hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
 

@@ -17,7 +17,7 @@ pub(crate) struct Watermarks {
     pub(crate) low: u64,
 }
 
-/// Counts a pool's precious pages against its watermarks.
+/// Counts a pool's dirty and unflushed pages against its watermarks.
 ///
 /// A CPU adds to the total in batches and subtracts at once, so the total is short by less than a
 /// 256th of the pool. All of it is relaxed: it decides when to destage, never whether data is safe.
@@ -39,7 +39,7 @@ pub(crate) struct DirtyBudget<P: Platform> {
 }
 
 impl<P: Platform> DirtyBudget<P> {
-    pub(super) fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         Ok(Self {
             unreported: PerCpu::new(|| Ok(Counter::default()))?,
             batch: AtomicU64::new(1),
@@ -54,10 +54,11 @@ impl<P: Platform> DirtyBudget<P> {
         })
     }
 
-    pub(super) fn set_limits(&self, pool_pages: u64, marks: Watermarks) {
+    pub(crate) fn set_limits(&self, pool_pages: u64, marks: Watermarks) {
         let throttle = (2 * marks.high).clamp(THROTTLE_MIN_PERCENT, THROTTLE_MAX_PERCENT);
         let pages = |percent: u64| (pool_pages.saturating_mul(percent) / 100) as i64;
-        // A waiting writer relies on the destager, so both marks stay below the throttle.
+        // A writer waits at the throttle, and the destager starts at the high mark. With the marks
+        // above the throttle, each would wait for the other.
         self.high
             .store(pages(marks.high.min(throttle - 1)), Relaxed);
         self.low.store(pages(marks.low.min(throttle - 1)), Relaxed);
@@ -67,13 +68,13 @@ impl<P: Platform> DirtyBudget<P> {
         self.has_room();
     }
 
-    pub(super) fn pages(&self) -> u64 {
+    pub(crate) fn pages(&self) -> u64 {
         self.total.load(Relaxed).max(0).unsigned_abs()
     }
 
-    /// Counts pages that became precious. Returns whether that crossed the high watermark.
+    /// Counts pages that have come to need write-back. Returns whether that crossed the high watermark.
     #[inline]
-    pub(super) fn add(&self, section: &Section<P>, pages: u64) -> bool {
+    pub(crate) fn add(&self, section: &Section<P>, pages: u64) -> bool {
         let unreported = self.unreported.local(section);
         unreported.add(pages);
         let pages = unreported.get();
@@ -86,8 +87,8 @@ impl<P: Platform> DirtyBudget<P> {
         (before..before.saturating_add(pages as i64)).contains(&self.high.load(Relaxed))
     }
 
-    /// Counts pages that are no longer precious.
-    pub(super) fn subtract(&self, pages: u64) {
+    /// Counts pages that no longer need write-back.
+    pub(crate) fn subtract(&self, pages: u64) {
         self.total.fetch_sub(pages as i64, Relaxed);
         self.cleaned.fetch_add(pages, Relaxed);
         if self.has_room() {
@@ -126,11 +127,11 @@ impl<P: Platform> DirtyBudget<P> {
         is
     }
 
-    pub(super) fn take_cleaned(&self) -> u64 {
+    pub(crate) fn take_cleaned(&self) -> u64 {
         self.cleaned.swap(0, Relaxed)
     }
 
-    pub(super) fn footprint(&self) -> usize {
+    pub(crate) fn footprint(&self) -> usize {
         self.unreported.footprint()
     }
 }

@@ -2,64 +2,52 @@
 
 //! The pages that one or more devices share.
 //!
-//! Requests take free pages from the [`supply`] and report through the [`access`] log. All else is
-//! left to the [`manager`].
+//! Requests take free pages from the [`supply`] and report through the [`access_log`]. All else is
+//! left to the manager, which this module only rings.
 
-mod access;
-mod cached;
+mod access_log;
 mod dirty;
-mod manager;
-mod reclaim;
-mod retention;
 mod size;
 mod supply;
 
-pub use access::{Access, AccessKind};
 pub(crate) use dirty::Watermarks;
-pub(crate) use manager::Manager;
+pub(crate) use size::checked_pages;
 
+use crate::access::Access;
 use crate::error::{Kind, Result};
-use crate::page::{Glances, List, Spare, Stash};
-use crate::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use crate::sync::{Lock, Mutex, Padded, PerCpu, RcuCell, Section, Tickets};
-use crate::{mem::Arc, platform::Platform, range_set::RangeSet, task::Worker};
+use crate::mem::Arc;
+use crate::page::{HazardPointers, List, Spare, Stashes};
+use crate::platform::Platform;
+use crate::range_set::RangeSet;
+use crate::sync::atomic::AtomicU64;
+use crate::sync::{Lock, Padded, RcuCell, Section, Tickets};
+use crate::task::Worker;
 use core::ops::Range;
 
 pub(crate) const MAX_NAME: usize = 31;
 
-/// A pool of pages, with its manager thread.
+/// The supply of pages that a pool has, and its budgets.
 pub struct Pool<P: Platform> {
     name: ([u8; MAX_NAME], usize),
-    pub(crate) stashes: PerCpu<P, Stash>,
-    pub(crate) glances: Glances<P>,
-    accesses: access::AccessLog<P>,
+    pub(crate) stashes: Stashes<P>,
+    pub(crate) hazards: HazardPointers<P>,
+    pub(crate) accesses: access_log::AccessLog<P>,
     pub(crate) supply: supply::Supply<P>,
     pub(crate) dirty: dirty::DirtyBudget<P>,
     /// The keys that misses may cache, if the policy does not take all.
     pub(crate) admission: RcuCell<P, RangeSet<P>>,
-    worker: Padded<Worker<P>>,
+    /// The manager's thread.
+    pub(crate) worker: Padded<Worker<P>>,
     /// Requests that wait for free pages.
-    passes: Tickets<P>,
+    pub(crate) passes: Tickets<P>,
     sizes: Lock<P, size::Sizes>,
     /// Pages allocated from the system. Changed under the manager lock; relaxed for other readers.
-    frames: AtomicU64,
-    /// The bytes of the manager's own tables after a recent pass; a statistic.
-    manager_bytes: AtomicUsize,
-    pub(crate) manager: Padded<Mutex<P, Manager<P>>>,
+    pub(crate) frames: AtomicU64,
 }
 
 impl<P: Platform> Pool<P> {
-    /// Starts a pool of `size` bytes. A private one has an empty `name`.
-    pub fn open(name: &str, size: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages(name, size::checked_pages(size)?)
-    }
-
-    /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
-    pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages("", pages).inspect(|pool| pool.set_reserve(0))
-    }
-
-    fn with_pages(name: &str, pages: u64) -> Result<Arc<P, Self>> {
+    /// A pool that may grow to `pages`. A private one has an empty `name`.
+    pub(crate) fn new(name: &str, pages: u64) -> Result<Arc<P, Self>> {
         size::check_memory::<P>(pages)?;
         let mut text = [0; MAX_NAME];
         text.get_mut(..name.len())
@@ -67,9 +55,9 @@ impl<P: Platform> Pool<P> {
             .copy_from_slice(name.as_bytes());
         let pool = Arc::new(Self {
             name: (text, name.len()),
-            stashes: PerCpu::new(|| Ok(Stash::default()))?,
-            glances: Glances::new()?,
-            accesses: access::AccessLog::new()?,
+            stashes: Stashes::new()?,
+            hazards: HazardPointers::new()?,
+            accesses: access_log::AccessLog::new()?,
             supply: supply::Supply::new()?,
             dirty: dirty::DirtyBudget::new()?,
             admission: RcuCell::empty(),
@@ -77,20 +65,9 @@ impl<P: Platform> Pool<P> {
             passes: Tickets::default(),
             sizes: Lock::new(size::Sizes::new(pages)),
             frames: AtomicU64::new(0),
-            manager_bytes: AtomicUsize::new(0),
-            manager: Padded(Mutex::new(Manager::new(pages)?)),
         })?;
         pool.change_sizes(|_| ());
-        let manager = || manager::run(pool.clone());
-        pool.worker.start(format_args!("rcache-manager"), manager)?;
         Ok(pool)
-    }
-
-    /// Stops the manager and frees the pages, once every device of the pool is closed.
-    pub async fn close(&self) {
-        self.worker.stop().await;
-        self.frames.store(0, Relaxed);
-        self.supply.withdraw(u64::MAX).free().await;
     }
 
     /// Its name; empty if it is private.
@@ -140,7 +117,7 @@ impl<P: Platform> Pool<P> {
         self.catch_up().await;
     }
 
-    /// Counts a change in the number of precious pages.
+    /// Counts a change in the number of pages that need write-back.
     #[inline]
     pub(crate) fn count_dirty(&self, section: &Section<P>, change: i64) {
         if change < 0 {
@@ -154,10 +131,9 @@ impl<P: Platform> Pool<P> {
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
             + self.stashes.footprint()
-            + self.glances.footprint()
+            + self.hazards.footprint()
             + self.accesses.footprint()
             + self.supply.footprint()
             + self.dirty.footprint()
-            + self.manager_bytes.load(Relaxed)
     }
 }

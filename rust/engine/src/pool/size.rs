@@ -4,10 +4,9 @@
 
 use super::{Pool, Watermarks};
 use crate::error::{Kind, Result};
+use crate::platform::Platform;
 use crate::sync::atomic::Ordering::Relaxed;
-use crate::task::{sleep, Finally};
-use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
-use crate::{device::Health, platform::Platform};
+use crate::units::{Nanos, PAGE_SIZE, SECOND};
 
 const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 const MIN_PAGES: u64 = 256;
@@ -31,7 +30,7 @@ pub(crate) struct Sizes {
 }
 
 impl Sizes {
-    pub(super) fn new(size: u64) -> Self {
+    pub(crate) fn new(size: u64) -> Self {
         Self {
             size,
             limit: size,
@@ -54,14 +53,14 @@ impl Sizes {
     }
 }
 
-pub(super) fn checked_pages(bytes: u64) -> Result<u64> {
+pub(crate) fn checked_pages(bytes: u64) -> Result<u64> {
     match bytes / PAGE_BYTES {
         ..MIN_PAGES => Err(Kind::Range.because("size is at least 1M")),
         pages => Ok(pages),
     }
 }
 
-pub(super) fn check_memory<P: Platform>(pages: u64) -> Result {
+pub(crate) fn check_memory<P: Platform>(pages: u64) -> Result {
     // Metadata takes up to a 64th more.
     match pages <= MAX_PAGES && P::can_spare(pages + pages / 64) {
         true => Ok(()),
@@ -106,61 +105,33 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    /// Grows at once, or shrinks and waits until the memory is back with the system.
-    pub(crate) async fn resize(&self, bytes: u64) -> Result {
-        let (pages, old) = (checked_pages(bytes)?, self.sizes().size);
+    /// Sets the size that the operator has asked for, and returns the old one.
+    pub(crate) fn set_size(&self, pages: u64) -> Result<u64> {
+        let old = self.sizes().size;
         if pages > old {
             check_memory::<P>(pages - old)?;
         }
-        let set = |sizes: &mut Sizes, pages| (sizes.size, sizes.limit) = (pages, pages);
         self.change_sizes(|sizes| match pages < sizes.pinned {
             true => Err(Kind::NoSpace.because("more than that is pinned")),
             false => {
-                set(sizes, pages);
-                Ok(())
+                (sizes.size, sizes.limit) = (pages, pages);
+                Ok(old)
             }
-        })?;
-        let undo = Finally(|| {
-            self.change_sizes(|sizes| {
-                if sizes.size == pages {
-                    set(sizes, old.max(sizes.pinned));
-                }
-            })
+        })
+    }
+
+    /// Goes back from `pages` to the `old` size, unless somebody has set another meanwhile.
+    pub(crate) fn undo_size(&self, pages: u64, old: u64) {
+        self.change_sizes(|sizes| {
+            if sizes.size == pages {
+                sizes.size = old.max(sizes.pinned);
+                sizes.limit = sizes.size;
+            }
         });
-        let mut stalled = 0;
-        while let Some(before) = self.excess() {
-            self.catch_up().await;
-            if self.excess().is_none_or(|after| after < before) {
-                stalled = 0;
-                continue;
-            }
-            stalled += 1;
-            let stuck = |health| {
-                matches!(
-                    health,
-                    Health::BackingGone | Health::Fenced | Health::DestageFailing
-                )
-            };
-            if stalled > 10
-                && self
-                    .manager
-                    .lock()
-                    .await
-                    .devices()
-                    .any(|device| stuck(device.health()))
-            {
-                return Err(Kind::Io.because("dirty data that cannot be written is in the way"));
-            }
-            sleep::<P>(10 * MILLISECOND).await;
-        }
-        core::mem::forget(undo);
-        // The last pages are freed within the pass that counted them out.
-        self.catch_up().await;
-        Ok(())
     }
 
     /// The pages that it has beyond its size.
-    fn excess(&self) -> Option<u64> {
+    pub(crate) fn excess(&self) -> Option<u64> {
         let excess = self.frames.load(Relaxed).checked_sub(self.sizes().size);
         excess.filter(|excess| *excess != 0)
     }
@@ -170,33 +141,25 @@ impl<P: Platform> Pool<P> {
         self.sizes().size * PAGE_BYTES
     }
 
+    /// About how many more pages it can take before it evicts any.
+    pub(crate) fn room(&self) -> u64 {
+        let unallocated = self.sizes().limit.saturating_sub(self.frames.load(Relaxed));
+        (unallocated + self.supply.free_pages()).saturating_sub(self.supply.reserve())
+    }
+
     /// The pages that it may yet allocate.
     pub fn unallocated(&self) -> u64 {
         self.sizes().size.saturating_sub(self.frames.load(Relaxed))
     }
 
-    /// About how many pages [`Pool::give_back`] could free.
+    /// About how many pages it could give back to the system.
     pub fn reclaimable(&self) -> u64 {
         let kept = self.sizes().least().max(self.dirty.pages());
         self.frames.load(Relaxed).saturating_sub(kept)
     }
 
-    /// Gives up to `pages` clean pages back to a system that is short of memory, and returns how
-    /// many it freed. If the manager is busy, the manager frees them afterwards. It allocates
-    /// nothing and waits for no I/O.
-    pub async fn give_back(&self, pages: u64) -> u64 {
-        self.yield_to_pressure(pages);
-        match self.manager.try_lock() {
-            Some(mut manager) => manager.trim(self).await,
-            None => {
-                self.worker.ring();
-                0
-            }
-        }
-    }
-
     /// Lowers the limit to `pages` below what the pool has.
-    pub(super) fn yield_to_pressure(&self, pages: u64) {
+    pub(crate) fn yield_to_pressure(&self, pages: u64) {
         let (frames, now) = (self.frames.load(Relaxed), P::now());
         let wanted = frames.saturating_sub(pages);
         let lowers = {
@@ -211,7 +174,7 @@ impl<P: Platform> Pool<P> {
     }
 
     /// Raises the limit by a step, if pressure lowered it and has passed.
-    pub(super) fn regrow(&self) {
+    pub(crate) fn regrow(&self) {
         let sizes = self.sizes();
         let calm = || P::now().saturating_sub(sizes.last_pressure) >= CALM;
         if sizes.limit < sizes.size && calm() {

@@ -30,7 +30,7 @@ pub(crate) struct Supply<P: Platform> {
 }
 
 impl<P: Platform> Supply<P> {
-    pub(super) fn new() -> Result<Self> {
+    pub(crate) fn new() -> Result<Self> {
         let shelf = || {
             let (spare, fresh) = (List::default(), List::default());
             Ok(Lock::new(Shelf { spare, fresh }))
@@ -44,11 +44,11 @@ impl<P: Platform> Supply<P> {
         })
     }
 
-    pub(super) fn reserve(&self) -> u64 {
+    pub(crate) fn reserve(&self) -> u64 {
         self.reserve.load(Relaxed)
     }
 
-    pub(super) fn set_reserve(&self, pages: u64) {
+    pub(crate) fn set_reserve(&self, pages: u64) {
         self.reserve.store(pages, Relaxed);
         let share = (pages / 4).checked_div(P::cpus() as u64).unwrap_or(0);
         self.batch.store(share.min(MAX_BATCH), Relaxed);
@@ -57,7 +57,7 @@ impl<P: Platform> Supply<P> {
     /// Takes `count` pages, or more, or all that are left. Also returns whether the reserve is
     /// running low.
     #[inline]
-    pub(super) fn take(&self, section: &Section<P>, count: u64) -> (List<Spare<P>>, bool) {
+    pub(crate) fn take(&self, section: &Section<P>, count: u64) -> (List<Spare<P>>, bool) {
         let mut pages = take(&mut self.shelves.local(section).lock().spare);
         let Some(short) = count.checked_sub(pages.len()).filter(|short| *short != 0) else {
             return (pages, false);
@@ -85,16 +85,16 @@ impl<P: Platform> Supply<P> {
         }
     }
 
-    pub(super) fn add(&self, pages: List<Spare<P>>) {
+    pub(crate) fn add(&self, pages: List<Spare<P>>) {
         self.free.lock().append(pages);
     }
 
-    pub(super) fn free_pages(&self) -> u64 {
+    pub(crate) fn free_pages(&self) -> u64 {
         self.free.lock().len()
     }
 
     /// Takes up to `count` free pages out of use, from the shelves too.
-    pub(super) fn withdraw(&self, count: u64) -> List<Spare<P>> {
+    pub(crate) fn withdraw(&self, count: u64) -> List<Spare<P>> {
         for shelf in self.shelves.iter() {
             let spare = take(&mut shelf.lock().spare);
             self.add(spare);
@@ -105,7 +105,7 @@ impl<P: Platform> Supply<P> {
         withdrawn
     }
 
-    pub(super) fn take_fresh(&self) -> List<Fresh<P>> {
+    pub(crate) fn take_fresh(&self) -> List<Fresh<P>> {
         let mut fresh = List::default();
         for shelf in self.shelves.iter() {
             fresh.append(take(&mut shelf.lock().fresh));
@@ -113,15 +113,15 @@ impl<P: Platform> Supply<P> {
         fresh
     }
 
-    pub(super) fn want(&self, pages: u64) {
+    pub(crate) fn want(&self, pages: u64) {
         self.wanted.fetch_add(pages, Relaxed);
     }
 
-    pub(super) fn take_wanted(&self) -> u64 {
+    pub(crate) fn take_wanted(&self) -> u64 {
         self.wanted.swap(0, Relaxed)
     }
 
-    pub(super) fn footprint(&self) -> usize {
+    pub(crate) fn footprint(&self) -> usize {
         self.shelves.footprint()
     }
 }

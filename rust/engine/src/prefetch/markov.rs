@@ -9,6 +9,7 @@
 use super::odds::{Chance, Odds};
 use super::table::{Place, Row, Table};
 use super::{Guess, Settings};
+use crate::invariant::must;
 use crate::platform::Platform;
 use core::ops::Range;
 
@@ -79,7 +80,7 @@ impl<P: Platform> Markov<P> {
         let chunk = read.start >> shift;
         match self.last {
             Some((last, _)) if last == chunk => return,
-            Some((_, place)) => _ = self.learn(place, &read, shift),
+            Some((_, place)) => self.learn(place, &read, shift),
             None => {}
         }
         self.last = self.table.claim(chunk).map(|place| (chunk, place));
@@ -90,8 +91,8 @@ impl<P: Platform> Markov<P> {
 
     /// Scores the prediction of the row at `place`, and counts `read` there.
     #[inline]
-    fn learn(&mut self, place: Place, read: &Range<u64>, shift: u32) -> Option<()> {
-        let row = self.table.row(place)?;
+    fn learn(&mut self, place: Place, read: &Range<u64>, shift: u32) {
+        let row = must!(self.table.row(place));
         let Row([best, ..]) = *row;
         let (run, guessed) = (self.run, self.guessed);
         (self.run, self.guessed) = (0, 0);
@@ -106,7 +107,6 @@ impl<P: Platform> Markov<P> {
         if self.run == LONG_RUN {
             self.table.raise_cap();
         }
-        Some(())
     }
 
     /// Follows the best successors from the row at `place`.
@@ -117,15 +117,15 @@ impl<P: Platform> Markov<P> {
         settings: &Settings,
         mut reach: u64,
         guess: &mut impl Guess,
-    ) -> Option<()> {
+    ) {
         let (shift, mut chance) = (settings.chunk.trailing_zeros(), Chance::CERTAIN);
         for step in 0..settings.depth {
-            let row = *self.table.row(place)?;
-            chance = chance.and(
-                self.odds
-                    .get(kind(self.run + step as usize, &row)?)?
-                    .chance(),
-            );
+            let row = *must!(self.table.row(place));
+            // A row without a successor predicts nothing.
+            let Some(kind) = kind(self.run + step as usize, &row) else {
+                break;
+            };
+            chance = chance.and(must!(self.odds.get(kind)).chance());
             if chance < WORTHWHILE || reach == 0 {
                 break;
             }
@@ -140,9 +140,11 @@ impl<P: Platform> Markov<P> {
                 self.guessed += 1;
                 guess(pages);
             }
-            place = self.table.find(chunk)?;
+            match self.table.find(chunk) {
+                Some(next) => place = next,
+                None => break,
+            }
         }
-        Some(())
     }
 
     pub(super) fn footprint(&self) -> usize {

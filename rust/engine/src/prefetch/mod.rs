@@ -2,19 +2,19 @@
 
 //! Reading what will be asked for next.
 //!
-//! The manager shows a device's reads to its [`Predictor`], which passes guesses to the device's
-//! [`Fetcher`]. Each predictor keeps score of how often it would have been right, whether or not it
+//! The manager shows a device's reads to its [`Predictor`], which passes guesses to a
+//! [`Loader`]. Each predictor keeps score of how often it would have been right, whether or not it
 //! was followed, and guesses only as far ahead as the odds stay good.
 
-mod fetcher;
 mod markov;
 mod odds;
 mod sequential;
 mod table;
 
-pub(crate) use fetcher::Fetcher;
-
-use crate::{control::choice, error::Result, platform::Platform, Access, AccessKind, Device};
+use crate::access::{Access, AccessKind};
+use crate::error::Result;
+use crate::platform::Platform;
+use crate::text::choice;
 use core::{cell::Cell, ops::Range};
 use {markov::Markov, sequential::Sequential};
 
@@ -73,6 +73,16 @@ impl Settings {
         depth: 8,
         memory: 0,
     };
+}
+
+/// Loads what a predictor guesses.
+pub(crate) trait Loader {
+    /// Whether it treats guesses by the length of their stream.
+    fn minds_streams(&self) -> bool;
+
+    /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
+    /// Returns whether there were any.
+    fn guess(&self, pages: Range<u64>, before: u64) -> bool;
 }
 
 /// Takes the page numbers that a predictor expects to be read.
@@ -139,17 +149,17 @@ impl<P: Platform> Predictor<P> {
 
     /// Learns of a request.
     #[inline]
-    pub(crate) fn observe(&mut self, device: &Device<P>, access: &Access) {
+    pub(crate) fn observe(&mut self, loader: &impl Loader, access: &Access) {
         let plain_hit = access.missed == 0 && access.prefetch_used == 0;
         if access.kind != AccessKind::Read {
             self.attention = self.attention.saturating_sub(plain_hit.into());
         } else if self.minds_hits() || !plain_hit {
-            self.predict(device, access, plain_hit);
+            self.predict(loader, access, plain_hit);
         }
     }
 
     #[inline(never)]
-    fn predict(&mut self, device: &Device<P>, access: &Access, plain_hit: bool) {
+    fn predict(&mut self, loader: &impl Loader, access: &Access, plain_hit: bool) {
         self.eagerness = self.eagerness.saturating_sub(1);
         if self.settings.mode == Mode::Off {
             self.attention = 0;
@@ -160,11 +170,11 @@ impl<P: Platform> Predictor<P> {
         let (solvent, mut guessed) = (self.debt.get() <= self.credit(), false);
         let first = access.key.page().0;
         let read = first..first + u64::from(access.pages);
-        let stream = match device.tier.is_in_use() {
+        let stream = match loader.minds_streams() {
             true => self.sequential.pages_before(first) + u64::from(access.pages),
             false => 0,
         };
-        let mut guess = |pages| guessed |= solvent && device.guess(pages, stream);
+        let mut guess = |pages| guessed |= solvent && loader.guess(pages, stream);
 
         if !access.streaming && self.settings.mode != Mode::Markov {
             let reach = self.reach.min(self.settings.readahead);

@@ -2,8 +2,11 @@
 
 //! The rows of the Markov chain, one for each chunk, allocated a cluster at a time.
 
+use crate::error::Result;
+use crate::invariant::must;
 use crate::mem::{Map, Vec};
-use crate::{platform::Platform, units::PAGE_SIZE};
+use crate::platform::Platform;
+use crate::units::PAGE_SIZE;
 use core::ops::Range;
 
 /// Rows come in allocations of a page.
@@ -137,12 +140,13 @@ impl<P: Platform> Table<P> {
     #[inline]
     pub(super) fn claim(&mut self, chunk: u64) -> Option<Place> {
         if let Some((slot, _)) = self.clusters.find(chunk >> self.shift) {
-            *self.clusters.get_mut(slot)? = true;
+            *must!(self.clusters.get_mut(slot), None) = true;
             return Some(self.place(slot, chunk));
         }
         match self.clusters.is_full() || self.clusters.len() >= self.limit {
-            true => self.recycle()?,
-            false => self.grow()?,
+            true if self.clusters.is_empty() => return None,
+            true => self.recycle(),
+            false => self.grow().ok()?,
         }
         let slot = self.clusters.insert(chunk >> self.shift, false).ok()?;
         Some(self.place(slot, chunk))
@@ -150,13 +154,13 @@ impl<P: Platform> Table<P> {
 
     /// Frees a cluster that has not been used lately.
     #[inline]
-    fn recycle(&mut self) -> Option<()> {
+    fn recycle(&mut self) {
         loop {
             let slot = self.hand;
             self.hand = Some(slot + 1)
                 .filter(|next| *next as usize != self.clusters.len())
                 .unwrap_or(0);
-            if !core::mem::take(self.clusters.get_mut(slot)?) {
+            if !core::mem::take(must!(self.clusters.get_mut(slot))) {
                 self.clusters.remove(slot);
                 return self.clear(slot);
             }
@@ -164,27 +168,23 @@ impl<P: Platform> Table<P> {
     }
 
     #[inline]
-    fn clear(&mut self, slot: u32) -> Option<()> {
+    fn clear(&mut self, slot: u32) {
         let (Place(mut index), mut left) = (self.place(slot, 0), 1 << self.shift);
         while left != 0 {
-            let rest = self
-                .slabs
-                .get_mut(index / SLAB_ROWS)?
-                .get_mut(index % SLAB_ROWS..)?;
+            let slab = must!(self.slabs.get_mut(index / SLAB_ROWS));
+            let rest = must!(slab.get_mut(index % SLAB_ROWS..));
             let count = rest.len().min(left);
-            rest.get_mut(..count)?.fill(Row::default());
+            must!(rest.get_mut(..count)).fill(Row::default());
             (index, left) = (index + count, left - count);
         }
-        Some(())
     }
 
     /// Makes sure of the rows for one more cluster.
-    fn grow(&mut self) -> Option<()> {
+    fn grow(&mut self) -> Result {
         while self.slabs.len() * SLAB_ROWS < (self.clusters.len() + 1) << self.shift {
-            let slab = Vec::filled(SLAB_ROWS, Row::default()).ok()?;
-            self.slabs.push(slab).ok()?;
+            self.slabs.push(Vec::filled(SLAB_ROWS, Row::default())?)?;
         }
-        Some(())
+        Ok(())
     }
 
     pub(super) fn footprint(&self) -> usize {

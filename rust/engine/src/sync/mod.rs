@@ -6,14 +6,15 @@
 //!
 //! A task waits for these in this order, and for none of them while it holds a later one:
 //!
-//! 1. a device's control [`Mutex`];
+//! 1. a store's control [`Mutex`];
 //! 2. room in the mirror's log, then room for dirty data;
-//! 3. a range of the device's [`RangeLock`];
-//! 4. the pool's manager [`Mutex`], a pass of the manager, or a device's reservation [`Mutex`];
+//! 3. a range of the store's [`RangeLock`];
+//! 4. the pool's manager [`Mutex`], a pass of the manager, or a store's reservation [`Mutex`];
 //! 5. inside a [`Section`]: a page's sectors, then tree nodes from parent to child;
 //! 6. one spin [`Lock`]. These are leaves; only wakers are called under them.
 
 mod event;
+mod latch;
 mod lock;
 mod mutex;
 mod range_lock;
@@ -23,14 +24,12 @@ mod section;
 mod wait_list;
 
 pub use event::{Event, Tickets};
+pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use mutex::{Mutex, MutexGuard};
-pub use range_lock::{RangeGuard, RangeLock, Sharing, REGION_SECTORS};
+pub use range_lock::{Locked, RangeGuard, RangeLock, Sharing, REGION_SECTORS};
 pub use rcu::RcuCell;
 pub use ring::Ring;
 pub use section::{Counter, Padded, PerCpu, Section};
 
-#[cfg(not(feature = "shuttle"))]
-pub use core::sync::atomic;
-#[cfg(feature = "shuttle")]
-pub use shuttle::sync::atomic;
+pub use crate::platform::atomic;

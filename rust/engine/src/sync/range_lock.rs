@@ -40,10 +40,13 @@ impl Turn for Range {
 /// Locks ranges of one disk, first come first served.
 pub struct RangeLock<P: Platform> {
     shards: Vec<P, Padded<WaitList<P, Range>>>,
-    /// The fenced sectors; an end of zero means none. A range that locks after the fence has
-    /// passed its shard sees both through the shard's lock. One that locks earlier may see
-    /// anything, because the fence waits for it. Lowering the fence releases the work done
-    /// behind it.
+    /// The start and the end of the fenced sectors; an end of zero means none.
+    ///
+    /// The two words are not written together, and need not be. A range reads them after it has
+    /// queued in its shard. If the fence has already passed through that shard, the shard's lock makes
+    /// both visible, and the range backs off. If not, the range may see old or mixed values and go
+    /// ahead, but the fence then finds it in the shard and waits for it. Lowering the fence releases
+    /// the work that was done behind it.
     fence: (AtomicU64, AtomicU64),
     fence_owner: Mutex<P, ()>,
     fence_lowered: Event<P>,
@@ -71,7 +74,7 @@ impl<P: Platform> RangeLock<P> {
         };
         RangeGuard {
             lock: self,
-            extent,
+            range: Range(extent, sharing),
             waiters: [
                 waiter(head.min(tail)),
                 (head != tail).then(|| waiter(head.max(tail))).flatten(),
@@ -81,7 +84,11 @@ impl<P: Platform> RangeLock<P> {
 
     /// Locks `extent`, of any size, exclusively. Only one such range is locked at a time.
     pub async fn fence(&self, extent: Extent) -> Fence<'_, P> {
-        let fence = Fence(self, self.fence_owner.lock().await);
+        let fence = Fence {
+            lock: self,
+            extent,
+            _owner: self.fence_owner.lock().await,
+        };
         self.fence.0.store(extent.start(), Ordering::Release);
         self.fence.1.store(extent.end(), Ordering::Release);
         for shard in self.shards.iter() {
@@ -111,22 +118,38 @@ async fn turn<P: Platform>(waiter: Pin<&Waiter<'_, P, Range>>) {
     .await;
 }
 
+/// Proof that a range is locked for as long as `'g` lasts. There is only one for each guard or
+/// fence at a time.
+pub struct Locked<'g, P: Platform> {
+    lock: &'g RangeLock<P>,
+    range: Range,
+}
+
+impl<P: Platform> Locked<'_, P> {
+    /// The sectors and who else may use them, unless they are of another lock.
+    #[inline]
+    pub fn range_in(self, lock: &RangeLock<P>) -> Option<(Extent, Sharing)> {
+        core::ptr::eq(self.lock, lock).then_some((self.range.0, self.range.1))
+    }
+}
+
 /// A range of a [`RangeLock`]. Once pinned it can be locked, and dropping it unlocks.
 pub struct RangeGuard<'a, P: Platform> {
     lock: &'a RangeLock<P>,
-    extent: Extent,
+    range: Range,
     waiters: [Option<Waiter<'a, P, Range>>; 2],
 }
 
 impl<'a, P: Platform> RangeGuard<'a, P> {
-    /// One of several guards that are pinned together.
-    pub fn nth<const N: usize>(
-        guards: Pin<&[Option<Self>; N]>,
-        index: usize,
-    ) -> Option<Pin<&Self>> {
-        let guard = guards.get_ref().get(index)?.as_ref()?;
-        // SAFETY: Nothing moves out of a pinned array.
-        Some(unsafe { Pin::new_unchecked(guard) })
+    /// Each of several guards that are pinned together.
+    pub fn each<const N: usize>(
+        guards: Pin<&mut [Option<Self>; N]>,
+    ) -> [Option<Pin<&mut Self>>; N] {
+        // SAFETY: The guards are pinned with the array, and are handed out only as pinned.
+        unsafe {
+            let guards = guards.get_unchecked_mut().each_mut();
+            guards.map(|guard| Pin::new_unchecked(guard).as_pin_mut())
+        }
     }
 
     #[inline]
@@ -138,47 +161,68 @@ impl<'a, P: Platform> RangeGuard<'a, P> {
 
     /// Locks the range if that needs no wait.
     #[inline]
-    pub fn try_lock(self: Pin<&Self>) -> bool {
-        let granted = |index| self.waiter(index).is_none_or(|waiter| waiter.queue(None));
-        let locked = granted(0) && granted(1) && !self.lock.is_fenced(self.extent);
-        if !locked {
-            self.unlock();
+    pub fn try_lock(self: Pin<&mut Self>) -> Option<Locked<'_, P>> {
+        let this = self.into_ref();
+        let granted = |index| this.waiter(index).is_none_or(|waiter| waiter.queue(None));
+        if granted(0) && granted(1) && !this.lock.is_fenced(this.range.0) {
+            return Some(this.get_ref().locked());
         }
-        locked
+        this.leave();
+        None
     }
 
     /// Locks the range.
-    pub async fn lock(self: Pin<&Self>) {
+    pub async fn lock(self: Pin<&mut Self>) -> Locked<'_, P> {
+        let this = self.into_ref();
         loop {
-            for index in 0..self.waiters.len() {
-                if let Some(waiter) = self.waiter(index) {
+            for index in 0..this.waiters.len() {
+                if let Some(waiter) = this.waiter(index) {
                     turn(waiter).await;
                 }
             }
-            if !self.lock.is_fenced(self.extent) {
-                return;
+            if !this.lock.is_fenced(this.range.0) {
+                return this.get_ref().locked();
             }
-            self.unlock();
-            let lowered = || !self.lock.is_fenced(self.extent);
-            self.lock.fence_lowered.until(lowered).await;
+            this.leave();
+            let lowered = || !this.lock.is_fenced(this.range.0);
+            this.lock.fence_lowered.until(lowered).await;
         }
     }
 
-    /// Unlocks the range.
-    pub fn unlock(&self) {
+    #[inline]
+    fn locked(&self) -> Locked<'_, P> {
+        Locked {
+            lock: self.lock,
+            range: self.range,
+        }
+    }
+
+    fn leave(&self) {
         self.waiters.iter().flatten().for_each(Waiter::leave);
     }
 }
 
 /// A raised fence. Dropping it lowers it.
-pub struct Fence<'a, P: Platform>(
-    &'a RangeLock<P>,
-    #[expect(dead_code, reason = "held for its drop")] MutexGuard<'a, P, ()>,
-);
+pub struct Fence<'a, P: Platform> {
+    lock: &'a RangeLock<P>,
+    extent: Extent,
+    _owner: MutexGuard<'a, P, ()>,
+}
+
+impl<P: Platform> Fence<'_, P> {
+    /// The part of `extent` that is behind the fence.
+    pub fn part(&mut self, extent: Extent) -> Locked<'_, P> {
+        let range = Range(extent.within(self.extent), Sharing::Exclusive);
+        Locked {
+            lock: self.lock,
+            range,
+        }
+    }
+}
 
 impl<P: Platform> Drop for Fence<'_, P> {
     fn drop(&mut self) {
-        self.0.fence.1.store(0, Ordering::Release);
-        self.0.fence_lowered.notify();
+        self.lock.fence.1.store(0, Ordering::Release);
+        self.lock.fence_lowered.notify();
     }
 }

@@ -5,7 +5,7 @@
 use super::atomic::{AtomicPtr, Ordering};
 use super::Section;
 use crate::error::{Error, Result};
-use crate::platform::{Patience, Platform};
+use crate::platform::{AllocMode, Platform};
 use core::{alloc::Layout, marker::PhantomData, ptr, ptr::NonNull};
 
 /// An optional value that sections read and sleeping tasks replace.
@@ -39,7 +39,7 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
     /// Publishes `value`, and drops the old one once nobody reads it.
     pub async fn set(&self, value: T) -> Result {
         let old = {
-            let new = P::alloc(Layout::new::<T>(), Patience::Sleep).ok_or(Error::NO_MEMORY)?;
+            let new = P::alloc(Layout::new::<T>(), AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
             // SAFETY: The allocation is new and has this type's layout.
             unsafe { new.cast().write(value) };
             self.swap(new.cast().as_ptr())

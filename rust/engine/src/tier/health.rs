@@ -3,12 +3,15 @@
 //! Taking a member out of service when it fails, and back in when it has recovered.
 
 use super::{slots::MEMBERS, Member, Shared, Tier};
-use crate::device::{Device, Stat};
-use crate::platform::{Direction, Level, Platform};
-use crate::remote::{Buffer, Contents, Fault, Remote};
-use crate::task::{before, unless};
+use crate::auxiliary::{AuxDisk, Contents, Fault};
+use crate::error::IoError;
+use crate::mem::Arc;
+use crate::page::Buffer;
+use crate::platform::{Direction, DiskName, Level, Platform};
+use crate::store::Stat;
+use crate::sync::Section;
+use crate::task::{before, run_until};
 use crate::units::{Nanos, SECOND};
-use crate::{control::DiskName, error::IoError, mem::Arc, sync::Section};
 
 const PROBE_INTERVAL: Nanos = SECOND;
 /// A member that keeps failing right after its return stays out for twice as long each time, up
@@ -98,37 +101,36 @@ impl<P: Platform> Tier<P> {
     /// out of service, and takes it out if it fails or is late.
     pub(super) async fn transfer(
         &self,
-        device: &Device<P>,
         member: usize,
         direction: Direction,
         buffer: Buffer<P>,
     ) -> Option<Buffer<P>> {
-        let remote = self.with(|shared| {
+        let aux = self.with(|shared| {
             let healthy = shared.healthy.contains(member);
-            Some(shared.member(member).filter(|_| healthy)?.remote.clone())
+            Some(shared.member(member).filter(|_| healthy)?.aux.clone())
         })?;
-        let (patience, late, failed) = match direction {
+        let (timeout, late, failed) = match direction {
             Direction::Write { .. } => (self.timeout(), "a write was late", "a write failed"),
             _ => (self.deadline(), "a read was late", "a read failed"),
         };
-        let deadline = P::now().saturating_add(patience);
+        let deadline = P::now().saturating_add(timeout);
         let is_out = || self.with(|shared| Some(shared.healthy.contains(member))) != Some(true);
-        let transfer = Remote::transfer(&remote, direction, buffer, deadline);
-        let why = match unless(transfer, self.changed.until(is_out)).await? {
+        let transfer = AuxDisk::transfer(&aux, direction, buffer, deadline);
+        let why = match run_until(transfer, self.changed.until(is_out)).await? {
             Ok(buffer) => return Some(buffer),
             Err(Fault::NoMemory) => return None,
             Err(Fault::Io(IoError::Timeout)) => late,
             Err(Fault::Io(_)) => failed,
         };
-        self.fail(device, member, Condition::Failed, why);
+        self.fail(member, Condition::Failed, why);
         None
     }
 
     /// Takes a member out of service.
-    pub(super) fn fail(&self, device: &Device<P>, member: usize, worse: Condition, why: &str) {
-        device.count(&Section::enter(), Stat::TierErrors, 1);
+    pub(super) fn fail(&self, member: usize, worse: Condition, why: &str) {
+        self.store.count(&Section::enter(), Stat::TierErrors, 1);
         let now = P::now();
-        let newly_out = self.amend(member, |Member { remote, record }| {
+        let newly_out = self.amend(member, |Member { aux, record }| {
             record.errors += 1;
             let was = record.condition;
             if matches!(was, Condition::Healthy | Condition::Failed) {
@@ -140,12 +142,12 @@ impl<P: Platform> Tier<P> {
                     false => PROBE_INTERVAL,
                 };
                 record.next_probe = now.saturating_add(record.rest);
-                remote.clone()
+                aux.clone()
             })
         });
-        if let Some(remote) = newly_out {
-            let name = DiskName::<P>(&remote.disk);
-            device.log(
+        if let Some(aux) = newly_out {
+            let name = DiskName::<P>(&aux.disk);
+            self.store.log(
                 Level::Warning,
                 format_args!("tier member {name} is out: {why}"),
             );
@@ -153,39 +155,46 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Probes the members that are out, for ever.
-    pub(super) async fn watch(&self, device: &Device<P>) {
+    pub(super) async fn watch(&self) {
         let next = || self.with(|shared| shared.next_probe());
         loop {
             let due = next();
             let news = self.changed.until(|| next() != due);
             let expired = before::<P, _>(due.map(|(time, _)| time), news).await;
             if let (None, Some((_, member))) = (expired, due) {
-                self.examine(device, member).await;
+                self.examine(member).await;
             }
         }
     }
 
     /// Probes one member, and acts on the result unless something else has happened to it.
-    async fn examine(&self, device: &Device<P>, member: usize) -> Option<()> {
+    async fn examine(&self, member: usize) {
         let again = P::now().saturating_add(PROBE_INTERVAL);
-        let (remote, was) = self.with(|shared| {
-            let Member { remote, record } = shared.member(member)?;
+        let out = self.with(|shared| {
+            let Member { aux, record } = shared.member(member)?;
             record.next_probe = again;
             let condition = record.condition;
-            condition.is_out().then(|| (remote.clone(), condition))
-        })?;
-        let is_same =
-            |entry: &Member<P>| entry.remote.ptr_eq(&remote) && entry.record.condition == was;
+            condition.is_out().then(|| (aux.clone(), condition))
+        });
+        let Some((aux, was)) = out else {
+            return;
+        };
+        let is_same = |entry: &Member<P>| entry.aux.ptr_eq(&aux) && entry.record.condition == was;
         let overtaken = self
             .changed
             .until(|| self.with(|shared| Some(is_same(shared.member(member)?))) != Some(true));
-        let verdict = unless(self.probe(member, &remote, was), overtaken).await??;
-        self.amend(member, |entry| {
+        let Some(Some(verdict)) = run_until(self.probe(member, &aux, was), overtaken).await else {
+            return;
+        };
+        let changed = self.amend(member, |entry| {
             (is_same(entry) && verdict != was).then(|| {
                 entry.record.condition = verdict;
                 entry.record.trusted_at = entry.record.hits + PROBATION;
             })
-        })?;
+        });
+        if changed.is_none() {
+            return;
+        }
         let (level, news) = match verdict {
             Condition::Healthy => (Level::Notice, "is back"),
             _ => (
@@ -193,34 +202,35 @@ impl<P: Platform> Tier<P> {
                 "holds other data, and stays out until its first MiB is zeroed",
             ),
         };
-        let name = DiskName::<P>(&remote.disk);
-        device.log(level, format_args!("tier member {name} {news}"));
-        Some(())
+        let name = DiskName::<P>(&aux.disk);
+        self.store
+            .log(level, format_args!("tier member {name} {news}"));
     }
 
     /// Returns `Healthy` or `Foreign`, or nothing if the member is still unwell.
     async fn probe(
         &self,
         member: usize,
-        remote: &Arc<P, Remote<P>>,
+        aux: &Arc<P, AuxDisk<P>>,
         was: Condition,
     ) -> Option<Condition> {
         if was == Condition::Corrupt {
             self.purge(member).await;
         }
-        // An abandoned write could still land on a slot that has been reused.
-        if !remote.is_quiet() {
+        // A write that was abandoned may still be on its way. If the member came back now, its slot
+        // could be given to another page, and the late write would then destroy that page's copy.
+        if !aux.is_quiet() {
             return None;
         }
-        Remote::read(remote, 0..1, self.deadline()).await.ok()?;
-        let contents = Remote::contents(remote, self.timeout()).await.ok()?;
+        AuxDisk::read(aux, 0..1, self.deadline()).await.ok()?;
+        let contents = AuxDisk::contents(aux, self.timeout()).await.ok()?;
         if !matches!(contents, Contents::Tier) {
             self.purge(member).await;
         }
         if !matches!(contents, Contents::Tier | Contents::Blank) {
             return Some(Condition::Foreign);
         }
-        Self::label(remote, self.timeout()).await.ok()?;
+        Self::label(aux, self.timeout()).await.ok()?;
         Some(Condition::Healthy)
     }
 }

@@ -6,8 +6,11 @@
 //! A slot takes 24 bytes and its share of the buckets 3 to 6, at most 7.6 MiB for each GiB.
 
 use super::slots::{Ends, MemberSet, Slot, SlotId, Slots, Stage, MEMBERS};
+use crate::error::Result;
+use crate::invariant::{broken, must};
+use crate::mem::Vec;
+use crate::platform::Platform;
 use crate::units::{hash, PageNo};
-use crate::{error::Result, mem::Vec, platform::Platform};
 
 const MAX_BUCKETS: u64 = 1 << 28;
 
@@ -84,20 +87,20 @@ impl<P: Platform> Index<P> {
         self.find(page).is_some()
     }
 
-    /// Gives `page`, which is not in the table, a free slot of `member` to be written to.
+    /// Gives `page`, which is not in the table, a free slot of a vacant `member` to be written to.
     pub(super) fn begin_write(&mut self, member: usize, page: PageNo) -> Option<SlotId> {
-        let slots = self.members.get_mut(member)?.as_mut()?;
-        let id = slots.take(page)?;
+        let slots = must!(self.members.get_mut(member).and_then(Option::as_mut), None);
+        let id = must!(slots.take(page), None);
         self.vacant.set(member, !slots.is_full());
-        self.hash_in(id, page)?;
+        self.hash_in(id, page);
         self.len += 1;
         Some(id)
     }
 
     /// Ends a write, with the data's checksum if it succeeded.
-    pub(super) fn end_write(&mut self, id: SlotId, checksum: Option<u32>) -> Option<()> {
-        self.slot(id)?.checksum = checksum.unwrap_or(0);
-        self.end_transfer(id, checksum.map(|_| Stage::Stored))
+    pub(super) fn end_write(&mut self, id: SlotId, checksum: Option<u32>) {
+        must!(self.slot(id)).checksum = checksum.unwrap_or(0);
+        self.end_transfer(id, checksum.map(|_| Stage::Stored));
     }
 
     /// The slot and checksum of `page`, if one of `members` has it ready to be read.
@@ -107,22 +110,26 @@ impl<P: Platform> Index<P> {
             return None;
         }
         self.unlink(slot);
-        self.owner(id)?.set_stage(id, Stage::Moving)?;
+        self.set_stage(id, Stage::Moving);
         Some((id, slot.checksum))
     }
 
     /// Ends a read. The slot keeps its page only if that came back `intact`.
-    pub(super) fn end_read(&mut self, id: SlotId, intact: bool) -> Option<()> {
-        self.end_transfer(id, intact.then_some(Stage::Spare))
+    pub(super) fn end_read(&mut self, id: SlotId, intact: bool) {
+        self.end_transfer(id, intact.then_some(Stage::Spare));
     }
 
-    fn end_transfer(&mut self, id: SlotId, next: Option<Stage>) -> Option<()> {
-        match next {
-            Some(stage) if self.slot(id)?.stage() == Stage::Moving => self.link(id, stage),
-            _ => {
+    /// Moves a slot on to the `next` stage. It is freed instead if there is none, or if its page was
+    /// forgotten during the transfer.
+    fn end_transfer(&mut self, id: SlotId, next: Option<Stage>) {
+        let stage = must!(self.slot(id)).stage();
+        match (stage, next) {
+            (Stage::Moving, Some(next)) => self.link(id, next),
+            (Stage::Moving | Stage::Void, _) => {
                 self.forget_slot(id);
-                self.release(id)
+                self.release(id);
             }
+            _ => broken!("a transfer ended on a slot that it did not own"),
         }
     }
 
@@ -143,33 +150,39 @@ impl<P: Platform> Index<P> {
         true
     }
 
-    /// Removes `page`. If a transfer owns its slot, the end of that transfer frees it.
-    pub(super) fn forget(&mut self, page: PageNo) -> Option<()> {
-        let (before, id, slot) = self.find(page)?;
-        match self.slot(before) {
-            Some(before) => before.chain = slot.chain,
-            None => *self.bucket(page)? = slot.chain,
+    /// Removes `page`, if it is there. If a transfer owns its slot, the end of that transfer frees it.
+    pub(super) fn forget(&mut self, page: PageNo) {
+        let Some((before, id, slot)) = self.find(page) else {
+            return;
+        };
+        match before {
+            SlotId::NONE => *must!(self.bucket(page)) = slot.chain,
+            before => must!(self.slot(before)).chain = slot.chain,
         }
-        self.len = self.len.saturating_sub(1);
+        self.len = must!(self.len.checked_sub(1));
         if slot.stage() == Stage::Moving {
-            return self.owner(id)?.set_stage(id, Stage::Void);
+            return self.set_stage(id, Stage::Void);
         }
         self.unlink(slot);
-        self.release(id)
+        self.release(id);
     }
 
     /// Forgets whatever is in a slot.
-    pub(super) fn forget_slot(&mut self, id: SlotId) -> Option<()> {
-        let slot = *self.slot(id)?;
+    pub(super) fn forget_slot(&mut self, id: SlotId) {
+        let slot = *must!(self.slot(id));
         match slot.stage() {
-            Stage::Free | Stage::Void => None,
+            Stage::Free | Stage::Void => {}
             Stage::Moving | Stage::Stored | Stage::Spare => self.forget(slot.page()),
         }
     }
 
-    /// Frees the slot that is next to be replaced, if there is one.
-    pub(super) fn forget_oldest(&mut self) -> Option<()> {
-        self.forget_slot(self.order.oldest)
+    /// Frees the slot that is next to be replaced, and returns whether there was one.
+    pub(super) fn forget_oldest(&mut self) -> bool {
+        let oldest = self.order.oldest;
+        if oldest != SlotId::NONE {
+            self.forget_slot(oldest);
+        }
+        oldest != SlotId::NONE
     }
 
     /// Starts moving to `buckets`. No other move is under way.
@@ -185,7 +198,8 @@ impl<P: Platform> Index<P> {
                 return self.old.take().map(|(old, _)| old);
             };
             *moved += 1;
-            while let Some(slot) = self.slot(id).copied() {
+            while id != SlotId::NONE {
+                let slot = *must!(self.slot(id), None);
                 self.hash_in(id, slot.page());
                 id = slot.chain;
             }
@@ -206,10 +220,13 @@ impl<P: Platform> Index<P> {
         self.owner(id)?.get(id)
     }
 
-    fn release(&mut self, id: SlotId) -> Option<()> {
-        self.owner(id)?.release(id)?;
+    fn set_stage(&mut self, id: SlotId, stage: Stage) {
+        must!(self.owner(id)).set_stage(id, stage);
+    }
+
+    fn release(&mut self, id: SlotId) {
+        must!(self.owner(id)).release(id);
         self.vacant.set(id.member(), true);
-        Some(())
     }
 
     fn bucket(&mut self, page: PageNo) -> Option<&mut SlotId> {
@@ -221,34 +238,33 @@ impl<P: Platform> Index<P> {
         buckets.0.get_mut(index)
     }
 
-    fn hash_in(&mut self, id: SlotId, page: PageNo) -> Option<()> {
-        let chain = core::mem::replace(self.bucket(page)?, id);
-        self.slot(id)?.chain = chain;
-        Some(())
+    fn hash_in(&mut self, id: SlotId, page: PageNo) {
+        let chain = core::mem::replace(must!(self.bucket(page)), id);
+        must!(self.slot(id)).chain = chain;
     }
 
     /// The slot before that of `page` in its chain, and its own.
     fn find(&mut self, page: PageNo) -> Option<(SlotId, SlotId, Slot)> {
-        let (mut before, mut id) = (SlotId::NONE, *self.bucket(page)?);
-        loop {
-            let slot = *self.slot(id)?;
+        let (mut before, mut id) = (SlotId::NONE, *must!(self.bucket(page), None));
+        while id != SlotId::NONE {
+            let slot = *must!(self.slot(id), None);
             if slot.page() == page {
                 return Some((before, id, slot));
             }
             (before, id) = (id, slot.chain);
         }
+        None
     }
 
     /// Puts a slot in the order: as the oldest if it is spare, and otherwise as the newest.
-    fn link(&mut self, id: SlotId, stage: Stage) -> Option<()> {
-        self.owner(id)?.set_stage(id, stage)?;
+    fn link(&mut self, id: SlotId, stage: Stage) {
+        self.set_stage(id, stage);
         let (older, newer) = match stage {
             Stage::Spare => (SlotId::NONE, self.order.oldest),
             _ => (self.order.newest, SlotId::NONE),
         };
         self.join(older, id);
         self.join(id, newer);
-        Some(())
     }
 
     fn unlink(&mut self, slot: Slot) {
@@ -257,13 +273,13 @@ impl<P: Platform> Index<P> {
 
     /// Makes two slots neighbours in the order. [`SlotId::NONE`] stands for its ends.
     fn join(&mut self, older: SlotId, newer: SlotId) {
-        match self.slot(older) {
-            Some(older) => older.newer = newer,
-            None => self.order.oldest = newer,
+        match older {
+            SlotId::NONE => self.order.oldest = newer,
+            older => must!(self.slot(older)).newer = newer,
         }
-        match self.slot(newer) {
-            Some(newer) => newer.older = older,
-            None => self.order.newest = older,
+        match newer {
+            SlotId::NONE => self.order.newest = older,
+            newer => must!(self.slot(newer)).older = older,
         }
     }
 }

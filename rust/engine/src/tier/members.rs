@@ -5,15 +5,16 @@
 use super::index::{Buckets, Index};
 use super::slots::{MemberSet, SlotId, Slots, MAX_SLOTS, MEMBERS};
 use super::{Backlog, Condition, Member, Record, Shared, Tier, CHUNK};
-use crate::control::{line, DiskName, Out};
+use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
 use crate::error::{Kind, Result};
+use crate::format::log::Superblock;
+use crate::format::TIER_MAGIC;
+use crate::invariant::must;
 use crate::mem::{Arc, Vec};
-use crate::mirror::format::Superblock;
-use crate::platform::{Disk, Platform};
-use crate::remote::{Contents, Remote, COMMAND_TIMEOUT, FOREIGN, TIER_MAGIC};
-use crate::task::{sleep, unless, yield_now, Finally};
+use crate::platform::{Disk, DiskName, Platform};
+use crate::task::{run_until, sleep, yield_now, Finally};
+use crate::text::{line, Out};
 use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
-use crate::Device;
 
 /// An upper bound on the index's memory.
 const BYTES_PER_SLOT: u64 = 32;
@@ -23,26 +24,26 @@ const GRACE: Nanos = SECOND;
 const POLL: Nanos = 2 * MILLISECOND;
 
 impl<P: Platform> Tier<P> {
-    pub(crate) async fn add(device: &Arc<P, Device<P>>, path: &str) -> Result {
-        let remote = Remote::open(path)?;
-        let count = Self::vet(&remote).await?;
-        let (_control, tier) = (device.control.lock().await, &device.tier);
-        Self::start(device)?;
-        let member = tier
+    pub(crate) async fn add(this: &Arc<P, Self>, path: &str) -> Result {
+        let aux = AuxDisk::open(path)?;
+        let count = Self::vet(&aux).await?;
+        let _control = this.store.control.lock().await;
+        Self::start(this)?;
+        let member = this
             .with(|shared| shared.members.iter().position(Option::is_none))
             .ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
         let mut slots = Some(Slots::new(member, count)?);
-        let buckets = Buckets::new(tier.capacity() + count)?;
-        Self::label(&remote, COMMAND_TIMEOUT).await?;
-        tier.resize(buckets);
+        let buckets = Buckets::new(this.capacity() + count)?;
+        Self::label(&aux, COMMAND_TIMEOUT).await?;
+        this.resize(buckets);
         let record = Record::NEW;
-        tier.swap_member(member, &mut Some(Member { remote, record }), &mut slots);
+        this.swap_member(member, &mut Some(Member { aux, record }), &mut slots);
         Ok(())
     }
 
     /// Checks that a device may be overwritten, and returns the slots that it would give.
-    async fn vet(remote: &Arc<P, Remote<P>>) -> Result<u64> {
-        let count = remote.data_pages().min(MAX_SLOTS);
+    async fn vet(aux: &Arc<P, AuxDisk<P>>) -> Result<u64> {
+        let count = aux.data_pages().min(MAX_SLOTS);
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
         }
@@ -51,7 +52,7 @@ impl<P: Platform> Tier<P> {
                 Kind::NoMemory.because("the machine cannot hold the index for so large a tier")
             );
         }
-        match Remote::contents(remote, COMMAND_TIMEOUT).await? {
+        match AuxDisk::contents(aux, COMMAND_TIMEOUT).await? {
             Contents::Blank | Contents::Tier | Contents::Log(Superblock { closed: true, .. }) => {
                 Ok(count)
             }
@@ -63,9 +64,8 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Sets up for the first member.
-    fn start(device: &Arc<P, Device<P>>) -> Result {
-        let tier = &device.tier;
-        if tier.shared.lock().is_some() {
+    fn start(this: &Arc<P, Self>) -> Result {
+        if this.shared.lock().is_some() {
             return Ok(());
         }
         let shared = Shared {
@@ -74,17 +74,17 @@ impl<P: Platform> Tier<P> {
             healthy: MemberSet::default(),
             backlog: Backlog::new()?,
         };
-        let (writer, owner) = (Self::writer(device.clone())?, device.clone());
-        let thread = || async move { _ = unless(writer, owner.tier.watch(&owner)).await };
-        tier.worker
-            .start(format_args!("rcache{}-tier", device.id), thread)?;
-        *tier.shared.lock() = Some(shared);
+        let (writer, owner) = (Self::writer(this.clone())?, this.clone());
+        let thread = || async move { _ = run_until(writer, owner.watch()).await };
+        this.worker
+            .start(format_args!("rcache{}-tier", this.store.id), thread)?;
+        *this.shared.lock() = Some(shared);
         Ok(())
     }
 
     /// Marks a device as a tier, over any log's superblocks.
-    pub(super) async fn label(remote: &Arc<P, Remote<P>>, timeout: Nanos) -> Result {
-        Ok(Remote::write_header(remote, 0..Superblock::COPIES, TIER_MAGIC, timeout).await?)
+    pub(super) async fn label(aux: &Arc<P, AuxDisk<P>>, timeout: Nanos) -> Result {
+        Ok(AuxDisk::write_header(aux, 0..Superblock::COPIES, TIER_MAGIC, timeout).await?)
     }
 
     /// Puts a member in or takes one out. The caller drops the old one, outside the lock.
@@ -95,11 +95,10 @@ impl<P: Platform> Tier<P> {
         slots: &mut Option<Slots<P>>,
     ) {
         self.reconfigure(|shared| {
-            let shared = shared.as_mut()?;
+            let shared = must!(shared.as_mut());
             shared.healthy.set(member, entry.is_some());
-            core::mem::swap(shared.members.get_mut(member)?, entry);
+            core::mem::swap(must!(shared.members.get_mut(member)), entry);
             shared.index.swap_member(member, slots);
-            Some(())
         });
     }
 
@@ -110,18 +109,15 @@ impl<P: Platform> Tier<P> {
 
     /// Moves the index to `buckets`. It cannot be cancelled, and requests get the lock in between.
     fn resize(&self, buckets: Buckets<P>) {
-        self.with(|shared| {
-            shared.index.begin_resize(buckets);
-            Some(())
-        });
+        self.update(|shared| shared.index.begin_resize(buckets));
         while let Some(None) = self.with(|shared| Some(shared.index.continue_resize(CHUNK))) {}
     }
 
-    pub(crate) async fn remove(&self, device: &Device<P>, path: &str) -> Result {
-        let _control = device.control.lock().await;
+    pub(crate) async fn remove(&self, path: &str) -> Result {
+        let _control = self.store.control.lock().await;
         let is_it = |member: &usize| {
-            self.with(|shared| Some(shared.member(*member)?.remote.clone()))
-                .is_some_and(|remote| remote.disk.is_at(path))
+            self.with(|shared| Some(shared.member(*member)?.aux.clone()))
+                .is_some_and(|aux| aux.disk.is_at(path))
         };
         let member = (0..MEMBERS)
             .find(is_it)
@@ -153,7 +149,7 @@ impl<P: Platform> Tier<P> {
 
     /// Waits until `deadline` for abandoned transfers to let go of a member's disk.
     async fn outwait(&self, member: usize, deadline: Nanos) {
-        let is_alone = |shared: &mut Shared<P>| Some(shared.member(member)?.remote.is_unique());
+        let is_alone = |shared: &mut Shared<P>| Some(shared.member(member)?.aux.is_unique());
         while self.with(is_alone) == Some(false) && P::now() < deadline {
             sleep::<P>(POLL).await;
         }
@@ -176,8 +172,8 @@ impl<P: Platform> Tier<P> {
                 return None;
             }
             next = chunk.end;
-            chunk.for_each(|index| _ = shared.index.forget_slot(SlotId::new(member, index)));
-            Some(())
+            chunk.for_each(|index| shared.index.forget_slot(SlotId::new(member, index)));
+            Some(next)
         };
         while self.with(&mut forget_some).is_some() {
             yield_now().await;
@@ -199,16 +195,16 @@ impl<P: Platform> Tier<P> {
         let row = |shared: &mut Shared<P>, member| {
             let slots = shared.index.member(member)?;
             let (capacity, used) = (slots.capacity(), slots.used());
-            let Member { remote, record } = shared.member(member)?;
-            Some((remote.clone(), *record, capacity, used))
+            let Member { aux, record } = shared.member(member)?;
+            Some((aux.clone(), *record, capacity, used))
         };
         let rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
-        for (remote, record, capacity, used) in rows {
+        for (aux, record, capacity, used) in rows {
             let state = match record.condition {
                 Condition::Healthy => "ok",
                 _ => "failed",
             };
-            let (name, Record { hits, errors, .. }) = (DiskName::<P>(&remote.disk), record);
+            let (name, Record { hits, errors, .. }) = (DiskName::<P>(&aux.disk), record);
             if !line(
                 out,
                 format_args!("{name} {state} {capacity} {used} {hits} {errors}"),

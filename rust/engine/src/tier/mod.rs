@@ -21,13 +21,17 @@ mod read;
 mod slots;
 mod write;
 
+use crate::auxiliary::AuxDisk;
+use crate::error::Result;
+use crate::invariant::must;
 use crate::mem::{Arc, Vec};
 use crate::page::Flags;
 use crate::platform::Platform;
+use crate::store::Store;
 use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
+use crate::task::Worker;
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
-use crate::{remote::Remote, task::Worker};
 use health::{Condition, Record};
 use index::Index;
 use slots::MemberSet;
@@ -39,7 +43,7 @@ const CHUNK: usize = 256;
 const SLACK: u64 = 8;
 
 struct Member<P: Platform> {
-    remote: Arc<P, Remote<P>>,
+    aux: Arc<P, AuxDisk<P>>,
     record: Record,
 }
 
@@ -61,9 +65,13 @@ impl<P: Platform> Shared<P> {
 
 /// A device's tier.
 pub(crate) struct Tier<P: Platform> {
-    /// `cutoff` while there are members, and otherwise zero. It changes under the lock. It is
-    /// relaxed: a page enters the index under the lock, and then leaves the tree with a release, so
-    /// whoever finds it absent sees that the tier is in use.
+    store: Arc<P, Store<P>>,
+    /// `cutoff` while there are members, and otherwise zero. It changes under the lock.
+    ///
+    /// A writer that reads zero here skips the invalidation, so it must not read zero while the index
+    /// has its page. Relaxed is enough for that. The manager adds the page under the lock, after
+    /// this was set, and then removes it from the tree with a release. The writer's lookup acquires.
+    /// If it no longer finds the page in the tree, it therefore sees this value too.
     random_below: AtomicU64,
     /// Streams of this many sectors bypass the tier. Changes under the lock.
     cutoff: AtomicU64,
@@ -77,20 +85,27 @@ pub(crate) struct Tier<P: Platform> {
 }
 
 impl<P: Platform> Tier<P> {
-    pub(crate) fn new() -> Self {
-        Self {
+    pub(crate) fn new(store: &Arc<P, Store<P>>) -> Result<Arc<P, Self>> {
+        Arc::new(Self {
+            store: store.clone(),
             random_below: AtomicU64::new(0),
             cutoff: AtomicU64::new(256),
             deadline: AtomicU64::new(250 * MILLISECOND),
             shared: Lock::new(None),
             worker: Worker::default(),
             changed: Event::default(),
-        }
+        })
     }
 
     /// Runs `action` under the lock, if a member was ever added.
     fn with<T>(&self, action: impl FnOnce(&mut Shared<P>) -> Option<T>) -> Option<T> {
         self.shared.lock().as_mut().and_then(action)
+    }
+
+    /// The same, for a caller that owns a slot or a member, so that one was.
+    fn update(&self, action: impl FnOnce(&mut Shared<P>)) {
+        let mut shared = self.shared.lock();
+        action(must!(shared.as_mut()));
     }
 
     #[inline]
@@ -163,16 +178,16 @@ impl<P: Platform> Tier<P> {
             for page in pages.by_ref().take(CHUNK) {
                 shared.index.forget(PageNo(page));
             }
-            (!pages.is_empty() && !shared.index.is_empty()).then_some(())
+            Some(!pages.is_empty() && !shared.index.is_empty())
         };
-        while self.with(&mut forget_some).is_some() {}
+        while self.with(&mut forget_some) == Some(true) {}
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.with(|shared| {
+        let tables = self.with(|shared| {
             Some(shared.index.footprint() + shared.members.footprint() + shared.backlog.footprint())
-        })
-        .unwrap_or(0)
+        });
+        Arc::<P, Self>::allocation() + tables.unwrap_or(0)
     }
 }
 

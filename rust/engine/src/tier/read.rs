@@ -3,11 +3,12 @@
 //! Taking pages back from the tier. Whatever goes wrong, they are simply still missing.
 
 use super::{checksum, health::Condition, slots::SlotId, Tier};
-use crate::device::{Claim, Device, Stat};
+use crate::format::HEADER_PAGES;
+use crate::invariant::{broken, must};
 use crate::mem::Vec;
-use crate::page::{Flags, Frame, Tally};
+use crate::page::{Buffer, Flags, Frame, Tally};
 use crate::platform::{Direction, Platform};
-use crate::remote::{Buffer, HEADER_PAGES};
+use crate::store::{Claim, Stat};
 use crate::sync::Section;
 use crate::task::{yield_now, Lanes};
 use crate::units::{Mask, PageNo};
@@ -26,12 +27,7 @@ impl<P: Platform> Tier<P> {
     /// Supplies what it can of a request's claimed pages, if its stream is short enough. Returns
     /// the flags that the caller must leave on every page that it fills.
     #[inline]
-    pub(crate) async fn promote(
-        &self,
-        device: &Device<P>,
-        claim: &mut Claim<'_, P>,
-        stream: u64,
-    ) -> Flags {
+    pub(crate) async fn promote(&self, claim: &mut Claim<'_, P>, stream: u64) -> Flags {
         if !self.is_random(stream) {
             return self.flags_for_bypass();
         }
@@ -40,10 +36,11 @@ impl<P: Platform> Tier<P> {
             .filter(|(_, page)| page.as_ref().is_none_or(|page| !page.missing().is_empty()));
         let missing = missing.count() as u64;
         // The request that follows is the page's first, not a sign of reuse.
-        let hits = self.fetch(device, claim, Flags::UNASKED).await;
+        let hits = self.fetch(claim, Flags::UNASKED).await;
         let section = Section::enter();
-        device.count(&section, Stat::TierHits, hits);
-        device.count(&section, Stat::TierMisses, missing.saturating_sub(hits));
+        self.store.count(&section, Stat::TierHits, hits);
+        self.store
+            .count(&section, Stat::TierMisses, missing.saturating_sub(hits));
         Flags::RANDOM | Flags::TIERED
     }
 
@@ -59,12 +56,7 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Fills the empty pages of `claim` that the tier has, with `flags`, and returns how many.
-    pub(crate) async fn fetch(
-        &self,
-        device: &Device<P>,
-        claim: &mut Claim<'_, P>,
-        flags: Flags,
-    ) -> u64 {
+    pub(crate) async fn fetch(&self, claim: &mut Claim<'_, P>, flags: Flags) -> u64 {
         let mut pages = claim.extent().pages().map(PageNo);
         let first = self.with(|shared| pages.find(|page| shared.index.contains(*page)));
         if first.is_none() {
@@ -82,16 +74,21 @@ impl<P: Platform> Tier<P> {
             if let Some((slot, checksum)) =
                 self.with(|shared| shared.index.begin_read(page, shared.healthy))
             {
-                // There is room for every page.
-                let _ = wanted.push(Wanted {
-                    page,
-                    slot,
-                    checksum,
-                    data: None,
-                });
+                let data = None;
+                if wanted
+                    .push(Wanted {
+                        page,
+                        slot,
+                        checksum,
+                        data,
+                    })
+                    .is_err()
+                {
+                    broken!("a claim has more pages than were counted");
+                }
             }
         }
-        self.read_all(device, &mut wanted).await;
+        self.read_all(&mut wanted).await;
 
         let (mut tally, mut hits) = (Tally::default(), 0);
         for wanted in wanted.iter() {
@@ -102,30 +99,30 @@ impl<P: Platform> Tier<P> {
                 });
                 hits += 1;
             }
-            self.with(|shared| {
+            self.update(|shared| {
                 let intact = wanted.data.is_some();
-                shared.member(wanted.slot.member())?.record.hits += u64::from(intact);
-                shared.index.end_read(wanted.slot, intact)
+                must!(shared.member(wanted.slot.member())).record.hits += u64::from(intact);
+                shared.index.end_read(wanted.slot, intact);
             });
         }
-        device.count_pages(&Section::enter(), tally);
+        self.store.count_pages(&Section::enter(), tally);
         hits
     }
 
     /// Asks all the members at once, so that none uses up another's time.
-    async fn read_all(&self, device: &Device<P>, wanted: &mut [Wanted<P>]) {
+    async fn read_all(&self, wanted: &mut [Wanted<P>]) {
         wanted.sort_unstable_by_key(|wanted| wanted.slot);
         let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.member() == b.slot.member();
         let Ok(lanes) = Lanes::<P, _>::new(wanted.chunk_by(together).count()) else {
             return;
         };
         let mut groups = wanted.chunk_by_mut(together);
-        let next = || Some(self.read(device, groups.next()?));
+        let next = || Some(self.read(groups.next()?));
         pin!(lanes).run(next).await;
     }
 
     /// Reads pages of one member.
-    async fn read(&self, device: &Device<P>, group: &mut [Wanted<P>]) {
+    async fn read(&self, group: &mut [Wanted<P>]) {
         let buffer = Buffer::new(
             group
                 .iter()
@@ -135,7 +132,7 @@ impl<P: Platform> Tier<P> {
         else {
             return;
         };
-        let Some(mut buffer) = self.transfer(device, member, Direction::Read, buffer).await else {
+        let Some(mut buffer) = self.transfer(member, Direction::Read, buffer).await else {
             return;
         };
         for wanted in group.iter_mut().rev() {
@@ -143,7 +140,7 @@ impl<P: Platform> Tier<P> {
             wanted.data = buffer.0.pop().filter(is_intact);
         }
         if group.iter().any(|wanted| wanted.data.is_none()) {
-            self.fail(device, member, Condition::Corrupt, "it returned wrong data");
+            self.fail(member, Condition::Corrupt, "it returned wrong data");
         }
     }
 }

@@ -2,8 +2,11 @@
 
 //! What the index knows of each page of a member.
 
+use crate::error::Result;
+use crate::invariant::must;
+use crate::mem::Vec;
+use crate::platform::Platform;
 use crate::units::{PageNo, PAGE_SIZE};
-use crate::{error::Result, mem::Vec, platform::Platform};
 
 const INDEX_BITS: u32 = 26;
 /// The most members.
@@ -153,25 +156,24 @@ impl<P: Platform> Slots<P> {
     }
 
     /// Changes the stage of a taken slot, which stays taken.
-    pub(super) fn set_stage(&mut self, id: SlotId, stage: Stage) -> Option<()> {
-        let slot = self.get(id)?;
+    pub(super) fn set_stage(&mut self, id: SlotId, stage: Stage) {
+        let slot = must!(self.get(id));
         let was_spare = slot.stage() == Stage::Spare;
         slot.set(stage, slot.page());
-        self.spare = self.spare.saturating_sub(was_spare.into()) + u64::from(stage == Stage::Spare);
-        Some(())
+        self.spare =
+            must!(self.spare.checked_sub(was_spare.into())) + u64::from(stage == Stage::Spare);
     }
 
     /// Frees a taken slot that is in no list.
-    pub(super) fn release(&mut self, id: SlotId) -> Option<()> {
-        self.set_stage(id, Stage::Void)?;
-        *self.get(id)? = Slot::FREE;
-        self.taken = self.taken.saturating_sub(1);
+    pub(super) fn release(&mut self, id: SlotId) {
+        self.set_stage(id, Stage::Void);
+        *must!(self.get(id)) = Slot::FREE;
+        self.taken = must!(self.taken.checked_sub(1));
         let newest = core::mem::replace(&mut self.free.newest, id);
         match self.free.oldest {
             SlotId::NONE => self.free.oldest = id,
-            _ => self.get(newest)?.newer = id,
+            _ => must!(self.get(newest)).newer = id,
         }
-        Some(())
     }
 
     pub(super) fn capacity(&self) -> u64 {

@@ -4,13 +4,14 @@
 
 use super::slots::{MemberSet, SlotId, MEMBERS};
 use super::{checksum, Shared, Tier, CHUNK};
+use crate::error::Result;
+use crate::format::HEADER_PAGES;
+use crate::invariant::must;
 use crate::mem::{Arc, Vec};
-use crate::page::{Flags, Frame, List, State};
-use crate::platform::{Direction, Patience, Platform};
-use crate::remote::{Buffer, HEADER_PAGES};
-use crate::task::{unless, yield_now, Lanes};
+use crate::page::{Buffer, Flags, Frame, List, State};
+use crate::platform::{AllocMode, Direction, Platform};
+use crate::task::{run_until, yield_now, Lanes};
 use crate::units::{Mask, PageNo, PAGE_SIZE};
-use crate::{error::Result, Device};
 use core::{future::Future, pin::pin};
 
 /// The most pages that wait to be written.
@@ -58,19 +59,18 @@ impl<P: Platform> Backlog<P> {
         Some(member)
     }
 
-    fn push(&mut self, slot: SlotId, mut page: Frame<P>) -> Option<()> {
+    fn push(&mut self, slot: SlotId, mut page: Frame<P>) {
         page.set_label(slot.0.into());
-        self.lists.get_mut(slot.member())?.push(page);
+        must!(self.lists.get_mut(slot.member())).push(page);
         self.waiting.set(slot.member(), true);
         self.pages += 1;
-        Some(())
     }
 
     /// A batch for a member that is not being written to, which it is from now on.
     fn next_batch(&mut self) -> Option<(usize, List<Frame<P>>)> {
         let ready = self.waiting.without(self.writing);
         let member = ready.next_from(self.served + 1)?;
-        let list = self.lists.get_mut(member)?;
+        let list = must!(self.lists.get_mut(member), None);
         let batch = list.split(STRIPE);
         self.waiting.set(member, !list.is_empty());
         self.writing.set(member, true);
@@ -90,7 +90,8 @@ impl<P: Platform> Shared<P> {
         for _ in 0..CHUNK {
             match self.backlog.choose(self.index.vacant().and(self.healthy)) {
                 Some(member) => return self.index.begin_write(member, page),
-                None => self.index.forget_oldest()?,
+                None if self.index.forget_oldest() => {}
+                None => break,
             }
         }
         None
@@ -106,31 +107,38 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    fn stage(&self, page: PageNo, data: &[u8]) -> Option<()> {
-        self.with(|shared| {
-            let settled = shared.healthy.is_empty() || shared.index.renew(page, shared.healthy);
-            (!settled && shared.backlog.pages < MAX_STAGED).then_some(())
-        })?;
-        let mut copy = Frame::alloc(Patience::None).filter(|_| data.len() == PAGE_SIZE)?;
-        copy.data_mut().copy_from_slice(data);
-        // Only an eviction adds to the index, so the page is still not in it.
-        let mut copy = Some(copy);
+    /// Queues a copy of `page` for a member, if it needs one and there is room.
+    fn stage(&self, page: PageNo, data: &[u8]) {
+        let wanted = self.with(|shared| {
+            let needless = shared.healthy.is_empty() || shared.index.renew(page, shared.healthy);
+            Some(!needless && shared.backlog.pages < MAX_STAGED)
+        });
+        if wanted != Some(true) || data.len() != PAGE_SIZE {
+            return;
+        }
+        let mut copy = Frame::alloc(AllocMode::NoWait);
+        let Some(frame) = &mut copy else {
+            return;
+        };
+        frame.data_mut().copy_from_slice(data);
+        // The lock was dropped for the copy. But only evictions add to the index, and they come one
+        // at a time, so the page is still not in it.
         self.with(|shared| {
             let slot = shared.place(page)?;
-            shared.backlog.push(slot, copy.take()?)
-        })?;
-        self.worker.ring();
-        Some(())
+            shared.backlog.push(slot, copy.take()?);
+            Some(slot)
+        })
+        .inspect(|_| self.worker.ring());
     }
 
     /// Makes the task that writes the backlog until the thread is stopped.
-    pub(super) fn writer(device: Arc<P, Device<P>>) -> Result<impl Future<Output = ()> + Send> {
+    pub(super) fn writer(this: Arc<P, Self>) -> Result<impl Future<Output = ()> + Send> {
         let lanes = Lanes::<P, _>::new(LANES)?;
         Ok(async move {
-            let (tier, mut lanes) = (&device.tier, pin!(lanes));
+            let (tier, mut lanes) = (&*this, pin!(lanes));
             let next = || {
                 let (member, pages) = tier.with(|shared| shared.backlog.next_batch())?;
-                Some(Self::write(device.clone(), member, pages))
+                Some(Self::write(this.clone(), member, pages))
             };
             while !tier.worker.is_stopping() {
                 tier.worker.idle(None).await;
@@ -141,13 +149,13 @@ impl<P: Platform> Tier<P> {
                         yield_now().await;
                     }
                 };
-                unless(lanes.as_mut().run(next), rings).await;
+                run_until(lanes.as_mut().run(next), rings).await;
             }
         })
     }
 
-    async fn write(device: Arc<P, Device<P>>, member: usize, mut pages: List<Frame<P>>) {
-        let (tier, count) = (&device.tier, pages.len() as usize);
+    async fn write(this: Arc<P, Self>, member: usize, mut pages: List<Frame<P>>) {
+        let (tier, count) = (&*this, pages.len() as usize);
         let mut slots = Vec::<P, (SlotId, u32)>::with_capacity(count).unwrap_or_default();
         let mut buffer = Buffer(Vec::with_capacity(count).unwrap_or_default());
         while let Some(mut page) = pages.pop() {
@@ -155,20 +163,16 @@ impl<P: Platform> Tier<P> {
             page.set_label(HEADER_PAGES + slot.index());
             if buffer.0.push(page).is_err() || slots.push((slot, sum)).is_err() {
                 buffer.0.truncate(slots.len());
-                tier.with(|shared| shared.index.end_write(slot, None));
+                tier.update(|shared| shared.index.end_write(slot, None));
             }
         }
         let direction = Direction::Write { fua: false };
-        let written = tier
-            .transfer(&device, member, direction, buffer)
-            .await
-            .is_some();
-        tier.with(|shared| {
+        let written = tier.transfer(member, direction, buffer).await.is_some();
+        tier.update(|shared| {
             for (slot, sum) in slots.iter() {
                 shared.index.end_write(*slot, written.then_some(*sum));
             }
             shared.backlog.writing.set(member, false);
-            Some(())
         });
     }
 }

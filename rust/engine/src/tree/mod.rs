@@ -19,7 +19,7 @@ use crate::platform::Platform;
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Padded, Section};
 use core::{cell::Cell, marker::PhantomData};
-use node::{BitLock, Entry, Graves, Locked, Node, Slot, DIGIT_BITS};
+use node::{BitLock, Entry, Locked, Node, RetiredNodes, Slot, DIGIT_BITS};
 
 /// A full node with this few children left becomes a sparse one.
 const SHRINK_AT: usize = 3;
@@ -49,7 +49,7 @@ pub struct Tree<P: Platform, T> {
 
 struct Writers {
     root_lock: BitLock,
-    dead: Graves,
+    dead: RetiredNodes,
     /// The bytes of all nodes; a statistic that orders nothing.
     bytes: AtomicUsize,
 }
@@ -93,7 +93,7 @@ impl<P: Platform, T: Keyed> Default for Tree<P, T> {
             root: Slot::empty(),
             writers: Padded(Writers {
                 root_lock: BitLock::new(),
-                dead: Graves(Slot::empty()),
+                dead: RetiredNodes(Slot::empty()),
                 bytes: AtomicUsize::new(0),
             }),
             _items: PhantomData,
@@ -335,7 +335,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(true)
     }
 
-    /// Whether nodes have died since the last [`Undertaker::tend`].
+    /// Whether nodes have died since the last [`Reclaimer::tend`].
     pub fn has_dead_nodes(&self) -> bool {
         self.writers.dead.0.get() != Entry::EMPTY
     }
@@ -350,8 +350,8 @@ impl<P: Platform, T> Tree<P, T> {
     /// # Safety
     ///
     /// Nobody can reach the nodes any more.
-    unsafe fn free_dead(&self, graves: Graves) {
-        let mut entry = graves.0.get();
+    unsafe fn free_dead(&self, retired: RetiredNodes) {
+        let mut entry = retired.0.get();
         while let Some(node) = entry.node() {
             entry = node.header().next_dead.get();
             self.writers
@@ -365,35 +365,35 @@ impl<P: Platform, T> Tree<P, T> {
 
 impl<P: Platform, T> Drop for Tree<P, T> {
     fn drop(&mut self) {
-        fn bury(entry: Entry<'_>, graves: &Graves) {
+        fn retire(entry: Entry<'_>, retired: &RetiredNodes) {
             if let Some(node) = entry.node() {
                 node.children_from(0)
-                    .for_each(|(_, child)| bury(child, graves));
-                graves.push(node);
+                    .for_each(|(_, child)| retire(child, retired));
+                retired.push(node);
             }
         }
-        bury(self.root.get(), &self.writers.dead);
+        retire(self.root.get(), &self.writers.dead);
         // SAFETY: Readers borrow the tree, so there are none.
         unsafe { self.free_dead(self.writers.dead.take()) };
     }
 }
 
 /// Frees one tree's dead nodes, each after a grace period. Dropping it while it is busy leaks them.
-pub struct Undertaker<P: Platform>(Option<(Graves, P::Grace)>);
+pub struct Reclaimer<P: Platform>(Option<(RetiredNodes, P::Grace)>);
 
-impl<P: Platform> Default for Undertaker<P> {
+impl<P: Platform> Default for Reclaimer<P> {
     fn default() -> Self {
         Self(None)
     }
 }
 
-impl<P: Platform> Undertaker<P> {
+impl<P: Platform> Reclaimer<P> {
     /// Frees the nodes whose time has come, and starts the wait for the next. Returns whether any
     /// still wait.
     pub fn tend<T: Keyed>(&mut self, tree: &Tree<P, T>) -> bool {
-        if let Some((graves, _)) = self.0.take_if(|(_, grace)| P::grace_passed(*grace)) {
+        if let Some((retired, _)) = self.0.take_if(|(_, grace)| P::grace_passed(*grace)) {
             // SAFETY: They left the tree before the grace period began.
-            unsafe { tree.free_dead(graves) };
+            unsafe { tree.free_dead(retired) };
         }
         if self.0.is_none() && tree.has_dead_nodes() {
             self.0 = Some((tree.writers.dead.take(), P::start_grace()));
@@ -403,10 +403,10 @@ impl<P: Platform> Undertaker<P> {
 
     /// Frees the nodes that it has taken, waiting for that.
     pub async fn finish<T: Keyed>(self, tree: &Tree<P, T>) {
-        if let Some((graves, _)) = self.0 {
+        if let Some((retired, _)) = self.0 {
             P::synchronize().await;
             // SAFETY: They left the tree before the wait.
-            unsafe { tree.free_dead(graves) };
+            unsafe { tree.free_dead(retired) };
         }
     }
 }

@@ -2,7 +2,7 @@
 
 //! The tree's nodes, and the tagged pointers between them.
 
-use crate::platform::{Patience, Platform};
+use crate::platform::{AllocMode, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU8, Ordering};
 use core::{alloc::Layout, marker::PhantomData, ptr, ptr::NonNull};
 
@@ -142,7 +142,7 @@ impl<'a> Node<'a> {
             ..=SPARSE_SLOTS => (SPARSE_NODE, SPARSE, SPARSE_SLOTS),
             _ => (FULL_NODE, FULL, DIGITS),
         };
-        let header = P::alloc(layout, Patience::None)?.cast::<Header>();
+        let header = P::alloc(layout, AllocMode::NoWait)?.cast::<Header>();
         // SAFETY: The allocation is new, and is a header followed by `slots` slots.
         unsafe {
             header.write(Header {
@@ -308,9 +308,9 @@ const fn below(shift: u32) -> u64 {
 }
 
 /// A stack of dead nodes. Pushing releases and taking acquires, which orders their links.
-pub(super) struct Graves(pub(super) Slot);
+pub(super) struct RetiredNodes(pub(super) Slot);
 
-impl Graves {
+impl RetiredNodes {
     pub(super) fn push(&self, node: Node<'_>) {
         let Slot(top) = &self.0;
         let mut next = top.load(Ordering::Relaxed);

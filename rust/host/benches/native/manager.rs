@@ -8,7 +8,7 @@
 use crate::{is_wanted, DISK, READ, SET, WRITE};
 use rcache_engine::platform::Op;
 use rcache_engine::units::{PageNo, PAGE_SECTORS, PAGE_SIZE, SECOND};
-use rcache_host::lean::{self, Lean};
+use rcache_host::single_thread::{self, SingleThread};
 use rcache_host::{control, executor, ram::RamDisk, serve, Request};
 use std::time::{Duration, Instant};
 
@@ -19,7 +19,7 @@ const EVENTS: u64 = 1 << 20;
 async fn cost(policy: &str, op: Op, pages: u64) -> f64 {
     let size = 4 * SET as usize * PAGE_SIZE;
     let options = format!("size={size} mode=writeback policy={policy}");
-    let cache = control::create::<Lean>(RamDisk::null(DISK * PAGE_SECTORS), &options);
+    let cache = control::create::<SingleThread>(RamDisk::null(DISK * PAGE_SECTORS), &options);
     let (cache, mut spent) = (cache.await.unwrap(), Duration::ZERO);
     // The first half warms the cache.
     for batch in 0..2 * EVENTS / BATCH {
@@ -48,7 +48,7 @@ pub fn costs() -> impl Iterator<Item = (&'static str, &'static str, f64)> {
     let wanted = events.into_iter().filter(|(event, ..)| is_wanted(event));
     wanted.flat_map(|(event, op, pages)| {
         // SAFETY: Nothing leaves this thread.
-        let measure = move |policy| unsafe { lean::run(cost(policy, op, pages)) };
+        let measure = move |policy| unsafe { single_thread::run(cost(policy, op, pages)) };
         ["s3fifo", "lru"].map(|policy| (event, policy, measure(policy)))
     })
 }

@@ -4,8 +4,8 @@
 
 use super::{context::might_sleep, Node};
 use crate::memory;
+use rcache_engine::platform::{AllocMode, Page};
 use rcache_engine::units::{PAGE_SIZE, SECTOR_SIZE};
-use rcache_engine::{page::Page, platform::Patience};
 use std::{alloc::Layout, cell::RefCell, collections::HashMap, ptr::NonNull};
 
 const POISON: u8 = 0x6b;
@@ -24,10 +24,10 @@ thread_local! {
 
 fn track(
     layout: Option<Layout>,
-    patience: Patience,
+    mode: AllocMode,
     alloc: impl FnOnce() -> Option<NonNull<u8>>,
 ) -> Option<NonNull<u8>> {
-    if patience == Patience::Sleep {
+    if mode == AllocMode::MaySleep {
         might_sleep("a sleeping allocation");
     }
     let node = Node::current();
@@ -43,9 +43,9 @@ fn untrack(ptr: NonNull<u8>, layout: Option<Layout>) {
     assert_eq!(found.layout, layout, "freeing with another layout");
 }
 
-pub(super) fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
+pub(super) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
     assert_ne!(layout.size(), 0);
-    track(Some(layout), patience, || memory::alloc(layout))
+    track(Some(layout), mode, || memory::alloc(layout))
 }
 
 /// # Safety
@@ -61,8 +61,8 @@ pub(super) unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
 }
 
 /// The first byte of each sector is enough to tell a new page's data from any that was written.
-pub(super) fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
-    let page = track(None, patience, || memory::alloc_page().map(NonNull::cast))?.cast();
+pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
+    let page = track(None, mode, || memory::alloc_page().map(NonNull::cast))?.cast();
     for offset in (0..PAGE_SIZE).step_by(SECTOR_SIZE) {
         // SAFETY: The page is new, and this lies within its data.
         unsafe { memory::page_data(page).add(offset).write_bytes(POISON, 8) };

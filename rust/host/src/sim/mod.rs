@@ -23,9 +23,9 @@ pub use reservations::{PathState, Protocol};
 
 use crate::{executor, memory, Request};
 use context::{Section, SpinLock};
-use rcache_engine::platform::{Level, Patience, Platform};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform};
 use rcache_engine::units::{Nanos, MILLISECOND};
-use rcache_engine::{page::Page, Device, IoResult, Result};
+use rcache_engine::{Device, IoResult, Result};
 use std::future::{poll_fn, Future};
 use std::{alloc::Layout, fmt, pin::pin, ptr::NonNull, sync::LazyLock};
 
@@ -88,8 +88,8 @@ unsafe impl Platform for Sim {
     type Disk = SimDisk;
     type Request = Request;
 
-    fn alloc(layout: Layout, patience: Patience) -> Option<NonNull<u8>> {
-        heap::alloc(layout, patience)
+    fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
+        heap::alloc(layout, mode)
     }
 
     unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
@@ -101,8 +101,8 @@ unsafe impl Platform for Sim {
         memory::footprint(layout)
     }
 
-    fn alloc_page(patience: Patience) -> Option<NonNull<Page>> {
-        heap::alloc_page(patience)
+    fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
+        heap::alloc_page(mode)
     }
 
     unsafe fn free_page(page: NonNull<Page>) {
@@ -182,6 +182,10 @@ unsafe impl Platform for Sim {
 
     fn random() -> u64 {
         fastrand::u64(..)
+    }
+
+    fn broken_invariant(what: &'static str) {
+        panic!("broken invariant at {what}");
     }
 
     fn log(level: Level, line: fmt::Arguments<'_>) {

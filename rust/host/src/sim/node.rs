@@ -5,7 +5,9 @@
 use super::context::{self, might_sleep, undisturbed, Owner};
 use super::{chance, drive, heap, trace, up_to, Sim};
 use crate::executor::{self, Sleep, TaskId};
-use rcache_engine::{task::Latch, units::MILLISECOND, Error, Result};
+use rcache_engine::sync::Latch;
+use rcache_engine::units::MILLISECOND;
+use rcache_engine::{Error, Result};
 use std::cell::{Cell, RefCell};
 use std::future::{poll_fn, Future};
 use std::task::{Poll, Waker};

@@ -5,8 +5,9 @@
 mod epoch;
 
 use crate::{memory, ram::RamDisk, Request};
-use rcache_engine::platform::{Level, Patience, Platform, RawLock};
-use rcache_engine::{page::Page, units::Nanos, Error, Kind, Result};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
+use rcache_engine::units::Nanos;
+use rcache_engine::{Error, Kind, Result};
 use std::future::{poll_fn, Future};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -176,6 +177,10 @@ unsafe impl Platform for Threads {
 
     fn random() -> u64 {
         fastrand::u64(..)
+    }
+
+    fn broken_invariant(what: &'static str) {
+        panic!("broken invariant at {what}");
     }
 
     fn log(_: Level, line: fmt::Arguments<'_>) {

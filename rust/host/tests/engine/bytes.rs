@@ -6,8 +6,8 @@ use crate::seeds::{self, pick};
 use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::{Extent, MAX_TRANSFER_SECTORS, SECOND, SECTOR_SIZE};
 use rcache_engine::Stat;
-use rcache_host::lean::{self, Lean};
 use rcache_host::sim::{chance, up_to};
+use rcache_host::single_thread::{self, SingleThread};
 use rcache_host::{control, executor, ram::RamDisk, serve, Request};
 
 const MODES: [&str; 4] = ["writeback", "writethrough", "writearound", "passthrough"];
@@ -17,7 +17,7 @@ async fn exercise(noise: &[u8]) {
     let sectors = fastrand::u64(3000..6000);
     let mut array = any_data(sectors as usize * SECTOR_SIZE);
     let options = format!("size=1M mode={}", pick(&MODES[..2]));
-    let cache = control::create::<Lean>(RamDisk::holding(array.clone()), &options);
+    let cache = control::create::<SingleThread>(RamDisk::holding(array.clone()), &options);
     let (cache, mut pages_read) = (cache.await.unwrap(), 0);
     for _ in 0..400 {
         let start = pick(&[up_to(sectors - 1), fastrand::u64(..sectors)]);
@@ -77,5 +77,5 @@ fn the_cache_behaves_like_an_array() {
     let mut noise = vec![0; 4 << 20];
     fastrand::Rng::with_seed(0).fill(&mut noise);
     // SAFETY: Nothing leaves this thread.
-    seeds::each(60, |_| unsafe { lean::run(exercise(&noise)) });
+    seeds::each(60, |_| unsafe { single_thread::run(exercise(&noise)) });
 }

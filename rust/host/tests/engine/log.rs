@@ -3,8 +3,8 @@
 //! The log's readers, against damaged logs and against one that was written long ago.
 
 use crate::seeds::{self, pick};
-use rcache_engine::mirror::format::{Action, Record, Superblock};
-use rcache_engine::mirror::scan::{Scanner, Summary};
+use rcache_engine::format::log::{Action, Record, Superblock};
+use rcache_engine::format::scan::{Scanner, Summary};
 use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::{Extent, PAGE_SIZE, SECTOR_SIZE};
 use rcache_engine::{Kind, Result};

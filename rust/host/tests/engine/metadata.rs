@@ -5,8 +5,8 @@
 use rcache_engine::platform::Op;
 use rcache_engine::units::{PageNo, PAGE_SECTORS, SECOND};
 use rcache_engine::Stat;
-use rcache_host::lean::{self, Lean};
 use rcache_host::sim::{self, Drive, Node, Sim, SimDisk, Spec};
+use rcache_host::single_thread::{self, SingleThread};
 use rcache_host::{control, executor, ram::RamDisk, serve, Request};
 
 const GIB_PAGES: u64 = 1 << 18;
@@ -16,7 +16,7 @@ const MIB: f64 = (1 << 20) as f64;
 fn metadata_per_gib(mut page: impl FnMut(u64) -> u64) -> f64 {
     let measure = async {
         let options = "size=1G mode=writeback";
-        let cache = control::create::<Lean>(RamDisk::null(1 << 48), options);
+        let cache = control::create::<SingleThread>(RamDisk::null(1 << 48), options);
         let (cache, mut worst) = (cache.await.unwrap(), 0f64);
         control::store(&cache, "sequential_cutoff", "0")
             .await
@@ -38,7 +38,7 @@ fn metadata_per_gib(mut page: impl FnMut(u64) -> u64) -> f64 {
     };
     fastrand::seed(0);
     // SAFETY: Nothing leaves this thread.
-    let worst = unsafe { lean::run(measure) };
+    let worst = unsafe { single_thread::run(measure) };
     println!("{worst:.1} MiB of metadata for each GiB");
     worst
 }

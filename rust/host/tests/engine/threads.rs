@@ -79,8 +79,8 @@ fn concurrent_requests_see_the_last_write() {
                 thread::sleep(std::time::Duration::from_millis(2));
             }
         });
-        assert!(cache.stat(Stat::ReadHits) != 0 && cache.stat(Stat::Destaged) != 0);
         block_on(control::remove(cache.clone()));
+        assert!(cache.stat(Stat::ReadHits) != 0 && cache.stat(Stat::Destaged) != 0);
         assert!(
             cache.disk().contents() == image(),
             "removal left data behind"

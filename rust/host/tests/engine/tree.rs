@@ -4,7 +4,7 @@
 
 use crate::seeds::{self, pick};
 use rcache_engine::sync::Section;
-use rcache_engine::tree::{Keyed, Rejection, Tree, Undertaker};
+use rcache_engine::tree::{Keyed, Reclaimer, Rejection, Tree};
 use rcache_host::sim::{self, chance, Node, Sim};
 use std::collections::BTreeMap;
 
@@ -41,9 +41,9 @@ fn fanouts(keys: &[u64]) -> Vec<usize> {
 }
 
 async fn check_nodes(tree: &Tree<Sim, Item>, keys: &[u64], short_of_memory: bool) {
-    let mut undertaker = Undertaker::default();
-    undertaker.tend(tree);
-    undertaker.finish(tree).await;
+    let mut reclaimer = Reclaimer::default();
+    reclaimer.tend(tree);
+    reclaimer.finish(tree).await;
     let (nodes, fanouts) = (Node::current().allocations(), fanouts(keys));
     assert_eq!(nodes.len(), fanouts.len(), "a node has only one child");
     assert_eq!(tree.footprint(), nodes.iter().sum::<usize>());

@@ -6,8 +6,8 @@ use crate::{explore, race, Job};
 use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::Stat;
-use rcache_host::checked::{self, Checked};
 use rcache_host::control::{self, Cache};
+use rcache_host::model_check::{self, ModelCheck};
 use rcache_host::{ram::RamDisk, serve, Request};
 use shuttle::future::block_on;
 use std::ops::Range;
@@ -19,7 +19,7 @@ const OLD: u8 = 100;
 const SECTORS: u8 = 32;
 
 #[derive(Clone)]
-struct Fixture(Cache<Checked>);
+struct Fixture(Cache<ModelCheck>);
 
 /// The byte that fills each sector.
 fn fillings(data: &[u8]) -> Vec<u8> {
@@ -44,7 +44,7 @@ fn extent(sectors: Range<u8>) -> Extent {
 impl Fixture {
     /// A cache on a machine with only so many `pages`.
     fn new(mode: &str, pages: u64) -> Self {
-        checked::reset(pages);
+        model_check::reset(pages);
         let data = old(0..SECTORS).into_iter().map(|byte| [byte; SECTOR_SIZE]);
         let disk = RamDisk::holding(Vec::from_iter(data).concat());
         let options = format!("size=1M mode={mode} prefetch=off policy=lru");
@@ -143,11 +143,11 @@ fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
     });
 }
 
-/// So many reads make a page shared, and the next ones only glance at it.
+/// So many reads make a page shared, and the next ones use hazard pointers.
 const HOT: usize = 5;
 
 #[test]
-fn glances_against_writes() {
+fn hazard_reads_against_writes() {
     explore(80, || {
         let it = Fixture::new("writeback", 2);
         it.write(0..8, 1);
@@ -163,7 +163,7 @@ fn glances_against_writes() {
 }
 
 #[test]
-fn glances_against_eviction_and_reuse() {
+fn hazard_reads_against_eviction_and_reuse() {
     explore(100, || {
         let it = Fixture::new("writethrough", 2);
         (0..HOT).for_each(|_| drop(it.read(0..8)));

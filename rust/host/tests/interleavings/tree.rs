@@ -4,8 +4,8 @@
 
 use crate::{explore, race, Job};
 use rcache_engine::sync::Section;
-use rcache_engine::tree::{Keyed, Rejection, Tree, Undertaker};
-use rcache_host::checked::{self, Checked};
+use rcache_engine::tree::{Keyed, Reclaimer, Rejection, Tree};
+use rcache_host::model_check::{self, ModelCheck};
 use shuttle::future::block_on;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::Arc;
@@ -20,13 +20,13 @@ impl Keyed for Item {
 
 /// A tree with an item ready for each of some keys.
 struct Fixture {
-    tree: Tree<Checked, Item>,
+    tree: Tree<ModelCheck, Item>,
     items: Vec<Item>,
 }
 
 impl Fixture {
     fn new(present: &[u64], absent: &[u64]) -> Arc<Self> {
-        checked::reset(0);
+        model_check::reset(0);
         let items = present.iter().chain(absent).copied().map(Item).collect();
         let tree = Tree::default();
         let this = Arc::new(Self { tree, items });
@@ -50,11 +50,11 @@ impl Fixture {
     }
 
     /// Frees the dead nodes as soon as it may.
-    fn bury(&self) {
-        let mut undertaker = Undertaker::default();
-        undertaker.tend(&self.tree);
-        undertaker.tend(&self.tree);
-        block_on(undertaker.finish(&self.tree));
+    fn retire(&self) {
+        let mut reclaimer = Reclaimer::default();
+        reclaimer.tend(&self.tree);
+        reclaimer.tend(&self.tree);
+        block_on(reclaimer.finish(&self.tree));
     }
 
     fn job(self: &Arc<Self>, job: impl FnOnce(&Self) + Send + 'static) -> Job {
@@ -78,7 +78,7 @@ impl Fixture {
     fn finish(&self, keys: &[u64]) {
         assert_eq!(self.keys(), keys);
         keys.iter().for_each(|key| self.remove(*key));
-        self.bury();
+        self.retire();
         assert_eq!(self.tree.footprint(), 0);
     }
 }
@@ -112,13 +112,13 @@ fn lookup_against_collapse() {
             it.finder(&[0x1000]),
             it.job(|it| {
                 it.remove(0x1001);
-                it.bury();
+                it.retire();
                 it.remove(0x1040);
             }),
             it.job(|it| {
                 it.remove(0x1041);
                 it.remove(0x2000);
-                it.bury();
+                it.retire();
             }),
             it.job(|it| {
                 [0x1002, 0x1080]
@@ -140,7 +140,7 @@ fn lookup_against_a_node_that_grows_and_shrinks() {
                 it.insert(5).unwrap();
                 it.remove(1);
                 it.remove(5);
-                it.bury();
+                it.retire();
             }),
             it.job(|it| {
                 it.remove(2);

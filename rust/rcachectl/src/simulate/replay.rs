@@ -11,9 +11,9 @@ use rcache_engine::platform::{Clear, Op};
 use rcache_engine::units::{
     Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS,
 };
-use rcache_engine::{Pool, Stat};
+use rcache_engine::{ManagedPool, Stat};
 use rcache_host::control::{self, Cache};
-use rcache_host::{executor, lean, lean::Lean, ram::RamDisk};
+use rcache_host::{executor, ram::RamDisk, single_thread, single_thread::SingleThread};
 use serde::Serialize;
 
 use super::format::Action;
@@ -79,7 +79,7 @@ pub fn run(
         for scenario in scenarios {
             let (sender, batches) = mpsc::sync_channel(BACKLOG);
             // SAFETY: The cache is made, used and closed within this thread.
-            let replay = move || unsafe { lean::run(scenario.replay(batches)) };
+            let replay = move || unsafe { single_thread::run(scenario.replay(batches)) };
             threads.push(thread::Builder::new().spawn_scoped(scope, replay)?);
             senders.push(sender);
         }
@@ -124,10 +124,10 @@ impl Scenario {
         outcome
     }
 
-    async fn open(&self) -> Result<Cache<Lean>> {
+    async fn open(&self) -> Result<Cache<SingleThread>> {
         let pool = match self.policy_alone {
-            true => Pool::exact(self.pages)?,
-            false => Pool::open("", self.pages * PAGE)?,
+            true => ManagedPool::exact(self.pages)?,
+            false => ManagedPool::open("", self.pages * PAGE)?,
         };
         let cache = control::join(&pool, RamDisk::null(MAX_SECTORS), "").await?;
         let basics = [
@@ -148,7 +148,7 @@ impl Scenario {
         Ok(cache)
     }
 
-    async fn serve(&self, cache: &Cache<Lean>, request: Request) -> Result<()> {
+    async fn serve(&self, cache: &Cache<SingleThread>, request: Request) -> Result<()> {
         let (mut rest, mut most) = (request.extent, MAX_TRANSFER_SECTORS);
         if self.policy_alone && request.action != Action::Discard {
             rest = rest.whole_pages();
@@ -179,7 +179,7 @@ impl Scenario {
         Ok(())
     }
 
-    async fn outcome(&self, cache: &Cache<Lean>) -> Result<Outcome> {
+    async fn outcome(&self, cache: &Cache<SingleThread>) -> Result<Outcome> {
         let (read_hits, write_hits) = (cache.stat(Stat::ReadHits), cache.stat(Stat::WriteHits));
         let pages_read = read_hits + cache.stat(Stat::ReadMisses);
         let pages_written = write_hits + cache.stat(Stat::WriteMisses);
@@ -212,7 +212,7 @@ impl Scenario {
 }
 
 /// The word in brackets of a choice.
-async fn chosen(cache: &Cache<Lean>, name: &str) -> Result<String> {
+async fn chosen(cache: &Cache<SingleThread>, name: &str) -> Result<String> {
     let text = control::show(cache, name).await?;
     Ok(text.split(['[', ']']).nth(1).unwrap_or_default().to_owned())
 }

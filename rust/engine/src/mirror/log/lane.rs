@@ -7,9 +7,9 @@
 //! worth another transfer.
 
 use super::{Inner, Log, Status};
-use crate::mirror::format::Action;
+use crate::format::log::Action;
+use crate::page::Buffer;
 use crate::platform::{transfer, Direction, Platform};
-use crate::remote::Buffer;
 use crate::units::{Extent, PAGE_SECTORS};
 
 /// This many records, or sectors, do not wait for the transfers in flight.
@@ -66,7 +66,9 @@ impl<P: Platform> Log<P> {
                 buffer.pieces(pages as usize, sink)
             });
             if transfer.await.is_err() {
-                // The flight stays, so nothing beyond it is ever committed.
+                // The log now has a hole here, at which a replay would stop. Later transfers may still
+                // land, but their writes must not be acknowledged. So this lane stays marked as in
+                // flight, and the committed position never gets past the start of its transfer.
                 return self.advance(Status::Void);
             }
             self.land(lane);

@@ -8,13 +8,15 @@ mod writer;
 
 pub(crate) use writer::{Change, Room};
 
-use super::format::{Action, Record, Superblock};
 use super::Traffic;
+use crate::auxiliary::AuxDisk;
 use crate::error::{IoError, IoResult, Result};
-use crate::remote::{Buffer, Remote};
+use crate::format::log::{Action, Record, Superblock};
+use crate::mem::Arc;
+use crate::page::Buffer;
+use crate::platform::Platform;
 use crate::sync::{Event, Lock};
 use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
-use crate::{mem::Arc, platform::Platform};
 use queue::Queue;
 
 /// Transfers in flight.
@@ -115,7 +117,7 @@ impl<P: Platform> Log<P> {
     pub(super) const FOOTPRINT: usize = (LANES + 1) * BUFFER_PAGES as usize * PAGE_SIZE;
 
     /// Starts the lanes of an empty log. They end when it is void.
-    pub(super) fn start(remote: &Arc<P, Remote<P>>, layout: &Superblock) -> Result<Arc<P, Self>> {
+    pub(super) fn start(aux: &Arc<P, AuxDisk<P>>, layout: &Superblock) -> Result<Arc<P, Self>> {
         let log = Arc::new(Self {
             layout: *layout,
             inner: Lock::new(Inner {
@@ -145,11 +147,11 @@ impl<P: Platform> Log<P> {
             attention: Event::default(),
         })?;
         let spawn = |lane| {
-            let (buffer, occupied) = (Buffer::new(0..BUFFER_PAGES)?, Remote::occupy(remote));
-            let (log, remote) = (log.clone(), remote.clone());
+            let (buffer, occupied) = (Buffer::new(0..BUFFER_PAGES)?, AuxDisk::occupy(aux));
+            let (log, aux) = (log.clone(), aux.clone());
             P::spawn(async move {
-                log.run_lane(lane, &remote.disk, buffer).await;
-                drop((remote, occupied));
+                log.run_lane(lane, &aux.disk, buffer).await;
+                drop((aux, occupied));
             })
         };
         (0..LANES)

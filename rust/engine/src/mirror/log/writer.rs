@@ -3,10 +3,11 @@
 //! A request's way through the log: a [`Room`] before it makes its change, and a [`Receipt`] after.
 
 use super::{Inner, Log, Status, BUFFER_PAGES};
-use crate::mirror::format::{Action, Record};
+use crate::error::IoResult;
+use crate::format::log::{Action, Record};
+use crate::mem::Arc;
 use crate::platform::{Clear, Cursor, Platform, Request};
 use crate::units::{Extent, PAGE_SECTORS};
-use crate::{error::IoResult, mem::Arc};
 
 /// A change to be logged.
 pub(crate) enum Change<'a, P: Platform> {
@@ -142,7 +143,9 @@ impl<P: Platform> Log<P> {
         durable: bool,
     ) -> Option<Stage> {
         if inner.status != Status::Open {
-            // No commit gets this far, so the change waits until the log is retired.
+            // The change has been made, but this log will never have it. It must not be acknowledged
+            // while the log can still be replayed. Waiting for a position that no commit reaches
+            // holds it until the supervisor has destaged everything and retired the log.
             return Some(Stage::Awaiting(u64::MAX));
         }
         let Some(end) = inner.push(self.layout.generation, extent, change) else {

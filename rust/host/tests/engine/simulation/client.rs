@@ -26,7 +26,7 @@ pub struct Workload {
     /// The share of requests that meet within a few pages.
     pub hot: f64,
     /// The longest that a request may take.
-    pub patience: Nanos,
+    pub time_limit: Nanos,
 }
 
 impl Workload {
@@ -38,7 +38,7 @@ impl Workload {
             syncs: pick(&[0.0, 0.02, 0.2]),
             large: pick(&[0.0, 0.03, 0.1]),
             hot: pick(&[0.1, 0.5, 0.9]),
-            patience: Nanos::MAX,
+            time_limit: Nanos::MAX,
         }
     }
 
@@ -67,7 +67,7 @@ impl Workload {
             last = self.extent(&volume, op, hot_spot, last);
             _ = submit(&volume, op, last).await;
             let waited = unstolen_time().saturating_sub(began);
-            assert!(waited <= self.patience, "{op:?} is late");
+            assert!(waited <= self.time_limit, "{op:?} is late");
         }
     }
 

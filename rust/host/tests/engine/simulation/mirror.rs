@@ -8,7 +8,7 @@ use super::operator::{self, any_options, pace};
 use super::volume::{any_spec, backing_drive, Progress, Volume};
 use super::{in_time, single::read_back};
 use crate::seeds::pick;
-use rcache_engine::mirror::format::Superblock;
+use rcache_engine::format::log::Superblock;
 use rcache_engine::task::before;
 use rcache_engine::units::*;
 use rcache_engine::{Kind, Result};

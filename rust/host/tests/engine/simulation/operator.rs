@@ -8,7 +8,8 @@ use super::stack::{freeze_from_above, freeze_from_below, mark_read_only, verify}
 use super::volume::Volume;
 use crate::seeds::pick;
 use rcache_engine::control::{attributes, Attribute};
-use rcache_engine::task::{before, unless, Latch};
+use rcache_engine::sync::Latch;
+use rcache_engine::task::{before, run_until};
 use rcache_engine::units::{MILLISECOND, SECOND, SECTOR_SIZE};
 use rcache_engine::Result;
 use rcache_host::sim::{chance, trace, up_to, Node, Sim};
@@ -52,7 +53,7 @@ pub async fn pace(progress: &super::volume::Progress, most: u64) {
 
 async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
     let interval = pick(&[3, 10, 40]);
-    while unless(pace(&volume.progress, interval), done.wait())
+    while run_until(pace(&volume.progress, interval), done.wait())
         .await
         .is_some()
     {

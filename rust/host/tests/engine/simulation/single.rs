@@ -10,7 +10,7 @@ use super::volume::{any_spec, backing_drive, Progress, Volume};
 use crate::seeds::pick;
 use rcache_engine::platform::Op;
 use rcache_engine::units::*;
-use rcache_engine::{mem::Arc, Health, Kind, Pool, Stat};
+use rcache_engine::{mem::Arc, Health, Kind, ManagedPool, Stat};
 use rcache_host::sim::{chance, undisturbed, up_to, Drive, Link, Node, Sector, Sim, SimDisk, Spec};
 use rcache_host::{control, executor};
 use std::rc::Rc;
@@ -25,14 +25,14 @@ pub enum Faults {
     Tier,
 }
 
-type SharedPool = Arc<Sim, Pool<Sim>>;
+type SharedPool = Arc<Sim, ManagedPool<Sim>>;
 
 pub async fn scenario(faults: Faults) {
     let (node, progress) = (Node::boot(HOST), Rc::new(Progress::default()));
     let count = pick(&[1, 1, 1, 2, 3]);
     let volumes = Vec::from_iter((0..count).map(|_| Rc::new(any_volume(faults, &progress))));
     let size = pick(&[1, 1, 1, 4]) << 20;
-    let pool = node.spawn(async move { Pool::<Sim>::open("shared", size) });
+    let pool = node.spawn(async move { ManagedPool::<Sim>::open("shared", size) });
     let pool = pool.join().await.unwrap();
     let start = |volume: &Rc<Volume>| node.spawn(live(volume.clone(), pool.clone(), faults, count));
     let lives = Vec::from_iter(volumes.iter().map(start));
@@ -107,7 +107,7 @@ async fn live(volume: Rc<Volume>, pool: SharedPool, faults: Faults, volumes: u64
             workload.reads = 0.8;
             workload.hot = 0.1;
             workload.requests *= 3;
-            workload.patience = 3 * SECOND;
+            workload.time_limit = 3 * SECOND;
         }
         workload.requests /= volumes;
         operator::work(&volume, workload).await;

@@ -4,7 +4,7 @@
 
 use super::model::{stamp, tick, Model, Promise};
 use crate::seeds::pick;
-use rcache_engine::control::Attribute;
+use rcache_engine::control::{show, Attribute};
 use rcache_engine::units::{MILLISECOND, PAGE_SECTORS};
 use rcache_engine::{sync::Event, Stat};
 use rcache_host::control::Cache;
@@ -92,7 +92,7 @@ impl Volume {
             let (cache, mut text) = (self.cache(), String::new());
             let mut context = Context::from_waker(Waker::noop());
             let attribute = Attribute::named(name).unwrap();
-            let shown = pin!(cache.show(attribute, &mut text)).poll(&mut context);
+            let shown = pin!(show(&cache, attribute, &mut text)).poll(&mut context);
             assert_eq!(shown, Poll::Ready(Ok(())));
             let chosen = text.split(['[', ']']).nth(1);
             chosen.unwrap_or(&text).trim().to_owned()

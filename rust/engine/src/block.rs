@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The vocabulary of block I/O.
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)] // A plain tag lets the compiler fold a platform's decoding into the engine's match.
+pub enum Op {
+    /// Read, at most [`MAX_TRANSFER_SECTORS`](crate::units::MAX_TRANSFER_SECTORS).
+    Read,
+    /// Write, at most as much.
+    Write {
+        /// The data must be durable when the request ends.
+        fua: bool,
+    },
+    /// Write so that a crash leaves all of the data or none. The backing device can do that for this
+    /// extent in one command.
+    AtomicWrite {
+        /// As for a write.
+        fua: bool,
+    },
+    /// Make every completed write durable.
+    Flush,
+    /// Clear at most [`MAX_CLEAR_SECTORS`](crate::units::MAX_CLEAR_SECTORS), moving no data.
+    Clear {
+        /// What the sectors hold afterwards.
+        how: Clear,
+        /// As for a write.
+        fua: bool,
+    },
+}
+
+/// The ways to clear sectors.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clear {
+    /// Their contents become undefined.
+    Discard,
+    /// They read as zeroes.
+    Zero,
+    /// They read as zeroes and stay allocated.
+    ZeroInPlace,
+}
+
+/// Which way a transfer goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Direction {
+    /// From the disk.
+    Read,
+    /// From the disk, on a guess. Nobody waits for it, and it may fail early.
+    ReadAhead,
+    /// To the disk.
+    Write {
+        /// The data is durable when the transfer ends.
+        fua: bool,
+    },
+    /// To the disk, in one command that takes effect whole or not at all. The pieces follow each
+    /// other, and are either all pages or all the request's.
+    AtomicWrite {
+        /// As for a write.
+        fua: bool,
+    },
+}
+
+impl Direction {
+    /// Whether the data goes to the disk.
+    #[inline]
+    pub fn is_write(self) -> bool {
+        matches!(self, Self::Write { .. } | Self::AtomicWrite { .. })
+    }
+}
+
+/// Text that tells a disk from any other, the same on every node; padded with zeroes.
+pub type Identity = [u8; 128];

@@ -1,0 +1,63 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The attributes of the mirror.
+
+use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use crate::device::Device;
+use crate::error::Result;
+use crate::fencing::Recover;
+use crate::mirror::{Mirror, Sync};
+use crate::platform::{DiskName, Platform};
+use crate::text::{choice, Choice, Out};
+use crate::units::MILLISECOND;
+
+choice! {
+    pub(super) enum Name {
+        Mirror = "mirror",
+        Sync = "mirror_sync",
+        State = "mirror_state",
+        Timeout = "mirror_timeout_ms",
+        Release = "mirror_release",
+        Fencing = "fencing",
+    }
+}
+
+impl Names for Name {
+    const READ_ONLY: &'static [Self] = &[Self::State, Self::Fencing];
+    const WRITE_ONLY: &'static [Self] = &[Self::Release];
+}
+
+pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
+    let (mirror, now) = (&device.mirror, device.store.gate.conditions());
+    Ok(match name {
+        Name::Mirror => match mirror.aux() {
+            Some(aux) => writeln!(out, "{}", DiskName::<P>(&aux.disk)),
+            None => writeln!(out, "none"),
+        },
+        Name::Sync if mirror.is_synchronous() => Sync::Write.show(out),
+        Name::Sync => Sync::Flush.show(out),
+        Name::State => writeln!(out, "{}", now.mirror.name()),
+        Name::Timeout => writeln!(out, "{}", mirror.timeout() / MILLISECOND),
+        Name::Fencing => match mirror.key().filter(|_| !now.fenced) {
+            Some(key) => writeln!(out, "reservation {:#018x}", key.0),
+            None => writeln!(out, "none"),
+        },
+        Name::Release => return Err(WRITE_ONLY),
+    }?)
+}
+
+pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
+    let mirror = &device.mirror;
+    match name {
+        Name::Mirror if text == "none" => mirror.detach().await?,
+        Name::Mirror => Mirror::attach(mirror, parse::path(text)?, Recover::No).await?,
+        Name::Sync => mirror.set_sync(Choice::parse(text)?),
+        Name::Timeout => mirror.set_timeout(parse::timeout(text)?),
+        Name::Release => {
+            parse::trigger(text)?;
+            mirror.release().await?;
+        }
+        Name::State | Name::Fencing => return Err(READ_ONLY),
+    }
+    Ok(())
+}

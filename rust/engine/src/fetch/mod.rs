@@ -1,0 +1,237 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that loads a device's guesses and pins, so that the manager never waits for a disk.
+
+mod load;
+
+pub(crate) use load::{Motive, LOAD_PAGES};
+
+use crate::error::Result;
+use crate::mem::{Arc, Deque};
+use crate::platform::{Level, Platform};
+use crate::prefetch::Loader;
+use crate::store::{Rules, Store};
+use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::sync::{Lock, Section};
+use crate::task::{run_until, Lanes, Worker};
+use crate::tier::Tier;
+use crate::units::{Extent, Nanos, PageNo, PAGE_SECTORS, SECOND};
+use core::{future::Future, ops::Range, pin::pin, pin::Pin};
+
+/// Loads in flight.
+const LANES: usize = 16;
+/// Those of them that may be for pins, which are large and in no hurry.
+const PIN_LANES: usize = 2;
+/// Guesses that may wait for a lane. An older one has probably been overtaken by its read.
+const BACKLOG: usize = 64;
+/// How often pins that did not load are tried again, after 1, 2, 4... seconds.
+const RETRIES: u32 = 5;
+
+struct Work<P: Platform> {
+    guesses: Deque<P, (Extent, Motive)>,
+    /// The page numbers within which pins have yet to be loaded.
+    pins: Range<u64>,
+    pins_in_flight: usize,
+    /// The page numbers within which pins did not load.
+    failed: Range<u64>,
+    retries: u32,
+}
+
+/// Widens `hull` to cover `pages`.
+fn widen(hull: &mut Range<u64>, pages: Range<u64>) {
+    *hull = match hull.is_empty() {
+        true => pages,
+        false => hull.start.min(pages.start)..hull.end.max(pages.end),
+    };
+}
+
+/// Loads a device's pages in the background.
+pub(crate) struct Fetcher<P: Platform> {
+    store: Arc<P, Store<P>>,
+    tier: Arc<P, Tier<P>>,
+    work: Lock<P, Work<P>>,
+    worker: Worker<P>,
+    /// The bytes of the lanes; a statistic that orders nothing.
+    lane_bytes: AtomicUsize,
+}
+
+impl<P: Platform> Fetcher<P> {
+    pub(crate) fn new(store: &Arc<P, Store<P>>, tier: &Arc<P, Tier<P>>) -> Result<Arc<P, Self>> {
+        Arc::new(Self {
+            store: store.clone(),
+            tier: tier.clone(),
+            work: Lock::new(Work {
+                guesses: Deque::with_capacity(BACKLOG)?,
+                pins: 0..0,
+                pins_in_flight: 0,
+                failed: 0..0,
+                retries: 0,
+            }),
+            worker: Worker::default(),
+            lane_bytes: AtomicUsize::new(0),
+        })
+    }
+
+    pub(crate) fn start(this: &Arc<P, Self>) -> Result {
+        let (lanes, owned) = (Lanes::new(LANES)?, this.clone());
+        let bytes = lanes.footprint();
+        let thread = || async move {
+            let next = || Some(fetch(owned.next()?, owned.clone()));
+            owned.run(pin!(lanes), next).await;
+        };
+        this.lane_bytes.store(bytes, Relaxed);
+        let worker = &this.worker;
+        worker.start(format_args!("rcache{}-fetch", this.store.id), thread)
+    }
+
+    async fn run<F: Future<Output = ()>>(
+        &self,
+        mut lanes: Pin<&mut Lanes<P, F>>,
+        mut next: impl FnMut() -> Option<F>,
+    ) {
+        let mut retry_at = None;
+        loop {
+            // A ring makes the lanes look for new work. What is in them goes on.
+            while run_until(lanes.as_mut().run(&mut next), self.worker.idle(None))
+                .await
+                .is_none()
+            {}
+            if self.worker.is_stopping() {
+                return;
+            }
+            retry_at = retry_at.or_else(|| self.plan_retry());
+            self.worker.idle(retry_at).await;
+            if retry_at.take_if(|time| *time <= P::now()).is_some() {
+                let mut work = self.work.lock();
+                let failed = core::mem::take(&mut work.failed);
+                widen(&mut work.pins, failed);
+            }
+        }
+    }
+
+    /// When to try the pins again that did not load.
+    fn plan_retry(&self) -> Option<Nanos> {
+        let mut work = self.work.lock();
+        if work.failed.is_empty() {
+            return None;
+        }
+        if work.retries < RETRIES {
+            work.retries += 1;
+            return Some(P::now().saturating_add(SECOND << (work.retries - 1)));
+        }
+        work.failed = 0..0;
+        drop(work);
+        let line = format_args!("some pinned pages could not be loaded; they are kept once read");
+        self.store.log(Level::Warning, line);
+        None
+    }
+
+    fn next(&self) -> Option<(Extent, Motive)> {
+        if self.worker.is_stopping() {
+            return None;
+        }
+        let section = Section::enter();
+        let mut work = self.work.lock();
+        if let Some(guess) = work.guesses.pop() {
+            return Some(guess);
+        }
+        if work.pins.is_empty() || work.pins_in_flight == PIN_LANES {
+            return None;
+        }
+        let pending = core::mem::take(&mut work.pins);
+        let pins = self
+            .store
+            .pins
+            .get(&section)
+            .filter(|_| self.store.gate.rules().has(Rules::KEEP_READS))?;
+        let run = pins.first_in(pending.clone())?;
+        let pages = run.start..run.end.min(run.start + LOAD_PAGES);
+        work.pins = pages.end..pending.end;
+        work.pins_in_flight += 1;
+        Some((Extent::of_pages(pages), Motive::Order))
+    }
+
+    /// Takes from `pages` up to the end of their first run that is absent and wanted.
+    fn next_to_guess(&self, pages: &mut Range<u64>) -> Option<Extent> {
+        let section = Section::enter();
+        let absent = |page: &u64| {
+            self.store
+                .tree
+                .get(&section, self.store.key(PageNo(*page)).0)
+                .is_none()
+        };
+        let start = pages.find(|page| {
+            absent(page) && self.store.keeps(&section, PageNo(*page), Rules::KEEP_READS)
+        })?;
+        let limit = pages.end.min(start + LOAD_PAGES);
+        pages.start = (start + 1..limit)
+            .find(|page| !absent(page))
+            .unwrap_or(limit);
+        Some(Extent::of_pages(start..pages.start))
+    }
+
+    /// Loads the pins among `pages`.
+    pub(crate) fn load_pins(&self, pages: Range<u64>) {
+        {
+            let mut work = self.work.lock();
+            widen(&mut work.pins, pages);
+            work.retries = 0;
+        }
+        self.worker.ring();
+    }
+
+    /// The cache takes pages again, after `passthrough` or an absence of the backing device.
+    pub(crate) fn reload_pins(&self) {
+        self.load_pins(Extent::ALL.pages());
+    }
+
+    /// Stops, and gives up the device's pins.
+    pub(crate) async fn close(&self) {
+        self.worker.stop().await;
+        let pinned = self.store.pinned_pages();
+        self.store.pool.change_sizes(|sizes| sizes.pinned -= pinned);
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        Arc::<P, Self>::allocation()
+            + self.lane_bytes.load(Relaxed)
+            + self.work.lock().guesses.footprint()
+    }
+}
+
+async fn fetch<P: Platform>((extent, motive): (Extent, Motive), fetcher: Arc<P, Fetcher<P>>) {
+    let result = fetcher.load(extent, motive).await;
+    if motive == Motive::Order {
+        let mut work = fetcher.work.lock();
+        work.pins_in_flight -= 1;
+        if result != Ok(0) {
+            widen(&mut work.failed, extent.pages());
+        }
+    }
+}
+
+impl<P: Platform> Loader for Fetcher<P> {
+    fn minds_streams(&self) -> bool {
+        self.tier.is_in_use()
+    }
+
+    fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
+        let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
+        let motive = match self.tier.is_random(stream.saturating_mul(PAGE_SECTORS)) {
+            true => Motive::RandomGuess,
+            false => Motive::Guess,
+        };
+        let mut any = false;
+        while let Some(extent) = self.next_to_guess(&mut pages) {
+            let mut work = self.work.lock();
+            if work.guesses.len() == BACKLOG {
+                work.guesses.pop();
+            }
+            any |= work.guesses.push((extent, motive)).is_ok();
+        }
+        if any {
+            self.worker.ring();
+        }
+        any
+    }
+}

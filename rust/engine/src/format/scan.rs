@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads a log, from any source, one sector at a time.
+//!
+//! The log is the unbroken chain of good records from the tail. Writes are acknowledged in log
+//! order, so a crash can only tear what nobody was told is safe. If a record beyond the break says
+//! that the broken one had been committed, it was damaged afterwards.
+
+use super::log::{Action, Crc, Record, Sector, Superblock};
+
+/// How far beyond a break the scanner looks for proof of damage: 64 MiB.
+const LOOKAHEAD_SECTORS: u64 = 1 << 17;
+
+/// What a sector turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Nothing of interest.
+    Nothing,
+    /// The header of a write or a clear.
+    Header(Record),
+    /// Data of the write whose header came last.
+    Data,
+}
+
+/// What a log holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Summary {
+    /// Whole writes.
+    pub writes: u64,
+    /// Their sectors.
+    pub write_sectors: u64,
+    /// Discards and write-zeroes.
+    pub clears: u64,
+    /// The position after the last whole record.
+    pub end: u64,
+    /// Whether acknowledged records beyond `end` are lost.
+    pub damaged: bool,
+}
+
+impl Summary {
+    /// Whether the backing device may lack something that was logged.
+    pub fn needs_recovery(&self) -> bool {
+        self.writes != 0 || self.clears != 0 || self.damaged
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Phase {
+    Header,
+    /// Within a record, with the checksum of its data so far.
+    Payload(Record, u32),
+    /// Beyond the break.
+    Lookahead,
+    Done,
+}
+
+/// Follows one log.
+pub struct Scanner {
+    superblock: Superblock,
+    crc: Crc,
+    position: u64,
+    phase: Phase,
+    summary: Summary,
+}
+
+impl Scanner {
+    /// Starts at the tail.
+    pub fn new(superblock: &Superblock, crc: Crc) -> Self {
+        Self {
+            superblock: *superblock,
+            crc,
+            position: superblock.tail,
+            phase: if superblock.closed {
+                Phase::Done
+            } else {
+                Phase::Header
+            },
+            summary: Summary {
+                end: superblock.tail,
+                ..Summary::default()
+            },
+        }
+    }
+
+    /// The position whose sector it needs next, unless it has finished.
+    pub fn wanted(&self) -> Option<u64> {
+        let lap = self
+            .superblock
+            .tail
+            .saturating_add(self.superblock.ring_sectors);
+        let limit = match self.phase {
+            Phase::Header | Phase::Payload(..) => lap,
+            Phase::Lookahead => lap.min(self.summary.end.saturating_add(LOOKAHEAD_SECTORS)),
+            Phase::Done => 0,
+        };
+        (self.position < limit).then_some(self.position)
+    }
+
+    /// Whether the chain has ended, and only the search for damage is left.
+    pub fn is_past_end(&self) -> bool {
+        matches!(self.phase, Phase::Lookahead | Phase::Done)
+    }
+
+    /// What it has found so far. A record counts once its last sector has been fed and checked.
+    pub fn summary(&self) -> Summary {
+        self.summary
+    }
+
+    /// Takes the sector at the wanted position.
+    pub fn feed(&mut self, sector: &Sector) -> Step {
+        let Some(position) = self.wanted() else {
+            return Step::Nothing;
+        };
+        self.position = position + 1;
+        let header = || {
+            let record = Record::decode(sector, self.crc)?;
+            (record.generation == self.superblock.generation && record.position == position)
+                .then_some(record)
+        };
+        let (record, crc, step) = match self.phase {
+            Phase::Header => match header() {
+                Some(record) => (record, !0, Step::Header(record)),
+                None => return self.enter(Phase::Lookahead),
+            },
+            Phase::Payload(record, crc) => (record, (self.crc)(crc, sector), Step::Data),
+            Phase::Lookahead
+                if header().is_some_and(|record| record.committed > self.summary.end) =>
+            {
+                self.summary.damaged = true;
+                return self.enter(Phase::Done);
+            }
+            Phase::Lookahead | Phase::Done => return Step::Nothing,
+        };
+        if self.position < record.end() {
+            self.phase = Phase::Payload(record, crc);
+        } else if record.action.is_write() && !crc != record.checksum {
+            return self.enter(Phase::Lookahead);
+        } else {
+            self.accept(record);
+        }
+        if record.action == Action::Pad {
+            Step::Nothing
+        } else {
+            step
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) -> Step {
+        self.phase = phase;
+        Step::Nothing
+    }
+
+    fn accept(&mut self, record: Record) {
+        (self.phase, self.summary.end) = (Phase::Header, record.end());
+        match record.action {
+            Action::Pad => {}
+            Action::Write | Action::AtomicWrite => {
+                self.summary.writes += 1;
+                self.summary.write_sectors += record.extent.sectors();
+            }
+            Action::Clear(_) => self.summary.clears += 1,
+        }
+    }
+}

@@ -1,0 +1,87 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The devices of a pool, as its manager sees them.
+
+use crate::error::{Kind, Result};
+use crate::mem::{Arc, Vec};
+use crate::{destage::Destager, fetch::Fetcher, store::Store, tier::Tier};
+use crate::{platform::Platform, prefetch::Predictor, tree::Reclaimer, units::Key};
+
+/// The parts of one device that the manager works with, and what it keeps for that device.
+pub(crate) struct Member<P: Platform> {
+    pub(super) store: Arc<P, Store<P>>,
+    pub(super) destager: Arc<P, Destager<P>>,
+    pub(super) tier: Arc<P, Tier<P>>,
+    pub(super) fetcher: Arc<P, Fetcher<P>>,
+    pub(super) predictor: Predictor<P>,
+    /// Frees the dead nodes of its tree.
+    pub(super) reclaimer: Reclaimer<P>,
+}
+
+impl<P: Platform> Member<P> {
+    pub(crate) fn new(
+        store: &Arc<P, Store<P>>,
+        destager: &Arc<P, Destager<P>>,
+        tier: &Arc<P, Tier<P>>,
+        fetcher: &Arc<P, Fetcher<P>>,
+    ) -> Result<Self> {
+        Ok(Self {
+            store: store.clone(),
+            destager: destager.clone(),
+            tier: tier.clone(),
+            fetcher: fetcher.clone(),
+            predictor: Predictor::new()?,
+            reclaimer: Reclaimer::default(),
+        })
+    }
+
+    /// Whether its dirty data cannot be written just now.
+    pub(super) fn is_stuck(&self) -> bool {
+        let now = self.store.gate.conditions();
+        !now.backing_present || now.fenced || self.destager.is_failing()
+    }
+}
+
+/// A pool's devices, each at the index that its keys carry.
+pub(super) struct Members<P: Platform>(Vec<P, Option<Member<P>>>);
+
+impl<P: Platform> Members<P> {
+    pub(super) fn new() -> Self {
+        Self(Vec::new())
+    }
+
+    #[inline]
+    pub(super) fn get(&self, index: usize) -> Option<&Member<P>> {
+        self.0.get(index)?.as_ref()
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Member<P>> {
+        self.0.get_mut(index)?.as_mut()
+    }
+
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Member<P>> {
+        self.0.iter().flatten()
+    }
+
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member<P>> {
+        self.0.iter_mut().flatten()
+    }
+
+    pub(super) fn place(&mut self, index: usize) -> Option<&mut Option<Member<P>>> {
+        self.0.get_mut(index)
+    }
+
+    /// The index of an empty place, which it adds if there is none.
+    pub(super) fn free_index(&mut self) -> Result<usize> {
+        if self.0.iter().all(Option::is_some) && self.0.len() < Key::MEMBERS {
+            self.0.push(None)?;
+        }
+        let free = self.0.iter().position(Option::is_none);
+        free.ok_or(Kind::NoSpace.because("the pool has too many devices"))
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+}

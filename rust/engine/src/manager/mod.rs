@@ -1,0 +1,153 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The thread that does a pool's housekeeping, in batches, so that requests need not.
+//!
+//! It owns the eviction queues, the policy and the predictors. Control operations reach those through
+//! the manager lock, between two passes of the thread.
+
+mod cached;
+mod members;
+mod reclaim;
+mod retention;
+mod thread;
+
+pub(crate) use members::Member;
+use thread::Manager;
+
+use crate::error::{Kind, Result};
+use crate::pool::{checked_pages, Pool};
+use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::sync::Mutex;
+use crate::task::{sleep, Finally};
+use crate::{mem::Arc, platform::Platform, policy, prefetch, store::Store, units::MILLISECOND};
+use core::ops::Deref;
+
+/// A [`Pool`] with its manager running.
+pub struct ManagedPool<P: Platform> {
+    pool: Arc<P, Pool<P>>,
+    /// The bytes of the manager's own tables after a recent pass; a statistic.
+    table_bytes: AtomicUsize,
+    pub(crate) manager: Mutex<P, Manager<P>>,
+}
+
+impl<P: Platform> Deref for ManagedPool<P> {
+    type Target = Pool<P>;
+
+    fn deref(&self) -> &Pool<P> {
+        &self.pool
+    }
+}
+
+impl<P: Platform> ManagedPool<P> {
+    /// Starts a pool of `size` bytes. A private one has an empty `name`.
+    pub fn open(name: &str, size: u64) -> Result<Arc<P, Self>> {
+        Self::with_pages(name, checked_pages(size)?)
+    }
+
+    /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
+    pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
+        Self::with_pages("", pages).inspect(|pool| pool.set_reserve(0))
+    }
+
+    fn with_pages(name: &str, pages: u64) -> Result<Arc<P, Self>> {
+        let this = Arc::new(Self {
+            pool: Pool::new(name, pages)?,
+            table_bytes: AtomicUsize::new(0),
+            manager: Mutex::new(Manager::new(pages)?),
+        })?;
+        let thread = || thread::run(this.clone());
+        this.worker.start(format_args!("rcache-manager"), thread)?;
+        Ok(this)
+    }
+
+    /// Stops the manager and frees the pages, once every device of the pool is closed.
+    pub async fn close(&self) {
+        self.worker.stop().await;
+        self.frames.store(0, Relaxed);
+        self.supply.withdraw(u64::MAX).free().await;
+    }
+
+    /// The pool itself, for a store to keep.
+    pub(crate) fn shared(&self) -> &Arc<P, Pool<P>> {
+        &self.pool
+    }
+
+    /// Grows at once, or shrinks and waits until the memory is back with the system.
+    pub(crate) async fn resize(&self, bytes: u64) -> Result {
+        let pages = checked_pages(bytes)?;
+        let old = self.set_size(pages)?;
+        let undo = Finally(|| self.undo_size(pages, old));
+        let mut stalled = 0;
+        while let Some(before) = self.excess() {
+            self.catch_up().await;
+            if self.excess().is_none_or(|after| after < before) {
+                stalled = 0;
+                continue;
+            }
+            stalled += 1;
+            if stalled > 10
+                && self
+                    .manager
+                    .lock()
+                    .await
+                    .members
+                    .iter()
+                    .any(Member::is_stuck)
+            {
+                return Err(Kind::Io.because("dirty data that cannot be written is in the way"));
+            }
+            sleep::<P>(10 * MILLISECOND).await;
+        }
+        core::mem::forget(undo);
+        // The last pages are freed within the pass that counted them out.
+        self.catch_up().await;
+        Ok(())
+    }
+
+    /// Gives up to `pages` clean pages back to a system that is short of memory, and returns how
+    /// many it freed. If the manager is busy, the manager frees them afterwards. It allocates
+    /// nothing and waits for no I/O.
+    pub async fn give_back(&self, pages: u64) -> u64 {
+        self.yield_to_pressure(pages);
+        match self.manager.try_lock() {
+            Some(mut manager) => manager.trim(self).await,
+            None => {
+                self.worker.ring();
+                0
+            }
+        }
+    }
+
+    /// Changes the policy or its settings. The pages stay.
+    pub(crate) async fn tune_policy(&self, change: impl FnOnce(&mut policy::Settings)) -> Result {
+        let mut manager = self.manager.lock().await;
+        let mut settings = manager.retention.settings;
+        change(&mut settings);
+        manager.set_policy(self, settings)
+    }
+
+    /// The settings of a store's predictors, unless it has left the pool.
+    pub(crate) async fn prefetch_settings(&self, store: &Store<P>) -> Option<prefetch::Settings> {
+        let manager = self.manager.lock().await;
+        Some(manager.members.get(store.member)?.predictor.settings())
+    }
+
+    pub(crate) async fn tune_prefetch(
+        &self,
+        store: &Store<P>,
+        change: impl FnOnce(&mut prefetch::Settings),
+    ) {
+        let mut manager = self.manager.lock().await;
+        if let Some(member) = manager.members.get_mut(store.member) {
+            let mut settings = member.predictor.settings();
+            change(&mut settings);
+            member.predictor.configure(settings);
+            self.wake();
+        }
+    }
+
+    /// The bytes of everything but cached data.
+    pub(crate) fn footprint(&self) -> usize {
+        Arc::<P, Self>::allocation() + self.pool.footprint() + self.table_bytes.load(Relaxed)
+    }
+}

@@ -1,0 +1,181 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Everything that the engine needs from its surroundings.
+//!
+//! # Contexts
+//!
+//! A hit, and the first poll of any other request, may run where sleeping is forbidden. On those
+//! paths the engine allocates only with [`AllocMode::NoWait`], and reaches anything else that
+//! sleeps through a future. A future of the platform that has to sleep and is polled there wakes its
+//! task and returns `Pending`. All other polls may sleep. Nothing in the engine runs in an
+//! interrupt, except that wakers may be called from one.
+
+mod disk;
+mod page;
+mod request;
+
+pub use crate::block::{Clear, Direction, Identity, Op};
+pub(crate) use disk::{transfer, DiskName};
+pub use disk::{Disk, Memory, Piece, Sink};
+pub use page::Page;
+pub use request::{Cursor, Request};
+
+/// The engine's atomics: the real ones, or those of the model checker.
+#[cfg(not(feature = "shuttle"))]
+pub use core::sync::atomic;
+#[cfg(feature = "shuttle")]
+pub use shuttle::sync::atomic;
+
+use crate::{error::Result, units::Nanos};
+use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
+
+/// The kernel, or a stand-in for it.
+///
+/// # Safety
+///
+/// The engine's memory safety rests on what the items below promise about allocations, sections
+/// and grace periods.
+pub unsafe trait Platform: Sized + Send + Sync + 'static {
+    /// See [`RawLock`].
+    type Lock: RawLock;
+    /// See [`Platform::enter`]. Dropping it leaves the section.
+    type Section;
+    /// See [`Platform::start_grace`].
+    type Grace: Copy + Send + Sync;
+    /// See [`Platform::thread`]. Dropping it may wait for the thread's last instructions.
+    type Thread: Send + Sync;
+    /// See [`Disk`].
+    type Disk: Disk<Self>;
+    /// See [`Request`].
+    type Request: Request;
+
+    /// Allocates `layout`, whose size is not zero. Never starts I/O.
+    fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>>;
+
+    /// Frees an allocation, without sleeping: a request may be the last owner of anything.
+    ///
+    /// # Safety
+    ///
+    /// `ptr` came from [`Platform::alloc`] with this `layout` and is not used again.
+    unsafe fn free(ptr: NonNull<u8>, layout: Layout);
+
+    /// The bytes that an allocation of `layout` really takes.
+    fn footprint(layout: Layout) -> usize;
+
+    /// Allocates a page: 4 KiB of arbitrary data, and room for a [`Page`] that the engine
+    /// initialises. It gives up rather than wake the OOM killer.
+    fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>>;
+
+    /// Frees a page, without sleeping.
+    ///
+    /// # Safety
+    ///
+    /// `page` came from [`Platform::alloc_page`] and is not used again.
+    unsafe fn free_page(page: NonNull<Page>);
+
+    /// The 4 KiB of data that belong to `page`.
+    ///
+    /// # Safety
+    ///
+    /// `page` came from [`Platform::alloc_page`].
+    unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8>;
+
+    /// Whether the machine can give `pages` more to pools, beyond those that they have been
+    /// promised and have yet to allocate.
+    fn can_spare(pages: u64) -> bool;
+
+    /// Enters a section: an RCU read-side critical section in which no other task runs on this
+    /// CPU. Sections nest, and never sleep.
+    fn enter() -> Self::Section;
+
+    /// The CPU that the section runs on; below [`Platform::cpus`].
+    fn cpu(section: &Self::Section) -> usize;
+
+    /// The number of possible CPUs. It never changes.
+    fn cpus() -> usize;
+
+    /// One turn of a busy wait for a section on another CPU.
+    fn spin();
+
+    /// Starts a grace period.
+    fn start_grace() -> Self::Grace;
+
+    /// Whether every section that was running at [`Platform::start_grace`] has ended.
+    fn grace_passed(grace: Self::Grace) -> bool;
+
+    /// Waits, promptly, until every section that is running now has ended. It blocks its thread for
+    /// that, so a control operation is never cancelled here.
+    fn synchronize() -> impl Future<Output = ()> + Send;
+
+    /// The time on a monotonic clock.
+    fn now() -> Nanos;
+
+    /// Waits until `deadline`. Dropping the future cancels the timer.
+    fn sleep_until(deadline: Nanos) -> impl Future<Output = ()> + Send;
+
+    /// Runs `task` on a thread of its own, which the freezer leaves alone and whose allocations
+    /// start no I/O.
+    fn thread(
+        name: fmt::Arguments<'_>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> Result<Self::Thread>;
+
+    /// Runs `task` in the background; starting it may sleep. It may block in a [`Disk`] without
+    /// holding up other tasks, and may outlive the device that started it.
+    fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result;
+
+    /// Opens a tier or mirror device exclusively, for writing.
+    fn open(path: &str) -> Result<Self::Disk>;
+
+    /// Continues a CRC-32C (Castagnoli) over `data`, with no inversion before or after.
+    fn crc32c(crc: u32, data: &[u8]) -> u32;
+
+    /// An unpredictable number.
+    fn random() -> u64;
+
+    /// Logs one line.
+    fn log(level: Level, line: fmt::Arguments<'_>);
+
+    /// Reports a bug of the engine, from any context. It may panic; if it returns, the engine goes on.
+    fn broken_invariant(what: &'static str);
+}
+
+/// Whether an allocation may sleep, as `GFP_NOWAIT` and `GFP_NOIO` say it in the kernel.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum AllocMode {
+    /// It must not sleep.
+    NoWait,
+    /// It may sleep, but fails rather than wait for memory that only I/O can free.
+    MaySleep,
+}
+
+/// The weight of a log line.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Level {
+    /// Data is at risk, or I/O fails.
+    Error,
+    /// The cache goes on with less.
+    Warning,
+    /// A return to normal, or a recovery.
+    Notice,
+}
+
+/// A spinlock. The engine moves one only before its first use, and never holds two.
+///
+/// # Safety
+///
+/// It excludes, and orders memory as a lock does.
+pub unsafe trait RawLock: Send + Sync {
+    /// An unlocked lock.
+    fn new() -> Self;
+
+    /// Takes the lock.
+    fn lock(&self);
+
+    /// Releases the lock.
+    ///
+    /// # Safety
+    ///
+    /// This thread holds it.
+    unsafe fn unlock(&self);
+}

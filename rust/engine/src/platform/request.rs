@@ -1,0 +1,29 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A request to the cached device, as the platform presents it.
+
+use crate::{block::Op, units::Extent};
+
+/// A request to the cached device.
+pub trait Request: Sync {
+    /// What it asks for.
+    fn op(&self) -> Op;
+
+    /// Its sectors, which lie within the disk. Not called for a flush.
+    fn extent(&self) -> Extent;
+
+    /// A cursor at the start of its data.
+    fn cursor(&self) -> impl Cursor;
+}
+
+/// Walks a request's data. Each call moves on by whole sectors, and none sleeps.
+pub trait Cursor {
+    /// Copies `data` into a read.
+    fn put(&mut self, data: &[u8]);
+
+    /// Fills `data` from a write.
+    fn get(&mut self, data: &mut [u8]);
+
+    /// Passes over `bytes`.
+    fn skip(&mut self, bytes: usize);
+}

@@ -1,0 +1,169 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What requests may do just now, given the mode and all that can override it.
+
+use crate::platform::Platform;
+use crate::sync::atomic::{AtomicU16, Ordering::Relaxed};
+use crate::sync::Lock;
+use crate::text::choice;
+
+choice! {
+    /// What happens to a write.
+    pub enum Mode {
+        /// It is cached, and completes once the backing device has it.
+        WriteThrough = "writethrough",
+        /// It completes once it is cached.
+        WriteBack = "writeback",
+        /// It goes to the backing device only.
+        WriteAround = "writearound",
+        /// As `WriteAround`, and reads are not cached either.
+        PassThrough = "passthrough",
+    }
+}
+
+choice! {
+    /// How the mirror is doing.
+    pub enum MirrorState {
+        /// There is none.
+        None = "none",
+        /// Every change is logged.
+        Active = "active",
+        /// Writes wait until the log is disowned.
+        Lost = "lost",
+        /// Writes go through, unlogged.
+        Degraded = "degraded",
+        /// Another node has taken over.
+        Fenced = "fenced",
+    }
+}
+
+/// Whether the backing device may be written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Protection {
+    Writable,
+    /// It has been marked read only since. The block layer stops programs from writing then, but
+    /// lets a mounted file system go on, so writes still go through and the disk decides.
+    Marked,
+    /// It has been read only for as long as it has been cached, and writes fail.
+    NeverWritable,
+    /// The same, and that lasts whatever the disk says. Its reservation may name a log, whose replay
+    /// would undo any write.
+    AwaitsRecovery,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Conditions {
+    pub(crate) mode: Mode,
+    /// Whether the cached device may have a volatile write cache.
+    pub(crate) write_cache: bool,
+    /// Operations that need every new write to be durable when it completes.
+    pub(crate) pauses: u32,
+    /// Freezes, during which nothing may become dirty.
+    pub(crate) freezes: u32,
+    pub(crate) backing_present: bool,
+    pub(crate) protection: Protection,
+    /// Another node has taken the disk. There is no way back.
+    pub(crate) fenced: bool,
+    pub(crate) mirror: MirrorState,
+}
+
+/// The [`Conditions`], boiled down for requests.
+#[derive(Clone, Copy)]
+pub(crate) struct Rules(u16);
+
+impl Rules {
+    pub(crate) const FENCED: u16 = 1;
+    pub(crate) const KEEP_READS: u16 = 1 << 1;
+    pub(crate) const KEEP_WRITES: u16 = 1 << 2;
+    pub(crate) const WRITE_BACK: u16 = 1 << 3;
+    /// Write-back needs nothing but the copy.
+    pub(crate) const WRITE_HITS: u16 = 1 << 4;
+    pub(crate) const FORCE_FUA: u16 = 1 << 5;
+    /// Every change goes to the mirror's log.
+    pub(crate) const LOGGED: u16 = 1 << 6;
+    pub(crate) const FROZEN: u16 = 1 << 7;
+    pub(crate) const REFUSE_WRITES: u16 = 1 << 8;
+
+    fn of(now: &Conditions) -> Self {
+        let force_fua = !now.write_cache || now.pauses != 0;
+        let logged = matches!(now.mirror, MirrorState::Active | MirrorState::Lost);
+        let write_back = now.mode == Mode::WriteBack
+            && now.backing_present
+            && now.protection == Protection::Writable
+            && now.freezes == 0
+            && now.mirror != MirrorState::Degraded
+            && !(force_fua || now.fenced);
+        let flag = |holds: bool, flag: u16| if holds { flag } else { 0 };
+        Self(
+            flag(now.fenced, Self::FENCED)
+                | flag(now.mode != Mode::PassThrough, Self::KEEP_READS)
+                | flag(
+                    matches!(now.mode, Mode::WriteThrough | Mode::WriteBack),
+                    Self::KEEP_WRITES,
+                )
+                | flag(write_back, Self::WRITE_BACK)
+                | flag(write_back && !logged, Self::WRITE_HITS)
+                | flag(force_fua, Self::FORCE_FUA)
+                | flag(logged, Self::LOGGED)
+                | flag(now.freezes != 0, Self::FROZEN)
+                | flag(
+                    matches!(
+                        now.protection,
+                        Protection::NeverWritable | Protection::AwaitsRecovery
+                    ),
+                    Self::REFUSE_WRITES,
+                ),
+        )
+    }
+
+    #[inline]
+    pub(crate) fn has(self, rule: u16) -> bool {
+        self.0 & rule != 0
+    }
+}
+
+pub(crate) struct Gate<P: Platform> {
+    /// Relaxed. A request may act on old rules for a while after a change, and whoever cannot allow
+    /// that calls `Store::outwait_requests`. A hit reads the rules inside its section, which a grace
+    /// period outlasts. Any other request reads them under its range lock, which a fence waits for.
+    rules: AtomicU16,
+    conditions: Lock<P, Conditions>,
+}
+
+impl<P: Platform> Gate<P> {
+    pub(super) fn new(mode: Mode, read_only: bool) -> Self {
+        let conditions = Conditions {
+            mode,
+            write_cache: true,
+            pauses: 0,
+            freezes: 0,
+            backing_present: true,
+            protection: match read_only {
+                true => Protection::NeverWritable,
+                false => Protection::Writable,
+            },
+            fenced: false,
+            mirror: MirrorState::None,
+        };
+        Self {
+            rules: AtomicU16::new(Rules::of(&conditions).0),
+            conditions: Lock::new(conditions),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn rules(&self) -> Rules {
+        Rules(self.rules.load(Relaxed))
+    }
+
+    pub(crate) fn conditions(&self) -> Conditions {
+        *self.conditions.lock()
+    }
+
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Conditions) -> T) -> T {
+        let mut conditions = self.conditions.lock();
+        let result = change(&mut conditions);
+        self.rules.store(Rules::of(&conditions).0, Relaxed);
+        result
+    }
+}

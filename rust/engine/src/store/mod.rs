@@ -1,0 +1,185 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One disk and its cached pages: what requests and all the background threads work on.
+//!
+//! A store starts no thread, and decides nothing about when data moves.
+
+mod claim;
+mod gate;
+mod io;
+mod stats;
+mod stream;
+
+pub(crate) use claim::Claim;
+pub use gate::{MirrorState, Mode};
+pub(crate) use gate::{Protection, Rules};
+pub(crate) use io::forward;
+pub use stats::Stat;
+
+use crate::access::{Access, AccessKind};
+use crate::error::Result;
+use crate::fencing::{Fencing, Reservations};
+use crate::platform::{Disk, Level, Page, Platform};
+use crate::sync::{Latch, Mutex, PerCpu, RangeLock, RcuCell, Section};
+use crate::units::{Extent, Key, PageNo};
+use crate::{mem::Arc, pool::Pool, range_set::RangeSet, task::Finally, tree::Tree};
+use core::{fmt, ops::Range};
+
+/// What one CPU keeps for a store.
+#[derive(Default)]
+#[repr(C)]
+pub(crate) struct Local {
+    pub(crate) stream: stream::LastStream,
+    pub(crate) counters: stats::Counters,
+}
+
+/// A disk, its pages in RAM, and the locks and counters that go with them.
+#[repr(C)] // What every hit reads comes first, in cache lines that are seldom written.
+pub(crate) struct Store<P: Platform> {
+    pub(crate) gate: gate::Gate<P>,
+    /// Its index in the pool, which the keys of its pages carry.
+    pub(crate) member: usize,
+    pub(crate) cpus: PerCpu<P, Local>,
+    pub(crate) pool: Arc<P, Pool<P>>,
+    pub(crate) tree: Tree<P, Page>,
+    /// The N of `rcacheN`.
+    pub(crate) id: u32,
+    pub(crate) disk: P::Disk,
+    pub(crate) ranges: RangeLock<P>,
+    pub(crate) streams: stream::Streams<P>,
+    /// The numbers of the pages that are never evicted.
+    pub(crate) pins: RcuCell<P, RangeSet<P>>,
+    /// The disk's reservation.
+    pub(crate) fencing: Fencing<P>,
+    /// Raised after the gate has closed because another node has taken the disk.
+    pub(crate) fenced: Latch<P>,
+    /// Serialises the control operations that take several steps.
+    pub(crate) control: Mutex<P, ()>,
+}
+
+impl<P: Platform> Store<P> {
+    /// An empty store for `disk`, as the `member` of `pool` with that index.
+    pub(crate) fn new(
+        id: u32,
+        (pool, member): (&Arc<P, Pool<P>>, usize),
+        disk: P::Disk,
+        mode: Mode,
+        reservations: Reservations,
+    ) -> Result<Arc<P, Self>> {
+        Arc::new(Self {
+            gate: gate::Gate::new(mode, disk.is_read_only()),
+            member,
+            cpus: PerCpu::new(|| Ok(Local::default()))?,
+            pool: pool.clone(),
+            tree: Tree::default(),
+            id,
+            disk,
+            ranges: RangeLock::new()?,
+            streams: stream::Streams::new()?,
+            pins: RcuCell::empty(),
+            fencing: Fencing::new(reservations),
+            fenced: Latch::default(),
+            control: Mutex::new(()),
+        })
+    }
+
+    #[inline]
+    pub(crate) fn key(&self, page: PageNo) -> Key {
+        Key::new(self.member, page)
+    }
+
+    #[inline]
+    pub(crate) fn keys(&self, extent: Extent) -> Range<u64> {
+        let pages = extent.pages();
+        self.key(PageNo(pages.start)).0..self.key(PageNo(pages.end)).0
+    }
+
+    #[inline]
+    pub(crate) fn access(&self, kind: AccessKind, extent: Extent) -> Access {
+        Access::new(kind, self.key(extent.first_page()), extent.page_count())
+    }
+
+    /// The first page of the tree among `keys`, with its key.
+    #[inline]
+    pub(crate) fn next_cached<'s>(
+        &'s self,
+        section: &'s Section<P>,
+        keys: Range<u64>,
+    ) -> Option<(u64, &'s Page)> {
+        let last = keys.end.checked_sub(1).filter(|last| *last >= keys.start)?;
+        match self.tree.get(section, keys.start) {
+            Some(page) => Some((keys.start, page)),
+            None if last == keys.start => None,
+            None => self.tree.first_in(section, keys.start, last),
+        }
+    }
+
+    pub(crate) fn pinned_pages(&self) -> u64 {
+        self.pins.get(&Section::enter()).map_or(0, RangeSet::count)
+    }
+
+    /// The first run of pinned pages from `page` on.
+    pub(crate) fn next_pin(&self, page: u64) -> Option<Range<u64>> {
+        self.pins.get(&Section::enter())?.first_in(page..u64::MAX)
+    }
+
+    /// Whether any page of `extent` is pinned.
+    #[inline]
+    pub(crate) fn is_pinned(&self, section: &Section<P>, extent: Extent) -> bool {
+        self.pins
+            .get(section)
+            .is_some_and(|pins| pins.overlaps(extent.pages()))
+    }
+
+    /// Whether any page of `extent` should be cached under `rule`. Pins overrule the policy and
+    /// every mode but `passthrough`.
+    #[inline]
+    fn wants(&self, section: &Section<P>, extent: Extent, rule: u16, streaming: bool) -> bool {
+        let rules = self.gate.rules();
+        rules.has(rule) && !streaming && self.pool.admits(section, self.keys(extent))
+            || rules.has(Rules::KEEP_READS) && self.is_pinned(section, extent)
+    }
+
+    #[inline]
+    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u16) -> bool {
+        self.wants(section, page.extent(), rule, false)
+    }
+
+    /// Adds a miss to its stream. Returns the stream's sectors, and whether to cache the request.
+    pub(crate) fn classify(&self, extent: Extent, rule: u16) -> (u64, bool) {
+        let section = Section::enter();
+        let stream = self
+            .streams
+            .advance(&self.cpus.local(&section).stream, extent);
+        (
+            stream,
+            self.wants(&section, extent, rule, self.streams.is_cut_off(stream)),
+        )
+    }
+
+    /// Waits for every request that may have acted on earlier rules.
+    pub(crate) async fn outwait_requests(&self) {
+        P::synchronize().await;
+        self.ranges.fence(Extent::ALL).await;
+    }
+
+    /// Makes every write durable when it completes, from its return until its result is dropped.
+    pub(crate) async fn pause(&self) -> Finally<impl FnMut() + '_> {
+        self.gate
+            .change(|now| now.pauses = now.pauses.saturating_add(1));
+        let pause = Finally(|| self.resume());
+        self.pool.dirty.relief.notify();
+        self.outwait_requests().await;
+        pause
+    }
+
+    /// Undoes one [`Store::pause`].
+    pub(crate) fn resume(&self) {
+        self.gate
+            .change(|now| now.pauses = now.pauses.saturating_sub(1));
+    }
+
+    pub(crate) fn log(&self, level: Level, line: fmt::Arguments<'_>) {
+        P::log(level, format_args!("rcache{}: {line}", self.id));
+    }
+}

@@ -1,0 +1,60 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Running several futures at once within one task.
+
+use crate::{error::Result, mem::Vec, platform::Platform};
+use core::{future::poll_fn, future::Future, pin::Pin, task::Poll};
+
+/// Room for several futures of one type that run at once within one task.
+pub struct Lanes<P: Platform, F>(Vec<P, Option<F>>);
+
+impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
+    /// Room for `count` futures.
+    pub fn new(count: usize) -> Result<Self> {
+        Vec::from_fn(count, |_| Ok(None)).map(Self)
+    }
+
+    /// The bytes of that room.
+    pub fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+
+    /// Runs the futures that `next` gives, as many at once as there are lanes, until all have
+    /// ended and it has no more.
+    pub async fn run(self: Pin<&mut Self>, mut next: impl FnMut() -> Option<F>) {
+        // SAFETY: The vector is pinned with `self`, which never moves it.
+        let mut lanes = unsafe { self.map_unchecked_mut(|lanes| &mut lanes.0) };
+        poll_fn(|context| {
+            let (mut running, mut exhausted) = (false, false);
+            for mut lane in lanes.as_mut().iter_pinned() {
+                loop {
+                    if let Some(future) = lane.as_mut().as_pin_mut() {
+                        if future.poll(context).is_pending() {
+                            running = true;
+                            break;
+                        }
+                        // Its end may have made more work available.
+                        exhausted = false;
+                    }
+                    exhausted = exhausted || !refill(lane.as_mut(), &mut next);
+                    if exhausted {
+                        break;
+                    }
+                }
+            }
+            match running {
+                true => Poll::Pending,
+                false => Poll::Ready(()),
+            }
+        })
+        .await;
+    }
+}
+
+/// Puts the next future into `lane`, and returns whether there was one. The future passes through
+/// the stack, and this way that room is free again while I/O is submitted.
+#[inline(never)]
+fn refill<F>(mut lane: Pin<&mut Option<F>>, next: &mut impl FnMut() -> Option<F>) -> bool {
+    lane.set(next());
+    lane.is_some()
+}

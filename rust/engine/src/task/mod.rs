@@ -1,0 +1,13 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Ways to combine futures, and the threads that run them.
+
+mod cancel;
+mod lanes;
+mod time;
+mod worker;
+
+pub use cancel::{run_until, Finally};
+pub use lanes::Lanes;
+pub use time::{before, sleep, yield_now};
+pub use worker::Worker;
