@@ -34,8 +34,8 @@ work_and_crash() {
 
 upgrade_and_downgrade() {
 	local number paths=()
+	OWN_DISK=1
 	. "$TESTS/mirror/lib/local.sh"
-	dmsetup remove disk
 	serve_iscsi 127.0.0.{1..4}
 	start_initiator node
 	for number in {1..4}; do

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # NVMe registers the host, so its paths come and go under Write Exclusive. That
 # holds for its own multipathing, and under dm-multipath.
+OWN_DISK=1
 . "$TESTS/mirror/lib/local.sh"
 . "$TESTS/mirror/lib/lio.sh"
 
@@ -33,7 +34,6 @@ namespace() {
 # report FIELD: of the reservation.
 report() { nvme resv-report "$NAMESPACE" --eds --numd 255 -o json | jq ".$1"; }
 
-dmsetup remove disk
 modprobe -a nvme-loop dm-multipath dm-round-robin
 mountpoint -q /sys/kernel/config || mount -t configfs none /sys/kernel/config
 mkdir $SUBSYSTEM $SUBSYSTEM/namespaces/{1,2}

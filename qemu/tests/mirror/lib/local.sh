@@ -6,7 +6,8 @@ DISK=/dev/mapper/disk LOG=/dev/mapper/log
 # The smallest log.
 truncate -s 9M log.img
 LOG_STORE=$(losetup --find --show log.img)
-mapped disk /dev/vda healthy
+# A test that sets this makes the disk itself.
+[ -n "${OWN_DISK:-}" ] || mapped disk /dev/vda healthy
 mapped log "$LOG_STORE" healthy
 
 # mirrored [KEY=VALUE]...: it destages only when it must.

@@ -4,6 +4,7 @@
 #
 # Removing a LUN can oops the kernel's target, so the disk stays for the next
 # test. These tests therefore have an `options:` line that no other test shares.
+OWN_DISK=1
 . "$TESTS/mirror/lib/local.sh"
 . "$TESTS/mirror/lib/lio.sh"
 
@@ -47,9 +48,9 @@ crash() {
 	mapped log "$LOG_STORE" healthy
 }
 
-dmsetup remove disk
 modprobe -a tcm_loop dm-multipath dm-round-robin
 [ -e "$(lio core/iblock_0/disk)" ] || make_unit
+# shellcheck disable=SC2034 # For the tests.
 A='' B='' C=''
 add_path A
 add_path B
