@@ -45,6 +45,9 @@ struct Legacy {
     disowned: bool,
     /// The owner went down before it could make up for the loss of its log.
     log_lost: bool,
+    /// The log's device is empty. Even if no write is lost, the key may already name a new log that
+    /// the owner had just begun there, and then nothing shows that this log had no records.
+    log_wiped: bool,
 }
 
 pub async fn scenario() {
@@ -173,10 +176,16 @@ impl Cluster {
     fn legacy(self, owner: &Owner) -> Legacy {
         let logging = !["none", "degraded"].contains(&&*owner.volume.show("mirror_state"));
         let renewed = |old| self.generation().is_some_and(|new| Some(new) != old);
+        let log_wiped = owner.wiped.is_some_and(|old| !renewed(old));
         Legacy {
             disowned: owner.volume.released.get() && !logging,
-            log_lost: logging && owner.wiped.is_some_and(|old| !renewed(old)),
+            log_lost: logging && log_wiped,
+            log_wiped,
         }
+    }
+
+    fn key_names_a_log(self) -> bool {
+        self.backing.reservation().is_some_and(|key| key & 1 == 0)
     }
 
     fn heal(self, host: usize) {
@@ -268,6 +277,7 @@ impl Cluster {
                 Some(Err(error)) => match error.kind {
                     Kind::Io | Kind::NoMemory if troubled => {}
                     Kind::Stale | Kind::Unclean if legacy.log_lost => how = "discard",
+                    Kind::Stale if legacy.log_wiped && self.key_names_a_log() => how = "discard",
                     _ => panic!("recovery is refused: {error}"),
                 },
                 None => {}
