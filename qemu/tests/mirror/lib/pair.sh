@@ -98,8 +98,12 @@ declare -A commands=()
 
 # boot NODE [OPTION]...
 boot() {
+	local port
 	rm -f "$1".port.{in,out}
 	mkfifo "$1".port.{in,out}
+	# A pipe forgets its contents once nobody has it open, and a failed boot is tried again.
+	# shellcheck disable=SC2034 # It only has to stay open.
+	exec {port}<>"$1.port.in"
 	commands[$1]=0
 	start_guest "$1" obey --link "$LINK,$1" --share "$WORK" --mem 512M --expect kill --env "NODE=$1" \
 		--env "TRANSPORT=${TRANSPORT:-}" --env "RAW_MIB=$RAW_MIB" --env "SHARED_NQN=$SHARED_NQN" --env DISK=/dev/vda \
