@@ -25,10 +25,12 @@ replace_files() {
 
 # load SEED
 load() {
+	local mix=read=10,write=80,fua=3,flush=3,zero=2
+	[ "$(</sys/block/rcache0/queue/discard_max_bytes)" = 0 ] || mix+=,discard=2
 	blkdiscard -qfz --length "${RAW_MIB}M" /dev/rcache0 2>/dev/null
 	mount /dev/mapper/fs /mnt/fs
 	replace_files &
-	keep_writing --seed "$1" --largest 256 --threads 8 --mix read=10,write=80,fua=3,flush=3,zero=2,discard=2
+	keep_writing --seed "$1" --largest 256 --threads 8 --mix "$mix"
 }
 
 check_files() {
@@ -42,6 +44,9 @@ check_files() {
 	check_filesystem ext4 /dev/mapper/fs
 }
 
+# before_kill ROUND: for a test to replace. The load is running.
+before_kill() { :; }
+
 # kill_owners COUNT [OPTION]...: with these options of takeover. Every third
 # owner has mirror_sync=flush, and owes only what was flushed.
 kill_owners() {
@@ -54,6 +59,7 @@ kill_owners() {
 		on "$owner" "put mirror_sync $sync; load $round"
 		eventually has_lines files 2
 		eventually grep -qs '^durable' journal
+		before_kill "$round"
 		sleep "$((RANDOM % 3)).$((RANDOM % 1000))"
 		kill_guest "$owner"
 		swap_roles
