@@ -9,8 +9,8 @@
 
 use super::{bdev::Bdev, shim, NoIo};
 use crate::identity::Identity;
-use core::ptr;
-use kernel::{bindings, error::from_err_ptr, ffi::c_int, ffi::c_void};
+use core::{ffi::CStr, ptr};
+use kernel::{bindings, error::from_err_ptr, ffi::c_int, ffi::c_void, str::CStrExt};
 use rcache_engine::reservation::{Path, Paths, Type};
 use rcache_engine::{IoError, IoResult};
 
@@ -121,7 +121,7 @@ unsafe extern "C" fn visit(device: *mut bindings::device, search: *mut c_void) -
             search.paths.insert(Path((*device).devt));
             // NVMe registers the host, so one registration serves all its paths. Registrants Only
             // would be unsafe there, because Linux cannot unregister from NVMe.
-            let name = core::ffi::CStr::from_ptr((*device).kobj.name.cast());
+            let name = CStr::from_char_ptr((*device).kobj.name);
             if !name.to_bytes().starts_with(b"nvme") {
                 search.kind = Type::RegistrantsOnly;
             }
