@@ -28,22 +28,25 @@ export OCF_RESKEY_stonith=true OCF_RESKEY_CRM_meta_interval=10000
 ocf-agent start
 holds /dev/vda 0 data
 assert "$(get mode) $(get mirror)" = "writethrough none"
+assert "$(status_of monitor)" = 190
 says withdrawn '.[0].state' serve-memory --list
 
 # To the agent, the partner's export must not look like this node's.
 rcachectl serve-memory --listen 0.0.0.0:4421 --size 16M --allow-any-host
-is_mirrored() { ocf-agent monitor && is mirror_state = active; }
-eventually is_mirrored
-assert "$(get mode)" = writeback
+ocf-agent monitor
+assert "$(get mode) $(get mirror_state)" = "writeback active"
 write_at /dev/rcache0 1M data
 assert "$(status_of stop) $(status_of stop) $(status_of monitor)" = "0 0 7"
 holds /dev/vda 1M data
 says listening '.[0].state' serve-memory --list
 
 echo "A takeover that names a new mirror ends in writeback"
+# It also works without a history that it can read.
+echo damaged >/var/lib/rcache/export-tcp-$own.json
 rcachectl takeover /dev/vda --size 8M --log $own --peer-is-down --mirror $partner
 says '["writeback","active"]' '[.mode, .mirror.state]' status rcache0
 rcachectl mirror detach rcache0
 assert -z "$(ls /sys/class/nvme)"
 rcachectl serve-memory --listen $own --stop
 rcachectl serve-memory --listen 0.0.0.0:4421 --stop
+rm -r /var/lib/rcache

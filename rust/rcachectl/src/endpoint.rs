@@ -48,7 +48,7 @@ impl Endpoint {
         if let Some(connection) = Connection::to(socket) {
             return attach(&connection.block()?);
         }
-        let connection = Connection::open(socket, credentials)?;
+        let connection = Connection::open(socket, credentials, None)?;
         let result = connection.block().and_then(|block| attach(&block));
         if result.is_err() {
             connection.close().unwrap_or_else(warn);
@@ -93,7 +93,9 @@ pub fn explain_overwrite(result: Result<(), Failure>, block: &Block) -> Result<(
     result
         .hint_on(
             libc::EEXIST,
-            format!("if nobody needs the data on {block}, blank it: {blank}"),
+            format!(
+                "if nobody needs the data on {block}, blank it, which destroys that data: {blank}"
+            ),
         )
         .hint_on(libc::ENOSPC, "use a larger device")
 }

@@ -40,6 +40,10 @@ impl Failure {
         self.errno == Some(errno)
     }
 
+    pub fn says(&self, words: &str) -> bool {
+        self.cause.contains(words)
+    }
+
     pub fn set_hint_on(&mut self, errno: i32, hint: impl Into<String>) {
         if self.is(errno) {
             self.hint = Some(hint.into());
@@ -58,6 +62,11 @@ impl fmt::Display for Failure {
 }
 
 impl std::error::Error for Failure {}
+
+/// Whether an error comes from a system call that failed with `errno`.
+pub fn has_errno(error: &anyhow::Error, errno: i32) -> bool {
+    error.downcast_ref().is_some_and(|f: &Failure| f.is(errno))
+}
 
 pub trait HintOn {
     /// Gives the next step for one errno.

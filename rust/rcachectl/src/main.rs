@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The command-line tool of rcache. It keeps no state of its own: sysfs and configfs do.
+//! The command-line tool of rcache. The state of caches and exports is in sysfs and configfs.
 
 mod block;
 mod cache;
@@ -14,7 +14,9 @@ mod host;
 mod hot_list;
 mod mirror_log;
 mod output;
+mod pair;
 mod progress;
+mod reservation;
 mod settings;
 mod simulate;
 mod size;

@@ -4,17 +4,23 @@
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use rcache_engine::mirror::format::{BadSuperblock, Superblock, VERSION};
 use rcache_engine::mirror::scan::{Scanner, Summary};
+use rcache_engine::platform::Identity;
 use rcache_host::crc32c;
 use serde::Serialize;
 
+use crate::block::Block;
 use crate::error::fail;
 use crate::size::{MIB, PAGE, SECTOR};
 use crate::{host, sys};
+
+/// Where the records begin, after the headers.
+pub const RING_OFFSET: u64 = MIB;
 
 /// The field names are the keys of `mirror inspect --json`.
 #[derive(Serialize)]
@@ -42,29 +48,10 @@ pub struct Log {
 impl Log {
     /// Reads a device or an image of one. It may hold no log.
     pub fn read(path: &Path) -> Result<Option<Self>> {
-        let name = path.display();
-        let file = File::open(host::path(path)).map_err(|e| host::failure("open", path, &e))?;
-        // The owner writes past the page cache.
-        sys::forget_cached(&file);
-        let mut head = Vec::new();
-        let read = (&file)
-            .take(Superblock::COPIES * PAGE)
-            .read_to_end(&mut head);
-        read.map_err(|error| host::failure("read", path, &error))?;
-        let superblock = match Superblock::newest(head.chunks(PAGE as usize), crc32c) {
-            Ok(superblock) => superblock,
-            Err(BadSuperblock::NoLog) => return Ok(None),
-            Err(BadSuperblock::Damaged) => {
-                fail!("both superblocks of the log on {name} are damaged";
-                "its writes cannot be replayed; check the file system on its disk")
-            }
-            Err(BadSuperblock::Version(version)) => {
-                fail!("the log on {name} has version {version}";
-                "this rcachectl reads version {VERSION}; use a newer one")
-            }
+        let Some((file, superblock)) = open(path)? else {
+            return Ok(None);
         };
-        let summary =
-            scan(file, &superblock).with_context(|| format!("cannot read all of {name}"))?;
+        let summary = scan(file, &superblock, |_| false).with_context(|| unreadable(path))?;
         let identity = String::from_utf8_lossy(&superblock.identity);
         Ok(Some(Self {
             version: VERSION,
@@ -84,11 +71,98 @@ impl Log {
     }
 }
 
-fn scan(file: File, superblock: &Superblock) -> Result<Summary> {
+/// As much of a log as it takes to choose between two. Reading it stops at the first write.
+#[derive(Clone, Debug)]
+pub struct Head {
+    pub generation: u64,
+    pub disk: Identity,
+    pub closed: bool,
+    /// It holds something that its disk may lack.
+    pub has_writes: bool,
+}
+
+impl Head {
+    pub fn read(path: &Path) -> Result<Option<Self>> {
+        let Some((file, superblock)) = open(path)? else {
+            return Ok(None);
+        };
+        let summary = scan(file, &superblock, Summary::needs_recovery);
+        Ok(Some(Self {
+            generation: superblock.generation,
+            disk: superblock.identity,
+            closed: superblock.closed,
+            has_writes: summary.with_context(|| unreadable(path))?.needs_recovery(),
+        }))
+    }
+
+    /// Reads nothing but the superblocks.
+    pub fn generation(path: &Path) -> Result<Option<u64>> {
+        Ok(open(path)?.map(|(_, superblock)| superblock.generation))
+    }
+
+    #[cfg(test)]
+    pub fn closed(generation: u64) -> Self {
+        Self {
+            generation,
+            disk: [0; size_of::<Identity>()],
+            closed: true,
+            has_writes: false,
+        }
+    }
+}
+
+/// Blanks a log that is known to be older than its disk, so that nobody can replay it.
+pub fn erase_stale(device: &Block) -> Result<()> {
+    let node = device.node();
+    let erase = || {
+        // This fails if a cache of this machine has the device.
+        let file = File::options()
+            .write(true)
+            .custom_flags(libc::O_EXCL)
+            .open(&node)?;
+        // The first page of the ring goes too, as it may hold an old notice.
+        file.write_all_at(&vec![0; (RING_OFFSET + PAGE) as usize], 0)?;
+        file.sync_all()
+    };
+    erase().map_err(|error| host::failure("erase the stale log on", &node, &error))?;
+    println!("Erased the stale log on {device}.");
+    Ok(())
+}
+
+fn unreadable(path: &Path) -> String {
+    format!("cannot read all of {}", path.display())
+}
+
+fn open(path: &Path) -> Result<Option<(File, Superblock)>> {
+    let name = path.display();
+    let file = File::open(host::path(path)).map_err(|e| host::failure("open", path, &e))?;
+    // The owner writes past the page cache.
+    sys::forget_cached(&file);
+    let mut head = Vec::new();
+    let read = (&file)
+        .take(Superblock::COPIES * PAGE)
+        .read_to_end(&mut head);
+    read.map_err(|error| host::failure("read", path, &error))?;
+    match Superblock::newest(head.chunks(PAGE as usize), crc32c) {
+        Ok(superblock) => Ok(Some((file, superblock))),
+        Err(BadSuperblock::NoLog) => Ok(None),
+        Err(BadSuperblock::Damaged) => {
+            fail!("both superblocks of the log on {name} are damaged";
+            "its writes cannot be replayed; check the file system on its disk")
+        }
+        Err(BadSuperblock::Version(version)) => {
+            fail!("the log on {name} has version {version}";
+            "this rcachectl reads version {VERSION}; use a newer one")
+        }
+    }
+}
+
+/// Follows the log to its end, or until it has seen `enough`.
+fn scan(file: File, superblock: &Superblock, enough: fn(&Summary) -> bool) -> Result<Summary> {
     let mut reader = BufReader::with_capacity(MIB as usize, file);
     let mut scanner = Scanner::new(superblock, crc32c);
     let (mut sector, mut next) = ([0; SECTOR as usize], None);
-    while let Some(position) = scanner.wanted() {
+    while let Some(position) = scanner.wanted().filter(|_| !enough(&scanner.summary())) {
         let at = superblock.sector_of(position);
         if next != Some(at) {
             reader.seek(SeekFrom::Start(at * SECTOR))?;

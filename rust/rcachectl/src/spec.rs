@@ -12,6 +12,7 @@ use crate::endpoint::{explain_overwrite, Endpoint};
 use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
 use crate::host;
+use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
 
 /// The settings that `create` takes. The others are written afterwards.
@@ -93,9 +94,19 @@ impl CacheSpec {
             result = explain_overwrite(result, log)
                 .hint_on(
                     libc::EUCLEAN,
-                    format!("replay it with create --recover, or takeover; {inspect}"),
+                    format!(
+                        "{inspect}. Replay it with create --recover, or with takeover if the disk \
+                        is shared. If the disk was written since, that loses the newer data"
+                    ),
                 )
-                .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"));
+                .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"))
+                .hint_on(
+                    libc::ESTALE,
+                    format!(
+                        "look for the log that the disk needs; {inspect}. Forcing a replay loses \
+                        whatever is newer than the log, and discarding it loses its writes"
+                    ),
+                );
         }
         if self
             .id
@@ -103,7 +114,9 @@ impl CacheSpec {
         {
             result = result.hint_on(libc::EEXIST, "choose a number that rcachectl list lacks");
         }
+        let is_foreign = result.as_ref().is_err_and(|it| it.says("not rcache's"));
         let busy = match backing.users().join(", ") {
+            _ if is_foreign => FOREIGN_HINT.into(),
             users if users.is_empty() => "another program or node is using a device".into(),
             users => format!("{users}; release it first"),
         };

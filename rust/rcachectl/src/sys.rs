@@ -80,6 +80,30 @@ pub fn reread_partitions(disk: &File) -> io::Result<()> {
     check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART as _) })
 }
 
+/// The key of a disk's persistent reservation, if it is reserved.
+pub fn reservation_holder(disk: &File) -> io::Result<Option<u64>> {
+    const IOC_PR_READ_RESERVATION: u32 = 0x8010_70cf;
+
+    /// `struct pr_read_reservation`
+    #[derive(Default)]
+    #[repr(C)]
+    struct Held {
+        key: u64,
+        generation: u32,
+        kind: u32,
+    }
+
+    let mut held = Held::default();
+    // SAFETY: `held` has the kernel's layout.
+    let status = unsafe { libc::ioctl(disk.as_raw_fd(), IOC_PR_READ_RESERVATION as _, &mut held) };
+    check(status)?;
+    match status {
+        0 => Ok((held.key != 0 || held.kind != 0).then_some(held.key)),
+        // A positive status is the disk's own complaint.
+        _ => Err(io::Error::from_raw_os_error(libc::EIO)),
+    }
+}
+
 /// `struct fiemap_extent`
 #[derive(Clone, Copy, Default)]
 #[repr(C)]

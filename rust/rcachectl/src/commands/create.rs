@@ -29,7 +29,8 @@ pub struct Args {
     save: bool,
     #[command(flatten)]
     config: ConfigPath,
-    /// Replay the mirror's log first; with =force, even if it is damaged or may not match the disk
+    /// Replay the mirror's log first; with =force, even if it is damaged or may not match the disk,
+    /// which can lose data
     #[arg(long, requires = "mirror", value_name = "force", value_parser = ["force"])]
     #[arg(num_args = 0..=1, require_equals = true, hide_possible_values = true)]
     recover: Option<Option<String>>,

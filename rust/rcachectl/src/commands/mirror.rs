@@ -6,13 +6,17 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
+use super::serve_memory;
 use crate::cache::Cache;
 use crate::config::Config;
 use crate::endpoint::{disconnect, Endpoint};
 use crate::error::{fail, warn};
+use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
 use crate::mirror_log::Log;
 use crate::output;
+use crate::pair::upkeep::{self, Upkeep};
+use crate::settings::Setting;
 use crate::size::human;
 
 /// Log dirty data to a partner's RAM or a local device
@@ -27,6 +31,25 @@ pub enum Command {
         /// A block device, or a server given as [rdma://]HOST[:PORT]
         #[arg(value_name = "DEVICE|ADDRESS")]
         mirror: Endpoint,
+        #[command(flatten)]
+        credentials: Credentials,
+    },
+    /// Keep a pair's cache mirrored to the other node, and fail if it is not
+    ///
+    /// This attaches the partner's export if need be, and erases a stale log of the same disk
+    /// there. It records what takeover --partner needs to know after a crash. While the mirror is
+    /// lost it keeps the cache out of writeback. Run it after takeover, and then every few seconds.
+    Maintain {
+        cache: String,
+        /// This node's export
+        #[arg(long, value_name = "ADDRESS")]
+        own: Address,
+        /// The other node's export
+        #[arg(long, value_name = "ADDRESS")]
+        partner: Address,
+        /// The mode to go to whenever the mirror has become active
+        #[arg(long, default_value = "writeback")]
+        mode: String,
         #[command(flatten)]
         credentials: Credentials,
     },
@@ -62,9 +85,24 @@ impl Command {
                 warn_if_unconfigured(&cache, &mirror);
                 Ok(())
             }
+            Self::Maintain {
+                cache,
+                own,
+                partner,
+                mode,
+                credentials,
+            } => {
+                let (cache, mode) = (Cache::find(&cache)?, Setting::new("mode", &mode)?);
+                let (own, partner) = (serve_memory::find(&own)?, partner.resolve()?);
+                if partner == own.socket {
+                    fail!("--own and --partner are the same export";
+                        "--partner names the other node's");
+                }
+                Upkeep::new(&cache, &own)?.maintain(partner, &credentials, &mode)
+            }
             Self::Detach { cache } => {
                 let cache = Cache::find(&cache)?;
-                if !detach(&cache)? {
+                if !upkeep::parting(&cache, || detach(&cache))? {
                     fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
                 }
                 Ok(())
@@ -72,6 +110,8 @@ impl Command {
             Self::Inspect { log, json } => inspect(&log, json),
             Self::Release { cache } => {
                 let cache = Cache::find(&cache)?;
+                let mut upkeep = Upkeep::find(&cache);
+                upkeep.as_mut().map_or(Ok(()), Upkeep::prepare_release)?;
                 let released = cache.write_draining("mirror_release", "1");
                 released.with_context(|| format!("cannot release the mirror of {cache}"))
             }

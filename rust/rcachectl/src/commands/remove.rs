@@ -10,6 +10,7 @@ use crate::cache::Cache;
 use crate::config::{Config, DEFAULT_PATH};
 use crate::endpoint::disconnect;
 use crate::error::HintOn;
+use crate::pair::upkeep;
 use crate::snapshot::Tier;
 use crate::{host, sys};
 
@@ -43,19 +44,34 @@ impl Args {
 pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     let tiers = Tier::all(cache)?.into_iter().map(|tier| tier.device);
     let devices: Vec<_> = tiers.chain(cache.mirror()?).collect();
+    let is_lost = cache
+        .read("mirror_state")
+        .is_ok_and(|state| state == "lost");
     let busy = match cache.block.users().join(", ") {
+        users if users.is_empty() && is_lost => format!(
+            "bring the mirror back, or empty it for good and run: rcachectl mirror release \
+            {cache}. A log that is replayed after that overwrites newer data"
+        ),
         users if users.is_empty() => format!("find who has it open: fuser -v {}*", cache.block),
         users => format!("{users}; release it first"),
     };
     let backing = cache.backing();
-    cache
-        .remove(force)
-        .hint_on(libc::EBUSY, busy)
-        .hint_on(
-            libc::EIO,
-            "repair the backing device and try again; --force drops the dirty data",
-        )
-        .with_context(|| format!("cannot remove {cache}"))?;
+    let remove = || {
+        cache
+            .remove(force)
+            .hint_on(libc::EBUSY, busy)
+            .hint_on(
+                libc::EIO,
+                "repair the backing device and try again; --force drops the dirty data, \
+            which is lost unless a mirror's log has it",
+            )
+            .with_context(|| format!("cannot remove {cache}"))
+    };
+    match force {
+        // The log may be all that is left of the dirty data.
+        true => remove()?,
+        false => upkeep::parting(cache, remove)?,
+    }
     if let Some(disk) = backing {
         // The table may have been changed through the cache. Many devices can have none.
         let _ = File::open(host::path(disk.node())).and_then(|disk| sys::reread_partitions(&disk));

@@ -9,7 +9,7 @@ use crate::error::fail;
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, Export, ExportSpec};
-use crate::mirror_log::Log;
+use crate::mirror_log::Head;
 use crate::output;
 use crate::size::{human, Size};
 
@@ -36,7 +36,7 @@ pub struct Args {
     /// End the export and free its RAM
     #[arg(long, conflicts_with_all = ["size", "allow", "allow_any_host", "list", "Credentials"])]
     stop: bool,
-    /// Stop even if the export holds a mirror's writes that have not been replayed
+    /// Stop even if the export holds a mirror's writes that have not been replayed, and lose them
     #[arg(long, requires = "stop")]
     force: bool,
     /// List the exports, or the one at --listen, with their local devices
@@ -92,7 +92,7 @@ impl Args {
     }
 }
 
-fn find(listen: &Address) -> Result<Export> {
+pub fn find(listen: &Address) -> Result<Export> {
     match Export::at(listen.resolve()?) {
         Some(export) => Ok(export),
         None => fail!("nothing is served on {listen}"; "see rcachectl serve-memory --list"),
@@ -121,10 +121,16 @@ pub fn stop(export: Export, force: bool) -> Result<()> {
     if let Some(user) = block.users().first() {
         fail!("{user}"; "release it first");
     }
-    if !force && Log::read(&block.node()).is_ok_and(|log| log.is_some_and(|log| log.needs_recovery))
-    {
-        fail!("{} holds a mirror's writes that have not been replayed", export.socket;
-            "detach the mirror on its owner, or run rcachectl takeover; --force drops them");
+    match Head::read(&block.node()) {
+        _ if force => {}
+        Ok(Some(log)) if log.has_writes => {
+            fail!("{} holds a mirror's writes that have not been replayed", export.socket;
+                "detach the mirror on its owner, or run rcachectl takeover; \
+                 --force drops them, and they are lost if the owner has died")
+        }
+        Err(_) => fail!("{} holds a log that cannot be read", export.socket;
+            "see rcachectl mirror inspect {block}; --force drops it, and loses any writes in it"),
+        Ok(_) => {}
     }
     export.destroy()
 }

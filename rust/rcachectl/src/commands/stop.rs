@@ -8,8 +8,9 @@ use super::start::for_each_entry;
 use super::{mirror, remove, serve_memory};
 use crate::cache::{parse_id, Cache};
 use crate::config::{Config, ConfigPath, Item};
-use crate::error::Failure;
+use crate::error::has_errno;
 use crate::fabric::export::Export;
+use crate::pair::upkeep;
 use crate::settings::Setting;
 
 /// Stop what the configuration file sets up
@@ -45,15 +46,11 @@ fn stop_cache(name: &str) -> Result<()> {
         return Ok(());
     };
     match remove::remove(&cache, false) {
-        Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|f: &Failure| f.is(libc::EBUSY)) =>
-        {
+        Err(error) if has_errno(&error, libc::EBUSY) => {
             if cache.read("mode")? == "writeback" {
                 cache.set(&Setting::new("mode", "writethrough")?)?;
             }
-            mirror::detach(&cache)?;
+            upkeep::parting(&cache, || mirror::detach(&cache))?;
             println!("{cache} is in use, so it stays, with no dirty data.");
             Ok(())
         }

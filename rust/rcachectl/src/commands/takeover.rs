@@ -3,14 +3,20 @@
 //! `rcachectl takeover`
 
 use anyhow::Result;
+use clap::builder::PossibleValuesParser as OneOf;
 
 use super::create::{announce, CacheArgs};
 use super::mirror;
 use crate::block::Block;
+use crate::cache::Cache;
 use crate::endpoint::Endpoint;
-use crate::error::{warn, Failure};
+use crate::error::{fail, warn, Failure};
+use crate::fabric::address::Address;
 use crate::fabric::export::Export;
-use crate::settings::Setting;
+use crate::pair::choice::Side;
+use crate::pair::start::{Ruling, Start};
+use crate::reservation::{Key, FOREIGN_HINT};
+use crate::settings::{choose, Setting, RESERVATIONS};
 use crate::spec::{CacheSpec, Recover};
 
 /// Take a shared disk over from the other node of a pair
@@ -22,69 +28,53 @@ use crate::spec::{CacheSpec, Recover};
 /// If the log is an export of this machine, the export is withdrawn first, so that an owner that
 /// was only paused cannot go on logging. Once that node is known to have stopped, offer it again
 /// with rcachectl serve-memory --listen ADDRESS.
+///
+/// With --partner the old owner may be either node. The log that the disk needs is replayed from
+/// whichever export holds it, and a stale one is erased. If that log is gone, out of reach or in
+/// doubt, nothing is done.
 #[derive(clap::Args)]
 #[command(after_help = "Example: rcachectl takeover /dev/sdb --size 2G --log 192.0.2.2")]
 pub struct Args {
+    #[command(flatten)]
+    recovery: Recovery,
+    #[command(flatten)]
+    cache: CacheArgs,
+}
+
+#[derive(clap::Args)]
+struct Recovery {
     /// The old owner's mirror: a device, or the address that it is served on
     #[arg(long, value_name = "DEVICE|ADDRESS", display_order = 0)]
     log: Endpoint,
-    /// State that the old owner is powered off. Needed if the disk has no reservations
+    /// The other node's export, where the log is if this node was the owner. --log must then be
+    /// this node's export
+    #[arg(long, value_name = "ADDRESS", display_order = 0)]
+    partner: Option<Address>,
+    /// State that the old owner is powered off, or shut out of the disk by other means. Needed
+    /// without reservations
     #[arg(long)]
     peer_is_down: bool,
-    /// Replay what can be read of a damaged log, or one that may be older than the disk
+    /// Whether to fence by persistent reservations [default: auto with --peer-is-down, or else
+    /// require]
+    #[arg(long, value_parser = OneOf::new(RESERVATIONS), ignore_case = true)]
+    reservations: Option<String>,
+    /// Replay this export's log although it is in doubt. If it is stale, newer data is lost
+    #[arg(long, value_name = "EXPORT", ignore_case = true)]
+    #[arg(requires = "partner", conflicts_with = "discard_log")]
+    trust: Option<Side>,
+    /// Replay what can be read of a damaged log, or one that may be older than the disk. Writes
+    /// after the damage, or newer than the log, are lost
     #[arg(long, conflicts_with = "discard_log")]
     force: bool,
     /// Replay nothing and empty the log. Its writes are lost, unless the log is stale
     #[arg(long)]
     discard_log: bool,
-    #[command(flatten)]
-    cache: CacheArgs,
 }
 
 impl Args {
     pub fn run(self) -> Result<()> {
         let wanted = self.cache.into_spec()?;
-        let export = match &self.log {
-            Endpoint::Device(path) => Export::of(&Block::open(path)?),
-            Endpoint::Server(address) => Export::at(address.resolve()?),
-        };
-        let log = match &export {
-            Some(export) => Endpoint::Device(export.block()?.node()),
-            None => self.log.clone(),
-        };
-        let mut replaying = CacheSpec {
-            mirror: Some(log),
-            reservations: Some(if self.peer_is_down { "auto" } else { "require" }),
-            ..wanted.clone()
-        };
-        replaying.settings.retain(|setting| setting.key != "mode");
-        replaying
-            .settings
-            .push(Setting::new("mode", "writethrough")?);
-
-        if export.is_none() && !self.peer_is_down {
-            warn(format!(
-                "{} cannot be withdrawn; make sure that the old owner cannot reach it",
-                self.log
-            ));
-        }
-        let offered = export.as_ref().filter(|export| export.is_offered());
-        // A mistyped command must not cost a live owner its mirror.
-        replaying.prepare()?;
-        export.iter().try_for_each(Export::withdraw)?;
-        let recover = match (self.discard_log, self.force) {
-            (true, _) => Recover::Discard,
-            (_, true) => Recover::Force,
-            _ => Recover::Replay,
-        };
-        let cache = replaying.create(recover).map_err(|error| {
-            offered
-                .into_iter()
-                .try_for_each(Export::offer)
-                .unwrap_or_else(warn);
-            explain(error)
-        })?;
-        mirror::detach(&cache)?;
+        let cache = self.recovery.take_disk(&wanted)?;
 
         // The disk is up. What follows may fail without undoing that.
         wanted
@@ -106,16 +96,129 @@ impl Args {
     }
 }
 
-fn explain(mut error: anyhow::Error) -> anyhow::Error {
-    if let Some(failure) = error.downcast_mut::<Failure>() {
+impl Recovery {
+    /// Ends with a whole disk, behind a cache in writethrough that has no mirror.
+    fn take_disk(&self, wanted: &CacheSpec) -> Result<Cache> {
+        let mut spec = CacheSpec {
+            mirror: Some(self.log.clone()),
+            reservations: Some(self.fencing()?),
+            ..wanted.clone()
+        };
+        spec.settings.retain(|setting| setting.key != "mode");
+        spec.settings.push(Setting::new("mode", "writethrough")?);
+        let export = match &self.log {
+            Endpoint::Device(path) => Export::of(&Block::open(path)?),
+            Endpoint::Server(address) => Export::at(address.resolve()?),
+        };
+        // A mistyped command must not cost a live owner its mirror.
+        let disk = spec.prepare()?;
+        let key = || Key::of(&disk).filter(|_| spec.reservations != Some("off"));
+        if let Some(Key(foreign)) = key().filter(|key| !key.is_rcaches()) {
+            fail!("{disk} is reserved with the key {foreign:#x}, which is not rcache's";
+                "{FOREIGN_HINT}");
+        }
+
+        let Some(export) = export else {
+            if self.partner.is_some() {
+                fail!("{} is not an export of this machine", self.log;
+                    "with --partner, --log names one that rcachectl serve-memory --list shows");
+            }
+            if !self.peer_is_down {
+                warn(format!(
+                    "{} cannot be withdrawn; make sure that the old owner cannot reach it",
+                    self.log
+                ));
+            }
+            return self.replay_alone(&spec);
+        };
+        let partner = self.partner.as_ref().map(Address::resolve).transpose()?;
+        if partner == Some(export.socket) {
+            fail!("--log and --partner are the same export"; "--partner names the other node's");
+        }
+        let was_offered = export.is_offered();
+        export.withdraw()?;
+        let attempt = || {
+            let from = |log: Block| CacheSpec {
+                mirror: Some(Endpoint::Device(log.node())),
+                ..spec.clone()
+            };
+            let mut start = match Start::new(&export, partner, &spec.credentials) {
+                // A takeover by hand works on a node that cannot keep a history.
+                Err(error) if partner.is_none() => {
+                    warn(error);
+                    return self.replay_alone(&from(export.block()?));
+                }
+                start => start?,
+            };
+            let cache = self.replay(&from(start.find_log(key(), self.ruling())?))?;
+            // A write must not land while a stale log or an old history could still undo it.
+            let finished = mirror::detach(&cache).and_then(|_| start.finish());
+            finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
+            Ok(cache)
+        };
+        attempt().inspect_err(|_| {
+            if was_offered {
+                export.offer().unwrap_or_else(warn);
+            }
+        })
+    }
+
+    /// The module's `reservations`. Something has to keep the old owner off the disk.
+    fn fencing(&self) -> Result<&'static str> {
+        let word = self.reservations.as_deref().unwrap_or("auto");
+        match (choose(word, RESERVATIONS)?, self.peer_is_down) {
+            ("off", false) => fail!("with --reservations off, nothing fences the old owner";
+                "power that off or shut it out of the disk, then give --peer-is-down"),
+            (_, false) => Ok("require"),
+            (choice, true) => Ok(choice),
+        }
+    }
+
+    fn ruling(&self) -> Option<Ruling> {
+        let discard = self.discard_log.then_some(Ruling::Discard);
+        discard.or(self.trust.map(Ruling::Trust))
+    }
+
+    fn replay(&self, spec: &CacheSpec) -> Result<Cache> {
+        let recover = match (self.discard_log, self.force) {
+            (true, _) => Recover::Discard,
+            (_, true) => Recover::Force,
+            _ => Recover::Replay,
+        };
+        spec.create(recover).map_err(|error| self.explain(error))
+    }
+
+    /// For a log about which no history has anything to say.
+    fn replay_alone(&self, spec: &CacheSpec) -> Result<Cache> {
+        let cache = self.replay(spec)?;
+        mirror::detach(&cache).map(|_| cache)
+    }
+
+    fn explain(&self, mut error: anyhow::Error) -> anyhow::Error {
+        let Some(failure) = error.downcast_mut::<Failure>() else {
+            return error;
+        };
         failure.set_hint_on(
             libc::EOPNOTSUPP,
-            "this disk cannot fence the old owner; power that off, then give --peer-is-down",
+            match self.peer_is_down {
+                true => "if the disk has no reservations, give --reservations auto",
+                false => {
+                    "this disk cannot fence the old owner; power that off, then give \
+                    --peer-is-down, or stonith=true to the resource agent"
+                }
+            },
         );
-        let choose = "see rcachectl mirror inspect; then --discard-log is recover=discard, \
-            and --force is recover=force";
-        failure.set_hint_on(libc::ESTALE, choose);
+        let look = match self.partner {
+            Some(_) => "see rcachectl mirror inspect on each node",
+            None => "see rcachectl mirror inspect; --partner finds a log in the other export",
+        };
+        let choose = format!(
+            "{look}. Both other ways can lose data: --force (recover=force) loses the writes \
+            after any damage, and whatever is newer than the log; --discard-log \
+            (recover=discard) loses every write that only a log held"
+        );
+        failure.set_hint_on(libc::ESTALE, &choose);
         failure.set_hint_on(libc::EUCLEAN, choose);
+        error
     }
-    error
 }

@@ -3,7 +3,7 @@
 //! The client's side: connections to memory servers, made by nvme-cli.
 
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde_json::json;
@@ -43,6 +43,15 @@ fn nvme(args: &[&str]) -> Result<String, Failure> {
     host::run("nvme-cli", "nvme", args)
 }
 
+fn nvme_within(patience: Duration, args: &[&str]) -> Result<String, Failure> {
+    let (seconds, start) = (patience.as_secs().to_string(), Instant::now());
+    let args = [&["--foreground", &seconds, "nvme"], args].concat();
+    host::run("coreutils", "timeout", &args).map_err(|failure| match start.elapsed() < patience {
+        true => failure,
+        false => Failure::new(format!("no answer in {seconds} s")),
+    })
+}
+
 impl Connection {
     fn all() -> impl Iterator<Item = Self> {
         let class = host::path("/sys/class/nvme");
@@ -78,7 +87,12 @@ impl Connection {
         Self::all().find(|connection| connection.nqn == nqn)
     }
 
-    pub fn open(socket: Socket, credentials: &Credentials) -> Result<Self> {
+    /// Without `patience`, a silent server is waited for as long as the kernel likes.
+    pub fn open(
+        socket: Socket,
+        credentials: &Credentials,
+        patience: Option<Duration>,
+    ) -> Result<Self> {
         let secret = |file: &Option<PathBuf>| file.as_deref().map(read_secret).transpose();
         let (own_key, server_key) = (
             secret(&credentials.key_file)?,
@@ -86,7 +100,7 @@ impl Connection {
         );
         host::modprobe(&[&format!("nvme-{}", socket.transport)])?;
         let own_nqn = nvme(&["show-hostnqn"])?;
-        let nqn = discover(socket, credentials.tls, &own_nqn)?;
+        let nqn = discover(socket, credentials.tls, &own_nqn, patience)?;
 
         // Notice a dead server within seconds, and then fail I/O instead of queueing it.
         let mut port = json!({
@@ -161,7 +175,12 @@ fn host_id(own_nqn: &str) -> String {
 }
 
 /// Asks a server for the name of its export. It tells only the hosts that it admits.
-fn discover(socket: Socket, tls: bool, own_nqn: &str) -> Result<String> {
+fn discover(
+    socket: Socket,
+    tls: bool,
+    own_nqn: &str,
+    patience: Option<Duration>,
+) -> Result<String> {
     let (ip, port) = (socket.at.ip().to_string(), socket.at.port().to_string());
     let mut args = vec![
         "discover",
@@ -175,7 +194,8 @@ fn discover(socket: Socket, tls: bool, own_nqn: &str) -> Result<String> {
         &port,
     ];
     args.extend(tls.then_some("--tls"));
-    let log: serde_json::Value = match nvme(&args) {
+    let answer = patience.map_or_else(|| nvme(&args), |patience| nvme_within(patience, &args));
+    let log: serde_json::Value = match answer {
         Ok(log) => serde_json::from_str(&log).context("nvme discover")?,
         Err(error) => fail!("cannot reach {socket}: {error}";
             "run rcachectl serve-memory there; both sides must agree on the port and on --tls"),

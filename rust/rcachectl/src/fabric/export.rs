@@ -2,8 +2,8 @@
 
 //! The server's side: a RAM disk behind nvmet, one for each listening address.
 //!
-//! configfs is the only record of an export. Its subsystem's name and identifiers follow from
-//! the address, so that clients recognise it again after the server has restarted.
+//! configfs says which exports there are. A subsystem's name and identifiers follow from the
+//! address, so that clients recognise it again after the server has restarted.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -14,10 +14,12 @@ use uuid::Uuid;
 
 use super::address::{Address, Socket};
 use super::client::Credentials;
-use super::{ram_disk, read_secret, NQN_PREFIX};
+use super::history::{HistoryFile, Past};
+use super::{notice, ram_disk, read_secret, NQN_PREFIX};
 use crate::block::Block;
 use crate::error::{fail, warn, HintOn};
 use crate::host;
+use crate::mirror_log::Head;
 use crate::size::{human, Size, MIB};
 
 const CONFIGFS: &str = "/sys/kernel/config";
@@ -191,10 +193,12 @@ impl Export {
         };
         let disk = ram_disk::create(bytes)?;
         let built = export.build(&disk, spec.credentials.tls);
+        export.note_creation().unwrap_or_else(forgetful);
         if let Err(error) = built
             .and_then(|()| export.admit(spec))
             .and_then(|()| export.offer())
         {
+            export.note_end(&disk).unwrap_or_else(forgetful);
             export
                 .dismantle()
                 .and_then(|()| ram_disk::destroy(&disk))
@@ -206,7 +210,7 @@ impl Export {
 
     fn check_unchanged(&self, spec: &ExportSpec) -> Result<()> {
         let (socket, bytes) = (self.socket, self.block()?.span()?.length);
-        let stop = format!("stop it first: rcachectl serve-memory --listen {socket} --stop");
+        let stop = format!("stop it first, which drops its contents: rcachectl serve-memory --listen {socket} --stop");
         let wanted = spec.size.map(Size::bytes).transpose()?;
         if wanted.is_some_and(|wanted| wanted / MIB != bytes / MIB) {
             fail!("{socket} already serves {}", human(bytes); "{stop}");
@@ -259,8 +263,10 @@ impl Export {
         }
         if spec.allow_any_host || !spec.allow.is_empty() {
             let flag = if spec.allow_any_host { "1" } else { "0" };
-            host::write(self.subsystem().join("attr_allow_any_host"), flag)
-                .hint_on(libc::EINVAL, "the export admits named hosts; stop it first")?;
+            host::write(self.subsystem().join("attr_allow_any_host"), flag).hint_on(
+                libc::EINVAL,
+                "the export admits named hosts; stop it first, which drops its contents",
+            )?;
         }
         let mut secrets = Vec::new();
         for (attribute, file) in [
@@ -285,8 +291,36 @@ impl Export {
         Ok(())
     }
 
+    fn note_creation(&self) -> Result<()> {
+        let mut history = HistoryFile::open_or(self.socket, Past::New)?;
+        history.note_creation();
+        history.save()
+    }
+
+    /// Records that a log may arrive, and tells the client that brings it what this node knows.
+    fn note_offer(&self) -> Result<()> {
+        let mut history = HistoryFile::open(self.socket)?;
+        history.exposed = true;
+        history.save()?;
+        if self.is_offered() || history.past == Past::New {
+            return Ok(());
+        }
+        notice::post(&self.block()?.node(), &history)
+    }
+
+    /// Records what goes with the RAM `disk`, which no client can reach any more.
+    fn note_end(&self, disk: &Path) -> Result<()> {
+        let mut history = HistoryFile::open(self.socket)?;
+        match Head::read(disk) {
+            Ok(log) => history.note_end(log.as_ref()),
+            Err(_) => history.past = Past::Lost,
+        }
+        history.save()
+    }
+
     /// Starts to listen.
     pub fn offer(&self) -> Result<()> {
+        self.note_offer().unwrap_or_else(forgetful);
         if self.is_offered() {
             return Ok(());
         }
@@ -333,8 +367,14 @@ impl Export {
     pub fn destroy(self) -> Result<()> {
         let disk = self.block()?.node();
         self.dismantle()?;
+        self.note_end(&disk).unwrap_or_else(forgetful);
         ram_disk::destroy(&disk)
     }
+}
+
+/// A server of tiers needs no history, and may have no disk to keep one on.
+fn forgetful(error: anyhow::Error) {
+    warn(error.context("the export's history, which a pair needs, is not up to date"));
 }
 
 /// The size of a new export. Its memory is taken later, so it must be free now.

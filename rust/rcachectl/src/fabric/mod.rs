@@ -5,6 +5,8 @@
 pub mod address;
 pub mod client;
 pub mod export;
+pub mod history;
+pub mod notice;
 mod ram_disk;
 
 use std::path::Path;

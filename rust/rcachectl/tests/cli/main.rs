@@ -7,3 +7,4 @@ mod machine;
 mod reports;
 mod requests;
 mod simulate;
+mod takeover;

@@ -1,0 +1,88 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A copy of a node's [`History`] in its export, where the partner can read it.
+//!
+//! It takes the first page of a log's ring, which means nothing while the export is blank or its
+//! log is closed. Its first line names the log that it was written beside, so it stops counting
+//! as soon as anybody begins another.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::history::History;
+use crate::mirror_log::{Head, RING_OFFSET};
+use crate::size::PAGE;
+use crate::{host, sys};
+
+fn title(beside: Option<&Head>) -> String {
+    match beside {
+        Some(log) => format!("rcache-notice 1 {:016x}\n", log.generation),
+        None => "rcache-notice 1 blank\n".into(),
+    }
+}
+
+fn encode(history: &History, beside: Option<&Head>) -> Result<Vec<u8>> {
+    let mut page = format!("{}{}\n", title(beside), serde_json::to_string(history)?).into_bytes();
+    page.resize(PAGE as usize, 0);
+    Ok(page)
+}
+
+fn decode(page: &[u8], beside: Option<&Head>) -> Option<History> {
+    let rest = page.strip_prefix(title(beside).as_bytes())?;
+    History::parse(rest.split(|&byte| byte == 0).next()?).ok()
+}
+
+/// Writes it into an export that no client can reach, unless the page may be in use.
+pub fn post(device: &Path, history: &History) -> Result<()> {
+    let log = Head::read(device)?;
+    let failed = |error| host::failure("write", device, &error);
+    let file = File::options().read(true).write(true).open(device);
+    let file = file.map_err(failed)?;
+    let is_free = match &log {
+        Some(log) => log.closed,
+        None => {
+            let mut headers = vec![0; RING_OFFSET as usize];
+            file.read_exact_at(&mut headers, 0).map_err(failed)?;
+            headers.iter().all(|&byte| byte == 0)
+        }
+    };
+    if is_free {
+        file.write_all_at(&encode(history, log.as_ref())?, RING_OFFSET)
+            .and_then(|()| file.sync_all())
+            .map_err(failed)?;
+    }
+    Ok(())
+}
+
+/// Reads it from an export that holds `log`.
+pub fn read(device: &Path, log: Option<&Head>) -> Result<Option<History>> {
+    let failed = |error| host::failure("read", device, &error);
+    let file = File::open(device).map_err(failed)?;
+    sys::forget_cached(&file);
+    let mut page = [0; PAGE as usize];
+    file.read_exact_at(&mut page, RING_OFFSET).map_err(failed)?;
+    Ok(decode(&page, log))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::fabric::history::Past;
+
+    #[test]
+    fn version_1_counts_only_beside_its_log() {
+        let mut page = include_bytes!("../../tests/fixtures/notice-v1.txt").to_vec();
+        page.resize(PAGE as usize, 0);
+        let mut history = History::new(Past::Lost);
+        history.exposed = true;
+        let (same, later) = (Head::closed(7), Head::closed(8));
+
+        assert_eq!(encode(&history, Some(&same)).unwrap(), page);
+        assert_eq!(decode(&page, Some(&same)), Some(history));
+        assert_eq!(decode(&page, Some(&later)), None);
+        assert_eq!(decode(&page, None), None);
+    }
+}

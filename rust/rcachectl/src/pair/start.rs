@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A takeover on a node that serves an export: finds the log, and leaves no stale one behind.
+
+use std::cell::OnceCell;
+
+use anyhow::Result;
+
+use super::choice::{self, Refusal, Seen, Side};
+use super::partner::Link;
+use crate::block::Block;
+use crate::error::{fail, warn, Failure};
+use crate::fabric::address::Socket;
+use crate::fabric::client::Credentials;
+use crate::fabric::export::Export;
+use crate::fabric::history::{HistoryFile, Need, Past};
+use crate::mirror_log::{self, Head};
+use crate::reservation::Key;
+
+/// What the operator has decided in place of the evidence.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Ruling {
+    Trust(Side),
+    Discard,
+}
+
+/// The evidence for one takeover.
+pub struct Start<'a> {
+    own: Block,
+    own_log: Option<Head>,
+    history: HistoryFile,
+    partner: Option<Socket>,
+    credentials: &'a Credentials,
+    /// The partner is asked at most once.
+    answer: OnceCell<Result<(Link, Seen)>>,
+    /// Where the log was found. There is none if the disk is known to be whole.
+    source: Option<Side>,
+}
+
+impl<'a> Start<'a> {
+    /// The export must have been withdrawn, so that its log stands still.
+    pub fn new(
+        own: &Export,
+        partner: Option<Socket>,
+        credentials: &'a Credentials,
+    ) -> Result<Self> {
+        let block = own.block()?;
+        Ok(Self {
+            // The module refuses a log that cannot be read, and says why.
+            own_log: Head::read(&block.node()).unwrap_or_default(),
+            own: block,
+            history: HistoryFile::open(own.socket)?,
+            partner,
+            credentials,
+            answer: OnceCell::new(),
+            source: Some(Side::Own),
+        })
+    }
+
+    fn ask(&self) -> Option<&(Link, Seen)> {
+        let socket = self.partner?;
+        let answer = self.answer.get_or_init(|| {
+            let link = Link::open(socket, self.credentials)?;
+            link.look().map(|seen| (link, seen))
+        });
+        answer.as_ref().ok()
+    }
+
+    fn seen(&self) -> Option<&Seen> {
+        self.ask().map(|(_, seen)| seen)
+    }
+
+    /// Returns the device that the module is to recover from.
+    pub fn find_log(&mut self, key: Option<Key>, ruling: Option<Ruling>) -> Result<Block> {
+        let own = self.own_log.as_ref();
+        let choice = match (ruling, key) {
+            (Some(ruling), _) => {
+                // Whatever the partner holds is about to become stale, and has to be erased.
+                self.ask();
+                match ruling {
+                    Ruling::Trust(side) => Ok(Some(side)),
+                    Ruling::Discard => Ok(Some(Side::Own)),
+                }
+            }
+            // The module checks the one log against the key.
+            (None, Some(_)) if self.partner.is_none() => Ok(Some(Side::Own)),
+            (None, None) if self.partner.is_none() => Ok(Some(self.check_own_will_do()?)),
+            (None, Some(key)) => choice::by_key(key, own, || self.seen()),
+            (None, None) => choice::by_history(&self.history, own, self.seen()),
+        };
+        self.source = choice.map_err(|refusal| self.explain(refusal))?;
+        match self.source {
+            Some(Side::Partner) => match self.ask() {
+                Some((link, _)) => Ok(link.block.clone()),
+                None => Err(self.explain(Refusal::Unreachable).into()),
+            },
+            Some(Side::Own) => Ok(self.own.clone()),
+            None => {
+                if self.own_log.as_ref().is_some_and(|log| log.has_writes) {
+                    mirror_log::erase_stale(&self.own)?;
+                }
+                Ok(self.own.clone())
+            }
+        }
+    }
+
+    /// For a takeover that names no partner.
+    fn check_own_will_do(&self) -> Result<Side> {
+        let tenure = self.history.standing_tenure(self.own_log.as_ref());
+        let open = tenure.filter(|tenure| matches!(tenure.need, Need::Log | Need::Destaged));
+        if let Some(partner) = open.and_then(|tenure| tenure.partner.as_ref()) {
+            fail!("this node's last cache did not close its log on {partner}";
+                "add --partner {partner}, which replays that log if the disk needs it");
+        }
+        if self.own_log.is_none() && self.history.past == Past::Lost {
+            warn("this node's export has restarted empty; the writes of any log in it are lost");
+        }
+        Ok(Side::Own)
+    }
+
+    /// To be called once the disk is whole and this node's, before anything writes to it.
+    pub fn finish(mut self) -> Result<()> {
+        let answer = self.answer.take().and_then(Result::ok);
+        let seen = answer.as_ref().map(|(_, seen)| seen);
+        let theirs = seen.and_then(|seen| seen.log.as_ref());
+        let own = Head::read(&self.own.node())?;
+        // The log that the module has just used names this disk.
+        let (used, other) = match self.source {
+            Some(Side::Partner) => (theirs, own.as_ref().map(|log| (log, &self.own))),
+            _ => (
+                own.as_ref(),
+                theirs.zip(answer.as_ref().map(|it| &it.0.block)),
+            ),
+        };
+        if let Some(((log, device), used)) = other.zip(used) {
+            if log.has_writes && log.disk == used.disk {
+                mirror_log::erase_stale(device)?;
+            }
+        }
+
+        let earlier = self.history.standing_tenure(self.own_log.as_ref());
+        let mut tenure = earlier.cloned().unwrap_or_default();
+        tenure.own_log = own.map(|log| log.generation);
+        tenure.need = match seen.is_some() || tenure.need == Need::Nothing {
+            true => Need::Nothing,
+            false => Need::Released,
+        };
+        let replayed = self.own_log.as_ref().filter(|log| !log.closed);
+        let given_up = || seen?.history.as_ref()?.tenure.as_ref()?.partner_log;
+        let history = &mut self.history;
+        history.settled = (replayed.map(|log| log.generation))
+            .or_else(given_up)
+            .or(history.settled);
+        (history.past, history.exposed) = (Past::Harmless, false);
+        history.tenure = Some(tenure);
+        match history.save() {
+            // A takeover by hand works on a node that cannot keep a history.
+            Err(error) if self.partner.is_none() => warn(error),
+            saved => saved?,
+        }
+        Ok(())
+    }
+
+    fn explain(&self, refusal: Refusal) -> Failure {
+        let partner = self.partner.map(|it| it.to_string()).unwrap_or_default();
+        let place = |side| match side {
+            Side::Own => "this node's export",
+            Side::Partner => &partner,
+        };
+        let silence = match self.answer.get() {
+            Some(Err(error)) => format!("{error:#}").lines().next().map(String::from),
+            _ => None,
+        };
+        let silence = silence.unwrap_or("it keeps no history".into());
+        let discard = "takeover --discard-log goes on without a log, and loses every write that \
+            only a log held; check the file system afterwards";
+        let wait = format!(
+            "bring the partner and its export up, and start again. If it cannot come back, \
+            power it off; then {discard}"
+        );
+        let decide = format!(
+            "run rcachectl mirror inspect on each node, and find out which had the disk last. \
+            takeover --trust own or --trust partner replays that export's log, which overwrites \
+            any newer data, and loses the other log's writes; {discard}"
+        );
+        let (cause, hint) = match refusal {
+            Refusal::Unreachable => (
+                format!("the disk's log may be on {partner}, which cannot be read ({silence})"),
+                wait,
+            ),
+            Refusal::Unconfirmed => (
+                format!(
+                    "writes may be lost: this node's export has restarted empty, and {partner} \
+                    cannot tell whether it held a log ({silence})"
+                ),
+                wait,
+            ),
+            Refusal::Lost(side) => (
+                format!(
+                    "writes may be lost: the owner did not stop, and its log in {} is gone",
+                    place(side)
+                ),
+                discard.into(),
+            ),
+            Refusal::Missing => (
+                "writes may be lost: the disk is reserved for a log that neither export holds"
+                    .into(),
+                format!("if the log is on another device, give that as --log. Otherwise {discard}"),
+            ),
+            Refusal::Doubtful(side) => (
+                format!(
+                    "the log in {} holds writes, but the disk may be newer",
+                    place(side)
+                ),
+                decide,
+            ),
+            Refusal::Both => (
+                "both exports hold a log with writes, and either may be stale".into(),
+                decide,
+            ),
+        };
+        Failure::new(cause).hint(hint)
+    }
+}
