@@ -4,6 +4,7 @@
 
 mod block;
 mod cache;
+mod carriers;
 mod cli;
 mod commands;
 mod config;

@@ -11,9 +11,9 @@ use crate::cache::{self, Cache};
 use crate::endpoint::{explain_overwrite, Endpoint};
 use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
-use crate::host;
 use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
+use crate::{carriers, host};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -47,6 +47,21 @@ impl CacheSpec {
     /// Such a cache is likely one of a pair, on a shared disk.
     pub fn has_remote_mirror(&self) -> bool {
         matches!(self.mirror, Some(Endpoint::Server(_)))
+    }
+
+    /// The paths of the disk and of a mirror that is a device.
+    pub fn devices(&self) -> impl Iterator<Item = &PathBuf> {
+        let mirror = match &self.mirror {
+            Some(Endpoint::Device(path)) => Some(path),
+            _ => None,
+        };
+        [&self.backing].into_iter().chain(mirror)
+    }
+
+    /// The first of those that is here now, and is reached over a network.
+    pub fn network_device(&self) -> Option<&PathBuf> {
+        self.devices()
+            .find(|path| Block::open(path).is_ok_and(|block| carriers::needs_network(&block)))
     }
 
     /// The settings that [`Self::create`] leaves to its caller.

@@ -5,13 +5,16 @@
 //! The units themselves are fixed templates. What is generated says which instances start, what
 //! they wait for, and which mounts wait for them.
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::{fs, io};
 
 use crate::cache::parse_id;
-use crate::config::{CacheEntry, Config, Item};
+use crate::carriers;
+use crate::config::{CacheEntry, Config, Entry, Item};
 use crate::endpoint::Endpoint;
+use crate::fabric::address::Address;
 
 const UNIT_DIR: &str = "/usr/lib/systemd/system";
 const NETWORK: &str = "Wants=network-online.target\nAfter=network-online.target\n";
@@ -22,13 +25,17 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
         let (template, target) = match &entry.item {
             Item::Export(_) => ("rcache-export", "multi-user"),
             Item::Cache(cache) => {
-                drop_in(dir, &format!("rcache@{name}"), &dependencies(name, cache))?;
-                if cache
-                    .tiers
-                    .iter()
-                    .any(|tier| matches!(tier, Endpoint::Server(_)))
-                {
-                    drop_in(dir, &format!("rcache-tiers@{name}"), NETWORK)?;
+                drop_in(
+                    dir,
+                    &format!("rcache@{name}"),
+                    &dependencies(config, name, cache),
+                )?;
+                if !cache.tiers.is_empty() {
+                    drop_in(
+                        dir,
+                        &format!("rcache-tiers@{name}"),
+                        &tier_dependencies(config, cache),
+                    )?;
                 }
                 (
                     "rcache",
@@ -44,6 +51,19 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
             enable(dir, template, name.trim_start_matches("export."), target)?;
         }
     }
+    // The resource agent drains its caches while Pacemaker stops.
+    let is_export = |entry: &Entry| matches!(entry.item, Item::Export(_));
+    if config
+        .entries
+        .iter()
+        .any(|entry| !entry.auto || is_export(entry))
+    {
+        let disks = config
+            .claims
+            .iter()
+            .map(|claim| Endpoint::Device(claim.backing.clone()));
+        drop_in(dir, "pacemaker", &after_carriers(config, disks))?;
+    }
     // A table with a mistake gets a unit that fails, and so reports it.
     for claim in config
         .claims
@@ -57,11 +77,39 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-fn dependencies(name: &str, cache: &CacheEntry) -> String {
-    let mut devices = vec![device_unit(&cache.spec.backing)];
-    if let Some(Endpoint::Device(path)) = &cache.spec.mirror {
-        devices.push(device_unit(path));
+/// Orders a unit after whatever may carry `endpoints`, so that it stops before they do.
+fn after_carriers(config: &Config, endpoints: impl Iterator<Item = Endpoint>) -> String {
+    let export_at = |address: &Address| {
+        config.entries.iter().find_map(|entry| match &entry.item {
+            Item::Export(export) if export.listen == *address => Some(format!(
+                "rcache-export@{}.service",
+                entry.name.trim_start_matches("export.")
+            )),
+            _ => None,
+        })
+    };
+    let mut units = BTreeSet::from_iter(carriers::all());
+    units.extend(endpoints.filter_map(|endpoint| match endpoint {
+        Endpoint::Device(path) => carriers::nbd_unit(path.to_str()?),
+        Endpoint::Server(address) => export_at(&address),
+    }));
+    format!("After={}\n", Vec::from_iter(units).join(" "))
+}
+
+fn tier_dependencies(config: &Config, cache: &CacheEntry) -> String {
+    let mut text = after_carriers(config, cache.tiers.iter().cloned());
+    if cache
+        .tiers
+        .iter()
+        .any(|tier| matches!(tier, Endpoint::Server(_)))
+    {
+        text += NETWORK;
     }
+    text
+}
+
+fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
+    let devices: Vec<_> = cache.spec.devices().map(|path| device_unit(path)).collect();
     let devices = devices.join(" ");
     let mut text = format!("Requires={devices}\nAfter={devices}\n");
 
@@ -74,6 +122,11 @@ fn dependencies(name: &str, cache: &CacheEntry) -> String {
     text += &format!("Wants={mounts}\nBefore={mounts}\n");
     if cache.network {
         text += NETWORK;
+        let disk = Endpoint::Device(cache.spec.backing.clone());
+        let others = cache.spec.mirror.iter().chain(&cache.tiers).cloned();
+        text += &after_carriers(config, others.chain([disk]));
+    } else {
+        text += &format!("After={}\n", carriers::LOCAL.join(" "));
     }
     if cache.warm {
         text += &format!("Wants=rcache-warm@{name}.service\n");

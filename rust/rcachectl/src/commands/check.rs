@@ -43,6 +43,7 @@ impl Args {
             .claims
             .iter()
             .try_for_each(|claim| check_disk(&claim.table, &claim.backing))?;
+        config.entries.iter().for_each(check_network);
         config.warn_of_older_initramfs();
         let summaries: Vec<_> = config.entries.iter().map(summarize).collect();
         if self.json {
@@ -91,6 +92,21 @@ fn check_disk(table: &str, path: &Path) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+/// Only a cache that is known to need the network is drained before its disk is disconnected.
+fn check_network(entry: &Entry) {
+    let Item::Cache(cache) = &entry.item else {
+        return;
+    };
+    if let Some(device) = cache.spec.network_device().filter(|_| !cache.network) {
+        warn(format!(
+            "[{}]: {} needs the network; add network = true, or a shutdown may disconnect it \
+            before the dirty data is written, and lose that",
+            entry.name,
+            device.display()
+        ));
+    }
 }
 
 fn summarize(entry: &Entry) -> Summary<'_> {

@@ -135,6 +135,12 @@ impl Args {
         announce(&cache)?;
         if let Some(config) = config {
             println!("Saved in {}.", config.path.display());
+            if let Some(device) = spec.network_device() {
+                println!(
+                    "{} needs the network, so give the mounts _netdev.",
+                    device.display()
+                );
+            }
             super::start::hand_to_systemd(&config, &cache).unwrap_or_else(warn);
             Config::load(&config.path)?.warn_of_older_initramfs();
         }

@@ -90,6 +90,7 @@ fn table(spec: &CacheSpec) -> String {
             .map(|f| ("server_key_file", quote_path(f))),
     );
     pairs.extend(credentials.tls.then(|| ("tls", "true".into())));
+    pairs.extend(spec.network_device().map(|_| ("network", "true".into())));
     pairs
         .iter()
         .map(|(key, value)| format!("{key} = {value}\n"))

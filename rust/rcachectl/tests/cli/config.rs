@@ -176,6 +176,69 @@ fn units_wait_for_devices_and_precede_mounts() {
     assert!(!enabled("remote-fs.target.wants/rcache@rcache7"));
 }
 
+/// The units that the generator has ordered `unit` after.
+fn after(machine: &Machine, unit: &str) -> Vec<String> {
+    let text = machine.text(&format!("out/{unit}.service.d/50-rcache.conf"));
+    let lists = text.lines().filter_map(|line| line.strip_prefix("After="));
+    lists
+        .flat_map(str::split_whitespace)
+        .map(String::from)
+        .collect()
+}
+
+#[test]
+fn units_stop_before_whatever_carries_their_devices() {
+    let machine = configured(V1.replace("/dev/disk/by-id/scsi-shared", "/dev/nbd3p1"));
+    machine.put("etc/nbdtab", "# nbd9 old export\n\nnbd1 server export\n");
+    machine.run("generate units out");
+    for unit in ["rcache@rcache7", "rcache-tiers@rcache0", "pacemaker"] {
+        let after = after(&machine, unit);
+        let follows = |name| after.contains(&format!("{name}.service"));
+        let carriers = "open-iscsi iscsi iscsi-shutdown iscsid nvmf-autoconnect multipathd \
+            blk-availability nbd-client nbd@nbd1";
+        assert!(carriers.split(' ').all(follows), "{unit}: {after:?}");
+        assert!(!follows("nbd@nbd9"));
+        assert_eq!(follows("nbd@nbd3"), unit != "rcache-tiers@rcache0");
+    }
+    // Any of the others could make a cycle with the local file systems.
+    let mut local = after(&machine, "rcache@rcache0");
+    local.retain(|unit| !unit.ends_with(".device"));
+    assert_eq!(local, ["multipathd.service"]);
+}
+
+#[test]
+fn a_cache_stops_before_an_export_of_its_own_machine() {
+    let machine = configured(V1.replace("/dev/disk/by-id/nvme-log\"", "192.0.2.1\"\nauto = true"));
+    machine.run("generate units out");
+    assert!(after(&machine, "rcache@rcache0").contains(&"rcache-export@main.service".into()));
+}
+
+#[test]
+fn check_notices_a_disk_that_needs_the_network() {
+    let warns = |prepare: fn(&Machine)| {
+        let machine = configured("version = 1\n[rcache0]\nbacking = '/dev/vdb'\nsize = '1G'");
+        prepare(&machine);
+        let output = machine.command("check").output().unwrap();
+        assert!(output.status.success());
+        String::from_utf8_lossy(&output.stderr).contains("add network = true")
+    };
+    fn nvme(machine: &Machine, transport: &str) {
+        machine.put("sys/devices/vdb/device/nvme0/transport", transport);
+    }
+    assert!(!warns(|_| ()));
+    assert!(!warns(|machine| nvme(machine, "pcie")));
+    assert!(warns(|machine| nvme(machine, "tcp")));
+    assert!(warns(|machine| {
+        machine.put("sys/devices/session1/iscsi_session/session1", "");
+        machine.put("sys/devices/session1/target/lun/model", "");
+        machine.link("sys/devices/vdb/device", "sys/devices/session1/target/lun");
+    }));
+    assert!(warns(|machine| {
+        machine.add_block("nbd0");
+        machine.link("sys/devices/vdb/slaves/nbd0", "sys/devices/nbd0");
+    }));
+}
+
 #[test]
 fn start_replays_the_log_despite_a_mistake_in_another_table() {
     let text = V1

@@ -57,7 +57,7 @@ impl Machine {
     }
 
     /// Adds a device of 1 GiB.
-    fn add_block(&self, dir: &str) {
+    pub fn add_block(&self, dir: &str) {
         let name = dir.rsplit('/').next().unwrap();
         self.put(&format!("sys/devices/{dir}/size"), "2097152");
         self.put(&format!("dev/{name}"), "");
@@ -80,7 +80,7 @@ impl Machine {
         path
     }
 
-    fn link(&self, link: &str, target: &str) {
+    pub fn link(&self, link: &str, target: &str) {
         symlink(self.path(target), self.path(link)).unwrap();
     }
 
