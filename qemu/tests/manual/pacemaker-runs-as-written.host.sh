@@ -33,6 +33,17 @@ serve_export() {
 
 is_mirrored() { [ -e /dev/rcache0 ] && is mirror_state = active && is mode = writeback; }
 
+shows_no_mirror() { sleep 20 && [[ $(crm_mon -1 2>&1) == *'rcache0 has no mirror'* ]]; }
+
+assert_never_failed() {
+	local status
+	status=$(crm_mon -1 --failcounts)
+	echo "$status"
+	[[ $status == *'Started node2'* && $status != *fail-count* ]]
+	# A new cache would not have the pages that were read before.
+	assert "$(counter cached_pages)" -gt 100
+}
+
 # On the host
 
 cat >corosync.conf <<'END'
@@ -78,4 +89,6 @@ on 1 'bash -e /mnt/share/example.sh; PATIENCE=600 eventually is_mirrored'
 on 1 'write journal; lacks_writes journal'
 kill_guest 1
 on 2 'PATIENCE=600 eventually test -e /dev/rcache0; verify /dev/rcache0 journal'
+# The cluster shows that the mirror is missing, and does not restart the cache for that.
+on 2 'PATIENCE=600 eventually shows_no_mirror; shows_no_mirror; assert_never_failed'
 stop_nodes
