@@ -11,8 +11,9 @@ use crate::cache::{self, Cache};
 use crate::endpoint::{explain_overwrite, Endpoint};
 use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
-use crate::host;
+use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
+use crate::{carriers, host};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -46,6 +47,21 @@ impl CacheSpec {
     /// Such a cache is likely one of a pair, on a shared disk.
     pub fn has_remote_mirror(&self) -> bool {
         matches!(self.mirror, Some(Endpoint::Server(_)))
+    }
+
+    /// The paths of the disk and of a mirror that is a device.
+    pub fn devices(&self) -> impl Iterator<Item = &PathBuf> {
+        let mirror = match &self.mirror {
+            Some(Endpoint::Device(path)) => Some(path),
+            _ => None,
+        };
+        [&self.backing].into_iter().chain(mirror)
+    }
+
+    /// The first of those that is here now, and is reached over a network.
+    pub fn network_device(&self) -> Option<&PathBuf> {
+        self.devices()
+            .find(|path| Block::open(path).is_ok_and(|block| carriers::needs_network(&block)))
     }
 
     /// The settings that [`Self::create`] leaves to its caller.
@@ -93,9 +109,19 @@ impl CacheSpec {
             result = explain_overwrite(result, log)
                 .hint_on(
                     libc::EUCLEAN,
-                    format!("replay it with create --recover, or takeover; {inspect}"),
+                    format!(
+                        "{inspect}. Replay it with create --recover, or with takeover if the disk \
+                        is shared. If the disk was written since, that loses the newer data"
+                    ),
                 )
-                .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"));
+                .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"))
+                .hint_on(
+                    libc::ESTALE,
+                    format!(
+                        "look for the log that the disk needs; {inspect}. Forcing a replay loses \
+                        whatever is newer than the log, and discarding it loses its writes"
+                    ),
+                );
         }
         if self
             .id
@@ -103,7 +129,9 @@ impl CacheSpec {
         {
             result = result.hint_on(libc::EEXIST, "choose a number that rcachectl list lacks");
         }
+        let is_foreign = result.as_ref().is_err_and(|it| it.says("not rcache's"));
         let busy = match backing.users().join(", ") {
+            _ if is_foreign => FOREIGN_HINT.into(),
             users if users.is_empty() => "another program or node is using a device".into(),
             users => format!("{users}; release it first"),
         };

@@ -29,7 +29,8 @@ pub struct Args {
     save: bool,
     #[command(flatten)]
     config: ConfigPath,
-    /// Replay the mirror's log first; with =force, even if it is damaged or may not match the disk
+    /// Replay the mirror's log first; with =force, even if it is damaged or may not match the disk,
+    /// which can lose data
     #[arg(long, requires = "mirror", value_name = "force", value_parser = ["force"])]
     #[arg(num_args = 0..=1, require_equals = true, hide_possible_values = true)]
     recover: Option<Option<String>>,
@@ -134,6 +135,12 @@ impl Args {
         announce(&cache)?;
         if let Some(config) = config {
             println!("Saved in {}.", config.path.display());
+            if let Some(device) = spec.network_device() {
+                println!(
+                    "{} needs the network, so give the mounts _netdev.",
+                    device.display()
+                );
+            }
             super::start::hand_to_systemd(&config, &cache).unwrap_or_else(warn);
             Config::load(&config.path)?.warn_of_older_initramfs();
         }
