@@ -140,10 +140,10 @@ fn next_step(cache: &Snapshot) -> Option<String> {
     let name = &cache.name;
     Some(match cache.state.as_str() {
         "backing-gone" => format!("when the disk is back: echo PATH > /sys/block/{name}/rcache/reattach"),
-        "fenced" => format!("another node owns the disk; unmount, then: rcachectl remove --force {name}"),
+        "fenced" => format!("another node owns the disk; unmount, then drop what is dirty here: rcachectl remove --force {name}"),
         "destage-failing" => format!("see dmesg, repair the disk, then: rcachectl flush {name}"),
         "mirror-lost" => format!(
-            "writes wait for the mirror; if nobody will replay its log: rcachectl mirror release {name}"
+            "writes wait for the mirror; if nobody will replay its log, which would then overwrite newer data: rcachectl mirror release {name}"
         ),
         "backing-stalled" => format!(
             "{} does not answer, and requests that need it wait; check the disk and its paths",
