@@ -36,16 +36,10 @@ impl<C: Subject> Attributes<C> {
             mode: 0o200,
             key: Key::Reattach,
         };
-        let (mut all, mut again) = (attributes(), attributes());
-        let files = files_of(&mut all, Group::Device).chain([reattach]);
+        let files = files_of(Group::Device).chain([reattach]);
         let behind = || CacheFiles(cache.clone(), disk.follower().clone());
         let main = Directory::new(disk.kobject(), c"rcache", behind(), files)?;
-        let _stats = Directory::new(
-            main.kobject(),
-            c"stats",
-            behind(),
-            files_of(&mut again, Group::Stats),
-        )?;
+        let _stats = Directory::new(main.kobject(), c"stats", behind(), files_of(Group::Stats))?;
         Ok(Self { _stats, main })
     }
 
@@ -55,12 +49,8 @@ impl<C: Subject> Attributes<C> {
     }
 }
 
-/// The table's own type would make a symbol longer than the kernel allows.
-fn files_of(
-    table: &mut dyn Iterator<Item = Attribute>,
-    group: Group,
-) -> impl Iterator<Item = File<Key>> + '_ {
-    table
+fn files_of(group: Group) -> impl Iterator<Item = File<Key>> {
+    attributes()
         .filter(move |attribute| attribute.group == group)
         .map(|attribute| File {
             name: attribute.name,

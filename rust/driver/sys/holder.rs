@@ -85,6 +85,10 @@ impl Holder {
 }
 
 /// The callbacks of a backing device. Each is entered with `bd_holder_lock` and has to release it.
+#[allow(
+    clippy::needless_update,
+    reason = "a later kernel may have more of them"
+)]
 pub(super) static CALLBACKS: Table<bindings::blk_holder_ops> = table!(blk_holder_ops {
     mark_dead: Some(mark_dead),
     sync: Some(sync),

@@ -11,7 +11,7 @@ use rcache_engine::units::Nanos;
 use rcache_engine::{Kind, Result};
 use shuttle::sync::atomic::{AtomicBool, Ordering};
 use shuttle::{future::block_on, scheduler::TaskId, thread};
-use std::{alloc::Layout, cell::RefCell, fmt, future::Future, ptr::NonNull, time::Duration};
+use std::{alloc::Layout, cell::RefCell, fmt, future::Future, ptr::NonNull};
 
 const CPUS: usize = 3;
 const POISON: u8 = 0x6b;

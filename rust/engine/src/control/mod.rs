@@ -64,8 +64,8 @@ trait Names: Choice {
     const READ_ONLY: &'static [Self];
     const WRITE_ONLY: &'static [Self];
 
-    fn attributes(id: fn(Self) -> Id, group: Group) -> impl Iterator<Item = Attribute> {
-        Self::CHOICES.iter().map(move |name| Attribute {
+    fn attribute(id: fn(Self) -> Id, group: Group, index: usize) -> Option<Attribute> {
+        Self::CHOICES.get(index).map(|name| Attribute {
             name: name.name(),
             group,
             readable: !Self::WRITE_ONLY.contains(name),
@@ -82,13 +82,17 @@ impl Names for Stat {
 
 /// Every attribute.
 pub fn attributes() -> impl Iterator<Item = Attribute> {
-    Names::attributes(Id::Basic, Group::Device)
-        .chain(Names::attributes(Id::Policy, Group::Device))
-        .chain(Names::attributes(Id::Prefetch, Group::Device))
-        .chain(Names::attributes(Id::Tier, Group::Device))
-        .chain(Names::attributes(Id::Mirror, Group::Device))
-        .chain(Names::attributes(Id::Verify, Group::Device))
-        .chain(Names::attributes(Id::Stat, Group::Stats))
+    // The type of a chain of iterators would make a symbol longer than the kernel allows.
+    let tables: &[fn(usize) -> Option<Attribute>] = &[
+        |index| Names::attribute(Id::Basic, Group::Device, index),
+        |index| Names::attribute(Id::Policy, Group::Device, index),
+        |index| Names::attribute(Id::Prefetch, Group::Device, index),
+        |index| Names::attribute(Id::Tier, Group::Device, index),
+        |index| Names::attribute(Id::Mirror, Group::Device, index),
+        |index| Names::attribute(Id::Verify, Group::Device, index),
+        |index| Names::attribute(Id::Stat, Group::Stats, index),
+    ];
+    tables.iter().flat_map(|table| (0..).map_while(table))
 }
 
 impl Attribute {

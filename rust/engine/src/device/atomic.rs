@@ -25,7 +25,7 @@ impl<P: Platform> Device<P> {
     /// is made, so the write has to be durable by itself.
     pub(super) async fn log_ahead(room: Room<P>, extent: Extent, change: &Change<'_, P>) -> bool {
         let receipt = room.append(extent, change, true);
-        receipt.is_committed(extent, change).await
+        receipt.await_commit(extent, change).await
     }
 
     /// Durably writes the claimed sectors that the destager might yet write, and returns whether

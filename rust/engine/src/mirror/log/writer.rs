@@ -228,9 +228,10 @@ impl<P: Platform> Receipt<P> {
         }
     }
 
-    /// Waits until the mirror has the record of a durable change, or the log is void. Unlike
-    /// [`Receipt::wait`] it does not wait for the supervisor, so the caller may hold a range lock.
-    pub(crate) async fn is_committed(mut self, extent: Extent, change: &Change<'_, P>) -> bool {
+    /// Waits until the mirror has the record of a durable change, and returns `false` if the log is
+    /// void first. Unlike [`Receipt::wait`] it does not wait for the supervisor, so the caller may hold
+    /// a range lock.
+    pub(crate) async fn await_commit(mut self, extent: Extent, change: &Change<'_, P>) -> bool {
         let Stage::Awaiting(end) = self.enter_buffer(extent, change).await else {
             return false;
         };
