@@ -2,7 +2,7 @@
 # With udev and the package's rules, whatever searches all block devices finds a
 # cache, and not the disk or the partitions behind it. After the cache has been
 # removed, it finds the disk again.
-# needs: stock
+# needs: FULL stock
 # options: --file "$TOP/scripts/packaging" --packages 'btrfs-progs udev mdadm multipath-tools'
 . "$TESTS/rcachectl/lib/ctl.sh"
 

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # options: --file "$TOP/scripts/packaging/ocf-agent"
+# needs: FULL
 # On a disk with reservations, a start has every acknowledged write or is refused.
 . "$TESTS/agent/lib/starts.sh"
 

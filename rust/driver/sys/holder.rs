@@ -108,7 +108,7 @@ unsafe fn unlock_for_cache(bdev: *mut bindings::block_device) -> Option<Arc<supe
     cache
 }
 
-/// RunUntil it is a `surprise`, the disk still takes I/O until this returns.
+/// Unless it is a `surprise`, the disk still takes I/O until this returns.
 ///
 /// # Safety
 ///

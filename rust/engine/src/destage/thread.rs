@@ -241,7 +241,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         }
     }
 
-    /// Writes all that has been announced, and flushes. RunUntil `stubborn`, it gives up on a batch of
+    /// Writes all that has been announced, and flushes. Unless `stubborn`, it gives up on a batch of
     /// which nothing could be written.
     async fn write_all(&mut self, stubborn: bool) -> IoResult {
         let mut result = Ok(());

@@ -78,8 +78,13 @@ impl<P: Platform> Device<P> {
                 .map_or(rules.has(Rules::LOGGED), |room| room.is_void());
             if let Some(room) = room.take_if(|_| atomic && !outdated) {
                 outdated = !Self::log_ahead(room, extent, &change).await;
+                self.store.check_fence()?;
                 fua = true;
             }
+            // In write-back, a page of this write may be dirtied and destaged before the next flush.
+            // If that flush fails, the destager writes the whole page again. Had the disk lost the
+            // other pages with its cache, the write would be torn.
+            fua |= atomic && rules.has(Rules::WRITE_BACK);
             if outdated {
                 // The mirror came or went meanwhile, so the room in its log is the wrong one.
                 continue;

@@ -28,7 +28,7 @@ pub(super) struct Ledger<P: Platform> {
 }
 
 impl<P: Platform> Ledger<P> {
-    /// For a `aux` whose contents no longer matter, and whose superblock had this `sequence`.
+    /// For a device whose contents no longer matter, and whose superblock had this `sequence`.
     pub(super) fn new(mirror: &Arc<P, Mirror<P>>, aux: Arc<P, AuxDisk<P>>, sequence: u64) -> Self {
         let generation = P::random();
         Self {

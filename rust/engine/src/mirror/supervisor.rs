@@ -19,6 +19,7 @@ use crate::platform::{Level, Platform};
 use crate::store::MirrorState;
 use crate::task::{before, run_until, sleep};
 use crate::units::MILLISECOND;
+use core::pin::pin;
 
 pub(super) struct Supervisor<P: Platform> {
     mirror: Arc<P, Mirror<P>>,
@@ -69,11 +70,16 @@ impl<P: Platform> Supervisor<P> {
         let watch = self.ledger.watch();
         let store = self.mirror.store.clone();
         let trouble = run_until(watch.until_trouble(&log), store.fenced.wait());
-        let trouble = run_until(trouble, self.checkpoints(&log)).await;
-        if store.fenced.is_raised() {
-            log.set_obstacle(Some(IoError::Conflict));
-        }
-        log.advance(Status::Void);
+        let trouble = {
+            // Dropping a checkpoint waits for its flush, which may hang. So the writers are told first.
+            let mut work = pin!(run_until(trouble, self.checkpoints(&log)));
+            let trouble = work.as_mut().await;
+            if store.gate.conditions().fenced {
+                log.set_obstacle(Some(IoError::Conflict));
+            }
+            log.advance(Status::Void);
+            trouble
+        };
         if let Some(Some(Some(trouble))) = trouble {
             self.mirror.store.log(
                 Level::Error,

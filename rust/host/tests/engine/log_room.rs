@@ -6,7 +6,7 @@
 use crate::seeds;
 use rcache_engine::platform::Op;
 use rcache_engine::task::before;
-use rcache_engine::units::*;
+use rcache_engine::{units::*, Stat};
 use rcache_host::control::{self, Cache};
 use rcache_host::executor::{now, sleep};
 use rcache_host::sim::{self, Drive, Link, Node, Sim, SimDisk, Spec};
@@ -121,6 +121,44 @@ fn reads_do_not_wait_for_a_hung_mirror() {
             for write in writes {
                 write.join().await;
             }
+        });
+    });
+}
+
+/// A replay refuses a record that lies beyond the end of the disk.
+#[test]
+fn a_shrink_also_drains_the_records_that_were_queued() {
+    seeds::each(3, |seed| {
+        with_cache(seed, "writeback", |cache, disk, log| async move {
+            control::store(&cache, "mirror_sync", "flush")
+                .await
+                .unwrap();
+            log.set_link(0, Link::Hung);
+            // The ring stays less than half full, so nothing but the shrink asks for a checkpoint.
+            let half = Extent::between(0, LARGE.end() / 2);
+            for _ in 0..5 {
+                write(&cache, half).await;
+            }
+            // The large one waits for an empty buffer and fills it. Nobody waits for the small one
+            // behind it to be sent, so that is still in the next buffer at the checkpoint.
+            let queued = [LARGE.sectors(), PAGE_SECTORS].map(|sectors| {
+                let (cache, start) = (cache.clone(), 4 * LARGE.end() + sectors);
+                Node::current().spawn(async move {
+                    sleep((LARGE.sectors() - sectors) * MILLISECOND / 20).await;
+                    write(&cache, Extent::between(start, start + sectors)).await;
+                })
+            });
+            sleep(300 * MILLISECOND).await;
+            assert!(!queued.iter().any(|write| write.is_done()));
+            disk.resize(LARGE.end());
+            cache.follow_disk();
+            sleep(200 * MILLISECOND).await;
+            log.set_link(0, Link::Up);
+            for write in queued {
+                write.join().await;
+            }
+            sleep(3 * SECOND).await;
+            assert_eq!(cache.stat(Stat::MirrorUsedBytes), 0);
         });
     });
 }

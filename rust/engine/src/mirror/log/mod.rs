@@ -57,6 +57,8 @@ struct Inner<P: Platform> {
     tail: u64,
     /// Somebody waits for the tail to get this far.
     wanted_tail: u64,
+    /// The tail must also pass the records of the tickets before this one, once they are appended.
+    wanted_tickets: u64,
     /// Sectors promised to writers that have yet to append, and whether another found no room.
     reserved: u64,
     starved: bool,
@@ -78,6 +80,13 @@ impl<P: Platform> Inner<P> {
 
     fn used(&self) -> u64 {
         (self.head + self.filled).next_multiple_of(PAGE_SECTORS) - self.tail
+    }
+
+    /// Has every record so far sent and checkpointed, and returns their end.
+    fn want_all_reclaimed(&mut self) -> u64 {
+        let end = self.head + self.filled;
+        (self.wanted_tail, self.awaited) = (end, end);
+        end
     }
 
     /// Writes the header of a record whose payload is in place, and returns the record's end.
@@ -133,6 +142,7 @@ impl<P: Platform> Log<P> {
                 flights: [None; LANES],
                 tail: layout.tail,
                 wanted_tail: layout.tail,
+                wanted_tickets: 0,
                 reserved: 0,
                 starved: false,
                 ring_queue: Queue::default(),
@@ -247,12 +257,13 @@ impl<P: Platform> Log<P> {
         self.secure(self.hurry()).await
     }
 
-    /// Asks for a checkpoint beyond the last record, and returns that record's end.
+    /// Asks for a checkpoint beyond every change that has been made, even one that still waits for the
+    /// buffer. Returns the end of the last record so far.
     pub(super) fn start_drain(&self) -> u64 {
         let mut end = 0;
         self.change(|inner| {
-            end = inner.head + inner.filled;
-            (inner.wanted_tail, inner.awaited) = (end, end);
+            end = inner.want_all_reclaimed();
+            inner.wanted_tickets = inner.buffer_queue.end();
             // Only the next checkpoint's failure counts.
             inner.obstacle.take_if(|_| inner.status == Status::Open);
         });

@@ -262,6 +262,9 @@ impl<P: Platform> Receipt<P> {
             return None;
         }
         let stage = log.try_append(&mut inner, extent, change, self.durable);
+        if stage.is_some() && ticket < inner.wanted_tickets {
+            inner.want_all_reclaimed();
+        }
         let next = stage.map(|_| inner.buffer_queue.advance());
         let lane = inner.due_lane();
         drop(inner);
