@@ -5,13 +5,13 @@
 use super::{cached::Cached, Manager};
 use crate::curve::Curve;
 use crate::error::Result;
+use crate::mem::Backoff;
 use crate::page::Queue;
 use crate::platform::Platform;
 use crate::policy::{self, Policy};
 use crate::pool::Pool;
 use crate::range_set::RangeSet;
 use crate::sync::Section;
-use crate::units::{Nanos, SECOND};
 
 /// The most pinned pages that one pass looks at.
 const PIN_CHECKS: u64 = 4096;
@@ -24,8 +24,7 @@ pub(crate) struct Retention<P: Platform> {
     pub(crate) curve: Curve<P>,
     /// Whether the pool's `admission` may differ from what the policy wants.
     unpublished: bool,
-    /// After a failed allocation, the next is not tried before this time.
-    retry_at: Nanos,
+    refit: Backoff,
 }
 
 impl<P: Platform> Retention<P> {
@@ -36,7 +35,7 @@ impl<P: Platform> Retention<P> {
             policy: policy::Any::new(settings, size)?,
             curve: Curve::new(settings, size)?,
             unpublished: true,
-            retry_at: 0,
+            refit: Backoff::default(),
         })
     }
 
@@ -47,10 +46,12 @@ impl<P: Platform> Retention<P> {
 
     /// Starts afresh if the size has changed. The old tables serve until there is memory for that.
     pub(super) fn fit(&mut self, size: u64) {
-        if size != self.size && P::now() >= self.retry_at {
-            match Self::new(self.settings, size) {
-                Ok(fitted) => *self = fitted,
-                Err(_) => self.retry_at = P::now().saturating_add(SECOND),
+        if size != self.size {
+            if let Ok(fitted) = self
+                .refit
+                .attempt::<P, _>(|| Self::new(self.settings, size))
+            {
+                *self = fitted;
             }
         }
     }

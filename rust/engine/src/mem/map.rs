@@ -2,7 +2,7 @@
 
 //! A hash map whose entries stay in their slots.
 
-use super::Vec;
+use super::{Backoff, Vec};
 use crate::error::{Error, Result};
 use crate::invariant::must;
 use crate::platform::Platform;
@@ -28,6 +28,7 @@ pub struct Map<P: Platform, T> {
     vacant: u32,
     len: usize,
     limit: usize,
+    growth: Backoff,
 }
 
 impl<P: Platform, T: Copy> Map<P, T> {
@@ -39,6 +40,7 @@ impl<P: Platform, T: Copy> Map<P, T> {
             vacant: NONE,
             len: 0,
             limit: limit.min(NONE as usize),
+            growth: Backoff::default(),
         }
     }
 
@@ -143,9 +145,10 @@ impl<P: Platform, T: Copy> Map<P, T> {
         }
         if self.len == self.entries.capacity() {
             let capacity = (self.len * 2).max(FIRST_CAPACITY).min(self.limit);
-            let mut entries = Vec::with_capacity(capacity)?;
+            let arrays = || Ok((Vec::with_capacity(capacity)?, Vec::filled(capacity, NONE)?));
+            let (mut entries, buckets) = self.growth.attempt::<P, _>(arrays)?;
             self.entries.iter().try_for_each(|old| entries.push(*old))?;
-            (self.buckets, self.entries) = (Vec::filled(capacity, NONE)?, entries);
+            (self.buckets, self.entries) = (buckets, entries);
             for slot in 0..self.len {
                 self.link(slot as u32);
             }

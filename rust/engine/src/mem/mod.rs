@@ -5,12 +5,14 @@
 //! Allocating may sleep.
 
 mod arc;
+mod backoff;
 mod boxed;
 mod deque;
 mod map;
 mod vec;
 
 pub use arc::Arc;
+pub(crate) use backoff::Backoff;
 pub use boxed::Boxed;
 pub use deque::Deque;
 pub use map::Map;

@@ -4,7 +4,7 @@
 
 use crate::error::Result;
 use crate::invariant::must;
-use crate::mem::{Map, Vec};
+use crate::mem::{Backoff, Map, Vec};
 use crate::platform::Platform;
 use crate::units::PAGE_SIZE;
 use core::ops::Range;
@@ -93,6 +93,7 @@ pub(super) struct Table<P: Platform> {
     shift: u32,
     /// The slot of the next candidate for recycling.
     hand: u32,
+    growth: Backoff,
 }
 
 impl<P: Platform> Table<P> {
@@ -109,6 +110,7 @@ impl<P: Platform> Table<P> {
             slabs: Vec::new(),
             shift,
             hand: 0,
+            growth: Backoff::default(),
         }
     }
 
@@ -182,7 +184,8 @@ impl<P: Platform> Table<P> {
     /// Makes sure of the rows for one more cluster.
     fn grow(&mut self) -> Result {
         while self.slabs.len() * SLAB_ROWS < (self.clusters.len() + 1) << self.shift {
-            self.slabs.push(Vec::filled(SLAB_ROWS, Row::default())?)?;
+            let add_slab = || self.slabs.push(Vec::filled(SLAB_ROWS, Row::default())?);
+            self.growth.attempt::<P, _>(add_slab)?;
         }
         Ok(())
     }
