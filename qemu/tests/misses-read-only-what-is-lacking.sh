@@ -1,11 +1,11 @@
 # shellcheck shell=bash
 # Concurrent misses on a page read it once, and a request that is partly cached
-# reads only the rest.
+# reads only the rest, and the small gaps within that.
 . "$TESTS/lib/guest.sh"
 
 sectors_read() { echo $(($(disk_stat /dev/vda read_sectors) - baseline)); }
 
-random_file data 256K
+random_file data 1M
 write_at /dev/vda 1M data
 mapped disk /dev/vda healthy
 create_plain backing=/dev/mapper/disk size=16M mode=writeback
@@ -28,11 +28,12 @@ for reader in {1..8}; do
 done
 assert "$(sectors_read)" = 8
 
-echo "Pages 0 and 16 to 31 of 64 are cached"
-read_at /dev/rcache0 $((MiB + 64 * KiB)) 64K >/dev/null
+echo "Pages 0, 8 and 64 to 191 of 256 are cached"
+read_at /dev/rcache0 $((MiB + 32 * KiB)) 4K >/dev/null
+read_at /dev/rcache0 $((MiB + 256 * KiB)) 512K >/dev/null
 baseline=$(disk_stat /dev/vda read_sectors)
 holds /dev/rcache0 1M data
-assert "$(sectors_read)" = $(((64 - 17) * 8))
+assert "$(sectors_read)" = $(((256 - 1 - 128) * 8))
 
 echo "A written sector needs no read, and survives the fill of its page"
 put drop 1

@@ -39,6 +39,13 @@ impl Bdev {
         unsafe { Self::from_raw((*(*self.as_ptr()).bd_disk).part0) }
     }
 
+    /// Whether it honours `REQ_NOWAIT`.
+    #[inline]
+    pub(super) fn takes_nowait(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_bdev_nowait(self.as_ptr()) }
+    }
+
     pub(super) fn is_partition(&self) -> bool {
         !ptr::eq(self, self.whole())
     }

@@ -1,19 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bios on their way down, and the wait for them.
+//! Making bios, and sending them.
 
 use super::request::{Cursor, Request, Segment, ATOMIC};
-use super::{errno, memory, platform::Kernel, shim, thread::block_on};
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicU32, AtomicU8};
-use core::task::{Context, Poll, Waker};
-use core::{
-    cell::UnsafeCell, future::poll_fn, future::Future, marker::PhantomPinned, pin::Pin, ptr,
-};
+use super::{errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim};
+use core::{pin::Pin, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::platform::{AllocMode, Memory, Piece, Request as _};
 use rcache_engine::units::{Extent, PAGE_SECTORS, PAGE_SIZE};
-use rcache_engine::{Error, IoError, IoResult, Platform, Result};
+use rcache_engine::{Error, IoError, Result};
 
 /// The bios that a disk keeps for when memory has run out.
 const RESERVED_BIOS: u32 = 16;
@@ -45,165 +40,46 @@ impl Drop for BioSet {
     }
 }
 
-/// The value of [`Flight::holders`] once the last bio has let go of the flight.
-const LANDED: u32 = u32::MAX;
-
-/// Bios that are waited for together. Dropping it waits for them too.
-pub(super) struct Flight {
-    /// The bios in flight, plus one while the owner holds it; then zero while the last bio takes
-    /// the waker; then [`LANDED`]. Letting go releases and the last to do so acquires, which
-    /// orders the data, the status and the waker.
-    holders: AtomicU32,
-    /// Some bio's error.
-    status: AtomicU8,
-    /// The owner's while it holds the flight, and the last bio's after that.
-    waker: UnsafeCell<Option<Waker>>,
-    /// Whether the owner holds it. Only the owner looks.
-    held: UnsafeCell<bool>,
-    _pinned: PhantomPinned,
-}
-
-impl Flight {
-    #[inline]
-    pub(super) fn new() -> Self {
-        Self {
-            holders: AtomicU32::new(1),
-            status: AtomicU8::new(errno::STATUS_OK),
-            waker: UnsafeCell::new(None),
-            held: UnsafeCell::new(true),
-            _pinned: PhantomPinned,
-        }
-    }
-
-    /// Ready once every bio has ended.
-    #[inline]
-    fn poll_landing(&self, context: &mut Context<'_>) -> Poll<IoResult> {
-        // SAFETY: The type is not `Sync`, so this is the owner, and bios never touch the field.
-        let was_held = unsafe { self.held.get().replace(false) };
-        if was_held || self.hold() {
-            if self.holders.load(Acquire) != 1 {
-                // SAFETY: The owner holds the flight.
-                match unsafe { &mut *self.waker.get() } {
-                    Some(waker) => waker.clone_from(context.waker()),
-                    none => *none = Some(context.waker().clone()),
-                }
-                if self.holders.fetch_sub(1, AcqRel) != 1 {
-                    return Poll::Pending;
-                }
-            }
-            // SAFETY: No bio is left.
-            unsafe { *self.waker.get() = None };
-            self.holders.store(LANDED, Relaxed);
-        }
-        Poll::Ready(errno::from_status(self.status.load(Relaxed)))
-    }
-
-    /// Takes hold of the flight again, unless it has landed.
-    #[inline]
-    fn hold(&self) -> bool {
-        loop {
-            match self.holders.load(Acquire) {
-                LANDED => return false,
-                // The last bio is in a section on another CPU.
-                0 => Kernel::spin(),
-                count
-                    if self
-                        .holders
-                        .compare_exchange(count, count + 1, Acquire, Relaxed)
-                        .is_ok() =>
-                {
-                    return true
-                }
-                _ => {}
-            }
-        }
-    }
-
-    #[cold]
-    fn wait(&self) {
-        let _ = block_on(poll_fn(|context| self.poll_landing(context)));
-    }
-}
-
-impl Future for Flight {
-    type Output = IoResult;
-
-    #[inline]
-    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<IoResult> {
-        self.poll_landing(context)
-    }
-}
-
-impl Drop for Flight {
-    #[inline]
-    fn drop(&mut self) {
-        if self.holders.load(Acquire) != LANDED {
-            self.wait();
-        }
-    }
-}
-
-/// # Safety
-///
-/// `bio` was sent by a [`Batch`], and has ended.
-unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
-    // SAFETY: The bio holds its flight, which cannot be dropped before it has landed. The bio goes
-    // first, because its set may go with the flight.
-    let waker = unsafe {
-        let (flight, status) = ((*bio).bi_private.cast::<Flight>(), (*bio).bi_status);
-        bindings::bio_put(bio);
-        if status != errno::STATUS_OK {
-            (*flight).status.store(status, Relaxed);
-        }
-        let _section = Kernel::enter();
-        if (*flight).holders.fetch_sub(1, AcqRel) != 1 {
-            return;
-        }
-        let waker = (*(*flight).waker.get()).take();
-        (*flight).holders.store(LANDED, Release);
-        waker
-    };
-    if let Some(waker) = waker {
-        waker.wake();
-    }
+/// What the bios of a [`Batch`] are like, and where they go.
+pub(super) struct Route<'a> {
+    pub(super) set: &'a BioSet,
+    pub(super) bdev: *mut bindings::block_device,
+    /// The operation and its flags.
+    pub(super) flags: u32,
+    pub(super) marks: Marks,
+    /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
+    pub(super) alloc: AllocMode,
 }
 
 /// Builds the bios of a [`Flight`]. It may sleep, and dropping it sends the last one.
 ///
-/// Each bio is sent before the batch waits for another, as the set's reserve demands.
+/// Each bio is sent before the batch waits for another, as the set's reserve demands. If it may not
+/// wait and gets none, the flight ends with `BLK_STS_AGAIN`.
 pub(super) struct Batch<'f, 'a> {
     flight: Pin<&'f Flight>,
-    set: &'a BioSet,
-    bdev: *mut bindings::block_device,
-    flags: u32,
+    route: Route<'a>,
     /// The bio that is being filled, or null.
     bio: *mut bindings::bio,
     /// The sector behind that bio's data.
     end: u64,
+    /// Whether a bio could not be had. What follows is left out, or an atomic write would be torn.
+    starved: bool,
     /// The request that the last piece came from, and the sector at which the cursor stands.
     source: Option<(&'a Request, Cursor<'a>, u64)>,
 }
 
 impl<'f, 'a> Batch<'f, 'a> {
-    /// Starts bios with the operation and flags `flags`.
-    ///
     /// # Safety
     ///
-    /// `flight` has not been polled. `set`, `bdev` and all memory that is added outlive it.
+    /// `flight` has not been polled. All of `route`, and all memory that is added, outlive it.
     #[inline]
-    pub(super) unsafe fn new(
-        flight: Pin<&'f Flight>,
-        set: &'a BioSet,
-        bdev: *mut bindings::block_device,
-        flags: u32,
-    ) -> Self {
+    pub(super) unsafe fn new(flight: Pin<&'f Flight>, route: Route<'a>) -> Self {
         Self {
             flight,
-            set,
-            bdev,
-            flags,
+            route,
             bio: ptr::null_mut(),
             end: 0,
+            starved: false,
             source: None,
         }
     }
@@ -211,8 +87,10 @@ impl<'f, 'a> Batch<'f, 'a> {
     /// Sends a bio without data, for less than 4 GiB.
     pub(super) fn command(&mut self, extent: Extent) {
         self.begin(extent.start(), 0);
-        // SAFETY: The bio is ours.
-        unsafe { (*self.bio).bi_iter.bi_size = extent.bytes() as u32 };
+        // SAFETY: The bio is ours, if there is one.
+        if let Some(bio) = unsafe { self.bio.as_mut() } {
+            bio.bi_iter.bi_size = extent.bytes() as u32;
+        }
         self.send();
     }
 
@@ -241,14 +119,26 @@ impl<'f, 'a> Batch<'f, 'a> {
                     bytes: extent.bytes() as u32,
                 });
             }
-            Memory::Request(request) if extent.within(request.extent()) == extent => {
-                self.forward(request, extent)
-            }
-            _ => self
-                .flight
-                .status
-                .store(errno::to_status(IoError::Failed), Relaxed),
+            Memory::Request(request) => match request.only_bio() {
+                Some(bio) if extent == request.extent() => self.share(bio, extent.start()),
+                _ if extent.within(request.extent()) == extent => self.forward(request, extent),
+                _ => self.flight.fail(errno::to_status(IoError::Failed)),
+            },
+            _ => self.flight.fail(errno::to_status(IoError::Failed)),
         }
+    }
+
+    /// Sends all the data of a request's only bio, whose vectors the new one borrows.
+    #[inline]
+    fn share(&mut self, source: *mut bindings::bio, sector: u64) {
+        self.begin(sector, 0);
+        // SAFETY: The new bio is ours, if there is one, and the request outlives the flight.
+        if let (Some(bio), source) = unsafe { (self.bio.as_mut(), &*source) } {
+            bio.bi_flags |= 1 << bindings::BIO_CLONED;
+            (bio.bi_io_vec, bio.bi_iter) = (source.bi_io_vec, source.bi_iter);
+            bio.bi_iter.bi_sector = sector;
+        }
+        self.send();
     }
 
     fn forward(&mut self, request: &'a Request, extent: Extent) {
@@ -276,7 +166,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         let fits = unsafe { self.bio.as_ref() }
             .is_some_and(|bio| self.end == extent.start() && bio.bi_iter.bi_size < MOST_BYTES)
             && (self.free_vectors() >= vectors || self.grow() && self.free_vectors() >= vectors);
-        if !fits && self.flags & ATOMIC != 0 {
+        if !fits && self.route.flags & ATOMIC != 0 {
             self.begin_atomic(extent.start());
         } else if !fits {
             self.begin(extent.start(), vectors.clamp(FEW_VECTORS, MOST_VECTORS));
@@ -326,24 +216,40 @@ impl<'f, 'a> Batch<'f, 'a> {
 
     #[inline]
     fn alloc(&self, vectors: u16, mode: AllocMode) -> *mut bindings::bio {
-        // SAFETY: The device and the set are alive, and no caller asks for too many vectors.
+        let Route {
+            set,
+            bdev,
+            flags,
+            marks,
+            ..
+        } = &self.route;
+        // SAFETY: The device and the set are alive, and no caller asks for too many vectors. With a
+        // device, the allocation would look up the cgroup of this thread for nothing.
         unsafe {
-            bindings::bio_alloc_bioset(
-                self.bdev,
-                vectors,
-                self.flags,
-                memory::gfp(mode),
-                self.set.0.get(),
-            )
+            let (none, gfp) = (ptr::null_mut(), memory::gfp(mode));
+            let bio = bindings::bio_alloc_bioset(none, vectors, *flags, gfp, set.0.get());
+            if !bio.is_null() {
+                marks.apply(bio, *bdev);
+            }
+            bio
         }
     }
 
     #[inline]
     fn begin(&mut self, sector: u64, vectors: u16) {
         self.send();
-        self.bio = self.alloc(vectors, AllocMode::MaySleep);
-        // SAFETY: An allocation from a set cannot fail if it may sleep.
-        unsafe { (*self.bio).bi_iter.bi_sector = sector };
+        if self.starved {
+            return;
+        }
+        self.bio = self.alloc(vectors, self.route.alloc);
+        // SAFETY: The bio is ours, if there is one.
+        match unsafe { self.bio.as_mut() } {
+            Some(bio) => bio.bi_iter.bi_sector = sector,
+            None => {
+                self.starved = true;
+                self.flight.fail(shim::RCACHE_STS_AGAIN);
+            }
+        }
     }
 
     /// Adds to the bio that `make_room` has seen to.
@@ -356,6 +262,9 @@ impl<'f, 'a> Batch<'f, 'a> {
             bytes,
         }: Segment,
     ) {
+        if self.bio.is_null() {
+            return;
+        }
         // SAFETY: The bio is ours, and the memory outlives the flight. The offset is within the
         // contiguous pages that start at `page`.
         let added = unsafe {
@@ -374,11 +283,9 @@ impl<'f, 'a> Batch<'f, 'a> {
         if bio.is_null() {
             return;
         }
-        self.flight.holders.fetch_add(1, Relaxed);
-        // SAFETY: The bio is ours. The flight is pinned, and waits for it before it goes.
+        // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
         unsafe {
-            (*bio).bi_private = ptr::from_ref(&*self.flight).cast_mut().cast();
-            (*bio).bi_end_io = Some(bio_ended);
+            self.flight.board(bio);
             match (*bio).bi_status {
                 errno::STATUS_OK => bindings::submit_bio_noacct(bio),
                 // With a segment missing, the rest would land on the wrong sectors.

@@ -3,17 +3,19 @@
 //! A backing, tier or mirror device, as the engine sees it.
 
 use super::bdev::{self, Bdev, Handle};
-use super::bio::{chunks, Batch, BioSet, Flight};
+use super::bio::{chunks, Batch, BioSet, Route};
 use super::holder::{Holder, CALLBACKS};
-use super::request::{ATOMIC, FUA, NO_UNMAP};
-use super::task::{may_sleep, plugged};
+use super::origin::{forbids_waiting, Marks, NOWAIT};
+use super::request::{Request, ATOMIC, FUA, NO_UNMAP};
+use super::task::{may_sleep, move_unless};
+use super::{errno, flight::Flight, shim, submitter::plugged};
 use super::{paths::Topology, platform::Kernel, reservation, users, watchdog::Watchdog};
 use crate::identity::Identity;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
-use rcache_engine::platform::{self, Clear, Direction, Sink};
+use rcache_engine::platform::{self, AllocMode, Clear, Direction, Origin, Sink, Site};
 use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::units::{
     Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE,
@@ -21,10 +23,7 @@ use rcache_engine::units::{
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
 const READ: u32 = bindings::req_op_REQ_OP_READ;
-/// A write as direct I/O sends it, which write-back throttling leaves alone.
-const WRITE: u32 = bindings::req_op_REQ_OP_WRITE
-    | 1 << bindings::req_flag_bits___REQ_SYNC
-    | 1 << bindings::req_flag_bits___REQ_IDLE;
+const WRITE: u32 = bindings::req_op_REQ_OP_WRITE;
 const FLUSH: u32 = WRITE | 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 
 /// A block device that is claimed exclusively.
@@ -189,26 +188,63 @@ impl Disk {
     ///
     /// The memory that it adds is borrowed for `'a`, and the future waits for the bios even when
     /// it is dropped.
+    ///
+    /// A submitter sends them itself. If it must not sleep they carry `REQ_NOWAIT`, and a disk that
+    /// does not know that flag is left to a thread.
     #[inline]
-    async fn submit<'a>(&'a self, flags: u32, build: impl FnOnce(&mut Batch<'_, 'a>)) -> IoResult {
-        may_sleep().await;
+    async fn submit<'a>(
+        &'a self,
+        flags: u32,
+        origin: Origin<'a, Kernel>,
+        build: impl FnOnce(&mut Batch<'_, 'a>),
+    ) -> IoResult {
+        let hurried = forbids_waiting(&origin);
+        let may_submit =
+            move |site| site == Site::Submitter && (!hurried || self.bdev().takes_nowait());
+        let in_thread = move_unless(may_submit).await == Site::Thread;
         if self.is_gone() {
             return Err(IoError::Failed);
         }
-        let _watched = self.watchdog.watch(flags == READ);
-        let flight = pin!(Flight::new());
-        plugged(|| {
-            let bdev = self.bdev().as_ptr();
-            // SAFETY: The flight is new, and ends within this borrow of the disk and the memory.
-            build(&mut unsafe { Batch::new(flight.as_ref(), &self.bios, bdev, flags) });
-        });
-        flight.await
+        let status = {
+            let _watched = self.watchdog.watch(flags == READ);
+            let flight = pin!(Flight::new());
+            {
+                let marks = Marks::of(&origin, flags == READ);
+                let route = Route {
+                    set: &self.bios,
+                    bdev: self.bdev().as_ptr(),
+                    flags: flags | marks.flags | if hurried && !in_thread { NOWAIT } else { 0 },
+                    marks,
+                    alloc: if in_thread {
+                        AllocMode::MaySleep
+                    } else {
+                        AllocMode::NoWait
+                    },
+                };
+                let _priority = in_thread.then(|| marks.lend_priority());
+                // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
+                // and the memory.
+                plugged(|| build(&mut unsafe { Batch::new(flight.as_ref(), route) }));
+            }
+            flight.await
+        };
+        if status != errno::STATUS_OK && status == shim::RCACHE_STS_AGAIN && !in_thread {
+            may_sleep().await;
+            return Err(IoError::Again);
+        }
+        errno::from_status(status)
     }
 
     /// Sends commands that move no data, each for at most `most` sectors.
-    async fn commands(&self, flags: u32, extent: Extent, most: u64) -> IoResult {
+    async fn commands(
+        &self,
+        flags: u32,
+        origin: Origin<'_, Kernel>,
+        extent: Extent,
+        most: u64,
+    ) -> IoResult {
         let most = most.min(MAX_CLEAR_SECTORS);
-        self.submit(flags, |batch| {
+        self.submit(flags, origin, |batch| {
             chunks(extent, most).for_each(|part| batch.command(part))
         })
         .await
@@ -257,6 +293,13 @@ impl platform::Disk<Kernel> for Disk {
         self.watchdog.silence()
     }
 
+    #[inline]
+    fn rations(&self, request: &Request) -> bool {
+        // SAFETY: The device is open, and a read has a bio.
+        !request.first_bio().is_null()
+            && unsafe { shim::rcache_may_be_throttled(self.bdev().as_ptr(), request.first_bio()) }
+    }
+
     fn drop_buffers(&self) {
         users::parts(self.bdev()).for_each(|part| part.bdev().invalidate());
     }
@@ -274,6 +317,7 @@ impl platform::Disk<Kernel> for Disk {
     fn transfer<'a>(
         &'a self,
         direction: Direction,
+        origin: Origin<'a, Kernel>,
         pieces: impl FnOnce(Sink<'_, 'a, Kernel>) + Send + 'a,
     ) -> impl core::future::Future<Output = IoResult> + Send + 'a {
         let flags = match direction {
@@ -284,22 +328,33 @@ impl platform::Disk<Kernel> for Disk {
             Direction::AtomicWrite { fua: false } => WRITE | ATOMIC,
             Direction::AtomicWrite { fua: true } => WRITE | ATOMIC | FUA,
         };
-        self.submit(flags, |batch| pieces(&mut |piece| batch.piece(piece)))
+        self.submit(flags, origin, |batch| {
+            pieces(&mut |piece| batch.piece(piece))
+        })
     }
 
     async fn flush(&self) -> IoResult {
         if !self.is_gone() && !self.has_volatile_cache() {
             return Ok(());
         }
-        self.submit(FLUSH, |batch| batch.command(Extent::between(0, 0)))
-            .await
+        // Not every disk that takes `REQ_NOWAIT` takes it on a flush.
+        may_sleep().await;
+        self.submit(FLUSH, Origin::Cache, |batch| {
+            batch.command(Extent::between(0, 0))
+        })
+        .await
     }
 
-    async fn clear(&self, how: Clear, extent: Extent) -> IoResult {
+    async fn clear<'a>(
+        &'a self,
+        how: Clear,
+        origin: Origin<'a, Kernel>,
+        extent: Extent,
+    ) -> IoResult {
         let flags = match how {
             Clear::Discard => {
                 return self
-                    .commands(bindings::req_op_REQ_OP_DISCARD, extent, u64::MAX)
+                    .commands(bindings::req_op_REQ_OP_DISCARD, origin, extent, u64::MAX)
                     .await
             }
             Clear::Zero => bindings::req_op_REQ_OP_WRITE_ZEROES,
@@ -308,7 +363,7 @@ impl platform::Disk<Kernel> for Disk {
         // The limit need not be a whole number of blocks.
         let most = u64::from(self.bdev().max_zeroed_sectors()) / PAGE_SECTORS * PAGE_SECTORS;
         if most != 0 {
-            let result = self.commands(flags, extent, most).await;
+            let result = self.commands(flags, origin, extent, most).await;
             // SCSI disks find out that they lack the command by trying it.
             if result.is_ok()
                 || result != Err(IoError::Unsupported) && self.bdev().max_zeroed_sectors() != 0
@@ -316,7 +371,8 @@ impl platform::Disk<Kernel> for Disk {
                 return result;
             }
         }
-        self.submit(WRITE, |batch| batch.zeroes(extent)).await
+        self.submit(WRITE, origin, |batch| batch.zeroes(extent))
+            .await
     }
 
     async fn paths(&self) -> IoResult<(Paths, Type)> {

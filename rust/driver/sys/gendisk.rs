@@ -2,6 +2,7 @@
 
 //! `/dev/rcacheN`.
 
+use super::lock_classes::LockClasses;
 use super::users::{self, FrozenUsers};
 use super::{bdev::Bdev, follower::Follower, sysfs::Kobject};
 use super::{limits, queue::TagSet, shim, table, thread::outwait, Kernel, Table};
@@ -39,6 +40,8 @@ pub(crate) struct GenDisk {
     /// The backing device that has this disk among its holders, or null.
     linked: *mut bindings::block_device,
     _tags: TagSet,
+    /// Declared last, since the disk and the tags use them.
+    _classes: LockClasses,
 }
 
 // SAFETY: A disk may be used and deleted from any thread.
@@ -47,6 +50,7 @@ unsafe impl Send for GenDisk {}
 impl GenDisk {
     /// Adds the disk `name`, sealed.
     pub(crate) fn add(name: &Name, device: &Arc<Kernel, Device>) -> Result<Self> {
+        let classes = LockClasses::new()?;
         let tags = TagSet::new(name)?;
         let shared = KBox::new_uninit(GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let (follower, backing) = (Follower::new(device)?, device.disk().bdev());
@@ -83,6 +87,7 @@ impl GenDisk {
         // SAFETY: The disk is ours alone until it is added, and `shared` stays in its box. With no
         // major of its own it gets `blkext`, which LVM knows.
         unsafe {
+            classes.assign((*disk).queue);
             (*disk).fops = &OPERATIONS.0;
             (*disk).private_data = ptr::from_ref::<Shared>(&shared).cast_mut().cast();
             (*disk).disk_name = name.padded();
@@ -106,6 +111,7 @@ impl GenDisk {
             shared,
             linked: ptr::null_mut(),
             _tags: tags,
+            _classes: classes,
         })
     }
 

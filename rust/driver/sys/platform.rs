@@ -4,17 +4,18 @@
 
 use super::{disk::Disk, memory, request::Request, shim, task, thread::Thread, timer::Sleep};
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
+use core::{alloc::Layout, fmt, future::Future, ptr::NonNull, task::Waker};
 use kernel::types::{NotThreadSafe, Opaque};
 use kernel::{bindings, pr_err, pr_notice, pr_warn};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock, Site};
 use rcache_engine::units::Nanos;
 use rcache_engine::Result;
 
 /// The running kernel.
 pub(crate) enum Kernel {}
 
-/// A stretch with preemption off, which RCU counts as a read-side critical section.
+/// A stretch with soft interrupts off, which RCU counts as a read-side critical section. It may not
+/// begin in a hard interrupt.
 pub(crate) struct Section {
     cpu: u32,
     _this_thread: NotThreadSafe,
@@ -28,7 +29,7 @@ impl Drop for Section {
     }
 }
 
-/// A `spinlock_t` that no interrupt takes.
+/// A `spinlock_t` that is held with soft interrupts off. No hard interrupt takes it.
 pub(crate) struct SpinLock(Opaque<bindings::spinlock_t>);
 
 // SAFETY: A spinlock is made to be shared, and belongs to no thread while it is free.
@@ -48,18 +49,18 @@ unsafe impl RawLock for SpinLock {
     #[inline]
     fn lock(&self) {
         // SAFETY: `new` initialised it.
-        unsafe { bindings::spin_lock(self.0.get()) };
+        unsafe { shim::rcache_spin_lock_bh(self.0.get()) };
     }
 
     #[inline]
     unsafe fn unlock(&self) {
         // SAFETY: The caller holds it.
-        unsafe { bindings::spin_unlock(self.0.get()) };
+        unsafe { shim::rcache_spin_unlock_bh(self.0.get()) };
     }
 }
 
-// SAFETY: `memory` honours layouts. A section runs with preemption off, so it has its CPU to
-// itself, and normal and expedited grace periods both wait for it.
+// SAFETY: `memory` honours layouts. A section runs with soft interrupts and preemption off, so it
+// has its CPU to itself, and normal and expedited grace periods both wait for it.
 unsafe impl Platform for Kernel {
     type Lock = SpinLock;
     type Section = Section;
@@ -160,7 +161,17 @@ unsafe impl Platform for Kernel {
     }
 
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {
-        task::spawn(task)
+        super::spawn::spawn(task)
+    }
+
+    #[inline]
+    fn site(waker: &Waker) -> Site {
+        task::site(waker)
+    }
+
+    #[inline]
+    fn allow_completion(waker: &Waker) {
+        task::allow_completion(waker);
     }
 
     fn open(path: &str) -> Result<Disk> {

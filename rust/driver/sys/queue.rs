@@ -3,14 +3,15 @@
 //! The blk-mq operations.
 //!
 //! A hit ends within the dispatch. Any other request becomes a future that lives behind its
-//! `struct request`, is polled there once, and goes on from a work item. Nothing is allocated.
+//! `struct request`, so nothing is allocated. It is first polled there, and then wherever its waits end.
 
-use super::task::{Task, WorkFn};
+use super::submitter::{self, plugged};
+use super::task::{Queues, RunFn, Task};
 use super::{errno, request::Request, shim, table, workqueue::Workqueue, Table};
 use crate::{text::Name, Device};
 use core::{future::Future, mem::offset_of, mem::MaybeUninit, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::platform::{Op, Request as _};
+use rcache_engine::platform::{Op, Request as _, Site};
 use rcache_engine::{Error, IoError, IoResult, Result};
 
 /// Requests in each hardware queue.
@@ -36,10 +37,10 @@ fn serve(
     device.serve(request)
 }
 
-/// The size of a slot and the function of its work item, given [`serve`].
+/// The size of a slot and the function that polls it, given [`serve`].
 fn slot_type<F: Future<Output = IoResult>>(
     _: fn(&'static Device, &'static Request) -> F,
-) -> (usize, WorkFn) {
+) -> (usize, RunFn) {
     // blk-mq aligns requests to cache lines.
     const { assert!(align_of::<Slot<F>>() <= bindings::L1_CACHE_BYTES as usize) };
     const { assert!(offset_of!(Slot<F>, task) == size_of::<Request>()) };
@@ -50,15 +51,20 @@ fn task_of(request: *mut bindings::request) -> *mut Task {
     request.wrapping_add(1).cast()
 }
 
-/// The tags and the workqueue of one device. A queue on it has a [`Device`] as its `queuedata`.
+/// The tags and the workqueues of one device. A queue on it has a [`Device`] as its `queuedata`.
 pub(super) struct TagSet {
     set: KBox<Opaque<bindings::blk_mq_tag_set>>,
-    _workers: Workqueue,
+    /// The set's `driver_data`.
+    _queues: KBox<Queues>,
+    _workqueues: [Workqueue; 2],
 }
 
 impl TagSet {
     pub(super) fn new(name: &Name) -> Result<Self> {
-        let workers = Workqueue::per_cpu(name)?;
+        let workqueues = [Workqueue::per_cpu(name)?, Workqueue::softirq(name)?];
+        let [threads, softirqs] = workqueues.each_ref().map(Workqueue::as_ptr);
+        let queues =
+            KBox::new(Queues { threads, softirqs }, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let set = bindings::blk_mq_tag_set {
             ops: &OPERATIONS.0,
             nr_maps: QUEUES_PER_CPU,
@@ -66,8 +72,10 @@ impl TagSet {
             queue_depth: DEPTH,
             cmd_size: (slot_type(serve).0 - size_of::<Request>()) as u32,
             numa_node: bindings::NUMA_NO_NODE,
-            flags: bindings::BLK_MQ_F_STACKING | bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
-            driver_data: workers.as_ptr().cast(),
+            flags: bindings::BLK_MQ_F_STACKING
+                | bindings::BLK_MQ_F_BLOCKING
+                | bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
+            driver_data: ptr::from_ref(&*queues).cast_mut().cast(),
             ..Default::default()
         };
         let set = KBox::new(Opaque::new(set), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
@@ -75,7 +83,8 @@ impl TagSet {
         match unsafe { bindings::blk_mq_alloc_tag_set(set.get()) } {
             0 => Ok(Self {
                 set,
-                _workers: workers,
+                _queues: queues,
+                _workqueues: workqueues,
             }),
             _ => Err(Error::NO_MEMORY),
         }
@@ -126,11 +135,11 @@ unsafe extern "C" fn init_request<Node>(
     _queue: u32,
     _node: Node,
 ) -> i32 {
-    // SAFETY: The workqueue outlives the tags, and blk-mq calls `exit_request` before it frees one.
+    // SAFETY: The workqueues outlive the tags, and blk-mq calls `exit_request` before it frees one.
     unsafe {
         Task::init(
             task_of(request),
-            (*set).driver_data.cast(),
+            *(*set).driver_data.cast::<Queues>(),
             slot_type(serve).1,
         )
     };
@@ -159,8 +168,11 @@ unsafe extern "C" fn queue_rq(
     // SAFETY: The request is ours.
     unsafe {
         let request = (*data).rq;
-        if dispatch(request) {
+        if try_hit(request) {
             Successes::default().add(request);
+        } else {
+            (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
+            start_misses(request, false);
         }
     }
     errno::STATUS_OK
@@ -170,16 +182,26 @@ unsafe extern "C" fn queue_rq(
 ///
 /// blk-mq is dispatching these requests.
 unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-    let mut hits = Successes::default();
+    // The hits end first, because a miss may have to wait for the disk's queue.
+    let (mut hits, mut misses) = (Successes::default(), ptr::null_mut());
+    let mut tail = &raw mut misses;
     // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
     unsafe {
         let mut next = ptr::replace(list, bindings::rq_list::default()).head;
         while !next.is_null() {
             let request = next;
             next = (*request).__bindgen_anon_1.rq_next;
-            if dispatch(request) {
+            if try_hit(request) {
                 hits.add(request);
+            } else {
+                *tail = request;
+                tail = &raw mut (*request).__bindgen_anon_1.rq_next;
+                *tail = ptr::null_mut();
             }
+        }
+        drop(hits);
+        if !misses.is_null() {
+            start_misses(misses, true);
         }
     }
 }
@@ -215,34 +237,65 @@ impl Drop for Successes {
     }
 }
 
+/// # Safety
+///
+/// `request` is a slot that has not ended.
+#[inline(always)]
+unsafe fn device_of(request: *mut bindings::request) -> &'static Device {
+    // SAFETY: The device outlives its queue's requests, and no borrow outlives this request.
+    unsafe { &*(*(*request).q).queuedata.cast::<Device>() }
+}
+
 /// Starts `request`. Returns whether it was a hit, which the caller has to end.
 ///
 /// # Safety
 ///
 /// `request` is a slot that blk-mq has just handed to the driver.
 #[inline(always)]
-unsafe fn dispatch(request: *mut bindings::request) -> bool {
-    // SAFETY: The device outlives its queue's requests, and no borrow outlives this request.
+unsafe fn try_hit(request: *mut bindings::request) -> bool {
+    // SAFETY: The request is ours.
     unsafe {
         bindings::blk_mq_start_request(request);
-        let device = &*(*(*request).q).queuedata.cast::<Device>();
-        let hit = device.try_serve(Request::from_raw(request));
-        if !hit {
-            miss(device, request);
+        device_of(request).try_serve(Request::from_raw(request))
+    }
+}
+
+/// Gives each request of the list at `first` its future, and its first poll.
+///
+/// # Safety
+///
+/// They are started slots that blk-mq is dispatching, perhaps `from_plug`. The caller gives them up.
+#[inline(never)]
+unsafe fn start_misses(first: *mut bindings::request, from_plug: bool) {
+    // SAFETY: Each link is read before its request may end.
+    let start_all = |site| unsafe {
+        let mut next = first;
+        while !next.is_null() {
+            let request = next;
+            next = (*request).__bindgen_anon_1.rq_next;
+            start_miss(request, site);
         }
-        hit
+    };
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
+        submitter::enter((*first).q, from_plug, |site| match is_alone {
+            true => start_miss(first, site),
+            false => plugged(|| start_all(site)),
+        });
     }
 }
 
 /// # Safety
 ///
-/// `request` is a started slot of `device`, and the caller gives it up.
+/// `request` is a started slot, and the caller gives it up.
 #[inline(never)]
-unsafe fn miss(device: &'static Device, request: *mut bindings::request) {
+unsafe fn start_miss(request: *mut bindings::request, site: Site) {
     // SAFETY: The slot was sized for this future, which is dropped before the request ends.
     unsafe {
-        match Request::from_raw(request).known_op() {
-            Some(_) => begin(request.cast(), serve(device, Request::from_raw(request))),
+        let (device, own) = (device_of(request), Request::from_raw(request));
+        match own.known_op() {
+            Some(_) => begin(request.cast(), serve(device, own), site),
             None => end(request, Err(IoError::Unsupported)),
         }
     }
@@ -252,25 +305,26 @@ unsafe fn miss(device: &'static Device, request: *mut bindings::request) {
 ///
 /// `slot` is started and has no future, and the caller gives it up.
 #[inline(always)]
-unsafe fn begin<F: Future<Output = IoResult>>(slot: *mut Slot<F>, future: F) {
+unsafe fn begin<F: Future<Output = IoResult>>(slot: *mut Slot<F>, future: F, site: Site) {
     // SAFETY: A task without a future is busy, and belongs to whoever has the request.
     unsafe {
-        let place = (&raw mut (*slot).future).cast::<F>();
-        place.write(future);
-        if let Some(result) = Task::start(task_of(slot.cast()), place) {
-            end(slot.cast(), result);
-        }
+        (&raw mut (*slot).future).cast::<F>().write(future);
+        (*slot).task.bind(bindings::blk_mq_rq_cpu(slot.cast()));
+        resume::<F>(task_of(slot.cast()), site);
     }
 }
 
 /// # Safety
 ///
-/// `work` heads the busy task of a `Slot<F>`, which is now the caller's.
-unsafe extern "C" fn resume<F: Future<Output = IoResult>>(work: *mut bindings::work_struct) {
-    // SAFETY: The item is queued only while the slot has a future.
+/// `task` is the busy task of a `Slot<F>` that has a future, and is now the caller's.
+unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, site: Site) {
+    // SAFETY: By the caller's promise.
     unsafe {
-        let slot = work.byte_sub(offset_of!(Slot<F>, task)).cast::<Slot<F>>();
-        if let Some(result) = Task::run(work.cast(), (&raw mut (*slot).future).cast::<F>()) {
+        let slot = task
+            .byte_sub(offset_of!(Slot<F>, task))
+            .cast::<Slot<F>>()
+            .cast_mut();
+        if let Some(result) = Task::run(task, (&raw mut (*slot).future).cast::<F>(), site) {
             end(slot.cast(), result);
         }
     }

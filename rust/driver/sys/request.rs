@@ -34,9 +34,38 @@ impl Request {
     }
 
     #[inline]
-    fn flags(&self) -> u32 {
+    pub(super) fn flags(&self) -> u32 {
         // SAFETY: By the invariants.
         unsafe { (*self.0.get()).cmd_flags }
+    }
+
+    /// Null for a flush.
+    #[inline]
+    pub(super) fn first_bio(&self) -> *mut bindings::bio {
+        // SAFETY: By the invariants.
+        unsafe { (*self.0.get()).bio }
+    }
+
+    /// Its bio, if it has exactly one.
+    #[inline]
+    pub(super) fn only_bio(&self) -> Option<*mut bindings::bio> {
+        // SAFETY: By the invariants.
+        unsafe { self.first_bio().as_ref() }?
+            .bi_next
+            .is_null()
+            .then(|| self.first_bio())
+    }
+
+    #[inline]
+    pub(super) fn priority(&self) -> u16 {
+        // SAFETY: By the invariants.
+        unsafe { self.first_bio().as_ref() }.map_or(0, |bio| bio.bi_ioprio)
+    }
+
+    /// Whether its submitter has asked not to be put to sleep.
+    #[inline]
+    pub(super) fn forbids_waiting(&self) -> bool {
+        self.flags() & super::origin::NOWAIT != 0
     }
 
     /// What it asks for, unless that is something that the queue's limits do not offer.
@@ -63,11 +92,8 @@ impl Request {
     #[inline]
     pub(super) fn data(&self) -> Cursor<'_> {
         let bio = match self.flags() & OP_MASK {
-            // SAFETY: By the invariants.
-            bindings::req_op_REQ_OP_READ | bindings::req_op_REQ_OP_WRITE => unsafe {
-                (*self.0.get()).bio
-            },
-            _ => ptr::null(),
+            bindings::req_op_REQ_OP_READ | bindings::req_op_REQ_OP_WRITE => self.first_bio(),
+            _ => ptr::null_mut(),
         };
         // SAFETY: The bios of a read or a write have data, and last as long as the request.
         unsafe { Cursor::at(bio) }

@@ -2,7 +2,7 @@
 
 //! What lives as long as the module does.
 
-use super::{memory::NodeCache, shim, task::Spawner};
+use super::{memory::NodeCache, shim, spawn::Spawner};
 use crate::{pools::Pools, registry::Registry, report::Line};
 use core::pin::Pin;
 use kernel::{bindings, sync::global_lock};

@@ -5,13 +5,16 @@
  * shim.rs declares them. Nothing here decides anything.
  */
 
+#include <linux/blk-cgroup.h>
 #include <linux/blk-mq.h>
 #include <linux/blkdev.h>
 #include <linux/hdreg.h>
 #include <linux/highmem.h>
+#include <linux/ioprio.h>
 #include <linux/mm.h>
 #include <linux/pr.h>
 #include <linux/sched/mm.h>
+#include <linux/sched/task_stack.h>
 #include <linux/slab.h>
 #include <linux/suspend.h>
 #include <linux/swap.h>
@@ -35,6 +38,9 @@ __diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");
 
 const gfp_t RCACHE_GFP_NOIO_NORETRY = GFP_NOIO | __GFP_NORETRY;
 const gfp_t RCACHE_GFP_NOMEMALLOC = __GFP_NOMEMALLOC;
+const unsigned long RCACHE_THREAD_SIZE = THREAD_SIZE;
+const u16 RCACHE_IOPRIO_IDLE = IOPRIO_CLASS_IDLE << IOPRIO_CLASS_SHIFT;
+const blk_status_t RCACHE_STS_AGAIN = BLK_STS_AGAIN;
 const blk_mode_t RCACHE_OPEN_READ = BLK_OPEN_READ;
 const blk_mode_t RCACHE_OPEN_WRITE = BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES;
 const blk_features_t RCACHE_FEAT_VOLATILE_CACHE = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
@@ -45,16 +51,40 @@ const blk_features_t RCACHE_FEAT_MEDIUM = BLK_FEAT_ROTATIONAL |
 
 /* Scheduling */
 
-/* Not rcu_read_lock_sched(), in which lockdep forbids what only PREEMPT_RT would. */
 notrace unsigned int rcache_section_enter(void)
 {
-	preempt_disable();
+	local_bh_disable();
 	return smp_processor_id();
 }
 
 notrace void rcache_section_leave(void)
 {
-	preempt_enable();
+	local_bh_enable();
+}
+
+notrace bool rcache_irqs_off(void)
+{
+	return in_hardirq() || irqs_disabled();
+}
+
+notrace unsigned int rcache_raw_cpu(void)
+{
+	return raw_smp_processor_id();
+}
+
+notrace void rcache_spin_lock_bh(spinlock_t *lock)
+{
+	spin_lock_bh(lock);
+}
+
+notrace void rcache_spin_unlock_bh(spinlock_t *lock)
+{
+	spin_unlock_bh(lock);
+}
+
+notrace unsigned long rcache_stack_left(void)
+{
+	return (unsigned long)__builtin_frame_address(0) - (unsigned long)task_stack_page(current);
 }
 
 unsigned int rcache_nr_cpu_ids(void)
@@ -77,12 +107,19 @@ void rcache_get_task_struct(struct task_struct *task)
 	get_task_struct(task);
 }
 
-struct workqueue_struct *rcache_alloc_workqueue(const char *name, unsigned int flags)
+struct workqueue_struct *rcache_alloc_workqueue(const char *name, unsigned int flags,
+						int max_active)
 {
-	return alloc_workqueue("%s", flags, WQ_MAX_ACTIVE, name);
+	return alloc_workqueue("%s", flags, max_active, name);
 }
 
 void rcache_init_work(struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
+/* Lockdep tells work items apart by where they are initialised. */
+void rcache_init_bh_work(struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);
 }
@@ -100,6 +137,23 @@ void rcache_spin_lock_init(spinlock_t *lock)
 void rcache_lockdep_set_subclass(struct mutex *lock, unsigned int subclass)
 {
 	lockdep_set_subclass(lock, subclass);
+}
+
+void rcache_lockdep_register_key(struct lock_class_key *key)
+{
+	lockdep_register_key(key);
+}
+
+void rcache_lockdep_unregister_key(struct lock_class_key *key)
+{
+	lockdep_unregister_key(key);
+}
+
+void rcache_lockdep_set_queue_classes(struct request_queue *q, struct lock_class_key keys[3])
+{
+	lockdep_set_class(q->tag_set->srcu, &keys[0]);
+	lockdep_set_class(&q->elevator_lock, &keys[1]);
+	lockdep_set_class(&q->rq_qos_mutex, &keys[2]);
 }
 
 void rcache_synchronize_rcu_tasks(void)
@@ -177,6 +231,43 @@ void rcache_account_reclaimed_pages(unsigned long pages)
 notrace bool rcache_add_to_batch(struct request *rq, struct io_comp_batch *batch)
 {
 	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
+}
+
+/* The scheduler follows current->plug for as long as PF_BLOCK_TS is set. */
+notrace void rcache_set_plug_aside(void)
+{
+	current->plug->cur_ktime = 0;
+	current->flags &= ~PF_BLOCK_TS;
+	barrier();
+	current->plug = NULL;
+}
+
+notrace bool rcache_bdev_nowait(struct block_device *bdev)
+{
+	return bdev_nowait(bdev);
+}
+
+notrace void rcache_bio_set_dev(struct bio *bio, struct block_device *bdev, struct bio *owner)
+{
+	bio->bi_bdev = bdev;
+	if (owner)
+		bio_clone_blkg_association(bio, owner);
+	else
+		bio_associate_blkg(bio);
+}
+
+notrace bool rcache_may_be_throttled(struct block_device *bdev, struct bio *bio)
+{
+#ifdef CONFIG_BLK_DEV_THROTTLING
+	return READ_ONCE(bdev_get_queue(bdev)->td) && bio_blkcg_css(bio) != blkcg_root_css;
+#else
+	return false;
+#endif
+}
+
+notrace int rcache_task_ioprio(void)
+{
+	return current->io_context ? current->io_context->ioprio : IOPRIO_DEFAULT;
 }
 
 void rcache_flush_dcache(struct request *rq)

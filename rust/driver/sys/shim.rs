@@ -5,9 +5,9 @@
 //! Each has the contract of the kernel's item of that name.
 
 use kernel::bindings::{
-    blk_features_t, blk_mode_t, block_device, delayed_work, gendisk, gfp_t, hd_geometry,
-    io_comp_batch, kmem_cache, module, mutex, notifier_block, page, request, request_queue,
-    spinlock_t, task_struct, work_func_t, work_struct, workqueue_struct,
+    bio, blk_features_t, blk_mode_t, blk_status_t, block_device, delayed_work, gendisk, gfp_t,
+    hd_geometry, io_comp_batch, kmem_cache, lock_class_key, module, mutex, notifier_block, page,
+    request, request_queue, spinlock_t, task_struct, work_func_t, work_struct, workqueue_struct,
 };
 use kernel::ffi::{c_char, c_int, c_void};
 
@@ -16,6 +16,9 @@ use kernel::ffi::{c_char, c_int, c_void};
 unsafe extern "C" {
     pub(super) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;
     pub(super) safe static RCACHE_GFP_NOMEMALLOC: gfp_t;
+    pub(super) safe static RCACHE_THREAD_SIZE: usize;
+    pub(super) safe static RCACHE_IOPRIO_IDLE: u16;
+    pub(super) safe static RCACHE_STS_AGAIN: blk_status_t;
     pub(super) safe static RCACHE_OPEN_READ: blk_mode_t;
     pub(super) safe static RCACHE_OPEN_WRITE: blk_mode_t;
     pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;
@@ -25,15 +28,31 @@ unsafe extern "C" {
 
     pub(super) fn rcache_section_enter() -> u32;
     pub(super) fn rcache_section_leave();
+    pub(super) safe fn rcache_irqs_off() -> bool;
+    pub(super) safe fn rcache_raw_cpu() -> u32;
+    pub(super) fn rcache_spin_lock_bh(lock: *mut spinlock_t);
+    pub(super) fn rcache_spin_unlock_bh(lock: *mut spinlock_t);
+    pub(super) safe fn rcache_stack_left() -> usize;
     pub(super) safe fn rcache_nr_cpu_ids() -> u32;
     pub(super) safe fn rcache_cond_resched();
     pub(super) fn rcache_set_current_state(state: u32);
     pub(super) fn rcache_get_task_struct(task: *mut task_struct);
-    pub(super) fn rcache_alloc_workqueue(name: *const c_char, flags: u32) -> *mut workqueue_struct;
+    pub(super) fn rcache_alloc_workqueue(
+        name: *const c_char,
+        flags: u32,
+        max_active: c_int,
+    ) -> *mut workqueue_struct;
     pub(super) fn rcache_init_work(work: *mut work_struct, func: work_func_t);
+    pub(super) fn rcache_init_bh_work(work: *mut work_struct, func: work_func_t);
     pub(super) fn rcache_init_deferrable_work(work: *mut delayed_work, func: work_func_t);
     pub(super) fn rcache_spin_lock_init(lock: *mut spinlock_t);
     pub(super) fn rcache_lockdep_set_subclass(lock: *mut mutex, subclass: u32);
+    pub(super) fn rcache_lockdep_register_key(key: *mut lock_class_key);
+    pub(super) fn rcache_lockdep_unregister_key(key: *mut lock_class_key);
+    pub(super) fn rcache_lockdep_set_queue_classes(
+        queue: *mut request_queue,
+        keys: *mut lock_class_key,
+    );
     pub(super) fn rcache_synchronize_rcu_tasks();
 
     pub(super) fn rcache_register_pm_notifier(block: *mut notifier_block) -> c_int;
@@ -56,6 +75,11 @@ unsafe extern "C" {
     pub(super) safe fn rcache_account_reclaimed_pages(pages: usize);
 
     pub(super) fn rcache_add_to_batch(rq: *mut request, batch: *mut io_comp_batch) -> bool;
+    pub(super) fn rcache_set_plug_aside();
+    pub(super) fn rcache_bdev_nowait(bdev: *mut block_device) -> bool;
+    pub(super) fn rcache_bio_set_dev(bio: *mut bio, bdev: *mut block_device, owner: *mut bio);
+    pub(super) fn rcache_may_be_throttled(bdev: *mut block_device, bio: *mut bio) -> bool;
+    pub(super) safe fn rcache_task_ioprio() -> c_int;
     pub(super) fn rcache_flush_dcache(rq: *mut request);
     pub(super) fn rcache_bdev_read_only(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bdev_is_zoned(bdev: *mut block_device) -> bool;
@@ -94,6 +118,7 @@ unsafe extern "C" {
     pub(super) fn rcache_scsi_result(rq: *mut request, sense: *mut u8, length: usize) -> c_int;
 
     pub(super) static mut __this_module: module;
+    pub(super) fn set_task_ioprio(task: *mut task_struct, ioprio: c_int) -> c_int;
     pub(super) fn crc32c(crc: u32, data: *const c_void, len: usize) -> u32;
     pub(super) fn register_reboot_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn unregister_reboot_notifier(block: *mut notifier_block) -> c_int;

@@ -1,66 +1,71 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Futures that are polled from work items: requests, and the engine's background tasks.
+//! Futures that no thread of their own polls: requests, and the engine's background tasks.
 //!
-//! A task is *busy* from the moment that its work item is to be queued until a poll has returned
-//! `Pending` with no wake since it began. Whoever makes it busy owns the future. A wake of a busy
-//! task only leaves a note, and a task without a future stays busy, so that a late wake does
-//! nothing.
+//! [`TaskState`] decides who owns the future. The owner polls it where it is, if that is allowed, or
+//! passes it to a work item: one in a worker thread, or one in a soft interrupt.
 
-use super::workqueue::{Workqueue, ANY_CPU};
-use super::{memory, memory::NoIo, runtime::ModulePin, shim};
-use crate::text::Name;
+use super::workqueue::ANY_CPU;
+use super::{memory::NoIo, shim};
 use core::future::{poll_fn, Future};
-use core::mem::{ManuallyDrop, MaybeUninit};
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicPtr, AtomicU32};
+use core::mem::{offset_of, ManuallyDrop};
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
-use core::{alloc::Layout, pin::Pin, ptr};
+use core::{cell::Cell, pin::Pin, ptr};
 use kernel::{bindings, types::Opaque};
-use rcache_engine::{platform::AllocMode, Error, Result};
-
-const BUSY: u32 = 1;
-const WOKEN: u32 = 2;
+use rcache_engine::platform::Site;
+use rcache_engine::task::{Resume, TaskState};
 
 /// The polls that a task gets in a row before other work has its turn.
 const POLLS_IN_A_ROW: usize = 4;
 
-pub(super) type WorkFn = unsafe extern "C" fn(*mut bindings::work_struct);
+/// Polls the future of a task with [`Task::run`], and deals with its end.
+pub(super) type RunFn = unsafe fn(*const Task, Site);
+
+/// The workqueues that a task goes on from.
+#[derive(Clone, Copy)]
+pub(super) struct Queues {
+    pub(super) threads: *mut bindings::workqueue_struct,
+    pub(super) softirqs: *mut bindings::workqueue_struct,
+}
 
 /// What wakers point to.
 #[repr(C)]
 pub(super) struct Task {
-    work: Opaque<bindings::work_struct>,
-    queue: *mut bindings::workqueue_struct,
-    /// [`BUSY`] and [`WOKEN`]. Every change is a read-modify-write. A wake releases and a poll
-    /// acquires, so the poll sees what it was woken for; going idle releases the future.
-    state: AtomicU32,
+    in_thread: Opaque<bindings::work_struct>,
+    in_softirq: Opaque<bindings::work_struct>,
+    queues: Queues,
+    run: RunFn,
+    /// The CPU whose worker polls it. It belongs to the owner.
+    cpu: Cell<i32>,
+    state: TaskState,
     /// The wakers, and one for the owner. Each releases as it leaves and the last acquires.
     references: AtomicU32,
 }
 
 impl Task {
-    /// Makes a task that has no future. Its work item calls `run` with the task's address.
+    /// Makes a busy task that has no future.
     ///
     /// # Safety
     ///
-    /// `this` is valid for writes. `queue` lives whenever the task has a future. The task stays
+    /// `this` is valid for writes. `queues` live whenever the task has a future. The task stays
     /// in place until [`Task::outwait_wakers`] has returned, unless it heads a `kvmalloc`
     /// allocation that [`release`] may free.
-    pub(super) unsafe fn init(
-        this: *mut Self,
-        queue: *mut bindings::workqueue_struct,
-        run: WorkFn,
-    ) {
+    pub(super) unsafe fn init(this: *mut Self, queues: Queues, run: RunFn) {
         // SAFETY: The caller provides the memory.
         unsafe {
             this.write(Self {
-                work: Opaque::zeroed(),
-                queue,
-                state: AtomicU32::new(BUSY),
+                in_thread: Opaque::zeroed(),
+                in_softirq: Opaque::zeroed(),
+                queues,
+                run,
+                cpu: Cell::new(ANY_CPU),
+                state: TaskState::busy(),
                 references: AtomicU32::new(1),
             });
-            shim::rcache_init_work((*this).work.get(), Some(run));
+            shim::rcache_init_work((*this).in_thread.get(), Some(run_in_thread));
+            shim::rcache_init_bh_work((*this).in_softirq.get(), Some(run_in_softirq));
         }
     }
 
@@ -69,98 +74,150 @@ impl Task {
         super::thread::outwait(|| self.references.load(Acquire) == 1);
     }
 
-    /// Polls `future` once, where sleeping is forbidden.
+    /// Has its waits end on `cpu`.
     ///
     /// # Safety
     ///
-    /// As for [`Task::run`].
+    /// The caller owns the task.
     #[inline]
-    pub(super) unsafe fn start<F: Future>(this: *const Self, future: *mut F) -> Option<F::Output> {
-        // SAFETY: The caller owns the busy task and its future, until `rest` or `enqueue`.
-        unsafe {
-            if let Poll::Ready(output) = Self::poll(this, future, &ATOMIC_WAKER) {
-                return Some(output);
-            }
-            if !Self::rest(this) {
-                Self::enqueue(this);
-            }
-        }
-        None
+    pub(super) unsafe fn bind(&self, cpu: u32) {
+        self.cpu.set(cpu as i32);
     }
 
-    /// Polls `future` from the work item. If it ends, it is dropped and the task stays busy.
-    /// Otherwise neither is the caller's any longer.
+    /// Polls `future` at `site`. If it ends, it is dropped and the task stays busy. Otherwise
+    /// neither is the caller's any longer.
     ///
     /// # Safety
     ///
-    /// The caller owns the busy task, and `future` is the pinned future that its work item polls.
-    #[inline]
-    pub(super) unsafe fn run<F: Future>(this: *const Self, future: *mut F) -> Option<F::Output> {
-        let _no_io = NoIo::enter();
-        for _ in 0..POLLS_IN_A_ROW {
-            // SAFETY: The task is still the caller's.
-            if let Poll::Ready(output) = unsafe { Self::poll(this, future, &WAKER) } {
-                return Some(output);
-            }
-            // SAFETY: As above.
-            if unsafe { Self::rest(this) } {
-                return None;
-            }
-        }
-        // SAFETY: As above.
-        unsafe { Self::enqueue(this) };
-        None
-    }
-
-    /// # Safety
-    ///
-    /// As for [`Task::run`].
-    #[inline]
-    unsafe fn poll<F: Future>(
+    /// The caller owns the busy task, and `future` is the pinned future that its [`RunFn`] polls.
+    #[inline(always)]
+    pub(super) unsafe fn run<F: Future>(
         this: *const Self,
         future: *mut F,
-        kind: &'static RawWakerVTable,
-    ) -> Poll<F::Output> {
-        // SAFETY: The caller owns both. The waker borrows the owner's reference, and is not
-        // dropped.
+        site: Site,
+    ) -> Option<F::Output> {
+        // SAFETY: The caller owns both until the task rests or is queued. The waker borrows the
+        // owner's reference, and is not dropped.
         unsafe {
-            (*this).state.swap(BUSY, Acquire);
-            let waker = ManuallyDrop::new(Waker::new(this.cast(), kind));
-            let poll = Pin::new_unchecked(&mut *future).poll(&mut Context::from_waker(&waker));
-            if poll.is_ready() {
-                future.drop_in_place();
+            let waker = ManuallyDrop::new(Waker::new(this.cast(), &WAKERS[site as usize]));
+            for _ in 0..POLLS_IN_A_ROW {
+                (*this).state.begin_poll();
+                let context = &mut Context::from_waker(&waker);
+                if let Poll::Ready(output) = Pin::new_unchecked(&mut *future).poll(context) {
+                    future.drop_in_place();
+                    return Some(output);
+                }
+                if (*this).state.rest()? == Resume::InThread && site != Site::Thread {
+                    break;
+                }
             }
-            poll
+            Self::enqueue(this, Resume::InThread);
         }
+        None
     }
 
-    /// Gives the task up to its next wake. Fails if that has come already.
-    ///
-    /// # Safety
-    ///
-    /// The caller owns the busy task.
-    #[inline]
-    unsafe fn rest(this: *const Self) -> bool {
-        // SAFETY: The task cannot end before this has taken effect.
-        unsafe { (*this).state.compare_exchange(BUSY, 0, Release, Relaxed) }.is_ok()
-    }
-
-    /// Gives the task up to its work item.
+    /// Gives the task up to a work item.
     ///
     /// # Safety
     ///
     /// The caller owns the busy task, and it has a future.
     #[inline]
-    unsafe fn enqueue(this: *const Self) {
-        // SAFETY: Only the owner queues the item, so it is not pending, and the queue lives
-        // because there is a future.
-        unsafe { bindings::queue_work_on(ANY_CPU, (*this).queue, (*this).work.get()) };
+    pub(super) unsafe fn enqueue(this: *const Self, resume: Resume) {
+        // SAFETY: Only the owner queues an item, so neither is pending, and the queues live because
+        // there is a future.
+        unsafe {
+            let Queues { threads, softirqs } = (*this).queues;
+            match resume {
+                Resume::InThread => {
+                    bindings::queue_work_on((*this).cpu.get(), threads, (*this).in_thread.get())
+                }
+                Resume::Anywhere => {
+                    bindings::queue_work_on(ANY_CPU, softirqs, (*this).in_softirq.get())
+                }
+            }
+        };
     }
 }
 
-static WAKER: RawWakerVTable = RawWakerVTable::new(clone, wake, wake_by_ref, release);
-/// The same, but its address tells [`may_sleep`] that this poll may not.
-static ATOMIC_WAKER: RawWakerVTable = RawWakerVTable::new(clone, wake, wake_by_ref, release);
+/// # Safety
+///
+/// `work` is that item of a busy [`Task`], which is now the caller's.
+unsafe extern "C" fn run_in_thread(work: *mut bindings::work_struct) {
+    let _no_io = NoIo::enter();
+    // SAFETY: The item is queued only while the task has a future.
+    unsafe {
+        let task = work.byte_sub(offset_of!(Task, in_thread)).cast::<Task>();
+        ((*task).run)(task, Site::Thread);
+    }
+}
+
+/// # Safety
+///
+/// As for [`run_in_thread`].
+unsafe extern "C" fn run_in_softirq(work: *mut bindings::work_struct) {
+    // SAFETY: As there.
+    unsafe {
+        let task = work.byte_sub(offset_of!(Task, in_softirq)).cast::<Task>();
+        ((*task).run)(task, Site::Completion);
+    }
+}
+
+/// A waker's table for each of [`SITES`]. They are all the same, but the address of the one that a
+/// poll is given tells where it runs.
+static WAKERS: [RawWakerVTable; SITES.len()] =
+    [RawWakerVTable::new(clone, wake, wake_by_ref, release); SITES.len()];
+const SITES: [Site; 4] = [
+    Site::Thread,
+    Site::Submitter,
+    Site::Dispatch,
+    Site::Completion,
+];
+const _: () = assert!(Site::Completion as usize == SITES.len() - 1);
+
+/// The task that `waker` wakes and the site of its poll, unless it is the waker of a thread.
+#[inline]
+fn task_of(waker: &Waker) -> Option<(*const Task, Site)> {
+    let offset = ptr::from_ref(waker.vtable())
+        .addr()
+        .wrapping_sub(WAKERS.as_ptr().addr());
+    let site = SITES.get(offset / size_of::<RawWakerVTable>())?;
+    Some((waker.data().cast(), *site))
+}
+
+#[inline]
+pub(super) fn site(waker: &Waker) -> Site {
+    task_of(waker).map_or(Site::Thread, |(_, site)| site)
+}
+
+#[inline]
+pub(super) fn allow_completion(waker: &Waker) {
+    if let Some((task, _)) = task_of(waker) {
+        // SAFETY: The waker keeps the task alive.
+        let task = unsafe { &*task };
+        if !task.queues.softirqs.is_null() {
+            task.state.allow_completion();
+        }
+    }
+}
+
+/// Wakes a task, and polls it at once if it allows that. The caller is the completion of a bio, and
+/// runs with interrupts on.
+#[inline]
+pub(super) fn wake_in_completion(waker: Waker) {
+    let Some((task, _)) = task_of(&waker) else {
+        return waker.wake();
+    };
+    // SAFETY: The waker keeps the task alive, and after that its future does, which is ours.
+    unsafe {
+        let resume = (*task).state.wake();
+        drop(waker);
+        match resume {
+            Some(Resume::Anywhere) => ((*task).run)(task, Site::Completion),
+            Some(resume) => Task::enqueue(task, resume),
+            None => {}
+        }
+    }
+}
 
 /// # Safety
 ///
@@ -168,7 +225,7 @@ static ATOMIC_WAKER: RawWakerVTable = RawWakerVTable::new(clone, wake, wake_by_r
 unsafe fn clone(task: *const ()) -> RawWaker {
     // SAFETY: The reference keeps it alive.
     unsafe { (*task.cast::<Task>()).references.fetch_add(1, Relaxed) };
-    RawWaker::new(task, &WAKER)
+    RawWaker::new(task, &WAKERS[Site::Thread as usize])
 }
 
 /// # Safety
@@ -189,8 +246,8 @@ unsafe fn wake_by_ref(task: *const ()) {
     let task = task.cast::<Task>();
     // SAFETY: The reference keeps it alive. If it was not busy it has a future, and is now ours.
     unsafe {
-        if (*task).state.fetch_or(BUSY | WOKEN, AcqRel) & BUSY == 0 {
-            Task::enqueue(task);
+        if let Some(resume) = (*task).state.wake() {
+            Task::enqueue(task, resume);
         }
     }
 }
@@ -198,7 +255,7 @@ unsafe fn wake_by_ref(task: *const ()) {
 /// # Safety
 ///
 /// `task` is a [`Task`] to which the caller gives up a reference.
-unsafe fn release(task: *const ()) {
+pub(super) unsafe fn release(task: *const ()) {
     // SAFETY: Only a spawned task loses its owner's reference, and its future has gone by then.
     unsafe {
         if (*task.cast::<Task>()).references.fetch_sub(1, AcqRel) == 1 {
@@ -207,83 +264,22 @@ unsafe fn release(task: *const ()) {
     }
 }
 
-/// Moves to the work item, if this is the poll from `queue_rq`.
+/// Moves to a thread, unless `stays` holds for the site of this poll. Returns where it then is.
 #[inline]
-pub(super) fn may_sleep() -> impl Future<Output = ()> + Send {
-    poll_fn(|context| {
-        if ptr::eq(context.waker().vtable(), &ATOMIC_WAKER) {
+pub(super) fn move_unless(
+    stays: impl Fn(Site) -> bool + Send,
+) -> impl Future<Output = Site> + Send {
+    poll_fn(move |context| match site(context.waker()) {
+        site if site == Site::Thread || stays(site) => Poll::Ready(site),
+        _ => {
             context.waker().wake_by_ref();
-            return Poll::Pending;
+            Poll::Pending
         }
-        Poll::Ready(())
     })
 }
 
-/// Calls `submit` with its bios batched. A plug around a whole poll would hold the destager's first
-/// writes back until it had prepared its last.
+/// Moves to a thread.
 #[inline]
-pub(super) fn plugged(submit: impl FnOnce()) {
-    let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
-    // SAFETY: This initialises the plug, which stays in place until it is finished below.
-    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
-    submit();
-    // SAFETY: This thread started it.
-    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
-}
-
-/// The workqueue of spawned tasks. Relaxed, because it is set before anything else runs.
-static SPAWNED: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
-
-/// Owns [`SPAWNED`].
-pub(super) struct Spawner {
-    _queue: Workqueue,
-}
-
-impl Spawner {
-    pub(super) fn start() -> Result<Self> {
-        let queue = Workqueue::unbound(&Name::of(format_args!("rcache")))?;
-        SPAWNED.store(queue.as_ptr(), Relaxed);
-        Ok(Self { _queue: queue })
-    }
-}
-
-#[repr(C)]
-struct Spawned<F> {
-    task: Task,
-    module: ModulePin,
-    future: F,
-}
-
-/// Runs `future` in the background. It may sleep.
-pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Result {
-    const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
-    let module = ModulePin::new()?;
-    let size = Layout::new::<Spawned<F>>().size();
-    let this = shim::rcache_kvmalloc(size, memory::gfp(AllocMode::MaySleep)).cast::<Spawned<F>>();
-    if this.is_null() {
-        return Err(Error::NO_MEMORY);
-    }
-    // SAFETY: The allocation is new, and aligned because its size is a multiple of the alignment.
-    // The queue lives while the module is pinned, and a new task is busy.
-    unsafe {
-        Task::init(this.cast(), SPAWNED.load(Relaxed), run_spawned::<F>);
-        (&raw mut (*this).module).write(module);
-        (&raw mut (*this).future).write(future);
-        Task::enqueue(this.cast());
-    }
-    Ok(())
-}
-
-/// # Safety
-///
-/// `work` heads a busy `Spawned<F>`, which is now the caller's.
-unsafe extern "C" fn run_spawned<F: Future<Output = ()>>(work: *mut bindings::work_struct) {
-    let this = work.cast::<Spawned<F>>();
-    // SAFETY: The future ends once, and the owner's reference goes last.
-    unsafe {
-        if Task::run(this.cast(), &raw mut (*this).future).is_some() {
-            let _module = (&raw const (*this).module).read();
-            release(this.cast());
-        }
-    }
+pub(super) async fn may_sleep() {
+    move_unless(|_| false).await;
 }

@@ -2,14 +2,14 @@
 
 //! Futures that are polled by a thread, which sleeps in between.
 
-use super::{platform::Kernel, shim, NoIo};
+use super::{shim, NoIo};
 use crate::text::Name;
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use core::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
 use core::{fmt, future::Future, mem::ManuallyDrop, pin::pin, pin::Pin, ptr};
 use kernel::{bindings, error::from_err_ptr, ffi::c_void, prelude::*};
-use rcache_engine::{Error, Kind, Platform, Result};
+use rcache_engine::{Error, Kind, Result};
 
 /// What a thread's wakers point to. It lives on that thread's stack.
 struct Parker {
@@ -83,8 +83,8 @@ unsafe fn clone(parker: *const ()) -> RawWaker {
 /// As for [`release`].
 unsafe fn wake(parker: *const ()) {
     // The waker goes first, or the woken thread might preempt this one and then wait for it.
-    let _section = Kernel::enter();
-    // SAFETY: The parker lives until `release`. Its thread was alive within this section, and a
+    let _rcu = kernel::sync::rcu::read_lock();
+    // SAFETY: The parker lives until `release`. Its thread was alive within this read-side section, and a
     // `task_struct` is freed only after a grace period.
     unsafe {
         let thread = (*parker.cast::<Parker>()).thread;

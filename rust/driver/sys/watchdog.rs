@@ -2,13 +2,13 @@
 
 //! Tells how long a disk has left commands unanswered, at little cost to each command.
 
-use super::Kernel;
+use super::{shim, Kernel};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicUsize};
 use kernel::bindings;
 use rcache_engine::sync::PerCpu;
 use rcache_engine::units::{Nanos, SECOND};
-use rcache_engine::{Platform, Result};
+use rcache_engine::Result;
 
 /// The commands of one kind that one CPU has sent. Times are in jiffies.
 #[derive(Default)]
@@ -41,7 +41,7 @@ impl Watchdog {
     /// Notes that a command is about to be sent.
     #[inline]
     pub(super) fn watch(&self, is_read: bool) -> Watched<'_> {
-        let cpu = self.0.iter().nth(Kernel::cpu(&Kernel::enter()));
+        let cpu = self.0.iter().nth(shim::rcache_raw_cpu() as usize);
         let commands = cpu.and_then(|kinds| kinds.get(usize::from(is_read)));
         Watched(commands.inspect(|commands| {
             if commands.waiting.load(Relaxed) == 0 {

@@ -11,6 +11,9 @@ use rcache_engine::{Error, Result};
 /// The CPU argument that leaves the choice to the workqueue.
 pub(super) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
 
+const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
+const MOST_ACTIVE: i32 = bindings::wq_consts_WQ_MAX_ACTIVE as i32;
+
 /// Dropping it waits for its work items.
 pub(super) struct Workqueue(NonNull<bindings::workqueue_struct>);
 
@@ -20,23 +23,32 @@ unsafe impl Send for Workqueue {}
 unsafe impl Sync for Workqueue {}
 
 impl Workqueue {
-    /// One whose items run on the CPU that queued them.
+    /// One whose items run on the CPU that they are queued for.
     pub(super) fn per_cpu(name: &Name) -> Result<Self> {
         Self::new(
             name,
-            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI,
+            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI | RECLAIM,
+            MOST_ACTIVE,
+        )
+    }
+
+    /// One whose items run in a soft interrupt of the CPU that queued them.
+    pub(super) fn softirq(name: &Name) -> Result<Self> {
+        Self::new(
+            name,
+            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_BH,
+            0,
         )
     }
 
     /// One whose items run wherever there is room.
     pub(super) fn unbound(name: &Name) -> Result<Self> {
-        Self::new(name, bindings::wq_flags_WQ_UNBOUND)
+        Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MOST_ACTIVE)
     }
 
-    fn new(name: &Name, flags: u32) -> Result<Self> {
-        let flags = flags | bindings::wq_flags_WQ_MEM_RECLAIM;
+    fn new(name: &Name, flags: u32, max_active: i32) -> Result<Self> {
         // SAFETY: The name is a C string, and is copied.
-        let queue = unsafe { shim::rcache_alloc_workqueue(name.as_char_ptr(), flags) };
+        let queue = unsafe { shim::rcache_alloc_workqueue(name.as_char_ptr(), flags, max_active) };
         NonNull::new(queue).map(Self).ok_or(Error::NO_MEMORY)
     }
 

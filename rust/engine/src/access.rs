@@ -27,6 +27,8 @@ pub struct Access {
     pub kind: AccessKind,
     /// Whether it belongs to a stream beyond the sequential cutoff.
     pub streaming: bool,
+    /// Whether its owner's use of the disk is limited, so that nothing may be read ahead for it.
+    pub rationed: bool,
     /// The pages that missed.
     pub missed: u16,
     /// The prefetched pages that it used.
@@ -42,6 +44,7 @@ impl Access {
             pages: pages as u32,
             kind,
             streaming: false,
+            rationed: false,
             missed: 0,
             prefetch_used: 0,
         }
@@ -58,6 +61,7 @@ impl Access {
         let rest = u64::from(self.pages)
             | (self.kind as u64) << 24
             | u64::from(self.streaming) << 26
+            | u64::from(self.rationed) << 27
             | u64::from(self.missed) << 32
             | u64::from(self.prefetch_used) << 48;
         Record(self.key.0, rest)
@@ -91,6 +95,7 @@ impl Record {
                 _ => AccessKind::Invalidate,
             },
             streaming: rest & (1 << 26) != 0,
+            rationed: rest & (1 << 27) != 0,
             missed: (rest >> 32) as u16,
             prefetch_used: (rest >> 48) as u16,
         }

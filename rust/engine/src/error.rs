@@ -97,6 +97,8 @@ pub enum IoError {
     Conflict,
     /// No answer came in time.
     Timeout,
+    /// The command could not be sent without waiting. The engine sends it again.
+    Again,
     /// A failure that the engine only passes on, by its errno.
     Errno(u8),
 }

@@ -3,7 +3,7 @@
 //! A disk that never fails and answers at once.
 
 use crate::request::{memory_of, Request};
-use rcache_engine::platform::{Clear, Direction, Disk, Identity, Platform, Sink};
+use rcache_engine::platform::{Clear, Direction, Disk, Identity, Origin, Platform, Sink};
 use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult};
@@ -15,6 +15,7 @@ pub struct RamDisk {
     sectors: u64,
     data: Option<Mutex<Vec<u8>>>,
     /// Statistics, which order nothing.
+    reads: AtomicU64,
     sectors_read: AtomicU64,
     sectors_written: AtomicU64,
 }
@@ -29,6 +30,7 @@ impl RamDisk {
         Self {
             sectors,
             data: None,
+            reads: AtomicU64::new(0),
             sectors_read: AtomicU64::new(0),
             sectors_written: AtomicU64::new(0),
         }
@@ -45,6 +47,11 @@ impl RamDisk {
     pub fn contents(&self) -> Vec<u8> {
         let data = self.data.as_ref();
         data.map_or(Vec::new(), |data| data.lock().unwrap().clone())
+    }
+
+    /// The read commands that it has had. Pieces that follow each other make one.
+    pub fn reads(&self) -> u64 {
+        self.reads.load(Relaxed)
     }
 
     /// The sectors that have been read, on a guess or not.
@@ -91,11 +98,16 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
     async fn transfer<'a>(
         &'a self,
         direction: Direction,
+        _: Origin<'a, P>,
         pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
     ) -> IoResult {
         let (writes, mut sectors) = (direction.is_write(), 0);
+        let mut end = None;
         pieces(&mut |piece| {
             sectors += piece.extent.sectors();
+            if !writes && end.replace(piece.extent.end()) != Some(piece.extent.start()) {
+                self.reads.fetch_add(1, Relaxed);
+            }
             if let Some(data) = &self.data {
                 let (own, memory) = (&mut data.lock().unwrap(), memory_of(&piece));
                 let own = &mut own[bytes(piece.extent)];
@@ -111,6 +123,8 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
             true => self.sectors_written.fetch_add(sectors, Relaxed),
             false => self.sectors_read.fetch_add(sectors, Relaxed),
         };
+        #[cfg(feature = "shuttle")]
+        crate::model_check::interrupt::<P>().await;
         Ok(())
     }
 
@@ -118,7 +132,7 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
         Ok(())
     }
 
-    async fn clear(&self, _: Clear, extent: Extent) -> IoResult {
+    async fn clear<'a>(&'a self, _: Clear, _: Origin<'a, P>, extent: Extent) -> IoResult {
         if let Some(data) = &self.data {
             data.lock().unwrap()[bytes(extent)].fill(0);
         }

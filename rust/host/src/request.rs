@@ -3,8 +3,9 @@
 //! Requests whose data lies in one buffer.
 
 use rcache_engine::platform::{self, Memory, Op, Piece, Platform};
+use rcache_engine::sync::Counter;
 use rcache_engine::units::{Extent, PAGE_SIZE};
-use std::{cell::UnsafeCell, marker::PhantomData, ptr, ptr::NonNull};
+use std::{cell::UnsafeCell, ptr, ptr::NonNull};
 
 /// A request to a cached device. Only one call of the engine serves it at a time.
 pub struct Request {
@@ -12,6 +13,8 @@ pub struct Request {
     extent: Extent,
     /// As long as the extent, or empty.
     data: Box<[UnsafeCell<u8>]>,
+    /// The bytes that cursors have copied. Only the call that serves it counts them.
+    copied: Counter,
 }
 
 // SAFETY: Only the one call that serves it, and that call's transfers, reach the data through a
@@ -23,7 +26,12 @@ impl Request {
     #[inline]
     pub fn new(op: Op, extent: Extent) -> Self {
         let data = Box::default();
-        Self { op, extent, data }
+        Self {
+            op,
+            extent,
+            data,
+            copied: Counter::default(),
+        }
     }
 
     /// A read into `data`, or a write from it.
@@ -32,7 +40,12 @@ impl Request {
         let data = Box::into_raw(data.into_boxed_slice()) as *mut [UnsafeCell<u8>];
         // SAFETY: A cell has the layout of its contents.
         let data = unsafe { Box::from_raw(data) };
-        Self { op, extent, data }
+        Self {
+            op,
+            extent,
+            data,
+            copied: Counter::default(),
+        }
     }
 
     /// Moves it to another extent of the same length.
@@ -40,6 +53,11 @@ impl Request {
     pub fn move_to(&mut self, extent: Extent) {
         assert_eq!(extent.sectors(), self.extent.sectors());
         self.extent = extent;
+    }
+
+    /// The bytes that have been copied to it or from it so far.
+    pub(crate) fn copied(&self) -> u64 {
+        self.copied.get()
     }
 
     /// Its data.
@@ -70,7 +88,7 @@ impl platform::Request for Request {
         Cursor {
             data: self.bytes(),
             at: 0,
-            _request: PhantomData,
+            request: self,
         }
     }
 }
@@ -78,7 +96,7 @@ impl platform::Request for Request {
 struct Cursor<'a> {
     data: *mut [u8],
     at: usize,
-    _request: PhantomData<&'a Request>,
+    request: &'a Request,
 }
 
 impl Cursor<'_> {
@@ -90,6 +108,7 @@ impl Cursor<'_> {
         }
         let start = self.data.cast::<u8>().wrapping_add(self.at);
         self.at += bytes;
+        self.request.copied.add(bytes as u64);
         assert!(self.at <= self.data.len(), "a cursor left its request");
         // SAFETY: They lie within the request, whose server has them to itself.
         Some(unsafe { std::slice::from_raw_parts_mut(start, bytes) })

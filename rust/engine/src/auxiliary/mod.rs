@@ -8,7 +8,7 @@ mod contents;
 pub(crate) use contents::{Contents, FOREIGN};
 
 use crate::error::{Error, IoError, Kind, Result};
-use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::sync::atomic::{AtomicUsize, Ordering};
 use crate::sync::{Latch, Lock};
 use crate::task::{before, Finally};
@@ -102,8 +102,10 @@ impl<P: Platform> AuxDisk<P> {
         })?;
         let (aux, occupied, shared) = (this.clone(), Self::occupy(this), job.clone());
         P::spawn(async move {
-            let result =
-                transfer::<P>(&aux.disk, direction, |sink| buffer.pieces(usize::MAX, sink)).await;
+            let result = transfer::<P>(&aux.disk, direction, Origin::Cache, |sink| {
+                buffer.pieces(usize::MAX, sink)
+            })
+            .await;
             let result = result.map(|()| buffer);
             // Whoever waits may close the disk next, and expects it to be free then.
             drop((aux, occupied));

@@ -21,8 +21,8 @@ use miniature::Miniature;
 const QUARTERS: [u64; 8] = [1, 2, 4, 6, 8, 12, 16, 32];
 /// The miniature of the pool's own size has at least this many pages, and fewer than twice as many.
 const SAMPLE: u64 = 512;
-/// A small pool gets fewer, because a share of more than one page in eight would cost too much.
-const MIN_SHIFT: u32 = 3;
+/// A small pool gets fewer, because a share of more than one page in 16 would cost too much.
+const MIN_SHIFT: u32 = 4;
 /// After so many samples the counts are halved, so that the curve follows a changing load.
 const HALF_LIFE: u64 = 1 << 20;
 

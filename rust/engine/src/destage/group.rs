@@ -6,7 +6,7 @@ use super::Run;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::page::{Flags, GuardMode};
-use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::store::{Claim, Stat, Store};
 use crate::sync::{RangeGuard, Section, Sharing};
 use crate::units::{Extent, Mask};
@@ -49,7 +49,7 @@ impl Group {
         let extents = self
             .0
             .map(|run| run.map(|run| Extent::of_pages(run.pages())));
-        let range = |extent| store.ranges.range(extent, Sharing::Shared);
+        let range = |extent| store.ranges.range(extent, Sharing::Update);
         let ranges = pin!(extents.map(|extent| extent.map(range)));
         let mut ranges = RangeGuard::each(ranges);
         let mut claims = [const { None }; MAX_RUNS];
@@ -73,16 +73,21 @@ impl Group {
         let mut written = 0;
         let result = fenced_write!(
             store,
-            transfer::<P>(&store.disk, Direction::Write { fua: false }, |sink| {
-                written = 0;
-                for claim in claims.iter_mut().flatten() {
-                    for page in claim.pages().filter_map(|(_, page)| page) {
-                        let dirty = page.state().dirty();
-                        written += u64::from(!dirty.is_empty());
-                        page.pieces(dirty).for_each(&mut *sink);
+            transfer::<P>(
+                &store.disk,
+                Direction::Write { fua: false },
+                Origin::Cache,
+                |sink| {
+                    written = 0;
+                    for claim in claims.iter_mut().flatten() {
+                        for page in claim.pages().filter_map(|(_, page)| page) {
+                            let state = page.state();
+                            written += u64::from(!state.dirty().is_empty());
+                            page.pieces(state.dirty()).for_each(&mut *sink);
+                        }
                     }
                 }
-            })
+            )
         );
         store.note_result(result)?;
         store.count(&Section::enter(), Stat::Destaged, written);

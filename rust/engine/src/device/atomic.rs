@@ -11,7 +11,7 @@ use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::mirror::{Change, Room};
 use crate::page::Flags;
-use crate::platform::{transfer, Direction, Platform};
+use crate::platform::{transfer, Direction, Origin, Platform};
 use crate::store::Claim;
 use crate::units::Extent;
 
@@ -31,22 +31,31 @@ impl<P: Platform> Device<P> {
     /// Durably writes the claimed sectors that the destager might yet write, and returns whether
     /// there were any. If the atomic write then fails, the cache can forget all of the range, and
     /// the disk alone decides whether it holds the old data or the new.
-    pub(super) async fn secure_old_data(&self, claim: &mut Claim<'_, P>) -> IoResult<bool> {
+    pub(super) async fn secure_old_data(
+        &self,
+        claim: &mut Claim<'_, P>,
+        request: &P::Request,
+    ) -> IoResult<bool> {
         let mut any = false;
         let result = fenced_write!(
             self.store,
-            transfer::<P>(&self.store.disk, Direction::Write { fua: true }, |sink| {
-                for page in claim.pages().filter_map(|(_, page)| page) {
-                    let state = page.state();
-                    any |= state.needs_writeback();
-                    // If the disk's flush fails, all that an unflushed page holds is dirty again.
-                    let at_risk = match state.has(Flags::UNFLUSHED) {
-                        true => state.valid(),
-                        false => state.dirty(),
-                    };
-                    page.pieces(at_risk).for_each(&mut *sink);
+            transfer::<P>(
+                &self.store.disk,
+                Direction::Write { fua: true },
+                Origin::Request(request),
+                |sink| {
+                    for page in claim.pages().filter_map(|(_, page)| page) {
+                        let state = page.state();
+                        any |= state.needs_writeback();
+                        // If the disk's flush fails, all that an unflushed page holds is dirty again.
+                        let at_risk = match state.has(Flags::UNFLUSHED) {
+                            true => state.valid(),
+                            false => state.dirty(),
+                        };
+                        page.pieces(at_risk).for_each(&mut *sink);
+                    }
                 }
-            })
+            )
         );
         self.store.note_result(result).map(|()| any)
     }

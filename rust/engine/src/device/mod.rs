@@ -3,11 +3,13 @@
 //! One cached disk.
 
 mod atomic;
+mod bypass;
 mod follow;
 mod freeze;
 mod hit;
 mod lifecycle;
 mod options;
+mod page;
 mod pins;
 mod read;
 mod resize;
@@ -26,8 +28,7 @@ use crate::store::{MirrorState, Rules, Store};
 use crate::sync::{atomic::AtomicU64, Lock, Mutex};
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
-use crate::{mirror::Mirror, text::choice, tier::Tier};
-use write::ChangeKind;
+use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
 
 choice! {
     /// The worst trouble that a device has.
@@ -75,10 +76,8 @@ pub struct Device<P: Platform> {
 impl<P: Platform> Device<P> {
     /// Serves any request. The future must run to its end.
     pub async fn serve(&self, request: &P::Request) -> IoResult {
-        if self.store.gate.rules().has(Rules::FENCED) {
-            return Err(IoError::Conflict);
-        }
-        let (kind, fua, most) = match request.op() {
+        self.store.check_fence()?;
+        let (change, fua, most) = match request.op() {
             Op::Flush => {
                 self.follow_freeze(true).await?;
                 return self.flush().await;
@@ -88,9 +87,9 @@ impl<P: Platform> Device<P> {
                 return Err(IoError::Failed)
             }
             Op::Read => return self.read(request).await,
-            Op::Write { fua } => (ChangeKind::Write, fua, MAX_TRANSFER_SECTORS),
-            Op::AtomicWrite { fua } => (ChangeKind::AtomicWrite, fua, MAX_TRANSFER_SECTORS),
-            Op::Clear { how, fua } => (ChangeKind::Clear(how), fua, MAX_CLEAR_SECTORS),
+            Op::Write { fua } => (Change::Write(request), fua, MAX_TRANSFER_SECTORS),
+            Op::AtomicWrite { fua } => (Change::AtomicWrite(request), fua, MAX_TRANSFER_SECTORS),
+            Op::Clear { how, fua } => (Change::Clear(how), fua, MAX_CLEAR_SECTORS),
         };
         let rules = self.store.gate.rules();
         if request.extent().sectors() > most || rules.has(Rules::REFUSE_WRITES) {
@@ -99,7 +98,18 @@ impl<P: Platform> Device<P> {
         if fua || rules.has(Rules::FROZEN) {
             self.follow_freeze(fua).await?;
         }
-        self.change(request, kind, fua).await
+        let class = match change {
+            Change::Clear(_) => (0, false),
+            _ => self.store.classify(request.extent(), Rules::KEEP_WRITES),
+        };
+        if let (Change::Write(_), Some(number)) = (&change, request.extent().as_page()) {
+            if !rules.has(page::SPECIAL) {
+                if let Some(result) = self.write_new_page(request, number, class, fua).await {
+                    return result;
+                }
+            }
+        }
+        self.change(request, change, class, fua).await
     }
 
     /// The backing device.

@@ -1,42 +1,57 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads that are no hits.
+//! Reads that are no hits: whether they are kept, and the way of those that are.
 
 use super::Device;
 use crate::access::{Access, AccessKind};
 use crate::error::IoResult;
-use crate::page::{Flags, GuardMode, Reader, Touch};
-use crate::platform::{transfer, Cursor, Direction, Disk, Platform, Request};
-use crate::store::{forward, Claim, Rules, Stat};
+use crate::page::{Flags, GuardMode};
+use crate::platform::{Cursor, Disk, Platform, Request};
+use crate::store::{Claim, Gaps, Rules, Stat};
 use crate::sync::{Section, Sharing};
-use crate::units::{Extent, Mask, PageNo};
+use crate::task::{before, make_time_for};
+use crate::units::Extent;
 use core::pin::pin;
 
-/// What a read found.
+/// What a read found, in pages.
 #[derive(Clone, Copy, Default)]
-struct Found {
-    hits: u16,
-    misses: u16,
-    bypassed: u16,
-    prefetch_used: u16,
+pub(super) struct Found {
+    pub(super) hits: u16,
+    pub(super) misses: u16,
+    pub(super) bypassed: u16,
+    pub(super) prefetch_used: u16,
 }
 
 impl<P: Platform> Device<P> {
+    #[inline]
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let extent = request.extent();
         let (stream, keeps) = self.store.classify(extent, Rules::KEEP_READS);
-        let mut access = Some(Access {
+        let access = Access {
             streaming: self.store.streams.is_cut_off(stream),
+            rationed: self.store.disk.rations(request),
             ..self.store.access(AccessKind::Read, extent)
-        });
-        if keeps || self.feeds_tier(stream) {
-            let result = self.read_and_keep(request, stream, &mut access).await;
-            // Whole pages were read, so the bad sector may be one that nobody asked for.
-            if result.is_ok() || extent == extent.whole_pages() {
+        };
+        if let Some(number) = extent.as_page().filter(|_| keeps) {
+            if let Some(result) = self.read_new_page(request, number, access).await {
                 return result;
             }
         }
-        self.read_past(request, access).await
+        let (mut access, mut gaps) = (Some(access), Gaps::small());
+        if keeps || self.feeds_tier(stream) {
+            match self
+                .read_and_keep(request, stream, &mut access, &mut gaps)
+                .await
+            {
+                // More was read than was asked for, and the bad sector may be among that.
+                Some(Err(_)) if extent != extent.whole_pages() || gaps.any_crossed() => {
+                    gaps = Gaps::none();
+                }
+                Some(result) => return result,
+                None => {}
+            }
+        }
+        self.read_past(request, access, gaps).await
     }
 
     /// Whether a read is kept even if the policy would not admit it. The way to the tier leads
@@ -54,16 +69,18 @@ impl<P: Platform> Device<P> {
         extent.whole_pages().within(disk)
     }
 
+    /// `None` if it has given up waiting for a background load.
     async fn read_and_keep(
         &self,
         request: &P::Request,
         stream: u64,
         access: &mut Option<Access>,
-    ) -> IoResult {
+        gaps: &mut Gaps,
+    ) -> Option<IoResult> {
         let (mut part, mut later) = (request.extent(), None);
         loop {
             let pages = self.pages_on_disk(part);
-            let mut range = pin!(self.store.ranges.range(pages, Sharing::Exclusive));
+            let mut range = pin!(self.store.ranges.range(pages, Sharing::Update));
             let locked = if let Some(locked) = range.as_mut().try_lock() {
                 locked
             } else {
@@ -75,7 +92,12 @@ impl<P: Platform> Device<P> {
                     part = Extent::between(second, part.end());
                     continue;
                 }
-                range.lock().await
+                let Some(locked) = before::<P, _>(self.fetcher.deadline(), range.lock()).await
+                else {
+                    self.fetcher.note_overtaken();
+                    return None;
+                };
+                locked
             };
             let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
             let found = survey(&mut claim, part);
@@ -91,14 +113,15 @@ impl<P: Platform> Device<P> {
                 self.store
                     .count(&Section::enter(), Stat::Bypassed, claim.absent());
                 flags = self.tier.promote(&mut claim, stream).await;
-                self.store
-                    .fill(&mut claim, part, Direction::Read, Some(request))
-                    .await?;
+                if let Err(error) = self.store.fill(&mut claim, part, request, gaps).await {
+                    return Some(Err(error));
+                }
+                make_time_for::<P>(part).await;
             }
             self.deliver(claim, part, request, flags);
             match later.take() {
                 Some(head) => part = head,
-                None => return Ok(()),
+                None => return Some(Ok(())),
             }
         }
     }
@@ -122,59 +145,9 @@ impl<P: Platform> Device<P> {
         );
     }
 
-    /// Takes what is cached and reads the rest straight into the request, keeping nothing.
-    async fn read_past(&self, request: &P::Request, access: Option<Access>) -> IoResult {
-        let extent = request.extent();
-        let range = pin!(self.store.ranges.range(extent, Sharing::Shared));
-        range.lock().await;
-        let result = transfer::<P>(&self.store.disk, Direction::Read, |sink| {
-            let (mut cursor, mut found) = (request.cursor(), Found::default());
-            for (number, asked) in extent.masks() {
-                let missing =
-                    asked.without(self.copy_cached(&mut cursor, number, asked, &mut found));
-                forward(sink, request, number, missing);
-                found.hits += u16::from(missing.is_empty());
-                found.misses += u16::from(!missing.is_empty());
-            }
-            found.bypassed = found.misses;
-            if access.is_some() {
-                self.report(found, access);
-            }
-        });
-        self.store.note_result(result.await)
-    }
-
-    /// Moves `cursor` over the `asked` sectors of a page, and returns those that it could copy.
-    fn copy_cached(
-        &self,
-        cursor: &mut impl Cursor,
-        number: PageNo,
-        asked: Mask,
-        found: &mut Found,
-    ) -> Mask {
-        let (section, key) = (Section::enter(), self.store.key(number));
-        let (mut at, mut copied) = (asked.bytes().start, Mask::NONE);
-        while let Some(page) = self.store.tree.get(&section, key.0) {
-            let Some(reader) = Reader::<P>::partial(page, key, asked) else {
-                P::spin();
-                continue;
-            };
-            copied = reader.sectors();
-            for run in copied.runs() {
-                cursor.skip(run.bytes().start - at);
-                cursor.put(reader.data(run));
-                at = run.bytes().end;
-            }
-            if copied == asked {
-                found.prefetch_used += u16::from(reader.finish(Touch(Flags::NONE)));
-            }
-            break;
-        }
-        cursor.skip(asked.bytes().end - at);
-        copied
-    }
-
-    fn report(&self, found: Found, access: Option<Access>) {
+    /// Counts what was `found`, and tells the manager of the `access` if that is still to do.
+    #[inline]
+    pub(super) fn report(&self, found: Found, access: Option<Access>) {
         let section = Section::enter();
         self.store
             .count(&section, Stat::ReadHits, found.hits.into());
@@ -186,7 +159,7 @@ impl<P: Platform> Device<P> {
             .count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
         if let Some(access) = access {
             let (missed, prefetch_used) = (found.misses, found.prefetch_used);
-            self.store.pool.note(
+            self.store.note_miss(
                 &section,
                 Access {
                     missed,

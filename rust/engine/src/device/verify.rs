@@ -6,7 +6,7 @@ use super::Device;
 use crate::error::{Kind, Result};
 use crate::mem::Vec;
 use crate::page::{Buffer, Flags, Frame, GuardMode, Held};
-use crate::platform::{transfer, Direction, Disk, Platform};
+use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::range_set::RangeSet;
 use crate::store::{Claim, Rules};
 use crate::sync::{Lock, Section, Sharing};
@@ -142,7 +142,7 @@ impl<P: Platform> Device<P> {
     /// Reads each of `copies` from the page that its label names. Returns whether that worked, and
     /// fails if the disk as a whole is to blame.
     async fn read_copies(&self, chunk: Extent, copies: &mut [Frame<P>]) -> Result<bool> {
-        let read = transfer::<P>(&self.store.disk, Direction::Read, |sink| {
+        let read = transfer::<P>(&self.store.disk, Direction::Read, Origin::Cache, |sink| {
             for copy in copies {
                 let place = PageNo(copy.label()).extent().within(chunk);
                 sink(copy.piece(place));

@@ -8,20 +8,12 @@ use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
 use crate::mirror::Change;
 use crate::page::{Flags, GuardMode, State};
-use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Platform, Request};
+use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Origin, Platform, Request};
 use crate::store::{forward, Claim, Rules, Stat};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
-use crate::task::yield_now;
+use crate::task::{make_time_for, yield_now};
 use crate::units::Mask;
 use core::pin::pin;
-
-/// What a request does to its sectors.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ChangeKind {
-    Write,
-    AtomicWrite,
-    Clear(Clear),
-}
 
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
@@ -29,20 +21,11 @@ impl<P: Platform> Device<P> {
     pub(super) async fn change(
         &self,
         request: &P::Request,
-        kind: ChangeKind,
+        change: Change<'_, P>,
+        (stream, keeps): (u64, bool),
         fua: bool,
     ) -> IoResult {
-        let extent = request.extent();
-        let (stream, keeps) = match kind {
-            ChangeKind::Clear(_) => (0, false),
-            _ => self.store.classify(extent, Rules::KEEP_WRITES),
-        };
-        let atomic = kind == ChangeKind::AtomicWrite;
-        let change = match kind {
-            ChangeKind::Write => Change::Write(request),
-            ChangeKind::AtomicWrite => Change::AtomicWrite(request),
-            ChangeKind::Clear(how) => Change::Clear(how),
-        };
+        let (extent, atomic) = (request.extent(), matches!(change, Change::AtomicWrite(_)));
         let mut again = false;
         let receipt = loop {
             if core::mem::replace(&mut again, true) {
@@ -65,9 +48,7 @@ impl<P: Platform> Device<P> {
                 range.lock().await
             };
             let rules = self.store.gate.rules();
-            if rules.has(Rules::FENCED) {
-                return Err(IoError::Conflict);
-            }
+            self.store.check_fence()?;
             // The disk may have shrunk a moment ago.
             if extent.end() > self.store.disk.sectors() {
                 return Err(IoError::Failed);
@@ -90,9 +71,9 @@ impl<P: Platform> Device<P> {
                 continue;
             }
             let claim = Claim::new(&self.store, locked, GuardMode::Hide);
-            match kind {
-                ChangeKind::Clear(how) => self.clear(claim, how, fua).await?,
-                ChangeKind::Write | ChangeKind::AtomicWrite => {
+            match change {
+                Change::Clear(how) => self.clear(claim, request, how, fua).await?,
+                Change::Write(_) | Change::AtomicWrite(_) => {
                     let stays = may_stay && rules.has(Rules::WRITE_BACK);
                     self.write(
                         claim,
@@ -108,11 +89,11 @@ impl<P: Platform> Device<P> {
                     .await?;
                 }
             }
-            let durable = fua || self.mirror.is_synchronous();
-            match room {
-                Some(room) => break room.append(extent, &change, durable),
-                None => return Ok(()),
-            }
+            let Some(room) = room else {
+                return Ok(());
+            };
+            make_time_for::<P>(extent).await;
+            break room.append(extent, &change, fua || self.mirror.is_synchronous());
         };
         receipt.wait(extent, &change).await?;
         // The log may go on committing for a moment after a takeover, but nobody will replay that.
@@ -137,11 +118,7 @@ impl<P: Platform> Device<P> {
 
     async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {
         let extent = claim.extent();
-        let cached = claim
-            .pages()
-            .filter_map(|(_, page)| page)
-            .filter(|page| !page.state().valid().is_empty());
-        let hits = cached.count() as u64;
+        let hits = claim.pages_with_data();
         let misses = extent.page_count() - hits;
         if plan.keeps {
             claim
@@ -160,7 +137,7 @@ impl<P: Platform> Device<P> {
             );
             let (missed, streaming) = (misses as u16, self.store.streams.is_cut_off(plan.stream));
             let access = self.store.access(AccessKind::Write, extent);
-            self.store.pool.note(
+            self.store.note_miss(
                 &section,
                 Access {
                     missed,
@@ -174,18 +151,19 @@ impl<P: Platform> Device<P> {
             // If the destager's flush fails, it writes its unflushed pages again, and they would then
             // hold a part of this write. Had the disk lost the rest with its cache, the write would
             // be torn. So a write that meets such pages is made durable.
-            let fua = self.secure_old_data(&mut claim).await? || plan.fua;
+            let fua = self.secure_old_data(&mut claim, request).await? || plan.fua;
             direction = Direction::AtomicWrite { fua };
         }
         // One command cannot mix pages with the request's memory, which is aligned otherwise.
         if !plan.keeps || plan.atomic && claim.absent() != 0 {
             let result = fenced_write!(
                 self.store,
-                transfer::<P>(&self.store.disk, direction, |sink| {
-                    extent
-                        .masks()
-                        .for_each(|(number, sectors)| forward(sink, request, number, sectors));
-                })
+                transfer::<P>(
+                    &self.store.disk,
+                    direction,
+                    Origin::Request(request),
+                    |sink| { forward(sink, request, extent) }
+                )
             );
             return self.forget(claim, result, plan.atomic);
         }
@@ -208,14 +186,19 @@ impl<P: Platform> Device<P> {
         // The copy goes to the disk rather than the request's memory, which may still change.
         let result = fenced_write!(
             self.store,
-            transfer::<P>(&self.store.disk, direction, |sink| {
-                for (number, page) in claim.pages() {
-                    match page {
-                        Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
-                        None => forward(sink, request, number, extent.mask(number)),
+            transfer::<P>(
+                &self.store.disk,
+                direction,
+                Origin::Request(request),
+                |sink| {
+                    for (number, page) in claim.pages() {
+                        match page {
+                            Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
+                            None => forward(sink, request, number.extent().within(extent)),
+                        }
                     }
                 }
-            })
+            )
         );
         match result {
             Ok(()) => {
@@ -226,12 +209,24 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    async fn clear(&self, claim: Claim<'_, P>, how: Clear, fua: bool) -> IoResult {
+    async fn clear(
+        &self,
+        claim: Claim<'_, P>,
+        request: &P::Request,
+        how: Clear,
+        fua: bool,
+    ) -> IoResult {
         self.tier.invalidate(claim.extent());
-        let mut result = fenced_write!(self.store, self.store.disk.clear(how, claim.extent()));
+        let mut result = fenced_write!(
+            self.store,
+            self.store
+                .disk
+                .clear(how, Origin::Request(request), claim.extent())
+        );
         if fua && result.is_ok() {
             result = fenced_write!(self.store, self.store.disk.flush());
         }
+        make_time_for::<P>(claim.extent()).await;
         self.forget(claim, result, false)
     }
 

@@ -228,7 +228,7 @@ macro_rules! fenced_write {
             if let Err(error) = write.admit().await {
                 break Err(error);
             }
-            let result = $io.await;
+            let result = $crate::platform::sent!($io);
             if write.is_final(result) {
                 break result;
             }

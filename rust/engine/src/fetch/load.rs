@@ -4,9 +4,10 @@
 
 use super::Fetcher;
 use crate::error::IoResult;
-use crate::page::{Flags, GuardMode};
-use crate::platform::{Direction, Disk, Platform};
-use crate::store::{Claim, Rules, Stat};
+use crate::mem::Vec;
+use crate::page::{Flags, Frame, GuardMode};
+use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
+use crate::store::{Claim, Gaps, Rules, Stat};
 use crate::sync::{Section, Sharing};
 use crate::units::{Extent, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::pin::pin;
@@ -36,7 +37,7 @@ impl<P: Platform> Fetcher<P> {
         if pages.is_empty() || self.store.gate.rules().has(Rules::FENCED) {
             return Ok(0);
         }
-        let range = pin!(self.store.ranges.range(pages, Sharing::Exclusive));
+        let range = pin!(self.store.ranges.range(pages, Sharing::Update));
         let locked = match motive {
             Motive::Order => Some(range.lock().await),
             Motive::Guess | Motive::RandomGuess => range.try_lock(),
@@ -44,6 +45,7 @@ impl<P: Platform> Fetcher<P> {
         let Some(locked) = locked else {
             return Ok(0);
         };
+        let _loading = self.courtesy.begin_load();
         let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
         let keeps =
             |section: &Section<P>, page: PageNo| self.store.keeps(section, page, Rules::KEEP_READS);
@@ -73,7 +75,13 @@ impl<P: Platform> Fetcher<P> {
             self.tier.fetch(&mut claim, flags | Flags::RANDOM).await;
         }
         let flags = flags | self.tier.flags_for_bypass();
-        self.store.fill(&mut claim, pages, direction, None).await?;
+        let mut gaps = Gaps::small();
+        match self.read(&mut claim, direction, &mut gaps).await {
+            Err(_) if gaps.any_crossed() => {
+                self.read(&mut claim, direction, &mut Gaps::none()).await?
+            }
+            result => result?,
+        }
         if motive != Motive::Order {
             self.store
                 .count(&Section::enter(), Stat::Prefetched, loaded);
@@ -83,5 +91,46 @@ impl<P: Platform> Fetcher<P> {
             false => state.filled(held).with(flags),
         });
         Ok(absent)
+    }
+
+    /// Reads all that the held pages lack. The `gaps` that it crosses go to pages of their own, as
+    /// far as there is memory: the disk may use its buffers for anything before it answers.
+    async fn read(
+        &self,
+        claim: &mut Claim<'_, P>,
+        direction: Direction,
+        gaps: &mut Gaps,
+    ) -> IoResult {
+        let (store, bounds) = (&*self.store, claim.extent());
+        let mut waste = Vec::<P, Frame<P>>::new();
+        for piece in claim
+            .pages()
+            .filter_map(|(_, page)| page)
+            .flat_map(|page| page.pieces(page.missing()))
+        {
+            let pages = gaps
+                .before(piece.extent, bounds)
+                .map_or(0, Extent::page_count);
+            for frame in (0..pages).map_while(|_| Frame::alloc(AllocMode::NoWait)) {
+                let _ = waste.push(frame);
+            }
+        }
+        gaps.restart();
+        let read = transfer::<P>(&store.disk, direction, Origin::Background, |sink| {
+            let mut waste = waste.iter_mut();
+            for piece in claim
+                .pages()
+                .filter_map(|(_, page)| page)
+                .flat_map(|page| page.pieces(page.missing()))
+            {
+                if let Some(gap) = gaps.before(piece.extent, bounds) {
+                    for (page, frame) in gap.pages().zip(&mut waste) {
+                        sink(frame.piece(PageNo(page).extent().within(gap)));
+                    }
+                }
+                sink(piece);
+            }
+        });
+        store.note_result(read.await)
     }
 }

@@ -2,6 +2,7 @@
 
 //! The thread that loads a device's guesses and pins, so that the manager never waits for a disk.
 
+mod courtesy;
 mod load;
 
 pub(crate) use load::{Motive, LOAD_PAGES};
@@ -10,7 +11,7 @@ use crate::error::Result;
 use crate::mem::{Arc, Deque};
 use crate::platform::{Level, Platform};
 use crate::prefetch::Loader;
-use crate::store::{Rules, Store};
+use crate::store::{Rules, Store, MAX_GAP_SECTORS};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Lock, Section};
 use crate::task::{run_until, Lanes, Worker};
@@ -51,6 +52,7 @@ pub(crate) struct Fetcher<P: Platform> {
     tier: Arc<P, Tier<P>>,
     work: Lock<P, Work<P>>,
     worker: Worker<P>,
+    courtesy: courtesy::Courtesy,
     /// The bytes of the lanes; a statistic that orders nothing.
     lane_bytes: AtomicUsize,
 }
@@ -68,6 +70,7 @@ impl<P: Platform> Fetcher<P> {
                 retries: 0,
             }),
             worker: Worker::default(),
+            courtesy: Default::default(),
             lane_bytes: AtomicUsize::new(0),
         })
     }
@@ -151,7 +154,8 @@ impl<P: Platform> Fetcher<P> {
         Some((Extent::of_pages(pages), Motive::Order))
     }
 
-    /// Takes from `pages` up to the end of their first run that is absent and wanted.
+    /// Takes from `pages` up to the end of their first run that is absent and wanted. Small gaps do
+    /// not end a run.
     fn next_to_guess(&self, pages: &mut Range<u64>) -> Option<Extent> {
         let section = Section::enter();
         let absent = |page: &u64| {
@@ -164,10 +168,26 @@ impl<P: Platform> Fetcher<P> {
             absent(page) && self.store.keeps(&section, PageNo(*page), Rules::KEEP_READS)
         })?;
         let limit = pages.end.min(start + LOAD_PAGES);
-        pages.start = (start + 1..limit)
-            .find(|page| !absent(page))
-            .unwrap_or(limit);
+        pages.start = start + 1;
+        for page in (start + 1..limit).filter(absent) {
+            if page - pages.start > MAX_GAP_SECTORS / PAGE_SECTORS {
+                break;
+            }
+            pages.start = page + 1;
+        }
         Some(Extent::of_pages(start..pages.start))
+    }
+
+    /// When a read that finds its range locked should stop waiting, because a load may have it.
+    pub(crate) fn deadline(&self) -> Option<Nanos> {
+        self.courtesy.deadline(P::now())
+    }
+
+    /// A read has stopped waiting at its [`Fetcher::deadline`].
+    pub(crate) fn note_overtaken(&self) {
+        self.courtesy.note_overtaken(P::now());
+        let mut work = self.work.lock();
+        while work.guesses.pop().is_some() {}
     }
 
     /// Loads the pins among `pages`.
@@ -216,6 +236,9 @@ impl<P: Platform> Loader for Fetcher<P> {
     }
 
     fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
+        if !self.courtesy.allows_guesses(P::now()) {
+            return false;
+        }
         let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
         let motive = match self.tier.is_random(stream.saturating_mul(PAGE_SECTORS)) {
             true => Motive::RandomGuess,

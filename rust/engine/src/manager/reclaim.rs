@@ -43,9 +43,14 @@ impl<P: Platform> Manager<P> {
             pool.regrow();
         }
         let limit = pool.sizes().limit;
-        // Without a reserve, a pass for every miss would take most of a simulation's time.
+        // A pass costs as much as dozens of evictions, so a small pool goes beyond its reserve. One
+        // that has none is a simulation's, and must stay nearly full.
+        let least = match reserve {
+            0 => (limit / 512).min(32),
+            _ => (limit / 32).min(128),
+        };
         let short = reserve
-            .max((limit / 512).min(32))
+            .max(least)
             .saturating_add(wanted)
             .min(limit.div_ceil(2))
             .saturating_sub(free);

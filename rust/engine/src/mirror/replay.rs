@@ -9,7 +9,7 @@ use crate::format::log::{Action, Record, Sector, Superblock};
 use crate::format::scan::{Scanner, Step, Summary};
 use crate::mem::{Arc, Vec};
 use crate::page::Buffer;
-use crate::platform::{transfer, Clear, Direction, Disk, Platform};
+use crate::platform::{transfer, Clear, Direction, Disk, Origin, Platform};
 use crate::units::{Extent, PAGE_SECTORS};
 
 /// The pages of the log that are read at once.
@@ -101,7 +101,7 @@ impl<P: Platform> Batch<'_, P> {
             }
             return Ok(());
         };
-        match self.disk.clear(how, record.extent).await {
+        match self.disk.clear(how, Origin::Cache, record.extent).await {
             Err(IoError::Unsupported) if how == Clear::Discard => Ok(()),
             result => result.map_err(|_| CANNOT_WRITE),
         }
@@ -113,7 +113,7 @@ impl<P: Platform> Batch<'_, P> {
 
     async fn send(&mut self, direction: Direction) -> Result {
         let (frames, writes) = (self.data.0.iter_mut(), &self.writes);
-        let transfer = transfer::<P>(self.disk, direction, |sink| {
+        let transfer = transfer::<P>(self.disk, direction, Origin::Cache, |sink| {
             let pages = |write: Extent| {
                 let starts = (write.start()..write.end()).step_by(PAGE_SECTORS as usize);
                 starts.map(move |start| Extent::between(start, write.end()))

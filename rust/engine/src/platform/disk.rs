@@ -26,6 +26,24 @@ pub enum Memory<'a, P: Platform> {
     Request(&'a P::Request),
 }
 
+/// On whose behalf a command is sent.
+pub enum Origin<'a, P: Platform> {
+    /// A request's. The command gets its priority, its cgroup and its hints.
+    Request(&'a P::Request),
+    /// The cache's own, for work that requests may come to wait for.
+    Cache,
+    /// The cache's own, at idle priority.
+    Background,
+}
+
+impl<P: Platform> Clone for Origin<'_, P> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<P: Platform> Copy for Origin<'_, P> {}
+
 /// Takes the pieces of a transfer. It may sleep.
 pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 
@@ -33,6 +51,12 @@ pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 ///
 /// Its futures may block their thread while they submit. One that is dropped unfinished waits for
 /// its I/O, so memory is never touched after the borrow of it has ended.
+///
+/// A transfer, flush or clear that is sent from a [`Site::Submitter`](super::Site) may find that it
+/// would have to wait. It then moves its task to a thread and fails with [`IoError::Again`], after
+/// any part of its effect.
+///
+/// [`IoError::Again`]: crate::IoError::Again
 pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Writes its node, such as `/dev/vda`.
     fn name(&self, out: &mut dyn fmt::Write) -> fmt::Result;
@@ -61,6 +85,13 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Drops what the system has buffered for those who read the disk directly. It may sleep.
     fn drop_buffers(&self) {}
 
+    /// Whether the owner of `request` may be subject to a limit on this disk, which I/O that the
+    /// cache starts for it would escape.
+    #[inline]
+    fn rations(&self, _request: &P::Request) -> bool {
+        false
+    }
+
     /// Whether completed writes need a flush to be durable.
     fn has_volatile_cache(&self) -> bool;
 
@@ -73,6 +104,7 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     fn transfer<'a>(
         &'a self,
         direction: Direction,
+        origin: Origin<'a, P>,
         pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
     ) -> impl Future<Output = IoResult> + Send + 'a;
 
@@ -80,7 +112,12 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     fn flush(&self) -> impl Future<Output = IoResult> + Send;
 
     /// Discards or zeroes `extent`.
-    fn clear(&self, how: Clear, extent: Extent) -> impl Future<Output = IoResult> + Send;
+    fn clear<'a>(
+        &'a self,
+        how: Clear,
+        origin: Origin<'a, P>,
+        extent: Extent,
+    ) -> impl Future<Output = IoResult> + Send + 'a;
 
     /// Its paths, and the type of reservation under which all of them can write. `Unsupported` if
     /// a reservation would cover more than this disk.
@@ -109,10 +146,24 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
 pub(crate) fn transfer<'a, P: Platform>(
     disk: &'a P::Disk,
     direction: Direction,
+    origin: Origin<'a, P>,
     pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
 ) -> impl Future<Output = IoResult> + Send + 'a {
-    disk.transfer(direction, pieces)
+    disk.transfer(direction, origin, pieces)
 }
+
+/// Awaits `$io`, a command to a [`Disk`], and evaluates it anew if it has to be sent again.
+macro_rules! sent {
+    ($io:expr) => {
+        loop {
+            match $io.await {
+                Err($crate::error::IoError::Again) => {}
+                result => break result,
+            }
+        }
+    };
+}
+pub(crate) use sent;
 
 /// Displays a disk's node.
 pub(crate) struct DiskName<'a, P: Platform>(pub(crate) &'a P::Disk);

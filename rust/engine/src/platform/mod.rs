@@ -4,19 +4,26 @@
 //!
 //! # Contexts
 //!
-//! A hit, and the first poll of any other request, may run where sleeping is forbidden. On those
-//! paths the engine allocates only with [`AllocMode::NoWait`], and reaches anything else that
-//! sleeps through a future. A future of the platform that has to sleep and is polled there wakes its
-//! task and returns `Pending`. All other polls may sleep. Nothing in the engine runs in an
-//! interrupt, except that wakers may be called from one.
+//! A request is served where it happens to be, so that it needs no context switch: it starts in its
+//! submitter, and goes on in the completion of its I/O. [`Site`] names these places. Only a thread
+//! may sleep. Elsewhere the engine allocates only with [`AllocMode::NoWait`], and reaches anything
+//! else that sleeps through a future. A future of the platform that has to sleep and is polled there
+//! wakes its task and returns `Pending`, which moves the task to a thread.
+//!
+//! A task is polled in a completion only after a wait that allows it: one for a [`Disk`], or one
+//! within [`eagerly`](crate::task::eagerly). Every other wait ends in a thread.
+//!
+//! A completion is a soft interrupt. Sections and locks keep those off their CPU, so a completion
+//! may use both. Nothing in the engine runs in a hard interrupt, except that wakers may be called
+//! from one.
 
 mod disk;
 mod page;
 mod request;
 
 pub use crate::block::{Clear, Direction, Identity, Op};
-pub(crate) use disk::{transfer, DiskName};
-pub use disk::{Disk, Memory, Piece, Sink};
+pub(crate) use disk::{sent, transfer, DiskName};
+pub use disk::{Disk, Memory, Origin, Piece, Sink};
 pub use page::Page;
 pub use request::{Cursor, Request};
 
@@ -27,7 +34,7 @@ pub use core::sync::atomic;
 pub use shuttle::sync::atomic;
 
 use crate::{error::Result, units::Nanos};
-use core::{alloc::Layout, fmt, future::Future, ptr::NonNull};
+use core::{alloc::Layout, fmt, future::Future, ptr::NonNull, task::Waker};
 
 /// The kernel, or a stand-in for it.
 ///
@@ -84,8 +91,8 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// promised and have yet to allocate.
     fn can_spare(pages: u64) -> bool;
 
-    /// Enters a section: an RCU read-side critical section in which no other task runs on this
-    /// CPU. Sections nest, and never sleep.
+    /// Enters a section: an RCU read-side critical section in which no other task and no
+    /// completion runs on this CPU. Sections nest, and never sleep.
     fn enter() -> Self::Section;
 
     /// The CPU that the section runs on; below [`Platform::cpus`].
@@ -124,6 +131,16 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// holding up other tasks, and may outlive the device that started it.
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result;
 
+    /// Where the poll that was given `waker` runs.
+    #[inline]
+    fn site(_waker: &Waker) -> Site {
+        Site::Thread
+    }
+
+    /// Lets the next poll after this one, which was given `waker`, run in a completion.
+    #[inline]
+    fn allow_completion(_waker: &Waker) {}
+
     /// Opens a tier or mirror device exclusively, for writing.
     fn open(path: &str) -> Result<Self::Disk>;
 
@@ -138,6 +155,19 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
 
     /// Reports a bug of the engine, from any context. It may panic; if it returns, the engine goes on.
     fn broken_invariant(what: &'static str);
+}
+
+/// Where a task is polled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Site {
+    /// A thread of ours, or a control operation's. It may sleep.
+    Thread,
+    /// The task that submitted the request. A [`Disk`] may send commands from here.
+    Submitter,
+    /// The block layer's dispatch, where not even that is safe.
+    Dispatch,
+    /// The completion of a command. It holds up other interrupts' work, so it is kept short.
+    Completion,
 }
 
 /// Whether an allocation may sleep, as `GFP_NOWAIT` and `GFP_NOIO` say it in the kernel.
@@ -160,7 +190,8 @@ pub enum Level {
     Notice,
 }
 
-/// A spinlock. The engine moves one only before its first use, and never holds two.
+/// A spinlock that keeps completions off its CPU. The engine moves one only before its first use,
+/// and never holds two.
 ///
 /// # Safety
 ///

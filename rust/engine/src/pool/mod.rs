@@ -111,6 +111,22 @@ impl<P: Platform> Pool<P> {
         pages
     }
 
+    /// Takes one free page.
+    #[inline(always)]
+    pub(crate) fn take_page(&self, section: &Section<P>) -> Option<Spare<P>> {
+        self.supply
+            .take_ready(section)
+            .or_else(|| self.take_page_from_batch(section))
+    }
+
+    #[inline(never)]
+    fn take_page_from_batch(&self, section: &Section<P>) -> Option<Spare<P>> {
+        let mut pages = self.take_pages(section, 1);
+        let page = pages.pop();
+        self.supply.put_back(section, pages, List::default());
+        page
+    }
+
     /// Waits until the manager has tried to free `count` more pages.
     pub(crate) async fn wait_for_pages(&self, count: u64) {
         self.supply.want(count);

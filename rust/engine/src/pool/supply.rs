@@ -67,6 +67,23 @@ impl<P: Platform> Supply<P> {
         (pages, free.len() < self.reserve() / 2)
     }
 
+    /// Takes a page that this CPU has ready.
+    #[inline(always)]
+    pub(crate) fn take_ready(&self, section: &Section<P>) -> Option<Spare<P>> {
+        self.shelves.local(section).lock().spare.pop()
+    }
+
+    /// Takes back one unused page.
+    pub(crate) fn put_back_one(&self, section: &Section<P>, page: Spare<P>) {
+        self.shelves.local(section).lock().spare.push(page);
+    }
+
+    /// Takes one fresh page for the manager.
+    #[inline(always)]
+    pub(crate) fn add_fresh(&self, section: &Section<P>, page: Fresh<P>) {
+        self.shelves.local(section).lock().fresh.push(page);
+    }
+
     /// Takes back the `unused` pages, and the `fresh` ones for the manager.
     #[inline]
     pub(crate) fn put_back(

@@ -5,12 +5,15 @@
 //! It goes beyond the paper in three ways. A successor is the extent that was read, not a fixed
 //! window. The successors of successors are followed too. And a prediction is followed only as far
 //! as its kind has lately been right.
+//!
+//! Random reads fill the table with rows that never predict anything. Once that has happened, only a
+//! sample of the chunks is learnt, until predictions from the sample come true.
 
 use super::odds::{Chance, Odds};
 use super::table::{Place, Row, Table};
 use super::{Guess, Settings};
 use crate::invariant::must;
-use crate::platform::Platform;
+use crate::{platform::Platform, units::mix};
 use core::ops::Range;
 
 /// The least chance of being read next that an extent is fetched for. Many that are not next are
@@ -20,6 +23,10 @@ const WORTHWHILE: Chance = Chance::percent(20);
 const LONG_RUN: usize = 3;
 /// So have successors from this count on.
 const OFTEN: usize = 3;
+/// While learning does not pay, one chunk in this many is learnt.
+const SAMPLE: u64 = 16;
+/// A right prediction pays for learning from this many reads.
+const REWARD: usize = 8 * SAMPLE as usize;
 
 /// The kind of a prediction, as an index: by the run of right ones before it, by the count of its
 /// successor, and by whether that has a rival.
@@ -40,6 +47,8 @@ pub(super) struct Markov<P: Platform> {
     run: usize,
     /// The predictions ahead that have been passed on as guesses.
     guessed: u64,
+    /// The reads that right predictions have not paid for. It stops at the size of the table.
+    unpaid: usize,
     odds: [Odds; (LONG_RUN + 1) * OFTEN * 2],
 }
 
@@ -51,6 +60,7 @@ impl<P: Platform> Markov<P> {
             last: None,
             run: 0,
             guessed: 0,
+            unpaid: 0,
             odds: core::array::from_fn(|kind| {
                 let run = (kind / (OFTEN * 2)) as u16;
                 Odds::assuming(2 * run, 2 * run + 2)
@@ -63,7 +73,7 @@ impl<P: Platform> Markov<P> {
         let shape = (settings.chunk, settings.cluster, caps);
         if shape != self.shape {
             self.table = Table::new(settings.cluster.trailing_zeros(), caps);
-            (self.shape, self.last) = (shape, None);
+            (self.shape, self.last, self.unpaid) = (shape, None, 0);
         }
     }
 
@@ -83,6 +93,12 @@ impl<P: Platform> Markov<P> {
             Some((_, place)) => self.learn(place, &read, shift),
             None => {}
         }
+        if self.unpaid < self.table.clusters() || !self.table.is_full() {
+            self.unpaid = self.unpaid.saturating_add(1).min(self.table.clusters());
+        } else if mix(chunk) % SAMPLE != 0 {
+            (self.last, self.run, self.guessed) = (None, 0, 0);
+            return;
+        }
         self.last = self.table.claim(chunk).map(|place| (chunk, place));
         if let Some((_, place)) = self.last {
             self.follow(place, settings, reach, guess);
@@ -100,6 +116,7 @@ impl<P: Platform> Markov<P> {
             odds.attempt();
             if best.pages().start >> shift == read.start >> shift {
                 odds.succeed();
+                self.unpaid = self.unpaid.saturating_sub(REWARD);
                 (self.run, self.guessed) = ((run + 1).min(LONG_RUN), guessed.saturating_sub(1));
             }
         }

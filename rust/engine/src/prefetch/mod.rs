@@ -161,7 +161,7 @@ impl<P: Platform> Predictor<P> {
     #[inline(never)]
     fn predict(&mut self, loader: &impl Loader, access: &Access, plain_hit: bool) {
         self.eagerness = self.eagerness.saturating_sub(1);
-        if self.settings.mode == Mode::Off {
+        if self.settings.mode == Mode::Off || access.rationed {
             self.attention = 0;
             return;
         }

@@ -118,6 +118,18 @@ impl<P: Platform> Table<P> {
         self.limit = usize::MAX;
     }
 
+    /// The clusters that it has.
+    #[inline]
+    pub(super) fn clusters(&self) -> usize {
+        self.clusters.len()
+    }
+
+    /// Whether a new cluster takes the place of another.
+    #[inline]
+    pub(super) fn is_full(&self) -> bool {
+        self.clusters.is_full() || self.clusters.len() >= self.limit
+    }
+
     #[inline]
     fn place(&self, slot: u32, chunk: u64) -> Place {
         let within = chunk as usize & !(usize::MAX << self.shift);
@@ -145,7 +157,7 @@ impl<P: Platform> Table<P> {
             *must!(self.clusters.get_mut(slot), None) = true;
             return Some(self.place(slot, chunk));
         }
-        match self.clusters.is_full() || self.clusters.len() >= self.limit {
+        match self.is_full() {
             true if self.clusters.is_empty() => return None,
             true => self.recycle(),
             false => self.grow().ok()?,

@@ -16,8 +16,8 @@ const MANAGER_WAITS: usize = 2;
 
 /// Holds the sectors of `extent` in every page that is cached. Dropping it lets go.
 ///
-/// It needs no list of its pages. A held page cannot leave the tree, and only a claim with the
-/// range's exclusive lock can add a page that lies wholly within it. So looking such a page up again
+/// It needs no list of its pages. A held page cannot leave the tree, and claims exclude each
+/// other, so only this one can add a page that lies wholly within it. Looking such a page up again
 /// gives the same answer. The two pages at the ends may lie partly in a neighbour's range. The
 /// neighbour can add them at any time, and this claim would not hold them, so it remembers those two.
 ///
@@ -28,7 +28,6 @@ pub(crate) struct Claim<'a, P: Platform> {
     store: &'a Store<P>,
     extent: Extent,
     mode: GuardMode,
-    sharing: Sharing,
     /// The first page, and the last if it is another.
     ends: [Option<NonNull<Page>>; 2],
     /// The pages of the extent that it does not hold.
@@ -44,15 +43,17 @@ impl<'a, P: Platform> Claim<'a, P> {
     /// Holds what is cached of a range of `store` that is not empty. The claim cannot outlive the lock.
     #[inline]
     pub(crate) fn new(store: &'a Store<P>, locked: Locked<'a, P>, mode: GuardMode) -> Self {
-        let (extent, sharing) = locked.range_in(&store.ranges).unwrap_or_else(|| {
-            broken!("a claim was given the lock of another store");
-            (Extent::between(0, 0), Sharing::Shared)
-        });
+        let extent = match locked.range_in(&store.ranges) {
+            Some((extent, Sharing::Update | Sharing::Exclusive)) => extent,
+            _ => {
+                broken!("a claim was given a shared lock, or that of another store");
+                Extent::between(0, 0)
+            }
+        };
         let mut claim = Self {
             store,
             extent,
             mode,
-            sharing,
             ends: [None; 2],
             absent: extent.page_count(),
         };
@@ -158,21 +159,32 @@ impl<'a, P: Platform> Claim<'a, P> {
         self.absent
     }
 
+    /// Whether it holds no page at all.
+    #[inline]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.absent == self.extent.page_count()
+    }
+
+    /// How many of its pages have a valid sector.
+    #[inline]
+    pub(crate) fn pages_with_data(&mut self) -> u64 {
+        if self.is_empty() {
+            return 0;
+        }
+        let held = self.pages().filter_map(|(_, page)| page);
+        held.filter(|page| !page.state().valid().is_empty()).count() as u64
+    }
+
     /// Adds empty pages for the absent ones that `keeps` picks, as far as there are free pages.
     /// Returns how many more it would need.
     pub(crate) fn try_populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) -> u64 {
         if self.absent == 0 {
             return 0;
         }
-        // Another claim on a shared range would take the new pages for its own.
-        if self.sharing != Sharing::Exclusive {
-            broken!("pages were to be added under a shared lock");
-            return 0;
-        }
         let (store, section) = (self.store, Section::enter());
         let mut spare = store.pool.take_pages(&section, self.absent);
         let (mut fresh, mut short) = (List::default(), 0);
-        let all_absent = self.absent == self.extent.page_count();
+        let all_absent = self.is_empty();
         for (number, sectors) in self.extent.masks() {
             if !all_absent && self.page(number).is_some() || !keeps(&section, number) {
                 continue;
@@ -228,6 +240,9 @@ impl<'a, P: Platform> Claim<'a, P> {
 
     #[inline]
     fn release_all(&mut self, mut change: impl FnMut(PageNo, Mask, State) -> State) {
+        if self.is_empty() {
+            return;
+        }
         let (mut tally, mut from) = (Tally::default(), self.extent.first_page());
         while let Some(number) = self.next_candidate(from) {
             let sectors = self.extent.mask(number);

@@ -2,35 +2,48 @@
 
 //! Reading the backing device into claimed pages, and what follows when it refuses I/O.
 
-use super::{Claim, Rules, Stat, Store};
+use super::{Claim, Gaps, Rules, Stat, Store};
 use crate::error::{IoError, IoResult};
-use crate::platform::{transfer, Direction, Level, Memory, Piece, Platform, Sink};
+use crate::platform::{sent, transfer, Direction, Level, Memory, Origin, Piece, Platform, Sink};
 use crate::sync::Section;
-use crate::units::{Extent, Mask, PageNo};
+use crate::units::Extent;
 
 impl<P: Platform> Store<P> {
     /// Reads all that is missing of each held page that lacks some of `wanted`. What `request`
-    /// wants of the other pages goes straight to it. The caller makes the sectors valid.
+    /// wants of absent pages goes straight to it, and so do the `gaps` that are read across. The
+    /// caller copies the held pages over those, and makes their sectors valid.
     pub(crate) async fn fill(
         &self,
         claim: &mut Claim<'_, P>,
         wanted: Extent,
-        direction: Direction,
-        request: Option<&P::Request>,
+        request: &P::Request,
+        gaps: &mut Gaps,
     ) -> IoResult {
-        let result = transfer::<P>(&self.disk, direction, |sink| {
-            for (number, page) in claim.pages() {
-                let asked = wanted.mask(number);
-                match (page, request) {
-                    (Some(page), _) if !page.missing().and(asked).is_empty() => {
-                        page.pieces(page.missing()).for_each(&mut *sink);
+        let result = sent!(transfer::<P>(
+            &self.disk,
+            Direction::Read,
+            Origin::Request(request),
+            |sink| {
+                gaps.restart();
+                for (number, page) in claim.pages() {
+                    let Some(page) = page else {
+                        let asked = number.extent().within(wanted);
+                        let start = gaps.before(asked, wanted).unwrap_or(asked).start();
+                        forward(sink, request, Extent::between(start, asked.end()));
+                        continue;
+                    };
+                    if !page.missing().and(wanted.mask(number)).is_empty() {
+                        for piece in page.pieces(page.missing()) {
+                            if let Some(gap) = gaps.before(piece.extent, wanted) {
+                                forward(sink, request, gap);
+                            }
+                            sink(piece);
+                        }
                     }
-                    (None, Some(request)) => forward(sink, request, number, asked),
-                    _ => {}
                 }
             }
-        });
-        self.note_result(result.await)
+        ));
+        self.note_result(result)
     }
 
     /// Takes note of the result of I/O to the backing device, and passes it on.
@@ -76,17 +89,13 @@ impl<P: Platform> Store<P> {
     }
 }
 
-/// Makes `sectors` of a page go straight between the request and the disk.
+/// Makes `extent` go straight between the request and the disk.
+#[inline]
 pub(crate) fn forward<'a, P: Platform>(
     sink: Sink<'_, 'a, P>,
     request: &'a P::Request,
-    page: PageNo,
-    sectors: Mask,
+    extent: Extent,
 ) {
-    for run in sectors.runs() {
-        sink(Piece {
-            extent: run.extent(page),
-            memory: Memory::Request(request),
-        });
-    }
+    let memory = Memory::Request(request);
+    sink(Piece { extent, memory });
 }

@@ -5,15 +5,19 @@
 //! A store starts no thread, and decides nothing about when data moves.
 
 mod claim;
+mod gaps;
 mod gate;
 mod io;
+mod new_page;
 mod stats;
 mod stream;
 
 pub(crate) use claim::Claim;
+pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
 pub use gate::{MirrorState, Mode};
 pub(crate) use gate::{Protection, Rules};
 pub(crate) use io::forward;
+pub(crate) use new_page::NewPage;
 pub use stats::Stat;
 
 use crate::access::{Access, AccessKind};
@@ -145,8 +149,25 @@ impl<P: Platform> Store<P> {
         self.wants(section, page.extent(), rule, false)
     }
 
+    #[inline]
+    fn is_passing_through(&self) -> bool {
+        !self.gate.rules().has(Rules::KEEP_READS)
+    }
+
+    /// Tells the manager of a request that was no hit, unless it could do nothing about it.
+    #[inline]
+    pub(crate) fn note_miss(&self, section: &Section<P>, access: Access) {
+        if !self.is_passing_through() {
+            self.pool.note(section, access);
+        }
+    }
+
     /// Adds a miss to its stream. Returns the stream's sectors, and whether to cache the request.
+    #[inline]
     pub(crate) fn classify(&self, extent: Extent, rule: u16) -> (u64, bool) {
+        if self.is_passing_through() {
+            return (0, false);
+        }
         let section = Section::enter();
         let stream = self
             .streams

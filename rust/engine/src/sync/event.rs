@@ -60,7 +60,16 @@ impl<P: Platform> Event<P> {
     pub fn notify_progress(&self, progress: u64) {
         fence(Ordering::SeqCst);
         if self.0.is_occupied() {
-            self.0.dismiss(|mark| mark.0 <= progress);
+            self.0.dismiss(usize::MAX, |mark| mark.0 <= progress);
+        }
+    }
+
+    /// Makes the first waiter check again. That one passes the turn on, even if it is cancelled.
+    #[inline]
+    pub fn notify_one(&self) {
+        fence(Ordering::SeqCst);
+        if self.0.is_occupied() {
+            self.0.dismiss(1, |_| true);
         }
     }
 }

@@ -28,14 +28,26 @@ impl<P: Platform> Flag<P> {
     }
 
     async fn take(&self) -> Taken<'_, P> {
-        self.freed.until_some(0, || self.try_take()).await
+        let baton = Baton(&self.freed);
+        let taken = self.freed.until_some(0, || self.try_take()).await;
+        core::mem::forget(baton);
+        taken
+    }
+}
+
+/// A waiter that is cancelled may be the one that was woken, so it wakes the next.
+struct Baton<'a, P: Platform>(&'a Event<P>);
+
+impl<P: Platform> Drop for Baton<'_, P> {
+    fn drop(&mut self) {
+        self.0.notify_one();
     }
 }
 
 impl<P: Platform> Drop for Taken<'_, P> {
     fn drop(&mut self) {
         self.0.taken.store(false, Ordering::Release);
-        self.0.freed.notify();
+        self.0.freed.notify_one();
     }
 }
 

@@ -21,8 +21,10 @@ const SHARD_BITS: u32 = 6;
 /// Who else may use a range.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sharing {
-    /// Others who share.
+    /// Anybody who changes no data. It is for reads that hold no page.
     Shared,
+    /// Only those who share. It is for moving data between pages and the disk.
+    Update,
     /// Nobody.
     Exclusive,
 }
@@ -33,7 +35,12 @@ struct Range(Extent, Sharing);
 impl Turn for Range {
     #[inline]
     fn waits_for(&self, earlier: &Self) -> bool {
-        self.0.overlaps(earlier.0) && (self.1, earlier.1) != (Sharing::Shared, Sharing::Shared)
+        use Sharing::{Shared, Update};
+        self.0.overlaps(earlier.0)
+            && !matches!(
+                (self.1, earlier.1),
+                (Shared, Shared | Update) | (Update, Shared)
+            )
     }
 }
 

@@ -100,10 +100,11 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         self.occupied.load(Relaxed)
     }
 
-    /// Removes and wakes the waiters that `chosen` picks.
-    pub(super) fn dismiss(&self, chosen: impl Fn(&T) -> bool) {
+    /// Removes and wakes the first `most` waiters that `chosen` picks.
+    pub(super) fn dismiss(&self, most: usize, chosen: impl Fn(&T) -> bool) {
         let chain = self.chain.lock();
-        for node in chain.from(&chain.first).filter(|node| chosen(&node.turn)) {
+        let nodes = chain.from(&chain.first).filter(|node| chosen(&node.turn));
+        for node in nodes.take(most) {
             chain.unlink(node);
             node.wake();
         }

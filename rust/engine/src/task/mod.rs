@@ -4,10 +4,14 @@
 
 mod cancel;
 mod lanes;
+mod site;
+mod state;
 mod time;
 mod worker;
 
 pub use cancel::{run_until, Finally};
 pub use lanes::Lanes;
+pub use site::{eagerly, make_time_for, COMPLETION_SECTORS};
+pub use state::{Resume, TaskState};
 pub use time::{before, sleep, yield_now};
 pub use worker::Worker;

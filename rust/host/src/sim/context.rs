@@ -4,7 +4,7 @@
 
 use super::{chance, trace, Node};
 use crate::executor;
-use rcache_engine::platform::RawLock;
+use rcache_engine::platform::{RawLock, Site};
 use rcache_engine::units::{Nanos, MILLISECOND};
 use std::{cell::Cell, future::poll_fn, task::Poll};
 
@@ -31,8 +31,10 @@ struct Context {
     cpu: Cell<usize>,
     sections: Cell<u32>,
     locked: Cell<bool>,
-    /// This is a request's first poll.
-    atomic: Cell<bool>,
+    /// Where a request is being polled; `None` is a thread.
+    site: Cell<Option<Site>>,
+    /// Whether this poll has allowed the next to run in a completion.
+    eager: Cell<bool>,
     preempted: Cell<u32>,
     /// The time during which some task was preempted.
     stolen: Cell<Nanos>,
@@ -53,7 +55,8 @@ pub(super) fn reset() {
         context.cpu.take();
         context.sections.take();
         context.locked.take();
-        context.atomic.take();
+        context.site.take();
+        context.eager.take();
         context.preempted.take();
         context.stolen.take();
         context.period.set(8 << fastrand::u32(..8));
@@ -87,8 +90,28 @@ pub(super) fn as_owner<T>(owner: Owner, action: impl FnOnce() -> T) -> T {
     with(|context| &context.owner, owner, action)
 }
 
-pub(super) fn atomically<T>(action: impl FnOnce() -> T) -> T {
-    with(|context| &context.atomic, true, action)
+/// Runs `poll` at `site`, and also returns whether the next may run in a completion.
+pub(super) fn poll_at<T>(site: Site, poll: impl FnOnce() -> T) -> (T, bool) {
+    let site = Some(site).filter(|site| *site != Site::Thread);
+    with(
+        |context| &context.site,
+        site,
+        || {
+            with(
+                |context| &context.eager,
+                false,
+                || (poll(), CONTEXT.with(|context| context.eager.get())),
+            )
+        },
+    )
+}
+
+pub(super) fn site() -> Site {
+    CONTEXT.with(|context| context.site.get().unwrap_or(Site::Thread))
+}
+
+pub(super) fn allow_completion() {
+    CONTEXT.with(|context| context.eager.set(true));
 }
 
 /// Runs `action` with no other task in between.
@@ -138,7 +161,7 @@ impl Context {
         if self.preempted.get() >= MAX_PREEMPTED || std::thread::panicking() {
             return;
         }
-        let (atomic, began) = (self.atomic.take(), executor::now());
+        let (site, eager, began) = (self.site.take(), self.eager.get(), executor::now());
         let (deadline, stolen) = (began + MAX_PREEMPTION, self.stolen.get());
         self.preempted.set(self.preempted.get() + 1);
         for _ in 0..1u32 << fastrand::u32(..6) {
@@ -150,7 +173,8 @@ impl Context {
             }
         }
         self.preempted.set(self.preempted.get() - 1);
-        self.atomic.set(atomic);
+        self.site.set(site);
+        self.eager.set(eager);
         let lost = executor::now() - began;
         // This includes the preemptions within it.
         self.stolen.set(stolen + lost);
@@ -174,8 +198,8 @@ impl Context {
 pub(super) fn might_sleep(what: &str) {
     CONTEXT.with(|context| {
         context.check_preemptible(what);
-        let allowed = !context.atomic.get() || std::thread::panicking();
-        assert!(allowed, "{what} in a request's first poll");
+        let site = context.site.get().filter(|_| !std::thread::panicking());
+        assert_eq!(site, None, "{what} outside a thread");
         context.offer_preemption();
     });
 }
@@ -185,17 +209,22 @@ pub(super) fn block() {
     CONTEXT.with(Context::preempt);
 }
 
-/// Leaves a request's first poll, as a future of the platform does before it sleeps.
+/// Moves to a thread, as a future of the platform does before it sleeps.
 pub(super) async fn sleepable(what: &str) {
-    poll_fn(|task| {
+    move_unless(what, |_| false).await;
+}
+
+/// Moves to a thread unless the task `stays` at its site, and returns where it then is.
+pub(super) async fn move_unless(what: &str, stays: impl Fn(Site) -> bool) -> Site {
+    poll_fn(move |task| {
         CONTEXT.with(|context| context.check_preemptible(what));
-        if CONTEXT.with(|context| context.atomic.get()) {
-            task.waker().wake_by_ref();
-            return Poll::Pending;
+        if site() == Site::Thread || stays(site()) {
+            return Poll::Ready(site());
         }
-        Poll::Ready(())
+        task.waker().wake_by_ref();
+        Poll::Pending
     })
-    .await;
+    .await
 }
 
 /// A section.

@@ -5,15 +5,18 @@
 //! A command takes effect at one moment between its submission and its answer. The commands of one
 //! transfer each have their own. A write that fails, or whose machine crashes, is torn.
 
-use super::context::{self, might_sleep, sleepable};
+use super::context::{self, might_sleep, move_unless, sleepable};
 use super::drive::State;
 use super::{chance, trace, up_to, Drive, Link, Node, Sector, Sim};
 use crate::{executor::sleep, request::memory_of};
-use rcache_engine::platform::{Clear, Direction, Disk, Identity, Memory, Piece, Sink};
+use rcache_engine::platform::{
+    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Sink, Site,
+};
 use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
+use rcache_engine::task::eagerly;
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult, Kind, Result};
-use std::{fmt, future::poll_fn, task::Poll};
+use std::{fmt, future::poll_fn, pin::pin, task::Poll};
 
 /// An open [`Drive`].
 pub struct SimDisk {
@@ -106,8 +109,8 @@ impl SimDisk {
             Link::Slow(latency) => latency,
             _ => self.drive.spec().latency,
         };
-        sleep(up_to(latency / share)).await;
-        poll_fn(|task| {
+        eagerly::<Sim, _>(pin!(sleep(up_to(latency / share)))).await;
+        let link = poll_fn(|task| {
             self.drive.with(|state| match &mut state.ports[self.host] {
                 port if port.link == Link::Hung => {
                     port.hung.push(task.waker().clone());
@@ -115,8 +118,8 @@ impl SimDisk {
                 }
                 _ => Poll::Ready(()),
             })
-        })
-        .await;
+        });
+        eagerly::<Sim, _>(pin!(link)).await;
     }
 
     /// Executes `commands` in any order.
@@ -172,7 +175,9 @@ impl SimDisk {
             answer = ask(state);
             Ok(())
         });
-        report.await.and(answer)
+        let result = report.await;
+        sleepable("a reservation report").await;
+        result.and(answer)
     }
 
     fn trace(&self, command: fmt::Arguments<'_>, fate: Fate) {
@@ -188,7 +193,9 @@ impl SimDisk {
     ) -> Vec<Vec<Piece<'a, Sim>>> {
         let (mut commands, mut in_request) = (Vec::<Vec<Piece<'a, Sim>>>::new(), 0);
         pieces(&mut |piece| {
-            might_sleep("submitting I/O");
+            if context::site() != Site::Submitter {
+                might_sleep("submitting I/O");
+            }
             self.check_extent(piece.extent, writes);
             if let Memory::Request(_) = piece.memory {
                 assert!(piece.extent.start() >= in_request, "pieces descend");
@@ -248,56 +255,68 @@ impl Disk<Sim> for SimDisk {
     async fn transfer<'a>(
         &'a self,
         direction: Direction,
+        _: Origin<'a, Sim>,
         pieces: impl FnOnce(Sink<'_, 'a, Sim>) + Send + 'a,
     ) -> IoResult {
-        sleepable("a transfer").await;
-        let commands = self.gather(direction.is_write(), pieces);
+        let site = move_unless("a transfer", |site| site == Site::Submitter).await;
+        let mut commands = self.gather(direction.is_write(), pieces);
         let atomic = matches!(direction, Direction::AtomicWrite { .. });
         assert!(!atomic || commands.len() == 1, "an atomic write in parts");
         if direction == Direction::ReadAhead && chance(0.05) {
             return Err(IoError::Failed);
         }
+        // The disk's queue is full, and the submitter may not wait.
+        let refused = site == Site::Submitter && !commands.is_empty() && chance(0.1);
+        if refused {
+            commands.truncate(fastrand::usize(..commands.len()));
+        }
         let by_destager = context::owner().is_destager;
-        self.run(commands, |state, pieces, fate| {
-            let (first, last) = (pieces[0].extent, pieces[pieces.len() - 1].extent);
-            let sectors = first.start()..last.end();
-            self.trace(format_args!("{direction:?} {sectors:?}"), fate);
-            if sectors.end > state.spec.sectors {
-                return Err(IoError::Failed);
-            }
-            if direction.is_write() {
-                self.admit_write(state, fate)?;
-            }
-            let (all_or_none, before) =
-                (atomic.then(|| fate.includes_one()), state.medium.serial());
-            for piece in pieces {
-                let (memory, start) = (memory_of(piece), piece.extent.start() as usize);
-                if let Direction::Write { fua } | Direction::AtomicWrite { fua } = direction {
-                    // SAFETY: Nobody changes the memory of a write until its transfer ends.
-                    let sectors = (start..).zip(unsafe { &*memory }.chunks(SECTOR_SIZE));
-                    for (at, bytes) in
-                        sectors.filter(|_| all_or_none.unwrap_or_else(|| fate.includes_one()))
-                    {
-                        let fua = fua && fate == Fate::Whole;
-                        state.medium.write(at, Sector::of(bytes), fua, by_destager);
-                    }
-                } else {
-                    // SAFETY: Nobody else uses the memory of a read until its transfer ends.
-                    let sectors = unsafe { &mut *memory }.chunks_mut(SECTOR_SIZE);
-                    for (sector, bytes) in state.medium.current()[start..].iter().zip(sectors) {
-                        match fate {
-                            Fate::Whole => sector.copy_to(bytes),
-                            Fate::Part(_) => bytes.fill(0xbd),
+        let result = self
+            .run(commands, |state, pieces, fate| {
+                let (first, last) = (pieces[0].extent, pieces[pieces.len() - 1].extent);
+                let sectors = first.start()..last.end();
+                self.trace(format_args!("{direction:?} {sectors:?}"), fate);
+                if sectors.end > state.spec.sectors {
+                    return Err(IoError::Failed);
+                }
+                if direction.is_write() {
+                    self.admit_write(state, fate)?;
+                }
+                let (all_or_none, before) =
+                    (atomic.then(|| fate.includes_one()), state.medium.serial());
+                for piece in pieces {
+                    let (memory, start) = (memory_of(piece), piece.extent.start() as usize);
+                    if let Direction::Write { fua } | Direction::AtomicWrite { fua } = direction {
+                        // SAFETY: Nobody changes the memory of a write until its transfer ends.
+                        let sectors = (start..).zip(unsafe { &*memory }.chunks(SECTOR_SIZE));
+                        for (at, bytes) in
+                            sectors.filter(|_| all_or_none.unwrap_or_else(|| fate.includes_one()))
+                        {
+                            let fua = fua && fate == Fate::Whole;
+                            state.medium.write(at, Sector::of(bytes), fua, by_destager);
+                        }
+                    } else {
+                        // SAFETY: Nobody else uses the memory of a read until its transfer ends.
+                        let sectors = unsafe { &mut *memory }.chunks_mut(SECTOR_SIZE);
+                        for (sector, bytes) in state.medium.current()[start..].iter().zip(sectors) {
+                            match fate {
+                                Fate::Whole => sector.copy_to(bytes),
+                                Fate::Part(_) => bytes.fill(0xbd),
+                            }
                         }
                     }
                 }
-            }
-            if atomic {
-                state.medium.bind_writes_after(before);
-            }
-            Ok(())
-        })
-        .await
+                if atomic {
+                    state.medium.bind_writes_after(before);
+                }
+                Ok(())
+            })
+            .await;
+        if refused {
+            sleepable("sending again").await;
+            return Err(IoError::Again);
+        }
+        result
     }
 
     async fn flush(&self) -> IoResult {
@@ -320,8 +339,8 @@ impl Disk<Sim> for SimDisk {
         .await
     }
 
-    async fn clear(&self, how: Clear, extent: Extent) -> IoResult {
-        sleepable("clearing").await;
+    async fn clear<'a>(&'a self, how: Clear, _: Origin<'a, Sim>, extent: Extent) -> IoResult {
+        move_unless("clearing", |site| site == Site::Submitter).await;
         self.check_extent(extent, true);
         self.run(vec![()], |state, (), fate| {
             self.trace(format_args!("{how:?} {extent:?}"), fate);
@@ -357,13 +376,17 @@ impl Disk<Sim> for SimDisk {
 
     async fn reserve(&self, path: Path, command: Command) -> IoResult {
         sleepable("a reservation command").await;
-        self.run(vec![()], |state, (), fate| {
-            self.trace(format_args!("{path:?} {command:x?}"), fate);
-            match fate.includes_one() {
-                true => state.reservations.apply(path, command),
-                false => Ok(()),
-            }
-        })
-        .await
+        let result = self
+            .run(vec![()], |state, (), fate| {
+                self.trace(format_args!("{path:?} {command:x?}"), fate);
+                match fate.includes_one() {
+                    true => state.reservations.apply(path, command),
+                    false => Ok(()),
+                }
+            })
+            .await;
+        // The kernel sleeps through these commands.
+        sleepable("a reservation command").await;
+        result
     }
 }

@@ -23,11 +23,12 @@ pub use reservations::{PathState, Protocol};
 
 use crate::{executor, memory, Request};
 use context::{Section, SpinLock};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform};
-use rcache_engine::units::{Nanos, MILLISECOND};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform, Site};
+use rcache_engine::task::COMPLETION_SECTORS;
+use rcache_engine::units::{Nanos, MILLISECOND, SECTOR_SIZE};
 use rcache_engine::{Device, IoResult, Result};
 use std::future::{poll_fn, Future};
-use std::{alloc::Layout, fmt, pin::pin, ptr::NonNull, sync::LazyLock};
+use std::{alloc::Layout, fmt, pin::pin, ptr::NonNull, sync::LazyLock, task::Waker};
 
 /// The machines that can reach a drive.
 pub const HOSTS: usize = 2;
@@ -49,12 +50,24 @@ pub fn run(seed: u64, scenario: impl Future<Output = ()>) {
     heap::sweep();
 }
 
-/// Serves `request` as the driver does, with the first poll where sleeping is forbidden.
+/// Serves `request` as the driver does: first in the dispatch, and in a completion where it allows that.
 pub async fn serve(device: &Device<Sim>, request: &Request) -> IoResult {
-    let (mut serving, mut first) = (pin!(crate::serve(device, request)), true);
-    poll_fn(|task| match std::mem::take(&mut first) {
-        true => context::atomically(|| serving.as_mut().poll(task)),
-        false => serving.as_mut().poll(task),
+    let mut serving = pin!(crate::serve(device, request));
+    let mut site = [Site::Submitter, Site::Dispatch][usize::from(chance(0.2))];
+    poll_fn(|task| {
+        let before = request.copied();
+        let (poll, eager) = context::poll_at(site, || serving.as_mut().poll(task));
+        let sectors = (request.copied() - before) / SECTOR_SIZE as u64;
+        assert!(
+            site != Site::Completion || sectors <= COMPLETION_SECTORS,
+            "a long copy in a completion"
+        );
+        site = if eager {
+            Site::Completion
+        } else {
+            Site::Thread
+        };
+        poll
     })
     .await
 }
@@ -170,6 +183,14 @@ unsafe impl Platform for Sim {
 
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {
         node::spawn_work(Box::pin(task))
+    }
+
+    fn site(_: &Waker) -> Site {
+        context::site()
+    }
+
+    fn allow_completion(_: &Waker) {
+        context::allow_completion();
     }
 
     fn open(path: &str) -> Result<SimDisk> {

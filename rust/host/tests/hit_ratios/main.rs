@@ -3,6 +3,7 @@
 //! What the cache keeps and reads ahead: policies, pins, warming, prefetch and the hit curve.
 
 mod curve;
+mod gaps;
 mod hotspot;
 mod pins;
 mod policies;

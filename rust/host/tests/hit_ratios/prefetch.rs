@@ -145,7 +145,9 @@ fn the_table_keeps_to_its_cap_and_recycles() {
         cache.set("markov_memory", "256K").await;
         cache.read_all(uniform(1, 0..1 << 40, 1, 20_000)).await;
         let reads = || uniform(2, 0..1 << 40, 1, 1000);
+        // After so much noise only a sample is learnt, and the second pass shows that more would pay.
         cache.read_all(reads()).await;
+        assert!(cache.read_all(reads()).await < 0.2);
         assert!(cache.read_all(reads()).await > 0.9);
 
         let with_table = cache.stat(Stat::MetadataBytes);

@@ -8,7 +8,7 @@ use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::Stat;
 use rcache_host::control::{self, Cache};
 use rcache_host::model_check::{self, ModelCheck};
-use rcache_host::{ram::RamDisk, serve, Request};
+use rcache_host::{ram::RamDisk, Request};
 use shuttle::future::block_on;
 use std::ops::Range;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
@@ -54,15 +54,16 @@ impl Fixture {
         Self(cache)
     }
 
-    fn serve(&self, request: &Request) {
-        block_on(serve(&self.0, request)).unwrap();
+    fn serve(&self, request: Request) -> Request {
+        let (request, result) = model_check::serve(self.0.clone(), request);
+        result.unwrap();
+        request
     }
 
     fn transfer(&self, op: Op, sectors: Range<u8>, byte: u8) -> Vec<u8> {
         let extent = extent(sectors);
-        let mut request = Request::with_data(op, extent, vec![byte; extent.bytes()]);
-        self.serve(&request);
-        fillings(request.data())
+        let request = Request::with_data(op, extent, vec![byte; extent.bytes()]);
+        fillings(self.serve(request).data())
     }
 
     fn read(&self, sectors: Range<u8>) -> Vec<u8> {
@@ -74,14 +75,11 @@ impl Fixture {
     }
 
     fn clear(&self, how: Clear, sectors: Range<u8>) {
-        self.serve(&Request::new(
-            Op::Clear { how, fua: false },
-            extent(sectors),
-        ));
+        self.serve(Request::new(Op::Clear { how, fua: false }, extent(sectors)));
     }
 
     fn flush(&self) {
-        self.serve(&Request::new(Op::Flush, Extent::default()));
+        self.serve(Request::new(Op::Flush, Extent::default()));
     }
 
     fn store(&self, name: &str, value: &str) {
@@ -276,5 +274,47 @@ fn overlapping_writes_do_not_mix() {
         ]);
         let last = it.finish();
         assert!(is_whole(&last[6..10]) && last[6] != 1, "{last:?}");
+    });
+}
+
+/// The read crosses a dirty page, which may be destaged and evicted before the disk has answered.
+#[test]
+fn bypass_across_a_dirty_page_against_its_eviction() {
+    explore(80, || {
+        let it = Fixture::new("writeback", 4);
+        it.write(8..16, 1);
+        it.store("sequential_cutoff", "4K");
+        race([
+            it.job(|it| {
+                assert_eq!(
+                    it.read(0..24),
+                    [old(0..8), vec![1; 8], old(16..24)].concat()
+                )
+            }),
+            it.job(|it| {
+                it.flush();
+                it.store("drop", "1");
+            }),
+        ]);
+        it.finish();
+    });
+}
+
+#[test]
+fn new_pages_against_each_other() {
+    explore(80, || {
+        let it = Fixture::new("writethrough", 4);
+        it.read(16..24);
+        race([
+            it.job(|it| {
+                let seen = it.read(0..8);
+                assert!(seen == old(0..8) || seen == [1; 8], "{seen:?}");
+            }),
+            it.job(|it| {
+                it.write(0..8, 1);
+                assert_eq!(it.read(0..8), [1; 8]);
+            }),
+        ]);
+        assert_eq!(it.finish()[..8], [1; 8]);
     });
 }

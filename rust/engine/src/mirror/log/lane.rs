@@ -9,7 +9,7 @@
 use super::{Inner, Log, Status};
 use crate::format::log::Action;
 use crate::page::Buffer;
-use crate::platform::{transfer, Direction, Platform};
+use crate::platform::{transfer, Direction, Origin, Platform};
 use crate::units::{Extent, PAGE_SECTORS};
 
 /// This many records, or sectors, do not wait for the transfers in flight.
@@ -62,9 +62,12 @@ impl<P: Platform> Log<P> {
             for (frame, page) in buffer.0.iter_mut().zip(0..pages) {
                 frame.set_label(self.layout.sector_of(start + page * PAGE_SECTORS) / PAGE_SECTORS);
             }
-            let transfer = transfer::<P>(disk, Direction::Write { fua: true }, |sink| {
-                buffer.pieces(pages as usize, sink)
-            });
+            let transfer = transfer::<P>(
+                disk,
+                Direction::Write { fua: true },
+                Origin::Cache,
+                |sink| buffer.pieces(pages as usize, sink),
+            );
             if transfer.await.is_err() {
                 // The log now has a hole here, at which a replay would stop. Later transfers may still
                 // land, but their writes must not be acknowledged. So this lane stays marked as in

@@ -5,13 +5,18 @@
 //! It explores orders of accesses, not weak memory. Time stands still. Freed memory is poisoned and
 //! not used again, so a late reader fails.
 
+mod interrupt;
+
+pub(crate) use interrupt::interrupt;
+pub use interrupt::serve;
+
 use crate::{memory, ram::RamDisk, Request};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
+use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock, Site};
 use rcache_engine::units::Nanos;
 use rcache_engine::{Kind, Result};
 use shuttle::sync::atomic::{AtomicBool, Ordering};
 use shuttle::{future::block_on, scheduler::TaskId, thread};
-use std::{alloc::Layout, cell::RefCell, fmt, future::Future, ptr::NonNull};
+use std::{alloc::Layout, cell::RefCell, fmt, future::Future, ptr::NonNull, task::Waker};
 
 const CPUS: usize = 3;
 const POISON: u8 = 0x6b;
@@ -180,6 +185,7 @@ unsafe impl Platform for ModelCheck {
     }
 
     async fn synchronize() {
+        interrupt::move_to_thread().await;
         let grace = Self::start_grace();
         while !Self::grace_passed(grace) {
             thread::yield_now();
@@ -202,6 +208,14 @@ unsafe impl Platform for ModelCheck {
         let task = Box::pin(task);
         thread::spawn(|| block_on(task));
         Ok(())
+    }
+
+    fn site(_: &Waker) -> Site {
+        interrupt::polled().map_or(Site::Thread, |(_, site)| site)
+    }
+
+    fn allow_completion(_: &Waker) {
+        interrupt::polled().inspect(|(task, _)| task.state.allow_completion());
     }
 
     fn open(_: &str) -> Result<RamDisk> {

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What a bio inherits from whoever it is sent for: priority, cgroup and hints.
+
+use super::{platform::Kernel, shim};
+use core::ptr;
+use kernel::{bindings, types::NotThreadSafe};
+use rcache_engine::platform::Origin;
+
+const SYNC: u32 = 1 << bindings::req_flag_bits___REQ_SYNC;
+const IDLE: u32 = 1 << bindings::req_flag_bits___REQ_IDLE;
+/// The flags that say how urgent a request is. Those that allow it to fail are left behind.
+const HINTS: u32 = SYNC
+    | IDLE
+    | 1 << bindings::req_flag_bits___REQ_META
+    | 1 << bindings::req_flag_bits___REQ_PRIO
+    | 1 << bindings::req_flag_bits___REQ_BACKGROUND
+    | 1 << bindings::req_flag_bits___REQ_SWAP;
+pub(super) const NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
+
+/// The marks of a transfer's bios.
+///
+/// # Invariants
+///
+/// `owner` is null, or a bio that outlives the transfer.
+#[derive(Clone, Copy)]
+pub(super) struct Marks {
+    /// A request's first bio. The block layer merges only bios whose marks agree.
+    owner: *mut bindings::bio,
+    priority: u16,
+    pub(super) flags: u32,
+}
+
+impl Marks {
+    #[inline]
+    pub(super) fn of(origin: &Origin<'_, Kernel>, is_read: bool) -> Self {
+        // The cache's own writes look like direct I/O, which write-back throttling leaves alone.
+        let own = |priority| Self {
+            owner: ptr::null_mut(),
+            priority,
+            flags: if is_read { 0 } else { SYNC | IDLE },
+        };
+        match origin {
+            Origin::Request(request) => Self {
+                owner: request.first_bio(),
+                priority: request.priority(),
+                flags: request.flags() & HINTS,
+            },
+            Origin::Cache => own(0),
+            Origin::Background => own(shim::RCACHE_IOPRIO_IDLE),
+        }
+    }
+
+    /// Gives a new bio its device and its marks.
+    ///
+    /// # Safety
+    ///
+    /// `bio` is the caller's, and was allocated without a device. `bdev` outlives it.
+    #[inline]
+    pub(super) unsafe fn apply(&self, bio: *mut bindings::bio, bdev: *mut bindings::block_device) {
+        // SAFETY: By the caller's promise and the invariants.
+        unsafe {
+            shim::rcache_bio_set_dev(bio, bdev, self.owner);
+            (*bio).bi_ioprio = self.priority;
+            if let Some(owner) = self.owner.as_ref() {
+                (*bio).bi_write_hint = owner.bi_write_hint;
+            }
+        }
+    }
+
+    /// Gives this thread the priority until the result is dropped. BFQ asks the submitting task for
+    /// it, and not the bio.
+    pub(super) fn lend_priority(&self) -> LentPriority {
+        let own = shim::rcache_task_ioprio();
+        let lent =
+            self.priority != 0 && own != self.priority.into() && set_priority(self.priority.into());
+        LentPriority(lent.then_some(own), NotThreadSafe)
+    }
+}
+
+/// Whether the task that submitted for `origin` must not sleep. Nobody has agreed to sleep for the
+/// cache's own I/O.
+#[inline]
+pub(super) fn forbids_waiting(origin: &Origin<'_, Kernel>) -> bool {
+    match origin {
+        Origin::Request(request) => request.forbids_waiting(),
+        Origin::Cache | Origin::Background => true,
+    }
+}
+
+fn set_priority(priority: i32) -> bool {
+    // SAFETY: The running task is alive.
+    unsafe { shim::set_task_ioprio(bindings::get_current(), priority) == 0 }
+}
+
+/// The priority that this thread has to get back.
+pub(super) struct LentPriority(Option<i32>, NotThreadSafe);
+
+impl Drop for LentPriority {
+    fn drop(&mut self) {
+        self.0.map(set_priority);
+    }
+}

@@ -1,0 +1,73 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The engine's background tasks, which may outlive the device that started them.
+
+use super::task::{release, Queues, Task};
+use super::{memory, runtime::ModulePin, shim, workqueue::Workqueue};
+use crate::text::Name;
+use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use core::{alloc::Layout, future::Future, ptr};
+use kernel::bindings;
+use rcache_engine::platform::{AllocMode, Site};
+use rcache_engine::{task::Resume, Error, Result};
+
+/// The workqueue of spawned tasks. Relaxed, because it is set before anything else runs.
+static SPAWNED: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
+
+/// Owns [`SPAWNED`].
+pub(super) struct Spawner {
+    _queue: Workqueue,
+}
+
+impl Spawner {
+    pub(super) fn start() -> Result<Self> {
+        let queue = Workqueue::unbound(&Name::of(format_args!("rcache")))?;
+        SPAWNED.store(queue.as_ptr(), Relaxed);
+        Ok(Self { _queue: queue })
+    }
+}
+
+#[repr(C)]
+struct Spawned<F> {
+    task: Task,
+    module: ModulePin,
+    future: F,
+}
+
+/// Runs `future` in the background. It may sleep.
+pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Result {
+    const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
+    let module = ModulePin::new()?;
+    let size = Layout::new::<Spawned<F>>().size();
+    let this = shim::rcache_kvmalloc(size, memory::gfp(AllocMode::MaySleep)).cast::<Spawned<F>>();
+    if this.is_null() {
+        return Err(Error::NO_MEMORY);
+    }
+    let queues = Queues {
+        threads: SPAWNED.load(Relaxed),
+        softirqs: ptr::null_mut(),
+    };
+    // SAFETY: The allocation is new, and aligned because its size is a multiple of the alignment.
+    // The queue lives while the module is pinned, and a new task is busy.
+    unsafe {
+        Task::init(this.cast(), queues, run_spawned::<F>);
+        (&raw mut (*this).module).write(module);
+        (&raw mut (*this).future).write(future);
+        Task::enqueue(this.cast(), Resume::InThread);
+    }
+    Ok(())
+}
+
+/// # Safety
+///
+/// `task` heads a busy `Spawned<F>`, which is now the caller's.
+unsafe fn run_spawned<F: Future<Output = ()>>(task: *const Task, site: Site) {
+    let this = task.cast::<Spawned<F>>().cast_mut();
+    // SAFETY: The future ends once, and the owner's reference goes last.
+    unsafe {
+        if Task::run(this.cast(), &raw mut (*this).future, site).is_some() {
+            let _module = (&raw const (*this).module).read();
+            release(this.cast());
+        }
+    }
+}

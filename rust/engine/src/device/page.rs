@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The commonest misses: one whole page that is not cached, with nothing in its way.
+//!
+//! These are short cuts through `read` and `write`, at half the cost. Each returns `None`, with
+//! nothing changed, if it meets any other case.
+
+use super::Device;
+use crate::access::{Access, AccessKind};
+use crate::error::IoResult;
+use crate::fencing::fenced_write;
+use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
+use crate::store::{forward, NewPage, Rules, Stat};
+use crate::sync::{Section, Sharing};
+use crate::units::{Extent, Mask, PageNo};
+use core::pin::pin;
+
+impl<P: Platform> Device<P> {
+    /// Reads the page and keeps it.
+    #[inline(always)]
+    pub(super) async fn read_new_page(
+        &self,
+        request: &P::Request,
+        number: PageNo,
+        access: Access,
+    ) -> Option<IoResult> {
+        let store = &*self.store;
+        let range = pin!(store
+            .ranges
+            .range(Extent::of_whole_page(number), Sharing::Exclusive));
+        let mut page = {
+            let section = &Section::enter();
+            let locked = range.try_lock()?;
+            if self.tier.is_in_use() || !store.gate.rules().has(Rules::KEEP_READS) {
+                return None;
+            }
+            let page = NewPage::add(store, section, locked)?;
+            store.count(section, Stat::ReadMisses, 1);
+            store.pool.note(
+                section,
+                Access {
+                    missed: 1,
+                    ..access
+                },
+            );
+            page
+        };
+        let origin = Origin::Request(request);
+        let result = sent!(transfer::<P>(
+            &store.disk,
+            Direction::Read,
+            origin,
+            |sink| { page.held().pieces(Mask::ALL).for_each(sink) }
+        ));
+        if result.is_ok() {
+            request.cursor().put(page.held().data(Mask::ALL));
+            page.publish();
+        }
+        Some(store.note_result(result))
+    }
+
+    /// Writes the page to the disk, outside write-back and without a log. It `keeps` it or not, and
+    /// is part of a `stream` of so many sectors.
+    #[inline(always)]
+    pub(super) async fn write_new_page(
+        &self,
+        request: &P::Request,
+        number: PageNo,
+        (stream, keeps): (u64, bool),
+        fua: bool,
+    ) -> Option<IoResult> {
+        let (store, extent) = (&*self.store, Extent::of_whole_page(number));
+        let range = pin!(store.ranges.range(extent, Sharing::Exclusive));
+        let mut page = {
+            let section = &Section::enter();
+            let locked = range.try_lock()?;
+            let rules = store.gate.rules();
+            let keeps = keeps && rules.has(Rules::KEEP_READS);
+            if rules.has(SPECIAL)
+                || extent.end() > store.disk.sectors()
+                || store.tree.get(section, store.key(number).0).is_some()
+            {
+                return None;
+            }
+            let page = match keeps {
+                true => Some(NewPage::add(store, section, locked)?),
+                false => None,
+            };
+            store.count(section, Stat::WriteMisses, 1);
+            store.count(section, Stat::Bypassed, (!keeps).into());
+            let access = Access {
+                missed: 1,
+                streaming: store.streams.is_cut_off(stream),
+                ..store.access(AccessKind::Write, extent)
+            };
+            store.note_miss(section, access);
+            page
+        };
+        self.tier.invalidate(extent);
+        if let Some(page) = &mut page {
+            request.cursor().get(page.held().data_mut(Mask::ALL));
+        }
+        let (direction, origin) = (Direction::Write { fua }, Origin::Request(request));
+        let result = fenced_write!(
+            store,
+            transfer::<P>(&store.disk, direction, origin, |sink| match &mut page {
+                Some(page) => page.held().pieces(Mask::ALL).for_each(sink),
+                None => forward(sink, request, extent),
+            })
+        );
+        if let Some(page) = page.filter(|_| result.is_ok()) {
+            page.publish();
+        }
+        Some(store.note_result(result))
+    }
+}
+
+/// The rules under which a write needs more than [`Device::write_new_page`] does.
+pub(super) const SPECIAL: u16 =
+    Rules::FENCED | Rules::LOGGED | Rules::WRITE_BACK | Rules::FORCE_FUA;

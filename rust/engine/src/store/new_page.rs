@@ -1,0 +1,75 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! One page that a request adds to the cache: a [`Claim`](super::Claim) for the commonest case.
+
+use super::Store;
+use crate::page::{GuardMode, Held, Page, State, Tally};
+use crate::platform::Platform;
+use crate::sync::{Locked, Section, Sharing};
+use crate::units::Mask;
+use core::ptr::NonNull;
+
+/// A page that was absent, and is hidden while it gets its data. Dropping it leaves it empty.
+///
+/// # Invariants
+///
+/// It holds all of `page`, with [`GuardMode::Hide`].
+pub(crate) struct NewPage<'a, P: Platform> {
+    store: &'a Store<P>,
+    page: NonNull<Page>,
+}
+
+// SAFETY: Pages are `Sync`, and any thread may let go of them.
+unsafe impl<P: Platform> Send for NewPage<'_, P> {}
+
+impl<'a, P: Platform> NewPage<'a, P> {
+    /// Adds the page that is `locked`, unless it is cached or that would need a wait. The lock is
+    /// exclusive, since a read that shares it would busy-wait for a hidden page.
+    #[inline(always)]
+    pub(crate) fn add(
+        store: &'a Store<P>,
+        section: &Section<P>,
+        locked: Locked<'a, P>,
+    ) -> Option<Self> {
+        let (extent, Sharing::Exclusive) = locked.range_in(&store.ranges)? else {
+            return None;
+        };
+        let (key, guard) = (store.key(extent.as_page()?), (Mask::ALL, GuardMode::Hide));
+        match store
+            .pool
+            .take_page(section)?
+            .enter(&store.tree, section, key, guard)
+        {
+            Ok(fresh) => {
+                let page = fresh.address();
+                store.pool.supply.add_fresh(section, fresh);
+                Some(Self { store, page })
+            }
+            Err((spare, _)) => {
+                store.pool.supply.put_back_one(section, spare);
+                None
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn held(&mut self) -> Held<'_, P> {
+        // SAFETY: By the invariants, and the handle borrows `self`.
+        unsafe { Held::new(self.page, Mask::ALL, GuardMode::Hide) }
+    }
+
+    /// Lets go of the page, which now holds what the disk does.
+    #[inline(always)]
+    pub(crate) fn publish(mut self) {
+        let mut tally = Tally::default();
+        (self.held()).release(&mut tally, |state: State| state.filled(Mask::ALL));
+        self.store.count_pages(&Section::enter(), tally);
+        core::mem::forget(self);
+    }
+}
+
+impl<P: Platform> Drop for NewPage<'_, P> {
+    fn drop(&mut self) {
+        self.held().release(&mut Tally::default(), |state| state);
+    }
+}

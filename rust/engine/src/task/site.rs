@@ -1,0 +1,36 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Choosing where a request goes on. The `platform` module has the rules.
+
+use super::yield_now;
+use crate::platform::{Platform, Site};
+use crate::units::Extent;
+use core::{future::poll_fn, future::Future, pin::Pin, task::Poll};
+
+/// The most that one poll in a completion copies: 128 KiB. Beyond that, a context switch is small
+/// beside the copy, and spreads the work from the interrupt's CPU to those of the submitters.
+pub const COMPLETION_SECTORS: u64 = 256;
+
+/// Awaits `wait`, which may end in a completion. Nothing else in the task waits meanwhile.
+#[inline]
+pub fn eagerly<P: Platform, F: Future>(
+    mut wait: Pin<&mut F>,
+) -> impl Future<Output = F::Output> + use<'_, P, F> {
+    poll_fn(move |context| {
+        let poll = wait.as_mut().poll(context);
+        if poll.is_pending() {
+            P::allow_completion(context.waker());
+        }
+        poll
+    })
+}
+
+/// Leaves a completion, if work on all of `extent` would take too long there.
+#[inline]
+pub async fn make_time_for<P: Platform>(extent: Extent) {
+    if extent.sectors() > COMPLETION_SECTORS
+        && poll_fn(|context| Poll::Ready(P::site(context.waker()))).await == Site::Completion
+    {
+        yield_now().await;
+    }
+}
