@@ -13,7 +13,7 @@ use crate::block::Block;
 use crate::error::{fail, Failure, HintOn};
 use crate::settings::Setting;
 use crate::size::Range;
-use crate::{host, progress, sys};
+use crate::{host, progress, sys, tag};
 
 const CONTROL: &str = "/sys/kernel/rcache";
 /// Lines of two 20-digit numbers that always fit in one write to sysfs.
@@ -100,10 +100,10 @@ impl Cache {
             .find(|cache| cache.backing().as_ref() == Some(backing))
     }
 
-    /// The cache that a user means by `rcache0`, `/dev/rcache0` or its backing device's path.
+    /// The cache that a user means by `rcache0`, `/dev/rcache0` or its backing device.
     pub fn find(name: &str) -> Result<Self> {
         let by_node = || {
-            let block = Block::open(Path::new(name)).ok()?;
+            let block = tag::open(name).ok()?;
             Self::named(&block.name()).or_else(|| Self::in_front_of(&block))
         };
         if let Some(cache) = Self::named(name).or_else(by_node) {

@@ -14,6 +14,8 @@ use crate::error::{fail, warn, Failure, HintOn};
 use crate::fabric::address::Address;
 use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::export::Export;
+use crate::spelling::means_off;
+use crate::tag::Tag;
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Endpoint {
@@ -111,11 +113,26 @@ impl FromStr for Endpoint {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        if text.starts_with(['/', '.']) {
+        if let Some(tag) = Tag::parse(text) {
+            Ok(Self::Device(tag.link()))
+        } else if text.starts_with(['/', '.']) {
             Ok(Self::Device(text.into()))
         } else {
             text.parse().map(Self::Server)
         }
+    }
+}
+
+/// An endpoint, or a word such as `none` or `off`.
+#[derive(Clone)]
+pub struct MaybeEndpoint(pub Option<Endpoint>);
+
+impl FromStr for MaybeEndpoint {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let endpoint = (!means_off(text)).then(|| text.parse());
+        endpoint.transpose().map(Self)
     }
 }
 

@@ -19,7 +19,7 @@ pub fn encode(ranges: &[Range]) -> String {
 
 /// The ranges, in order of offset.
 pub fn decode(text: &str) -> Result<Vec<Range>> {
-    let lines = (1..).zip(text.trim_start_matches('\u{feff}').lines());
+    let lines = (1..).zip(text.lines());
     let mut lines = lines.filter(|(_, line)| !line.trim().is_empty());
     let header: Vec<_> = lines
         .next()

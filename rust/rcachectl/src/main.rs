@@ -23,7 +23,10 @@ mod simulate;
 mod size;
 mod snapshot;
 mod spec;
+mod spelling;
 mod sys;
+mod tag;
+mod text;
 mod units;
 
 use std::process::ExitCode;

@@ -5,10 +5,13 @@
 use std::fmt;
 use std::str::FromStr;
 
-use anyhow::{anyhow, bail, Context, Error, Result};
+use anyhow::{bail, Context, Error, Result};
 
 use crate::error::suggestion;
 use crate::size::{parse_bytes, Size};
+use crate::spelling::{
+    choose, is_same_word, means_off, parse_milliseconds, parse_number, parse_percent,
+};
 
 pub const MODES: &[&str] = &["writethrough", "writeback", "writearound", "passthrough"];
 pub const POLICIES: &[&str] = &["lru", "s3fifo", "hotspot"];
@@ -22,6 +25,8 @@ pub enum Kind {
     Memory,
     Bytes,
     Number,
+    Percent,
+    Milliseconds,
     Choice(&'static [&'static str]),
 }
 
@@ -35,10 +40,10 @@ pub const TUNABLES: &[(&str, Kind)] = &[
         Kind::Choice(&["write back", "write through"]),
     ),
     ("sequential_cutoff", Kind::Bytes),
-    ("dirty_high", Kind::Number),
-    ("dirty_low", Kind::Number),
-    ("dirty_expire_ms", Kind::Number),
-    ("stall_ms", Kind::Number),
+    ("dirty_high", Kind::Percent),
+    ("dirty_low", Kind::Percent),
+    ("dirty_expire_ms", Kind::Milliseconds),
+    ("stall_ms", Kind::Milliseconds),
     ("policy", Kind::Choice(POLICIES)),
     ("hotspot_region", Kind::Bytes),
     ("hotspot_history", Kind::Number),
@@ -52,9 +57,22 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("markov_depth", Kind::Number),
     ("markov_memory", Kind::Bytes),
     ("tier_cutoff", Kind::Bytes),
-    ("tier_deadline_ms", Kind::Number),
+    ("tier_deadline_ms", Kind::Milliseconds),
     ("mirror_sync", Kind::Choice(MIRROR_SYNCS)),
-    ("mirror_timeout_ms", Kind::Number),
+    ("mirror_timeout_ms", Kind::Milliseconds),
+];
+
+/// Those that belong to a pool, and so to all of its members.
+pub const POOL_KEYS: &[&str] = &[
+    "size",
+    "size_floor",
+    "dirty_high",
+    "dirty_low",
+    "policy",
+    "hotspot_region",
+    "hotspot_history",
+    "hotspot_trigger",
+    "hotspot_margin",
 ];
 
 pub fn keys() -> Vec<&'static str> {
@@ -66,13 +84,18 @@ pub fn normalize_key(key: &str) -> String {
     key.trim().to_lowercase().replace('-', "_")
 }
 
-/// Finds `text` among `choices`, ignoring case and word breaks (`Write-Back`).
-pub fn choose(text: &str, choices: &[&'static str]) -> Result<&'static str> {
-    let plain = |word: &str| word.trim().to_lowercase().replace([' ', '-', '_'], "");
-    let choice = choices.iter().find(|choice| plain(choice) == plain(text));
-    choice
-        .copied()
-        .ok_or_else(|| anyhow!("\"{text}\" is not one of {}", choices.join(", ")))
+/// The number that a word such as `off` stands for.
+fn number_for_word(key: &str, text: &str) -> Option<u64> {
+    match key {
+        "size_floor" | "sequential_cutoff" | "hotspot_margin" if means_off(text) => Some(0),
+        // These have no number for "off", so they get one that is never reached.
+        "tier_cutoff" if means_off(text) => Some(1 << 40),
+        "dirty_expire_ms" if means_off(text) => Some(u32::MAX.into()),
+        "hotspot_region" | "hotspot_history" | "markov_window" | "markov_memory" => {
+            is_same_word(text, "auto").then_some(0)
+        }
+        _ => None,
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -98,13 +121,14 @@ impl Setting {
                 suggestion(&wanted, &keys())
             );
         };
+        let number = number_for_word(key, text).map(|number| number.to_string());
+        let text = number.as_deref().unwrap_or(text);
         let value = match kind {
             Kind::Memory => text.parse().map(Value::Size),
             Kind::Bytes => parse_bytes(text).map(|bytes| Value::Size(Size::Bytes(bytes))),
-            Kind::Number => {
-                let number = text.trim().parse().map(Value::Number);
-                number.map_err(|_| anyhow!("\"{text}\" is not a whole number"))
-            }
+            Kind::Number => parse_number(text).map(Value::Number),
+            Kind::Percent => parse_percent(text).map(Value::Number),
+            Kind::Milliseconds => parse_milliseconds(text).map(Value::Number),
             Kind::Choice(choices) => choose(text, choices).map(Value::Word),
         };
         Ok(Self { key, value: value? })
@@ -136,12 +160,18 @@ impl FromStr for Setting {
     }
 }
 
+impl fmt::Display for Value {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Size(size) => size.fmt(f),
+            Self::Number(number) => number.fmt(f),
+            Self::Word(word) => word.fmt(f),
+        }
+    }
+}
+
 impl fmt::Display for Setting {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.value {
-            Value::Size(size) => write!(f, "{}={size}", self.key),
-            Value::Number(number) => write!(f, "{}={number}", self.key),
-            Value::Word(word) => write!(f, "{}={word}", self.key),
-        }
+        write!(f, "{}={}", self.key, self.value)
     }
 }

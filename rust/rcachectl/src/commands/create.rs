@@ -5,17 +5,18 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::builder::PossibleValuesParser as OneOf;
 
 use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::{save, Config, ConfigPath};
-use crate::endpoint::Endpoint;
+use crate::endpoint::MaybeEndpoint;
 use crate::error::{fail, warn};
 use crate::fabric::client::Credentials;
-use crate::settings::{choose, Setting, Value, MODES, POLICIES, PREFETCHERS, RESERVATIONS};
-use crate::size::{human, Size};
+use crate::settings::{Setting, Value, MODES, POLICIES, PREFETCHERS, RESERVATIONS};
+use crate::size::{human, Size, PAGE};
 use crate::spec::{parse_pool, CacheSpec, Recover};
+use crate::spelling::OneOf;
+use crate::tag::Tag;
 
 /// Put a cache in front of a block device
 ///
@@ -35,8 +36,8 @@ pub struct Args {
     #[arg(num_args = 0..=1, require_equals = true, hide_possible_values = true)]
     recover: Option<Option<String>>,
     /// Whether a mirrored cache fences its partner by persistent reservations [default: auto]
-    #[arg(long, requires = "mirror", value_parser = OneOf::new(RESERVATIONS), ignore_case = true)]
-    reservations: Option<String>,
+    #[arg(long, requires = "mirror", value_parser = OneOf(RESERVATIONS))]
+    reservations: Option<&'static str>,
     #[command(flatten)]
     cache: CacheArgs,
 }
@@ -44,20 +45,20 @@ pub struct Args {
 /// What `create` and `takeover` have in common.
 #[derive(clap::Args)]
 pub struct CacheArgs {
-    /// The block device to cache
+    /// The block device to cache: its path, or UUID=, LABEL=, PARTUUID= or PARTLABEL=
     device: PathBuf,
     /// RAM for cached data: bytes (2G) or a share of this machine's (25%)
     #[arg(short, long, required_unless_present = "pool", display_order = 0)]
     size: Option<Size>,
-    /// How writes are cached [default: writethrough]
-    #[arg(short, long, value_parser = OneOf::new(MODES), ignore_case = true, display_order = 0)]
-    mode: Option<String>,
+    /// How writes are cached; wt, wb, wa and pt for short [default: writethrough]
+    #[arg(short, long, value_parser = OneOf(MODES), display_order = 0)]
+    mode: Option<&'static str>,
     /// What is kept [default: s3fifo]
-    #[arg(long, value_parser = OneOf::new(POLICIES), ignore_case = true)]
-    policy: Option<String>,
+    #[arg(long, value_parser = OneOf(POLICIES))]
+    policy: Option<&'static str>,
     /// What is read ahead [default: both]
-    #[arg(long, value_parser = OneOf::new(PREFETCHERS), ignore_case = true)]
-    prefetch: Option<String>,
+    #[arg(long, value_parser = OneOf(PREFETCHERS))]
+    prefetch: Option<&'static str>,
     /// The N of rcacheN [default: the lowest free one]
     #[arg(long, value_name = "N")]
     id: Option<u32>,
@@ -66,7 +67,7 @@ pub struct CacheArgs {
     pool: Option<String>,
     /// Log dirty data to a device, or to a server given as [rdma://]HOST[:PORT]
     #[arg(long, value_name = "DEVICE|ADDRESS")]
-    mirror: Option<Endpoint>,
+    mirror: Option<MaybeEndpoint>,
     /// Any setting of rcachectl set; may be repeated
     #[arg(long = "set", value_name = "KEY=VALUE")]
     settings: Vec<Setting>,
@@ -86,18 +87,18 @@ impl CacheArgs {
             ("policy", self.policy),
             ("prefetch", self.prefetch),
         ] {
-            settings.extend(word.map(|word| Setting::new(key, &word)).transpose()?);
+            settings.extend(word.map(|word| Setting::new(key, word)).transpose()?);
         }
         Setting::sort(&mut settings);
         if let Some(pair) = settings.windows(2).find(|pair| pair[0].key == pair[1].key) {
             fail!("{} is given twice", pair[0].key; "keep one of them");
         }
         Ok(CacheSpec {
-            backing: self.device,
+            backing: resolve(self.device)?,
             id: self.id,
             pool: self.pool,
             settings,
-            mirror: self.mirror,
+            mirror: self.mirror.and_then(|mirror| mirror.0),
             reservations: None,
             credentials: self.credentials,
         })
@@ -107,10 +108,10 @@ impl CacheArgs {
 impl Args {
     pub fn run(self) -> Result<()> {
         let mut spec = self.cache.into_spec()?;
-        spec.reservations = self
-            .reservations
-            .map(|word| choose(&word, RESERVATIONS))
-            .transpose()?;
+        spec.reservations = self.reservations;
+        if spec.mirror.is_none() && self.recover.is_some() {
+            fail!("--recover needs a mirror"; "give the log's device or address as --mirror");
+        }
         let config = self
             .save
             .then(|| prepare_to_save(&self.config, &mut spec))
@@ -148,6 +149,19 @@ impl Args {
     }
 }
 
+/// The node of a device that is given by a tag. Any other path stays as it is.
+fn resolve(device: PathBuf) -> Result<PathBuf> {
+    let Some(tag) = device.to_str().and_then(Tag::parse) else {
+        return Ok(device);
+    };
+    let block = tag.find()?;
+    // A cache takes over its disk's tags. Only a path asks for one cache on top of another.
+    if let Some(cache) = Cache::named(&block.disk().name()) {
+        fail!("{tag} is already cached by {cache}"; "use {block}, or change it with rcachectl set");
+    }
+    Ok(block.node())
+}
+
 /// A disk that is configured with a mirror may have its newest data there.
 fn refuse_to_skip_log(spec: &CacheSpec) -> Result<()> {
     let config = Config::installed();
@@ -173,7 +187,7 @@ fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
         fail!("a cache that is mirrored to a server must not take a shared disk at boot";
             "leave out --save, and write its table with auto = false");
     }
-    let config = Config::load(&path.path)?;
+    let config = Config::load_or_empty(&path.path)?;
     config.check(None)?;
     *spec = save::with_stable_paths(spec)?;
     let backing = Block::open(&spec.backing)?;
@@ -197,10 +211,16 @@ fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
 }
 
 fn remember(config: &Config, cache: &Cache, mut spec: CacheSpec) -> Result<()> {
-    // At boot any member of a pool may be the first.
-    if spec.setting("size").is_none() {
+    // At boot any member of a pool may be the first, so each is saved with the pool's size.
+    let size = cache.number("size")?;
+    let given = match spec.setting("size").map(|setting| setting.value) {
+        Some(Value::Size(given)) => given.bytes()?,
+        _ => 0,
+    };
+    if given / PAGE != size / PAGE {
+        spec.settings.retain(|setting| setting.key != "size");
         spec.settings
-            .insert(0, Setting::new("size", &cache.read("size")?)?);
+            .insert(0, Setting::new("size", &size.to_string())?);
     }
     save::append(config, &cache.to_string(), &spec)
 }

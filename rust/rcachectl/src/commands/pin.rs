@@ -12,6 +12,7 @@ use crate::block::Block;
 use crate::cache::Cache;
 use crate::error::{fail, warn, HintOn};
 use crate::size::{human, parse_bytes, Range};
+use crate::tag;
 use crate::{host, output, sys};
 
 /// Keep a file, a partition or a range of bytes in RAM
@@ -114,7 +115,7 @@ impl Target {
             .offset
             .zip(self.length)
             .map(|(offset, length)| Range { offset, length });
-        let device = Block::named(&self.target).or_else(|| Block::open(path).ok());
+        let device = Block::named(&self.target).or_else(|| tag::open(&self.target).ok());
         let (block, ranges) = match device {
             Some(block) => {
                 let whole = Range {

@@ -16,7 +16,7 @@ use crate::snapshot::Snapshot;
 /// last until the cache is removed; for longer, put them in the configuration file.
 #[derive(clap::Args)]
 #[command(after_help = format!(
-    "Example: rcachectl set rcache0 size=4G mode=writeback\n\nKeys: {}",
+    "Example: rcachectl set rcache0 size=4G mode=writeback dirty_expire_ms=60s\n\nKeys: {}",
     settings::keys().join(", ")
 ))]
 pub struct Args {
@@ -52,7 +52,7 @@ fn list(cache: &Cache) -> Result<()> {
     let lines = TUNABLES.iter().map(|(key, kind)| {
         Ok(match kind {
             Kind::Memory | Kind::Bytes => format!("{key}\t{}", Size::Bytes(cache.number(key)?)),
-            Kind::Number | Kind::Choice(_) => format!("{key}\t{}", cache.read(key)?),
+            _ => format!("{key}\t{}", cache.read(key)?),
         })
     });
     output::table(lines.collect::<Result<Vec<_>>>()?)

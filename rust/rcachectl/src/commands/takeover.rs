@@ -3,7 +3,6 @@
 //! `rcachectl takeover`
 
 use anyhow::Result;
-use clap::builder::PossibleValuesParser as OneOf;
 
 use super::create::{announce, CacheArgs};
 use super::mirror;
@@ -16,8 +15,9 @@ use crate::fabric::export::Export;
 use crate::pair::choice::Side;
 use crate::pair::start::{Ruling, Start};
 use crate::reservation::{Key, FOREIGN_HINT};
-use crate::settings::{choose, Setting, RESERVATIONS};
+use crate::settings::{Setting, RESERVATIONS};
 use crate::spec::{CacheSpec, Recover};
+use crate::spelling::OneOf;
 
 /// Take a shared disk over from the other node of a pair
 ///
@@ -56,8 +56,8 @@ struct Recovery {
     peer_is_down: bool,
     /// Whether to fence by persistent reservations [default: auto with --peer-is-down, or else
     /// require]
-    #[arg(long, value_parser = OneOf::new(RESERVATIONS), ignore_case = true)]
-    reservations: Option<String>,
+    #[arg(long, value_parser = OneOf(RESERVATIONS))]
+    reservations: Option<&'static str>,
     /// Replay this export's log although it is in doubt. If it is stale, newer data is lost
     #[arg(long, value_name = "EXPORT", ignore_case = true)]
     #[arg(requires = "partner", conflicts_with = "discard_log")]
@@ -165,8 +165,7 @@ impl Recovery {
 
     /// The module's `reservations`. Something has to keep the old owner off the disk.
     fn fencing(&self) -> Result<&'static str> {
-        let word = self.reservations.as_deref().unwrap_or("auto");
-        match (choose(word, RESERVATIONS)?, self.peer_is_down) {
+        match (self.reservations.unwrap_or("auto"), self.peer_is_down) {
             ("off", false) => fail!("with --reservations off, nothing fences the old owner";
                 "power that off or shut it out of the disk, then give --peer-is-down"),
             (_, false) => Ok("require"),

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use crate::cache::Cache;
 use crate::error::fail;
 use crate::size::{human, Range, MIB};
+use crate::text;
 use crate::{host, hot_list, progress, sys};
 
 const STATE_DIR: &str = "/var/lib/rcache";
@@ -80,9 +81,9 @@ impl Command {
 }
 
 fn read_list(mut file: &File) -> Result<Vec<Range>> {
-    let mut text = String::new();
-    file.read_to_string(&mut text)?;
-    hot_list::decode(&text)
+    let mut bytes = Vec::new();
+    file.read_to_end(&mut bytes)?;
+    hot_list::decode(&text::decode(&bytes))
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {

@@ -14,8 +14,8 @@ use crate::block::Block;
 use crate::endpoint::Endpoint;
 use crate::error::{fail, warn};
 use crate::fabric::export::ExportSpec;
-use crate::host;
 use crate::spec::CacheSpec;
+use crate::{host, text};
 
 pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
@@ -48,6 +48,9 @@ pub struct Entry {
     /// Whether it starts at boot.
     pub auto: bool,
     pub item: Item,
+    /// Where the table starts.
+    pub line: usize,
+    pub key_lines: Vec<(&'static str, usize)>,
 }
 
 #[derive(Debug, PartialEq)]
@@ -83,15 +86,22 @@ pub struct Problem {
 impl Config {
     /// Reads the file. The default one need not exist.
     pub fn load(path: &Path) -> Result<Self> {
+        Self::read(path, path == Path::new(DEFAULT_PATH))
+    }
+
+    /// Reads a file that is about to be written, and so need not exist.
+    pub fn load_or_empty(path: &Path) -> Result<Self> {
+        Self::read(path, true)
+    }
+
+    fn read(path: &Path, may_be_missing: bool) -> Result<Self> {
         let bytes = match fs::read(host::path(path)) {
-            Err(e) if e.kind() == io::ErrorKind::NotFound && path == Path::new(DEFAULT_PATH) => {
-                Vec::new()
-            }
+            Err(e) if e.kind() == io::ErrorKind::NotFound && may_be_missing => Vec::new(),
             bytes => bytes.map_err(|error| host::failure("read", path, &error))?,
         };
         Ok(Self {
             path: path.to_owned(),
-            ..parse::parse(&decode(&bytes))
+            ..parse::parse(&text::decode(&bytes))
         })
     }
 
@@ -101,19 +111,20 @@ impl Config {
             (Some(spoilt), Some(table)) => spoilt == table,
             _ => true,
         };
-        let describe = |Problem { line, message, .. }: &Problem| {
-            format!("{}, line {line}: {message}", self.path.display())
-        };
-        let mistakes: Vec<_> = self
-            .problems
-            .iter()
-            .filter(concerns)
-            .map(describe)
-            .collect();
+        self.refuse(self.problems.iter().filter(concerns))
+    }
+
+    /// Fails with `problems`, if there are any.
+    pub fn refuse<'a>(&self, problems: impl IntoIterator<Item = &'a Problem>) -> Result<()> {
+        let mistakes: Vec<_> = problems.into_iter().map(|it| self.describe(it)).collect();
         if !mistakes.is_empty() {
             fail!("{}", mistakes.join("\n"); "correct the file, then run rcachectl check");
         }
         Ok(())
+    }
+
+    pub fn describe(&self, Problem { line, message, .. }: &Problem) -> String {
+        format!("{}, line {line}: {message}", self.path.display())
     }
 
     /// The table that names `block`, or the disk that it is a partition of.
@@ -159,22 +170,4 @@ impl Config {
                 "rcachectl check lists what it has"),
         }
     }
-}
-
-/// The text of a file, with the byte-order mark and line ends of any editor.
-fn decode(bytes: &[u8]) -> String {
-    let utf16 = |units: &[u8], unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = units
-            .chunks_exact(2)
-            .map(|pair| unit([pair[0], pair[1]]))
-            .collect();
-        String::from_utf16_lossy(&units)
-    };
-    let text = match bytes {
-        [0xff, 0xfe, units @ ..] => utf16(units, u16::from_le_bytes),
-        [0xfe, 0xff, units @ ..] => utf16(units, u16::from_be_bytes),
-        // Comments may be in any code page.
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8_lossy(rest).into_owned(),
-    };
-    text.replace("\r\n", "\n").replace('\r', "\n")
 }

@@ -9,14 +9,16 @@ use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
 use super::{CacheEntry, Claim, Config, Entry, Item, Problem, VERSION};
-use crate::block::names_contents;
+use crate::block::{names_contents, Block};
 use crate::cache::parse_id;
-use crate::endpoint::Endpoint;
+use crate::endpoint::{Endpoint, MaybeEndpoint};
 use crate::error::suggestion;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, ExportSpec};
-use crate::settings::{self, choose, normalize_key, Setting, RESERVATIONS};
+use crate::settings::{self, normalize_key, Setting, RESERVATIONS};
 use crate::spec::{parse_pool, CacheSpec};
+use crate::spelling::choose;
+use crate::tag;
 
 type Key<'a> = Spanned<DeString<'a>>;
 
@@ -129,7 +131,7 @@ impl Parser<'_> {
         }) else {
             return;
         };
-        let backing = PathBuf::from(backing.trim());
+        let backing = tag::path(backing);
         if let Some(other) = self
             .config
             .claims
@@ -158,6 +160,7 @@ impl Parser<'_> {
             at,
             unread: in_order(table),
             known: Vec::new(),
+            found: Vec::new(),
             problems: Vec::new(),
         };
         if self.config.entries.iter().any(|entry| entry.name == name) {
@@ -167,6 +170,9 @@ impl Parser<'_> {
         }
         let auto = fields.get("auto", boolean).unwrap_or(true);
         let item = read(&mut fields);
+        let found = fields.found.iter();
+        let key_lines = found.map(|(key, at)| (*key, self.line(*at))).collect();
+        let line = self.line(at);
         for (at, message) in fields.finish() {
             self.report(at, Some(name), message);
         }
@@ -174,6 +180,8 @@ impl Parser<'_> {
             name: name.to_owned(),
             auto,
             item,
+            line,
+            key_lines,
         }));
     }
 
@@ -192,7 +200,7 @@ impl Parser<'_> {
                 settings: settings.collect(),
                 id: Some(id),
                 pool: fields.text("pool", parse_pool),
-                mirror: fields.text("mirror", mirror).flatten(),
+                mirror: fields.text("mirror", endpoint).flatten(),
                 reservations: fields.text("reservations", |text| choose(text, RESERVATIONS)),
                 credentials: fields.credentials(),
                 backing: backing.unwrap_or_default(),
@@ -204,7 +212,11 @@ impl Parser<'_> {
                 fields.problems.push((at, message.into()));
             }
             Some(Item::Cache(CacheEntry {
-                tiers: fields.list("tiers", str::parse),
+                tiers: fields
+                    .list("tiers", endpoint)
+                    .into_iter()
+                    .flatten()
+                    .collect(),
                 warm: fields.get("warm", boolean).unwrap_or(true),
                 network: fields.get("network", boolean).unwrap_or(false)
                     || spec.has_remote_mirror(),
@@ -247,6 +259,8 @@ struct Fields<'a> {
     at: usize,
     unread: Vec<(&'a Key<'a>, &'a DeValue<'a>)>,
     known: Vec<&'static str>,
+    /// The keys that have been read, and where they start.
+    found: Vec<(&'static str, usize)>,
     problems: Vec<(usize, String)>,
 }
 
@@ -271,6 +285,7 @@ impl Fields<'_> {
     ) -> Option<T> {
         self.known.push(name);
         let (key, value) = self.unread.remove(self.position(name)?);
+        self.found.push((name, key.span().start));
         let report = |error| {
             self.problems
                 .push((key.span().start, format!("{name}: {error}")))
@@ -343,16 +358,19 @@ fn absolute_path(text: &str) -> Result<PathBuf> {
 }
 
 fn backing_path(text: &str) -> Result<PathBuf> {
-    let path = absolute_path(text)?;
-    ensure!(
-        !names_contents(&path),
-        "{text} will name the cache, which shows the same data; use a link in /dev/disk/by-id"
-    );
-    Ok(path)
+    let path = tag::path(text);
+    if names_contents(&path) {
+        let stable = Block::open(&path)
+            .ok()
+            .and_then(|block| block.stable_path());
+        let link = stable.map_or("a link in /dev/disk/by-id".into(), |it| {
+            it.display().to_string()
+        });
+        bail!("{text} will name the cache, which shows the same data; use {link}");
+    }
+    absolute_path(&path.to_string_lossy())
 }
 
-fn mirror(text: &str) -> Result<Option<Endpoint>> {
-    (!text.eq_ignore_ascii_case("none"))
-        .then(|| text.parse())
-        .transpose()
+fn endpoint(text: &str) -> Result<Option<Endpoint>> {
+    text.parse().map(|MaybeEndpoint(endpoint)| endpoint)
 }

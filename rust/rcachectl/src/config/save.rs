@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::{decode, Config, VERSION};
+use super::{Config, VERSION};
 use crate::block::{names_contents, Block};
 use crate::endpoint::Endpoint;
 use crate::error::fail;
 use crate::host;
 use crate::settings::Value;
 use crate::spec::CacheSpec;
+use crate::text::decode;
 
 /// The same cache, with its devices under names that outlast a reboot.
 pub fn with_stable_paths(spec: &CacheSpec) -> Result<CacheSpec> {

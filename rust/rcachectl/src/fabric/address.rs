@@ -9,7 +9,7 @@ use std::str::FromStr;
 use anyhow::{anyhow, ensure, Error, Result};
 
 use crate::error::fail;
-use crate::settings::choose;
+use crate::spelling::choose;
 
 const DEFAULT_PORT: u16 = 4420;
 const TRANSPORTS: &[&str] = &["tcp", "rdma"];

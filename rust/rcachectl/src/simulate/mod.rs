@@ -14,8 +14,9 @@ use std::path::PathBuf;
 use anyhow::{ensure, Context, Result};
 
 use crate::error::fail;
-use crate::settings::{choose, Setting, POLICIES, PREFETCHERS};
+use crate::settings::{Setting, POLICIES, PREFETCHERS};
 use crate::size::{parse_bytes, PAGE};
+use crate::spelling::choose;
 use crate::{host, output};
 use replay::Scenario;
 

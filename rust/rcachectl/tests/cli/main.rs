@@ -7,4 +7,5 @@ mod machine;
 mod reports;
 mod requests;
 mod simulate;
+mod spellings;
 mod takeover;
