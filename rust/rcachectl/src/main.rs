@@ -27,6 +27,7 @@ mod spelling;
 mod sys;
 mod tag;
 mod text;
+mod trial;
 mod units;
 
 use std::process::ExitCode;

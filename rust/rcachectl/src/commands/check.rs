@@ -10,6 +10,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::block::Block;
+use crate::config::review::Review;
 use crate::config::{Config, ConfigPath, Entry, Item};
 use crate::error::{fail, warn};
 use crate::settings::Setting;
@@ -39,6 +40,11 @@ impl Args {
     pub fn run(self) -> Result<()> {
         let config = Config::load(&self.config.path)?;
         config.check(None)?;
+        let review = Review::of(&config);
+        for problem in &review.warnings {
+            warn(config.describe(problem));
+        }
+        config.refuse(&review.errors)?;
         config
             .claims
             .iter()

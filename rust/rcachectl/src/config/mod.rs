@@ -3,6 +3,7 @@
 //! `/etc/rcache.toml`: the caches and exports that start at boot.
 
 mod parse;
+pub mod review;
 pub mod save;
 
 use std::path::{Path, PathBuf};

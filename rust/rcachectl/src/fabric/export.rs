@@ -23,6 +23,7 @@ use crate::mirror_log::Head;
 use crate::size::{human, Size, MIB};
 
 const CONFIGFS: &str = "/sys/kernel/config";
+pub const MIN_EXPORT_BYTES: u64 = 2 * MIB;
 
 /// An export as its owner wants it.
 #[derive(Debug, PartialEq)]
@@ -383,7 +384,7 @@ fn affordable_bytes(spec: &ExportSpec) -> Result<u64> {
         fail!("nothing is served on {} yet", spec.listen; "give a size, as in --size 8G");
     };
     let (bytes, available) = (size.bytes()?, host::memory("MemAvailable")?);
-    if bytes < 2 * MIB {
+    if bytes < MIN_EXPORT_BYTES {
         fail!("{} is too small to serve", human(bytes); "give a size with a unit, as in 8G");
     }
     if bytes > available {

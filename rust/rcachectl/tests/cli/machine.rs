@@ -130,6 +130,14 @@ impl Machine {
         serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
     }
 
+    /// The standard error of a command that must succeed.
+    pub fn warnings(&self, line: &str) -> String {
+        let output = self.command(line).output().unwrap();
+        let warnings = String::from_utf8_lossy(&output.stderr).into_owned();
+        assert!(output.status.success(), "{line}: {warnings}");
+        warnings
+    }
+
     /// Checks that a command fails, and says each of `phrases`.
     pub fn refuses(&self, line: &str, phrases: &[&str]) {
         let output = self.command(line).output().unwrap();

@@ -2,6 +2,7 @@
 
 //! Runs the program on a mock of sysfs. The guest tests run it on the module.
 
+mod check;
 mod config;
 mod machine;
 mod reports;

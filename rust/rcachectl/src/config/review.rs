@@ -1,0 +1,187 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What is well-formed in a file, and still cannot work as written.
+//!
+//! Only `check` asks. A start does what it can, so that a wrong tunable keeps no disk from being
+//! mounted.
+
+use std::path::Path;
+
+use rcache_engine::control::Options;
+
+use super::{CacheEntry, Config, Entry, Item, Problem};
+use crate::block::Block;
+use crate::endpoint::Endpoint;
+use crate::fabric::export::MIN_EXPORT_BYTES;
+use crate::settings::{Setting, Value, POOL_KEYS};
+use crate::size::{human, Size};
+use crate::{host, trial};
+
+#[derive(Default)]
+pub struct Review {
+    /// These keep a cache or an export from starting, or put data at risk.
+    pub errors: Vec<Problem>,
+    /// With these it starts, but not as written.
+    pub warnings: Vec<Problem>,
+}
+
+/// A problem with `key` of `entry`, on its line or else on the table's.
+fn problem(entry: &Entry, key: &str, message: impl std::fmt::Display) -> Problem {
+    let line = entry.key_lines.iter().find(|(own, _)| *own == key);
+    Problem {
+        line: line.map_or(entry.line, |(_, line)| *line),
+        table: Some(entry.name.clone()),
+        message: format!("{key}: {message}"),
+    }
+}
+
+/// A setting's value as the module would get it, so that `25%` can equal `2G`.
+fn resolved(setting: &Setting) -> Value {
+    match setting.value {
+        Value::Size(size) => size.bytes().map_or(setting.value, Value::Number),
+        value => value,
+    }
+}
+
+fn amount(cache: &CacheEntry, key: &str) -> Option<u64> {
+    match resolved(cache.spec.setting(key)?) {
+        Value::Number(amount) => Some(amount),
+        _ => None,
+    }
+}
+
+/// Whether two names lead to the same sectors. Devices that are not here are compared by name.
+fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
+    let open = |path: &Path| Block::open(path).ok();
+    match (one, other) {
+        _ if one == other => true,
+        (Endpoint::Device(one), Endpoint::Device(other)) => match (open(one), open(other)) {
+            (Some(one), Some(other)) => one.contains(&other) || other.contains(&one),
+            _ => is_partition_link(one, other) || is_partition_link(other, one),
+        },
+        _ => false,
+    }
+}
+
+/// udev names a partition by its disk's link and `-partN`.
+fn is_partition_link(partition: &Path, disk: &Path) -> bool {
+    let name = partition.to_string_lossy();
+    let parts = name.rsplit_once("-part");
+    parts.is_some_and(|(stem, number)| Path::new(stem) == disk && number.parse::<u32>().is_ok())
+}
+
+impl Review {
+    pub fn of(config: &Config) -> Self {
+        let mut review = Self::default();
+        let mut caches = Vec::new();
+        for (index, entry) in config.entries.iter().enumerate() {
+            match &entry.item {
+                Item::Cache(cache) => {
+                    review.values(entry, cache);
+                    caches.push((entry, cache));
+                }
+                Item::Export(_) => review.export(entry, &config.entries[..index]),
+            }
+        }
+        review.roles(&caches);
+        review.pools(&caches);
+        review.errors.sort_by_key(|problem| problem.line);
+        review.warnings.sort_by_key(|problem| problem.line);
+        review
+    }
+
+    fn values(&mut self, entry: &Entry, cache: &CacheEntry) {
+        if cache.spec.id > Some(Options::MAX_ID) {
+            let message = format!("the highest number is {}", Options::MAX_ID);
+            self.errors.push(problem(entry, &entry.name, message));
+        }
+        for (setting, cause) in trial::refusals(&cache.spec.settings) {
+            let (problems, sequel) = match setting.key {
+                "size" => (&mut self.errors, "write it with a unit, as in \"2G\""),
+                _ => (&mut self.warnings, "a start will skip it"),
+            };
+            let message = format!("{} is refused: {cause}; {sequel}", setting.value);
+            problems.push(problem(entry, setting.key, message));
+        }
+        for (low, high) in [("size_floor", "size"), ("dirty_low", "dirty_high")] {
+            if amount(cache, high).is_some_and(|most| amount(cache, low) > Some(most)) {
+                let message = format!("it is above {high}, so the two cannot both hold");
+                self.warnings.push(problem(entry, low, message));
+            }
+        }
+        self.memory(entry, amount(cache, "size"));
+    }
+
+    /// The file may be meant for another machine, so this is only a warning.
+    fn memory(&mut self, entry: &Entry, size: Option<u64>) {
+        if let Some(total) = host::memory("MemTotal").ok().filter(|it| size > Some(*it)) {
+            let message = format!("this machine has only {} of RAM", human(total));
+            self.warnings.push(problem(entry, "size", message));
+        }
+    }
+
+    fn export(&mut self, entry: &Entry, earlier: &[Entry]) {
+        let Item::Export(export) = &entry.item else {
+            return;
+        };
+        let bytes = export.size.and_then(|size| size.bytes().ok());
+        if bytes.is_some_and(|bytes| bytes < MIN_EXPORT_BYTES) {
+            let least = Size::Bytes(MIN_EXPORT_BYTES);
+            let message = format!("an export has at least {least}; write it with a unit");
+            self.errors.push(problem(entry, "size", message));
+        }
+        self.memory(entry, bytes);
+        let listens_there =
+            |other: &&Entry| matches!(&other.item, Item::Export(it) if it.listen == export.listen);
+        if let Some(other) = earlier.iter().find(listens_there) {
+            let message = format!("[{}] has this address already", other.name);
+            self.errors.push(problem(entry, "listen", message));
+        }
+    }
+
+    /// A mirror and a tier are overwritten, so a device or an export can have only one role.
+    fn roles(&mut self, caches: &[(&Entry, &CacheEntry)]) {
+        let mut taken: Vec<(&Entry, &str, Endpoint)> = Vec::new();
+        for (entry, cache) in caches {
+            let backing = [("backing", Endpoint::Device(cache.spec.backing.clone()))];
+            let mirror = cache.spec.mirror.iter().map(|it| ("mirror", it.clone()));
+            let tiers = cache.tiers.iter().map(|it| ("tiers", it.clone()));
+            for (key, endpoint) in backing.into_iter().chain(mirror).chain(tiers) {
+                if let Some((owner, role, _)) = taken.iter().find(|it| overlap(&it.2, &endpoint)) {
+                    let message =
+                        format!("{endpoint} is also in use as {role} of [{}]", owner.name);
+                    self.errors.push(problem(entry, key, message));
+                }
+                taken.push((entry, key, endpoint));
+            }
+        }
+    }
+
+    /// The members of a pool start in any order, and its settings are those of them all.
+    fn pools(&mut self, caches: &[(&Entry, &CacheEntry)]) {
+        for (index, (entry, cache)) in caches.iter().enumerate() {
+            let Some(pool) = &cache.spec.pool else {
+                continue;
+            };
+            if cache.spec.setting("size").is_none() {
+                let message = format!("without it, the cache cannot be the first of pool {pool}");
+                self.warnings.push(problem(entry, "size", message));
+            }
+            let mut members = caches[..index].to_vec();
+            members.retain(|(_, other)| other.spec.pool == cache.spec.pool);
+            for setting in POOL_KEYS.iter().filter_map(|key| cache.spec.setting(key)) {
+                let rival = members.iter().find_map(|(owner, other)| {
+                    let theirs = other.spec.setting(setting.key)?;
+                    (resolved(theirs) != resolved(setting)).then_some((&owner.name, theirs.value))
+                });
+                if let Some((owner, value)) = rival {
+                    let message = format!(
+                        "[{owner}] gives pool {pool} {value} instead; the order of their starts \
+                        decides which holds"
+                    );
+                    self.warnings.push(problem(entry, setting.key, message));
+                }
+            }
+        }
+    }
+}
