@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The lines of a file or of standard input, however they are compressed.
+//! The bytes of a file or of standard input, however they are compressed.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, IsTerminal, Read};
@@ -16,10 +16,10 @@ use crate::progress;
 
 /// The start of a trace, by which its format is told.
 const HEAD_BYTES: u64 = 256 << 10;
-/// No trace has longer lines, and memory is bounded.
-const MAX_LINE: u64 = 64 << 10;
 
-type Source = Box<dyn BufRead>;
+pub const UNREADABLE: &str = "it is damaged or cannot be read";
+
+pub type Source = Box<dyn BufRead>;
 
 pub fn name(path: &Path) -> String {
     match path.to_str() {
@@ -28,77 +28,56 @@ pub fn name(path: &Path) -> String {
     }
 }
 
-pub struct Lines {
-    source: Source,
-    line: Vec<u8>,
-    /// Of the last line, counted from 1.
-    pub number: u64,
+pub struct Input {
+    /// The first bytes, which `source` gives again.
+    pub head: Vec<u8>,
+    pub source: Source,
 }
 
-impl Lines {
-    /// Also returns the first lines, which are read again.
-    pub fn open(path: &Path) -> Result<(Self, String)> {
-        let (magic, source) = peek(open_raw(path)?, 6)?;
-        let source: Source = match magic[..] {
+impl Input {
+    /// Opens `path`, with a progress bar that goes away with the input.
+    pub fn open(path: &Path) -> Result<Self> {
+        Self::unpack(open_raw(path)?)
+    }
+
+    /// Undoes any compression.
+    pub fn unpack(source: Source) -> Result<Self> {
+        let (magic, source) = peek(source, 6)?;
+        Self::plain(match magic[..] {
             [0x1f, 0x8b, ..] => buffered(flate2::bufread::MultiGzDecoder::new(source)),
+            [b'B', b'Z', b'h', b'1'..=b'9', ..] => {
+                buffered(bzip2::bufread::MultiBzDecoder::new(source))
+            }
             [0xfd, b'7', b'z', b'X', b'Z', 0] => buffered(lzma_rust2::XzReader::new(source, true)),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
                 buffered(Zstd(source, FrameDecoder::new()))
             }
             _ => source,
-        };
-        let (head, mut source) = peek(source, HEAD_BYTES)?;
-        let text = match &head[..] {
-            [0xef, 0xbb, 0xbf, text @ ..] => text,
-            [0xff, 0xfe, ..]
-            | [0xfe, 0xff, ..]
-            | [1..=255, 0, 1..=255, 0, ..]
-            | [0, 1..=255, 0, 1..=255, ..] => {
-                fail!("it is UTF-16 text"; "convert it: iconv -f UTF-16 -t UTF-8")
-            }
-            [0..=7, 0x74, 0x61, 0x65, ..] => {
-                fail!("it is binary output of blktrace"; "turn it into text with blkparse")
-            }
-            text if text.contains(&0) => {
-                fail!("it is not text"; "give one trace, plain or compressed with gzip, xz or zstd")
-            }
-            text if !text.trim_ascii().contains(&b'\n') && text.trim_ascii().contains(&b'\r') => {
-                fail!("its lines end in a carriage return alone"; "convert it: tr '\\r' '\\n'")
-            }
-            text => text,
-        };
-        source.consume(head.len() - text.len());
-        let lines = Self {
-            source,
-            line: Vec::new(),
-            number: 0,
-        };
-        Ok((lines, String::from_utf8_lossy(text).into_owned()))
+        })
     }
 
-    /// The next line, with its line end.
-    pub fn next(&mut self) -> Result<Option<&[u8]>> {
-        self.line.clear();
-        self.number += 1;
-        let mut limited = self.source.as_mut().take(MAX_LINE);
-        match limited
-            .read_until(b'\n', &mut self.line)
-            .context(UNREADABLE)? as u64
-        {
-            0 => Ok(None),
-            MAX_LINE => anyhow::bail!("the line is longer than 64 KiB"),
-            _ => Ok(Some(&self.line)),
-        }
+    pub fn plain(source: Source) -> Result<Self> {
+        let (head, source) = peek(source, HEAD_BYTES)?;
+        Ok(Self { head, source })
     }
 }
 
-const UNREADABLE: &str = "it is damaged or cannot be read";
+/// Fills `buffer` as far as `source` goes, and tells how many bytes that is.
+pub fn fill(source: &mut dyn BufRead, mut buffer: &mut [u8]) -> Result<usize> {
+    let wanted = buffer.len();
+    while !buffer.is_empty() {
+        match source.read(buffer).context(UNREADABLE)? {
+            0 => break,
+            count => buffer = &mut buffer[count..],
+        }
+    }
+    Ok(wanted - buffer.len())
+}
 
-fn buffered(source: impl Read + 'static) -> Source {
+pub fn buffered(source: impl Read + 'static) -> Source {
     Box::new(BufReader::with_capacity(64 << 10, source))
 }
 
-/// The bytes of `path`, with a progress bar that goes away with them.
 fn open_raw(path: &Path) -> Result<Source> {
     let (source, bytes): (Box<dyn Read>, _) = match path.to_str() {
         Some("-") if io::stdin().is_terminal() => {

@@ -4,9 +4,11 @@
 
 mod format;
 mod input;
+mod notes;
 mod plot;
 mod replay;
 mod report;
+mod summary;
 mod trace;
 
 use std::path::PathBuf;
@@ -14,10 +16,10 @@ use std::path::PathBuf;
 use anyhow::{ensure, Context, Result};
 
 use crate::error::fail;
+use crate::host;
 use crate::settings::{Setting, POLICIES, PREFETCHERS};
-use crate::size::{parse_bytes, PAGE};
+use crate::size::{Size, PAGE};
 use crate::spelling::choose;
-use crate::{host, output};
 use replay::Scenario;
 
 /// The simulator takes about this much memory for each page that it holds.
@@ -33,10 +35,11 @@ const BYTES_PER_PAGE: u64 = 100;
   rcachectl simulate disk.csv.xz --size 256M,1G,4G --policy lru,s3fifo --svg curve.svg
   rcachectl simulate io.tsv --pages 50000 --columns offset=lba,length=bytes,op=type --offset-unit 512")]
 pub struct Args {
-    /// Plain, gzip, xz or zstd; - is standard input
+    /// Plain, gzip, bzip2, xz or zstd; - is standard input
     trace: PathBuf,
     /// Simulate the module with this much RAM, and its default settings
-    #[arg(long, value_delimiter = ',', value_parser = parse_bytes, required_unless_present = "pages")]
+    #[arg(long, value_delimiter = ',', required_unless_present = "pages")]
+    #[arg(value_parser = |text: &str| text.parse::<Size>()?.bytes())]
     size: Vec<u64>,
     /// Simulate the policy alone, on this many 4 KiB pages: no cutoff, and no prefetch by default
     #[arg(long, value_delimiter = ',', conflicts_with = "size", value_parser = clap::value_parser!(u64).range(1..1 << 40))]
@@ -71,10 +74,9 @@ impl Args {
             std::fs::write(path, plot::svg(&name, &outcomes))
                 .with_context(|| format!("cannot write {}", path.display()))?;
         }
-        match &outcomes[..] {
-            [outcome] if self.json => output::json(outcome),
-            _ if self.json => output::json(&outcomes),
-            _ => report::table(&name, &summary, &outcomes),
+        match self.json {
+            true => report::json(&summary, &outcomes),
+            false => report::table(&name, &summary, &outcomes),
         }
     }
 

@@ -1,25 +1,35 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The results as a table.
+//! The results as a table, or as JSON.
 
 use anyhow::Result;
+use serde::Serialize;
 
-use super::{replay::Outcome, trace::Summary};
+use super::{replay::Outcome, summary::Summary};
 use crate::output::{self, percent, ratio};
 use crate::size::{human, PAGE};
+
+/// An object for one outcome, or else an array of them.
+pub fn json(trace: &Summary, outcomes: &[Outcome]) -> Result<()> {
+    #[derive(Serialize)]
+    struct Object<'a> {
+        #[serde(flatten)]
+        outcome: &'a Outcome,
+        trace: &'a Summary,
+    }
+    let objects = outcomes.iter().map(|outcome| Object { outcome, trace });
+    match &objects.collect::<Vec<_>>()[..] {
+        [object] => output::json(object),
+        objects => output::json(&objects),
+    }
+}
 
 pub fn table(name: &str, trace: &Summary, outcomes: &[Outcome]) -> Result<()> {
     let Some(first) = outcomes.first() else {
         return Ok(());
     };
-    let devices = match trace.devices {
-        1 => String::new(),
-        count => format!(" to {count} devices, which share the cache"),
-    };
     println!(
-        "{name} ({}): {} requests{devices}; pages of {} read and {} written\n",
-        trace.format,
-        trace.requests,
+        "{name} {trace}\nPages of {} read and {} written\n",
         human(first.pages_read * PAGE),
         human(first.pages_written * PAGE),
     );

@@ -6,14 +6,22 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use anyhow::{ensure, Context, Result};
-use rcache_engine::units::{Extent, MAX_SECTORS, SECTOR_SIZE};
+use rcache_engine::units::{Extent, MAX_SECTORS};
 
-use super::format::{self, Action, Format, Layout, Parser, Row};
-use super::input::{self, Lines};
+use super::format::{self, Action, Format, Layout, Reader, Row, Step, Units};
+use super::input;
+use super::notes::Notes;
+use super::summary::{Census, Summary};
+use crate::error::warn;
+use crate::size::{human, SECTOR};
 
 const BATCH: usize = 4096;
-/// The devices of a trace lie this far apart on the simulated disk: 8 PiB.
-const DEVICE_SECTORS: u64 = 1 << 44;
+/// The devices of a trace lie side by side on the simulated disk. Its first half is for large
+/// ones, of 8 PiB. The devices that come after those get 64 TiB, so that a cloud's volumes fit.
+const LARGE_SECTORS: u64 = 1 << 44;
+const SMALL_SECTORS: u64 = 1 << 37;
+const LARGE_DEVICES: u64 = MAX_SECTORS / 2 / LARGE_SECTORS;
+const MAX_DEVICES: u64 = LARGE_DEVICES + MAX_SECTORS / 2 / SMALL_SECTORS;
 /// The block layer counts a request's bytes in 32 bits.
 const MAX_TRANSFER_BYTES: u64 = u32::MAX as u64;
 
@@ -23,126 +31,118 @@ pub struct Request {
     pub extent: Extent,
 }
 
-pub struct Summary {
-    pub format: Format,
-    pub requests: u64,
-    pub devices: usize,
-}
-
 /// Numbers the devices of a trace in the order of their appearance.
 #[derive(Default)]
 struct Devices {
     numbers: HashMap<Vec<u8>, u64>,
-    last: Option<(Vec<u8>, u64)>,
+    last_name: Vec<u8>,
+    last_number: Option<u64>,
 }
 
 impl Devices {
     fn number(&mut self, name: &[u8]) -> Result<u64> {
-        if let Some((_, number)) = self.last.as_ref().filter(|(last, _)| last == name) {
-            return Ok(*number);
+        if let Some(number) = self.last_number.filter(|_| self.last_name == name) {
+            return Ok(number);
         }
         let next = self.numbers.len() as u64;
-        let number = *self.numbers.entry(name.into()).or_insert(next);
-        let most = MAX_SECTORS / DEVICE_SECTORS;
-        ensure!(number < most, "the trace has more than {most} devices");
-        self.last = Some((name.into(), number));
+        let number = self.numbers.get(name).copied().unwrap_or(next);
+        if number == next {
+            ensure!(
+                next < MAX_DEVICES,
+                "the trace has more than {MAX_DEVICES} devices"
+            );
+            self.numbers.insert(name.into(), next);
+        }
+        name.clone_into(&mut self.last_name);
+        self.last_number = Some(number);
         Ok(number)
     }
+}
 
-    fn locate(&mut self, row: Row<'_>) -> Result<Request> {
-        ensure!(
-            row.length <= MAX_TRANSFER_BYTES || row.action == Action::Discard,
-            "a length of {} bytes is more than a request can have",
-            row.length
-        );
-        let sector = SECTOR_SIZE as u64;
-        let end = row.offset.saturating_add(row.length).div_ceil(sector);
-        ensure!(end <= DEVICE_SECTORS, "the request ends beyond 8 PiB");
-        let base = self.number(row.device)? * DEVICE_SECTORS;
-        Ok(Request {
-            action: row.action,
-            extent: Extent::between(base + row.offset / sector, base + end),
-        })
-    }
+/// Where `row` of the device with this number lies on the simulated disk.
+fn locate(row: &Row<'_>, device: u64) -> Result<Request> {
+    ensure!(
+        row.length <= MAX_TRANSFER_BYTES || row.action == Action::Discard,
+        "a length of {} bytes is more than a request can have",
+        row.length
+    );
+    let (base, sectors) = match device.checked_sub(LARGE_DEVICES) {
+        None => (device * LARGE_SECTORS, LARGE_SECTORS),
+        Some(small) => (MAX_SECTORS / 2 + small * SMALL_SECTORS, SMALL_SECTORS),
+    };
+    let end = row.offset.saturating_add(row.length).div_ceil(SECTOR);
+    ensure!(
+        end <= sectors,
+        "the request ends beyond {}",
+        human(sectors * SECTOR)
+    );
+    Ok(Request {
+        action: row.action,
+        extent: Extent::between(base + row.offset / SECTOR, base + end),
+    })
 }
 
 pub struct Trace {
     name: String,
-    lines: Lines,
     format: Format,
-    parser: Box<dyn Parser>,
+    units: Units,
+    reader: Box<dyn Reader>,
+    has_ended: bool,
     devices: Devices,
-    requests: u64,
+    census: Census,
+    notes: Notes,
 }
 
 impl Trace {
     pub fn open(path: &Path, layout: &Layout) -> Result<Self> {
-        let name = input::name(path);
-        let open = || -> Result<_> {
-            let (mut lines, head) = Lines::open(path)?;
-            while lines.number < layout.skip as u64 && lines.next()?.is_some() {}
-            let head = head.lines().skip(layout.skip);
-            let head: Vec<_> = head.filter(|line| !is_filler(line.as_bytes())).collect();
-            Ok((lines, format::parser(layout, &head)?))
-        };
-        let (lines, (format, parser)) = open().with_context(|| name.clone())?;
+        let (name, mut notes) = (input::name(path), Notes::new());
+        let opened = format::open(path, layout, &mut notes);
+        let (format, reader) = opened.with_context(|| name.clone())?;
         Ok(Self {
             name,
-            lines,
             format,
-            parser,
+            units: layout.units(),
+            reader,
+            has_ended: false,
             devices: Devices::default(),
-            requests: 0,
+            census: Census::default(),
+            notes,
         })
     }
 
     /// The next requests; none at the end.
     pub fn next_batch(&mut self) -> Result<Vec<Request>> {
         let batch = self.read_batch();
-        batch.with_context(|| format!("{}, line {}", self.name, self.lines.number))
+        batch.with_context(|| format!("{}, {}", self.name, self.notes.place()))
     }
 
     fn read_batch(&mut self) -> Result<Vec<Request>> {
         let mut batch = Vec::with_capacity(BATCH);
-        while batch.len() < BATCH {
-            let Some(line) = self.lines.next()? else {
-                break;
-            };
-            if is_filler(line) {
-                continue;
-            }
-            let row = self.parser.parse(line.trim_ascii_end())?;
-            if let Some(row) = row.filter(|row| row.length != 0) {
-                batch.push(self.devices.locate(row)?);
+        while batch.len() < BATCH && !self.has_ended {
+            match self.reader.next(&mut self.notes)? {
+                Step::Request(row) if row.length != 0 => {
+                    let device = self.devices.number(row.device)?;
+                    batch.push(locate(&row, device)?);
+                    self.census.count(&row, device as usize);
+                }
+                Step::Request(_) | Step::Other => {}
+                Step::End => self.has_ended = true,
             }
         }
-        self.requests += batch.len() as u64;
         Ok(batch)
     }
 
+    /// Prints the warnings, and tells what has been read.
     pub fn finish(self) -> Result<Summary> {
-        ensure!(self.requests != 0, "{} has no requests", self.name);
-        Ok(Summary {
-            format: self.format,
-            requests: self.requests,
-            devices: self.devices.numbers.len(),
-        })
-    }
-}
-
-/// Whether the `#` is that of a spreadsheet's `#N/A` or `#REF!`. Such a row is still a request.
-fn starts_with_error_cell(line: &[u8]) -> bool {
-    let mut rest = line.iter().skip_while(|byte| **byte != b'#').skip(1);
-    let after_name = rest.find(|byte| !byte.is_ascii_uppercase());
-    after_name.is_some_and(|byte| b"/?!".contains(byte)) && !line.starts_with(b"#!")
-}
-
-/// Whether `line` is a comment, an empty row, or a spreadsheet's note of its delimiter.
-fn is_filler(line: &[u8]) -> bool {
-    let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b",;\"\x1a".contains(byte);
-    match line.iter().find(|byte| !is_padding(byte)) {
-        None => true,
-        Some(b'#') => !starts_with_error_cell(line),
-        Some(_) => line.starts_with(b"sep="),
+        let mut warnings = self.notes.into_warnings();
+        if !self.format.is_self_describing() {
+            warnings.extend(self.census.doubts(self.units).into_iter().map(Into::into));
+        }
+        for warning in &warnings {
+            warn(format_args!("{}: {warning}", self.name));
+        }
+        ensure!(self.census.requests() != 0, "{} has no requests", self.name);
+        let read_as = self.reader.describe();
+        Ok(self.census.summarize(self.format, read_as, warnings))
     }
 }

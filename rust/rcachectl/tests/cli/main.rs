@@ -2,6 +2,7 @@
 
 //! Runs the program on a mock of sysfs. The guest tests run it on the module.
 
+mod binary_traces;
 mod check;
 mod config;
 mod machine;
@@ -9,4 +10,5 @@ mod reports;
 mod requests;
 mod simulate;
 mod spellings;
+mod tables;
 mod takeover;

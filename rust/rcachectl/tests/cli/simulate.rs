@@ -18,6 +18,18 @@ const SAMPLES: &[(&str, &str, &str)] = &[
     ("biotracer", "", "0\t\t16\t\t8192\t\t4\t\t.1\t\t.2\t\t.3\t\t.4\n8\t\t1\t\t512\t\t5\t\t.1\t\t.2\t\t.3\t\t.4\n15\t\t2\t\t1024\t\t0\t\t.1\t\t.2\t\t.3\t\t.4\n"),
     ("blkparse", "", "8,0 0 1 0.1 7 Q RA 0 + 16 [a b]\n8,0 0 2 0.1 7 D RA 0 + 16 [a b]\n8,0 0 3 0.1 7 Q FWS [a]\n8,0 0 4 0.2 7 Q FWFS 8 + 1 [a]\n8,0 0 0 0.2 0 m N hello\n8,0 0 5 0.3 7 Q R 15 + 2 [a]\nCPU0 (8,0):\n Reads Queued: 2\n"),
     ("blkparse", "", "Input file sda.blktrace.0 added\n8,0 0 1 0.1 7 D R 0 + 16 [a]\n8,0 0 2 0.1 7 C R 0 + 16 [0]\n8,0 0 2 0.1 7 D R 36 (12 00) [a]\n8,0 0 3 0.2 7 D W 8 + 1 [a]\n8,0 0 4 0.3 7 D R 15 + 2 [a]\n"),
+    ("blkparse", "", "8,0 0 1 0.1 7 Q R 0 + 16 [a]\n8,0 0 2 0.2 7 Q W 8 + 1 [a]\n8,0 0 3 0.3 7 Q R 15 + 2 [a]\nWeb Content (7)\n Reads Queued: 2, 9KiB\n\ndd (8, ...)\n IO unplugs: 0\n"),
+    ("perf", "", "a b 7 [000] 1.1: block:block_rq_insert: 8,0 R 8192 () 0 + 16 [a b]\na b 7 [000] 1.1: block:block_rq_issue: 8,0 RA 8192 () 0 + 16 0x2,0,4 [a b]\n\tffff8100 submit_bio+0x1 ([kernel])\na 7 [001] 1.2: sched:sched_switch: a:7 [120] S ==> b:0 [120]\na 7 [001] 1.2: block:block_rq_issue: 8,0 FF 0 () 18446744073709551615 + 0 [a]\na 7 [001] 1.2: block:block_rq_issue: 8,0 WSM 512 () 8 + 1 [a]\nblock:block_rq_issue: 8,0 R 1024 () 15 + 2 [a]\n"),
+    ("ftrace", "", "# tracer: nop\n#\n a-7 [000] ..... 1.1: block_bio_queue: 8,0 R 0 + 16 [a]\n a-7 [000] ..... 1.1: block_rq_issue: 8,0 R 8192 () 0 + 16 be,0,4 [a]\n kworker/0:1-9 [000] d.h1. 1.2: block_bio_queue: 8,0 FWFS 8 + 1 [kworker/0:1]\n a-7 [000] ..... 1.3: block_plug: [a]\n a-7 [000] ..... 1.3: block_bio_queue: 8,0 RM 15 + 2 [a]\n"),
+    ("ftrace", "", "cpus=2\n<idle>-0 [000] 1.1: block_rq_complete:    8,0 R () 0 + 16 [0]\n<idle>-0 [000] 1.2: block_rq_complete:    8,0 W () 8 + 1 [0]\n<idle>-0 [000] 1.3: block_rq_complete:    8,0 R () 15 + 2 [0]\n"),
+    ("ftrace", "", "# tracer: blk\n a-7 [000] ..... 1.1:   8,0    Q   R 0 + 16 [a]\n a-7 [000] ..... 1.1:   8,0    D   R 0 + 16 [a]\n a-7 [000] ..... 1.2:   8,0    Q  WS 8 + 1 [a]\n a-7 [000] ..... 1.3:   8,0    Q   R 15 + 2 [a]\n"),
+    ("perf", "", "a 7 [0] 1.1: block:block_rq_issue: [FAILED TO PARSE] dev=8388608 sector=0 nr_sector=16 rwbs=R\na 7 [0] 1.2: block:block_rq_issue: [FAILED TO PARSE] dev=8388608 sector=8 nr_sector=1 rwbs=WS\na 7 [0] 1.3: block:block_rq_issue: [FAILED TO PARSE] dev=8388608 sector=15 nr_sector=2 rwbs=R\na 7 [0] 1.4: block:block_unplug: [a] 1\n"),
+    ("biosnoop", "", "TIME(s) COMM PID DISK T SECTOR BYTES QUE(ms) LAT(ms)\n0.1 a W 1 2 7 sda RA 0 8192 0.00 0.74\n0.2 ? 0 sda FF 0 0 0.00 0.10\n0.2   7 sda WS 8 512 0.00 0.10\n0.3 a 7 sda R 15 1024 0.00 0.20\n"),
+    ("spc", "", "0,0,8192,R,0.000000\n0,8,512,w,0.026214,extra\n0,15,1024,r,0.117964\n"),
+    ("alibaba", "", "3,R,0,8192,1577808000000100\n3,W,4096,512,1577808000000200\n3,R,7680,1024,1577808000000300\n"),
+    ("tencent", "", "1538323200,0,16,0,1063\n1538323200,8,1,1,1063\n1538323201,15,2,0,1063\n"),
+    ("tencent", "", "Timestamp,Offset,Size,IOType,VolumeID\n1,0,16,0,7\n1,8,1,1,7\n2,15,2,0,7\n"),
+    ("disksim", " --format=disksim", "0.0 0 0 16 1\n0.2 0 8 1 0\n0.5 0 15 2 1\n"),
     ("delimited", " --skip 1 --columns offset=LBA,length=3,op=kind --offset-unit 512 --reads 0 --writes 1", "A title\nkind\tlba\tbytes\n0\t0\t8192\n# a remark\n1\t0x8\t512\nkind\tlba\tbytes\n0\t15\t1024\n"),
 ];
 
@@ -45,7 +57,10 @@ fn every_format_is_recognised_and_read_alike() {
                 .contains(&format!("({format}): 3 requests")),
             "{text}"
         );
-        let result = machine.json(&format!("{line} --format {format}"));
+        let result = match options.contains("--format") {
+            true => machine.json(&line),
+            false => machine.json(&format!("{line} --format {format}")),
+        };
         assert_eq!(counts(&result), json!([4, 1, 1, 1]), "{text}");
         assert_eq!(
             (&result["miss_ratio"], &result["read_hit_ratio"]),
@@ -55,10 +70,120 @@ fn every_format_is_recognised_and_read_alike() {
 }
 
 #[test]
+fn any_encoding_and_line_end_will_do() {
+    let machine = Machine::new();
+    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+    for (_, options, text) in SAMPLES {
+        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+        for bytes in [
+            utf16(&marked, u16::to_le_bytes),
+            utf16(&marked, u16::to_be_bytes),
+            utf16(&text, u16::to_le_bytes),
+            text.replace('\n', "\r").into_bytes(),
+            text.trim_end().into(),
+        ] {
+            machine.put("trace", bytes);
+            let result = machine.json(&format!("simulate trace --pages 100{options}"));
+            assert_eq!(counts(&result), json!([4, 1, 1, 1]), "{text}");
+        }
+    }
+}
+
+#[test]
+fn a_last_line_that_is_cut_anywhere_is_never_misread() {
+    let machine = Machine::new();
+    // Each row reads 16 pages, and a part of its length would read fewer.
+    for (start, row) in [
+        ("", "8,0 0 1 0.1 7 Q R 2048 + 128 [a]"),
+        (
+            "",
+            "a 7 [0] 1.1: block:block_rq_issue: 8,0 R 65536 () 2048 + 128 [a]",
+        ),
+        (
+            "TIME(s) COMM PID DISK T SECTOR BYTES LAT(ms)\n",
+            "0.1 a 7 sda R 2048 65536 0.7",
+        ),
+        ("", "1,h,0,Read,0,65536,9"),
+    ] {
+        for cut in 1..row.len() {
+            machine.put("trace", format!("{start}{row}\n{row}\n{}", &row[..cut]));
+            let result = machine.json("simulate trace --pages 100");
+            let has_warned = result["trace"]["warnings"] != json!([]);
+            match result["pages_read"].as_u64() {
+                Some(48) => {}
+                // The start of another tracepoint's line looks no different.
+                Some(32) => assert!(
+                    has_warned || !row[..cut].contains("issue:"),
+                    "{cut} of {row}"
+                ),
+                pages => panic!("{pages:?} pages at {cut} of {row}"),
+            }
+        }
+    }
+    machine.put("trace", "8,0 0 1 0.1 7 Q R 0 + 8 [a]\n8,0 0 2 0.1 7 Q R 20");
+    let warnings = machine.warnings("simulate trace --pages 100");
+    assert!(
+        warnings.contains("line 2: skipped, as it is cut short"),
+        "{warnings}"
+    );
+}
+
+#[test]
+fn what_a_tracer_has_lost_or_left_unnamed_is_told() {
+    let machine = Machine::new();
+    for (text, warning) in [
+        (
+            "CPU:1 [LOST 9 EVENTS]\na-7 [0] 1.1: block_bio_queue: 8,0 R 0 + 8 [a]\n",
+            "line 1: the tracer has lost",
+        ),
+        (
+            "DISK T SECTOR BYTES LAT\nPossibly lost 9 samples\nsda R 0 10485761234.56\n",
+            "line 2: the tracer has lost",
+        ),
+        (
+            "8,0 0 1 0.1 7 Q R 0 + 8 [a]\n8,0 0 2 0.1 7 Q NS 0 + 8 [a]\n",
+            "line 2: skipped, as it is no read",
+        ),
+    ] {
+        machine.put("trace", text);
+        let warnings = machine.warnings("simulate trace --pages 100");
+        assert!(warnings.contains(warning), "{text}: {warnings}");
+    }
+}
+
+#[test]
+fn what_was_understood_is_printed() {
+    let machine = Machine::new();
+    machine.put(
+        "trace",
+        "1,h,0,Read,1048576,4096,9\n1,h,0,Write,2080768,16384,9\n1,h,1,Read,0,4096,9\n1,h,1,Read,0,8192,9\n",
+    );
+    let report = machine.run("simulate trace --size 1%");
+    let expected = "trace (msr): 4 requests to 2 devices, which share the cache\n\
+        Read as columns offset=5 in bytes, length=6 in bytes, op=4, device=2, device=3\n\
+        75.0% reads; sizes from 4K to 16K, 8K on average; a span of 1M\n";
+    assert!(report.starts_with(expected), "{report}");
+    let trace = &machine.json("simulate trace --pages 10")["trace"];
+    let numbers = ["reads", "writes", "mean", "span"].map(|key| &trace[key]);
+    assert_eq!(json!(numbers), json!([3, 1, 8192, (1 << 20) + 8192]));
+}
+
+#[test]
+fn thousands_of_volumes_stay_apart() {
+    let machine = Machine::new();
+    let rows = (0..12_000).map(|n| format!("1538323200,0,8,0,{}\n", n % 6000));
+    machine.put("trace", rows.collect::<String>());
+    let result = machine.json("simulate trace --pages 7000");
+    assert_eq!(counts(&result), json!([12_000, 6000, 0, 0]));
+}
+
+#[test]
 fn joined_compressed_files_are_read_whole_and_damaged_ones_refused() {
     let machine = Machine::new();
     for bytes in [
         &include_bytes!("../fixtures/twice.lis.gz")[..],
+        include_bytes!("../fixtures/twice.lis.bz2"),
         include_bytes!("../fixtures/twice.lis.xz"),
         include_bytes!("../fixtures/twice.lis.zst"),
     ] {
@@ -105,7 +230,8 @@ fn a_bad_row_is_named_with_its_cause() {
         ),
         ("fio version 2 iolog\n", ["trace", "no requests"]),
         ("a,b\n1,2\n", ["format of \"a,b\"", "--columns"]),
-        ("0\0 \08\0 \0", ["UTF-16", "iconv"]),
+        ("PERFILE2\0\0", ["recording of perf", "perf script"]),
+        ("\0\0\0\0", ["neither text", "bzip2"]),
     ] {
         machine.put("trace", text);
         machine.refuses("simulate trace --pages 10", &phrases);

@@ -4,7 +4,9 @@
 
 use anyhow::{bail, Context, Result};
 
-use super::{number, quote, words, Action, Parser, Row};
+use super::field::{number, quote, words};
+use super::{Action, Parser, Row};
+use crate::simulate::notes::Notes;
 
 #[derive(Default)]
 pub struct Iolog {
@@ -19,7 +21,7 @@ pub fn version(line: &[u8]) -> Option<&[u8]> {
 }
 
 impl Parser for Iolog {
-    fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(&'a mut self, line: &'a [u8], _: &mut Notes) -> Result<Option<Row<'a>>> {
         // fio appends to an existing log, header and all.
         if let Some(version) = version(line) {
             self.timed = Some(match version {
@@ -52,5 +54,9 @@ impl Parser for Iolog {
             offset: number(words.next(), 1, "offset")?,
             length: number(words.next(), 1, "length")?,
         }))
+    }
+
+    fn describe(&self) -> String {
+        "the actions read, write and trim".into()
     }
 }

@@ -2,24 +2,41 @@
 
 //! The formats of traces, and how to tell them apart.
 
+mod biosnoop;
 mod blkparse;
-mod columns;
-mod delimited;
+mod blktrace;
+mod field;
 mod iolog;
+mod lines;
+mod oracle;
+mod rwbs;
+mod table;
+mod tracepoint;
 
 use std::fmt;
+use std::path::Path;
 
-use anyhow::{anyhow, bail, Context, Result};
+use anyhow::{ensure, Result};
 use clap::ValueEnum;
 
-use crate::error::fail;
-use columns::Columns;
-use delimited::{Delimited, Splitter};
+use super::input::Input;
+use super::notes::Notes;
+use lines::{Head, Lines, Parser};
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
 pub enum Format {
+    /// The binary output of blktrace
+    Blktrace,
     /// The default text output of blkparse
     Blkparse,
+    /// Block events from perf script
+    #[value(alias = "perf-script")]
+    Perf,
+    /// Block events from tracefs or trace-cmd report
+    #[value(alias = "trace-cmd")]
+    Ftrace,
+    /// The output of BCC's biosnoop
+    Biosnoop,
     /// An iolog of fio, version 2 or 3
     #[value(alias = "iolog")]
     Fio,
@@ -32,9 +49,29 @@ pub enum Format {
     Cloudphysics,
     /// BIOtracer: sector, sectors, bytes, flags and four times
     Biotracer,
-    /// Any other delimited text; needs --columns
+    /// Storage Performance Council: unit,sector,bytes,R or W,time
+    Spc,
+    /// Alibaba's block traces: device,R or W,offset,bytes,time
+    Alibaba,
+    /// Tencent's block traces: time,sector,sectors,0 for a read or 1,volume
+    Tencent,
+    /// DiskSim: time, device, sector, sectors, 1 for a read or 0
+    Disksim,
+    /// The binary oracleGeneral of libCacheSim
+    #[value(alias = "oraclegeneral")]
+    OracleGeneral,
+    /// Any other delimited text; needs a header or --columns
     #[value(alias = "csv")]
     Delimited,
+}
+
+impl Format {
+    /// Whether a tool's own syntax marks the offset and the length, so that neither their places
+    /// nor their units can be mistaken.
+    pub fn is_self_describing(self) -> bool {
+        use Format::*;
+        matches!(self, Blktrace | Blkparse | Perf | Ftrace | Biosnoop | Fio)
+    }
 }
 
 impl fmt::Display for Format {
@@ -52,12 +89,38 @@ pub struct Layout {
     format: Option<Format>,
     /// Ignore the first N lines
     #[arg(long, value_name = "N", default_value_t = 0, hide_default_value = true)]
-    pub skip: usize,
+    skip: usize,
     #[command(flatten)]
-    columns: columns::Args,
+    table: table::Args,
 }
 
-#[derive(Clone, Copy, PartialEq)]
+/// The bytes that an offset and a length count in, as far as the user has said.
+#[derive(Clone, Copy)]
+pub struct Units {
+    pub offset: Option<u64>,
+    pub length: Option<u64>,
+}
+
+impl Layout {
+    pub fn units(&self) -> Units {
+        self.table.units()
+    }
+
+    /// The format that the options ask for.
+    fn format(&self) -> Result<Option<Format>> {
+        if !self.table.has_columns() {
+            return Ok(self.format);
+        }
+        let format = self.format.unwrap_or(Format::Delimited);
+        ensure!(
+            format == Format::Delimited,
+            "--columns does not go with --format {format}"
+        );
+        Ok(Some(format))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Action {
     Read,
     Write,
@@ -73,118 +136,88 @@ pub struct Row<'a> {
     pub length: u64,
 }
 
-pub trait Parser {
-    /// Reads a line that is not empty. Headers and events that move no data give `None`.
-    fn parse<'a>(&'a mut self, line: &'a [u8]) -> Result<Option<Row<'a>>>;
+pub enum Step<'a> {
+    Request(Row<'a>),
+    /// A header, an event that moves no data, or something that was skipped with a note.
+    Other,
+    End,
 }
 
-/// The parser for a trace whose first lines, without comments and empty ones, are `head`.
-pub fn parser(layout: &Layout, head: &[&str]) -> Result<(Format, Box<dyn Parser>)> {
-    let first = head.first().context("it has no requests")?;
-    let mut splitter = Splitter::new(layout.columns.delimiter, first);
-    let format = match (layout.format, layout.columns.is_given()) {
-        (None | Some(Format::Delimited), true) => Format::Delimited,
-        (Some(format), true) => bail!("--columns does not go with --format {format}"),
-        (Some(format), false) => format,
-        (None, false) => detect(head, &mut splitter)?,
+pub trait Reader {
+    /// Reads a line or a record, and keeps its number in `notes`.
+    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>>;
+
+    /// Which columns or events it uses, in words that follow "Read as".
+    fn describe(&self) -> String;
+}
+
+const CUT_SHORT: &str = "skipped, as it is cut short";
+const EVENTS_LOST: &str = "the tracer has lost events here";
+
+/// Opens a trace in the format that `layout` gives, or else in the one that its start shows.
+pub fn open(path: &Path, layout: &Layout, notes: &mut Notes) -> Result<(Format, Box<dyn Reader>)> {
+    let input = Input::open(path)?;
+    let binary = || match &input.head {
+        head if blktrace::starts(head) => Some(Format::Blktrace),
+        // A CPU may have had no events.
+        head if head.is_empty() && !blktrace::siblings(path).is_empty() => Some(Format::Blktrace),
+        head if oracle::starts(head) => Some(Format::OracleGeneral),
+        _ => None,
     };
-    let columns = match format {
-        Format::Blkparse => return Ok((format, Box::new(blkparse::Blkparse::new(head)))),
-        Format::Fio => return Ok((format, Box::new(iolog::Iolog::default()))),
-        Format::Msr => Columns::msr(),
-        Format::Arc => Columns::arc(),
-        Format::Cloudphysics => Columns::cloudphysics(&splitter.words(first)),
-        Format::Biotracer => Columns::biotracer(),
-        Format::Delimited => layout.columns.resolve(&splitter.words(first))?,
+    let (format, reader): (_, Box<dyn Reader>) = match layout.format()?.or_else(binary) {
+        Some(format @ Format::Blktrace) => (
+            format,
+            Box::new(blktrace::Blktrace::open(path, input, notes)?),
+        ),
+        Some(format @ Format::OracleGeneral) => (
+            format,
+            Box::new(oracle::Oracle::open(input, layout.units().offset, notes)?),
+        ),
+        format => {
+            let (source, text) = lines::decode(input)?;
+            let head = Head::new(&text, layout.skip);
+            let (format, parser) = parser(format, layout, &head, notes)?;
+            (format, Box::new(Lines::new(source, layout.skip, parser)))
+        }
     };
-    Ok((format, Box::new(Delimited::new(splitter, columns))))
+    ensure!(
+        !(format.is_self_describing() && layout.table.changes_meaning()),
+        "it is in the format {format}, which has its own units and operations"
+    );
+    Ok((format, reader))
 }
 
-fn detect(head: &[&str], splitter: &mut Splitter) -> Result<Format> {
-    if iolog::version(head[0].as_bytes()).is_some() {
-        return Ok(Format::Fio);
+fn parser(
+    format: Option<Format>,
+    layout: &Layout,
+    head: &Head<'_>,
+    notes: &mut Notes,
+) -> Result<(Format, Box<dyn Parser>)> {
+    ensure!(!head.rows.is_empty(), "it has no requests");
+    let format = format.or_else(|| tool_that_wrote(head));
+    Ok(match format {
+        Some(it @ Format::Blkparse) => (it, Box::new(blkparse::Blkparse::new(&head.rows))),
+        Some(it @ (Format::Perf | Format::Ftrace)) => {
+            (it, Box::new(tracepoint::Tracepoints::new(&head.rows)))
+        }
+        Some(it @ Format::Biosnoop) => (it, Box::new(biosnoop::Biosnoop)),
+        Some(it @ Format::Fio) => (it, Box::new(iolog::Iolog::default())),
+        _ => {
+            let (format, table) = table::open(format, &layout.table, head, notes)?;
+            (format, Box::new(table))
+        }
+    })
+}
+
+fn tool_that_wrote(head: &Head<'_>) -> Option<Format> {
+    let has = |test: fn(&str) -> bool| head.rows.iter().take(100).any(|line| test(line));
+    if iolog::version(head.rows.first()?.as_bytes()).is_some() {
+        Some(Format::Fio)
+    } else if has(blkparse::is_event) {
+        Some(Format::Blkparse)
+    } else if has(biosnoop::is_header) {
+        Some(Format::Biosnoop)
+    } else {
+        tracepoint::tool(head)
     }
-    if head.iter().take(100).any(|line| blkparse::is_event(line)) {
-        return Ok(Format::Blkparse);
-    }
-    // The first row may be a header.
-    for line in head.iter().take(2) {
-        let words = splitter.words(line);
-        let whole = |words: &[String]| words.iter().all(|word| word.parse::<u64>().is_ok());
-        let has = |name: &str| words.iter().any(|word| word.eq_ignore_ascii_case(name));
-        let is_op = |word: &str| ["read", "write"].contains(&&*word.to_lowercase());
-        return Ok(match &words[..] {
-            _ if ["op", "size", "lbn"].into_iter().all(has) && *line == head[0] => {
-                Format::Cloudphysics
-            }
-            [_, _, _, op, _, _, _] if is_op(op) => Format::Msr,
-            [_, _, _, _]
-                if whole(&words) && line.split_whitespace().count() == 4 && *line == head[0] =>
-            {
-                Format::Arc
-            }
-            [_, sectors, bytes, _, _, _, _, _]
-                if whole(&words[..4])
-                    && sectors
-                        .parse::<u32>()
-                        .is_ok_and(|n| (u64::from(n) * 512).to_string() == *bytes) =>
-            {
-                Format::Biotracer
-            }
-            _ => continue,
-        });
-    }
-    fail!("the format of \"{}\" is unknown", quote(head[0].as_bytes());
-        "give --format or --columns; --skip N passes over a title")
-}
-
-/// Part of a line, fit for a message.
-fn quote(text: &[u8]) -> String {
-    let text = String::from_utf8_lossy(text.trim_ascii());
-    let printable = text.chars().map(|c| if c.is_control() { ' ' } else { c });
-    printable.take(80).collect()
-}
-
-/// The whole number `field`, decimal or with `0x`, times `unit`.
-#[inline]
-fn number(field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
-    let plain = field
-        .filter(|field| (1..19).contains(&field.len()))
-        .and_then(|digits| {
-            let append = |value: u64, digit: &u8| {
-                digit
-                    .is_ascii_digit()
-                    .then(|| value.wrapping_mul(10).wrapping_add(u64::from(digit & 15)))
-            };
-            digits.iter().try_fold(0, append)?.checked_mul(unit)
-        });
-    plain.map_or_else(|| unusual_number(field, unit, what), Ok)
-}
-
-#[cold]
-fn unusual_number(field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
-    let field = field.filter(|field| !field.is_empty());
-    let field = field.with_context(|| format!("the {what} is missing"))?;
-    let (digits, radix) = match field {
-        [b'0', b'x' | b'X', digits @ ..] if !digits.is_empty() => (digits, 16),
-        // Data frames write whole numbers so.
-        [digits @ .., b'.', b'0'] if !digits.is_empty() => (digits, 10),
-        digits => (digits, 10),
-    };
-    let refuse = |why| anyhow!("the {what} \"{}\" is {why}", quote(field));
-    let mut value = Some(0u64);
-    for byte in digits {
-        let digit = char::from(*byte).to_digit(radix);
-        let digit = digit.ok_or_else(|| refuse("not a whole number"))?;
-        value = value.and_then(|value| value.checked_mul(radix.into())?.checked_add(digit.into()));
-    }
-    value
-        .and_then(|value| value.checked_mul(unit))
-        .ok_or_else(|| refuse("too large"))
-}
-
-/// The parts of `line` between blanks.
-fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    line.split(u8::is_ascii_whitespace)
-        .filter(|word| !word.is_empty())
 }

@@ -1,0 +1,77 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The output of biosnoop, from BCC or libbpf-tools: `TIME COMM PID DISK T SECTOR BYTES ... LAT`.
+//!
+//! A command may have blanks or be empty, so a row is read from its end.
+
+use anyhow::{bail, Result};
+
+use super::field::{is_digits, number, quote, words};
+use super::{rwbs, Parser, Row, EVENTS_LOST};
+use crate::simulate::notes::Notes;
+use crate::size::SECTOR;
+
+/// The width of the columns BYTES and LAT, between which BCC prints no blank.
+const WIDTH: usize = 7;
+
+pub struct Biosnoop;
+
+pub fn is_header(line: &str) -> bool {
+    let names: Vec<_> = line.split_whitespace().collect();
+    let mut runs = names.windows(4);
+    runs.any(|run| run == ["DISK", "T", "SECTOR", "BYTES"])
+}
+
+/// The BYTES in `word`, to which a long latency may be stuck.
+fn bytes_in(word: &[u8]) -> &[u8] {
+    match word.len() >= 2 * WIDTH && word.contains(&b'.') {
+        true => &word[..WIDTH],
+        false => word,
+    }
+}
+
+impl Parser for Biosnoop {
+    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+        let words: Vec<_> = words(line).collect();
+        let request = words.windows(4).rev().find_map(|run| match *run {
+            [disk, letters, sector, bytes]
+                if letters.iter().all(u8::is_ascii_uppercase) && is_digits(bytes_in(bytes)) =>
+            {
+                Some((disk, letters, sector, bytes_in(bytes)))
+            }
+            _ => None,
+        });
+        let Some((disk, letters, sector, bytes)) = request else {
+            if words.contains(&&b"lost"[..]) {
+                notes.count(EVENTS_LOST);
+            } else if !is_header(&String::from_utf8_lossy(line)) {
+                bail!("\"{}\" is no row of biosnoop", quote(line));
+            }
+            return Ok(None);
+        };
+        match (rwbs::action(letters)?, number(Some(bytes), 1, "length")?) {
+            (_, 0) => {}
+            (None, _) => notes.count(rwbs::OTHER_OPERATION),
+            _ if sector == b"-1" => notes.count("skipped, as its sector is unknown"),
+            (Some(action), length) => {
+                return Ok(Some(Row {
+                    // Where the disk is blank, this word is the PID.
+                    device: if is_digits(disk) { b"" } else { disk },
+                    action,
+                    offset: number(Some(sector), SECTOR, "sector")?,
+                    length,
+                }));
+            }
+        }
+        Ok(None)
+    }
+
+    /// A whole row ends in a latency, which has decimals.
+    fn is_cut(&mut self, line: &[u8]) -> bool {
+        words(line).last().is_some_and(is_digits)
+    }
+
+    fn describe(&self) -> String {
+        "completed requests".into()
+    }
+}

@@ -1,0 +1,224 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The binary output of blktrace: `struct blk_io_trace` and `blk_io_trace2` of the kernel's
+//! `blktrace_api.h`, in either byte order.
+//!
+//! Each CPU records its own events. They come in a file for each CPU, or in turns on one pipe, so
+//! they are put back in the order of their times here.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::fs::File;
+use std::io::BufRead;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::{rwbs, Action, Reader, Row, Step, CUT_SHORT};
+use crate::host;
+use crate::simulate::input::{buffered, fill, Input, Source};
+use crate::simulate::notes::Notes;
+use crate::size::SECTOR;
+
+/// A request passes through these events, and counts at the first of them that the trace has.
+/// They are blkparse's letters, with the kernel's numbers.
+const EVENTS: [(char, u8); 4] = [('Q', 1), ('D', 7), ('I', 12), ('C', 8)];
+/// Requests that are held back to be sorted: many times what a CPU's buffers hold by default.
+const WINDOW: usize = 1 << 18;
+
+// The categories of a record, which are the bits of its action from the 16th on.
+const READ: u64 = 1 << 0;
+const WRITE: u64 = 1 << 1;
+const PASSED_THROUGH: u64 = 1 << 9;
+const MESSAGE: u64 = 1 << 10;
+const DISCARD: u64 = 1 << 13;
+
+/// The size of a record that starts with `bytes`, and whether it is big-endian.
+fn layout(bytes: &[u8]) -> Option<(usize, bool)> {
+    let (version, is_big_endian) = match *bytes {
+        [version, b't', b'a', b'e', ..] => (version, false),
+        [b'e', b'a', b't', version, ..] => (version, true),
+        _ => return None,
+    };
+    match version {
+        7 => Some((48, is_big_endian)),
+        8 => Some((64, is_big_endian)),
+        _ => None,
+    }
+}
+
+pub fn starts(head: &[u8]) -> bool {
+    layout(head).is_some()
+}
+
+/// Records are ordered by their first two fields.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Record {
+    time: u64,
+    /// Counts the records of all files as they are read.
+    number: u64,
+    sector: u64,
+    bytes: u64,
+    device: [u8; 8],
+    event: u8,
+    categories: u64,
+}
+
+impl Record {
+    /// The next record, without the payload that follows it.
+    fn read(source: &mut dyn BufRead, notes: &mut Notes) -> Result<Option<Self>> {
+        let mut raw = [0; 64];
+        notes.at += 1;
+        let mut filled = fill(source, &mut raw[..4])?;
+        let (size, is_big_endian) = match filled {
+            0 => return Ok(None),
+            4 => layout(&raw).context("it is no record of blktrace, version 7 or 8")?,
+            _ => (raw.len(), false),
+        };
+        filled += fill(source, &mut raw[4..size])?;
+        let field = |at: usize, width: usize| {
+            let append = |value: u64, byte: &u8| (value << 8) | u64::from(*byte);
+            match is_big_endian {
+                true => raw[at..at + width].iter().fold(0, append),
+                false => raw[at..at + width].iter().rev().fold(0, append),
+            }
+        };
+        let (action, device, payload) = match size {
+            48 => (field(28, 4), field(36, 4), field(46, 2) as usize),
+            _ => (field(32, 8), field(40, 4), field(50, 2) as usize),
+        };
+        if filled < size || fill(source, &mut vec![0; payload])? < payload {
+            notes.count(CUT_SHORT);
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            time: field(8, 8),
+            number: notes.at,
+            sector: field(16, 8),
+            bytes: field(24, 4),
+            device: device.to_le_bytes(),
+            event: action as u8,
+            categories: action >> 16,
+        }))
+    }
+
+    /// Whether it is this event, of a request for sectors.
+    fn is(&self, event: u8) -> bool {
+        self.event == event && self.bytes != 0 && self.categories & (PASSED_THROUGH | MESSAGE) == 0
+    }
+
+    fn action(&self) -> Option<Action> {
+        // A discard is marked as a write too.
+        let actions = [
+            (DISCARD, Action::Discard),
+            (WRITE, Action::Write),
+            (READ, Action::Read),
+        ];
+        let found = actions.iter().find(|(bit, _)| self.categories & bit != 0);
+        found.map(|(_, action)| *action)
+    }
+}
+
+/// For `sda.blktrace.0`, the files of the other CPUs. They may all have a suffix such as `.gz`.
+pub fn siblings(path: &Path) -> Vec<PathBuf> {
+    fn without_cpu(name: &str) -> Option<(&str, &str)> {
+        let (device, rest) = name.rsplit_once(".blktrace.")?;
+        let suffix = rest.trim_start_matches(|c: char| c.is_ascii_digit());
+        (suffix != rest).then_some((device, suffix))
+    }
+    let own = path.file_name().and_then(|name| name.to_str());
+    let Some(pattern) = own.and_then(without_cpu) else {
+        return Vec::new();
+    };
+    let names = host::names(path.with_file_name(".")).into_iter();
+    names
+        .filter(|name| without_cpu(name) == Some(pattern) && Some(name.as_str()) != own)
+        .map(|name| path.with_file_name(name))
+        .collect()
+}
+
+pub struct Blktrace {
+    sources: Vec<Source>,
+    /// The sources that owe the heap a record, once for each record.
+    owing: Vec<usize>,
+    /// The earliest requests of each source, with the source's index.
+    heap: BinaryHeap<Reverse<(Record, Action, usize)>>,
+    event: (char, u8),
+    records_read: u64,
+    /// Of the request that was given out last.
+    time: u64,
+    device: [u8; 8],
+}
+
+impl Blktrace {
+    pub fn open(path: &Path, input: Input, notes: &mut Notes) -> Result<Self> {
+        notes.unit = "record";
+        let mut inputs = vec![input];
+        for path in siblings(path) {
+            let open = || Input::unpack(buffered(File::open(&path)?));
+            inputs.push(open().with_context(|| path.display().to_string())?);
+        }
+        let has = |input: &Input, event: u8| {
+            let mut head = &input.head[..];
+            std::iter::from_fn(|| Record::read(&mut head, &mut Notes::new()).ok()?)
+                .any(|record| record.is(event))
+        };
+        let occurs = |(_, event): &(char, u8)| inputs.iter().any(|input| has(input, *event));
+        Ok(Self {
+            event: EVENTS.into_iter().find(occurs).unwrap_or(EVENTS[0]),
+            owing: (0..WINDOW).map(|turn| turn % inputs.len()).collect(),
+            sources: inputs.into_iter().map(|input| input.source).collect(),
+            heap: BinaryHeap::new(),
+            records_read: 0,
+            time: 0,
+            device: [0; 8],
+        })
+    }
+
+    /// Moves the next request of a source into the heap, if it has one.
+    fn draw(&mut self, source: usize, notes: &mut Notes) -> Result<()> {
+        notes.at = self.records_read;
+        while let Some(record) = Record::read(&mut self.sources[source], notes)? {
+            self.records_read = notes.at;
+            match record.action() {
+                _ if !record.is(self.event.1) => {}
+                None => notes.count(rwbs::OTHER_OPERATION),
+                Some(action) => {
+                    self.heap.push(Reverse((record, action, source)));
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Reader for Blktrace {
+    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
+        while let Some(source) = self.owing.pop() {
+            self.draw(source, notes)?;
+        }
+        let Some(Reverse((record, action, source))) = self.heap.pop() else {
+            return Ok(Step::End);
+        };
+        self.owing.push(source);
+        notes.at = record.number;
+        if record.time < self.time {
+            notes.count("replayed out of order, as it comes long after its time");
+        }
+        (self.time, self.device) = (self.time.max(record.time), record.device);
+        Ok(Step::Request(Row {
+            device: &self.device,
+            action,
+            offset: record.sector.saturating_mul(SECTOR),
+            length: record.bytes,
+        }))
+    }
+
+    fn describe(&self) -> String {
+        match self.sources.len() {
+            1 => format!("{} events", self.event.0),
+            files => format!("{} events, from the files of {files} CPUs", self.event.0),
+        }
+    }
+}

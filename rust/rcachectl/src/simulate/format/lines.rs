@@ -1,0 +1,197 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Traces that are text: their encodings, line ends, comments and a last line that is cut.
+
+use std::io::{self, BufRead, Read};
+
+use anyhow::{ensure, Context, Result};
+use encoding_rs_io::DecodeReaderBytesBuilder;
+
+use super::{Reader, Row, Step, CUT_SHORT};
+use crate::error::fail;
+use crate::simulate::input::{buffered, Input, Source, UNREADABLE};
+use crate::simulate::notes::Notes;
+use crate::text;
+
+/// No trace has longer lines, and memory is bounded.
+const MAX_LINE: u64 = 64 << 10;
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+pub trait Parser {
+    /// Reads a line that is not empty. Headers and events that move no data give `None`.
+    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>>;
+
+    /// Whether a last line without a line end lacks a part that whole lines have. Such a line may
+    /// still parse, with half of a number.
+    fn is_cut(&mut self, _line: &[u8]) -> bool {
+        false
+    }
+
+    /// As [`Reader::describe`].
+    fn describe(&self) -> String;
+}
+
+/// The input as UTF-8 with `\n` at the ends of lines, and its first lines.
+pub fn decode(mut input: Input) -> Result<(Source, String)> {
+    let encoding = text::encoding(&input.head);
+    if encoding != encoding_rs::UTF_8 {
+        let mut decoder = DecodeReaderBytesBuilder::new();
+        decoder.encoding(Some(encoding));
+        input = Input::plain(buffered(decoder.build(input.source)))?;
+    }
+    let Input { head, mut source } = input;
+    refuse_binary(&head)?;
+    let trimmed = head.trim_ascii();
+    let mut text = String::from_utf8_lossy(&head).replace('\u{feff}', "");
+    if !trimmed.contains(&b'\n') && trimmed.contains(&b'\r') {
+        source = buffered(ReturnsAsNewlines(source));
+        text = text.replace('\r', "\n");
+    }
+    Ok((source, text))
+}
+
+/// Names the next step for the files that are often taken for a trace.
+fn refuse_binary(head: &[u8]) -> Result<()> {
+    let (what, step) = match head {
+        _ if !head.contains(&0) => return Ok(()),
+        _ if head.starts_with(b"PERFILE2") => {
+            ("a recording of perf", "pipe it through perf script")
+        }
+        _ if head.starts_with(b"\x17\x08Dtracing") => (
+            "a recording of trace-cmd",
+            "pipe it through trace-cmd report",
+        ),
+        _ if head.starts_with(b"PK\x03\x04") => (
+            "a zip archive or a spreadsheet",
+            "unpack it, or save it as CSV",
+        ),
+        _ if head.get(257..262) == Some(b"ustar") => {
+            ("a tar archive", "pipe one of its files in with tar -xOf")
+        }
+        _ => (
+            "neither text nor a known binary format",
+            "give one trace, plain or compressed with gzip, bzip2, xz or zstd",
+        ),
+    };
+    fail!("it is {what}"; "{step}")
+}
+
+/// For text whose lines end in a carriage return alone.
+struct ReturnsAsNewlines(Source);
+
+impl Read for ReturnsAsNewlines {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let count = self.0.read(buffer)?;
+        for byte in buffer[..count].iter_mut().filter(|byte| **byte == b'\r') {
+            *byte = b'\n';
+        }
+        Ok(count)
+    }
+}
+
+/// The first lines of a trace, by which its format is told.
+pub struct Head<'a> {
+    /// The comments above the first row.
+    pub comments: Vec<&'a str>,
+    /// The lines that are neither comments nor empty.
+    pub rows: Vec<&'a str>,
+}
+
+impl<'a> Head<'a> {
+    pub fn new(text: &'a str, skip: usize) -> Self {
+        let lines = text
+            .lines()
+            .skip(skip)
+            .map(|line| &line[..trim_end(line.as_bytes()).len()]);
+        let above = lines.clone().take_while(|line| is_filler(line.as_bytes()));
+        let mut rows: Vec<_> = lines.filter(|line| !is_filler(line.as_bytes())).collect();
+        // The last may be cut. Only a tiny trace needs it as evidence.
+        if !text.ends_with('\n') && rows.len() > 2 {
+            rows.pop();
+        }
+        Self {
+            comments: above.filter(|line| line.contains('#')).collect(),
+            rows,
+        }
+    }
+}
+
+pub struct Lines {
+    source: Source,
+    line: Vec<u8>,
+    skip: u64,
+    parser: Box<dyn Parser>,
+}
+
+impl Lines {
+    pub fn new(source: Source, skip: usize, parser: Box<dyn Parser>) -> Self {
+        Self {
+            source,
+            line: Vec::new(),
+            skip: skip as u64,
+            parser,
+        }
+    }
+}
+
+impl Reader for Lines {
+    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
+        self.line.clear();
+        notes.at += 1;
+        let mut limited = self.source.as_mut().take(MAX_LINE);
+        let length = limited.read_until(b'\n', &mut self.line);
+        let length = length.context(UNREADABLE)? as u64;
+        ensure!(length < MAX_LINE, "the line is longer than 64 KiB");
+        if length == 0 {
+            return Ok(Step::End);
+        }
+        // Where files have been joined, each has brought its own mark.
+        let line = self.line.strip_prefix(BYTE_ORDER_MARK);
+        let line = trim_end(line.unwrap_or(&self.line));
+        if notes.at <= self.skip || is_filler(line) {
+            return Ok(Step::Other);
+        }
+        // A tracer that is interrupted, or `head -c`, stops in the middle of a line.
+        let lacks_end = !self.line.ends_with(b"\n");
+        if lacks_end && self.parser.is_cut(line) {
+            notes.count(CUT_SHORT);
+            return Ok(Step::Other);
+        }
+        match self.parser.parse(line, notes) {
+            Err(error) if lacks_end => {
+                notes.remark(format!("{}: {CUT_SHORT}: {error}", notes.place()));
+                Ok(Step::Other)
+            }
+            row => Ok(row?.map_or(Step::Other, Step::Request)),
+        }
+    }
+
+    fn describe(&self) -> String {
+        self.parser.describe()
+    }
+}
+
+/// `line` without its end and the blanks before that. A tab stays, as it may precede a blank field.
+fn trim_end(mut line: &[u8]) -> &[u8] {
+    while let [rest @ .., b' ' | b'\r' | b'\n'] = line {
+        line = rest;
+    }
+    line
+}
+
+/// Whether the `#` is that of a spreadsheet's `#N/A` or `#REF!`. Such a row is still a request.
+fn starts_with_error_cell(line: &[u8]) -> bool {
+    let mut rest = line.iter().skip_while(|byte| **byte != b'#').skip(1);
+    let after_name = rest.find(|byte| !byte.is_ascii_uppercase());
+    after_name.is_some_and(|byte| b"/?!".contains(byte)) && !line.starts_with(b"#!")
+}
+
+/// Whether `line` is a comment, an empty row, or a spreadsheet's note of its delimiter.
+fn is_filler(line: &[u8]) -> bool {
+    let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b",;\"\x1a".contains(byte);
+    match line.iter().find(|byte| !is_padding(byte)) {
+        None => true,
+        Some(b'#') => !starts_with_error_cell(line),
+        Some(_) => line.starts_with(b"sep="),
+    }
+}

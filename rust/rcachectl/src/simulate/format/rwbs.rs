@@ -1,0 +1,72 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A request as the kernel prints it: `MAJOR,MINOR ... RWBS SECTOR + SECTORS [PROCESS]`.
+//!
+//! RWBS is the kernel's name for the letters that give an operation and its flags.
+
+use anyhow::{bail, Context, Result};
+
+use super::field::{is_digits, number, quote};
+use super::{Action, Row};
+use crate::simulate::notes::Notes;
+use crate::size::SECTOR;
+
+pub const OTHER_OPERATION: &str = "skipped, as it is no read, write or discard";
+
+pub fn is_device(word: &[u8]) -> bool {
+    let parts = word.split(|byte| *byte == b',');
+    parts.map(is_digits).eq([true, true])
+}
+
+/// The action of letters such as `RA` or `FWFS`. It is `None` for a flush, and for the operations
+/// that the kernel does not name or that only zoned disks have.
+pub fn action(letters: &[u8]) -> Result<Option<Action>> {
+    // A leading F is a flush before the operation.
+    Ok(match letters.strip_prefix(b"F").unwrap_or(letters) {
+        [b'R', ..] => Some(Action::Read),
+        [b'W', ..] => Some(Action::Write),
+        [b'D', ..] => Some(Action::Discard),
+        [] | [b'F' | b'N' | b'S' | b'Z', ..] => None,
+        _ => bail!("the operation \"{}\" is unknown", quote(letters)),
+    })
+}
+
+/// Reads the words of an event, from its RWBS on.
+pub fn request<'a>(
+    device: &'a [u8],
+    mut words: impl Iterator<Item = &'a [u8]>,
+    notes: &mut Notes,
+) -> Result<Option<Row<'a>>> {
+    let action = action(words.next().context("the event is cut short")?)?;
+    // A count of bytes and a command in parentheses may come before the sector. Flushes and
+    // passed-through commands may have no sector at all.
+    let (mut sector, mut may_end) = (None, action.is_none());
+    loop {
+        match words.next() {
+            Some(b"+") => break,
+            Some([b'[', ..]) => return Ok(None),
+            Some(word) => (sector, may_end) = (Some(word), may_end || word.starts_with(b"(")),
+            None if may_end => return Ok(None),
+            None => bail!("the length is missing"),
+        }
+    }
+    match (action, number(words.next(), SECTOR, "length")?) {
+        // The sector of a flush can be any number.
+        (_, 0) => Ok(None),
+        (None, _) => {
+            notes.count(OTHER_OPERATION);
+            Ok(None)
+        }
+        (Some(action), length) => Ok(Some(Row {
+            device,
+            action,
+            offset: number(sector, SECTOR, "sector")?,
+            length,
+        })),
+    }
+}
+
+/// Whether an event ends before its `[PROCESS]` does, and so perhaps in the middle of a number.
+pub fn is_cut(line: &[u8]) -> bool {
+    !line.trim_ascii_end().ends_with(b"]")
+}

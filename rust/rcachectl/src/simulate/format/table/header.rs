@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the names in a header say about the columns.
+
+use anyhow::Result;
+
+use super::columns::Columns;
+use super::op::is_usual_word;
+use super::op_in;
+use super::sample::Sample;
+use crate::error::fail;
+use crate::size::{MIB, SECTOR};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Offset,
+    Length,
+    Op,
+    Disk,
+    File,
+    /// Of no use here, but a sign that the line is a header.
+    Other,
+}
+
+/// Names as [`plain`] gives them, with the unit that they imply.
+const NAMES: &[(Role, Option<u64>, &str)] = &[
+    (
+        Role::Offset,
+        None,
+        "offset off minoffset startoffset iooffset diskoffset fileoffset address addr position pos",
+    ),
+    (Role::Offset, Some(1), "byteoffset"),
+    (
+        Role::Offset,
+        Some(SECTOR),
+        "sector startsector firstsector sectoroffset sectornumber lba startlba slba lbn",
+    ),
+    (
+        Role::Length,
+        None,
+        "size length len iosize iolength reqsize requestsize transfersize",
+    ),
+    (Role::Length, Some(1), "bytes nbytes numbytes bytecount"),
+    (
+        Role::Length,
+        Some(SECTOR),
+        "sectors nsectors nrsector nrsectors numsectors sectorcount",
+    ),
+    (
+        Role::Op,
+        None,
+        "op opcode operation optype iotype rw rwbs readwrite direction reqtype requesttype type",
+    ),
+    (
+        Role::Disk,
+        None,
+        "device dev deviceid devid devno devicenumber devicename disk diskid diskno disknum \
+        disknumber drive volume vol volumeid volid lun asu nsid major minor host hostname",
+    ),
+    (Role::File, None, "file filename fileid path"),
+    (
+        Role::Other,
+        None,
+        "time timestamp ts seq pid process comm cpu latency lat response responsetime version",
+    ),
+];
+
+/// Endings that give a unit, as in `Size (KB)` or `offset_in_sectors`.
+const UNITS: [(&str, u64); 9] = [
+    ("bytes", 1),
+    ("byte", 1),
+    ("b", 1),
+    ("sectors", SECTOR),
+    ("sector", SECTOR),
+    ("kb", 1024),
+    ("kib", 1024),
+    ("mb", MIB),
+    ("mib", MIB),
+];
+
+/// A name's letters and digits, in lower case.
+pub fn plain(name: &str) -> String {
+    let letters = name.chars().filter(|c| c.is_alphanumeric());
+    letters.flat_map(char::to_lowercase).collect()
+}
+
+fn meaning(name: &str) -> Option<(Role, Option<u64>)> {
+    let look_up = |name: &str| {
+        let has = |names: &str| names.split(' ').any(|known| known == name);
+        let found = NAMES.iter().find(|(.., names)| has(names));
+        found.map(|(role, unit, _)| (*role, *unit))
+    };
+    let name = plain(name);
+    look_up(&name).or_else(|| {
+        UNITS.iter().find_map(|(ending, unit)| {
+            let stem = name.strip_suffix(ending)?;
+            let (role, _) = look_up(stem.strip_suffix("in").unwrap_or(stem))?;
+            matches!(role, Role::Offset | Role::Length).then_some((role, Some(*unit)))
+        })
+    })
+}
+
+pub fn is_known(name: &str) -> bool {
+    meaning(name).is_some()
+}
+
+/// The columns whose names have `role`, with the units that the names give.
+fn having(header: &[String], role: Role) -> Vec<(usize, Option<u64>)> {
+    let names = header.iter().enumerate();
+    names
+        .filter_map(|(column, name)| Some((column, meaning(name).filter(|it| it.0 == role)?.1)))
+        .collect()
+}
+
+fn columns_of(header: &[String], role: Role) -> Vec<usize> {
+    let columns = having(header, role).into_iter();
+    columns.map(|(column, _)| column).collect()
+}
+
+pub fn disk_columns(header: &[String]) -> Vec<usize> {
+    columns_of(header, Role::Disk)
+}
+
+/// The column of the operation. Values such as `Read` are better evidence than a name such as
+/// `type`, though a name settles it between two columns that have them.
+pub fn op_column(sample: &Sample) -> Option<usize> {
+    let named = columns_of(&sample.header, Role::Op);
+    let has_words = |column: &usize| {
+        let words = sample.column(*column).filter(|it| is_usual_word(it));
+        2 * words.count() > sample.rows.len()
+    };
+    let unnamed = (0..sample.width()).filter(|column| {
+        let name = sample.header.get(*column);
+        !name.is_some_and(|name| is_known(name))
+    });
+    let by_words = named.iter().copied().chain(unnamed).find(has_words);
+    let not_type = |column: &&usize| plain(&sample.header[**column]) != "type";
+    by_words.or(named.iter().find(not_type).or(named.first()).copied())
+}
+
+/// Whether the header puts an offset, a length or an operation where `columns` does not.
+pub fn contradicts(header: &[String], columns: &Columns) -> bool {
+    let places = [
+        (Role::Offset, Some(columns.offset.0)),
+        (Role::Length, columns.length.map(|(column, _)| column)),
+        (Role::Op, columns.op_column()),
+    ];
+    places.into_iter().any(|(role, place)| {
+        let named = columns_of(header, role);
+        !named.is_empty() && !place.is_some_and(|place| named.contains(&place))
+    })
+}
+
+/// The columns that a header names, with the units that it gives.
+pub struct Named {
+    pub offset: (usize, Option<u64>),
+    pub length: (usize, Option<u64>),
+    op: Option<usize>,
+    device: Vec<usize>,
+}
+
+impl Named {
+    /// `None` unless the header names both an offset and a length.
+    pub fn find(sample: &Sample) -> Result<Option<Self>> {
+        let header = &sample.header;
+        let pick = |role, what: &str| -> Result<_> {
+            let found = having(header, role);
+            // `sectors` beside `bytes` is one length, and either will do.
+            let with_unit = found.iter().find(|(_, unit)| unit.is_some());
+            let best = with_unit.or(found.first()).copied();
+            let mut rivals = found
+                .iter()
+                .filter(|it| Some(it.1) == best.map(|best| best.1));
+            if let (Some((one, _)), Some((other, _))) = (rivals.next(), rivals.next()) {
+                fail!("either \"{}\" or \"{}\" may be the {what}", header[*one], header[*other];
+                    "give --columns");
+            }
+            Ok(best)
+        };
+        let (offset, length) = (pick(Role::Offset, "offset")?, pick(Role::Length, "length")?);
+        Ok(offset.zip(length).map(|(offset, length)| {
+            let mut device = disk_columns(header);
+            // Beside a disk or a sector, a file is only a remark on what lies there.
+            if device.is_empty() && offset.1 != Some(SECTOR) {
+                device = columns_of(header, Role::File);
+            }
+            Self {
+                offset,
+                length,
+                op: op_column(sample),
+                device,
+            }
+        }))
+    }
+
+    /// With bytes for the units that the header leaves open.
+    pub fn columns(&self, sample: &Sample) -> Columns {
+        Columns {
+            offset: (self.offset.0, self.offset.1.unwrap_or(1)),
+            length: Some((self.length.0, self.length.1.unwrap_or(1))),
+            op: self.op.map(|column| op_in(sample, column)),
+            device: self.device.clone(),
+        }
+    }
+
+    /// A format's `usual` columns, moved to where the header has them.
+    pub fn rearrange(self, usual: Columns) -> Columns {
+        let length_unit = self.length.1.or(usual.length.map(|(_, unit)| unit));
+        Columns {
+            offset: (self.offset.0, self.offset.1.unwrap_or(usual.offset.1)),
+            length: Some((self.length.0, length_unit.unwrap_or(1))),
+            op: usual.op.map(|(column, op)| (self.op.unwrap_or(column), op)),
+            device: match self.device.is_empty() {
+                true => usual.device,
+                false => self.device,
+            },
+        }
+    }
+}

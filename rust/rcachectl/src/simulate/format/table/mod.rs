@@ -1,0 +1,122 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Traces with a request in each row, and how their columns are found.
+//!
+//! `--columns` comes first, then a header's names, then the layout of a published format. What
+//! none of them settles is refused.
+
+mod args;
+mod columns;
+mod header;
+mod op;
+mod published;
+mod rows;
+mod sample;
+mod splitter;
+
+use anyhow::Result;
+
+use super::field::{number_with, quote, Zeros};
+use super::{Format, Head};
+use crate::error::fail;
+use crate::simulate::notes::Notes;
+use crate::size::SECTOR;
+pub use args::Args;
+use columns::Columns;
+use header::Named;
+use op::Op;
+use rows::Table;
+use sample::Sample;
+
+pub fn open(
+    format: Option<Format>,
+    args: &Args,
+    head: &Head<'_>,
+    notes: &mut Notes,
+) -> Result<(Format, Table)> {
+    let sample = Sample::new(head, args.delimiter, &args.names());
+    let (format, mut columns) = match args.has_columns() {
+        true => (Format::Delimited, args.resolve(&sample)?),
+        false => find_columns(format, args, &sample, notes)?,
+    };
+    args.overrule(&mut columns);
+    if columns.op.is_none() && format == Format::Delimited {
+        match header::op_column(&sample) {
+            Some(column) => notes.remark(format!(
+                "every request is taken for a read; add op={} to --columns",
+                column + 1
+            )),
+            None if !args.has_columns() => {
+                notes.remark("every request is taken for a read, as no column names an operation")
+            }
+            None => {}
+        }
+    }
+    Ok((format, Table::new(sample, columns)))
+}
+
+fn find_columns(
+    format: Option<Format>,
+    args: &Args,
+    sample: &Sample,
+    notes: &mut Notes,
+) -> Result<(Format, Columns)> {
+    let format = format.or_else(|| published::by_header(&sample.header));
+    let usual = format.and_then(|format| Some((format, published::columns(format, sample)?)));
+    match (usual, Named::find(sample)?) {
+        (Some((format, usual)), Some(named)) => Ok((format, named.rearrange(usual))),
+        (Some(usual), None) => Ok(usual),
+        (None, Some(named)) => by_names(&named, args, sample),
+        (None, None) if format.is_some() => {
+            fail!("no header names its offset and its length"; "give --columns")
+        }
+        (None, None) => by_shape(sample, notes),
+    }
+}
+
+fn by_names(named: &Named, args: &Args, sample: &Sample) -> Result<(Format, Columns)> {
+    let columns = named.columns(sample);
+    let format = published::with_layout(&columns, sample);
+    let (given, zeros) = (args.units(), sample.zeros(&columns));
+    for (role, (column, unit), given) in [
+        ("offset", named.offset, given.offset),
+        ("length", named.length, given.length),
+    ] {
+        // A name such as `size` leaves the unit open. Bytes show by coming in whole sectors.
+        if unit.or(given).is_none() && format != Format::Msr && !are_bytes(sample, column, zeros) {
+            let name = quote(sample.header[column].as_bytes());
+            fail!("the unit of its column \"{name}\" is unclear";
+                "give --{role}-unit 512 for sectors, or --{role}-unit 1 for bytes");
+        }
+    }
+    Ok((format, columns))
+}
+
+fn are_bytes(sample: &Sample, column: usize, zeros: Zeros) -> bool {
+    let read = |text: &str| number_with(zeros, Some(text.as_bytes()), 1, "").ok();
+    let numbers: Vec<_> = sample.column(column).filter_map(read).collect();
+    let odd = numbers.iter().filter(|number| *number % SECTOR != 0);
+    2 * odd.count() < numbers.len().max(1)
+}
+
+fn by_shape(sample: &Sample, notes: &mut Notes) -> Result<(Format, Columns)> {
+    let (format, columns) = published::by_shape(sample)?;
+    if header::contradicts(&sample.header, &columns) {
+        fail!("its rows look like the format {format}, but its header says otherwise";
+            "give --columns; the header has: {}", sample.header_in_words());
+    }
+    if !sample.header.is_empty() {
+        notes.remark(format!(
+            "its header is not understood, so the columns are taken as in the format {format}"
+        ));
+    }
+    Ok((format, columns))
+}
+
+/// The op in `column`, read as its values in `sample` suggest.
+fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
+    (
+        column,
+        Op::judge(&sample.column(column).collect::<Vec<_>>()),
+    )
+}

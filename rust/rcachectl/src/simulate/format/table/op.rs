@@ -1,0 +1,143 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! How a column tells reads from writes.
+
+use std::fmt;
+
+use anyhow::{bail, Result};
+
+use crate::error::fail;
+use crate::simulate::format::field::{number, quote};
+use crate::simulate::format::{rwbs, Action};
+use crate::simulate::notes::Notes;
+
+/// The usual words, in any case. `None` moves no data.
+const WORDS: [(Option<Action>, &[&str]); 4] = [
+    (
+        Some(Action::Read),
+        &["r", "read", "rs", "ra", "rm", "rd", "diskread"],
+    ),
+    (
+        Some(Action::Write),
+        &["w", "write", "ws", "wm", "wr", "diskwrite"],
+    ),
+    (Some(Action::Discard), &["d", "discard", "trim", "unmap"]),
+    (None, &["f", "ff", "flush", "sync", "diskflush"]),
+];
+
+#[derive(PartialEq)]
+pub enum Op {
+    /// By the usual words, and these for reads and for writes.
+    Words(Vec<String>, Vec<String>),
+    /// By a SCSI operation code in this radix.
+    Scsi(u32),
+    /// By flags whose lowest bit is set for a write.
+    OddWrites,
+    /// By flags whose lowest bit is set for a read.
+    OddReads,
+}
+
+/// The meaning of a word that needs no explanation.
+fn usual_word(field: &[u8]) -> Option<Option<Action>> {
+    let is = |word: &&str| word.as_bytes().eq_ignore_ascii_case(field);
+    let known = WORDS.iter().find(|(_, words)| words.iter().any(is));
+    known.map(|(action, _)| *action).or_else(|| {
+        // The kernel's letters, such as WSM or FWFS.
+        let flags = field.strip_prefix(b"F").unwrap_or(field).get(1..)?;
+        let are_flags = flags.iter().all(|flag| b"FASMU".contains(flag));
+        rwbs::action(field).ok()?.filter(|_| are_flags).map(Some)
+    })
+}
+
+pub fn is_usual_word(field: &str) -> bool {
+    usual_word(field.as_bytes()).is_some()
+}
+
+fn scsi_code(field: &[u8], radix: u32) -> Option<u8> {
+    match std::str::from_utf8(field).ok()?.split_at_checked(2) {
+        Some(("0x" | "0X", digits)) => u8::from_str_radix(digits, 16).ok(),
+        _ => u8::from_str_radix(std::str::from_utf8(field).ok()?, radix).ok(),
+    }
+}
+
+/// The READ and WRITE commands of 6, 10, 12 and 16 bytes.
+fn scsi_action(code: u8) -> Option<Action> {
+    match code {
+        0x08 | 0x28 | 0x88 | 0xa8 => Some(Action::Read),
+        0x0a | 0x2a | 0x8a | 0xaa => Some(Action::Write),
+        _ => None,
+    }
+}
+
+impl Op {
+    pub const WORDS: Self = Self::Words(Vec::new(), Vec::new());
+
+    /// SCSI codes if most `values` are reads and writes in one radix, and otherwise words.
+    pub fn judge(values: &[&str]) -> Self {
+        let transfers = |radix| {
+            let codes = values
+                .iter()
+                .filter_map(|it| scsi_code(it.as_bytes(), radix));
+            codes.filter_map(scsi_action).count()
+        };
+        let radix = if transfers(10) > transfers(16) {
+            10
+        } else {
+            16
+        };
+        match 2 * transfers(radix) > values.len() {
+            true => Self::Scsi(radix),
+            false => Self::WORDS,
+        }
+    }
+
+    /// `None` for an operation that moves no data, or that is skipped with a note.
+    pub fn action(&self, field: &[u8], notes: &mut Notes) -> Result<Option<Action>> {
+        // A data frame writes 1 as 1.0.
+        let field = field.strip_suffix(b".0").unwrap_or(field);
+        let among = |words: &[String]| {
+            words
+                .iter()
+                .any(|it| it.as_bytes().eq_ignore_ascii_case(field))
+        };
+        Ok(match self {
+            Self::OddWrites | Self::OddReads => {
+                let is_odd = number(Some(field), 1, "op")? & 1 == 1;
+                match is_odd == matches!(self, Self::OddWrites) {
+                    true => Some(Action::Write),
+                    false => Some(Action::Read),
+                }
+            }
+            Self::Scsi(radix) => match scsi_code(field, *radix) {
+                None => bail!("the op \"{}\" is no SCSI operation code", quote(field)),
+                // SYNCHRONIZE CACHE
+                Some(0x35 | 0x91) => None,
+                Some(code) => scsi_action(code).or_else(|| {
+                    notes.count("skipped, as its SCSI code is neither a read nor a write");
+                    None
+                }),
+            },
+            Self::Words(reads, _) if among(reads) => Some(Action::Read),
+            Self::Words(_, writes) if among(writes) => Some(Action::Write),
+            Self::Words(..) => match usual_word(field) {
+                Some(action) => action,
+                None => fail!("the op \"{}\" is neither a read nor a write", quote(field);
+                    "--reads and --writes name further values"),
+            },
+        })
+    }
+}
+
+/// What a reader could not guess, to follow the column's number.
+impl fmt::Display for Op {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Words(reads, _) if reads.is_empty() => Ok(()),
+            Self::Words(reads, _) => write!(f, " with {} for a read", reads.join(" or ")),
+            Self::Scsi(10) => f.write_str(" in decimal SCSI codes"),
+            Self::Scsi(_) => f.write_str(" in hexadecimal SCSI codes"),
+            Self::OddWrites => f.write_str(" with odd flags for a write"),
+            Self::OddReads => f.write_str(" with odd flags for a read"),
+        }
+    }
+}

@@ -1,0 +1,159 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Reads the rows of a table whose columns are known.
+
+use anyhow::{Context, Result};
+
+use super::columns::Columns;
+use super::header;
+use super::sample::Sample;
+use super::splitter::Splitter;
+use crate::simulate::format::field::{number_with, Zeros};
+use crate::simulate::format::{Action, Parser, Row};
+use crate::simulate::notes::Notes;
+
+pub struct Table {
+    splitter: Splitter,
+    columns: Columns,
+    zeros: Zeros,
+    /// How many lines the sample has above the data, and which of them is the header.
+    above: usize,
+    header_at: Option<usize>,
+    /// Those that have been read. They come again where files have been joined.
+    seen_above: Vec<Vec<u8>>,
+    /// The fields in the header, or in a usual row.
+    width: usize,
+    /// The fewest fields in any of the first rows.
+    least_width: usize,
+    /// Columns that the header calls a device and `--columns` leaves out, with their first values.
+    ignored_devices: Vec<(usize, Vec<u8>)>,
+    device: Vec<u8>,
+}
+
+impl Table {
+    pub fn new(sample: Sample, columns: Columns) -> Self {
+        let mut ignored = header::disk_columns(&sample.header);
+        ignored.retain(|_| columns.device.is_empty());
+        let with_value = |column| Some((column, sample.column(column).next()?.into()));
+        Self {
+            ignored_devices: ignored.into_iter().filter_map(with_value).collect(),
+            zeros: sample.zeros(&columns),
+            above: sample.above,
+            width: sample.width().max(sample.header.len()),
+            least_width: sample.rows.iter().map(Vec::len).min().unwrap_or_default(),
+            header_at: sample.header_at,
+            seen_above: Vec::new(),
+            splitter: sample.splitter,
+            columns,
+            device: Vec::new(),
+        }
+    }
+
+    /// Whether `line`, which has been split, is the header or a title.
+    fn is_above_data(&mut self, line: &[u8], notes: &mut Notes) -> bool {
+        let at = self.seen_above.len();
+        if at == self.above {
+            return self.seen_above.iter().any(|seen| seen == line);
+        }
+        if Some(at) != self.header_at {
+            // A row with many blank fields looks like a title to the sample.
+            let mut counted = [self.columns.offset].into_iter().chain(self.columns.length);
+            let is_number =
+                |(column, _)| number_with(self.zeros, self.splitter.field(column), 1, "").is_ok();
+            if Some(at) > self.header_at && counted.all(is_number) {
+                self.above = at;
+                return false;
+            }
+            notes.count("skipped as a title");
+        }
+        self.seen_above.push(line.into());
+        true
+    }
+
+    /// Whether the current row has a blank where its offset, length or op should be.
+    fn has_blank(&self) -> bool {
+        let Columns { offset, length, .. } = self.columns;
+        let needed = [
+            Some(offset.0),
+            length.map(|it| it.0),
+            self.columns.op_column(),
+        ];
+        let mut fields = needed
+            .into_iter()
+            .flatten()
+            .map(|it| self.splitter.field(it));
+        fields.any(|field| field.is_some_and(<[u8]>::is_empty))
+    }
+
+    /// Notes what may make the current row mean something else than it is taken for.
+    fn note_doubts(&self, notes: &mut Notes) {
+        let width = self.splitter.width();
+        // Between blanks, a blank field takes its place with it.
+        if width > self.width || width < self.width && self.splitter.splits_at_blanks() {
+            notes.count("it has more or fewer fields than the others, so they may have shifted");
+        }
+        let differs =
+            |(column, first): &(usize, Vec<u8>)| self.splitter.field(*column) != Some(first);
+        if self.ignored_devices.iter().any(differs) {
+            notes.count("another device is taken for the first; add device= to --columns");
+        }
+    }
+}
+
+impl Parser for Table {
+    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+        self.splitter.split(line);
+        if self.is_above_data(line, notes) {
+            return Ok(None);
+        }
+        let (columns, splitter) = (&self.columns, &self.splitter);
+        let action = match &columns.op {
+            None => Some(Action::Read),
+            Some((column, op)) => match splitter.field(*column).context("the op is missing")? {
+                // It is skipped below.
+                b"" => Some(Action::Read),
+                field => op.action(field, notes)?,
+            },
+        };
+        // A flush may leave its other fields blank, and is no loss.
+        let Some(action) = action else {
+            return Ok(None);
+        };
+        if self.has_blank() {
+            notes.count("skipped, as its offset, length or op is blank");
+            return Ok(None);
+        }
+        let read =
+            |(column, unit), what| number_with(self.zeros, splitter.field(column), unit, what);
+        let length = columns
+            .length
+            .map_or(Ok(columns.offset.1), |it| read(it, "length"))?;
+        if length == 0 {
+            notes.count("skipped, as its length is 0");
+            return Ok(None);
+        }
+        let offset = read(columns.offset, "offset")?;
+        self.note_doubts(notes);
+        self.device.clear();
+        for column in &columns.device {
+            self.device
+                .extend(splitter.field(*column).context("the device is missing")?);
+            self.device.push(b'\n');
+        }
+        Ok(Some(Row {
+            device: &self.device,
+            action,
+            offset,
+            length,
+        }))
+    }
+
+    fn is_cut(&mut self, line: &[u8]) -> bool {
+        self.splitter.split(line);
+        self.seen_above.len() == self.above && self.splitter.width() < self.least_width
+    }
+
+    fn describe(&self) -> String {
+        self.columns.to_string()
+    }
+}
