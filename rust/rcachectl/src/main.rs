@@ -23,7 +23,11 @@ mod simulate;
 mod size;
 mod snapshot;
 mod spec;
+mod spelling;
 mod sys;
+mod tag;
+mod text;
+mod trial;
 mod units;
 
 use std::process::ExitCode;

@@ -2,9 +2,13 @@
 
 //! Runs the program on a mock of sysfs. The guest tests run it on the module.
 
+mod binary_traces;
+mod check;
 mod config;
 mod machine;
 mod reports;
 mod requests;
 mod simulate;
+mod spellings;
+mod tables;
 mod takeover;
