@@ -18,7 +18,7 @@ use kernel::{bindings, prelude::*, str::CString};
 use rcache_engine::platform::{self, AllocMode, Clear, Direction, Origin, Sink, Site};
 use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::units::{
-    Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE,
+    Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE, SECTOR_SIZE,
 };
 use rcache_engine::{Error, IoError, IoResult, Kind, Result};
 
@@ -279,6 +279,10 @@ impl platform::Disk<Kernel> for Disk {
                 now
             }
         }
+    }
+
+    fn block_sectors(&self) -> u64 {
+        (u64::from(self.block_size) / SECTOR_SIZE as u64).max(1)
     }
 
     fn is_read_only(&self) -> bool {

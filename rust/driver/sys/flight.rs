@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicU32, AtomicU8};
 use core::task::{Context, Poll, Waker};
 use core::{cell::UnsafeCell, marker::PhantomPinned, pin::Pin, ptr};
 use kernel::bindings::{self, blk_status_t};
-use rcache_engine::Platform;
+use rcache_engine::platform::{Platform, Site};
 
 /// The value of [`Flight::holders`] once the last bio has let go of the flight.
 const LANDED: u32 = u32::MAX;
@@ -157,7 +157,7 @@ unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
     match waker {
         // The engine's locks and sections allow no hard interrupt, so this goes on in a soft one.
         Some(waker) if irqs_off => waker.wake(),
-        Some(waker) => task::wake_in_completion(waker),
+        Some(waker) => task::wake_at(waker, Site::Completion),
         None => {}
     }
 }

@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the size and the read-only flag of `/dev/rcacheN` in step with its backing device.
+//! Keeps the size and the read-only flag of `/dev/rcacheN` in step with its backing device, and tells
+//! the block layer whether the cache needs flushes.
 //!
-//! The block layer tells a disk's holder of neither change. So the driver looks once a second, and
+//! The block layer tells a disk's holder of no such change. So the driver looks once a second, and
 //! also at each open, after a thaw, and when the cache's state is read.
 
 use super::{shim, workqueue::ANY_CPU, Kernel};
@@ -82,6 +83,7 @@ impl Follower {
             unsafe {
                 bindings::set_capacity_and_notify(disk.0, offer.sectors);
                 bindings::set_disk_ro(disk.0, offer.read_only);
+                shim::rcache_drop_flushes((*disk.0).queue, !offer.needs_flushes);
             }
         }
     }

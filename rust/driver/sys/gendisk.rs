@@ -156,20 +156,15 @@ impl GenDisk {
                 },
                 ptr::null(),
             );
-            // A udev rule may have been quicker.
-            let enabled = match self.bdev().has_volatile_cache() {
-                true => Ok(()),
-                false => to_result(shim::rcache_enable_write_cache((*disk).queue)),
-            };
-            enabled.and_then(|()| {
-                to_result(bindings::compat_only_sysfs_link_entry_to_kobj(
-                    queue,
-                    directory.as_ptr(),
-                    name,
-                    name,
-                ))
-            })
+            to_result(bindings::compat_only_sysfs_link_entry_to_kobj(
+                queue,
+                directory.as_ptr(),
+                name,
+                name,
+            ))
         };
+        // A udev rule may have been quicker.
+        self.shared.follower.follow();
         linked.map_err(|_| Error::NO_MEMORY)
     }
 
@@ -271,14 +266,14 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
     // SAFETY: `del_gendisk` has yet to take the mutex.
     let shared = unsafe { shared_of(disk) };
     // Nothing can be added to `SEALED`.
-    if shared
-        .openers
-        .fetch_update(Relaxed, Relaxed, |count| count.checked_add(1))
-        .is_err()
-    {
+    let Ok(others) = (shared.openers).fetch_update(Relaxed, Relaxed, |count| count.checked_add(1))
+    else {
         return ENXIO.to_errno();
-    }
+    };
     shared.follower.follow();
+    if others == 0 {
+        shared.device.note_first_open();
+    }
     0
 }
 

@@ -160,8 +160,22 @@ unsafe impl Platform for Kernel {
         Thread::start(name, task)
     }
 
+    fn raise_priority() {
+        // SAFETY: The running task is alive. It gets the priority of the driver's workers.
+        unsafe { bindings::set_user_nice(bindings::get_current(), bindings::MIN_NICE as _) };
+    }
+
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {
-        super::spawn::spawn(task)
+        super::spawn::spawn(task, false)
+    }
+
+    fn spawn_eager(task: impl Future<Output = ()> + Send + 'static) -> Result {
+        super::spawn::spawn(task, true)
+    }
+
+    #[inline]
+    fn wake_here(waker: Waker, site: Site) {
+        task::wake_at(waker, site);
     }
 
     #[inline]

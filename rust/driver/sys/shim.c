@@ -319,12 +319,20 @@ void rcache_unlink_disk_holder(struct block_device *bdev, struct gendisk *disk)
 	bd_unlink_disk_holder(bdev, disk);
 }
 
-int rcache_enable_write_cache(struct request_queue *q)
+/*
+ * This leaves BLK_FEAT_WRITE_CACHE alone, so devices that stack on the queue
+ * go on sending their flushes. Requests in flight take either value.
+ */
+void rcache_drop_flushes(struct request_queue *q, bool drop)
 {
-	struct queue_limits lim = queue_limits_start_update(q);
+	blk_flags_t flags;
 
-	lim.flags &= ~BLK_FLAG_WRITE_CACHE_DISABLED;
-	return queue_limits_commit_update_frozen(q, &lim);
+	if (blk_queue_write_cache(q) != drop)
+		return;
+	mutex_lock(&q->limits_lock);
+	flags = q->limits.flags & ~BLK_FLAG_WRITE_CACHE_DISABLED;
+	WRITE_ONCE(q->limits.flags, drop ? flags | BLK_FLAG_WRITE_CACHE_DISABLED : flags);
+	mutex_unlock(&q->limits_lock);
 }
 
 void rcache_need_partition_scan(struct gendisk *disk)

@@ -11,19 +11,24 @@ use kernel::bindings;
 use rcache_engine::platform::{AllocMode, Site};
 use rcache_engine::{task::Resume, Error, Result};
 
-/// The workqueue of spawned tasks. Relaxed, because it is set before anything else runs.
-static SPAWNED: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
+/// The workqueues of spawned tasks. Relaxed, because they are set before anything else runs.
+static THREADS: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
+static SOFTIRQS: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
 
-/// Owns [`SPAWNED`].
+/// Owns [`THREADS`] and [`SOFTIRQS`].
 pub(super) struct Spawner {
-    _queue: Workqueue,
+    _queues: [Workqueue; 2],
 }
 
 impl Spawner {
     pub(super) fn start() -> Result<Self> {
-        let queue = Workqueue::unbound(&Name::of(format_args!("rcache")))?;
-        SPAWNED.store(queue.as_ptr(), Relaxed);
-        Ok(Self { _queue: queue })
+        let name = &Name::of(format_args!("rcache"));
+        let (threads, softirqs) = (Workqueue::unbound(name)?, Workqueue::softirq(name)?);
+        THREADS.store(threads.as_ptr(), Relaxed);
+        SOFTIRQS.store(softirqs.as_ptr(), Relaxed);
+        Ok(Self {
+            _queues: [threads, softirqs],
+        })
     }
 }
 
@@ -34,8 +39,8 @@ struct Spawned<F> {
     future: F,
 }
 
-/// Runs `future` in the background. It may sleep.
-pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Result {
+/// Runs `future` in the background. Unless it is `eager`, every poll is in a thread.
+pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F, eager: bool) -> Result {
     const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
     let module = ModulePin::new()?;
     let size = Layout::new::<Spawned<F>>().size();
@@ -44,11 +49,15 @@ pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F) -> Resul
         return Err(Error::NO_MEMORY);
     }
     let queues = Queues {
-        threads: SPAWNED.load(Relaxed),
-        softirqs: ptr::null_mut(),
+        threads: THREADS.load(Relaxed),
+        softirqs: if eager {
+            SOFTIRQS.load(Relaxed)
+        } else {
+            ptr::null_mut()
+        },
     };
     // SAFETY: The allocation is new, and aligned because its size is a multiple of the alignment.
-    // The queue lives while the module is pinned, and a new task is busy.
+    // The queues live while the module is pinned, and a new task is busy.
     unsafe {
         Task::init(this.cast(), queues, run_spawned::<F>);
         (&raw mut (*this).module).write(module);

@@ -200,10 +200,10 @@ pub(super) fn allow_completion(waker: &Waker) {
     }
 }
 
-/// Wakes a task, and polls it at once if it allows that. The caller is the completion of a bio, and
-/// runs with interrupts on.
+/// Wakes a task, and polls it at once at `site` if it allows that. The caller runs there with
+/// interrupts on: it is the completion of a bio, or another task outside its sections.
 #[inline]
-pub(super) fn wake_in_completion(waker: Waker) {
+pub(super) fn wake_at(waker: Waker, site: Site) {
     let Some((task, _)) = task_of(&waker) else {
         return waker.wake();
     };
@@ -212,8 +212,10 @@ pub(super) fn wake_in_completion(waker: Waker) {
         let resume = (*task).state.wake();
         drop(waker);
         match resume {
-            Some(Resume::Anywhere) => ((*task).run)(task, Site::Completion),
-            Some(resume) => Task::enqueue(task, resume),
+            Some(Resume::InThread) if site == Site::Completion => {
+                Task::enqueue(task, Resume::InThread)
+            }
+            Some(_) => ((*task).run)(task, site),
             None => {}
         }
     }

@@ -116,6 +116,10 @@ pub(super) unsafe fn any_frozen(disk: *mut bindings::gendisk, _: &Section) -> bo
     let mut index = 0;
     // SAFETY: The section keeps the disk, and what is found in its table, from being freed.
     unsafe {
+        // Writes may ask, so the usual case is spared the search. A file system keeps its device open.
+        if (&raw const (*disk).open_partitions).read_volatile() == 0 {
+            return is_holder_frozen((*disk).part0);
+        }
         while let Some(part) = NonNull::new(shim::rcache_find_part(disk, &mut index)) {
             if is_holder_frozen(part.as_ptr()) {
                 return true;

@@ -30,3 +30,8 @@ pub fn ratio(part: u64, whole: u64) -> Option<f64> {
 pub fn percent(ratio: Option<f64>) -> String {
     ratio.map_or("-".into(), |ratio| format!("{:.1}%", ratio * 100.0))
 }
+
+/// A time in `milliseconds`, such as `0.3s`.
+pub fn seconds(milliseconds: u64) -> String {
+    format!("{:.1}s", milliseconds.div_ceil(100) as f64 / 10.0)
+}

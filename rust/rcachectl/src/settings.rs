@@ -43,6 +43,7 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("dirty_high", Kind::Percent),
     ("dirty_low", Kind::Percent),
     ("dirty_expire_ms", Kind::Milliseconds),
+    ("dirty_drain_ms", Kind::Milliseconds),
     ("stall_ms", Kind::Milliseconds),
     ("policy", Kind::Choice(POLICIES)),
     ("hotspot_region", Kind::Bytes),
@@ -87,7 +88,11 @@ pub fn normalize_key(key: &str) -> String {
 /// The number that a word such as `off` stands for.
 fn number_for_word(key: &str, text: &str) -> Option<u64> {
     match key {
-        "size_floor" | "sequential_cutoff" | "hotspot_margin" if means_off(text) => Some(0),
+        "size_floor" | "sequential_cutoff" | "hotspot_margin" | "dirty_drain_ms"
+            if means_off(text) =>
+        {
+            Some(0)
+        }
         // These have no number for "off", so they get one that is never reached.
         "tier_cutoff" if means_off(text) => Some(1 << 40),
         "dirty_expire_ms" if means_off(text) => Some(u32::MAX.into()),
@@ -121,6 +126,10 @@ impl Setting {
                 suggestion(&wanted, &keys())
             );
         };
+        if key == "dirty_drain_ms" && is_same_word(text, "auto") {
+            let value = Value::Word("auto");
+            return Ok(Self { key, value });
+        }
         let number = number_for_word(key, text).map(|number| number.to_string());
         let text = number.as_deref().unwrap_or(text);
         let value = match kind {

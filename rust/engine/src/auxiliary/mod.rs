@@ -58,6 +58,18 @@ struct Job<P: Platform> {
     done: Latch<P>,
 }
 
+/// A transfer that has begun. Dropping it abandons it.
+pub(crate) struct Transfer<P: Platform>(Arc<P, Job<P>>);
+
+impl<P: Platform> Transfer<P> {
+    /// Waits for it until `deadline`.
+    pub(crate) async fn finish(self, deadline: Nanos) -> core::result::Result<Buffer<P>, Fault> {
+        before::<P, _>(Some(deadline), self.0.done.wait()).await;
+        let result = self.0.result.lock().take();
+        result.unwrap_or(Err(IoError::Timeout)).map_err(Fault::Io)
+    }
+}
+
 impl<P: Platform> AuxDisk<P> {
     pub(crate) fn open(path: &str) -> Result<Arc<P, Self>> {
         let disk = P::open(path)?;
@@ -93,9 +105,18 @@ impl<P: Platform> AuxDisk<P> {
     pub(crate) async fn transfer(
         this: &Arc<P, Self>,
         direction: Direction,
-        mut buffer: Buffer<P>,
+        buffer: Buffer<P>,
         deadline: Nanos,
     ) -> core::result::Result<Buffer<P>, Fault> {
+        Self::begin(this, direction, buffer)?.finish(deadline).await
+    }
+
+    /// Starts to transfer `buffer`.
+    pub(crate) fn begin(
+        this: &Arc<P, Self>,
+        direction: Direction,
+        mut buffer: Buffer<P>,
+    ) -> Result<Transfer<P>> {
         let job = Arc::<P, _>::new(Job::<P> {
             result: Lock::new(None),
             done: Latch::default(),
@@ -103,7 +124,7 @@ impl<P: Platform> AuxDisk<P> {
         let (aux, occupied, shared) = (this.clone(), Self::occupy(this), job.clone());
         P::spawn(async move {
             let result = transfer::<P>(&aux.disk, direction, Origin::Cache, |sink| {
-                buffer.pieces(usize::MAX, sink)
+                buffer.pieces(u64::MAX, sink)
             })
             .await;
             let result = result.map(|()| buffer);
@@ -112,9 +133,7 @@ impl<P: Platform> AuxDisk<P> {
             *shared.result.lock() = Some(result);
             shared.done.raise();
         })?;
-        before::<P, _>(Some(deadline), job.done.wait()).await;
-        let result = job.result.lock().take();
-        result.unwrap_or(Err(IoError::Timeout)).map_err(Fault::Io)
+        Ok(Transfer(job))
     }
 
     /// Reads the pages at `places`.

@@ -23,6 +23,7 @@ choice! {
         DirtyHigh = "dirty_high",
         DirtyLow = "dirty_low",
         DirtyExpire = "dirty_expire_ms",
+        DirtyDrain = "dirty_drain_ms",
         WriteCache = "write_cache",
         Stall = "stall_ms",
         Flush = "flush",
@@ -57,6 +58,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::DirtyHigh => writeln!(out, "{}", sizes.marks.high),
         Name::DirtyLow => writeln!(out, "{}", sizes.marks.low),
         Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
+        Name::DirtyDrain => writeln!(out, "{}", device.destager.drain_limit() / MILLISECOND),
         Name::WriteCache if now.write_cache => writeln!(out, "write back"),
         Name::WriteCache => writeln!(out, "write through"),
         Name::Stall => writeln!(out, "{}", device.stall.limit() / MILLISECOND),
@@ -100,6 +102,15 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                 "the age is at most 4294967295 ms",
             )?;
             device.destager.set_expiry(ms * MILLISECOND);
+        }
+        Name::DirtyDrain if text == "auto" => device.destager.set_drain_limit(None),
+        Name::DirtyDrain => {
+            let ms = parse::number(
+                text,
+                0..=u32::MAX.into(),
+                "the time is at most 4294967295 ms",
+            )?;
+            device.destager.set_drain_limit(Some(ms * MILLISECOND));
         }
         // These are the words of the block layer's own file.
         Name::WriteCache => match text {

@@ -51,7 +51,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
     match name {
         Name::Mirror if text == "none" => mirror.detach().await?,
         Name::Mirror => Mirror::attach(mirror, parse::path(text)?, Recover::No).await?,
-        Name::Sync => mirror.set_sync(Choice::parse(text)?),
+        Name::Sync => mirror.set_sync(Choice::parse(text)?).await,
         Name::Timeout => mirror.set_timeout(parse::timeout(text)?),
         Name::Release => {
             parse::trigger(text)?;

@@ -2,7 +2,8 @@
 
 //! One batch of destaging: announcements become sorted, merged runs.
 
-use super::Run;
+use super::cost::{Costs, Work};
+use super::{backlog::Entry, Run};
 use crate::error::Result;
 use crate::invariant::must;
 use crate::mem::Vec;
@@ -11,13 +12,24 @@ use crate::platform::Platform;
 use crate::store::Store;
 use crate::sync::{Section, REGION_SECTORS};
 use crate::task::yield_now;
-use crate::units::{Extent, PageNo, PAGE_SECTORS};
+use crate::units::{Extent, Mask, Nanos, PageNo, PAGE_SECTORS, SECOND};
 use core::ops::Range;
 
 /// The most announcements in a batch.
 pub(super) const MAX_RECORDS: usize = 4096;
 /// A run stays within an aligned block of this many pages.
 const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
+
+/// A batch ends where it should take the disk this long.
+const LONGEST: Nanos = SECOND;
+
+/// How large a batch may be.
+pub(super) struct Limits {
+    /// Its announced pages.
+    pub(super) pages: u64,
+    /// The dirty neighbours that may ride along.
+    pub(super) riders: u64,
+}
 
 /// The tables of a batch. They are allocated once, because destaging is what frees memory.
 pub(super) struct Batch<P: Platform> {
@@ -28,8 +40,11 @@ pub(super) struct Batch<P: Platform> {
     runs: Vec<P, Run>,
     /// The page at which the last run ends.
     done: u64,
-    /// How many more dirty neighbours may ride along.
-    extra: u64,
+    /// How many more dirty neighbours may ride along, and how many have.
+    seats: u64,
+    riders: usize,
+    /// The most clean pages that a run crosses to reach a dirty one.
+    gap: u64,
 }
 
 impl<P: Platform> Batch<P> {
@@ -40,7 +55,9 @@ impl<P: Platform> Batch<P> {
             runs: Vec::with_capacity(2 * MAX_RECORDS)?,
             next: 0,
             done: 0,
-            extra: 0,
+            seats: 0,
+            riders: 0,
+            gap: 0,
         })
     }
 
@@ -48,31 +65,53 @@ impl<P: Platform> Batch<P> {
         self.announced.footprint() + self.runs.footprint()
     }
 
-    /// Starts a batch of the first of `announcements`, until they make `pages` pages. Up to
-    /// `extra` dirty neighbours ride along. Returns how many announcements it took.
+    /// Starts a batch of the first of `announcements`. Returns how many it took.
     pub(super) fn plan(
         &mut self,
         store: &Store<P>,
-        announcements: impl Iterator<Item = Run>,
-        pages: u64,
-        extra: u64,
+        costs: &Costs,
+        announcements: impl Iterator<Item = Entry>,
+        limits: Limits,
     ) -> usize {
         self.announced.truncate(0);
         self.runs.truncate(0);
-        let (mut taken, mut planned) = (0, 0);
-        for run in announcements.take(MAX_RECORDS) {
+        let (mut taken, mut planned) = (0, Work::default());
+        for entry in announcements.take(MAX_RECORDS) {
+            let run = entry.run();
             if is_pending(store, run) {
-                if planned >= pages || self.announced.push(run).is_err() {
+                let is_full = planned.pages >= limits.pages || costs.of(planned) >= LONGEST;
+                if is_full || self.announced.push(run).is_err() {
                     break;
                 }
-                planned += run.len();
+                let (commands, pages) = (entry.commands(), run.len());
+                planned = planned.plus(Work { commands, pages });
             }
             taken += 1;
         }
         self.announced.sort_unstable();
+        (self.next, self.done, self.riders, self.gap) = (0, 0, 0, costs.gap_pages());
         // There is always enough to complete the runs at both ends of a stream.
-        (self.next, self.done, self.extra) = (0, 0, extra.saturating_add(2 * REGION_PAGES));
+        self.seats = limits.riders.saturating_add(2 * REGION_PAGES);
         taken
+    }
+
+    pub(super) fn gap(&self) -> u64 {
+        self.gap
+    }
+
+    /// The dirty pages that it has taken along without their announcements.
+    pub(super) fn riders(&self) -> usize {
+        self.riders
+    }
+
+    /// Whether one of its runs has all of `run`.
+    pub(super) fn covers(&self, run: Run) -> bool {
+        let pages = run.pages();
+        let before = self
+            .runs
+            .partition_point(|own| own.pages().start <= pages.start);
+        let own = before.checked_sub(1).and_then(|at| self.runs.get(at));
+        own.is_some_and(|own| pages.end <= own.pages().end)
     }
 
     /// The next run to write. It is made only now, so that it takes in the neighbours that became
@@ -84,15 +123,15 @@ impl<P: Platform> Batch<P> {
         let mut start = self.upcoming()?.start.max(self.done);
         let (region, mut end) = (start - start % REGION_PAGES, start);
         let limit = region + REGION_PAGES;
-        while start > region.max(self.done) && self.joins(store, start - 1) {
-            start -= 1;
+        while let Some(page) = self.rider(store, (region.max(self.done)..start).rev()) {
+            start = page;
         }
         while end < limit {
             if let Some(pages) = self.upcoming().filter(|pages| pages.start <= end) {
                 end = end.max(pages.end.min(limit));
                 self.next += usize::from(pages.end <= limit);
-            } else if self.joins(store, end) {
-                end += 1;
+            } else if let Some(page) = self.rider(store, end..limit) {
+                end = page + 1;
             } else {
                 break;
             }
@@ -108,33 +147,34 @@ impl<P: Platform> Batch<P> {
         self.announced.get(self.next).map(|run| run.pages())
     }
 
-    /// Whether `page` rides along.
-    fn joins(&mut self, store: &Store<P>, page: u64) -> bool {
-        let joins =
-            self.extra != 0 && state(store, page).is_some_and(|state| !state.dirty().is_empty());
-        self.extra -= u64::from(joins);
-        joins
+    /// The first dirty one of `pages`, if it rides along.
+    fn rider(&mut self, store: &Store<P>, pages: impl Iterator<Item = u64>) -> Option<u64> {
+        let page = dirty_beyond_gap(store, pages, self.gap).filter(|_| self.seats != 0)?;
+        (self.seats, self.riders) = (self.seats - 1, self.riders + 1);
+        Some(page)
     }
 
     /// Tells the pages that the batch wrote whether the flush after it succeeded.
     pub(super) async fn end_flush(&self, store: &Store<P>, flushed: bool) {
         for chunk in self.runs.chunks(256) {
-            for run in chunk {
-                let (section, mut tally) = (Section::enter(), Tally::default());
-                for key in store.keys(Extent::of_pages(run.pages())) {
-                    // The lookup may find a page that has since been evicted and reused, even by
-                    // another device. An unflushed page is never evicted, and only its own destager
-                    // clears that flag. So one that has the flag, and then our key, stays ours.
-                    let page = store.tree.get(&section, key);
-                    let page = page
-                        .filter(|page| page.state().has(Flags::UNFLUSHED) && page.key().0 == key);
-                    page.inspect(|page| page.end_flush(flushed, &mut tally));
-                }
-                store.count_pages(&section, tally);
-            }
+            chunk.iter().for_each(|run| end_flush(store, *run, flushed));
             yield_now().await;
         }
     }
+}
+
+/// Tells the unflushed pages of `run` whether their data is safe on the disk.
+pub(super) fn end_flush<P: Platform>(store: &Store<P>, run: Run, flushed: bool) {
+    let (section, mut tally) = (Section::enter(), Tally::default());
+    for key in store.keys(Extent::of_pages(run.pages())) {
+        // The lookup may find a page that has since been evicted and reused, even by
+        // another device. An unflushed page is never evicted, and only its own destager
+        // clears that flag. So one that has the flag, and then our key, stays ours.
+        let page = store.tree.get(&section, key);
+        let page = page.filter(|page| page.state().has(Flags::UNFLUSHED) && page.key().0 == key);
+        page.inspect(|page| page.end_flush(flushed, &mut tally));
+    }
+    store.count_pages(&section, tally);
 }
 
 fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
@@ -143,6 +183,22 @@ fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
         .tree
         .get(&section, store.key(PageNo(page)).0)
         .map(|page| page.state())
+}
+
+/// The first dirty one of `pages`, if at most `gap` come before it and the cache has all of those.
+pub(super) fn dirty_beyond_gap<P: Platform>(
+    store: &Store<P>,
+    pages: impl Iterator<Item = u64>,
+    gap: u64,
+) -> Option<u64> {
+    for page in pages.take(gap as usize + 1) {
+        match state(store, page)? {
+            state if !state.dirty().is_empty() => return Some(page),
+            state if state.valid() != Mask::ALL => break,
+            _ => {}
+        }
+    }
+    None
 }
 
 /// Whether a page of `run` is dirty, or held by someone who may make it so.

@@ -1,15 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Writing a few runs as one transfer, so that small ones share the cost of waking the destager.
+//!
+//! The pages are held while they are written, so a write to one of them waits for the disk. If that
+//! is likely and would be long, the group is written from a [`Snapshot`] instead.
 
-use super::Run;
+use super::batch::{dirty_beyond_gap, end_flush};
+use super::{cost::Work, Run};
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
-use crate::page::{Flags, GuardMode};
-use crate::platform::{transfer, Direction, Disk, Origin, Platform};
+use crate::mem::Vec;
+use crate::page::{Flags, Frame, GuardMode, Held};
+use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
 use crate::store::{Claim, Stat, Store};
 use crate::sync::{RangeGuard, Section, Sharing};
-use crate::units::{Extent, Mask};
+use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
 
 /// The most runs in a group.
@@ -17,12 +22,31 @@ pub(super) const MAX_RUNS: usize = 8;
 /// A group takes no further run once it has this many pages.
 const ENOUGH_PAGES: u64 = 64;
 
-/// Runs that do not overlap, in order.
-pub(super) struct Group([Option<Run>; MAX_RUNS]);
+type Claims<'a, P> = [Option<Claim<'a, P>>; MAX_RUNS];
+
+/// How a group is written.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Manner {
+    /// The most clean pages that are written to join two dirty ones.
+    pub(super) gap: u64,
+    /// The most pages that are copied in less time than the disk would keep a writer waiting.
+    pub(super) most_copied: u64,
+}
+
+/// Writes that go to the disk together.
+pub(super) struct Group {
+    /// They do not overlap, and are in order.
+    runs: [Option<Run>; MAX_RUNS],
+    manner: Manner,
+}
 
 impl Group {
     /// Takes up to `most` from `runs`, unless there are none.
-    pub(super) fn gather(runs: &mut impl Iterator<Item = Run>, most: usize) -> Option<Self> {
+    pub(super) fn gather(
+        runs: &mut impl Iterator<Item = Run>,
+        most: usize,
+        manner: Manner,
+    ) -> Option<Self> {
         let (mut group, mut pages) = ([None; MAX_RUNS], 0);
         for (place, run) in group.iter_mut().take(most).zip(runs) {
             *place = Some(run);
@@ -31,76 +55,246 @@ impl Group {
                 break;
             }
         }
-        (pages != 0).then_some(Self(group))
+        (pages != 0).then_some(Self {
+            runs: group,
+            manner,
+        })
     }
 
-    /// Writes the dirty sectors. Hits go on reading them meanwhile.
-    pub(super) async fn write<P: Platform>(mut self, store: &Store<P>) -> IoResult {
-        let mut result = Ok(());
-        while self.0.iter().any(Option::is_some) {
-            result = result.and(self.write_some(store).await);
+    /// What it has yet to write, at most.
+    pub(super) fn work(&self) -> Work {
+        let work = |run: &Run| Work {
+            commands: 1,
+            pages: run.len(),
+        };
+        self.runs
+            .iter()
+            .flatten()
+            .map(work)
+            .fold(Work::default(), Work::plus)
+    }
+
+    /// Writes the dirty sectors, and returns what that took. Hits go on reading them meanwhile.
+    pub(super) async fn write<P: Platform>(mut self, store: &Store<P>) -> (Work, IoResult) {
+        let (mut written, mut result) = (Work::default(), Ok(()));
+        while self.runs.iter().any(Option::is_some) {
+            match self.write_some(store).await {
+                Ok(tally) => {
+                    store.count(&Section::enter(), Stat::Destaged, tally.dirty_pages);
+                    written = written.plus(tally.work);
+                }
+                Err(error) => result = result.and(Err(error)),
+            }
         }
-        result
+        (written, result)
     }
 
     /// Takes and writes the first run, and the others that nobody is using. To wait for a second
     /// range while holding one could deadlock.
-    async fn write_some<P: Platform>(&mut self, store: &Store<P>) -> IoResult {
-        let extents = self
-            .0
-            .map(|run| run.map(|run| Extent::of_pages(run.pages())));
-        let range = |extent| store.ranges.range(extent, Sharing::Update);
-        let ranges = pin!(extents.map(|extent| extent.map(range)));
-        let mut ranges = RangeGuard::each(ranges);
-        let mut claims = [const { None }; MAX_RUNS];
-        let mut first = true;
-        for index in 0..MAX_RUNS {
-            let Some(range) = ranges.get_mut(index).and_then(Option::take) else {
-                continue;
+    async fn write_some<P: Platform>(&mut self, store: &Store<P>) -> IoResult<Written> {
+        let (runs, Manner { gap, most_copied }) = (self.runs, self.manner);
+        let is_small = self.work().pages <= most_copied;
+        let guards = |sharing| {
+            runs.map(|run| {
+                run.map(|run| store.ranges.range(Extent::of_pages(run.pages()), sharing))
+            })
+        };
+        let mut shared = pin!([const { None }; MAX_RUNS]);
+        let mut snapshot = {
+            let ranges = pin!(guards(Sharing::Update));
+            let mut ranges = RangeGuard::each(ranges);
+            let mut claims = [const { None }; MAX_RUNS];
+            let mut first = true;
+            for index in 0..MAX_RUNS {
+                let Some(range) = ranges.get_mut(index).and_then(Option::take) else {
+                    continue;
+                };
+                let locked = match core::mem::take(&mut first) {
+                    true => Some(range.lock().await),
+                    false => range.try_lock(),
+                };
+                if let (Some(locked), Some(run), Some(claim)) =
+                    (locked, self.runs.get_mut(index), claims.get_mut(index))
+                {
+                    (*run, *claim) = (None, Some(Claim::new(store, locked, GuardMode::Hold)));
+                }
+            }
+            store.check_fence()?;
+
+            // Sharing the ranges keeps out whatever else would write these sectors of the disk.
+            let share = || {
+                shared.set(guards(Sharing::Shared));
+                let ranges = RangeGuard::each(shared.as_mut()).into_iter().zip(self.runs);
+                let mut taken = ranges.filter_map(|(range, left)| range.filter(|_| left.is_none()));
+                taken.all(|range| range.try_lock().is_some())
             };
-            let locked = match core::mem::take(&mut first) {
-                true => Some(range.lock().await),
-                false => range.try_lock(),
+            let wanted = is_small && are_hot(&mut claims) && { share }();
+            let Some(snapshot) = wanted
+                .then(|| Snapshot::take(store, &mut claims, gap))
+                .flatten()
+            else {
+                return write_in_place(store, &mut claims, gap).await;
             };
-            if let (Some(locked), Some(run), Some(claim)) =
-                (locked, self.0.get_mut(index), claims.get_mut(index))
-            {
-                (*run, *claim) = (None, Some(Claim::new(store, locked, GuardMode::Hold)));
+            release(&mut claims, Flags::UNFLUSHED);
+            snapshot
+        };
+        let result = snapshot.write(store).await;
+        // Until now the pages were unflushed, so that they could be made dirty again.
+        if result.is_err() || !store.disk.has_volatile_cache() {
+            for (run, left) in runs.into_iter().zip(self.runs) {
+                run.filter(|_| left.is_none())
+                    .inspect(|run| end_flush(store, *run, result.is_ok()));
             }
         }
-        store.check_fence()?;
+        result.map(|()| snapshot.written)
+    }
+}
 
-        let mut written = 0;
-        let result = fenced_write!(
+async fn write_in_place<P: Platform>(
+    store: &Store<P>,
+    claims: &mut Claims<'_, P>,
+    gap: u64,
+) -> IoResult<Written> {
+    let mut written = Written::default();
+    let result = fenced_write!(
+        store,
+        transfer::<P>(
+            &store.disk,
+            Direction::Write { fua: false },
+            Origin::Cache,
+            |sink| {
+                written = choose(store, claims, gap, |page, _, sectors| {
+                    page.pieces(sectors).for_each(&mut *sink)
+                });
+            }
+        )
+    );
+    store.note_result(result)?;
+    let is_volatile = store.disk.has_volatile_cache();
+    release(
+        claims,
+        if is_volatile {
+            Flags::UNFLUSHED
+        } else {
+            Flags::NONE
+        },
+    );
+    Ok(written)
+}
+
+/// Lets go of the pages. Those that were dirty are clean, and have `flags`.
+fn release<P: Platform>(claims: &mut Claims<'_, P>, flags: Flags) {
+    for claim in claims.iter_mut().filter_map(Option::take) {
+        claim.release(|_, _, state| match state.dirty().is_empty() {
+            true => state,
+            false => state.cleaned(Mask::ALL).with(flags),
+        });
+    }
+}
+
+/// Whether a quarter of the pages have been used again since they came into the cache.
+fn are_hot<P: Platform>(claims: &mut Claims<'_, P>) -> bool {
+    let pages = claims
+        .iter_mut()
+        .flatten()
+        .flat_map(Claim::pages)
+        .filter_map(|(_, page)| page);
+    pages
+        .map(|page| if page.state().frequency() != 0 { 3 } else { -1 })
+        .sum::<i64>()
+        >= 0
+}
+
+/// A copy of what a group writes: each run of sectors at the start of a page.
+struct Snapshot<P: Platform> {
+    pieces: Vec<P, (Extent, Frame<P>)>,
+    written: Written,
+}
+
+impl<P: Platform> Snapshot<P> {
+    /// `None` if memory is not to be had at once. Destaging must not depend on that.
+    fn take(store: &Store<P>, claims: &mut Claims<'_, P>, gap: u64) -> Option<Self> {
+        let mut pieces = Some(Vec::new());
+        let written = choose(store, claims, gap, |page, number, sectors| {
+            for run in sectors.runs() {
+                pieces = pieces.take().and_then(|mut pieces| {
+                    let (mut frame, data) = (Frame::alloc(AllocMode::NoWait)?, page.data(run));
+                    frame
+                        .data_mut()
+                        .get_mut(..data.len())?
+                        .copy_from_slice(data);
+                    pieces
+                        .push((run.extent(number), frame))
+                        .ok()
+                        .map(|()| pieces)
+                });
+            }
+        });
+        pieces.map(|pieces| Self { pieces, written })
+    }
+
+    async fn write(&mut self, store: &Store<P>) -> IoResult {
+        store.note_result(fenced_write!(
             store,
             transfer::<P>(
                 &store.disk,
                 Direction::Write { fua: false },
                 Origin::Cache,
                 |sink| {
-                    written = 0;
-                    for claim in claims.iter_mut().flatten() {
-                        for page in claim.pages().filter_map(|(_, page)| page) {
-                            let state = page.state();
-                            written += u64::from(!state.dirty().is_empty());
-                            page.pieces(state.dirty()).for_each(&mut *sink);
-                        }
+                    for (extent, frame) in self.pieces.iter_mut() {
+                        sink(frame.piece(*extent));
                     }
                 }
             )
-        );
-        store.note_result(result)?;
-        store.count(&Section::enter(), Stat::Destaged, written);
-        let unflushed = match store.disk.has_volatile_cache() {
-            true => Flags::UNFLUSHED,
-            false => Flags::NONE,
-        };
-        for claim in claims.iter_mut().filter_map(Option::take) {
-            claim.release(|_, _, state| match state.dirty().is_empty() {
-                true => state,
-                false => state.cleaned(Mask::ALL).with(unflushed),
-            });
-        }
-        Ok(())
+        ))
     }
+}
+
+/// What a transfer consists of.
+#[derive(Clone, Copy, Default)]
+struct Written {
+    work: Work,
+    dirty_pages: u64,
+}
+
+/// Passes the sectors to write to `each`: the dirty ones, and the clean ones of each `gap` between two
+/// dirty pages.
+fn choose<'a, P: Platform>(
+    store: &Store<P>,
+    claims: &'a mut Claims<'_, P>,
+    gap: u64,
+    mut each: impl FnMut(Held<'a, P>, PageNo, Mask),
+) -> Written {
+    let mut written = Written::default();
+    for claim in claims.iter_mut().flatten() {
+        let last = claim.extent().pages().end;
+        // Whether the page before was written to its end, and the dirty page up to which all are.
+        let (mut goes_on, mut joined) = (false, None);
+        for (number, page) in claim.pages() {
+            let Some(page) = page else {
+                goes_on = false;
+                continue;
+            };
+            let (state, mut is_joined) = (page.state(), joined >= Some(number.0));
+            if !state.dirty().is_empty() {
+                written.dirty_pages += 1;
+                joined = (gap != 0)
+                    .then(|| dirty_beyond_gap(store, number.0 + 1..last, gap))
+                    .flatten();
+                is_joined |= joined.is_some();
+            }
+            let sectors = if is_joined && state.valid() == Mask::ALL {
+                Mask::ALL
+            } else {
+                state.dirty()
+            };
+            // A command begins at each sector whose predecessor is not written.
+            let beginnings = sectors.0 & !(sectors.0 << 1 | u8::from(goes_on));
+            goes_on = sectors.0 >> 7 != 0;
+            written.work.commands += u64::from(beginnings.count_ones());
+            written.work.pages += u64::from(!sectors.is_empty());
+            each(page, number, sectors);
+        }
+    }
+    written
 }

@@ -7,17 +7,23 @@
 //! it has held those pages itself, written them and flushed the disk. So every dirty page has an
 //! announcement waiting, and a flush costs as much as there is dirty data.
 
+mod backlog;
+mod barriers;
 mod batch;
+mod cost;
 mod group;
+mod pace;
 mod thread;
+mod window;
 
-use crate::error::{Error, IoError, IoResult, Kind, Result};
-use crate::fencing::fenced_write;
+pub(crate) use cost::fraction;
+
+use crate::error::{Error, IoResult, Kind, Result};
 use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
 use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
-use crate::sync::{Lock, Padded, PerCpu, Ring, Section, Tickets};
+use crate::sync::{Padded, PerCpu, Ring, Section};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, SECOND};
 use core::future::Future;
@@ -26,6 +32,11 @@ pub(crate) const CANNOT_DESTAGE: Error =
     Kind::Io.because("dirty data cannot be written to the backing device; it is kept");
 
 const RING_RECORDS: usize = 512;
+/// In an announcement, beside its [`Run`]: no dirty sector adjoined it, so it needs a command.
+const STANDS_ALONE: u64 = 1 << 63;
+/// The marks with which writers wait for the pool's `relief`: for room in a ring, and in the pool.
+const RING_ROOM: u64 = 0;
+const POOL_ROOM: u64 = 1;
 
 /// Announcements are waiting.
 const BUSY: u8 = 0;
@@ -85,9 +96,9 @@ pub(crate) struct Destager<P: Platform> {
     /// flush. Relaxed: both sides change the page's state in between, which orders them.
     repeat: AtomicBool,
     worker: Padded<Worker<P>>,
-    flushes: Tickets<P>,
-    /// The last ticket whose flush succeeded, and the last error.
-    outcome: Lock<P, (u64, IoError)>,
+    barriers: barriers::Barriers<P>,
+    costs: cost::Costs,
+    pacer: pace::Pacer<P>,
     /// The bytes of the thread's own tables; a statistic.
     bytes: AtomicUsize,
 }
@@ -103,18 +114,25 @@ impl<P: Platform> Destager<P> {
             retry: AtomicBool::new(false),
             repeat: AtomicBool::new(false),
             worker: Padded::default(),
-            flushes: Tickets::default(),
-            outcome: Lock::new((0, IoError::Failed)),
+            barriers: barriers::Barriers::new(),
+            costs: cost::Costs::default(),
+            pacer: pace::Pacer::new()?,
             bytes: AtomicUsize::new(0),
         })
     }
 
     /// Announces that the held pages of `extent` are about to be dirty. If it fails, they must not.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn announce(&self, section: &Section<P>, extent: Extent) -> bool {
-        let Some(backlog) = self.rings.local(section).push([Run::new(extent.pages()).0]) else {
+        let (commands, pages) = (
+            self.stands_alone(section, extent).into(),
+            extent.page_count(),
+        );
+        let word = Run::new(extent.pages()).0 | (commands * STANDS_ALONE);
+        let Some(backlog) = self.rings.local(section).push([word]) else {
             return false;
         };
+        self.charge(section, cost::Work { commands, pages });
         fence(Ordering::SeqCst);
         if self.phase.load(Ordering::Relaxed) != BUSY {
             self.phase.store(BUSY, Ordering::Relaxed);
@@ -125,9 +143,38 @@ impl<P: Platform> Destager<P> {
         true
     }
 
-    /// Whether this CPU's ring has room just now.
-    pub(crate) fn can_announce(&self) -> bool {
-        self.rings.local(&Section::enter()).len() < RING_RECORDS
+    /// Holds a writer while the pool or its CPU's ring has no room. Returns whether its data may stay
+    /// dirty.
+    pub(crate) async fn wait_for_room(&self) -> bool {
+        let budget = &self.store.pool.dirty;
+        let lack = || match budget.has_room() {
+            true => {
+                (self.rings.local(&Section::enter()).len() >= RING_RECORDS).then_some(RING_ROOM)
+            }
+            false => Some(POOL_ROOM),
+        };
+        while self.store.gate.rules().has(Rules::WRITE_BACK) {
+            let Some(mark) = lack() else {
+                return true;
+            };
+            // Waiting makes sense only while this device's own destager can end it.
+            if !self.is_making_room() {
+                break;
+            }
+            let has_changed = || {
+                self.urge();
+                let waits = self.store.gate.rules().has(Rules::WRITE_BACK) && self.is_making_room();
+                (!waits || lack() != Some(mark)).then_some(())
+            };
+            budget.relief.until_some(mark, has_changed).await;
+        }
+        false
+    }
+
+    /// The most pages of a batch, if the disk has a volatile cache. No writer gets room before the
+    /// flush at its end.
+    fn volatile_batch(&self) -> Option<u64> {
+        (self.store.disk.has_volatile_cache()).then(|| self.store.pool.dirty.pool_pages() / 8)
     }
 
     /// Whether every completed write has reached the backing device.
@@ -165,7 +212,7 @@ impl<P: Platform> Destager<P> {
     /// Has everything destaged, without waiting for that.
     pub(crate) fn start_flush(&self) {
         if self.is_making_room() {
-            self.flushes.issue();
+            self.barriers.want(self.barriers.issue());
             self.worker.ring();
         }
     }
@@ -175,15 +222,40 @@ impl<P: Platform> Destager<P> {
         self.worker.ring();
     }
 
+    /// Takes a stamp, which stands for every write that has completed.
+    pub(crate) fn stamp(&self) -> u64 {
+        let stamp = self.barriers.issue();
+        // The sooner it collects, the fewer later writes are taken for the stamp's.
+        self.urge();
+        stamp
+    }
+
+    /// Whether [`Destager::flush_up_to`] would have nothing to write.
+    pub(crate) fn is_destaged(&self, stamp: u64) -> bool {
+        self.is_idle() || self.barriers.is_destaged(stamp)
+    }
+
+    /// Whether the writes of `stamp` are known to be durable on the backing device.
+    pub(crate) fn is_durable(&self, stamp: u64) -> bool {
+        self.barriers.answer(stamp) == Some(Ok(()))
+    }
+
+    /// Makes the writes of `stamp` durable on the backing device.
+    pub(crate) async fn flush_up_to(&self, stamp: u64) -> IoResult {
+        match self.barriers.answer(stamp) {
+            Some(Ok(())) => Ok(()),
+            None if !self.is_idle() => self.await_stamp(stamp).await,
+            // A stamp that has failed is not tried again, but a new one is.
+            _ => self.flush_to_backing().await,
+        }
+    }
+
     /// Makes every completed write durable on the backing device.
     pub(crate) async fn flush_to_backing(&self) -> IoResult {
         match self.is_idle() {
             true if self.store.gate.rules().has(Rules::REFUSE_WRITES) => Ok(()),
-            true if self.store.gate.rules().has(Rules::FENCED) => Err(IoError::Conflict),
-            true => self
-                .store
-                .note_result(fenced_write!(self.store, self.store.disk.flush())),
-            false => self.flush().await,
+            true => self.store.flush_disk().await,
+            false => self.await_stamp(self.barriers.issue()).await,
         }
     }
 
@@ -192,20 +264,15 @@ impl<P: Platform> Destager<P> {
     pub(crate) async fn flush_cancellably(&self) -> IoResult {
         match self.store.gate.rules().has(Rules::REFUSE_WRITES) {
             true => Ok(()),
-            false => self.flush().await,
+            false => self.await_stamp(self.barriers.issue()).await,
         }
     }
 
-    /// Has the thread destage every completed write, and flush the backing device.
-    async fn flush(&self) -> IoResult {
-        let ticket = self.flushes.ask(|| self.worker.ring()).await;
-        let (succeeded, error) = *self.outcome.lock();
-        // A later flush covers all that this one had to.
-        if succeeded >= ticket {
-            Ok(())
-        } else {
-            Err(error)
-        }
+    /// Has the thread destage the writes of `stamp`, and flush the backing device.
+    async fn await_stamp(&self, stamp: u64) -> IoResult {
+        self.barriers.want(stamp);
+        self.worker.ring();
+        self.barriers.wait(stamp).await
     }
 
     pub(crate) fn expiry(&self) -> Nanos {
@@ -226,6 +293,7 @@ impl<P: Platform> Destager<P> {
         Arc::<P, Self>::allocation()
             + self.rings.footprint()
             + records
+            + self.pacer.footprint()
             + self.bytes.load(Ordering::Relaxed)
     }
 }

@@ -2,14 +2,15 @@
 
 //! The destager's thread: when to write, and what to do when that fails.
 
-use super::batch::{self, Batch};
-use super::group::{self, Group};
-use super::{Destager, Run, Truncate, BUSY, DOZING, IDLE, RING_RECORDS};
+use super::backlog::Backlog;
+use super::batch::{self, Batch, Limits};
+use super::cost::Work;
+use super::group::{Group, Manner};
+use super::window::{Outcome, Window, LANES};
+use super::{Destager, Truncate, BUSY, DOZING, IDLE};
 use crate::error::{IoError, IoResult, Result};
-use crate::fencing::fenced_write;
-use crate::invariant::broken;
-use crate::mem::{Arc, Deque};
-use crate::platform::{Disk, Level, Platform};
+use crate::mem::Arc;
+use crate::platform::{Level, Platform};
 use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
@@ -17,48 +18,15 @@ use crate::task::{run_until, yield_now, Lanes};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
-/// Groups of writes in flight.
-const LANES: usize = 8;
 /// The pages of a batch, where there are enough.
 const LEAST_PAGES: u64 = 256;
 const MOST_PAGES: u64 = 8192;
+/// How often the estimates are revised while a batch runs, at most and at least.
+const REVISIONS: (Nanos, Nanos) = (10 * MILLISECOND, 200 * MILLISECOND);
 /// How often a batch is written before failed writes, which keep dirtying it, count as its failure.
 const ATTEMPTS: usize = 4;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
-
-/// The announcements that have been collected, oldest first.
-struct Backlog<P: Platform>(Deque<P, (Run, Nanos)>);
-
-impl<P: Platform> Backlog<P> {
-    /// An empty backlog can take every ring without an allocation, so a flush can always finish.
-    fn new() -> Result<Self> {
-        Deque::with_capacity(Self::least_capacity()).map(Self)
-    }
-
-    fn least_capacity() -> usize {
-        RING_RECORDS * P::cpus()
-    }
-
-    /// Empties the rings. Returns whether there was memory for that.
-    fn collect(&mut self, destager: &Destager<P>) -> bool {
-        let (before, now, mut complete) = (self.0.len(), P::now(), true);
-        for ring in destager.rings.iter() {
-            complete &= ring.drain(|[run]| self.0.push((Run(run), now)).is_ok());
-        }
-        if self.0.len() != before {
-            destager.store.pool.dirty.relief.notify();
-        }
-        complete
-    }
-}
-
-/// What the writes of one batch came to.
-#[derive(Clone, Copy, Default)]
-struct Outcome {
-    any_written: bool,
-    error: Option<IoError>,
-}
 
 struct Thread<'a, P: Platform, O, F, W> {
     destager: &'a Destager<P>,
@@ -67,9 +35,9 @@ struct Thread<'a, P: Platform, O, F, W> {
     backlog: Backlog<P>,
     batch: Batch<P>,
     lanes: Pin<&'a mut Lanes<P, F>>,
-    /// Makes the future that writes a group and reports to `outcome`.
+    /// Makes the future that writes a group and reports to `window`.
     write: W,
-    outcome: &'a Lock<P, Outcome>,
+    window: &'a Lock<P, Window>,
     /// While it is failing: when to try again, and the delay after that.
     retry: (Nanos, Nanos),
 }
@@ -78,12 +46,14 @@ impl<P: Platform> Destager<P> {
     /// Starts the thread, which keeps `owner` until it is stopped.
     pub(crate) fn start(this: &Arc<P, Self>, owner: impl Truncate) -> Result {
         let (backlog, batch, lanes) = (Backlog::new()?, Batch::new()?, Lanes::new(LANES)?);
-        let (destager, outcome) = (
+        let (destager, window) = (
             this.clone(),
-            Arc::<P, _>::new(Lock::new(Outcome::default()))?,
+            Arc::<P, _>::new(Lock::new(Window::default()))?,
         );
         let thread = || async move {
-            let write = |group| write_and_report(destager.store.clone(), group, outcome.clone());
+            // The disk idles whenever this thread waits for a CPU, and writers wait for the disk.
+            P::raise_priority();
+            let write = |group| write_and_report(destager.store.clone(), group, window.clone());
             Thread {
                 destager: &destager,
                 store: &destager.store,
@@ -92,7 +62,7 @@ impl<P: Platform> Destager<P> {
                 batch,
                 lanes: pin!(lanes),
                 write,
-                outcome: &outcome,
+                window: &window,
                 retry: (0, FIRST_RETRY),
             }
             .run()
@@ -106,12 +76,11 @@ impl<P: Platform> Destager<P> {
 async fn write_and_report<P: Platform>(
     store: Arc<P, Store<P>>,
     group: Group,
-    outcome: Arc<P, Lock<P, Outcome>>,
+    window: Arc<P, Lock<P, Window>>,
 ) {
+    let planned = group.work();
     let result = group.write(&store).await;
-    let mut outcome = outcome.lock();
-    outcome.any_written |= result.is_ok();
-    outcome.error = outcome.error.or(result.err());
+    window.lock().end_group(P::now(), planned, result);
 }
 
 impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
@@ -121,19 +90,19 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         let destager = self.destager;
         while !destager.worker.is_stopping() {
             self.owner.truncate().await;
-            if let Some(ticket) = destager.flushes.waiting() {
-                let result = self.write_all(true).await;
-                match (result, &mut *destager.outcome.lock()) {
-                    (Ok(()), outcome) => outcome.0 = ticket,
-                    (Err(error), outcome) => outcome.1 = error,
-                }
-                self.note(result, true);
+            if let Some(stamp) = destager.barriers.waiting() {
+                // Failed announcements are out of order, so then everything is written.
+                let everything = destager.is_failing();
+                let result = self
+                    .write_up_to(if everything { u64::MAX } else { stamp }, true)
+                    .await;
+                self.note(result, everything);
                 // The flush's owner may go on to ask whether anything is dirty.
                 self.doze();
-                destager.flushes.serve(ticket);
+                destager.barriers.settle(stamp, result);
             } else if let Some(deadline) = self.step().await {
                 let bytes =
-                    self.backlog.0.footprint() + self.batch.footprint() + self.lanes.footprint();
+                    self.backlog.footprint() + self.batch.footprint() + self.lanes.footprint();
                 destager.bytes.store(bytes, Ordering::Relaxed);
                 destager.worker.idle(deadline).await;
             }
@@ -152,39 +121,46 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             if now < self.retry.0 && !destager.retry.swap(false, Ordering::Relaxed) {
                 return Some(Some(self.retry.0));
             }
-            let result = self.write_all(false).await;
+            let result = self.write_up_to(u64::MAX, false).await;
             self.note(result, true);
             return None;
         }
-        let Some((_, oldest)) = self.backlog.0.get(0) else {
+        destager.barriers.set_destaged(self.backlog.destaged());
+        destager.revise_drain_time(self.backlog.commands(), Work::default());
+        let Some(oldest) = self.backlog.iter().next().map(|entry| entry.since) else {
             return self.doze().then_some(None);
         };
         let expiry = destager.expiry();
-        let expired = |(_, since): (Run, Nanos)| now.saturating_sub(since) >= expiry;
         // A page that is cleaned by a write through the cache leaves its announcement behind, and
         // gets another when it is dirtied again. Working those off keeps the backlog bounded.
-        let crowded = !complete || self.backlog.0.len() as u64 > store.pool.sizes().limit;
-        let (due, pages) = match crowded || store.pool.dirty.is_pressing() {
-            true => (self.backlog.0.len(), store.pool.dirty.above_low()),
-            false => {
-                let is_due = |at: &usize| self.backlog.0.get(*at).is_some_and(expired);
-                ((0..batch::MAX_RECORDS).take_while(is_due).count(), u64::MAX)
-            }
+        let crowded = !complete || self.backlog.len() as u64 > store.pool.sizes().limit;
+        let (due, pages) = if crowded || store.pool.dirty.is_pressing() {
+            (self.backlog.len(), store.pool.dirty.above_low())
+        } else if destager.is_drain_long() {
+            (self.backlog.len(), MOST_PAGES)
+        } else {
+            let oldest = self.backlog.iter().take(batch::MAX_RECORDS);
+            let expired = oldest.take_while(|entry| now.saturating_sub(entry.since) >= expiry);
+            (expired.count(), u64::MAX)
         };
         if due == 0 {
             // Announcements get their time when they are collected, so that must not be late.
             let collect = now.saturating_add((expiry / 8).max(10 * MILLISECOND));
             return Some(Some(oldest.saturating_add(expiry).min(collect)));
         }
+        let stamp = self.backlog.collected();
         let (_, outcome) = self.write_batch(due, pages, true).await;
         self.note(outcome.error.map_or(Ok(()), Err), false);
+        if outcome.error.is_none() {
+            self.report_progress(stamp);
+        }
         None
     }
 
     /// Goes idle if nothing is dirty, and returns whether it did.
     fn doze(&mut self) -> bool {
         let destager = self.destager;
-        if !self.backlog.0.is_empty() {
+        if !self.backlog.is_empty() {
             return false;
         }
         if destager.is_idle() {
@@ -206,11 +182,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             return false;
         }
         self.store.pool.dirty.relief.notify();
-        if self.backlog.0.capacity() > Backlog::<P>::least_capacity() {
-            if let Ok(small) = Backlog::new() {
-                self.backlog = small;
-            }
-        }
+        self.backlog.shrink();
         true
     }
 
@@ -218,7 +190,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
     fn note(&mut self, result: IoResult, everything: bool) {
         let (store, destager, failing) = (self.store, self.destager, self.destager.is_failing());
         match result {
-            Err(error) if !self.backlog.0.is_empty() => {
+            Err(error) if !self.backlog.is_empty() => {
                 self.retry = (
                     P::now().saturating_add(self.retry.1),
                     (2 * self.retry.1).min(SLOWEST_RETRY),
@@ -241,19 +213,34 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         }
     }
 
-    /// Writes all that has been announced, and flushes. Unless `stubborn`, it gives up on a batch of
-    /// which nothing could be written.
-    async fn write_all(&mut self, stubborn: bool) -> IoResult {
+    /// Answers the stamps that need no more, after a batch whose flush was sent after `stamp` was
+    /// taken. No announcement has failed.
+    fn report_progress(&mut self, stamp: u64) {
+        // A flush's owner may go on to ask whether anything is dirty.
+        self.doze();
+        let durable = stamp.min(self.backlog.destaged());
+        self.destager.barriers.settle(durable, Ok(()));
+    }
+
+    /// Writes all that `stamp` needs, and flushes. Unless `stubborn`, it gives up on a batch of which
+    /// nothing could be written.
+    async fn write_up_to(&mut self, stamp: u64, stubborn: bool) -> IoResult {
         let mut result = Ok(());
         loop {
-            let was_empty = self.backlog.0.is_empty();
+            let was_empty = self.backlog.is_empty();
             let complete = self.backlog.collect(self.destager) || was_empty;
-            let mut owed = self.backlog.0.len();
+            let mut owed = self
+                .backlog
+                .needed_by(if complete { stamp } else { u64::MAX });
             loop {
                 // If the backlog could not grow, nothing more is collected during the batch. The
                 // backlog then runs empty, and an empty one has room for all the rings.
+                let collected = self.backlog.collected();
                 let (retired, outcome) = self.write_batch(owed, u64::MAX, complete).await;
                 result = result.and(outcome.error.map_or(Ok(()), Err));
+                if result.is_ok() && !self.destager.is_failing() {
+                    self.report_progress(collected);
+                }
                 owed = owed.saturating_sub(retired);
                 if owed == 0 || !stubborn && outcome.error.is_some() && !outcome.any_written {
                     break;
@@ -269,6 +256,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
     /// returns how many announcements. Those that fail go to the back.
     async fn write_batch(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
         let (store, destager, mut attempts) = (self.store, self.destager, 1);
+        let known = self.backlog.len();
         let (taken, outcome) = loop {
             let (taken, mut outcome) = self.write_oldest(most, pages, collect).await;
             // Pages beyond the end of a disk that has just shrunk are no failure.
@@ -285,65 +273,71 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             break (taken, outcome);
         };
         for _ in 0..taken {
-            let oldest = self.backlog.0.pop();
-            if let Some(failed) =
-                oldest.filter(|(run, _)| outcome.error.is_some() && batch::is_pending(store, *run))
-            {
-                if self.backlog.0.push(failed).is_err() {
-                    broken!("the backlog has no room for what was just taken from it");
-                }
-            }
+            (self.backlog).retire(|run| outcome.error.is_some() && batch::is_pending(store, run));
         }
-        (taken, outcome)
+        // The neighbours that rode along have announcements further back. Left there, those would
+        // have the pages written again as soon as they are dirty, and hold up the mirror's tail.
+        let mut retired = taken;
+        let others = known
+            .saturating_sub(taken)
+            .min(self.batch.riders().saturating_mul(16));
+        if outcome.error.is_none() {
+            retired += self.backlog.void(others, |run| self.batch.covers(run));
+        }
+        destager.revise_drain_time(self.backlog.commands(), Work::default());
+        (retired, outcome)
     }
 
     /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
     async fn write_oldest(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
         let (store, destager, backlog) = (self.store, self.destager, &mut self.backlog);
-        // The disk runs dry between batches, so they should be long. But with a volatile cache, no
-        // writer gets room before the flush at the end.
-        let longest = match store.disk.has_volatile_cache() {
-            true => store.pool.sizes().limit / 8,
-            false => u64::MAX,
+        // The disk runs dry between batches, so they should be long.
+        let longest = destager.volatile_batch().unwrap_or(u64::MAX);
+        let limits = Limits {
+            pages: pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES),
+            riders: pages,
         };
-        let (pages, extra) = (pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES), pages);
-        let oldest = (0..most)
-            .map_while(|at| backlog.0.get(at))
-            .map(|(run, _)| run);
-        let taken = self.batch.plan(store, oldest, pages, extra);
+        let taken = (self.batch).plan(store, &destager.costs, backlog.iter().take(most), limits);
 
-        let (batch, write, lanes, outcome) = (
-            &mut self.batch,
-            &mut self.write,
-            self.lanes.as_mut(),
-            self.outcome,
-        );
+        let (batch, write, lanes) = (&mut self.batch, &mut self.write, self.lanes.as_mut());
+        let window = self.window;
+        let (gap, most_copied) = (batch.gap(), window.lock().most_copied());
+        window.lock().begin_batch(P::now());
         let writing = async {
             let mut runs = core::iter::from_fn(|| batch.next_run(store));
-            // A bad sector fails its whole group, so retries go one by one.
-            let most = if destager.is_failing() {
-                1
-            } else {
-                group::MAX_RUNS
+            let next = || {
+                let urgent = destager.barriers.waiting().is_some();
+                let room = window.lock().room(destager, urgent);
+                // A bad sector fails its whole group, so retries go one by one and cross no gap.
+                let group = match destager.is_failing() {
+                    true => Group::gather(&mut runs, room.min(1), Manner::default()),
+                    false => Group::gather(&mut runs, room, Manner { gap, most_copied }),
+                }?;
+                window.lock().begin_group(group.work());
+                Some(write(group))
             };
-            lanes
-                .run(|| Group::gather(&mut runs, most).map(&mut *write))
-                .await;
-            let flushed = match store.gate.rules().has(Rules::FENCED) {
-                true => Err(IoError::Conflict),
-                false => store.note_result(fenced_write!(store, store.disk.flush())),
-            };
+            lanes.run(next).await;
+            let flushed = store.flush_disk().await;
             batch.end_flush(store, flushed.is_ok()).await;
-            let mut outcome = core::mem::take(&mut *outcome.lock());
-            outcome.error = outcome.error.or(flushed.err());
-            outcome
+            window.lock().end_batch(destager, flushed)
         };
-        // A slow disk must not keep writers from announcing.
+        // A slow disk must not keep writers from announcing, or at their old pace.
         let collecting = async {
             loop {
-                destager.worker.idle(None).await;
+                let pause = if destager.is_pacing() {
+                    REVISIONS.0
+                } else {
+                    REVISIONS.1
+                };
+                let pause = pause.max(P::now().saturating_sub(window.lock().began()) / 16);
+                destager
+                    .worker
+                    .idle(Some(P::now().saturating_add(pause)))
+                    .await;
+                let written = window.lock().check_progress(destager);
                 if collect {
                     backlog.collect(destager);
+                    destager.revise_drain_time(backlog.commands(), written);
                 }
                 yield_now().await;
             }

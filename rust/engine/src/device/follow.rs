@@ -16,6 +16,8 @@ pub struct Offer {
     pub sectors: u64,
     /// Whether it is read only.
     pub read_only: bool,
+    /// Whether flushes and FUA have to reach the cache.
+    pub needs_flushes: bool,
 }
 
 /// When a silent disk counts as stalled. Both words are relaxed, since they only decide a report.
@@ -58,6 +60,7 @@ impl<P: Platform> Device<P> {
         Offer {
             sectors: self.follow_size(),
             read_only,
+            needs_flushes: !self.follow_waiver(),
         }
     }
 

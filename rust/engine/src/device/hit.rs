@@ -26,12 +26,18 @@ impl<P: Platform> Device<P> {
                 None => read_span(store, &self.tier, section, request),
             },
             Op::Write { fua: false } if rules.has(Rules::WRITE_HITS) => {
-                match request.extent().as_page() {
-                    Some(page) => write_page(store, &self.destager, section, request, page),
-                    None => write_span(store, &self.destager, section, request),
-                }
+                self.try_write(section, request)
             }
             _ => false,
+        }
+    }
+
+    /// Makes a write dirty in the cache, if that has all its sectors and nothing is in the way.
+    #[inline(always)]
+    pub(super) fn try_write(&self, section: &Section<P>, request: &P::Request) -> bool {
+        match request.extent().as_page() {
+            Some(page) => write_page(&self.store, &self.destager, section, request, page),
+            None => write_span(&self.store, &self.destager, section, request),
         }
     }
 }
@@ -153,7 +159,7 @@ fn write_page<P: Platform>(
     let Some(mut writer) = Writer::<P>::new(page, key, Mask::ALL) else {
         return false;
     };
-    if writer.is_clean() && !may_dirty(store, destager, section, extent) {
+    if writer.is_clean() && !may_dirty(destager, section, extent) {
         return false;
     }
     request.cursor().get(writer.data());
@@ -181,8 +187,7 @@ fn write_span<P: Platform>(
         section,
         writers,
         |writers| {
-            let may = !writers.iter().any(Writer::is_clean)
-                || may_dirty(store, destager, section, extent);
+            let may = !writers.iter().any(Writer::is_clean) || may_dirty(destager, section, extent);
             may.then(|| (request.cursor(), 0u64))
         },
         |(cursor, dirtied), mut writer| {
@@ -199,13 +204,8 @@ fn write_span<P: Platform>(
 
 /// Announces that held pages are about to be dirty, if there is room for that.
 #[inline(always)]
-fn may_dirty<P: Platform>(
-    store: &Store<P>,
-    destager: &Destager<P>,
-    section: &Section<P>,
-    extent: Extent,
-) -> bool {
-    !store.pool.dirty.seems_full() && destager.announce(section, extent)
+fn may_dirty<P: Platform>(destager: &Destager<P>, section: &Section<P>, extent: Extent) -> bool {
+    !destager.is_pacing() && destager.announce(section, extent)
 }
 
 #[inline(always)]

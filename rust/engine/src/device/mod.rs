@@ -15,6 +15,7 @@ mod read;
 mod resize;
 mod stats;
 mod verify;
+mod waiver;
 mod warm;
 mod write;
 
@@ -79,6 +80,9 @@ impl<P: Platform> Device<P> {
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
+                if self.store.gate.rules().has(Rules::WAIVED) {
+                    self.note_flush();
+                }
                 self.follow_freeze(true).await?;
                 return self.flush().await;
             }
@@ -95,8 +99,10 @@ impl<P: Platform> Device<P> {
         if request.extent().sectors() > most || rules.has(Rules::REFUSE_WRITES) {
             return Err(IoError::Failed);
         }
-        if fua || rules.has(Rules::FROZEN) {
-            self.follow_freeze(fua).await?;
+        // Any write may stand for a flush that was dropped.
+        let barrier = fua || rules.has(Rules::WAIVED);
+        if barrier || rules.has(Rules::FROZEN) {
+            self.follow_freeze(barrier).await?;
         }
         let class = match change {
             Change::Clear(_) => (0, false),

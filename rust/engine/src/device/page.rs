@@ -3,7 +3,7 @@
 //! The commonest misses: one whole page that is not cached, with nothing in its way.
 //!
 //! These are short cuts through `read` and `write`, at half the cost. Each returns `None`, with
-//! nothing changed, if it meets any other case.
+//! no data changed, if it meets any other case.
 
 use super::Device;
 use crate::access::{Access, AccessKind};
@@ -54,7 +54,7 @@ impl<P: Platform> Device<P> {
         ));
         if result.is_ok() {
             request.cursor().put(page.held().data(Mask::ALL));
-            page.publish();
+            page.publish(Mask::NONE);
         }
         Some(store.note_result(result))
     }
@@ -86,14 +86,8 @@ impl<P: Platform> Device<P> {
                 true => Some(NewPage::add(store, section, locked)?),
                 false => None,
             };
-            store.count(section, Stat::WriteMisses, 1);
             store.count(section, Stat::Bypassed, (!keeps).into());
-            let access = Access {
-                missed: 1,
-                streaming: store.streams.is_cut_off(stream),
-                ..store.access(AccessKind::Write, extent)
-            };
-            store.note_miss(section, access);
+            self.note_write_miss(section, extent, stream);
             page
         };
         self.tier.invalidate(extent);
@@ -109,9 +103,42 @@ impl<P: Platform> Device<P> {
             })
         );
         if let Some(page) = page.filter(|_| result.is_ok()) {
-            page.publish();
+            page.publish(Mask::NONE);
         }
         Some(store.note_result(result))
+    }
+
+    /// Leaves the page dirty in the cache, without a log. There is room for that.
+    #[inline(always)]
+    pub(super) fn dirty_new_page(&self, request: &P::Request, stream: u64) -> Option<()> {
+        let (store, section) = (&*self.store, &Section::enter());
+        let extent = Extent::of_whole_page(request.extent().as_page()?);
+        let range = pin!(store.ranges.range(extent, Sharing::Exclusive));
+        let locked = range.try_lock()?;
+        if !store.gate.rules().has(Rules::WRITE_HITS)
+            || extent.end() > store.disk.sectors()
+            || self.tier.is_in_use()
+        {
+            return None;
+        }
+        let mut page = NewPage::add(store, section, locked)?;
+        // Without its announcement it stays empty, which is as good as absent.
+        self.destager.announce(section, extent).then_some(())?;
+        request.cursor().get(page.held().data_mut(Mask::ALL));
+        page.publish(Mask::ALL);
+        self.note_write_miss(section, extent, stream);
+        Some(())
+    }
+
+    #[inline(always)]
+    fn note_write_miss(&self, section: &Section<P>, extent: Extent, stream: u64) {
+        let access = Access {
+            missed: 1,
+            streaming: self.store.streams.is_cut_off(stream),
+            ..self.store.access(AccessKind::Write, extent)
+        };
+        self.store.count(section, Stat::WriteMisses, 1);
+        self.store.note_miss(section, access);
     }
 }
 

@@ -6,7 +6,7 @@ use super::Device;
 use crate::access::{Access, AccessKind};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
-use crate::mirror::Change;
+use crate::mirror::{Change, Receipt, Room};
 use crate::page::{Flags, GuardMode, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Origin, Platform, Request};
 use crate::store::{forward, Claim, Rules, Stat};
@@ -35,8 +35,25 @@ impl<P: Platform> Device<P> {
                 true => self.mirror.reserve(extent, &change).await?,
                 false => None,
             };
-            let may_stay =
-                keeps && !atomic && (!fua || room.is_some()) && self.wait_for_dirty_room().await;
+            if let Some(open) =
+                room.take_if(|room| matches!(change, Change::Write(_)) && room.crowding() == 0)
+            {
+                match self.try_logged_hit(request, open, fua) {
+                    Ok(receipt) => break receipt,
+                    Err(unused) => room = Some(unused),
+                }
+            }
+            let mut may_stay = keeps && !atomic && (!fua || room.is_some());
+            if may_stay {
+                let crowded = room.as_ref().map_or(0, Room::crowding);
+                if crowded != 0 || self.destager.is_pacing() {
+                    self.destager.pace(extent, crowded).await;
+                }
+                may_stay = self.destager.wait_for_room().await;
+                if may_stay && room.is_none() && self.dirty_new_page(request, stream).is_some() {
+                    return Ok(());
+                }
+            }
             let range = pin!(self.store.ranges.range(extent, Sharing::Exclusive));
             let mut fence;
             let locked = if extent.sectors() > REGION_SECTORS {
@@ -93,27 +110,38 @@ impl<P: Platform> Device<P> {
                 return Ok(());
             };
             make_time_for::<P>(extent).await;
-            break room.append(extent, &change, fua || self.mirror.is_synchronous());
+            break room.append(extent, &change, fua || rules.has(Rules::LOG_FIRST));
         };
         receipt.wait(extent, &change).await?;
         // The log may go on committing for a moment after a takeover, but nobody will replay that.
         self.store.check_fence()
     }
 
-    /// Throttles a writer. Returns whether its data may stay dirty.
-    async fn wait_for_dirty_room(&self) -> bool {
-        let verdict = || {
-            if !self.store.gate.rules().has(Rules::WRITE_BACK) {
-                return Some(false);
-            }
-            if self.store.pool.dirty.has_room() && self.destager.can_announce() {
-                return Some(true);
-            }
-            // Waiting makes sense only while this device's own destager can end it.
-            self.destager.urge();
-            (!self.destager.is_making_room()).then_some(false)
+    /// Makes and logs a write as a hit, if it is one. Its lock orders it with other changes, but unlike
+    /// theirs it does not wait for a destage from a snapshot.
+    fn try_logged_hit(
+        &self,
+        request: &P::Request,
+        room: Room<P>,
+        fua: bool,
+    ) -> Result<Receipt<P>, Room<P>> {
+        let (store, extent) = (&*self.store, request.extent());
+        let range = pin!(store.ranges.range(extent, Sharing::Update));
+        let rules = range.try_lock().map(|_| store.gate.rules());
+        let Some(rules) = rules.filter(|rules| rules.has(Rules::WRITE_BACK)) else {
+            return Err(room);
         };
-        self.store.pool.dirty.relief.until_some(0, verdict).await
+        if room.is_void()
+            || extent.end() > store.disk.sectors()
+            || !self.try_write(&Section::enter(), request)
+        {
+            return Err(room);
+        }
+        Ok(room.append(
+            extent,
+            &Change::Write(request),
+            fua || rules.has(Rules::LOG_FIRST),
+        ))
     }
 
     async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {

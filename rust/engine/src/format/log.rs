@@ -27,20 +27,21 @@ pub type Sector = [u8; SECTOR_SIZE];
 /// Continues a CRC-32C, with no inversion before or after.
 pub type Crc = fn(u32, &[u8]) -> u32;
 
-/// Lays `fields` end to end in a sector, and seals it with its checksum.
-fn seal(fields: &[&[u8]], crc: Crc) -> Sector {
-    let mut sector = [0; SECTOR_SIZE];
+/// Lays `fields` end to end in `sector`, and seals it with its checksum.
+#[inline(always)]
+fn seal(sector: &mut Sector, fields: &[&[u8]], crc: Crc) {
     let (body, checksum) = sector.split_at_mut(CHECKSUM_AT);
     let mut rest = &mut *body;
     for field in fields {
-        let Some((place, later)) = rest.split_at_mut_checked(field.len()) else {
+        let Some((place, later)) = core::mem::take(&mut rest).split_at_mut_checked(field.len())
+        else {
             break;
         };
         place.copy_from_slice(field);
         rest = later;
     }
+    rest.fill(0);
     checksum.copy_from_slice(&(!crc(!0, body)).to_le_bytes());
-    sector
 }
 
 fn is_sealed(sector: &Sector, crc: Crc) -> bool {
@@ -109,7 +110,9 @@ impl Superblock {
     pub fn encode(&self, crc: Crc) -> Sector {
         let flags =
             u32::from(self.closed) * Self::CLOSED + u32::from(self.reserved) * Self::RESERVED;
+        let mut sector = [0; SECTOR_SIZE];
         seal(
+            &mut sector,
             &[
                 &SUPERBLOCK_MAGIC,
                 &VERSION.to_le_bytes(),
@@ -122,7 +125,8 @@ impl Superblock {
                 &self.identity,
             ],
             crc,
-        )
+        );
+        sector
     }
 
     fn decode(page: &[u8], crc: Crc) -> Result<Self, BadSuperblock> {
@@ -182,8 +186,8 @@ pub enum Action {
     Pad,
     /// Writes the data that follows the header.
     Write,
-    /// The same, in one atomic command. It is stored as a write with a flag, so a release that does
-    /// not know the flag still replays it.
+    /// The same, for a request that was atomic. It is stored as a write with a flag, and replayed as any
+    /// other: a replay that is cut short runs again.
     AtomicWrite,
     /// Discards or zeroes.
     Clear(Clear),
@@ -241,6 +245,14 @@ impl Record {
 
     /// Its sector.
     pub fn encode(&self, crc: Crc) -> Sector {
+        let mut sector = [0; SECTOR_SIZE];
+        self.encode_into(&mut sector, crc);
+        sector
+    }
+
+    /// Overwrites `sector` with that.
+    #[inline]
+    pub fn encode_into(&self, sector: &mut Sector, crc: Crc) {
         let (plain, flags) = match self.action {
             Action::AtomicWrite => (Action::Write, Action::ATOMIC),
             action => (action, 0),
@@ -250,6 +262,7 @@ impl Record {
             .position(|action| *action == plain)
             .unwrap_or(0) as u32;
         seal(
+            sector,
             &[
                 &RECORD_MAGIC,
                 &self.generation.to_le_bytes(),
@@ -262,7 +275,7 @@ impl Record {
                 &flags.to_le_bytes(),
             ],
             crc,
-        )
+        );
     }
 
     /// The header in `sector`, if it is one.

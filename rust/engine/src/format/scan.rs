@@ -106,6 +106,14 @@ impl Scanner {
         self.summary
     }
 
+    /// Within a write, the state of the checksum after the data so far.
+    pub fn data_crc(&self) -> Option<u32> {
+        match self.phase {
+            Phase::Payload(_, crc) => Some(crc),
+            _ => None,
+        }
+    }
+
     /// Takes the sector at the wanted position.
     pub fn feed(&mut self, sector: &Sector) -> Step {
         let Some(position) = self.wanted() else {

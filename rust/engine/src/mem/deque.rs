@@ -55,6 +55,14 @@ impl<P: Platform, T: Copy + Default> Deque<P, T> {
         self.slots.get(slot).copied()
     }
 
+    /// Replaces the element at `index`, if there is one.
+    pub fn set(&mut self, index: usize, value: T) {
+        let slot = self.slot(index);
+        if let Some(place) = self.slots.get_mut(slot).filter(|_| index < self.len) {
+            *place = value;
+        }
+    }
+
     /// Appends `value`. It allocates only if the queue is full.
     pub fn push(&mut self, value: T) -> Result {
         if self.len == self.capacity() {

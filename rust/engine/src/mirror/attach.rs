@@ -3,7 +3,7 @@
 //! Taking a mirror device into use, and recovering what it holds.
 
 use super::ledger::Ledger;
-use super::replay::{replay, survey};
+use super::replay::{has_records, Replay};
 use super::supervisor::Supervisor;
 use super::Mirror;
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
@@ -119,9 +119,7 @@ async fn check<P: Platform>(
         return Err(Kind::Unclean
             .because("the mirror device is smaller than its log; recover=discard drops it, and loses its writes"));
     }
-    let unreplayed = survey(aux, log, Summary::needs_recovery)
-        .await?
-        .needs_recovery();
+    let unreplayed = has_records(aux, log).await?;
     if unreplayed && recover == Recover::No {
         return Err(Kind::Unclean
             .because("the log holds unreplayed writes; create the cache with recover=1"));
@@ -141,7 +139,8 @@ async fn recover_from<P: Platform>(
         .await?
         .filter(|log| log.generation == generation);
     let log = log.ok_or(Kind::Busy.because("another node is using the log"))?;
-    let found = survey(aux, &log, |_| false).await?;
+    let mut replay = Replay::survey(store, aux, &log).await?;
+    let found = replay.found;
     if !found.needs_recovery() {
         return Ok(());
     }
@@ -154,7 +153,7 @@ async fn recover_from<P: Platform>(
         ));
     }
     let mut attempts = 1;
-    while let Err(error) = replay(aux, &log, found.end, &store.disk).await {
+    while let Err(error) = replay.run().await {
         // A path that was dead during the takeover may have returned, without the key. Nothing
         // else writes yet, and a replay can be run again.
         let may_help = error.kind == Kind::Io && attempts < REPLAY_ATTEMPTS;

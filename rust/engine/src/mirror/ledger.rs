@@ -98,6 +98,11 @@ impl<P: Platform> Ledger<P> {
         Ok(true)
     }
 
+    /// The tail that a superblock may have.
+    pub(super) fn tail(&self) -> u64 {
+        self.superblock.tail
+    }
+
     /// Whether the superblock names a larger disk than there is.
     pub(super) fn has_disk_shrunk(&self) -> bool {
         self.confirmed_sectors > self.mirror.store.disk.sectors()

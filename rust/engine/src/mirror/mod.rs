@@ -8,11 +8,12 @@
 mod attach;
 mod ledger;
 mod log;
+mod marks;
 mod replay;
 mod supervisor;
 mod watch;
 
-pub(crate) use log::{Change, Room};
+pub(crate) use log::{Change, Receipt, Room};
 
 use crate::auxiliary::AuxDisk;
 use crate::destage::{Destager, CANNOT_DESTAGE};
@@ -20,8 +21,8 @@ use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::fencing::Key;
 use crate::mem::Arc;
 use crate::platform::{Level, Platform};
-use crate::store::{MirrorState, Store};
-use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::store::{LogWait, MirrorState, Store};
+use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Event, Lock, Tickets};
 use crate::task::{run_until, Worker};
 use crate::text::choice;
@@ -74,8 +75,7 @@ pub(crate) struct Mirror<P: Platform> {
     store: Arc<P, Store<P>>,
     destager: Arc<P, Destager<P>>,
     shared: Lock<P, Shared<P>>,
-    /// These two are relaxed; any value is safe for any request.
-    synchronous: AtomicBool,
+    /// Relaxed; any value is safe for any request.
     timeout: AtomicU64,
     worker: Worker<P>,
     /// Requests to detach.
@@ -89,6 +89,9 @@ impl<P: Platform> Mirror<P> {
         destager: &Arc<P, Destager<P>>,
         sync: Sync,
     ) -> Result<Arc<P, Self>> {
+        if sync == Sync::Flush {
+            store.gate.change(|now| now.log_wait = LogWait::OnRequest);
+        }
         Arc::new(Self {
             store: store.clone(),
             destager: destager.clone(),
@@ -98,7 +101,6 @@ impl<P: Platform> Mirror<P> {
                 log_remains: false,
                 traffic: Traffic::default(),
             }),
-            synchronous: AtomicBool::new(sync == Sync::Write),
             timeout: AtomicU64::new(5 * SECOND),
             worker: Worker::default(),
             departures: Tickets::default(),
@@ -273,11 +275,24 @@ impl<P: Platform> Mirror<P> {
     }
 
     pub(crate) fn is_synchronous(&self) -> bool {
-        self.synchronous.load(Relaxed)
+        self.store.gate.conditions().log_wait != LogWait::OnRequest
     }
 
-    pub(crate) fn set_sync(&self, sync: Sync) {
-        self.synchronous.store(sync == Sync::Write, Relaxed);
+    pub(crate) async fn set_sync(&self, sync: Sync) {
+        let _control = self.store.control.lock().await;
+        let set = |wait| self.store.gate.change(|now| now.log_wait = wait);
+        if sync == Sync::Flush {
+            set(LogWait::OnRequest);
+        } else if self.store.gate.conditions().log_wait != LogWait::Always {
+            set(LogWait::FromNowOn);
+            self.store.outwait_requests().await;
+            set(LogWait::Always);
+        }
+    }
+
+    /// Whether there is a log, and the mirror has every record that was acknowledged or is queued.
+    pub(crate) fn has_all_acknowledged(&self) -> bool {
+        self.log().is_some_and(|log| log.owes_nothing())
     }
 
     pub(crate) fn timeout(&self) -> Nanos {

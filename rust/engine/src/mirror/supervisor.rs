@@ -9,6 +9,7 @@
 
 use super::ledger::Ledger;
 use super::log::{Log, Status};
+use super::marks::{Mark, Marks};
 use super::watch::{Probe, HEARTBEAT};
 use super::Mirror;
 use crate::auxiliary::Fault;
@@ -68,11 +69,13 @@ impl<P: Platform> Supervisor<P> {
     /// is being made.
     async fn attend(&mut self, log: Arc<P, Log<P>>) {
         let watch = self.ledger.watch();
-        let store = self.mirror.store.clone();
-        let trouble = run_until(watch.until_trouble(&log), store.fenced.wait());
+        let (mirror, marks) = (self.mirror.clone(), Marks::new());
+        let store = &mirror.store;
+        let interruption = run_until(store.fenced.wait(), marks.follow(&mirror, &log));
+        let trouble = run_until(watch.until_trouble(&log), interruption);
         let trouble = {
             // Dropping a checkpoint waits for its flush, which may hang. So the writers are told first.
-            let mut work = pin!(run_until(trouble, self.checkpoints(&log)));
+            let mut work = pin!(run_until(trouble, self.checkpoints(&log, &marks)));
             let trouble = work.as_mut().await;
             if store.gate.conditions().fenced {
                 log.set_obstacle(Some(IoError::Conflict));
@@ -102,31 +105,46 @@ impl<P: Platform> Supervisor<P> {
         before::<P, _>(Some(P::now().saturating_add(wait)), quiet).await;
     }
 
-    /// Frees the log whenever it wants that. Ends when the mirror is to be detached.
-    async fn checkpoints(&mut self, log: &Log<P>) {
-        while !self.mirror.is_leaving() {
-            if !log.wants_checkpoint() && !self.ledger.has_disk_shrunk() {
+    /// Moves the tail behind the destager, and urges that on when the log needs room. Ends when the
+    /// mirror is to be detached.
+    async fn checkpoints(&mut self, log: &Log<P>, marks: &Marks<P>) {
+        let mirror = self.mirror.clone();
+        while !mirror.is_leaving() {
+            let now = || Mark::now(&mirror, log);
+            let mark = match log.least_tail() {
+                _ if self.ledger.has_disk_shrunk() => Some(now()),
+                Some(least) => Some(marks.first_from(least).unwrap_or_else(now)),
+                None => marks.last_reached(|stamp| mirror.destager.is_destaged(stamp)),
+            };
+            let Some(mark) = mark else {
                 let wanted = log.attention.until(|| log.wants_checkpoint());
-                run_until(self.mirror.worker.idle(None), wanted).await;
-            } else if !self.checkpoint(log).await {
+                run_until(mirror.worker.idle(None), wanted).await;
+                continue;
+            };
+            if !self.checkpoint(log, marks, mark).await {
                 let retry = P::now().saturating_add(HEARTBEAT / 4);
-                self.mirror.worker.idle(Some(retry)).await;
+                mirror.worker.idle(Some(retry)).await;
             }
         }
     }
 
-    async fn checkpoint(&mut self, log: &Log<P>) -> bool {
-        // A change is made in the cache before its record is appended. So the flush below destages
-        // all that was committed before it began, and those records can go. An atomic write is logged
-        // first, but it is durable by itself once it is made.
-        let tail = log.committed();
-        if let Err(error) = self.mirror.destager.flush_to_backing().await {
+    /// Moves the tail to `mark` or beyond.
+    async fn checkpoint(&mut self, log: &Log<P>, marks: &Marks<P>, mark: Mark) -> bool {
+        let destager = &self.mirror.destager;
+        if let Err(error) = destager.flush_up_to(mark.stamp).await {
             log.set_obstacle(Some(error));
             return false;
         }
+        let further = marks.last_reached(|stamp| destager.is_durable(stamp));
+        let tail = (further.map_or(0, |mark| mark.position))
+            .max(mark.position)
+            .max(self.ledger.tail());
         let moved = self.ledger.move_tail(tail).await;
         match moved {
-            Ok(true) => log.reclaim(tail),
+            Ok(true) => {
+                marks.forget(tail);
+                log.reclaim(tail);
+            }
             Ok(false) | Err(Fault::Io(_)) => log.advance(Status::Void),
             Err(Fault::NoMemory) => {}
         }

@@ -28,12 +28,11 @@ impl<P: Platform> Buffer<P> {
     pub(crate) fn headers(places: Range<u64>, header: &[u8]) -> Result<Self> {
         let mut buffer = Self::new(places)?;
         for frame in buffer.0.iter_mut() {
-            let padded = header.iter().copied().chain(core::iter::repeat(0));
-            frame
-                .data_mut()
-                .iter_mut()
-                .zip(padded)
-                .for_each(|(byte, value)| *byte = value);
+            let page = frame.data_mut();
+            page.fill(0);
+            page.iter_mut()
+                .zip(header)
+                .for_each(|(byte, value)| *byte = *value);
         }
         Ok(buffer)
     }
@@ -48,11 +47,16 @@ impl<P: Platform> Buffer<P> {
 
     /// The bytes of `sectors`, page by page.
     pub(crate) fn chunks_mut(&mut self, sectors: Range<u64>) -> impl Iterator<Item = &mut [u8]> {
-        let extent = Extent::between(sectors.start, sectors.end);
-        let frames = self.0.iter_mut().skip(extent.first_page().0 as usize);
-        frames
-            .zip(extent.masks())
-            .filter_map(|(frame, (_, mask))| frame.data_mut().get_mut(mask.bytes()))
+        let first = (sectors.start / PAGE_SECTORS) as usize;
+        let mut offset = (sectors.start % PAGE_SECTORS) as usize * SECTOR_SIZE;
+        let mut left = sectors.end.saturating_sub(sectors.start) as usize * SECTOR_SIZE;
+        let frames = self.0.get_mut(first..).unwrap_or_default();
+        frames.iter_mut().map_while(move |frame| {
+            let rest = frame.data_mut().get_mut(core::mem::take(&mut offset)..)?;
+            let chunk = rest.split_at_mut_checked(left.min(rest.len()))?.0;
+            left -= chunk.len();
+            (!chunk.is_empty()).then_some(chunk)
+        })
     }
 
     pub(crate) fn sector(&self, index: u64) -> Option<&[u8; SECTOR_SIZE]> {
@@ -66,17 +70,26 @@ impl<P: Platform> Buffer<P> {
         (0..).map_while(|index| self.sector(index))
     }
 
-    /// Overwrites one sector.
-    pub(crate) fn set_sector(&mut self, index: u64, data: &[u8; SECTOR_SIZE]) {
-        self.chunks_mut(index..index + 1)
-            .for_each(|sector| sector.copy_from_slice(data));
+    #[inline]
+    pub(crate) fn sector_mut(&mut self, index: u64) -> Option<&mut [u8; SECTOR_SIZE]> {
+        let page = self.0.get_mut((index / PAGE_SECTORS) as usize)?.data_mut();
+        page.get_mut((index % PAGE_SECTORS) as usize * SECTOR_SIZE..)?
+            .first_chunk_mut()
     }
 
-    /// Names the first `pages` for a transfer, each at its label.
-    pub(crate) fn pieces<'a>(&'a mut self, pages: usize, sink: Sink<'_, 'a, P>) {
-        for frame in self.0.iter_mut().take(pages) {
-            let place = PageNo(frame.label()).extent();
-            sink(frame.piece(place));
+    /// Names the first `sectors` for a transfer, each page at its label.
+    pub(crate) fn pieces<'a>(&'a mut self, mut sectors: u64, sink: Sink<'_, 'a, P>) {
+        for frame in self
+            .0
+            .iter_mut()
+            .take(sectors.div_ceil(PAGE_SECTORS) as usize)
+        {
+            let (start, own) = (
+                PageNo(frame.label()).extent().start(),
+                sectors.min(PAGE_SECTORS),
+            );
+            sink(frame.piece(Extent::between(start, start + own)));
+            sectors -= own;
         }
     }
 }

@@ -26,8 +26,9 @@
 //! | empty, clean, dirty | dirty | Any other write that stays in the cache | A claim |
 //! | dirty | clean, unflushed | It has been destaged to a disk with a volatile cache | The destager |
 //! | dirty | clean | It has been destaged to any other disk | The destager |
-//! | unflushed | not unflushed | The disk's flush has succeeded | The destager |
-//! | clean, unflushed | dirty | The disk's flush has failed | The destager |
+//! | dirty | clean, unflushed | It has been copied, to be destaged from the copy | The destager |
+//! | unflushed | not unflushed | The disk's flush has succeeded, or that write to a disk which needs none | The destager |
+//! | clean, unflushed | dirty | The disk's flush has failed, or the write of a copy | The destager |
 //! | clean, dirty | empty | A discard, a zeroing, a write around the cache or a shrink | A claim |
 //! | clean | empty | A write to the disk has failed, so the disk may hold either version | A claim |
 //! | clean, unflushed | dirty, unflushed | The same, while the disk may yet lose the old version | A claim |

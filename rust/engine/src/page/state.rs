@@ -28,7 +28,7 @@ impl Flags {
     pub const NONE: Self = Self(0);
     /// The page is in its device's tree, under its key.
     pub const LIVE: Self = Self(1 << 32);
-    /// It has been destaged, but the backing device has not been flushed since.
+    /// It has been destaged, or its copy is being, but the backing device has not been flushed since.
     pub const UNFLUSHED: Self = Self(1 << 33);
     /// It was read on a guess, and nobody has asked for it yet.
     pub const PREFETCHED: Self = Self(1 << 34);

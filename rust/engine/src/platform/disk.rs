@@ -6,7 +6,7 @@ use super::{Page, Platform};
 use crate::block::{Clear, Direction, Identity};
 use crate::error::IoResult;
 use crate::reservation::{self, Holder, Keys, Path, Paths};
-use crate::units::{Extent, Nanos};
+use crate::units::{Extent, Nanos, PAGE_SECTORS};
 use core::{fmt, future::Future};
 
 /// Part of a transfer.
@@ -67,6 +67,11 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Its present size, a multiple of its block size, which is at most a page. It may grow or shrink
     /// at any time. A disk that has gone keeps its last size.
     fn sectors(&self) -> u64;
+
+    /// The sectors of its smallest transfer.
+    fn block_sectors(&self) -> u64 {
+        PAGE_SECTORS
+    }
 
     /// Whether it is marked read only. That may change at any time.
     fn is_read_only(&self) -> bool;

@@ -127,9 +127,27 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
         task: impl Future<Output = ()> + Send + 'static,
     ) -> Result<Self::Thread>;
 
+    /// Has the calling thread of ours run ahead of ordinary tasks.
+    fn raise_priority() {}
+
     /// Runs `task` in the background; starting it may sleep. It may block in a [`Disk`] without
     /// holding up other tasks, and may outlive the device that started it.
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result;
+
+    /// As [`Platform::spawn`], for a task that may be polled at any [`Site`], except after a
+    /// [`yield_now`](crate::task::yield_now).
+    fn spawn_eager(task: impl Future<Output = ()> + Send + 'static) -> Result {
+        Self::spawn(task)
+    }
+
+    /// Wakes a task, and may poll it at once. The caller is in no section.
+    ///
+    /// As a [`Site::Completion`], that is for any task whose wait allows it. As a [`Site::Submitter`]
+    /// that must not wait, it is for a task of [`Platform::spawn_eager`], from a submitter or a thread.
+    #[inline]
+    fn wake_here(waker: Waker, _site: Site) {
+        waker.wake();
+    }
 
     /// Where the poll that was given `waker` runs.
     #[inline]

@@ -27,8 +27,9 @@ pub(crate) struct DirtyBudget<P: Platform> {
     high: AtomicI64,
     low: AtomicI64,
     throttle: AtomicI64,
-    /// Whether the total is at the throttle. Write hits read this, which seldom changes.
-    full: AtomicBool,
+    pool_pages: AtomicU64,
+    /// Whether the total is near the throttle. Write hits read this, which seldom changes.
+    crowded: AtomicBool,
     /// Set from the high watermark down to the low one.
     pressing: AtomicBool,
     total: Padded<AtomicI64>,
@@ -46,7 +47,8 @@ impl<P: Platform> DirtyBudget<P> {
             high: AtomicI64::new(0),
             low: AtomicI64::new(0),
             throttle: AtomicI64::new(0),
-            full: AtomicBool::new(false),
+            pool_pages: AtomicU64::new(0),
+            crowded: AtomicBool::new(false),
             pressing: AtomicBool::new(false),
             total: Padded(AtomicI64::new(0)),
             cleaned: AtomicU64::new(0),
@@ -63,6 +65,7 @@ impl<P: Platform> DirtyBudget<P> {
             .store(pages(marks.high.min(throttle - 1)), Relaxed);
         self.low.store(pages(marks.low.min(throttle - 1)), Relaxed);
         self.throttle.store(pages(throttle), Relaxed);
+        self.pool_pages.store(pool_pages, Relaxed);
         let batch = (pool_pages / 256).checked_div(P::cpus() as u64);
         self.batch.store(batch.unwrap_or(1).clamp(1, 64), Relaxed);
         self.has_room();
@@ -92,22 +95,44 @@ impl<P: Platform> DirtyBudget<P> {
         self.total.fetch_sub(pages as i64, Relaxed);
         self.cleaned.fetch_add(pages, Relaxed);
         if self.has_room() {
-            self.relief.notify();
+            let room = self.throttle().saturating_sub(self.pages());
+            self.relief.notify_some(room.max(1) as usize);
         }
     }
 
-    /// Whether writers may dirty more pages. It also brings [`Self::seems_full`] up to date.
+    /// Whether writers may dirty more pages. It also brings [`Self::seems_crowded`] up to date.
     pub(crate) fn has_room(&self) -> bool {
-        let full = self.total.load(Relaxed) >= self.throttle.load(Relaxed);
-        if self.seems_full() != full {
-            self.full.store(full, Relaxed);
+        let (total, throttle) = (self.pages(), self.throttle());
+        let crowded = total >= self.pressing_range().1;
+        if self.seems_crowded() != crowded {
+            self.crowded.store(crowded, Relaxed);
         }
-        !full
+        total < throttle
     }
 
     #[inline]
-    pub(crate) fn seems_full(&self) -> bool {
-        self.full.load(Relaxed)
+    pub(crate) fn seems_crowded(&self) -> bool {
+        self.crowded.load(Relaxed)
+    }
+
+    fn throttle(&self) -> u64 {
+        self.throttle.load(Relaxed).unsigned_abs()
+    }
+
+    pub(crate) fn pool_pages(&self) -> u64 {
+        self.pool_pages.load(Relaxed)
+    }
+
+    /// The total at which destaging starts, and that from which it is crowded.
+    pub(crate) fn pressing_range(&self) -> (u64, u64) {
+        let high = self.high.load(Relaxed).unsigned_abs();
+        (high, high.max(self.throttle() / 4 * 3))
+    }
+
+    /// The totals between which writers are slowed down, if `margin` pages are to stay free.
+    pub(crate) fn pacing_range(&self, margin: u64) -> (u64, u64) {
+        let end = self.throttle().saturating_sub(margin);
+        (self.pressing_range().1.max(end / 8 * 7), end)
     }
 
     /// The pages beyond the low watermark.

@@ -57,6 +57,10 @@ impl<'a, P: Platform> Claim<'a, P> {
             ends: [None; 2],
             absent: extent.page_count(),
         };
+        if extent.page_count() == 1 {
+            claim.hold(&Section::enter(), extent.first_page());
+            return claim;
+        }
         let mut from = extent.first_page();
         while let Some(number) = claim.next_candidate(from) {
             claim.hold(&Section::enter(), number);
@@ -244,7 +248,12 @@ impl<'a, P: Platform> Claim<'a, P> {
             return;
         }
         let (mut tally, mut from) = (Tally::default(), self.extent.first_page());
-        while let Some(number) = self.next_candidate(from) {
+        // Where every page is held, there is nothing to search for.
+        let (is_whole, end) = (self.absent == 0, self.extent.pages().end);
+        while let Some(number) = match is_whole {
+            true => Some(from).filter(|from| from.0 < end),
+            false => self.next_candidate(from),
+        } {
             let sectors = self.extent.mask(number);
             if let Some(page) = self.page(number) {
                 page.release(&mut tally, |state| change(number, sectors, state));

@@ -5,7 +5,7 @@
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use crate::sync::Lock;
-use crate::text::choice;
+use crate::{text::choice, units::Nanos};
 
 choice! {
     /// What happens to a write.
@@ -51,6 +51,29 @@ pub(crate) enum Protection {
     AwaitsRecovery,
 }
 
+/// When a write waits for the mirror's log.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LogWait {
+    /// Only with FUA.
+    OnRequest,
+    /// Always, but some that did not may still be on their way to the log.
+    FromNowOn,
+    Always,
+}
+
+/// Whether the cached device's users may think that it needs no flushes. See `device/waiver.rs`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Waiver {
+    None,
+    /// They are told so.
+    Offered,
+    /// They were, until `since`. It is `heard` once one of them has sent a flush again.
+    Withdrawn {
+        since: Nanos,
+        heard: bool,
+    },
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Conditions {
     pub(crate) mode: Mode,
@@ -65,6 +88,19 @@ pub(crate) struct Conditions {
     /// Another node has taken the disk. There is no way back.
     pub(crate) fenced: bool,
     pub(crate) mirror: MirrorState,
+    pub(crate) log_wait: LogWait,
+    pub(crate) waiver: Waiver,
+}
+
+impl Conditions {
+    fn is_logged(&self) -> bool {
+        matches!(self.mirror, MirrorState::Active | MirrorState::Lost)
+    }
+
+    /// Whether the log does all for each new write that a flush would.
+    pub(crate) fn log_replaces_flushes(&self) -> bool {
+        self.is_logged() && self.log_wait != LogWait::OnRequest && self.mode == Mode::WriteBack
+    }
 }
 
 /// The [`Conditions`], boiled down for requests.
@@ -83,10 +119,15 @@ impl Rules {
     pub(crate) const LOGGED: u16 = 1 << 6;
     pub(crate) const FROZEN: u16 = 1 << 7;
     pub(crate) const REFUSE_WRITES: u16 = 1 << 8;
+    /// A change completes only when the log has it.
+    pub(crate) const LOG_FIRST: u16 = 1 << 9;
+    /// Flushes and FUA may not arrive.
+    pub(crate) const WAIVED: u16 = 1 << 10;
 
     fn of(now: &Conditions) -> Self {
-        let force_fua = !now.write_cache || now.pauses != 0;
-        let logged = matches!(now.mirror, MirrorState::Active | MirrorState::Lost);
+        let (logged, waived) = (now.is_logged(), now.waiver != Waiver::None);
+        let force_fua =
+            !now.write_cache || now.pauses != 0 || waived && !now.log_replaces_flushes();
         let write_back = now.mode == Mode::WriteBack
             && now.backing_present
             && now.protection == Protection::Writable
@@ -105,6 +146,8 @@ impl Rules {
                 | flag(write_back && !logged, Self::WRITE_HITS)
                 | flag(force_fua, Self::FORCE_FUA)
                 | flag(logged, Self::LOGGED)
+                | flag(now.log_wait != LogWait::OnRequest, Self::LOG_FIRST)
+                | flag(waived, Self::WAIVED)
                 | flag(now.freezes != 0, Self::FROZEN)
                 | flag(
                     matches!(
@@ -144,6 +187,8 @@ impl<P: Platform> Gate<P> {
             },
             fenced: false,
             mirror: MirrorState::None,
+            log_wait: LogWait::Always,
+            waiver: Waiver::None,
         };
         Self {
             rules: AtomicU16::new(Rules::of(&conditions).0),

@@ -4,7 +4,10 @@
 
 use super::{Claim, Gaps, Rules, Stat, Store};
 use crate::error::{IoError, IoResult};
-use crate::platform::{sent, transfer, Direction, Level, Memory, Origin, Piece, Platform, Sink};
+use crate::fencing::fenced_write;
+use crate::platform::{
+    sent, transfer, Direction, Disk, Level, Memory, Origin, Piece, Platform, Sink,
+};
 use crate::sync::Section;
 use crate::units::Extent;
 
@@ -44,6 +47,12 @@ impl<P: Platform> Store<P> {
             }
         ));
         self.note_result(result)
+    }
+
+    /// Makes every completed write to the backing device durable.
+    pub(crate) async fn flush_disk(&self) -> IoResult {
+        self.check_fence()?;
+        self.note_result(fenced_write!(self, self.disk.flush()))
     }
 
     /// Takes note of the result of I/O to the backing device, and passes it on.

@@ -14,8 +14,8 @@ mod stream;
 
 pub(crate) use claim::Claim;
 pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
+pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
 pub use gate::{MirrorState, Mode};
-pub(crate) use gate::{Protection, Rules};
 pub(crate) use io::forward;
 pub(crate) use new_page::NewPage;
 pub use stats::Stat;

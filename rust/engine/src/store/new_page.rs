@@ -58,11 +58,13 @@ impl<'a, P: Platform> NewPage<'a, P> {
         unsafe { Held::new(self.page, Mask::ALL, GuardMode::Hide) }
     }
 
-    /// Lets go of the page, which now holds what the disk does.
+    /// Lets go of the page, which now has its data. The disk lacks the `dirty` sectors.
     #[inline(always)]
-    pub(crate) fn publish(mut self) {
+    pub(crate) fn publish(mut self, dirty: Mask) {
         let mut tally = Tally::default();
-        (self.held()).release(&mut tally, |state: State| state.filled(Mask::ALL));
+        (self.held()).release(&mut tally, |state: State| {
+            state.filled(Mask::ALL).dirtied(dirty)
+        });
         self.store.count_pages(&Section::enter(), tally);
         core::mem::forget(self);
     }

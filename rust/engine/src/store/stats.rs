@@ -48,6 +48,8 @@ choice! {
         IoErrors = "io_errors",
         /// Bytes of log not yet reclaimed.
         MirrorUsedBytes = "mirror_used_bytes",
+        /// About how long destaging everything would take.
+        DrainTime = "drain_time_ms",
         /// Bytes of everything but cached data.
         MetadataBytes = "metadata_bytes",
     }

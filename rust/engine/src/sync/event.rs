@@ -5,7 +5,7 @@
 use super::atomic::{fence, AtomicU64, Ordering};
 use super::wait_list::{Turn, WaitList, Waiter};
 use crate::platform::Platform;
-use core::{future::poll_fn, pin::pin, task::Poll};
+use core::{future::poll_fn, pin::pin, task::Poll, task::Waker};
 
 /// The progress that a waiter needs before its condition can hold.
 struct Mark(u64);
@@ -64,12 +64,19 @@ impl<P: Platform> Event<P> {
         }
     }
 
-    /// Makes the first waiter check again. That one passes the turn on, even if it is cancelled.
+    /// The waker of the first waiter whose mark is `chosen`, which the caller must wake.
     #[inline]
-    pub fn notify_one(&self) {
+    pub fn take_waiter(&self, chosen: impl Fn(u64) -> bool) -> Option<Waker> {
+        fence(Ordering::SeqCst);
+        (self.0.is_occupied()).then(|| self.0.take(|mark| chosen(mark.0)))?
+    }
+
+    /// Makes the first `count` waiters check again. Something else has to wake the rest later.
+    #[inline]
+    pub fn notify_some(&self, count: usize) {
         fence(Ordering::SeqCst);
         if self.0.is_occupied() {
-            self.0.dismiss(1, |_| true);
+            self.0.dismiss(count, |_| true);
         }
     }
 }

@@ -40,14 +40,14 @@ struct Baton<'a, P: Platform>(&'a Event<P>);
 
 impl<P: Platform> Drop for Baton<'_, P> {
     fn drop(&mut self) {
-        self.0.notify_one();
+        self.0.notify_some(1);
     }
 }
 
 impl<P: Platform> Drop for Taken<'_, P> {
     fn drop(&mut self) {
         self.0.taken.store(false, Ordering::Release);
-        self.0.freed.notify_one();
+        self.0.freed.notify_some(1);
     }
 }
 

@@ -21,9 +21,9 @@ const SHARD_BITS: u32 = 6;
 /// Who else may use a range.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sharing {
-    /// Anybody who changes no data. It is for reads that hold no page.
+    /// Anybody but an exclusive holder. It is for I/O to the disk that holds no page.
     Shared,
-    /// Only those who share. It is for moving data between pages and the disk.
+    /// Only those who share. It is for moving data between pages and the disk, and for logged hits.
     Update,
     /// Nobody.
     Exclusive,

@@ -100,6 +100,15 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         self.occupied.load(Relaxed)
     }
 
+    /// Removes the first waiter that `chosen` picks, and leaves waking it to the caller.
+    pub(super) fn take(&self, chosen: impl Fn(&T) -> bool) -> Option<Waker> {
+        let chain = self.chain.lock();
+        let node = chain.from(&chain.first).find(|node| chosen(&node.turn))?;
+        chain.unlink(node);
+        self.occupied.store(chain.first.get().is_some(), Relaxed);
+        node.waker.take()
+    }
+
     /// Removes and wakes the first `most` waiters that `chosen` picks.
     pub(super) fn dismiss(&self, most: usize, chosen: impl Fn(&T) -> bool) {
         let chain = self.chain.lock();

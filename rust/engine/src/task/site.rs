@@ -5,7 +5,7 @@
 use super::yield_now;
 use crate::platform::{Platform, Site};
 use crate::units::Extent;
-use core::{future::poll_fn, future::Future, pin::Pin, task::Poll};
+use core::{future::poll_fn, future::Future, pin::Pin, task::Poll, task::Waker};
 
 /// The most that one poll in a completion copies: 128 KiB. Beyond that, a context switch is small
 /// beside the copy, and spreads the work from the interrupt's CPU to those of the submitters.
@@ -25,12 +25,24 @@ pub fn eagerly<P: Platform, F: Future>(
     })
 }
 
+/// Wakes a task of [`Platform::spawn_eager`], and polls it before this returns if that is safe here.
+#[inline]
+pub async fn wake_here<P: Platform>(waker: Waker) {
+    match site::<P>().await {
+        Site::Thread | Site::Submitter => P::wake_here(waker, Site::Submitter),
+        Site::Dispatch | Site::Completion => waker.wake(),
+    }
+}
+
+#[inline]
+fn site<P: Platform>() -> impl Future<Output = Site> {
+    poll_fn(|context| Poll::Ready(P::site(context.waker())))
+}
+
 /// Leaves a completion, if work on all of `extent` would take too long there.
 #[inline]
 pub async fn make_time_for<P: Platform>(extent: Extent) {
-    if extent.sectors() > COMPLETION_SECTORS
-        && poll_fn(|context| Poll::Ready(P::site(context.waker()))).await == Site::Completion
-    {
+    if extent.sectors() > COMPLETION_SECTORS && site::<P>().await == Site::Completion {
         yield_now().await;
     }
 }

@@ -6,7 +6,7 @@ use super::{chance, trace, Node};
 use crate::executor;
 use rcache_engine::platform::{RawLock, Site};
 use rcache_engine::units::{Nanos, MILLISECOND};
-use std::{cell::Cell, future::poll_fn, task::Poll};
+use std::{cell::Cell, future::poll_fn, task::Poll, task::Waker};
 
 /// The most tasks on the stack.
 const MAX_PREEMPTED: u32 = 3;
@@ -35,6 +35,8 @@ struct Context {
     site: Cell<Option<Site>>,
     /// Whether this poll has allowed the next to run in a completion.
     eager: Cell<bool>,
+    /// The waker of a task that a submitter has woken, to poll it there.
+    lent: Cell<Option<usize>>,
     preempted: Cell<u32>,
     /// The time during which some task was preempted.
     stolen: Cell<Nanos>,
@@ -57,6 +59,7 @@ pub(super) fn reset() {
         context.locked.take();
         context.site.take();
         context.eager.take();
+        context.lent.take();
         context.preempted.take();
         context.stolen.take();
         context.period.set(8 << fastrand::u32(..8));
@@ -108,6 +111,19 @@ pub(super) fn poll_at<T>(site: Site, poll: impl FnOnce() -> T) -> (T, bool) {
 
 pub(super) fn site() -> Site {
     CONTEXT.with(|context| context.site.get().unwrap_or(Site::Thread))
+}
+
+/// Has the next poll of the task of `waker` run as a submitter's, unless another is woken so first.
+pub(super) fn lend_site(waker: &Waker) {
+    CONTEXT.with(|context| {
+        context.check_preemptible("polling another task");
+        context.lent.set(Some(waker.data().addr()));
+    });
+}
+
+pub(super) fn take_lent(waker: &Waker) -> bool {
+    let is_own = |context: &Context| context.lent.get() == Some(waker.data().addr());
+    CONTEXT.with(|context| is_own(context) && context.lent.take().is_some())
 }
 
 pub(super) fn allow_completion() {

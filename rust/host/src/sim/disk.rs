@@ -233,6 +233,10 @@ impl Disk<Sim> for SimDisk {
         self.drive.spec().sectors
     }
 
+    fn block_sectors(&self) -> u64 {
+        self.drive.spec().block
+    }
+
     fn is_read_only(&self) -> bool {
         self.drive
             .with(|state| state.spec.read_only || state.ports[self.host].marked_read_only)

@@ -185,6 +185,27 @@ unsafe impl Platform for Sim {
         node::spawn_work(Box::pin(task))
     }
 
+    fn spawn_eager(task: impl Future<Output = ()> + Send + 'static) -> Result {
+        let (mut task, mut eager) = (Box::pin(task), false);
+        Self::spawn(poll_fn(move |context| {
+            let site = match context::take_lent(context.waker()) {
+                _ if eager => Site::Completion,
+                true => Site::Submitter,
+                false => Site::Thread,
+            };
+            let poll;
+            (poll, eager) = context::poll_at(site, || task.as_mut().poll(context));
+            poll
+        }))
+    }
+
+    fn wake_here(waker: Waker, site: Site) {
+        if site == Site::Submitter {
+            context::lend_site(&waker);
+        }
+        waker.wake();
+    }
+
     fn site(_: &Waker) -> Site {
         context::site()
     }

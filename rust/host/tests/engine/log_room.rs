@@ -134,10 +134,12 @@ fn a_shrink_also_drains_the_records_that_were_queued() {
                 .await
                 .unwrap();
             log.set_link(0, Link::Hung);
-            // The ring stays less than half full, so nothing but the shrink asks for a checkpoint.
+            // The ring stays far from full, so nothing but the shrink asks for a checkpoint.
             let half = Extent::between(0, LARGE.end() / 2);
             for _ in 0..5 {
                 write(&cache, half).await;
+                // Each gets a lane of its own, and the last stays in the buffer.
+                sleep(10 * MILLISECOND).await;
             }
             // The large one waits for an empty buffer and fills it. Nobody waits for the small one
             // behind it to be sent, so that is still in the next buffer at the checkpoint.

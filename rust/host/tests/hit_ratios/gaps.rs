@@ -40,7 +40,8 @@ fn read_ahead_and_warming_cross_gaps_too() {
         let before = cache.0.disk().reads();
         assert!(cache.read(0..1024).await > 0.8);
         let reads = cache.0.disk().reads() - before;
-        assert!(reads < 32, "{reads}");
+        // The bare disk would have had 64, and each gap would add one.
+        assert!(reads < 64, "{reads}");
     });
     run(async {
         let cache = scattered(Op::Read, "off").await;

@@ -158,6 +158,14 @@ impl Args {
                 caches.iter().map(|cache| (device(cache), value(cache))),
             );
         }
+        let drain_time = |cache: &Snapshot| cache.stats.get("drain_time_ms") as f64 / 1000.0;
+        family(
+            "drain_time_seconds",
+            "About how long writing the dirty data would take",
+            caches
+                .iter()
+                .map(|cache| (device(cache), drain_time(cache))),
+        );
         for (stat, name, help) in COUNTERS {
             family(
                 name,
@@ -206,7 +214,7 @@ fn labels(pairs: &[(&str, &str)]) -> String {
     pairs.collect::<Vec<_>>().join(",")
 }
 
-fn family(name: &str, help: &str, samples: impl Iterator<Item = (String, u64)>) {
+fn family(name: &str, help: &str, samples: impl Iterator<Item = (String, impl std::fmt::Display)>) {
     let kind = if name.ends_with("_total") {
         "counter"
     } else {

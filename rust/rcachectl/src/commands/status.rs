@@ -83,6 +83,9 @@ fn report(cache: &Snapshot) -> Vec<String> {
         "Cached",
         format!("{cached}, {dirty} dirty, {pinned} pinned"),
     );
+    if let drain @ 1.. = stats.get("drain_time_ms") {
+        line("Drain time", format!("about {}", output::seconds(drain)));
+    }
     line("Reads", traffic("read"));
     line("Writes", traffic("write"));
     line(

@@ -17,13 +17,13 @@ use crate::size::human;
 use crate::snapshot::Snapshot;
 
 const HEADER: &str =
-    "NAME\tREAD/S\tWRITE/S\tBYTES/S\tHIT\tCACHED\tDIRTY\tPREFETCH\tTIER\tMIRROR\tSTATE";
+    "NAME\tREAD/S\tWRITE/S\tBYTES/S\tHIT\tCACHED\tDIRTY\tPREFETCH\tTIER\tMIRROR\tSTATE\tDRAIN";
 
 /// Watch the caches' traffic and health
 ///
 /// Each figure covers the last interval. HIT is the share of read pages found in RAM, PREFETCH
 /// the share of prefetched pages that were used, and TIER the healthy members with their hit
-/// ratio. Ctrl-C ends it.
+/// ratio. DRAIN is about how long writing the dirty data would take. Ctrl-C ends it.
 #[derive(clap::Args)]
 pub struct Args {
     /// [default: all]
@@ -66,6 +66,7 @@ struct Rates<'a> {
     read_hit_ratio: Option<f64>,
     cached_bytes: u64,
     dirty_bytes: u64,
+    drain_time_ms: u64,
     prefetch_accuracy: Option<f64>,
     tier_members: usize,
     tier_members_ok: usize,
@@ -143,6 +144,7 @@ impl Sample {
             read_hit_ratio: grown.hit_ratio("read"),
             cached_bytes: cache.stats.bytes("cached_pages"),
             dirty_bytes: cache.stats.bytes("dirty_pages"),
+            drain_time_ms: cache.stats.get("drain_time_ms"),
             prefetch_accuracy: grown.prefetch_accuracy(),
             tier_members: cache.tiers.len(),
             tier_members_ok: cache.healthy_tiers(),
@@ -175,6 +177,7 @@ impl Rates<'_> {
             tier,
             self.mirror_state.into(),
             self.state.into(),
+            output::seconds(self.drain_time_ms),
         ]
         .join("\t")
     }

@@ -26,6 +26,7 @@ const ATTRIBUTES: &[(&str, &str)] = &[
     ("stats/read_misses", "100"),
     ("stats/cached_pages", "512"),
     ("stats/dirty_pages", "256"),
+    ("stats/drain_time_ms", "1250"),
 ];
 
 pub struct Machine(TempDir);

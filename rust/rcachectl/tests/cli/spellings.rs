@@ -20,6 +20,8 @@ const SPELLINGS: &[(&str, &str, &str)] = &[
     ("prefetch", "none", "off"),
     ("dirty_high", "50%", "50"),
     ("dirty_expire_ms", "60s", "60000"),
+    ("dirty_drain_ms", "auto", "auto"),
+    ("dirty_drain_ms", "off", "0"),
     ("dirty_expire_ms", "2M", "120000"),
     ("dirty_expire_ms", "never", "4294967295"),
     ("stall_ms", "1.5s", "1500"),

@@ -5,18 +5,59 @@
 //! Records gather in the *open* buffer. A *lane* swaps that for its own and sends it. If somebody
 //! waits, that is at once when nothing is in flight, and otherwise when enough has gathered to be
 //! worth another transfer.
+//!
+//! A lane is a task of its own, so that a transfer which hangs can be abandoned. But the writer that
+//! makes it due polls it there and then, and it goes on in its transfer's completion, so an idle log
+//! needs no thread. It must therefore expect any site.
 
 use super::{Inner, Log, Status};
 use crate::format::log::Action;
 use crate::page::Buffer;
-use crate::platform::{transfer, Direction, Origin, Platform};
-use crate::units::{Extent, PAGE_SECTORS};
+use crate::platform::{sent, transfer, Direction, Disk, Origin, Platform, Site};
+use crate::task::wake_here;
+use crate::units::{Extent, Nanos, PAGE_SECTORS};
 
 /// This many records, or sectors, do not wait for the transfers in flight.
 const WORTH_RECORDS: u64 = 8;
 const WORTH_SECTORS: u64 = 128;
 /// This many sectors are sent even if nobody waits for them.
 const IDLE_SECTORS: u64 = 512;
+
+/// A transfer that takes less than this costs less than waking a thread.
+const CHEAP: Nanos = 15_000;
+/// While transfers are dear, so many in so many are left to a thread, to see whether others join.
+const PROBES: (u32, u32) = (8, 256);
+
+/// Whether a writer that finds the log idle is likely to get company.
+///
+/// A submitter with many writes to send would have each go alone, if the transfer's work ran on its own
+/// CPU before it got to the next. Leaving the lane to a thread lets it finish its burst first.
+#[derive(Default)]
+pub(super) struct Company {
+    /// The transfers in a row that had one record.
+    lone: u32,
+    dear: bool,
+}
+
+impl Company {
+    pub(super) fn is_likely(&self) -> bool {
+        self.dear && self.lone % PROBES.1 < PROBES.0
+    }
+
+    fn note_launch(&mut self, records: u64) {
+        self.lone = if records == 1 {
+            self.lone.wrapping_add(1)
+        } else {
+            0
+        };
+    }
+
+    fn note_landing(&mut self, took: Nanos) {
+        if self.lone != 0 {
+            self.dear = took >= CHEAP;
+        }
+    }
+}
 
 impl<P: Platform> Inner<P> {
     /// The lane that should send the open buffer now.
@@ -40,35 +81,51 @@ impl<P: Platform> Log<P> {
         }
     }
 
-    /// Has the records that nobody waited for sent too. Returns their end.
-    pub(in crate::mirror) fn hurry(&self) -> u64 {
-        let (promised, lane) = {
-            let mut inner = self.inner.lock();
-            inner.awaited = inner.awaited.max(inner.promised);
-            (inner.promised, inner.due_lane())
-        };
-        self.wake(lane);
-        promised
+    /// The same, but the lane sends its transfer before this returns, if it can do that without waiting.
+    pub(super) async fn run_here(&self, lane: Option<usize>) {
+        if let Some(waker) = lane.and_then(|lane| self.work.take_waiter(|own| own == lane as u64)) {
+            wake_here::<P>(waker).await;
+        }
+    }
+
+    /// Asks for the records that nobody waited for. Returns their end, and the lane to wake.
+    pub(super) fn want_promised(&self) -> (u64, Option<usize>) {
+        let mut inner = self.inner.lock();
+        inner.awaited = inner.awaited.max(inner.promised);
+        (inner.promised, inner.due_lane())
+    }
+
+    /// Has the records that nobody waited for sent too.
+    pub(in crate::mirror) fn hurry(&self) {
+        self.wake(self.want_promised().1);
     }
 
     pub(super) async fn run_lane(&self, lane: usize, disk: &P::Disk, mut buffer: Buffer<P>) {
-        while let Some((start, pages)) = self
+        while let Some((start, sectors)) = self
             .work
             .until_some(lane as u64, || self.launch(lane, &mut buffer))
             .await
         {
-            let first = self.inner.lock().buffer_queue.first();
-            self.buffer_room.notify_progress(first);
+            // A pad's data need not be sent. But flash that has to write through would then read it.
+            let unit = if disk.has_volatile_cache() {
+                PAGE_SECTORS
+            } else {
+                disk.block_sectors()
+            };
+            let (pages, sectors) = (
+                sectors.div_ceil(PAGE_SECTORS),
+                sectors.next_multiple_of(unit),
+            );
             for (frame, page) in buffer.0.iter_mut().zip(0..pages) {
                 frame.set_label(self.layout.sector_of(start + page * PAGE_SECTORS) / PAGE_SECTORS);
             }
-            let transfer = transfer::<P>(
+            let sent = sent!(transfer::<P>(
                 disk,
                 Direction::Write { fua: true },
                 Origin::Cache,
-                |sink| buffer.pieces(pages as usize, sink),
-            );
-            if transfer.await.is_err() {
+                |sink| { buffer.pieces(sectors, sink) }
+            ));
+            if sent.is_err() {
                 // The log now has a hole here, at which a replay would stop. Later transfers may still
                 // land, but their writes must not be acknowledged. So this lane stays marked as in
                 // flight, and the committed position never gets past the start of its transfer.
@@ -78,23 +135,19 @@ impl<P: Platform> Log<P> {
         }
     }
 
-    /// Swaps `buffer` for the open one if that is due, and returns its position and pages. The inner
-    /// `None` ends the lane.
+    /// Swaps `buffer` for the open one if that is due, and returns its position and the sectors
+    /// that matter. The inner `None` ends the lane.
     fn launch(&self, lane: usize, buffer: &mut Buffer<P>) -> Option<Option<(u64, u64)>> {
         let mut inner = self.inner.lock();
         if inner.status != Status::Open {
             return Some(None);
         }
         inner.due_lane()?;
+        let (needed, records) = (inner.filled, inner.records);
+        inner.company.note_launch(records);
         if let Some(gap) =
             (inner.filled.next_multiple_of(PAGE_SECTORS) - inner.filled).checked_sub(1)
         {
-            // The buffer's earlier contents may be anybody's memory.
-            let payload = inner.filled + 1..inner.filled + 1 + gap;
-            inner
-                .open
-                .chunks_mut(payload)
-                .for_each(|chunk| chunk.fill(0));
             inner.seal(
                 self.layout.generation,
                 Action::Pad,
@@ -108,16 +161,23 @@ impl<P: Platform> Log<P> {
         inner.traffic.transfers += 1;
         inner.traffic.records += inner.records;
         (inner.head, inner.filled, inner.records, inner.crowded) = (start + sectors, 0, 0, false);
-        Some(Some((start, sectors / PAGE_SECTORS)))
+        let queued = (!inner.buffer_queue.is_empty()).then(|| inner.buffer_queue.first());
+        drop(inner);
+        queued.inspect(|first| self.buffer_room.notify_progress(*first));
+        Some(Some((start, sectors.min(needed + 1))))
     }
 
     fn land(&self, lane: usize) {
         let (committed, due) = {
             let mut inner = self.inner.lock();
-            inner.flights.get_mut(lane).map(Option::take);
+            if let Some((_, began)) = inner.flights.get_mut(lane).and_then(Option::take) {
+                inner.company.note_landing(P::now().saturating_sub(began));
+            }
             (inner.committed(), self.is_checkpoint_due(&inner))
         };
-        self.progress.notify_progress(committed);
+        while let Some(writer) = self.progress.take_waiter(|position| position <= committed) {
+            P::wake_here(writer, Site::Completion);
+        }
         if due {
             self.attention.notify();
         }

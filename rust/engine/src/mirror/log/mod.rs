@@ -6,17 +6,20 @@ mod lane;
 mod queue;
 mod writer;
 
-pub(crate) use writer::{Change, Room};
+pub(crate) use writer::{Change, Receipt, Room};
 
 use super::Traffic;
 use crate::auxiliary::AuxDisk;
 use crate::error::{IoError, IoResult, Result};
 use crate::format::log::{Action, Record, Superblock};
+use crate::invariant::broken;
 use crate::mem::Arc;
 use crate::page::Buffer;
 use crate::platform::Platform;
 use crate::sync::{Event, Lock};
+use crate::task::{eagerly, yield_now};
 use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
+use core::pin::pin;
 use queue::Queue;
 
 /// Transfers in flight.
@@ -68,6 +71,7 @@ struct Inner<P: Platform> {
     promised: u64,
     /// The end of the last record that somebody waits for.
     awaited: u64,
+    company: lane::Company,
     traffic: Traffic,
 }
 
@@ -100,7 +104,10 @@ impl<P: Platform> Inner<P> {
             action,
             checksum,
         };
-        self.open.set_sector(self.filled, &record.encode(P::crc32c));
+        match self.open.sector_mut(self.filled) {
+            Some(sector) => record.encode_into(sector, P::crc32c),
+            None => broken!("a record's header lies beyond the buffer"),
+        }
         self.filled = record.end() - self.head;
         record.end()
     }
@@ -133,7 +140,7 @@ impl<P: Platform> Log<P> {
                 status: Status::Open,
                 obstacle: None,
                 released: false,
-                open: Buffer::new(0..BUFFER_PAGES)?,
+                open: Self::buffer()?,
                 head: layout.tail,
                 filled: 0,
                 records: 0,
@@ -148,6 +155,7 @@ impl<P: Platform> Log<P> {
                 ring_queue: Queue::default(),
                 promised: layout.tail,
                 awaited: layout.tail,
+                company: Default::default(),
                 traffic: Traffic::default(),
             }),
             work: Event::default(),
@@ -157,10 +165,12 @@ impl<P: Platform> Log<P> {
             attention: Event::default(),
         })?;
         let spawn = |lane| {
-            let (buffer, occupied) = (Buffer::new(0..BUFFER_PAGES)?, AuxDisk::occupy(aux));
+            let (buffer, occupied) = (Self::buffer()?, AuxDisk::occupy(aux));
             let (log, aux) = (log.clone(), aux.clone());
-            P::spawn(async move {
+            P::spawn_eager(async move {
                 log.run_lane(lane, &aux.disk, buffer).await;
+                // Closing the disk may sleep.
+                yield_now().await;
                 drop((aux, occupied));
             })
         };
@@ -170,14 +180,48 @@ impl<P: Platform> Log<P> {
         Ok(log)
     }
 
+    /// A pad's data is whatever the buffer last held, so that must not be anybody else's memory.
+    fn buffer() -> Result<Buffer<P>> {
+        Buffer::headers(0..BUFFER_PAGES, &[])
+    }
+
     fn is_checkpoint_due(&self, inner: &Inner<P>) -> bool {
         let (tail, committed) = (inner.tail, inner.committed());
-        (inner.starved || inner.used() >= self.layout.ring_sectors / 2) && committed > tail
+        (inner.starved || inner.used() >= self.layout.ring_sectors / 4 * 3) && committed > tail
             || tail < inner.wanted_tail && inner.wanted_tail <= committed
     }
 
     pub(super) fn wants_checkpoint(&self) -> bool {
         self.is_checkpoint_due(&self.inner.lock())
+    }
+
+    /// The least position that the tail has to get to now, if it has to move.
+    pub(super) fn least_tail(&self) -> Option<u64> {
+        let inner = self.inner.lock();
+        // Freeing an eighth at a time leaves the rest of the dirty data to the destager's own pace.
+        let eighth = self.layout.ring_sectors / 8;
+        let for_room = inner
+            .committed()
+            .saturating_sub(5 * eighth)
+            .max(inner.tail + 1);
+        self.is_checkpoint_due(&inner)
+            .then_some(for_room.max(inner.wanted_tail))
+    }
+
+    pub(super) fn ring_sectors(&self) -> u64 {
+        self.layout.ring_sectors
+    }
+
+    /// Waits until the mirror has all before `position`.
+    pub(super) async fn await_position(&self, position: u64) {
+        let is_there = || (self.committed() >= position).then_some(());
+        self.progress.until_some(position, is_there).await;
+    }
+
+    /// Whether every record that was acknowledged has been committed, and none waits for the buffer.
+    pub(super) fn owes_nothing(&self) -> bool {
+        let inner = self.inner.lock();
+        inner.promised <= inner.committed() && inner.buffer_queue.is_empty()
     }
 
     pub(super) fn committed(&self) -> u64 {
@@ -240,6 +284,7 @@ impl<P: Platform> Log<P> {
     }
 
     /// Waits until all before `position` is safe. Returns whether it is the log that makes it so.
+    /// It may end in a completion.
     async fn secure(&self, position: u64) -> IoResult<bool> {
         let verdict = || {
             let inner = self.inner.lock();
@@ -249,12 +294,14 @@ impl<P: Platform> Log<P> {
                 Status::Retired => Some(Ok(false)),
             }
         };
-        self.progress.until_some(position, verdict).await
+        eagerly::<P, _>(pin!(self.progress.until_some(position, verdict))).await
     }
 
     /// As [`Log::secure`], for every write that has been acknowledged.
     pub(super) async fn flush(&self) -> IoResult<bool> {
-        self.secure(self.hurry()).await
+        let (promised, lane) = self.want_promised();
+        self.run_here(lane).await;
+        self.secure(promised).await
     }
 
     /// Asks for a checkpoint beyond every change that has been made, even one that still waits for the

@@ -3,6 +3,7 @@
 //! A request's way through the log: a [`Room`] before it makes its change, and a [`Receipt`] after.
 
 use super::{Inner, Log, Status, BUFFER_PAGES};
+use crate::destage::fraction;
 use crate::error::IoResult;
 use crate::format::log::{Action, Record};
 use crate::mem::Arc;
@@ -40,12 +41,10 @@ impl<P: Platform> Log<P> {
         change: &Change<'_, P>,
     ) -> IoResult<Option<Room<P>>> {
         let sectors = change.sectors(extent) + PAGE_SECTORS;
-        let ticket = {
+        let (ticket, used) = {
             let mut inner = this.inner.lock();
-            match inner.ring_queue.is_empty() && this.take_room(&mut inner, sectors) {
-                true => None,
-                false => Some(inner.ring_queue.join()),
-            }
+            let fits = inner.ring_queue.is_empty() && this.take_room(&mut inner, sectors);
+            ((!fits).then(|| inner.ring_queue.join()), inner.used())
         };
         let reserved = match ticket {
             None => true,
@@ -54,7 +53,11 @@ impl<P: Platform> Log<P> {
                 this.ring_room.until_some(ticket, attempt).await?
             }
         };
-        Ok(reserved.then(|| Room { log: this, sectors }))
+        Ok(reserved.then(|| Room {
+            log: this,
+            sectors,
+            used,
+        }))
     }
 
     fn take_room(&self, inner: &mut Inner<P>, sectors: u64) -> bool {
@@ -94,9 +97,17 @@ impl<P: Platform> Log<P> {
 pub(crate) struct Room<P: Platform> {
     log: Arc<P, Log<P>>,
     sectors: u64,
+    /// The sectors of the ring that were in use when it was asked for.
+    used: u64,
 }
 
 impl<P: Platform> Room<P> {
+    /// How far the log was on the way from where reclaiming falls behind to all but full.
+    pub(crate) fn crowding(&self) -> u64 {
+        let part = self.log.layout.ring_sectors / 32;
+        fraction(self.used, 26 * part, 31 * part)
+    }
+
     /// Whether the log takes no more records. If it still does while the caller has its range lock,
     /// the caller's change reaches the backing device before the log is retired.
     pub(crate) fn is_void(&self) -> bool {
@@ -114,17 +125,18 @@ impl<P: Platform> Room<P> {
         change: &Change<'_, P>,
         durable: bool,
     ) -> Receipt<P> {
-        let (stage, lane) = {
+        let (stage, mut lane, has_company) = {
             let mut inner = self.log.inner.lock();
             let stage = match inner.buffer_queue.is_empty() {
                 true => self.log.try_append(&mut inner, extent, change, durable),
                 false => None,
             };
             let stage = stage.unwrap_or_else(|| Stage::Queued(inner.buffer_queue.join()));
-            (stage, inner.due_lane())
+            (stage, inner.due_lane(), inner.company.is_likely())
         };
-        self.log.wake(lane);
+        self.log.wake(lane.take_if(|_| has_company));
         Receipt {
+            lane,
             log: self.log.clone(),
             room: matches!(stage, Stage::Queued(_)).then_some(self),
             stage,
@@ -217,6 +229,8 @@ pub(crate) struct Receipt<P: Platform> {
     room: Option<Room<P>>,
     stage: Stage,
     durable: bool,
+    /// The lane that has become due, and has yet to be woken.
+    lane: Option<usize>,
 }
 
 impl<P: Platform> Receipt<P> {
@@ -247,6 +261,7 @@ impl<P: Platform> Receipt<P> {
 
     /// Appends the record if it had to queue, and returns the stage after that.
     async fn enter_buffer(&mut self, extent: Extent, change: &Change<'_, P>) -> Stage {
+        self.log.run_here(self.lane.take()).await;
         if let Stage::Queued(ticket) = self.stage {
             let attempt = || self.append_in_turn(ticket, extent, change);
             self.stage = self.log.buffer_room.until_some(ticket, attempt).await;

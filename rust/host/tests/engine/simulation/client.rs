@@ -65,7 +65,8 @@ impl Workload {
             }
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
-            _ = submit(&volume, op, last).await;
+            let waived = !sim::undisturbed(|| volume.cache().follow_disk()).needs_flushes;
+            _ = submit_as(&volume, op, last, waived).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.time_limit, "{op:?} is late");
         }
@@ -119,10 +120,22 @@ impl Workload {
 
 /// Serves one request, and checks its result.
 pub async fn submit(volume: &Volume, op: Op, extent: Extent) -> IoResult {
+    submit_as(volume, op, extent, false).await
+}
+
+/// The same. If flushes are `waived`, it drops them and FUA as the block layer does, and still holds the
+/// cache to their promise.
+async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool) -> IoResult {
     let (cache, configuration, began) = (volume.cache(), volume.configuration(), tick());
+    let sent = match op {
+        Op::Write { .. } if waived => Op::Write { fua: false },
+        Op::AtomicWrite { .. } if waived => Op::AtomicWrite { fua: false },
+        Op::Clear { how, .. } if waived => Op::Clear { how, fua: false },
+        _ => op,
+    };
     let mut request = match op {
-        Op::Flush | Op::Clear { .. } => Request::new(op, extent),
-        _ => Request::with_data(op, extent, vec![0xee; extent.bytes()]),
+        Op::Flush | Op::Clear { .. } => Request::new(sent, extent),
+        _ => Request::with_data(sent, extent, vec![0xee; extent.bytes()]),
     };
     let change = match op {
         Op::Read | Op::Flush => None,
@@ -144,7 +157,10 @@ pub async fn submit(volume: &Volume, op: Op, extent: Extent) -> IoResult {
     let begin = |(effect, fua)| (volume.model.borrow_mut().begin(effect, extent, began), fua);
     let change = change.map(begin);
     trace(format_args!("{began:x} begins: {op:?} {extent:?}"));
-    let result = sim::serve(&cache, &request).await;
+    let result = match op {
+        Op::Flush if waived => Ok(()),
+        _ => sim::serve(&cache, &request).await,
+    };
     trace(format_args!("{began:x} ends: {result:?}"));
     let cut_off = op != Op::Flush && extent.end() > volume.smallest.get();
     assert!(

@@ -98,8 +98,8 @@ impl Cluster {
         (volume.log, volume.cache) = (Some(self.log), Some(cache).into());
         let (volume, mut workload) = (Rc::new(volume), Workload::any());
         workload.requests /= 2;
-        if chance(0.08) {
-            // Enough to go round the log.
+        if chance(0.12) {
+            // Enough to go round the log, so that crashes also come while its tail moves.
             (workload.reads, workload.large, workload.requests) = (0.1, 0.5, 60);
         }
         let shared = volume.clone();

@@ -149,6 +149,7 @@ async fn value(volume: &Volume, name: &str) -> String {
         "size" => any(&["1M", "1M", "1100K", "2M", "8M", "1T"]),
         "dirty_high" | "dirty_low" => any(&["0", "1", "10", "50", "100"]),
         "dirty_expire_ms" => any(&["0", "1", "50", "2000", "4294967295"]),
+        "dirty_drain_ms" => any(&["0", "1", "20", "auto", "4294967295"]),
         "write_cache" => any(&["write back", "write back", "write through"]),
         "flush" | "drop" | "mirror_release" => "1".into(),
         "tier_add" | "tier_remove" if !volume.tiers.is_empty() => pick(&volume.tiers).path(),

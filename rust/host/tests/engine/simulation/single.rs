@@ -267,6 +267,7 @@ async fn count_one_page(volume: Rc<Volume>) {
         ("dirty_high", "90"),
         ("dirty_low", "80"),
         ("dirty_expire_ms", "30000"),
+        ("dirty_drain_ms", "auto"),
         ("write_cache", "write back"),
         ("mode", "writeback"),
     ] {
