@@ -8,8 +8,11 @@
 null_disk slow 256 memory_backed=1 irqmode=2 completion_nsec=5000000 hw_queue_depth=32
 
 measure() {
-	run_fio --size=16m --bs=4k --rw=randwrite --ioengine=psync --fsync=1 --time_based --runtime=1s
-	result 'write and fsync, 5 ms disk' "$1" IOPS "$IOPS" "${HITS%%;*}"
+	local jobs
+	for jobs in 1 8; do
+		run_fio --size=16m --bs=4k --rw=randwrite --ioengine=psync --fsync=1 --time_based --runtime=1s --numjobs=$jobs
+		result "write and fsync, 5 ms disk, jobs: $jobs" "$1" IOPS "$IOPS" "${HITS%%;*}"
+	done
 }
 
 up disk /dev/slow

@@ -4,31 +4,54 @@
 # shellcheck source=qemu/bench/peers/lib.sh
 . /opt/rcache/bin/lib.sh
 
-declare -A WORK=(
-	[read]='--bs=4k --rw=randread --number_ios=6000'
-	[write]='--bs=4k --rw=randwrite --number_ios=6000'
-	[stream]='--bs=128k --rw=read --size=256m'
-) TITLE=([read]='4 KiB reads' [write]='4 KiB writes' [stream]='128 KiB of a stream') cost
+declare -A WORK=([read]='--bs=4k --rw=randread' [write]='--bs=4k --rw=randwrite' [stream]='--bs=128k --rw=read')
+declare -A COUNT=([read]=6000 [write]=6000 [stream]=2000) cost
+declare -A TITLE=([read]='4 KiB reads' [write]='4 KiB writes' [stream]='128 KiB of a stream')
 
-# measure NAME WORK...: at each depth.
+# QEMU's NVMe answers in the host's time. While the guest waits for it, a filler of the lowest priority
+# makes system calls, each of a known length. What is left of the time was the work.
+start_filler() {
+	local before
+	chrt -i 0 dd if=/dev/zero of=/dev/null bs=1 &
+	FILLER=$!
+	sleep 0.02
+	before=$(clocks)
+	sleep 0.1
+	FILL=$(awk '{print ($3 - $1) * 1000 / ($4 - $2)}' <<<"$before $(clocks)")
+}
+
+# Prints the microseconds so far, and the filler's rounds.
+clocks() {
+	local rounds=0
+	[ -z "${FILLER:-}" ] || { read -r && read -r && read -r _ rounds; } <"/proc/$FILLER/io"
+	echo "${EPOCHREALTIME/./} $rounds"
+}
+
+# busy OPTION...: the instructions of one whole run of fio.
+busy() {
+	local before
+	before=$(clocks)
+	quiet_fio --randseed=$RANDOM "$@" ${BUFFERED:+--direct=0}
+	awk -v fill="${FILL:-0}" '{printf "%.0f", ($3 - $1) * 1000 - ($4 - $2) * fill}' <<<"$before $(clocks)"
+}
+
+# measure NAME WORK...: at each depth, less what it takes to start fio.
 measure() {
-	local depth work engine busy
+	local -A engine=([1]=psync [32]=io_uring)
+	local depth work options start all
 	for depth in 1 32; do
+		start=''
 		for work in "${@:2}"; do
-			engine=psync
-			[ $depth = 1 ] || engine=io_uring
-			read -ra options <<<"${WORK[$work]}"
-			REPORT=$(fio "${FIO[@]}" --filename="$DEVICE" --ioengine=$engine --iodepth=$depth \
-				--randseed=$RANDOM "${options[@]}" ${BUFFERED:+--direct=0 --fadvise_hint=1})
-			busy=$(jq '.jobs[0] | 1e9 / (.read.iops + .write.iops)' <<<"$REPORT")
-			cost[$1 $work $depth]=$busy
-			result "${TITLE[$work]}, $DISK, depth $depth" "$1" instructions "$busy"
+			read -ra options <<<"${WORK[$work]} --ioengine=${engine[$depth]} --iodepth=$depth"
+			[ -n "$start" ] || start=$(busy "${options[@]}" --number_ios=1)
+			all=$(busy "${options[@]}" --number_ios="${COUNT[$work]}")
+			cost[$1 $work $depth]=$(((all - start) / COUNT[$work]))
+			result "${TITLE[$work]}, $DISK, depth $depth" "$1" instructions "${cost[$1 $work $depth]}"
 		done
 	done
 }
 
 compare() {
-	local kind
 	DEVICE=$1
 	minimal_queue "$1"
 	measure 'bare disk' read write stream
@@ -46,13 +69,11 @@ compare() {
 	echo passthrough >$RCACHE/mode
 	measure 'rcache, passthrough' read write stream
 	down
+	[ "${KINDS:-}" != rcache ] || return 0
 	# It only remaps, which is the least that a peer does for a miss.
-	for kind in ${KINDS:-dm-cache-cleaner}; do
-		[ "$kind" != rcache ] || continue
-		up "$kind" "$1" 16
-		measure "$kind" read write stream
-		down
-	done
+	up dm-cache-cleaner "$1" 16
+	measure 'dm-cache, cleaner' read write stream
+	down
 }
 
 DISK=null_blk
@@ -74,4 +95,6 @@ done
 DISK=NVMe
 modprobe nvme
 until [ -b /dev/nvme0n1 ]; do sleep 0.1; done
+start_filler
 compare /dev/nvme0n1
+kill "$FILLER"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# An atomic write reaches the disk as one atomic command: in every mode, over older
-# dirty data, and when the mirror's log is replayed.
+# An atomic write reaches the disk as one atomic command: in every mode, and over older
+# dirty data. A replay of the mirror's log never puts that older data back.
 . "$TESTS/stack/lib/stack.sh"
 
 # atomic OFFSET LENGTH BYTE
@@ -58,7 +58,7 @@ assert -z "$seen"
 holds "$disk" 1M twos
 remove
 
-echo "A replay writes it as an atomic command, after the older write"
+echo "A replay writes it whole, and leaves out the older write"
 mapped log /dev/vde healthy
 create_plain backing=/dev/mapper/disk size=4M mode=writeback mirror=/dev/mapper/log
 write_at /dev/rcache0 $((2 * MiB + 4 * KiB)) older
@@ -69,7 +69,7 @@ echo 'rcache0 force' >$CONTROL/remove
 mapped log /dev/vde healthy
 mapped disk "$disk" healthy
 writes create backing=/dev/mapper/disk size=4M mirror=/dev/mapper/log recover=1
-assert "$seen" = "plain:8 atomic:32 "
+assert "$seen" = "plain:32 "
 holds "$disk" 2M twos
 remove
 

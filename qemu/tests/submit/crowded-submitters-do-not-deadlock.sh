@@ -39,6 +39,6 @@ for level in {0..11}; do
 	create "id=$level" "backing=$below" size=1M
 	below=/dev/rcache$level
 done
-testkit exercise $below journal --span 4 --requests "$(scaled 50 1000)"
+testkit exercise "$below" journal --span 4 --requests "$(scaled 50 1000)"
 for level in {11..0}; do remove "$level"; done
 testkit verify /dev/vda journal

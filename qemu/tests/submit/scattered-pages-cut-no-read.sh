@@ -18,7 +18,7 @@ for cutoff in 0 4K; do
 		at=$((at + ${#cutoff}))
 		write_at /dev/rcache0 $((at * 512)) sector
 		dd if=sector of=data bs=512 seek=$at conv=notrunc status=none
-		read_at /dev/rcache0 $(((at + 64) / 8 * 4096)) 8K >/dev/null
+		read_at /dev/rcache0 $((((at + 64) & ~7) * 512)) 8K >/dev/null
 	done
 	put sequential_cutoff $cutoff
 	before=$(disk_stat /dev/nullb0 reads)

@@ -299,9 +299,9 @@ impl platform::Disk<Kernel> for Disk {
 
     #[inline]
     fn rations(&self, request: &Request) -> bool {
-        // SAFETY: The device is open, and a read has a bio.
-        !request.first_bio().is_null()
-            && unsafe { shim::rcache_may_be_throttled(self.bdev().as_ptr(), request.first_bio()) }
+        let bio = request.first_bio();
+        // SAFETY: The device is open, and the bio lives as long as its request.
+        !bio.is_null() && unsafe { shim::rcache_may_be_throttled(self.bdev().as_ptr(), bio) }
     }
 
     fn drop_buffers(&self) {

@@ -2,7 +2,7 @@
 
 //! The wait for bios that have been sent.
 
-use super::{errno, platform::Kernel, shim, task, thread::block_on};
+use super::{bdev::Bdev, errno, platform::Kernel, shim, task, thread::block_on};
 use core::future::{poll_fn, Future};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicU32, AtomicU8};
@@ -140,7 +140,8 @@ unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
     let irqs_off = shim::rcache_irqs_off();
     // SAFETY: The bio holds its flight, which cannot be dropped before it has landed. The bio goes
     // first, because its set may go with the flight.
-    let waker = unsafe {
+    let (waker, is_stacked) = unsafe {
+        let is_stacked = Bdev::from_raw((*bio).bi_bdev).is_cache();
         let (flight, status) = ((*bio).bi_private.cast::<Flight>(), (*bio).bi_status);
         bindings::bio_put(bio);
         if status != errno::STATUS_OK {
@@ -152,11 +153,12 @@ unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
         }
         let waker = (*(*flight).waker.get()).take();
         (*flight).holders.store(LANDED, Release);
-        waker
+        (waker, is_stacked)
     };
     match waker {
         // The engine's locks and sections allow no hard interrupt, so this goes on in a soft one.
-        Some(waker) if irqs_off => waker.wake(),
+        // So does the completion of a cache below, or a tall stack of them would overflow the CPU's.
+        Some(waker) if irqs_off || is_stacked => waker.wake(),
         Some(waker) => task::wake_at(waker, Site::Completion),
         None => {}
     }

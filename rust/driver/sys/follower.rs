@@ -75,16 +75,28 @@ impl Follower {
 
     /// Looks at the backing device now. It waits for no I/O.
     pub(crate) fn follow(&self) {
+        self.look(false);
+    }
+
+    /// The same for an open, which may be the `first` one. The lock keeps the waiver as it was applied.
+    pub(super) fn look(&self, first: bool) {
         let _no_io = super::NoIo::enter();
         let disk = self.disk.lock();
-        if !disk.0.is_null() {
-            let offer = self.device.follow_disk();
-            // SAFETY: The disk has been added. Each call does nothing if its value is the same.
-            unsafe {
-                bindings::set_capacity_and_notify(disk.0, offer.sectors);
-                bindings::set_disk_ro(disk.0, offer.read_only);
-                shim::rcache_drop_flushes((*disk.0).queue, !offer.needs_flushes);
-            }
+        if disk.0.is_null() {
+            return;
+        }
+        // SAFETY: The disk has been added. Each change does nothing if its value is the same.
+        let applied = unsafe {
+            let queue = (*disk.0).queue;
+            let offer = self
+                .device
+                .follow_disk(shim::rcache_may_have_stragglers(queue));
+            bindings::set_capacity_and_notify(disk.0, offer.sectors);
+            bindings::set_disk_ro(disk.0, offer.read_only);
+            shim::rcache_drop_flushes(queue, !offer.needs_flushes)
+        };
+        if first && applied {
+            self.device.note_first_open();
         }
     }
 }

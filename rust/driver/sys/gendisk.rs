@@ -270,10 +270,7 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
     else {
         return ENXIO.to_errno();
     };
-    shared.follower.follow();
-    if others == 0 {
-        shared.device.note_first_open();
-    }
+    shared.follower.look(others == 0);
     0
 }
 

@@ -162,7 +162,7 @@ unsafe impl Platform for Kernel {
 
     fn raise_priority() {
         // SAFETY: The running task is alive. It gets the priority of the driver's workers.
-        unsafe { bindings::set_user_nice(bindings::get_current(), bindings::MIN_NICE as _) };
+        unsafe { bindings::set_user_nice(bindings::get_current(), bindings::MIN_NICE as isize) };
     }
 
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result {

@@ -11,6 +11,7 @@
 #include <linux/hdreg.h>
 #include <linux/highmem.h>
 #include <linux/ioprio.h>
+#include <linux/major.h>
 #include <linux/mm.h>
 #include <linux/pr.h>
 #include <linux/sched/mm.h>
@@ -242,18 +243,20 @@ notrace void rcache_set_plug_aside(void)
 	current->plug = NULL;
 }
 
+/* NBD claims it as every blk-mq driver does, but sleeps until its socket takes the command. */
 notrace bool rcache_bdev_nowait(struct block_device *bdev)
 {
-	return bdev_nowait(bdev);
+	return bdev_nowait(bdev) && bdev->bd_disk->major != NBD_MAJOR;
 }
 
+/* A bio without an owner is the root cgroup's, whichever task sends it. */
 notrace void rcache_bio_set_dev(struct bio *bio, struct block_device *bdev, struct bio *owner)
 {
 	bio->bi_bdev = bdev;
 	if (owner)
 		bio_clone_blkg_association(bio, owner);
 	else
-		bio_associate_blkg(bio);
+		bio_associate_blkg_from_css(bio, NULL);
 }
 
 notrace bool rcache_may_be_throttled(struct block_device *bdev, struct bio *bio)
@@ -322,17 +325,40 @@ void rcache_unlink_disk_holder(struct block_device *bdev, struct gendisk *disk)
 /*
  * This leaves BLK_FEAT_WRITE_CACHE alone, so devices that stack on the queue
  * go on sending their flushes. Requests in flight take either value.
+ * It fails rather than wait for the lock, whose holder may be waiting for writes.
  */
-void rcache_drop_flushes(struct request_queue *q, bool drop)
+bool rcache_drop_flushes(struct request_queue *q, bool drop)
 {
 	blk_flags_t flags;
 
 	if (blk_queue_write_cache(q) != drop)
-		return;
-	mutex_lock(&q->limits_lock);
+		return true;
+	if (!mutex_trylock(&q->limits_lock))
+		return false;
 	flags = q->limits.flags & ~BLK_FLAG_WRITE_CACHE_DISABLED;
 	WRITE_ONCE(q->limits.flags, drop ? flags | BLK_FLAG_WRITE_CACHE_DISABLED : flags);
 	mutex_unlock(&q->limits_lock);
+	return true;
+}
+
+/*
+ * Whether the block layer is dropping FUA, or may hold a bio back after it has
+ * done so: in a scheduler, under a cgroup's limit, or for want of a tag.
+ */
+bool rcache_may_have_stragglers(struct request_queue *q)
+{
+	struct blk_mq_tag_set *set = q->tag_set;
+
+	if (!blk_queue_write_cache(q) || READ_ONCE(q->elevator))
+		return true;
+#ifdef CONFIG_BLK_DEV_THROTTLING
+	if (READ_ONCE(q->td))
+		return true;
+#endif
+	for (unsigned int i = 0; i < set->nr_hw_queues; i++)
+		if (set->tags[i] && atomic_read(&set->tags[i]->bitmap_tags.ws_active))
+			return true;
+	return false;
 }
 
 void rcache_need_partition_scan(struct gendisk *disk)

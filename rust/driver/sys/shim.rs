@@ -89,7 +89,8 @@ unsafe extern "C" {
     pub(super) fn rcache_getgeo(disk: *mut gendisk, geometry: *mut hd_geometry) -> c_int;
     pub(super) fn rcache_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
     pub(super) fn rcache_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
-    pub(super) fn rcache_drop_flushes(queue: *mut request_queue, drop: bool);
+    pub(super) fn rcache_drop_flushes(queue: *mut request_queue, drop: bool) -> bool;
+    pub(super) fn rcache_may_have_stragglers(queue: *mut request_queue) -> bool;
     pub(super) fn rcache_need_partition_scan(disk: *mut gendisk);
 
     pub(super) fn rcache_pr_register(

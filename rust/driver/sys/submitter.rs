@@ -2,20 +2,22 @@
 
 //! Sending bios from within the block layer's dispatch.
 //!
-//! A blk-mq driver is called from several places, and only some are safe to submit from:
+//! A blk-mq driver is called from several places, and a bio is safe to send only where the task holds
+//! nothing back that the disk might wait for:
 //!
-//! - Within `submit_bio`, `current->bio_list` is set. New bios only join that list, and are sent when
-//!   the driver has returned. If the list holds the rest of a split bio, that goes first, and could
-//!   wait for the tags of the very requests whose bios lie behind it. So the list must be empty.
+//! - Within `submit_bio`, new bios would only join `current->bio_list`. They would stay there while the
+//!   task waits for a tag, and would then go in an order that deadlocks md. So the list is set aside,
+//!   and must be empty.
 //! - In the flush of a plug, the plug is being walked, and must not get new requests. So it is set
-//!   aside. Whatever else it holds then stays there even if the task sleeps, and the disk might wait
-//!   for those tags. So it must hold nothing of another queue. This way recurses, once for each
-//!   cache in a stack of them, so half of the task's stack must be left for the disk's driver.
-//! - Anywhere else the task is kblockd, which the disk may need in order to make progress, or it is
+//!   aside too, and must hold nothing of another queue.
+//! - With neither, the task is kblockd, which the disk may need in order to make progress, or it is
 //!   dispatching for a scheduler, and the request is somebody else's.
+//!
+//! Sending recurses, once for each cache in a stack of them, so half of the task's stack must be left
+//! for the disk's driver.
 
 use super::shim;
-use core::mem::MaybeUninit;
+use core::{mem::MaybeUninit, ptr};
 use kernel::bindings;
 use rcache_engine::platform::Site;
 
@@ -35,33 +37,40 @@ pub(super) unsafe fn enter(
     unsafe {
         let task = bindings::get_current();
         let (deferred, plug) = ((*task).bio_list, (*task).plug);
-        let (may_submit, set_aside) = match deferred.as_ref() {
-            Some(deferred) => (deferred.head.is_null(), false),
-            None => {
-                let is_safe = from_plug
-                    && plug.as_ref().is_some_and(|plug| holds_only(plug, queue))
-                    && shim::rcache_stack_left() >= shim::RCACHE_THREAD_SIZE / 2;
-                (is_safe, is_safe)
+        // The task has a pair of lists.
+        let is_empty =
+            |lists: &[bindings::bio_list; 2]| lists.iter().all(|list| list.head.is_null());
+        let may_submit = deferred
+            .cast::<[_; 2]>()
+            .as_ref()
+            .map_or(!plug.is_null(), is_empty)
+            && plug
+                .as_ref()
+                .is_none_or(|plug| from_plug && holds_only(plug, queue))
+            && shim::rcache_stack_left() >= shim::RCACHE_THREAD_SIZE / 2;
+        if may_submit {
+            (*task).bio_list = ptr::null_mut();
+            if !plug.is_null() {
+                shim::rcache_set_plug_aside();
             }
-        };
-        if set_aside {
-            shim::rcache_set_plug_aside();
         }
         start(if may_submit {
             Site::Submitter
         } else {
             Site::Dispatch
         });
-        (*task).plug = plug;
+        ((*task).bio_list, (*task).plug) = (deferred, plug);
     }
 }
 
-/// Whether `plug` has no request left to dispatch, and spare ones only of `queue`.
+/// Whether `plug` has no request left to dispatch, no callback, and spare requests only of `queue`.
 #[inline]
 fn holds_only(plug: &bindings::blk_plug, queue: *mut bindings::request_queue) -> bool {
     // SAFETY: The spare requests belong to the plug, and are all of one queue.
     let spare = unsafe { plug.cached_rqs.head.as_ref() };
-    plug.mq_list.head.is_null() && spare.is_none_or(|spare| spare.q == queue)
+    plug.mq_list.head.is_null()
+        && ptr::eq(plug.cb_list.next, &plug.cb_list)
+        && spare.is_none_or(|spare| spare.q == queue)
 }
 
 /// Calls `submit` with its bios batched. A plug around a whole poll would hold the destager's first

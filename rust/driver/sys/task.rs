@@ -99,7 +99,7 @@ impl Task {
         // SAFETY: The caller owns both until the task rests or is queued. The waker borrows the
         // owner's reference, and is not dropped.
         unsafe {
-            let waker = ManuallyDrop::new(Waker::new(this.cast(), &WAKERS[site as usize]));
+            let waker = ManuallyDrop::new(Waker::new(this.cast(), waker_table(site)));
             for _ in 0..POLLS_IN_A_ROW {
                 (*this).state.begin_poll();
                 let context = &mut Context::from_waker(&waker);
@@ -174,6 +174,11 @@ const SITES: [Site; 4] = [
 ];
 const _: () = assert!(Site::Completion as usize == SITES.len() - 1);
 
+#[inline]
+fn waker_table(site: Site) -> &'static RawWakerVTable {
+    WAKERS.get(site as usize).unwrap_or(&WAKERS[0])
+}
+
 /// The task that `waker` wakes and the site of its poll, unless it is the waker of a thread.
 #[inline]
 fn task_of(waker: &Waker) -> Option<(*const Task, Site)> {
@@ -227,7 +232,7 @@ pub(super) fn wake_at(waker: Waker, site: Site) {
 unsafe fn clone(task: *const ()) -> RawWaker {
     // SAFETY: The reference keeps it alive.
     unsafe { (*task.cast::<Task>()).references.fetch_add(1, Relaxed) };
-    RawWaker::new(task, &WAKERS[Site::Thread as usize])
+    RawWaker::new(task, waker_table(Site::Thread))
 }
 
 /// # Safety

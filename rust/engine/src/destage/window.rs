@@ -84,7 +84,7 @@ impl Window {
     pub(super) fn most_copied(&self) -> u64 {
         match self.latency {
             0 => u64::MAX,
-            latency => latency / (LANES as u64 * COPY),
+            latency => latency / (4 * COPY),
         }
     }
 
@@ -111,6 +111,10 @@ impl Window {
     /// reads not held the batch back.
     fn least_time<P: Platform>(&self) -> Nanos {
         P::now().saturating_sub(self.began) / MOST * self.narrowest
+    }
+
+    pub(super) fn latency(&self) -> Nanos {
+        self.latency
     }
 
     pub(super) fn began(&self) -> Nanos {

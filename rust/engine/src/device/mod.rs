@@ -115,7 +115,7 @@ impl<P: Platform> Device<P> {
                 }
             }
         }
-        self.change(request, change, class, fua).await
+        self.change(request, change, class, fua, barrier).await
     }
 
     /// The backing device.

@@ -8,19 +8,20 @@
 //!
 //! Taking the offer back needs care. A target that exports the device may have told its initiators
 //! that there is no volatile cache, and those will never send a flush again. So writes stay durable
-//! until a flush has come, or until everybody has closed the device.
+//! until a flush has come, or until everybody has closed the device. They also stay so while a write
+//! that has lost its FUA may be on its way, and a write that has arrived keeps to the rule of its arrival.
 
 use super::Device;
 use crate::platform::Platform;
 use crate::store::{LogWait, MirrorState, Waiver};
 use crate::units::{Nanos, SECOND};
 
-/// A write whose FUA has been dropped reaches the driver within this time.
-const STRAGGLERS: Nanos = SECOND;
+/// A write whose FUA has been dropped reaches the driver within this time, unless the platform knows better.
+const STRAGGLERS: Nanos = 5 * SECOND;
 
 impl<P: Platform> Device<P> {
     /// Makes the offer or takes it back, and returns whether it stands.
-    pub(super) fn follow_waiver(&self) -> bool {
+    pub(super) fn follow_waiver(&self, stragglers: bool) -> bool {
         // Once writes always wait, no new record is acknowledged early. The lock keeps that so.
         let control = self.store.control.try_lock();
         let settled = control.is_some()
@@ -32,11 +33,14 @@ impl<P: Platform> Device<P> {
                 now.log_replaces_flushes() && now.mirror == MirrorState::Active && !now.fenced;
             now.waiver = match now.waiver {
                 Waiver::Offered if possible => Waiver::Offered,
-                _ if possible && settled => Waiver::Offered,
+                _ if possible && settled && !stragglers => Waiver::Offered,
                 Waiver::Offered => Waiver::Withdrawn {
                     since: time,
                     heard: false,
                 },
+                Waiver::Withdrawn { heard, .. } if stragglers => {
+                    Waiver::Withdrawn { since: time, heard }
+                }
                 Waiver::Withdrawn { since, heard: true }
                     if time.saturating_sub(since) >= STRAGGLERS =>
                 {

@@ -18,12 +18,15 @@ use core::pin::pin;
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
     /// record gets its place after its change was made, and before any overlapping change is.
+    ///
+    /// A change is `durable` if it has FUA, or may have lost that to the waiver.
     pub(super) async fn change(
         &self,
         request: &P::Request,
         change: Change<'_, P>,
         (stream, keeps): (u64, bool),
         fua: bool,
+        durable: bool,
     ) -> IoResult {
         let (extent, atomic) = (request.extent(), matches!(change, Change::AtomicWrite(_)));
         let mut again = false;
@@ -38,12 +41,12 @@ impl<P: Platform> Device<P> {
             if let Some(open) =
                 room.take_if(|room| matches!(change, Change::Write(_)) && room.crowding() == 0)
             {
-                match self.try_logged_hit(request, open, fua) {
+                match self.try_logged_hit(request, open, durable) {
                     Ok(receipt) => break receipt,
                     Err(unused) => room = Some(unused),
                 }
             }
-            let mut may_stay = keeps && !atomic && (!fua || room.is_some());
+            let mut may_stay = keeps && !atomic && (!durable || room.is_some());
             if may_stay {
                 let crowded = room.as_ref().map_or(0, Room::crowding);
                 if crowded != 0 || self.destager.is_pacing() {
@@ -70,7 +73,7 @@ impl<P: Platform> Device<P> {
             if extent.end() > self.store.disk.sectors() {
                 return Err(IoError::Failed);
             }
-            let mut fua = fua || rules.has(Rules::FORCE_FUA);
+            let mut fua = fua || durable && room.is_none() || rules.has(Rules::FORCE_FUA);
             let mut outdated = room
                 .as_ref()
                 .map_or(rules.has(Rules::LOGGED), |room| room.is_void());
@@ -110,7 +113,11 @@ impl<P: Platform> Device<P> {
                 return Ok(());
             };
             make_time_for::<P>(extent).await;
-            break room.append(extent, &change, fua || rules.has(Rules::LOG_FIRST));
+            break room.append(
+                extent,
+                &change,
+                durable || fua || rules.has(Rules::LOG_FIRST),
+            );
         };
         receipt.wait(extent, &change).await?;
         // The log may go on committing for a moment after a takeover, but nobody will replay that.

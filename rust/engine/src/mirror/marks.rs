@@ -12,7 +12,7 @@ use crate::{platform::Platform, sync::Lock, task::before};
 /// A mark is set whenever the log has grown by this part of its size, and each second.
 const PARTS: u64 = 16;
 /// The most marks. Beyond that, a new one replaces the last.
-const MOST: usize = 64;
+const MOST: usize = 32;
 
 /// A position in the log, and a stamp that stands for all before it.
 #[derive(Clone, Copy)]

@@ -39,6 +39,14 @@ fn site<P: Platform>() -> impl Future<Output = Site> {
     poll_fn(|context| Poll::Ready(P::site(context.waker())))
 }
 
+/// Goes on in a thread, if a submitter is polling.
+#[inline]
+pub async fn leave_submitter<P: Platform>() {
+    if site::<P>().await == Site::Submitter {
+        yield_now().await;
+    }
+}
+
 /// Leaves a completion, if work on all of `extent` would take too long there.
 #[inline]
 pub async fn make_time_for<P: Platform>(extent: Extent) {

@@ -4,6 +4,7 @@
 
 mod bytes;
 mod control;
+mod drain;
 mod fencing;
 mod log;
 mod log_room;

@@ -14,7 +14,7 @@ use super::{Inner, Log, Status};
 use crate::format::log::Action;
 use crate::page::Buffer;
 use crate::platform::{sent, transfer, Direction, Disk, Origin, Platform, Site};
-use crate::task::wake_here;
+use crate::task::{leave_submitter, wake_here};
 use crate::units::{Extent, Nanos, PAGE_SECTORS};
 
 /// This many records, or sectors, do not wait for the transfers in flight.
@@ -101,11 +101,7 @@ impl<P: Platform> Log<P> {
     }
 
     pub(super) async fn run_lane(&self, lane: usize, disk: &P::Disk, mut buffer: Buffer<P>) {
-        while let Some((start, sectors)) = self
-            .work
-            .until_some(lane as u64, || self.launch(lane, &mut buffer))
-            .await
-        {
+        while let Some((start, sectors)) = self.next_transfer(lane, &mut buffer).await {
             // A pad's data need not be sent. But flash that has to write through would then read it.
             let unit = if disk.has_volatile_cache() {
                 PAGE_SECTORS
@@ -133,6 +129,21 @@ impl<P: Platform> Log<P> {
             }
             self.land(lane);
         }
+    }
+
+    /// Waits until [`Log::launch`] has a result.
+    async fn next_transfer(&self, lane: usize, buffer: &mut Buffer<P>) -> Option<(u64, u64)> {
+        let mut attempts = 0u32;
+        let attempt = || {
+            attempts = attempts.saturating_add(1);
+            self.launch(lane, buffer)
+        };
+        let transfer = self.work.until_some(lane as u64, attempt).await;
+        // With a mirror that completes at once, other CPUs could keep the writer that polls this busy for ever.
+        if attempts == 1 {
+            leave_submitter::<P>().await;
+        }
+        transfer
     }
 
     /// Swaps `buffer` for the open one if that is due, and returns its position and the sectors
@@ -173,10 +184,17 @@ impl<P: Platform> Log<P> {
             if let Some((_, began)) = inner.flights.get_mut(lane).and_then(Option::take) {
                 inner.company.note_landing(P::now().saturating_sub(began));
             }
-            (inner.committed(), self.is_checkpoint_due(&inner))
+            let starts = inner.flights.iter().flatten().map(|(start, _)| *start);
+            inner.committed = starts.min().unwrap_or(inner.head);
+            (inner.committed, self.is_checkpoint_due(&inner))
         };
         while let Some(writer) = self.progress.take_waiter(|position| position <= committed) {
             P::wake_here(writer, Site::Completion);
+            // A writer of a void log has gone back to waiting, and would be taken again for ever.
+            if self.status() != Status::Open {
+                self.progress.notify_progress(committed);
+                break;
+            }
         }
         if due {
             self.attention.notify();

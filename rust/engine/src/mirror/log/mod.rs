@@ -56,6 +56,8 @@ struct Inner<P: Platform> {
     buffer_queue: Queue,
     /// For each lane that is sending: the position of its transfer, and when it began.
     flights: [Option<(u64, Nanos)>; LANES],
+    /// Everything before this position is on the mirror.
+    committed: u64,
     /// The position in the superblock. The ring is free from `head` up to one lap beyond it.
     tail: u64,
     /// Somebody waits for the tail to get this far.
@@ -76,12 +78,6 @@ struct Inner<P: Platform> {
 }
 
 impl<P: Platform> Inner<P> {
-    /// Everything before this position is on the mirror.
-    fn committed(&self) -> u64 {
-        let starts = self.flights.iter().flatten().map(|(start, _)| *start);
-        starts.min().unwrap_or(self.head)
-    }
-
     fn used(&self) -> u64 {
         (self.head + self.filled).next_multiple_of(PAGE_SECTORS) - self.tail
     }
@@ -95,7 +91,7 @@ impl<P: Platform> Inner<P> {
 
     /// Writes the header of a record whose payload is in place, and returns the record's end.
     fn seal(&mut self, generation: u64, action: Action, extent: Extent, checksum: u32) -> u64 {
-        let (position, committed) = (self.head + self.filled, self.committed());
+        let (position, committed) = (self.head + self.filled, self.committed);
         let record = Record {
             generation,
             position,
@@ -147,6 +143,7 @@ impl<P: Platform> Log<P> {
                 crowded: false,
                 buffer_queue: Queue::default(),
                 flights: [None; LANES],
+                committed: layout.tail,
                 tail: layout.tail,
                 wanted_tail: layout.tail,
                 wanted_tickets: 0,
@@ -186,7 +183,7 @@ impl<P: Platform> Log<P> {
     }
 
     fn is_checkpoint_due(&self, inner: &Inner<P>) -> bool {
-        let (tail, committed) = (inner.tail, inner.committed());
+        let (tail, committed) = (inner.tail, inner.committed);
         (inner.starved || inner.used() >= self.layout.ring_sectors / 4 * 3) && committed > tail
             || tail < inner.wanted_tail && inner.wanted_tail <= committed
     }
@@ -201,7 +198,7 @@ impl<P: Platform> Log<P> {
         // Freeing an eighth at a time leaves the rest of the dirty data to the destager's own pace.
         let eighth = self.layout.ring_sectors / 8;
         let for_room = inner
-            .committed()
+            .committed
             .saturating_sub(5 * eighth)
             .max(inner.tail + 1);
         self.is_checkpoint_due(&inner)
@@ -221,11 +218,11 @@ impl<P: Platform> Log<P> {
     /// Whether every record that was acknowledged has been committed, and none waits for the buffer.
     pub(super) fn owes_nothing(&self) -> bool {
         let inner = self.inner.lock();
-        inner.promised <= inner.committed() && inner.buffer_queue.is_empty()
+        inner.promised <= inner.committed && inner.buffer_queue.is_empty()
     }
 
     pub(super) fn committed(&self) -> u64 {
-        self.inner.lock().committed()
+        self.inner.lock().committed
     }
 
     /// When the oldest transfer in flight began.
@@ -289,7 +286,7 @@ impl<P: Platform> Log<P> {
         let verdict = || {
             let inner = self.inner.lock();
             match inner.status {
-                Status::Open => (inner.committed() >= position).then_some(Ok(true)),
+                Status::Open => (inner.committed >= position).then_some(Ok(true)),
                 Status::Void | Status::Stuck => inner.obstacle.map(Err),
                 Status::Retired => Some(Ok(false)),
             }

@@ -252,7 +252,7 @@ impl<P: Platform> Receipt<P> {
         let verdict = || {
             let inner = self.log.inner.lock();
             match inner.status {
-                Status::Open => (inner.committed() >= end).then_some(true),
+                Status::Open => (inner.committed >= end).then_some(true),
                 _ => Some(false),
             }
         };

@@ -65,7 +65,7 @@ impl Workload {
             }
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
-            let waived = !sim::undisturbed(|| volume.cache().follow_disk()).needs_flushes;
+            let waived = !sim::undisturbed(|| volume.cache().follow_disk(false)).needs_flushes;
             _ = submit_as(&volume, op, last, waived).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.time_limit, "{op:?} is late");

@@ -56,10 +56,10 @@ pub async fn freeze_from_above(volume: &Volume) {
 
 pub async fn mark_read_only(volume: &Volume) {
     volume.drive.mark_read_only(true);
-    assert!(volume.cache().follow_disk().read_only);
+    assert!(volume.cache().follow_disk(false).read_only);
     executor::sleep(up_to(20 * MILLISECOND)).await;
     volume.drive.mark_read_only(false);
-    volume.cache().follow_disk();
+    volume.cache().follow_disk(false);
 }
 
 /// Whether a verification finds a cached page that differs from the drive.

@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# A cache holds no more scattered data than its disk writes in dirty_drain_ms, far more of contiguous
+# data, and less when the disk slows down. With 0, only the watermarks count.
+. "$TESTS/submit/lib/disks.sh"
+
+burst() { job --ioengine=libaio --iodepth=4 --rw=randwrite --norandommap --randseed=$RANDOM --number_ios="$1"; }
+
+# One command at a time, in 10 ms: 50 of them in the limit below.
+null_disk irqmode=2 completion_nsec=10000000 hw_queue_depth=1
+mapped disk /dev/nullb0 healthy
+create backing=/dev/mapper/disk size=64M mode=writeback
+count_exactly
+assert "$(get dirty_drain_ms) $(counter drain_time_ms)" = '5000 0'
+put dirty_expire_ms 3600000
+
+put dirty_drain_ms 0
+burst 150
+assert "$(counter dirty_pages)" -ge 145
+assert "$(counter drain_time_ms)" -ge 1000
+rcachectl status rcache0 | grep 'Drain time'
+rcachectl metrics | grep -E '^rcache_drain_time_seconds\{device="rcache0"\} [1-9]'
+put flush 1
+assert "$(counter drain_time_ms)" = 0
+
+put dirty_drain_ms 500
+burst 300
+assert "$(counter dirty_pages)" -le 75
+put flush 1
+
+echo "Contiguous data is cheap"
+put dirty_drain_ms 2000
+random_file data 2M
+write_at /dev/rcache0 0 data 4K
+assert "$(counter dirty_pages)" = 512
+put flush 1
+
+echo "The disk slows down"
+dmsetup reload disk --table "0 $(blockdev --getsz /dev/nullb0) delay /dev/nullb0 0 0 /dev/nullb0 0 400"
+dmsetup resume --nolockfs disk
+put dirty_drain_ms 0
+for _ in 1 2 3; do
+	burst 2
+	put flush 1
+done
+burst 20
+# At 10 ms each, these would take 200 ms.
+assert "$(counter drain_time_ms)" -ge 800
+
+put dirty_drain_ms auto
+assert "$(get dirty_drain_ms)" = 5000

@@ -1,0 +1,41 @@
+# shellcheck shell=bash
+# While the log has every completed write, the block layer drops flushes. When that ends, writes are
+# durable by themselves until a flush shows that the device's user sends some, or it is closed.
+. "$TESTS/mirror/lib/local.sh"
+
+flushes() {
+	local before
+	before=$(disk_stat /dev/rcache0 flushes)
+	sync /dev/rcache0
+	echo $(($(disk_stat /dev/rcache0 flushes) - before))
+}
+are_dropped() { [ "$(flushes)" = 0 ]; }
+stays_dirty() { write_at /dev/rcache0 0 page && [ "$(counter dirty_pages)" = 1 ]; }
+
+random_file page 4K
+mirrored
+assert "$(</sys/block/rcache0/queue/write_cache)" = 'write back'
+are_dropped
+
+echo "What stacks on the cache meanwhile still sends its flushes"
+mapped above /dev/rcache0 healthy
+assert "$(<"/sys/dev/block/$(dmsetup info -c --noheadings -o devno above)/queue/write_cache")" = 'write back'
+
+for change in 'mirror_sync flush' 'mirror none'; do
+	put mirror_sync write
+	eventually are_dropped
+	put "${change% *}" "${change#* }"
+	random_file page 4K
+	write_at /dev/mapper/above 0 page
+	holds /dev/vda 0 page
+	assert "$(flushes)" = 1
+	eventually stays_dirty
+	put flush 1
+done
+
+echo "A device that nobody has open needs no such care"
+dmsetup remove --retry above
+put mirror "$LOG"
+are_dropped
+put mirror none
+stays_dirty
