@@ -14,7 +14,7 @@ use crate::platform::{Level, Platform};
 use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
-use crate::task::{run_until, sleep, yield_now, Lanes};
+use crate::task::{run_until, yield_now, Lanes};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
@@ -25,8 +25,6 @@ const MOST_PAGES: u64 = 8192;
 const REVISIONS: (Nanos, Nanos) = (10 * MILLISECOND, 200 * MILLISECOND);
 /// How often a batch is written before failed writes, which keep dirtying it, count as its failure.
 const ATTEMPTS: usize = 4;
-/// A shorter wait for more flushes would cost more than it saves.
-const LEAST_MOMENT: Nanos = 30_000;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
 
@@ -40,8 +38,6 @@ struct Thread<'a, P: Platform, O, F, W> {
     /// Makes the future that writes a group and reports to `window`.
     write: W,
     window: &'a Lock<P, Window>,
-    /// The stamps of the last two rounds of flushing.
-    flushed: [u64; 2],
     /// While it is failing: when to try again, and the delay after that.
     retry: (Nanos, Nanos),
 }
@@ -68,7 +64,6 @@ impl<P: Platform> Destager<P> {
                 lanes: pin!(lanes),
                 write,
                 window: &window,
-                flushed: [0; 2],
                 retry: (0, FIRST_RETRY),
             }
             .run()
@@ -96,11 +91,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         let destager = self.destager;
         while !destager.worker.is_stopping() {
             self.owner.truncate().await;
-            if destager.barriers.waiting().is_some() {
-                self.await_company().await;
-            }
             if let Some(stamp) = destager.barriers.waiting() {
-                self.flushed = [self.flushed[1], stamp];
                 // Failed announcements are out of order, so then everything is written.
                 let everything = destager.is_failing();
                 let result = self
@@ -117,18 +108,6 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                 destager.worker.idle(deadline).await;
             }
             yield_now().await;
-        }
-    }
-
-    /// Gives the owners of the last round's flushes a moment to send their next. Otherwise several
-    /// programs that flush in turn would fall into two groups, each of which waits for the other's round.
-    async fn await_company(&mut self) {
-        let [earlier, _] = self.flushed;
-        if self.destager.barriers.last_issued().saturating_sub(earlier) > 3 {
-            let moment = self.window.lock().latency() / 16;
-            if moment >= LEAST_MOMENT {
-                sleep::<P>(moment.min(MILLISECOND)).await;
-            }
         }
     }
 

@@ -113,10 +113,6 @@ impl Window {
         P::now().saturating_sub(self.began) / MOST * self.narrowest
     }
 
-    pub(super) fn latency(&self) -> Nanos {
-        self.latency
-    }
-
     pub(super) fn began(&self) -> Nanos {
         self.began
     }
