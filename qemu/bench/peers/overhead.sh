@@ -22,8 +22,8 @@ start_filler() {
 
 # Prints the microseconds so far, and the filler's rounds.
 clocks() {
-	local rounds=0
-	[ -z "${FILLER:-}" ] || { read -r && read -r && read -r _ rounds; } <"/proc/$FILLER/io"
+	local rounds
+	{ read -r && read -r && read -r _ rounds; } <"/proc/$FILLER/io"
 	echo "${EPOCHREALTIME/./} $rounds"
 }
 
@@ -32,10 +32,10 @@ busy() {
 	local before
 	before=$(clocks)
 	quiet_fio --randseed=$RANDOM "$@" ${BUFFERED:+--direct=0}
-	awk -v fill="${FILL:-0}" '{printf "%.0f", ($3 - $1) * 1000 - ($4 - $2) * fill}' <<<"$before $(clocks)"
+	awk -v fill="$FILL" '{printf "%.0f", ($3 - $1) * 1000 - ($4 - $2) * fill}' <<<"$before $(clocks)"
 }
 
-# measure NAME WORK...: at each depth, less what it takes to start fio.
+# measure NAME WORK...: at each depth, without what it takes to start fio.
 measure() {
 	local -A engine=([1]=psync [32]=io_uring)
 	local depth work options start all
@@ -43,17 +43,21 @@ measure() {
 		start=''
 		for work in "${@:2}"; do
 			read -ra options <<<"${WORK[$work]} --ioengine=${engine[$depth]} --iodepth=$depth"
-			[ -n "$start" ] || start=$(busy "${options[@]}" --number_ios=1)
-			all=$(busy "${options[@]}" --number_ios="${COUNT[$work]}")
-			cost[$1 $work $depth]=$(((all - start) / COUNT[$work]))
+			if [ -n "${FILLER:-}" ]; then
+				[ -n "$start" ] || start=$(busy "${options[@]}" --number_ios=1)
+				all=$(busy "${options[@]}" --number_ios="${COUNT[$work]}")
+				cost[$1 $work $depth]=$(((all - start) / COUNT[$work]))
+			else
+				run_fio --randseed=$RANDOM "${options[@]}" --number_ios=$((2 * COUNT[$work])) ${BUFFERED:+--direct=0}
+				cost[$1 $work $depth]=$(instructions)
+			fi
 			result "${TITLE[$work]}, $DISK, depth $depth" "$1" instructions "${cost[$1 $work $depth]}"
 		done
 	done
 }
 
 compare() {
-	DEVICE=$1
-	minimal_queue "$1"
+	up disk "$1"
 	measure 'bare disk' read write stream
 	BUFFERED=1 measure 'page cache' read
 	dmsetup create linear --table "0 $(blockdev --getsz "$1") linear $1 0"

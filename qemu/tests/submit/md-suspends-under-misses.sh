@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # md splits a miss at every chunk, and relies on each part being sent before it looks at the rest.
 # Otherwise a suspension that comes in between waits for ever.
+# needs: stock
 . "$TESTS/submit/lib/disks.sh"
 
 MD=/sys/block/md7/md
