@@ -12,7 +12,7 @@ use crate::platform::Platform;
 use crate::store::Store;
 use crate::sync::{Section, REGION_SECTORS};
 use crate::task::yield_now;
-use crate::units::{Extent, Mask, Nanos, PageNo, PAGE_SECTORS, SECOND};
+use crate::units::{Extent, Mask, Nanos, PageNo, PAGE_SECTORS};
 use core::ops::Range;
 
 /// The most announcements in a batch.
@@ -20,15 +20,14 @@ pub(super) const MAX_RECORDS: usize = 4096;
 /// A run stays within an aligned block of this many pages.
 const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
 
-/// A batch ends where it should take the disk this long.
-const LONGEST: Nanos = SECOND;
-
 /// How large a batch may be.
 pub(super) struct Limits {
     /// Its announced pages.
     pub(super) pages: u64,
     /// The dirty neighbours that may ride along.
     pub(super) riders: u64,
+    /// How long it should take the disk.
+    pub(super) time: Nanos,
 }
 
 /// The tables of a batch. They are allocated once, because destaging is what frees memory.
@@ -79,7 +78,7 @@ impl<P: Platform> Batch<P> {
         for entry in announcements.take(MAX_RECORDS) {
             let run = entry.run();
             if is_pending(store, run) {
-                let is_full = planned.pages >= limits.pages || costs.of(planned) >= LONGEST;
+                let is_full = planned.pages >= limits.pages || costs.of(planned) >= limits.time;
                 if is_full || self.announced.push(run).is_err() {
                     break;
                 }

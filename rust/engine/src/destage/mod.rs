@@ -14,6 +14,7 @@ mod cost;
 mod group;
 mod pace;
 mod thread;
+mod traffic;
 mod window;
 
 pub(crate) use cost::fraction;

@@ -33,7 +33,7 @@ const BURST: Nanos = 2 * MILLISECOND;
 /// Turns are rounded down to this, so that writers share their timer interrupts.
 const TICK: Nanos = MILLISECOND;
 /// A waiting writer looks this often whether there is still a reason.
-const RECHECK: Nanos = 100 * MILLISECOND;
+const RECHECK: Nanos = 16 * MILLISECOND;
 
 /// All of it is relaxed: it decides how fast writers go, never whether data is safe.
 pub(super) struct Pacer<P: Platform> {
@@ -133,6 +133,11 @@ impl<P: Platform> Destager<P> {
     #[inline]
     pub(crate) fn is_pacing(&self) -> bool {
         self.pacer.near_limit.load(Relaxed) || self.store.pool.dirty.seems_crowded()
+    }
+
+    /// Whether a writer waits for its turn, or one of any member may be waiting for the pool's room.
+    pub(super) fn may_hold_writers(&self, now: Nanos) -> bool {
+        self.pacer.shared.clock.load(Relaxed) > now || self.store.pool.dirty.seems_crowded()
     }
 
     fn state_of(&self, section: &Section<P>, page: PageNo) -> Option<State> {

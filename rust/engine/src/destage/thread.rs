@@ -5,8 +5,9 @@
 use super::backlog::Backlog;
 use super::batch::{self, Batch, Limits};
 use super::cost::Work;
-use super::group::{Group, Manner};
-use super::window::{Outcome, Window, LANES};
+use super::group::{Group, Manner, MAX_RUNS};
+use super::traffic::{Competition, Traffic, WRITES_LINGER};
+use super::window::{Outcome, Window, LANES, LONGEST_SPAN};
 use super::{Destager, Truncate, BUSY, DOZING, IDLE};
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::Arc;
@@ -28,6 +29,17 @@ const ATTEMPTS: usize = 4;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
 
+/// Why a batch is written.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// There is much dirty data, but none that is due yet.
+    Surplus,
+    /// The data has expired, or the backlog must shrink.
+    Due,
+    /// A flush, or a retry after a failure. Unless it may `collect`, the backlog could not grow.
+    Stamp { collect: bool },
+}
+
 struct Thread<'a, P: Platform, O, F, W> {
     destager: &'a Destager<P>,
     store: &'a Store<P>,
@@ -38,6 +50,7 @@ struct Thread<'a, P: Platform, O, F, W> {
     /// Makes the future that writes a group and reports to `window`.
     write: W,
     window: &'a Lock<P, Window>,
+    traffic: Traffic,
     /// While it is failing: when to try again, and the delay after that.
     retry: (Nanos, Nanos),
 }
@@ -64,6 +77,7 @@ impl<P: Platform> Destager<P> {
                 lanes: pin!(lanes),
                 write,
                 window: &window,
+                traffic: Traffic::default(),
                 retry: (0, FIRST_RETRY),
             }
             .run()
@@ -149,8 +163,15 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             let collect = now.saturating_add((expiry / 8).max(10 * MILLISECOND));
             return Some(Some(oldest.saturating_add(expiry).min(collect)));
         }
+        let purpose = match crowded || now.saturating_sub(oldest) >= expiry {
+            true => Purpose::Due,
+            false => Purpose::Surplus,
+        };
+        if purpose == Purpose::Surplus && self.traffic.look(destager) == Competition::Readers {
+            return Some(Some(now.saturating_add(WRITES_LINGER)));
+        }
         let stamp = self.backlog.collected();
-        let (_, outcome) = self.write_batch(due, pages, true).await;
+        let (_, outcome) = self.write_batch(due, pages, purpose).await;
         self.note(outcome.error.map_or(Ok(()), Err), false);
         if outcome.error.is_none() {
             self.report_progress(stamp);
@@ -237,7 +258,8 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                 // If the backlog could not grow, nothing more is collected during the batch. The
                 // backlog then runs empty, and an empty one has room for all the rings.
                 let collected = self.backlog.collected();
-                let (retired, outcome) = self.write_batch(owed, u64::MAX, complete).await;
+                let purpose = Purpose::Stamp { collect: complete };
+                let (retired, outcome) = self.write_batch(owed, u64::MAX, purpose).await;
                 result = result.and(outcome.error.map_or(Ok(()), Err));
                 if result.is_ok() && !self.destager.is_failing() {
                     self.report_progress(collected);
@@ -255,11 +277,11 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
 
     /// Writes and flushes up to `most` of the oldest announcements, or about `pages` pages, and
     /// returns how many announcements. Those that fail go to the back.
-    async fn write_batch(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
+    async fn write_batch(&mut self, most: usize, pages: u64, purpose: Purpose) -> (usize, Outcome) {
         let (store, destager, mut attempts) = (self.store, self.destager, 1);
         let known = self.backlog.len();
         let (taken, outcome) = loop {
-            let (taken, mut outcome) = self.write_oldest(most, pages, collect).await;
+            let (taken, mut outcome) = self.write_oldest(most, pages, purpose).await;
             // Pages beyond the end of a disk that has just shrunk are no failure.
             if outcome.error.is_some() && self.owner.truncate().await {
                 continue;
@@ -273,15 +295,15 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             }
             break (taken, outcome);
         };
-        for _ in 0..taken {
+        // A batch goes by position, so one that ended early may have left some of even the oldest.
+        let mut retired = if outcome.gave_way { 0 } else { taken };
+        for _ in 0..retired {
             (self.backlog).retire(|run| outcome.error.is_some() && batch::is_pending(store, run));
         }
         // The neighbours that rode along have announcements further back. Left there, those would
         // have the pages written again as soon as they are dirty, and hold up the mirror's tail.
-        let mut retired = taken;
-        let others = known
-            .saturating_sub(taken)
-            .min(self.batch.riders().saturating_mul(16));
+        let reach = taken.saturating_add(self.batch.riders().saturating_mul(16));
+        let others = known.min(reach).saturating_sub(retired);
         if outcome.error.is_none() {
             retired += self.backlog.void(others, |run| self.batch.covers(run));
         }
@@ -290,25 +312,36 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
     }
 
     /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
-    async fn write_oldest(&mut self, most: usize, pages: u64, collect: bool) -> (usize, Outcome) {
+    async fn write_oldest(&mut self, most: usize, pages: u64, purpose: Purpose) -> (usize, Outcome) {
         let (store, destager, backlog) = (self.store, self.destager, &mut self.backlog);
         // The disk runs dry between batches, so they should be long.
         let longest = destager.volatile_batch().unwrap_or(u64::MAX);
         let limits = Limits {
             pages: pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES),
             riders: pages,
+            time: match purpose {
+                Purpose::Stamp { .. } => LONGEST_SPAN,
+                _ => self.window.lock().span(),
+            },
         };
         let taken = (self.batch).plan(store, &destager.costs, backlog.iter().take(most), limits);
 
         let (batch, write, lanes) = (&mut self.batch, &mut self.write, self.lanes.as_mut());
-        let window = self.window;
+        let (window, traffic) = (self.window, &mut self.traffic);
         let (gap, most_copied) = (batch.gap(), window.lock().most_copied());
         window.lock().begin_batch(P::now());
         let writing = async {
             let mut runs = core::iter::from_fn(|| batch.next_run(store));
+            let mut gave_way = false;
             let next = || {
-                let urgent = destager.barriers.waiting().is_some();
-                let room = window.lock().room(destager, urgent);
+                // A flush gets all that the disk will take.
+                let with = (destager.barriers.waiting().is_none()).then(|| traffic.look(destager));
+                gave_way |= purpose == Purpose::Surplus && with == Some(Competition::Readers);
+                let room = match with {
+                    _ if gave_way => 0,
+                    Some(with) => window.lock().room(destager, with),
+                    None => MAX_RUNS,
+                };
                 // A bad sector fails its whole group, so retries go one by one and cross no gap.
                 let group = match destager.is_failing() {
                     true => Group::gather(&mut runs, room.min(1), Manner::default()),
@@ -320,7 +353,8 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             lanes.run(next).await;
             let flushed = store.flush_disk().await;
             batch.end_flush(store, flushed.is_ok()).await;
-            window.lock().end_batch(destager, flushed)
+            let outcome = window.lock().end_batch(destager, flushed);
+            Outcome { gave_way, ..outcome }
         };
         // A slow disk must not keep writers from announcing, or at their old pace.
         let collecting = async {
@@ -336,7 +370,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                     .idle(Some(P::now().saturating_add(pause)))
                     .await;
                 let written = window.lock().check_progress(destager);
-                if collect {
+                if purpose != (Purpose::Stamp { collect: false }) {
                     backlog.collect(destager);
                     destager.revise_drain_time(backlog.commands(), written);
                 }

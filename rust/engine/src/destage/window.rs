@@ -4,14 +4,15 @@
 //!
 //! Whatever waits in the disk's queue delays reads, and writers of those very pages. So background
 //! destaging keeps no more there than the disk clears in a moment. While reads are missing, it keeps
-//! only as much as the dirty data calls for. A flush gets all that the disk will take.
+//! only as much as the dirty data calls for.
 
 use super::cost::{Work, CONVINCING, WHOLE};
 use super::group::MAX_RUNS;
+use super::traffic::Competition;
 use super::Destager;
 use crate::error::{IoError, IoResult};
-use crate::units::{Nanos, MILLISECOND};
-use crate::{platform::Platform, store::Stat};
+use crate::platform::Platform;
+use crate::units::{Nanos, MILLISECOND, SECOND};
 
 /// Groups of writes in flight.
 pub(super) const LANES: usize = 16;
@@ -22,14 +23,17 @@ const LEAST: u64 = 2;
 const HORIZON: Nanos = 16 * MILLISECOND;
 /// About what it takes to allocate a page and copy another into it.
 const COPY: Nanos = 2500;
-/// Reads count as going on for this long after the last miss.
-const READS_LINGER: Nanos = 200 * MILLISECOND;
+/// How long a batch is expected to take the disk: the first one, and at most.
+const FIRST_SPAN: Nanos = 64 * MILLISECOND;
+pub(super) const LONGEST_SPAN: Nanos = SECOND;
 
 /// What the writes of one batch came to.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outcome {
     pub(super) any_written: bool,
     pub(super) error: Option<IoError>,
+    /// It ended before its last run, to leave the disk to reads.
+    pub(super) gave_way: bool,
 }
 
 /// The running batch, and what lasts from one to the next.
@@ -45,8 +49,8 @@ pub(super) struct Window {
     narrowest: u64,
     /// What the first group of a batch takes, which finds the disk's queue empty.
     latency: Nanos,
-    /// The read misses at the last look, and until when they count.
-    reads: (u64, Nanos),
+    /// See [`Window::span`].
+    span: Nanos,
 }
 
 impl Window {
@@ -55,17 +59,19 @@ impl Window {
         (self.in_flight, self.written) = Default::default();
     }
 
-    /// How many runs the next group may have. If it is zero, something is in flight.
-    pub(super) fn room<P: Platform>(&mut self, destager: &Destager<P>, urgent: bool) -> usize {
-        if urgent {
-            return MAX_RUNS;
-        }
-        let (misses, now) = (destager.store.counted(Stat::ReadMisses), P::now());
-        if misses != self.reads.0 {
-            self.reads = (misses, now.saturating_add(READS_LINGER));
-        }
+    /// How long the next background batch should take the disk.
+    ///
+    /// Only the flush at a batch's end shows that a disk is faster than it was thought to be, and
+    /// until then writers are slowed down too much. So batches are short while there is much to learn.
+    pub(super) fn span(&self) -> Nanos {
+        self.span.max(FIRST_SPAN)
+    }
+
+    /// How many runs the next group of a background batch may have. If it is zero, something is in
+    /// flight.
+    pub(super) fn room<P: Platform>(&mut self, destager: &Destager<P>, with: Competition) -> usize {
         let mut most = MOST;
-        if now < self.reads.1 {
+        if with != Competition::Nobody {
             most = LEAST + (MOST - LEAST) * destager.urgency().pow(2) / WHOLE.pow(2);
             self.narrowest = self.narrowest.min(most);
         }
@@ -138,8 +144,12 @@ impl Window {
     ) -> Outcome {
         self.outcome.error = self.outcome.error.or(flushed.err());
         if self.outcome.error.is_none() {
-            let time = self.least_time::<P>()..=P::now().saturating_sub(self.began);
-            destager.costs.learn(self.written, time);
+            let took = P::now().saturating_sub(self.began);
+            self.span = match took < destager.costs.of(self.written) / 2 {
+                true => (2 * self.span()).min(CONVINCING),
+                false => (2 * self.span()).min(LONGEST_SPAN),
+            };
+            (destager.costs).learn(self.written, self.least_time::<P>()..=took);
         }
         self.written = Work::default();
         self.outcome

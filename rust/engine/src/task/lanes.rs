@@ -2,8 +2,13 @@
 
 //! Running several futures at once within one task.
 
+use crate::units::{Nanos, MILLISECOND};
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::{future::poll_fn, future::Future, pin::Pin, task::Poll};
+
+/// How long one poll goes on starting futures. Sending to a disk whose queue is full sleeps, and
+/// meanwhile the futures whose transfers have ended would keep their pages from writers.
+const SLICE: Nanos = MILLISECOND;
 
 /// Room for several futures of one type that run at once within one task.
 pub struct Lanes<P: Platform, F>(Vec<P, Option<F>>);
@@ -27,7 +32,8 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
         // SAFETY: The vector is pinned with `self`, which never moves it.
         let mut lanes = unsafe { self.map_unchecked_mut(|lanes| &mut lanes.0) };
         poll_fn(|context| {
-            let (mut running, mut exhausted) = (false, false);
+            let (mut running, mut exhausted, mut is_late) = (false, false, false);
+            let deadline = P::now().saturating_add(SLICE);
             for mut lane in lanes.as_mut().iter_pinned() {
                 loop {
                     if let Some(future) = lane.as_mut().as_pin_mut() {
@@ -38,11 +44,15 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
                         // Its end may have made more work available.
                         exhausted = false;
                     }
-                    exhausted = exhausted || !refill(lane.as_mut(), &mut next);
+                    is_late = is_late || !exhausted && running && P::now() > deadline;
+                    exhausted = exhausted || is_late || !refill(lane.as_mut(), &mut next);
                     if exhausted {
                         break;
                     }
                 }
+            }
+            if is_late {
+                context.waker().wake_by_ref();
             }
             match running {
                 true => Poll::Pending,

@@ -68,6 +68,44 @@ fn a_flush_does_not_wait_for_later_writes() {
 }
 
 #[test]
+fn reads_have_the_disk_while_nobody_writes() {
+    seeds::each(5, |seed| {
+        sim::run(seed, async {
+            let disk = Drive::new(Spec::of(32 * 2048));
+            let machine = Node::boot(0).spawn(async move {
+                let cache = create(disk, "size=64M mode=writeback prefetch=off").await;
+                let set = async |name, value| control::store(&cache, name, value).await.unwrap();
+                let mut unread = 4096..;
+                let mut miss_for = async |milliseconds| {
+                    for page in unread.by_ref().take(milliseconds / 10) {
+                        let extent = PageNo(page).extent();
+                        let read = Request::with_data(Op::Read, extent, vec![0; extent.bytes()]);
+                        sim::serve(&cache, &read).await.unwrap();
+                        sleep(10 * MILLISECOND).await;
+                    }
+                };
+                for page in (0..4000).step_by(2) {
+                    write(&cache, PageNo(page).extent(), 1).await;
+                }
+                // The destager starts on a surplus, and stops for the reads.
+                set("dirty_drain_ms", "10").await;
+                miss_for(100).await;
+                let destaged = cache.stat(Stat::Destaged);
+                miss_for(2000).await;
+                assert!(destaged < 1500, "{destaged} pages went ahead of reads");
+                assert_eq!(cache.stat(Stat::Destaged), destaged);
+
+                // Data that has expired does not wait for them.
+                set("dirty_expire_ms", "1000").await;
+                miss_for(5000).await;
+                assert_eq!(cache.stat(Stat::DirtyPages), 0);
+            });
+            machine.join().await;
+        });
+    });
+}
+
+#[test]
 fn a_full_log_costs_no_drain_of_everything() {
     seeds::each(2, |seed| {
         sim::run(seed, async {
