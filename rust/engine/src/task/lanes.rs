@@ -41,6 +41,7 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
                             running = true;
                             break;
                         }
+                        lane.set(None);
                         // Its end may have made more work available.
                         exhausted = false;
                     }
