@@ -4,6 +4,7 @@
 
 mod bdev;
 mod bio;
+mod crc;
 mod disk;
 mod errno;
 mod file;

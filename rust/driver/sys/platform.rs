@@ -193,8 +193,7 @@ unsafe impl Platform for Kernel {
     }
 
     fn crc32c(crc: u32, data: &[u8]) -> u32 {
-        // SAFETY: It reads the slice and nothing else.
-        unsafe { shim::crc32c(crc, data.as_ptr().cast(), data.len()) }
+        super::crc::crc32c(crc, data)
     }
 
     fn random() -> u64 {

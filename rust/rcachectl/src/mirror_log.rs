@@ -169,7 +169,7 @@ fn scan(file: File, superblock: &Superblock, enough: fn(&Summary) -> bool) -> Re
         }
         reader.read_exact(&mut sector)?;
         next = Some(at + 1);
-        scanner.feed(&sector);
+        scanner.feed(&mut &sector[..]);
     }
     Ok(scanner.summary())
 }

@@ -68,6 +68,10 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
 
 pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
     let percent = || parse::number(text, 0..=100, "a percentage is at most 100");
+    let time = || {
+        parse::number(text, 0..=u32::MAX.into(), "a time is at most 4294967295 ms")
+            .map(|ms| ms * MILLISECOND)
+    };
     match name {
         Name::Backing | Name::Pool | Name::State => return Err(READ_ONLY),
         Name::Mode => device.set_mode(Choice::parse(text)?).await?,
@@ -95,23 +99,9 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
                 }
             });
         }
-        Name::DirtyExpire => {
-            let ms = parse::number(
-                text,
-                0..=u32::MAX.into(),
-                "the age is at most 4294967295 ms",
-            )?;
-            device.destager.set_expiry(ms * MILLISECOND);
-        }
+        Name::DirtyExpire => device.destager.set_expiry(time()?),
         Name::DirtyDrain if text == "auto" => device.destager.set_drain_limit(None),
-        Name::DirtyDrain => {
-            let ms = parse::number(
-                text,
-                0..=u32::MAX.into(),
-                "the time is at most 4294967295 ms",
-            )?;
-            device.destager.set_drain_limit(Some(ms * MILLISECOND));
-        }
+        Name::DirtyDrain => device.destager.set_drain_limit(Some(time()?)),
         // These are the words of the block layer's own file.
         Name::WriteCache => match text {
             "write back" => device.set_write_cache(true).await?,

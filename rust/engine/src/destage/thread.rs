@@ -312,7 +312,12 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
     }
 
     /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
-    async fn write_oldest(&mut self, most: usize, pages: u64, purpose: Purpose) -> (usize, Outcome) {
+    async fn write_oldest(
+        &mut self,
+        most: usize,
+        pages: u64,
+        purpose: Purpose,
+    ) -> (usize, Outcome) {
         let (store, destager, backlog) = (self.store, self.destager, &mut self.backlog);
         // The disk runs dry between batches, so they should be long.
         let longest = destager.volatile_batch().unwrap_or(u64::MAX);
@@ -354,7 +359,10 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             let flushed = store.flush_disk().await;
             batch.end_flush(store, flushed.is_ok()).await;
             let outcome = window.lock().end_batch(destager, flushed);
-            Outcome { gave_way, ..outcome }
+            Outcome {
+                gave_way,
+                ..outcome
+            }
         };
         // A slow disk must not keep writers from announcing, or at their old pace.
         let collecting = async {

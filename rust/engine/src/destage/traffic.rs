@@ -32,7 +32,8 @@ pub(super) struct Traffic {
 impl Traffic {
     pub(super) fn look<P: Platform>(&mut self, destager: &Destager<P>) -> Competition {
         let (store, now) = (&destager.store, P::now());
-        let writes = (store.counted(Stat::WriteHits)).wrapping_add(store.counted(Stat::WriteMisses));
+        let writes =
+            (store.counted(Stat::WriteHits)).wrapping_add(store.counted(Stat::WriteMisses));
         // A writer that is kept waiting is in no counter yet.
         let is_writing =
             self.writes.goes_on(writes, now, WRITES_LINGER) || destager.may_hold_writers(now);

@@ -30,6 +30,7 @@ use crate::sync::{atomic::AtomicU64, Lock, Mutex};
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
 use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
+use write::Durability;
 
 choice! {
     /// The worst trouble that a device has.
@@ -115,7 +116,12 @@ impl<P: Platform> Device<P> {
                 }
             }
         }
-        self.change(request, change, class, fua, barrier).await
+        let durability = match (fua, barrier) {
+            (true, _) => Durability::Fua,
+            (_, true) => Durability::Waived,
+            _ => Durability::Later,
+        };
+        self.change(request, change, class, durability).await
     }
 
     /// The backing device.

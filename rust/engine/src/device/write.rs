@@ -15,19 +15,31 @@ use crate::task::{make_time_for, yield_now};
 use crate::units::Mask;
 use core::pin::pin;
 
+/// When a change has to be safe from a power cut.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Durability {
+    /// At the next flush.
+    Later,
+    /// When it completes, in the log or on the disk. It may have lost its FUA to the waiver.
+    Waived,
+    /// When it completes. Whatever of it goes to the disk is sent with FUA.
+    Fua,
+}
+
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
     /// record gets its place after its change was made, and before any overlapping change is.
-    ///
-    /// A change is `durable` if it has FUA, or may have lost that to the waiver.
     pub(super) async fn change(
         &self,
         request: &P::Request,
         change: Change<'_, P>,
         (stream, keeps): (u64, bool),
-        fua: bool,
-        durable: bool,
+        durability: Durability,
     ) -> IoResult {
+        let (fua, durable) = (
+            durability == Durability::Fua,
+            durability != Durability::Later,
+        );
         let (extent, atomic) = (request.extent(), matches!(change, Change::AtomicWrite(_)));
         let mut again = false;
         let receipt = loop {
@@ -130,7 +142,7 @@ impl<P: Platform> Device<P> {
         &self,
         request: &P::Request,
         room: Room<P>,
-        fua: bool,
+        durable: bool,
     ) -> Result<Receipt<P>, Room<P>> {
         let (store, extent) = (&*self.store, request.extent());
         let range = pin!(store.ranges.range(extent, Sharing::Update));
@@ -147,7 +159,7 @@ impl<P: Platform> Device<P> {
         Ok(room.append(
             extent,
             &Change::Write(request),
-            fua || rules.has(Rules::LOG_FIRST),
+            durable || rules.has(Rules::LOG_FIRST),
         ))
     }
 

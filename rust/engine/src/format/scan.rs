@@ -1,25 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a log, from any source, one sector at a time.
+//! Reads a log, from any source, in pieces of any size.
 //!
 //! The log is the unbroken chain of good records from the tail. Writes are acknowledged in log
 //! order, so a crash can only tear what nobody was told is safe. If a record beyond the break says
 //! that the broken one had been committed, it was damaged afterwards.
 
-use super::log::{Action, Crc, Record, Sector, Superblock};
+use super::log::{Action, Crc, Record, Superblock};
+use crate::units::{PAGE_SECTORS, SECTOR_SIZE};
 
 /// How far beyond a break the scanner looks for proof of damage: 64 MiB.
 const LOOKAHEAD_SECTORS: u64 = 1 << 17;
 
-/// What a sector turned out to be.
+/// What the sectors of one step turned out to be.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
     /// Nothing of interest.
     Nothing,
     /// The header of a write or a clear.
     Header(Record),
-    /// Data of the write whose header came last.
-    Data,
+    /// So many sectors of the write whose header came last, all for one page of the disk.
+    Data(u64),
 }
 
 /// What a log holds.
@@ -83,11 +84,9 @@ impl Scanner {
     }
 
     /// The position whose sector it needs next, unless it has finished.
+    #[inline]
     pub fn wanted(&self) -> Option<u64> {
-        let lap = self
-            .superblock
-            .tail
-            .saturating_add(self.superblock.ring_sectors);
+        let lap = self.lap_end();
         let limit = match self.phase {
             Phase::Header | Phase::Payload(..) => lap,
             Phase::Lookahead => lap.min(self.summary.end.saturating_add(LOOKAHEAD_SECTORS)),
@@ -114,11 +113,15 @@ impl Scanner {
         }
     }
 
-    /// Takes the sector at the wanted position.
-    pub fn feed(&mut self, sector: &Sector) -> Step {
-        let Some(position) = self.wanted() else {
+    /// Takes one step through `sectors`, which start at the wanted position, and leaves the rest there.
+    #[inline]
+    pub fn feed(&mut self, sectors: &mut &[u8]) -> Step {
+        let (Some(position), Some((sector, rest))) = (self.wanted(), sectors.split_first_chunk())
+        else {
+            *sectors = &[];
             return Step::Nothing;
         };
+        let all = core::mem::replace(sectors, rest);
         self.position = position + 1;
         let header = || {
             let record = Record::decode(sector, self.crc)?;
@@ -130,7 +133,16 @@ impl Scanner {
                 Some(record) => (record, !0, Step::Header(record)),
                 None => return self.enter(Phase::Lookahead),
             },
-            Phase::Payload(record, crc) => (record, (self.crc)(crc, sector), Step::Data),
+            Phase::Payload(record, crc) => {
+                let data;
+                (data, *sectors) = self.split_payload(&record, position, all);
+                let count = (data.len() / SECTOR_SIZE) as u64;
+                self.position = position + count;
+                match record.action {
+                    Action::Pad => (record, crc, Step::Nothing),
+                    _ => (record, (self.crc)(crc, data), Step::Data(count)),
+                }
+            }
             Phase::Lookahead
                 if header().is_some_and(|record| record.committed > self.summary.end) =>
             {
@@ -151,6 +163,24 @@ impl Scanner {
         } else {
             step
         }
+    }
+
+    /// Cuts off those of `sectors`, at `position` within `record`, that belong to one page of the disk.
+    fn split_payload<'a>(
+        &self,
+        record: &Record,
+        position: u64,
+        sectors: &'a [u8],
+    ) -> (&'a [u8], &'a [u8]) {
+        let target = record.extent.start() + (position - record.position - 1);
+        let count = (PAGE_SECTORS - target % PAGE_SECTORS)
+            .min(record.end().min(self.lap_end()) - position)
+            .min((sectors.len() / SECTOR_SIZE) as u64);
+        (sectors.split_at_checked(count as usize * SECTOR_SIZE)).unwrap_or((sectors, &[]))
+    }
+
+    fn lap_end(&self) -> u64 {
+        (self.superblock.tail).saturating_add(self.superblock.ring_sectors)
     }
 
     fn enter(&mut self, phase: Phase) -> Step {

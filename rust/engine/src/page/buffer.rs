@@ -65,11 +65,6 @@ impl<P: Platform> Buffer<P> {
             .first_chunk()
     }
 
-    /// Its sectors, one by one.
-    pub(crate) fn sectors(&self) -> impl Iterator<Item = &[u8; SECTOR_SIZE]> {
-        (0..).map_while(|index| self.sector(index))
-    }
-
     #[inline]
     pub(crate) fn sector_mut(&mut self, index: u64) -> Option<&mut [u8; SECTOR_SIZE]> {
         let page = self.0.get_mut((index / PAGE_SECTORS) as usize)?.data_mut();

@@ -146,7 +146,7 @@ impl Drives {
         let mut scanner = Scanner::new(&superblock, crc32c);
         while let Some(position) = scanner.wanted() {
             let at = Some(superblock.sector_of(position)).filter(|at| *at < LOG_SECTORS)?;
-            scanner.feed(&self.sector(at as usize));
+            scanner.feed(&mut &self.sector(at as usize)[..]);
         }
         Some(scanner.summary())
     }

@@ -53,7 +53,8 @@ impl Company {
     }
 
     fn note_landing(&mut self, took: Nanos) {
-        if self.lone != 0 {
+        // A shared transfer may be slow for its size alone.
+        if self.lone != 0 || took < CHEAP {
             self.dear = took >= CHEAP;
         }
     }

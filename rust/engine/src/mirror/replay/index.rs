@@ -87,7 +87,7 @@ impl<P: Platform> Index<P> {
     pub(super) fn note(&mut self, scanner: &Scanner, step: Step) {
         match step {
             Step::Header(record) => self.begin(record),
-            Step::Data => self.note_data(scanner.data_crc()),
+            Step::Data(sectors) => self.note_data(sectors, scanner.data_crc()),
             Step::Nothing => {}
         }
         if !self.is_full && scanner.summary().end != self.end {
@@ -117,9 +117,9 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Notes one sector of a write, after which the checksum's state is `crc`, unless it was the last.
+    /// Notes `count` sectors of a write, after which the checksum's state is `crc`, unless they were the last.
     #[inline]
-    fn note_data(&mut self, crc: Option<u32>) {
+    fn note_data(&mut self, count: u64, crc: Option<u32>) {
         let Some(Reading {
             record,
             seen,
@@ -148,7 +148,7 @@ impl<P: Platform> Index<P> {
         if let Some(piece) = self.pieces.last_mut() {
             piece.crc[1] = crc.unwrap_or(!record.checksum);
         }
-        *seen += 1;
+        *seen += count;
     }
 
     /// The record that was being read has passed its check.

@@ -81,21 +81,16 @@ impl<'a, P: Platform> Replay<'a, P> {
         log: &'a Superblock,
     ) -> Result<Self> {
         let (mut index, mut scanner) = (Index::new(log)?, Scanner::new(log, P::crc32c));
-        let (mut progress, mut sectors) = (
-            Progress {
-                store,
-                last: P::now(),
-            },
-            0u64,
-        );
+        let mut progress = Progress {
+            store,
+            last: P::now(),
+        };
+        let mut reported = 0;
         scan(aux, log, &mut scanner, |scanner, step| {
             index.note(scanner, step);
-            sectors += 1;
-            if sectors % MIB_SECTORS == 0 {
-                progress.report(format_args!(
-                    "replay: read {} MiB of the log",
-                    sectors / MIB_SECTORS
-                ));
+            let read = (scanner.summary().end - log.tail) / MIB_SECTORS;
+            if read != core::mem::replace(&mut reported, read) {
+                progress.report(format_args!("replay: read {read} MiB of the log"));
             }
             true
         })

@@ -7,7 +7,8 @@ use crate::error::{Error, Result};
 use crate::format::log::Superblock;
 use crate::format::scan::{Scanner, Step};
 use crate::platform::{Direction, Platform};
-use crate::{mem::Arc, page::Buffer, units::PAGE_SECTORS};
+use crate::units::{PAGE_SECTORS, SECTOR_SIZE};
+use crate::{mem::Arc, page::Buffer, page::Frame};
 
 /// The pages of one transfer, and the transfers in flight.
 const WINDOW_PAGES: u64 = 256;
@@ -56,10 +57,14 @@ impl<P: Platform> Reader<'_, P> {
         }
         while let Some(window) = self.receive().await {
             let window = window?;
-            for sector in window.sectors().skip(core::mem::take(&mut skip) as usize) {
-                let step = scanner.feed(sector);
-                if !visit(scanner, step) || scanner.wanted().is_none() {
-                    return Ok(());
+            for page in window.0.iter().map(Frame::data) {
+                let skip = core::mem::take(&mut skip) as usize * SECTOR_SIZE;
+                let mut sectors = page.get(skip..).unwrap_or_default();
+                while !sectors.is_empty() {
+                    let step = scanner.feed(&mut sectors);
+                    if !visit(scanner, step) || scanner.wanted().is_none() {
+                        return Ok(());
+                    }
                 }
             }
             self.ask(window)?;
