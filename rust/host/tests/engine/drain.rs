@@ -76,7 +76,7 @@ fn reads_have_the_disk_while_nobody_writes() {
                 let cache = create(disk, "size=64M mode=writeback prefetch=off").await;
                 let set = async |name, value| control::store(&cache, name, value).await.unwrap();
                 let mut unread = 4096..;
-                let mut miss_for = async |milliseconds| {
+                let mut miss_for = async |milliseconds: usize| {
                     for page in unread.by_ref().take(milliseconds / 10) {
                         let extent = PageNo(page).extent();
                         let read = Request::with_data(Op::Read, extent, vec![0; extent.bytes()]);
