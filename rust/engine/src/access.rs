@@ -16,6 +16,55 @@ pub enum AccessKind {
     Invalidate,
 }
 
+/// What was made of the stream that a request belongs to.
+///
+/// The low seven bits are zero for a short stream, or else the room that it needs to hit when it
+/// comes back, in eighths of the pool. The top bit says that it went past the cache.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Verdict(pub(crate) u8);
+
+impl Verdict {
+    const PASSES: u8 = 1 << 7;
+    /// Too short to be treated as a stream.
+    pub(crate) const SHORT: Self = Self(0);
+    /// Long, and not seen before.
+    pub(crate) const NEW: Self = Self(126);
+    /// Longer than the cutoff that the operator has set.
+    pub(crate) const CUT_OFF: Self = Self(127).passing();
+
+    /// Long, and back after `pages` have streamed through a pool of `size`.
+    #[inline]
+    pub(crate) fn back(pages: u64, size: u64) -> Self {
+        let eighths = pages.saturating_mul(8).div_ceil(size.max(1));
+        Self(eighths.clamp(1, Self::NEW.0.into()) as u8)
+    }
+
+    /// The same, but not kept.
+    #[inline]
+    pub(crate) const fn passing(self) -> Self {
+        Self(self.0 | Self::PASSES)
+    }
+
+    #[inline]
+    pub(crate) fn passes(self) -> bool {
+        self.0 & Self::PASSES != 0
+    }
+
+    /// Whether it is long, and no cutoff has decided.
+    #[inline]
+    pub(crate) fn is_judged(self) -> bool {
+        self != Self::SHORT && self != Self::CUT_OFF
+    }
+
+    /// Whether it is back, and fits into `room` where the pool has `size`, in any one unit. An
+    /// eighth of the room is left for other pages.
+    #[inline]
+    pub(crate) fn fits(self, room: u64, size: u64) -> bool {
+        let eighths = u64::from(self.0 & !Self::PASSES);
+        eighths != 0 && eighths.saturating_mul(size) <= room.saturating_mul(7)
+    }
+}
+
 /// One request, as the manager sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
@@ -25,11 +74,11 @@ pub struct Access {
     pub pages: u32,
     /// What it did.
     pub kind: AccessKind,
-    /// Whether it belongs to a stream beyond the sequential cutoff.
-    pub streaming: bool,
+    /// What was made of its stream.
+    pub verdict: Verdict,
     /// Whether its owner's use of the disk is limited, so that nothing may be read ahead for it.
     pub rationed: bool,
-    /// The pages that missed.
+    /// The pages that missed; fewer than 2^12.
     pub missed: u16,
     /// The prefetched pages that it used.
     pub prefetch_used: u16,
@@ -43,7 +92,7 @@ impl Access {
             key,
             pages: pages as u32,
             kind,
-            streaming: false,
+            verdict: Verdict::SHORT,
             rationed: false,
             missed: 0,
             prefetch_used: 0,
@@ -60,9 +109,9 @@ impl Access {
     pub(crate) fn pack(self) -> Record {
         let rest = u64::from(self.pages)
             | (self.kind as u64) << 24
-            | u64::from(self.streaming) << 26
             | u64::from(self.rationed) << 27
-            | u64::from(self.missed) << 32
+            | u64::from(self.verdict.0) << 28
+            | u64::from(self.missed) << 36
             | u64::from(self.prefetch_used) << 48;
         Record(self.key.0, rest)
     }
@@ -94,9 +143,9 @@ impl Record {
                 1 => AccessKind::Write,
                 _ => AccessKind::Invalidate,
             },
-            streaming: rest & (1 << 26) != 0,
+            verdict: Verdict((rest >> 28) as u8),
             rationed: rest & (1 << 27) != 0,
-            missed: (rest >> 32) as u16,
+            missed: (rest >> 36) as u16 & 0xfff,
             prefetch_used: (rest >> 48) as u16,
         }
     }

@@ -14,7 +14,7 @@ use crate::spelling::{
 };
 
 pub const MODES: &[&str] = &["writethrough", "writeback", "writearound", "passthrough"];
-pub const POLICIES: &[&str] = &["lru", "s3fifo", "hotspot"];
+pub const POLICIES: &[&str] = &["lru", "s3fifo", "hotspot", "adaptive"];
 pub const PREFETCHERS: &[&str] = &["off", "sequential", "markov", "both"];
 pub const MIRROR_SYNCS: &[&str] = &["write", "flush"];
 pub const RESERVATIONS: &[&str] = &["auto", "require", "off"];
@@ -52,6 +52,7 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("hotspot_margin", Kind::Number),
     ("prefetch", Kind::Choice(PREFETCHERS)),
     ("readahead_max", Kind::Bytes),
+    ("readahead_streams", Kind::Choice(&["auto", "always", "never"])),
     ("markov_chunk", Kind::Bytes),
     ("markov_cluster", Kind::Number),
     ("markov_window", Kind::Number),
@@ -126,7 +127,7 @@ impl Setting {
                 suggestion(&wanted, &keys())
             );
         };
-        if key == "dirty_drain_ms" && is_same_word(text, "auto") {
+        if matches!(key, "dirty_drain_ms" | "sequential_cutoff") && is_same_word(text, "auto") {
             let value = Value::Word("auto");
             return Ok(Self { key, value });
         }

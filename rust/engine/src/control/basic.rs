@@ -7,7 +7,6 @@ use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::pool::Watermarks;
-use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
 
@@ -20,6 +19,7 @@ choice! {
         Size = "size",
         SizeFloor = "size_floor",
         SequentialCutoff = "sequential_cutoff",
+        Streams = "streams",
         DirtyHigh = "dirty_high",
         DirtyLow = "dirty_low",
         DirtyExpire = "dirty_expire_ms",
@@ -32,7 +32,7 @@ choice! {
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::Backing, Self::Pool, Self::State];
+    const READ_ONLY: &'static [Self] = &[Self::Backing, Self::Pool, Self::State, Self::Streams];
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
 }
 
@@ -45,16 +45,15 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Mode => now.mode.show(out),
         Name::Size => writeln!(out, "{}", sizes.size * PAGE_SIZE as u64),
         Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
-        Name::SequentialCutoff => writeln!(
-            out,
-            "{}",
-            device
-                .store
-                .streams
-                .cutoff
-                .load(Relaxed)
-                .saturating_mul(SECTOR_SIZE as u64)
-        ),
+        Name::SequentialCutoff => {
+            let sectors = device.store.streams.cutoff().unwrap_or(0);
+            writeln!(out, "{}", sectors.saturating_mul(SECTOR_SIZE as u64))
+        }
+        Name::Streams => match device.store.streams.cutoff() {
+            None => writeln!(out, "judged"),
+            Some(0) => writeln!(out, "kept"),
+            Some(_) => writeln!(out, "cut-off"),
+        },
         Name::DirtyHigh => writeln!(out, "{}", sizes.marks.high),
         Name::DirtyLow => writeln!(out, "{}", sizes.marks.low),
         Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
@@ -73,13 +72,14 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             .map(|ms| ms * MILLISECOND)
     };
     match name {
-        Name::Backing | Name::Pool | Name::State => return Err(READ_ONLY),
+        Name::Backing | Name::Pool | Name::State | Name::Streams => return Err(READ_ONLY),
         Name::Mode => device.set_mode(Choice::parse(text)?).await?,
         Name::Size => device.pool().resize(parse::size(text)?).await?,
         Name::SizeFloor => device.pool().set_floor(parse::size(text)?)?,
+        Name::SequentialCutoff if text == "auto" => device.store.streams.set_cutoff(None),
         Name::SequentialCutoff => {
             let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
-            device.store.streams.cutoff.store(sectors, Relaxed);
+            device.store.streams.set_cutoff(Some(sectors));
         }
         Name::DirtyHigh => {
             let high = percent()?;

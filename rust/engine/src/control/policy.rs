@@ -28,11 +28,12 @@ choice! {
         Extents = "extents",
         Warm = "warm",
         HitCurve = "hit_curve",
+        MissCauses = "miss_causes",
     }
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::PinnedBytes];
+    const READ_ONLY: &'static [Self] = &[Self::PinnedBytes, Self::MissCauses];
     const WRITE_ONLY: &'static [Self] = &[Self::Unpin, Self::Warm];
 }
 
@@ -48,6 +49,7 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
         Name::Pin => return show_pins(device, out),
         Name::Extents => return show_extents(device, out).await,
         Name::HitCurve => return show_curve(device, out).await,
+        Name::MissCauses => return show_causes(device, out).await,
         Name::Unpin | Name::Warm => return Err(WRITE_ONLY),
     };
     Ok(writeln!(out, "{number}")?)
@@ -85,6 +87,17 @@ async fn show_curve<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
     for (pages, ratio) in manager.retention.curve.points() {
         let (bytes, whole, fraction) = (pages * PAGE_BYTES, ratio / 10_000, ratio % 10_000);
         line(out, format_args!("{bytes} {whole}.{fraction:04}"));
+    }
+    Ok(())
+}
+
+async fn show_causes<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
+    device.pool().catch_up().await;
+    let manager = device.pool().manager.lock().await;
+    if let Some(causes) = manager.causes(&device.store) {
+        for (cause, pages) in causes.counts() {
+            line(out, format_args!("{} {pages}", cause.name()));
+        }
     }
     Ok(())
 }
@@ -152,9 +165,12 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::HitCurve => {
             parse::number(text, 0..=0, "write 0")?;
             device.pool().catch_up().await;
-            device.pool().manager.lock().await.retention.restart_curve()
+            let mut manager = device.pool().manager.lock().await;
+            manager.retention.restart_curve()?;
+            manager.restart_causes();
+            Ok(())
         }
-        Name::PinnedBytes => Err(READ_ONLY),
+        Name::PinnedBytes | Name::MissCauses => Err(READ_ONLY),
     }
 }
 

@@ -16,6 +16,7 @@ choice! {
     pub(super) enum Name {
         Prefetch = "prefetch",
         Readahead = "readahead_max",
+        Streams = "readahead_streams",
         Chunk = "markov_chunk",
         Cluster = "markov_cluster",
         Window = "markov_window",
@@ -34,6 +35,7 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
     let settings = settings.ok_or(Kind::NoDevice.because("the cache has been removed"))?;
     let number = match name {
         Name::Prefetch => return Ok(settings.mode.show(out)?),
+        Name::Streams => return Ok(device.store.streams.read_ahead().show(out)?),
         Name::Readahead => settings.readahead * PAGE_BYTES,
         Name::Chunk => settings.chunk * PAGE_BYTES,
         Name::Cluster => settings.cluster,
@@ -61,6 +63,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             pool.tune_prefetch(store, |settings| settings.readahead = bytes / PAGE_BYTES)
                 .await;
         }
+        Name::Streams => store.streams.set_read_ahead(Choice::parse(text)?),
         Name::Chunk => {
             let bytes = parse::power_of_two(
                 parse::size(text)?,

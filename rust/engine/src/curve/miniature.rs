@@ -106,11 +106,13 @@ impl<P: Platform> Pages for Keys<P> {
 pub(super) struct Miniature<P: Platform> {
     keys: Keys<P>,
     policy: policy::Any<P>,
+    /// The size that it stands for, in quarters of the pool's.
+    pub(super) quarters: u64,
     pub(super) misses: u64,
 }
 
 impl<P: Platform> Miniature<P> {
-    pub(super) fn new(policy: policy::Settings, size: u64) -> Result<Self> {
+    pub(super) fn new(policy: policy::Settings, size: u64, quarters: u64) -> Result<Self> {
         let size = size.min(u16::MAX.into());
         Ok(Self {
             keys: Keys {
@@ -118,6 +120,7 @@ impl<P: Platform> Miniature<P> {
                 rings: Default::default(),
             },
             policy: policy::Any::new(policy, size)?,
+            quarters,
             misses: 0,
         })
     }
@@ -135,13 +138,25 @@ impl<P: Platform> Miniature<P> {
             return self.policy.observe(&mut self.keys, &access);
         }
         self.misses = self.misses.wrapping_add(1);
-        if fate == Fate::Cached {
-            self.admit(key);
+        match fate {
+            Fate::Cached => self.admit(key, None),
+            Fate::Judged(verdict) if verdict.fits(self.quarters, 4) => {
+                self.admit(key, Some(Queue::Main));
+            }
+            Fate::Judged(_) if !self.keys.nodes.is_full() => {
+                self.admit(key, Some(Queue::Transient));
+            }
+            _ => {}
         }
     }
 
+    pub(super) fn holds(&self, key: Key) -> bool {
+        self.keys.nodes.find(key.0).is_some()
+    }
+
+    /// Adds `key` to `queue`, or else where the policy wants it.
     #[inline(never)]
-    fn admit(&mut self, key: Key) {
+    fn admit(&mut self, key: Key, queue: Option<Queue>) {
         if self.keys.nodes.is_full() {
             // The miniature of a very small pool has room for no key at all.
             let Some(victim) = self.policy.victim(&mut self.keys) else {
@@ -155,7 +170,7 @@ impl<P: Platform> Miniature<P> {
         let node = Node {
             older: 0,
             newer: 0,
-            queue: self.policy.place(&self.keys, key),
+            queue: queue.unwrap_or_else(|| self.policy.place(&self.keys, key)),
             frequency: 0,
         };
         if let Ok(slot) = self.keys.nodes.insert(key.0, node) {

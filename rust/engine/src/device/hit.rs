@@ -135,10 +135,10 @@ fn note_prefetch_hit<P: Platform>(
 ) {
     let local = store.cpus.local(section);
     local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
-    let stream = store.streams.advance(&local.stream, extent);
+    let (_, verdict) = store.follow_stream(section, extent, Rules::KEEP_READS);
     let access = Access {
         prefetch_used,
-        streaming: store.streams.is_cut_off(stream),
+        verdict,
         ..store.access(AccessKind::Read, extent)
     };
     store.pool.note(section, access);

@@ -25,7 +25,7 @@ pub(crate) use verify::Report;
 
 use crate::error::{IoError, IoResult};
 use crate::platform::{Op, Platform, Request};
-use crate::store::{MirrorState, Rules, Store};
+use crate::store::{Admission, MirrorState, Rules, Store};
 use crate::sync::{atomic::AtomicU64, Lock, Mutex};
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
@@ -106,7 +106,7 @@ impl<P: Platform> Device<P> {
             self.follow_freeze(barrier).await?;
         }
         let class = match change {
-            Change::Clear(_) => (0, false),
+            Change::Clear(_) => Admission::NONE,
             _ => self.store.classify(request.extent(), Rules::KEEP_WRITES),
         };
         if let (Change::Write(_), Some(number)) = (&change, request.extent().as_page()) {

@@ -6,11 +6,11 @@
 //! no data changed, if it meets any other case.
 
 use super::Device;
-use crate::access::{Access, AccessKind};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, NewPage, Rules, Stat};
+use crate::store::{forward, Admission, NewPage, Rules, Stat};
 use crate::sync::{Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
@@ -59,14 +59,13 @@ impl<P: Platform> Device<P> {
         Some(store.note_result(result))
     }
 
-    /// Writes the page to the disk, outside write-back and without a log. It `keeps` it or not, and
-    /// is part of a `stream` of so many sectors.
+    /// Writes the page to the disk, outside write-back and without a log. It `keeps` it or not.
     #[inline(always)]
     pub(super) async fn write_new_page(
         &self,
         request: &P::Request,
         number: PageNo,
-        (stream, keeps): (u64, bool),
+        Admission { verdict, keeps, .. }: Admission,
         fua: bool,
     ) -> Option<IoResult> {
         let (store, extent) = (&*self.store, Extent::of_whole_page(number));
@@ -87,7 +86,7 @@ impl<P: Platform> Device<P> {
                 false => None,
             };
             store.count(section, Stat::Bypassed, (!keeps).into());
-            self.note_write_miss(section, extent, stream);
+            self.note_write_miss(section, extent, verdict);
             page
         };
         self.tier.invalidate(extent);
@@ -110,7 +109,7 @@ impl<P: Platform> Device<P> {
 
     /// Leaves the page dirty in the cache, without a log. There is room for that.
     #[inline(always)]
-    pub(super) fn dirty_new_page(&self, request: &P::Request, stream: u64) -> Option<()> {
+    pub(super) fn dirty_new_page(&self, request: &P::Request, verdict: Verdict) -> Option<()> {
         let (store, section) = (&*self.store, &Section::enter());
         let extent = Extent::of_whole_page(request.extent().as_page()?);
         let range = pin!(store.ranges.range(extent, Sharing::Exclusive));
@@ -126,15 +125,15 @@ impl<P: Platform> Device<P> {
         self.destager.announce(section, extent).then_some(())?;
         request.cursor().get(page.held().data_mut(Mask::ALL));
         page.publish(Mask::ALL);
-        self.note_write_miss(section, extent, stream);
+        self.note_write_miss(section, extent, verdict);
         Some(())
     }
 
     #[inline(always)]
-    fn note_write_miss(&self, section: &Section<P>, extent: Extent, stream: u64) {
+    fn note_write_miss(&self, section: &Section<P>, extent: Extent, verdict: Verdict) {
         let access = Access {
             missed: 1,
-            streaming: self.store.streams.is_cut_off(stream),
+            verdict,
             ..self.store.access(AccessKind::Write, extent)
         };
         self.store.count(section, Stat::WriteMisses, 1);

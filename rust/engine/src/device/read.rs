@@ -3,11 +3,11 @@
 //! Reads that are no hits: whether they are kept, and the way of those that are.
 
 use super::Device;
-use crate::access::{Access, AccessKind};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::IoResult;
 use crate::page::{Flags, GuardMode};
 use crate::platform::{Cursor, Disk, Platform, Request};
-use crate::store::{Claim, Gaps, Rules, Stat};
+use crate::store::{Admission, Claim, Gaps, Rules, Stat};
 use crate::sync::{Section, Sharing};
 use crate::task::{before, make_time_for};
 use crate::units::Extent;
@@ -25,41 +25,50 @@ pub(super) struct Found {
 impl<P: Platform> Device<P> {
     #[inline]
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
-        let extent = request.extent();
-        let (stream, keeps) = self.store.classify(extent, Rules::KEEP_READS);
+        let (store, extent) = (&*self.store, request.extent());
+        let admission = store.classify(extent, Rules::KEEP_READS);
         let access = Access {
-            streaming: self.store.streams.is_cut_off(stream),
-            rationed: self.store.disk.rations(request),
-            ..self.store.access(AccessKind::Read, extent)
+            verdict: admission.verdict,
+            rationed: store.disk.rations(request),
+            ..store.access(AccessKind::Read, extent)
         };
-        if let Some(number) = extent.as_page().filter(|_| keeps) {
-            if let Some(result) = self.read_new_page(request, number, access).await {
-                return result;
-            }
-        }
-        let (mut access, mut gaps) = (Some(access), Gaps::small());
-        if keeps || self.feeds_tier(stream) {
-            match self
-                .read_and_keep(request, stream, &mut access, &mut gaps)
-                .await
-            {
-                // More was read than was asked for, and the bad sector may be among that.
-                Some(Err(_)) if extent != extent.whole_pages() || gaps.any_crossed() => {
-                    gaps = Gaps::none();
+        // One that waits for a prefetch tells nothing about the disk.
+        let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
+        let stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
+        let result = 'served: {
+            if let Some(number) = extent.as_page().filter(|_| admission.keeps) {
+                if let Some(result) = self.read_new_page(request, number, access).await {
+                    break 'served result;
                 }
-                Some(result) => return result,
-                None => {}
             }
+            let (mut access, mut gaps) = (Some(access), Gaps::small());
+            if admission.keeps || self.feeds_tier(admission) {
+                match self
+                    .read_and_keep(request, admission, &mut access, &mut gaps)
+                    .await
+                {
+                    // More was read than was asked for, and the bad sector may be among that.
+                    Some(Err(_)) if extent != extent.whole_pages() || gaps.any_crossed() => {
+                        gaps = Gaps::none();
+                    }
+                    Some(result) => break 'served result,
+                    None => {}
+                }
+            }
+            self.read_past(request, access, gaps).await
+        };
+        if let Some(stopwatch) = stopwatch {
+            stopwatch.end_request(extent.page_count());
         }
-        self.read_past(request, access, gaps).await
+        result
     }
 
     /// Whether a read is kept even if the policy would not admit it. The way to the tier leads
     /// through RAM, where such pages are the first to be evicted.
     #[inline]
-    fn feeds_tier(&self, stream: u64) -> bool {
-        self.tier.is_random(stream)
-            && !self.store.streams.is_cut_off(stream)
+    fn feeds_tier(&self, admission: Admission) -> bool {
+        self.tier.is_random(admission.stream)
+            && admission.verdict != Verdict::CUT_OFF
             && self.store.gate.rules().has(Rules::KEEP_READS)
     }
 
@@ -73,7 +82,7 @@ impl<P: Platform> Device<P> {
     async fn read_and_keep(
         &self,
         request: &P::Request,
-        stream: u64,
+        admission: Admission,
         access: &mut Option<Access>,
         gaps: &mut Gaps,
     ) -> Option<IoResult> {
@@ -101,24 +110,27 @@ impl<P: Platform> Device<P> {
             };
             let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
             let found = survey(&mut claim, part);
-            self.report(found, access.take());
-            let mut flags = self.tier.flags_for(stream);
             if found.misses != 0 {
                 claim
                     .populate(|section, page| {
                         self.store.keeps(section, page, Rules::KEEP_READS)
-                            || self.feeds_tier(stream)
+                            || self.feeds_tier(admission)
                     })
                     .await;
+            }
+            // The manager looks for the pages of a stream when it learns of the read.
+            self.report(found, access.take());
+            let mut flags = self.tier.flags_for(admission.stream);
+            if found.misses != 0 {
                 self.store
                     .count(&Section::enter(), Stat::Bypassed, claim.absent());
-                flags = self.tier.promote(&mut claim, stream).await;
+                flags = self.tier.promote(&mut claim, admission.stream).await;
                 if let Err(error) = self.store.fill(&mut claim, part, request, gaps).await {
                     return Some(Err(error));
                 }
                 make_time_for::<P>(part).await;
             }
-            self.deliver(claim, part, request, flags);
+            self.deliver(claim, part, request, flags, admission.verdict);
             match later.take() {
                 Some(head) => part = head,
                 None => return Some(Ok(())),
@@ -127,7 +139,7 @@ impl<P: Platform> Device<P> {
     }
 
     /// Copies `part` from the held pages into the request, and lets go of them.
-    fn deliver(&self, mut claim: Claim<'_, P>, part: Extent, request: &P::Request, flags: Flags) {
+    fn deliver(&self, mut claim: Claim<'_, P>, part: Extent, request: &P::Request, flags: Flags, verdict: Verdict) {
         let mut cursor = request.cursor();
         cursor.skip(Extent::between(request.extent().start(), part.start()).bytes());
         for (number, page) in claim.pages() {
@@ -137,8 +149,12 @@ impl<P: Platform> Device<P> {
                 None => cursor.skip(asked.bytes().len()),
             }
         }
+        // A long stream shares this page with its read before, which is no sign of reuse.
+        let seam = Some(part.first_page())
+            .filter(|first| verdict.is_judged() && first.extent().start() != part.start());
         claim.release(
             |number, held, state| match state.valid().covers(part.mask(number)) {
+                true if seam == Some(number) && !state.has(Flags::UNASKED) => state.with(flags),
                 true => state.touched().with(flags),
                 false => state.filled(held).with(flags),
             },

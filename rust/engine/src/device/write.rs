@@ -3,13 +3,13 @@
 //! Writes that are no hits, discards, write-zeroes and flushes.
 
 use super::Device;
-use crate::access::{Access, AccessKind};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
 use crate::mirror::{Change, Receipt, Room};
 use crate::page::{Flags, GuardMode, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Claim, Rules, Stat};
+use crate::store::{forward, Admission, Claim, Rules, Stat};
 use crate::sync::{Section, Sharing, REGION_SECTORS};
 use crate::task::{make_time_for, yield_now};
 use crate::units::Mask;
@@ -33,7 +33,7 @@ impl<P: Platform> Device<P> {
         &self,
         request: &P::Request,
         change: Change<'_, P>,
-        (stream, keeps): (u64, bool),
+        Admission { verdict, keeps, .. }: Admission,
         durability: Durability,
     ) -> IoResult {
         let (fua, durable) = (
@@ -65,7 +65,7 @@ impl<P: Platform> Device<P> {
                     self.destager.pace(extent, crowded).await;
                 }
                 may_stay = self.destager.wait_for_room().await;
-                if may_stay && room.is_none() && self.dirty_new_page(request, stream).is_some() {
+                if may_stay && room.is_none() && self.dirty_new_page(request, verdict).is_some() {
                     return Ok(());
                 }
             }
@@ -111,7 +111,7 @@ impl<P: Platform> Device<P> {
                         claim,
                         request,
                         Plan {
-                            stream,
+                            verdict,
                             keeps,
                             stays,
                             atomic,
@@ -182,13 +182,13 @@ impl<P: Platform> Device<P> {
                 Stat::Bypassed,
                 if plan.keeps { claim.absent() } else { misses },
             );
-            let (missed, streaming) = (misses as u16, self.store.streams.is_cut_off(plan.stream));
+            let (missed, verdict) = (misses as u16, plan.verdict);
             let access = self.store.access(AccessKind::Write, extent);
             self.store.note_miss(
                 &section,
                 Access {
                     missed,
-                    streaming,
+                    verdict,
                     ..access
                 },
             );
@@ -317,8 +317,7 @@ impl<P: Platform> Device<P> {
 /// What was decided for a write before it had its pages.
 #[derive(Clone, Copy)]
 struct Plan {
-    /// The sectors of its stream.
-    stream: u64,
+    verdict: Verdict,
     /// Whether it is cached.
     keeps: bool,
     /// Whether it may stay dirty.

@@ -76,11 +76,15 @@ impl<P: Platform> Fetcher<P> {
         }
         let flags = flags | self.tier.flags_for_bypass();
         let mut gaps = Gaps::small();
+        let stopwatch = (motive == Motive::Guess).then(|| self.store.streams.latency.watch::<P>());
         match self.read(&mut claim, direction, &mut gaps).await {
             Err(_) if gaps.any_crossed() => {
                 self.read(&mut claim, direction, &mut Gaps::none()).await?
             }
             result => result?,
+        }
+        if let Some(stopwatch) = stopwatch {
+            stopwatch.end_guess(pages.page_count());
         }
         if motive != Motive::Order {
             self.store

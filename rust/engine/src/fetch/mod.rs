@@ -235,6 +235,10 @@ impl<P: Platform> Loader for Fetcher<P> {
         self.tier.is_in_use()
     }
 
+    fn reads_ahead(&self) -> bool {
+        self.store.streams.reads_ahead()
+    }
+
     fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
         if !self.courtesy.allows_guesses(P::now()) {
             return false;

@@ -2,6 +2,7 @@
 
 //! The devices of a pool, as its manager sees them.
 
+use crate::curve::Causes;
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::{destage::Destager, fetch::Fetcher, store::Store, tier::Tier};
@@ -14,6 +15,7 @@ pub(crate) struct Member<P: Platform> {
     pub(super) tier: Arc<P, Tier<P>>,
     pub(super) fetcher: Arc<P, Fetcher<P>>,
     pub(super) predictor: Predictor<P>,
+    pub(super) causes: Causes<P>,
     /// Frees the dead nodes of its tree.
     pub(super) reclaimer: Reclaimer<P>,
 }
@@ -31,6 +33,7 @@ impl<P: Platform> Member<P> {
             tier: tier.clone(),
             fetcher: fetcher.clone(),
             predictor: Predictor::new()?,
+            causes: Causes::new(0)?,
             reclaimer: Reclaimer::default(),
         })
     }

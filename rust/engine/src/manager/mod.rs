@@ -6,9 +6,11 @@
 //! the manager lock, between two passes of the thread.
 
 mod cached;
+mod causes;
 mod members;
 mod reclaim;
 mod retention;
+mod streams;
 mod thread;
 
 pub(crate) use members::Member;
@@ -142,6 +144,7 @@ impl<P: Platform> ManagedPool<P> {
             let mut settings = member.predictor.settings();
             change(&mut settings);
             member.predictor.configure(settings);
+            store.streams.set_predicted(settings.mode.reads_ahead());
             self.wake();
         }
     }

@@ -2,7 +2,7 @@
 
 //! Where free pages come from: the system while the pool grows, and evictions afterwards.
 
-use super::{cached::Cached, ManagedPool, Manager};
+use super::{cached::Cached, causes::shortage, ManagedPool, Manager};
 use crate::invariant::broken;
 use crate::page::{Flags, Frame, List, Page, Queue, Spare, State};
 use crate::platform::{AllocMode, Platform};
@@ -102,6 +102,7 @@ impl<P: Platform> Manager<P> {
         // Pages in use are passed over, but not for ever.
         let mut skips_left = count.saturating_add(CHUNK).min(pool.frames.load(Relaxed));
         let mut last_resort = true;
+        let cause = shortage(pool);
         let (policy, mut cached) = (
             &mut self.retention.policy,
             Cached::new(&self.queues, &self.members),
@@ -155,6 +156,7 @@ impl<P: Platform> Manager<P> {
                     member.predictor.wasted();
                 } else if !state.valid().is_empty() {
                     policy.evicted(key, queue);
+                    member.causes.evicted(key, cause);
                 }
                 store.count_gone(&section, state);
                 pages.push(spare);

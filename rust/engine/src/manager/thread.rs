@@ -5,11 +5,12 @@
 use super::members::{Member, Members};
 use super::{cached::Cached, retention::Retention, ManagedPool};
 use crate::access::{AccessKind, Record};
-use crate::policy::{self, Policy};
+use crate::mem::{Arc, Backoff};
+use crate::policy::{self, Policy, Trail};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::units::{Nanos, MILLISECOND};
-use crate::{curve::Fate, error::Result, invariant::must, mem::Arc, page::Queues};
-use crate::{platform::Platform, pool::Pool, task::yield_now};
+use crate::{curve::Fate, error::Result, invariant::must, page::Queues};
+use crate::{platform::Platform, pool::Pool, sync::Section, task::yield_now};
 
 /// How long records may wait while requests keep coming.
 const TICK: Nanos = 10 * MILLISECOND;
@@ -28,6 +29,8 @@ pub(crate) struct Manager<P: Platform> {
     pub(super) pins_to_check: u64,
     /// The size that the predictors were fitted to; zero after a change of members.
     predictors_fit: u64,
+    pub(super) trail_backoff: Backoff,
+    pub(super) causes_backoff: Backoff,
     /// The CPU whose records were drained last.
     last_cpu: usize,
     passes: u32,
@@ -68,6 +71,8 @@ impl<P: Platform> Manager<P> {
             parked_budget: 0,
             pins_to_check: 0,
             predictors_fit: 0,
+            trail_backoff: Backoff::default(),
+            causes_backoff: Backoff::default(),
             last_cpu: 0,
             passes: 0,
         })
@@ -103,9 +108,13 @@ impl<P: Platform> Manager<P> {
         if self.trim(pool).await != 0 {
             pool.worker.ring();
         }
+        let has_trail = self.update_trail(pool);
         self.refill(pool);
         self.tend_policy(pool);
         self.retention.publish(pool).await;
+        if !has_trail {
+            self.replace_trail(pool).await;
+        }
 
         let pressing = pool.dirty.is_pressing();
         let (mut busy, mut eager) = (any_records, false);
@@ -119,22 +128,24 @@ impl<P: Platform> Manager<P> {
         pool.accesses.set_eager(eager);
         self.passes = self.passes.wrapping_add(1);
         if !any_records || self.passes % PASSES_PER_COUNT == 0 {
-            table_bytes.store(self.footprint(), Relaxed);
+            table_bytes.store(self.footprint(pool), Relaxed);
         }
         busy
     }
 
-    fn footprint(&self) -> usize {
-        let predictors = self
+    fn footprint(&self, pool: &Pool<P>) -> usize {
+        let trail = (pool.trail.get(&Section::enter())).map_or(0, Trail::footprint);
+        let tables = self
             .members
             .iter()
-            .map(|member| member.predictor.footprint());
-        self.members.footprint() + self.retention.footprint() + predictors.sum::<usize>()
+            .map(|member| member.predictor.footprint() + member.causes.footprint());
+        self.members.footprint() + self.retention.footprint() + trail + tables.sum::<usize>()
     }
 
     /// Follows a change of size or of members.
     fn fit(&mut self, size: u64) {
         self.retention.fit(size);
+        self.fit_causes(size);
         if core::mem::replace(&mut self.predictors_fit, size) != size {
             let members = self.members.iter().count() as u64;
             for member in self.members.iter_mut() {
@@ -183,14 +194,24 @@ impl<P: Platform> Manager<P> {
     fn observe(&mut self, pool: &Pool<P>, record: Record) {
         let access = record.unpack();
         if access.kind == AccessKind::Invalidate {
+            self.explain_invalidation(&access);
             return self.evict_empty(pool, access.keys());
         }
         if let Some(member) = self.members.get_mut(access.key.member()) {
             member.predictor.observe(&*member.fetcher, &access);
+            member.explain(&access, &self.retention.curve);
         }
         self.retention
             .curve
             .observe(access.keys(), Fate::of(&access));
+        if access.verdict.is_judged() && !access.verdict.passes() {
+            let fits = (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
+            self.place_stream(pool, &access, fits);
+            if !fits {
+                // The policy would take the pages that were read ahead for hits.
+                return;
+            }
+        }
         if self.retention.policy.minds_hits() {
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.policy.observe(pages, &access);

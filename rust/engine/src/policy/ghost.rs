@@ -15,6 +15,17 @@ const ONES: u128 = u128::MAX / u16::MAX as u128;
 /// A gibibyte, which the kernel can still allocate at once.
 const MAX_BUCKETS: u64 = 1 << 26;
 
+/// How many newer keys a bucket had.
+#[derive(Clone, Copy)]
+pub(super) struct Age(u32);
+
+impl Age {
+    #[inline]
+    pub(super) fn is_in_newer_half(self) -> bool {
+        u64::from(self.0) < WAYS / 2
+    }
+}
+
 /// The newest fingerprint of a bucket is its lowest. Zero is none.
 pub(super) struct Ghost<P: Platform>(Vec<P, u128>);
 
@@ -37,20 +48,20 @@ impl<P: Platform> Ghost<P> {
         }
     }
 
-    /// Forgets `key`, and returns whether it was known.
+    /// Forgets `key`, and returns its age if it was known.
     #[inline]
-    pub(super) fn take(&mut self, key: Key) -> bool {
-        let Some((bucket, fingerprint)) = self.locate(key) else {
-            return false;
-        };
+    pub(super) fn take(&mut self, key: Key) -> Option<Age> {
+        let (bucket, fingerprint) = self.locate(key)?;
         // Only a matching fingerprint turns zero, and so borrows into a top bit that was clear.
         let difference = *bucket ^ fingerprint.wrapping_mul(ONES);
         let matches = difference.wrapping_sub(ONES) & !difference & ONES << (u16::BITS - 1);
-        if matches != 0 {
-            let newer = (1 << (matches.trailing_zeros() - (u16::BITS - 1))) - 1;
-            *bucket = *bucket & newer | *bucket >> u16::BITS & !newer;
+        if matches == 0 {
+            return None;
         }
-        matches != 0
+        let age = matches.trailing_zeros() / u16::BITS;
+        let newer = (1 << (age * u16::BITS)) - 1;
+        *bucket = *bucket & newer | *bucket >> u16::BITS & !newer;
+        Some(Age(age))
     }
 
     pub(super) fn footprint(&self) -> usize {

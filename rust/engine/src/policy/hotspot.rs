@@ -194,7 +194,7 @@ impl<P: Platform> Policy for Hotspot<P> {
     fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
         let keys = access.keys();
         let end = core::mem::replace(&mut self.end, keys.end);
-        if access.streaming {
+        if access.verdict.passes() {
             return;
         }
         // One sweep through a region is one access, into however many requests it is cut.

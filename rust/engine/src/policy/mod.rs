@@ -6,11 +6,15 @@
 //! all three, because it inherits them from the policy before. It sees neither requests nor data,
 //! and runs only under the manager lock.
 
+mod adaptive;
 mod ghost;
 mod heat;
 pub(crate) mod hotspot;
 mod lru;
 mod s3fifo;
+mod trail;
+
+pub(crate) use trail::Trail;
 
 use crate::access::Access;
 use crate::error::Result;
@@ -19,7 +23,7 @@ use crate::platform::Platform;
 use crate::text::choice;
 use crate::units::Key;
 use core::ops::Range;
-use {hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
+use {adaptive::Adaptive, hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
 
 /// The most pages that a policy passes over for one victim, so that the manager never stalls.
 const MAX_SCAN: usize = 4096;
@@ -33,6 +37,8 @@ choice! {
         S3Fifo = "s3fifo",
         /// The most frequently used regions.
         Hotspot = "hotspot",
+        /// S3-FIFO, with queues whose lengths follow the load.
+        Adaptive = "adaptive",
     }
 }
 
@@ -62,7 +68,7 @@ pub(crate) trait Policy {
     /// The queue for a new page.
     fn place(&mut self, pages: &impl Pages, key: Key) -> Queue;
 
-    /// The queue for a page that comes back from being parked or pinned.
+    /// The queue for a page that comes back from being parked or pinned, or with its stream.
     fn readmit(&mut self, _key: Key) -> Queue {
         Queue::Main
     }
@@ -96,7 +102,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     pub(crate) const DEFAULT: Self = Self {
-        name: Name::S3Fifo,
+        name: Name::Adaptive,
         hotspot: hotspot::Settings::DEFAULT,
     };
 }
@@ -107,6 +113,7 @@ pub(crate) enum Any<P: Platform> {
     Lru(Lru),
     S3Fifo(S3Fifo<P>),
     Hotspot(Hotspot<P>),
+    Adaptive(Adaptive<P>),
 }
 
 impl<P: Platform> Any<P> {
@@ -116,6 +123,7 @@ impl<P: Platform> Any<P> {
             Name::Lru => Self::Lru(Lru),
             Name::S3Fifo => Self::S3Fifo(S3Fifo::new(size)?),
             Name::Hotspot => Self::Hotspot(Hotspot::new(settings.hotspot, size)?),
+            Name::Adaptive => Self::Adaptive(Adaptive::new(size)?),
         })
     }
 }
@@ -126,6 +134,7 @@ macro_rules! dispatch {
             Any::Lru(policy) => policy.$method($($argument),*),
             Any::S3Fifo(policy) => policy.$method($($argument),*),
             Any::Hotspot(policy) => policy.$method($($argument),*),
+            Any::Adaptive(policy) => policy.$method($($argument),*),
         }
     };
 }

@@ -33,7 +33,7 @@ impl<P: Platform> S3Fifo<P> {
 impl<P: Platform> Policy for S3Fifo<P> {
     #[inline]
     fn place(&mut self, pages: &impl Pages, key: Key) -> Queue {
-        match self.ghost.take(key) || pages.len(Small) >= self.overflow_at {
+        match self.ghost.take(key).is_some() || pages.len(Small) >= self.overflow_at {
             true => Main,
             false => Small,
         }
@@ -46,24 +46,13 @@ impl<P: Platform> Policy for S3Fifo<P> {
     #[inline]
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
         self.overflow_at = u64::MAX;
-        let order = match pages.len(Small).wrapping_mul(SMALL_SHARE - 1) >= pages.len(Main) {
-            true => [Transient, Small, Main],
-            false => [Transient, Main, Small],
-        };
-        for _ in 0..MAX_SCAN {
-            let (page, queue) = first_of(pages, order)?;
-            match (queue, pages.frequency(page)) {
-                (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),
-                (_, PROMOTION..) => pages.requeue(page, Main, 0),
-                _ => return Some(page),
-            }
-        }
-        first_of(pages, order).map(|(page, _)| page)
+        let small_is_long = pages.len(Small).wrapping_mul(SMALL_SHARE - 1) >= pages.len(Main);
+        victim(pages, small_is_long)
     }
 
     #[inline]
     fn evicted(&mut self, key: Key, from: Queue) {
-        if from != Main {
+        if !matches!(from, Main | Transient) {
             self.ghost.add(key);
         }
     }
@@ -71,4 +60,24 @@ impl<P: Platform> Policy for S3Fifo<P> {
     fn footprint(&self) -> usize {
         self.ghost.footprint()
     }
+}
+
+/// The next page to go: a transient one, or else one of the queue that is too long. Pages that
+/// have been hit often enough are moved on instead.
+#[inline]
+pub(super) fn victim<S: Pages>(pages: &mut S, small_is_long: bool) -> Option<S::Page> {
+    let order = match small_is_long {
+        true => [Transient, Small, Main],
+        false => [Transient, Main, Small],
+    };
+    for _ in 0..MAX_SCAN {
+        let (page, queue) = first_of(pages, order)?;
+        match (queue, pages.frequency(page)) {
+            (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),
+            // A stream does not touch a page twice in passing, so one hit is proof enough.
+            (Transient, 1..) | (_, PROMOTION..) => pages.requeue(page, Main, 0),
+            _ => return Some(page),
+        }
+    }
+    first_of(pages, order).map(|(page, _)| page)
 }

@@ -18,6 +18,7 @@ use crate::error::{Kind, Result};
 use crate::mem::Arc;
 use crate::page::{HazardPointers, List, Spare, Stashes};
 use crate::platform::Platform;
+use crate::policy::Trail;
 use crate::range_set::RangeSet;
 use crate::sync::atomic::AtomicU64;
 use crate::sync::{Lock, Padded, RcuCell, Section, Tickets};
@@ -36,6 +37,8 @@ pub struct Pool<P: Platform> {
     pub(crate) dirty: dirty::DirtyBudget<P>,
     /// The keys that misses may cache, if the policy does not take all.
     pub(crate) admission: RcuCell<P, RangeSet<P>>,
+    /// What long streams are judged by. The manager makes it.
+    pub(crate) trail: RcuCell<P, Trail<P>>,
     /// The manager's thread.
     pub(crate) worker: Padded<Worker<P>>,
     /// Requests that wait for free pages.
@@ -61,6 +64,7 @@ impl<P: Platform> Pool<P> {
             supply: supply::Supply::new()?,
             dirty: dirty::DirtyBudget::new()?,
             admission: RcuCell::empty(),
+            trail: RcuCell::empty(),
             worker: Padded::default(),
             passes: Tickets::default(),
             sizes: Lock::new(size::Sizes::new(pages)),

@@ -18,7 +18,7 @@ use core::ops::Range;
 
 /// The least chance of being read next that an extent is fetched for. Many that are not next are
 /// read soon after.
-const WORTHWHILE: Chance = Chance::percent(20);
+const WORTHWHILE: Chance = Chance::percent(30);
 /// Runs of right predictions have the same odds from this length on.
 const LONG_RUN: usize = 3;
 /// So have successors from this count on.

@@ -11,7 +11,7 @@ mod odds;
 mod sequential;
 mod table;
 
-use crate::access::{Access, AccessKind};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::choice;
@@ -19,7 +19,7 @@ use core::{cell::Cell, ops::Range};
 use {markov::Markov, sequential::Sequential};
 
 /// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
-/// the small queue of `s3fifo` until they are read.
+/// the small queue of the policy until they are read.
 const REACH_SHARE: u64 = 16;
 /// The automatic cap on the tables of a pool's devices, in bytes for each page.
 const TABLE_BYTES_PER_PAGE: u64 = 24;
@@ -47,6 +47,12 @@ choice! {
     }
 }
 
+impl Mode {
+    pub(crate) fn reads_ahead(self) -> bool {
+        matches!(self, Self::Sequential | Self::Both)
+    }
+}
+
 /// What the operator has chosen. Sizes are in pages.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
@@ -66,7 +72,7 @@ pub(crate) struct Settings {
 impl Settings {
     const DEFAULT: Self = Self {
         mode: Mode::Both,
-        readahead: 128,
+        readahead: 256,
         chunk: 1,
         cluster: 4,
         window: 0,
@@ -79,6 +85,9 @@ impl Settings {
 pub(crate) trait Loader {
     /// Whether it treats guesses by the length of their stream.
     fn minds_streams(&self) -> bool;
+
+    /// Whether reading ahead of a long stream pays just now.
+    fn reads_ahead(&self) -> bool;
 
     /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
     /// Returns whether there were any.
@@ -176,11 +185,13 @@ impl<P: Platform> Predictor<P> {
         };
         let mut guess = |pages| guessed |= solvent && loader.guess(pages, stream);
 
-        if !access.streaming && self.settings.mode != Mode::Markov {
+        let is_short = access.verdict == Verdict::SHORT;
+        let pays = is_short || access.verdict.is_judged() && loader.reads_ahead();
+        if pays && self.settings.mode.reads_ahead() {
             let reach = self.reach.min(self.settings.readahead);
             self.sequential.observe(read.clone(), reach, &mut guess);
         }
-        if !access.streaming && self.settings.mode != Mode::Sequential {
+        if is_short && self.settings.mode != Mode::Sequential {
             self.markov
                 .observe(read, &self.settings, self.reach, &mut guess);
         }

@@ -133,6 +133,11 @@ impl<P: Platform> Sequential<P> {
             return;
         }
         let step = stream.pages.div_ceil(stream.reads);
+        // Fetching a part of the next read would make two commands of it, and it would still wait.
+        // Unaligned reads count one page more than they move on.
+        if step > reach + 1 {
+            return;
+        }
         let (reach, mut steps) = (reach.min(stream.pages.saturating_mul(RAMP)), 0);
         while chance >= WORTHWHILE && steps * step < reach {
             steps += 1;

@@ -4,14 +4,17 @@
 //!
 //! A store starts no thread, and decides nothing about when data moves.
 
+mod admission;
 mod claim;
 mod gaps;
 mod gate;
 mod io;
+mod latency;
 mod new_page;
 mod stats;
 mod stream;
 
+pub(crate) use admission::Admission;
 pub(crate) use claim::Claim;
 pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
 pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
@@ -135,20 +138,6 @@ impl<P: Platform> Store<P> {
             .is_some_and(|pins| pins.overlaps(extent.pages()))
     }
 
-    /// Whether any page of `extent` should be cached under `rule`. Pins overrule the policy and
-    /// every mode but `passthrough`.
-    #[inline]
-    fn wants(&self, section: &Section<P>, extent: Extent, rule: u16, streaming: bool) -> bool {
-        let rules = self.gate.rules();
-        rules.has(rule) && !streaming && self.pool.admits(section, self.keys(extent))
-            || rules.has(Rules::KEEP_READS) && self.is_pinned(section, extent)
-    }
-
-    #[inline]
-    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u16) -> bool {
-        self.wants(section, page.extent(), rule, false)
-    }
-
     #[inline]
     fn is_passing_through(&self) -> bool {
         !self.gate.rules().has(Rules::KEEP_READS)
@@ -160,22 +149,6 @@ impl<P: Platform> Store<P> {
         if !self.is_passing_through() {
             self.pool.note(section, access);
         }
-    }
-
-    /// Adds a miss to its stream. Returns the stream's sectors, and whether to cache the request.
-    #[inline]
-    pub(crate) fn classify(&self, extent: Extent, rule: u16) -> (u64, bool) {
-        if self.is_passing_through() {
-            return (0, false);
-        }
-        let section = Section::enter();
-        let stream = self
-            .streams
-            .advance(&self.cpus.local(&section).stream, extent);
-        (
-            stream,
-            self.wants(&section, extent, rule, self.streams.is_cut_off(stream)),
-        )
     }
 
     /// Waits for every request that may have acted on earlier rules.

@@ -53,7 +53,7 @@ pub struct CacheArgs {
     /// How writes are cached; wt, wb, wa and pt for short [default: writethrough]
     #[arg(short, long, value_parser = OneOf(MODES), display_order = 0)]
     mode: Option<&'static str>,
-    /// What is kept [default: s3fifo]
+    /// What is kept [default: adaptive]
     #[arg(long, value_parser = OneOf(POLICIES))]
     policy: Option<&'static str>,
     /// What is read ahead [default: both]

@@ -32,7 +32,7 @@ const BYTES_PER_PAGE: u64 = 100;
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   rcachectl simulate sda.blkparse --size 1G
-  rcachectl simulate disk.csv.xz --size 256M,1G,4G --policy lru,s3fifo --svg curve.svg
+  rcachectl simulate disk.csv.xz --size 256M,1G,4G --policy lru,adaptive --svg curve.svg
   rcachectl simulate io.tsv --pages 50000 --columns offset=lba,length=bytes,op=type --offset-unit 512")]
 pub struct Args {
     /// Plain, gzip, bzip2, xz or zstd; - is standard input
@@ -41,10 +41,10 @@ pub struct Args {
     #[arg(long, value_delimiter = ',', required_unless_present = "pages")]
     #[arg(value_parser = |text: &str| text.parse::<Size>()?.bytes())]
     size: Vec<u64>,
-    /// Simulate the policy alone, on this many 4 KiB pages: no cutoff, and no prefetch by default
+    /// Simulate the policy alone, on this many 4 KiB pages: every stream is kept, and no prefetch by default
     #[arg(long, value_delimiter = ',', conflicts_with = "size", value_parser = clap::value_parser!(u64).range(1..1 << 40))]
     pages: Vec<u64>,
-    /// lru, s3fifo or hotspot [default: s3fifo]
+    /// adaptive, s3fifo, lru or hotspot [default: adaptive]
     #[arg(long, value_delimiter = ',', value_parser = |text: &str| choose(text, POLICIES))]
     policy: Vec<&'static str>,
     /// off, sequential, markov or both [default: both with --size, off with --pages]

@@ -134,6 +134,8 @@ impl Scenario {
             ("policy", self.policy),
             ("prefetch", self.prefetch),
             ("sequential_cutoff", self.policy_alone.then_some("0")),
+            // The disk here takes no time, and stands for a slow one.
+            ("readahead_streams", Some("always")),
         ];
         for (key, value) in basics {
             if let Some(value) = value {

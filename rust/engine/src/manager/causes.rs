@@ -1,0 +1,78 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells each device's [`Causes`] why pages were not kept.
+
+use super::{Manager, Member};
+use crate::access::{Access, AccessKind, Verdict};
+use crate::curve::{Cause, Causes, Curve};
+use crate::store::{Rules, Store};
+use crate::units::{Key, MAX_TRANSFER_PAGES};
+use crate::{platform::Platform, pool::Pool, sync::Section};
+
+/// Why `pool` has no room for a page.
+pub(super) fn shortage<P: Platform>(pool: &Pool<P>) -> Cause {
+    let sizes = pool.sizes();
+    match sizes.limit < sizes.size {
+        true => Cause::Pressure,
+        false => Cause::Size,
+    }
+}
+
+/// Why a page was not kept under `rule`, if it was not.
+fn refusal<P: Platform>(store: &Store<P>, key: Key, rule: u16, verdict: Verdict) -> Option<Cause> {
+    match verdict {
+        _ if !store.gate.rules().has(rule) => Some(Cause::Mode),
+        Verdict::CUT_OFF => Some(Cause::Cutoff),
+        // A pool with more room would have taken the stream.
+        _ if verdict.passes() => Some(shortage(&store.pool)),
+        _ if !store.keeps(&Section::enter(), key.page(), rule) => Some(Cause::Policy),
+        _ => None,
+    }
+}
+
+impl<P: Platform> Member<P> {
+    /// Learns of a read or a write, before the `curve` does.
+    #[inline]
+    pub(super) fn explain(&mut self, access: &Access, curve: &Curve<P>) {
+        let refusal = |key, rule| refusal(&self.store, key, rule, access.verdict);
+        match access.kind {
+            AccessKind::Read if access.missed == 0 => {}
+            AccessKind::Read => {
+                (self.causes).missed(access, curve, |key| refusal(key, Rules::KEEP_READS));
+            }
+            _ => (self.causes).written(access.keys(), |key| refusal(key, Rules::KEEP_WRITES)),
+        }
+    }
+}
+
+impl<P: Platform> Manager<P> {
+    /// A write that finds all its pages is recorded as a plain hit, even if it then empties them.
+    pub(super) fn explain_invalidation(&mut self, access: &Access) {
+        let is_write_sized = access.pages as usize <= MAX_TRANSFER_PAGES;
+        if let Some(member) = self.members.get(access.key.member()) {
+            if is_write_sized && !member.store.gate.rules().has(Rules::KEEP_WRITES) {
+                (member.causes).written(access.keys(), |_| Some(Cause::Mode));
+            }
+        }
+    }
+
+    /// Starts afresh if the size has changed. The old notes serve until there is memory for that.
+    pub(super) fn fit_causes(&mut self, size: u64) {
+        for member in self.members.iter_mut() {
+            if member.causes.size() != size {
+                if let Ok(fitted) = self.causes_backoff.attempt::<P, _>(|| Causes::new(size)) {
+                    member.causes = fitted;
+                }
+            }
+        }
+    }
+
+    /// The causes of the misses of `store`, unless it has left the pool.
+    pub(crate) fn causes(&self, store: &Store<P>) -> Option<&Causes<P>> {
+        Some(&self.members.get(store.member)?.causes)
+    }
+
+    pub(crate) fn restart_causes(&mut self) {
+        (self.members.iter_mut()).for_each(|member| member.causes.restart());
+    }
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The manager's part in judging long streams: it tells requests how much room there is, and puts
+//! the pages that they kept in their place. `store/admission.rs` has the rules.
+
+use super::Manager;
+use crate::access::Access;
+use crate::page::Queue;
+use crate::platform::Platform;
+use crate::policy::{Policy, Trail};
+use crate::units::{Key, MAX_TRANSFER_PAGES};
+use crate::{pool::Pool, sync::Section};
+
+impl<P: Platform> Manager<P> {
+    /// Brings the pool's trail up to date. Returns false if it has none for its present size.
+    ///
+    /// This comes before the pass evicts, so that what is freed for misses does not count as room.
+    pub(super) fn update_trail(&self, pool: &Pool<P>) -> bool {
+        let (sizes, section) = (pool.sizes(), Section::enter());
+        pool.trail.get(&section).is_some_and(|trail| {
+            let has_room = pool.room() > MAX_TRANSFER_PAGES as u64;
+            trail.update(sizes.limit.saturating_sub(sizes.pinned), has_room);
+            trail.size() == sizes.size
+        })
+    }
+
+    /// Gives the pool a trail for its size. The old one serves until there is memory for that.
+    pub(super) async fn replace_trail(&mut self, pool: &Pool<P>) {
+        let trail = (self.trail_backoff).attempt::<P, _>(|| Trail::new(pool.sizes().size));
+        if let Ok(trail) = trail {
+            if pool.trail.set(trail).await.is_ok() {
+                self.update_trail(pool);
+            }
+        }
+    }
+
+    /// Moves the pages of a long stream's request, unless they have been hit.
+    pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
+        // The request may have added them since this pass began.
+        self.adopt(pool);
+        let Some(member) = self.members.get(access.key.member()) else {
+            return;
+        };
+        let (store, section) = (&member.store, Section::enter());
+        let finger = store.tree.finger(&section);
+        // A stream of unaligned or tiny requests hits the page at their seam, which is no reuse.
+        for key in [access.key.0.wrapping_sub(1), access.key.0] {
+            let is_transient = |page: &_| self.queues.queue_of(*page) == Some(Queue::Transient);
+            if let Some(page) = finger.get(key).filter(is_transient) {
+                page.set_frequency(0);
+            }
+        }
+        for (key, page) in access.keys().filter_map(|key| Some((key, finger.get(key)?))) {
+            let queue = self.queues.queue_of(page);
+            if page.state().frequency() == 0 && !matches!(queue, Some(Queue::Parked | Queue::Pinned))
+            {
+                let queue = match fits {
+                    true => self.retention.policy.readmit(Key(key)),
+                    false => Queue::Transient,
+                };
+                self.queues.move_to(page, queue);
+            }
+        }
+    }
+}
