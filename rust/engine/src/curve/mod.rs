@@ -117,14 +117,19 @@ impl<P: Platform> Curve<P> {
         let point = |miniature: &Miniature<P>| {
             // Whether a very hot page is in the sample is luck, and changes the number of samples
             // but hardly that of misses. So misses are set against all accesses.
-            let misses = miniature.misses.saturating_mul(self.sampler.weight() * 10_000);
+            let misses = miniature
+                .misses
+                .saturating_mul(self.sampler.weight() * 10_000);
             let miss_ratio = misses.checked_div(self.accesses).unwrap_or(0);
             (
                 self.size * miniature.quarters / 4,
                 10_000u64.saturating_sub(miss_ratio),
             )
         };
-        self.miniatures.iter().filter(|_| self.samples != 0).map(point)
+        self.miniatures
+            .iter()
+            .filter(|_| self.samples != 0)
+            .map(point)
     }
 
     pub(crate) fn footprint(&self) -> usize {

@@ -139,7 +139,14 @@ impl<P: Platform> Device<P> {
     }
 
     /// Copies `part` from the held pages into the request, and lets go of them.
-    fn deliver(&self, mut claim: Claim<'_, P>, part: Extent, request: &P::Request, flags: Flags, verdict: Verdict) {
+    fn deliver(
+        &self,
+        mut claim: Claim<'_, P>,
+        part: Extent,
+        request: &P::Request,
+        flags: Flags,
+        verdict: Verdict,
+    ) {
         let mut cursor = request.cursor();
         cursor.skip(Extent::between(request.extent().start(), part.start()).bytes());
         for (number, page) in claim.pages() {

@@ -50,9 +50,13 @@ impl<P: Platform> Manager<P> {
                 page.set_frequency(0);
             }
         }
-        for (key, page) in access.keys().filter_map(|key| Some((key, finger.get(key)?))) {
+        for (key, page) in access
+            .keys()
+            .filter_map(|key| Some((key, finger.get(key)?)))
+        {
             let queue = self.queues.queue_of(page);
-            if page.state().frequency() == 0 && !matches!(queue, Some(Queue::Parked | Queue::Pinned))
+            if page.state().frequency() == 0
+                && !matches!(queue, Some(Queue::Parked | Queue::Pinned))
             {
                 let queue = match fits {
                     true => self.retention.policy.readmit(Key(key)),

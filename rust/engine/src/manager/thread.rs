@@ -123,7 +123,7 @@ impl<P: Platform> Manager<P> {
                 member.destager.urge();
             }
             busy |= member.reclaimer.tend(&member.store.tree);
-            eager |= member.predictor.is_eager();
+            eager |= member.predictor.is_eager(&*member.fetcher);
         }
         pool.accesses.set_eager(eager);
         self.passes = self.passes.wrapping_add(1);
@@ -205,7 +205,8 @@ impl<P: Platform> Manager<P> {
             .curve
             .observe(access.keys(), Fate::of(&access));
         if access.verdict.is_judged() && !access.verdict.passes() {
-            let fits = (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
+            let fits =
+                (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
             self.place_stream(pool, &access, fits);
             if !fits {
                 // The policy would take the pages that were read ahead for hits.

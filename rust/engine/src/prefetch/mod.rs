@@ -27,11 +27,16 @@ const TABLE_BYTES_PER_PAGE: u64 = 24;
 const LEAST_TABLE_BYTES: u64 = 2 << 20;
 /// The reads after a guess for which another one is thought likely.
 const EAGER_READS: u32 = 16;
+/// The same on a slow disk, where a late guess costs far more than waking the manager in vain.
+const ALERT_READS: u32 = 1024;
 /// The plain hits after a miss that the predictors are shown, if they are not and if they are
 /// eager. A load that hits anyway has no use for them, and does not pay for them.
 const HITS_SHOWN: (u32, u32) = (4, 256);
 /// Wasted pages are forgiven at the rate of one for so many that are read.
-const FORGIVENESS: u64 = 32;
+const FORGIVENESS: i64 = 32;
+/// Pages that were used make up for later waste, up to this many times the reach. A guess is known
+/// to be wrong only when its page is evicted, and a burst of writes may evict many at once.
+const SAVINGS: i64 = 4;
 
 choice! {
     /// The predictors in use.
@@ -109,11 +114,11 @@ pub(crate) struct Predictor<P: Platform> {
     table_share: u64,
     /// The plain hits that it will still look at.
     attention: u32,
-    /// The reads for which it will still be eager.
-    eagerness: u32,
+    /// The reads that it has seen since its last guess.
+    since_guess: u32,
     /// Guessed pages that were evicted unread, less those that were read, in parts of
     /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
-    debt: Cell<u64>,
+    debt: Cell<i64>,
 }
 
 impl<P: Platform> Predictor<P> {
@@ -125,7 +130,7 @@ impl<P: Platform> Predictor<P> {
             reach: 0,
             table_share: 0,
             attention: 0,
-            eagerness: 0,
+            since_guess: u32::MAX,
             debt: Cell::new(0),
         })
     }
@@ -135,7 +140,7 @@ impl<P: Platform> Predictor<P> {
     }
 
     pub(crate) fn configure(&mut self, settings: Settings) {
-        (self.settings, self.eagerness) = (settings, 0);
+        (self.settings, self.since_guess) = (settings, u32::MAX);
         self.fit_table();
     }
 
@@ -169,13 +174,12 @@ impl<P: Platform> Predictor<P> {
 
     #[inline(never)]
     fn predict(&mut self, loader: &impl Loader, access: &Access, plain_hit: bool) {
-        self.eagerness = self.eagerness.saturating_sub(1);
+        self.since_guess = self.since_guess.saturating_add(1);
         if self.settings.mode == Mode::Off || access.rationed {
             self.attention = 0;
             return;
         }
-        let repaid = u64::from(access.prefetch_used) * FORGIVENESS + u64::from(access.pages);
-        self.debt.set(self.debt.get().saturating_sub(repaid));
+        self.repay(access);
         let (solvent, mut guessed) = (self.debt.get() <= self.credit(), false);
         let first = access.key.page().0;
         let read = first..first + u64::from(access.pages);
@@ -196,18 +200,32 @@ impl<P: Platform> Predictor<P> {
                 .observe(read, &self.settings, self.reach, &mut guess);
         }
         if guessed {
-            self.eagerness = EAGER_READS;
+            self.since_guess = 0;
         }
-        self.attention = match (plain_hit, self.is_eager()) {
+        self.attention = match (plain_hit, self.since_guess < EAGER_READS) {
             (true, _) => self.attention - 1,
             (false, false) => HITS_SHOWN.0,
             (false, true) => HITS_SHOWN.1,
         };
     }
 
+    /// Any read wears a debt down, but only the use of guessed pages builds savings.
+    #[inline]
+    fn repay(&self, access: &Access) {
+        let mut debt = self.debt.get();
+        if debt > 0 {
+            debt = (debt - i64::from(access.pages)).max(0);
+        }
+        if access.prefetch_used != 0 {
+            debt -= i64::from(access.prefetch_used) * FORGIVENESS;
+            debt = debt.max(-SAVINGS * self.credit());
+        }
+        self.debt.set(debt);
+    }
+
     /// The debt up to which it goes on guessing.
-    fn credit(&self) -> u64 {
-        self.reach * FORGIVENESS
+    fn credit(&self) -> i64 {
+        self.reach as i64 * FORGIVENESS
     }
 
     /// Learns that a prefetched page was evicted unused.
@@ -221,9 +239,9 @@ impl<P: Platform> Predictor<P> {
         self.attention != 0
     }
 
-    /// Whether the next read miss is likely to lead to a prefetch.
-    pub(crate) fn is_eager(&self) -> bool {
-        self.eagerness != 0
+    /// Whether the next read miss is likely enough to lead to a prefetch to be shown at once.
+    pub(crate) fn is_eager(&self, loader: &impl Loader) -> bool {
+        self.since_guess < EAGER_READS || self.since_guess < ALERT_READS && loader.reads_ahead()
     }
 
     pub(crate) fn footprint(&self) -> usize {
