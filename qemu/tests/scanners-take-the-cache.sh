@@ -145,6 +145,17 @@ settle
 btrfs_mounts_on dm-0 md9 rcache0 "${SCSI}1" vdb1
 
 rcachectl stop
+
+echo "A disk that is configured by its label keeps a link of its own, and the cache gets the usual one"
+mkfs.ext4 -q -L 'my data' /dev/vde
+printf 'version = 1\n[rcache0]\nbacking = "LABEL=my data"\nsize = "8M"\n' >/etc/rcache.toml
+udevadm trigger --settle /dev/vde
+assert ! -e '/dev/disk/by-label/my\x20data'
+rcachectl start
+settle
+assert "$(realpath /dev/disk/{rcache-backing/,}'by-label/my\x20data' | xargs)" = "/dev/vde /dev/rcache0"
+
+rcachectl stop
 rm /etc/rcache.toml
 settle
 mdadm --quiet --stop /dev/md9

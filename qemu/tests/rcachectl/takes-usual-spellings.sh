@@ -21,6 +21,13 @@ rcachectl set "UUID=$uuid" mode=wt dirty_high=50% dirty_expire_ms=60s sequential
 assert "$(get mode) $(get dirty_high) $(get dirty_expire_ms) $(get sequential_cutoff)" = "writethrough 50 60000 0"
 rcachectl remove rcache0
 
+echo "The file takes a tag too, before and after the cache has it"
+printf '[rcache0]\nbacking = "LABEL=my data"\nsize = "8M"\n' >tagged.toml
+for _ in 1 2; do rcachectl start --config tagged.toml; done
+assert "$(get backing)" = /dev/vda
+rcachectl stop --config tagged.toml
+
 echo "A tag that two disks have is refused"
 mkfs.ext4 -q -L 'my data' /dev/vdb
 complains 'both /dev/vda and /dev/vdb' create 'LABEL=my data' --size 8M
+complains 'both /dev/vda and /dev/vdb' start --config tagged.toml

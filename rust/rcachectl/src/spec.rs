@@ -13,7 +13,7 @@ use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
 use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
-use crate::{carriers, host};
+use crate::{carriers, host, tag};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -61,7 +61,7 @@ impl CacheSpec {
     /// The first of those that is here now, and is reached over a network.
     pub fn network_device(&self) -> Option<&PathBuf> {
         self.devices()
-            .find(|path| Block::open(path).is_ok_and(|block| carriers::needs_network(&block)))
+            .find(|path| tag::open_backing(path).is_ok_and(|block| carriers::needs_network(&block)))
     }
 
     /// The settings that [`Self::create`] leaves to its caller.
@@ -73,7 +73,7 @@ impl CacheSpec {
 
     /// Finds the backing device, and loads the module.
     pub fn prepare(&self) -> Result<Block> {
-        let backing = Block::open(&self.backing)?;
+        let backing = tag::open_backing(&self.backing)?;
         if let Some(cache) = Cache::in_front_of(&backing) {
             fail!("{backing} is already cached by {cache}";
                 "use {}, or change it with rcachectl set", cache.block);

@@ -7,11 +7,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use crate::block::Block;
+use crate::block::{names_contents, Block};
+use crate::cache::Cache;
 use crate::error::fail;
 use crate::host;
 
 const NAMES: [&str; 4] = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"];
+/// The links by UUID and label pass to the cache. For a disk that the configuration file names by
+/// one of those, the udev rules make a link of the same name in this directory.
+const BACKING_LINKS: &str = "/dev/disk/rcache-backing";
 
 pub struct Tag<'a> {
     name: &'static str,
@@ -39,6 +43,15 @@ impl<'a> Tag<'a> {
         format!("/dev/disk/by-{}/{value}", self.name.to_lowercase()).into()
     }
 
+    /// The link that stays with the disk when it is cached.
+    fn backing_link(&self) -> PathBuf {
+        let link = self.link();
+        match link.strip_prefix("/dev/disk") {
+            Ok(name) if names_contents(&link) => Path::new(BACKING_LINKS).join(name),
+            _ => link,
+        }
+    }
+
     /// The one device that has it. Where a stack shows the same data at several levels, as a cache
     /// and its disk do, that is the top.
     pub fn find(&self) -> Result<Block> {
@@ -53,7 +66,10 @@ impl<'a> Tag<'a> {
             &format!("{}=\"{}\"", self.name, self.value),
         ];
         let probed = host::run("util-linux", "blkid", &arguments).unwrap_or_default();
-        let nodes = probed.lines().map(PathBuf::from).chain([self.link()]);
+        let nodes = probed
+            .lines()
+            .map(PathBuf::from)
+            .chain([self.link(), self.backing_link()]);
         let mut blocks: Vec<_> = nodes.filter_map(|it| Block::open(&it).ok()).collect();
         blocks.sort_by_key(Block::name);
         blocks.dedup();
@@ -88,7 +104,42 @@ pub fn open(name: &str) -> Result<Block> {
     Tag::parse(name).map_or_else(|| Block::open(Path::new(name)), |tag| tag.find())
 }
 
-/// The path that stands for a tag or a path, whether or not the device is here.
-pub fn path(name: &str) -> PathBuf {
-    Tag::parse(name).map_or_else(|| name.trim().into(), |tag| tag.link())
+/// The path that stands for a backing device's tag or path, whether or not the device is here.
+pub fn backing_path(name: &str) -> PathBuf {
+    Tag::parse(name).map_or_else(|| name.trim().into(), |tag| tag.backing_link())
+}
+
+/// If a [`backing_path`] stands for a UUID or a label, the link that udev usually makes for that.
+pub fn data_link(backing: &Path) -> Option<PathBuf> {
+    let link = Path::new("/dev/disk").join(backing.strip_prefix(BACKING_LINKS).ok()?);
+    names_contents(&link).then_some(link)
+}
+
+/// The disk that a [`backing_path`] stands for, whether or not it is cached. A UUID or a label is
+/// looked for anew, since its link hides a second disk that has it, and needs udev.
+pub fn open_backing(backing: &Path) -> Result<Block> {
+    let link = data_link(backing).unwrap_or_default();
+    let text = link.to_string_lossy().replacen("/dev/disk/by-", "", 1);
+    let text = unescape(&text.replacen('/', "=", 1));
+    let Some(tag) = Tag::parse(&text) else {
+        return Block::open(backing);
+    };
+    let block = tag.find()?;
+    match Cache::named(&block.disk().name()) {
+        None => Ok(block),
+        Some(cache) if !block.is_partition() => Block::open(Path::new(&cache.read("backing")?)),
+        Some(cache) => fail!("{tag} is already cached by {cache}"; "use {block}"),
+    }
+}
+
+/// Undoes the `\xNN` of [`Tag::link`].
+fn unescape(text: &str) -> String {
+    let mut parts = text.split("\\x");
+    let mut plain = parts.next().unwrap_or_default().to_owned();
+    for part in parts {
+        let (digits, rest) = part.split_at_checked(2).unwrap_or_default();
+        plain.extend(u8::from_str_radix(digits, 16).map(char::from));
+        plain += rest;
+    }
+    plain
 }

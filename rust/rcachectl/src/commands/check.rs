@@ -14,7 +14,7 @@ use crate::config::review::Review;
 use crate::config::{Config, ConfigPath, Entry, Item};
 use crate::error::{fail, warn};
 use crate::settings::Setting;
-use crate::{host, output};
+use crate::{host, output, tag};
 
 /// Check the configuration file, and list what it sets up
 #[derive(clap::Args)]
@@ -24,6 +24,9 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
+    /// Only warn of settings that cannot hold, if everything starts in spite of them
+    #[arg(long)]
+    lenient: bool,
 }
 
 #[derive(Serialize)]
@@ -40,7 +43,11 @@ impl Args {
     pub fn run(self) -> Result<()> {
         let config = Config::load(&self.config.path)?;
         config.check(None)?;
-        let review = Review::of(&config);
+        let mut review = Review::of(&config);
+        match self.lenient {
+            true => review.warnings.append(&mut review.ignored),
+            false => review.errors.append(&mut review.ignored),
+        }
         for problem in &review.warnings {
             warn(config.describe(problem));
         }
@@ -80,9 +87,15 @@ impl Args {
 
 fn check_disk(table: &str, path: &Path) -> Result<()> {
     let name = path.display();
-    let Ok(backing) = Block::open(path) else {
-        warn(format!("[{table}]: {name} is not here now"));
-        return Ok(());
+    let backing = match tag::open_backing(path) {
+        Ok(backing) => backing,
+        Err(error) => {
+            warn(match tag::data_link(path) {
+                Some(_) => format!("[{table}]: {error}"),
+                None => format!("[{table}]: {name} is not here now"),
+            });
+            return Ok(());
+        }
     };
     let root = fs::metadata(host::path("/"))
         .ok()

@@ -7,13 +7,12 @@ use std::path::Path;
 use anyhow::{bail, Result};
 
 use super::{create, mirror, serve_memory, tier};
-use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
 use crate::error::{fail, warn};
-use crate::host;
 use crate::snapshot::Tier;
 use crate::spec::{CacheSpec, Recover};
+use crate::{host, tag};
 
 /// Start what the configuration file sets up
 ///
@@ -99,7 +98,7 @@ fn start_device(name: &str, spec: &CacheSpec, recover: Recover) -> Result<()> {
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
         return create::announce(&cache);
     };
-    if cache.backing() != Some(Block::open(&spec.backing)?) {
+    if cache.backing() != Some(tag::open_backing(&spec.backing)?) {
         fail!("{cache} caches {}, not {}", cache.read("backing")?, spec.backing.display();
             "remove that cache, or rename the table");
     }

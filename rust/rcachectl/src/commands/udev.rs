@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::host;
+use crate::{host, tag};
 
 /// Print udev properties for a cache, or a device that is, or is to be, behind a cache
 #[derive(clap::Args)]
@@ -37,10 +37,13 @@ impl Args {
         let links = env::var("DEVLINKS").unwrap_or_default();
         let mut names: Vec<_> = links.split_whitespace().map(PathBuf::from).collect();
         names.push(block.node());
-        let by_name = config
-            .claims
-            .iter()
-            .find(|claim| names.contains(&claim.backing));
+        // A cache has its disk's UUID and label, and must not be taken for it.
+        let is_cache = Cache::named(&block.disk().name()).is_some();
+        let by_tag = config.claims.iter().find(|claim| {
+            !is_cache && tag::data_link(&claim.backing).is_some_and(|link| names.contains(&link))
+        });
+        let by_path = (config.claims.iter()).find(|claim| names.contains(&claim.backing));
+        let by_name = by_path.or(by_tag);
 
         let is_backing =
             |b: &Block| config.claim_on(b).is_some() || Cache::in_front_of(b).is_some();
@@ -48,6 +51,9 @@ impl Args {
             println!("RCACHE_ROLE=partition");
         } else if by_name.is_some() || is_backing(&block) {
             println!("RCACHE_ROLE=backing");
+        }
+        if let Some(link) = by_tag.and_then(|claim| claim.backing.strip_prefix("/dev").ok()) {
+            println!("RCACHE_LINK={}", link.display());
         }
         if let Some(entry) = by_name.and_then(|claim| config.entry(&claim.table).ok()) {
             if entry.auto {

@@ -131,7 +131,7 @@ impl Parser<'_> {
         }) else {
             return;
         };
-        let backing = tag::path(backing);
+        let backing = tag::backing_path(backing);
         if let Some(other) = self
             .config
             .claims
@@ -205,6 +205,13 @@ impl Parser<'_> {
                 credentials: fields.credentials(),
                 backing: backing.unwrap_or_default(),
             };
+            // A new file system on the cache changes both. The disk would then come out of hiding,
+            // and could be mounted without the writes in its log.
+            if spec.mirror.is_some() && tag::data_link(&spec.backing).is_some() {
+                let message = "with a mirror, backing cannot be a UUID or a label, which change \
+                    with the data; use a link in /dev/disk/by-id, or PARTUUID=";
+                fields.problems.push((at, message.into()));
+            }
             // Starting takes the disk from whoever has it.
             if spec.has_remote_mirror() && !says_auto {
                 let message = "with a mirror on a server, say auto = false, \
@@ -358,7 +365,7 @@ fn absolute_path(text: &str) -> Result<PathBuf> {
 }
 
 fn backing_path(text: &str) -> Result<PathBuf> {
-    let path = tag::path(text);
+    let path = tag::backing_path(text);
     if names_contents(&path) {
         let stable = Block::open(&path)
             .ok()

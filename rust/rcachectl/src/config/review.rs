@@ -10,18 +10,19 @@ use std::path::Path;
 use rcache_engine::control::Options;
 
 use super::{CacheEntry, Config, Entry, Item, Problem};
-use crate::block::Block;
 use crate::endpoint::Endpoint;
 use crate::fabric::export::MIN_EXPORT_BYTES;
 use crate::settings::{Setting, Value, POOL_KEYS};
 use crate::size::{human, Size};
-use crate::{host, trial};
+use crate::{host, tag, trial};
 
 #[derive(Default)]
 pub struct Review {
     /// These keep a cache or an export from starting, or put data at risk.
     pub errors: Vec<Problem>,
-    /// With these it starts, but not as written.
+    /// These cannot hold, but a start goes on without them.
+    pub ignored: Vec<Problem>,
+    /// With these it starts, but perhaps not as meant.
     pub warnings: Vec<Problem>,
 }
 
@@ -52,7 +53,7 @@ fn amount(cache: &CacheEntry, key: &str) -> Option<u64> {
 
 /// Whether two names lead to the same sectors. Devices that are not here are compared by name.
 fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
-    let open = |path: &Path| Block::open(path).ok();
+    let open = |path: &Path| tag::open_backing(path).ok();
     match (one, other) {
         _ if one == other => true,
         (Endpoint::Device(one), Endpoint::Device(other)) => match (open(one), open(other)) {
@@ -86,6 +87,7 @@ impl Review {
         review.roles(&caches);
         review.pools(&caches);
         review.errors.sort_by_key(|problem| problem.line);
+        review.ignored.sort_by_key(|problem| problem.line);
         review.warnings.sort_by_key(|problem| problem.line);
         review
     }
@@ -98,7 +100,7 @@ impl Review {
         for (setting, cause) in trial::refusals(&cache.spec.settings) {
             let (problems, sequel) = match setting.key {
                 "size" => (&mut self.errors, "write it with a unit, as in \"2G\""),
-                _ => (&mut self.warnings, "a start will skip it"),
+                _ => (&mut self.ignored, "a start would skip it"),
             };
             let message = format!("{} is refused: {cause}; {sequel}", setting.value);
             problems.push(problem(entry, setting.key, message));
@@ -106,7 +108,7 @@ impl Review {
         for (low, high) in [("size_floor", "size"), ("dirty_low", "dirty_high")] {
             if amount(cache, high).is_some_and(|most| amount(cache, low) > Some(most)) {
                 let message = format!("it is above {high}, so the two cannot both hold");
-                self.warnings.push(problem(entry, low, message));
+                self.ignored.push(problem(entry, low, message));
             }
         }
         self.memory(entry, amount(cache, "size"));
@@ -179,7 +181,7 @@ impl Review {
                         "[{owner}] gives pool {pool} {value} instead; the order of their starts \
                         decides which holds"
                     );
-                    self.warnings.push(problem(entry, setting.key, message));
+                    self.ignored.push(problem(entry, setting.key, message));
                 }
             }
         }

@@ -62,7 +62,7 @@ fn what_cannot_start_or_would_overwrite_data_is_refused() {
 }
 
 #[test]
-fn what_starts_otherwise_than_written_gets_a_warning() {
+fn settings_that_cannot_hold_are_refused_unless_check_is_lenient() {
     let pool = format!("pool = 'p'\nsize = '2G'\npolicy = 'lru'\n{SECOND}\npool = 'p'");
     for (more, warning) in [
         (
@@ -85,7 +85,6 @@ fn what_starts_otherwise_than_written_gets_a_warning() {
             "size = '1G'\ndirty_high = 10\ndirty_low = 30",
             "line 6: dirty_low: it is above dirty_high",
         ),
-        ("size = '1T'", "line 4: size: this machine has only 8G"),
         (
             &format!("{pool}\nsize = '1G'"),
             "line 10: size: [rcache0] gives pool p 2G instead",
@@ -94,9 +93,21 @@ fn what_starts_otherwise_than_written_gets_a_warning() {
             &format!("{pool}\nsize = '2G'\npolicy = 'hotspot'"),
             "line 11: policy: [rcache0] gives pool p lru instead",
         ),
+    ] {
+        let machine = configured(more);
+        machine.refuses("check", &[warning]);
+        let warnings = machine.warnings("check --lenient");
+        assert!(warnings.contains(warning), "{more}: {warnings}");
+    }
+}
+
+#[test]
+fn what_may_be_meant_gets_a_warning() {
+    for (more, warning) in [
+        ("size = '1T'", "line 4: size: this machine has only 8G"),
         (
-            &pool,
-            "line 7: size: without it, the cache cannot be the first of pool p",
+            &format!("pool = 'p'\nsize = '2G'\n{SECOND}\npool = 'p'"),
+            "line 6: size: without it, the cache cannot be the first of pool p",
         ),
     ] {
         let warnings = configured(more).warnings("check");

@@ -14,7 +14,7 @@ fn configured(text: impl AsRef<[u8]>) -> Machine {
     machine
 }
 
-fn udev(machine: &Machine, device: &str, links: &str) -> String {
+pub fn udev(machine: &Machine, device: &str, links: &str) -> String {
     let output = machine
         .command(&format!("udev {device}"))
         .env("DEVLINKS", links)

@@ -27,6 +27,7 @@ const SPELLINGS: &[(&str, &str, &str)] = &[
     ("stall_ms", "1.5s", "1500"),
     ("tier_deadline_ms", "250ms", "250"),
     ("sequential_cutoff", "off", "0"),
+    ("sequential_cutoff", "Auto", "auto"),
     ("markov_window", "auto", "0"),
 ];
 
@@ -131,11 +132,43 @@ fn the_file_takes_the_tags_that_stay_with_the_disk() {
     assert_eq!(machine.run("udev vdb"), "RCACHE_ROLE=backing\n");
 
     machine.link("dev/disk/by-label/data", "dev/vda");
-    machine.put("etc/rcache.toml", file("backing = 'LABEL=data'"));
+    machine.put(
+        "etc/rcache.toml",
+        file("backing = '/dev/disk/by-label/data'"),
+    );
     machine.refuses(
         "check",
         &["will name the cache", "use /dev/disk/by-id/virtio-data"],
     );
+}
+
+#[test]
+fn a_disk_that_the_file_names_by_label_gets_a_link_of_its_own() {
+    let (link, own) = (
+        r"disk/by-label/a\x20b",
+        r"disk/rcache-backing/by-label/a\x20b",
+    );
+    let table = file("backing = 'LABEL=a b'");
+    let udev = |machine: &Machine, device| {
+        machine.put("etc/rcache.toml", &table);
+        crate::config::udev(machine, device, &format!("/dev/{link}"))
+    };
+    let machine = Machine::new();
+    let claimed = format!("RCACHE_ROLE=backing\nRCACHE_LINK={own}\nRCACHE_START=rcache0\n");
+    assert_eq!(udev(&machine, "vdb"), claimed);
+    assert!(!udev(&Machine::with_cache(), "rcache0").contains("RCACHE_ROLE"));
+    assert!(machine
+        .warnings("check")
+        .contains("no device has LABEL=a b"));
+
+    machine.link(&format!("dev/{own}"), "dev/vdb");
+    machine.refuses("start", &["the cache of /dev/vdb has vanished"]);
+    machine.run("generate units out");
+    let unit = machine.text("out/rcache@rcache0.service.d/50-rcache.conf");
+    assert!(unit.contains(r"Requires=dev-disk-rcache\x2dbacking-by\x2dlabel-a\x5cx20b.device"));
+
+    machine.put("etc/rcache.toml", format!("{table}\nmirror = '/dev/vda'"));
+    machine.refuses("check", &["with a mirror, backing cannot be a UUID"]);
 }
 
 #[test]
