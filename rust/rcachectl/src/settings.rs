@@ -52,7 +52,10 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("hotspot_margin", Kind::Number),
     ("prefetch", Kind::Choice(PREFETCHERS)),
     ("readahead_max", Kind::Bytes),
-    ("readahead_streams", Kind::Choice(&["auto", "always", "never"])),
+    (
+        "readahead_streams",
+        Kind::Choice(&["auto", "always", "never"]),
+    ),
     ("markov_chunk", Kind::Bytes),
     ("markov_cluster", Kind::Number),
     ("markov_window", Kind::Number),

@@ -2,20 +2,21 @@
 
 //! `rcachectl advise`
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::Serialize;
 
 use crate::cache::Cache;
+use crate::curve::{self, Point};
 use crate::error::fail;
-use crate::host;
+use crate::misses::Cause;
 use crate::output::{self, percent};
-use crate::size::{human, Size, PAGE};
+use crate::size::{human, Size};
 
-/// More RAM is not worth having for less than this gain in hit ratio.
-const WORTHWHILE: f64 = 0.02;
+/// A setting that causes this share of the misses comes before any advice to shrink.
+const SETTING_SHARE: f64 = 0.1;
 const CHART_WIDTH: f64 = 40.0;
 
-/// Chart the expected miss ratio at other sizes, and recommend one
+/// Tell why reads miss, chart the miss ratio at other sizes, and recommend one
 ///
 /// The curve comes from a sample of the pool's requests, so let a typical load run first. The
 /// recommendation is the smallest size whose miss ratio is within 2 points of the best that this
@@ -32,18 +33,15 @@ pub struct Args {
     reset: bool,
 }
 
-#[derive(Clone, Copy, Serialize)]
-struct Point {
-    size: u64,
-    miss_ratio: f64,
-}
-
 #[derive(Serialize)]
 struct Advice {
     name: String,
     size: u64,
     recommended_size: u64,
+    /// A `KEY=VALUE` to try before a change of size.
+    recommended_setting: Option<String>,
     curve: Vec<Point>,
+    miss_causes: Vec<Cause>,
 }
 
 impl Args {
@@ -57,53 +55,31 @@ impl Args {
         if self.reset {
             return Ok(cache.write("hit_curve", "0")?);
         }
-        let curve = read_curve(&cache)?;
+        let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache));
         let size = cache.number("size")?;
-        let affordable =
-            size.max(host::memory("MemAvailable")? + cache.stat("cached_pages")? * PAGE);
-        let Some(best) = recommend(&curve, affordable) else {
-            fail!("{cache} has not seen enough requests yet"; "run a typical load, then ask again");
+        let mut settings = miss_causes.iter().filter(|cause| cause.is_a_setting());
+        let in_the_way = settings.find(|cause| cause.share >= SETTING_SHARE);
+        let best = curve::recommend(&curve, curve::affordable(&cache)?).map(|best| best.size);
+        let recommended_size = match (best, in_the_way) {
+            (Some(best), None) => best,
+            (best, Some(_)) => best.unwrap_or(size).max(size),
+            (None, None) => {
+                fail!("{cache} has not seen enough requests yet"; "run a typical load, then ask again")
+            }
         };
         let advice = Advice {
             name: cache.to_string(),
             size,
-            recommended_size: best.size,
+            recommended_size,
+            recommended_setting: in_the_way.and_then(|cause| cause.setting.clone()),
             curve,
+            miss_causes,
         };
         match self.json {
             true => output::json(&advice),
             false => advice.print(),
         }
     }
-}
-
-fn read_curve(cache: &Cache) -> Result<Vec<Point>> {
-    let point = |line: &str| {
-        let (size, hit_ratio) = line.split_once(' ')?;
-        // Round away the noise of the subtraction.
-        let miss_ratio = ((1.0 - hit_ratio.trim().parse::<f64>().ok()?) * 1e6).round() / 1e6;
-        Some(Point {
-            size: size.parse().ok()?,
-            miss_ratio,
-        })
-    };
-    let text = cache.read("hit_curve")?;
-    text.lines()
-        .map(|line| point(line).with_context(|| format!("odd curve \"{line}\"")))
-        .collect()
-}
-
-fn recommend(curve: &[Point], affordable: u64) -> Option<Point> {
-    let candidates = || {
-        curve
-            .iter()
-            .copied()
-            .filter(|point| point.size <= affordable)
-    };
-    let least = candidates()
-        .map(|point| point.miss_ratio)
-        .reduce(f64::min)?;
-    candidates().find(|point| point.miss_ratio <= least + WORTHWHILE)
 }
 
 impl Advice {
@@ -130,13 +106,28 @@ impl Advice {
                 percent(Some(point.miss_ratio))
             )
         });
-        output::table(["SIZE\tMISSES".into()].into_iter().chain(rows))?;
+        if !self.curve.is_empty() {
+            output::table(["SIZE\tMISSES".into()].into_iter().chain(rows))?;
+            println!();
+        }
+        if !self.miss_causes.is_empty() {
+            println!("Why reads miss:");
+            for cause in &self.miss_causes {
+                println!("  {}", cause.describe());
+            }
+            println!();
+        }
 
         let (name, size) = (&self.name, Size::Bytes(self.recommended_size));
-        if nearest == Some(self.recommended_size) {
-            println!("\nKeep {name} at {}.", human(self.size));
+        if let Some(setting) = &self.recommended_setting {
+            println!("Recommended: rcachectl set {name} {setting}");
+            println!(
+                "Then run rcachectl advise --reset {name}, and ask again after a typical load."
+            );
+        } else if nearest == Some(self.recommended_size) {
+            println!("Keep {name} at {}.", human(self.size));
         } else {
-            println!("\nRecommended: rcachectl set {name} size={size}");
+            println!("Recommended: rcachectl set {name} size={size}");
         }
         Ok(())
     }

@@ -3,8 +3,10 @@
 //! `rcachectl status`
 
 use anyhow::Result;
+use serde::Serialize;
 
 use crate::cache::Cache;
+use crate::misses::Cause;
 use crate::output::{self, percent};
 use crate::size::human;
 use crate::snapshot::Snapshot;
@@ -19,9 +21,25 @@ pub struct Args {
     json: bool,
 }
 
+/// The causes are no part of a snapshot, because reading them waits for the cache's manager.
+#[derive(Serialize)]
+struct Status {
+    #[serde(flatten)]
+    cache: Snapshot,
+    miss_causes: Vec<Cause>,
+}
+
+impl Status {
+    fn of(cache: Snapshot) -> Self {
+        let miss_causes = Cache::named(&cache.name).map_or(Vec::new(), |it| Cause::all(&it));
+        Self { cache, miss_causes }
+    }
+}
+
 impl Args {
     pub fn run(self) -> Result<()> {
-        let caches = Snapshot::take_all(&Cache::select(&self.cache)?)?;
+        let snapshots = Snapshot::take_all(&Cache::select(&self.cache)?)?;
+        let caches: Vec<_> = snapshots.into_iter().map(Status::of).collect();
         match (self.json, &self.cache) {
             (true, Some(_)) => return output::json(&caches.first()),
             (true, None) => return output::json(&caches),
@@ -36,7 +54,7 @@ impl Args {
     }
 }
 
-fn report(cache: &Snapshot) -> Vec<String> {
+fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
     let stats = &cache.stats;
     let bytes = |name| human(stats.bytes(name));
     let traffic = |of: &str| {
@@ -87,6 +105,12 @@ fn report(cache: &Snapshot) -> Vec<String> {
         line("Drain time", format!("about {}", output::seconds(drain)));
     }
     line("Reads", traffic("read"));
+    for (index, cause) in miss_causes.iter().enumerate() {
+        line(
+            if index == 0 { "Why they miss" } else { "" },
+            cause.describe(),
+        );
+    }
     line("Writes", traffic("write"));
     line(
         "Prefetched",

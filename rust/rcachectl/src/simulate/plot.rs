@@ -14,10 +14,11 @@ const BOTTOM: f64 = 370.0;
 /// Sizes are labelled no closer than this.
 const LABEL_WIDTH: f64 = 44.0;
 /// One for each policy, distinct to colour-blind eyes too.
-const COLOURS: [(&str, &str); 3] = [
+const COLOURS: [(&str, &str); 4] = [
     ("lru", "#d55e00"),
     ("s3fifo", "#0072b2"),
     ("hotspot", "#009e73"),
+    ("adaptive", "#cc79a7"),
 ];
 /// One for each way to prefetch.
 const DASHES: [(&str, &str); 4] = [

@@ -83,6 +83,42 @@ fn advice_is_the_knee_of_the_curve_if_the_machine_can_hold_it() {
 }
 
 #[test]
+fn status_and_advice_name_the_causes_of_misses_and_what_helps() {
+    let machine = Machine::with_cache();
+    machine.set("hit_curve", "67108864 0.1\n268435456 0.1\n536870912 0.1");
+    machine.set("sequential_cutoff", "4194304");
+    machine.set(
+        "miss_causes",
+        "first_use 300\nsize 1\nsequential_cutoff 699",
+    );
+    for command in ["status", "advise"] {
+        let text = machine.run(command);
+        let setting =
+            "70% a setting: sequential_cutoff kept long streams out; try sequential_cutoff=auto";
+        assert!(
+            text.contains(setting) && text.contains("30% first use"),
+            "{text}"
+        );
+        assert!(!text.contains("too small"), "{text}");
+    }
+    // The flat curve is the cutoff's doing, and no reason to shrink.
+    let advice = machine.json("advise");
+    assert_eq!(advice["recommended_size"], 256 << 20);
+    assert_eq!(advice["recommended_setting"], "sequential_cutoff=auto");
+
+    let helps = || machine.json("status rcache0")["miss_causes"][0]["setting"].clone();
+    machine.set("sequential_cutoff", "0");
+    assert_eq!(helps(), json!(null));
+    machine.set("hit_curve", "268435456 0.1\n536870912 0.9");
+    machine.set("miss_causes", "size 10");
+    assert_eq!(helps(), "size=512M");
+    machine.set("miss_causes", "memory_pressure 10");
+    assert_eq!(helps(), "size_floor=256M");
+    machine.set("mode", "passthrough");
+    assert_eq!(helps(), "mode=writethrough");
+}
+
+#[test]
 fn manual_pages_and_completions_cover_nested_commands() {
     let machine = Machine::new();
     machine.run("generate man pages");

@@ -267,17 +267,14 @@ fn size_simulates_the_modules_defaults_and_pages_does_not() {
         machine.json("simulate trace --size 16M"),
         machine.json("simulate trace --pages 4096"),
     );
-    assert!(
-        module["prefetch_used"].as_u64() > Some(1000) && module["bypassed"].as_u64() > Some(800)
-    );
+    // The disk counts as slow, so the stream is read ahead to its end.
+    assert!(module["prefetch_used"].as_u64() > Some(2000) && module["bypassed"] == 0);
     assert_eq!(
         (&alone["prefetched"], &alone["bypassed"]),
         (&json!(0), &json!(0))
     );
-    assert_eq!(
-        machine.json("simulate trace --size 16M --set sequential_cutoff=0")["bypassed"],
-        0
-    );
+    let cut_off = machine.json("simulate trace --size 16M --set sequential_cutoff=4M");
+    assert!(cut_off["bypassed"].as_u64() > Some(700));
     machine.refuses(
         "simulate trace --size 16M --set markov_chunk=12K",
         &["markov_chunk", "power of two"],
