@@ -25,7 +25,7 @@ leave_free() {
 change_policies() {
 	local policy
 	while :; do
-		for policy in lru s3fifo; do
+		for policy in lru adaptive; do
 			echo $policy 2>/dev/null >/sys/block/rcache0/rcache/policy || true
 			read -rt 0.02 <>pause || true
 		done

@@ -26,7 +26,7 @@ for ((round = 0; round < $(scaled 1 10); round++)); do
 	load_advances
 	put size 16M
 
-	for setting in flush=1 drop=1 policy={hotspot,lru,s3fifo} prefetch={off,markov,both}; do
+	for setting in flush=1 drop=1 policy={hotspot,lru,adaptive} prefetch={off,markov,both}; do
 		put "${setting%=*}" "${setting#*=}"
 	done
 	load_advances

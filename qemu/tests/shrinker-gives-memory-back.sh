@@ -41,5 +41,6 @@ assert "$(get size)" = $((size * MiB))
 
 rm /mnt/hog/file
 eventually fill_cache
+assert "$(get miss_causes | sed -n 's/^memory_pressure //p')" -gt 0
 remove
 testkit verify /dev/vda journal

@@ -6,7 +6,7 @@
 
 disks=(/dev/vda /dev/vdb /dev/vdc)
 changes=(mode={writeback,writeback,writeback,writethrough,writearound,passthrough} size={1M,8M,48M}
-	policy={lru,s3fifo,hotspot} prefetch={off,sequential,markov,both} sequential_cutoff={0,64K,4M}
+	policy={lru,s3fifo,hotspot,adaptive} prefetch={off,sequential,markov,both} sequential_cutoff={0,64K,auto}
 	dirty_high={5,40,90} dirty_expire_ms={10,1000,30000} flush=1 drop=1)
 
 soak() {

@@ -17,7 +17,7 @@ keep_reading() { until [ -e stop ]; do grep -rs '' $directory >/dev/null || true
 
 dmesg -n 4
 keep_writing mode={writethrough,writeback,passthrough,writeback} flush=1 drop=1 'write_cache=write '{through,back} &
-keep_writing size={1M,8M} policy={lru,hotspot,s3fifo} prefetch={off,both} dirty_high={10,60} dirty_expire_ms=1 \
+keep_writing size={1M,8M} policy={lru,hotspot,adaptive} prefetch={off,both} dirty_high={10,60} dirty_expire_ms=1 \
 	{pin,unpin,warm}='0 64K' extents=0 {tier_add,tier_remove}=/dev/vdb mirror={/dev/vdc,none} &
 keep_reading &
 

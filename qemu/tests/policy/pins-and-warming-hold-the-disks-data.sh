@@ -31,7 +31,7 @@ eventually is stats/cached_pages -eq 512
 assert "$(get pin)" = "$((64 * MiB)) $((2 * MiB))"
 refused ENOSPC $SYSFS/size 1M
 
-for policy in lru hotspot s3fifo; do
+for policy in lru hotspot adaptive; do
 	put policy $policy
 	read_at /dev/rcache0 128M 12M 256K >/dev/null
 	served_from_ram

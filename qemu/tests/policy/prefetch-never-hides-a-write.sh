@@ -21,7 +21,7 @@ awk -v steps="$(scaled 1000 10000)" 'BEGIN {
 switch_policies() {
 	local policy
 	while [ ! -e finished ]; do
-		for policy in lru hotspot lru s3fifo; do
+		for policy in lru hotspot s3fifo adaptive; do
 			put policy $policy
 			sleep 0.2
 		done

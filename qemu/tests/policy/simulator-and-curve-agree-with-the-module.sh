@@ -15,9 +15,11 @@ awk -v requests="$(scaled 4000 40000)" 'BEGIN {
 	print "/dev/rcache0 close"
 }' >iolog
 
-agree /dev/vda 8M s3fifo off
-curve_agrees s3fifo
+agree /dev/vda 8M adaptive off
+curve_agrees adaptive
 if [ -n "$FULL" ]; then
+	agree /dev/vda 8M s3fifo off
+	curve_agrees s3fifo
 	agree /dev/vda 8M hotspot off
 	# How soon a guess arrives depends on the machine's load.
 	agree /dev/vda 8M lru both --thinktime=500

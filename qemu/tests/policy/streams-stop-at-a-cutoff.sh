@@ -1,11 +1,13 @@
 # shellcheck shell=bash
-# A stream is cached only up to sequential_cutoff.
-. "$TESTS/lib/guest.sh"
+# A stream is cached only up to a sequential_cutoff that has been set, and status
+# blames that for the misses.
+. "$TESTS/rcachectl/lib/ctl.sh"
 
 random_file data 12M
 create backing=/dev/vda size=64M mode=writeback prefetch=off
 count_exactly
-assert "$(get sequential_cutoff)" = $((4 * MiB))
+put sequential_cutoff 4M
+assert "$(get sequential_cutoff) $(get streams)" = "$((4 * MiB)) cut-off"
 
 write_at /dev/rcache0 16M data 128K
 assert "$(counter cached_pages)" -le $((5 * 256))
@@ -16,6 +18,8 @@ put flush 1
 put drop 1
 read_at /dev/rcache0 16M 12M 128K | cmp - data
 assert "$(counter cached_pages)" -le $((5 * 256))
+says sequential_cutoff=auto '.miss_causes[0].setting' status rcache0
+says sequential_cutoff=auto .recommended_setting advise
 
 put sequential_cutoff 0
 read_at /dev/rcache0 16M 12M 128K | cmp - data

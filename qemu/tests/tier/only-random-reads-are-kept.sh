@@ -20,7 +20,7 @@ assert "$(tier_total used)" -gt 512
 put tier_cutoff 128K
 
 put prefetch both
-for policy in $(scaled hotspot 'hotspot s3fifo') lru; do
+for policy in $(scaled hotspot 'hotspot s3fifo adaptive') lru; do
 	put policy "$policy"
 	put drop 1
 	assert "$(tier_total used)" = 0

@@ -19,7 +19,7 @@ describe_create() {
 	done < <(
 		printf '%s\n' 'id=0 -' 'pool=vms pool' 'mirror=none mirror'
 		printf 'mode=%s mode\n' "${MODES[@]}"
-		printf 'policy=%s policy\n' lru s3fifo hotspot
+		printf 'policy=%s policy\n' lru s3fifo hotspot adaptive
 		printf 'prefetch=%s prefetch\n' off sequential markov both
 		printf 'mirror_sync=%s mirror_sync mirror\n' write flush
 		printf 'recover=%s - mirror\n' 0 1 force discard

@@ -8,7 +8,8 @@ close() {
 }
 
 # agree DISK SIZE POLICY PREFETCH [FIO OPTION]...: replays the log and compares
-# the hit ratios. It leaves the estimated curve in the file "curve".
+# the hit ratios, which may differ by $TOLERANCE. It leaves the estimated curve
+# in the file "curve".
 agree() {
 	local counters=(read_hits write_hits read_misses write_misses) name before=() after=() real simulated
 	create "backing=$1" "size=$2" "policy=$3" "prefetch=$4"
@@ -22,7 +23,7 @@ agree() {
 	real=$(awk '{printf "%.3f", ($1 + $2) / ($1 + $2 + $3 + $4)}' <<<"${after[*]}")
 	simulated=$(rcachectl simulate iolog --size "$2" --policy "$3" --prefetch "$4" --json | jq '1 - .miss_ratio')
 	note "$3, prefetch $4: hit ratio $real in the module, $(printf %.3f "$simulated") in the simulator"
-	close "$3 with prefetch $4" "$real" "$simulated" 0.02
+	close "$3 with prefetch $4" "$real" "$simulated" "${TOLERANCE:-0.02}"
 }
 
 # curve_agrees POLICY: compares the file "curve" with a simulation of each size.

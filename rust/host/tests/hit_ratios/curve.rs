@@ -16,7 +16,7 @@ fn load() -> impl Iterator<Item = Range<u64>> {
 
 #[test]
 fn the_curve_predicts_the_policy_in_force() {
-    for policy in ["lru", "s3fifo"] {
+    for policy in ["lru", "s3fifo", "adaptive"] {
         run(async {
             let cache = Cache::new(&format!("size=8M prefetch=off policy={policy}")).await;
             assert_eq!(cache.get("hit_curve").await, "");
@@ -32,6 +32,23 @@ fn the_curve_predicts_the_policy_in_force() {
             assert_eq!(cache.get("hit_curve").await, "");
         });
     }
+}
+
+#[test]
+fn the_curve_knows_at_which_size_a_stream_fits() {
+    run(async {
+        let cache = Cache::judging("size=16M").await;
+        for _ in 0..4 {
+            cache.read(0..48 * MIB).await;
+        }
+        let curve = cache.get("hit_curve").await;
+        let ratios: Vec<f64> = (curve.lines())
+            .map(|line| line.split_once(' ').unwrap().1.parse().unwrap())
+            .collect();
+        // At 16M a third of it stays, and from 48M on only the first pass misses.
+        assert!((ratios[2] - 0.25).abs() < 0.03, "{curve}");
+        assert!((ratios[6] - 0.75).abs() < 0.03, "{curve}");
+    });
 }
 
 #[test]

@@ -2,12 +2,14 @@
 
 //! What the cache keeps and reads ahead: policies, pins, warming, prefetch and the hit curve.
 
+mod causes;
 mod curve;
 mod gaps;
 mod hotspot;
 mod pins;
 mod policies;
 mod prefetch;
+mod streams;
 mod warming;
 
 use rcache_engine::platform::Op;
@@ -30,12 +32,16 @@ fn run(test: impl Future<Output = ()>) {
 struct Cache(control::Cache<SingleThread>);
 
 impl Cache {
+    /// One that judges long streams, as the default is.
+    async fn judging(options: &str) -> Self {
+        let cache = control::create(RamDisk::null(MAX_SECTORS), options).await;
+        executor::settle().await;
+        Self(cache.unwrap())
+    }
+
+    /// One that keeps every stream, so that the policy alone decides.
     async fn new(options: &str) -> Self {
-        let cache = Self(
-            control::create(RamDisk::null(MAX_SECTORS), options)
-                .await
-                .unwrap(),
-        );
+        let cache = Self::judging(options).await;
         cache.set("sequential_cutoff", "0").await;
         cache
     }
@@ -77,6 +83,14 @@ impl Cache {
             self.serve(Op::Read, Extent::of_pages(read)).await;
         }
         (self.stat(Stat::ReadHits) - before) as f64 / pages as f64
+    }
+
+    /// Writes `pages` in order.
+    async fn write(&self, pages: Range<u64>) {
+        for start in pages.clone().step_by(16) {
+            let extent = Extent::of_pages(start..pages.end.min(start + 16));
+            self.serve(Op::Write { fua: false }, extent).await;
+        }
     }
 
     /// Reads `pages` in order, and returns their hit ratio.

@@ -21,7 +21,7 @@ fn lru_agrees_with_a_list() {
 
 #[test]
 fn a_scan_empties_lru_but_not_the_default() {
-    for (option, survivors) in [("policy=lru", 0.0), ("", 1.0)] {
+    for (option, survivors) in [("policy=lru", 0.0), ("policy=s3fifo", 1.0), ("", 1.0)] {
         run(async {
             let cache = Cache::new(&format!("size=4M prefetch=off {option}")).await;
             for _ in 0..3 {
@@ -36,7 +36,7 @@ fn a_scan_empties_lru_but_not_the_default() {
 #[test]
 fn s3fifo_takes_in_a_new_working_set_larger_than_its_small_queue() {
     run(async {
-        let cache = Cache::new("size=4M prefetch=off").await;
+        let cache = Cache::new("size=4M prefetch=off policy=s3fifo").await;
         cache.read(100 * MIB..108 * MIB).await;
         for _ in 0..4 {
             cache.read(0..2 * MIB).await;
@@ -45,9 +45,51 @@ fn s3fifo_takes_in_a_new_working_set_larger_than_its_small_queue() {
     });
 }
 
+/// Pages that are in demand for a short while, from `base` on.
+fn drifting(base: u64) -> impl Iterator<Item = Range<u64>> {
+    let mut random = fastrand::Rng::with_seed(1);
+    let pages = (0..12_000).map(move |n| base + n / 3 + random.u64(..600));
+    pages.map(|page| page..page + 1)
+}
+
+/// A hot set from `base` on, among as many pages that are used once.
+fn stable(base: u64) -> impl Iterator<Item = Range<u64>> {
+    let hot = uniform(1, base..base + 750, 1, 8000);
+    let pairs = hot.zip(uniform(2, 1 << 30..1 << 40, 1, usize::MAX));
+    pairs.flat_map(<[_; 2]>::from)
+}
+
+#[test]
+fn the_default_follows_whichever_of_lru_and_s3fifo_suits_the_load() {
+    run(async {
+        let mut ratios = Vec::new();
+        for option in ["policy=lru", "policy=s3fifo", ""] {
+            let cache = Cache::new(&format!("size=4M prefetch=off {option}")).await;
+            cache.read_all(stable(0)).await;
+            let drifting = cache.read_all(drifting(1 << 20)).await;
+            cache.read_all(stable(2 << 20)).await;
+            ratios.push((
+                drifting,
+                cache.read_all(stable(2 << 20).skip(1).step_by(3)).await,
+            ));
+        }
+        let [lru, s3fifo, default] = ratios[..] else {
+            unreachable!()
+        };
+        assert!(
+            lru.0 > s3fifo.0 + 0.1 && s3fifo.1 > lru.1 + 0.1,
+            "{ratios:?}"
+        );
+        assert!(
+            default.0 > lru.0 - 0.05 && default.1 > s3fifo.1 - 0.05,
+            "{ratios:?}"
+        );
+    });
+}
+
 #[test]
 fn every_switch_keeps_the_pages_and_can_replace_them_all() {
-    const NAMES: [&str; 3] = ["lru", "s3fifo", "hotspot"];
+    const NAMES: [&str; 4] = ["lru", "s3fifo", "hotspot", "adaptive"];
     for (from, to) in NAMES
         .into_iter()
         .flat_map(|from| NAMES.map(|to| (from, to)))

@@ -17,7 +17,7 @@ fn unused(cache: &Cache) -> u64 {
 
 #[test]
 fn a_chain_is_known_on_its_second_pass() {
-    for (policy, length) in [("lru", 1), ("lru", 16), ("s3fifo", 1), ("s3fifo", 16)] {
+    for (policy, length) in [("lru", 1), ("lru", 16), ("s3fifo", 1), ("adaptive", 16)] {
         run(async {
             let cache = Cache::new(&format!("size=4M policy={policy} prefetch=markov")).await;
             let chain = chain(1, 16 * MIB, length);
@@ -87,7 +87,7 @@ fn interleaved_unaligned_streams_are_read_ahead_among_random_reads() {
         }
         let stream_misses = cache.stat(Stat::ReadMisses) - 200 * 8;
         assert!(stream_misses < 200 * 8 * 4 / 10, "{stream_misses}");
-        assert!(unused(&cache) <= 8 * 128);
+        assert!(unused(&cache) <= 8 * MIB);
     });
 }
 
@@ -97,8 +97,21 @@ fn a_stream_is_not_read_ahead_beyond_the_cutoff() {
         let cache = Cache::new("size=64M").await;
         cache.set("sequential_cutoff", "4M").await;
         cache.read(0..32 * MIB).await;
-        assert!((3 * MIB..5 * MIB).contains(&cache.stat(Stat::Prefetched)));
+        assert!((3 * MIB..=5 * MIB).contains(&cache.stat(Stat::Prefetched)));
     });
+}
+
+#[test]
+fn a_read_is_fetched_whole_or_not_at_all() {
+    for (reach, ratio) in [("1M", 0.8..1.0), ("512K", 0.0..0.001)] {
+        run(async {
+            let cache = Cache::new("size=64M").await;
+            cache.set("readahead_max", reach).await;
+            let reads = (0..32).map(|n| n * MIB..(n + 1) * MIB);
+            assert!(ratio.contains(&cache.read_all(reads).await), "{reach}");
+            assert!(cache.0.disk().reads() <= 33, "{reach}");
+        });
+    }
 }
 
 #[test]

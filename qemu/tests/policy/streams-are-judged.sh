@@ -1,0 +1,46 @@
+# shellcheck shell=bash
+# By default a stream uses free room, is kept when it comes back and fits, spares
+# a hot set, and is read ahead only on a slow disk. The guest's clock counts
+# instructions, so the disks' speeds do not depend on the host.
+# needs: stock
+# options: --icount
+. "$TESTS/lib/guest.sh"
+
+# grows COUNTER OFFSET MIB: reads a stream, and prints by how many MiB the counter has grown.
+grows() {
+	local before
+	before=$(counter "$1")
+	read_at /dev/rcache0 "$2" "$3M" 128K >/dev/null
+	echo $((($(counter "$1") - before) / 256))
+}
+
+# from_disk OFFSET MIB: the same, for what the disk has delivered.
+from_disk() {
+	local before
+	before=$(disk_stat /dev/nullb0 read_sectors)
+	read_at /dev/rcache0 "$1" "$2M" 128K >/dev/null
+	echo $((($(disk_stat /dev/nullb0 read_sectors) - before) / 2048))
+}
+
+for nanoseconds in 5000 4000000; do
+	echo "A disk that takes $nanoseconds ns"
+	modprobe null_blk irqmode=2 completion_nsec=$nanoseconds max_sectors=2048
+	create backing=/dev/nullb0 size=24M
+	assert "$(get sequential_cutoff) $(get streams)" = "0 judged"
+	assert "$(from_disk 1G 16)" -ge 16
+	assert "$(from_disk 1G 16)" = 0
+
+	if [ $nanoseconds = 5000 ]; then
+		assert "$(grows bypassed 2G 240)" -ge 230
+	else
+		assert "$(grows prefetch_used 2G 240)" -ge 230
+	fi
+	assert "$(from_disk 1G 16)" = 0
+
+	# The cache is full, so this one has to come back first.
+	assert "$(from_disk 3G 12)" -ge 12
+	assert "$(from_disk 3G 12)" -ge 4
+	assert "$(from_disk 3G 12)" -le 1
+	remove
+	rmmod null_blk
+done
