@@ -36,7 +36,7 @@ impl<P: Platform> Member<P> {
     pub(super) fn explain(&mut self, access: &Access, curve: &Curve<P>) {
         let refusal = |key, rule| refusal(&self.store, key, rule, access.verdict);
         match access.kind {
-            AccessKind::Read if access.missed == 0 => {}
+            _ if access.missed == 0 && !access.verdict.passes() => {}
             AccessKind::Read => {
                 (self.causes).missed(access, curve, |key| refusal(key, Rules::KEEP_READS));
             }

@@ -5,7 +5,7 @@
 
 use super::Manager;
 use crate::access::Access;
-use crate::page::Queue;
+use crate::page::{Page, Queue};
 use crate::platform::Platform;
 use crate::policy::{Policy, Trail};
 use crate::units::{Key, MAX_TRANSFER_PAGES};
@@ -45,7 +45,7 @@ impl<P: Platform> Manager<P> {
         let finger = store.tree.finger(&section);
         // A stream of unaligned or tiny requests hits the page at their seam, which is no reuse.
         for key in [access.key.0.wrapping_sub(1), access.key.0] {
-            let is_transient = |page: &_| self.queues.queue_of(*page) == Some(Queue::Transient);
+            let is_transient = |page: &&Page| self.queues.queue_of(page) == Some(Queue::Transient);
             if let Some(page) = finger.get(key).filter(is_transient) {
                 page.set_frequency(0);
             }

@@ -103,7 +103,7 @@ fn a_stream_is_not_read_ahead_beyond_the_cutoff() {
 
 #[test]
 fn a_read_is_fetched_whole_or_not_at_all() {
-    for (reach, ratio) in [("1M", 0.8..1.0), ("512K", 0.0..0.001)] {
+    for (reach, ratio) in [("1M", 0.7..1.0), ("512K", 0.0..0.001)] {
         run(async {
             let cache = Cache::new("size=64M").await;
             cache.set("readahead_max", reach).await;

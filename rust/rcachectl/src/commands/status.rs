@@ -21,7 +21,7 @@ pub struct Args {
     json: bool,
 }
 
-/// The causes are no part of a snapshot, because reading them waits for the cache's manager.
+/// The causes are no part of a snapshot, because reading them wakes the cache's manager.
 #[derive(Serialize)]
 struct Status {
     #[serde(flatten)]
