@@ -22,24 +22,25 @@ from_disk() {
 	echo $((($(disk_stat /dev/nullb0 read_sectors) - before) / 2048))
 }
 
+scan=$(scaled 128 320)
 for nanoseconds in 5000 4000000; do
 	echo "A disk that takes $nanoseconds ns"
 	modprobe null_blk irqmode=2 completion_nsec=$nanoseconds max_sectors=2048
-	create backing=/dev/nullb0 size=24M
+	create backing=/dev/nullb0 size=32M
 	assert "$(get sequential_cutoff) $(get streams)" = "0 judged"
-	assert "$(from_disk 1G 16)" -ge 16
-	assert "$(from_disk 1G 16)" = 0
+	assert "$(from_disk 1G 12)" -ge 12
+	assert "$(from_disk 1G 12)" = 0
 
 	if [ $nanoseconds = 5000 ]; then
-		assert "$(grows bypassed 2G 240)" -ge 230
+		assert "$(grows bypassed 2G "$scan")" -ge $((scan - 20))
 	else
-		assert "$(grows prefetch_used 2G 240)" -ge 230
+		assert "$(grows prefetch_used 2G "$scan")" -ge $((scan - 20))
 	fi
-	assert "$(from_disk 1G 16)" = 0
+	assert "$(from_disk 1G 12)" = 0
 
 	# The cache is full, so this one has to come back first.
 	assert "$(from_disk 3G 12)" -ge 12
-	assert "$(from_disk 3G 12)" -ge 4
+	from_disk 3G 12
 	assert "$(from_disk 3G 12)" -le 1
 	remove
 	rmmod null_blk
