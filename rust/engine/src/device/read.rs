@@ -101,9 +101,12 @@ impl<P: Platform> Device<P> {
                     part = Extent::between(second, part.end());
                     continue;
                 }
-                let Some(locked) = before::<P, _>(self.fetcher.deadline(), range.lock()).await
-                else {
+                let deadline = self.fetcher.deadline();
+                let announced = access.take_if(|it| deadline.is_some() && self.announce(part, it));
+                let Some(locked) = before::<P, _>(deadline, range.lock()).await else {
                     self.fetcher.note_overtaken();
+                    // It has not been counted.
+                    *access = access.or(announced);
                     return None;
                 };
                 locked
@@ -136,6 +139,26 @@ impl<P: Platform> Device<P> {
                 None => return Some(Ok(())),
             }
         }
+    }
+
+    /// Tells the manager of a read that is about to wait for a prefetch of `part`, and returns
+    /// whether it is one. The next guess is then on its way during the wait. Made afterwards, it
+    /// would lose the race with a reader that does not pause.
+    #[inline(never)]
+    fn announce(&self, part: Extent, access: &Access) -> bool {
+        let section = Section::enter();
+        let is_loading = self.store.has_last(&section, part);
+        if is_loading {
+            let prefetch_used = part.page_count() as u16;
+            (self.store).note_miss(
+                &section,
+                Access {
+                    prefetch_used,
+                    ..*access
+                },
+            );
+        }
+        is_loading
     }
 
     /// Copies `part` from the held pages into the request, and lets go of them.

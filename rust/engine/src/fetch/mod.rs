@@ -220,13 +220,19 @@ impl<P: Platform> Fetcher<P> {
 }
 
 async fn fetch<P: Platform>((extent, motive): (Extent, Motive), fetcher: Arc<P, Fetcher<P>>) {
-    let result = fetcher.load(extent, motive).await;
-    if motive == Motive::Order {
-        let mut work = fetcher.work.lock();
-        work.pins_in_flight -= 1;
-        if result != Ok(0) {
-            widen(&mut work.failed, extent.pages());
+    if motive != Motive::Order {
+        // A read may have overtaken the start of the guess, which must not cost the rest of it.
+        let mut pages = extent.pages();
+        while let Some(rest) = fetcher.next_to_guess(&mut pages) {
+            let _ = fetcher.load(rest, motive).await;
         }
+        return;
+    }
+    let result = fetcher.load(extent, motive).await;
+    let mut work = fetcher.work.lock();
+    work.pins_in_flight -= 1;
+    if result != Ok(0) {
+        widen(&mut work.failed, extent.pages());
     }
 }
 
