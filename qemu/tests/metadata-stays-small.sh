@@ -11,12 +11,20 @@ within() {
 	local pages kib_per_gib
 	pages=$(counter cached_pages)
 	assert "$pages" -ge $(($(get size) * 9 / 10 / 4096))
-	kib_per_gib=$(($(counter metadata_bytes) * 256 / pages))
+	kib_per_gib=$((($(counter metadata_bytes) - fixed) * 256 / pages))
 	note "$1: $kib_per_gib KiB of metadata per GiB, with $pages pages cached"
 	assert "$kib_per_gib" -le $(($2 * 1024))
 }
 
 dmsetup create vast --table "0 $((1 << 48)) zero"
+
+# What any cache has is mostly the slots of its requests, which follow the number of CPUs.
+create backing=/dev/mapper/vast size=1M
+fixed=$(counter metadata_bytes)
+note "the smallest cache has $((fixed / KiB)) KiB with $(nproc) CPUs"
+assert "$fixed" -ge $(($(nproc) * 256 * KiB))
+assert "$fixed" -le $(($(nproc) * MiB))
+remove
 
 create backing=/dev/mapper/vast "size=$size"
 put sequential_cutoff 0

@@ -18,6 +18,7 @@ mod cache;
 mod control;
 mod drain;
 mod identity;
+mod medium;
 mod pools;
 mod power;
 mod registry;

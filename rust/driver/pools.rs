@@ -100,11 +100,12 @@ impl Drop for Membership {
 
 /// Whether the machine has `pages` for pools, beyond what they have been promised. It may sleep.
 pub(crate) fn can_spare(pages: u64) -> bool {
+    // The system counts the pools' clean pages as available.
     let promised = POOLS
         .lock()
         .0
         .iter()
-        .map(|entry| entry.pool.0.unallocated())
+        .map(|entry| entry.pool.0.unallocated() + entry.pool.0.reported())
         .fold(0, u64::saturating_add);
     let margin = (sys::total_pages() / MARGIN).max(LEAST_MARGIN);
     pages.saturating_add(promised).saturating_add(margin) <= sys::available_pages()

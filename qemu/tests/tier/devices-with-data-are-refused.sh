@@ -36,8 +36,8 @@ was_a_member
 printf 'a superblock' | dd of=$MEMBER bs=64K seek=1 status=none
 is_left_alone
 
-# The header of format version 1, and that of a later one.
-printf 'RCACHETR\2\0\0\0' >$MEMBER
+# The header of format version 1, and that of an unknown one.
+printf 'RCACHETR\3\0\0\0' >$MEMBER
 is_left_alone
 printf 'RCACHETR\1\0\0\0' >$MEMBER
 put tier_add $MEMBER

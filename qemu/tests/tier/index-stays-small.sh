@@ -9,26 +9,33 @@ create_plain backing=/dev/vda size=1M
 add_members 1 first
 base=$(counter metadata_bytes)
 
-# These sizes lie on both sides of the steps in which the hash table grows.
-for mib in 100 342 512 680 684 1023; do
-	truncate -s ${mib}M member
-	member=$(losetup -f --show member)
-	put tier_add "$member"
-	per_gib=$((($(counter metadata_bytes) - base) * 1024 / mib))
-	echo "$mib MiB: $per_gib bytes for each GiB"
-	assert $per_gib -ge $((6 * MiB))
-	assert $per_gib -le $((8 * MiB))
-	put tier_remove "$member"
-	assert "$(counter metadata_bytes)" -le $((base + 16 * KiB))
-	losetup -d "$member"
-	rm member
-done
+# The slots are allocated as the member fills, so this one is read until it is full.
+mib=$(scaled 96 1023)
+truncate -s $((mib + 1))M member
+member=$(losetup -f --show member)
+put tier_add "$member"
+put tier_remove "$(get tiers | cut -d ' ' -f 1 | head -n 1)"
+is_full() {
+	fio --name=fill --filename=/dev/rcache0 --direct=1 --rw=randread --bs=64k --io_size=$((mib / 2))m \
+		--randseed=$RANDOM --output=/dev/null
+	[ "$(tier_total used)" -ge $((mib * 250)) ]
+}
+eventually is_full
+eventually is_quiet
+per_gib=$((($(counter metadata_bytes) - base) * 1024 / mib))
+note "a full member of $mib MiB: $((per_gib / KiB)) KiB for each GiB"
+assert $per_gib -ge $((6 * MiB))
+assert $per_gib -le $((8 * MiB))
+put tier_remove "$member"
+assert "$(counter metadata_bytes)" -le $((base + 64 * KiB))
+losetup -d "$member"
+rm member
 
 truncate -s 8G member
 member=$(losetup -f --show member)
 free=$(meminfo MemFree)
 put tier_add "$member"
 taken=$(((free - $(meminfo MemFree)) / 8))
-note "8 GiB of tier: $((($(counter metadata_bytes) - base) / 8 / KiB)) KiB for each GiB by metadata_bytes, $taken by MemFree"
+note "an empty member of 8 GiB: $((($(counter metadata_bytes) - base) / 8 / KiB)) KiB for each GiB by metadata_bytes, $taken by MemFree"
 # KASAN's shadow and quarantine take memory too.
 [ "$KERNEL" = debug ] || assert $taken -le $((8 * KiB))

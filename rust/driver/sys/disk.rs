@@ -313,6 +313,11 @@ impl platform::Disk<Kernel> for Disk {
         self.bdev().has_volatile_cache()
     }
 
+    fn medium(&self) -> platform::Medium {
+        let disk = self.bdev().whole();
+        crate::medium::find(disk.major_minor(), disk.name())
+    }
+
     fn identity(&self) -> platform::Identity {
         self.identity.padded()
     }

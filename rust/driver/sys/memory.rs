@@ -105,10 +105,21 @@ pub(super) fn footprint(layout: Layout) -> usize {
 
 pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     // SAFETY: The flags are valid.
-    let page = unsafe { bindings::alloc_pages(gfp(mode) | RCACHE_GFP_NOMEMALLOC, 0) };
-    let page = NonNull::new(page)?;
-    // SAFETY: The header lies within `struct page`.
-    Some(unsafe { page.byte_add(HEADER) }.cast())
+    header_of(unsafe { bindings::alloc_pages(gfp(mode) | RCACHE_GFP_NOMEMALLOC, 0) })
+}
+
+/// The kernel falls back to other nodes when `node` is low on free memory.
+pub(super) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
+    header_of(shim::rcache_alloc_page_on(
+        node as u32,
+        gfp(mode) | RCACHE_GFP_NOMEMALLOC,
+    ))
+}
+
+/// The part of a `struct page` that is the engine's.
+#[inline]
+pub(super) fn header_of(page: *mut bindings::page) -> Option<NonNull<Page>> {
+    NonNull::new(page).and_then(|_| NonNull::new(page.wrapping_byte_add(HEADER).cast()))
 }
 
 /// # Safety
@@ -150,10 +161,26 @@ pub(super) unsafe fn page_address(page: *const bindings::page) -> *mut u8 {
     }
 }
 
-/// `MemAvailable`, in pages.
+/// `MemAvailable` in pages, less what lies in zones that our pages cannot come from.
 pub(crate) fn available_pages() -> u64 {
     // SAFETY: It only reads counters.
-    u64::try_from(unsafe { bindings::si_mem_available() }).unwrap_or(0)
+    let available = u64::try_from(unsafe { bindings::si_mem_available() }).unwrap_or(0);
+    let movable =
+        (0..shim::rcache_nr_node_ids())
+            .flat_map(zones)
+            .map(|zone| match zone.is_movable {
+                true => zone.free.saturating_add(zone.file),
+                false => zone.free_cma,
+            });
+    available.saturating_sub(movable.sum::<usize>() as u64)
+}
+
+/// The zones of `node`.
+pub(super) fn zones(node: u32) -> impl Iterator<Item = shim::ZoneCounts> {
+    (0..).map_while(move |index| {
+        let mut counts = shim::ZoneCounts::default();
+        shim::rcache_zone_counts(node, index, &mut counts).then_some(counts)
+    })
 }
 
 /// `MemTotal`, in pages.

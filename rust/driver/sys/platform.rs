@@ -89,6 +89,41 @@ unsafe impl Platform for Kernel {
         memory::alloc_page(mode)
     }
 
+    fn request_footprint() -> usize {
+        super::queue::footprint()
+    }
+
+    fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
+        memory::alloc_page_on(node, mode)
+    }
+
+    fn nodes() -> usize {
+        shim::rcache_nr_node_ids() as usize
+    }
+
+    fn node_near(cpu: usize) -> usize {
+        shim::rcache_node_near(cpu as u32) as usize
+    }
+
+    unsafe fn node_of(page: NonNull<Page>) -> usize {
+        // SAFETY: The page is allocated.
+        unsafe { shim::rcache_page_to_nid(memory::struct_page(page)) as usize }
+    }
+
+    unsafe fn frame_number(page: NonNull<Page>) -> Option<u64> {
+        // SAFETY: The page is allocated.
+        Some(unsafe { shim::rcache_page_to_pfn(memory::struct_page(page)) } as u64)
+    }
+
+    unsafe fn page_at(frame_number: u64) -> Option<NonNull<Page>> {
+        // SAFETY: The page is allocated.
+        memory::header_of(unsafe { shim::rcache_pfn_to_page(frame_number as usize) })
+    }
+
+    fn count_reclaimable(node: usize, change: i64) {
+        shim::rcache_count_reclaimable(node as u32, change as isize);
+    }
+
     unsafe fn free_page(page: NonNull<Page>) {
         // SAFETY: The contracts are the same.
         unsafe { memory::free_page(page) }

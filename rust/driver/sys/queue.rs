@@ -19,6 +19,18 @@ const DEPTH: u32 = 128;
 /// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
 /// the dirty limit or a lost mirror, and in one queue they would take all the tags.
 const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
+/// With more CPUs than this, neighbours share their queues, since each queue has its own slots.
+const MOST_QUEUE_PAIRS: u32 = 32;
+
+fn hardware_queues() -> u32 {
+    QUEUES_PER_CPU * shim::rcache_nr_cpu_ids().min(MOST_QUEUE_PAIRS)
+}
+
+/// The bytes of a device's slots. blk-mq adds one to each queue, for its flushes.
+pub(super) fn footprint() -> usize {
+    let slot = (slot_type(serve).0).next_multiple_of(bindings::L1_CACHE_BYTES as usize);
+    (hardware_queues() * (DEPTH + 1)) as usize * slot
+}
 
 /// A request and the driver's data behind it.
 #[repr(C)]
@@ -68,7 +80,7 @@ impl TagSet {
         let set = bindings::blk_mq_tag_set {
             ops: &OPERATIONS.0,
             nr_maps: QUEUES_PER_CPU,
-            nr_hw_queues: QUEUES_PER_CPU * shim::rcache_nr_cpu_ids(),
+            nr_hw_queues: hardware_queues(),
             queue_depth: DEPTH,
             cmd_size: (slot_type(serve).0 - size_of::<Request>()) as u32,
             numa_node: bindings::NUMA_NO_NODE,

@@ -37,6 +37,7 @@ __diag_push();
 __diag_ignore_all("-Wmissing-prototypes", "declared in shim.rs");
 __diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");
 
+const unsigned int RCACHE_SHRINKER_NUMA_AWARE = SHRINKER_NUMA_AWARE;
 const gfp_t RCACHE_GFP_NOIO_NORETRY = GFP_NOIO | __GFP_NORETRY;
 const gfp_t RCACHE_GFP_NOMEMALLOC = __GFP_NOMEMALLOC;
 const unsigned long RCACHE_THREAD_SIZE = THREAD_SIZE;
@@ -223,6 +224,102 @@ void *rcache_page_address(const struct page *page)
 struct page *rcache_zero_page(void)
 {
 	return ZERO_PAGE(0);
+}
+
+/* These take any number, and one that is not that of a node or a CPU does no harm. */
+
+static bool is_node(unsigned int node)
+{
+	return node < nr_node_ids && node_online(node);
+}
+
+unsigned int rcache_nr_node_ids(void)
+{
+	return nr_node_ids;
+}
+
+unsigned int rcache_node_near(unsigned int cpu)
+{
+	int node = cpu < nr_cpu_ids && cpu_possible(cpu) ? cpu_to_mem(cpu) : NUMA_NO_NODE;
+
+	return is_node(node) ? node : first_online_node;
+}
+
+struct page *rcache_alloc_page_on(unsigned int node, gfp_t flags)
+{
+	return alloc_pages_node(is_node(node) ? node : NUMA_NO_NODE, flags, 0);
+}
+
+void rcache_count_reclaimable(unsigned int node, long change)
+{
+	if (is_node(node))
+		mod_node_page_state(NODE_DATA(node), NR_KERNEL_MISC_RECLAIMABLE, change);
+}
+
+struct rcache_zone_counts {
+	unsigned long managed, high_watermark, free, free_cma, file, write_pending;
+	bool is_movable;
+};
+
+bool rcache_zone_counts(unsigned int node, unsigned int index, struct rcache_zone_counts *counts)
+{
+	struct zone *zone;
+
+	if (!is_node(node) || index > ZONE_MOVABLE)
+		return false;
+	zone = &NODE_DATA(node)->node_zones[index];
+	*counts = (struct rcache_zone_counts) {
+		.managed = zone_managed_pages(zone),
+		.high_watermark = high_wmark_pages(zone),
+		.free = zone_page_state(zone, NR_FREE_PAGES),
+		.free_cma = zone_page_state(zone, NR_FREE_CMA_PAGES),
+		.file = zone_page_state(zone, NR_ZONE_INACTIVE_FILE) +
+			zone_page_state(zone, NR_ZONE_ACTIVE_FILE),
+		.write_pending = zone_page_state(zone, NR_ZONE_WRITE_PENDING),
+		.is_movable = index == ZONE_MOVABLE,
+	};
+	return true;
+}
+
+unsigned int rcache_gfp_zone(gfp_t flags)
+{
+	return gfp_zone(flags);
+}
+
+int rcache_page_to_nid(const struct page *page)
+{
+	return page_to_nid(page);
+}
+
+unsigned long rcache_page_to_pfn(const struct page *page)
+{
+	return page_to_pfn(page);
+}
+
+struct page *rcache_pfn_to_page(unsigned long number)
+{
+	return pfn_to_page(number);
+}
+
+/* The pages of files that were read again after their eviction. */
+unsigned long rcache_file_refaults(void)
+{
+	return global_node_page_state(WORKINGSET_REFAULT_FILE);
+}
+
+/*
+ * Those of them that the kernel takes for part of a working set. The multi-generational LRU
+ * counts those that were not mapped only as restored.
+ */
+unsigned long rcache_working_set_refaults(void)
+{
+	return global_node_page_state(WORKINGSET_ACTIVATE_FILE) +
+	       global_node_page_state(WORKINGSET_RESTORE_FILE);
+}
+
+bool rcache_is_reclaiming(void)
+{
+	return current->reclaim_state;
 }
 
 unsigned long rcache_totalram_pages(void)

@@ -11,11 +11,25 @@ use kernel::bindings::{
 };
 use kernel::ffi::{c_char, c_int, c_void};
 
+/// A zone's pages, as `struct rcache_zone_counts` has them.
+#[derive(Default)]
+#[repr(C)]
+pub(super) struct ZoneCounts {
+    pub(super) managed: usize,
+    pub(super) high_watermark: usize,
+    pub(super) free: usize,
+    pub(super) free_cma: usize,
+    pub(super) file: usize,
+    pub(super) write_pending: usize,
+    pub(super) is_movable: bool,
+}
+
 // The bindings' structures contain empty ones, which this lint takes for unsafe.
 #[allow(improper_ctypes)]
 unsafe extern "C" {
     pub(super) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;
     pub(super) safe static RCACHE_GFP_NOMEMALLOC: gfp_t;
+    pub(super) safe static RCACHE_SHRINKER_NUMA_AWARE: u32;
     pub(super) safe static RCACHE_THREAD_SIZE: usize;
     pub(super) safe static RCACHE_IOPRIO_IDLE: u16;
     pub(super) safe static RCACHE_STS_AGAIN: blk_status_t;
@@ -73,6 +87,20 @@ unsafe extern "C" {
     #[cfg(not(CONFIG_X86_64))]
     pub(super) fn rcache_page_address(page: *const page) -> *mut c_void;
     pub(super) safe fn rcache_zero_page() -> *mut page;
+    pub(super) safe fn rcache_nr_node_ids() -> u32;
+    pub(super) safe fn rcache_node_near(cpu: u32) -> u32;
+    pub(super) safe fn rcache_alloc_page_on(node: u32, flags: gfp_t) -> *mut page;
+    pub(super) fn rcache_page_to_nid(page: *const page) -> c_int;
+    pub(super) fn rcache_page_to_pfn(page: *const page) -> usize;
+    pub(super) fn rcache_pfn_to_page(number: usize) -> *mut page;
+    pub(super) safe fn rcache_count_reclaimable(node: u32, change: isize);
+    pub(super) safe fn rcache_zone_counts(node: u32, index: u32, counts: &mut ZoneCounts) -> bool;
+    pub(super) safe fn rcache_gfp_zone(flags: gfp_t) -> u32;
+    pub(super) safe fn rcache_file_refaults() -> usize;
+    pub(super) safe fn rcache_working_set_refaults() -> usize;
+    pub(super) safe fn rcache_is_reclaiming() -> bool;
+    pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
+    pub(super) fn unregister_oom_notifier(block: *mut notifier_block) -> c_int;
     pub(super) safe fn rcache_totalram_pages() -> usize;
     pub(super) safe fn rcache_account_reclaimed_pages(pages: usize);
 

@@ -71,3 +71,15 @@ impl Direction {
 
 /// Text that tells a disk from any other, the same on every node; padded with zeroes.
 pub type Identity = [u8; 128];
+
+crate::text::choice! {
+    /// What a tier's member keeps its data in.
+    pub enum Medium {
+        /// RAM, here or on another machine.
+        Memory = "memory",
+        /// Compressed RAM. A write fails when the memory that it may take is used up.
+        Compressed = "compressed",
+        /// Anything else. Writes wear it out, and it needs several at once to reach its speed.
+        Flash = "flash",
+    }
+}

@@ -6,6 +6,7 @@ use rcache_engine::platform::Page;
 use rcache_engine::tree::FULL_NODE;
 use rcache_engine::units::PAGE_SIZE;
 use std::alloc::{self, Layout};
+use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use std::{mem::MaybeUninit, ptr, ptr::NonNull, sync::Mutex};
 
 const CHUNK_PAGES: usize = 1024;
@@ -15,30 +16,80 @@ const CHUNK_PAGES: usize = 1024;
 struct Descriptor {
     header: MaybeUninit<Page>,
     data: NonNull<u8>,
+    /// Its place among all descriptors.
+    number: u64,
 }
 
 struct FreePage(NonNull<Page>);
 
-// SAFETY: Nobody uses a free page.
+// SAFETY: Nobody uses a free page, and the tables below only hand out addresses.
 unsafe impl Send for FreePage {}
 
 /// Pages never go back to the system, so a test that makes many caches faults them in once.
 static FREE_PAGES: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
+/// The first page of each chunk. It is locked after [`FREE_PAGES`].
+static CHUNKS: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
+/// The data that all new chunks have, if they share it. Relaxed: it is set before there are threads.
+static SHARED_DATA: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
 
-fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
+fn map_chunk() -> Option<NonNull<u8>> {
     let (bytes, access) = (CHUNK_PAGES * PAGE_SIZE, libc::PROT_READ | libc::PROT_WRITE);
     let kind = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS;
     // SAFETY: The kernel chooses where the new mapping goes.
     let chunk = unsafe { libc::mmap(ptr::null_mut(), bytes, access, kind, -1, 0) };
-    let chunk = NonNull::new(chunk).filter(|_| chunk != libc::MAP_FAILED)?;
+    NonNull::new(chunk.cast()).filter(|_| chunk != libc::MAP_FAILED)
+}
+
+fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
+    let chunk = NonNull::new(SHARED_DATA.load(Relaxed)).or_else(map_chunk)?;
+    let mut chunks = CHUNKS.lock().ok()?;
     let descriptor = |index| Descriptor {
         header: MaybeUninit::uninit(),
         // SAFETY: This lies within the mapping.
-        data: unsafe { chunk.cast::<u8>().add(index * PAGE_SIZE) },
+        data: unsafe { chunk.add(index * PAGE_SIZE) },
+        number: (chunks.len() * CHUNK_PAGES + index) as u64,
     };
     let descriptors = Vec::from_iter((0..CHUNK_PAGES).map(descriptor)).leak();
-    let pages = descriptors.iter_mut().rev();
-    Some(pages.map(|descriptor| FreePage(NonNull::from(descriptor).cast())))
+    let first = NonNull::from(descriptors).cast::<Descriptor>();
+    chunks.push(FreePage(first.cast()));
+    // SAFETY: There are so many descriptors.
+    let page = move |index| FreePage(unsafe { first.add(index) }.cast());
+    Some((0..CHUNK_PAGES).rev().map(page))
+}
+
+/// From now on, all pages that are allocated share 4 MiB of zeroes, so a pool can be larger than the machine.
+///
+/// # Safety
+///
+/// There is only one thread, and it writes nothing but zeroes to pages.
+pub unsafe fn share_data() -> Option<()> {
+    SHARED_DATA.store(map_chunk()?.as_ptr(), Relaxed);
+    FREE_PAGES.lock().ok().map(|mut free| free.clear())
+}
+
+/// See [`Platform::frame_number`](rcache_engine::Platform::frame_number).
+///
+/// # Safety
+///
+/// `page` came from [`alloc_page`].
+#[inline]
+pub unsafe fn frame_number(page: NonNull<Page>) -> u64 {
+    // SAFETY: It is the start of a descriptor, whose `number` never changes.
+    unsafe { (*page.cast::<Descriptor>().as_ptr()).number }
+}
+
+/// The page that has this [`frame_number`].
+pub fn page_at(number: u64) -> Option<NonNull<Page>> {
+    let first = CHUNKS.lock().ok()?.get(number as usize / CHUNK_PAGES)?.0;
+    // SAFETY: Each chunk has so many descriptors.
+    Some(
+        unsafe {
+            first
+                .cast::<Descriptor>()
+                .add(number as usize % CHUNK_PAGES)
+        }
+        .cast(),
+    )
 }
 
 /// See [`Platform::alloc_page`](rcache_engine::Platform::alloc_page).
@@ -144,6 +195,16 @@ macro_rules! platform_items {
         unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
             // SAFETY: By the caller's promise.
             unsafe { memory::page_data(page) }
+        }
+
+        #[inline]
+        unsafe fn frame_number(page: NonNull<Page>) -> Option<u64> {
+            // SAFETY: By the caller's promise.
+            Some(unsafe { memory::frame_number(page) })
+        }
+
+        unsafe fn page_at(frame_number: u64) -> Option<NonNull<Page>> {
+            memory::page_at(frame_number)
         }
 
         fn can_spare(_: u64) -> bool {

@@ -96,8 +96,10 @@ unsafe impl Platform for SingleThread {
         Ok(())
     }
 
-    fn open(_: &str) -> Result<RamDisk> {
-        Err(Kind::NotFound.because("there are no other disks"))
+    /// The path is the number of sectors of a disk that moves no data.
+    fn open(path: &str) -> Result<RamDisk> {
+        let disk = path.parse().map(RamDisk::null);
+        disk.map_err(|_| Kind::NotFound.because("there are no other disks"))
     }
 
     fn crc32c(crc: u32, data: &[u8]) -> u32 {

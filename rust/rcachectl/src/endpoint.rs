@@ -58,15 +58,6 @@ impl Endpoint {
         result
     }
 
-    pub fn add_as_tier(&self, cache: &Cache, credentials: &Credentials) -> Result<Block> {
-        let add = |block: &Block| {
-            explain_overwrite(cache.write("tier_add", &block.to_string()), block)?;
-            Ok(block.clone())
-        };
-        self.connect_for(credentials, add)
-            .with_context(|| format!("cannot add {self} to {cache}"))
-    }
-
     pub fn attach_as_mirror(&self, cache: &Cache, credentials: &Credentials) -> Result<Block> {
         if let Some(node) = cache.mirror()? {
             fail!("{cache} is already mirrored to {node}";
@@ -102,8 +93,9 @@ pub fn explain_overwrite(result: Result<(), Failure>, block: &Block) -> Result<(
         .hint_on(libc::ENOSPC, "use a larger device")
 }
 
-/// Closes the connection, if there is one, behind a device that a cache has let go of.
+/// Closes the connection behind a device that a cache has let go of, or frees its compressed RAM.
 pub fn disconnect(node: &str) {
+    crate::zram::release(node);
     if let Some(connection) = Connection::behind(node) {
         connection.close().unwrap_or_else(warn);
     }

@@ -14,6 +14,7 @@ mod error;
 mod fabric;
 mod host;
 mod hot_list;
+mod member;
 mod mirror_log;
 mod misses;
 mod output;
@@ -31,6 +32,7 @@ mod tag;
 mod text;
 mod trial;
 mod units;
+mod zram;
 
 use std::process::ExitCode;
 

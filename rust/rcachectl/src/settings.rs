@@ -63,6 +63,8 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("markov_memory", Kind::Bytes),
     ("tier_cutoff", Kind::Bytes),
     ("tier_deadline_ms", Kind::Milliseconds),
+    ("tier_admit", Kind::Choice(&["auto", "all", "reused"])),
+    ("tier_daily_writes", Kind::Bytes),
     ("mirror_sync", Kind::Choice(MIRROR_SYNCS)),
     ("mirror_timeout_ms", Kind::Milliseconds),
 ];
@@ -97,6 +99,7 @@ fn number_for_word(key: &str, text: &str) -> Option<u64> {
         {
             Some(0)
         }
+        "tier_daily_writes" if means_off(text) => Some(0),
         // These have no number for "off", so they get one that is never reached.
         "tier_cutoff" if means_off(text) => Some(1 << 40),
         "dirty_expire_ms" if means_off(text) => Some(u32::MAX.into()),

@@ -11,6 +11,7 @@ use crate::cache::Cache;
 use crate::fabric::client::Connection;
 use crate::output::ratio;
 use crate::size::PAGE;
+use crate::zram;
 use crate::{host, settings};
 
 #[derive(Serialize)]
@@ -26,6 +27,9 @@ pub struct Snapshot {
     pub policy: String,
     pub prefetch: String,
     pub size: u64,
+    /// What the pool may have just now, and why that is less than its size.
+    pub size_limit: u64,
+    pub shortfall: String,
     pub pinned_bytes: u64,
     pub mirror: Option<Mirror>,
     pub tiers: Vec<Tier>,
@@ -43,7 +47,7 @@ pub struct Mirror {
     pub fencing: String,
 }
 
-#[derive(Serialize)]
+#[derive(Default, Serialize)]
 pub struct Tier {
     pub device: String,
     /// The server, if the device is a `serve-memory` export.
@@ -53,6 +57,16 @@ pub struct Tier {
     pub used_bytes: u64,
     pub hits: u64,
     pub errors: u64,
+    /// `memory`, `compressed` or `flash`.
+    pub medium: Option<String>,
+    pub persistent: bool,
+    pub written_bytes: u64,
+    /// What it held when it joined.
+    pub restored_bytes: u64,
+    /// Of compressed RAM: the memory that it takes, the most that it may, and its data over that memory.
+    pub memory_bytes: Option<u64>,
+    pub memory_limit_bytes: Option<u64>,
+    pub compression_ratio: Option<f64>,
 }
 
 /// The files of `stats/`.
@@ -70,7 +84,7 @@ impl Snapshot {
             Some((key, text.parse::<u64>().map_or(text.into(), Into::into)))
         });
         // Reading the state brings the device's size and read-only flag up to date.
-        let state = cache.read("state")?;
+        let (state, size) = (cache.read("state")?, cache.number("size")?);
         Ok(Self {
             name: cache.to_string(),
             device: cache.block.to_string(),
@@ -82,7 +96,10 @@ impl Snapshot {
             mode: cache.read("mode")?,
             policy: cache.read("policy")?,
             prefetch: cache.read("prefetch")?,
-            size: cache.number("size")?,
+            size,
+            // An older module has neither.
+            size_limit: cache.number("size_limit").unwrap_or(size),
+            shortfall: cache.read("shortfall").unwrap_or("none".into()),
             pinned_bytes: cache.number("pinned_bytes")?,
             mirror: cache
                 .mirror()?
@@ -124,8 +141,20 @@ impl Tier {
     pub fn all(cache: &Cache) -> Result<Vec<Self>> {
         let parse = |line| Self::parse(line).with_context(|| format!("odd tier line \"{line}\""));
         let text = cache.read("tiers")?;
-        let tiers = text.lines().map(parse).collect();
-        tiers
+        let mut tiers = text.lines().map(parse).collect::<Result<Vec<_>>>()?;
+        // An older module lacks this file.
+        for line in cache.read("tier_media").unwrap_or_default().lines() {
+            let fields = Vec::from_iter(line.split_whitespace());
+            let tier = tiers
+                .iter_mut()
+                .find(|tier| fields.first() == Some(&&*tier.device));
+            if let (Some(tier), [_, medium, life, written, restored, ..]) = (tier, &fields[..]) {
+                (tier.medium, tier.persistent) = (Some((*medium).into()), *life == "persistent");
+                tier.written_bytes = written.parse::<u64>()? * PAGE;
+                tier.restored_bytes = restored.parse::<u64>()? * PAGE;
+            }
+        }
+        Ok(tiers)
     }
 
     fn parse(line: &str) -> Result<Self> {
@@ -133,6 +162,7 @@ impl Tier {
         let [device, state, capacity, used, hits, errors, ..] = fields[..] else {
             bail!("too few fields");
         };
+        let usage = zram::Usage::of(device);
         Ok(Self {
             device: device.into(),
             address: server_of(device),
@@ -141,6 +171,10 @@ impl Tier {
             used_bytes: used.parse::<u64>()? * PAGE,
             hits: hits.parse()?,
             errors: errors.parse()?,
+            memory_bytes: usage.map(|it| it.memory_bytes),
+            memory_limit_bytes: usage.map(|it| it.limit_bytes).filter(|bytes| *bytes != 0),
+            compression_ratio: usage.and_then(|it| ratio(it.data_bytes, it.memory_bytes)),
+            ..Self::default()
         })
     }
 }

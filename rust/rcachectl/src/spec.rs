@@ -18,6 +18,8 @@ use crate::{carriers, host, tag};
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
 
+const TIER_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct CacheSpec {
     pub backing: PathBuf,
@@ -25,6 +27,8 @@ pub struct CacheSpec {
     pub pool: Option<String>,
     pub settings: Vec<Setting>,
     pub mirror: Option<Endpoint>,
+    /// These join before the cached device appears, so that no mount can write to it first.
+    pub persistent_tiers: Vec<PathBuf>,
     pub reservations: Option<&'static str>,
     pub credentials: Credentials,
 }
@@ -172,6 +176,20 @@ impl CacheSpec {
                 Recover::Discard => Some("recover=discard".into()),
             });
         }
+        // A member that is late or missing costs only its warmth, and must not hold up the boot.
+        let all_here = || {
+            self.persistent_tiers
+                .iter()
+                .all(|path| Block::open(path).is_ok())
+                .then_some(())
+        };
+        host::poll(TIER_PATIENCE, all_here);
+        let tiers = self
+            .persistent_tiers
+            .iter()
+            .filter_map(|path| Block::open(path).ok());
+        let tiers = Vec::from_iter(tiers.map(|block| block.to_string())).join(",");
+        pairs.extend((!tiers.is_empty()).then(|| format!("persistent_tiers={tiers}")));
         pairs.extend(
             self.reservations
                 .map(|choice| format!("reservations={choice}")),

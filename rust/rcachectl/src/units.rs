@@ -97,10 +97,9 @@ fn after_carriers(config: &Config, endpoints: impl Iterator<Item = Endpoint>) ->
 }
 
 fn tier_dependencies(config: &Config, cache: &CacheEntry) -> String {
-    let mut text = after_carriers(config, cache.tiers.iter().cloned());
+    let mut text = after_carriers(config, cache.tier_endpoints().cloned());
     if cache
-        .tiers
-        .iter()
+        .tier_endpoints()
         .any(|tier| matches!(tier, Endpoint::Server(_)))
     {
         text += NETWORK;
@@ -123,7 +122,12 @@ fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
     if cache.network {
         text += NETWORK;
         let disk = Endpoint::Device(cache.spec.backing.clone());
-        let others = cache.spec.mirror.iter().chain(&cache.tiers).cloned();
+        let others = cache
+            .spec
+            .mirror
+            .iter()
+            .chain(cache.tier_endpoints())
+            .cloned();
         text += &after_carriers(config, others.chain([disk]));
     } else {
         text += &format!("After={}\n", carriers::LOCAL.join(" "));

@@ -18,6 +18,8 @@ next_sector=0
 add_members() {
 	local name
 	put tier_deadline_ms $PATIENT_MS
+	# They stand in for RAM.
+	put tier_admit all
 	for name in "${@:2}"; do
 		new_member "$name" "$1"
 		put tier_add "/dev/mapper/$name"
@@ -32,6 +34,12 @@ unhang() { dmsetup resume "$1"; }
 tier_column() {
 	local -A column=([capacity]=3 [used]=4 [hits]=5 [errors]=6)
 	get tiers | cut -d ' ' -f "${column[$1]}"
+}
+
+# media_column medium|life|written|restored: the same, of `tier_media`.
+media_column() {
+	local -A column=([medium]=2 [life]=3 [written]=4 [restored]=5)
+	get tier_media | cut -d ' ' -f "${column[$1]}"
 }
 
 tier_total() { tier_column "$1" | awk '{sum += $1} END {print sum + 0}'; }

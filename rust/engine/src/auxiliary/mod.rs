@@ -8,11 +8,11 @@ mod contents;
 pub(crate) use contents::{Contents, FOREIGN};
 
 use crate::error::{Error, IoError, Kind, Result};
-use crate::platform::{transfer, Direction, Disk, Origin, Platform};
+use crate::platform::{clear, transfer, Clear, Direction, Disk, Origin, Platform};
 use crate::sync::atomic::{AtomicUsize, Ordering};
 use crate::sync::{Latch, Lock};
 use crate::task::{before, Finally};
-use crate::units::{Nanos, PAGE_SECTORS, SECOND};
+use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND};
 use crate::{format::HEADER_PAGES, mem::Arc, page::Buffer};
 use core::ops::Range;
 
@@ -43,6 +43,14 @@ impl From<Fault> for Error {
             Fault::Io(_) => Kind::Io.because("the tier or mirror device fails I/O"),
         }
     }
+}
+
+/// What a disk can be told.
+#[derive(Clone, Copy)]
+pub(crate) enum Command {
+    Transfer(Direction),
+    Flush,
+    Discard(Extent),
 }
 
 /// A tier or mirror device. A transfer that hangs keeps it open, and holds up nothing else.
@@ -108,13 +116,28 @@ impl<P: Platform> AuxDisk<P> {
         buffer: Buffer<P>,
         deadline: Nanos,
     ) -> core::result::Result<Buffer<P>, Fault> {
-        Self::begin(this, direction, buffer)?.finish(deadline).await
+        Self::begin(this, Command::Transfer(direction), buffer)?
+            .finish(deadline)
+            .await
     }
 
-    /// Starts to transfer `buffer`.
+    /// The same for a command without data.
+    pub(crate) async fn command(
+        this: &Arc<P, Self>,
+        command: Command,
+        timeout: Nanos,
+    ) -> core::result::Result<(), Fault> {
+        let begun = Self::begin(this, command, Buffer::new(0..0)?)?;
+        begun
+            .finish(P::now().saturating_add(timeout))
+            .await
+            .map(drop)
+    }
+
+    /// Starts `command`, with `buffer` for its data.
     pub(crate) fn begin(
         this: &Arc<P, Self>,
-        direction: Direction,
+        command: Command,
         mut buffer: Buffer<P>,
     ) -> Result<Transfer<P>> {
         let job = Arc::<P, _>::new(Job::<P> {
@@ -123,10 +146,18 @@ impl<P: Platform> AuxDisk<P> {
         })?;
         let (aux, occupied, shared) = (this.clone(), Self::occupy(this), job.clone());
         P::spawn(async move {
-            let result = transfer::<P>(&aux.disk, direction, Origin::Cache, |sink| {
-                buffer.pieces(u64::MAX, sink)
-            })
-            .await;
+            let (disk, origin) = (&aux.disk, Origin::Cache);
+            let result = match command {
+                Command::Transfer(direction) => {
+                    transfer::<P>(disk, direction, origin, |sink| {
+                        buffer.pieces(u64::MAX, sink)
+                    })
+                    .await
+                }
+                Command::Flush => disk.flush().await,
+                Command::Discard(extent) if extent.is_empty() => Ok(()),
+                Command::Discard(extent) => clear::<P>(disk, Clear::Discard, origin, extent).await,
+            };
             let result = result.map(|()| buffer);
             // Whoever waits may close the disk next, and expects it to be free then.
             drop((aux, occupied));

@@ -18,6 +18,8 @@ choice! {
         Mode = "mode",
         Size = "size",
         SizeFloor = "size_floor",
+        SizeLimit = "size_limit",
+        Shortfall = "shortfall",
         SequentialCutoff = "sequential_cutoff",
         Streams = "streams",
         DirtyHigh = "dirty_high",
@@ -32,7 +34,14 @@ choice! {
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::Backing, Self::Pool, Self::State, Self::Streams];
+    const READ_ONLY: &'static [Self] = &[
+        Self::Backing,
+        Self::Pool,
+        Self::State,
+        Self::Streams,
+        Self::SizeLimit,
+        Self::Shortfall,
+    ];
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
 }
 
@@ -44,6 +53,8 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::State => writeln!(out, "{}", device.health().name()),
         Name::Mode => now.mode.show(out),
         Name::Size => writeln!(out, "{}", sizes.size * PAGE_SIZE as u64),
+        Name::SizeLimit => writeln!(out, "{}", sizes.limit * PAGE_SIZE as u64),
+        Name::Shortfall => writeln!(out, "{}", sizes.shortfall::<P>().name()),
         Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
         Name::SequentialCutoff => {
             let sectors = device.store.streams.cutoff().unwrap_or(0);
@@ -72,6 +83,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             .map(|ms| ms * MILLISECOND)
     };
     match name {
+        Name::SizeLimit | Name::Shortfall => return Err(READ_ONLY),
         Name::Backing | Name::Pool | Name::State | Name::Streams => return Err(READ_ONLY),
         Name::Mode => device.set_mode(Choice::parse(text)?).await?,
         Name::Size => device.pool().resize(parse::size(text)?).await?,

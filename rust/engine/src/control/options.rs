@@ -21,6 +21,7 @@ choice! {
         MirrorSync = "mirror_sync",
         Recover = "recover",
         Reservations = "reservations",
+        PersistentTiers = "persistent_tiers",
     }
 }
 
@@ -75,6 +76,7 @@ impl<'a> Options<'a> {
             Name::Prefetch => self.prefetch = Some(Choice::parse(value)?),
             Name::Mirror => self.mirror = Some(value).filter(|path| *path != "none"),
             Name::MirrorSync => self.mirror_sync = Choice::parse(value)?,
+            Name::PersistentTiers => self.persistent_tiers = value,
             Name::Recover => self.recover = Choice::parse(value)?,
             Name::Reservations => self.reservations = Choice::parse(value)?,
         }

@@ -6,23 +6,27 @@ use super::{parse, Names, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::Result;
 use crate::platform::Platform;
-use crate::text::{choice, Out};
-use crate::tier::Tier;
+use crate::text::{choice, Choice, Out};
+use crate::tier::{Admit, Tier};
 use crate::units::{MILLISECOND, SECTOR_SIZE};
 
 choice! {
     pub(super) enum Name {
         Add = "tier_add",
+        AddPersistent = "tier_add_persistent",
         Remove = "tier_remove",
         Members = "tiers",
+        Media = "tier_media",
+        Admit = "tier_admit",
+        DailyWrites = "tier_daily_writes",
         Cutoff = "tier_cutoff",
         Deadline = "tier_deadline_ms",
     }
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::Members];
-    const WRITE_ONLY: &'static [Self] = &[Self::Add, Self::Remove];
+    const READ_ONLY: &'static [Self] = &[Self::Members, Self::Media];
+    const WRITE_ONLY: &'static [Self] = &[Self::Add, Self::AddPersistent, Self::Remove];
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
@@ -31,7 +35,10 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Members => tier.show(out),
         Name::Cutoff => writeln!(out, "{}", tier.cutoff().saturating_mul(SECTOR_SIZE as u64))?,
         Name::Deadline => writeln!(out, "{}", tier.deadline() / MILLISECOND)?,
-        Name::Add | Name::Remove => return Err(WRITE_ONLY),
+        Name::Media => tier.show_media(out),
+        Name::Admit => tier.terms().admit.show(out)?,
+        Name::DailyWrites => writeln!(out, "{}", tier.terms().daily_bytes)?,
+        Name::Add | Name::AddPersistent | Name::Remove => return Err(WRITE_ONLY),
     }
     Ok(())
 }
@@ -39,11 +46,19 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
 pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
     let tier = &device.tier;
     match name {
-        Name::Add => Tier::add(tier, parse::path(text)?).await?,
+        Name::Add | Name::AddPersistent => {
+            Tier::add(tier, parse::path(text)?, name == Name::AddPersistent).await?
+        }
+        Name::Admit => {
+            Admit::parse(text).map(|admit| tier.set_terms(|terms| terms.admit = admit))?
+        }
+        Name::DailyWrites => {
+            parse::size(text).map(|bytes| tier.set_terms(|terms| terms.daily_bytes = bytes))?
+        }
         Name::Remove => tier.remove(parse::path(text)?).await?,
         Name::Cutoff => tier.set_cutoff(parse::size(text)?.div_ceil(SECTOR_SIZE as u64)),
         Name::Deadline => tier.set_deadline(parse::timeout(text)?),
-        Name::Members => return Err(READ_ONLY),
+        Name::Members | Name::Media => return Err(READ_ONLY),
     }
     Ok(())
 }

@@ -308,6 +308,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             retired += self.backlog.void(others, |run| self.batch.covers(run));
         }
         destager.revise_drain_time(self.backlog.commands(), Work::default());
+        store.pool.report_reclaimable();
         (retired, outcome)
     }
 

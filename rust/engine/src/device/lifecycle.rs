@@ -4,13 +4,13 @@
 
 use super::{resize::Capacity, Device, Options};
 use crate::destage::{Destager, CANNOT_DESTAGE};
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::fetch::Fetcher;
 use crate::manager::{ManagedPool, Member};
 use crate::mem::Arc;
 use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::{Mode, Stat, Store};
+use crate::store::{MirrorState, Mode, Stat, Store};
 use crate::sync::{Lock, Mutex};
 use crate::task::Finally;
 use crate::tier::Tier;
@@ -79,8 +79,21 @@ impl<P: Platform> Device<P> {
         Destager::start(&this.destager, this.clone())?;
         Fetcher::start(&this.fetcher)?;
         match options.mirror {
-            Some(path) => Mirror::attach(&this.mirror, path, options.recover).await?,
+            Some(path) => {
+                // Its log may be replayed.
+                this.tier.note_disk_change();
+                Mirror::attach(&this.mirror, path, options.recover).await?;
+            }
             None => this.mirror.forgo().await?,
+        }
+        // The cache is of use without them.
+        for path in options.persistent_tiers.split_terminator(',') {
+            if let Err(Error { cause, .. }) = Tier::add(&this.tier, path, true).await {
+                (this.store).log(
+                    Level::Warning,
+                    format_args!("tier member {path} is left out: {cause}"),
+                );
+            }
         }
         if let Some(mode) = options.prefetch {
             this.pool
@@ -97,9 +110,13 @@ impl<P: Platform> Device<P> {
     /// The future must run to its end.
     pub async fn close(&self) {
         self.fetcher.close().await;
-        self.tier.close().await;
         // What cannot be written is reported below.
-        let _ = self.destager.flush_to_backing().await;
+        let is_flushed = self.destager.flush_to_backing().await.is_ok();
+        let saves = self.tier.begin_closing(self.obstacle_to_saving(is_flushed));
+        if saves {
+            self.pool.hand_down(&self.store, &self.tier).await;
+        }
+        self.tier.close(saves).await;
         self.mirror.close().await;
         self.destager.stop().await;
         let dirty = self.stat(Stat::DirtyPages);
@@ -110,6 +127,15 @@ impl<P: Platform> Device<P> {
             );
         }
         self.pool.dismiss(&self.store).await;
+    }
+
+    /// Why the disk may not be what the tier's index says at the next start.
+    fn obstacle_to_saving(&self, is_flushed: bool) -> Option<&'static str> {
+        let now = self.store.gate.conditions();
+        if now.fenced || now.mirror != MirrorState::None {
+            return Some("with a mirror, another node may write to the disk");
+        }
+        (!is_flushed || !now.backing_present).then_some("the disk could not be flushed")
     }
 
     /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.

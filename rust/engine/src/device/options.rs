@@ -30,6 +30,8 @@ pub struct Options<'a> {
     pub recover: Recover,
     /// Whether to fence by reservations.
     pub reservations: Reservations,
+    /// The paths of persistent members of the tier, with commas between them.
+    pub persistent_tiers: &'a str,
 }
 
 impl Default for Options<'_> {
@@ -46,6 +48,7 @@ impl Default for Options<'_> {
             mirror_sync: mirror::Sync::Write,
             recover: Recover::No,
             reservations: Reservations::Auto,
+            persistent_tiers: "",
         }
     }
 }

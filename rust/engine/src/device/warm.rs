@@ -6,6 +6,7 @@ use super::Device;
 use crate::error::{Error, Kind, Result};
 use crate::fetch::{Motive, LOAD_PAGES};
 use crate::platform::Platform;
+use crate::pool::Shortfall;
 use crate::store::Rules;
 use crate::sync::{Lock, Section};
 use crate::task::{yield_now, Lanes};
@@ -48,6 +49,11 @@ impl<P: Platform> Device<P> {
         if !self.store.gate.rules().has(Rules::KEEP_READS) {
             return Err(Kind::Invalid.because("passthrough caches nothing"));
         }
+        // A pool that cannot get its memory is not full.
+        let no_room = || match self.store.pool.sizes().shortfall::<P>() {
+            Shortfall::None => FULL,
+            _ => Kind::NoMemory.because("the machine has no memory for the pool to grow"),
+        };
         let outcome = &Lock::<P, Result>::new(Ok(()));
         let load = |pages| async move {
             let result = self
@@ -56,7 +62,7 @@ impl<P: Platform> Device<P> {
                 .await;
             *outcome.lock() = match result {
                 Ok(0) => return,
-                Ok(_) => Err(FULL),
+                Ok(_) => Err(no_room()),
                 Err(_) => Err(Kind::Io.because("the backing device could not be read")),
             };
         };
@@ -87,6 +93,6 @@ impl<P: Platform> Device<P> {
         };
         pin!(Lanes::<P, _>::new(LANES)?).run(next).await;
         let outcome = *outcome.lock();
-        outcome.and(if full { Err(FULL) } else { Ok(()) })
+        outcome.and(if full { Err(no_room()) } else { Ok(()) })
     }
 }

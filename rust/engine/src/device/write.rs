@@ -263,6 +263,7 @@ impl<P: Platform> Device<P> {
         how: Clear,
         fua: bool,
     ) -> IoResult {
+        self.tier.note_disk_change();
         self.tier.invalidate(claim.extent());
         let mut result = fenced_write!(
             self.store,

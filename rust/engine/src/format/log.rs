@@ -5,6 +5,9 @@
 //! Two copies of the superblock take the first two pages. From 1 MiB on, the device is a ring of
 //! sectors. A *position* counts the sectors ever written to the ring, so it names one lap.
 
+pub use super::sector::{Crc, Sector};
+
+use super::sector::{is_sealed, seal, Fields};
 use super::HEADER_PAGES;
 use crate::block::{Clear, Identity};
 use crate::units::{
@@ -20,53 +23,6 @@ const MAX_POSITION: u64 = 1 << 62;
 
 const SUPERBLOCK_MAGIC: [u8; 8] = *b"RCACHELG";
 const RECORD_MAGIC: [u8; 8] = *b"RCACHERC";
-const CHECKSUM_AT: usize = SECTOR_SIZE - 4;
-
-/// One sector.
-pub type Sector = [u8; SECTOR_SIZE];
-/// Continues a CRC-32C, with no inversion before or after.
-pub type Crc = fn(u32, &[u8]) -> u32;
-
-/// Lays `fields` end to end in `sector`, and seals it with its checksum.
-#[inline(always)]
-fn seal(sector: &mut Sector, fields: &[&[u8]], crc: Crc) {
-    let (body, checksum) = sector.split_at_mut(CHECKSUM_AT);
-    let mut rest = &mut *body;
-    for field in fields {
-        let Some((place, later)) = core::mem::take(&mut rest).split_at_mut_checked(field.len())
-        else {
-            break;
-        };
-        place.copy_from_slice(field);
-        rest = later;
-    }
-    rest.fill(0);
-    checksum.copy_from_slice(&(!crc(!0, body)).to_le_bytes());
-}
-
-fn is_sealed(sector: &Sector, crc: Crc) -> bool {
-    let (body, checksum) = sector.split_at(CHECKSUM_AT);
-    checksum == (!crc(!0, body)).to_le_bytes()
-}
-
-/// Takes the fields of a sector in order.
-struct Fields<'a>(&'a [u8]);
-
-impl Fields<'_> {
-    fn bytes<const N: usize>(&mut self) -> [u8; N] {
-        let (field, rest) = self.0.split_first_chunk().unwrap_or((&[0; N], &[]));
-        self.0 = rest;
-        *field
-    }
-
-    fn u32(&mut self) -> u32 {
-        u32::from_le_bytes(self.bytes())
-    }
-
-    fn u64(&mut self) -> u64 {
-        u64::from_le_bytes(self.bytes())
-    }
-}
 
 /// Why a device has no usable superblock, from the least to the most telling.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -4,14 +4,21 @@
 
 use super::members::Members;
 use crate::page::{Page, Queue, Queues};
-use crate::{platform::Platform, policy::Pages, sync::Section, units::Key};
+use crate::policy::{Pages, MAX_SCAN};
+use crate::{platform::Platform, sync::Section, units::Key};
 use core::ops::Range;
+
+/// Once so many pages have been passed over for one batch of victims, each further victim gets only a
+/// few. In a large cache whose pages have all been hit, the batch would otherwise take seconds.
+const PATIENT_REQUEUES: usize = 4 * MAX_SCAN;
+const HURRIED_SCAN: usize = 4;
 
 pub(super) struct Cached<'a, P: Platform> {
     queues: &'a Queues<P>,
     members: &'a Members<P>,
     /// For each queue, how many of its pages have proved to be in use.
     in_use: [u64; Queue::ALL.len() + 1],
+    requeues: usize,
 }
 
 impl<'a, P: Platform> Cached<'a, P> {
@@ -21,6 +28,7 @@ impl<'a, P: Platform> Cached<'a, P> {
             queues,
             members,
             in_use: Default::default(),
+            requeues: 0,
         }
     }
 
@@ -63,15 +71,32 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
     fn requeue(&mut self, page: &Page, queue: Queue, frequency: u8) {
         page.set_frequency(frequency);
         self.queues.move_to(page, queue);
+        self.requeues += 1;
+    }
+
+    #[inline]
+    fn patience(&self) -> usize {
+        match self.requeues < PATIENT_REQUEUES {
+            true => MAX_SCAN,
+            false => HURRIED_SCAN,
+        }
     }
 
     fn requeue_all(&mut self, mut keys: Range<u64>, queue: Queue) {
-        let Some(member) = self.members.get(Key(keys.start).member()) else {
-            return;
-        };
-        loop {
+        self.requeue_some(&mut keys, queue, &mut { u64::MAX });
+    }
+
+    #[inline]
+    fn requeue_some(&mut self, keys: &mut Range<u64>, queue: Queue, budget: &mut u64) {
+        let store = self
+            .members
+            .get(Key(keys.start).member())
+            .map(|member| &member.store);
+        while *budget != 0 {
             let section = Section::enter();
-            let Some((key, page)) = member.store.next_cached(&section, keys.clone()) else {
+            let Some((key, page)) = store.and_then(|own| own.next_cached(&section, keys.clone()))
+            else {
+                keys.start = keys.end;
                 return;
             };
             if !matches!(
@@ -80,7 +105,7 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
             ) {
                 self.queues.move_to(page, queue);
             }
-            keys.start = key + 1;
+            (keys.start, *budget) = (key + 1, *budget - 1);
         }
     }
 }

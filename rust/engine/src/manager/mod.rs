@@ -8,6 +8,7 @@
 mod cached;
 mod causes;
 mod members;
+mod memory;
 mod reclaim;
 mod retention;
 mod streams;
@@ -17,12 +18,16 @@ pub(crate) use members::Member;
 use thread::Manager;
 
 use crate::error::{Kind, Result};
-use crate::pool::{checked_pages, Pool};
+use crate::pool::{checked_pages, Pool, Shortfall};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::Mutex;
-use crate::task::{sleep, Finally};
+use crate::task::{before, sleep, yield_now, Finally};
+use crate::units::Nanos;
 use crate::{mem::Arc, platform::Platform, policy, prefetch, store::Store, units::MILLISECOND};
 use core::ops::Deref;
+
+/// A pool that closes frees so many pages before it lets other work run.
+const CLOSING_PAGES: u64 = 1 << 16;
 
 /// A [`Pool`] with its manager running.
 pub struct ManagedPool<P: Platform> {
@@ -65,8 +70,13 @@ impl<P: Platform> ManagedPool<P> {
     /// Stops the manager and frees the pages, once every device of the pool is closed.
     pub async fn close(&self) {
         self.worker.stop().await;
-        self.frames.store(0, Relaxed);
-        self.supply.withdraw(u64::MAX).free().await;
+        let (mut manager, mut pages) = (self.manager.lock().await, self.supply.withdraw());
+        while !pages.is_empty() {
+            let some = pages.split(CLOSING_PAGES);
+            let count = some.len();
+            manager.release(self, some.into(), count).await;
+            yield_now().await;
+        }
     }
 
     /// The pool itself, for a store to keep.
@@ -106,12 +116,16 @@ impl<P: Platform> ManagedPool<P> {
         Ok(())
     }
 
-    /// Gives up to `pages` clean pages back to a system that is short of memory, and returns how
-    /// many it freed. If the manager is busy, the manager frees them afterwards. It allocates
-    /// nothing and waits for no I/O.
-    pub async fn give_back(&self, pages: u64) -> u64 {
-        self.yield_to_pressure(pages);
-        match self.manager.try_lock() {
+    /// Gives up to `pages` clean pages back to a system that is short of memory, on `node` if one is
+    /// given, and returns how many it freed. If the manager is busy for longer than `patience`, the
+    /// manager frees them afterwards. It allocates nothing and waits for no I/O.
+    pub async fn give_back(&self, pages: u64, node: Option<usize>, patience: Nanos) -> u64 {
+        let manager = match patience {
+            0 => self.manager.try_lock(),
+            _ => before::<P, _>(Some(P::now().saturating_add(patience)), self.manager.lock()).await,
+        };
+        self.lower_limit(pages, Shortfall::Pressure, node);
+        match manager {
             Some(mut manager) => manager.trim(self).await,
             None => {
                 self.worker.ring();

@@ -1,22 +1,25 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where free pages come from: the system while the pool grows, and evictions afterwards.
+//! Taking pages out of the cache: the policy's victims, and all those of one device.
 
 use super::{cached::Cached, causes::shortage, ManagedPool, Manager};
 use crate::invariant::broken;
-use crate::page::{Flags, Frame, List, Page, Queue, Spare, State};
-use crate::platform::{AllocMode, Platform};
+use crate::page::{Flags, List, Page, Queue, Spare, State};
+use crate::platform::Platform;
 use crate::policy::Policy;
 use crate::pool::Pool;
 use crate::store::{Stat, Store};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::Section;
 use crate::task::yield_now;
-use crate::units::{Extent, Key};
+use crate::tier::Tier;
+use crate::units::{Extent, Key, Nanos, SECOND};
 use core::ops::Range;
 
 /// The most pages that are freed or purged while the manager lock is held once.
-const CHUNK: u64 = 4096;
+pub(super) const CHUNK: u64 = 4096;
+/// How long a stop spends on moving pages to a persistent tier.
+const HAND_DOWN: Nanos = 20 * SECOND;
 
 /// Which of a device's pages [`ManagedPool::purge`] takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,74 +30,15 @@ enum Purge {
     Clean,
     /// The clean ones.
     CleanOrPinned,
+    /// The clean ones, which the tier may keep.
+    HandDown,
     /// Dirty ones too.
     All,
 }
 
 impl<P: Platform> Manager<P> {
-    /// Brings the free list up to the reserve and to what requests are waiting for.
-    pub(super) fn refill(&mut self, pool: &Pool<P>) {
-        let (reserve, wanted) = (pool.supply.reserve(), pool.supply.take_wanted());
-        let free = pool.supply.free_pages();
-        if wanted == 0 && free >= reserve / 2 {
-            return;
-        }
-        if pool.frames.load(Relaxed) >= pool.sizes().limit {
-            pool.regrow();
-        }
-        let limit = pool.sizes().limit;
-        // A pass costs as much as dozens of evictions, so a small pool goes beyond its reserve. One
-        // that has none is a simulation's, and must stay nearly full.
-        let least = match reserve {
-            0 => (limit / 512).min(32),
-            _ => (limit / 32).min(128),
-        };
-        let short = reserve
-            .max(least)
-            .saturating_add(wanted)
-            .min(limit.div_ceil(2))
-            .saturating_sub(free);
-        let mut pages = List::default();
-        while pages.len() < short && pool.frames.load(Relaxed) < limit {
-            let Some(frame) = Frame::alloc(AllocMode::MaySleep) else {
-                pool.yield_to_pressure(0);
-                break;
-            };
-            pool.frames.fetch_add(1, Relaxed);
-            pages.push(frame.into());
-        }
-        // The last pages of the pool are used up before anything is evicted for the reserve.
-        if free + pages.len() < wanted || pages.is_empty() && free < reserve / 2 {
-            pages.append(self.evict(pool, short - pages.len(), true));
-        }
-        if free + pages.len() < wanted {
-            // All else is pinned or in use, so the few pages that other CPUs keep ready matter.
-            pages.append(pool.supply.withdraw(u64::MAX));
-        }
-        pool.supply.add(pages);
-    }
-
-    /// Frees some of the pages that the pool has beyond its limit, and returns how many.
-    pub(super) async fn trim(&mut self, pool: &Pool<P>) -> u64 {
-        let excess = pool
-            .frames
-            .load(Relaxed)
-            .saturating_sub(pool.sizes().limit)
-            .min(CHUNK);
-        if excess == 0 {
-            return 0;
-        }
-        self.adopt(pool);
-        let mut pages = pool.supply.withdraw(excess);
-        pages.append(self.evict(pool, excess - pages.len(), false));
-        let freed = pages.len();
-        pool.frames.fetch_sub(freed, Relaxed);
-        pages.free().await;
-        freed
-    }
-
     /// Evicts up to `count` pages. With `demote`, the tier may keep them.
-    fn evict(&mut self, pool: &Pool<P>, count: u64, demote: bool) -> List<Spare<P>> {
+    pub(super) fn evict(&mut self, pool: &Pool<P>, count: u64, demote: bool) -> List<Spare<P>> {
         let mut pages = List::default();
         let parked = self.queues.len(Queue::Parked);
         let cleaned = pool.dirty.take_cleaned().saturating_mul(2);
@@ -200,10 +144,18 @@ impl<P: Platform> Manager<P> {
                 which == Purge::Clean && store.is_pinned(&section, Key(key).page().extent());
             let expendable = |state: State| match which {
                 Purge::Empty => state.valid().is_empty(),
-                Purge::Clean | Purge::CleanOrPinned => !state.needs_writeback() && !spared,
                 Purge::All => true,
+                _ => !state.needs_writeback() && !spared,
             };
-            if let Some((spare, state)) = self.evict_found(store, page, key, expendable) {
+            let heir = self
+                .members
+                .get(store.member)
+                .filter(|_| which == Purge::HandDown);
+            let last_look = |state, data: &[u8]| {
+                heir.inspect(|member| member.tier.demote(Key(key).page(), state, data));
+            };
+            if let Some((spare, state)) = self.evict_found(store, page, key, expendable, last_look)
+            {
                 store.count_gone(&section, state);
                 pages.push(spare);
             }
@@ -219,10 +171,11 @@ impl<P: Platform> Manager<P> {
         page: &Page,
         key: u64,
         expendable: impl Fn(State) -> bool,
+        last_look: impl FnOnce(State, &[u8]),
     ) -> Option<(Spare<P>, State)> {
         self.queues.queue_of(page).filter(|_| page.key().0 == key)?;
         let places = (&store.tree, &store.pool.hazards);
-        self.queues.evict(page, places, expendable, |_, _| ())
+        self.queues.evict(page, places, expendable, last_look)
     }
 }
 
@@ -235,6 +188,14 @@ impl<P: Platform> ManagedPool<P> {
             Purge::Clean
         };
         self.purge(store, which).await;
+    }
+
+    /// Offers the pages of a device that serves no more requests to its tier, for as long as a stop can wait.
+    pub(crate) async fn hand_down(&self, store: &Store<P>, tier: &Tier<P>) {
+        let (mut keys, deadline) = (store.keys(Extent::ALL), P::now().saturating_add(HAND_DOWN));
+        while tier.catch_up(deadline).await && !keys.is_empty() {
+            keys.start = self.purge_chunk(store, keys.clone(), Purge::HandDown).await;
+        }
     }
 
     /// Takes a device that serves no more requests out of the pool, with all its pages.
@@ -255,14 +216,19 @@ impl<P: Platform> ManagedPool<P> {
     async fn purge(&self, store: &Store<P>, which: Purge) {
         let mut keys = store.keys(Extent::ALL);
         while !keys.is_empty() {
-            {
-                let mut manager = self.manager.lock().await;
-                manager.adopt(self);
-                keys.start = manager.purge_some(self, store, keys.clone(), which);
-            }
-            yield_now().await;
+            keys.start = self.purge_chunk(store, keys.clone(), which).await;
         }
         // The removals have left dead nodes in the tree, which the manager frees.
         self.worker.ring();
+    }
+
+    async fn purge_chunk(&self, store: &Store<P>, keys: Range<u64>, which: Purge) -> u64 {
+        let next = {
+            let mut manager = self.manager.lock().await;
+            manager.adopt(self);
+            manager.purge_some(self, store, keys, which)
+        };
+        yield_now().await;
+        next
     }
 }

@@ -103,6 +103,9 @@ impl<P: Platform> Manager<P> {
                 .saturating_sub(sizes.pinned + pool.supply.reserve());
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.unpublished |= hotspot.tend(pages, room);
+            if !hotspot.is_sorted() {
+                pool.worker.ring();
+            }
         }
     }
 

@@ -5,6 +5,7 @@
 use super::members::{Member, Members};
 use super::{cached::Cached, retention::Retention, ManagedPool};
 use crate::access::{AccessKind, Record};
+use crate::page::Blocks;
 use crate::mem::{Arc, Backoff};
 use crate::policy::{self, Policy, Trail};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -22,6 +23,9 @@ const PASSES_PER_COUNT: u32 = 32;
 pub(crate) struct Manager<P: Platform> {
     pub(super) members: Members<P>,
     pub(super) queues: Queues<P>,
+    pub(super) blocks: Blocks<P>,
+    /// Holds up the trading of pages between nodes after one has had no room.
+    pub(super) trades: Backoff,
     pub(crate) retention: Retention<P>,
     /// How many parked pages are worth a look, given those that were cleaned.
     pub(super) parked_budget: u64,
@@ -67,6 +71,8 @@ impl<P: Platform> Manager<P> {
         Ok(Self {
             members: Members::new(),
             queues: Queues::default(),
+            blocks: Blocks::new(),
+            trades: Backoff::default(),
             retention: Retention::new(policy::Settings::DEFAULT, pages)?,
             parked_budget: 0,
             pins_to_check: 0,
@@ -104,12 +110,17 @@ impl<P: Platform> Manager<P> {
         self.tend_policy(pool);
         self.adopt(pool);
         let any_records = self.drain(pool);
+        if any_records {
+            pool.last_used.store(P::now(), Relaxed);
+        }
         self.check_pins(pool);
         if self.trim(pool).await != 0 {
             pool.worker.ring();
         }
         let has_trail = self.update_trail(pool);
         self.refill(pool);
+        self.balance(pool).await;
+        pool.report_reclaimable();
         self.tend_policy(pool);
         self.retention.publish(pool).await;
         if !has_trail {
@@ -139,7 +150,7 @@ impl<P: Platform> Manager<P> {
             .members
             .iter()
             .map(|member| member.predictor.footprint() + member.causes.footprint());
-        self.members.footprint() + self.retention.footprint() + trail + tables.sum::<usize>()
+        self.blocks.footprint() + self.members.footprint() + self.retention.footprint() + trail + tables.sum::<usize>()
     }
 
     /// Follows a change of size or of members.

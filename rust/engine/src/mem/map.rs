@@ -44,6 +44,11 @@ impl<P: Platform, T: Copy> Map<P, T> {
         }
     }
 
+    /// Changes its limit, which does not fall below what it has.
+    pub fn set_limit(&mut self, limit: usize) {
+        self.limit = limit.min(NONE as usize).max(self.len);
+    }
+
     /// The number of entries.
     #[inline]
     pub fn len(&self) -> usize {

@@ -9,6 +9,7 @@ mod backoff;
 mod boxed;
 mod deque;
 mod map;
+mod table;
 mod vec;
 
 pub use arc::Arc;
@@ -16,4 +17,5 @@ pub(crate) use backoff::Backoff;
 pub use boxed::Boxed;
 pub use deque::Deque;
 pub use map::Map;
+pub use table::{Block, Table};
 pub use vec::Vec;

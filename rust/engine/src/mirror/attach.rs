@@ -89,7 +89,7 @@ async fn read_superblock<P: Platform>(
 ) -> Result<Option<Superblock>> {
     match AuxDisk::contents(aux, COMMAND_TIMEOUT).await? {
         Contents::Log(superblock) | Contents::HalfLog(superblock) => Ok(Some(superblock)),
-        Contents::Blank | Contents::Tier => Ok(None),
+        Contents::Blank | Contents::Tier(_) => Ok(None),
         Contents::BadLog(_) if recover == Recover::Discard => Ok(None),
         Contents::BadLog(BadSuperblock::Version(_)) => {
             Err(Kind::WrongMedium.because("the log has a newer format than this module knows"))

@@ -37,12 +37,10 @@ impl<P: Platform> Buffer<P> {
         Ok(buffer)
     }
 
-    /// Whether each page holds zeroes, with or without `header` at its start.
-    pub(crate) fn holds_only(&self, header: &[u8]) -> bool {
-        self.0.iter().map(Frame::data).all(|page| {
-            let rest = page.strip_prefix(header).unwrap_or(page);
-            rest.iter().fold(0, |bits, byte| bits | byte) == 0
-        })
+    /// Whether it holds nothing but zeroes.
+    pub(crate) fn is_zero(&self) -> bool {
+        let is_zero = |page: &[u8]| page.iter().fold(0, |bits, byte| bits | byte) == 0;
+        self.0.iter().map(Frame::data).all(is_zero)
     }
 
     /// The bytes of `sectors`, page by page.

@@ -20,7 +20,17 @@ unsafe impl<P: Platform> Sync for Frame<P> {}
 impl<P: Platform> Frame<P> {
     /// A page of arbitrary data.
     pub fn alloc(mode: AllocMode) -> Option<Self> {
-        let page = P::alloc_page(mode)?;
+        P::alloc_page(mode).map(Self::new)
+    }
+
+    /// The same, from the memory of `node` while that has room.
+    pub fn alloc_on(node: usize, mode: AllocMode) -> Option<Self> {
+        P::alloc_page_on(node, mode).map(Self::new)
+    }
+
+    /// Takes a page that has just been allocated.
+    #[inline]
+    fn new(page: NonNull<Page>) -> Self {
         let header = page.as_ptr();
         // SAFETY: The header is ours to initialise.
         unsafe {
@@ -29,7 +39,21 @@ impl<P: Platform> Frame<P> {
             (&raw mut (*header).key).write(AtomicU64::new(0));
             (&raw mut (*header).state).write(AtomicU64::new(State::DEAD.0));
         }
-        Some(Self(page, PhantomData))
+        Self(page, PhantomData)
+    }
+
+    /// Its NUMA node.
+    #[inline]
+    pub fn node(&self) -> usize {
+        // SAFETY: It owns the page.
+        unsafe { P::node_of(self.0) }
+    }
+
+    /// See [`Platform::frame_number`].
+    #[inline]
+    pub(super) fn number(&self) -> Option<u64> {
+        // SAFETY: It owns the page.
+        unsafe { P::frame_number(self.0) }
     }
 
     fn page(&self) -> &Page {
@@ -85,6 +109,40 @@ impl<P: Platform> From<Frame<P>> for Spare<P> {
 }
 
 impl<P: Platform> Spare<P> {
+    /// Its NUMA node.
+    #[inline]
+    pub(crate) fn node(&self) -> usize {
+        self.0.node()
+    }
+
+    #[inline]
+    pub(super) fn number(&self) -> Option<u64> {
+        self.0.number()
+    }
+
+    /// Makes this a copy of the killed page `old` of `tree`, and puts it in that one's place, live.
+    ///
+    /// # Safety
+    ///
+    /// The caller has killed `old` in this `section`, when it had `state`, and owns it afterwards.
+    pub(super) unsafe fn succeed(
+        mut self,
+        (old, state): (&Page, State),
+        tree: &Tree<P, Page>,
+        section: &Section<P>,
+    ) -> Fresh<P> {
+        // SAFETY: Nobody had hold of the old page, and now nobody can.
+        self.0
+            .data_mut()
+            .copy_from_slice(unsafe { &*bytes::<P>(old, Mask::ALL) });
+        let page = self.0.page();
+        page.key.store(old.key().0, Ordering::Relaxed);
+        // SAFETY: As in `enter`.
+        unsafe { tree.substitute(section, page) };
+        page.state.store(state.0, Ordering::Release);
+        Fresh(self.0)
+    }
+
     /// Makes this the empty, live page `key` of `tree`, with `sectors` held.
     #[inline]
     pub(crate) fn enter(
@@ -96,8 +154,8 @@ impl<P: Platform> Spare<P> {
     ) -> Result<Fresh<P>, (Self, Rejection)> {
         let page = self.0.page();
         page.key.store(key.0, Ordering::Relaxed);
-        // SAFETY: Only `Queues::evict` takes a page out of the tree, as a `Spare`. Its key changes
-        // after that, and it is freed a grace period later.
+        // SAFETY: Only `Queues` takes a page out of the tree, as a `Spare`. Its key changes after
+        // that, and it is freed a grace period later.
         if let Err(rejection) = unsafe { tree.insert(section, page) } {
             return Err((self, rejection));
         }
@@ -240,6 +298,18 @@ impl<T: Owner> List<T> {
         }
     }
 
+    /// Splits it into the pages that are `chosen`, and the others.
+    pub fn partition(mut self, mut chosen: impl FnMut(&T) -> bool) -> (Self, Self) {
+        let mut lists = (Self::default(), Self::default());
+        while let Some(page) = self.pop() {
+            match chosen(&page) {
+                true => lists.0.push(page),
+                false => lists.1.push(page),
+            }
+        }
+        lists
+    }
+
     /// Removes up to `count` pages from the front.
     pub fn split(&mut self, count: u64) -> Self {
         if count >= self.len {
@@ -254,12 +324,13 @@ impl<T: Owner> List<T> {
 }
 
 impl<P: Platform> List<Spare<P>> {
-    /// Gives the pages back to the system, once no section can know of them.
-    pub(crate) async fn free(mut self) {
+    /// Gives the pages back to the system, once no section can know of them. `each` sees them first.
+    pub(super) async fn free(mut self, mut each: impl FnMut(&Spare<P>)) {
         if !self.is_empty() {
             P::synchronize().await;
         }
         while let Some(spare) = self.pop() {
+            each(&spare);
             drop(ManuallyDrop::into_inner(spare.0));
         }
     }

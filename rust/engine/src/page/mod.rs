@@ -35,8 +35,10 @@
 //! | live | shared | A read hit finds it hot, whole and not held | A [`Reader`] |
 //! | shared | live | It is about to be written or evicted | A claim, the manager |
 //! | live | dead | It is evicted: not in use, not dirty and not unflushed | The manager |
+//! | live | dead | The same, but a copy with its state takes its place in the tree | The manager |
 //! | live | dead | Its cache is removed, whatever it holds | The manager |
 
+mod blocks;
 mod buffer;
 mod guard;
 mod hazard;
@@ -46,6 +48,7 @@ mod stash;
 mod state;
 
 pub use crate::platform::Page;
+pub(crate) use blocks::{Blocks, Leaving};
 pub(crate) use buffer::Buffer;
 pub use guard::{GuardMode, Held, Reader, Touch, Writer};
 pub(crate) use hazard::HazardPointers;

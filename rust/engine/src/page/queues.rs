@@ -136,18 +136,78 @@ impl<P: Platform> Queues<P> {
     ) -> Option<(Spare<P>, State)> {
         self.queue_of(page)?;
         let section = Section::enter();
-        let state = page.state();
-        if state.has(Flags::SHARED) && expendable(state) {
-            hazards.recall(page);
-        }
-        let kill = |state: State| (!state.is_busy() && expendable(state)).then_some(State::DEAD);
-        let (state, _) = page.try_update(kill).ok()?;
+        let state = Self::kill(page, hazards, expendable)?;
         // SAFETY: Nobody had hold of the page, and now nobody can.
         last_look(state, unsafe { &*bytes::<P>(page, Mask::ALL) });
         tree.remove(&section, page.key().0);
         self.unlink(page);
         // SAFETY: The page is dead and in neither the tree nor a queue.
         Some((unsafe { Spare::from_page(NonNull::from(page)) }, state))
+    }
+
+    /// Moves an adopted page of `tree` that is clean and not in use to the memory of `home`. It keeps its
+    /// state and its place in its queue. Returns the memory that it has left, or else `home`.
+    ///
+    /// # Safety
+    ///
+    /// The memory that it has left is freed without being used again. A section that found it in the
+    /// tree would otherwise see another key, and take the page for absent.
+    pub(super) unsafe fn relocate(
+        &self,
+        page: &Page,
+        (tree, hazards): (&Tree<P, Page>, &HazardPointers<P>),
+        home: Spare<P>,
+    ) -> Result<Spare<P>, Spare<P>> {
+        let section = Section::enter();
+        let kill = |queue| {
+            Some((
+                queue,
+                Self::kill(page, hazards, |state| !state.needs_writeback())?,
+            ))
+        };
+        let Some((queue, state)) = self.queue_of(page).and_then(kill) else {
+            return Err(home);
+        };
+        // SAFETY: It has just been killed, and the new page is live until it is evicted.
+        let new = unsafe {
+            home.succeed((page, state), tree, &section)
+                .into_page()
+                .as_ref()
+        };
+        let (previous, next) = (
+            page.previous.swap(ptr::null_mut(), Relaxed),
+            page.next.load(Relaxed),
+        );
+        let (ends, this) = (self.ends(queue), ptr::from_ref(new).cast_mut());
+        new.previous.store(previous, Relaxed);
+        new.next.store(next, Relaxed);
+        match self.follow(previous) {
+            Some(previous) => previous.next.store(this, Relaxed),
+            None => ends.oldest.set(this),
+        }
+        match self.follow(next) {
+            Some(next) => next
+                .previous
+                .store(this.map_addr(|address| address | queue as usize), Relaxed),
+            None => ends.newest.set(this),
+        }
+        // SAFETY: The page is dead and in neither the tree nor a queue.
+        Ok(unsafe { Spare::from_page(NonNull::from(page)) })
+    }
+
+    /// Kills `page` if nobody uses it and its state is `expendable`, and returns that state.
+    #[inline]
+    fn kill(
+        page: &Page,
+        hazards: &HazardPointers<P>,
+        expendable: impl Fn(State) -> bool,
+    ) -> Option<State> {
+        let state = page.state();
+        if state.has(Flags::SHARED) && expendable(state) {
+            hazards.recall(page);
+        }
+        let kill = |state: State| (!state.is_busy() && expendable(state)).then_some(State::DEAD);
+        page.try_update(kill).ok().map(|(state, _)| state)
     }
 
     #[inline]

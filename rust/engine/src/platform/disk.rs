@@ -3,7 +3,7 @@
 //! A block device below the cache, as the platform presents it.
 
 use super::{Page, Platform};
-use crate::block::{Clear, Direction, Identity};
+use crate::block::{Clear, Direction, Identity, Medium};
 use crate::error::IoResult;
 use crate::reservation::{self, Holder, Keys, Path, Paths};
 use crate::units::{Extent, Nanos, PAGE_SECTORS};
@@ -100,6 +100,11 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Whether completed writes need a flush to be durable.
     fn has_volatile_cache(&self) -> bool;
 
+    /// What it keeps its data in. It may sleep.
+    fn medium(&self) -> Medium {
+        Medium::Memory
+    }
+
     /// See [`Identity`].
     fn identity(&self) -> Identity;
 
@@ -155,6 +160,16 @@ pub(crate) fn transfer<'a, P: Platform>(
     pieces: impl FnOnce(Sink<'_, 'a, P>) + Send + 'a,
 ) -> impl Future<Output = IoResult> + Send + 'a {
     disk.transfer(direction, origin, pieces)
+}
+
+/// The same for [`Disk::clear`].
+pub(crate) fn clear<'a, P: Platform>(
+    disk: &'a P::Disk,
+    how: Clear,
+    origin: Origin<'a, P>,
+    extent: Extent,
+) -> impl Future<Output = IoResult> + Send + 'a {
+    disk.clear(how, origin, extent)
 }
 
 /// Awaits `$io`, a command to a [`Disk`], and evaluates it anew if it has to be sent again.

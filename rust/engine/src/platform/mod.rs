@@ -21,8 +21,8 @@ mod disk;
 mod page;
 mod request;
 
-pub use crate::block::{Clear, Direction, Identity, Op};
-pub(crate) use disk::{sent, transfer, DiskName};
+pub use crate::block::{Clear, Direction, Identity, Medium, Op};
+pub(crate) use disk::{clear, sent, transfer, DiskName};
 pub use disk::{Disk, Memory, Origin, Piece, Sink};
 pub use page::Page;
 pub use request::{Cursor, Request};
@@ -69,9 +69,64 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// The bytes that an allocation of `layout` really takes.
     fn footprint(layout: Layout) -> usize;
 
+    /// The bytes that it sets aside for the requests of one device.
+    fn request_footprint() -> usize {
+        0
+    }
+
     /// Allocates a page: 4 KiB of arbitrary data, and room for a [`Page`] that the engine
     /// initialises. It gives up rather than wake the OOM killer.
     fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>>;
+
+    /// As [`Platform::alloc_page`], from the memory of `node` while that has room.
+    #[inline]
+    fn alloc_page_on(_node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
+        Self::alloc_page(mode)
+    }
+
+    /// The number of NUMA nodes. It never changes.
+    #[inline]
+    fn nodes() -> usize {
+        1
+    }
+
+    /// The node whose memory is nearest to `cpu`.
+    #[inline]
+    fn node_near(_cpu: usize) -> usize {
+        0
+    }
+
+    /// The node of a page.
+    ///
+    /// # Safety
+    ///
+    /// `page` came from [`Platform::alloc_page`].
+    #[inline]
+    unsafe fn node_of(_page: NonNull<Page>) -> usize {
+        0
+    }
+
+    /// The place of a page in physical memory, counted in pages, if the platform has such a thing.
+    ///
+    /// # Safety
+    ///
+    /// `page` came from [`Platform::alloc_page`].
+    unsafe fn frame_number(_page: NonNull<Page>) -> Option<u64> {
+        None
+    }
+
+    /// The page that has this [`Platform::frame_number`].
+    ///
+    /// # Safety
+    ///
+    /// That page is allocated.
+    unsafe fn page_at(_frame_number: u64) -> Option<NonNull<Page>> {
+        None
+    }
+
+    /// Says by how much the pages of `node` that pools would give back have changed. It does not sleep.
+    #[inline]
+    fn count_reclaimable(_node: usize, _change: i64) {}
 
     /// Frees a page, without sleeping.
     ///

@@ -14,6 +14,10 @@ const WAYS: u64 = (u128::BITS / u16::BITS) as u64;
 const ONES: u128 = u128::MAX / u16::MAX as u128;
 /// A gibibyte, which the kernel can still allocate at once.
 const MAX_BUCKETS: u64 = 1 << 26;
+/// The buckets that are cleared at the start, and for each key that finds none. Requests would wait
+/// while a large table is cleared at once.
+const FIRST_CLEARED: usize = 1 << 16;
+const CLEARED: usize = 32;
 
 /// How many newer keys a bucket had.
 #[derive(Clone, Copy)]
@@ -26,25 +30,37 @@ impl Age {
     }
 }
 
-/// The newest fingerprint of a bucket is its lowest. Zero is none.
+/// The newest fingerprint of a bucket is its lowest. Zero is none. The table is the vector's
+/// capacity, and a bucket beyond its length remembers nothing yet.
 pub(super) struct Ghost<P: Platform>(Vec<P, u128>);
 
 impl<P: Platform> Ghost<P> {
     pub(super) fn new(keys: u64) -> Result<Self> {
-        Vec::filled(keys.div_ceil(WAYS).min(MAX_BUCKETS) as usize, 0).map(Self)
+        let mut ghost = Self(Vec::with_capacity(keys.div_ceil(WAYS).min(MAX_BUCKETS) as usize)?);
+        ghost.clear_more(FIRST_CLEARED);
+        Ok(ghost)
+    }
+
+    #[cold]
+    fn clear_more(&mut self, buckets: usize) {
+        for _ in 0..buckets.min(self.0.capacity() - self.0.len()) {
+            // It has the room.
+            let _ = self.0.push(0);
+        }
     }
 
     #[inline]
     fn locate(&mut self, key: Key) -> Option<(&mut u128, u128)> {
         let hash = mix(key.0);
-        let index = (hash >> 32).wrapping_mul(self.0.len() as u64) >> 32;
+        let index = (hash >> 32).wrapping_mul(self.0.capacity() as u64) >> 32;
         Some((self.0.get_mut(index as usize)?, (hash as u16).max(1).into()))
     }
 
     #[inline]
     pub(super) fn add(&mut self, key: Key) {
-        if let Some((bucket, fingerprint)) = self.locate(key) {
-            *bucket = *bucket << u16::BITS | fingerprint;
+        match self.locate(key) {
+            Some((bucket, fingerprint)) => *bucket = *bucket << u16::BITS | fingerprint,
+            None => self.clear_more(CLEARED),
         }
     }
 

@@ -8,7 +8,7 @@
 //! Pages of resident regions are in the main queue. Any others are transient: they use the room
 //! that the residents leave, and go first.
 
-use super::{first_of, heat::Heat, Pages, Policy, MAX_SCAN};
+use super::{first_of, heat::Heat, Pages, Policy};
 use crate::access::Access;
 use crate::error::Result;
 use crate::mem::Vec;
@@ -23,6 +23,9 @@ const AUTOMATIC_REGIONS: u64 = 64;
 const MAX_REGIONS: u64 = 4096;
 /// The automatic history has this many accesses for each region that fits.
 const HISTORY_PER_REGION: u64 = 64;
+/// The most pages that change their queue between two calls of [`Hotspot::tend`]. A region may have
+/// millions, and requests wait for the manager meanwhile.
+const SORTED_AT_ONCE: u64 = 4096;
 
 /// The `hotspot_*` attributes. Zero is automatic for the first two.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -59,6 +62,11 @@ pub(crate) struct Hotspot<P: Platform> {
     end: u64,
     /// The oldest pages of the main queue that an earlier policy put there; `None` until counted.
     inherited: Option<u64>,
+    /// The keys of regions that have come or gone, and whose pages may be in the wrong queue. It has
+    /// room for as many as can be resident.
+    unsorted: Vec<P, Range<u64>>,
+    /// What is left of [`SORTED_AT_ONCE`].
+    budget: u64,
     /// Whether a new page would push another out.
     full: bool,
     /// Whether [`Hotspot::admitted`] has changed.
@@ -88,6 +96,8 @@ impl<P: Platform> Hotspot<P> {
             misses: 0,
             end: u64::MAX,
             inherited: None,
+            unsorted: Vec::with_capacity(slots as usize + 2)?,
+            budget: SORTED_AT_ONCE,
             full: false,
             changed: true,
         })
@@ -98,8 +108,10 @@ impl<P: Platform> Hotspot<P> {
     pub(crate) fn tend(&mut self, pages: &mut impl Pages, room: u64) -> bool {
         self.inherited.get_or_insert(pages.len(Main));
         self.slots = ((room >> self.shift) as usize).min(self.residents.capacity());
+        self.budget = SORTED_AT_ONCE;
+        self.sort(pages);
         for _ in self.slots..self.residents.len() {
-            if let Some(coldest) = self.coldest() {
+            if let Some(coldest) = self.coldest().filter(|_| self.is_sorted()) {
                 self.dismiss(pages, coldest);
             }
         }
@@ -108,6 +120,32 @@ impl<P: Platform> Hotspot<P> {
             (self.full, self.changed) = (false, true);
         }
         take(&mut self.changed)
+    }
+
+    /// Whether [`Hotspot::tend`] has nothing left to do.
+    pub(crate) fn is_sorted(&self) -> bool {
+        self.unsorted.is_empty()
+    }
+
+    /// Moves pages of the regions that have come or gone to their queues, as far as the budget goes.
+    fn sort(&mut self, pages: &mut impl Pages) {
+        while let Some(mut keys) = self.unsorted.pop() {
+            let queue = self.queue_for(Key(keys.start));
+            pages.requeue_some(&mut keys, queue, &mut self.budget);
+            if !keys.is_empty() {
+                // It has just made room for that.
+                let _ = self.unsorted.push(keys);
+                return;
+            }
+        }
+    }
+
+    fn set_resident(&mut self, pages: &mut impl Pages, region: u64, is_resident: bool) {
+        self.heat.set_resident(region, is_resident);
+        // Regions go only while all are sorted, so this has room.
+        let _ = self.unsorted.push(self.keys(region));
+        self.sort(pages);
+        self.changed = true;
     }
 
     /// The keys that misses may cache, unless that is all.
@@ -135,10 +173,8 @@ impl<P: Platform> Hotspot<P> {
 
     fn admit(&mut self, pages: &mut impl Pages, region: u64) {
         if self.residents.push(region).is_ok() {
-            self.heat.set_resident(region, true);
-            pages.requeue_all(self.keys(region), Main);
+            self.set_resident(pages, region, true);
             self.candidate.take_if(|candidate| *candidate == region);
-            self.changed = true;
         }
     }
 
@@ -147,9 +183,7 @@ impl<P: Platform> Hotspot<P> {
         if let Some(place) = self.residents.iter_mut().find(|own| **own == region) {
             *place = last.unwrap_or(region);
         }
-        self.heat.set_resident(region, false);
-        pages.requeue_all(self.keys(region), Transient);
-        self.changed = true;
+        self.set_resident(pages, region, false);
     }
 
     fn touch(&mut self, pages: &mut impl Pages, region: u64) {
@@ -174,7 +208,10 @@ impl<P: Platform> Hotspot<P> {
     }
 
     fn consider_swap(&mut self, pages: &mut impl Pages) {
-        let pair = self.candidate.zip(self.coldest());
+        let pair = self
+            .candidate
+            .filter(|_| self.is_sorted())
+            .zip(self.coldest());
         if let Some((hot, cold)) = pair.filter(|(hot, cold)| self.leads(*hot, *cold)) {
             self.dismiss(pages, cold);
             self.admit(pages, hot);
@@ -215,7 +252,7 @@ impl<P: Platform> Policy for Hotspot<P> {
 
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
         self.changed |= !core::mem::replace(&mut self.full, true);
-        for _ in 0..MAX_SCAN {
+        for _ in 0..pages.patience() {
             let (page, queue) = first_of(pages, [Transient, Small, Main])?;
             if queue == Main {
                 match self.inherited.as_mut() {
@@ -232,6 +269,6 @@ impl<P: Platform> Policy for Hotspot<P> {
     }
 
     fn footprint(&self) -> usize {
-        self.heat.footprint() + self.residents.footprint()
+        self.heat.footprint() + self.residents.footprint() + self.unsorted.footprint()
     }
 }

@@ -26,7 +26,7 @@ use core::ops::Range;
 use {adaptive::Adaptive, hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
 
 /// The most pages that a policy passes over for one victim, so that the manager never stalls.
-const MAX_SCAN: usize = 4096;
+pub(crate) const MAX_SCAN: usize = 4096;
 
 choice! {
     /// The policies.
@@ -61,6 +61,17 @@ pub(crate) trait Pages {
 
     /// Makes the policy's pages among `keys` the newest of `queue`.
     fn requeue_all(&mut self, keys: Range<u64>, queue: Queue);
+
+    /// The most pages to pass over for the next victim.
+    #[inline]
+    fn patience(&self) -> usize {
+        MAX_SCAN
+    }
+
+    /// As [`Pages::requeue_all`], but it may stop when it has used up a `budget` of pages. What is left stays in `keys`.
+    fn requeue_some(&mut self, keys: &mut Range<u64>, queue: Queue, _budget: &mut u64) {
+        self.requeue_all(core::mem::take(keys), queue);
+    }
 }
 
 /// A replacement policy. Only [`Policy::observe`] may allocate.

@@ -6,7 +6,7 @@
 //! back while the ghost still remembers it. In the main queue each hit buys one more round. Hits
 //! are counted in the page, so they cost the manager nothing.
 
-use super::{first_of, ghost::Ghost, Pages, Policy, MAX_SCAN};
+use super::{first_of, ghost::Ghost, Pages, Policy};
 use crate::page::Queue::{self, Main, Small, Transient};
 use crate::{error::Result, platform::Platform, units::Key};
 
@@ -70,7 +70,7 @@ pub(super) fn victim<S: Pages>(pages: &mut S, small_is_long: bool) -> Option<S::
         true => [Transient, Small, Main],
         false => [Transient, Main, Small],
     };
-    for _ in 0..MAX_SCAN {
+    for _ in 0..pages.patience() {
         let (page, queue) = first_of(pages, order)?;
         match (queue, pages.frequency(page)) {
             (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),

@@ -7,11 +7,12 @@
 
 mod access_log;
 mod dirty;
+mod holdings;
 mod size;
 mod supply;
 
 pub(crate) use dirty::Watermarks;
-pub(crate) use size::checked_pages;
+pub(crate) use size::{checked_pages, Shortfall};
 
 use crate::access::Access;
 use crate::error::{Kind, Result};
@@ -20,9 +21,10 @@ use crate::page::{HazardPointers, List, Spare, Stashes};
 use crate::platform::Platform;
 use crate::policy::Trail;
 use crate::range_set::RangeSet;
-use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Padded, RcuCell, Section, Tickets};
 use crate::task::Worker;
+use crate::units::Nanos;
 use core::ops::Range;
 
 pub(crate) const MAX_NAME: usize = 31;
@@ -46,6 +48,9 @@ pub struct Pool<P: Platform> {
     sizes: Lock<P, size::Sizes>,
     /// Pages allocated from the system. Changed under the manager lock; relaxed for other readers.
     pub(crate) frames: AtomicU64,
+    pub(crate) holdings: holdings::Holdings<P>,
+    /// When the manager last learnt of a request; a statistic.
+    pub(crate) last_used: AtomicU64,
 }
 
 impl<P: Platform> Pool<P> {
@@ -69,6 +74,8 @@ impl<P: Platform> Pool<P> {
             passes: Tickets::default(),
             sizes: Lock::new(size::Sizes::new(pages)),
             frames: AtomicU64::new(0),
+            holdings: holdings::Holdings::new()?,
+            last_used: AtomicU64::new(0),
         })?;
         pool.change_sizes(|_| ());
         Ok(pool)
@@ -83,6 +90,11 @@ impl<P: Platform> Pool<P> {
     /// Waits for a whole pass of the manager, which then has seen every request so far.
     pub async fn catch_up(&self) {
         self.passes.ask(|| self.worker.ring()).await;
+    }
+
+    /// How long it has had no requests.
+    pub fn idle_time(&self) -> Nanos {
+        P::now().saturating_sub(self.last_used.load(Relaxed))
     }
 
     /// Has the manager make a pass soon.
@@ -133,7 +145,7 @@ impl<P: Platform> Pool<P> {
 
     /// Waits until the manager has tried to free `count` more pages.
     pub(crate) async fn wait_for_pages(&self, count: u64) {
-        self.supply.want(count);
+        self.supply.want(&Section::enter(), count);
         self.catch_up().await;
     }
 

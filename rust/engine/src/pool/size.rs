@@ -6,6 +6,7 @@ use super::{Pool, Watermarks};
 use crate::error::{Kind, Result};
 use crate::platform::Platform;
 use crate::sync::atomic::Ordering::Relaxed;
+use crate::text::choice;
 use crate::units::{Nanos, PAGE_SIZE, SECOND};
 
 const PAGE_BYTES: u64 = PAGE_SIZE as u64;
@@ -14,6 +15,22 @@ const MIN_PAGES: u64 = 256;
 const MAX_PAGES: u64 = 1 << 40;
 /// A pool grows back once memory pressure has left it alone for this long.
 const CALM: Nanos = 5 * SECOND;
+/// After a page could not be had, no other is asked for until this much later. The attempt has been
+/// through direct reclaim, and requests wait for the manager meanwhile.
+const REST: Nanos = SECOND / 10;
+/// The free pages that are kept ready: a 128th of the pool, from 32 KiB to 256 MiB.
+const RESERVE: (u64, u64, u64) = (128, 8, 1 << 16);
+
+choice! {
+    /// What keeps a pool from growing to its size.
+    pub(crate) enum Shortfall {
+        None = "none",
+        /// The system has asked for memory back.
+        Pressure = "pressure",
+        /// The system had no page to give.
+        NoMemory = "no-memory",
+    }
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sizes {
@@ -27,6 +44,11 @@ pub(crate) struct Sizes {
     floor: Option<u64>,
     reserve: Option<u64>,
     last_pressure: Nanos,
+    /// What the last pressure was, and the node that it was on if that is known.
+    cause: Shortfall,
+    pub(crate) pressed_node: Option<usize>,
+    /// The time before which no page is allocated.
+    resting_until: Nanos,
 }
 
 impl Sizes {
@@ -39,12 +61,24 @@ impl Sizes {
             floor: None,
             reserve: None,
             last_pressure: 0,
+            cause: Shortfall::None,
+            pressed_node: None,
+            resting_until: 0,
         }
     }
 
     /// The operator's floor.
     pub(crate) fn floor(&self) -> u64 {
         self.floor.unwrap_or(self.size / 8).min(self.size)
+    }
+
+    pub(crate) fn shortfall<P: Platform>(&self) -> Shortfall {
+        let is_recent =
+            P::now() < self.resting_until.saturating_add(CALM) && self.resting_until != 0;
+        match self.limit < self.size || is_recent {
+            true => self.cause,
+            false => Shortfall::None,
+        }
     }
 
     /// The lowest limit: the floor, and room for the pins and a few requests.
@@ -79,7 +113,10 @@ impl<P: Platform> Pool<P> {
             let mut sizes = self.sizes.lock();
             let result = change(&mut sizes);
             sizes.limit = sizes.limit.clamp(sizes.least(), sizes.size);
-            let reserve = sizes.reserve.unwrap_or((sizes.limit / 128).clamp(8, 4096));
+            let (part, least, most) = RESERVE;
+            let reserve = sizes
+                .reserve
+                .unwrap_or((sizes.limit / part).clamp(least, most));
             self.supply.set_reserve(reserve);
             self.dirty.set_limits(sizes.limit, sizes.marks);
             result
@@ -114,7 +151,7 @@ impl<P: Platform> Pool<P> {
         self.change_sizes(|sizes| match pages < sizes.pinned {
             true => Err(Kind::NoSpace.because("more than that is pinned")),
             false => {
-                (sizes.size, sizes.limit) = (pages, pages);
+                (sizes.size, sizes.limit, sizes.pressed_node) = (pages, pages, None);
                 Ok(old)
             }
         })
@@ -143,8 +180,16 @@ impl<P: Platform> Pool<P> {
 
     /// About how many more pages it can take before it evicts any.
     pub(crate) fn room(&self) -> u64 {
-        let unallocated = self.sizes().limit.saturating_sub(self.frames.load(Relaxed));
-        (unallocated + self.supply.free_pages()).saturating_sub(self.supply.reserve())
+        (self.growth() + self.supply.free_pages()).saturating_sub(self.supply.reserve())
+    }
+
+    /// The pages that it may allocate just now.
+    pub(crate) fn growth(&self) -> u64 {
+        let sizes = self.sizes();
+        match sizes.limit.saturating_sub(self.frames.load(Relaxed)) {
+            pages if pages != 0 && P::now() < sizes.resting_until => 0,
+            pages => pages,
+        }
     }
 
     /// The pages that it may yet allocate.
@@ -158,13 +203,19 @@ impl<P: Platform> Pool<P> {
         self.frames.load(Relaxed).saturating_sub(kept)
     }
 
+    /// Says that a page could not be allocated.
+    pub(crate) fn note_no_memory(&self) {
+        self.sizes.lock().resting_until = P::now().saturating_add(REST);
+        self.lower_limit(0, Shortfall::NoMemory, None);
+    }
+
     /// Lowers the limit to `pages` below what the pool has.
-    pub(crate) fn yield_to_pressure(&self, pages: u64) {
+    pub(crate) fn lower_limit(&self, pages: u64, cause: Shortfall, node: Option<usize>) {
         let (frames, now) = (self.frames.load(Relaxed), P::now());
         let wanted = frames.saturating_sub(pages);
         let lowers = {
             let mut sizes = self.sizes.lock();
-            sizes.last_pressure = now;
+            (sizes.last_pressure, sizes.cause, sizes.pressed_node) = (now, cause, node);
             wanted.max(sizes.least()) < sizes.limit
         };
         // A change rings the manager, which must not ring itself for each page that it cannot get.

@@ -1,9 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Free pages on their way from the manager to a miss, and new pages on their way back.
+//!
+//! Each NUMA node has its own free list. A miss takes from that of its CPU, and from others only while
+//! the manager cannot fill that.
 
+use crate::mem::Vec;
 use crate::page::{Fresh, List, Spare};
-use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Padded, PerCpu, Section};
 use crate::{error::Result, platform::Platform};
 use core::mem::take;
@@ -17,16 +21,28 @@ struct Shelf<P: Platform> {
     fresh: List<Fresh<P>>,
 }
 
+/// The free pages of one node.
+struct Node<P: Platform> {
+    /// The one lock that a node's CPUs share on the I/O path.
+    free: Lock<P, List<Spare<P>>>,
+    /// Only a node with CPUs has a share of the reserve.
+    has_cpus: bool,
+    /// Pages that its requests are waiting for, and those that the manager's present pass has to find.
+    wanted: AtomicU64,
+    owed: AtomicU64,
+    /// Whether its CPUs take the pages of other nodes.
+    borrows: AtomicBool,
+}
+
 /// The numbers are relaxed: they steer the manager, and the locks guard the pages.
 pub(crate) struct Supply<P: Platform> {
     shelves: PerCpu<P, Lock<P, Shelf<P>>>,
     /// The free pages that the manager keeps ready.
     reserve: AtomicU64,
     batch: AtomicU64,
-    /// The one lock that all CPUs share on the I/O path.
-    free: Padded<Lock<P, List<Spare<P>>>>,
-    /// Pages that requests are waiting for, on top of the reserve.
-    wanted: AtomicU64,
+    /// The part of the reserve that each node should have.
+    share: AtomicU64,
+    nodes: Vec<P, Padded<Node<P>>>,
 }
 
 impl<P: Platform> Supply<P> {
@@ -35,12 +51,18 @@ impl<P: Platform> Supply<P> {
             let (spare, fresh) = (List::default(), List::default());
             Ok(Lock::new(Shelf { spare, fresh }))
         };
+        let node = |node| {
+            let has_cpus = (0..P::cpus()).any(|cpu| P::node_near(cpu) == node);
+            let free = Lock::new(List::default());
+            let (wanted, owed, borrows) = Default::default();
+            Ok(Padded(Node { free, has_cpus, wanted, owed, borrows }))
+        };
         Ok(Self {
             shelves: PerCpu::new(shelf)?,
             reserve: AtomicU64::new(0),
             batch: AtomicU64::new(0),
-            free: Padded(Lock::new(List::default())),
-            wanted: AtomicU64::new(0),
+            share: AtomicU64::new(0),
+            nodes: Vec::from_fn(P::nodes(), node)?,
         })
     }
 
@@ -50,8 +72,10 @@ impl<P: Platform> Supply<P> {
 
     pub(crate) fn set_reserve(&self, pages: u64) {
         self.reserve.store(pages, Relaxed);
-        let share = (pages / 4).checked_div(P::cpus() as u64).unwrap_or(0);
-        self.batch.store(share.min(MAX_BATCH), Relaxed);
+        let nodes = self.nodes.iter().filter(|node| node.has_cpus).count();
+        self.share.store(pages / nodes.max(1) as u64, Relaxed);
+        let batch = (pages / 4).checked_div(P::cpus() as u64).unwrap_or(0);
+        self.batch.store(batch.min(MAX_BATCH), Relaxed);
     }
 
     /// Takes `count` pages, or more, or all that are left. Also returns whether the reserve is
@@ -62,9 +86,21 @@ impl<P: Platform> Supply<P> {
         let Some(short) = count.checked_sub(pages.len()).filter(|short| *short != 0) else {
             return (pages, false);
         };
-        let mut free = self.free.lock();
-        pages.append(free.split(short.saturating_add(self.batch.load(Relaxed))));
-        (pages, free.len() < self.reserve() / 2)
+        let (near, mut is_low) = (P::node_near(section.cpu()), true);
+        let (before, from) = self
+            .nodes
+            .split_at_checked(near)
+            .unwrap_or((&self.nodes, &[]));
+        let wanted = pages.len() + short.saturating_add(self.batch.load(Relaxed));
+        for node in from.iter().chain(before) {
+            let mut free = node.free.lock();
+            pages.append(free.split(wanted - pages.len()));
+            is_low = free.len() < self.share.load(Relaxed) / 2;
+            if pages.len() >= count || from.first().is_some_and(|own| !own.borrows.load(Relaxed)) {
+                break;
+            }
+        }
+        (pages, is_low)
     }
 
     /// Takes a page that this CPU has ready.
@@ -102,24 +138,74 @@ impl<P: Platform> Supply<P> {
         }
     }
 
-    pub(crate) fn add(&self, pages: List<Spare<P>>) {
-        self.free.lock().append(pages);
+    pub(crate) fn add(&self, mut pages: List<Spare<P>>) {
+        let Some((last, others)) = self.nodes.split_last() else {
+            return;
+        };
+        for (number, node) in others.iter().enumerate() {
+            let own;
+            (own, pages) = pages.partition(|page| page.node() == number);
+            node.free.lock().append(own);
+        }
+        last.free.lock().append(pages);
     }
 
     pub(crate) fn free_pages(&self) -> u64 {
-        self.free.lock().len()
+        self.nodes.iter().map(|node| node.free.lock().len()).sum()
     }
 
-    /// Takes up to `count` free pages out of use, from the shelves too.
-    pub(crate) fn withdraw(&self, count: u64) -> List<Spare<P>> {
-        for shelf in self.shelves.iter() {
-            let spare = take(&mut shelf.lock().spare);
-            self.add(spare);
+    /// The free pages that `node` should have, and the fewest that will do.
+    fn need_of(&self, node: &Node<P>) -> (u64, u64) {
+        let share = self.share.load(Relaxed) * u64::from(node.has_cpus);
+        let owed = node.owed.load(Relaxed);
+        (share.saturating_add(owed), owed.max(share / 2))
+    }
+
+    /// The node that needs pages most.
+    pub(crate) fn neediest(&self) -> usize {
+        let needy = self.nodes.iter().enumerate().filter(|(_, node)| self.need_of(node) != (0, 0));
+        let spare = |node: &Node<P>| node.free.lock().len() as i64 - self.need_of(node).0 as i64;
+        needy.min_by_key(|(_, node)| spare(node)).map_or(0, |(number, _)| number)
+    }
+
+    /// The nodes that have too few free pages, each with what it lacks of all that it should have.
+    pub(crate) fn low_nodes(&self) -> impl Iterator<Item = (usize, u64)> + '_ {
+        self.nodes.iter().enumerate().filter_map(|(number, node)| {
+            let ((all, least), len) = (self.need_of(node), node.free.lock().len());
+            (len < least).then(|| (number, all - len))
+        })
+    }
+
+    pub(crate) fn is_low(&self) -> bool {
+        self.low_nodes().next().is_some()
+    }
+
+    /// Says whether the CPUs of `node` have to take the pages of other nodes.
+    pub(crate) fn set_borrowing(&self, node: usize, borrows: bool) {
+        self.nodes.get(node).inspect(|node| node.borrows.store(borrows, Relaxed));
+    }
+
+    /// Takes up to `count` of the pages that nodes have beyond their needs.
+    pub(crate) fn take_surplus(&self, count: u64) -> List<Spare<P>> {
+        let mut surplus = List::default();
+        for node in self.nodes.iter() {
+            let mut free = node.free.lock();
+            let beyond = free.len().saturating_sub(self.need_of(node).0);
+            surplus.append(free.split(beyond.min(count - surplus.len())));
         }
-        let mut free = take(&mut *self.free.lock());
-        let withdrawn = free.split(count);
-        self.add(free);
-        withdrawn
+        surplus
+    }
+
+    /// Takes all free pages out of use, from the shelves too.
+    pub(crate) fn withdraw(&self) -> List<Spare<P>> {
+        let mut pages = List::default();
+        for shelf in self.shelves.iter() {
+            pages.append(take(&mut shelf.lock().spare));
+        }
+        for node in self.nodes.iter() {
+            pages.append(take(&mut *node.free.lock()));
+        }
+        pages
     }
 
     pub(crate) fn take_fresh(&self) -> List<Fresh<P>> {
@@ -130,15 +216,23 @@ impl<P: Platform> Supply<P> {
         fresh
     }
 
-    pub(crate) fn want(&self, pages: u64) {
-        self.wanted.fetch_add(pages, Relaxed);
+    pub(crate) fn want(&self, section: &Section<P>, pages: u64) {
+        if let Some(node) = self.nodes.get(P::node_near(section.cpu())) {
+            node.wanted.fetch_add(pages, Relaxed);
+        }
     }
 
+    /// Begins a pass of the manager, and returns the pages that requests are waiting for.
     pub(crate) fn take_wanted(&self) -> u64 {
-        self.wanted.swap(0, Relaxed)
+        let take = |node: &Padded<Node<P>>| {
+            let wanted = node.wanted.swap(0, Relaxed);
+            node.owed.store(wanted, Relaxed);
+            wanted
+        };
+        self.nodes.iter().map(take).fold(0, u64::saturating_add)
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.shelves.footprint()
+        self.shelves.footprint() + self.nodes.footprint()
     }
 }

@@ -71,10 +71,22 @@ impl<P: Platform> Markov<P> {
     /// Starts afresh if the table does not suit `settings` and the `caps` of [`Table::new`].
     pub(super) fn fit(&mut self, settings: &Settings, caps: [u64; 2]) {
         let shape = (settings.chunk, settings.cluster, caps);
-        if shape != self.shape {
-            self.table = Table::new(settings.cluster.trailing_zeros(), caps);
-            (self.shape, self.last, self.unpaid) = (shape, None, 0);
+        if shape == self.shape {
+            return;
         }
+        // The automatic caps follow the pool's size and members, which is no reason to forget.
+        let (chunk, cluster, [_, old_cap]) = self.shape;
+        let [_, cap] = caps;
+        if (chunk, cluster) == (settings.chunk, settings.cluster)
+            && settings.memory == 0
+            && old_cap != 0
+            && cap >= old_cap / 4
+        {
+            self.table.set_caps(caps);
+        } else {
+            self.table = Table::new(settings.cluster.trailing_zeros(), caps);
+        }
+        (self.shape, self.last, self.unpaid) = (shape, None, 0);
     }
 
     /// Learns of a read, and guesses about `reach` pages at most.

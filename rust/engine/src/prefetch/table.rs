@@ -100,10 +100,7 @@ impl<P: Platform> Table<P> {
     /// An empty table for clusters of `1 << shift` chunks. It stays within the first of `caps`, in
     /// bytes, and after [`Table::raise_cap`] within the second.
     pub(super) fn new(shift: u32, caps: [u64; 2]) -> Self {
-        // Slabs have some slack and a directory, and the last is partly used.
-        let cluster_bytes = ((size_of::<Row>() as u64 + 1) << shift) + MAP_BYTES;
-        let fitting = |bytes: u64| bytes.saturating_sub(2 * PAGE_SIZE as u64) / cluster_bytes;
-        let [limit, most] = caps.map(|bytes| fitting(bytes).min(MAX_CLUSTERS) as usize);
+        let [limit, most] = Self::clusters_within(shift, caps);
         Self {
             clusters: Map::new(most),
             limit,
@@ -112,6 +109,30 @@ impl<P: Platform> Table<P> {
             hand: 0,
             growth: Backoff::default(),
         }
+    }
+
+    fn clusters_within(shift: u32, caps: [u64; 2]) -> [usize; 2] {
+        // Slabs have some slack and a directory, and the last is partly used.
+        let cluster_bytes = ((size_of::<Row>() as u64 + 1) << shift) + MAP_BYTES;
+        let fitting = |bytes: u64| bytes.saturating_sub(2 * PAGE_SIZE as u64) / cluster_bytes;
+        caps.map(|bytes| fitting(bytes).min(MAX_CLUSTERS) as usize)
+    }
+
+    /// Changes the caps, and keeps as many clusters as they allow. The map keeps its memory.
+    pub(super) fn set_caps(&mut self, caps: [u64; 2]) {
+        let [limit, most] = Self::clusters_within(self.shift, caps);
+        if self.limit != usize::MAX {
+            self.limit = limit;
+        }
+        // The map reuses the slot that came free last, so those in use stay the first ones.
+        for slot in (self.limit.min(most)..self.clusters.len()).rev() {
+            self.clusters.remove(slot as u32);
+            self.clear(slot as u32);
+        }
+        self.clusters.set_limit(most);
+        self.slabs
+            .truncate((self.clusters.len() << self.shift).div_ceil(SLAB_ROWS));
+        self.hand = 0;
     }
 
     pub(super) fn raise_cap(&mut self) {

@@ -17,6 +17,12 @@ impl<P: Platform> Section<P> {
     pub fn enter() -> Self {
         Self(P::enter(), PhantomData)
     }
+
+    /// The CPU that it runs on.
+    #[inline]
+    pub fn cpu(&self) -> usize {
+        P::cpu(&self.0)
+    }
 }
 
 /// A value with cache lines of its own.

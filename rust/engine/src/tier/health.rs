@@ -7,7 +7,7 @@ use crate::auxiliary::{AuxDisk, Contents, Fault};
 use crate::error::IoError;
 use crate::mem::Arc;
 use crate::page::Buffer;
-use crate::platform::{Direction, DiskName, Level, Platform};
+use crate::platform::{Direction, DiskName, Level, Medium, Platform};
 use crate::store::Stat;
 use crate::sync::Section;
 use crate::task::{before, run_until};
@@ -29,6 +29,8 @@ pub(super) enum Condition {
     Corrupt,
     /// As `Failed`, and it was last seen with other data in place of its header.
     Foreign,
+    /// Its saved index is being read and checked.
+    Joining,
     /// The operator is removing it.
     Leaving,
 }
@@ -45,6 +47,9 @@ pub(super) struct Record {
     pub(super) condition: Condition,
     pub(super) hits: u64,
     pub(super) errors: u64,
+    /// The pages that have been sent to it, and those that it had when it joined.
+    pub(super) written: u64,
+    pub(super) restored: u64,
     /// The number of hits at which its probation ends.
     trusted_at: u64,
     /// The time from its last failure to the first probe.
@@ -54,9 +59,11 @@ pub(super) struct Record {
 
 impl Record {
     pub(super) const NEW: Self = Self {
-        condition: Condition::Healthy,
+        condition: Condition::Joining,
         hits: 0,
         errors: 0,
+        written: 0,
+        restored: 0,
         trusted_at: 0,
         rest: 0,
         next_probe: 0,
@@ -97,6 +104,13 @@ impl<P: Platform> Tier<P> {
         result
     }
 
+    /// Puts a member in `condition`, and returns the one that it was in.
+    pub(super) fn set_condition(&self, member: usize, condition: Condition) -> Option<Condition> {
+        self.amend(member, |entry| {
+            Some(core::mem::replace(&mut entry.record.condition, condition))
+        })
+    }
+
     /// Moves `buffer` to or from slots that the caller owns. It gives up as soon as the member is
     /// out of service, and takes it out if it fails or is late.
     pub(super) async fn transfer(
@@ -105,9 +119,10 @@ impl<P: Platform> Tier<P> {
         direction: Direction,
         buffer: Buffer<P>,
     ) -> Option<Buffer<P>> {
-        let aux = self.with(|shared| {
+        let (aux, medium) = self.with(|shared| {
             let healthy = shared.healthy.contains(member);
-            Some(shared.member(member).filter(|_| healthy)?.aux.clone())
+            let entry = shared.member(member).filter(|_| healthy)?;
+            Some((entry.aux.clone(), entry.medium))
         })?;
         let (timeout, late, failed) = match direction {
             Direction::Write { .. } => (self.timeout(), "a write was late", "a write failed"),
@@ -120,6 +135,10 @@ impl<P: Platform> Tier<P> {
             Ok(buffer) => return Some(buffer),
             Err(Fault::NoMemory) => return None,
             Err(Fault::Io(IoError::Timeout)) => late,
+            // It is full.
+            Err(Fault::Io(_)) if medium == Medium::Compressed && direction.is_write() => {
+                return None
+            }
             Err(Fault::Io(_)) => failed,
         };
         self.fail(member, Condition::Failed, why);
@@ -130,7 +149,7 @@ impl<P: Platform> Tier<P> {
     pub(super) fn fail(&self, member: usize, worse: Condition, why: &str) {
         self.store.count(&Section::enter(), Stat::TierErrors, 1);
         let now = P::now();
-        let newly_out = self.amend(member, |Member { aux, record }| {
+        let newly_out = self.amend(member, |Member { aux, record, .. }| {
             record.errors += 1;
             let was = record.condition;
             if matches!(was, Condition::Healthy | Condition::Failed) {
@@ -171,7 +190,7 @@ impl<P: Platform> Tier<P> {
     async fn examine(&self, member: usize) {
         let again = P::now().saturating_add(PROBE_INTERVAL);
         let out = self.with(|shared| {
-            let Member { aux, record } = shared.member(member)?;
+            let Member { aux, record, .. } = shared.member(member)?;
             record.next_probe = again;
             let condition = record.condition;
             condition.is_out().then(|| (aux.clone(), condition))
@@ -224,10 +243,10 @@ impl<P: Platform> Tier<P> {
         }
         AuxDisk::read(aux, 0..1, self.deadline()).await.ok()?;
         let contents = AuxDisk::contents(aux, self.timeout()).await.ok()?;
-        if !matches!(contents, Contents::Tier) {
+        if !matches!(contents, Contents::Tier(None)) {
             self.purge(member).await;
         }
-        if !matches!(contents, Contents::Tier | Contents::Blank) {
+        if !matches!(contents, Contents::Tier(_) | Contents::Blank) {
             return Some(Condition::Foreign);
         }
         Self::label(aux, self.timeout()).await.ok()?;

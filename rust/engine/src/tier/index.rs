@@ -3,30 +3,38 @@
 //! Which page is where in the tier: a hash table over the members' slots, and the order in which
 //! they are replaced.
 //!
-//! A slot takes 24 bytes and its share of the buckets 3 to 6, at most 7.6 MiB for each GiB.
+//! A slot takes 26 bytes, and its share of the buckets a little over 3.
 
 use super::slots::{Ends, MemberSet, Slot, SlotId, Slots, Stage, MEMBERS};
 use crate::error::Result;
 use crate::invariant::{broken, must};
-use crate::mem::Vec;
-use crate::platform::Platform;
+use crate::mem::{Block, Table, Vec};
+use crate::platform::{Medium, Platform};
 use crate::units::{hash, PageNo};
 
-const MAX_BUCKETS: u64 = 1 << 28;
+const MAX_BUCKETS: u64 = 1 << 31;
+pub(super) const MEDIA: usize = Medium::ALL.len();
 
 /// The heads of the hash chains.
-pub(super) struct Buckets<P: Platform>(Vec<P, SlotId>);
+pub(super) struct Buckets<P: Platform>(Table<P, SlotId>);
 
 impl<P: Platform> Buckets<P> {
     pub(super) fn new(slots: u64) -> Result<Self> {
-        // An allocator wastes nothing on a power of two.
-        let count = 1 << (slots + slots / 2).clamp(1, MAX_BUCKETS).ilog2();
-        Vec::filled(count, SlotId::NONE).map(Self)
+        Table::filled((slots / 3 * 2).clamp(1, MAX_BUCKETS), SlotId::NONE).map(Self)
     }
 
-    fn index(&self, page: PageNo) -> usize {
-        (((hash(page.0) >> 32) * self.0.len() as u64) >> 32) as usize
+    fn index(&self, page: PageNo) -> u64 {
+        self.0.index_for(hash(page.0))
     }
+}
+
+/// The members of one medium. A page may be fit for only some media, so each has its own order.
+#[derive(Clone, Copy)]
+pub(super) struct Class {
+    pub(super) members: MemberSet,
+    pub(super) capacity: u64,
+    /// The spare slots, and then the stored ones by the time at which their pages left RAM.
+    order: Ends,
 }
 
 /// It allocates and frees nothing itself, because it lives under a spinlock.
@@ -38,9 +46,8 @@ pub(super) struct Index<P: Platform> {
     len: u64,
     buckets: Buckets<P>,
     /// While the table is resized: the old buckets, and how many of them have been moved.
-    old: Option<(Buckets<P>, usize)>,
-    /// The spare slots, and then the stored ones by the time at which their pages left RAM.
-    order: Ends,
+    old: Option<(Buckets<P>, u64)>,
+    classes: [Class; MEDIA],
 }
 
 impl<P: Platform> Index<P> {
@@ -51,18 +58,43 @@ impl<P: Platform> Index<P> {
             len: 0,
             buckets: Buckets::new(0)?,
             old: None,
-            order: Ends {
-                oldest: SlotId::NONE,
-                newest: SlotId::NONE,
-            },
+            classes: [Class {
+                members: MemberSet::default(),
+                capacity: 0,
+                order: Ends::EMPTY,
+            }; MEDIA],
         })
     }
 
     /// Exchanges a member's slots for `slots`. Both are empty.
     pub(super) fn swap_member(&mut self, member: usize, slots: &mut Option<Slots<P>>) {
-        if let Some(place) = self.members.get_mut(member) {
-            self.vacant.set(member, slots.is_some());
-            core::mem::swap(place, slots);
+        core::mem::swap(must!(self.members.get_mut(member)), slots);
+        self.vacant.set(member, false);
+        for (class, medium) in self.classes.iter_mut().zip(Medium::ALL) {
+            (class.members, class.capacity) = Default::default();
+            for (member, slots) in self.members.iter().enumerate() {
+                if let Some(slots) = slots.as_ref().filter(|slots| slots.medium == *medium) {
+                    class.members.set(member, true);
+                    class.capacity += slots.capacity();
+                }
+            }
+        }
+    }
+
+    /// Gives a member the memory for more slots.
+    pub(super) fn grow(&mut self, member: usize, block: &mut Option<Block<P, Slot>>) {
+        if let Some(Some(slots)) = self.members.get_mut(member) {
+            slots.grow(block);
+            self.vacant.set(member, !slots.is_full());
+        }
+    }
+
+    pub(super) fn class(&self, medium: Medium) -> Class {
+        let [memory, compressed, flash] = self.classes;
+        match medium {
+            Medium::Memory => memory,
+            Medium::Compressed => compressed,
+            Medium::Flash => flash,
         }
     }
 
@@ -97,6 +129,35 @@ impl<P: Platform> Index<P> {
         Some(id)
     }
 
+    /// Fills the first unused slot of `member` with a page that it has from before, and its checksum. The
+    /// slot is free if there is no such page, or if the table has it already.
+    pub(super) fn restore(&mut self, member: usize, held: Option<(PageNo, u32)>) -> Option<()> {
+        let held = held.filter(|(page, _)| !self.contains(*page));
+        let slots = self.members.get_mut(member)?.as_mut()?;
+        let id = slots.take_fresh(held.map_or(PageNo(0), |(page, _)| page))?;
+        self.vacant.set(member, !slots.is_full());
+        match held {
+            Some((page, checksum)) => {
+                self.hash_in(id, page);
+                self.len += 1;
+                self.end_write(id, Some(checksum));
+            }
+            None => self.release(id),
+        }
+        Some(())
+    }
+
+    /// The page whose data a slot has, and its checksum.
+    pub(super) fn held_in(&mut self, id: SlotId) -> Option<(PageNo, u32)> {
+        let slot = *self.slot(id)?;
+        matches!(slot.stage(), Stage::Stored | Stage::Spare).then(|| (slot.page(), slot.checksum))
+    }
+
+    /// Whether a transfer owns a slot.
+    pub(super) fn is_moving(&mut self, id: SlotId) -> bool {
+        (self.slot(id)).is_some_and(|slot| matches!(slot.stage(), Stage::Moving | Stage::Void))
+    }
+
     /// Ends a write, with the data's checksum if it succeeded.
     pub(super) fn end_write(&mut self, id: SlotId, checksum: Option<u32>) {
         must!(self.slot(id)).checksum = checksum.unwrap_or(0);
@@ -109,7 +170,7 @@ impl<P: Platform> Index<P> {
         if slot.stage() == Stage::Moving || !members.contains(id.member()) {
             return None;
         }
-        self.unlink(slot);
+        self.unlink(id, slot);
         self.set_stage(id, Stage::Moving);
         Some((id, slot.checksum))
     }
@@ -144,7 +205,7 @@ impl<P: Platform> Index<P> {
             return false;
         }
         if slot.stage() != Stage::Moving {
-            self.unlink(slot);
+            self.unlink(id, slot);
             self.link(id, Stage::Stored);
         }
         true
@@ -163,7 +224,7 @@ impl<P: Platform> Index<P> {
         if slot.stage() == Stage::Moving {
             return self.set_stage(id, Stage::Void);
         }
-        self.unlink(slot);
+        self.unlink(id, slot);
         self.release(id);
     }
 
@@ -176,13 +237,17 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Frees the slot that is next to be replaced, and returns whether there was one.
-    pub(super) fn forget_oldest(&mut self) -> bool {
-        let oldest = self.order.oldest;
+    /// Frees the slot that is next to be replaced on `medium`, and returns whether there was one.
+    pub(super) fn forget_oldest(&mut self, medium: Medium) -> bool {
+        let oldest = self.class(medium).order.oldest;
         if oldest != SlotId::NONE {
             self.forget_slot(oldest);
         }
         oldest != SlotId::NONE
+    }
+
+    pub(super) fn is_resizing(&self) -> bool {
+        self.old.is_some()
     }
 
     /// Starts moving to `buckets`. No other move is under way.
@@ -194,7 +259,7 @@ impl<P: Platform> Index<P> {
     pub(super) fn continue_resize(&mut self, count: usize) -> Option<Buckets<P>> {
         for _ in 0..count {
             let (old, moved) = self.old.as_mut()?;
-            let Some(mut id) = old.0.get(*moved).copied() else {
+            let Some(mut id) = old.0.get_mut(*moved).copied() else {
                 return self.old.take().map(|(old, _)| old);
             };
             *moved += 1;
@@ -259,26 +324,33 @@ impl<P: Platform> Index<P> {
     /// Puts a slot in the order: as the oldest if it is spare, and otherwise as the newest.
     fn link(&mut self, id: SlotId, stage: Stage) {
         self.set_stage(id, stage);
+        let order = *must!(self.order(id));
         let (older, newer) = match stage {
-            Stage::Spare => (SlotId::NONE, self.order.oldest),
-            _ => (self.order.newest, SlotId::NONE),
+            Stage::Spare => (SlotId::NONE, order.oldest),
+            _ => (order.newest, SlotId::NONE),
         };
-        self.join(older, id);
-        self.join(id, newer);
+        self.join(id, older, id);
+        self.join(id, id, newer);
     }
 
-    fn unlink(&mut self, slot: Slot) {
-        self.join(slot.older, slot.newer);
+    fn unlink(&mut self, id: SlotId, slot: Slot) {
+        self.join(id, slot.older, slot.newer);
     }
 
-    /// Makes two slots neighbours in the order. [`SlotId::NONE`] stands for its ends.
-    fn join(&mut self, older: SlotId, newer: SlotId) {
+    /// The order that `id` belongs in.
+    fn order(&mut self, id: SlotId) -> Option<&mut Ends> {
+        let medium = self.owner(id)?.medium;
+        Some(&mut self.classes.get_mut(medium as usize)?.order)
+    }
+
+    /// Makes two slots neighbours in the order of `id`. [`SlotId::NONE`] stands for its ends.
+    fn join(&mut self, id: SlotId, older: SlotId, newer: SlotId) {
         match older {
-            SlotId::NONE => self.order.oldest = newer,
+            SlotId::NONE => must!(self.order(id)).oldest = newer,
             older => must!(self.slot(older)).newer = newer,
         }
         match newer {
-            SlotId::NONE => self.order.newest = older,
+            SlotId::NONE => must!(self.order(id)).newest = older,
             newer => must!(self.slot(newer)).older = older,
         }
     }

@@ -4,16 +4,16 @@
 
 use super::index::{Buckets, Index};
 use super::slots::{MemberSet, SlotId, Slots, MAX_SLOTS, MEMBERS};
-use super::{Backlog, Condition, Member, Record, Shared, Tier, CHUNK};
+use super::{write::STOCK, Backlog, Condition, History, Member, Record, Shared, Tier, CHUNK};
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
 use crate::error::{Kind, Result};
 use crate::format::log::Superblock;
-use crate::format::TIER_MAGIC;
+use crate::format::tier;
 use crate::invariant::must;
 use crate::mem::{Arc, Vec};
-use crate::platform::{Disk, DiskName, Platform};
+use crate::platform::{Disk, DiskName, Level, Medium, Platform};
 use crate::task::{run_until, sleep, yield_now, Finally};
-use crate::text::{line, Out};
+use crate::text::{line, Choice, Out};
 use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
 
 /// An upper bound on the index's memory.
@@ -24,38 +24,81 @@ const GRACE: Nanos = SECOND;
 const POLL: Nanos = 2 * MILLISECOND;
 
 impl<P: Platform> Tier<P> {
-    pub(crate) async fn add(this: &Arc<P, Self>, path: &str) -> Result {
-        let aux = AuxDisk::open(path)?;
-        let count = Self::vet(&aux).await?;
+    /// Adds the device at `path`. One that `is_persistent` brings along what it held at the last
+    /// orderly stop, if that is sure to be current.
+    pub(crate) async fn add(this: &Arc<P, Self>, path: &str, is_persistent: bool) -> Result {
+        let aux = AuxDisk::<P>::open(path)?;
+        let (medium, pages) = (aux.disk.medium(), aux.data_pages());
+        if is_persistent && medium == Medium::Compressed {
+            return Err(Kind::Invalid.because("compressed RAM cannot be persistent"));
+        }
+        let room = if is_persistent {
+            tier::slots_beside_index(pages)
+        } else {
+            pages
+        };
+        let count = room.min(MAX_SLOTS);
+        let contents = Self::vet(&aux, count).await?;
         let _control = this.store.control.lock().await;
         Self::start(this)?;
         let member = this
             .with(|shared| shared.members.iter().position(Option::is_none))
             .ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
-        let mut slots = Some(Slots::new(member, count)?);
-        let buckets = Buckets::new(this.capacity() + count)?;
+        let mut slots = Some(Slots::new(member, medium, count)?);
+        this.resize(this.capacity() + count).await?;
         Self::label(&aux, COMMAND_TIMEOUT).await?;
-        this.resize(buckets);
-        let record = Record::NEW;
-        this.swap_member(member, &mut Some(Member { aux, record }), &mut slots);
+        if count < room {
+            let name = DiskName::<P>(&aux.disk);
+            (this.store).log(
+                Level::Warning,
+                format_args!("using only 16 TiB of tier member {name}"),
+            );
+        }
+        let entry = Member {
+            aux,
+            medium,
+            is_persistent,
+            record: Record::NEW,
+            hand: 0,
+        };
+        this.swap_member(member, &mut Some(entry), &mut slots);
+        // If this is interrupted, a probe empties the member and takes it into service.
+        let undo = Finally(|| {
+            let _ = this.stock(member, STOCK);
+            this.set_condition(member, Condition::Corrupt);
+        });
+        if is_persistent {
+            this.restore(member, &contents).await;
+        }
+        core::mem::forget(undo);
+        if let Err(error) = this.stock(member, STOCK) {
+            this.purge(member).await;
+            this.swap_member(member, &mut None, &mut None);
+            return Err(error);
+        }
+        this.set_condition(member, Condition::Healthy);
         Ok(())
     }
 
-    /// Checks that a device may be overwritten, and returns the slots that it would give.
-    async fn vet(aux: &Arc<P, AuxDisk<P>>) -> Result<u64> {
-        let count = aux.data_pages().min(MAX_SLOTS);
+    /// Checks that a device may be overwritten and can give `count` slots.
+    async fn vet(aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
+        }
+        let contents = AuxDisk::contents(aux, COMMAND_TIMEOUT).await?;
+        // A saved index is good for this one start, even if the cache then runs without the member.
+        if let Contents::Tier(Some(_)) = contents {
+            Self::label(aux, COMMAND_TIMEOUT).await?;
         }
         if !P::can_spare(count * BYTES_PER_SLOT / PAGE_SIZE as u64) {
             return Err(
                 Kind::NoMemory.because("the machine cannot hold the index for so large a tier")
             );
         }
-        match AuxDisk::contents(aux, COMMAND_TIMEOUT).await? {
-            Contents::Blank | Contents::Tier | Contents::Log(Superblock { closed: true, .. }) => {
-                Ok(count)
-            }
+        match contents {
+            ours @ (Contents::Blank
+            | Contents::Tier(_)
+            | Contents::Log(Superblock { closed: true, .. })) => Ok(ours),
             Contents::Log(_) | Contents::HalfLog(_) | Contents::BadLog(_) => {
                 Err(Kind::Exists.because("the device holds a mirror log that was not closed"))
             }
@@ -73,6 +116,10 @@ impl<P: Platform> Tier<P> {
             members: Vec::from_fn(MEMBERS, |_| Ok(None))?,
             healthy: MemberSet::default(),
             backlog: Backlog::new()?,
+            history: History::new(0)?,
+            wear: Default::default(),
+            restored_stop: None,
+            is_closing: false,
         };
         let (writer, owner) = (Self::writer(this.clone())?, this.clone());
         let thread = || async move { _ = run_until(writer, owner.watch()).await };
@@ -82,9 +129,9 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Marks a device as a tier, over any log's superblocks.
+    /// Marks a device as a tier, over any log's superblocks and the header of any saved index.
     pub(super) async fn label(aux: &Arc<P, AuxDisk<P>>, timeout: Nanos) -> Result {
-        Ok(AuxDisk::write_header(aux, 0..Superblock::COPIES, TIER_MAGIC, timeout).await?)
+        Ok(AuxDisk::write_header(aux, 0..Superblock::COPIES, tier::LABEL, timeout).await?)
     }
 
     /// Puts a member in or takes one out. The caller drops the old one, outside the lock.
@@ -96,7 +143,7 @@ impl<P: Platform> Tier<P> {
     ) {
         self.reconfigure(|shared| {
             let shared = must!(shared.as_mut());
-            shared.healthy.set(member, entry.is_some());
+            shared.healthy.set(member, false);
             core::mem::swap(must!(shared.members.get_mut(member)), entry);
             shared.index.swap_member(member, slots);
         });
@@ -107,10 +154,26 @@ impl<P: Platform> Tier<P> {
             .unwrap_or(0)
     }
 
-    /// Moves the index to `buckets`. It cannot be cancelled, and requests get the lock in between.
-    fn resize(&self, buckets: Buckets<P>) {
-        self.update(|shared| shared.index.begin_resize(buckets));
-        while let Some(None) = self.with(|shared| Some(shared.index.continue_resize(CHUNK))) {}
+    /// Fits the tables to so many `slots`. Requests go on meanwhile.
+    async fn resize(&self, slots: u64) -> Result {
+        // An earlier one may have been interrupted.
+        self.finish_resize().await;
+        let (buckets, mut history) = (Buckets::new(slots)?, History::new(slots)?);
+        self.update(|shared| {
+            shared.index.begin_resize(buckets);
+            core::mem::swap(&mut shared.history, &mut history);
+        });
+        self.finish_resize().await;
+        Ok(())
+    }
+
+    async fn finish_resize(&self) {
+        let step = |shared: &mut Shared<P>| {
+            (shared.index.is_resizing()).then(|| shared.index.continue_resize(CHUNK))
+        };
+        while let Some(None) = self.with(step) {
+            yield_now().await;
+        }
     }
 
     pub(crate) async fn remove(&self, path: &str) -> Result {
@@ -122,11 +185,7 @@ impl<P: Platform> Tier<P> {
         let member = (0..MEMBERS)
             .find(is_it)
             .ok_or(Kind::NoDevice.because("that device is no member of the tier"))?;
-        let set = |condition| {
-            self.amend(member, |entry| {
-                Some(core::mem::replace(&mut entry.record.condition, condition))
-            })
-        };
+        let set = |condition| self.set_condition(member, condition);
         let was_healthy = set(Condition::Leaving) == Some(Condition::Healthy);
         // If this is interrupted, the member stays, and a probe brings it back.
         let undo = Finally(|| _ = set(Condition::Failed));
@@ -141,9 +200,7 @@ impl<P: Platform> Tier<P> {
         core::mem::forget(undo);
         self.swap_member(member, &mut None, &mut None);
         // Too large a table only wastes memory.
-        if let Ok(buckets) = Buckets::new(self.capacity()) {
-            self.resize(buckets);
-        }
+        let _ = self.resize(self.capacity()).await;
         Ok(())
     }
 
@@ -167,7 +224,7 @@ impl<P: Platform> Tier<P> {
         let mut next = 0;
         let mut forget_some = |shared: &mut Shared<P>| {
             let slots = shared.index.member(member)?;
-            let chunk = next..slots.capacity().min(next + CHUNK as u64);
+            let chunk = next..slots.reach().min(next + CHUNK as u64);
             if slots.is_empty() || chunk.is_empty() {
                 return None;
             }
@@ -180,12 +237,16 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Stops, without waiting for a hung member. No request is running.
-    pub(crate) async fn close(&self) {
+    /// Stops, without waiting for a hung member. No request is running. If it `saves`, the disk has
+    /// all that was written, durably.
+    pub(crate) async fn close(&self, saves: bool) {
         self.worker.stop().await;
+        if saves {
+            self.save().await;
+        }
         let healthy = self.with(|shared| Some(shared.healthy)).unwrap_or_default();
         let deadline = P::now().saturating_add(GRACE);
-        for member in (0..MEMBERS).filter(|member| healthy.contains(*member)) {
+        for member in healthy.iter() {
             self.outwait(member, deadline).await;
         }
         drop(self.reconfigure(Option::take));
@@ -195,13 +256,13 @@ impl<P: Platform> Tier<P> {
         let row = |shared: &mut Shared<P>, member| {
             let slots = shared.index.member(member)?;
             let (capacity, used) = (slots.capacity(), slots.used());
-            let Member { aux, record } = shared.member(member)?;
+            let Member { aux, record, .. } = shared.member(member)?;
             Some((aux.clone(), *record, capacity, used))
         };
         let rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
         for (aux, record, capacity, used) in rows {
             let state = match record.condition {
-                Condition::Healthy => "ok",
+                Condition::Healthy | Condition::Joining => "ok",
                 _ => "failed",
             };
             let (name, Record { hits, errors, .. }) = (DiskName::<P>(&aux.disk), record);
@@ -212,5 +273,40 @@ impl<P: Platform> Tier<P> {
                 return;
             }
         }
+    }
+
+    /// What `tiers` has no columns for.
+    pub(crate) fn show_media(&self, out: Out<'_>) {
+        let row = |shared: &mut Shared<P>, member| {
+            let entry = shared.member(member)?;
+            Some((
+                entry.aux.clone(),
+                entry.medium,
+                entry.is_persistent,
+                entry.record,
+            ))
+        };
+        let mut rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
+        rows.all(
+            |(
+                aux,
+                medium,
+                is_persistent,
+                Record {
+                    written, restored, ..
+                },
+            )| {
+                let (name, medium) = (DiskName::<P>(&aux.disk), medium.name());
+                let life = if is_persistent {
+                    "persistent"
+                } else {
+                    "volatile"
+                };
+                line(
+                    out,
+                    format_args!("{name} {medium} {life} {written} {restored}"),
+                )
+            },
+        );
     }
 }

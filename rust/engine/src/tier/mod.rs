@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Other devices, usually other machines' RAM, as a second level for clean pages.
+//! Other devices as a second level for clean pages: other machines' RAM, compressed RAM or flash.
 //!
 //! The index never has an old version of a page:
 //!
-//! - A page enters the index only when it is evicted, clean, and before it leaves the tree.
+//! - A page enters the index only when it is evicted, clean, and before it leaves the tree. The
+//!   exception is a saved index, for which see [`saved`].
 //! - Whoever changes sectors claims them first, and then takes their pages out of the index.
 //! - A write hit does neither, so it refuses pages that are marked [`Flags::TIERED`]. A read marks
 //!   each page that it fills while the tier is in use.
@@ -14,24 +15,31 @@
 //!
 //! What a member returns counts only if it matches the checksum in the index.
 
+mod admission;
+mod compressed;
 mod health;
 mod index;
 mod members;
 mod read;
+mod saved;
 mod slots;
+mod witness;
 mod write;
+
+pub(crate) use admission::Admit;
 
 use crate::auxiliary::AuxDisk;
 use crate::error::Result;
 use crate::invariant::must;
 use crate::mem::{Arc, Vec};
 use crate::page::Flags;
-use crate::platform::Platform;
+use crate::platform::{Medium, Platform};
 use crate::store::Store;
-use crate::sync::atomic::{AtomicU64, Ordering};
+use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
+use admission::{History, Terms, Wear};
 use health::{Condition, Record};
 use index::Index;
 use slots::MemberSet;
@@ -44,7 +52,12 @@ const SLACK: u64 = 8;
 
 struct Member<P: Platform> {
     aux: Arc<P, AuxDisk<P>>,
+    medium: Medium,
+    /// Whether an orderly stop saves its index on it.
+    is_persistent: bool,
     record: Record,
+    /// The slot at which [`Tier::make_room`] goes on.
+    hand: u64,
 }
 
 /// What exists once a member has been added.
@@ -55,6 +68,12 @@ struct Shared<P: Platform> {
     /// The members whose condition is [`Condition::Healthy`].
     healthy: MemberSet,
     backlog: Backlog<P>,
+    history: History<P>,
+    wear: Wear,
+    /// The stop whose saved indexes its members have brought along.
+    restored_stop: Option<u64>,
+    /// The cache is stopping, and what it has in RAM is worth keeping without a sign of reuse.
+    is_closing: bool,
 }
 
 impl<P: Platform> Shared<P> {
@@ -77,6 +96,10 @@ pub(crate) struct Tier<P: Platform> {
     cutoff: AtomicU64,
     /// How long a read waits for a member. Relaxed; it stands alone.
     deadline: AtomicU64,
+    terms: Lock<P, Terms>,
+    /// Set once the disk may have changed in a way that is not counted as a write. Relaxed: it is read
+    /// after a wait for all requests, or under the store's control lock.
+    disk_changed: AtomicBool,
     shared: Lock<P, Option<Shared<P>>>,
     /// Rung when there are pages to write.
     worker: Worker<P>,
@@ -91,6 +114,8 @@ impl<P: Platform> Tier<P> {
             random_below: AtomicU64::new(0),
             cutoff: AtomicU64::new(256),
             deadline: AtomicU64::new(250 * MILLISECOND),
+            terms: Lock::new(Terms::DEFAULT),
+            disk_changed: AtomicBool::new(false),
             shared: Lock::new(None),
             worker: Worker::default(),
             changed: Event::default(),
@@ -159,6 +184,14 @@ impl<P: Platform> Tier<P> {
         self.deadline.store(deadline, Ordering::Relaxed);
     }
 
+    pub(crate) fn terms(&self) -> Terms {
+        *self.terms.lock()
+    }
+
+    pub(crate) fn set_terms(&self, change: impl FnOnce(&mut Terms)) {
+        change(&mut self.terms.lock());
+    }
+
     /// How long the thread waits for a member.
     fn timeout(&self) -> Nanos {
         self.deadline().saturating_mul(SLACK)
@@ -185,7 +218,8 @@ impl<P: Platform> Tier<P> {
 
     pub(crate) fn footprint(&self) -> usize {
         let tables = self.with(|shared| {
-            Some(shared.index.footprint() + shared.members.footprint() + shared.backlog.footprint())
+            let index = shared.index.footprint() + shared.history.footprint();
+            Some(index + shared.members.footprint() + shared.backlog.footprint())
         });
         Arc::<P, Self>::allocation() + tables.unwrap_or(0)
     }

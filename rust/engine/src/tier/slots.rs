@@ -4,43 +4,51 @@
 
 use crate::error::Result;
 use crate::invariant::must;
-use crate::mem::Vec;
-use crate::platform::Platform;
-use crate::units::{PageNo, PAGE_SIZE};
+use crate::mem::{Block, Table};
+use crate::platform::{Medium, Platform};
+use crate::units::PageNo;
 
-const INDEX_BITS: u32 = 26;
 /// The most members.
-pub(super) const MEMBERS: usize = 1 << (32 - INDEX_BITS);
-/// The most slots of a member: just under 256 GiB.
-pub(super) const MAX_SLOTS: u64 = (1 << INDEX_BITS) - 1;
-/// Slots are allocated by the page, since a larger array may be rounded up to twice its size.
-const PER_BLOCK: usize = PAGE_SIZE / size_of::<Slot>();
-const STAGE_SHIFT: u32 = 61;
+pub(super) const MEMBERS: usize = 64;
+/// The most slots of a member: 16 TiB.
+pub(super) const MAX_SLOTS: u64 = u32::MAX as u64;
+const TAG_BYTES: usize = 7;
+const STAGE_SHIFT: u32 = 53;
 
-/// A member, and a page on it.
+/// A member, and a page on it. The index has four of these for each page, so it takes five bytes.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct SlotId(pub(super) u32);
+#[repr(C, packed)]
+pub(super) struct SlotId {
+    member: u8,
+    index: u32,
+}
 
 impl SlotId {
-    pub(super) const NONE: Self = Self(u32::MAX);
+    pub(super) const NONE: Self = Self {
+        member: u8::MAX,
+        index: u32::MAX,
+    };
 
     pub(super) fn new(member: usize, index: u64) -> Self {
-        Self((member as u32) << INDEX_BITS | index as u32)
+        Self {
+            member: member as u8,
+            index: index as u32,
+        }
     }
 
     pub(super) fn member(self) -> usize {
-        (self.0 >> INDEX_BITS) as usize
+        self.member.into()
     }
 
     pub(super) fn index(self) -> u64 {
-        u64::from(self.0) & MAX_SLOTS
+        self.index.into()
     }
 }
 
 /// What a slot is doing.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// On its member's free list.
+    /// On its member's free list, or never used.
     Free,
     /// In the table, and owned by a transfer.
     Moving,
@@ -53,9 +61,10 @@ pub(super) enum Stage {
 }
 
 #[derive(Clone, Copy)]
+#[repr(C, packed)]
 pub(super) struct Slot {
     /// The stage, above the page number.
-    tag: u64,
+    tag: [u8; TAG_BYTES],
     pub(super) checksum: u32,
     pub(super) older: SlotId,
     /// Also links the free list.
@@ -65,16 +74,21 @@ pub(super) struct Slot {
 }
 
 impl Slot {
-    const FREE: Self = Self {
-        tag: 0,
+    pub(super) const FREE: Self = Self {
+        tag: [0; TAG_BYTES],
         checksum: 0,
         older: SlotId::NONE,
         newer: SlotId::NONE,
         chain: SlotId::NONE,
     };
 
+    fn tag(&self) -> u64 {
+        let [a, b, c, d, e, f, g] = self.tag;
+        u64::from_le_bytes([a, b, c, d, e, f, g, 0])
+    }
+
     pub(super) fn stage(&self) -> Stage {
-        match self.tag >> STAGE_SHIFT {
+        match self.tag() >> STAGE_SHIFT {
             0 => Stage::Free,
             1 => Stage::Moving,
             2 => Stage::Stored,
@@ -84,11 +98,12 @@ impl Slot {
     }
 
     pub(super) fn page(&self) -> PageNo {
-        PageNo(self.tag & ((1 << STAGE_SHIFT) - 1))
+        PageNo(self.tag() & ((1 << STAGE_SHIFT) - 1))
     }
 
     fn set(&mut self, stage: Stage, page: PageNo) {
-        self.tag = (stage as u64) << STAGE_SHIFT | page.0;
+        let [tag @ .., _] = ((stage as u64) << STAGE_SHIFT | page.0).to_le_bytes();
+        self.tag = tag;
     }
 }
 
@@ -99,60 +114,85 @@ pub(super) struct Ends {
     pub(super) newest: SlotId,
 }
 
+impl Ends {
+    pub(super) const EMPTY: Self = Self {
+        oldest: SlotId::NONE,
+        newest: SlotId::NONE,
+    };
+}
+
 /// One member's slots. Free ones are reused in the order in which they came free, which keeps
-/// writes adjacent.
+/// writes adjacent. The table grows as the member fills.
 pub(super) struct Slots<P: Platform> {
-    blocks: Vec<P, Vec<P, Slot>>,
+    member: usize,
+    pub(super) medium: Medium,
+    table: Table<P, Slot>,
     free: Ends,
     capacity: u64,
+    /// The first slot that has never been used.
+    fresh: u64,
     /// The slots that are not free.
     taken: u64,
     spare: u64,
 }
 
 impl<P: Platform> Slots<P> {
-    /// `capacity` free slots, at least one and at most [`MAX_SLOTS`].
-    pub(super) fn new(member: usize, capacity: u64) -> Result<Self> {
-        let id = |index: usize| match index as u64 {
-            index if index < capacity => SlotId::new(member, index),
-            _ => SlotId::NONE,
-        };
-        let block = |block: usize| {
-            Vec::from_fn(PER_BLOCK, |index| {
-                let newer = id(block * PER_BLOCK + index + 1);
-                Ok(Slot {
-                    newer,
-                    ..Slot::FREE
-                })
-            })
-        };
+    /// Room for `capacity` slots, at most [`MAX_SLOTS`]. None can be taken before it grows.
+    pub(super) fn new(member: usize, medium: Medium, capacity: u64) -> Result<Self> {
         Ok(Self {
-            blocks: Vec::from_fn((capacity as usize).div_ceil(PER_BLOCK), block)?,
-            free: Ends {
-                oldest: id(0),
-                newest: id((capacity as usize).saturating_sub(1)),
-            },
+            member,
+            medium,
+            table: Table::with_capacity(capacity)?,
+            free: Ends::EMPTY,
             capacity,
+            fresh: 0,
             taken: 0,
             spare: 0,
         })
     }
 
+    /// The slots that it has memory for.
+    fn allocated(&self) -> u64 {
+        self.table.len().min(self.capacity)
+    }
+
+    /// Whether it has to grow to have `count` unused slots, or all that there are.
+    pub(super) fn lacks(&self, count: u64) -> bool {
+        self.allocated() < self.fresh.saturating_add(count).min(self.capacity)
+    }
+
+    pub(super) fn grow(&mut self, block: &mut Option<Block<P, Slot>>) {
+        self.table.append(block);
+    }
+
+    /// The slots that have ever been used are those below this.
+    pub(super) fn reach(&self) -> u64 {
+        self.fresh
+    }
+
     pub(super) fn get(&mut self, id: SlotId) -> Option<&mut Slot> {
-        let index = Some(id.index()).filter(|index| *index < self.capacity)? as usize;
-        self.blocks
-            .get_mut(index / PER_BLOCK)?
-            .get_mut(index % PER_BLOCK)
+        let index = Some(id.index()).filter(|index| *index < self.fresh)?;
+        self.table.get_mut(index)
     }
 
     /// Takes a free slot, to move `page` there.
     pub(super) fn take(&mut self, page: PageNo) -> Option<SlotId> {
         let id = self.free.oldest;
-        let slot = self.get(id)?;
+        let Some(slot) = self.get(id).filter(|_| id != SlotId::NONE) else {
+            return self.take_fresh(page);
+        };
         slot.set(Stage::Moving, page);
         self.free.oldest = slot.newer;
         self.taken += 1;
         Some(id)
+    }
+
+    /// The same, with the first slot that has never been used.
+    pub(super) fn take_fresh(&mut self, page: PageNo) -> Option<SlotId> {
+        let index = Some(self.fresh).filter(|index| *index < self.allocated())?;
+        self.table.get_mut(index)?.set(Stage::Moving, page);
+        (self.fresh, self.taken) = (index + 1, self.taken + 1);
+        Some(SlotId::new(self.member, index))
     }
 
     /// Changes the stage of a taken slot, which stays taken.
@@ -190,11 +230,11 @@ impl<P: Platform> Slots<P> {
     }
 
     pub(super) fn is_full(&self) -> bool {
-        self.taken == self.capacity
+        self.taken == self.allocated()
     }
 
     pub(super) fn footprint(&self) -> usize {
-        self.blocks.footprint() + self.blocks.len() * self.blocks.first().map_or(0, Vec::footprint)
+        self.table.footprint()
     }
 }
 
@@ -220,6 +260,14 @@ impl MemberSet {
 
     pub(super) fn and(self, other: Self) -> Self {
         Self(self.0 & other.0)
+    }
+
+    pub(super) fn or(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+
+    pub(super) fn iter(self) -> impl Iterator<Item = usize> {
+        (0..MEMBERS).filter(move |member| self.contains(*member))
     }
 
     pub(super) fn without(self, other: Self) -> Self {

@@ -284,6 +284,24 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(Ok(()))
     }
 
+    /// Puts `item` in the place of the one with its key, so that a search always finds one of the two.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Tree::insert`]. The tree has such an item, which nobody else removes, and which keeps
+    /// its key for a grace period.
+    pub unsafe fn substitute(&self, section: &Section<P>, item: &T) {
+        let key = item.tree_key();
+        loop {
+            let Place { holder, entry, .. } = self.descend(section, key);
+            if let Some(_locked) = self.lock(holder, key, entry) {
+                self.slot(holder, key)
+                    .inspect(|slot| slot.set(Entry::of_item(item)));
+                return;
+            }
+        }
+    }
+
     /// Removes the item with `key`, and returns whether there was one. It cannot fail.
     pub fn remove(&self, section: &Section<P>, key: u64) -> bool {
         loop {

@@ -250,9 +250,14 @@ impl Disk<Sim> for SimDisk {
         self.drive.spec().volatile
     }
 
+    fn medium(&self) -> rcache_engine::platform::Medium {
+        might_sleep("asking for a medium");
+        self.drive.spec().kind
+    }
+
     fn identity(&self) -> Identity {
         might_sleep("asking for an identity");
-        let path = self.drive.path();
+        let path = self.drive.spec().poses_as.unwrap_or(self.drive).path();
         std::array::from_fn(|index| path.as_bytes().get(index).copied().unwrap_or(0))
     }
 

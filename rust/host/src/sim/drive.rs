@@ -3,6 +3,7 @@
 //! Drives as a scenario sees them: things to inspect and to break.
 
 use super::{reservations::Reservations, trace, Medium, Node, HOSTS};
+use rcache_engine::platform;
 use rcache_engine::units::{Nanos, MILLISECOND};
 use std::{cell::RefCell, task::Waker};
 
@@ -21,6 +22,10 @@ pub struct Spec {
     pub reservations: bool,
     /// The longest that a command takes.
     pub latency: Nanos,
+    /// What a tier takes it for.
+    pub kind: platform::Medium,
+    /// Its identity, if that is not its own.
+    pub poses_as: Option<Drive>,
 }
 
 impl Spec {
@@ -33,6 +38,8 @@ impl Spec {
             read_only: false,
             reservations: false,
             latency: MILLISECOND,
+            kind: platform::Medium::Memory,
+            poses_as: None,
         }
     }
 }

@@ -18,8 +18,33 @@ struct Allocation {
     layout: Option<Layout>,
 }
 
+type Frames = (Vec<NonNull<Page>>, HashMap<NonNull<Page>, u64>);
+
 thread_local! {
     static LIVE: RefCell<HashMap<NonNull<u8>, Allocation>> = RefCell::default();
+    /// The pages of this run in the order of their allocation, and the frame numbers that follow from
+    /// that. Their addresses would differ from run to run.
+    static FRAMES: RefCell<Frames> = RefCell::default();
+}
+
+/// The frame numbers of two pages in a row are this far apart, so that a small pool has several blocks.
+const FRAME_STEP: u64 = 16;
+const BLOCK_FRAMES: u64 = 512;
+/// Blocks belong to the NUMA nodes in turn.
+pub(super) const NODES: usize = 2;
+
+pub(super) fn frame_number(page: NonNull<Page>) -> u64 {
+    FRAMES.with_borrow(|(_, numbers)| numbers[&page])
+}
+
+pub(super) fn page_at(number: u64) -> NonNull<Page> {
+    let page = FRAMES.with_borrow(|(pages, _)| pages[(number / FRAME_STEP) as usize]);
+    assert_eq!(frame_number(page), number, "that page has been freed");
+    page
+}
+
+pub(super) fn node_of(page: NonNull<Page>) -> usize {
+    (frame_number(page) / BLOCK_FRAMES) as usize % NODES
 }
 
 fn track(
@@ -63,6 +88,10 @@ pub(super) unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
 /// The first byte of each sector is enough to tell a new page's data from any that was written.
 pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     let page = track(None, mode, || memory::alloc_page().map(NonNull::cast))?.cast();
+    FRAMES.with_borrow_mut(|(pages, numbers)| {
+        numbers.insert(page, pages.len() as u64 * FRAME_STEP);
+        pages.push(page);
+    });
     for offset in (0..PAGE_SIZE).step_by(SECTOR_SIZE) {
         // SAFETY: The page is new, and this lies within its data.
         unsafe { memory::page_data(page).add(offset).write_bytes(POISON, 8) };
@@ -75,6 +104,7 @@ pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
 /// `page` is not used again.
 pub(super) unsafe fn free_page(page: NonNull<Page>) {
     untrack(page.cast(), None);
+    FRAMES.with_borrow_mut(|(_, numbers)| numbers.remove(&page));
     // SAFETY: It was allocated as a page, and nobody uses it.
     unsafe {
         page.write_bytes(POISON, 1);
@@ -92,6 +122,7 @@ pub(super) fn allocations(node: Node) -> Vec<Option<Layout>> {
 
 /// Frees what crashed machines have left, once all tasks are gone.
 pub(super) fn sweep() {
+    FRAMES.take();
     LIVE.with_borrow_mut(|live| {
         for (ptr, allocation) in live.drain() {
             match allocation.layout {

@@ -118,6 +118,26 @@ unsafe impl Platform for Sim {
         heap::alloc_page(mode)
     }
 
+    fn nodes() -> usize {
+        heap::NODES
+    }
+
+    fn node_near(cpu: usize) -> usize {
+        cpu % heap::NODES
+    }
+
+    unsafe fn node_of(page: NonNull<Page>) -> usize {
+        heap::node_of(page)
+    }
+
+    unsafe fn frame_number(page: NonNull<Page>) -> Option<u64> {
+        Some(heap::frame_number(page))
+    }
+
+    unsafe fn page_at(frame_number: u64) -> Option<NonNull<Page>> {
+        Some(heap::page_at(frame_number))
+    }
+
     unsafe fn free_page(page: NonNull<Page>) {
         // SAFETY: By the caller's promise.
         unsafe { heap::free_page(page) }

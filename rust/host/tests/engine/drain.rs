@@ -73,7 +73,7 @@ fn reads_have_the_disk_while_nobody_writes() {
         sim::run(seed, async {
             let disk = Drive::new(Spec::of(32 * 2048));
             let machine = Node::boot(0).spawn(async move {
-                let cache = create(disk, "size=64M mode=writeback prefetch=off").await;
+                let cache = create(disk, "size=48M mode=writeback prefetch=off").await;
                 let set = async |name, value| control::store(&cache, name, value).await.unwrap();
                 let mut unread = 4096..;
                 let mut miss_for = async |milliseconds: usize| {

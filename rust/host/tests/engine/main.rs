@@ -9,6 +9,7 @@ mod fencing;
 mod log;
 mod log_room;
 mod metadata;
+mod persistence;
 mod seeds;
 mod simulation;
 mod threads;

@@ -137,6 +137,7 @@ fn summarize(entry: &Entry) -> Summary<'_> {
             settings.extend(spec.settings.iter().map(Setting::to_string));
             settings.extend(spec.mirror.iter().map(|mirror| format!("mirror={mirror}")));
             settings.extend(cache.tiers.iter().map(|tier| format!("tier={tier}")));
+            settings.extend(cache.persistent.then(|| "persistent".into()));
             spec.backing.display().to_string()
         }
         Item::Export(export) => {

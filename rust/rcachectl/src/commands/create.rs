@@ -99,6 +99,7 @@ impl CacheArgs {
             pool: self.pool,
             settings,
             mirror: self.mirror.and_then(|mirror| mirror.0),
+            persistent_tiers: Vec::new(),
             reservations: None,
             credentials: self.credentials,
         })

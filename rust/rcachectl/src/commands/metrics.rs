@@ -130,6 +130,11 @@ const TIER_MEMBERS: &[Metric<Tier>] = &[
         |t| t.hits,
     ),
     (
+        "tier_member_written_bytes_total",
+        "Data sent to the member",
+        |t| t.written_bytes,
+    ),
+    (
         "tier_member_errors_total",
         "Failed transfers of the member",
         |t| t.errors,

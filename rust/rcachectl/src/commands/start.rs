@@ -114,17 +114,20 @@ fn start_device(name: &str, spec: &CacheSpec, recover: Recover) -> Result<()> {
 }
 
 fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {
-    let members = Tier::all(cache)?;
-    let results = entry.tiers.iter().map(|wanted| match wanted.present()? {
-        Some(block)
-            if members
-                .iter()
-                .any(|member| member.device == block.to_string()) =>
-        {
-            Ok(())
-        }
-        _ => tier::add(cache, wanted, &entry.spec.credentials),
-    });
+    let mut unclaimed = Tier::all(cache)?;
+    let results = entry
+        .tiers
+        .iter()
+        .map(|wanted| match wanted.find_in(&unclaimed)? {
+            Some(place) => {
+                unclaimed.swap_remove(place);
+                Ok(())
+            }
+            None => {
+                let persistent = entry.persistent && wanted.endpoint().is_some();
+                tier::add(cache, wanted, &entry.spec.credentials, persistent)
+            }
+        });
     all_errors(results.collect())
 }
 

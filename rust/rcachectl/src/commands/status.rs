@@ -9,7 +9,7 @@ use crate::cache::Cache;
 use crate::misses::Cause;
 use crate::output::{self, percent};
 use crate::size::human;
-use crate::snapshot::Snapshot;
+use crate::snapshot::{Snapshot, Tier};
 
 /// Show a cache's health, contents and counters
 #[derive(clap::Args)]
@@ -54,6 +54,47 @@ impl Args {
     }
 }
 
+/// Why the pool cannot have all of its size, if it cannot.
+fn shortfall(cache: &Snapshot) -> Option<String> {
+    let limit = human(cache.size_limit);
+    match cache.shortfall.as_str() {
+        "pressure" => Some(format!(
+            "{limit} for now: the machine has asked for memory back; size_floor sets what stays"
+        )),
+        "no-memory" => Some(format!(
+            "{limit} for now: the kernel has no more pages to give; movable zones do not count"
+        )),
+        _ => None,
+    }
+}
+
+fn member(tier: &Tier) -> String {
+    let (used, capacity) = (human(tier.used_bytes), human(tier.capacity_bytes));
+    let mut parts = vec![format!(
+        "{}: {}",
+        place(&tier.device, &tier.address),
+        tier.state
+    )];
+    parts.push(match tier.memory_bytes.zip(tier.memory_limit_bytes) {
+        Some((memory, limit)) => format!(
+            "{used} in {} of at most {} of RAM",
+            human(memory),
+            human(limit)
+        ),
+        None => format!("{used} of {capacity}"),
+    });
+    parts.extend(
+        tier.compression_ratio
+            .map(|ratio| format!("compressed {ratio:.1} to 1")),
+    );
+    if tier.medium.as_deref() == Some("flash") {
+        parts.push(format!("{} written", human(tier.written_bytes)));
+    }
+    parts.extend(tier.persistent.then(|| "persistent".into()));
+    parts.push(format!("{} errors", tier.errors));
+    parts.join(", ")
+}
+
 fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
     let stats = &cache.stats;
     let bytes = |name| human(stats.bytes(name));
@@ -92,6 +133,9 @@ fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
         "Size",
         format!("{}{pool}, plus {metadata} of metadata", human(cache.size)),
     );
+    if let Some(text) = shortfall(cache) {
+        line("Below size", text);
+    }
     let (cached, dirty, pinned) = (
         bytes("cached_pages"),
         bytes("dirty_pages"),
@@ -130,15 +174,7 @@ fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
         line("Tier reads", traffic("tier"));
     }
     for tier in &cache.tiers {
-        let (used, capacity) = (human(tier.used_bytes), human(tier.capacity_bytes));
-        let member = place(&tier.device, &tier.address);
-        line(
-            "Tier",
-            format!(
-                "{member}: {}, {used} of {capacity}, {} errors",
-                tier.state, tier.errors
-            ),
-        );
+        line("Tier", member(tier));
     }
     if let Some(mirror) = &cache.mirror {
         let (log, used) = (

@@ -9,11 +9,12 @@ use crate::cache::Cache;
 use crate::endpoint::{disconnect, Endpoint};
 use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
+use crate::member::Member;
 use crate::output;
 use crate::size::human;
 use crate::snapshot::Tier;
 
-/// Use other machines' RAM, or an SSD, for what does not fit in RAM
+/// Use other machines' RAM, compressed RAM or an SSD for what does not fit in RAM
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Add members to a cache's tier, connecting to servers first
@@ -22,6 +23,9 @@ pub enum Command {
     Add {
         #[command(flatten)]
         target: Members,
+        /// Keep what the members hold over an orderly stop. Add them before anything is written
+        #[arg(long)]
+        persistent: bool,
         #[command(flatten)]
         credentials: Credentials,
     },
@@ -40,9 +44,9 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Members {
     cache: String,
-    /// A block device, or a server given as [rdma://]HOST[:PORT]
+    /// A block device, a server given as [rdma://]HOST[:PORT], or zram:SIZE for so much compressed RAM
     #[arg(value_name = "DEVICE|ADDRESS", required = true)]
-    members: Vec<Endpoint>,
+    members: Vec<Member>,
 }
 
 #[derive(Serialize)]
@@ -57,13 +61,14 @@ impl Command {
         match self {
             Self::Add {
                 target,
+                persistent,
                 credentials,
             } => {
                 let cache = Cache::find(&target.cache)?;
                 target
                     .members
                     .iter()
-                    .try_for_each(|member| add(&cache, member, &credentials))
+                    .try_for_each(|member| add(&cache, member, &credentials, persistent))
             }
             Self::Remove(target) => {
                 let cache = Cache::find(&target.cache)?;
@@ -77,23 +82,53 @@ impl Command {
     }
 }
 
-pub fn add(cache: &Cache, member: &Endpoint, credentials: &Credentials) -> Result<()> {
-    let block = member.add_as_tier(cache, credentials)?;
-    println!(
-        "Added {block}, {}, to the tier of {cache}.",
-        human(block.span()?.length)
-    );
+pub fn add(
+    cache: &Cache,
+    member: &Member,
+    credentials: &Credentials,
+    persistent: bool,
+) -> Result<()> {
+    let block = member.add_to(cache, credentials, persistent)?;
+    let size = match member {
+        Member::Endpoint(_) => human(block.span()?.length),
+        Member::Zram(size) => format!("at most {} of RAM", human(size.bytes()?)),
+    };
+    println!("Added {block}, {size}, to the tier of {cache}.");
+    let is_it = |tier: &Tier| tier.device == block.to_string();
+    match Tier::all(cache)?
+        .into_iter()
+        .find(is_it)
+        .filter(|_| persistent)
+    {
+        Some(Tier {
+            restored_bytes: 0, ..
+        }) => println!("It starts empty; dmesg says why."),
+        Some(tier) => println!(
+            "It starts with {} from the last stop.",
+            human(tier.restored_bytes)
+        ),
+        None => {}
+    }
     Ok(())
 }
 
-fn remove(cache: &Cache, member: &Endpoint) -> Result<()> {
+fn remove(cache: &Cache, member: &Member) -> Result<()> {
     let list = format!("rcachectl tier list {cache} shows the members");
-    let node = match (member.present(), member) {
-        (Ok(Some(block)), _) => block.to_string(),
-        // A member whose device has vanished keeps its old name.
-        (Err(_), Endpoint::Device(_)) => member.to_string(),
-        (Err(error), _) => return Err(error),
-        (Ok(None), _) => fail!("there is no connection to {member}"; "{list}"),
+    let node = match member {
+        Member::Endpoint(endpoint) => match (endpoint.present(), endpoint) {
+            (Ok(Some(block)), _) => block.to_string(),
+            // A member whose device has vanished keeps its old name.
+            (Err(_), Endpoint::Device(_)) => member.to_string(),
+            (Err(error), _) => return Err(error),
+            (Ok(None), _) => fail!("there is no connection to {member}"; "{list}"),
+        },
+        Member::Zram(_) => {
+            let mut members = Tier::all(cache)?;
+            match member.find_in(&members)? {
+                Some(place) => members.swap_remove(place).device,
+                None => fail!("{cache} has no member {member}"; "{list}"),
+            }
+        }
     };
     let result = cache
         .write("tier_remove", &node)

@@ -15,6 +15,7 @@ use crate::block::Block;
 use crate::endpoint::Endpoint;
 use crate::error::{fail, warn};
 use crate::fabric::export::ExportSpec;
+use crate::member::Member;
 use crate::spec::CacheSpec;
 use crate::{host, text};
 
@@ -63,11 +64,20 @@ pub enum Item {
 #[derive(Debug, PartialEq)]
 pub struct CacheEntry {
     pub spec: CacheSpec,
-    pub tiers: Vec<Endpoint>,
+    pub tiers: Vec<Member>,
+    /// Whether those keep what they hold over an orderly stop, unless they are compressed RAM.
+    pub persistent: bool,
     /// Whether the hot pages are saved at shutdown and read again at boot.
     pub warm: bool,
     /// Whether the backing device or the mirror needs the network.
     pub network: bool,
+}
+
+impl CacheEntry {
+    /// The members of the tier that are devices or servers.
+    pub fn tier_endpoints(&self) -> impl Iterator<Item = &Endpoint> {
+        self.tiers.iter().filter_map(Member::endpoint)
+    }
 }
 
 #[derive(Debug)]

@@ -15,9 +15,10 @@ use crate::endpoint::{Endpoint, MaybeEndpoint};
 use crate::error::suggestion;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, ExportSpec};
+use crate::member::Member;
 use crate::settings::{self, normalize_key, Setting, RESERVATIONS};
 use crate::spec::{parse_pool, CacheSpec};
-use crate::spelling::choose;
+use crate::spelling::{choose, means_off};
 use crate::tag;
 
 type Key<'a> = Spanned<DeString<'a>>;
@@ -196,8 +197,16 @@ impl Parser<'_> {
             let settings = settings::keys()
                 .into_iter()
                 .filter_map(|key| fields.get(key, |value| Setting::new(key, &scalar(value)?)));
+            let settings = settings.collect();
+            let tiers = Vec::from_iter(fields.list("tiers", member).into_iter().flatten());
+            let persistent = fields.get("persistent", boolean).unwrap_or(false);
+            let devices = tiers.iter().filter_map(|member| match member.endpoint()? {
+                Endpoint::Device(path) if persistent => Some(path.clone()),
+                _ => None,
+            });
             let spec = CacheSpec {
-                settings: settings.collect(),
+                settings,
+                persistent_tiers: devices.collect(),
                 id: Some(id),
                 pool: fields.text("pool", parse_pool),
                 mirror: fields.text("mirror", endpoint).flatten(),
@@ -219,11 +228,8 @@ impl Parser<'_> {
                 fields.problems.push((at, message.into()));
             }
             Some(Item::Cache(CacheEntry {
-                tiers: fields
-                    .list("tiers", endpoint)
-                    .into_iter()
-                    .flatten()
-                    .collect(),
+                tiers,
+                persistent,
                 warm: fields.get("warm", boolean).unwrap_or(true),
                 network: fields.get("network", boolean).unwrap_or(false)
                     || spec.has_remote_mirror(),
@@ -376,6 +382,10 @@ fn backing_path(text: &str) -> Result<PathBuf> {
         bail!("{text} will name the cache, which shows the same data; use {link}");
     }
     absolute_path(&path.to_string_lossy())
+}
+
+fn member(text: &str) -> Result<Option<Member>> {
+    (!means_off(text)).then(|| text.parse()).transpose()
 }
 
 fn endpoint(text: &str) -> Result<Option<Endpoint>> {

@@ -147,7 +147,7 @@ impl Review {
         for (entry, cache) in caches {
             let backing = [("backing", Endpoint::Device(cache.spec.backing.clone()))];
             let mirror = cache.spec.mirror.iter().map(|it| ("mirror", it.clone()));
-            let tiers = cache.tiers.iter().map(|it| ("tiers", it.clone()));
+            let tiers = cache.tier_endpoints().map(|it| ("tiers", it.clone()));
             for (key, endpoint) in backing.into_iter().chain(mirror).chain(tiers) {
                 if let Some((owner, role, _)) = taken.iter().find(|it| overlap(&it.2, &endpoint)) {
                     let message =

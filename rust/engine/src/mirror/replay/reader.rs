@@ -2,7 +2,7 @@
 
 //! Reads a log in order, with several large transfers in flight.
 
-use crate::auxiliary::{AuxDisk, Transfer, COMMAND_TIMEOUT};
+use crate::auxiliary::{AuxDisk, Command, Transfer, COMMAND_TIMEOUT};
 use crate::error::{Error, Result};
 use crate::format::log::Superblock;
 use crate::format::scan::{Scanner, Step};
@@ -30,7 +30,7 @@ impl<P: Platform> Reader<'_, P> {
             frame.set_label(self.superblock.sector_of(self.next) / PAGE_SECTORS);
             self.next += PAGE_SECTORS;
         }
-        let transfer = AuxDisk::begin(self.aux, Direction::Read, buffer)?;
+        let transfer = AuxDisk::begin(self.aux, Command::Transfer(Direction::Read), buffer)?;
         let free = self.flights.iter_mut().find(|flight| flight.is_none());
         free.map(|free| free.replace(transfer));
         Ok(())

@@ -63,7 +63,17 @@ async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
             22 => mark_read_only(&volume).await,
             23 => verify(&volume).await,
             0 => suspend(&volume).await,
-            1 => _ = volume.cache().pool().give_back(up_to(512)).await,
+            1 => {
+                _ = volume
+                    .cache()
+                    .pool()
+                    .give_back(
+                        up_to(512),
+                        pick(&[None, Some(0), Some(1)]),
+                        pick(&[0, SECOND]),
+                    )
+                    .await
+            }
             2 => {
                 let attribute = any_attribute(|attribute| attribute.readable);
                 let shown = impatiently(control::show(&volume.cache(), attribute.name)).await;
@@ -71,7 +81,11 @@ async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
             }
             3..6 => change(&volume, pick(&["mode", "size", "drop"])).await,
             6..9 if !volume.tiers.is_empty() => {
-                change(&volume, pick(&["tier_add", "tier_add", "tier_remove"])).await;
+                change(
+                    &volume,
+                    pick(&["tier_add", "tier_add_persistent", "tier_remove"]),
+                )
+                .await;
             }
             6..9 if volume.log.is_some() => {
                 change(&volume, pick(&["mirror", "mirror_release", "mirror_sync"])).await;
@@ -153,7 +167,9 @@ async fn value(volume: &Volume, name: &str) -> String {
         "sequential_cutoff" if chance(0.2) => "auto".into(),
         "write_cache" => any(&["write back", "write back", "write through"]),
         "flush" | "drop" | "mirror_release" => "1".into(),
-        "tier_add" | "tier_remove" if !volume.tiers.is_empty() => pick(&volume.tiers).path(),
+        "tier_add" | "tier_add_persistent" | "tier_remove" if !volume.tiers.is_empty() => {
+            pick(&volume.tiers).path()
+        }
         "tier_deadline_ms" => any(&["1", "20", "250"]),
         "mirror" => (volume.log.filter(|_| chance(0.7))).map_or("none".into(), |log| log.path()),
         "stall_ms" => any(&["1", "10000"]),

@@ -8,7 +8,7 @@ use super::model::{tick, Promise};
 use super::operator::{self, any_options, pace};
 use super::volume::{any_spec, backing_drive, Progress, Volume};
 use crate::seeds::pick;
-use rcache_engine::platform::Op;
+use rcache_engine::platform::{Medium, Op};
 use rcache_engine::units::*;
 use rcache_engine::{mem::Arc, Health, Kind, ManagedPool, Stat};
 use rcache_host::sim::{chance, undisturbed, up_to, Drive, Link, Node, Sector, Sim, SimDisk, Spec};
@@ -90,6 +90,7 @@ fn any_volume(faults: Faults, progress: &Rc<Progress>) -> Volume {
         Drive::new(Spec {
             sectors,
             volatile: false,
+            kind: pick(Medium::ALL),
             ..any_spec(0)
         })
     };
@@ -132,7 +133,8 @@ async fn create(volume: &Volume, pool: &SharedPool) {
     volume.cache.replace(Some(cache.clone()));
     for tier in &volume.tiers {
         // It fails while the tier or the memory does.
-        let _ = control::store(&cache, "tier_add", &tier.path()).await;
+        let add = pick(&["tier_add", "tier_add_persistent"]);
+        let _ = control::store(&cache, add, &tier.path()).await;
     }
 }
 

@@ -55,8 +55,11 @@ pub async fn freeze_from_above(volume: &Volume) {
 }
 
 pub async fn mark_read_only(volume: &Volume) {
-    volume.drive.mark_read_only(true);
-    assert!(volume.cache().follow_disk(false).read_only);
+    // The other operator could clear the mark in between.
+    undisturbed(|| {
+        volume.drive.mark_read_only(true);
+        assert!(volume.cache().follow_disk(false).read_only);
+    });
     executor::sleep(up_to(20 * MILLISECOND)).await;
     volume.drive.mark_read_only(false);
     volume.cache().follow_disk(false);

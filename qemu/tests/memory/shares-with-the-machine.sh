@@ -1,0 +1,81 @@
+# shellcheck shell=bash
+# Clean pages count as available, outlast a backup through the page cache, and go
+# back as huge pages, to a page cache that thrashes, and before anybody is killed.
+# options: --mem 384M
+# needs: stock
+. "$TESTS/lib/guest.sh"
+
+cached_mib() { echo $(($(counter cached_pages) / 256)); }
+# Random reads, so that the age of the pages does not follow their place in memory.
+fill() {
+	put size "${size}M"
+	fio --name=fill --filename=/dev/rcache0 --direct=1 --rw=randread --bs=64k --size=$((size * 5 / 4))m \
+		--randseed=$RANDOM --output=/dev/null
+	assert "$(cached_mib)" -ge $((size * 9 / 10))
+}
+reserve() {
+	echo "$1" >/proc/sys/vm/nr_hugepages
+	cat /proc/sys/vm/nr_hugepages
+	echo 0 >/proc/sys/vm/nr_hugepages
+}
+
+dmsetup create zeroes --table "0 $((1 << 24)) zero"
+dmsetup create other --table "0 $((1 << 24)) zero"
+echo 3 >/proc/sys/vm/drop_caches
+available=$(($(meminfo MemAvailable) / 1024))
+possible=$(reserve 1000)
+size=$((available * 6 / 10))
+create_plain backing=/dev/mapper/zeroes "size=${size}M"
+fill
+echo 1 >/proc/sys/vm/stat_refresh
+assert $((available - $(meminfo MemAvailable) / 1024)) -le $((size / 4))
+refused ENOMEM $CONTROL/create "backing=/dev/vda size=${size}M"
+
+echo "A backup, and the same again"
+exec 3</dev/mapper/other
+while :; do read_at /dev/rcache0 0 4K >/dev/null && sleep 0.2; done &
+for _ in 1 2; do dd if=/dev/mapper/other of=/dev/null bs=1M count=$((available * 5 / 4)) status=none; done
+kill $!
+assert "$(cached_mib)" -ge $((size * 9 / 10))
+assert "$(get shortfall)" = none
+
+echo "A page cache that is too small for what is in use, beside an idle cache"
+has_given_way() {
+	fio --name=hot --filename=/dev/mapper/other --invalidate=0 --rw=randread --bs=128k --norandommap --randseed=$RANDOM \
+		--size=$((available * 11 / 20))m --output=/dev/null
+	[ "$(cached_mib)" -le $((size * 85 / 100)) ]
+}
+PATIENCE=60 eventually has_given_way
+rcachectl status | grep 'Below size.*asked for memory back'
+exec 3<&-
+
+echo "Huge pages"
+fill
+fill
+reserved=$(reserve 1000)
+note "$reserved huge pages beside a cache of $size MiB, $possible without it"
+assert "$reserved" -ge $((possible - size / 2 * 4 / 10))
+
+echo "A page cache that the kernel may not take"
+fill
+mountpoint -q /sys/fs/cgroup || mount -t cgroup2 none /sys/fs/cgroup
+echo +memory >/sys/fs/cgroup/cgroup.subtree_control
+mkdir /sys/fs/cgroup/protected
+echo max >/sys/fs/cgroup/protected/memory.min
+(
+	echo $BASHPID >/sys/fs/cgroup/protected/cgroup.procs
+	exec 3</dev/mapper/other
+	dd if=/dev/mapper/other of=/dev/null bs=1M count=$((available / 4)) status=none
+	touch ready
+	exec sleep infinity
+) &
+eventually test -e ready
+dd if=/dev/zero of=/dev/null bs=$((available * 4 / 10))M count=1 iflag=fullblock status=none
+assert "$(awk '$1 == "oom_kill" {print $2}' /proc/vmstat)" = 0
+kill $!
+wait $! || true
+rmdir /sys/fs/cgroup/protected
+
+remove
+echo 1 >/proc/sys/vm/stat_refresh
+assert "$(awk '$1 == "nr_kernel_misc_reclaimable" {print $2}' /proc/vmstat)" = 0

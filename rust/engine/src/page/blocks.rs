@@ -1,0 +1,221 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Where a pool's pages lie in physical memory, so that it can give back whole blocks.
+//!
+//! The kernel cannot move our pages. If a pool gave back its coldest ones, which lie all over its memory,
+//! no huge page could be made of them. So the coldest pages are evicted, but the memory that goes back
+//! is that of a few blocks, whose pages move into the room that the evictions have made.
+
+use super::{Frame, HazardPointers, List, Page, Queues, Spare};
+use crate::mem::Map;
+use crate::platform::Platform;
+use crate::tree::Tree;
+
+/// A huge page on x86-64 and arm64.
+const BLOCK_PAGES: u64 = 512;
+const WORDS: usize = (BLOCK_PAGES / 64) as usize;
+/// The most blocks that are emptied at once.
+const MOST_CHOSEN: usize = 32;
+/// The fullest of so many blocks is chosen. More are looked at if they are on other nodes.
+const CANDIDATES: usize = 32;
+const MOST_LOOKS: usize = 1024;
+
+#[derive(Clone, Copy)]
+struct Block {
+    /// A bit for each page that the pool has.
+    pages: [u64; WORDS],
+    node: u32,
+}
+
+impl Block {
+    fn count(&self) -> u64 {
+        self.pages
+            .iter()
+            .map(|word| u64::from(word.count_ones()))
+            .sum()
+    }
+
+    fn has(&self, page: u64) -> bool {
+        (self.pages.get((page / 64) as usize)).is_some_and(|word| word >> (page % 64) & 1 != 0)
+    }
+
+    fn set(&mut self, page: u64, owned: bool) {
+        if let Some(word) = self.pages.get_mut((page / 64) as usize) {
+            *word = *word & !(1 << (page % 64)) | u64::from(owned) << (page % 64);
+        }
+    }
+}
+
+/// Pages that can only go back to the system.
+#[must_use]
+pub(crate) struct Leaving<P: Platform>(List<Spare<P>>);
+
+impl<P: Platform> From<List<Spare<P>>> for Leaving<P> {
+    fn from(pages: List<Spare<P>>) -> Self {
+        Self(pages)
+    }
+}
+
+/// The numbers of some blocks.
+type Chosen = [Option<u64>; MOST_CHOSEN];
+
+/// The blocks in which a pool has pages. It lacks those that there was no memory to note.
+///
+/// # Invariants
+///
+/// Each page that it has is the pool's: only [`Blocks::free`] frees those.
+pub(crate) struct Blocks<P: Platform> {
+    map: Map<P, Block>,
+    /// The slot of the map that was last looked at.
+    cursor: u32,
+    /// The block that was last begun, which is finished first.
+    begun: Option<u64>,
+}
+
+impl<P: Platform> Blocks<P> {
+    pub(crate) fn new() -> Self {
+        Self {
+            map: Map::new(usize::MAX),
+            cursor: 0,
+            begun: None,
+        }
+    }
+
+    /// Makes `frame` a page of the pool.
+    pub(crate) fn add(&mut self, frame: Frame<P>) -> Spare<P> {
+        if let Some(number) = frame.number() {
+            let (pages, node) = ([0; WORDS], frame.node() as u32);
+            let slot = self.map.find(number / BLOCK_PAGES).map(|(slot, _)| slot);
+            let slot = slot.or_else(|| {
+                self.map
+                    .insert(number / BLOCK_PAGES, Block { pages, node })
+                    .ok()
+            });
+            if let Some(block) = slot.and_then(|slot| self.map.get_mut(slot)) {
+                block.set(number % BLOCK_PAGES, true);
+            }
+        }
+        frame.into()
+    }
+
+    fn remove(&mut self, page: &Spare<P>) -> Option<()> {
+        let number = page.number()?;
+        let (slot, _) = self.map.find(number / BLOCK_PAGES)?;
+        let block = self.map.get_mut(slot)?;
+        block.set(number % BLOCK_PAGES, false);
+        (block.pages == [0; WORDS]).then(|| self.map.remove(slot))
+    }
+
+    /// Gives pages back to the system, once no section can know of them. `each` sees their nodes.
+    pub(crate) async fn free(&mut self, pages: Leaving<P>, mut each: impl FnMut(usize)) {
+        let note = |page: &Spare<P>| {
+            self.remove(page);
+            each(page.node());
+        };
+        pages.0.free(note).await;
+    }
+
+    /// The fullest of the next few blocks that are `eligible`, and its pages.
+    fn pick(&mut self, eligible: impl Fn(u64, &Block) -> bool) -> Option<(u64, u64)> {
+        let (mut best, mut candidates) = (None::<(u64, u64)>, 0);
+        for _ in 0..MOST_LOOKS {
+            self.cursor = self.cursor.wrapping_add(1);
+            if self.map.get(self.cursor).is_none() {
+                self.cursor = 0;
+            }
+            // A vacant slot has no pages.
+            let (number, block) = self.map.get(self.cursor)?;
+            let count = block.count();
+            if count != 0 && eligible(number, block) {
+                best = best
+                    .filter(|(_, most)| *most >= count)
+                    .or(Some((number, count)));
+                candidates += 1;
+            }
+            if candidates == CANDIDATES || best.is_some_and(|(_, most)| most == BLOCK_PAGES) {
+                break;
+            }
+        }
+        best
+    }
+
+    /// Blocks that have about `pages` of the pool, on `node` if one is given.
+    fn choose(&mut self, mut pages: u64, node: Option<usize>) -> Chosen {
+        let is_there = |block: &Block| node.is_none_or(|node| block.node as usize == node);
+        let begun = self
+            .begun
+            .take()
+            .and_then(|number| Some((number, self.map.find(number)?.1)));
+        let mut next = begun
+            .filter(|(_, block)| is_there(block))
+            .map(|(number, block)| (number, block.count()));
+        let mut chosen: Chosen = [None; MOST_CHOSEN];
+        for place in 0..MOST_CHOSEN {
+            let eligible =
+                |number, block: &Block| is_there(block) && !chosen.contains(&Some(number));
+            let Some((number, count)) = next.take().or_else(|| self.pick(eligible)) else {
+                break;
+            };
+            chosen.get_mut(place).map(|place| place.replace(number));
+            if count >= pages {
+                self.begun = (count > pages).then_some(number);
+                break;
+            }
+            pages -= count;
+        }
+        chosen
+    }
+
+    /// Takes `count` pages to give back, as far as it can from whole blocks. `spare` has at least so
+    /// many, and is left with the rest. `tree_of` finds the tree of a page in `queues`.
+    pub(crate) fn gather<'t>(
+        &mut self,
+        spare: &mut List<Spare<P>>,
+        (count, node): (u64, Option<usize>),
+        (queues, hazards): (&Queues<P>, &HazardPointers<P>),
+        tree_of: impl Fn(&Page) -> Option<&'t Tree<P, Page>>,
+    ) -> Leaving<P> {
+        let chosen = self.choose(count, node);
+        let chosen = || chosen.iter().map_while(|block| *block);
+        let is_chosen = |page: &Spare<P>| {
+            (page.number())
+                .is_some_and(|number| chosen().any(|block| block == number / BLOCK_PAGES))
+        };
+        let (mut inside, mut homes) = core::mem::take(spare).partition(is_chosen);
+        let mut leaving = inside.split(count);
+        let owned = chosen().flat_map(|number| {
+            let block = self.map.find(number).map(|(_, block)| block);
+            let pages =
+                (0..BLOCK_PAGES).filter(move |page| block.is_some_and(|block| block.has(*page)));
+            pages.map(move |page| number * BLOCK_PAGES + page)
+        });
+        for number in owned {
+            if leaving.len() == count {
+                break;
+            }
+            // SAFETY: By the invariants, it is a page of the pool.
+            let page = unsafe { P::page_at(number).map(|page| page.as_ref()) };
+            let page = page.filter(|page| queues.queue_of(page).is_some());
+            let Some((page, tree)) = page.and_then(|page| Some((page, tree_of(page)?))) else {
+                continue;
+            };
+            let Some(home) = homes.pop() else {
+                break;
+            };
+            // SAFETY: What is leaving can only be freed.
+            match unsafe { queues.relocate(page, (tree, hazards), home) } {
+                Ok(left) => leaving.push(left),
+                Err(home) => homes.push(home),
+            }
+        }
+        // Dirty pages and those in use have stayed where they are.
+        leaving.append(homes.split(count - leaving.len()));
+        spare.append(inside);
+        spare.append(homes);
+        Leaving(leaving)
+    }
+
+    pub(crate) fn footprint(&self) -> usize {
+        self.map.footprint()
+    }
+}

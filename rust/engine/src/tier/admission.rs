@@ -1,0 +1,140 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Which media an evicted page is worth a write to.
+//!
+//! RAM takes any page. Compressed RAM takes those that look as if they compress. Flash wears out, so
+//! it takes a page only once that has shown reuse, and only so many in a day.
+
+use super::index::MEDIA;
+use super::Shared;
+use crate::error::Result;
+use crate::mem::Table;
+use crate::platform::{Medium, Platform};
+use crate::text::choice;
+use crate::units::{mix, Nanos, PageNo, PAGE_SIZE, SECOND};
+
+const DAY: Nanos = 24 * 3600 * SECOND;
+/// The bytes of a page that are looked at, and the most different values among them that promise a
+/// gain. Random bytes have about 221, and text has under 100.
+const SAMPLE: usize = 512;
+const MOST_VALUES: u32 = 200;
+
+choice! {
+    /// Which pages the members take.
+    pub(crate) enum Admit {
+        /// Flash takes those that have shown reuse, and RAM takes all.
+        Auto = "auto",
+        All = "all",
+        Reused = "reused",
+    }
+}
+
+/// What the operator has set.
+#[derive(Clone, Copy)]
+pub(crate) struct Terms {
+    pub(crate) admit: Admit,
+    /// The most bytes that the flash members together take in a day; zero is no limit.
+    pub(crate) daily_bytes: u64,
+}
+
+impl Terms {
+    pub(super) const DEFAULT: Self = Self {
+        admit: Admit::Auto,
+        daily_bytes: 0,
+    };
+
+    fn wants_reuse(self, medium: Medium) -> bool {
+        self.admit == Admit::Reused || self.admit == Admit::Auto && medium == Medium::Flash
+    }
+}
+
+/// Remembers about as many evicted pages as the tier can hold, in one byte each. It takes one in
+/// sixty of the others for known.
+pub(super) struct History<P: Platform>(Table<P, [u8; 4]>);
+
+impl<P: Platform> History<P> {
+    pub(super) fn new(pages: u64) -> Result<Self> {
+        Table::filled((pages / 4).clamp(1, 1 << 31), [0; 4]).map(Self)
+    }
+
+    /// Notes `page`, and returns whether it knew it.
+    fn note(&mut self, page: PageNo) -> bool {
+        let hash = mix(page.0);
+        let (index, mark) = (self.0.index_for(hash), (hash as u8).max(1));
+        let Some(marks) = self.0.get_mut(index) else {
+            return false;
+        };
+        let ([a, b, c, _], is_known) = (*marks, marks.contains(&mark));
+        if !is_known {
+            *marks = [mark, a, b, c];
+        }
+        is_known
+    }
+
+    pub(super) fn footprint(&self) -> usize {
+        self.0.footprint()
+    }
+}
+
+/// What flash has taken in the present day, which began with its first page.
+#[derive(Default)]
+pub(super) struct Wear {
+    day_end: Nanos,
+    bytes: u64,
+}
+
+impl Wear {
+    fn allows(&self, terms: Terms, now: Nanos) -> bool {
+        let spent = if now < self.day_end { self.bytes } else { 0 };
+        terms.daily_bytes == 0 || terms.daily_bytes.saturating_sub(spent) >= PAGE_SIZE as u64
+    }
+
+    pub(super) fn add_page(&mut self, now: Nanos) {
+        if now >= self.day_end {
+            (self.day_end, self.bytes) = (now.saturating_add(DAY), 0);
+        }
+        self.bytes = self.bytes.saturating_add(PAGE_SIZE as u64);
+    }
+}
+
+/// The media that would take a page.
+pub(super) type Offers = [Option<Medium>; MEDIA];
+
+impl<P: Platform> Shared<P> {
+    /// The offers for `page`, which may be known to be `reused`.
+    pub(super) fn offers(&mut self, terms: Terms, page: PageNo, reused: bool) -> Offers {
+        let mut is_known = None;
+        [Medium::Memory, Medium::Compressed, Medium::Flash].map(|medium| {
+            let takes_it = !self
+                .index
+                .class(medium)
+                .members
+                .and(self.healthy)
+                .is_empty()
+                && (!terms.wants_reuse(medium)
+                    || *is_known.get_or_insert_with(|| self.history.note(page))
+                    || reused)
+                && (medium != Medium::Flash || self.wear.allows(terms, P::now()));
+            takes_it.then_some(medium)
+        })
+    }
+}
+
+/// Withdraws the offer of compressed RAM if `data` looks random.
+pub(super) fn check_compression(offers: &mut Offers, data: &[u8]) {
+    let looks_random = || {
+        let mut seen = [0u64; 4];
+        for byte in data
+            .chunks_exact(PAGE_SIZE / 32)
+            .flat_map(|part| part.iter().take(SAMPLE / 32))
+        {
+            if let Some(word) = seen.get_mut(usize::from(byte / 64)) {
+                *word |= 1 << (byte % 64);
+            }
+        }
+        seen.iter().map(|word| word.count_ones()).sum::<u32>() > MOST_VALUES
+    };
+    for offer in offers {
+        offer.take_if(|medium| *medium == Medium::Compressed && looks_random());
+    }
+}
