@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # Fetches and prepares kernels. A kernel's directory ends up holding:
 #   release      what `uname -r` prints
-#   obj/         a tree that modules build against
+#   obj/         a tree that modules build against: for a series, Debian's headers as a
+#                server has them; for "stock" and "debug", one with Rust metadata
 #   vmlinuz      the kernel
 #   modules.img  its /usr/lib/modules
 #   boot.cpio    busybox and the modules that reach the root disk
@@ -29,20 +30,17 @@ newest_kernel() {
 	return 1
 }
 
-# Prints "SERIES VERSION RELEASE" for the kernel that $KERNEL stands for.
+# Prints "SERIES VERSION RELEASE" for the stock kernel.
 choose_kernel() {
-	local series found wanted=("$KERNEL") any=()
-	if [ "$KERNEL" = stock ]; then
-		wanted=("${SUPPORTED_SERIES[@]}")
-		mapfile -t any < <(in_root apt-cache pkgnames linux-source- | cut -d- -f3 | sort -rV)
-	fi
-	for series in "${wanted[@]}" "${any[@]}"; do
+	local series found any
+	mapfile -t any < <(in_root apt-cache pkgnames linux-source- | cut -d- -f3 | sort -rV)
+	for series in "${SUPPORTED_SERIES[@]}" "${any[@]}"; do
 		if found=$(newest_kernel "$series"); then
 			echo "$series $found"
 			return 0
 		fi
 	done
-	die "$SUITE-backports has no kernel for RCACHE_KERNEL=$KERNEL"
+	die "$SUITE-backports has no kernel"
 }
 
 fetch_kernel() {
@@ -58,6 +56,30 @@ fetch_kernel() {
 	cd .. || return
 	tar -xf "unpacked/usr/src/linux-source-$series.tar.xz" -C src --strip-components=1
 	rm "unpacked/usr/src/linux-source-$series.tar.xz" debs/linux-source-*
+	cp "$(find unpacked -type f -name 'vmlinuz*' | head -n 1)" vmlinuz
+	echo "$release" >release
+}
+
+# Fetches the newest kernel of the series $KERNEL, with its headers and no source.
+fetch_series() {
+	local release deb packages
+	in_root apt-get update
+	release=$(in_root apt-cache pkgnames "linux-headers-$KERNEL." |
+		sed -n 's/^linux-headers-\([^-]*-amd64\)$/\1/p' | sort -V | tail -n 1)
+	[ -n "$release" ] || die "$SUITE and its backports have no kernel for RCACHE_KERNEL=$KERNEL"
+	# Later series have split the image's package in three.
+	mapfile -t packages < <(in_root apt-cache pkgnames linux- | grep -xF \
+		"$(printf '%s\n' linux-{image,base,binary,modules,headers}-"$release" \
+			"linux-headers-${release%-*}-common" "linux-kbuild-${release%-*}")")
+	rm -rf "$KERNEL_DIR"
+	mkdir -p "$KERNEL_DIR"/{debs,unpacked}
+	cd "$KERNEL_DIR/debs" || return
+	in_root apt-get download "${packages[@]}"
+	for deb in *.deb; do dpkg-deb -x "$deb" ../unpacked; done
+	cd .. || return
+	ln -s "unpacked/usr/src/linux-headers-$release" obj
+	# The headers expect to be installed.
+	sed -i "s| /usr/src/| $PWD/unpacked/usr/src/|" obj/Makefile
 	cp "$(find unpacked -type f -name 'vmlinuz*' | head -n 1)" vmlinuz
 	echo "$release" >release
 }
@@ -128,6 +150,9 @@ setup_kernel() {
 		key+=$(digest "$TOP/qemu/debug.config" "$CACHE/kernels/stock/release" <(echo "${SANITIZED[*]}"))
 		step kernel-debug-build "$key" "Building the debug kernel (30 minutes or more on 2 cores)" \
 			build_debug_kernel
+	elif [ "$KERNEL" != stock ]; then
+		step "kernel-$KERNEL-build" "headers $key" "Fetching Debian's Linux $KERNEL" fetch_series
+		key+=$(cat "$KERNEL_DIR/release")
 	else
 		step "kernel-$KERNEL-fetch" "$key" "Fetching Debian's kernel" fetch_kernel
 		key+=$(cat "$KERNEL_DIR/release")

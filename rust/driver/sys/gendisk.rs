@@ -92,10 +92,9 @@ impl GenDisk {
             (*disk).private_data = ptr::from_ref::<Shared>(&shared).cast_mut().cast();
             (*disk).disk_name = name.padded();
             bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_NOMERGES, (*disk).queue);
-            bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_DISABLE_WBT_DEF, (*disk).queue);
             bindings::set_capacity(disk, device.disk().sectors());
             bindings::set_disk_ro(disk, device.disk().is_read_only());
-            if bindings::device_add_disk(ptr::null_mut(), disk, ptr::null_mut()) != 0 {
+            if shim::rcache_add_unthrottled_disk(disk) != 0 {
                 bindings::put_disk(disk);
                 return Err(Kind::NoMemory.because("the block layer cannot add the disk"));
             }
@@ -288,13 +287,11 @@ unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
 ///
 /// # Safety
 ///
-/// `disk` is an open [`GenDisk`], and `geometry` is valid.
-unsafe extern "C" fn geometry(
-    disk: *mut bindings::gendisk,
-    geometry: *mut bindings::hd_geometry,
-) -> i32 {
+/// `disk` is an open [`GenDisk`], as whatever type this kernel passes, and `geometry` is valid.
+unsafe extern "C" fn geometry<Disk>(disk: *mut Disk, geometry: *mut bindings::hd_geometry) -> i32 {
     // SAFETY: An open disk cannot be dropped.
-    let backing = unsafe { shared_of(disk) }.device.disk();
+    let shared = unsafe { shared_of(shim::rcache_getgeo_disk(disk.cast())) };
+    let backing = shared.device.disk();
     // The cylinders of a partition's disk would not add up to the cache's size.
     if backing.is_gone() || backing.bdev().is_partition() {
         return ENOTTY.to_errno();

@@ -3,7 +3,7 @@
 //! The queue limits of a cache. `Documentation/stacking.md` gives the reason for each.
 
 use super::bdev::Bdev;
-use super::shim::{RCACHE_FEAT_ATOMIC_WRITES, RCACHE_FEAT_MEDIUM};
+use super::shim::{rcache_unmap_limit, RCACHE_FEAT_ATOMIC_WRITES, RCACHE_FEAT_MEDIUM};
 use super::shim::{RCACHE_FEAT_STABLE_WRITES, RCACHE_FEAT_VOLATILE_CACHE};
 use crate::text::Name;
 use kernel::bindings::{self, queue_limits};
@@ -33,7 +33,7 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
         .atomic_write_hw_unit_max
         .min(backing.atomic_unit_max());
     let feature = |wanted: bool, feature| if wanted { feature } else { 0 };
-    queue_limits {
+    let mut limits = queue_limits {
         // Whatever the mode is now, flushes have to arrive.
         features: RCACHE_FEAT_VOLATILE_CACHE
             | below.features & RCACHE_FEAT_MEDIUM
@@ -54,11 +54,15 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
         discard_granularity: below.discard_granularity,
         discard_alignment: below.discard_alignment,
         max_write_zeroes_sectors: zeroed,
-        max_hw_wzeroes_unmap_sectors: zeroed.min(offered(below.max_hw_wzeroes_unmap_sectors)),
         atomic_write_hw_max: atomic,
         atomic_write_hw_unit_max: atomic,
         atomic_write_hw_unit_min: below.atomic_write_hw_unit_min.min(atomic),
         atomic_write_hw_boundary: below.atomic_write_hw_boundary,
         ..Default::default()
+    };
+    if let Some((own, below)) = rcache_unmap_limit(&mut limits).zip(rcache_unmap_limit(&mut below))
+    {
+        *own = zeroed.min(offered(*below));
     }
+    limits
 }

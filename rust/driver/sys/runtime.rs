@@ -4,6 +4,7 @@
 
 use super::{memory::NodeCache, shim, spawn::Spawner};
 use crate::{pools::Pools, registry::Registry, report::Line};
+#[allow(unused_imports, reason = "the kernel's own `global_lock!` needs it")]
 use core::pin::Pin;
 use kernel::{bindings, sync::global_lock};
 use rcache_engine::{Kind, Result};

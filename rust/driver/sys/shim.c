@@ -22,6 +22,8 @@
 #include <linux/workqueue.h>
 #include <scsi/scsi_cmnd.h>
 
+#include "compat.h"
+
 #ifdef CONFIG_PREEMPT_RT
 #error "rcache takes spinlocks with preemption off, which PREEMPT_RT forbids"
 #endif
@@ -120,7 +122,7 @@ void rcache_get_task_struct(struct task_struct *task)
 struct workqueue_struct *rcache_alloc_workqueue(const char *name, unsigned int flags,
 						int max_active)
 {
-	return alloc_workqueue("%s", flags, max_active, name);
+	return alloc_workqueue("%s", compat_workqueue_flags(flags), max_active, name);
 }
 
 void rcache_init_work(struct work_struct *work, work_func_t func)
@@ -162,7 +164,7 @@ void rcache_lockdep_unregister_key(struct lock_class_key *key)
 void rcache_lockdep_set_queue_classes(struct request_queue *q, struct lock_class_key keys[3])
 {
 	lockdep_set_class(q->tag_set->srcu, &keys[0]);
-	lockdep_set_class(&q->elevator_lock, &keys[1]);
+	lockdep_set_class(compat_elevator_lock(q), &keys[1]);
 	lockdep_set_class(&q->rq_qos_mutex, &keys[2]);
 }
 
@@ -414,7 +416,22 @@ struct block_device *rcache_find_part(struct gendisk *disk, unsigned long *index
 
 int rcache_getgeo(struct gendisk *disk, struct hd_geometry *geo)
 {
-	return disk->fops->getgeo ? disk->fops->getgeo(disk, geo) : -ENOTTY;
+	return disk->fops->getgeo ? compat_getgeo(disk, geo) : -ENOTTY;
+}
+
+struct gendisk *rcache_getgeo_disk(void *argument)
+{
+	return compat_getgeo_disk(argument);
+}
+
+unsigned int *rcache_unmap_limit(struct queue_limits *limits)
+{
+	return compat_unmap_limit(limits);
+}
+
+int rcache_add_unthrottled_disk(struct gendisk *disk)
+{
+	return compat_add_unthrottled_disk(disk);
 }
 
 int rcache_link_disk_holder(struct block_device *bdev, struct gendisk *disk)

@@ -7,7 +7,8 @@
 use kernel::bindings::{
     bio, blk_features_t, blk_mode_t, blk_status_t, block_device, delayed_work, gendisk, gfp_t,
     hd_geometry, io_comp_batch, kmem_cache, lock_class_key, module, mutex, notifier_block, page,
-    request, request_queue, spinlock_t, task_struct, work_func_t, work_struct, workqueue_struct,
+    queue_limits, request, request_queue, spinlock_t, task_struct, work_func_t, work_struct,
+    workqueue_struct,
 };
 use kernel::ffi::{c_char, c_int, c_void};
 
@@ -117,6 +118,9 @@ unsafe extern "C" {
     pub(super) fn rcache_bdev_stable_writes(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_find_part(disk: *mut gendisk, index: &mut usize) -> *mut block_device;
     pub(super) fn rcache_getgeo(disk: *mut gendisk, geometry: *mut hd_geometry) -> c_int;
+    pub(super) fn rcache_getgeo_disk(argument: *mut c_void) -> *mut gendisk;
+    pub(super) safe fn rcache_unmap_limit(limits: &mut queue_limits) -> Option<&mut u32>;
+    pub(super) fn rcache_add_unthrottled_disk(disk: *mut gendisk) -> c_int;
     pub(super) fn rcache_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
     pub(super) fn rcache_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
     pub(super) fn rcache_drop_flushes(queue: *mut request_queue, drop: bool) -> bool;

@@ -25,20 +25,12 @@ unsafe impl Sync for Workqueue {}
 impl Workqueue {
     /// One whose items run on the CPU that they are queued for.
     pub(super) fn per_cpu(name: &Name) -> Result<Self> {
-        Self::new(
-            name,
-            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_HIGHPRI | RECLAIM,
-            MOST_ACTIVE,
-        )
+        Self::new(name, bindings::wq_flags_WQ_HIGHPRI | RECLAIM, MOST_ACTIVE)
     }
 
     /// One whose items run in a soft interrupt of the CPU that queued them.
     pub(super) fn softirq(name: &Name) -> Result<Self> {
-        Self::new(
-            name,
-            bindings::wq_flags_WQ_PERCPU | bindings::wq_flags_WQ_BH,
-            0,
-        )
+        Self::new(name, bindings::wq_flags_WQ_BH, 0)
     }
 
     /// One whose items run wherever there is room.
@@ -46,6 +38,7 @@ impl Workqueue {
         Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MOST_ACTIVE)
     }
 
+    /// Without `WQ_UNBOUND` it is per CPU.
     fn new(name: &Name, flags: u32, max_active: i32) -> Result<Self> {
         // SAFETY: The name is a C string, and is copied.
         let queue = unsafe { shim::rcache_alloc_workqueue(name.as_char_ptr(), flags, max_active) };

@@ -1,0 +1,145 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+
+/*
+ * Every difference between the kernels that rcache supports. The rest of the
+ * driver is written for the newest, and this fills in what an older one lacks.
+ *
+ * Distributions backport, so nothing here looks at a version. For each PROBE
+ * whose expression does not compile, the standalone build defines
+ * RCACHE_LACKS_<name>. A kernel whose own crates will do lacks none of them.
+ */
+
+#ifndef RCACHE_COMPAT_H
+#define RCACHE_COMPAT_H
+
+#include <linux/blk-mq.h>
+#include <linux/blkdev.h>
+#include <linux/hdreg.h>
+#include <linux/hrtimer.h>
+#include <linux/mm.h>
+#include <linux/slab.h>
+#include <linux/workqueue.h>
+
+/* rust/standalone/probe reads these, each from one line. They use no macros. */
+#define PROBE(name, expression)
+
+PROBE(RQ_LIST, sizeof(struct rq_list))
+#ifdef RCACHE_LACKS_RQ_LIST
+#error "rcache needs struct rq_list, which early releases of Linux 6.12 lack"
+#endif
+
+/* Without the flag, the kernel stacks no atomic limits, so a cache offers no atomic writes. */
+#ifndef BLK_FEAT_ATOMIC_WRITES
+#define BLK_FEAT_ATOMIC_WRITES 0
+#endif
+
+/* A workqueue that is not unbound used to be per CPU without saying so. */
+PROBE(WQ_PERCPU, WQ_PERCPU)
+#ifdef RCACHE_LACKS_WQ_PERCPU
+#define WQ_PERCPU 0
+#endif
+
+/* Some kernels have that flag, but reject it for soft interrupts. */
+static inline unsigned int compat_workqueue_flags(unsigned int flags)
+{
+	if (!(flags & WQ_UNBOUND))
+		flags |= WQ_PERCPU;
+	return flags & WQ_BH ? flags & __WQ_BH_ALLOWS : flags;
+}
+
+PROBE(HRTIMER_SETUP, &hrtimer_setup)
+#ifdef RCACHE_LACKS_HRTIMER_SETUP
+static inline void hrtimer_setup(struct hrtimer *timer,
+				 enum hrtimer_restart (*expired)(struct hrtimer *),
+				 clockid_t clock, enum hrtimer_mode mode)
+{
+	hrtimer_init(timer, clock, mode);
+	timer->function = expired;
+}
+#endif
+
+PROBE(KVFREE_ATOMIC, &kvfree_atomic)
+#ifdef RCACHE_LACKS_KVFREE_ATOMIC
+/* vfree() may sleep, so RCU gets to call it. The dead memory holds RCU's own link. */
+static inline void kvfree_atomic(const void *memory)
+{
+	struct { struct rcu_head link; } *dead = (void *)memory;
+
+	if (is_vmalloc_addr(memory))
+		kvfree_rcu(dead, link);
+	else
+		kfree(memory);
+}
+#endif
+
+PROBE(BDEV_RW_VIRT, &bdev_rw_virt)
+#ifdef RCACHE_LACKS_BDEV_RW_VIRT
+static inline int bdev_rw_virt(struct block_device *bdev, sector_t sector, void *data,
+			       size_t length, enum req_op op)
+{
+	/* An allocation that may sleep does not fail. */
+	struct bio *bio = bio_alloc(bdev, 1, op, GFP_NOIO);
+	int status;
+
+	bio->bi_iter.bi_sector = sector;
+	__bio_add_page(bio, virt_to_page(data), length, offset_in_page(data));
+	status = submit_bio_wait(bio);
+	bio_put(bio);
+	return status;
+}
+#endif
+
+/* Adds a disk whose writes the block layer does not throttle. */
+PROBE(DISABLE_WBT_FLAG, QUEUE_FLAG_DISABLE_WBT_DEF)
+#if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
+/* Exported, but declared in a header that is not installed. */
+void wbt_disable_default(struct gendisk *disk);
+#endif
+
+static inline int compat_add_unthrottled_disk(struct gendisk *disk)
+{
+	int status;
+
+#ifndef RCACHE_LACKS_DISABLE_WBT_FLAG
+	blk_queue_flag_set(QUEUE_FLAG_DISABLE_WBT_DEF, disk->queue);
+#endif
+	status = add_disk(disk);
+#if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
+	if (!status)
+		wbt_disable_default(disk);
+#endif
+	return status;
+}
+
+/* The limit for zeroing by unmapping, or NULL if the kernel has none. */
+PROBE(WZEROES_UNMAP, ((struct queue_limits *)0)->max_hw_wzeroes_unmap_sectors)
+static inline unsigned int *compat_unmap_limit(struct queue_limits *limits)
+{
+#ifdef RCACHE_LACKS_WZEROES_UNMAP
+	return NULL;
+#else
+	return &limits->max_hw_wzeroes_unmap_sectors;
+#endif
+}
+
+/* The lock that is held while a queue's scheduler changes. */
+PROBE(ELEVATOR_LOCK, &((struct request_queue *)0)->elevator_lock)
+#ifdef RCACHE_LACKS_ELEVATOR_LOCK
+#define compat_elevator_lock(q) (&(q)->sysfs_lock)
+#else
+#define compat_elevator_lock(q) (&(q)->elevator_lock)
+#endif
+
+/* getgeo() used to take the disk's block device. */
+#define compat_getgeo(disk, geometry)							\
+	(disk)->fops->getgeo(_Generic((disk)->fops->getgeo,				\
+		int (*)(struct gendisk *, struct hd_geometry *): (disk),		\
+		default: (disk)->part0), geometry)
+
+/* The disk that is meant by the first argument of getgeo(). */
+#define compat_getgeo_disk(argument)							\
+	_Generic(((struct block_device_operations *)NULL)->getgeo,			\
+		int (*)(struct gendisk *, struct hd_geometry *): (struct gendisk *)(argument), \
+		default: ((struct block_device *)(argument))->bd_disk)
+
+#endif

@@ -1,0 +1,44 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Stands in for the `kernel` crate of Rust for Linux, where a kernel has none that the driver can use.
+//!
+//! It has only the items that the driver takes, under the same paths and with the same contracts. A
+//! driver that starts to use another one needs it added here.
+
+#![no_std]
+#![deny(unsafe_op_in_unsafe_fn, clippy::undocumented_unsafe_blocks)]
+#![deny(
+    clippy::indexing_slicing,
+    clippy::unwrap_used,
+    clippy::expect_used,
+    clippy::panic
+)]
+
+pub mod alloc;
+pub mod bindings;
+pub mod error;
+pub mod ffi;
+mod module;
+pub mod print;
+pub mod str;
+pub mod sync;
+pub mod task;
+pub mod types;
+
+pub use module::{Instance, Module, ThisModule};
+
+/// What nearly every user imports.
+pub mod prelude {
+    pub use crate::alloc::{flags::GFP_KERNEL, KBox, KVec};
+    pub use crate::error::{Result, ENOMEM, ENOTTY, ENXIO};
+    pub use crate::{current, module, static_assert, str::CStrExt, ThisModule};
+    pub use core::{format_args as fmt, pin::Pin};
+}
+
+/// Fails the build unless the condition holds.
+#[macro_export]
+macro_rules! static_assert {
+    ($condition:expr) => {
+        const _: () = assert!($condition);
+    };
+}
