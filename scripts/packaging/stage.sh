@@ -13,7 +13,8 @@ stage_tools() {
 	install -D -t "$usr/lib/systemd/system-generators" "$HERE/systemd/rcache-generator"
 	install -Dm 644 -t "$usr/lib/udev/rules.d" "$HERE/63-rcache.rules"
 	install -D -t "$usr/libexec/rcache" "$HERE/lvm-filter"
-	install -D "$HERE/initramfs-hook" "$usr/share/initramfs-tools/hooks/rcache"
+	install -D "$HERE/initramfs/hook" "$usr/share/initramfs-tools/hooks/rcache"
+	install -D "$HERE/initramfs/local-top" "$usr/share/initramfs-tools/scripts/local-top/rcache"
 	install -D "$HERE/ocf-agent" "$usr/lib/ocf/resource.d/rcache/cache"
 	install -Dm 644 -t "$usr/share/doc/rcache-tools" "$TOP"/Documentation/*.md
 	install -m 644 "$TOP/LICENSE" "$usr/share/doc/rcache-tools/copyright"
@@ -34,8 +35,9 @@ stage_tools() {
 # stage_dkms DIR
 stage_dkms() {
 	local src=$1/usr/src/rcache-$VERSION
-	install -D -t "$src" "$HERE/dkms/dkms-build"
+	install -D -t "$src" "$HERE"/dkms/dkms-{build,installed}
 	sed "s/@VERSION@/$VERSION/" "$HERE/dkms/dkms.conf" >"$src/dkms.conf"
-	(cd "$TOP" && find Kbuild rust/driver rust/engine/src -type f -exec install -Dm 644 {} "$src/{}" \;)
+	(cd "$TOP" && find Kbuild rust/{driver,engine/src,standalone} -type f -exec install -Dm 644 {} "$src/{}" \;)
+	chmod +x "$src"/rust/standalone/{configure,probe}
 	install -Dm 644 "$TOP/LICENSE" "$1/usr/share/doc/rcache-dkms/copyright"
 }

@@ -25,8 +25,12 @@ pub fn parse_id(name: &str) -> Option<u32> {
     (name == format!("rcache{id}")).then_some(id)
 }
 
+pub fn is_loaded() -> bool {
+    host::path(CONTROL).exists()
+}
+
 pub fn load_module() -> Result<()> {
-    if host::path(CONTROL).exists() {
+    if is_loaded() {
         return Ok(());
     }
     let Err(error) = host::modprobe(&["rcache"]) else {
@@ -38,7 +42,7 @@ pub fn load_module() -> Result<()> {
     } else if cause.contains("not permitted") {
         "run this command as root"
     } else {
-        "build the module for this kernel: install rcache-dkms, then see dkms status"
+        "build the module for this kernel: rcachectl check --module says how"
     };
     fail!("cannot load the rcache module: {cause}"; "{hint}")
 }

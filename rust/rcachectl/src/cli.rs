@@ -49,6 +49,8 @@ pub enum Command {
     Generate(generate::Command),
     #[command(hide = true)]
     Udev(udev::Args),
+    #[command(subcommand, hide = true)]
+    Boot(boot::Command),
 }
 
 impl Command {
@@ -77,6 +79,7 @@ impl Command {
             Self::Stop(args) => args.run(),
             Self::Generate(command) => command.run(),
             Self::Udev(args) => args.run(),
+            Self::Boot(command) => command.run(),
         }
     }
 }

@@ -116,6 +116,12 @@ pub fn memory(field: &str) -> Result<u64> {
     Ok(kib.with_context(|| format!("/proc/meminfo has no {field}"))? * 1024)
 }
 
+/// Where programs are looked for.
+pub fn search_path() -> String {
+    let own = env::var("PATH").unwrap_or("/usr/bin".into());
+    format!("{own}:/usr/sbin:/sbin")
+}
+
 /// Runs a program from a Debian `package`, and returns its output.
 pub fn run(package: &str, program: &str, args: &[&str]) -> Result<String, Failure> {
     run_with_input(package, program, args, "")
@@ -131,12 +137,8 @@ pub fn run_with_input(
     if env::var_os(SYSROOT).is_some() {
         fail!("cannot run {program} on another root"; "unset {SYSROOT}");
     }
-    let search = format!(
-        "{}:/usr/sbin:/sbin",
-        env::var("PATH").unwrap_or("/usr/bin".into())
-    );
     let mut command = Command::new(program);
-    command.args(args).env("PATH", search);
+    command.args(args).env("PATH", search_path());
     command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())

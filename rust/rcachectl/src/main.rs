@@ -3,6 +3,7 @@
 //! The command-line tool of rcache. The state of caches and exports is in sysfs and configfs.
 
 mod block;
+mod bypass;
 mod cache;
 mod carriers;
 mod cli;
@@ -14,6 +15,7 @@ mod error;
 mod fabric;
 mod host;
 mod hot_list;
+mod kernels;
 mod member;
 mod mirror_log;
 mod misses;

@@ -4,23 +4,28 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
 
-use anyhow::Result;
+use anyhow::{bail, Result};
 use serde::Serialize;
 
 use crate::block::Block;
 use crate::config::review::Review;
-use crate::config::{Config, ConfigPath, Entry, Item};
+use crate::config::{Claim, Config, ConfigPath, Entry, Item};
 use crate::error::{fail, warn};
+use crate::kernels::Kernel;
 use crate::settings::Setting;
-use crate::{host, output, tag};
+use crate::{cache, host, output, tag};
 
-/// Check the configuration file, and list what it sets up
+/// Check the configuration file and the module, and list what the file sets up
+///
+/// A kernel of this machine that lacks the module gets a warning, which says what to install.
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     config: ConfigPath,
+    /// Check only the module: load it, and list for each kernel whether it can be built
+    #[arg(long, conflicts_with = "path")]
+    module: bool,
     /// Print JSON
     #[arg(long)]
     json: bool,
@@ -41,6 +46,9 @@ struct Summary<'a> {
 
 impl Args {
     pub fn run(self) -> Result<()> {
+        if self.module {
+            return check_module(self.json);
+        }
         let config = Config::load(&self.config.path)?;
         config.check(None)?;
         let mut review = Review::of(&config);
@@ -52,12 +60,12 @@ impl Args {
             warn(config.describe(problem));
         }
         config.refuse(&review.errors)?;
-        config
-            .claims
-            .iter()
-            .try_for_each(|claim| check_disk(&claim.table, &claim.backing))?;
+        config.claims.iter().try_for_each(check_disk)?;
         config.entries.iter().for_each(check_network);
         config.warn_of_older_initramfs();
+        for kernel in Kernel::all().iter().filter(|kernel| !kernel.has_module) {
+            warn(kernel.advice());
+        }
         let summaries: Vec<_> = config.entries.iter().map(summarize).collect();
         if self.json {
             return output::json(&summaries);
@@ -85,7 +93,42 @@ impl Args {
     }
 }
 
-fn check_disk(table: &str, path: &Path) -> Result<()> {
+/// Fails unless the running kernel takes the module.
+fn check_module(json: bool) -> Result<()> {
+    #[derive(Serialize)]
+    struct Row<'a> {
+        #[serde(flatten)]
+        kernel: &'a Kernel,
+        obstacles: Vec<String>,
+    }
+
+    let kernels = Kernel::all();
+    let rows = kernels.iter().map(|kernel| Row {
+        kernel,
+        obstacles: kernel.obstacles(),
+    });
+    if json {
+        output::json(&Vec::from_iter(rows))?;
+    } else {
+        let lines = rows.map(|Row { kernel, obstacles }| {
+            let running = if kernel.running { " (running)" } else { "" };
+            let module = if kernel.has_module { "yes" } else { "missing" };
+            let build = match obstacles.is_empty() {
+                true => "possible".into(),
+                false => obstacles.join("\n\t\t"),
+            };
+            format!("{}{running}\t{module}\t{build}", kernel.release)
+        });
+        output::table(["KERNEL\tMODULE\tBUILD".into()].into_iter().chain(lines))?;
+    }
+    match kernels.iter().find(|it| it.running && !it.has_module) {
+        Some(kernel) => bail!(kernel.advice()),
+        None => cache::load_module(),
+    }
+}
+
+fn check_disk(claim: &Claim) -> Result<()> {
+    let (table, path) = (&claim.table, claim.backing.as_path());
     let name = path.display();
     let backing = match tag::open_backing(path) {
         Ok(backing) => backing,
@@ -100,9 +143,9 @@ fn check_disk(table: &str, path: &Path) -> Result<()> {
     let root = fs::metadata(host::path("/"))
         .ok()
         .and_then(|meta| Block::numbered(meta.dev()));
-    if root.is_some_and(|root| root.rests_on(&backing)) {
-        fail!("[{table}]: {name} holds the root file system, which is mounted before any cache";
-            "delete that table, or name a partition that does not hold it");
+    if !claim.root && root.is_some_and(|root| root.rests_on(&backing)) {
+        fail!("[{table}]: {name} holds the root file system, which is mounted before that cache starts";
+            "add root = true, or name a partition that does not hold it");
     }
     if let Some(stable) = backing.stable_path().filter(|_| path == backing.node()) {
         warn(format!(

@@ -11,8 +11,8 @@ use crate::cache::Cache;
 use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
 use crate::error::{fail, warn};
 use crate::snapshot::Tier;
-use crate::spec::{CacheSpec, Recover};
-use crate::{host, tag};
+use crate::spec::Recover;
+use crate::{bypass, host, tag};
 
 /// Start what the configuration file sets up
 ///
@@ -44,14 +44,7 @@ impl Args {
             Item::Export(export) => serve_memory::serve(export),
             Item::Cache(entry) => {
                 if self.only != Some(Part::Tiers) {
-                    // Replaying would take a shared disk from a live partner; that is `takeover`.
-                    let shared = entry.spec.has_remote_mirror() && !config.entry(name)?.auto;
-                    let recover = if shared {
-                        Recover::Refuse
-                    } else {
-                        Recover::Replay
-                    };
-                    start_device(name, &entry.spec, recover)?;
+                    start_device(&config, name, entry)?;
                 }
                 if self.only != Some(Part::Device) {
                     add_tiers(&Cache::find(name)?, entry)?;
@@ -90,9 +83,19 @@ fn all_errors(results: Vec<Result<()>>) -> Result<()> {
     }
 }
 
-fn start_device(name: &str, spec: &CacheSpec, recover: Recover) -> Result<()> {
+/// Makes the cache `name` with its mirror, or brings a running one in line with the file.
+pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<()> {
+    let spec = &entry.spec;
     let Some(cache) = Cache::named(name) else {
+        // Replaying would take a shared disk from a live partner; that is `takeover`.
+        let shared = spec.has_remote_mirror() && !config.entry(name)?.auto;
+        let recover = if shared {
+            Recover::Refuse
+        } else {
+            Recover::Replay
+        };
         let cache = spec.create(recover)?;
+        bypass::end(name);
         // A tunable that is out of range must not keep the disk from being mounted.
         spec.tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
@@ -103,7 +106,14 @@ fn start_device(name: &str, spec: &CacheSpec, recover: Recover) -> Result<()> {
             "remove that cache, or rename the table");
     }
     if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
-        mirror::attach(&cache, wanted, &spec.credentials)?;
+        // After a crash, an initramfs that does not know of the log would mount the root past it.
+        if entry.root {
+            warn(format!(
+                "{cache} gets its mirror only from the initramfs; run update-initramfs -u -k all, and reboot"
+            ));
+        } else {
+            mirror::attach(&cache, wanted, &spec.credentials)?;
+        }
     }
     all_errors(
         spec.settings

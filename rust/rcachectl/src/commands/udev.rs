@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::{host, tag};
+use crate::{bypass, host, tag};
 
 /// Print udev properties for a cache, or a device that is, or is to be, behind a cache
 #[derive(clap::Args)]
@@ -31,7 +31,8 @@ impl Args {
             });
             println!("RCACHE_BACKING={}", cache.read("backing")?);
         }
-        let config = Config::installed();
+        let mut config = Config::installed();
+        config.claims.retain(|claim| !bypass::is_on(&claim.table));
 
         // The links of this event do not exist yet, so they are compared by name.
         let links = env::var("DEVLINKS").unwrap_or_default();

@@ -17,7 +17,7 @@ use crate::error::{fail, warn};
 use crate::fabric::export::ExportSpec;
 use crate::member::Member;
 use crate::spec::CacheSpec;
-use crate::{host, text};
+use crate::{host, kernels, text};
 
 pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
@@ -71,6 +71,8 @@ pub struct CacheEntry {
     pub warm: bool,
     /// Whether the backing device or the mirror needs the network.
     pub network: bool,
+    /// Whether the initramfs starts it, for the root file system.
+    pub root: bool,
 }
 
 impl CacheEntry {
@@ -84,6 +86,8 @@ impl CacheEntry {
 pub struct Claim {
     pub table: String,
     pub backing: PathBuf,
+    /// Whether its table has a `root` key that is not plainly false.
+    pub root: bool,
 }
 
 #[derive(Debug)]
@@ -151,7 +155,7 @@ impl Config {
 
     /// The initramfs has its own copy of the file, to keep LVM and RAID off the backing devices.
     pub fn warn_of_older_initramfs(&self) {
-        let release = host::read(host::path("/proc/sys/kernel/osrelease")).unwrap_or_default();
+        let release = kernels::running();
         let modified = |path: &str| {
             fs::metadata(host::path(path))
                 .and_then(|m| m.modified())

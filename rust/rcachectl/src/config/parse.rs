@@ -133,6 +133,9 @@ impl Parser<'_> {
             return;
         };
         let backing = tag::backing_path(backing);
+        let root = value.as_table().into_iter().flatten().any(|(key, value)| {
+            normalize_key(key.get_ref()) == "root" && boolean(value.get_ref()).unwrap_or(true)
+        });
         if let Some(other) = self
             .config
             .claims
@@ -145,6 +148,7 @@ impl Parser<'_> {
             self.config.claims.push(Claim {
                 table: table.to_owned(),
                 backing,
+                root,
             });
         }
     }
@@ -233,6 +237,7 @@ impl Parser<'_> {
                 warm: fields.get("warm", boolean).unwrap_or(true),
                 network: fields.get("network", boolean).unwrap_or(false)
                     || spec.has_remote_mirror(),
+                root: fields.get("root", boolean).unwrap_or(false),
                 spec,
             }))
         });

@@ -79,6 +79,7 @@ impl Review {
             match &entry.item {
                 Item::Cache(cache) => {
                     review.values(entry, cache);
+                    review.root(entry, cache);
                     caches.push((entry, cache));
                 }
                 Item::Export(_) => review.export(entry, &config.entries[..index]),
@@ -112,6 +113,15 @@ impl Review {
             }
         }
         self.memory(entry, amount(cache, "size"));
+    }
+
+    fn root(&mut self, entry: &Entry, cache: &CacheEntry) {
+        let message = match (cache.root, entry.auto, cache.network) {
+            (true, false, _) => "it cannot go with auto = false",
+            (true, _, true) => "the initramfs cannot reach a disk or a mirror over the network",
+            _ => return,
+        };
+        self.errors.push(problem(entry, "root", message));
     }
 
     /// The file may be meant for another machine, so this is only a warning.

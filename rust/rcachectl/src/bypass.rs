@@ -1,0 +1,59 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Going on without a cache that could not start at boot.
+//!
+//! udev hides every configured disk, because its newest data may be in a mirror's log. If there is
+//! no such data, a mark in `/run` gives the disk back until the cache starts or the machine reboots.
+
+use std::fs;
+use std::path::PathBuf;
+
+use anyhow::{bail, Context, Result};
+
+use crate::block::Block;
+use crate::endpoint::Endpoint;
+use crate::host;
+use crate::mirror_log::Head;
+use crate::spec::CacheSpec;
+
+/// The initramfs hands `/run` on to the system.
+fn mark(table: &str) -> PathBuf {
+    host::path("/run/rcache/bypassed").join(table)
+}
+
+/// Whether the disk of `table` has been given back.
+pub fn is_on(table: &str) -> bool {
+    mark(table).exists()
+}
+
+/// Gives the disk back, unless a log may hold writes that it lacks.
+pub fn begin(table: &str, spec: &CacheSpec) -> Result<()> {
+    match &spec.mirror {
+        None => {}
+        Some(Endpoint::Server(address)) => bail!("the log on {address} may hold writes"),
+        Some(Endpoint::Device(path)) => {
+            let log = Head::read(path).context("its log may hold writes, and cannot be read")?;
+            if log.is_some_and(|log| log.has_writes) {
+                bail!("the log on {} has to be replayed first", path.display());
+            }
+        }
+    }
+    host::replace(&mark(table), "")?;
+    // A disk that is not here yet is judged when it comes. So is every disk, if udev does not run.
+    if let (Ok(disk), true) = (
+        Block::open(&spec.backing),
+        host::path("/run/udev/control").exists(),
+    ) {
+        // LVM and RAID heed only `add`.
+        let below = format!("--parent-match={disk}");
+        let args = ["trigger", "--action=add", "--settle", &below];
+        host::run("udev", "udevadm", &args)?;
+    }
+    Ok(())
+}
+
+/// Has udev hide the disk again, now that its cache runs.
+pub fn end(table: &str) {
+    // There is usually no mark, and a running cache hides its disk in any case.
+    let _ = fs::remove_file(mark(table));
+}

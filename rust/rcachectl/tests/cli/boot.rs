@@ -1,0 +1,74 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! What the boot does when a cache cannot start.
+
+use std::fs;
+
+use crate::machine::Machine;
+
+/// A log with writes to replay.
+const LOG: &[u8] = include_bytes!("../../../host/tests/fixtures/log-v1.bin");
+
+/// A machine without the module, whose file has a cache of `/dev/vda` with `more`.
+fn without_module(more: &str) -> Machine {
+    let machine = Machine::new();
+    fs::remove_dir_all(machine.path("sys/kernel/rcache")).unwrap();
+    let table = "[rcache0]\nbacking = '/dev/disk/by-id/virtio-data'\nsize = '1G'";
+    machine.put("etc/rcache.toml", format!("{table}\n{more}\n"));
+    machine
+}
+
+fn is_hidden(machine: &Machine) -> bool {
+    machine.run("udev vda").contains("RCACHE_ROLE=backing")
+}
+
+#[test]
+fn a_disk_with_nothing_to_replay_is_used_without_its_cache() {
+    for more in ["", "mirror = '/dev/vdb'"] {
+        let machine = without_module(more);
+        assert!(is_hidden(&machine));
+        let phrases = ["is used without its cache", "cannot load the rcache module"];
+        machine.refuses("boot cache rcache0", &phrases);
+        assert!(!is_hidden(&machine), "{more}");
+    }
+}
+
+#[test]
+fn a_disk_whose_data_may_be_elsewhere_stays_hidden() {
+    for (more, phrase) in [
+        ("mirror = '/dev/vdb'", "has to be replayed first"),
+        ("mirror = '/dev/absent'", "cannot be read"),
+        ("mirror = '192.0.2.2'\nauto = true", "may hold writes"),
+        ("auto = false", "cannot load the rcache module"),
+        ("miror = '/dev/vdb'", "unknown key"),
+    ] {
+        let machine = without_module(more);
+        machine.put("dev/vdb", LOG);
+        machine.refuses("boot cache rcache0", &[phrase]);
+        assert!(is_hidden(&machine), "{more}");
+    }
+}
+
+#[test]
+fn only_a_log_to_replay_stops_the_initramfs() {
+    let machine = without_module("root = true\nmirror = '/dev/vdb'");
+    machine.put("proc/cmdline", "quiet rcache=off");
+    machine.put("dev/vdb", LOG);
+    machine.refuses("boot root", &["has to be replayed first", "rcache=off"]);
+    assert!(is_hidden(&machine));
+
+    machine.put("dev/vdb", "");
+    assert!(machine.warnings("boot root").contains("rcache=off"));
+    assert!(!is_hidden(&machine));
+    machine.refuses("boot cache rcache0", &["root file system is not cached"]);
+}
+
+#[test]
+fn a_root_is_known_beside_a_mistake() {
+    assert_eq!(without_module("root = false").run("boot roots"), "");
+    for more in ["root = true", "Root = 'maybe'", "root = true\nsise = 1"] {
+        assert_eq!(without_module(more).run("boot roots"), "rcache0\n");
+    }
+    without_module("root = true\nauto = false").refuses("check", &["line 4: root"]);
+    without_module("root = true\nnetwork = true").refuses("check", &["over the network"]);
+}
