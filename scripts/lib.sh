@@ -9,10 +9,12 @@ BUILD=$CACHE/build/$(printf %s "$TOP" | sha256sum | cut -c1-12)
 # A Debian root: the kernel's toolchain, and the guest's user space.
 ROOT=$CACHE/root
 SUITE=trixie
-# The kernel to use: "stock", a series such as "7.2", or "debug".
+# The suite's own kernel, which has no Rust.
+OLDEST_SERIES=6.12
+# The kernel to use: "stock", a series such as "6.12", or "debug".
 KERNEL=${RCACHE_KERNEL:-stock}
 KERNEL_DIR=$CACHE/kernels/$KERNEL
-export TOP CACHE BUILD ROOT SUITE KERNEL KERNEL_DIR
+export TOP CACHE BUILD ROOT SUITE OLDEST_SERIES KERNEL KERNEL_DIR
 export PATH=$PATH:/usr/sbin:/sbin
 
 say() { printf '%s\n' "$*" >&2; }
