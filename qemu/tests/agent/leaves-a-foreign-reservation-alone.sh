@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # options: --file "$TOP/scripts/packaging/ocf-agent"
 # On a disk that a fence agent has reserved, the advice loses no data, and following it works.
+# needs: nvmet-reservations
 . "$TESTS/agent/lib/nodes.sh"
 
 reservations=1

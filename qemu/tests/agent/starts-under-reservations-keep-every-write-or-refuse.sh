@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # options: --file "$TOP/scripts/packaging/ocf-agent"
-# needs: FULL
+# needs: FULL nvmet-reservations
 # On a disk with reservations, a start has every acknowledged write or is refused.
 . "$TESTS/agent/lib/starts.sh"
 

@@ -99,9 +99,13 @@ for release in "${RELEASES[@]}"; do
 	echo "Release $(basename "$release")"
 	tar -xf "$release/stored.tar.xz"
 	boot_from_the_configuration
-	echo "A log that the reservation key vouches for is replayed"
-	take_over vouched
-	echo "A log that the key calls obsolete is not"
-	take_over obsolete
+	if [[ $LACKS == *nvmet-reservations* ]]; then
+		note "the takeovers need nvmet-reservations, which this kernel lacks"
+	else
+		echo "A log that the reservation key vouches for is replayed"
+		take_over vouched
+		echo "A log that the key calls obsolete is not"
+		take_over obsolete
+	fi
 	rm -r configured vouched obsolete
 done

@@ -25,6 +25,9 @@ blkpr --command register --key 0x4a0e0001 "$C"
 always_refuses
 blkpr --command reserve --key 0x4a0e0001 --type write-exclusive-reg-only "$C"
 agents=$(state)
+# rcachectl reads the key by itself, and on some kernels has to ask the disk.
+must_fail rcachectl takeover $DISK --size 16M --log $LOG 2>complaint
+grep 'reserved with the key 0x4a0e0001' complaint
 
 mirrored reservations=off
 assert "$(get fencing)" = none

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # As killed-owner-loses-no-write-over-tcp, with nobody's word that the owner is down.
-# needs: FULL
+# needs: FULL nvmet-reservations
 . "$TESTS/mirror/lib/kills.sh"
 
 # A preemption waits for the victim's commands, and the target ends those of a

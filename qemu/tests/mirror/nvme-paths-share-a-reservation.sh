@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # NVMe registers the host, so its paths come and go under Write Exclusive. That
 # holds for its own multipathing, and under dm-multipath.
+# needs: nvmet-reservations
 OWN_DISK=1
 . "$TESTS/mirror/lib/local.sh"
 . "$TESTS/mirror/lib/lio.sh"

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # With reservations, a takeover needs nobody's word: an old owner cannot write,
 # and a log that it has left behind is not replayed.
+# needs: nvmet-reservations
 . "$TESTS/mirror/lib/pair.sh"
 
 # A node that has been fenced fails all I/O, and keeps its data until forced.

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # An atomic write reaches the disk as one atomic command: in every mode, and over older
 # dirty data. A replay of the mirror's log never puts that older data back.
+# needs: atomic-writes
 . "$TESTS/stack/lib/stack.sh"
 
 # atomic OFFSET LENGTH BYTE

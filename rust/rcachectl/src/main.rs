@@ -13,6 +13,7 @@ mod curve;
 mod endpoint;
 mod error;
 mod fabric;
+mod holder;
 mod host;
 mod hot_list;
 mod kernels;

@@ -7,7 +7,7 @@
 use std::fs::File;
 
 use crate::block::Block;
-use crate::{host, sys};
+use crate::{holder, host};
 
 const TAG: u64 = 0x72;
 const GENERATION_BITS: u64 = ((1 << 40) - 1) << 16;
@@ -31,7 +31,7 @@ impl Key {
             return None;
         }
         let file = File::open(host::path(disk.node())).ok()?;
-        sys::reservation_holder(&file).ok()?.map(Self)
+        holder::key(&file).ok()?.map(Self)
     }
 
     pub fn is_rcaches(self) -> bool {

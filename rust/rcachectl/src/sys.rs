@@ -104,6 +104,91 @@ pub fn reservation_holder(disk: &File) -> io::Result<Option<u64>> {
     }
 }
 
+/// Sends a SCSI command that reads into `data`. A disk that does not carry it out gives `EIO`.
+pub fn scsi_read(disk: &File, command: &[u8], data: &mut [u8]) -> io::Result<()> {
+    const SG_IO: u32 = 0x2285;
+    const FROM_DEVICE: i32 = -3;
+
+    /// `struct sg_io_hdr`
+    #[derive(Default)]
+    #[repr(C)]
+    struct Header {
+        interface: i32,
+        direction: i32,
+        command_length: u8,
+        sense_length: u8,
+        vectors: u16,
+        data_length: u32,
+        data: usize,
+        command: usize,
+        sense: usize,
+        timeout_ms: u32,
+        unused: [u32; 2],
+        user: usize,
+        statuses: [u32; 4],
+        /// Its lowest bit says that something went wrong.
+        info: u32,
+    }
+
+    let mut header = Header {
+        interface: b'S'.into(),
+        direction: FROM_DEVICE,
+        command_length: command.len() as u8,
+        data_length: data.len() as u32,
+        data: data.as_mut_ptr() as usize,
+        command: command.as_ptr() as usize,
+        timeout_ms: 30_000,
+        ..Header::default()
+    };
+    // SAFETY: `header` has the kernel's layout, and no length in it exceeds its buffer.
+    check(unsafe { libc::ioctl(disk.as_raw_fd(), SG_IO as _, &mut header) })?;
+    match header.info & 1 {
+        0 => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::EIO)),
+    }
+}
+
+/// Sends an NVMe namespace an I/O command that reads into `data`. `words` are the command's
+/// tenth and eleventh. A disk that does not carry it out gives `EIO`.
+pub fn nvme_read(disk: &File, opcode: u8, words: [u32; 2], data: &mut [u8]) -> io::Result<()> {
+    const NVME_IOCTL_ID: u32 = 0x4e40;
+    const NVME_IOCTL_IO_CMD: u32 = 0xc048_4e43;
+
+    /// `struct nvme_passthru_cmd`
+    #[derive(Default)]
+    #[repr(C)]
+    struct Command {
+        opcode: u8,
+        flags: [u8; 3],
+        namespace: u32,
+        unused: [u64; 2],
+        data: u64,
+        metadata_length: u32,
+        data_length: u32,
+        words: [u32; 2],
+        rest: [u32; 6],
+    }
+
+    // SAFETY: The request takes no argument.
+    let namespace = unsafe { libc::ioctl(disk.as_raw_fd(), NVME_IOCTL_ID as _) };
+    check(namespace)?;
+    let mut command = Command {
+        opcode,
+        namespace: namespace as u32,
+        data: data.as_mut_ptr() as u64,
+        data_length: data.len() as u32,
+        words,
+        ..Command::default()
+    };
+    // SAFETY: `command` has the kernel's layout, and its length is that of its buffer.
+    let status = unsafe { libc::ioctl(disk.as_raw_fd(), NVME_IOCTL_IO_CMD as _, &mut command) };
+    check(status)?;
+    match status {
+        0 => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::EIO)),
+    }
+}
+
 /// `struct fiemap_extent`
 #[derive(Clone, Copy, Default)]
 #[repr(C)]
