@@ -6,8 +6,16 @@ use std::fs;
 
 use crate::machine::Machine;
 
-/// A log with writes to replay.
-const LOG: &[u8] = include_bytes!("../../../host/tests/fixtures/log-v1.bin");
+/// A log with writes to replay. The fixture leaves out the zeroes before and behind its records.
+fn log() -> Vec<u8> {
+    let fixture = include_bytes!("../../../host/tests/fixtures/log-v1.bin");
+    let (headers, records) = fixture.split_at(8192);
+    let mut log = headers.to_vec();
+    log.resize(1 << 20, 0);
+    log.extend(records);
+    log.resize(16 << 20, 0);
+    log
+}
 
 /// A machine without the module, whose file has a cache of `/dev/vda` with `more`.
 fn without_module(more: &str) -> Machine {
@@ -43,7 +51,7 @@ fn a_disk_whose_data_may_be_elsewhere_stays_hidden() {
         ("miror = '/dev/vdb'", "unknown key"),
     ] {
         let machine = without_module(more);
-        machine.put("dev/vdb", LOG);
+        machine.put("dev/vdb", log());
         machine.refuses("boot cache rcache0", &[phrase]);
         assert!(is_hidden(&machine), "{more}");
     }
@@ -53,7 +61,7 @@ fn a_disk_whose_data_may_be_elsewhere_stays_hidden() {
 fn only_a_log_to_replay_stops_the_initramfs() {
     let machine = without_module("root = true\nmirror = '/dev/vdb'");
     machine.put("proc/cmdline", "quiet rcache=off");
-    machine.put("dev/vdb", LOG);
+    machine.put("dev/vdb", log());
     machine.refuses("boot root", &["has to be replayed first", "rcache=off"]);
     assert!(is_hidden(&machine));
 
