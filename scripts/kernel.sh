@@ -79,7 +79,7 @@ fetch_series() {
 	cd .. || return
 	ln -s "unpacked/usr/src/linux-headers-$release" obj
 	# The headers expect to be installed.
-	sed -i "s| /usr/src/| $PWD/unpacked/usr/src/|" obj/Makefile
+	sed -i -E "s|([ =])/usr/src/|\1$PWD/unpacked/usr/src/|" obj/Makefile
 	cp "$(find unpacked -type f -name 'vmlinuz*' | head -n 1)" vmlinuz
 	echo "$release" >release
 }
