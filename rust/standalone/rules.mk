@@ -98,5 +98,5 @@ $(out)/crates.o: $(crate-objects) $(here)/crates.lds FORCE
 
 # Clippy on the stand-in, as a target of its own so that it makes nothing else stale.
 $(out)/clippy.o: $(out)/generated.rs $(out)/compiler_builtins.o FORCE
-	$(Q)$(rust-environment) $(CLIPPY_DRIVER) $(rust-flags) --crate-name kernel --emit=metadata=$(out)/clippy.rmeta \
+	$(Q)$(rust-environment) clippy-driver $(rust-flags) --crate-name kernel --emit=metadata=$(out)/clippy.rmeta \
 		-Dwarnings $(stand-in-flags)
