@@ -52,10 +52,22 @@ avoid_old_emulator() {
 		-L "$layer/usr/share/qemu" -L "$layer/usr/share/seabios")
 }
 
+# add_arm64_board ICOUNT: its processors check branch targets and return addresses.
+add_arm64_board() {
+	local libraries=$ROOT/usr/lib/x86_64-linux-gnu
+	# shellcheck disable=SC2034 # qemu/run starts it.
+	qemu=(env "QEMU_MODULE_DIR=$libraries/qemu" "$libraries/ld-linux-x86-64.so.2" --library-path "$libraries"
+		"$ROOT/usr/bin/qemu-system-aarch64" -L "$ROOT/usr/share/qemu")
+	machine+=(-machine 'virt,gic-version=3' -cpu 'max,pauth-impdef=on,sve=off,sme=off')
+	if [ -n "$1" ]; then machine+=(-accel tcg -icount 'shift=0,sleep=off'); else machine+=(-accel 'tcg,thread=multi'); fi
+}
+
 # add_board CPUS BYTES ICOUNT
 add_board() {
 	local emulated=qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand
-	machine+=(-machine pc -nodefaults -display none -no-reboot -smp "$1" -m "$(($2 >> 20))M")
+	machine+=(-nodefaults -display none -no-reboot -smp "$1" -m "$(($2 >> 20))M")
+	[ -z "$CROSS" ] || { add_arm64_board "$3"; return; }
+	machine+=(-machine pc)
 	if [ -n "$3" ]; then
 		machine+=(-accel tcg -cpu "$emulated" -icount 'shift=0,sleep=off')
 	elif [ "$(accelerator)" = kvm ]; then
@@ -87,8 +99,12 @@ add_ports() {
 		mkfifo "$2"/{stdout,stderr}
 		machine+=(-chardev "file,id=console,path=$log")
 	fi
-	machine+=(-serial chardev:console)
-	for port in stdout stderr status; do machine+=(-serial "file:$2/$port"); done
+	for port in stdout stderr status; do machine+=(-chardev "file,id=$port,path=$(escaped "$2/$port")"); done
+	if [ -z "$CROSS" ]; then
+		for port in console stdout stderr status; do machine+=(-serial "chardev:$port"); done
+	else
+		machine+=(-device 'pci-serial-4x,chardev1=console,chardev2=stdout,chardev3=stderr,chardev4=status')
+	fi
 }
 
 # add_system_images IMAGE...: on SCSI, which leaves /dev/vd* to the user.

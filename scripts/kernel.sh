@@ -64,13 +64,13 @@ fetch_kernel() {
 fetch_series() {
 	local release deb packages
 	in_root apt-get update
-	release=$(in_root apt-cache pkgnames "linux-headers-$KERNEL." |
-		sed -n 's/^linux-headers-\([^-]*-amd64\)$/\1/p' | sort -V | tail -n 1)
+	release=$(in_root apt-cache search --names-only "^linux-headers-$KERNEL\\." |
+		sed -n "s/^linux-headers-\\([^- ]*-$GUEST_ARCH\\) .*/\\1/p" | sort -V | tail -n 1)
 	[ -n "$release" ] || die "$SUITE and its backports have no kernel for RCACHE_KERNEL=$KERNEL"
 	# Later series have split the image's package in three.
-	mapfile -t packages < <(in_root apt-cache pkgnames linux- | grep -xF \
-		"$(printf '%s\n' linux-{image,base,binary,modules,headers}-"$release" \
-			"linux-headers-${release%-*}-common" "linux-kbuild-${release%-*}")")
+	mapfile -t packages < <(in_root apt-cache search --names-only "^linux-(image|base|binary|modules|headers)-${release//+/.}\$" |
+		sed "s/ .*/:$GUEST_ARCH/")
+	packages+=("linux-headers-${release%-*}-common" "linux-kbuild-${release%-*}")
 	rm -rf "$KERNEL_DIR"
 	mkdir -p "$KERNEL_DIR"/{debs,unpacked}
 	cd "$KERNEL_DIR/debs" || return
@@ -127,13 +127,13 @@ pack_boot_files() {
 	cd "$KERNEL_DIR" || return
 	rm -rf boot
 	mkdir -p boot/{bin,modules}
-	cp "$ROOT/usr/bin/busybox" boot/bin/
+	cp "$GUEST_ROOT/usr/bin/busybox" boot/bin/
 	: >boot/modules/order
 	for module in $(in_root modprobe -d "$PWD/unpacked" -S "$(cat release)" -a --show-depends "${BOOT_MODULES[@]}" |
 		awk '$1 == "insmod" && !seen[$2]++ {print $2}'); do
 		name=$(basename "${module%.xz}")
 		xz -dcf "$module" >"boot/modules/$name"
-		in_root objcopy --remove-section=.BTF "boot/modules/$name"
+		in_root "${CROSS}objcopy" --remove-section=.BTF "boot/modules/$name"
 		echo "$name" >>boot/modules/order
 	done
 	archive boot >boot.cpio
@@ -142,7 +142,7 @@ pack_boot_files() {
 
 setup_kernel() {
 	local key
-	[ -d "$KERNEL_DIR" ] || rm -f "$CACHE/stamps/kernel-$KERNEL"-{fetch,build,pack,boot}
+	[ -d "$KERNEL_DIR" ] || rm -f "$CACHE/stamps/kernel-$KERNEL_ID"-{fetch,build,pack,boot}
 	# Rust metadata is only readable by the compiler that wrote it.
 	key=$(digest "$ROOT"/usr/bin/rustc)
 	if [ "$KERNEL" = debug ]; then
@@ -151,16 +151,16 @@ setup_kernel() {
 		step kernel-debug-build "$key" "Building the debug kernel (30 minutes or more on 2 cores)" \
 			build_debug_kernel
 	elif [ "$KERNEL" != stock ]; then
-		step "kernel-$KERNEL-build" "headers $key" "Fetching Debian's Linux $KERNEL" fetch_series
+		step "kernel-$KERNEL_ID-build" "headers $key" "Fetching Debian's Linux $KERNEL" fetch_series
 		key+=$(cat "$KERNEL_DIR/release")
 	else
-		step "kernel-$KERNEL-fetch" "$key" "Fetching Debian's kernel" fetch_kernel
+		step "kernel-$KERNEL_ID-fetch" "$key" "Fetching Debian's kernel" fetch_kernel
 		key+=$(cat "$KERNEL_DIR/release")
 		[[ " ${SUPPORTED_SERIES[*]} " == *" $(cut -d. -f1,2 "$KERNEL_DIR/release") "* ]] ||
 			say "Trying Linux $(cat "$KERNEL_DIR/release"); rcache is tested on ${SUPPORTED_SERIES[*]} only"
-		step "kernel-$KERNEL-build" "$key" "Regenerating the kernel's Rust metadata (about 2 minutes)" \
+		step "kernel-$KERNEL_ID-build" "$key" "Regenerating the kernel's Rust metadata (about 2 minutes)" \
 			prepare_stock_kernel
 	fi
-	step "kernel-$KERNEL-pack" "$key ${BOOT_MODULES[*]}" "Packing the kernel's modules" pack_kernel
-	step "kernel-$KERNEL-boot" "$key ${BOOT_MODULES[*]}" "Packing the initramfs" pack_boot_files
+	step "kernel-$KERNEL_ID-pack" "$key ${BOOT_MODULES[*]}" "Packing the kernel's modules" pack_kernel
+	step "kernel-$KERNEL_ID-boot" "$key ${BOOT_MODULES[*]}" "Packing the initramfs" pack_boot_files
 }

@@ -6,15 +6,24 @@ TOP=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 CACHE=${RCACHE_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/rcache}
 # What is built from this checkout.
 BUILD=$CACHE/build/$(printf %s "$TOP" | sha256sum | cut -c1-12)
-# A Debian root: the kernel's toolchain, and the guest's user space.
-ROOT=$CACHE/root
 SUITE=trixie
 # The suite's own kernel, which has no Rust.
 OLDEST_SERIES=6.12
+# The guest's architecture, as Debian names it. What depends on it has this suffix.
+GUEST_ARCH=${RCACHE_ARCH:-amd64}
+case $GUEST_ARCH in
+amd64) SUFFIX='' CROSS='' KERNEL=stock ;;
+arm64) SUFFIX=-arm64 CROSS=aarch64-linux-gnu- KERNEL=$OLDEST_SERIES ;;
+*) echo "RCACHE_ARCH is amd64 or arm64, not $GUEST_ARCH" >&2; exit 1 ;;
+esac
+# A Debian root with the kernel's toolchain. Unless that cross-compiles, it is the guest's user space too.
+ROOT=$CACHE/root$SUFFIX
+GUEST_ROOT=$ROOT${CROSS:+-guest}
 # The kernel to use: "stock", a series such as "6.12", or "debug".
-KERNEL=${RCACHE_KERNEL:-stock}
-KERNEL_DIR=$CACHE/kernels/$KERNEL
-export TOP CACHE BUILD ROOT SUITE OLDEST_SERIES KERNEL KERNEL_DIR
+KERNEL=${RCACHE_KERNEL:-$KERNEL}
+KERNEL_ID=$KERNEL$SUFFIX
+KERNEL_DIR=$CACHE/kernels/$KERNEL_ID
+export TOP CACHE BUILD ROOT GUEST_ROOT SUITE OLDEST_SERIES GUEST_ARCH KERNEL KERNEL_ID KERNEL_DIR
 export PATH=$PATH:/usr/sbin:/sbin
 
 say() { printf '%s\n' "$*" >&2; }
@@ -118,6 +127,24 @@ make_image() {
 	rm -f "$2.new"
 	mke2fs -q -t ext4 -O ^has_journal -d "$1" "$2.new" $((size * 5 / 4 + 64))M
 	mv "$2.new" "$2"
+}
+
+# unpack_packages DIRECTORY PACKAGE...: unpacks the guest's packages into DIRECTORY/tree, with
+# what they need beyond the root, and runs none of their scripts. A root that
+# cross-compiles has nothing of the guest's.
+unpack_packages() {
+	local dir=$1 deb
+	shift
+	local apt=(apt-get -o Dir::State::lists="$dir/lists" -o Dir::Cache="$dir"
+		-o Dir::Cache::archives="$dir/debs" -o Debug::NoLocking=1)
+	[ -z "$CROSS" ] ||
+		apt+=(-o APT::Architecture="$GUEST_ARCH" -o APT::Architectures="$GUEST_ARCH" -o Dir::State::status=/dev/null)
+	rm -rf "$dir"
+	mkdir -p "$dir"/{debs/partial,lists/partial,tree}
+	in_root "${apt[@]}" update
+	in_root "${apt[@]}" install -y --download-only "$@"
+	for deb in "$dir"/debs/*.deb; do [ ! -e "$deb" ] || dpkg-deb -x "$deb" "$dir/tree"; done
+	rm -rf "${dir:?}"/{debs,lists,*.bin}
 }
 
 # Whether the host has a cargo that is new enough for the workspace.

@@ -21,4 +21,4 @@ jump_to_new_kernel() {
 stopped_by poweroff 'dirty_the_cache; busybox poweroff -nf'
 stopped_by reboot 'dirty_the_cache; busybox reboot -nf'
 # The debug kernel is not relocatable, so it cannot be the second.
-stopped_by kexec jump_to_new_kernel --file "$CACHE/kernels/${KERNEL/debug/stock}/vmlinuz"
+stopped_by kexec jump_to_new_kernel --file "$CACHE/kernels/${KERNEL_ID/debug/stock}/vmlinuz"

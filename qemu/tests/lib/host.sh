@@ -66,6 +66,10 @@ kill_guest() {
 monitor() { "$TOP/qemu/monitor" "$WORK/$1" "${@:2}"; }
 
 # The guests' testkit, for images and journals in $WORK.
-testkit() { in_root "$RCACHE_TESTKIT" "$@"; }
+testkit() {
+	local native=$RCACHE_TESTKIT
+	[ -z "$CROSS" ] || native=$(RCACHE_ARCH=amd64 "$TOP/scripts/build" testkit)
+	in_root "$native" "$@"
+}
 
 host_functions=$(compgen -A function)
