@@ -164,6 +164,7 @@ pub fn footprint(layout: Layout) -> usize {
 }
 
 /// The items of a platform that takes its memory straight from this module.
+#[macro_export]
 macro_rules! platform_items {
     () => {
         #[inline]

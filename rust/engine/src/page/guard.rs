@@ -188,7 +188,7 @@ impl GuardMode {
 impl Page {
     /// Takes `sectors` of the page `key`, until [`Held::release`]. If it fails, look again.
     #[inline]
-    pub(crate) fn try_hold<P: Platform>(
+    pub fn try_hold<P: Platform>(
         &self,
         key: Key,
         (sectors, mode): (Mask, GuardMode),
@@ -231,7 +231,7 @@ impl<'a, P: Platform> Held<'a, P> {
     /// The caller holds `sectors` in `mode`, and the page outlives `'a` unless it is released.
     /// While another handle of these sectors or a piece of them is in use, this one is not.
     #[inline]
-    pub(crate) unsafe fn new(page: NonNull<Page>, sectors: Mask, mode: GuardMode) -> Self {
+    pub unsafe fn new(page: NonNull<Page>, sectors: Mask, mode: GuardMode) -> Self {
         Self {
             // SAFETY: By the caller's promise.
             page: unsafe { page.as_ref() },
@@ -289,7 +289,7 @@ impl<'a, P: Platform> Held<'a, P> {
 
     /// Changes the state and lets go.
     #[inline]
-    pub(crate) fn release(self, tally: &mut Tally, mut change: impl FnMut(State) -> State) {
+    pub fn release(self, tally: &mut Tally, mut change: impl FnMut(State) -> State) {
         self.update(tally, |state| change(state).released(self.sectors));
     }
 }

@@ -25,17 +25,18 @@ use core::ptr;
 /// the pointers. All four steps are sequentially consistent, so either the reader sees that the
 /// sharing has ended and backs off, or the recall sees the pointer and waits. Clearing the pointer
 /// releases and the recall acquires, so the copy is over before the page changes.
-pub(crate) struct HazardPointers<P: Platform>(PerCpu<P, AtomicPtr<Page>>);
+pub struct HazardPointers<P: Platform>(PerCpu<P, AtomicPtr<Page>>);
 
 impl<P: Platform> HazardPointers<P> {
-    pub(crate) fn new() -> Result<Self> {
+    /// Null for each CPU.
+    pub fn new() -> Result<Self> {
         PerCpu::new(|| Ok(AtomicPtr::new(ptr::null_mut()))).map(Self)
     }
 
     /// Passes all of the page `key` to `copy`, which must not read another page this way. It declines unless the
     /// page is shared and `touch` would leave no mark on it.
     #[inline(always)]
-    pub(crate) fn read(
+    pub fn read(
         &self,
         section: &Section<P>,
         (page, key): (&Page, Key),

@@ -145,7 +145,7 @@ impl<P: Platform> Spare<P> {
 
     /// Makes this the empty, live page `key` of `tree`, with `sectors` held.
     #[inline]
-    pub(crate) fn enter(
+    pub fn enter(
         self,
         tree: &Tree<P, Page>,
         section: &Section<P>,

@@ -51,7 +51,7 @@ pub use crate::platform::Page;
 pub(crate) use blocks::{Blocks, Leaving};
 pub(crate) use buffer::Buffer;
 pub use guard::{GuardMode, Held, Reader, Touch, Writer};
-pub(crate) use hazard::HazardPointers;
+pub use hazard::HazardPointers;
 pub use list::{Frame, Fresh, List, Spare};
 pub use queues::{Queue, Queues};
 pub(crate) use stash::Stashes;

@@ -17,6 +17,9 @@
 //! may use both. Nothing in the engine runs in a hard interrupt, except that wakers may be called
 //! from one.
 
+#[cfg(feature = "loom")]
+#[path = "weak_atomic.rs"]
+pub mod atomic;
 mod disk;
 mod page;
 mod request;
@@ -27,8 +30,8 @@ pub use disk::{Disk, Memory, Origin, Piece, Sink};
 pub use page::Page;
 pub use request::{Cursor, Request};
 
-/// The engine's atomics: the real ones, or those of the model checker.
-#[cfg(not(feature = "shuttle"))]
+/// The engine's atomics: the real ones, or those of a model checker.
+#[cfg(not(any(feature = "shuttle", feature = "loom")))]
 pub use core::sync::atomic;
 #[cfg(feature = "shuttle")]
 pub use shuttle::sync::atomic;
