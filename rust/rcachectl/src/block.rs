@@ -123,6 +123,13 @@ impl Block {
                 .any(|s| s.rests_on(lower))
     }
 
+    /// Whether the root file system is on it, directly or not.
+    pub fn holds_root(&self) -> bool {
+        let root = std::fs::metadata(host::path("/")).ok();
+        root.and_then(|meta| Self::numbered(meta.dev()))
+            .is_some_and(|root| root.rests_on(self))
+    }
+
     /// The mounts and devices that hold this device or its partitions, in words.
     pub fn users(&self) -> Vec<String> {
         let partitions = self

@@ -111,6 +111,15 @@ impl Head {
     }
 }
 
+/// Whether a device has only zeroes before the ring, as one that never held a log has.
+pub fn is_blank(path: &Path) -> Result<bool> {
+    let mut head = Vec::new();
+    File::open(host::path(path))
+        .and_then(|file| file.take(RING_OFFSET).read_to_end(&mut head))
+        .map_err(|error| host::failure("read", path, &error))?;
+    Ok(head.iter().all(|byte| *byte == 0))
+}
+
 /// Blanks a log that is known to be older than its disk, so that nobody can replay it.
 pub fn erase_stale(device: &Block) -> Result<()> {
     let node = device.node();

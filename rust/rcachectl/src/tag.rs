@@ -9,13 +9,15 @@ use anyhow::Result;
 
 use crate::block::{names_contents, Block};
 use crate::cache::Cache;
-use crate::error::fail;
+use crate::error::{fail, Failure};
 use crate::host;
 
 const NAMES: [&str; 4] = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"];
 /// The links by UUID and label pass to the cache. For a disk that the configuration file names by
 /// one of those, the udev rules make a link of the same name in this directory.
 const BACKING_LINKS: &str = "/dev/disk/rcache-backing";
+/// The errno of a failure because two devices have a tag.
+pub const AMBIGUOUS: i32 = libc::ENOTUNIQ;
 
 pub struct Tag<'a> {
     name: &'static str,
@@ -78,7 +80,9 @@ impl<'a> Tag<'a> {
             [] => fail!("no device has {self}"; "lsblk -o NAME,{} lists them", self.name),
             [block] => Ok((*block).clone()),
             [one, other, ..] => {
-                fail!("both {one} and {other} have {self}"; "give the device's path")
+                let cause = format!("both {one} and {other} have {self}");
+                let failure = Failure::os(cause, Some(AMBIGUOUS));
+                Err(failure.hint("give the device's path").into())
             }
         }
     }

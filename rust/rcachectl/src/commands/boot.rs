@@ -4,6 +4,7 @@
 //!
 //! Unlike `start`, it heeds the kernel argument `rcache=off`, and may [`bypass`] a cache.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::time::Duration;
 
@@ -13,7 +14,8 @@ use super::start::start_device;
 use crate::block::Block;
 use crate::cache::{self, Cache};
 use crate::config::{CacheEntry, Config, DEFAULT_PATH};
-use crate::{bypass, host};
+use crate::error::{has_errno, warn};
+use crate::{bypass, host, tag};
 
 /// Start caches as the machine boots
 #[derive(clap::Subcommand)]
@@ -26,8 +28,10 @@ pub enum Command {
         #[arg(long, value_name = "SECONDS", default_value_t = 30)]
         wait: u64,
     },
-    /// List the tables that say root = true, even beside a mistake
+    /// List the tables that say root = true, even beside a mistake, and the caches under the root now
     Roots,
+    /// List the devices that those tables need
+    RootDevices,
 }
 
 /// What became of a cache that did not start.
@@ -50,14 +54,30 @@ impl Command {
                 if entry.root && bypass::is_on(&name) {
                     bail!("{name} did not start at boot, so the root file system is not cached");
                 }
-                start(&config, &name, entry)
-                    .map_err(|(Failed::Bypassed(error) | Failed::Hidden(error))| error)
+                let runs = entry.root && Cache::named(&name).is_some();
+                match start(&config, &name, entry) {
+                    // As in the initramfs, a setting that is out of range does not fail the start.
+                    Err(Failed::Hidden(error)) if runs => warn(error),
+                    Err(Failed::Bypassed(error) | Failed::Hidden(error)) => return Err(error),
+                    Ok(()) => {}
+                }
+                Ok(())
             }
             Self::Root { wait } => roots
                 .into_iter()
                 .try_for_each(|claim| start_root(&config, &claim.table, wait)),
             Self::Roots => {
-                roots.for_each(|claim| println!("{}", claim.table));
+                let running = Cache::all().into_iter().filter(|it| it.block.holds_root());
+                let tables = roots.map(|claim| claim.table.clone());
+                let names: BTreeSet<_> = tables.chain(running.map(|it| it.to_string())).collect();
+                names.iter().for_each(|name| println!("{name}"));
+                Ok(())
+            }
+            Self::RootDevices => {
+                let entries = roots.filter_map(|claim| config.cache(&claim.table));
+                let paths = entries.flat_map(|entry| entry.spec.devices());
+                let blocks = paths.filter_map(|path| tag::open_backing(path).ok());
+                blocks.for_each(|block| println!("{block}"));
                 Ok(())
             }
         }
@@ -88,7 +108,7 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
         Ok(()) => match start_device(config, name, entry) {
             Ok(()) => return Ok(()),
             // Without its root, the machine cannot be repaired.
-            Err(cause) if entry.root => cause,
+            Err(cause) if entry.root && !may_need_another_log(&cause) => cause,
             Err(cause) => return Err(Failed::Hidden(cause)),
         },
     };
@@ -98,7 +118,7 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
         return Err(Failed::Hidden(cause));
     }
     let disk = entry.spec.backing.display();
-    Err(match bypass::begin(name, &entry.spec) {
+    Err(match bypass::begin(name, entry) {
         Ok(()) => {
             Failed::Bypassed(cause.context(format!("{disk} is used without its cache {name}")))
         }
@@ -106,6 +126,11 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
             "{disk} is not mounted, because {obstacle:#}; {name} did not start"
         ))),
     })
+}
+
+/// Whether the module has found that the mirror is not the one that the disk was last used with.
+fn may_need_another_log(cause: &Error) -> bool {
+    has_errno(cause, libc::ESTALE) || has_errno(cause, libc::EMEDIUMTYPE)
 }
 
 fn load_module() -> Result<()> {

@@ -2,8 +2,7 @@
 
 //! `rcachectl check`
 
-use std::fs;
-use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use anyhow::{bail, Result};
 use serde::Serialize;
@@ -11,10 +10,11 @@ use serde::Serialize;
 use crate::block::Block;
 use crate::config::review::Review;
 use crate::config::{Claim, Config, ConfigPath, Entry, Item};
-use crate::error::{fail, warn};
+use crate::endpoint::Endpoint;
+use crate::error::{fail, has_errno, warn};
 use crate::kernels::Kernel;
 use crate::settings::Setting;
-use crate::{cache, host, output, tag};
+use crate::{cache, output, tag};
 
 /// Check the configuration file and the module, and list what the file sets up
 ///
@@ -61,6 +61,7 @@ impl Args {
         }
         config.refuse(&review.errors)?;
         config.claims.iter().try_for_each(check_disk)?;
+        config.entries.iter().for_each(check_mirror);
         config.entries.iter().for_each(check_network);
         config.warn_of_older_initramfs();
         for kernel in Kernel::all().iter().filter(|kernel| !kernel.has_module) {
@@ -132,6 +133,7 @@ fn check_disk(claim: &Claim) -> Result<()> {
     let name = path.display();
     let backing = match tag::open_backing(path) {
         Ok(backing) => backing,
+        Err(error) if has_errno(&error, tag::AMBIGUOUS) => bail!("[{table}]: {error}"),
         Err(error) => {
             warn(match tag::data_link(path) {
                 Some(_) => format!("[{table}]: {error}"),
@@ -140,20 +142,37 @@ fn check_disk(claim: &Claim) -> Result<()> {
             return Ok(());
         }
     };
-    let root = fs::metadata(host::path("/"))
-        .ok()
-        .and_then(|meta| Block::numbered(meta.dev()));
-    if !claim.root && root.is_some_and(|root| root.rests_on(&backing)) {
+    if !claim.root && backing.holds_root() {
         fail!("[{table}]: {name} holds the root file system, which is mounted before that cache starts";
             "add root = true, or name a partition that does not hold it");
     }
-    if let Some(stable) = backing.stable_path().filter(|_| path == backing.node()) {
+    if tag::data_link(path).is_some() && Block::open(path).is_err() {
         warn(format!(
-            "[{table}]: {name} may be another disk after a reboot; use {}",
+            "[{table}]: its unit waits for {name}; make that with: udevadm trigger --settle {backing}"
+        ));
+    }
+    check_name(table, path);
+    Ok(())
+}
+
+/// The kernel's own names follow the order in which it finds the devices.
+fn check_name(table: &str, path: &Path) {
+    let block = Block::open(path).ok().filter(|block| path == block.node());
+    if let Some(stable) = block.and_then(|block| block.stable_path()) {
+        warn(format!(
+            "[{table}]: {} may be another disk after a reboot; use {}",
+            path.display(),
             stable.display()
         ));
     }
-    Ok(())
+}
+
+fn check_mirror(entry: &Entry) {
+    if let Item::Cache(cache) = &entry.item {
+        if let Some(Endpoint::Device(path)) = &cache.spec.mirror {
+            check_name(&entry.name, path);
+        }
+    }
 }
 
 /// Only a cache that is known to need the network is drained before its disk is disconnected.

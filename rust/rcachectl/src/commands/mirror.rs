@@ -81,6 +81,7 @@ impl Command {
                 credentials,
             } => {
                 let cache = Cache::find(&cache)?;
+                check_root(&cache, &mirror)?;
                 attach(&cache, &mirror, &credentials)?;
                 warn_if_unconfigured(&cache, &mirror);
                 Ok(())
@@ -178,6 +179,19 @@ fn inspect(endpoint: &Endpoint, json: bool) -> Result<()> {
 pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Result<()> {
     let block = mirror.attach_as_mirror(cache, credentials)?;
     println!("{cache} is mirrored to {block}.");
+    Ok(())
+}
+
+/// After a crash, an initramfs that does not know of the log would mount the root past it.
+fn check_root(cache: &Cache, mirror: &Endpoint) -> Result<()> {
+    let config = Config::installed();
+    let Some(entry) = config.cache(&cache.to_string()).filter(|entry| entry.root) else {
+        return Ok(());
+    };
+    if entry.spec.mirror.as_ref() != Some(mirror) || config.has_older_initramfs() {
+        fail!("{cache} holds the root file system, so every initramfs must know of its mirror";
+            "name it in {}, then run update-initramfs -u -k all", config.path.display());
+    }
     Ok(())
 }
 

@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 
 use crate::block::Block;
 use crate::cache::Cache;
-use crate::config::Config;
+use crate::config::{Claim, Config};
 use crate::{bypass, host, tag};
 
 /// Print udev properties for a cache, or a device that is, or is to be, behind a cache
@@ -32,7 +32,6 @@ impl Args {
             println!("RCACHE_BACKING={}", cache.read("backing")?);
         }
         let mut config = Config::installed();
-        config.claims.retain(|claim| !bypass::is_on(&claim.table));
 
         // The links of this event do not exist yet, so they are compared by name.
         let links = env::var("DEVLINKS").unwrap_or_default();
@@ -40,9 +39,17 @@ impl Args {
         names.push(block.node());
         // A cache has its disk's UUID and label, and must not be taken for it.
         let is_cache = Cache::named(&block.disk().name()).is_some();
-        let by_tag = config.claims.iter().find(|claim| {
+        let has_tag = |claim: &&Claim| {
             !is_cache && tag::data_link(&claim.backing).is_some_and(|link| names.contains(&link))
-        });
+        };
+        // The unit waits for this link even if the disk has been given back.
+        let link = config.claims.iter().find(has_tag);
+        if let Some(link) = link.and_then(|claim| claim.backing.strip_prefix("/dev").ok()) {
+            println!("RCACHE_LINK={}", link.display());
+        }
+
+        config.claims.retain(|claim| !bypass::is_on(&claim.table));
+        let by_tag = config.claims.iter().find(has_tag);
         let by_path = (config.claims.iter()).find(|claim| names.contains(&claim.backing));
         let by_name = by_path.or(by_tag);
 
@@ -52,9 +59,6 @@ impl Args {
             println!("RCACHE_ROLE=partition");
         } else if by_name.is_some() || is_backing(&block) {
             println!("RCACHE_ROLE=backing");
-        }
-        if let Some(link) = by_tag.and_then(|claim| claim.backing.strip_prefix("/dev").ok()) {
-            println!("RCACHE_LINK={}", link.display());
         }
         if let Some(entry) = by_name.and_then(|claim| config.entry(&claim.table).ok()) {
             if entry.auto {

@@ -15,9 +15,10 @@ use crate::block::Block;
 use crate::endpoint::Endpoint;
 use crate::error::{fail, warn};
 use crate::fabric::export::ExportSpec;
+use crate::kernels::Kernel;
 use crate::member::Member;
 use crate::spec::CacheSpec;
-use crate::{host, kernels, text};
+use crate::{host, text};
 
 pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
@@ -153,19 +154,24 @@ impl Config {
         Self::load(Path::new(DEFAULT_PATH)).unwrap_or_default()
     }
 
-    /// The initramfs has its own copy of the file, to keep LVM and RAID off the backing devices.
-    pub fn warn_of_older_initramfs(&self) {
-        let release = kernels::running();
-        let modified = |path: &str| {
-            fs::metadata(host::path(path))
-                .and_then(|m| m.modified())
-                .ok()
+    /// Whether an initramfs that matters has an older copy of the file. It keeps LVM and RAID off
+    /// the backing devices. With a cached root, every kernel's matters: it replays the log.
+    pub fn has_older_initramfs(&self) -> bool {
+        let modified = |path: &str| fs::metadata(host::path(path)).ok()?.modified().ok();
+        let is_older = |kernel: &Kernel| {
+            let image = modified(&format!("/boot/initrd.img-{}", kernel.release));
+            (image.zip(modified(DEFAULT_PATH))).is_some_and(|(image, file)| image < file)
         };
-        let times = modified(&format!("/boot/initrd.img-{release}")).zip(modified(DEFAULT_PATH));
-        let is_older = times.is_some_and(|(initramfs, config)| initramfs < config);
-        if is_older && self.path == Path::new(DEFAULT_PATH) && !self.claims.is_empty() {
+        let has_root = self.claims.iter().any(|claim| claim.root);
+        self.path == Path::new(DEFAULT_PATH)
+            && !self.claims.is_empty()
+            && (Kernel::all().iter()).any(|it| (has_root || it.running) && is_older(it))
+    }
+
+    pub fn warn_of_older_initramfs(&self) {
+        if self.has_older_initramfs() {
             warn(format!(
-                "the initramfs is older than {DEFAULT_PATH}; run update-initramfs -u"
+                "an initramfs is older than {DEFAULT_PATH}; run update-initramfs -u -k all"
             ));
         }
     }

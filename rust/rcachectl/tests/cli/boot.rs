@@ -4,6 +4,9 @@
 
 use std::fs;
 
+use rcache_engine::format::tier::{Saved, LABEL};
+use rcache_engine::platform::Identity;
+
 use crate::machine::Machine;
 
 /// A log with writes to replay. The fixture leaves out the zeroes before and behind its records.
@@ -55,6 +58,54 @@ fn a_disk_whose_data_may_be_elsewhere_stays_hidden() {
         machine.refuses("boot cache rcache0", &[phrase]);
         assert!(is_hidden(&machine), "{more}");
     }
+}
+
+#[test]
+fn a_mirror_that_holds_other_data_may_be_the_wrong_device() {
+    let machine = without_module("mirror = '/dev/vdb'");
+    machine.put("dev/vdb", "a file system");
+    machine.refuses("boot cache rcache0", &["something other than its log"]);
+    assert!(is_hidden(&machine));
+}
+
+#[test]
+fn a_saved_tier_does_not_outlast_a_boot_without_the_cache() {
+    let saved = Saved {
+        stop: 1,
+        capacity: 100,
+        entries: 100,
+        backing_sectors: 2097152,
+        witness: 7,
+        identity: [0; size_of::<Identity>()],
+    };
+    let mut page = saved.encode(rcache_host::crc32c).to_vec();
+    page.resize(4096, 0);
+    let machine = without_module("tiers = '/dev/vdb'\npersistent = true");
+    machine.put("dev/vdb", page.repeat(2));
+    machine.refuses("boot cache rcache0", &["is used without its cache"]);
+    let after = fs::read(machine.path("dev/vdb")).unwrap();
+    assert!(after.chunks(4096).all(|page| page.starts_with(LABEL)));
+
+    for tier in ["/dev/absent", "192.0.2.2"] {
+        let machine = without_module(&format!("tiers = '{tier}'\npersistent = true"));
+        machine.refuses("boot cache rcache0", &["would go stale"]);
+        assert!(is_hidden(&machine));
+    }
+}
+
+#[test]
+fn the_root_gets_no_mirror_that_an_initramfs_lacks() {
+    let machine = Machine::with_cache();
+    let table = "[rcache0]\nbacking = '/dev/vda'\nsize = '1G'\nroot = true\n";
+    let refused = || machine.refuses("mirror attach rcache0 /dev/vdb", &["every initramfs"]);
+    machine.put("etc/rcache.toml", table);
+    refused();
+
+    machine.put("etc/rcache.toml", format!("{table}mirror = '/dev/vdb'"));
+    machine.put("boot/vmlinuz-older", "");
+    let image = fs::File::create(machine.path("boot/initrd.img-older")).unwrap();
+    image.set_modified(std::time::UNIX_EPOCH).unwrap();
+    refused();
 }
 
 #[test]

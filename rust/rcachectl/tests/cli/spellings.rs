@@ -154,7 +154,7 @@ fn a_disk_that_the_file_names_by_label_gets_a_link_of_its_own() {
         crate::config::udev(machine, device, &format!("/dev/{link}"))
     };
     let machine = Machine::new();
-    let claimed = format!("RCACHE_ROLE=backing\nRCACHE_LINK={own}\nRCACHE_START=rcache0\n");
+    let claimed = format!("RCACHE_LINK={own}\nRCACHE_ROLE=backing\nRCACHE_START=rcache0\n");
     assert_eq!(udev(&machine, "vdb"), claimed);
     assert!(!udev(&Machine::with_cache(), "rcache0").contains("RCACHE_ROLE"));
     assert!(machine
