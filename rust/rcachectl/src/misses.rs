@@ -4,6 +4,7 @@
 
 use std::cmp::Reverse;
 
+use rcache_engine::control::AUTO_CUTOFF;
 use serde::Serialize;
 
 use crate::cache::Cache;
@@ -71,7 +72,8 @@ impl Cause {
             ),
             "sequential_cutoff" => (
                 "a setting: sequential_cutoff kept long streams out".into(),
-                (number("sequential_cutoff") != 0).then(|| "sequential_cutoff=auto".into()),
+                (!matches!(number("sequential_cutoff"), 0 | AUTO_CUTOFF))
+                    .then(|| "sequential_cutoff=auto".into()),
             ),
             "mode" => {
                 let mode = word("mode");

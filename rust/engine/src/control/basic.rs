@@ -45,6 +45,10 @@ impl Names for Name {
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
 }
 
+/// The number for `sequential_cutoff=auto`, so that writing back what was read changes nothing.
+/// No stream is that long.
+pub const AUTO_CUTOFF: u64 = 1 << 52;
+
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
     let (sizes, now) = (device.pool().sizes(), device.store.gate.conditions());
     Ok(match name {
@@ -57,8 +61,9 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Shortfall => writeln!(out, "{}", sizes.shortfall::<P>().name()),
         Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
         Name::SequentialCutoff => {
-            let sectors = device.store.streams.cutoff().unwrap_or(0);
-            writeln!(out, "{}", sectors.saturating_mul(SECTOR_SIZE as u64))
+            let cutoff = device.store.streams.cutoff();
+            let bytes = cutoff.map(|sectors| sectors.saturating_mul(SECTOR_SIZE as u64));
+            writeln!(out, "{}", bytes.unwrap_or(AUTO_CUTOFF))
         }
         Name::Streams => match device.store.streams.cutoff() {
             None => writeln!(out, "judged"),
@@ -90,8 +95,9 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::SizeFloor => device.pool().set_floor(parse::size(text)?)?,
         Name::SequentialCutoff if text == "auto" => device.store.streams.set_cutoff(None),
         Name::SequentialCutoff => {
-            let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
-            device.store.streams.set_cutoff(Some(sectors));
+            let bytes = Some(parse::size(text)?).filter(|bytes| *bytes != AUTO_CUTOFF);
+            let sectors = bytes.map(|bytes| bytes.div_ceil(SECTOR_SIZE as u64));
+            device.store.streams.set_cutoff(sectors);
         }
         Name::DirtyHigh => {
             let high = percent()?;

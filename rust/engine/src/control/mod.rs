@@ -15,6 +15,7 @@ mod tier;
 mod verify;
 
 pub use crate::device::Options;
+pub use basic::AUTO_CUTOFF;
 
 use crate::device::Device;
 use crate::error::{Kind, Result};
