@@ -45,6 +45,12 @@ impl Verdict {
         Self(self.0 | Self::PASSES)
     }
 
+    /// The same, but kept.
+    #[inline]
+    pub(crate) fn kept(self) -> Self {
+        Self(self.0 & !Self::PASSES)
+    }
+
     #[inline]
     pub(crate) fn passes(self) -> bool {
         self.0 & Self::PASSES != 0

@@ -43,6 +43,10 @@ impl<P: Platform> Device<P> {
             }
             let (mut access, mut gaps) = (Some(access), Gaps::small());
             if admission.keeps || self.feeds_tier(admission) {
+                if let Some(access) = access.as_mut().filter(|_| !admission.keeps) {
+                    // The manager must still put a stream's pages first in line for eviction.
+                    access.verdict = access.verdict.kept();
+                }
                 match self
                     .read_and_keep(request, admission, &mut access, &mut gaps)
                     .await

@@ -101,7 +101,8 @@ impl<P: Platform> Manager<P> {
         }
         let mut low = pool.supply.low_nodes().peekable();
         for node in 0..P::nodes() {
-            pool.supply.set_borrowing(node, low.next_if(|(low, _)| *low == node).is_some());
+            pool.supply
+                .set_borrowing(node, low.next_if(|(low, _)| *low == node).is_some());
         }
         let count = leaving.len();
         self.release(pool, leaving.into(), count).await;
@@ -110,11 +111,14 @@ impl<P: Platform> Manager<P> {
     /// Allocates up to `count` pages on `node` while that has room, and returns as many of other nodes.
     fn trade(&mut self, pool: &Pool<P>, node: usize, count: u64) -> List<Spare<P>> {
         let mut surplus = pool.supply.take_surplus(count);
-        let local = |_| Frame::alloc_on(node, AllocMode::NoWait).filter(|frame| frame.node() == node);
+        let local =
+            |_| Frame::alloc_on(node, AllocMode::NoWait).filter(|frame| frame.node() == node);
         let mut trades = core::mem::take(&mut self.trades);
-        let traded = trades.attempt::<P, _>(|| match self.take_in(pool, (0..surplus.len()).map_while(local)) {
-            0 if !surplus.is_empty() => Err(Error::NO_MEMORY),
-            count => Ok(count),
+        let traded = trades.attempt::<P, _>(|| {
+            match self.take_in(pool, (0..surplus.len()).map_while(local)) {
+                0 if !surplus.is_empty() => Err(Error::NO_MEMORY),
+                count => Ok(count),
+            }
         });
         self.trades = trades;
         let leaving = surplus.split(traded.unwrap_or(0));

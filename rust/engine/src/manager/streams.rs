@@ -34,10 +34,22 @@ impl<P: Platform> Manager<P> {
         }
     }
 
+    /// Whether a page of the request is on none of the queues yet.
+    fn has_unadopted(&self, access: &Access) -> bool {
+        let section = Section::enter();
+        self.members.get(access.key.member()).is_some_and(|member| {
+            let finger = member.store.tree.finger(&section);
+            let mut pages = access.keys().filter_map(|key| finger.get(key));
+            pages.any(|page| self.queues.queue_of(page).is_none())
+        })
+    }
+
     /// Moves the pages of a long stream's request, unless they have been hit.
     pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
-        // The request may have added them since this pass began.
-        self.adopt(pool);
+        // The request may have added them since this pass began. Adopting visits every CPU.
+        if self.has_unadopted(access) {
+            self.adopt(pool);
+        }
         let Some(member) = self.members.get(access.key.member()) else {
             return;
         };

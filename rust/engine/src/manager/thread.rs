@@ -5,8 +5,8 @@
 use super::members::{Member, Members};
 use super::{cached::Cached, retention::Retention, ManagedPool};
 use crate::access::{AccessKind, Record};
-use crate::page::Blocks;
 use crate::mem::{Arc, Backoff};
+use crate::page::Blocks;
 use crate::policy::{self, Policy, Trail};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::units::{Nanos, MILLISECOND};
@@ -150,7 +150,11 @@ impl<P: Platform> Manager<P> {
             .members
             .iter()
             .map(|member| member.predictor.footprint() + member.causes.footprint());
-        self.blocks.footprint() + self.members.footprint() + self.retention.footprint() + trail + tables.sum::<usize>()
+        self.blocks.footprint()
+            + self.members.footprint()
+            + self.retention.footprint()
+            + trail
+            + tables.sum::<usize>()
     }
 
     /// Follows a change of size or of members.
