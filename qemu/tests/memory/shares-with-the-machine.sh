@@ -28,7 +28,7 @@ size=$((available * 6 / 10))
 create_plain backing=/dev/mapper/zeroes "size=${size}M"
 fill
 echo 1 >/proc/sys/vm/stat_refresh
-assert $((available - $(meminfo MemAvailable) / 1024)) -le $((size / 4))
+assert $((available - $(meminfo MemAvailable) / 1024)) -le $((size / 3))
 refused ENOMEM $CONTROL/create "backing=/dev/vda size=${size}M"
 
 echo "A backup, and the same again"

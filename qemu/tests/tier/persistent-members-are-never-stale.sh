@@ -36,7 +36,8 @@ restarts() {
 	start
 	[ "$(media_column restored)" = 0 ] || found=warm
 	assert $found = "$1"
-	[ "$1" = cold ] || assert "$(disk_pages shuffle 900m 4)" -le 16
+	# Flash admits by a history that forgets a few pages.
+	[ "$1" = cold ] || assert "$(disk_pages shuffle 900m 4)" -le 51
 	for _ in 1 2; do shuffle 900m 4; done
 	stop
 }

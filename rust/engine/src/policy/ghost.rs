@@ -36,7 +36,9 @@ pub(super) struct Ghost<P: Platform>(Vec<P, u128>);
 
 impl<P: Platform> Ghost<P> {
     pub(super) fn new(keys: u64) -> Result<Self> {
-        let mut ghost = Self(Vec::with_capacity(keys.div_ceil(WAYS).min(MAX_BUCKETS) as usize)?);
+        let mut ghost = Self(Vec::with_capacity(
+            keys.div_ceil(WAYS).min(MAX_BUCKETS) as usize
+        )?);
         ghost.clear_more(FIRST_CLEARED);
         Ok(ghost)
     }

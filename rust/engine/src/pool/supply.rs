@@ -55,7 +55,13 @@ impl<P: Platform> Supply<P> {
             let has_cpus = (0..P::cpus()).any(|cpu| P::node_near(cpu) == node);
             let free = Lock::new(List::default());
             let (wanted, owed, borrows) = Default::default();
-            Ok(Padded(Node { free, has_cpus, wanted, owed, borrows }))
+            Ok(Padded(Node {
+                free,
+                has_cpus,
+                wanted,
+                owed,
+                borrows,
+            }))
         };
         Ok(Self {
             shelves: PerCpu::new(shelf)?,
@@ -163,9 +169,15 @@ impl<P: Platform> Supply<P> {
 
     /// The node that needs pages most.
     pub(crate) fn neediest(&self) -> usize {
-        let needy = self.nodes.iter().enumerate().filter(|(_, node)| self.need_of(node) != (0, 0));
+        let needy = self
+            .nodes
+            .iter()
+            .enumerate()
+            .filter(|(_, node)| self.need_of(node) != (0, 0));
         let spare = |node: &Node<P>| node.free.lock().len() as i64 - self.need_of(node).0 as i64;
-        needy.min_by_key(|(_, node)| spare(node)).map_or(0, |(number, _)| number)
+        needy
+            .min_by_key(|(_, node)| spare(node))
+            .map_or(0, |(number, _)| number)
     }
 
     /// The nodes that have too few free pages, each with what it lacks of all that it should have.
@@ -182,7 +194,9 @@ impl<P: Platform> Supply<P> {
 
     /// Says whether the CPUs of `node` have to take the pages of other nodes.
     pub(crate) fn set_borrowing(&self, node: usize, borrows: bool) {
-        self.nodes.get(node).inspect(|node| node.borrows.store(borrows, Relaxed));
+        self.nodes
+            .get(node)
+            .inspect(|node| node.borrows.store(borrows, Relaxed));
     }
 
     /// Takes up to `count` of the pages that nodes have beyond their needs.

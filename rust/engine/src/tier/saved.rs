@@ -177,7 +177,10 @@ impl<P: Platform> Tier<P> {
     pub(super) async fn restore(&self, member: usize, contents: &Contents) {
         match self.load(member, contents).await {
             Ok(pages) => {
-                self.amend(member, |entry| Some(entry.record.restored = pages));
+                self.amend(member, |entry| {
+                    entry.record.restored = pages;
+                    Some(())
+                });
                 self.report(
                     member,
                     Level::Notice,

@@ -130,7 +130,9 @@ impl<P: Platform> Volumes<P> {
             let text = Stretch::<P>::read(disk, first..first.saturating_add(bytes)).await?;
             for byte in (0..bytes).map(|at| text.byte(at)) {
                 if byte != b'\n' {
-                    line.get_mut(len).map(|place| *place = byte);
+                    if let Some(place) = line.get_mut(len) {
+                        *place = byte;
+                    }
                     len += 1;
                 } else if let Some(line) = line.get(..core::mem::take(&mut len)) {
                     if let Some(segment) = physical.read_line(line) {

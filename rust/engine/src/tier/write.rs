@@ -231,7 +231,10 @@ impl<P: Platform> Tier<P> {
                 tier.update(|shared| shared.index.end_write(slot, None));
             }
         }
-        tier.with(|shared| Some(shared.member(member)?.record.written += slots.len() as u64));
+        tier.with(|shared| {
+            shared.member(member)?.record.written += slots.len() as u64;
+            Some(())
+        });
         let direction = Direction::Write { fua: false };
         let written = tier.transfer(member, direction, buffer).await.is_some();
         let is_compressed = tier.with(|shared| {

@@ -74,6 +74,7 @@ fn reads_have_the_disk_while_nobody_writes() {
             let disk = Drive::new(Spec::of(32 * 2048));
             let machine = Node::boot(0).spawn(async move {
                 let cache = create(disk, "size=48M mode=writeback prefetch=off").await;
+                disk.set_link(0, Link::Slow(40 * MILLISECOND));
                 let set = async |name, value| control::store(&cache, name, value).await.unwrap();
                 let mut unread = 4096..;
                 let mut miss_for = async |milliseconds: usize| {
@@ -89,7 +90,7 @@ fn reads_have_the_disk_while_nobody_writes() {
                 }
                 // The destager starts on a surplus, and stops for the reads.
                 set("dirty_drain_ms", "10").await;
-                miss_for(100).await;
+                miss_for(300).await;
                 let destaged = cache.stat(Stat::Destaged);
                 miss_for(2000).await;
                 assert!(destaged < 1500, "{destaged} pages went ahead of reads");

@@ -64,7 +64,7 @@ fn memory_that_was_given_back_is_blamed_only_for_what_it_would_have_held() {
     run(async {
         let cache = Cache::new("size=16M prefetch=off policy=lru").await;
         cache.read(0..12 * MIB).await;
-        assert!(cache.0.pool().give_back(8 * MIB).await != 0);
+        assert!(cache.0.pool().give_back(8 * MIB, None, 0).await != 0);
         misses_for(&cache, "memory_pressure", 0..12 * MIB).await;
         cache.read(100 * MIB..140 * MIB).await;
         misses_for(&cache, "size", 100 * MIB..120 * MIB).await;
