@@ -1,6 +1,6 @@
 # `make help` lists the targets. Documentation/contributing.md explains them.
 
-.PHONY: all module demo lint test test-guest test-full test-debug test-loom bench clean help
+.PHONY: all module demo lint test test-guest test-full test-debug test-orderings bench clean help
 .NOTPARALLEL:
 
 all: module
@@ -26,8 +26,8 @@ test-full: ## The same in their long form; TRACES=DIR adds a real trace
 test-debug: ## The same under KASAN, lockdep, kmemleak and failing allocations
 	@RCACHE_KERNEL=debug qemu/test $(T)
 
-test-loom: ## The orderings of the lock-free code, under weak memory
-	@bash -c '. scripts/lib.sh && run_cargo test -p rcache-host --features loom --test weak_memory'
+test-orderings: ## Weaken each ordering of the lock-free code, and see loom object
+	@scripts/weaken-orderings
 
 bench: ## rcache beside its peers
 	@qemu/bench/run

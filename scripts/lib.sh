@@ -147,6 +147,11 @@ unpack_packages() {
 	rm -rf "${dir:?}"/{debs,lists,*.bin}
 }
 
+# The arguments of `cargo test` for the checks of weak memory. They build for longer than they run.
+# shellcheck disable=SC2034 # Other scripts use it.
+LOOM_TESTS=(-p rcache-host --features loom --test weak_memory
+	--config=profile.dev.package.rcache-{engine,host}.opt-level=0)
+
 # Whether the host has a cargo that is new enough for the workspace.
 host_has_cargo() {
 	local version

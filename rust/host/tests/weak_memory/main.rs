@@ -3,7 +3,8 @@
 //! The orderings of the tree, the page state, the hazard pointers and the ring, checked by loom.
 //!
 //! Unlike shuttle, loom lets a load return any value that the memory model allows, as an arm64 may.
-//! It also fails on two accesses to a [`Data`] that nothing orders. `make test-loom` runs these.
+//! It also fails on two accesses to a [`Data`] that nothing orders. `scripts/weaken-orderings` shows
+//! that they can fail.
 
 mod page;
 mod platform;
@@ -11,18 +12,32 @@ mod ring;
 mod tree;
 
 use loom::{cell::UnsafeCell, thread};
-use std::sync::Arc;
+use std::{cell::Cell, sync::Arc};
 
-/// Explores `test` with up to three preemptions, or as many as `LOOM_MAX_PREEMPTIONS` says.
-fn explore(test: fn()) {
-    let mut model = loom::model::Builder::new();
-    model.preemption_bound.get_or_insert(3);
-    model.max_branches = 20_000;
-    model.check(test);
+thread_local! {
+    /// Whether [`race`] starts its second party first. All of loom's threads share this.
+    static IS_SWAPPED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Runs `first` on this CPU and `second` on the other, and waits for both.
-fn race<T: 'static>(shared: &Arc<T>, first: fn(&T), second: fn(&T)) {
+/// Explores `test` with up to three preemptions, or as many as `LOOM_MAX_PREEMPTIONS` says.
+///
+/// loom finds few schedules in which the second thread overtakes a load of the first, so each party
+/// goes first once.
+fn explore(test: fn()) {
+    for is_swapped in [false, true] {
+        IS_SWAPPED.set(is_swapped);
+        let mut model = loom::model::Builder::new();
+        model.preemption_bound.get_or_insert(3);
+        model.max_branches = 20_000;
+        model.check(test);
+    }
+}
+
+/// Runs the two on different CPUs, and waits for both.
+fn race<T: 'static>(shared: &Arc<T>, mut first: fn(&T), mut second: fn(&T)) {
+    if IS_SWAPPED.get() {
+        std::mem::swap(&mut first, &mut second);
+    }
     let theirs = shared.clone();
     let other = thread::spawn(move || {
         platform::move_to_second_cpu();

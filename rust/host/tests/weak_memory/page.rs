@@ -123,7 +123,5 @@ fn hazard_read_against_recall() {
         assert!(it.hazard_read());
         it
     }
-    // Each goes first once, since loom finds few schedules in which a second thread overtakes a load.
     explore(|| race(&shared(), |it| _ = it.hazard_read(), Fixture::write_miss));
-    explore(|| race(&shared(), Fixture::write_miss, |it| _ = it.hazard_read()));
 }
