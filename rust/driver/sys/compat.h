@@ -18,6 +18,7 @@
 #include <linux/hrtimer.h>
 #include <linux/mm.h>
 #include <linux/slab.h>
+#include <linux/sysfs.h>
 #include <linux/workqueue.h>
 
 /* rust/standalone/probe reads these, each from one line. They use no macros. */
@@ -89,6 +90,34 @@ static inline int bdev_rw_virt(struct block_device *bdev, sector_t sector, void 
 }
 #endif
 
+/*
+ * blk-mq adds a CPU's kobject under each hardware queue that serves it, and
+ * deletes it only from the last. The others would never be freed. This drops
+ * their references wherever it finds a directory that its kobject has left.
+ */
+static inline void compat_release_left_cpus(struct blk_mq_hw_ctx *hctx)
+{
+	const unsigned int *queue_of = hctx->queue->tag_set->map[hctx->type].mq_map;
+	unsigned int cpu;
+
+	for_each_possible_cpu(cpu) {
+		struct kernfs_node *dir;
+		struct kobject *owner;
+		char name[16];
+
+		if (!hctx->kobj.sd || queue_of[cpu] != hctx->queue_num)
+			continue;
+		snprintf(name, sizeof(name), "cpu%u", cpu);
+		dir = sysfs_get_dirent(hctx->kobj.sd, name);
+		owner = dir && kernfs_type(dir) == KERNFS_DIR ? dir->priv : NULL;
+		if (owner && owner->sd != dir && owner->parent != &hctx->kobj) {
+			sysfs_put(dir);
+			kobject_put(&hctx->kobj);
+		}
+		sysfs_put(dir);
+	}
+}
+
 /* Adds a disk whose writes the block layer does not throttle. */
 PROBE(DISABLE_WBT_FLAG, QUEUE_FLAG_DISABLE_WBT_DEF)
 #if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
@@ -98,17 +127,22 @@ void wbt_disable_default(struct gendisk *disk);
 
 static inline int compat_add_unthrottled_disk(struct gendisk *disk)
 {
+	struct blk_mq_hw_ctx *hctx;
+	unsigned long index;
 	int status;
 
 #ifndef RCACHE_LACKS_DISABLE_WBT_FLAG
 	blk_queue_flag_set(QUEUE_FLAG_DISABLE_WBT_DEF, disk->queue);
 #endif
 	status = add_disk(disk);
+	if (status)
+		return status;
 #if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
-	if (!status)
-		wbt_disable_default(disk);
+	wbt_disable_default(disk);
 #endif
-	return status;
+	queue_for_each_hw_ctx(disk->queue, hctx, index)
+		compat_release_left_cpus(hctx);
+	return 0;
 }
 
 /* The limit for zeroing by unmapping, or NULL if the kernel has none. */
