@@ -5,7 +5,7 @@
 CROSS_PACKAGES=(build-essential gcc-aarch64-linux-gnu libc6-dev-arm64-cross rustc rust-src rust-clippy rustfmt
 	cargo libstd-rust-dev:arm64 bindgen dwarves kmod xz-utils ca-certificates qemu-system-arm)
 # What mmdebstrap would have installed unasked.
-BASE_PACKAGES=(base-files bash coreutils dash diffutils findutils grep gzip mawk sed tar util-linux kmod xz-utils)
+BASE_PACKAGES=(base-files bash coreutils dash diffutils findutils grep gzip libc-bin mawk sed tar util-linux kmod xz-utils)
 
 # Unpacks the guest's packages, and does by hand the little that their scripts are needed for.
 make_foreign_root() {
