@@ -5,6 +5,9 @@
 //! `cargo bench -p rcache-host --bench terabytes [-- GIB]` fills a pool of 256 GiB with a tier of sixteen
 //! times that, resizes it, switches its policy and removes it, and does the same at a tenth of the size.
 //! No data moves, and times are those of the one thread's CPU. It needs 50 MiB of RAM for each GiB.
+//!
+//! A virtual machine's host now and then takes the CPU for up to 100 ms, which the guest counts as its
+//! own time. The work is deterministic, so it is done twice, and each time counts at its lower value.
 
 use rcache_engine::platform::Op;
 use rcache_engine::task::yield_now;
@@ -13,12 +16,20 @@ use rcache_engine::{Platform, Stat};
 use rcache_host::control::{self, Cache};
 use rcache_host::single_thread::{self, SingleThread};
 use rcache_host::{executor, memory, ram::RamDisk, serve, Request};
+use serde_json::json;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::{env, process::Command, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, env, process::Command, sync::Arc, time::Duration};
 
 const REQUEST_PAGES: u64 = 16;
 /// What the child process is given in its environment: the pages of its pool.
 const PAGES: &str = "POOL_PAGES";
+
+/// Shorter waits are not recorded.
+const NOTABLE: Duration = Duration::from_micros(500);
+
+/// A step's name, its nanoseconds for each page of the pool, and its notable waits in milliseconds by
+/// the number of their request.
+type Step = (String, f64, BTreeMap<u64, f64>);
 
 fn cpu_time() -> Duration {
     let mut time = libc::timespec {
@@ -34,9 +45,11 @@ struct Bench {
     cache: Cache<SingleThread>,
     pages: u64,
     requests: u64,
-    /// When the present step began, and its longest wait.
+    /// Counts the repeated reads too.
+    served: u64,
+    /// When the present step began, and its waits.
     began: Duration,
-    longest: Duration,
+    waits: BTreeMap<u64, f64>,
 }
 
 impl Bench {
@@ -57,7 +70,11 @@ impl Bench {
         executor::advance(MILLISECOND / 50);
         yield_now().await;
         serve(&self.cache, &request).await.expect("a read");
-        self.longest = self.longest.max(cpu_time() - began);
+        let wait = cpu_time() - began;
+        if wait >= NOTABLE {
+            self.waits.insert(self.served, wait.as_secs_f64() * 1e3);
+        }
+        self.served += 1;
     }
 
     async fn read_pages(&mut self, pages: u64) {
@@ -80,11 +97,12 @@ impl Bench {
         }
     }
 
-    /// Prints the step's nanoseconds for each page of the pool, and its longest wait in milliseconds.
+    /// Prints the [`Step`].
     fn end_step(&mut self, name: &str) {
         let nanos = (cpu_time() - self.began).as_nanos() as f64 / self.pages as f64;
-        println!("{name}\t{nanos}\t{}", self.longest.as_secs_f64() * 1e3);
-        (self.began, self.longest) = (cpu_time(), Duration::ZERO);
+        let waits = std::mem::take(&mut self.waits);
+        println!("{}", json!([name, nanos, waits]));
+        self.began = cpu_time();
     }
 }
 
@@ -103,8 +121,9 @@ async fn measure(pages: u64) {
         cache,
         pages,
         requests: 0,
+        served: 0,
         began,
-        longest: Duration::ZERO,
+        waits: BTreeMap::new(),
     };
     bench.end_step("create");
     bench.read_pages(pages + pages / 2).await;
@@ -134,14 +153,16 @@ async fn measure(pages: u64) {
     assert_eq!(bench.cache.stat(Stat::TierErrors), 0);
     control::remove(bench.cache.clone()).await;
     bench.end_step("remove");
-    println!("bytes of metadata\t{metadata}\t0");
+    println!("{}", json!(["bytes of metadata", metadata, {}]));
 }
 
-/// The rows that a child process prints for a pool of `pages`.
-fn run_child(pages: u64) -> Vec<(String, f64, f64)> {
+/// The steps that a child process prints for a pool of `pages`.
+fn run_child(pages: u64) -> Vec<Step> {
     let program = env::current_exe().expect("this program");
     let output = Command::new(program)
         .env(PAGES, pages.to_string())
+        // The kernel's own memory takes no page faults. Huge pages spare the child most of them.
+        .env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
         .output()
         .expect("a child");
     assert!(
@@ -149,15 +170,18 @@ fn run_child(pages: u64) -> Vec<(String, f64, f64)> {
         "{}",
         String::from_utf8_lossy(&output.stderr)
     );
-    let row = |line: &str| {
-        let fields = Vec::from_iter(line.split('\t'));
-        let number = |at: usize| fields[at].parse().expect("a number");
-        (fields[0].to_owned(), number(1), number(2))
-    };
-    String::from_utf8_lossy(&output.stdout)
-        .lines()
-        .map(row)
-        .collect()
+    let steps = serde_json::Deserializer::from_slice(&output.stdout).into_iter();
+    steps.map(|step| step.expect("a step")).collect()
+}
+
+/// Each step's name, cost and longest wait, at the lower values of two runs.
+fn run_twice(pages: u64) -> impl Iterator<Item = (String, f64, f64)> {
+    let runs = run_child(pages).into_iter().zip(run_child(pages));
+    runs.map(|((name, cost, waits), (_, other_cost, other_waits))| {
+        let lower = |(request, wait): (&u64, &f64)| Some(wait.min(*other_waits.get(request)?));
+        let longest = waits.iter().filter_map(lower).fold(0.0, f64::max);
+        (name, cost.min(other_cost), longest)
+    })
 }
 
 fn main() {
@@ -172,10 +196,8 @@ fn main() {
         "{:28}  ns a page: a tenth  {gib:4} GiB  ratio  longest wait, ms",
         ""
     );
-    for ((name, small, _), (_, large, wait)) in run_child((gib << 18) / 10)
-        .into_iter()
-        .zip(run_child(gib << 18))
-    {
+    let (tenth, whole) = (run_twice((gib << 18) / 10), run_twice(gib << 18));
+    for ((name, small, _), (_, large, wait)) in tenth.zip(whole) {
         println!(
             "{name:28}  {small:18.1}  {large:8.1}  {:5.2}  {wait:16.1}",
             large / small
