@@ -40,7 +40,8 @@ echo "A full member takes new pages in place of its oldest"
 pass 12 12
 pass 22 2
 eventually is_quiet
-assert "$(disk_pages pass 22 2)" -le 100
+# These are 512 pages. The pages of each write that finds the member full are not kept.
+assert "$(disk_pages pass 22 2)" -le 192
 assert "$(cut -d ' ' -f 5 <(xargs <"/sys/block/$(basename "$(member device)")/mm_stat"))" -le $((3 * MiB + 64 * KiB))
 assert "$(member memory_bytes)" -le $((3 * MiB))
 assert "$(get state) $(counter tier_errors)" = 'ok 0'

@@ -74,7 +74,7 @@ restarts cold
 
 echo "A logical volume in a GPT partition"
 printf 'label: gpt\nsize=8M\nsize=200M\n' | sfdisk -q --wipe always --wipe-partitions always $BACKING 2>/dev/null
-vgcreate -qq warm ${BACKING}2
+vgcreate -qq -y warm ${BACKING}2
 for name in first second; do lvcreate -qq -y -Zn -Wn -L 20M -n $name warm 2>/dev/null; done
 make_filesystem ext4 /dev/warm/second
 use /dev/warm/second
