@@ -63,7 +63,10 @@ fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
 ///
 /// There is only one thread, and it writes nothing but zeroes to pages.
 pub unsafe fn share_data() -> Option<()> {
-    SHARED_DATA.store(map_chunk()?.as_ptr(), Relaxed);
+    let chunk = map_chunk()?;
+    // SAFETY: The mapping is new. The kernel's pages take no faults, so these take theirs now.
+    unsafe { chunk.write_bytes(0, CHUNK_PAGES * PAGE_SIZE) };
+    SHARED_DATA.store(chunk.as_ptr(), Relaxed);
     FREE_PAGES.lock().ok().map(|mut free| free.clear())
 }
 

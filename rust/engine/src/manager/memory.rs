@@ -35,7 +35,7 @@ impl<P: Platform> Manager<P> {
             .min(limit.div_ceil(2))
             .saturating_sub(free);
         // A large reserve takes several passes, so that no request waits for all of it.
-        let short = lack.min((CHUNK / 2).max(wanted.saturating_sub(free)));
+        let short = lack.min((CHUNK / 4).max(wanted.saturating_sub(free)));
         let mut added = self.grow(pool, short);
         // The last pages of the pool are used up before anything is evicted for the reserve.
         if free + added < wanted || added == 0 && pool.supply.is_low() {
