@@ -2,6 +2,7 @@
 # For RCACHE_ARCH=arm64. The Debian root then is the host's architecture with a cross
 # toolchain, and the guest has a root of its own, whose programs the host cannot run.
 
+# shellcheck disable=SC2034 # scripts/setup installs them.
 CROSS_PACKAGES=(build-essential gcc-aarch64-linux-gnu libc6-dev-arm64-cross rustc rust-src rust-clippy rustfmt
 	cargo libstd-rust-dev:arm64 bindgen dwarves kmod xz-utils ca-certificates qemu-system-arm)
 # What mmdebstrap would have installed unasked.

@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # Clean pages count as available, outlast a backup through the page cache, and go
 # back as huge pages, to a page cache that thrashes, and before anybody is killed.
-# options: --mem 384M
+# No other test has this size, so none has fragmented the memory.
+# options: --mem 400M
 # needs: stock
 . "$TESTS/lib/guest.sh"
 
@@ -14,11 +15,11 @@ fill() {
 	assert "$(cached_mib)" -ge $((size * 9 / 10))
 }
 # The kernel reclaims for a huge page only while its free memory is near the watermarks. With transparent
-# huge pages it sets those to 44M or more. Without, they are below what the free fragments add up to.
+# huge pages it sets those to about 64M. Without, they are below what the free fragments add up to.
 reserve() {
 	local usual
 	usual=$(</proc/sys/vm/min_free_kbytes)
-	echo $((44 * 1024)) >/proc/sys/vm/min_free_kbytes
+	echo $((64 * 1024)) >/proc/sys/vm/min_free_kbytes
 	echo "$1" >/proc/sys/vm/nr_hugepages
 	cat /proc/sys/vm/nr_hugepages
 	echo 0 >/proc/sys/vm/nr_hugepages
@@ -44,7 +45,7 @@ echo 1 >/proc/sys/vm/drop_caches
 reserved=$(reserve 1000)
 note "$reserved huge pages beside a cache of $size MiB, $possible without it"
 # The cache keeps its floor, and some of its blocks are shared with the kernel's own tables.
-assert "$reserved" -ge $((possible - size / 2 * 6 / 10))
+assert "$reserved" -ge $((possible - size * 3 / 10))
 
 echo "A backup, and the same again"
 fill

@@ -39,7 +39,10 @@ struct Shared {
 
 /// The pages that the page cache has read again: those of a working set, and all.
 fn refaults() -> [usize; 2] {
-    [shim::rcache_working_set_refaults(), shim::rcache_file_refaults()]
+    [
+        shim::rcache_working_set_refaults(),
+        shim::rcache_file_refaults(),
+    ]
 }
 
 impl Shared {

@@ -32,6 +32,7 @@ impl Fixture {
 }
 
 #[test]
+#[allow(clippy::arc_with_non_send_sync)] // All of loom's threads run on one of the system's.
 fn records_arrive_whole() {
     explore(|| {
         let it = Arc::new(Fixture {
