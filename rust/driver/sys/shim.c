@@ -42,6 +42,7 @@ __diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");
 const unsigned int RCACHE_SHRINKER_NUMA_AWARE = SHRINKER_NUMA_AWARE;
 const gfp_t RCACHE_GFP_NOIO_NORETRY = GFP_NOIO | __GFP_NORETRY;
 const gfp_t RCACHE_GFP_NOMEMALLOC = __GFP_NOMEMALLOC;
+const gfp_t RCACHE_GFP_RETRY_MAYFAIL = __GFP_RETRY_MAYFAIL;
 const unsigned long RCACHE_THREAD_SIZE = THREAD_SIZE;
 const u16 RCACHE_IOPRIO_IDLE = IOPRIO_CLASS_IDLE << IOPRIO_CLASS_SHIFT;
 const blk_status_t RCACHE_STS_AGAIN = BLK_STS_AGAIN;

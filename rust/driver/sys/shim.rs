@@ -30,6 +30,7 @@ pub(super) struct ZoneCounts {
 unsafe extern "C" {
     pub(super) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;
     pub(super) safe static RCACHE_GFP_NOMEMALLOC: gfp_t;
+    pub(super) safe static RCACHE_GFP_RETRY_MAYFAIL: gfp_t;
     pub(super) safe static RCACHE_SHRINKER_NUMA_AWARE: u32;
     pub(super) safe static RCACHE_THREAD_SIZE: usize;
     pub(super) safe static RCACHE_IOPRIO_IDLE: u16;

@@ -25,7 +25,7 @@ const LITTLE: usize = 32;
 const IDLE: Nanos = 10 * SECOND;
 /// In place of a kill, the pool gives up this part of what it can.
 const LAST_RESORT: u64 = 8;
-/// How long a kill waits for the manager, which does not retry its own allocations.
+/// How long a kill, or an allocation that tries hard, waits for the manager. That does not retry its own.
 const PATIENCE: Nanos = 5 * SECOND;
 
 #[repr(C)]
@@ -143,7 +143,13 @@ unsafe extern "C" fn scan(
         then.store(now, Relaxed);
     }
     let (wanted, node) = (control.nr_to_scan as u64, control.nid as usize);
-    match block_on(shared.pool.give_back(wanted, Some(node), 0)) {
+    // A reservation of huge pages ends at the first reclaim that frees nothing, which would be whenever
+    // kswapd has the manager lock. The pool's own allocations never have this flag.
+    let patience = match control.gfp_mask & shim::RCACHE_GFP_RETRY_MAYFAIL {
+        0 => 0,
+        _ => PATIENCE,
+    };
+    match block_on(shared.pool.give_back(wanted, Some(node), patience)) {
         0 => bindings::SHRINK_STOP as usize,
         freed => {
             shim::rcache_account_reclaimed_pages(freed as usize);
