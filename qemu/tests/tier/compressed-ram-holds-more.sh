@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # A zram member holds several times its memory and never takes more than that. When
 # it is full it replaces its oldest pages, and it goes with its cache.
+# needs: stock
 . "$TESTS/rcachectl/lib/ctl.sh"
 . "$TESTS/tier/lib/tier.sh"
 
