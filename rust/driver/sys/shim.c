@@ -311,13 +311,12 @@ unsigned long rcache_file_refaults(void)
 }
 
 /*
- * Those of them that the kernel takes for part of a working set. The multi-generational LRU
- * counts those that were not mapped only as restored.
+ * Those of them that were part of a working set when they were evicted. The count of activated
+ * ones will not do: the multi-generational LRU of 6.12 has all of a repeated stream in it.
  */
 unsigned long rcache_working_set_refaults(void)
 {
-	return global_node_page_state(WORKINGSET_ACTIVATE_FILE) +
-	       global_node_page_state(WORKINGSET_RESTORE_FILE);
+	return global_node_page_state(WORKINGSET_RESTORE_FILE);
 }
 
 bool rcache_is_reclaiming(void)
