@@ -67,7 +67,9 @@ pub unsafe fn share_data() -> Option<()> {
     // SAFETY: The mapping is new. The kernel's pages take no faults, so these take theirs now.
     unsafe { chunk.write_bytes(0, CHUNK_PAGES * PAGE_SIZE) };
     SHARED_DATA.store(chunk.as_ptr(), Relaxed);
-    FREE_PAGES.lock().ok().map(|mut free| free.clear())
+    // The kernel's free lists never have to be copied, so this one gets room for 512 GiB at once.
+    *FREE_PAGES.lock().ok()? = Vec::with_capacity(1 << 27);
+    Some(())
 }
 
 /// See [`Platform::frame_number`](rcache_engine::Platform::frame_number).

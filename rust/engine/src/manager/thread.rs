@@ -71,7 +71,7 @@ impl<P: Platform> Manager<P> {
         Ok(Self {
             members: Members::new(),
             queues: Queues::default(),
-            blocks: Blocks::new(),
+            blocks: Blocks::new()?,
             trades: Backoff::default(),
             retention: Retention::new(policy::Settings::DEFAULT, pages)?,
             parked_budget: 0,

@@ -7,7 +7,8 @@
 //! is that of a few blocks, whose pages move into the room that the evictions have made.
 
 use super::{Frame, HazardPointers, List, Page, Queues, Spare};
-use crate::mem::Map;
+use crate::error::Result;
+use crate::mem::{Map, Vec};
 use crate::platform::Platform;
 use crate::tree::Tree;
 
@@ -19,6 +20,14 @@ const MOST_CHOSEN: usize = 32;
 /// The fullest of so many blocks is chosen. More are looked at if they are on other nodes.
 const CANDIDATES: usize = 32;
 const MOST_LOOKS: usize = 1024;
+/// A map that doubles holds the manager up, so the blocks are dealt out to several, 2 GiB at a time.
+const MAPS: usize = 32;
+const BLOCKS_PER_DEAL: u64 = 1024;
+
+/// The map that has the block `number`.
+fn map_of(number: u64) -> usize {
+    (number / BLOCKS_PER_DEAL) as usize % MAPS
+}
 
 #[derive(Clone, Copy)]
 struct Block {
@@ -65,45 +74,49 @@ type Chosen = [Option<u64>; MOST_CHOSEN];
 ///
 /// Each page that it has is the pool's: only [`Blocks::free`] frees those.
 pub(crate) struct Blocks<P: Platform> {
-    map: Map<P, Block>,
-    /// The slot of the map that was last looked at.
-    cursor: u32,
+    maps: Vec<P, Map<P, Block>>,
+    /// The map and the slot that are looked at next.
+    cursor: (usize, u32),
     /// The block that was last begun, which is finished first.
     begun: Option<u64>,
 }
 
 impl<P: Platform> Blocks<P> {
-    pub(crate) fn new() -> Self {
-        Self {
-            map: Map::new(usize::MAX),
-            cursor: 0,
+    pub(crate) fn new() -> Result<Self> {
+        Ok(Self {
+            maps: Vec::from_fn(MAPS, |_| Ok(Map::new(usize::MAX)))?,
+            cursor: (0, 0),
             begun: None,
-        }
+        })
+    }
+
+    fn find(&self, number: u64) -> Option<&Block> {
+        Some(self.maps.get(map_of(number))?.find(number)?.1)
     }
 
     /// Makes `frame` a page of the pool.
     pub(crate) fn add(&mut self, frame: Frame<P>) -> Spare<P> {
-        if let Some(number) = frame.number() {
-            let (pages, node) = ([0; WORDS], frame.node() as u32);
-            let slot = self.map.find(number / BLOCK_PAGES).map(|(slot, _)| slot);
-            let slot = slot.or_else(|| {
-                self.map
-                    .insert(number / BLOCK_PAGES, Block { pages, node })
-                    .ok()
-            });
-            if let Some(block) = slot.and_then(|slot| self.map.get_mut(slot)) {
-                block.set(number % BLOCK_PAGES, true);
-            }
-        }
+        self.insert(&frame);
         frame.into()
+    }
+
+    fn insert(&mut self, frame: &Frame<P>) -> Option<()> {
+        let (page, node) = (frame.number()?, frame.node() as u32);
+        let (number, pages) = (page / BLOCK_PAGES, [0; WORDS]);
+        let map = self.maps.get_mut(map_of(number))?;
+        let slot = map.find(number).map(|(slot, _)| slot);
+        let slot = slot.or_else(|| map.insert(number, Block { pages, node }).ok())?;
+        map.get_mut(slot)?.set(page % BLOCK_PAGES, true);
+        Some(())
     }
 
     fn remove(&mut self, page: &Spare<P>) -> Option<()> {
         let number = page.number()?;
-        let (slot, _) = self.map.find(number / BLOCK_PAGES)?;
-        let block = self.map.get_mut(slot)?;
+        let map = self.maps.get_mut(map_of(number / BLOCK_PAGES))?;
+        let (slot, _) = map.find(number / BLOCK_PAGES)?;
+        let block = map.get_mut(slot)?;
         block.set(number % BLOCK_PAGES, false);
-        (block.pages == [0; WORDS]).then(|| self.map.remove(slot))
+        (block.pages == [0; WORDS]).then(|| map.remove(slot))
     }
 
     /// Gives pages back to the system, once no section can know of them. `each` sees their nodes.
@@ -115,16 +128,25 @@ impl<P: Platform> Blocks<P> {
         pages.0.free(note).await;
     }
 
+    /// What the slots of all maps hold, going round.
+    fn next_slot(&mut self) -> Option<(u64, &Block)> {
+        for _ in 0..=MAPS {
+            let (map, slot) = self.cursor;
+            if let Some(found) = self.maps.get(map)?.get(slot) {
+                self.cursor = (map, slot.wrapping_add(1));
+                return Some(found);
+            }
+            self.cursor = ((map + 1) % MAPS, 0);
+        }
+        None
+    }
+
     /// The fullest of the next few blocks that are `eligible`, and its pages.
     fn pick(&mut self, eligible: impl Fn(u64, &Block) -> bool) -> Option<(u64, u64)> {
         let (mut best, mut candidates) = (None::<(u64, u64)>, 0);
         for _ in 0..MOST_LOOKS {
-            self.cursor = self.cursor.wrapping_add(1);
-            if self.map.get(self.cursor).is_none() {
-                self.cursor = 0;
-            }
             // A vacant slot has no pages.
-            let (number, block) = self.map.get(self.cursor)?;
+            let (number, block) = self.next_slot()?;
             let count = block.count();
             if count != 0 && eligible(number, block) {
                 best = best
@@ -145,7 +167,7 @@ impl<P: Platform> Blocks<P> {
         let begun = self
             .begun
             .take()
-            .and_then(|number| Some((number, self.map.find(number)?.1)));
+            .and_then(|number| Some((number, self.find(number)?)));
         let mut next = begun
             .filter(|(_, block)| is_there(block))
             .map(|(number, block)| (number, block.count()));
@@ -184,7 +206,7 @@ impl<P: Platform> Blocks<P> {
         let (mut inside, mut homes) = core::mem::take(spare).partition(is_chosen);
         let mut leaving = inside.split(count);
         let owned = chosen().flat_map(|number| {
-            let block = self.map.find(number).map(|(_, block)| block);
+            let block = self.find(number);
             let pages =
                 (0..BLOCK_PAGES).filter(move |page| block.is_some_and(|block| block.has(*page)));
             pages.map(move |page| number * BLOCK_PAGES + page)
@@ -216,6 +238,6 @@ impl<P: Platform> Blocks<P> {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.map.footprint()
+        self.maps.footprint() + self.maps.iter().map(Map::footprint).sum::<usize>()
     }
 }
