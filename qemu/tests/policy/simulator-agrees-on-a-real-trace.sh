@@ -17,14 +17,15 @@ convert() {
 
 modprobe null_blk gb=256 irqmode=2 completion_nsec=4000000 max_sectors=2048
 
-# shellcheck disable=SC2016 # These are awk's fields.
-convert cloudphysics.csv 'NR > 1 {request($3 == "28", $5 * 512, $4)}'
-agree /dev/nullb0 100M adaptive off
-curve_agrees adaptive
 # The simulator assumes that a guess is made before the next request, and these come without a pause.
 TOLERANCE=0.03
-agree /dev/nullb0 100M adaptive both
-
-# shellcheck disable=SC2016
+# shellcheck disable=SC2016 # These are awk's fields.
 convert win-boot-2023.csv '{request($4 == "Read", $5, $6)}'
 agree /dev/nullb0 360M adaptive both
+# shellcheck disable=SC2016
+convert cloudphysics.csv 'NR > 1 {request($3 == "28", $5 * 512, $4)}'
+agree /dev/nullb0 100M adaptive both
+
+unset TOLERANCE
+agree /dev/nullb0 100M adaptive off
+curve_agrees adaptive
