@@ -74,6 +74,13 @@ assert "$seen" = "plain:32 "
 holds "$disk" 2M twos
 remove
 
+echo "Neighbours are not merged across the chunks of a striped disk"
+dmsetup create stripes --table "0 32768 striped 2 128 /dev/mapper/disk 0 /dev/mapper/disk 16384"
+create_plain backing=/dev/mapper/stripes size=4M
+fio --name=neighbours --filename=/dev/rcache0 --direct=1 --atomic=1 --rw=write --bs=16k --offset=48k --size=256k \
+	--ioengine=libaio --iodepth=8 --iodepth_batch=8 --iodepth_batch_complete=8 --output=/dev/null
+remove
+
 echo "A disk without atomic writes refuses them through its cache too"
 create backing=/dev/vda size=4M
 must_fail atomic 1M 16K 1

@@ -12,7 +12,7 @@ MEANT=(
 	write_cache fua
 	# Integrity metadata would go round the cache, and so would polling.
 	max_integrity_segments io_poll
-	# The cache is a blk-mq device that neither merges nor throttles.
+	# The cache is a blk-mq device that neither schedules nor throttles.
 	nomerges nr_requests rq_affinity scheduler io_timeout wbt_lat_usec async_depth
 	# dm-linear works it out anew. The cache takes the disk's own.
 	read_ahead_kb

@@ -3,7 +3,9 @@
 //! Making bios, and sending them.
 
 use super::request::{Cursor, Request, Segment, ATOMIC};
-use super::{errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim};
+use super::{
+    convoy::Convoys, errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim,
+};
 use core::{pin::Pin, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::platform::{AllocMode, Memory, Piece, Request as _};
@@ -49,6 +51,8 @@ pub(super) struct Route<'a> {
     pub(super) marks: Marks,
     /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
     pub(super) alloc: AllocMode,
+    /// For a request that has moved to a worker.
+    pub(super) convoys: Option<&'a Convoys>,
 }
 
 /// Builds the bios of a [`Flight`]. It may sleep, and dropping it sends the last one.
@@ -286,8 +290,9 @@ impl<'f, 'a> Batch<'f, 'a> {
         // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
         unsafe {
             self.flight.board(bio);
-            match (*bio).bi_status {
-                errno::STATUS_OK => bindings::submit_bio_noacct(bio),
+            match ((*bio).bi_status, self.route.convoys) {
+                (errno::STATUS_OK, None) => bindings::submit_bio_noacct(bio),
+                (errno::STATUS_OK, Some(convoys)) => convoys.submit(bio),
                 // With a segment missing, the rest would land on the wrong sectors.
                 _ => bindings::bio_endio(bio),
             }

@@ -4,18 +4,21 @@
 
 use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Route};
+use super::convoy::Convoys;
 use super::holder::{Holder, CALLBACKS};
 use super::origin::{forbids_waiting, Marks, NOWAIT};
 use super::request::{Request, ATOMIC, FUA, NO_UNMAP};
 use super::task::{may_sleep, move_unless};
-use super::{errno, flight::Flight, shim, submitter::plugged};
+use super::{errno, flight::Flight, shim, submitter::plugged_if};
 use super::{paths::Topology, platform::Kernel, reservation, users, watchdog::Watchdog};
 use crate::identity::Identity;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
-use rcache_engine::platform::{self, AllocMode, Clear, Direction, Origin, Sink, Site};
+use rcache_engine::platform::{
+    self, AllocMode, Clear, Direction, Origin, Request as _, Sink, Site,
+};
 use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
 use rcache_engine::units::{
     Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE, SECTOR_SIZE,
@@ -37,6 +40,7 @@ pub(crate) struct Disk {
     handles: Pin<KBox<Mutex<KVec<Handle>>>>,
     pub(super) holder: KBox<Holder>,
     bios: BioSet,
+    convoys: Convoys,
     watchdog: Watchdog,
     /// The last size seen, since a dead or disconnected device reports none. It orders nothing.
     sectors: AtomicU64,
@@ -114,12 +118,14 @@ impl Disk {
         let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
         let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
         let watchdog = Watchdog::new()?;
+        let convoys = Convoys::new()?;
         holder.attach(&handles, handle)?;
         let sectors = AtomicU64::new(sectors);
         Ok(Self {
             handles,
             holder,
             bios,
+            convoys,
             watchdog,
             sectors,
             block_size,
@@ -220,11 +226,14 @@ impl Disk {
                     } else {
                         AllocMode::NoWait
                     },
+                    convoys: (in_thread && matches!(origin, Origin::Request(_)))
+                        .then_some(&self.convoys),
                 };
                 let _priority = in_thread.then(|| marks.lend_priority());
                 // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
                 // and the memory.
-                plugged(|| build(&mut unsafe { Batch::new(flight.as_ref(), route) }));
+                let send = || build(&mut unsafe { Batch::new(flight.as_ref(), route) });
+                plugged_if(in_thread || !is_one_page(&origin), send);
             }
             flight.await
         };
@@ -249,6 +258,12 @@ impl Disk {
         })
         .await
     }
+}
+
+/// Whether a transfer for `origin` has no use for a plug, since it is one small bio.
+#[inline]
+fn is_one_page(origin: &Origin<'_, Kernel>) -> bool {
+    matches!(origin, Origin::Request(request) if request.extent().as_page().is_some())
 }
 
 impl platform::Disk<Kernel> for Disk {

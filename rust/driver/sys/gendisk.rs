@@ -91,7 +91,6 @@ impl GenDisk {
             (*disk).fops = &OPERATIONS.0;
             (*disk).private_data = ptr::from_ref::<Shared>(&shared).cast_mut().cast();
             (*disk).disk_name = name.padded();
-            bindings::blk_queue_flag_set(bindings::QUEUE_FLAG_NOMERGES, (*disk).queue);
             bindings::set_capacity(disk, device.disk().sectors());
             bindings::set_disk_ro(disk, device.disk().is_read_only());
             if shim::rcache_add_unthrottled_disk(disk) != 0 {

@@ -32,6 +32,11 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
     let atomic = below
         .atomic_write_hw_unit_max
         .min(backing.atomic_unit_max());
+    // Nor may they cross a chunk of a striped disk, which has no boundary to say so.
+    let atomic_boundary = match below.chunk_sectors {
+        0 => below.atomic_write_hw_boundary,
+        _ => atomic,
+    };
     let feature = |wanted: bool, feature| if wanted { feature } else { 0 };
     let mut limits = queue_limits {
         // Whatever the mode is now, flushes have to arrive.
@@ -57,7 +62,7 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name) -> queue_limits {
         atomic_write_hw_max: atomic,
         atomic_write_hw_unit_max: atomic,
         atomic_write_hw_unit_min: below.atomic_write_hw_unit_min.min(atomic),
-        atomic_write_hw_boundary: below.atomic_write_hw_boundary,
+        atomic_write_hw_boundary: atomic_boundary,
         ..Default::default()
     };
     if let Some((own, below)) = rcache_unmap_limit(&mut limits).zip(rcache_unmap_limit(&mut below))

@@ -4,6 +4,7 @@
 
 mod bdev;
 mod bio;
+mod convoy;
 mod crc;
 mod disk;
 mod errno;

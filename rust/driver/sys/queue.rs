@@ -5,7 +5,7 @@
 //! A hit ends within the dispatch. Any other request becomes a future that lives behind its
 //! `struct request`, so nothing is allocated. It is first polled there, and then wherever its waits end.
 
-use super::submitter::{self, plugged};
+use super::submitter::{self, plugged_if};
 use super::task::{Queues, RunFn, Task};
 use super::{errno, request::Request, shim, table, workqueue::Workqueue, Table};
 use crate::{text::Name, Device};
@@ -293,7 +293,7 @@ unsafe fn start_misses(first: *mut bindings::request, from_plug: bool) {
         let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
         submitter::enter((*first).q, from_plug, |site| match is_alone {
             true => start_miss(first, site),
-            false => plugged(|| start_all(site)),
+            false => plugged_if(true, || start_all(site)),
         });
     }
 }

@@ -12,6 +12,7 @@
 #include <linux/highmem.h>
 #include <linux/ioprio.h>
 #include <linux/major.h>
+#include <linux/memcontrol.h>
 #include <linux/mm.h>
 #include <linux/pr.h>
 #include <linux/sched/mm.h>
@@ -319,6 +320,33 @@ unsigned long rcache_working_set_refaults(void)
 	return global_node_page_state(WORKINGSET_RESTORE_FILE);
 }
 
+/* Direct I/O brings anonymous, shared or huge pages, or pins those of a file. */
+notrace bool rcache_in_page_cache(struct page *page)
+{
+	struct folio *folio = page_folio(page);
+
+	return !folio_test_swapbacked(folio) && folio_mapping(folio) &&
+	       !folio_test_hugetlb(folio) && !folio_maybe_dma_pinned(folio);
+}
+
+/* Whether the page's memory cgroup, or one above it, has used 7/8 of its limit. */
+bool rcache_memcg_near_limit(struct page *page)
+{
+	bool near = false;
+#ifdef CONFIG_MEMCG
+	struct mem_cgroup *memcg;
+
+	rcu_read_lock();
+	for (memcg = folio_memcg(page_folio(page)); memcg && !near; memcg = parent_mem_cgroup(memcg)) {
+		unsigned long limit = min(READ_ONCE(memcg->memory.high), READ_ONCE(memcg->memory.max));
+
+		near = page_counter_read(&memcg->memory) >= limit - limit / 8;
+	}
+	rcu_read_unlock();
+#endif
+	return near;
+}
+
 bool rcache_is_reclaiming(void)
 {
 	return current->reclaim_state;
@@ -364,6 +392,11 @@ notrace void rcache_bio_set_dev(struct bio *bio, struct block_device *bdev, stru
 		bio_clone_blkg_association(bio, owner);
 	else
 		bio_associate_blkg_from_css(bio, NULL);
+}
+
+const void *rcache_bio_cgroup(struct bio *bio)
+{
+	return bio_blkcg_css(bio);
 }
 
 notrace bool rcache_may_be_throttled(struct block_device *bdev, struct bio *bio)

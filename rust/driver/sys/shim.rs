@@ -100,6 +100,8 @@ unsafe extern "C" {
     pub(super) safe fn rcache_gfp_zone(flags: gfp_t) -> u32;
     pub(super) safe fn rcache_file_refaults() -> usize;
     pub(super) safe fn rcache_working_set_refaults() -> usize;
+    pub(super) fn rcache_in_page_cache(page: *mut page) -> bool;
+    pub(super) fn rcache_memcg_near_limit(page: *mut page) -> bool;
     pub(super) safe fn rcache_is_reclaiming() -> bool;
     pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn unregister_oom_notifier(block: *mut notifier_block) -> c_int;
@@ -110,6 +112,7 @@ unsafe extern "C" {
     pub(super) fn rcache_set_plug_aside();
     pub(super) fn rcache_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bio_set_dev(bio: *mut bio, bdev: *mut block_device, owner: *mut bio);
+    pub(super) fn rcache_bio_cgroup(bio: *mut bio) -> *const c_void;
     pub(super) fn rcache_may_be_throttled(bdev: *mut block_device, bio: *mut bio) -> bool;
     pub(super) safe fn rcache_task_ioprio() -> c_int;
     pub(super) fn rcache_flush_dcache(rq: *mut request);

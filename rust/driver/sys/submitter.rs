@@ -73,14 +73,18 @@ fn holds_only(plug: &bindings::blk_plug, queue: *mut bindings::request_queue) ->
         && spare.is_none_or(|spare| spare.q == queue)
 }
 
-/// Calls `submit` with its bios batched. A plug around a whole poll would hold the destager's first
-/// writes back until it had prepared its last.
+/// Calls `submit`, with its bios batched if that is `wanted`. A plug around a whole poll would hold the
+/// destager's first writes back until it had prepared its last.
 #[inline]
-pub(super) fn plugged(submit: impl FnOnce()) {
+pub(super) fn plugged_if(wanted: bool, submit: impl FnOnce()) {
     let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
-    // SAFETY: This initialises the plug, which stays in place until it is finished below.
-    unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    if wanted {
+        // SAFETY: This initialises the plug, which stays in place until it is finished below.
+        unsafe { bindings::blk_start_plug(plug.as_mut_ptr()) };
+    }
     submit();
-    // SAFETY: This thread started it.
-    unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+    if wanted {
+        // SAFETY: This thread started it.
+        unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
+    }
 }
