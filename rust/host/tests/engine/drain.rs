@@ -117,13 +117,14 @@ fn a_full_log_costs_no_drain_of_everything() {
                     &format!("size=48M mode=writeback mirror={}", log.path()),
                 )
                 .await;
-                // Twice round the ring, in writes of 64 KiB that do not touch.
+                // Twice round the ring, in writes of 64 KiB that do not touch. Half of it is kept, less one
+                // stretch between marks, and that is 52 writes.
                 for index in 0..256 {
                     write(&cache, Extent::of_pages(index * 32..index * 32 + 16), 1).await;
                     sleep(5 * MILLISECOND).await;
                     let dirty = cache.stat(Stat::DirtyPages);
                     assert!(
-                        index < 64 || dirty >= 64 * 16,
+                        index < 64 || dirty >= 48 * 16,
                         "{dirty} dirty pages after write {index}"
                     );
                 }

@@ -22,6 +22,10 @@ use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
 use core::pin::pin;
 use queue::Queue;
 
+/// The eighths of the ring from which its oldest is destaged. Writers are slowed from 6.5 on, and the
+/// room in between has to take their bursts, such as a database's batches of pages.
+const RECLAIM_FROM: u64 = 5;
+
 /// Transfers in flight.
 const LANES: usize = 4;
 /// A buffer holds the largest record and its padding.
@@ -184,7 +188,8 @@ impl<P: Platform> Log<P> {
 
     fn is_checkpoint_due(&self, inner: &Inner<P>) -> bool {
         let (tail, committed) = (inner.tail, inner.committed);
-        (inner.starved || inner.used() >= self.layout.ring_sectors / 4 * 3) && committed > tail
+        (inner.starved || inner.used() >= self.layout.ring_sectors / 8 * RECLAIM_FROM)
+            && committed > tail
             || tail < inner.wanted_tail && inner.wanted_tail <= committed
     }
 
@@ -199,7 +204,7 @@ impl<P: Platform> Log<P> {
         let eighth = self.layout.ring_sectors / 8;
         let for_room = inner
             .committed
-            .saturating_sub(5 * eighth)
+            .saturating_sub((RECLAIM_FROM - 1) * eighth)
             .max(inner.tail + 1);
         self.is_checkpoint_due(&inner)
             .then_some(for_room.max(inner.wanted_tail))
