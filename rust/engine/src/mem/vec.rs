@@ -97,11 +97,17 @@ impl<P: Platform, T> Vec<P, T> {
     /// Appends `value`. It allocates only if the vector is full.
     #[inline]
     pub fn push(&mut self, value: T) -> Result {
+        self.push_with(|| value)
+    }
+
+    /// The same, but `make` is called once there is room, so a large value need not pass through the stack.
+    #[inline(always)]
+    pub fn push_with(&mut self, make: impl FnOnce() -> T) -> Result {
         if self.len == self.capacity {
             self.reserve(1)?;
         }
         // SAFETY: `len` is below `capacity`.
-        unsafe { self.ptr.add(self.len).write(value) };
+        unsafe { self.ptr.add(self.len).write(make()) };
         self.len += 1;
         Ok(())
     }

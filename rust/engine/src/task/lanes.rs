@@ -17,7 +17,7 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
     /// Room for `count` futures.
     pub fn new(count: usize) -> Result<Self> {
         let mut lanes = Vec::with_capacity(count)?;
-        (0..count).try_for_each(|_| add_lane(&mut lanes))?;
+        (0..count).try_for_each(|_| lanes.push_with(|| None))?;
         Ok(Self(lanes))
     }
 
@@ -62,12 +62,6 @@ impl<P: Platform, F: Future<Output = ()>> Lanes<P, F> {
         })
         .await;
     }
-}
-
-/// An empty lane passes through the stack, and this way that room is not taken during an allocation.
-#[inline(never)]
-fn add_lane<P: Platform, F>(lanes: &mut Vec<P, Option<F>>) -> Result {
-    lanes.push(None)
 }
 
 /// Puts the next future into `lane`, and returns whether there was one. The future passes through
