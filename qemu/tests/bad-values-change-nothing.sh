@@ -8,7 +8,7 @@ printf -v letters 'x%.0s' {1..1000}
 bad=('' ' ' nonsense -1 -4M 1.5.2 4Q 4MM '1 2 3' '=' 18446744073709551616 99999999999999999999999T 17179869184T
 	'-4096 4096' '18446744073709551615 18446744073709551615' $'\xff\xfe' '%s%n' "1$digits" "$letters")
 
-settings() { grep -r '' $directory --exclude-dir=stats --exclude={hit_curve,miss_causes,extents} -s | sort || true; }
+settings() { grep -r '' $directory --exclude-dir=stats --exclude={hit_curve,miss_causes,extents,markov_rows} -s | sort || true; }
 
 # rejects FILE VALUE
 rejects() {

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # By default a stream uses free room, is kept when it comes back and fits, spares
-# a hot set, and is read ahead only on a slow disk. The guest's clock counts
-# instructions, so the disks' speeds do not depend on the host.
+# a hot set, and is read ahead or written behind only on a slow disk. The guest's
+# clock counts instructions, so the disks' speeds do not depend on the host.
 # needs: stock
 # options: --icount
 . "$TESTS/lib/guest.sh"
@@ -42,6 +42,17 @@ for nanoseconds in 5000 4000000; do
 	assert "$(from_disk 3G 12)" -ge 12
 	from_disk 3G 12
 	assert "$(from_disk 3G 12)" -le 1
+
+	put mode writeback
+	writes=$(disk_stat /dev/nullb0 writes) bypassed=$(counter bypassed)
+	fio --name=stream --filename=/dev/rcache0 --direct=1 --rw=write --bs=64k --offset=4g --size=64m --end_fsync=1 --output=/dev/null
+	if [ $nanoseconds = 5000 ]; then
+		assert $(($(counter bypassed) - bypassed)) -ge $((56 * 256))
+	else
+		assert $(($(disk_stat /dev/nullb0 writes) - writes)) -le 256
+	fi
+	# It may be an eighth of the cache ahead.
+	assert "$(from_disk 3G 12)" -le 5
 	remove
 	rmmod null_blk
 done

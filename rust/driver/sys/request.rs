@@ -2,7 +2,7 @@
 
 //! A blk-mq request, as the engine sees it.
 
-use super::memory::page_address;
+use super::{memory::page_address, shim};
 use core::{marker::PhantomData, mem::offset_of, ptr};
 use kernel::{bindings, static_assert, types::Opaque};
 use rcache_engine::platform::{self, Clear, Op};
@@ -117,6 +117,15 @@ impl platform::Request for Request {
         )
     }
 
+    /// A cgroup at its memory limit cannot use more page cache, and so gains from the cache.
+    #[inline]
+    fn is_buffered(&self) -> bool {
+        // SAFETY: The request holds its pages, and one of the page cache may be asked for its cgroup.
+        self.data().page().is_some_and(|page| unsafe {
+            shim::rcache_in_page_cache(page) && !shim::rcache_memcg_near_limit(page)
+        })
+    }
+
     #[inline]
     fn cursor(&self) -> impl platform::Cursor {
         self.data()
@@ -183,6 +192,13 @@ impl Cursor<'_> {
             left,
             _request: PhantomData,
         }
+    }
+
+    /// The first page of the current vector.
+    #[inline]
+    fn page(&self) -> Option<*mut bindings::page> {
+        // SAFETY: By the invariants, as something is left.
+        (self.left != 0).then(|| unsafe { (*self.vector).bv_page })
     }
 
     /// Moves over the next `bytes`, if they are all in the current vector.

@@ -6,6 +6,9 @@
 //! the page cache. Somebody has asked for this cache, so the page cache pays first. The pool gives way
 //! once little of that is left, or once it loses pages that it needs. A second backup also reads what
 //! was evicted, so while the pool is in use only the pages of a working set count for that.
+//!
+//! What the pool holds for the page cache itself is another matter. The manager decides on that, and
+//! is told of all refaults.
 
 use super::{block_on, memory, shim, Kernel};
 use crate::Pool;
@@ -35,6 +38,8 @@ struct Shared {
     pool: Arc<Kernel, Pool>,
     /// The [`refaults`] when the pool last gave way. They order nothing.
     refaults: [AtomicUsize; 2],
+    /// All refaults when the manager was last told. Whoever swaps it tells the next.
+    reported: AtomicUsize,
 }
 
 /// The pages that the page cache has read again: those of a working set, and all.
@@ -46,6 +51,15 @@ fn refaults() -> [usize; 2] {
 }
 
 impl Shared {
+    fn report_refaults(&self) {
+        let now = shim::rcache_file_refaults();
+        if now != self.reported.load(Relaxed) && shim::rcache_is_reclaiming() {
+            // Another reclaimer may have seen a later count.
+            let pages = now.wrapping_sub(self.reported.swap(now, Relaxed)) as isize;
+            self.pool.report_refaults(pages.max(0) as u64);
+        }
+    }
+
     /// Whether the pool should give way on `node`, for an allocation with `flags`.
     fn is_pressed(&self, node: u32, flags: bindings::gfp_t) -> bool {
         let (mut clean, mut little) = (0usize, 0usize);
@@ -80,6 +94,7 @@ impl Shrinker {
             }),
             pool: pool.clone(),
             refaults: refaults().map(AtomicUsize::new),
+            reported: AtomicUsize::new(shim::rcache_file_refaults()),
         };
         let shared = KBox::new(shared, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let flags = shim::RCACHE_SHRINKER_NUMA_AWARE;
@@ -122,6 +137,7 @@ unsafe extern "C" fn count(
 ) -> usize {
     // SAFETY: The box outlives every call.
     let (shared, control) = unsafe { (&*(*shrinker).private_data.cast::<Shared>(), &*control) };
+    shared.report_refaults();
     match shared.pool.reclaimable_on(control.nid as usize) {
         pages if pages != 0 && shared.is_pressed(control.nid as u32, control.gfp_mask) => {
             pages as usize

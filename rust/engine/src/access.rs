@@ -82,8 +82,11 @@ pub struct Access {
     pub kind: AccessKind,
     /// What was made of its stream.
     pub verdict: Verdict,
-    /// Whether its owner's use of the disk is limited, so that nothing may be read ahead for it.
+    /// Whether nothing may be read ahead for it: its owner's use of the disk is limited, or it is not
+    /// kept for want of memory.
     pub rationed: bool,
+    /// Whether it comes from the page cache. A plain hit does not say.
+    pub buffered: bool,
     /// The pages that missed; fewer than 2^12.
     pub missed: u16,
     /// The prefetched pages that it used.
@@ -100,6 +103,7 @@ impl Access {
             kind,
             verdict: Verdict::SHORT,
             rationed: false,
+            buffered: false,
             missed: 0,
             prefetch_used: 0,
         }
@@ -115,6 +119,7 @@ impl Access {
     pub(crate) fn pack(self) -> Record {
         let rest = u64::from(self.pages)
             | (self.kind as u64) << 24
+            | u64::from(self.buffered) << 26
             | u64::from(self.rationed) << 27
             | u64::from(self.verdict.0) << 28
             | u64::from(self.missed) << 36
@@ -151,6 +156,7 @@ impl Record {
             },
             verdict: Verdict((rest >> 28) as u8),
             rationed: rest & (1 << 27) != 0,
+            buffered: rest & (1 << 26) != 0,
             missed: (rest >> 36) as u16 & 0xfff,
             prefetch_used: (rest >> 48) as u16,
         }

@@ -15,6 +15,7 @@ pub struct Request {
     data: Box<[UnsafeCell<u8>]>,
     /// The bytes that cursors have copied. Only the call that serves it counts them.
     copied: Counter,
+    buffered: bool,
 }
 
 // SAFETY: Only the one call that serves it, and that call's transfers, reach the data through a
@@ -31,6 +32,7 @@ impl Request {
             extent,
             data,
             copied: Counter::default(),
+            buffered: false,
         }
     }
 
@@ -45,7 +47,13 @@ impl Request {
             extent,
             data,
             copied: Counter::default(),
+            buffered: false,
         }
+    }
+
+    /// The same, from the page cache or not.
+    pub fn buffered(self, buffered: bool) -> Self {
+        Self { buffered, ..self }
     }
 
     /// Moves it to another extent of the same length.
@@ -81,6 +89,11 @@ impl platform::Request for Request {
     #[inline]
     fn extent(&self) -> Extent {
         self.extent
+    }
+
+    #[inline]
+    fn is_buffered(&self) -> bool {
+        self.buffered
     }
 
     #[inline]

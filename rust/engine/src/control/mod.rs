@@ -6,6 +6,7 @@
 //! [`show`] and [`store`] may be cancelled at any wait.
 
 mod basic;
+mod markov;
 mod mirror;
 mod options;
 pub mod parse;

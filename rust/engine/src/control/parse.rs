@@ -95,15 +95,20 @@ pub fn ranges(text: &str, sectors: u64) -> impl Iterator<Item = Result<Extent>> 
         let (Some(offset), Some(length), None) = (words.next(), words.next(), words.next()) else {
             return Err(Kind::Invalid.because("expected OFFSET LENGTH"));
         };
-        let (offset, length) = (size(offset)?, size(length)?);
-        let end = offset
-            .checked_add(length)
-            .ok_or(TOO_LARGE)?
-            .div_ceil(SECTOR_SIZE as u64);
-        match length {
-            0 => Err(Kind::Invalid.because("the range is empty")),
-            _ if end > sectors => Err(Kind::Range.because("the range ends beyond the device")),
-            _ => Ok(Extent::between(offset / SECTOR_SIZE as u64, end)),
-        }
+        range(offset, length, sectors)
     })
+}
+
+/// One such range.
+pub(super) fn range(offset: &str, length: &str, sectors: u64) -> Result<Extent> {
+    let (offset, length) = (size(offset)?, size(length)?);
+    let end = offset
+        .checked_add(length)
+        .ok_or(TOO_LARGE)?
+        .div_ceil(SECTOR_SIZE as u64);
+    match length {
+        0 => Err(Kind::Invalid.because("the range is empty")),
+        _ if end > sectors => Err(Kind::Range.because("the range ends beyond the device")),
+        _ => Ok(Extent::between(offset / SECTOR_SIZE as u64, end)),
+    }
 }

@@ -2,10 +2,11 @@
 
 //! The attributes of prefetch.
 
-use super::{parse, Names};
+use super::{markov, parse, Names, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::Platform;
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::PAGE_SIZE;
 
@@ -22,16 +23,19 @@ choice! {
         Window = "markov_window",
         Depth = "markov_depth",
         Memory = "markov_memory",
+        Rows = "markov_rows",
+        Learn = "markov_learn",
     }
 }
 
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[];
-    const WRITE_ONLY: &'static [Self] = &[];
+    const WRITE_ONLY: &'static [Self] = &[Self::Learn];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let settings = device.pool().prefetch_settings(&device.store).await;
+    let settings = (device.pool()).with_predictor(&device.store, |predictor| predictor.settings());
+    let settings = settings.await;
     let settings = settings.ok_or(Kind::NoDevice.because("the cache has been removed"))?;
     let number = match name {
         Name::Prefetch => return Ok(settings.mode.show(out)?),
@@ -42,6 +46,8 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
         Name::Window => settings.window,
         Name::Depth => settings.depth,
         Name::Memory => settings.memory,
+        Name::Rows => return markov::show(device, out).await,
+        Name::Learn => return Err(WRITE_ONLY),
     };
     Ok(writeln!(out, "{number}")?)
 }
@@ -90,6 +96,11 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             pool.tune_prefetch(store, |settings| settings.depth = depth)
                 .await;
         }
+        Name::Rows => {
+            let index = parse::number(text, 0..=u64::MAX, "")?;
+            device.rows_from.store(index, Relaxed);
+        }
+        Name::Learn => markov::learn(device, text).await?,
         Name::Memory => {
             let bytes = match parse::size(text)? {
                 0 => 0,

@@ -81,6 +81,7 @@ impl Group {
             match self.write_some(store).await {
                 Ok(tally) => {
                     store.count(&Section::enter(), Stat::Destaged, tally.dirty_pages);
+                    store.write_behind.destaged(tally.dirty_pages);
                     written = written.plus(tally.work);
                 }
                 Err(error) => result = result.and(Err(error)),

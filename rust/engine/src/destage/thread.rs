@@ -153,6 +153,8 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             (self.backlog.len(), store.pool.dirty.above_low())
         } else if destager.is_drain_long() {
             (self.backlog.len(), MOST_PAGES)
+        } else if let Some(pages) = store.write_behind.overdue() {
+            (self.backlog.len(), pages)
         } else {
             let oldest = self.backlog.iter().take(batch::MAX_RECORDS);
             let expired = oldest.take_while(|entry| now.saturating_sub(entry.since) >= expiry);
@@ -204,6 +206,8 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             return false;
         }
         self.store.pool.dirty.relief.notify();
+        // Some of what streams had kept may have been discarded.
+        self.store.write_behind.destaged(u64::MAX);
         self.backlog.shrink();
         true
     }

@@ -42,6 +42,13 @@ impl<P: Platform> Device<P> {
     }
 }
 
+/// Whether keeping `request` would hold its data in RAM twice, for no good reason. The way to a tier
+/// leads through RAM, which is such a reason.
+#[inline(always)]
+pub(super) fn makes_duplicates<P: Platform>(tier: &Tier<P>, request: &P::Request) -> bool {
+    request.is_buffered() && !tier.is_in_use()
+}
+
 #[inline(always)]
 fn read_page<P: Platform>(
     store: &Store<P>,
@@ -65,7 +72,14 @@ fn read_page<P: Platform>(
         copy(reader.data(Mask::ALL));
         prefetch_used = reader.finish_or_share(touch);
     }
-    note_read(store, section, extent, stream, prefetch_used.into());
+    note_read(
+        store,
+        tier,
+        section,
+        (request, extent),
+        stream,
+        prefetch_used.into(),
+    );
     true
 }
 
@@ -100,15 +114,23 @@ fn read_span<P: Platform>(
     let Some((_, prefetch_used)) = served else {
         return false;
     };
-    note_read(store, section, extent, stream, prefetch_used);
+    note_read(
+        store,
+        tier,
+        section,
+        (request, extent),
+        stream,
+        prefetch_used,
+    );
     true
 }
 
 #[inline(always)]
 fn note_read<P: Platform>(
     store: &Store<P>,
+    tier: &Tier<P>,
     section: &Section<P>,
-    extent: Extent,
+    (request, extent): (&P::Request, Extent),
     stream: u64,
     prefetch_used: u16,
 ) {
@@ -120,7 +142,7 @@ fn note_read<P: Platform>(
             .pool
             .note(section, store.access(AccessKind::Read, extent));
     } else {
-        note_prefetch_hit(store, section, extent, prefetch_used);
+        note_prefetch_hit(store, tier, section, request, prefetch_used);
     }
 }
 
@@ -129,16 +151,20 @@ fn note_read<P: Platform>(
 #[inline(never)]
 fn note_prefetch_hit<P: Platform>(
     store: &Store<P>,
+    tier: &Tier<P>,
     section: &Section<P>,
-    extent: Extent,
+    request: &P::Request,
     prefetch_used: u16,
 ) {
-    let local = store.cpus.local(section);
+    let (local, extent) = (store.cpus.local(section), request.extent());
     local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
     let (_, verdict) = store.follow_stream(section, extent, Rules::KEEP_READS);
+    let buffered = makes_duplicates(tier, request);
     let access = Access {
         prefetch_used,
         verdict,
+        buffered,
+        rationed: buffered && store.declines_duplicates(Rules::KEEP_READS),
         ..store.access(AccessKind::Read, extent)
     };
     store.pool.note(section, access);

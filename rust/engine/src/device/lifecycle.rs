@@ -6,7 +6,7 @@ use super::{resize::Capacity, Device, Options};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, Kind, Result};
 use crate::fetch::Fetcher;
-use crate::manager::{ManagedPool, Member};
+use crate::manager::{ManagedPool, Manager, Member};
 use crate::mem::Arc;
 use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
@@ -28,7 +28,7 @@ impl<P: Platform> Device<P> {
         if disk.sectors() > MAX_SECTORS {
             return Err(Kind::Unsupported.because("the backing device is too large"));
         }
-        let device = Self::join(id, pool, disk, options).await?;
+        let device = Self::join(id, (pool, &mut *pool.manager.lock().await), disk, options)?;
         if let Err(error) = Self::start(&device, options).await {
             device.close().await;
             return Err(error);
@@ -36,14 +36,15 @@ impl<P: Platform> Device<P> {
         Ok(device)
     }
 
-    /// Makes the parts, each from those below it, and enters them in the pool.
-    async fn join(
+    /// Makes the parts, each from those below it, and enters them in the pool. They pass through the
+    /// stack, and this way that room is free again for the start.
+    #[inline(never)]
+    fn join(
         id: u32,
-        pool: &Arc<P, ManagedPool<P>>,
+        (pool, manager): (&Arc<P, ManagedPool<P>>, &mut Manager<P>),
         disk: P::Disk,
         options: &Options<'_>,
     ) -> Result<Arc<P, Self>> {
-        let mut manager = pool.manager.lock().await;
         let (index, sectors) = (manager.free_index()?, disk.sectors());
         let store = Store::new(
             id,
@@ -66,6 +67,7 @@ impl<P: Platform> Device<P> {
             fetcher,
             pool: pool.clone(),
             extents_from: Default::default(),
+            rows_from: Default::default(),
             stall: Default::default(),
             verified: Mutex::new(Default::default()),
             frozen_above: Mutex::new(false),

@@ -67,6 +67,8 @@ pub struct Device<P: Platform> {
     pool: Arc<P, ManagedPool<P>>,
     /// The page at which `extents` starts its list. It orders nothing.
     pub(crate) extents_from: AtomicU64,
+    /// The same for the index at which `markov_rows` starts.
+    pub(crate) rows_from: AtomicU64,
     pub(crate) stall: follow::Stall,
     /// What the last verification found.
     pub(crate) verified: Mutex<P, Report<P>>,
@@ -105,9 +107,9 @@ impl<P: Platform> Device<P> {
         if barrier || rules.has(Rules::FROZEN) {
             self.follow_freeze(barrier).await?;
         }
-        let class = match change {
+        let mut class = match change {
             Change::Clear(_) => Admission::NONE,
-            _ => self.store.classify(request.extent(), Rules::KEEP_WRITES),
+            _ => self.classify(request, Rules::KEEP_WRITES),
         };
         if let (Change::Write(_), Some(number)) = (&change, request.extent().as_page()) {
             if !rules.has(page::SPECIAL) {
@@ -121,7 +123,26 @@ impl<P: Platform> Device<P> {
             (_, true) => Durability::Waived,
             _ => Durability::Later,
         };
-        self.change(request, change, class, durability).await
+        let mut is_timed = false;
+        let could_stay = rules.has(Rules::WRITE_BACK)
+            && matches!(change, Change::Write(_))
+            && (!barrier || rules.has(Rules::LOGGED));
+        if could_stay && class.verdict.is_judged() && !class.keeps {
+            (self.store).consider_write_behind(request.extent(), &mut class);
+            is_timed = !class.keeps;
+        }
+        let stopwatch = is_timed.then(|| self.store.write_behind.latency.watch::<P>());
+        let result = self.change(request, change, class, durability).await;
+        if let Some(stopwatch) = stopwatch {
+            stopwatch.end_request(request.extent().page_count());
+        }
+        result
+    }
+
+    #[inline(always)]
+    fn classify(&self, request: &P::Request, rule: u16) -> Admission {
+        let buffered = hit::makes_duplicates(&self.tier, request);
+        self.store.classify(request.extent(), rule, buffered)
     }
 
     /// The backing device.

@@ -6,7 +6,7 @@
 //! no data changed, if it meets any other case.
 
 use super::Device;
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, AccessKind};
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
@@ -65,7 +65,7 @@ impl<P: Platform> Device<P> {
         &self,
         request: &P::Request,
         number: PageNo,
-        Admission { verdict, keeps, .. }: Admission,
+        admission: Admission,
         fua: bool,
     ) -> Option<IoResult> {
         let (store, extent) = (&*self.store, Extent::of_whole_page(number));
@@ -74,7 +74,7 @@ impl<P: Platform> Device<P> {
             let section = &Section::enter();
             let locked = range.try_lock()?;
             let rules = store.gate.rules();
-            let keeps = keeps && rules.has(Rules::KEEP_READS);
+            let keeps = admission.keeps && rules.has(Rules::KEEP_READS);
             if rules.has(SPECIAL)
                 || extent.end() > store.disk.sectors()
                 || store.tree.get(section, store.key(number).0).is_some()
@@ -86,7 +86,7 @@ impl<P: Platform> Device<P> {
                 false => None,
             };
             store.count(section, Stat::Bypassed, (!keeps).into());
-            self.note_write_miss(section, extent, verdict);
+            self.note_write_miss(section, extent, admission);
             page
         };
         self.tier.invalidate(extent);
@@ -109,7 +109,7 @@ impl<P: Platform> Device<P> {
 
     /// Leaves the page dirty in the cache, without a log. There is room for that.
     #[inline(always)]
-    pub(super) fn dirty_new_page(&self, request: &P::Request, verdict: Verdict) -> Option<()> {
+    pub(super) fn dirty_new_page(&self, request: &P::Request, admission: Admission) -> Option<()> {
         let (store, section) = (&*self.store, &Section::enter());
         let extent = Extent::of_whole_page(request.extent().as_page()?);
         let range = pin!(store.ranges.range(extent, Sharing::Exclusive));
@@ -124,17 +124,19 @@ impl<P: Platform> Device<P> {
         // Without its announcement it stays empty, which is as good as absent.
         self.destager.announce(section, extent).then_some(())?;
         request.cursor().get(page.held().data_mut(Mask::ALL));
+        if admission.behind {
+            store.write_behind.kept(1);
+        }
         page.publish(Mask::ALL);
-        self.note_write_miss(section, extent, verdict);
+        self.note_write_miss(section, extent, admission);
         Some(())
     }
 
     #[inline(always)]
-    fn note_write_miss(&self, section: &Section<P>, extent: Extent, verdict: Verdict) {
+    fn note_write_miss(&self, section: &Section<P>, extent: Extent, admission: Admission) {
         let access = Access {
             missed: 1,
-            verdict,
-            ..self.store.access(AccessKind::Write, extent)
+            ..self.store.admitted(AccessKind::Write, extent, admission)
         };
         self.store.count(section, Stat::WriteMisses, 1);
         self.store.note_miss(section, access);

@@ -26,11 +26,11 @@ impl<P: Platform> Device<P> {
     #[inline]
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let (store, extent) = (&*self.store, request.extent());
-        let admission = store.classify(extent, Rules::KEEP_READS);
+        let admission = self.classify(request, Rules::KEEP_READS);
         let access = Access {
-            verdict: admission.verdict,
-            rationed: store.disk.rations(request),
-            ..store.access(AccessKind::Read, extent)
+            rationed: store.disk.rations(request)
+                || admission.buffered && store.declines_duplicates(Rules::KEEP_READS),
+            ..store.admitted(AccessKind::Read, extent, admission)
         };
         // One that waits for a prefetch tells nothing about the disk.
         let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
@@ -135,7 +135,8 @@ impl<P: Platform> Device<P> {
                 if let Err(error) = self.store.fill(&mut claim, part, request, gaps).await {
                     return Some(Err(error));
                 }
-                make_time_for::<P>(part).await;
+                // The part that was left for later may follow in the same poll.
+                make_time_for::<P>(request.extent()).await;
             }
             self.deliver(claim, part, request, flags, admission.verdict);
             match later.take() {

@@ -3,7 +3,7 @@
 //! Writes that are no hits, discards, write-zeroes and flushes.
 
 use super::Device;
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, AccessKind};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
 use crate::mirror::{Change, Receipt, Room};
@@ -33,7 +33,7 @@ impl<P: Platform> Device<P> {
         &self,
         request: &P::Request,
         change: Change<'_, P>,
-        Admission { verdict, keeps, .. }: Admission,
+        admission: Admission,
         durability: Durability,
     ) -> IoResult {
         let (fua, durable) = (
@@ -58,14 +58,14 @@ impl<P: Platform> Device<P> {
                     Err(unused) => room = Some(unused),
                 }
             }
-            let mut may_stay = keeps && !atomic && (!durable || room.is_some());
+            let mut may_stay = admission.keeps && !atomic && (!durable || room.is_some());
             if may_stay {
                 let crowded = room.as_ref().map_or(0, Room::crowding);
                 if crowded != 0 || self.destager.is_pacing() {
                     self.destager.pace(extent, crowded).await;
                 }
                 may_stay = self.destager.wait_for_room().await;
-                if may_stay && room.is_none() && self.dirty_new_page(request, verdict).is_some() {
+                if may_stay && room.is_none() && self.dirty_new_page(request, admission).is_some() {
                     return Ok(());
                 }
             }
@@ -111,8 +111,7 @@ impl<P: Platform> Device<P> {
                         claim,
                         request,
                         Plan {
-                            verdict,
-                            keeps,
+                            admission,
                             stays,
                             atomic,
                             fua,
@@ -164,10 +163,10 @@ impl<P: Platform> Device<P> {
     }
 
     async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {
-        let extent = claim.extent();
+        let (extent, keeps) = (claim.extent(), plan.admission.keeps);
         let hits = claim.pages_with_data();
         let misses = extent.page_count() - hits;
-        if plan.keeps {
+        if keeps {
             claim
                 .populate(|section, page| self.store.keeps(section, page, Rules::KEEP_WRITES))
                 .await;
@@ -180,18 +179,13 @@ impl<P: Platform> Device<P> {
             self.store.count(
                 &section,
                 Stat::Bypassed,
-                if plan.keeps { claim.absent() } else { misses },
+                if keeps { claim.absent() } else { misses },
             );
-            let (missed, verdict) = (misses as u16, plan.verdict);
-            let access = self.store.access(AccessKind::Write, extent);
-            self.store.note_miss(
-                &section,
-                Access {
-                    missed,
-                    verdict,
-                    ..access
-                },
-            );
+            let access = Access {
+                missed: misses as u16,
+                ..(self.store).admitted(AccessKind::Write, extent, plan.admission)
+            };
+            self.store.note_miss(&section, access);
         }
         let mut direction = Direction::Write { fua: plan.fua };
         if plan.atomic {
@@ -200,9 +194,10 @@ impl<P: Platform> Device<P> {
             // be torn. So a write that meets such pages is made durable.
             let fua = self.secure_old_data(&mut claim, request).await? || plan.fua;
             direction = Direction::AtomicWrite { fua };
+            make_time_for::<P>(extent).await;
         }
         // One command cannot mix pages with the request's memory, which is aligned otherwise.
-        if !plan.keeps || plan.atomic && claim.absent() != 0 {
+        if !keeps || plan.atomic && claim.absent() != 0 {
             let result = fenced_write!(
                 self.store,
                 transfer::<P>(
@@ -227,6 +222,9 @@ impl<P: Platform> Device<P> {
             && claim.absent() == 0
             && (announced || self.destager.announce(&Section::enter(), extent))
         {
+            if plan.admission.behind {
+                self.store.write_behind.kept(extent.page_count());
+            }
             claim.release(|_, held, state| touched(state).dirtied(held));
             return Ok(());
         }
@@ -318,9 +316,7 @@ impl<P: Platform> Device<P> {
 /// What was decided for a write before it had its pages.
 #[derive(Clone, Copy)]
 struct Plan {
-    verdict: Verdict,
-    /// Whether it is cached.
-    keeps: bool,
+    admission: Admission,
     /// Whether it may stay dirty.
     stays: bool,
     atomic: bool,

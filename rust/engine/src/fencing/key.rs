@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The meaning of a reservation key. `Documentation/ha.md` has the table of its bits.
+//! The meaning of a reservation key. `Documentation/formats.md` has the table of its bits.
 
 use crate::reservation::Keys;
 

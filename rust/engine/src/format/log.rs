@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The log as it lies on the mirror device. `Documentation/ha.md` has the tables.
+//! The log as it lies on the mirror device. `Documentation/formats.md` has the tables.
 //!
 //! Two copies of the superblock take the first two pages. From 1 MiB on, the device is a ring of
 //! sectors. A *position* counts the sectors ever written to the ring, so it names one lap.

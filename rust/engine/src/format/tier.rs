@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a tier's member holds besides its pages. `Documentation/remote-memory.md` has the tables.
+//! What a tier's member holds besides its pages. `Documentation/formats.md` has the tables.
 //!
 //! While it is in use, its first two pages have only the label, which is version 1. An orderly stop
 //! writes the index behind the last slot, and then the header of version 2 in place of the label.

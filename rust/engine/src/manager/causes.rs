@@ -19,10 +19,12 @@ pub(super) fn shortage<P: Platform>(pool: &Pool<P>) -> Cause {
 }
 
 /// Why a page was not kept under `rule`, if it was not.
-fn refusal<P: Platform>(store: &Store<P>, key: Key, rule: u16, verdict: Verdict) -> Option<Cause> {
+fn refusal<P: Platform>(store: &Store<P>, key: Key, rule: u16, access: &Access) -> Option<Cause> {
+    let verdict = access.verdict;
     match verdict {
         _ if !store.gate.rules().has(rule) => Some(Cause::Mode),
         Verdict::CUT_OFF => Some(Cause::Cutoff),
+        _ if access.buffered && store.declines_duplicates(rule) => Some(Cause::Pressure),
         // A pool with more room would have taken the stream.
         _ if verdict.passes() => Some(shortage(&store.pool)),
         _ if !store.keeps(&Section::enter(), key.page(), rule) => Some(Cause::Policy),
@@ -34,7 +36,7 @@ impl<P: Platform> Member<P> {
     /// Learns of a read or a write, before the `curve` does.
     #[inline]
     pub(super) fn explain(&mut self, access: &Access, curve: &Curve<P>) {
-        let refusal = |key, rule| refusal(&self.store, key, rule, access.verdict);
+        let refusal = |key, rule| refusal(&self.store, key, rule, access);
         match access.kind {
             _ if access.missed == 0 && !access.verdict.passes() => {}
             AccessKind::Read => {

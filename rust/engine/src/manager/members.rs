@@ -2,6 +2,7 @@
 
 //! The devices of a pool, as its manager sees them.
 
+use super::duplicates::Duplicates;
 use crate::curve::Causes;
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
@@ -16,6 +17,7 @@ pub(crate) struct Member<P: Platform> {
     pub(super) fetcher: Arc<P, Fetcher<P>>,
     pub(super) predictor: Predictor<P>,
     pub(super) causes: Causes<P>,
+    pub(super) duplicates: Duplicates,
     /// Frees the dead nodes of its tree.
     pub(super) reclaimer: Reclaimer<P>,
 }
@@ -34,6 +36,7 @@ impl<P: Platform> Member<P> {
             fetcher: fetcher.clone(),
             predictor: Predictor::new()?,
             causes: Causes::new(0)?,
+            duplicates: Duplicates::default(),
             reclaimer: Reclaimer::default(),
         })
     }
@@ -69,6 +72,11 @@ impl<P: Platform> Members<P> {
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member<P>> {
         self.0.iter_mut().flatten()
+    }
+
+    /// All indexes are below this.
+    pub(super) fn places(&self) -> usize {
+        self.0.len()
     }
 
     pub(super) fn place(&mut self, index: usize) -> Option<&mut Option<Member<P>>> {

@@ -128,11 +128,10 @@ impl<P: Platform> Manager<P> {
 
     /// Frees some of the pages that the pool has beyond its limit, and returns how many.
     pub(super) async fn trim(&mut self, pool: &Pool<P>) -> u64 {
-        let sizes = pool.sizes();
         let excess = pool
             .frames
             .load(Relaxed)
-            .saturating_sub(sizes.limit)
+            .saturating_sub(pool.sizes().limit)
             .min(CHUNK / 2);
         if excess == 0 {
             return 0;
@@ -141,14 +140,19 @@ impl<P: Platform> Manager<P> {
         let mut spare = pool.supply.withdraw();
         spare.append(self.evict(pool, excess.saturating_sub(spare.len()), false));
         let count = excess.min(spare.len());
+        self.give_up(pool, spare, count).await;
+        count
+    }
+
+    /// Frees the memory of `count` of the `spare` pages, in whole blocks, and keeps the others.
+    pub(super) async fn give_up(&mut self, pool: &Pool<P>, mut spare: List<Spare<P>>, count: u64) {
         let leaving = self.blocks.gather(
             &mut spare,
-            (count, sizes.pressed_node),
+            (count, pool.sizes().pressed_node),
             (&self.queues, &pool.hazards),
             |page| Some(&self.members.get(page.key().member())?.store.tree),
         );
         pool.supply.add(spare);
         self.release(pool, leaving, count).await;
-        count
     }
 }

@@ -7,6 +7,7 @@
 
 mod cached;
 mod causes;
+mod duplicates;
 mod members;
 mod memory;
 mod reclaim;
@@ -15,7 +16,7 @@ mod streams;
 mod thread;
 
 pub(crate) use members::Member;
-use thread::Manager;
+pub(crate) use thread::Manager;
 
 use crate::error::{Kind, Result};
 use crate::pool::{checked_pages, Pool, Shortfall};
@@ -142,10 +143,18 @@ impl<P: Platform> ManagedPool<P> {
         manager.set_policy(self, settings)
     }
 
-    /// The settings of a store's predictors, unless it has left the pool.
-    pub(crate) async fn prefetch_settings(&self, store: &Store<P>) -> Option<prefetch::Settings> {
-        let manager = self.manager.lock().await;
-        Some(manager.members.get(store.member)?.predictor.settings())
+    /// Calls `action` with a store's predictors, unless it has left the pool.
+    pub(crate) async fn with_predictor<T>(
+        &self,
+        store: &Store<P>,
+        action: impl FnOnce(&mut prefetch::Predictor<P>) -> T,
+    ) -> Option<T> {
+        let mut manager = self.manager.lock().await;
+        // A new member's table has no room until it has been fitted.
+        manager.fit(self.sizes().size);
+        Some(action(
+            &mut manager.members.get_mut(store.member)?.predictor,
+        ))
     }
 
     pub(crate) async fn tune_prefetch(
@@ -153,14 +162,14 @@ impl<P: Platform> ManagedPool<P> {
         store: &Store<P>,
         change: impl FnOnce(&mut prefetch::Settings),
     ) {
-        let mut manager = self.manager.lock().await;
-        if let Some(member) = manager.members.get_mut(store.member) {
-            let mut settings = member.predictor.settings();
+        let tune = |predictor: &mut prefetch::Predictor<P>| {
+            let mut settings = predictor.settings();
             change(&mut settings);
-            member.predictor.configure(settings);
+            predictor.configure(settings);
             store.streams.set_predicted(settings.mode.reads_ahead());
             self.wake();
-        }
+        };
+        self.with_predictor(store, tune).await;
     }
 
     /// The bytes of everything but cached data.

@@ -23,11 +23,13 @@ const HAND_DOWN: Nanos = 20 * SECOND;
 
 /// Which of a device's pages [`ManagedPool::purge`] takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Purge {
+pub(super) enum Purge {
     /// Those that hold nothing.
     Empty,
     /// The clean ones, unless they are pinned.
     Clean,
+    /// Of those, the ones that the page cache has had, and guesses that nobody has asked for.
+    Duplicates,
     /// The clean ones.
     CleanOrPinned,
     /// The clean ones, which the tier may keep.
@@ -122,15 +124,23 @@ impl<P: Platform> Manager<P> {
     }
 
     /// Purges the first pages among `keys`, and returns the key at which to go on.
-    fn purge_some(
+    fn purge_some(&self, pool: &Pool<P>, store: &Store<P>, keys: Range<u64>, which: Purge) -> u64 {
+        let (pages, next) = self.evict_among(store, keys, which, CHUNK);
+        pool.supply.add(pages);
+        next
+    }
+
+    /// Looks at the first `count` pages among `keys`. Returns those that it evicted, and the key at
+    /// which to go on.
+    pub(super) fn evict_among(
         &self,
-        pool: &Pool<P>,
         store: &Store<P>,
         mut keys: Range<u64>,
         which: Purge,
-    ) -> u64 {
+        count: u64,
+    ) -> (List<Spare<P>>, u64) {
         let mut pages = List::default();
-        for _ in 0..CHUNK {
+        for _ in 0..count {
             let section = Section::enter();
             let found = store
                 .tree
@@ -140,11 +150,12 @@ impl<P: Platform> Manager<P> {
                 break;
             };
             keys.start = key + 1;
-            let spared =
-                which == Purge::Clean && store.is_pinned(&section, Key(key).page().extent());
+            let spared = matches!(which, Purge::Clean | Purge::Duplicates)
+                && store.is_pinned(&section, Key(key).page().extent());
             let expendable = |state: State| match which {
                 Purge::Empty => state.valid().is_empty(),
                 Purge::All => true,
+                Purge::Duplicates if !state.has(Flags::DUPLICATE | Flags::PREFETCHED) => false,
                 _ => !state.needs_writeback() && !spared,
             };
             let heir = self
@@ -160,8 +171,7 @@ impl<P: Platform> Manager<P> {
                 pages.push(spare);
             }
         }
-        pool.supply.add(pages);
-        keys.start
+        (pages, keys.start)
     }
 
     /// Evicts a page that a lookup found under `key`.

@@ -117,6 +117,7 @@ impl<P: Platform> Manager<P> {
         if self.trim(pool).await != 0 {
             pool.worker.ring();
         }
+        self.shed_duplicates(pool).await;
         let has_trail = self.update_trail(pool);
         self.refill(pool);
         self.balance(pool).await;
@@ -130,7 +131,7 @@ impl<P: Platform> Manager<P> {
         let pressing = pool.dirty.is_pressing();
         let (mut busy, mut eager) = (any_records, false);
         for member in self.members.iter_mut() {
-            if pressing {
+            if pressing || member.store.write_behind.overdue().is_some() {
                 member.destager.urge();
             }
             busy |= member.reclaimer.tend(&member.store.tree);
@@ -158,7 +159,7 @@ impl<P: Platform> Manager<P> {
     }
 
     /// Follows a change of size or of members.
-    fn fit(&mut self, size: u64) {
+    pub(super) fn fit(&mut self, size: u64) {
         self.retention.fit(size);
         self.fit_causes(size);
         if core::mem::replace(&mut self.predictors_fit, size) != size {
@@ -213,6 +214,9 @@ impl<P: Platform> Manager<P> {
             return self.evict_empty(pool, access.keys());
         }
         if let Some(member) = self.members.get_mut(access.key.member()) {
+            if access.buffered {
+                member.mark_duplicates(&access);
+            }
             member.predictor.observe(&*member.fetcher, &access);
             member.explain(&access, &self.retention.curve);
         }

@@ -103,6 +103,13 @@ impl Page {
         self.update(|state| state.with_frequency(frequency).without(Flags::RECALLED));
     }
 
+    /// Says that the page cache has the same data. The caller has the manager lock, so the page stays live.
+    #[inline]
+    pub(crate) fn mark_duplicate(&self) {
+        let is_unmarked = |state: State| state.has(Flags::LIVE) && !state.has(Flags::DUPLICATE);
+        let _ = self.try_update(|state| is_unmarked(state).then(|| state.with(Flags::DUPLICATE)));
+    }
+
     /// Takes the result of the flush that follows a destage. If that failed, the disk may have lost
     /// its cache, so all that an unflushed page holds is dirty again.
     pub(crate) fn end_flush(&self, flushed: bool, tally: &mut Tally) {

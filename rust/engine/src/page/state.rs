@@ -13,7 +13,7 @@ use core::ops::BitOr;
 /// | 8-15 | dirty | Valid sectors that the backing device lacks |
 /// | 16-23 | held | Sectors that one task has; nobody else changes them |
 /// | 24-31 | hidden | Held sectors that nobody else reads, either |
-/// | 32-39 | | [`Flags`] |
+/// | 32-39, 47 | | [`Flags`] |
 /// | 40-41 | frequency | Recent hits, for the policy |
 /// | 48-63 | readers | Sections that are copying from the page; one for each CPU, and one more |
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -42,6 +42,8 @@ impl Flags {
     pub(super) const SHARED: Self = Self(1 << 38);
     /// Its sharing had to be ended, so it is not worth sharing for now.
     pub(super) const RECALLED: Self = Self(1 << 39);
+    /// It came in for the page cache, which may still have the same data.
+    pub const DUPLICATE: Self = Self(1 << 47);
 }
 
 impl BitOr for Flags {
@@ -113,7 +115,7 @@ impl State {
     /// The count of recent hits.
     #[inline]
     pub const fn frequency(self) -> u8 {
-        self.mask(FREQUENCY).0
+        self.mask(FREQUENCY).0 & Self::MAX_FREQUENCY
     }
 
     /// Whether the page is dirty or unflushed. It may then have the only safe copy of its data.
@@ -194,7 +196,7 @@ impl State {
     #[inline]
     pub(super) const fn with_frequency(self, frequency: u8) -> Self {
         let frequency = Mask(frequency & Self::MAX_FREQUENCY);
-        Self(self.0 & !bits(Mask::ALL, FREQUENCY) | bits(frequency, FREQUENCY))
+        Self(self.0 & !bits(Mask(Self::MAX_FREQUENCY), FREQUENCY) | bits(frequency, FREQUENCY))
     }
 
     #[inline]

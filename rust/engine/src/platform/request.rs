@@ -12,6 +12,12 @@ pub trait Request: Sync {
     /// Its sectors, which lie within the disk. Not called for a flush.
     fn extent(&self) -> Extent;
 
+    /// Whether it reads into or writes from a page cache that could use any memory that the machine has.
+    #[inline]
+    fn is_buffered(&self) -> bool {
+        false
+    }
+
     /// A cursor at the start of its data.
     fn cursor(&self) -> impl Cursor;
 }

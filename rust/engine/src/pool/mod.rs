@@ -24,7 +24,7 @@ use crate::range_set::RangeSet;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Padded, RcuCell, Section, Tickets};
 use crate::task::Worker;
-use crate::units::Nanos;
+use crate::units::{Nanos, SECOND};
 use core::ops::Range;
 
 pub(crate) const MAX_NAME: usize = 31;
@@ -51,6 +51,8 @@ pub struct Pool<P: Platform> {
     pub(crate) holdings: holdings::Holdings<P>,
     /// When the manager last learnt of a request; a statistic.
     pub(crate) last_used: AtomicU64,
+    /// The refaults that the manager has yet to learn of. Relaxed: they only steer it.
+    refaults: AtomicU64,
 }
 
 impl<P: Platform> Pool<P> {
@@ -76,6 +78,7 @@ impl<P: Platform> Pool<P> {
             frames: AtomicU64::new(0),
             holdings: holdings::Holdings::new()?,
             last_used: AtomicU64::new(0),
+            refaults: AtomicU64::new(0),
         })?;
         pool.change_sizes(|_| ());
         Ok(pool)
@@ -95,6 +98,23 @@ impl<P: Platform> Pool<P> {
     /// How long it has had no requests.
     pub fn idle_time(&self) -> Nanos {
         P::now().saturating_sub(self.last_used.load(Relaxed))
+    }
+
+    /// Says that the machine is short of memory, and that its page cache has had to read so many
+    /// `pages` again which it had evicted.
+    pub fn report_refaults(&self, pages: u64) {
+        // A pool that gets no requests has no part in them. One that does has a pass coming.
+        if self.idle_time() < SECOND {
+            self.refaults.fetch_add(pages, Relaxed);
+        }
+    }
+
+    #[inline]
+    pub(crate) fn take_refaults(&self) -> u64 {
+        match self.refaults.load(Relaxed) {
+            0 => 0,
+            _ => self.refaults.swap(0, Relaxed),
+        }
     }
 
     /// Has the manager make a pass soon.

@@ -203,6 +203,13 @@ impl<P: Platform> Pool<P> {
         self.frames.load(Relaxed).saturating_sub(kept)
     }
 
+    /// The pages that it has beyond a floor that the operator has set.
+    pub(crate) fn above_set_floor(&self) -> u64 {
+        let sizes = self.sizes();
+        let floor = sizes.floor.map_or(0, |_| sizes.floor());
+        self.frames.load(Relaxed).saturating_sub(floor)
+    }
+
     /// Says that a page could not be allocated.
     pub(crate) fn note_no_memory(&self) {
         self.sizes.lock().resting_until = P::now().saturating_add(REST);

@@ -11,7 +11,7 @@
 
 use super::odds::{Chance, Odds};
 use super::table::{Place, Row, Table};
-use super::{Guess, Settings};
+use super::{Guess, Lesson, Settings};
 use crate::invariant::must;
 use crate::{platform::Platform, units::mix};
 use core::ops::Range;
@@ -172,6 +172,41 @@ impl<P: Platform> Markov<P> {
             match self.table.find(chunk) {
                 Some(next) => place = next,
                 None => break,
+            }
+        }
+    }
+
+    pub(super) fn lessons(
+        &self,
+        from: u64,
+        settings: &Settings,
+    ) -> impl Iterator<Item = (u64, Lesson)> + '_ {
+        let shift = settings.chunk.trailing_zeros();
+        let rows = self.table.rows(from);
+        rows.filter(|(.., row)| !row.is_empty())
+            .map(move |(index, chunk, row)| {
+                let successors = row
+                    .0
+                    .map(|it| (it.count() != 0).then(|| (it.pages(), it.count())));
+                let page = chunk << shift;
+                (index, Lesson { page, successors })
+            })
+    }
+
+    /// Fills the row of `lesson`, unless it has been learnt afresh or would displace another.
+    pub(super) fn teach(&mut self, lesson: &Lesson, settings: &Settings) {
+        let shift = settings.chunk.trailing_zeros();
+        let chunk = lesson.page >> shift;
+        self.table.raise_cap();
+        let place = match self.table.is_full() {
+            true => self.table.find(chunk),
+            false => self.table.claim(chunk),
+        };
+        let row = place.and_then(|place| self.table.row(place));
+        if let Some(row) = row.filter(|row| row.is_empty()) {
+            // Among equals, the one that is counted last comes first.
+            for (pages, count) in lesson.successors.iter().flatten().rev() {
+                (0..*count).for_each(|_| row.count(pages, shift));
             }
         }
     }

@@ -86,6 +86,14 @@ impl Settings {
     };
 }
 
+/// What the Markov chain has learnt about one read.
+pub(crate) struct Lesson {
+    /// Where the read starts.
+    pub(crate) page: u64,
+    /// The pages of the reads that have followed it, with their counts. The likeliest is first.
+    pub(crate) successors: [Option<(Range<u64>, u64)>; 3],
+}
+
 /// Loads what a predictor guesses.
 pub(crate) trait Loader {
     /// Whether it treats guesses by the length of their stream.
@@ -226,6 +234,16 @@ impl<P: Platform> Predictor<P> {
     /// The debt up to which it goes on guessing.
     fn credit(&self) -> i64 {
         self.reach as i64 * FORGIVENESS
+    }
+
+    /// What the Markov chain has learnt, each with its index, from the index `from` on.
+    pub(crate) fn lessons(&self, from: u64) -> impl Iterator<Item = (u64, Lesson)> + '_ {
+        self.markov.lessons(from, &self.settings)
+    }
+
+    /// Gives the Markov chain what an earlier one had learnt.
+    pub(crate) fn teach(&mut self, lesson: &Lesson) {
+        self.markov.teach(lesson, &self.settings);
     }
 
     /// Learns that a prefetched page was evicted unused.

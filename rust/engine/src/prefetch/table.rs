@@ -50,6 +50,11 @@ impl Successor {
 pub(super) struct Row(pub(super) [Successor; 3]);
 
 impl Row {
+    pub(super) fn is_empty(&self) -> bool {
+        let Self([best, ..]) = self;
+        best.count() == 0
+    }
+
     /// Counts `read` as a successor. A new one takes the last place. Reads are the same successor
     /// if they start in the same chunk of `1 << shift` pages.
     #[inline]
@@ -162,6 +167,16 @@ impl<P: Platform> Table<P> {
         self.slabs
             .get_mut(index / SLAB_ROWS)?
             .get_mut(index % SLAB_ROWS)
+    }
+
+    /// The index, the chunk and the contents of each row, from the index `from` on.
+    pub(super) fn rows(&self, from: u64) -> impl Iterator<Item = (u64, u64, Row)> + '_ {
+        (from..(self.clusters.len() as u64) << self.shift).map_while(|index| {
+            let (cluster, _) = self.clusters.get((index >> self.shift) as u32)?;
+            let chunk = cluster << self.shift | index & !(u64::MAX << self.shift);
+            let slab = self.slabs.get(index as usize / SLAB_ROWS)?;
+            Some((index, chunk, *slab.get(index as usize % SLAB_ROWS)?))
+        })
     }
 
     /// The row of `chunk`, if its cluster exists.

@@ -10,14 +10,17 @@
 //! | It has come back, and fits | Like those that have proved themselves |
 //! | The pool has free room | The first to be evicted, unless they are hit |
 //! | It is being read ahead, so its pages pass through the cache anyway | The same |
+//! | It writes to a slow disk in write-back, and is not far ahead of the destager | The same |
 //! | It writes over cached pages, which going around would empty | As they were |
 //!
 //! The manager moves the pages to those places when it learns of the request.
+//!
+//! A request of the page cache is not kept while that is short of memory; see `manager/duplicates.rs`.
 
 use super::{Rules, Store};
-use crate::access::Verdict;
+use crate::access::{Access, AccessKind, Verdict};
 use crate::platform::Platform;
-use crate::sync::Section;
+use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::units::{Extent, PageNo, PAGE_SECTORS};
 
 /// What has been decided for a request.
@@ -27,6 +30,10 @@ pub(crate) struct Admission {
     pub(crate) stream: u64,
     pub(crate) verdict: Verdict,
     pub(crate) keeps: bool,
+    /// Whether it comes from the page cache, so that keeping it makes duplicates.
+    pub(crate) buffered: bool,
+    /// Whether it is kept only to be written behind.
+    pub(crate) behind: bool,
 }
 
 impl Admission {
@@ -35,6 +42,8 @@ impl Admission {
         stream: 0,
         verdict: Verdict::SHORT,
         keeps: false,
+        buffered: false,
+        behind: false,
     };
 }
 
@@ -53,18 +62,61 @@ impl<P: Platform> Store<P> {
         self.wants(section, page.extent(), rule, false)
     }
 
+    /// Whether the page cache's requests are left alone under `rule`. Dirty data is no duplicate yet.
+    #[inline]
+    pub(crate) fn declines_duplicates(&self, rule: u16) -> bool {
+        self.declines_duplicates.load(Relaxed)
+            && (rule == Rules::KEEP_READS || !self.gate.rules().has(Rules::WRITE_BACK))
+    }
+
+    pub(crate) fn set_declines_duplicates(&self, declines: bool) {
+        if self.declines_duplicates.load(Relaxed) != declines {
+            self.declines_duplicates.store(declines, Relaxed);
+        }
+    }
+
+    /// What the manager is told of a request with this `admission`.
+    #[inline]
+    pub(crate) fn admitted(
+        &self,
+        kind: AccessKind,
+        extent: Extent,
+        admission: Admission,
+    ) -> Access {
+        Access {
+            verdict: admission.verdict,
+            buffered: admission.buffered,
+            ..self.access(kind, extent)
+        }
+    }
+
     /// Adds a miss to its stream, and decides whether to cache it under `rule`.
     #[inline]
-    pub(crate) fn classify(&self, extent: Extent, rule: u16) -> Admission {
+    pub(crate) fn classify(&self, extent: Extent, rule: u16, buffered: bool) -> Admission {
         if self.is_passing_through() {
             return Admission::NONE;
         }
         let section = &Section::enter();
         let (stream, verdict) = self.follow_stream(section, extent, rule);
+        let passes = verdict.passes() || buffered && self.declines_duplicates(rule);
         Admission {
             stream,
             verdict,
-            keeps: self.wants(section, extent, rule, verdict.passes()),
+            keeps: self.wants(section, extent, rule, passes),
+            buffered,
+            behind: false,
+        }
+    }
+
+    /// Keeps a write that could stay dirty, although its stream was to be passed on, if the disk is slow.
+    #[inline(never)]
+    pub(crate) fn consider_write_behind(&self, extent: Extent, admission: &mut Admission) {
+        let pages = self.pool.dirty.pool_pages();
+        if self.write_behind.takes(extent, admission.stream, pages)
+            && self.wants(&Section::enter(), extent, Rules::KEEP_WRITES, false)
+        {
+            (admission.keeps, admission.behind) = (true, true);
+            admission.verdict = admission.verdict.kept();
         }
     }
 

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells whether a disk is slow enough for reading ahead of a long stream to pay.
+//! Tells whether a disk is slow enough for reading ahead of a long stream to pay, or writing behind it.
 //!
 //! Reading ahead hides the disk's latency, but sends every page through the cache, which costs a
-//! copy and two thread switches. So the reads of streams are timed, and each casts a vote.
+//! copy and two thread switches. So the reads of streams are timed, and each casts a vote. Their writes
+//! are timed likewise, and counted apart.
 
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};

@@ -13,6 +13,7 @@ mod latency;
 mod new_page;
 mod stats;
 mod stream;
+mod write_behind;
 
 pub(crate) use admission::Admission;
 pub(crate) use claim::Claim;
@@ -27,7 +28,7 @@ use crate::access::{Access, AccessKind};
 use crate::error::Result;
 use crate::fencing::{Fencing, Reservations};
 use crate::platform::{Disk, Level, Page, Platform};
-use crate::sync::{Latch, Mutex, PerCpu, RangeLock, RcuCell, Section};
+use crate::sync::{atomic::AtomicBool, Latch, Mutex, PerCpu, RangeLock, RcuCell, Section};
 use crate::units::{Extent, Key, PageNo};
 use crate::{mem::Arc, pool::Pool, range_set::RangeSet, task::Finally, tree::Tree};
 use core::{fmt, ops::Range};
@@ -54,6 +55,9 @@ pub(crate) struct Store<P: Platform> {
     pub(crate) disk: P::Disk,
     pub(crate) ranges: RangeLock<P>,
     pub(crate) streams: stream::Streams<P>,
+    pub(crate) write_behind: write_behind::WriteBehind,
+    /// Whether the page cache needs the memory that its duplicates would take. Relaxed: it is only advice.
+    declines_duplicates: AtomicBool,
     /// The numbers of the pages that are never evicted.
     pub(crate) pins: RcuCell<P, RangeSet<P>>,
     /// The disk's reservation.
@@ -83,6 +87,8 @@ impl<P: Platform> Store<P> {
             disk,
             ranges: RangeLock::new()?,
             streams: stream::Streams::new()?,
+            write_behind: Default::default(),
+            declines_duplicates: AtomicBool::new(false),
             pins: RcuCell::empty(),
             fencing: Fencing::new(reservations),
             fenced: Latch::default(),

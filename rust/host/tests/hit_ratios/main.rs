@@ -4,6 +4,7 @@
 
 mod causes;
 mod curve;
+mod duplicates;
 mod gaps;
 mod hotspot;
 mod pins;
@@ -68,9 +69,11 @@ impl Cache {
     }
 
     async fn serve(&self, op: Op, extent: Extent) {
-        rcache_host::serve(&self.0, &Request::new(op, extent))
-            .await
-            .unwrap();
+        self.send(Request::new(op, extent)).await;
+    }
+
+    async fn send(&self, request: Request) {
+        rcache_host::serve(&self.0, &request).await.unwrap();
         self.0.pool().catch_up().await;
         executor::settle().await;
     }

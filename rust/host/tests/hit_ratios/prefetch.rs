@@ -29,6 +29,67 @@ fn a_chain_is_known_on_its_second_pass() {
     }
 }
 
+/// What `markov_rows` lists, without the indexes.
+async fn rows(cache: &Cache) -> Vec<String> {
+    let (mut rows, mut from) = (Vec::new(), 0);
+    loop {
+        cache.set("markov_rows", &from.to_string()).await;
+        let text = cache.get("markov_rows").await;
+        if text.is_empty() {
+            return rows;
+        }
+        for (index, row) in text.lines().filter_map(|line| line.split_once(' ')) {
+            from = index.parse::<u64>().unwrap() + 1;
+            rows.push(row.to_owned());
+        }
+    }
+}
+
+#[test]
+fn a_chain_is_known_to_a_cache_that_was_given_its_rows() {
+    for chunk in ["4K", "16K"] {
+        run(async {
+            let (old, chain) = (Cache::new("size=4M").await, chain(1, 16 * MIB, 4));
+            old.read_all(chain.clone()).await;
+            let learnt = rows(&old).await;
+            assert_eq!(learnt.len(), chain.len() - 1);
+
+            let new = Cache::new("size=4M prefetch=markov").await;
+            new.set("markov_chunk", chunk).await;
+            for batch in learnt.chunks(24) {
+                new.set("markov_learn", &batch.join("\n")).await;
+            }
+            assert_eq!(rows(&new).await.len(), learnt.len());
+            let ratio = new.read_all(chain).await;
+            assert!(ratio > 0.9, "{chunk}: {ratio}");
+        });
+    }
+}
+
+#[test]
+fn rows_keep_their_order_and_replace_nothing() {
+    run(async {
+        let cache = Cache::new("size=4M").await;
+        let row = "8192 65536 4096 3 0 8192 1 1048576 16384 1";
+        cache.set("markov_learn", row).await;
+        cache.set("markov_learn", "8192 4096 4096 3").await;
+        for bad in [
+            "0",
+            "0 0 4096",
+            "0 0 0 1",
+            "0 0 1 0",
+            "0 0 1 4",
+            "0 0 1 1 0",
+            "9999999T 0 1 1",
+        ] {
+            cache
+                .refuses("markov_learn", &format!("4096 0 1 1\n{bad}"))
+                .await;
+        }
+        assert_eq!(rows(&cache).await, [row]);
+    });
+}
+
 #[test]
 fn a_new_chain_replaces_an_old_one_and_random_reads() {
     run(async {

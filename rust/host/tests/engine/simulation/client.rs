@@ -135,7 +135,9 @@ async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool) -> IoR
     };
     let mut request = match op {
         Op::Flush | Op::Clear { .. } => Request::new(sent, extent),
-        _ => Request::with_data(sent, extent, vec![0xee; extent.bytes()]),
+        _ => {
+            Request::with_data(sent, extent, vec![0xee; extent.bytes()]).buffered(fastrand::bool())
+        }
     };
     let change = match op {
         Op::Read | Op::Flush => None,

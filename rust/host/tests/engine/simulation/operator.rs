@@ -57,7 +57,8 @@ async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
         .await
         .is_some()
     {
-        match fastrand::u32(..24) {
+        match fastrand::u32(..25) {
+            24 => volume.cache().pool().report_refaults(up_to(4096)),
             20 => freeze_from_below(&volume).await,
             21 => freeze_from_above(&volume).await,
             22 => mark_read_only(&volume).await,
