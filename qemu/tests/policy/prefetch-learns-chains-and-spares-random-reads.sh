@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # A chain of scattered reads, larger than the cache and on a slow disk, hits on
-# its second pass. Uniform random reads cause next to no reads of their own.
+# its second pass, and on the first of a cache that was given the saved hot list.
+# Uniform random reads cause next to no reads of their own.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
 
@@ -13,6 +14,16 @@ chain
 mark
 chain
 note "second pass of a chain: $(hit_permille) per mille hit"
+assert "$(hit_permille)" -ge 750
+rcachectl warm save rcache0 --file list
+remove
+
+create backing=/dev/mapper/slow size=2M prefetch=markov
+rcachectl warm load rcache0 --file list
+put drop 1
+mark
+chain
+note "first pass after a restart: $(hit_permille) per mille hit"
 assert "$(hit_permille)" -ge 750
 remove
 

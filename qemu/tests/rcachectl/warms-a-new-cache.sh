@@ -22,8 +22,9 @@ holds /dev/rcache0 40K data
 
 echo "A list that is being loaded is not replaced"
 put drop 1
+cp list saved
 flock list rcachectl warm save rcache0 --file list
-has_lines list 601
+cmp list saved
 
 put size 1M
 rcachectl warm load rcache0 --file list | grep 'until it was full'

@@ -1,36 +1,58 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The stored list of a cache's hot pages.
+//! The stored list of a cache's hot pages, and of what its predictor has learnt.
 //!
-//! It is text: the line `rcache-hot-list 1`, then `OFFSET LENGTH` lines in bytes. It holds no
-//! data, so a stale or foreign list costs only needless reads.
+//! It is text: the line `rcache-hot-list VERSION`, then `OFFSET LENGTH` lines in bytes. Version 2 also
+//! has `after ROW` lines. It holds no data, so a stale or foreign list costs only needless reads.
 
 use anyhow::{bail, Context, Result};
 
+use crate::markov::Row;
 use crate::size::Range;
 
 const MAGIC: &str = "rcache-hot-list";
-const VERSION: &str = "1";
+const ROW: &str = "after ";
 
-pub fn encode(ranges: &[Range]) -> String {
-    let lines: String = ranges.iter().map(|range| format!("{range}\n")).collect();
-    format!("{MAGIC} {VERSION}\n{lines}")
+#[derive(Default)]
+pub struct HotList {
+    /// In order of offset.
+    pub ranges: Vec<Range>,
+    pub rows: Vec<Row>,
 }
 
-/// The ranges, in order of offset.
-pub fn decode(text: &str) -> Result<Vec<Range>> {
-    let lines = (1..).zip(text.lines());
-    let mut lines = lines.filter(|(_, line)| !line.trim().is_empty());
-    let header: Vec<_> = lines
-        .next()
-        .map_or("", |(_, line)| line)
-        .split_whitespace()
-        .collect();
-    match header[..] {
-        [MAGIC, VERSION] => {}
-        [MAGIC, version] => bail!("it has version {version}, and this rcachectl reads {VERSION}"),
-        _ => bail!("it does not start with \"{MAGIC} {VERSION}\""),
+impl HotList {
+    /// Without rows it is version 1, which every release reads.
+    pub fn encode(&self) -> String {
+        let version = if self.rows.is_empty() { 1 } else { 2 };
+        let ranges = self.ranges.iter().map(|range| format!("{range}\n"));
+        let rows = self.rows.iter().map(|row| format!("{ROW}{row}\n"));
+        format!("{MAGIC} {version}\n") + &ranges.chain(rows).collect::<String>()
     }
-    let ranges = lines.map(|(number, line)| line.parse().with_context(|| format!("line {number}")));
-    ranges.collect::<Result<_>>().map(Range::merge)
+
+    pub fn decode(text: &str) -> Result<Self> {
+        let lines = (1..).zip(text.lines());
+        let mut lines = lines.filter(|(_, line)| !line.trim().is_empty());
+        let header: Vec<_> = lines
+            .next()
+            .map_or("", |(_, line)| line)
+            .split_whitespace()
+            .collect();
+        let has_rows = match header[..] {
+            [MAGIC, version @ ("1" | "2")] => version == "2",
+            [MAGIC, version] => {
+                bail!("it has version {version}, and this rcachectl reads 1 and 2")
+            }
+            _ => bail!("it does not start with \"{MAGIC} 1\" or \"{MAGIC} 2\""),
+        };
+        let mut list = Self::default();
+        for (number, line) in lines {
+            match line.trim_start().strip_prefix(ROW).filter(|_| has_rows) {
+                Some(row) => row.parse().map(|row| list.rows.push(row)),
+                None => line.parse().map(|range| list.ranges.push(range)),
+            }
+            .with_context(|| format!("line {number}"))?;
+        }
+        list.ranges = Range::merge(list.ranges);
+        Ok(list)
+    }
 }

@@ -17,6 +17,7 @@ mod holder;
 mod host;
 mod hot_list;
 mod kernels;
+mod markov;
 mod member;
 mod mirror_log;
 mod misses;

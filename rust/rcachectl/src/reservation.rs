@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the key of a disk's persistent reservation says. `Documentation/ha.md` lists its bits.
+//! What the key of a disk's persistent reservation says. `Documentation/formats.md` lists its bits.
 //!
 //! This only tells where to look for a log. The module reads the key again when it takes the disk.
 

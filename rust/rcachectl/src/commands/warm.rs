@@ -10,22 +10,23 @@ use anyhow::{Context, Result};
 
 use crate::cache::Cache;
 use crate::error::fail;
+use crate::hot_list::HotList;
 use crate::size::{human, Range, MIB};
 use crate::text;
-use crate::{host, hot_list, progress, sys};
+use crate::{host, markov, progress, sys};
 
 const STATE_DIR: &str = "/var/lib/rcache";
 /// Longer ranges are cut, so that progress shows.
 const STEP: u64 = MIB;
 
-/// Save which pages are in RAM, or read them in again
+/// Save which pages are in RAM and what prefetch has learnt, or bring them back
 ///
 /// The boot units do both for the caches of the configuration file.
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Write the list of cached ranges to a file
+    /// Write the cached ranges and the Markov predictor's table to a file
     Save(Args),
-    /// Read the listed ranges from the backing device, in order, until the cache is full
+    /// Restore the predictor, and read the listed ranges from the backing device until the cache is full
     Load(Args),
 }
 
@@ -51,11 +52,14 @@ impl Command {
                 );
             }
             (Self::Save(_), _) => {
-                let ranges = cache.extents()?;
-                host::replace(&path, &hot_list::encode(&ranges))?;
+                let list = HotList {
+                    ranges: cache.extents()?,
+                    rows: markov::rows(&cache)?,
+                };
+                host::replace(&path, &list.encode())?;
                 println!(
                     "Listed {} of {cache} in {}.",
-                    human(Range::total(&ranges)),
+                    human(Range::total(&list.ranges)),
                     path.display()
                 );
             }
@@ -68,22 +72,24 @@ impl Command {
                 let file = file.map_err(|error| host::failure("open", &path, &error))?;
                 // The lock tells a shutdown in the middle of warming that the list is the better one.
                 sys::lock(&file)?;
-                let ranges = match read_list(&file) {
-                    Ok(ranges) => ranges,
+                let list = match read_list(&file) {
+                    Ok(list) => list,
                     Err(error) => fail!("cannot use {}: {error:#}", path.display();
                         "replace it: rcachectl warm save {cache}"),
                 };
-                load(&cache, &ranges)?;
+                // It takes no I/O, and the reads that it predicts may have begun.
+                markov::teach(&cache, &list.rows)?;
+                load(&cache, &list.ranges)?;
             }
         }
         Ok(())
     }
 }
 
-fn read_list(mut file: &File) -> Result<Vec<Range>> {
+fn read_list(mut file: &File) -> Result<HotList> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes)?;
-    hot_list::decode(&text::decode(&bytes))
+    HotList::decode(&text::decode(&bytes))
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {

@@ -85,6 +85,28 @@ fn version_1_of_the_hot_list_is_read() {
 }
 
 #[test]
+fn version_2_of_the_hot_list_is_read() {
+    let machine = Machine::with_cache();
+    machine.put("list", include_str!("../fixtures/v2.hot"));
+    // The module of the first release cannot take the rows.
+    machine.run("warm load rcache0 --file list");
+    assert_eq!(machine.get("warm"), "0 8192\n65536 4096");
+
+    machine.set("markov_rows", "");
+    machine.set("markov_learn", "");
+    machine.run("warm load rcache0 --file list");
+    assert_eq!(
+        machine.get("markov_learn"),
+        "0 65536 4096 3 1048576 16384 1\n65536 0 8192 2"
+    );
+
+    let beyond = "after 2147483648 0 1 1\nafter 0 2147483648 1 2 1073737728 99999 1";
+    machine.put("list", format!("rcache-hot-list 2\n{beyond}"));
+    machine.run("warm load rcache0 --file list");
+    assert_eq!(machine.get("markov_learn"), "0 1073737728 4096 1");
+}
+
+#[test]
 fn a_hot_list_is_sorted_and_cut_to_the_disk() {
     let machine = Machine::with_cache();
     machine.put(
@@ -95,7 +117,10 @@ fn a_hot_list_is_sorted_and_cut_to_the_disk() {
     assert_eq!(machine.get("warm"), "4096 4096\n1073737728 4096");
 
     for (list, complaint) in [
-        ("rcache-hot-list 2\n0 4096", "version 2"),
+        ("rcache-hot-list 3\n0 4096", "version 3"),
+        ("rcache-hot-list 1\nafter 0 4096 4096 1", "line 2"),
+        ("rcache-hot-list 2\n0 4096\nafter 0 4096 4096", "line 3"),
+        ("rcache-hot-list 2\nafter 0 4096 4096 4", "count of 1 to 3"),
         ("rcache-hot-list 1\n0 4096\n8192", "line 3"),
         ("", "does not start with"),
     ] {
