@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# Runs the examples of the simulator's page. Its recording takes ten minutes.
+# Runs the examples of the simulator's page. Its recording takes ten minutes of the guest's clock,
+# which leaps while the guest waits.
 # needs: FULL stock
-# options: --file "$TOP/Documentation" --cpus 1
+# options: --file "$TOP/Documentation" --icount
 . "$TESTS/rcachectl/lib/ctl.sh"
 . "$TESTS/manual/lib/examples.sh"
 
