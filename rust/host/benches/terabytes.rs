@@ -125,9 +125,9 @@ async fn measure(pages: u64) {
         began,
         waits: BTreeMap::new(),
     };
-    bench.end_step("create");
+    bench.end_step("Create, and add the tier, ns");
     bench.read_pages(pages + pages / 2).await;
-    bench.end_step("fill, and evict half");
+    bench.end_step("Fill, and evict half, ns");
     let metadata = bench.cache.stat(Stat::MetadataBytes) as f64 / pages as f64;
     assert!(
         bench.cache.stat(Stat::CachedPages) > pages / 100 * 99,
@@ -137,7 +137,7 @@ async fn measure(pages: u64) {
     bench.set("size", (bytes / 4 * 3).to_string()).await;
     bench.set("size", bytes.to_string()).await;
     bench.read_pages(pages / 4).await;
-    bench.end_step("shrink by a quarter, regrow");
+    bench.end_step("Shrink by a quarter, and regrow, ns");
 
     for policy in ["lru", "hotspot", "s3fifo", "adaptive"] {
         bench.set("policy", policy.into()).await;
@@ -149,11 +149,11 @@ async fn measure(pages: u64) {
         }
         bench.read_pages(pages / 32).await;
     }
-    bench.end_step("four changes of policy");
+    bench.end_step("Four changes of policy, ns");
     assert_eq!(bench.cache.stat(Stat::TierErrors), 0);
     control::remove(bench.cache.clone()).await;
-    bench.end_step("remove");
-    println!("{}", json!(["bytes of metadata", metadata, {}]));
+    bench.end_step("Remove, ns");
+    println!("{}", json!(["Metadata, bytes", metadata, {}]));
 }
 
 /// The steps that a child process prints for a pool of `pages`.
@@ -192,15 +192,18 @@ fn main() {
     let gib = env::args()
         .find_map(|word| word.parse().ok())
         .unwrap_or(256u64);
-    println!(
-        "{:28}  ns a page: a tenth  {gib:4} GiB  ratio  longest wait, ms",
-        ""
-    );
     let (tenth, whole) = (run_twice((gib << 18) / 10), run_twice(gib << 18));
-    for ((name, small, _), (_, large, wait)) in tenth.zip(whole) {
-        println!(
-            "{name:28}  {small:18.1}  {large:8.1}  {:5.2}  {wait:16.1}",
-            large / small
-        );
+    for ((work, small, _), (_, large, wait)) in tenth.zip(whole) {
+        let figures = [
+            (format!("For each page of {gib} GiB"), large),
+            ("Over a tenth of that size".into(), large / small),
+            ("Longest wait of a request, ms".into(), wait),
+        ];
+        for (device, value) in figures {
+            println!(
+                "{}",
+                json!({ "work": work, "device": device, "unit": "", "value": value })
+            );
+        }
     }
 }

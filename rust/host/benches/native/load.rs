@@ -27,9 +27,8 @@ pub struct Load {
 #[derive(Clone, Copy)]
 pub struct Rate {
     pub per_second: f64,
-    pub hit_ratio: f64,
-    /// The cores that were at work, the cache's own threads included.
-    pub busy_cores: f64,
+    /// The share of the threads' time in which they could have run, and nothing of this process did.
+    pub foreign: f64,
 }
 
 pub trait Target {
@@ -61,6 +60,16 @@ fn processor_time() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
+/// How often this thread has gone to sleep.
+fn sleeps() -> libc::c_long {
+    // SAFETY: The call fills in a structure of plain numbers.
+    unsafe {
+        let mut usage: libc::rusage = mem::zeroed();
+        libc::getrusage(libc::RUSAGE_THREAD, &mut usage);
+        usage.ru_nvcsw
+    }
+}
+
 impl Load {
     fn request(self) -> Request {
         match self.copies {
@@ -69,7 +78,7 @@ impl Load {
         }
     }
 
-    /// How fast `serve` is on so many threads together, as if every request hit.
+    /// How fast `serve` is on so many threads together.
     pub fn drive(
         self,
         threads: usize,
@@ -81,7 +90,7 @@ impl Load {
             keep_to_core(index);
             let (mut request, mut random) = (self.request(), fastrand::Rng::new());
             barrier.wait();
-            let (start, mut served) = (Instant::now(), 0.0);
+            let (start, slept, mut served) = (Instant::now(), sleeps(), 0.0);
             block_on(async {
                 while start.elapsed() < duration {
                     for _ in 0..BATCH {
@@ -91,18 +100,20 @@ impl Load {
                     served += f64::from(BATCH);
                 }
             });
-            served / start.elapsed().as_secs_f64()
+            (served / start.elapsed().as_secs_f64(), sleeps() != slept)
         };
         let (start, used) = (Instant::now(), processor_time());
-        let per_second = thread::scope(|scope| {
+        let clients: Vec<(f64, bool)> = thread::scope(|scope| {
             let clients =
                 Vec::from_iter((0..threads).map(|index| scope.spawn(move || client(index))));
-            clients.into_iter().map(|it| it.join().unwrap()).sum()
+            clients.into_iter().map(|it| it.join().unwrap()).collect()
         });
+        let busy_cores = (processor_time() - used).div_duration_f64(start.elapsed());
+        // A thread that waits for the cache leaves its core idle of its own accord.
+        let awake = clients.iter().filter(|(_, has_slept)| !has_slept).count();
         Rate {
-            per_second,
-            hit_ratio: 1.0,
-            busy_cores: (processor_time() - used).div_duration_f64(start.elapsed()),
+            per_second: clients.iter().map(|(rate, _)| rate).sum(),
+            foreign: (awake as f64 - busy_cores) / threads as f64,
         }
     }
 }
@@ -169,10 +180,13 @@ impl Target for Engine {
         let rate = load.drive(threads, duration, serve);
         let after = self.hits_and_misses();
         let (hits, misses) = (after[0] - before[0], after[1] - before[1]);
-        Rate {
-            hit_ratio: hits / (hits + misses),
-            ..rate
-        }
+        // Each load is meant to do nothing but the one or the other.
+        let strays = if load.pages == DISK { hits } else { misses };
+        assert!(
+            strays < (hits + misses) / 100.0,
+            "{hits} hits, {misses} misses"
+        );
+        rate
     }
 }
 

@@ -2,18 +2,20 @@
 
 //! The engine on this machine's own cores, where contention and cache misses show.
 //!
-//! `cargo bench -p rcache-host [-- [--json] [TEXT]]` runs the cases whose names contain `TEXT`. The
-//! machine must be otherwise idle. `ROUNDS` and `ROUND_MS` in the environment set how often and how
+//! `cargo bench -p rcache-host --bench native [-- TEXT]` runs the cases whose names contain `TEXT`.
+//! Each figure is a median, and its note has the quartiles. `ROUNDS` and `ROUND_MS` in the environment set how often and how
 //! long each case runs.
 
 mod load;
 mod manager;
 mod prototype;
+mod rounds;
 
-use load::{Load, Rate, Target};
+use load::{Load, Target};
 use rcache_engine::platform::Op;
+use rounds::{Round, Rounds, Spread};
 use serde_json::json;
-use std::{env, thread, time::Duration};
+use std::{env, thread};
 
 const READ: Op = Op::Read;
 const WRITE: Op = Op::Write { fua: false };
@@ -34,104 +36,82 @@ fn is_wanted(case: &str) -> bool {
 fn loads() -> Vec<(&'static str, Load)> {
     let load = |op, pages, copies| Load { op, pages, copies };
     vec![
-        ("read hits", load(READ, SET, true)),
-        ("write hits", load(WRITE, SET, true)),
-        ("write misses", load(WRITE, DISK, true)),
-        ("read hits, one hot page", load(READ, 1, true)),
-        ("write hits, one hot page", load(WRITE, 1, true)),
-        ("read hits, no copy", load(READ, SET, false)),
-        ("write hits, no copy", load(WRITE, SET, false)),
+        ("Read hits", load(READ, SET, true)),
+        ("Write hits", load(WRITE, SET, true)),
+        ("Write misses", load(WRITE, DISK, true)),
+        ("Read hits, one hot page", load(READ, 1, true)),
+        ("Write hits, one hot page", load(WRITE, 1, true)),
+        ("Read hits, no copy", load(READ, SET, false)),
+        ("Write hits, no copy", load(WRITE, SET, false)),
     ]
 }
 
-/// The median rate of each target with each number of threads. They take turns, so that a change in
-/// the machine's speed affects all alike.
-fn measure(load: Load, targets: &[&dyn Target], threads: &[usize]) -> Vec<Vec<Rate>> {
-    let duration = Duration::from_millis(setting("ROUND_MS", 50));
-    let mut samples = vec![vec![Vec::new(); threads.len()]; targets.len()];
-    for _ in 0..setting("ROUNDS", 25) {
-        for (target, samples) in targets.iter().zip(&mut samples) {
-            for (threads, samples) in threads.iter().zip(samples) {
-                samples.push(target.run(load, *threads, duration));
-            }
-        }
-    }
-    let median = |mut rates: Vec<Rate>| {
-        rates.sort_by(|a, b| a.per_second.total_cmp(&b.per_second));
-        rates[rates.len() / 2]
+/// Prints a result as the other benchmarks do, for `qemu/bench/table`.
+fn report(work: &str, device: &str, unit: &str, value: f64, note: &str) {
+    let result =
+        json!({ "work": work, "device": device, "unit": unit, "value": value, "note": note });
+    println!("{result}");
+}
+
+/// Measures `load`, and returns whether the machine was quiet enough.
+fn compare(name: &str, load: Load, threads: &[usize]) -> bool {
+    let (engine, prototype) = (load::Engine::new(load), prototype::Prototype::new(SET));
+    let targets: &[&dyn Target] = &[&engine, &prototype, &load::BareCopy::new()];
+    let count = match load {
+        // The baselines have no disk to miss to.
+        Load { pages: DISK, .. } => 1,
+        Load {
+            op: READ,
+            copies: true,
+            ..
+        } => 3,
+        _ => 2,
     };
-    let medians = |samples: Vec<_>| samples.into_iter().map(median).collect();
-    samples.into_iter().map(medians).collect()
+    let rounds = Rounds::measure(load, &targets[..count], threads);
+    let figure = |column: String, pick: &dyn Fn(&Round) -> Option<f64>| {
+        let Spread { low, median, high } = rounds.spread(pick)?;
+        report(name, &column, "", median, &format!("{low:.2} to {high:.2}"));
+        Some(())
+    };
+    let rate =
+        |round: &Round, target: usize, index: usize| Some(round.get(target)?[index].per_second);
+    let alone = |round: &Round| Some(rate(round, 0, 0)? / 1e6);
+    let is_quiet = figure("Millions a second, 1 thread".into(), &alone).is_some();
+    for (index, threads) in threads.iter().enumerate() {
+        let scaling = |target| {
+            move |round: &Round| Some(rate(round, target, index)? / rate(round, target, 0)?)
+        };
+        if index != 0 {
+            figure(format!("{threads} threads over 1"), &scaling(0));
+            figure(
+                format!("The same for a bare copy, {threads} threads"),
+                &scaling(2),
+            );
+        }
+        let lead = |round: &Round| Some(rate(round, 0, index)? / rate(round, 1, index)?);
+        figure(format!("Over the prototype, {threads} at once"), &lead);
+    }
+    report(name, "Rounds discarded", "", rounds.discarded as f64, "");
+    is_quiet
 }
 
 fn main() {
-    let as_json = env::args().any(|argument| argument == "--json");
-    let say = |line: String| (!as_json).then(|| println!("{line}"));
     let cores = thread::available_parallelism()
         .map_or(2, usize::from)
         .max(2);
     let threads = Vec::from_iter((0..=cores.ilog2()).map(|power| 1 << power));
-
-    let mut requests = Vec::new();
-    let columns =
-        "threads  M/s engine  scaling  busy cores  hits  M/s prototype  engine/prototype  bare copy scaling";
-    say(format!("{:24}  {columns}", "4 KiB requests"));
     for (name, load) in loads().into_iter().filter(|(name, _)| is_wanted(name)) {
-        let (engine, prototype) = (load::Engine::new(load), prototype::Prototype::new(SET));
-        let targets: &[&dyn Target] = &[&engine, &prototype, &load::BareCopy::new()];
-        let count = match load {
-            // The baselines have no disk to miss to.
-            Load { pages: DISK, .. } => 1,
-            Load {
-                op: READ,
-                copies: true,
-                ..
-            } => 3,
-            _ => 2,
-        };
-        let rates = measure(load, &targets[..count], &threads);
-        for (index, (threads, rate)) in threads.iter().zip(&rates[0]).enumerate() {
-            let scaling = rate.per_second / rates[0][0].per_second;
-            let baseline = rates.get(1).map(|rates| rates[index].per_second);
-            let lead = baseline.map(|baseline| rate.per_second / baseline);
-            let ceiling = rates
-                .get(2)
-                .map(|rates| rates[index].per_second / rates[0].per_second);
-            let cell = |value: Option<f64>| value.map_or("-".into(), |it| format!("{it:.2}"));
-            say(format!(
-                "{name:24}  {threads:7}  {:10.2}  {scaling:7.2}  {:10.2}  {:3.0}%  {:>13}  {:>16}  {:>17}",
-                rate.per_second / 1e6,
-                rate.busy_cores,
-                rate.hit_ratio * 100.0,
-                cell(baseline.map(|baseline| baseline / 1e6)),
-                cell(lead),
-                cell(ceiling),
-            ));
-            requests.push(json!({
-                "load": name,
-                "threads": threads,
-                "per_second": rate.per_second,
-                "scaling": scaling,
-                "busy_cores": rate.busy_cores,
-                "hit_ratio": rate.hit_ratio,
-                "prototype_per_second": baseline,
-                "over_prototype": lead,
-                "bare_copy_scaling": ceiling,
-            }));
+        if !compare(name, load, &threads) {
+            eprintln!("{name}: the machine is too busy, so this has no figures");
         }
     }
-
-    let mut background = Vec::new();
-    say(format!(
-        "\n{:24}  policy   ns per event",
-        "Background threads"
-    ));
     for (event, policy, nanos) in manager::costs() {
-        say(format!("{event:24}  {policy:7}  {nanos:12.1}"));
-        background.push(json!({ "event": event, "policy": policy, "nanoseconds": nanos }));
-    }
-    if as_json {
-        let results = json!({ "cores": cores, "requests": requests, "background": background });
-        println!("{results:#}");
+        report(
+            &format!("Background work for a {event}"),
+            policy,
+            "ns",
+            nanos,
+            "",
+        );
     }
 }
