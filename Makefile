@@ -29,7 +29,7 @@ test-debug: ## The same under KASAN, lockdep, kmemleak and failing allocations
 test-orderings: ## Weaken each ordering of the lock-free code, and see loom object
 	@scripts/weaken-orderings
 
-bench: ## rcache beside its peers
+bench: ## Every figure of the manual; TRACES=DIR adds those of real traces
 	@qemu/bench/run
 
 clean: ## Remove what this checkout has built, but not the toolchain and kernels

@@ -1,32 +1,19 @@
 # shellcheck shell=bash
-# What the experiments with the simulator share.
-set -euo pipefail
-# shellcheck source=scripts/lib.sh
-. "$(dirname "${BASH_SOURCE[0]}")/../../../scripts/lib.sh"
+# What the experiments on hit ratios share, in the guest.
+# shellcheck source=qemu/bench/lib/guest.sh
+. /opt/rcache/bin/guest.sh
 
-host_packages jq:jq xz:xz-utils
-RCACHE_CTL=${RCACHE_CTL:-$("$TOP/scripts/build" rcachectl)}
-scratch=$(mktemp -d)
-trap 'rm -rf "$scratch"' EXIT
+create() { echo "$*" >/sys/kernel/rcache/create; }
+remove() { echo "rcache${1:-0}" >/sys/kernel/rcache/remove; }
 
-# simulate TRACE OPTION...: always prints an array.
-simulate() { "$RCACHE_CTL" simulate --json "$@" | jq '[.] | flatten'; }
+# reads [N]: prints the pages of rcacheN that have hit, and those that have missed.
+reads() { cat "/sys/block/rcache${1:-0}"/rcache/stats/read_{hits,misses} | xargs; }
 
-# distinct_pages TRACE: those that miss in a cache that never evicts.
-distinct_pages() {
-	simulate "$1" --pages $((1 << 24)) | jq '.[0] | .pages_read + .pages_written - .read_hits - .write_hits'
-}
+# hit_ratio BEFORE [N]: since `reads` printed BEFORE.
+hit_ratio() { awk '{print ($3 - $1) / ($3 - $1 + $4 - $2)}' <<<"$1 $(reads "${2:-0}")"; }
 
-# heading CELL...
-heading() {
-	echo
-	printf '| %s ' "$@"
-	printf '|\n|---%s|\n' "$(printf '|--:%.0s' "${@:2}")"
-}
-
-# row FILTER CELL...: the cells, and the numbers that jq's FILTER makes of standard input.
-row() {
-	printf '| %s ' "${@:2}"
-	jq "$1" | xargs printf '| %.3f '
-	echo '|'
+# random_reads OPTION...: one at a time on rcache0. Prints the milliseconds that they took.
+random_reads() {
+	fio --name=reads --filename=/dev/rcache0 --direct=1 --rw=randread --gtod_reduce=1 --output-format=json "$@" |
+		jq '.jobs[0].read.runtime'
 }

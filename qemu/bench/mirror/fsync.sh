@@ -18,10 +18,11 @@ measure() {
 up disk /dev/slow
 measure 'no cache'
 
-[ $# != 0 ] || set -- rcache dm-writecache dm-writecache-pmem bcache
+[ $# != 0 ] || set -- rcache dm-writecache dm-writecache-pmem dm-cache bcache
 for kind; do
 	if [ "$kind" = bcache ]; then up bcache /dev/slow 512; else up "$kind" /dev/slow 64; fi
-	quiet_fio --size=16m --bs=4k --rw=randwrite --norandommap=0 --ioengine=psync --end_fsync=1
+	warm 16
+	sync "$DEVICE"
 	if [ "$kind" = rcache ]; then
 		measure 'rcache, no mirror'
 		part /dev/ram1 64 >$RCACHE/mirror

@@ -69,5 +69,5 @@ jq -cs '
 		select(.name == $name and .depth == $own.depth and .round == $own.round).iops)) | median | shown;
 	group_by([-.depth, .name])[] | {
 		work: "4 KiB random writes, depth \(.[0].depth)", device: .[0].name, unit: "IOPS", value: (map(.iops) | median),
-		note: "\(map(.transfers) | median | shown) transfers each; \(over("unmirrored")) of unmirrored; \(over("two ordered transfers")) times two transfers"
+		note: "\(map(.transfers) | median | shown) transfers each, \(over("unmirrored")) of unmirrored, \(over("two ordered transfers")) times the baseline"
 	}' samples

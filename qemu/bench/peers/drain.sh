@@ -62,7 +62,8 @@ recovery() {
 	down
 }
 
-null_disk memory 1536 memory_backed=1
+# A log is reclaimed from five eighths on.
+null_disk memory 1792 memory_backed=1
 recovery /dev/memory 'in RAM'
-null_disk link 1536 memory_backed=1 mbps=1000
+null_disk link 1792 memory_backed=1 mbps=1000
 recovery /dev/link 'at 1000 MiB/s'

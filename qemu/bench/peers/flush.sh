@@ -11,7 +11,7 @@ for mib in 16 1024; do
 	for pages in 1 64; do
 		run_fio --size=$((mib * 15 / 16))m --bs=4k --rw=randwrite --ioengine=psync --fdatasync=$pages \
 			--time_based --runtime=300ms
-		result "$pages dirty pages and a flush" "rcache, $mib MiB" instructions \
+		result "Dirty pages: $pages" "rcache, $mib MiB" instructions \
 			"$(instructions | awk -v pages=$pages '{print $1 * pages}')" "$HITS"
 	done
 	down

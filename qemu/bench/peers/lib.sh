@@ -8,6 +8,9 @@ CACHES=(rcache dm-writecache dm-writecache-pmem dm-cache bcache)
 # Without a 4 KiB `memcpy` in fio itself, or a clock reading for each request.
 FIO=(--name=bench --output-format=json --direct=1 --norandommap --gtod_reduce=1 --scramble_buffers=0)
 
+# bcache keeps its superblock before the data.
+BCACHE_OFFSET_MIB=1
+
 modprobe -a dm-writecache dm-cache-smq bcache nd_e820 nd_pmem
 modprobe brd rd_nr=3 rd_size=$((1 << 20))
 
@@ -39,7 +42,8 @@ up_bcache() {
 	cache=$(part /dev/ram1 $(($2 + 8)))
 	# Its default bucket is the cheapest, but it needs more than 512 of them.
 	while [ $((($2 + 8) * 1024 / bucket)) -le 512 ]; do bucket=$((bucket / 2)); done
-	make-bcache --writeback --block 4k --bucket ${bucket}k -B "$1" -C "$cache" >/dev/null
+	make-bcache --writeback --block 4k --bucket ${bucket}k --data-offset $((BCACHE_OFFSET_MIB * 2048)) \
+		-B "$1" -C "$cache" >/dev/null
 	echo "$cache" >/sys/fs/bcache/register
 	echo "$1" >/sys/fs/bcache/register
 	DEVICE=$(echo /dev/bcache[0-9]*)
@@ -49,11 +53,10 @@ up_bcache() {
 	done
 }
 
-# up KIND BACKING MIB: a write-back cache of MIB in RAM, as $DEVICE. rcache keeps its defaults.
-up() {
+# attach KIND BACKING MIB: a write-back cache of MIB in RAM, as $DEVICE. rcache keeps its other defaults.
+attach() {
 	local sectors table='' policy=smq
 	KIND=$1 DEVICE=/dev/mapper/cached sectors=$(blockdev --getsz "$2")
-	dd if=/dev/zero of="$2" bs=64k count=1 oflag=direct status=none
 	dd if=/dev/zero of=/dev/ram1 bs=2M count=1 oflag=direct status=none
 	case $1 in
 	rcache)
@@ -72,6 +75,12 @@ up() {
 	*) DEVICE=$2 ;;
 	esac
 	[ -z "$table" ] || dmsetup create cached --table "0 $sectors $table"
+}
+
+# up KIND BACKING MIB: the same on a blank disk, and without what the block layer adds.
+up() {
+	dd if=/dev/zero of="$2" bs=64k count=1 oflag=direct status=none
+	attach "$@"
 	minimal_queue "$DEVICE"
 }
 

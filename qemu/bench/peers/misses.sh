@@ -9,11 +9,12 @@ admitted() {
 	rcache) echo $(($(<$RCACHE/stats/evictions) + $(<$RCACHE/stats/cached_pages))) ;;
 	dm-cache*) dmsetup status cached | awk '{print $13}' ;;
 	bcache) lookups | awk '{print $2 - $1}' ;;
+	dm-writecache) echo 0 ;;
 	esac
 }
 
 READS=20000
-for kind in ${KINDS:-rcache bcache dm-cache-cleaner dm-cache}; do
+for kind in ${KINDS:-rcache bcache dm-writecache dm-cache-cleaner dm-cache}; do
 	# bcache keeps its superblock there. The rest is never written, so it takes no memory.
 	null_disk empty 4096 memory_backed=1
 	up "$kind" /dev/empty 32
@@ -22,7 +23,7 @@ for kind in ${KINDS:-rcache bcache dm-cache-cleaner dm-cache}; do
 	before=$(admitted)
 	run_fio "${load[@]}" --number_ios=$READS --randseed=2
 	cached=$(($(admitted) - before))
-	result "4 KiB read miss" "$kind" instructions "$(instructions)" "$HITS, $cached of $READS reads cached"
+	result "4 KiB read miss" "$kind" instructions "$(instructions)" "keeps $((100 * cached / READS))%; $HITS"
 	# dm-cache passes most reads by, whatever its settings. The rest of its work went to the others.
 	[ "$kind" != dm-cache-cleaner ] || passing=$(instructions)
 	[ "$kind" != dm-cache ] || result "4 KiB read miss" "dm-cache, a read that it caches" instructions \

@@ -69,7 +69,7 @@ for tier in none "$3 MiB"; do
 		from_disk=$(calculate "($(sectors_read vda) - $before) / 2 / ($tps * 20)" %.1f)
 		[ "$tier" != none ] || without[clients]=$tps
 		result "pgbench -S -c $clients" "tier: $tier" transactions/s "$tps" \
-			"$(calculate "$tps / ${without[clients]}" %.2f) times as fast, $from_disk KiB from disk each, $(<$RCACHE/stats/tier_errors) tier errors"
+			"$(calculate "$tps / ${without[clients]}" %.2f) times as fast; $from_disk KiB from disk each, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
 done
 postgres_user pg_ctl stop -s -m immediate

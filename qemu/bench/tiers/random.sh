@@ -22,7 +22,7 @@ for count in 0 2 4 8; do
 		[ $count != 0 ] || without[$pass]=$seconds
 		faster=$(calculate "${without[$pass]} / $seconds" %.2f)
 		result "$pass pass" "$count members" seconds "$seconds" \
-			"$faster times as fast, $cached% from cache, $(<$RCACHE/stats/tier_errors) tier errors"
+			"$faster times as fast; $cached% from cache, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
 	echo rcache0 >/sys/kernel/rcache/remove
 done

@@ -10,6 +10,7 @@ mod journal;
 mod model;
 mod replay;
 mod sector;
+mod trace;
 mod workload;
 
 use std::path::{Path, PathBuf};
@@ -38,6 +39,14 @@ enum Command {
         log: PathBuf,
         /// The journal of `exercise --mark`, from a blank device on
         journal: PathBuf,
+    },
+    /// Send the reads and writes of a fio I/O log, with a pause after each
+    Play {
+        device: PathBuf,
+        log: PathBuf,
+        /// Go through the page cache, and print its read hit ratio
+        #[arg(long)]
+        buffered: bool,
     },
 }
 
@@ -75,6 +84,14 @@ fn main() -> Result<()> {
             };
             verify(&device, &journal, promise)
         }
+        Command::Play {
+            device,
+            log,
+            buffered,
+        } => match buffered {
+            true => trace::play_buffered(&device, &log).map(|ratio| println!("{ratio:.4}")),
+            false => trace::play(&device, &log),
+        },
         Command::Replay { log, journal } => {
             println!("{}", replay::run(&log, &journal::read(&journal)?)?);
             Ok(())
