@@ -72,14 +72,10 @@ fn read_page<P: Platform>(
         copy(reader.data(Mask::ALL));
         prefetch_used = reader.finish_or_share(touch);
     }
-    note_read(
-        store,
-        tier,
-        section,
-        (request, extent),
-        stream,
-        prefetch_used.into(),
-    );
+    match prefetch_used {
+        false => note_read(store, section, extent, stream),
+        true => note_prefetch_hit(store, tier, section, request, 1),
+    }
     true
 }
 
@@ -111,39 +107,22 @@ fn read_span<P: Platform>(
             *prefetch_used = prefetch_used.wrapping_add(reader.finish(touch).into());
         },
     );
-    let Some((_, prefetch_used)) = served else {
-        return false;
-    };
-    note_read(
-        store,
-        tier,
-        section,
-        (request, extent),
-        stream,
-        prefetch_used,
-    );
+    match served {
+        None => return false,
+        Some((_, 0)) => note_read(store, section, extent, stream),
+        Some((_, prefetch_used)) => note_prefetch_hit(store, tier, section, request, prefetch_used),
+    }
     true
 }
 
 #[inline(always)]
-fn note_read<P: Platform>(
-    store: &Store<P>,
-    tier: &Tier<P>,
-    section: &Section<P>,
-    (request, extent): (&P::Request, Extent),
-    stream: u64,
-    prefetch_used: u16,
-) {
+fn note_read<P: Platform>(store: &Store<P>, section: &Section<P>, extent: Extent, stream: u64) {
     let local = store.cpus.local(section);
     local.counters.add(Stat::ReadHits, extent.page_count());
-    if prefetch_used == 0 {
-        local.stream.advance(extent, stream);
-        store
-            .pool
-            .note(section, store.access(AccessKind::Read, extent));
-    } else {
-        note_prefetch_hit(store, tier, section, request, prefetch_used);
-    }
+    local.stream.advance(extent, stream);
+    store
+        .pool
+        .note(section, store.access(AccessKind::Read, extent));
 }
 
 /// Without the prefetch this read would have missed. So its stream goes into the table that all
@@ -157,15 +136,12 @@ fn note_prefetch_hit<P: Platform>(
     prefetch_used: u16,
 ) {
     let (local, extent) = (store.cpus.local(section), request.extent());
+    local.counters.add(Stat::ReadHits, extent.page_count());
     local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
     let (_, verdict) = store.follow_stream(section, extent, Rules::KEEP_READS);
-    let buffered = makes_duplicates(tier, request);
     let access = Access {
         prefetch_used,
-        verdict,
-        buffered,
-        rationed: buffered && store.declines_duplicates(Rules::KEEP_READS),
-        ..store.access(AccessKind::Read, extent)
+        ..store.judged_read(extent, verdict, makes_duplicates(tier, request))
     };
     store.pool.note(section, access);
 }

@@ -6,7 +6,7 @@
 //! no data changed, if it meets any other case.
 
 use super::Device;
-use crate::access::{Access, AccessKind};
+use crate::access::Access;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
@@ -136,7 +136,7 @@ impl<P: Platform> Device<P> {
     fn note_write_miss(&self, section: &Section<P>, extent: Extent, admission: Admission) {
         let access = Access {
             missed: 1,
-            ..self.store.admitted(AccessKind::Write, extent, admission)
+            ..self.store.judged_write(extent, admission)
         };
         self.store.count(section, Stat::WriteMisses, 1);
         self.store.note_miss(section, access);

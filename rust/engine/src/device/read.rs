@@ -3,7 +3,7 @@
 //! Reads that are no hits: whether they are kept, and the way of those that are.
 
 use super::Device;
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, Verdict};
 use crate::error::IoResult;
 use crate::page::{Flags, GuardMode};
 use crate::platform::{Cursor, Disk, Platform, Request};
@@ -27,11 +27,8 @@ impl<P: Platform> Device<P> {
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let (store, extent) = (&*self.store, request.extent());
         let admission = self.classify(request, Rules::KEEP_READS);
-        let access = Access {
-            rationed: store.disk.rations(request)
-                || admission.buffered && store.declines_duplicates(Rules::KEEP_READS),
-            ..store.admitted(AccessKind::Read, extent, admission)
-        };
+        let mut access = store.judged_read(extent, admission.verdict, admission.buffered);
+        access.rationed |= store.disk.rations(request);
         // One that waits for a prefetch tells nothing about the disk.
         let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
         let stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());

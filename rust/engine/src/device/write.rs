@@ -183,7 +183,7 @@ impl<P: Platform> Device<P> {
             );
             let access = Access {
                 missed: misses as u16,
-                ..(self.store).admitted(AccessKind::Write, extent, plan.admission)
+                ..self.store.judged_write(extent, plan.admission)
             };
             self.store.note_miss(&section, access);
         }

@@ -75,18 +75,25 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// What the manager is told of a request with this `admission`.
+    /// What the manager is told of a write with this `admission`.
     #[inline]
-    pub(crate) fn admitted(
-        &self,
-        kind: AccessKind,
-        extent: Extent,
-        admission: Admission,
-    ) -> Access {
+    pub(crate) fn judged_write(&self, extent: Extent, admission: Admission) -> Access {
         Access {
             verdict: admission.verdict,
             buffered: admission.buffered,
-            ..self.access(kind, extent)
+            ..self.access(AccessKind::Write, extent)
+        }
+    }
+
+    /// What the manager is told of a read that missed, or would have without a prefetch. Nothing is
+    /// prefetched for one whose pages would be declined as duplicates.
+    #[inline]
+    pub(crate) fn judged_read(&self, extent: Extent, verdict: Verdict, buffered: bool) -> Access {
+        Access {
+            verdict,
+            buffered,
+            rationed: buffered && self.declines_duplicates(Rules::KEEP_READS),
+            ..self.access(AccessKind::Read, extent)
         }
     }
 
