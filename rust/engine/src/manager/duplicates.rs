@@ -69,7 +69,7 @@ impl<P: Platform> Member<P> {
         if !is_pressed {
             own.pressed_at = 0;
         }
-        (self.store).set_declines_duplicates(is_pressed && pool.above_set_floor() != 0);
+        (self.store).set_declines_duplicates(is_pressed && pool.above_set_floor() != Some(0));
     }
 }
 
@@ -84,7 +84,11 @@ impl<P: Platform> Manager<P> {
             };
             member.weigh_refaults(refaults, pool);
             let own = &mut member.duplicates;
-            let allowed = pool.above_set_floor().saturating_sub(evicted.len());
+            if own.looks == 0 {
+                continue;
+            }
+            let spare = pool.above_set_floor().unwrap_or(u64::MAX);
+            let allowed = spare.saturating_sub(evicted.len());
             if own.laps == 0 || allowed == 0 {
                 own.looks = 0;
             }

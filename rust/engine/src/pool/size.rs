@@ -203,11 +203,11 @@ impl<P: Platform> Pool<P> {
         self.frames.load(Relaxed).saturating_sub(kept)
     }
 
-    /// The pages that it has beyond a floor that the operator has set.
-    pub(crate) fn above_set_floor(&self) -> u64 {
+    /// The pages that it has beyond a floor that the operator has set, if there is one.
+    pub(crate) fn above_set_floor(&self) -> Option<u64> {
         let sizes = self.sizes();
-        let floor = sizes.floor.map_or(0, |_| sizes.floor());
-        self.frames.load(Relaxed).saturating_sub(floor)
+        let floor = sizes.floor.map(|_| sizes.floor()).filter(|it| *it != 0)?;
+        Some(self.frames.load(Relaxed).saturating_sub(floor))
     }
 
     /// Says that a page could not be allocated.
