@@ -120,9 +120,11 @@ impl platform::Request for Request {
     /// A cgroup at its memory limit cannot use more page cache, and so gains from the cache.
     #[inline]
     fn is_buffered(&self) -> bool {
+        /// Reclaim keeps a full cgroup a little below its limit, so the last eighth counts as full.
+        const MARGIN_SHIFT: u32 = 3;
         // SAFETY: The request holds its pages, and one of the page cache may be asked for its cgroup.
         self.data().page().is_some_and(|page| unsafe {
-            shim::rcache_in_page_cache(page) && !shim::rcache_memcg_near_limit(page)
+            shim::rcache_in_page_cache(page) && !shim::rcache_memcg_near_limit(page, MARGIN_SHIFT)
         })
     }
 

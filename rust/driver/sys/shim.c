@@ -329,8 +329,8 @@ notrace bool rcache_in_page_cache(struct page *page)
 	       !folio_test_hugetlb(folio) && !folio_maybe_dma_pinned(folio);
 }
 
-/* Whether the page's memory cgroup, or one above it, has used 7/8 of its limit. */
-bool rcache_memcg_near_limit(struct page *page)
+/* Whether the page's memory cgroup, or one above it, has at most limit >> shift left. */
+bool rcache_memcg_near_limit(struct page *page, unsigned int shift)
 {
 	bool near = false;
 #ifdef CONFIG_MEMCG
@@ -340,7 +340,7 @@ bool rcache_memcg_near_limit(struct page *page)
 	for (memcg = folio_memcg(page_folio(page)); memcg && !near; memcg = parent_mem_cgroup(memcg)) {
 		unsigned long limit = min(READ_ONCE(memcg->memory.high), READ_ONCE(memcg->memory.max));
 
-		near = page_counter_read(&memcg->memory) >= limit - limit / 8;
+		near = page_counter_read(&memcg->memory) >= limit - (limit >> shift);
 	}
 	rcu_read_unlock();
 #endif

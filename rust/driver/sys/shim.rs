@@ -101,7 +101,7 @@ unsafe extern "C" {
     pub(super) safe fn rcache_file_refaults() -> usize;
     pub(super) safe fn rcache_working_set_refaults() -> usize;
     pub(super) fn rcache_in_page_cache(page: *mut page) -> bool;
-    pub(super) fn rcache_memcg_near_limit(page: *mut page) -> bool;
+    pub(super) fn rcache_memcg_near_limit(page: *mut page, shift: u32) -> bool;
     pub(super) safe fn rcache_is_reclaiming() -> bool;
     pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
     pub(super) fn unregister_oom_notifier(block: *mut notifier_block) -> c_int;
