@@ -3,9 +3,10 @@
 //! Which caches exist, and their numbers.
 
 use crate::cache::{Cache, NO_SUCH_CACHE};
-use crate::sys::{Kernel, NoIo, CACHES};
+use crate::sys::{block_on, Kernel, NoIo, CACHES};
 use kernel::alloc::{flags::GFP_KERNEL, KVec};
-use rcache_engine::{control::Options, mem::Arc, Error, Kind, Result};
+use rcache_engine::units::{MILLISECOND, SECOND};
+use rcache_engine::{control::Options, mem::Arc, task::sleep, Error, Kind, Platform, Result};
 
 /// What [`CACHES`] guards.
 pub(crate) struct Registry {
@@ -106,7 +107,17 @@ pub(crate) fn remove(name: &str, force: bool) -> Result {
     let cache = find(name)?;
     cache.remove(force)?;
     drop(Id(cache.id));
+    wait_for_last_reference(&cache);
     Ok(())
+}
+
+/// The last reference to a removed cache frees its disk, which the caller may want to mount at once.
+/// A freeze or a sync that waited for the removal still has one, and only needs to be scheduled.
+fn wait_for_last_reference(cache: &Arc<Kernel, Cache>) {
+    let deadline = Kernel::now().saturating_add(5 * SECOND);
+    while !cache.is_unique() && Kernel::now() < deadline {
+        block_on(sleep::<Kernel>(MILLISECOND));
+    }
 }
 
 /// The cache called `name`.

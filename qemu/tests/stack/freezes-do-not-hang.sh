@@ -60,6 +60,21 @@ touch enough
 wait $freezer
 holds /dev/vda 255M data
 
+echo "The disk is free when a removal ends, even if a sync that waited for it has not run since"
+create backing=/dev/mapper/disk size=4M mode=writeback
+mapped low /dev/vda slow 200
+taskset -c 0 sh -c 'until [ -e synced ]; do blockdev --flushbufs /dev/mapper/disk; done' &
+syncer=$!
+for _ in 1 2 3; do
+	write_at /dev/rcache0 255M data
+	taskset -c 0 chrt --fifo 1 sh -c "echo rcache0 >$CONTROL/remove &&
+		echo backing=/dev/mapper/disk size=4M mode=writeback >$CONTROL/create"
+done
+touch synced
+wait $syncer
+mapped low /dev/vda healthy
+remove
+
 echo "Under memory pressure"
 make_filesystem ext4 /dev/mapper/disk
 create backing=/dev/mapper/disk size=32M mode=writeback
