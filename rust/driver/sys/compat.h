@@ -118,6 +118,16 @@ static inline void compat_release_left_cpus(struct blk_mq_hw_ctx *hctx)
 	}
 }
 
+/*
+ * The same after add_disk() has failed, which leaves no directories to go by.
+ * Out of sysfs, a hardware queue needs only the reference that it was made with.
+ */
+static inline void compat_release_all_cpus(struct blk_mq_hw_ctx *hctx)
+{
+	while (!hctx->kobj.state_in_sysfs && kref_read(&hctx->kobj.kref) > 1)
+		kobject_put(&hctx->kobj);
+}
+
 /* Adds a disk whose writes the block layer does not throttle. */
 PROBE(DISABLE_WBT_FLAG, QUEUE_FLAG_DISABLE_WBT_DEF)
 #if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
@@ -135,8 +145,11 @@ static inline int compat_add_unthrottled_disk(struct gendisk *disk)
 	blk_queue_flag_set(QUEUE_FLAG_DISABLE_WBT_DEF, disk->queue);
 #endif
 	status = add_disk(disk);
-	if (status)
+	if (status) {
+		queue_for_each_hw_ctx(disk->queue, hctx, index)
+			compat_release_all_cpus(hctx);
 		return status;
+	}
 #if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
 	wbt_disable_default(disk);
 #endif
