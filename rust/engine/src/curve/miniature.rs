@@ -3,7 +3,7 @@
 //! A cache of keys without data.
 
 use super::Fate;
-use crate::access::{Access, AccessKind};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::Result;
 use crate::invariant::must;
 use crate::mem::Map;
@@ -108,6 +108,8 @@ pub(super) struct Miniature<P: Platform> {
     policy: policy::Any<P>,
     /// The size that it stands for, in quarters of the pool's.
     pub(super) quarters: u64,
+    /// Seven eighths of the keys that it has room for.
+    nearly_full: usize,
     pub(super) misses: u64,
 }
 
@@ -121,12 +123,17 @@ impl<P: Platform> Miniature<P> {
             },
             policy: policy::Any::new(policy, size)?,
             quarters,
+            nearly_full: (size - size / 8) as usize,
             misses: 0,
         })
     }
 
     #[inline]
     pub(super) fn access(&mut self, key: Key, fate: Fate) {
+        let fate = match fate {
+            Fate::JudgedAround(verdict) if self.would_go_around(verdict) => Fate::Dropped,
+            other => other,
+        };
         let slot = self.keys.nodes.find(key.0).map(|(slot, _)| slot as u16);
         if let Some(slot) = slot.filter(|_| fate == Fate::Dropped) {
             self.keys.unlink(slot);
@@ -140,14 +147,20 @@ impl<P: Platform> Miniature<P> {
         self.misses = self.misses.wrapping_add(1);
         match fate {
             Fate::Cached => self.admit(key, None),
-            Fate::Judged(verdict) if verdict.fits(self.quarters, 4) => {
-                self.admit(key, Some(Queue::Main));
+            Fate::Judged(verdict) | Fate::JudgedAround(verdict) => {
+                if verdict.fits(self.quarters, 4) {
+                    self.admit(key, Some(Queue::Main));
+                } else if !self.keys.nodes.is_full() {
+                    self.admit(key, Some(Queue::Transient));
+                }
             }
-            Fate::Judged(_) if !self.keys.nodes.is_full() => {
-                self.admit(key, Some(Queue::Transient));
-            }
-            _ => {}
+            Fate::Bypassed | Fate::Dropped => {}
         }
+    }
+
+    /// Whether a long write finds no room at this size. The few keys that it has just dropped are none.
+    fn would_go_around(&self, verdict: Verdict) -> bool {
+        !verdict.fits(self.quarters, 4) && self.keys.nodes.len() >= self.nearly_full
     }
 
     pub(super) fn holds(&self, key: Key) -> bool {

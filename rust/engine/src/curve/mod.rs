@@ -36,6 +36,8 @@ pub(crate) enum Fate {
     Dropped,
     /// It belongs to a long stream, which each size judges for itself.
     Judged(Verdict),
+    /// The same for a write that went around the pool. It does so at each size that would not keep it.
+    JudgedAround(Verdict),
 }
 
 impl Fate {
@@ -44,6 +46,7 @@ impl Fate {
             (Verdict::SHORT, _) => Self::Cached,
             (Verdict::CUT_OFF, AccessKind::Read) => Self::Bypassed,
             (Verdict::CUT_OFF, _) => Self::Dropped,
+            (verdict, AccessKind::Write) if verdict.passes() => Self::JudgedAround(verdict),
             (verdict, _) => Self::Judged(verdict),
         }
     }

@@ -14,6 +14,8 @@ const MIN_SHIFT: u32 = 4;
 pub(super) struct Sampler {
     /// One page is picked from each aligned block of keys that differ only in these bits.
     within: u64,
+    /// How many bits those are.
+    shift: u32,
 }
 
 impl Sampler {
@@ -22,6 +24,7 @@ impl Sampler {
         let shift = (size / SAMPLE).max(1).ilog2().max(MIN_SHIFT);
         Self {
             within: (1 << shift) - 1,
+            shift,
         }
     }
 
@@ -33,14 +36,17 @@ impl Sampler {
 
     /// How many of so many pages are picked.
     pub(super) fn scale(self, pages: u64) -> u64 {
-        pages >> self.within.count_ones()
+        pages >> self.shift
     }
 
     /// The key that is picked in the block of `key`.
+    ///
+    /// The top bits of the hash spread evenly over any run of blocks. So a few hot blocks, whose
+    /// first pages are used more than their last, are not all sampled near the same end.
     #[inline(always)]
     fn beside(self, key: u64) -> u64 {
-        let block = key & !self.within;
-        block | hash(block) >> 32 & self.within
+        let offset = hash(key.wrapping_shr(self.shift)).rotate_left(self.shift);
+        key & !self.within | offset & self.within
     }
 
     #[inline(always)]

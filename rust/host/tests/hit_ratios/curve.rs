@@ -14,6 +14,12 @@ fn load() -> impl Iterator<Item = Range<u64>> {
     })
 }
 
+async fn estimate_for_own_size(cache: &Cache) -> f64 {
+    let curve = cache.get("hit_curve").await;
+    let (_, ratio) = curve.lines().nth(2).unwrap().split_once(' ').unwrap();
+    ratio.parse().unwrap()
+}
+
 #[test]
 fn the_curve_predicts_the_policy_in_force() {
     for policy in ["lru", "s3fifo", "adaptive"] {
@@ -79,4 +85,43 @@ fn the_curve_knows_that_a_long_write_empties_pages() {
         let estimate: f64 = curve.rsplit(' ').next().unwrap().parse().unwrap();
         assert!((estimate - real).abs() < 0.05, "{estimate} for {real}");
     });
+}
+
+#[test]
+fn the_curve_knows_that_a_write_too_long_to_keep_empties_pages() {
+    run(async {
+        let cache = Cache::judging("size=16M prefetch=off").await;
+        // Scattered pages that fit the pool, under a stream that does not.
+        let scattered = || (0..8 * MIB).rev().map(|n| 4 * n + 1..4 * n + 2);
+        let filler = uniform(1, 1 << 20..1 << 30, 1, 32 * MIB as usize);
+        cache.read_all(filler).await;
+        for _ in 0..6 {
+            cache.read_all(scattered()).await;
+            cache.write(0..32 * MIB).await;
+        }
+        let hits = cache.stat(Stat::ReadHits) + cache.stat(Stat::WriteHits);
+        let real = hits as f64 / ((32 + 6 * 40) * MIB) as f64;
+        let estimate = estimate_for_own_size(&cache).await;
+        assert!((estimate - real).abs() < 0.03, "{estimate} for {real}");
+    });
+}
+
+#[test]
+fn the_sample_favours_no_part_of_a_hot_block() {
+    for base in [0, 16_000, 1 << 34] {
+        // Reads start at a block of 16 pages, and few of them reach its end.
+        let load = move || {
+            let mut random = fastrand::Rng::with_seed(1);
+            (0..10_000).map(move |_| {
+                let start = base + (random.f64().powi(4) * 2000.0) as u64 * 16;
+                start..start + 4 * random.u64(1..=4)
+            })
+        };
+        run(async {
+            let cache = Cache::new("size=2M prefetch=off policy=lru").await;
+            let real = cache.read_all(load()).await;
+            let estimate = estimate_for_own_size(&cache).await;
+            assert!((estimate - real).abs() < 0.015, "{estimate} for {real}");
+        });
+    }
 }
