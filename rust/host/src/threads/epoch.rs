@@ -20,11 +20,17 @@ struct Cpu {
     epoch: AtomicU64,
     /// Whether a thread is this CPU. It hands the CPU's data from one thread to the next.
     taken: AtomicBool,
+    /// Whether this kernel lacks `membarrier`.
+    needs_fence: bool,
 }
 
 static CPUS: LazyLock<Vec<Padded<Cpu>>> = LazyLock::new(|| {
     let cores = thread::available_parallelism().map_or(1, usize::from);
-    Vec::from_iter((0..cores + SPARE_CPUS).map(|_| Padded::default()))
+    let cpu = || Cpu {
+        needs_fence: !*HAS_MEMBARRIER,
+        ..Cpu::default()
+    };
+    Vec::from_iter((0..cores + SPARE_CPUS).map(|_| Padded(cpu())))
 });
 /// A section that acquires an epoch sees all that was unlinked before it began.
 static EPOCH: Padded<AtomicU64> = Padded(AtomicU64::new(1));
@@ -36,12 +42,11 @@ fn membarrier(command: libc::c_int) -> bool {
     unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
 }
 
-/// A thread's CPU.
+/// A thread's CPU. It fits two registers; a larger one goes through the stack and stalls each hit.
 #[derive(Clone, Copy)]
 struct Seat {
     index: usize,
     cpu: &'static Cpu,
-    needs_fence: bool,
 }
 
 /// Frees a thread's CPU when the thread ends.
@@ -58,7 +63,7 @@ thread_local! {
     static TENANCY: Tenancy = {
         let is_free = |cpu: &Padded<Cpu>| !cpu.taken.swap(true, Ordering::Acquire);
         let index = CPUS.iter().position(is_free).expect("more threads than CPUs");
-        Tenancy(Seat { index, cpu: &CPUS[index], needs_fence: !*HAS_MEMBARRIER })
+        Tenancy(Seat { index, cpu: &CPUS[index] })
     };
     /// A copy that is quicker to reach, because it has no destructor.
     static SEAT: Cell<Option<Seat>> = const { Cell::new(None) };
@@ -82,7 +87,7 @@ impl Section {
         if DEPTH.replace(DEPTH.get() + 1) == 0 {
             let epoch = EPOCH.load(Ordering::Acquire);
             seat.cpu.epoch.store(epoch, Ordering::Release);
-            match seat.needs_fence {
+            match seat.cpu.needs_fence {
                 true => fence(Ordering::SeqCst),
                 false => compiler_fence(Ordering::SeqCst),
             }
