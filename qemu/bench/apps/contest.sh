@@ -43,9 +43,6 @@ keep_in_memory() {
 	vmtouch -qfdlw /etc/ld.so.cache "${files[@]}"
 }
 
-# as_nobody COMMAND...
-as_nobody() { env -C /tmp setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
-
 # make_disk MIB [ATTRIBUTE=VALUE]...: sets $BACKING to one as $DISK describes it.
 make_disk() {
 	local latency depth kib queue=/sys/block/subject/queue

@@ -1,9 +1,10 @@
 # shellcheck shell=bash
-# pgbench's two built-in loads, on 150 MiB of tables. PostgreSQL reads and writes through the page cache.
+# pgbench's two built-in loads, on 180 MiB of tables. PostgreSQL reads and writes through the page cache.
 # shellcheck source=qemu/bench/apps/contest.sh
 . /opt/rcache/bin/contest.sh
 
-RAM_MIB=128
+# On the slowest disk, dm-cache takes some 40 MiB beyond its size. With 128, that ends in the OOM killer.
+RAM_MIB=160
 CLIENTS=4
 PATH=$(echo /usr/lib/postgresql/*/bin):$PATH
 export PGDATA=$DATA/postgres PGHOST=/tmp PGDATABASE=postgres
@@ -23,7 +24,7 @@ populate() {
 		listen_addresses = ''
 	END
 	start -c fsync=off
-	as_nobody pgbench -i -q -s 10 2>/tmp/pgbench.log || { cat /tmp/pgbench.log >&2; return 1; }
+	as_nobody pgbench -i -q -s 12 2>/tmp/pgbench.log || { cat /tmp/pgbench.log >&2; return 1; }
 	as_nobody pg_ctl stop -s -t 600
 }
 
@@ -38,11 +39,12 @@ work() {
 	start
 	transact select-only 24000 1 >/dev/null
 	begin
-	rate=$(transact select-only 8000 2)
+	# The page cache misses more and less in waves. This lasts about until it has replaced all its pages.
+	rate=$(transact select-only 24000 2)
 	score 'pgbench select-only' transactions/s "$rate"
 	# Rows from a third of the table's pages bring the caches' dirty data to its steady level.
 	as_nobody psql -qc 'update pgbench_accounts set abalance = 1 where aid in
-		(select n * 7919 % 1000000 + 1 from generate_series(1, 6000) n)' -c checkpoint
+		(select n * 7919 % 1200000 + 1 from generate_series(1, 6600) n)' -c checkpoint
 	transact tpcb-like 600 3 >/dev/null
 	begin
 	rate=$(transact tpcb-like 3000 4)

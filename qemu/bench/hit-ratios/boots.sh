@@ -13,10 +13,8 @@ quarter() {
 		END {print pages}' "$1"
 }
 
-sectors_read() { awk '{print $3}' /sys/block/slow/stat; }
-
 # traffic LOG BEFORE: what the disk has delivered since `sectors_read` printed BEFORE, over what the log reads.
-traffic() { awk -v sectors=$(($(sectors_read) - $2)) '$2 == "read" {bytes += $4} END {printf "%.2f", sectors * 512 / bytes}' "$1"; }
+traffic() { awk -v sectors=$(($(sectors_read slow) - $2)) '$2 == "read" {bytes += $4} END {printf "%.2f", sectors * 512 / bytes}' "$1"; }
 
 # read_ahead LOG KIB: the page cache's hit ratio. The player's own memory comes on top.
 read_ahead() (
@@ -30,7 +28,7 @@ read_ahead() (
 # play TITLE LOG: through the cache that is there.
 play() {
 	local before sectors ratio
-	before=$(reads) sectors=$(sectors_read)
+	before=$(reads) sectors=$(sectors_read slow)
 	testkit play /dev/rcache0 "$2"
 	ratio=$(hit_ratio "$before")
 	result "$1" "$prefetch" 'hit ratio' "$ratio" "$(traffic "$2" "$sectors")"
@@ -46,7 +44,7 @@ echo 128 >/sys/block/slow/queue/read_ahead_kb
 
 declare -A baseline logs=(['First boot']=boot1 ['Second boot']=boot2 ['Two builds']=builds ['Their recording again']=builds)
 for title in 'First boot' 'Second boot' 'Two builds' 'Their recording again'; do
-	log=$LOGS/${logs[$title]}.iolog sectors=$(sectors_read)
+	log=$LOGS/${logs[$title]}.iolog sectors=$(sectors_read slow)
 	baseline[$title]=$(read_ahead "$log" "$(quarter "$log")")
 	result "$title" "Linux's read-ahead" 'hit ratio' "${baseline[$title]}" "$(traffic "$log" "$sectors")"
 done

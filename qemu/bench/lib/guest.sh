@@ -9,6 +9,12 @@ RCACHE=/sys/block/rcache0/rcache
 # result WORK DEVICE UNIT VALUE [NOTE]
 result() { printf '{"work":"%s","device":"%s","unit":"%s","value":%s,"note":"%s"}\n' "$1" "$2" "$3" "$4" "${5:-}"; }
 
+# as_nobody COMMAND...: the databases refuse to run as root.
+as_nobody() { env -C /tmp setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
+
+# sectors_read DISK
+sectors_read() { awk '{print $3}' "/sys/block/$1/stat"; }
+
 # make_null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME afresh.
 make_null_disk() {
 	local dir=/sys/kernel/config/nullb/$1 setting

@@ -4,9 +4,20 @@
 . "$(dirname "${BASH_SOURCE[0]}")/../../../scripts/lib.sh"
 
 BENCH=$TOP/qemu/bench
+# NAME.jsonl for each benchmark, and in NAME/ the parts of a long one.
+# shellcheck disable=SC2034 # For the scripts that run benchmarks.
+MEASURED=$BUILD/bench
 
 # guest_with DIRECTORY OPTION...: qemu/run, with that directory's lib.sh in the guest.
 guest_with() { "$TOP/qemu/run" --file "$BENCH/lib/guest.sh" --file "$BENCH/$1/lib.sh" "${@:2}"; }
+
+# keep FILE COMMAND...: puts what COMMAND prints in FILE, if it succeeds. With $RESUME, a FILE that is there stands.
+keep() {
+	[ -z "${RESUME:-}" ] || [ ! -e "$1" ] || return 0
+	mkdir -p "${1%/*}"
+	"${@:2}" >"$1.new"
+	mv "$1.new" "$1"
+}
 
 # in_parallel FUNCTION ITEM...: calls FUNCTION with the words of each item, $JOBS at once, and prints
 # their output in order. After a failure it starts no more, and fails once the others have ended.

@@ -18,9 +18,6 @@ read_report() {
 # latency DEVICE READS: of one random 4 KiB read at a time, the mean in microseconds.
 latency() { read_report '.lat_ns.mean / 1000 | round' "$1" --rw=randread --norandommap --io_size=$(($2 * 4))k; }
 
-# sectors_read DISK
-sectors_read() { awk '{print $3}' "/sys/block/$1/stat"; }
-
 # null_disk NAME MIB [ATTRIBUTE=VALUE]...: makes /dev/NAME.
 null_disk() { make_null_disk "$1" "$2" no_sched=1 "${@:3}"; }
 

@@ -7,8 +7,6 @@
 PATH=$(echo /usr/lib/postgresql/*/bin):$PATH
 export PGDATA=/mnt/db/data PGHOST=/tmp PGDATABASE=postgres
 
-postgres_user() { env -C /tmp setpriv --reuid nobody --regid nogroup --clear-groups "$@"; }
-
 # delay MS: sets the latency of /dev/mapper/disk.
 delay() {
 	dmsetup reload disk --table "0 $(blockdev --getsz /dev/vda) delay /dev/vda 0 $1"
@@ -16,7 +14,7 @@ delay() {
 }
 
 # select_for SECONDS CLIENTS: prints transactions per second.
-select_for() { postgres_user pgbench -S -n -M prepared -T "$1" -c "$2" | awk '$1 == "tps" {print $3}'; }
+select_for() { as_nobody pgbench -S -n -M prepared -T "$1" -c "$2" | awk '$1 == "tps" {print $3}'; }
 
 # Reads the table at random until little comes from the disk. That takes several passes, because
 # an undelayed disk outruns the network, and the tier drops what it cannot write in time.
@@ -45,12 +43,12 @@ mkfs.ext4 -q -E lazy_itable_init=0 /dev/rcache0
 mkdir -p /mnt/db
 mount -o noatime /dev/rcache0 /mnt/db
 chmod 1777 /tmp /dev/shm /mnt/db
-postgres_user initdb --no-sync --auth trust >/dev/null
-postgres_user pg_ctl start -s -t 600 -l /tmp/postgres.log -o '-k /tmp -c shared_buffers=16MB -c autovacuum=off'
+as_nobody initdb --no-sync --auth trust >/dev/null
+as_nobody pg_ctl start -s -t 600 -l /tmp/postgres.log -o '-k /tmp -c shared_buffers=16MB -c autovacuum=off'
 # A low fill factor gives a large table whose rows are quickly made.
-postgres_user pgbench -i -q -s 3 -F 10 2>/tmp/pgbench.log || { cat /tmp/pgbench.log >&2; exit 1; }
-postgres_user psql -qc checkpoint
-table=$PGDATA/$(postgres_user psql -Atc "select pg_relation_filepath('pgbench_accounts')")
+as_nobody pgbench -i -q -s 3 -F 10 2>/tmp/pgbench.log || { cat /tmp/pgbench.log >&2; exit 1; }
+as_nobody psql -qc checkpoint
+table=$PGDATA/$(as_nobody psql -Atc "select pg_relation_filepath('pgbench_accounts')")
 result Size table MiB $(($(stat -c %s "$table") >> 20))
 result Size "guest's memory" MiB "$(awk '$1 == "MemTotal:" {print $2 / 1024}' /proc/meminfo)"
 
@@ -72,5 +70,5 @@ for tier in none "$3 MiB"; do
 			"$(calculate "$tps / ${without[clients]}" %.2f) times as fast; $from_disk KiB from disk each, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
 done
-postgres_user pg_ctl stop -s -m immediate
+as_nobody pg_ctl stop -s -m immediate
 recheck_network
