@@ -1,8 +1,8 @@
 # shellcheck shell=bash
 # Clean pages count as available, outlast a backup through the page cache, and go
 # back as huge pages, to a page cache that thrashes, and before anybody is killed.
-# No other test has this size, so none has fragmented the memory.
 # options: --mem 400M
+# alone: an earlier test would leave the memory too fragmented for huge pages
 # needs: stock
 . "$TESTS/lib/guest.sh"
 
@@ -17,13 +17,15 @@ fill() {
 # The kernel reclaims for a huge page only while its free memory is near the watermarks. With transparent
 # huge pages it sets those to about 64M. Without, they are below what the free fragments add up to.
 reserve() {
-	local usual
+	local usual got
 	usual=$(</proc/sys/vm/min_free_kbytes)
 	echo $((64 * 1024)) >/proc/sys/vm/min_free_kbytes
 	echo "$1" >/proc/sys/vm/nr_hugepages
-	cat /proc/sys/vm/nr_hugepages
+	# No memory is left now, and starting a program could thrash for minutes.
+	read -r got </proc/sys/vm/nr_hugepages
 	echo 0 >/proc/sys/vm/nr_hugepages
 	echo "$usual" >/proc/sys/vm/min_free_kbytes
+	echo "$got"
 }
 
 dmsetup create zeroes --table "0 $((1 << 24)) zero"
