@@ -27,15 +27,18 @@ note "first pass after a restart: $(hit_permille) per mille hit"
 assert "$(hit_permille)" -ge 750
 remove
 
+# The measure is the same load without prefetch, since a miss also reads across cached pages.
+declare -A pages
 for load in 4k:1G 4k:8M 64k:16M; do
-	create backing=/dev/vdb size=4M
-	assert "$(get prefetch)" = both
-	mark
-	before=$(disk_stat /dev/vdb read_sectors)
-	random_reads --norandommap --bs="${load%:*}" --size="${load#*:}" --io_size=1T --number_ios="$(scaled 2000 40000)"
-	missed=$(($(counter read_misses) - marked_misses[0]))
-	read=$((($(disk_stat /dev/vdb read_sectors) - before) / 8))
-	note "random reads of ${load/:/ in }: $read pages from the disk for $missed missed"
-	assert $((100 * read)) -le $((105 * missed))
-	remove
+	for prefetch in both off; do
+		create backing=/dev/vdb size=4M
+		assert "$(get prefetch)" = both
+		put prefetch $prefetch
+		before=$(disk_stat /dev/vdb read_sectors)
+		random_reads --norandommap --bs="${load%:*}" --size="${load#*:}" --io_size=1T --number_ios="$(scaled 2000 40000)"
+		pages[$prefetch]=$((($(disk_stat /dev/vdb read_sectors) - before) / 8))
+		remove
+	done
+	note "random reads of ${load/:/ in }: ${pages[both]} pages from the disk, and ${pages[off]} without prefetch"
+	assert $((100 * pages[both])) -le $((105 * pages[off]))
 done
