@@ -21,7 +21,10 @@ assert "$writes" -le 16
 
 echo "The high watermark starts destage, which stops near the low one"
 random_file data $((($(percent 40) + 64) * 4096))
-write_at /dev/rcache0 16M data
+# One request at a time. The parts of a large one compete for free pages, and
+# one that loses twice is written through, which leaves the watermark unreached.
+write_at /dev/rcache0 16M data 4K
+assert "$(counter bypassed)" = 0
 eventually is stats/dirty_pages -le $(($(percent 20) + 64))
 sleep 0.5
 assert "$(counter dirty_pages)" -gt 0
