@@ -59,7 +59,8 @@ create_plain() {
 	count_exactly
 	put sequential_cutoff 0
 	put dirty_expire_ms 3600000
-	put dirty_drain_ms 0
+	# The first release lacks it.
+	[ ! -e /sys/block/rcache0/rcache/dirty_drain_ms ] || put dirty_drain_ms 0
 	# The kernel has read the partition table.
 	put drop 1
 }

@@ -2,7 +2,7 @@
 # A member that never answers delays a read by the deadline, once. It holds up
 # neither the other members nor any removal. The guest's clock counts instructions
 # and its disks are in its own RAM, so the host's load does not show.
-# options: --icount --append slub_debug=-
+# options: --icount --mem 3G --append slub_debug=-
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 

@@ -1,7 +1,8 @@
 # shellcheck shell=bash
 # The index takes at most 8 MiB for each GiB of tier, by the cache's own count
 # and by the kernel's, and goes with its member. Slab debugging would triple it.
-# options: --icount --append slub_debug=-
+# The member is a file in RAM, of 1 GiB in the long form.
+# options: --icount --mem 3G --append slub_debug=-
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
