@@ -5,13 +5,18 @@
 
 spare_disk() { grep -lx spare /sys/block/vd*/serial | sed 's|/sys/block|/dev|; s|/serial||'; }
 
+# Unbinding removes the disk just as unplugging its PCI device does. That would also change the
+# guest's memory map, at which QEMU now and then aborts, or loses the other processor's timer.
+DRIVER=/sys/bus/virtio/drivers/virtio_blk
+SPARE=$(basename "$(realpath "/sys/block/$(basename "$(spare_disk)")/device")")
+
 unplug() {
-	echo 1 >"$(realpath "/sys/block/$(basename "$(spare_disk)")/device/..")/remove"
+	echo "$SPARE" >$DRIVER/unbind
 	eventually is state = backing-gone
 }
 
 plug_in() {
-	echo 1 >/sys/bus/pci/rescan
+	echo "$SPARE" >$DRIVER/bind
 	eventually spare_disk
 }
 
