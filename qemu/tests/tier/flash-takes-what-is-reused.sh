@@ -29,8 +29,13 @@ put tier_daily_writes 0
 
 echo "Several writes in flight"
 put tier_admit all
-hang flash
+# A suspended device would hold the writes too, but without counting them.
+table=$(dmsetup table flash)
+dmsetup reload flash --table "${table/linear/delay} 0 $MEMBER_DISK ${table##* } 600000"
+dmsetup resume --nolockfs flash
 shuffle 16m 4
-# One write would have only the first pages that were evicted together, which are 16.
-assert "$(media_column written)" -gt $((written + 100 + 20))
-unhang flash
+# The status ends with the numbers of reads, writes and flushes that are held.
+read -r _ _ _ _ writes _ < <(dmsetup status flash)
+assert "$writes" -ge 4
+dmsetup reload flash --table "$table"
+dmsetup resume --nolockfs flash
