@@ -35,8 +35,7 @@ assert "$(counter dirty_pages)" = 512
 put flush 1
 
 echo "The disk slows down"
-dmsetup reload disk --table "0 $(blockdev --getsz /dev/nullb0) delay /dev/nullb0 0 0 /dev/nullb0 0 400"
-dmsetup resume --nolockfs disk
+table disk "0 $(blockdev --getsz /dev/nullb0) delay /dev/nullb0 0 0 /dev/nullb0 0 400"
 put dirty_drain_ms 0
 for _ in 1 2 3; do
 	burst 2

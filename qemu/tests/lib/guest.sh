@@ -99,6 +99,12 @@ disk_stat() {
 # meminfo FIELD: in KiB.
 meminfo() { awk -v field="$1:" '$1 == field {print $2}' /proc/meminfo; }
 
+# table NAME TABLE: changes a mapping at once, without freezing what is above it.
+table() {
+	dmsetup reload "$1" --table "$2"
+	dmsetup resume --nolockfs "$1"
+}
+
 # mapped NAME DEVICE BEHAVIOUR [MS]: makes /dev/mapper/NAME, or changes it while
 # it is in use. BEHAVIOUR is healthy, slow, failing or failing-writes.
 mapped() {
@@ -112,8 +118,7 @@ mapped() {
 	esac
 	table="0 $(blockdev --getsz "$2") $table"
 	if [ -e "/dev/mapper/$1" ]; then
-		dmsetup reload "$1" --table "$table"
-		dmsetup resume --nolockfs "$1"
+		table "$1" "$table"
 	else
 		dmsetup create "$1" --table "$table"
 	fi

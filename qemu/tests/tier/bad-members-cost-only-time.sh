@@ -6,8 +6,7 @@
 . "$TESTS/tier/lib/tier.sh"
 
 behave() {
-	dmsetup reload one --table "0 $(blockdev --getsz /dev/mapper/one) $1"
-	dmsetup resume --nolockfs one
+	table one "0 $(blockdev --getsz /dev/mapper/one) $1"
 }
 
 stamp /dev/vda 4m 4

@@ -30,12 +30,10 @@ put tier_daily_writes 0
 echo "Several writes in flight"
 put tier_admit all
 # A suspended device would hold the writes too, but without counting them.
-table=$(dmsetup table flash)
-dmsetup reload flash --table "${table/linear/delay} 0 $MEMBER_DISK ${table##* } 600000"
-dmsetup resume --nolockfs flash
+linear=$(dmsetup table flash)
+table flash "${linear/linear/delay} 0 $MEMBER_DISK ${linear##* } 600000"
 shuffle 16m 4
 # The status ends with the numbers of reads, writes and flushes that are held.
 read -r _ _ _ _ writes _ < <(dmsetup status flash)
 assert "$writes" -ge 4
-dmsetup reload flash --table "$table"
-dmsetup resume --nolockfs flash
+table flash "$linear"

@@ -79,8 +79,7 @@ multipath_table() {
 # map_disk TABLE: makes /dev/mapper/disk as multipathd would, or changes it.
 map_disk() {
 	if [ -e /dev/mapper/disk ]; then
-		dmsetup reload disk --table "$1"
-		dmsetup resume --nolockfs disk
+		table disk "$1"
 	else
 		dmsetup create disk --uuid mpath-36001405 --table "$1"
 	fi

@@ -42,11 +42,5 @@ has_files() {
 	[ "$1" = ext4 ] || check_filesystem xfs "$2"
 }
 
-# table NAME TABLE: changes a mapping at once, without freezing what is above it.
-table() {
-	dmsetup reload "$1" --table "$2"
-	dmsetup resume --nolockfs "$1"
-}
-
 # logged PATTERN: the kernel's log has such a line, from this test.
 logged() { dmesg | grep -E "$1"; }
