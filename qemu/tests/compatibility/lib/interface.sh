@@ -141,27 +141,36 @@ read_some() {
 	} | xfs_io -dr /dev/rcache0
 }
 
-has_curve() { read_some && [ -n "$(get hit_curve)" ]; }
-
-# A ratio is null unless its interval had something to count.
-top_has_every_ratio() {
-	keep_json top top --interval 0.5 --count 1
-	jq -e '.[0] | .read_hit_ratio and .prefetch_accuracy and .tier_hit_ratio' json/top >/dev/null
+# shows CONDITION TITLE ARGUMENT...: keeps a command's JSON, and tests it with jq.
+# The module samples and works in the background, so what it has to show takes a while.
+shows() {
+	keep_json "${@:2}"
+	jq -e "$1" "json/$2" >/dev/null
 }
 
+shows_after_reads() { read_some && shows "$@"; }
+
+# A ratio is null unless its interval had something to count.
 keep_json_of_busy_top() {
 	touch reading
 	while [ -e reading ]; do read_some; done &
-	eventually top_has_every_ratio
+	eventually shows '.[0] | .read_hit_ratio and .prefetch_accuracy and .tier_hit_ratio' top top --interval 0.5 --count 1
 	rm reading
 	wait $!
+}
+
+# A row has one to three successors, and reads leave any number. This leaves a single row, with three.
+teach_a_full_row() {
+	# A table of another shape starts empty.
+	put markov_cluster $(($(get markov_cluster) * 2))
+	put markov_learn '0 4096 4096 3 8192 4096 2 12288 4096 1'
 }
 
 # A cache with nothing attached, so that what may be null is null.
 use_a_bare_cache() {
 	rcachectl create /dev/vda --size 1M
-	keep_json 'status CACHE, bare' status rcache0
-	keep_json 'top, idle' top --interval 0.01 --count 1
+	eventually shows '.[0].read_iops == 0' 'top, idle' top --interval 0.01 --count 1
+	eventually shows_after_reads 'any(.miss_causes[]; .setting == null)' 'status CACHE, bare' status rcache0
 	rcachectl remove rcache0
 }
 
@@ -176,13 +185,12 @@ use_a_full_cache() {
 	rcachectl set rcache0 mode=writeback mirror_timeout_ms=60000 tier_deadline_ms=60000
 	rcachectl pin rcache0 0 64K
 	keep_json_of_busy_top
-	eventually has_curve
+	eventually shows_after_reads '.curve != [] and (.miss_causes | map(.setting) | any and any(not))' advise advise rcache0
 	keep_json list list
 	keep_json status status
 	keep_json 'status CACHE' status rcache0
 	keep_json set set rcache0
 	keep_json 'pin --list' pin --list rcache0
-	keep_json advise advise rcache0
 	keep_json 'tier list' tier list
 	keep_json 'mirror inspect' mirror inspect $MIRROR_SERVER
 	keep_json 'serve-memory --list' serve-memory --list
@@ -190,6 +198,7 @@ use_a_full_cache() {
 	printf '%s\n' '0 8 0 1' '8 8 0 2' '0 8 0 3' >trace
 	keep_json simulate simulate trace --format arc --size 1M
 	keep_json 'simulate, a sweep' simulate trace --format arc --size 1M,2M
+	teach_a_full_row
 }
 
 take_the_full_cache_apart() {
