@@ -242,8 +242,16 @@ impl Cache {
         Ok(())
     }
 
+    /// Empties a cache that is asleep, until [`Cache::wake`].
+    pub(crate) async fn hibernate(&self) {
+        if self.parts.lock().await.is_some() {
+            self.device.hibernate().await;
+        }
+    }
+
     /// Undoes [`Cache::sleep`], if that has succeeded. It does not wait.
     pub(crate) fn wake(&self) {
+        self.device.end_hibernation();
         if self.asleep.swap(false, Relaxed) {
             self.device.resume();
         }

@@ -18,10 +18,13 @@ impl Power for Drain {
         }
     }
 
-    fn suspend() -> Result {
+    fn suspend(hibernates: bool) -> Result {
         registry::set_closed(true);
         let drained =
             registry::newest_first().try_for_each(|cache| drain(&cache, "refusing to sleep"));
+        if drained.is_ok() && hibernates {
+            registry::newest_first().for_each(|cache| block_on(cache.hibernate()));
+        }
         // The notifier that refuses is not told of the end.
         drained.inspect_err(|_| Self::resume())
     }

@@ -3,10 +3,11 @@
 //! Block devices that the driver has opened.
 
 use super::shim::{self, RCACHE_OPEN_READ, RCACHE_OPEN_WRITE};
+use super::{origin::is_never_throttled, request::OP_MASK};
 use core::{ffi::CStr, ptr};
 use kernel::error::{from_err_ptr, to_result};
 use kernel::{bindings, ffi::c_void, prelude::*, types::Opaque};
-use rcache_engine::{units::SECTOR_SIZE, Error, Kind, Result};
+use rcache_engine::{platform::Stripe, units::SECTOR_SIZE, Error, Kind, Result};
 
 const MINOR_BITS: u32 = 20;
 
@@ -39,11 +40,42 @@ impl Bdev {
         unsafe { Self::from_raw((*(*self.as_ptr()).bd_disk).part0) }
     }
 
-    /// Whether it honours `REQ_NOWAIT`.
+    /// Whether a bio with these `flags` and `REQ_NOWAIT` is sent to it without a wait for other I/O.
+    ///
+    /// Write-back throttling, `io.cost` and `io.latency` ignore that flag. The last two spare the root cgroup.
+    /// Nothing tells which of them the disks under a stacked device have.
     #[inline]
-    pub(super) fn takes_nowait(&self) -> bool {
+    pub(super) fn takes_without_waiting(&self, flags: u32, in_cgroup: bool) -> bool {
+        let moves_data = matches!(
+            flags & OP_MASK,
+            bindings::req_op_REQ_OP_READ | bindings::req_op_REQ_OP_WRITE
+        );
         // SAFETY: By the invariants.
-        unsafe { shim::rcache_bdev_nowait(self.as_ptr()) }
+        unsafe {
+            let queue = (*self.as_ptr()).bd_queue;
+            let is_stacked = || (*queue).mq_ops.is_null();
+            let has_qos =
+                || is_stacked() || !(&raw const (*queue).rq_qos).read_volatile().is_null();
+            moves_data
+                && shim::rcache_bdev_nowait(self.as_ptr())
+                && (is_never_throttled(flags) || !has_qos())
+                && !(in_cgroup && (is_stacked() || shim::rcache_has_cgroup_policy(queue)))
+        }
+    }
+
+    /// Its stripe, if it prefers writes that are longer than its chunks.
+    pub(super) fn stripe(&self) -> Option<Stripe> {
+        // SAFETY: By the invariants.
+        let (least, best) = unsafe {
+            (
+                (&raw const (*self.limits()).io_min).read_volatile(),
+                (&raw const (*self.limits()).io_opt).read_volatile(),
+            )
+        };
+        (best > least.max(SECTOR_SIZE as u32)).then(|| Stripe {
+            sectors: u64::from(best) / SECTOR_SIZE as u64,
+            offset: self.start(),
+        })
     }
 
     pub(super) fn is_partition(&self) -> bool {

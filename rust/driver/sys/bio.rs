@@ -2,10 +2,9 @@
 
 //! Making bios, and sending them.
 
+use super::backlog::{Backlog, Saved};
 use super::request::{Cursor, Request, Segment, ATOMIC};
-use super::{
-    convoy::Convoys, errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim,
-};
+use super::{errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim};
 use core::{pin::Pin, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::platform::{AllocMode, Memory, Piece, Request as _};
@@ -27,8 +26,9 @@ impl BioSet {
     pub(super) fn new() -> Result<Self> {
         let set = Self(KBox::new(Opaque::zeroed(), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?);
         let flags = bindings::BIOSET_NEED_BVECS | bindings::BIOSET_PERCPU_CACHE;
+        let front = size_of::<Saved>() as u32;
         // SAFETY: The set is zeroed, and stays in its box.
-        match unsafe { bindings::bioset_init(set.0.get(), RESERVED_BIOS, 0, flags as i32) } {
+        match unsafe { bindings::bioset_init(set.0.get(), RESERVED_BIOS, front, flags as i32) } {
             0 => Ok(set),
             _ => Err(Error::NO_MEMORY),
         }
@@ -51,8 +51,16 @@ pub(super) struct Route<'a> {
     pub(super) marks: Marks,
     /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
     pub(super) alloc: AllocMode,
-    /// For a request that has moved to a worker.
-    pub(super) convoys: Option<&'a Convoys>,
+    pub(super) way: Way<'a>,
+}
+
+/// Who submits the bios of a [`Batch`].
+#[derive(Clone, Copy)]
+pub(super) enum Way<'a> {
+    /// The task that builds them.
+    Direct,
+    /// A backlog, for the task with this id. The flag allows a try from the task that builds them.
+    Backlog(&'a Backlog, u32, bool),
 }
 
 /// Builds the bios of a [`Flight`]. It may sleep, and dropping it sends the last one.
@@ -75,7 +83,8 @@ pub(super) struct Batch<'f, 'a> {
 impl<'f, 'a> Batch<'f, 'a> {
     /// # Safety
     ///
-    /// `flight` has not been polled. All of `route`, and all memory that is added, outlive it.
+    /// `flight` has not been polled. All of `route`, and all memory that is added, outlive it. Unless
+    /// the route leaves every bio to a backlog, the caller may submit bios.
     #[inline]
     pub(super) unsafe fn new(flight: Pin<&'f Flight>, route: Route<'a>) -> Self {
         Self {
@@ -290,9 +299,11 @@ impl<'f, 'a> Batch<'f, 'a> {
         // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
         unsafe {
             self.flight.board(bio);
-            match ((*bio).bi_status, self.route.convoys) {
-                (errno::STATUS_OK, None) => bindings::submit_bio_noacct(bio),
-                (errno::STATUS_OK, Some(convoys)) => convoys.submit(bio),
+            match ((*bio).bi_status, self.route.way) {
+                (errno::STATUS_OK, Way::Direct) => bindings::submit_bio_noacct(bio),
+                (errno::STATUS_OK, Way::Backlog(backlog, task, may_try)) => {
+                    backlog.send(bio, self.route.marks, task, may_try)
+                }
                 // With a segment missing, the rest would land on the wrong sectors.
                 _ => bindings::bio_endio(bio),
             }

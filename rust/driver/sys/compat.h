@@ -4,7 +4,7 @@
  * Every difference between the kernels that rcache supports. The rest of the
  * driver is written for the newest, and this fills in what an older one lacks.
  *
- * Distributions backport, so nothing here looks at a version. For each PROBE
+ * Distributions backport, so only one item looks at a version. For each PROBE
  * whose expression does not compile, the standalone build defines
  * RCACHE_LACKS_<name>. A kernel whose own crates will do lacks none of them.
  */
@@ -19,6 +19,7 @@
 #include <linux/mm.h>
 #include <linux/slab.h>
 #include <linux/sysfs.h>
+#include <linux/version.h>
 #include <linux/workqueue.h>
 
 /* rust/standalone/probe reads these, each from one line. They use no macros. */
@@ -156,6 +157,20 @@ static inline int compat_add_unthrottled_disk(struct gendisk *disk)
 	queue_for_each_hw_ctx(disk->queue, hctx, index)
 		compat_release_left_cpus(hctx);
 	return 0;
+}
+
+/*
+ * Older kernels let RAID 1, 10 and 5 claim REQ_NOWAIT. They sleep all the same,
+ * and can take a member's refusal for an error of the disk, or for success. The
+ * device mapper passes their claim on. No symbol marks the fix, and a kernel
+ * with a backport loses only speed here.
+ */
+static inline bool compat_nowait_is_safe(struct block_device *bdev)
+{
+	const char *name = bdev->bd_disk->disk_name;
+
+	return LINUX_VERSION_CODE >= KERNEL_VERSION(7, 3, 0) || queue_is_mq(bdev_get_queue(bdev)) ||
+	       !(str_has_prefix(name, "dm-") || str_has_prefix(name, "md"));
 }
 
 /* The limit for zeroing by unmapping, or NULL if the kernel has none. */

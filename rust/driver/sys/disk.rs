@@ -2,11 +2,11 @@
 
 //! A backing, tier or mirror device, as the engine sees it.
 
+use super::backlog::Backlog;
 use super::bdev::{self, Bdev, Handle};
-use super::bio::{chunks, Batch, BioSet, Route};
-use super::convoy::Convoys;
+use super::bio::{chunks, Batch, BioSet, Route, Way};
 use super::holder::{Holder, CALLBACKS};
-use super::origin::{forbids_waiting, Marks, NOWAIT};
+use super::origin::{lend_priority, Marks, NOWAIT};
 use super::request::{Request, ATOMIC, FUA, NO_UNMAP};
 use super::task::{may_sleep, move_unless};
 use super::{errno, flight::Flight, shim, submitter::plugged_if};
@@ -39,8 +39,9 @@ pub(crate) struct Disk {
     /// Declared before the holder, which has to outlive them.
     handles: Pin<KBox<Mutex<KVec<Handle>>>>,
     pub(super) holder: KBox<Holder>,
+    /// Only a backing device gets requests' bios. Declared before the set, which its workers use.
+    backlog: Option<Backlog>,
     bios: BioSet,
-    convoys: Convoys,
     watchdog: Watchdog,
     /// The last size seen, since a dead or disconnected device reports none. It orders nothing.
     sectors: AtomicU64,
@@ -118,14 +119,14 @@ impl Disk {
         let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
         let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
         let watchdog = Watchdog::new()?;
-        let convoys = Convoys::new()?;
+        let backlog = (!callbacks.is_null()).then(Backlog::new).transpose()?;
         holder.attach(&handles, handle)?;
         let sectors = AtomicU64::new(sectors);
         Ok(Self {
             handles,
             holder,
+            backlog,
             bios,
-            convoys,
             watchdog,
             sectors,
             block_size,
@@ -140,6 +141,11 @@ impl Disk {
     pub(super) fn bdev(&self) -> &Bdev {
         // SAFETY: By the invariants.
         unsafe { Bdev::from_raw(self.holder.bdev()) }
+    }
+
+    /// The bios from this CPU that the device has yet to take.
+    pub(super) fn backlog(&self) -> u32 {
+        self.backlog.as_ref().map_or(0, Backlog::waiting)
     }
 
     /// Whether the backing device has vanished, or has lost its medium.
@@ -195,8 +201,8 @@ impl Disk {
     /// The memory that it adds is borrowed for `'a`, and the future waits for the bios even when
     /// it is dropped.
     ///
-    /// A submitter sends them itself. If it must not sleep they carry `REQ_NOWAIT`, and a disk that
-    /// does not know that flag is left to a thread.
+    /// Only a thread of ours ever sleeps for the disk, and only for the cache's own I/O. A request's bios go
+    /// through the backlog. The cache's own are tried with `REQ_NOWAIT` if a submitter polls it.
     #[inline]
     async fn submit<'a>(
         &'a self,
@@ -204,40 +210,58 @@ impl Disk {
         origin: Origin<'a, Kernel>,
         build: impl FnOnce(&mut Batch<'_, 'a>),
     ) -> IoResult {
-        let hurried = forbids_waiting(&origin);
-        let may_submit =
-            move |site| site == Site::Submitter && (!hurried || self.bdev().takes_nowait());
-        let in_thread = move_unless(may_submit).await == Site::Thread;
+        let request = match (origin, &self.backlog) {
+            (Origin::Request(request), Some(backlog)) => Some((request, backlog)),
+            _ => None,
+        };
+        let site = move_unless(move |site| match request {
+            Some(_) => site != Site::Completion,
+            None => {
+                let flags = flags | Marks::of(&origin, flags == READ).flags;
+                site == Site::Submitter && self.bdev().takes_without_waiting(flags, false)
+            }
+        });
+        let site = site.await;
+        let in_thread = site == Site::Thread;
         if self.is_gone() {
             return Err(IoError::Failed);
         }
         let status = {
             let _watched = self.watchdog.watch(flags == READ);
+            let _sent = request.and_then(|(request, _)| Some(request.untagged()?.count_sent()));
             let flight = pin!(Flight::new());
             {
-                let marks = Marks::of(&origin, flags == READ);
+                let (marks, bdev) = (Marks::of(&origin, flags == READ), self.bdev());
+                let flags = flags | marks.flags;
+                let (way, nowait) = match request {
+                    Some((request, backlog)) => {
+                        let may_try = site != Site::Dispatch
+                            && bdev.takes_without_waiting(flags, request.is_in_cgroup());
+                        (Way::Backlog(backlog, request.task(), may_try), 0)
+                    }
+                    None => (Way::Direct, if in_thread { 0 } else { NOWAIT }),
+                };
                 let route = Route {
                     set: &self.bios,
-                    bdev: self.bdev().as_ptr(),
-                    flags: flags | marks.flags | if hurried && !in_thread { NOWAIT } else { 0 },
+                    bdev: bdev.as_ptr(),
+                    flags: flags | nowait,
                     marks,
                     alloc: if in_thread {
                         AllocMode::MaySleep
                     } else {
                         AllocMode::NoWait
                     },
-                    convoys: (in_thread && matches!(origin, Origin::Request(_)))
-                        .then_some(&self.convoys),
+                    way,
                 };
-                let _priority = in_thread.then(|| marks.lend_priority());
+                let _priority = in_thread.then(|| lend_priority(marks.priority));
                 // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
-                // and the memory.
+                // and the memory. In a dispatch, every bio is left to the backlog.
                 let send = || build(&mut unsafe { Batch::new(flight.as_ref(), route) });
-                plugged_if(in_thread || !is_one_page(&origin), send);
+                plugged_if(site != Site::Dispatch && !is_one_page(&origin), send);
             }
             flight.await
         };
-        if status != errno::STATUS_OK && status == shim::RCACHE_STS_AGAIN && !in_thread {
+        if status != errno::STATUS_OK && !in_thread && errno::is_refusal(status) {
             may_sleep().await;
             return Err(IoError::Again);
         }
@@ -300,6 +324,10 @@ impl platform::Disk<Kernel> for Disk {
         (u64::from(self.block_size) / SECTOR_SIZE as u64).max(1)
     }
 
+    fn stripe(&self) -> Option<platform::Stripe> {
+        self.bdev().stripe()
+    }
+
     fn is_read_only(&self) -> bool {
         self.bdev().is_read_only()
     }
@@ -314,9 +342,8 @@ impl platform::Disk<Kernel> for Disk {
 
     #[inline]
     fn rations(&self, request: &Request) -> bool {
-        let bio = request.first_bio();
-        // SAFETY: The device is open, and the bio lives as long as its request.
-        !bio.is_null() && unsafe { shim::rcache_may_be_throttled(self.bdev().as_ptr(), bio) }
+        // SAFETY: The device is open.
+        request.is_in_cgroup() && unsafe { shim::rcache_has_throttle(self.bdev().as_ptr()) }
     }
 
     fn drop_buffers(&self) {

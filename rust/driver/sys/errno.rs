@@ -62,3 +62,10 @@ pub(super) fn to_status(error: IoError) -> blk_status_t {
     // SAFETY: It only searches a table.
     unsafe { bindings::errno_to_blk_status(-(errno as i32)) }
 }
+
+/// Whether a bio with `REQ_NOWAIT` may have ended with `status` only because of that flag. A mapped device
+/// can cease to support it at any moment.
+#[inline]
+pub(super) fn is_refusal(status: bindings::blk_status_t) -> bool {
+    status == super::shim::RCACHE_STS_AGAIN || status == super::shim::RCACHE_STS_NOTSUPP
+}

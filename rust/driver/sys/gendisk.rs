@@ -39,7 +39,7 @@ pub(crate) struct GenDisk {
     shared: KBox<Shared>,
     /// The backing device that has this disk among its holders, or null.
     linked: *mut bindings::block_device,
-    _tags: TagSet,
+    tags: TagSet,
     /// Declared last, since the disk and the tags use them.
     _classes: LockClasses,
 }
@@ -59,7 +59,7 @@ impl GenDisk {
             true => unsafe { shared_of(backing.disk()) }.depth.saturating_add(1),
             false => 1,
         };
-        let mut limits = limits::in_front_of(backing, name);
+        let mut limits = limits::in_front_of(backing, name, device.max_request_sectors() as u32);
         let queue_data = ptr::from_ref::<Device>(device).cast_mut().cast();
         // SAFETY: The tags and the device outlive the queue, as fields of the result.
         let disk = unsafe {
@@ -108,7 +108,7 @@ impl GenDisk {
         Ok(Self {
             shared,
             linked: ptr::null_mut(),
-            _tags: tags,
+            tags,
             _classes: classes,
         })
     }
@@ -236,6 +236,7 @@ impl Drop for GenDisk {
         unsafe {
             self.shared.follower.stop();
             bindings::del_gendisk(self.shared.disk);
+            self.tags.outwait_untagged();
             self.shared.device.disk().holder.set_front(ptr::null_mut());
             bindings::put_disk(self.shared.disk);
         }

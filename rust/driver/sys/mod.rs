@@ -2,9 +2,9 @@
 
 //! Safe wrappers over the kernel. All of the driver's `unsafe` is in here.
 
+mod backlog;
 mod bdev;
 mod bio;
-mod convoy;
 mod crc;
 mod disk;
 mod errno;
@@ -29,9 +29,11 @@ mod shrinker;
 mod spawn;
 mod submitter;
 mod sysfs;
+mod tags;
 mod task;
 mod thread;
 mod timer;
+mod untagged;
 mod users;
 mod watchdog;
 mod workqueue;

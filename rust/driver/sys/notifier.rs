@@ -11,8 +11,8 @@ pub(crate) trait Power {
     /// The machine is about to reboot, power off or run another kernel.
     fn shut_down();
 
-    /// The machine is about to suspend or hibernate. An error stops that.
-    fn suspend() -> Result;
+    /// The machine is about to suspend, or else it `hibernates` or loads an image. An error stops that.
+    fn suspend(hibernates: bool) -> Result;
 
     /// The machine has woken up, or has not gone to sleep after all.
     fn resume();
@@ -77,7 +77,7 @@ extern "C" fn on_sleep<T: Power>(
         bindings::PM_SUSPEND_PREPARE
         | bindings::PM_HIBERNATION_PREPARE
         | bindings::PM_RESTORE_PREPARE => {
-            if let Err(error) = T::suspend() {
+            if let Err(error) = T::suspend(event as u32 != bindings::PM_SUSPEND_PREPARE) {
                 return shim::rcache_notifier_from_errno(errno::from_kind(error.kind));
             }
         }

@@ -2,9 +2,9 @@
 
 //! What a bio inherits from whoever it is sent for: priority, cgroup and hints.
 
-use super::{platform::Kernel, shim};
+use super::{platform::Kernel, request::OP_MASK, shim};
 use core::ptr;
-use kernel::{bindings, types::NotThreadSafe};
+use kernel::{bindings, ffi::c_void, types::NotThreadSafe};
 use rcache_engine::platform::Origin;
 
 const SYNC: u32 = 1 << bindings::req_flag_bits___REQ_SYNC;
@@ -27,7 +27,7 @@ pub(super) const NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
 pub(super) struct Marks {
     /// A request's first bio. The block layer merges only bios whose marks agree.
     owner: *mut bindings::bio,
-    priority: u16,
+    pub(super) priority: u16,
     pub(super) flags: u32,
 }
 
@@ -68,24 +68,28 @@ impl Marks {
         }
     }
 
-    /// Gives this thread the priority until the result is dropped. BFQ asks the submitting task for
-    /// it, and not the bio.
-    pub(super) fn lend_priority(&self) -> LentPriority {
-        let own = shim::rcache_task_ioprio();
-        let lent =
-            self.priority != 0 && own != self.priority.into() && set_priority(self.priority.into());
-        LentPriority(lent.then_some(own), NotThreadSafe)
+    /// Something that tells their cgroup from any other.
+    pub(super) fn cgroup(&self) -> *const c_void {
+        // SAFETY: By the invariants; the call takes null.
+        unsafe { shim::rcache_bio_cgroup(self.owner) }
     }
 }
 
-/// Whether the task that submitted for `origin` must not sleep. Nobody has agreed to sleep for the
-/// cache's own I/O.
+/// Whether write-back throttling would let a bio with these `flags` pass: a read, or a direct write.
 #[inline]
-pub(super) fn forbids_waiting(origin: &Origin<'_, Kernel>) -> bool {
-    match origin {
-        Origin::Request(request) => request.forbids_waiting(),
-        Origin::Cache | Origin::Background => true,
+pub(super) fn is_never_throttled(flags: u32) -> bool {
+    match flags & OP_MASK {
+        bindings::req_op_REQ_OP_READ => true,
+        _ => flags & (SYNC | IDLE) == SYNC | IDLE,
     }
+}
+
+/// Gives this thread a bio's `priority` until the result is dropped. BFQ asks the submitting task for it,
+/// and not the bio.
+pub(super) fn lend_priority(priority: u16) -> LentPriority {
+    let own = shim::rcache_task_ioprio();
+    let lent = priority != 0 && own != priority.into() && set_priority(priority.into());
+    LentPriority(lent.then_some(own), NotThreadSafe)
 }
 
 fn set_priority(priority: i32) -> bool {

@@ -6,16 +6,15 @@
 //! `struct request`, so nothing is allocated. It is first polled there, and then wherever its waits end.
 
 use super::submitter::{self, plugged_if};
+use super::tags::{Tags, DEPTH};
 use super::task::{Queues, RunFn, Task};
-use super::{errno, request::Request, shim, table, workqueue::Workqueue, Table};
+use super::{errno, request::Request, shim, table, untagged, workqueue::Workqueue, Table};
 use crate::{text::Name, Device};
 use core::{future::Future, mem::offset_of, mem::MaybeUninit, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::platform::{Op, Request as _, Site};
+use rcache_engine::platform::Site;
 use rcache_engine::{Error, IoError, IoResult, Result};
 
-/// Requests in each hardware queue.
-const DEPTH: u32 = 128;
 /// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
 /// the dirty limit or a lost mirror, and in one queue they would take all the tags.
 const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
@@ -35,9 +34,10 @@ pub(super) fn footprint() -> usize {
 /// A request and the driver's data behind it.
 #[repr(C)]
 struct Slot<F> {
-    request: Request,
+    raw: Opaque<bindings::request>,
     task: Task,
-    /// Initialised from a miss until the request ends.
+    /// Both are initialised from a miss until the request ends.
+    request: MaybeUninit<Request>,
     future: MaybeUninit<F>,
 }
 
@@ -55,7 +55,7 @@ fn slot_type<F: Future<Output = IoResult>>(
 ) -> (usize, RunFn) {
     // blk-mq aligns requests to cache lines.
     const { assert!(align_of::<Slot<F>>() <= bindings::L1_CACHE_BYTES as usize) };
-    const { assert!(offset_of!(Slot<F>, task) == size_of::<Request>()) };
+    const { assert!(offset_of!(Slot<F>, task) == size_of::<bindings::request>()) };
     (size_of::<Slot<F>>(), resume::<F>)
 }
 
@@ -63,11 +63,25 @@ fn task_of(request: *mut bindings::request) -> *mut Task {
     request.wrapping_add(1).cast()
 }
 
+/// The `driver_data` of a [`TagSet`].
+struct Shared {
+    queues: Queues,
+    tags: Tags,
+}
+
+/// # Safety
+///
+/// `request` is a slot that has not ended.
+#[inline]
+unsafe fn shared_of(request: *mut bindings::request) -> &'static Shared {
+    // SAFETY: The tag set outlives its requests, and those that have given up their tags.
+    unsafe { &*(*(*(*request).q).tag_set).driver_data.cast::<Shared>() }
+}
+
 /// The tags and the workqueues of one device. A queue on it has a [`Device`] as its `queuedata`.
 pub(super) struct TagSet {
     set: KBox<Opaque<bindings::blk_mq_tag_set>>,
-    /// The set's `driver_data`.
-    _queues: KBox<Queues>,
+    shared: KBox<Shared>,
     _workqueues: [Workqueue; 2],
 }
 
@@ -75,19 +89,22 @@ impl TagSet {
     pub(super) fn new(name: &Name) -> Result<Self> {
         let workqueues = [Workqueue::per_cpu(name)?, Workqueue::softirq(name)?];
         let [threads, softirqs] = workqueues.each_ref().map(Workqueue::as_ptr);
-        let queues =
-            KBox::new(Queues { threads, softirqs }, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        let shared = Shared {
+            queues: Queues { threads, softirqs },
+            tags: Tags::new(hardware_queues())?,
+        };
+        let shared = KBox::new(shared, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let set = bindings::blk_mq_tag_set {
             ops: &OPERATIONS.0,
-            nr_maps: QUEUES_PER_CPU,
+            nr_maps: bindings::hctx_type_HCTX_MAX_TYPES,
             nr_hw_queues: hardware_queues(),
             queue_depth: DEPTH,
-            cmd_size: (slot_type(serve).0 - size_of::<Request>()) as u32,
+            cmd_size: (slot_type(serve).0 - size_of::<bindings::request>()) as u32,
             numa_node: bindings::NUMA_NO_NODE,
             flags: bindings::BLK_MQ_F_STACKING
                 | bindings::BLK_MQ_F_BLOCKING
                 | bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
-            driver_data: ptr::from_ref(&*queues).cast_mut().cast(),
+            driver_data: ptr::from_ref(&*shared).cast_mut().cast(),
             ..Default::default()
         };
         let set = KBox::new(Opaque::new(set), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
@@ -95,7 +112,7 @@ impl TagSet {
         match unsafe { bindings::blk_mq_alloc_tag_set(set.get()) } {
             0 => Ok(Self {
                 set,
-                _queues: queues,
+                shared,
                 _workqueues: workqueues,
             }),
             _ => Err(Error::NO_MEMORY),
@@ -104,6 +121,11 @@ impl TagSet {
 
     pub(super) fn as_ptr(&self) -> *mut bindings::blk_mq_tag_set {
         self.set.get()
+    }
+
+    /// Waits for the requests that have given up their tags, of which the block layer knows nothing.
+    pub(super) fn outwait_untagged(&self) {
+        super::thread::outwait(|| self.shared.tags.are_all_ended());
     }
 }
 
@@ -120,7 +142,17 @@ static OPERATIONS: Table<bindings::blk_mq_ops> = table!(blk_mq_ops {
     init_request: Some(init_request),
     exit_request: Some(exit_request),
     map_queues: Some(map_queues),
+    poll: Some(poll),
 });
+
+/// Polled requests end as all others do, so there is nothing to reap. A negative answer sends the poller
+/// back at once, to look whether its own have ended.
+extern "C" fn poll(
+    _queue: *mut bindings::blk_mq_hw_ctx,
+    _batch: *mut bindings::io_comp_batch,
+) -> i32 {
+    -1
+}
 
 /// # Safety
 ///
@@ -129,8 +161,10 @@ unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
     // SAFETY: By the caller's promise.
     let set = unsafe { &mut *set };
     let queues = set.nr_hw_queues / QUEUES_PER_CPU;
-    for (kind, map) in (0..QUEUES_PER_CPU).zip(&mut set.map) {
-        (map.nr_queues, map.queue_offset) = (queues, kind * queues);
+    for (kind, map) in (0..).zip(&mut set.map) {
+        // Polled requests may be writes, so they share the queues of those.
+        let is_for_reads = kind == bindings::hctx_type_HCTX_TYPE_READ;
+        (map.nr_queues, map.queue_offset) = (queues, u32::from(is_for_reads) * queues);
         // SAFETY: blk-mq has allocated each of the set's maps.
         unsafe { bindings::blk_mq_map_queues(map) };
     }
@@ -151,7 +185,7 @@ unsafe extern "C" fn init_request<Node>(
     unsafe {
         Task::init(
             task_of(request),
-            *(*set).driver_data.cast::<Queues>(),
+            (*(*set).driver_data.cast::<Shared>()).queues,
             slot_type(serve).1,
         )
     };
@@ -184,7 +218,7 @@ unsafe extern "C" fn queue_rq(
             Successes::default().add(request);
         } else {
             (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
-            start_misses(request, false);
+            start_misses(request);
         }
     }
     errno::STATUS_OK
@@ -194,7 +228,7 @@ unsafe extern "C" fn queue_rq(
 ///
 /// blk-mq is dispatching these requests.
 unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-    // The hits end first, because a miss may have to wait for the disk's queue.
+    // The hits end first, because sending a miss takes longer.
     let (mut hits, mut misses) = (Successes::default(), ptr::null_mut());
     let mut tail = &raw mut misses;
     // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
@@ -213,7 +247,7 @@ unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
         }
         drop(hits);
         if !misses.is_null() {
-            start_misses(misses, true);
+            start_misses(misses);
         }
     }
 }
@@ -231,7 +265,7 @@ impl Successes {
     unsafe fn add(&mut self, request: *mut bindings::request) {
         // SAFETY: The caller vouches for it.
         unsafe {
-            publish(request);
+            Request::of(request).flush_dcache();
             if !shim::rcache_add_to_batch(request, &mut self.0) {
                 bindings::blk_mq_end_request(request, errno::STATUS_OK);
             }
@@ -268,7 +302,7 @@ unsafe fn try_hit(request: *mut bindings::request) -> bool {
     // SAFETY: The request is ours.
     unsafe {
         bindings::blk_mq_start_request(request);
-        device_of(request).try_serve(Request::from_raw(request))
+        device_of(request).try_serve(&Request::of(request))
     }
 }
 
@@ -276,9 +310,9 @@ unsafe fn try_hit(request: *mut bindings::request) -> bool {
 ///
 /// # Safety
 ///
-/// They are started slots that blk-mq is dispatching, perhaps `from_plug`. The caller gives them up.
+/// They are started slots that blk-mq is dispatching. The caller gives them up.
 #[inline(never)]
-unsafe fn start_misses(first: *mut bindings::request, from_plug: bool) {
+unsafe fn start_misses(first: *mut bindings::request) {
     // SAFETY: Each link is read before its request may end.
     let start_all = |site| unsafe {
         let mut next = first;
@@ -291,7 +325,7 @@ unsafe fn start_misses(first: *mut bindings::request, from_plug: bool) {
     // SAFETY: By the caller's promise.
     unsafe {
         let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
-        submitter::enter((*first).q, from_plug, |site| match is_alone {
+        submitter::enter(first, |site| match is_alone {
             true => start_miss(first, site),
             false => plugged_if(true, || start_all(site)),
         });
@@ -305,11 +339,41 @@ unsafe fn start_misses(first: *mut bindings::request, from_plug: bool) {
 unsafe fn start_miss(request: *mut bindings::request, site: Site) {
     // SAFETY: The slot was sized for this future, which is dropped before the request ends.
     unsafe {
-        let (device, own) = (device_of(request), Request::from_raw(request));
-        match own.known_op() {
-            Some(_) => begin(request.cast(), serve(device, own), site),
-            None => end(request, Err(IoError::Unsupported)),
+        let (device, own) = (device_of(request), Request::of(request).with_owner());
+        if own.known_op().is_none() {
+            return end(request, Err(IoError::Unsupported));
         }
+        if own.is_in_cgroup() && leaves_tag(request, own, site) {
+            return;
+        }
+        begin(request.cast(), own, |own| serve(device, own), site);
+    }
+}
+
+/// Starts a cgroup's miss without its tag if those are scarce, and otherwise counts it.
+///
+/// # Safety
+///
+/// `request` is a started slot with bios. The caller gives it up if this returns `true`.
+#[inline(never)]
+unsafe fn leaves_tag(request: *mut bindings::request, own: Request, site: Site) -> bool {
+    // SAFETY: By the caller's promise. The device is kept until the requests without a tag have ended.
+    unsafe {
+        let (device, Shared { queues, tags }) = (device_of(request), shared_of(request));
+        let queue = (*(*request).mq_hctx).queue_num;
+        // Whoever has set `end_io` takes the end of the request for the end of its I/O.
+        let has_left = (*request).end_io.is_none()
+            && tags.are_scarce(queue, || device.disk().backlog())
+            && untagged::start(
+                (request, own),
+                (*queues, tags),
+                |own| serve(device, own),
+                site,
+            );
+        if !has_left {
+            tags.begin_tagged(queue);
+        }
+        has_left
     }
 }
 
@@ -317,10 +381,16 @@ unsafe fn start_miss(request: *mut bindings::request, site: Site) {
 ///
 /// `slot` is started and has no future, and the caller gives it up.
 #[inline(always)]
-unsafe fn begin<F: Future<Output = IoResult>>(slot: *mut Slot<F>, future: F, site: Site) {
+unsafe fn begin<F: Future<Output = IoResult>>(
+    slot: *mut Slot<F>,
+    request: Request,
+    serve: impl FnOnce(&'static Request) -> F,
+    site: Site,
+) {
     // SAFETY: A task without a future is busy, and belongs to whoever has the request.
     unsafe {
-        (&raw mut (*slot).future).cast::<F>().write(future);
+        let request = (*slot).request.write(request);
+        (&raw mut (*slot).future).cast::<F>().write(serve(request));
         (*slot).task.bind(bindings::blk_mq_rq_cpu(slot.cast()));
         resume::<F>(task_of(slot.cast()), site);
     }
@@ -337,7 +407,11 @@ unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, site: Site) {
             .cast::<Slot<F>>()
             .cast_mut();
         if let Some(result) = Task::run(task, (&raw mut (*slot).future).cast::<F>(), site) {
-            end(slot.cast(), result);
+            let request = (*slot).raw.get();
+            if (*slot).request.assume_init_ref().is_in_cgroup() {
+                (shared_of(request).tags).end_tagged((*(*request).mq_hctx).queue_num);
+            }
+            end(request, result);
         }
     }
 }
@@ -352,21 +426,6 @@ unsafe fn end(request: *mut bindings::request, result: IoResult) {
         match result {
             Ok(()) => Successes::default().add(request),
             Err(error) => bindings::blk_mq_end_request(request, errno::to_status(error)),
-        }
-    }
-}
-
-/// Makes what was copied into a read visible through every mapping, which on x86 it is already.
-///
-/// # Safety
-///
-/// `request` is started.
-#[inline(always)]
-unsafe fn publish(request: *mut bindings::request) {
-    // SAFETY: The caller vouches for it, and a read has data.
-    unsafe {
-        if !cfg!(CONFIG_X86) && Request::from_raw(request).op() == Op::Read {
-            shim::rcache_flush_dcache(request);
         }
     }
 }

@@ -2,70 +2,139 @@
 
 //! A blk-mq request, as the engine sees it.
 
-use super::{memory::page_address, shim};
-use core::{marker::PhantomData, mem::offset_of, ptr};
-use kernel::{bindings, static_assert, types::Opaque};
+use super::{memory::page_address, shim, tags::Tags};
+use core::mem::{offset_of, ManuallyDrop};
+use core::{marker::PhantomData, ops::Deref, ptr};
+use kernel::{bindings, static_assert};
 use rcache_engine::platform::{self, Clear, Op};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 
-const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
+pub(super) const OP_MASK: u32 = (1 << bindings::REQ_OP_BITS) - 1;
 pub(super) const FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 pub(super) const ATOMIC: u32 = 1 << bindings::req_flag_bits___REQ_ATOMIC;
 pub(super) const NO_UNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 
+/// What the engine serves: the bios of a blk-mq request, or a part of their data.
+///
 /// # Invariants
 ///
-/// It has been dispatched to the driver and has not been ended. Until then the block layer changes
-/// neither the fields that are read here nor its bios.
-#[repr(transparent)]
-pub(crate) struct Request(Opaque<bindings::request>);
+/// `bio` is null for a flush. Otherwise it leads along `bi_next` to the request's bios, which neither
+/// change nor end while this is in use. `untagged` is null, or outlives it.
+#[derive(Clone, Copy)]
+pub(crate) struct Request {
+    bio: *mut bindings::bio,
+    start: u64,
+    bytes: u32,
+    /// The bytes of the bios that come before its own.
+    skipped: u32,
+    flags: u32,
+    /// The id of the task that dispatched it. It is zero until the request has missed.
+    task: u32,
+    /// Whether it belongs to another cgroup than the root. It is `false` until then.
+    in_cgroup: bool,
+    /// What counts it, if it has given its tag back.
+    untagged: *const Tags,
+}
 
-// SAFETY: By the invariants, what is read through a reference does not change.
+// SAFETY: By the invariants, what it points to does not change, or is atomic.
+unsafe impl Send for Request {}
+// SAFETY: As above.
 unsafe impl Sync for Request {}
 
 impl Request {
     /// # Safety
     ///
-    /// `request` meets the invariants for `'a`.
+    /// `request` has been dispatched to the driver, and its bios outlast the result.
+    #[inline(always)]
+    pub(super) unsafe fn of(request: *mut bindings::request) -> Self {
+        // SAFETY: The block layer does not change these fields of a dispatched request.
+        unsafe {
+            Self {
+                bio: (*request).bio,
+                start: (*request).__sector,
+                bytes: (*request).__data_len,
+                skipped: 0,
+                flags: (*request).cmd_flags,
+                task: 0,
+                in_cgroup: false,
+                untagged: ptr::null(),
+            }
+        }
+    }
+
+    /// Adds who owns it, which only a miss needs to know. The caller is the task that dispatches it.
     #[inline]
-    pub(super) unsafe fn from_raw<'a>(request: *mut bindings::request) -> &'a Self {
-        // SAFETY: The type is transparent.
-        unsafe { &*request.cast() }
+    pub(super) fn with_owner(self) -> Self {
+        // SAFETY: The running task is alive, and by the invariants so is the bio, if there is one.
+        let (task, in_cgroup) = unsafe {
+            (
+                (*bindings::get_current()).pid,
+                shim::rcache_bio_in_cgroup(self.bio),
+            )
+        };
+        Self {
+            task: task as u32,
+            in_cgroup,
+            ..self
+        }
+    }
+
+    pub(super) fn without_tag(self, tags: &'static Tags) -> Self {
+        Self {
+            untagged: tags,
+            ..self
+        }
     }
 
     #[inline]
     pub(super) fn flags(&self) -> u32 {
+        self.flags
+    }
+
+    #[inline]
+    pub(super) fn task(&self) -> u32 {
+        self.task
+    }
+
+    #[inline]
+    pub(super) fn is_in_cgroup(&self) -> bool {
+        self.in_cgroup
+    }
+
+    /// What counts it, if it has given its tag back.
+    #[inline]
+    pub(super) fn untagged(&self) -> Option<&Tags> {
         // SAFETY: By the invariants.
-        unsafe { (*self.0.get()).cmd_flags }
+        unsafe { self.untagged.as_ref() }
     }
 
     /// Null for a flush.
     #[inline]
     pub(super) fn first_bio(&self) -> *mut bindings::bio {
-        // SAFETY: By the invariants.
-        unsafe { (*self.0.get()).bio }
+        self.bio
     }
 
-    /// Its bio, if it has exactly one.
+    /// Its bio, if it is all of exactly one.
     #[inline]
     pub(super) fn only_bio(&self) -> Option<*mut bindings::bio> {
         // SAFETY: By the invariants.
-        unsafe { self.first_bio().as_ref() }?
-            .bi_next
-            .is_null()
-            .then(|| self.first_bio())
+        let bio = unsafe { self.bio.as_ref() }?;
+        (self.skipped == 0 && { bio.bi_iter.bi_size } == self.bytes).then_some(self.bio)
     }
 
     #[inline]
     pub(super) fn priority(&self) -> u16 {
         // SAFETY: By the invariants.
-        unsafe { self.first_bio().as_ref() }.map_or(0, |bio| bio.bi_ioprio)
+        unsafe { self.bio.as_ref() }.map_or(0, |bio| bio.bi_ioprio)
     }
 
-    /// Whether its submitter has asked not to be put to sleep.
-    #[inline]
-    pub(super) fn forbids_waiting(&self) -> bool {
-        self.flags() & super::origin::NOWAIT != 0
+    /// Makes what was copied into a read visible through every mapping, which on x86 it is already.
+    #[inline(always)]
+    pub(super) fn flush_dcache(&self) {
+        if !cfg!(CONFIG_X86) && self.known_op() == Some(Op::Read) {
+            // SAFETY: By the invariants, and the bios of a read have data.
+            unsafe { shim::rcache_flush_dcache(self.bio) };
+        }
     }
 
     /// What it asks for, unless that is something that the queue's limits do not offer.
@@ -96,7 +165,11 @@ impl Request {
             _ => ptr::null_mut(),
         };
         // SAFETY: The bios of a read or a write have data, and last as long as the request.
-        unsafe { Cursor::at(bio) }
+        let cursor = unsafe { Cursor::at(bio) };
+        match self.skipped {
+            0 => cursor,
+            bytes => cursor.after(bytes as usize),
+        }
     }
 }
 
@@ -109,12 +182,8 @@ impl platform::Request for Request {
 
     #[inline]
     fn extent(&self) -> Extent {
-        // SAFETY: By the invariants.
-        let (start, bytes) = unsafe { ((*self.0.get()).__sector, (*self.0.get()).__data_len) };
-        Extent::between(
-            start,
-            start.wrapping_add(u64::from(bytes) / SECTOR_SIZE as u64),
-        )
+        let sectors = u64::from(self.bytes) / SECTOR_SIZE as u64;
+        Extent::between(self.start, self.start.wrapping_add(sectors))
     }
 
     /// A cgroup at its memory limit cannot use more page cache, and so gains from the cache.
@@ -129,8 +198,25 @@ impl platform::Request for Request {
     }
 
     #[inline]
+    fn should_bypass(&self) -> bool {
+        self.untagged().is_some_and(Tags::is_flooded)
+    }
+
+    #[inline]
     fn cursor(&self) -> impl platform::Cursor {
         self.data()
+    }
+
+    fn part(&self, extent: Extent) -> impl Deref<Target = Self> + Send + '_ {
+        let extent = extent.within(self.extent());
+        let before = Extent::between(self.start, extent.start()).bytes() as u32;
+        let part = Self {
+            start: extent.start(),
+            bytes: extent.bytes() as u32,
+            skipped: self.skipped.saturating_add(before),
+            ..*self
+        };
+        ManuallyDrop::new(part)
     }
 }
 
@@ -194,6 +280,12 @@ impl Cursor<'_> {
             left,
             _request: PhantomData,
         }
+    }
+
+    #[cold]
+    fn after(mut self, bytes: usize) -> Self {
+        self.walk(bytes, |_, _| ());
+        self
     }
 
     /// The first page of the current vector.

@@ -6,6 +6,7 @@
  */
 
 #include <linux/blk-cgroup.h>
+#include <linux/blk-integrity.h>
 #include <linux/blk-mq.h>
 #include <linux/blkdev.h>
 #include <linux/hdreg.h>
@@ -47,6 +48,7 @@ const gfp_t RCACHE_GFP_RETRY_MAYFAIL = __GFP_RETRY_MAYFAIL;
 const unsigned long RCACHE_THREAD_SIZE = THREAD_SIZE;
 const u16 RCACHE_IOPRIO_IDLE = IOPRIO_CLASS_IDLE << IOPRIO_CLASS_SHIFT;
 const blk_status_t RCACHE_STS_AGAIN = BLK_STS_AGAIN;
+const blk_status_t RCACHE_STS_NOTSUPP = BLK_STS_NOTSUPP;
 const blk_mode_t RCACHE_OPEN_READ = BLK_OPEN_READ;
 const blk_mode_t RCACHE_OPEN_WRITE = BLK_OPEN_WRITE | BLK_OPEN_RESTRICT_WRITES;
 const blk_features_t RCACHE_FEAT_VOLATILE_CACHE = BLK_FEAT_WRITE_CACHE | BLK_FEAT_FUA;
@@ -96,6 +98,19 @@ notrace void rcache_spin_unlock_bh(spinlock_t *lock)
 	spin_unlock_bh(lock);
 }
 
+notrace unsigned long rcache_spin_lock_irqsave(spinlock_t *lock)
+{
+	unsigned long flags;
+
+	spin_lock_irqsave(lock, flags);
+	return flags;
+}
+
+notrace void rcache_spin_unlock_irqrestore(spinlock_t *lock, unsigned long flags)
+{
+	spin_unlock_irqrestore(lock, flags);
+}
+
 notrace unsigned long rcache_stack_left(void)
 {
 	return (unsigned long)__builtin_frame_address(0) - (unsigned long)task_stack_page(current);
@@ -138,12 +153,23 @@ void rcache_init_bh_work(struct work_struct *work, work_func_t func)
 	INIT_WORK(work, func);
 }
 
+void rcache_init_send_work(struct work_struct *work, work_func_t func)
+{
+	INIT_WORK(work, func);
+}
+
 void rcache_init_deferrable_work(struct delayed_work *work, work_func_t func)
 {
 	INIT_DEFERRABLE_WORK(work, func);
 }
 
 void rcache_spin_lock_init(spinlock_t *lock)
+{
+	spin_lock_init(lock);
+}
+
+/* Lockdep tells locks apart by where they are initialised, and hard interrupts take this kind. */
+void rcache_irq_lock_init(spinlock_t *lock)
 {
 	spin_lock_init(lock);
 }
@@ -378,10 +404,14 @@ notrace void rcache_set_plug_aside(void)
 	current->plug = NULL;
 }
 
-/* NBD claims it as every blk-mq driver does, but sleeps until its socket takes the command. */
+/*
+ * NBD claims it as every blk-mq driver does, but sleeps until its socket takes the command.
+ * Protection information is allocated from a pool, whatever the bio's flags.
+ */
 notrace bool rcache_bdev_nowait(struct block_device *bdev)
 {
-	return bdev_nowait(bdev) && bdev->bd_disk->major != NBD_MAJOR;
+	return bdev_nowait(bdev) && bdev->bd_disk->major != NBD_MAJOR &&
+	       !bdev_get_integrity(bdev) && compat_nowait_is_safe(bdev);
 }
 
 /* A bio without an owner is the root cgroup's, whichever task sends it. */
@@ -399,10 +429,26 @@ const void *rcache_bio_cgroup(struct bio *bio)
 	return bio_blkcg_css(bio);
 }
 
-notrace bool rcache_may_be_throttled(struct block_device *bdev, struct bio *bio)
+notrace bool rcache_bio_in_cgroup(struct bio *bio)
+{
+	struct cgroup_subsys_state *css = bio_blkcg_css(bio);
+
+	return css && css != blkcg_root_css;
+}
+
+notrace bool rcache_has_cgroup_policy(struct request_queue *q)
+{
+#ifdef CONFIG_BLK_CGROUP
+	return !bitmap_empty(q->blkcg_pols, BLKCG_MAX_POLS);
+#else
+	return false;
+#endif
+}
+
+notrace bool rcache_has_throttle(struct block_device *bdev)
 {
 #ifdef CONFIG_BLK_DEV_THROTTLING
-	return READ_ONCE(bdev_get_queue(bdev)->td) && bio_blkcg_css(bio) != blkcg_root_css;
+	return READ_ONCE(bdev_get_queue(bdev)->td);
 #else
 	return false;
 #endif
@@ -413,13 +459,14 @@ notrace int rcache_task_ioprio(void)
 	return current->io_context ? current->io_context->ioprio : IOPRIO_DEFAULT;
 }
 
-void rcache_flush_dcache(struct request *rq)
+void rcache_flush_dcache(struct bio *bio)
 {
-	struct req_iterator iter;
+	struct bvec_iter iter;
 	struct bio_vec bvec;
 
-	rq_for_each_segment(bvec, rq, iter)
-		flush_dcache_page(bvec.bv_page);
+	for_each_bio(bio)
+		bio_for_each_segment(bvec, bio, iter)
+			flush_dcache_page(bvec.bv_page);
 }
 
 bool rcache_bdev_read_only(struct block_device *bdev)

@@ -35,6 +35,7 @@ unsafe extern "C" {
     pub(super) safe static RCACHE_THREAD_SIZE: usize;
     pub(super) safe static RCACHE_IOPRIO_IDLE: u16;
     pub(super) safe static RCACHE_STS_AGAIN: blk_status_t;
+    pub(super) safe static RCACHE_STS_NOTSUPP: blk_status_t;
     pub(super) safe static RCACHE_OPEN_READ: blk_mode_t;
     pub(super) safe static RCACHE_OPEN_WRITE: blk_mode_t;
     pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;
@@ -50,6 +51,8 @@ unsafe extern "C" {
     pub(super) safe fn rcache_raw_cpu() -> u32;
     pub(super) fn rcache_spin_lock_bh(lock: *mut spinlock_t);
     pub(super) fn rcache_spin_unlock_bh(lock: *mut spinlock_t);
+    pub(super) fn rcache_spin_lock_irqsave(lock: *mut spinlock_t) -> usize;
+    pub(super) fn rcache_spin_unlock_irqrestore(lock: *mut spinlock_t, flags: usize);
     pub(super) safe fn rcache_stack_left() -> usize;
     pub(super) safe fn rcache_nr_cpu_ids() -> u32;
     pub(super) safe fn rcache_cond_resched();
@@ -62,8 +65,10 @@ unsafe extern "C" {
     ) -> *mut workqueue_struct;
     pub(super) fn rcache_init_work(work: *mut work_struct, func: work_func_t);
     pub(super) fn rcache_init_bh_work(work: *mut work_struct, func: work_func_t);
+    pub(super) fn rcache_init_send_work(work: *mut work_struct, func: work_func_t);
     pub(super) fn rcache_init_deferrable_work(work: *mut delayed_work, func: work_func_t);
     pub(super) fn rcache_spin_lock_init(lock: *mut spinlock_t);
+    pub(super) fn rcache_irq_lock_init(lock: *mut spinlock_t);
     pub(super) fn rcache_lockdep_set_subclass(lock: *mut mutex, subclass: u32);
     pub(super) fn rcache_lockdep_register_key(key: *mut lock_class_key);
     pub(super) fn rcache_lockdep_unregister_key(key: *mut lock_class_key);
@@ -113,9 +118,11 @@ unsafe extern "C" {
     pub(super) fn rcache_bdev_nowait(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bio_set_dev(bio: *mut bio, bdev: *mut block_device, owner: *mut bio);
     pub(super) fn rcache_bio_cgroup(bio: *mut bio) -> *const c_void;
-    pub(super) fn rcache_may_be_throttled(bdev: *mut block_device, bio: *mut bio) -> bool;
+    pub(super) fn rcache_bio_in_cgroup(bio: *mut bio) -> bool;
+    pub(super) fn rcache_has_cgroup_policy(queue: *mut request_queue) -> bool;
+    pub(super) fn rcache_has_throttle(bdev: *mut block_device) -> bool;
     pub(super) safe fn rcache_task_ioprio() -> c_int;
-    pub(super) fn rcache_flush_dcache(rq: *mut request);
+    pub(super) fn rcache_flush_dcache(bio: *mut bio);
     pub(super) fn rcache_bdev_read_only(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bdev_is_zoned(bdev: *mut block_device) -> bool;
     pub(super) fn rcache_bdev_write_cache(bdev: *mut block_device) -> bool;

@@ -14,6 +14,8 @@ pub enum AccessKind {
     Write,
     /// It emptied cached pages, by a discard or a write around the cache.
     Invalidate,
+    /// The pages that an earlier read missed have come into the cache.
+    Filled,
 }
 
 /// What was made of the stream that a request belongs to.
@@ -89,8 +91,10 @@ pub struct Access {
     pub buffered: bool,
     /// The pages that missed; fewer than 2^12.
     pub missed: u16,
-    /// The prefetched pages that it used.
+    /// The prefetched pages that it used; fewer than 2^12.
     pub prefetch_used: u16,
+    /// Whether it missed pages that a prefetch was reading, which the disk then read twice.
+    pub overtook: bool,
 }
 
 impl Access {
@@ -106,6 +110,7 @@ impl Access {
             buffered: false,
             missed: 0,
             prefetch_used: 0,
+            overtook: false,
         }
     }
 
@@ -123,7 +128,8 @@ impl Access {
             | u64::from(self.rationed) << 27
             | u64::from(self.verdict.0) << 28
             | u64::from(self.missed) << 36
-            | u64::from(self.prefetch_used) << 48;
+            | u64::from(self.prefetch_used) << 48
+            | u64::from(self.overtook) << 60;
         Record(self.key.0, rest)
     }
 }
@@ -152,13 +158,15 @@ impl Record {
             kind: match (rest >> 24) & 3 {
                 0 => AccessKind::Read,
                 1 => AccessKind::Write,
-                _ => AccessKind::Invalidate,
+                2 => AccessKind::Invalidate,
+                _ => AccessKind::Filled,
             },
             verdict: Verdict((rest >> 28) as u8),
             rationed: rest & (1 << 27) != 0,
             buffered: rest & (1 << 26) != 0,
             missed: (rest >> 36) as u16 & 0xfff,
-            prefetch_used: (rest >> 48) as u16,
+            prefetch_used: (rest >> 48) as u16 & 0xfff,
+            overtook: rest & (1 << 60) != 0,
         }
     }
 }

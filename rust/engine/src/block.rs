@@ -6,7 +6,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)] // A plain tag lets the compiler fold a platform's decoding into the engine's match.
 pub enum Op {
-    /// Read, at most [`MAX_TRANSFER_SECTORS`](crate::units::MAX_TRANSFER_SECTORS).
+    /// Read, at most [`Device::max_request_sectors`](crate::Device::max_request_sectors).
     Read,
     /// Write, at most as much.
     Write {
@@ -14,7 +14,7 @@ pub enum Op {
         fua: bool,
     },
     /// Write so that a crash leaves all of the data or none. The backing device can do that for this
-    /// extent in one command.
+    /// extent in one command, and it is at most one transfer.
     AtomicWrite {
         /// As for a write.
         fua: bool,
@@ -67,6 +67,15 @@ impl Direction {
     pub fn is_write(self) -> bool {
         matches!(self, Self::Write { .. } | Self::AtomicWrite { .. })
     }
+}
+
+/// The unit in which a RAID writes without reading first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stripe {
+    /// Its length.
+    pub sectors: u64,
+    /// The sectors by which the disk starts after the start of a stripe, as a partition may.
+    pub offset: u64,
 }
 
 /// Text that tells a disk from any other, the same on every node; padded with zeroes.

@@ -6,7 +6,8 @@
 //! [`Platform`], so the module, the tests and the simulator all run this source.
 //!
 //! A request that hits is served at once by [`Device::try_serve`]. Any other becomes the future of
-//! [`Device::serve`]. `unsafe` is confined to `mem`, `sync`, `task`, `tree`, `page` and the claim.
+//! [`Device::serve`]. `unsafe` is confined to `mem`, `sync`, `task`, `tree`, `page`, and the store's claim
+//! and fill.
 
 #![cfg_attr(not(MODULE), no_std)]
 #![warn(missing_docs)]
@@ -25,6 +26,7 @@ mod access;
 mod block;
 pub mod error;
 pub mod format;
+mod page_set;
 pub mod reservation;
 pub mod text;
 pub mod units;

@@ -12,10 +12,12 @@ pub const PAGE_SIZE: usize = 4096;
 pub const PAGE_SECTORS: u64 = 8;
 /// The largest disk. Every sector number in the engine is at most this, so sums cannot overflow.
 pub const MAX_SECTORS: u64 = PAGE_SECTORS << Key::PAGE_BITS;
-/// The largest read or write: 1 MiB.
+/// The largest transfer, and the largest read or write unless the disk has longer stripes: 1 MiB.
 pub const MAX_TRANSFER_SECTORS: u64 = 2048;
-/// The most pages that a read or write touches.
+/// The most pages that a transfer touches.
 pub const MAX_TRANSFER_PAGES: usize = (MAX_TRANSFER_SECTORS / PAGE_SECTORS) as usize + 1;
+/// The longest stripe that a read or write may be as long as: just under 16 MiB.
+pub const MAX_STRIPE_SECTORS: u64 = 4094 * PAGE_SECTORS;
 /// The largest discard or write-zeroes: 1 GiB.
 pub const MAX_CLEAR_SECTORS: u64 = 1 << 21;
 

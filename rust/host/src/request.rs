@@ -5,34 +5,42 @@
 use rcache_engine::platform::{self, Memory, Op, Piece, Platform};
 use rcache_engine::sync::Counter;
 use rcache_engine::units::{Extent, PAGE_SIZE};
-use std::{cell::UnsafeCell, ptr, ptr::NonNull};
+use std::{cell::UnsafeCell, ops::Deref, ptr, ptr::NonNull, sync::Arc};
 
 /// A request to a cached device. Only one call of the engine serves it at a time.
 pub struct Request {
     op: Op,
     extent: Extent,
-    /// As long as the extent, or empty.
-    data: Box<[UnsafeCell<u8>]>,
+    data: Option<Arc<Data>>,
+    /// The bytes of `data` before its own, if it is a part.
+    skipped: usize,
+    buffered: bool,
+    idle: bool,
+}
+
+/// What a request shares with its parts.
+struct Data {
+    /// As long as the extent of the whole.
+    bytes: Box<[UnsafeCell<u8>]>,
     /// The bytes that cursors have copied. Only the call that serves it counts them.
     copied: Counter,
-    buffered: bool,
 }
 
 // SAFETY: Only the one call that serves it, and that call's transfers, reach the data through a
 // shared reference, and each of them has sectors of its own.
-unsafe impl Sync for Request {}
+unsafe impl Sync for Data {}
 
 impl Request {
     /// A request that moves no data.
     #[inline]
     pub fn new(op: Op, extent: Extent) -> Self {
-        let data = Box::default();
         Self {
             op,
             extent,
-            data,
-            copied: Counter::default(),
+            data: None,
+            skipped: 0,
             buffered: false,
+            idle: false,
         }
     }
 
@@ -41,19 +49,25 @@ impl Request {
         assert_eq!(data.len(), extent.bytes());
         let data = Box::into_raw(data.into_boxed_slice()) as *mut [UnsafeCell<u8>];
         // SAFETY: A cell has the layout of its contents.
-        let data = unsafe { Box::from_raw(data) };
+        let (bytes, copied) = (unsafe { Box::from_raw(data) }, Counter::default());
         Self {
-            op,
-            extent,
-            data,
-            copied: Counter::default(),
-            buffered: false,
+            data: Some(Arc::new(Data { bytes, copied })),
+            ..Self::new(op, extent)
         }
     }
 
     /// The same, from the page cache or not.
     pub fn buffered(self, buffered: bool) -> Self {
         Self { buffered, ..self }
+    }
+
+    /// The request at idle priority, or not.
+    pub fn idle(self, idle: bool) -> Self {
+        Self { idle, ..self }
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.idle
     }
 
     /// Moves it to another extent of the same length.
@@ -65,7 +79,7 @@ impl Request {
 
     /// The bytes that have been copied to it or from it so far.
     pub(crate) fn copied(&self) -> u64 {
-        self.copied.get()
+        self.data.as_ref().map_or(0, |data| data.copied.get())
     }
 
     /// Its data.
@@ -76,7 +90,9 @@ impl Request {
 
     #[inline]
     fn bytes(&self) -> *mut [u8] {
-        ptr::slice_from_raw_parts_mut(UnsafeCell::raw_get(self.data.as_ptr()), self.data.len())
+        let bytes = self.data.as_ref().map_or(&[][..], |data| &data.bytes);
+        let start = UnsafeCell::raw_get(bytes.as_ptr()).wrapping_add(self.skipped);
+        ptr::slice_from_raw_parts_mut(start, self.extent.bytes().min(bytes.len()))
     }
 }
 
@@ -104,6 +120,16 @@ impl platform::Request for Request {
             request: self,
         }
     }
+
+    fn part(&self, extent: Extent) -> impl Deref<Target = Self> + Send + '_ {
+        let extent = extent.within(self.extent);
+        Box::new(Self {
+            extent,
+            data: self.data.clone(),
+            skipped: self.skipped + Extent::between(self.extent.start(), extent.start()).bytes(),
+            ..*self
+        })
+    }
 }
 
 struct Cursor<'a> {
@@ -121,7 +147,7 @@ impl Cursor<'_> {
         }
         let start = self.data.cast::<u8>().wrapping_add(self.at);
         self.at += bytes;
-        self.request.copied.add(bytes as u64);
+        self.request.data.as_ref()?.copied.add(bytes as u64);
         assert!(self.at <= self.data.len(), "a cursor left its request");
         // SAFETY: They lie within the request, whose server has them to itself.
         Some(unsafe { std::slice::from_raw_parts_mut(start, bytes) })

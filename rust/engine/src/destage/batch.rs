@@ -10,15 +10,13 @@ use crate::mem::Vec;
 use crate::page::{Flags, State, Tally};
 use crate::platform::Platform;
 use crate::store::Store;
-use crate::sync::{Section, REGION_SECTORS};
+use crate::sync::Section;
 use crate::task::yield_now;
-use crate::units::{Extent, Mask, Nanos, PageNo, PAGE_SECTORS};
+use crate::units::{Extent, Mask, Nanos, PageNo};
 use core::ops::Range;
 
 /// The most announcements in a batch.
 pub(super) const MAX_RECORDS: usize = 4096;
-/// A run stays within an aligned block of this many pages.
-const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
 
 /// How large a batch may be.
 pub(super) struct Limits {
@@ -50,7 +48,7 @@ impl<P: Platform> Batch<P> {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             announced: Vec::with_capacity(MAX_RECORDS)?,
-            // An announcement touches at most two regions.
+            // A run stays within one span, and an announcement touches at most two.
             runs: Vec::with_capacity(2 * MAX_RECORDS)?,
             next: 0,
             done: 0,
@@ -90,7 +88,7 @@ impl<P: Platform> Batch<P> {
         self.announced.sort_unstable();
         (self.next, self.done, self.riders, self.gap) = (0, 0, 0, costs.gap_pages());
         // There is always enough to complete the runs at both ends of a stream.
-        self.seats = limits.riders.saturating_add(2 * REGION_PAGES);
+        self.seats = limits.riders.saturating_add(2 * store.spans.pages());
         taken
     }
 
@@ -120,9 +118,9 @@ impl<P: Platform> Batch<P> {
             self.next += 1;
         }
         let mut start = self.upcoming()?.start.max(self.done);
-        let (region, mut end) = (start - start % REGION_PAGES, start);
-        let limit = region + REGION_PAGES;
-        while let Some(page) = self.rider(store, (region.max(self.done)..start).rev()) {
+        let (span, mut end) = (store.spans.around(start), start);
+        let limit = span.end;
+        while let Some(page) = self.rider(store, (span.start.max(self.done)..start).rev()) {
             start = page;
         }
         while end < limit {
@@ -193,16 +191,26 @@ pub(super) fn dirty_beyond_gap<P: Platform>(
     for page in pages.take(gap as usize + 1) {
         match state(store, page)? {
             state if !state.dirty().is_empty() => return Some(page),
-            state if state.valid() != Mask::ALL => break,
+            state if state.valid().without(state.hidden()) != Mask::ALL => break,
             _ => {}
         }
     }
     None
 }
 
-/// Whether a page of `run` is dirty, or held by someone who may make it so.
+/// The first stretch of pages of `run` that are dirty, or held by someone who may make them so.
+pub(super) fn first_pending<P: Platform>(store: &Store<P>, run: Run) -> Option<Run> {
+    let mut pages = run.pages();
+    let start = pages.find(|page| is_page_pending(store, *page))?;
+    let end = pages.find(|page| !is_page_pending(store, *page));
+    Some(Run::new(start..end.unwrap_or(run.pages().end)))
+}
+
+/// Whether `run` has any such page.
 pub(super) fn is_pending<P: Platform>(store: &Store<P>, run: Run) -> bool {
-    let pending = |state: State| !state.dirty().is_empty() || !state.held().is_empty();
-    run.pages()
-        .any(|page| state(store, page).is_some_and(pending))
+    run.pages().any(|page| is_page_pending(store, page))
+}
+
+fn is_page_pending<P: Platform>(store: &Store<P>, page: u64) -> bool {
+    state(store, page).is_some_and(|state| !state.pending().is_empty())
 }

@@ -5,7 +5,7 @@
 //! The pages are held while they are written, so a write to one of them waits for the disk. If that
 //! is likely and would be long, the group is written from a [`Snapshot`] instead.
 
-use super::batch::{dirty_beyond_gap, end_flush};
+use super::batch::{dirty_beyond_gap, end_flush, first_pending};
 use super::{cost::Work, Run};
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
@@ -77,9 +77,18 @@ impl Group {
     /// Writes the dirty sectors, and returns what that took. Hits go on reading them meanwhile.
     pub(super) async fn write<P: Platform>(mut self, store: &Store<P>) -> (Work, IoResult) {
         let (mut written, mut result) = (Work::default(), Ok(()));
-        while self.runs.iter().any(Option::is_some) {
-            match self.write_some(store).await {
-                Ok(tally) => {
+        let mut contended = None;
+        while contended.is_some() || self.runs.iter().any(Option::is_some) {
+            let mut part = contended.take();
+            let waits = part.is_some();
+            match part
+                .as_mut()
+                .unwrap_or(&mut self)
+                .write_some(store, waits)
+                .await
+            {
+                Ok(None) => contended = self.split_off_pending(store),
+                Ok(Some(tally)) => {
                     store.count(&Section::enter(), Stat::Destaged, tally.dirty_pages);
                     store.write_behind.destaged(tally.dirty_pages);
                     written = written.plus(tally.work);
@@ -90,9 +99,25 @@ impl Group {
         (written, result)
     }
 
-    /// Takes and writes the first run, and the others that nobody is using. To wait for a second
-    /// range while holding one could deadlock.
-    async fn write_some<P: Platform>(&mut self, store: &Store<P>) -> IoResult<Written> {
+    /// Takes from the first run up to the end of its first pages that have to be written.
+    ///
+    /// Only those are worth a wait. A clean page of the run may be held by a write that its owner's
+    /// priority or limits keep at the disk for seconds.
+    fn split_off_pending<P: Platform>(&mut self, store: &Store<P>) -> Option<Self> {
+        let place = self.runs.iter_mut().find(|run| run.is_some())?;
+        let run = place.take()?;
+        let pending = first_pending(store, run)?;
+        *place = Some(Run::new(pending.pages().end..run.pages().end)).filter(|it| it.len() != 0);
+        Self::gather(&mut core::iter::once(pending), 1, self.manner)
+    }
+
+    /// Takes and writes the runs that nobody is using, and returns `None` if there is none. If it `waits`,
+    /// it has only one run. To wait for a second range while holding one could deadlock.
+    async fn write_some<P: Platform>(
+        &mut self,
+        store: &Store<P>,
+        waits: bool,
+    ) -> IoResult<Option<Written>> {
         let (runs, Manner { gap, most_copied }) = (self.runs, self.manner);
         let is_small = self.work().pages <= most_copied;
         let guards = |sharing| {
@@ -105,12 +130,11 @@ impl Group {
             let ranges = pin!(guards(Sharing::Update));
             let mut ranges = RangeGuard::each(ranges);
             let mut claims = [const { None }; MAX_RUNS];
-            let mut first = true;
             for index in 0..MAX_RUNS {
                 let Some(range) = ranges.get_mut(index).and_then(Option::take) else {
                     continue;
                 };
-                let locked = match core::mem::take(&mut first) {
+                let locked = match waits {
                     true => Some(range.lock().await),
                     false => range.try_lock(),
                 };
@@ -119,6 +143,9 @@ impl Group {
                 {
                     (*run, *claim) = (None, Some(Claim::new(store, locked, GuardMode::Hold)));
                 }
+            }
+            if claims.iter().all(Option::is_none) {
+                return Ok(None);
             }
             store.check_fence()?;
 
@@ -134,7 +161,7 @@ impl Group {
                 .then(|| Snapshot::take(store, &mut claims, gap))
                 .flatten()
             else {
-                return write_in_place(store, &mut claims, gap).await;
+                return write_in_place(store, &mut claims, gap).await.map(Some);
             };
             release(&mut claims, Flags::UNFLUSHED);
             snapshot
@@ -147,7 +174,7 @@ impl Group {
                     .inspect(|run| end_flush(store, *run, result.is_ok()));
             }
         }
-        result.map(|()| snapshot.written)
+        result.map(|()| Some(snapshot.written))
     }
 }
 

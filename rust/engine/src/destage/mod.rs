@@ -11,6 +11,7 @@ mod backlog;
 mod barriers;
 mod batch;
 mod cost;
+mod flushes;
 mod group;
 mod pace;
 mod thread;
@@ -24,7 +25,7 @@ use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
 use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
-use crate::sync::{Padded, PerCpu, Ring, Section};
+use crate::sync::{Lock, Padded, PerCpu, Ring, Section};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, SECOND};
 use core::future::Future;
@@ -46,12 +47,12 @@ const DOZING: u8 = 1;
 /// Nothing is dirty, and the destager has no timer.
 const IDLE: u8 = 2;
 
-/// Adjacent pages, at most 511, in one word that sorts by position.
+/// Adjacent pages, at most 4,095, in one word that sorts by position.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Run(u64);
 
 impl Run {
-    const COUNT_BITS: u32 = 9;
+    const COUNT_BITS: u32 = 12;
 
     #[inline]
     fn new(pages: core::ops::Range<u64>) -> Self {
@@ -100,6 +101,7 @@ pub(crate) struct Destager<P: Platform> {
     barriers: barriers::Barriers<P>,
     costs: cost::Costs,
     pacer: pace::Pacer<P>,
+    flushes: Padded<flushes::Flushes<P>>,
     /// The bytes of the thread's own tables; a statistic.
     bytes: AtomicUsize,
 }
@@ -118,6 +120,7 @@ impl<P: Platform> Destager<P> {
             barriers: barriers::Barriers::new(),
             costs: cost::Costs::default(),
             pacer: pace::Pacer::new()?,
+            flushes: Padded(Lock::new(Default::default())),
             bytes: AtomicUsize::new(0),
         })
     }

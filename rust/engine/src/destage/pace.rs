@@ -11,7 +11,7 @@ use super::cost::{fraction, Work, WHOLE};
 use super::Destager;
 use crate::platform::{Disk, Platform};
 use crate::store::{Rules, Stat};
-use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use crate::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
 use crate::sync::{Counter, Padded, PerCpu, Section};
 use crate::task::{eagerly, COMPLETION_SECTORS};
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND, PAGE_SECTORS, SECOND};
@@ -35,12 +35,20 @@ const TICK: Nanos = MILLISECOND;
 /// A waiting writer looks this often whether there is still a reason.
 const RECHECK: Nanos = 16 * MILLISECOND;
 
+/// The factor while a flush waits for data from before its series. The disk should then serve that flush.
+const BEHIND_FACTOR: u64 = 4 * WHOLE;
+
+/// The drain time is at [`PACE_FROM`].
+const NEAR_LIMIT: u8 = 1;
+/// A series of flushes was going on at the last look.
+const FLUSHED_OFTEN: u8 = 2;
+
 /// All of it is relaxed: it decides how fast writers go, never whether data is safe.
 pub(super) struct Pacer<P: Platform> {
     /// The operator's limit; zero is none.
     limit: AtomicU64,
-    /// Whether the drain time is at [`PACE_FROM`]. Write hits read this, which seldom changes.
-    near_limit: AtomicBool,
+    /// [`NEAR_LIMIT`] and [`FLUSHED_OFTEN`]. Write hits read this, which seldom changes.
+    cautions: AtomicU8,
     /// The drain time that each CPU has yet to add to the estimate.
     unreported: PerCpu<P, Counter>,
     shared: Padded<Shared>,
@@ -61,7 +69,7 @@ impl<P: Platform> Pacer<P> {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             limit: AtomicU64::new(AUTOMATIC),
-            near_limit: AtomicBool::new(false),
+            cautions: AtomicU8::new(0),
             unreported: PerCpu::new(|| Ok(Counter::default()))?,
             shared: Padded::default(),
         })
@@ -80,6 +88,16 @@ impl<P: Platform> Destager<P> {
             AUTOMATIC => DEFAULT_LIMIT,
             limit => limit,
         }
+    }
+
+    /// Whether the operator has left that limit to the cache.
+    pub(super) fn has_automatic_limit(&self) -> bool {
+        self.pacer.limit.load(Relaxed) == AUTOMATIC
+    }
+
+    /// The drain time, without what CPUs have yet to add.
+    pub(super) fn drain_estimate(&self) -> Nanos {
+        self.pacer.shared.estimate.load(Relaxed)
     }
 
     /// Sets that limit, or goes back to the default.
@@ -124,15 +142,32 @@ impl<P: Platform> Destager<P> {
 
     fn compare_with_limit(&self) {
         let near = self.drain_fraction(DESTAGE_FROM, PACE_FROM) == WHOLE;
-        if self.pacer.near_limit.load(Relaxed) != near {
-            self.pacer.near_limit.store(near, Relaxed);
-        }
+        self.set_caution(NEAR_LIMIT, near);
     }
 
-    /// Whether a write that dirties a page has to ask [`Destager::pace`].
+    fn set_caution(&self, caution: u8, holds: bool) {
+        let cautions = &self.pacer.cautions;
+        match (cautions.load(Relaxed) & caution != 0, holds) {
+            (false, true) => cautions.fetch_or(caution, Relaxed),
+            (true, false) => cautions.fetch_and(!caution, Relaxed),
+            _ => 0,
+        };
+    }
+
+    pub(super) fn set_flushed_often(&self, often: bool) {
+        self.set_caution(FLUSHED_OFTEN, often);
+    }
+
+    #[inline]
+    pub(super) fn is_flushed_often(&self) -> bool {
+        self.pacer.cautions.load(Relaxed) & FLUSHED_OFTEN != 0
+    }
+
+    /// Whether a write that dirties a page has to ask [`Destager::prefers_write_through`] and
+    /// [`Destager::pace`].
     #[inline]
     pub(crate) fn is_pacing(&self) -> bool {
-        self.pacer.near_limit.load(Relaxed) || self.store.pool.dirty.seems_crowded()
+        self.pacer.cautions.load(Relaxed) != 0 || self.store.pool.dirty.seems_crowded()
     }
 
     /// Whether a writer waits for its turn, or one of any member may be waiting for the pool's room.
@@ -229,7 +264,8 @@ impl<P: Platform> Destager<P> {
             .checked_div(WHOLE - room)
             .unwrap_or(MAX_FACTOR);
         let gentle = self.drain_fraction(PACE_FROM, PACE_FROM + 16) * 8;
-        steep.max(gentle).min(MAX_FACTOR)
+        let behind = u64::from(self.is_flush_behind()) * BEHIND_FACTOR;
+        steep.max(gentle).max(behind).min(MAX_FACTOR)
     }
 
     /// Makes a write wait for its turn. `crowded` is how full the mirror's log is, from where that
@@ -266,7 +302,7 @@ impl<P: Platform> Destager<P> {
     }
 
     /// What a write to `extent` would add to the destager's work.
-    fn work_of(&self, extent: Extent) -> Work {
+    pub(super) fn work_of(&self, extent: Extent) -> Work {
         let section = &Section::enter();
         let is_clean = |page: &u64| {
             (self.state_of(section, PageNo(*page))).is_none_or(|state| state.dirty().is_empty())

@@ -34,7 +34,7 @@ impl<P: Platform> Device<P> {
     pub(super) async fn secure_old_data(
         &self,
         claim: &mut Claim<'_, P>,
-        request: &P::Request,
+        origin: Origin<'_, P>,
     ) -> IoResult<bool> {
         let mut any = false;
         let result = fenced_write!(
@@ -42,7 +42,7 @@ impl<P: Platform> Device<P> {
             transfer::<P>(
                 &self.store.disk,
                 Direction::Write { fua: true },
-                Origin::Request(request),
+                origin,
                 |sink| {
                     for page in claim.pages().filter_map(|(_, page)| page) {
                         let state = page.state();

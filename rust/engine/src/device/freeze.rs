@@ -10,19 +10,23 @@
 use super::Device;
 use crate::error::{IoError, IoResult, Result};
 use crate::platform::{Disk, Platform};
-use crate::store::Rules;
+use crate::store::{Mode, Rules};
 use crate::task::Finally;
 
 impl<P: Platform> Device<P> {
     /// Destages everything, and writes through until [`Device::thaw`]. After a failure or a
     /// cancellation there is nothing to thaw.
     pub async fn freeze(&self) -> Result {
-        self.store
-            .gate
-            .change(|now| now.freezes = now.freezes.saturating_add(1));
+        let mode = self.store.gate.change(|now| {
+            now.freezes = now.freezes.saturating_add(1);
+            now.mode
+        });
         let undo = Finally(|| self.thaw());
         self.store.pool.dirty.relief.notify();
-        self.store.outwait_requests().await;
+        // In any other mode, no write that is in flight can leave dirty data.
+        if mode == Mode::WriteBack {
+            self.store.outwait_requests().await;
+        }
         self.drain().await?;
         self.store.disk.drop_buffers();
         core::mem::forget(undo);

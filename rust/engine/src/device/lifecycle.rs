@@ -171,6 +171,22 @@ impl<P: Platform> Device<P> {
         self.store.resume();
     }
 
+    /// Empties a suspended cache and gives its memory back, floor and pins included. It keeps nothing until
+    /// [`Device::end_hibernation`]. The image needs the room, and the disk may change meanwhile.
+    pub async fn hibernate(&self) {
+        self.store.gate.change(|now| now.hibernating = true);
+        self.store.outwait_requests().await;
+        self.drop_clean(true).await;
+        self.pool.release_free_pages().await;
+    }
+
+    /// Undoes [`Device::hibernate`], if that has been called. It does not wait.
+    pub fn end_hibernation(&self) {
+        if (self.store.gate).change(|now| core::mem::take(&mut now.hibernating)) {
+            self.fetcher.reload_pins();
+        }
+    }
+
     pub(crate) async fn set_mode(&self, mode: Mode) -> Result {
         let _control = self.store.control.lock().await;
         let old = self.store.gate.conditions().mode;
@@ -179,8 +195,15 @@ impl<P: Platform> Device<P> {
             pause = Some(self.store.pause().await);
             self.drain().await?;
         }
+        let announce = |enters| self.store.gate.change(|now| now.enters_write_back = enters);
+        let entered = Finally(|| announce(false));
+        if mode == Mode::WriteBack && mode != old {
+            // The destager would have to wait for a write in flight that shares a page with a dirty one.
+            announce(true);
+            self.store.outwait_requests().await;
+        }
         self.store.gate.change(|now| now.mode = mode);
-        drop(pause);
+        drop((pause, entered));
         if mode == Mode::PassThrough {
             let undo = Finally(|| {
                 self.store.gate.change(|now| now.mode = old);
@@ -208,6 +231,8 @@ impl<P: Platform> Device<P> {
     }
 
     pub(crate) async fn drop_clean(&self, pinned_too: bool) {
+        // What reads in flight have got from the disk is as old as what is cached.
+        self.store.ranges.invalidate_watches();
         self.pool.drop_clean(&self.store, pinned_too).await;
         self.tier.clear().await;
     }

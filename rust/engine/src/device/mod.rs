@@ -3,10 +3,10 @@
 //! One cached disk.
 
 mod atomic;
-mod bypass;
 mod follow;
 mod freeze;
 mod hit;
+mod large;
 mod lifecycle;
 mod options;
 mod page;
@@ -27,7 +27,7 @@ use crate::error::{IoError, IoResult};
 use crate::platform::{Op, Platform, Request};
 use crate::store::{Admission, MirrorState, Rules, Store};
 use crate::sync::{atomic::AtomicU64, Lock, Mutex};
-use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS};
+use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
 use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
 use write::Durability;
@@ -80,6 +80,21 @@ pub struct Device<P: Platform> {
 impl<P: Platform> Device<P> {
     /// Serves any request. The future must run to its end.
     pub async fn serve(&self, request: &P::Request) -> IoResult {
+        match self.serve_whole(request, false).await {
+            Err(IoError::Again) => self.serve_in_parts(request).await,
+            result => result,
+        }
+    }
+
+    /// The longest read or write that it takes.
+    pub fn max_request_sectors(&self) -> u64 {
+        self.store.spans.pages() * PAGE_SECTORS
+    }
+
+    /// Serves a request, which may be a part of a longer one. It fails with [`IoError::Again`], and has
+    /// then changed nothing, if the request has to be served in parts.
+    #[inline]
+    async fn serve_whole(&self, request: &P::Request, is_part: bool) -> IoResult {
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
@@ -91,10 +106,10 @@ impl<P: Platform> Device<P> {
             }
             _ if request.extent().is_empty() => return Ok(()),
             Op::Read if request.extent().sectors() > MAX_TRANSFER_SECTORS => {
-                return Err(IoError::Failed)
+                return Err(IoError::Again)
             }
             Op::Read => return self.read(request).await,
-            Op::Write { fua } => (Change::Write(request), fua, MAX_TRANSFER_SECTORS),
+            Op::Write { fua } => (Change::Write(request), fua, self.max_request_sectors()),
             Op::AtomicWrite { fua } => (Change::AtomicWrite(request), fua, MAX_TRANSFER_SECTORS),
             Op::Clear { how, fua } => (Change::Clear(how), fua, MAX_CLEAR_SECTORS),
         };
@@ -127,7 +142,10 @@ impl<P: Platform> Device<P> {
         let could_stay = rules.has(Rules::WRITE_BACK)
             && matches!(change, Change::Write(_))
             && (!barrier || rules.has(Rules::LOGGED));
-        if could_stay && class.verdict.is_judged() && !class.keeps {
+        if could_stay && is_part {
+            // Passed on one by one, the parts would cut their stripe. The destager joins them again.
+            (class.keeps, class.verdict) = (true, class.verdict.kept());
+        } else if could_stay && class.verdict.is_judged() && !class.keeps {
             (self.store).consider_write_behind(request.extent(), &mut class);
             is_timed = !class.keeps;
         }
@@ -142,7 +160,9 @@ impl<P: Platform> Device<P> {
     #[inline(always)]
     fn classify(&self, request: &P::Request, rule: u16) -> Admission {
         let buffered = hit::makes_duplicates(&self.tier, request);
-        self.store.classify(request.extent(), rule, buffered)
+        let mut admission = self.store.classify(request.extent(), rule, buffered);
+        admission.keeps &= !request.should_bypass();
+        admission
     }
 
     /// The backing device.

@@ -10,8 +10,8 @@ use crate::access::Access;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Admission, NewPage, Rules, Stat};
-use crate::sync::{Section, Sharing};
+use crate::store::{forward, Admission, NewPage, PageFill, Rules, Stat};
+use crate::sync::{Section, Sharing, Watcher};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
 
@@ -22,39 +22,40 @@ impl<P: Platform> Device<P> {
         &self,
         request: &P::Request,
         number: PageNo,
-        access: Access,
+        mut access: Access,
     ) -> Option<IoResult> {
         let store = &*self.store;
-        let range = pin!(store
-            .ranges
-            .range(Extent::of_whole_page(number), Sharing::Exclusive));
-        let mut page = {
+        let watch = pin!((store.ranges).watch(Extent::of_whole_page(number), Watcher::Demand));
+        let mut fill = {
             let section = &Section::enter();
-            let locked = range.try_lock()?;
-            if self.tier.is_in_use() || !store.gate.rules().has(Rules::KEEP_READS) {
+            if self.tier.is_in_use() {
                 return None;
             }
-            let page = NewPage::add(store, section, locked)?;
+            watch.as_ref().start();
+            if store.tree.get(section, store.key(number).0).is_some() {
+                return None;
+            }
+            let fill = PageFill::new(store, section)?;
+            (access.missed, access.overtook) = (1, watch.meets_prefetch());
             store.count(section, Stat::ReadMisses, 1);
-            store.pool.note(
-                section,
-                Access {
-                    missed: 1,
-                    ..access
-                },
-            );
-            page
+            store.pool.note(section, access);
+            fill
         };
         let origin = Origin::Request(request);
         let result = sent!(transfer::<P>(
             &store.disk,
             Direction::Read,
             origin,
-            |sink| { page.held().pieces(Mask::ALL).for_each(sink) }
+            |sink| {
+                if let Some(frame) = fill.frame() {
+                    frame.pieces(number, Mask::ALL).for_each(sink);
+                }
+            }
         ));
-        if result.is_ok() {
-            request.cursor().put(page.held().data(Mask::ALL));
-            page.publish(Mask::NONE);
+        if let Some(mut frame) = fill.frame().filter(|_| result.is_ok()) {
+            request.cursor().put(frame.data(Mask::ALL));
+            fill.publish(&watch, || self.tier.flags_for_bypass());
+            self.note_filled(access);
         }
         Some(store.note_result(result))
     }
@@ -82,7 +83,7 @@ impl<P: Platform> Device<P> {
                 return None;
             }
             let page = match keeps {
-                true => Some(NewPage::add(store, section, locked)?),
+                true => Some(NewPage::add(store, section, locked, false)?),
                 false => None,
             };
             store.count(section, Stat::Bypassed, (!keeps).into());
@@ -120,7 +121,7 @@ impl<P: Platform> Device<P> {
         {
             return None;
         }
-        let mut page = NewPage::add(store, section, locked)?;
+        let mut page = NewPage::add(store, section, locked, true)?;
         // Without its announcement it stays empty, which is as good as absent.
         self.destager.announce(section, extent).then_some(())?;
         request.cursor().get(page.held().data_mut(Mask::ALL));

@@ -1,35 +1,55 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads that are no hits: whether they are kept, and the way of those that are.
+//! Reads that are no hits.
+//!
+//! Such a read holds no page and no range while it waits. It copies what is cached, and then reads the
+//! rest: into the frames of a [`Fill`] if it is kept, and otherwise straight into the request. The disk
+//! has every completed write to a sector that was not cached, so that needs no lock.
+//!
+//! The read of the disk crosses small gaps. For clean sectors the disk has the same data as the cache.
+//! For dirty ones it has older data, so a second round fetches those once more.
 
 use super::Device;
-use crate::access::{Access, Verdict};
+use crate::access::{Access, AccessKind, Verdict};
 use crate::error::IoResult;
-use crate::page::{Flags, GuardMode};
-use crate::platform::{Cursor, Disk, Platform, Request};
-use crate::store::{Admission, Claim, Gaps, Rules, Stat};
-use crate::sync::{Section, Sharing};
-use crate::task::{before, make_time_for};
-use crate::units::Extent;
+use crate::page::{Flags, Reader, Touch};
+use crate::page_set::PageSet;
+use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
+use crate::store::{forward, Admission, Fill, Gaps, Rules, Stat, Wanted, MANAGER_WAITS};
+use crate::sync::{Section, Sharing, Watch, Watcher};
+use crate::task::make_time_for;
+use crate::units::{Extent, Key, Mask, PageNo};
 use core::pin::pin;
 
-/// What a read found, in pages.
+/// What a read found in the cache. The counts are in pages.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Found {
-    pub(super) hits: u16,
-    pub(super) misses: u16,
-    pub(super) bypassed: u16,
-    pub(super) prefetch_used: u16,
+struct Found {
+    hits: u16,
+    misses: u16,
+    prefetch_used: u16,
+    /// The pages of which it copied sectors that the disk may lack.
+    newer: PageSet,
+}
+
+/// How a read copies from the cache.
+#[derive(Clone, Copy)]
+struct Copying {
+    /// What it leaves on the pages that it hits. Only the first round leaves anything.
+    touch: Option<Touch>,
+    /// The page that a long stream shares with its read before, which is no sign of reuse.
+    seam: Option<PageNo>,
+    /// The sectors that it reads for the cache's sake, if a page that it needs lacks them.
+    widened: Extent,
 }
 
 impl<P: Platform> Device<P> {
     #[inline]
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let (store, extent) = (&*self.store, request.extent());
-        let admission = self.classify(request, Rules::KEEP_READS);
+        let mut admission = self.classify(request, Rules::KEEP_READS);
         let mut access = store.judged_read(extent, admission.verdict, admission.buffered);
         access.rationed |= store.disk.rations(request);
-        // One that waits for a prefetch tells nothing about the disk.
+        // One that is served from the cache after all tells nothing about the disk.
         let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
         let stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
         let result = 'served: {
@@ -38,25 +58,28 @@ impl<P: Platform> Device<P> {
                     break 'served result;
                 }
             }
-            let (mut access, mut gaps) = (Some(access), Gaps::small());
-            if admission.keeps || self.feeds_tier(admission) {
-                if let Some(access) = access.as_mut().filter(|_| !admission.keeps) {
-                    // The manager must still put a stream's pages first in line for eviction.
-                    access.verdict = access.verdict.kept();
-                }
-                match self
-                    .read_and_keep(request, admission, &mut access, &mut gaps)
-                    .await
-                {
-                    // More was read than was asked for, and the bad sector may be among that.
-                    Some(Err(_)) if extent != extent.whole_pages() || gaps.any_crossed() => {
-                        gaps = Gaps::none();
-                    }
-                    Some(result) => break 'served result,
-                    None => {}
-                }
+            if !admission.keeps && self.feeds_tier(admission) && !request.should_bypass() {
+                // The manager must still put a stream's pages first in line for eviction.
+                (admission.keeps, access.verdict) = (true, access.verdict.kept());
             }
-            self.read_past(request, access, gaps).await
+            if admission.keeps
+                || (store.next_cached(&Section::enter(), store.keys(extent))).is_some()
+            {
+                break 'served self.read_around(request, admission, access).await;
+            }
+            let misses = extent.page_count() as u16;
+            let found = Found {
+                misses,
+                ..Found::default()
+            };
+            self.report(&found, misses.into(), access);
+            let origin = Origin::Request(request);
+            store.note_result(sent!(transfer::<P>(
+                &store.disk,
+                Direction::Read,
+                origin,
+                |sink| { forward(sink, request, extent) }
+            )))
         };
         if let Some(stopwatch) = stopwatch {
             stopwatch.end_request(extent.page_count());
@@ -73,163 +96,296 @@ impl<P: Platform> Device<P> {
             && self.store.gate.rules().has(Rules::KEEP_READS)
     }
 
-    /// The whole pages of `extent`, as far as the disk has them.
-    pub(crate) fn pages_on_disk(&self, extent: Extent) -> Extent {
-        let disk = Extent::between(0, self.store.disk.sectors().max(extent.end()));
-        extent.whole_pages().within(disk)
-    }
-
-    /// `None` if it has given up waiting for a background load.
-    async fn read_and_keep(
+    /// Serves a read of which anything may be cached, or is to be kept.
+    async fn read_around(
         &self,
         request: &P::Request,
         admission: Admission,
-        access: &mut Option<Access>,
-        gaps: &mut Gaps,
-    ) -> Option<IoResult> {
-        let (mut part, mut later) = (request.extent(), None);
+        mut access: Access,
+    ) -> IoResult {
+        let (store, extent) = (&*self.store, request.extent());
+        let watch = pin!(store.ranges.watch(extent, Watcher::Demand));
+        let mut copying = Copying {
+            touch: Some(Touch(self.tier.flags_for(admission.stream))),
+            seam: Some(extent.first_page()).filter(|first| {
+                access.verdict.is_judged() && first.extent().start() != extent.start()
+            }),
+            widened: extent,
+        };
+        if admission.keeps {
+            watch.as_ref().start();
+            let disk = Extent::between(0, store.disk.sectors().max(extent.end()));
+            copying.widened = extent.whole_pages().within(disk);
+        }
+        let (mut fill, mut gaps) = (Fill::new(store, extent), Gaps::small());
+        fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
         loop {
-            let pages = self.pages_on_disk(part);
-            let mut range = pin!(self.store.ranges.range(pages, Sharing::Update));
-            let locked = if let Some(locked) = range.as_mut().try_lock() {
-                locked
-            } else {
-                // Each read of an unaligned stream shares a page with the one before. Leaving that
-                // page for last lets them run side by side.
-                let second = part.first_page().extent().end();
-                if part.start() != pages.start() && part.end() > second {
-                    later = Some(Extent::between(part.start(), second));
-                    part = Extent::between(second, part.end());
+            let found = self.copy_cached(request, &mut fill, copying).await;
+            if copying.touch.take().is_some() {
+                let keeps = admission.keeps && found.misses != 0;
+                if keeps {
+                    let picks = |section: &Section<P>, page| {
+                        store.keeps(section, page, Rules::KEEP_READS) || self.feeds_tier(admission)
+                    };
+                    (fill.take_frames(picks, |waits| waits < MANAGER_WAITS)).await;
+                    access.overtook = watch.meets_prefetch();
+                }
+                self.report(&found, u64::from(found.misses) - fill.frames(), access);
+                if keeps {
+                    self.tier.promote(&mut fill, admission.stream).await;
+                }
+            }
+            if found.misses == 0 {
+                return Ok(());
+            }
+            let result = self.read_wanted(request, &mut fill, &mut gaps).await;
+            let has_crossed = core::mem::replace(&mut gaps, Gaps::none()).any_crossed();
+            let was_widened = core::mem::replace(&mut copying.widened, extent) != extent;
+            let is_stale = has_crossed && !found.newer.is_empty();
+            if fill.frames() != 0 || is_stale || result.is_err() {
+                make_time_for::<P>(extent).await;
+            }
+            match result {
+                // More was read than was asked for, and the bad sector may be among that.
+                Err(_) if has_crossed || was_widened && fill.frames() != 0 => {
+                    fill.drop_frames();
+                    fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
                     continue;
                 }
-                let deadline = self.fetcher.deadline();
-                let announced = access.take_if(|it| deadline.is_some() && self.announce(part, it));
-                let Some(locked) = before::<P, _>(deadline, range.lock()).await else {
-                    self.fetcher.note_overtaken();
-                    // It has not been counted.
-                    *access = access.or(announced);
-                    return None;
+                Err(error) => return Err(error),
+                Ok(()) if fill.frames() == 0 => {}
+                Ok(()) => self.deliver(request, &mut fill, &watch, admission, access),
+            }
+            if !is_stale {
+                return Ok(());
+            }
+            for (index, ((_, asked), wanted)) in fill.plan().enumerate() {
+                *wanted = match found.newer.has(index) {
+                    true => asked.without(*wanted),
+                    false => Mask::NONE,
                 };
-                locked
-            };
-            let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
-            let found = survey(&mut claim, part);
-            if found.misses != 0 {
-                claim
-                    .populate(|section, page| {
-                        self.store.keeps(section, page, Rules::KEEP_READS)
-                            || self.feeds_tier(admission)
-                    })
-                    .await;
             }
-            // The manager looks for the pages of a stream when it learns of the read.
-            self.report(found, access.take());
-            let mut flags = self.tier.flags_for(admission.stream);
-            if found.misses != 0 {
-                self.store
-                    .count(&Section::enter(), Stat::Bypassed, claim.absent());
-                flags = self.tier.promote(&mut claim, admission.stream).await;
-                if let Err(error) = self.store.fill(&mut claim, part, request, gaps).await {
-                    return Some(Err(error));
+        }
+    }
+
+    /// Copies what is cached of the sectors that `fill` wants, and leaves it wanting the rest.
+    #[inline]
+    async fn copy_cached(
+        &self,
+        request: &P::Request,
+        fill: &mut Fill<'_, P>,
+        how: Copying,
+    ) -> Found {
+        let (mut found, mut done) = (Found::default(), 0);
+        while let Some(hidden) =
+            self.copy_until_hidden(request, fill, how, &mut found, &mut done, None)
+        {
+            // The only copy of these sectors is being replaced. Such a write is not kept waiting by
+            // anybody's priority or limits.
+            let range = pin!(self.store.ranges.range(hidden, Sharing::Shared));
+            range.lock().await;
+            let only = Some(hidden.first_page());
+            self.copy_until_hidden(request, fill, how, &mut found, &mut done, only);
+        }
+        found
+    }
+
+    /// Goes on after the pages that are `done`, and returns the asked sectors of the first page that has
+    /// to be waited for. With `only`, it stops after that page, whose range the caller has.
+    fn copy_until_hidden(
+        &self,
+        request: &P::Request,
+        fill: &mut Fill<'_, P>,
+        how: Copying,
+        found: &mut Found,
+        done: &mut usize,
+        only: Option<PageNo>,
+    ) -> Option<Extent> {
+        let (store, mut out) = (&*self.store, Output::new(request));
+        let count = only.map_or(usize::MAX, |_| 1);
+        for ((number, asked), wanted) in fill.plan().skip(*done).take(count) {
+            let (section, key) = (Section::enter(), store.key(number));
+            let mut cached = Mask::NONE;
+            while let Some(page) = store
+                .tree
+                .get(&section, key.0)
+                .filter(|_| !wanted.is_empty())
+            {
+                let Some(reader) = Reader::<P>::partial(page, key, *wanted) else {
+                    if only.is_none() && !page.state().unreadable().and(*wanted).is_empty() {
+                        return Some(asked.extent(number));
+                    }
+                    // Only a hit or an eviction is in the way.
+                    P::spin();
+                    continue;
+                };
+                let state = page.state();
+                cached = reader.sectors();
+                for run in cached.and(*wanted).runs() {
+                    out.put(run.extent(number), reader.data(run));
                 }
-                // The part that was left for later may follow in the same poll.
-                make_time_for::<P>(request.extent()).await;
+                if !cached.and(*wanted).is_empty() && state.needs_writeback() {
+                    found.newer.add(*done);
+                }
+                let counts = how.seam != Some(number) || state.has(Flags::UNASKED);
+                if let Some(touch) = how.touch.filter(|_| counts && cached.covers(*wanted)) {
+                    found.prefetch_used += u16::from(reader.finish(touch));
+                }
+                break;
             }
-            self.deliver(claim, part, request, flags, admission.verdict);
-            match later.take() {
-                Some(head) => part = head,
-                None => return Some(Ok(())),
-            }
+            let is_missed = !cached.covers(*wanted);
+            found.hits += u16::from(!is_missed);
+            found.misses += u16::from(is_missed);
+            *wanted = match (is_missed, how.touch) {
+                (false, _) => Mask::NONE,
+                (true, Some(_)) => how.widened.mask(number).without(cached),
+                (true, None) => wanted.without(cached),
+            };
+            *done += 1;
         }
+        None
     }
 
-    /// Tells the manager of a read that is about to wait for a prefetch of `part`, and returns
-    /// whether it is one. The next guess is then on its way during the wait. Made afterwards, it
-    /// would lose the race with a reader that does not pause.
-    #[inline(never)]
-    fn announce(&self, part: Extent, access: &Access) -> bool {
-        let section = Section::enter();
-        let is_loading = self.store.has_last(&section, part);
-        if is_loading {
-            let prefetch_used = part.page_count() as u16;
-            (self.store).note_miss(
-                &section,
-                Access {
-                    prefetch_used,
-                    ..*access
-                },
-            );
-        }
-        is_loading
+    /// Reads what `fill` wants from the disk. What it has no frame for goes straight to the request, and
+    /// so do the `gaps` that are read across.
+    #[inline]
+    async fn read_wanted(
+        &self,
+        request: &P::Request,
+        fill: &mut Fill<'_, P>,
+        gaps: &mut Gaps,
+    ) -> IoResult {
+        let (store, extent, origin) = (&*self.store, request.extent(), Origin::Request(request));
+        store.note_result(sent!(transfer::<P>(
+            &store.disk,
+            Direction::Read,
+            origin,
+            |sink| {
+                // What goes to the request is collected, so that a whole bio can be passed on as it is.
+                let mut run = None::<Extent>;
+                gaps.restart();
+                for page in fill.wanted().filter(|page| !page.from_tier) {
+                    let Wanted {
+                        number,
+                        sectors,
+                        frame,
+                        ..
+                    } = page;
+                    let Some(frame) = frame else {
+                        for next in sectors.and(extent.mask(number)).runs() {
+                            let next = next.extent(number);
+                            let start = gaps.before(next, extent).unwrap_or(next).start();
+                            if let Some(done) = run.take_if(|run| run.end() != start) {
+                                forward(sink, request, done);
+                            }
+                            let start = run.map_or(start, Extent::start);
+                            run = Some(Extent::between(start, next.end()));
+                        }
+                        continue;
+                    };
+                    for piece in frame.pieces(number, sectors) {
+                        let gap = gaps.before(piece.extent, extent);
+                        for before in [run.take(), gap].into_iter().flatten() {
+                            forward(sink, request, before);
+                        }
+                        sink(piece);
+                    }
+                }
+                if let Some(last) = run {
+                    forward(sink, request, last);
+                }
+            }
+        )))
     }
 
-    /// Copies `part` from the held pages into the request, and lets go of them.
+    /// Copies from the frames into the request, and then puts them into the cache.
     fn deliver(
         &self,
-        mut claim: Claim<'_, P>,
-        part: Extent,
         request: &P::Request,
-        flags: Flags,
-        verdict: Verdict,
+        fill: &mut Fill<'_, P>,
+        watch: &Watch<'_, P>,
+        admission: Admission,
+        access: Access,
     ) {
-        let mut cursor = request.cursor();
-        cursor.skip(Extent::between(request.extent().start(), part.start()).bytes());
-        for (number, page) in claim.pages() {
-            let asked = part.mask(number);
-            match page {
-                Some(page) => cursor.put(page.data(asked)),
-                None => cursor.skip(asked.bytes().len()),
+        let (extent, mut out) = (request.extent(), Output::new(request));
+        for page in fill.wanted() {
+            if let Some(mut frame) = page.frame {
+                for run in page.sectors.and(extent.mask(page.number)).runs() {
+                    out.put(run.extent(page.number), frame.data(run));
+                }
             }
         }
-        // A long stream shares this page with its read before, which is no sign of reuse.
-        let seam = Some(part.first_page())
-            .filter(|first| verdict.is_judged() && first.extent().start() != part.start());
-        claim.release(
-            |number, held, state| match state.valid().covers(part.mask(number)) {
-                true if seam == Some(number) && !state.has(Flags::UNASKED) => state.with(flags),
-                true => state.touched().with(flags),
-                false => state.filled(held).with(flags),
-            },
-        );
+        fill.publish(watch, |_| self.tier.flags_for_fill(admission.stream));
+        self.note_filled(access);
     }
 
-    /// Counts what was `found`, and tells the manager of the `access` if that is still to do.
+    /// Follows up on a read whose pages have only now come into the cache.
     #[inline]
-    pub(super) fn report(&self, found: Found, access: Option<Access>) {
-        let section = Section::enter();
-        self.store
-            .count(&section, Stat::ReadHits, found.hits.into());
-        self.store
-            .count(&section, Stat::ReadMisses, found.misses.into());
-        self.store
-            .count(&section, Stat::Bypassed, found.bypassed.into());
-        self.store
-            .count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
-        if let Some(access) = access {
-            let (missed, prefetch_used) = (found.misses, found.prefetch_used);
-            self.store.note_miss(
-                &section,
-                Access {
-                    missed,
-                    prefetch_used,
-                    ..access
-                },
-            );
+    pub(super) fn note_filled(&self, access: Access) {
+        if access.overtook {
+            self.credit_prefetch(access);
+        }
+        if access.buffered || access.verdict.is_judged() {
+            let kind = AccessKind::Filled;
+            (self.store).note_miss(&Section::enter(), Access { kind, ..access });
+        }
+    }
+
+    /// The prefetch that a read has overtaken may have landed first. Its pages have then been used.
+    #[inline(never)]
+    fn credit_prefetch(&self, access: Access) {
+        let (store, section) = (&*self.store, Section::enter());
+        for key in access.keys() {
+            let page = store.tree.get(&section, key);
+            let page = page.filter(|page| page.state().has(Flags::UNASKED));
+            let reader = page.and_then(|page| Reader::<P>::partial(page, Key(key), Mask::NONE));
+            if reader.is_some_and(|reader| reader.finish(Touch(Flags::NONE))) {
+                store.count(&section, Stat::PrefetchUsed, 1);
+            }
+        }
+    }
+
+    /// Counts what was `found` and how many pages are `bypassed`, and tells the manager of the `access`.
+    #[inline]
+    fn report(&self, found: &Found, bypassed: u64, access: Access) {
+        let (store, section) = (&*self.store, Section::enter());
+        store.count(&section, Stat::ReadHits, found.hits.into());
+        store.count(&section, Stat::ReadMisses, found.misses.into());
+        store.count(&section, Stat::Bypassed, bypassed);
+        store.count(&section, Stat::PrefetchUsed, found.prefetch_used.into());
+        let access = Access {
+            missed: found.misses,
+            prefetch_used: found.prefetch_used,
+            ..access
+        };
+        store.note_miss(&section, access);
+    }
+}
+
+/// Writes ascending parts of a read's data.
+struct Output<C> {
+    cursor: C,
+    /// The sector at which the cursor stands.
+    at: u64,
+}
+
+impl Output<()> {
+    #[inline]
+    fn new<R: Request>(request: &R) -> Output<impl Cursor + use<'_, R>> {
+        Output {
+            cursor: request.cursor(),
+            at: request.extent().start(),
         }
     }
 }
 
-fn survey<P: Platform>(claim: &mut Claim<'_, P>, part: Extent) -> Found {
-    let mut found = Found::default();
-    for (number, page) in claim.pages() {
-        let state = page.map(|page| page.state());
-        match state.filter(|state| state.valid().covers(part.mask(number))) {
-            Some(state) => {
-                found.hits += 1;
-                found.prefetch_used += u16::from(state.has(Flags::PREFETCHED));
-            }
-            None => found.misses += 1,
+impl<C: Cursor> Output<C> {
+    #[inline]
+    fn put(&mut self, extent: Extent, data: &[u8]) {
+        if extent.start() != self.at {
+            (self.cursor).skip(Extent::between(self.at, extent.start()).bytes());
         }
+        self.cursor.put(data);
+        self.at = extent.end();
     }
-    found
 }

@@ -14,10 +14,10 @@ use crate::page::GuardMode;
 use crate::platform::{Disk, Level, Platform};
 use crate::range_set::RangeSet;
 use crate::store::Claim;
-use crate::sync::Section;
+use crate::sync::{Section, Sharing};
 use crate::task::yield_now;
 use crate::units::{Extent, Key, MAX_SECTORS, PAGE_SECTORS, SECTOR_SIZE};
-use core::future::Future;
+use core::{future::Future, pin::pin};
 
 /// The sectors that are forgotten before other work has its turn: 16 MiB.
 const STRETCH: u64 = 1 << 15;
@@ -97,7 +97,11 @@ impl<P: Platform> Device<P> {
 
     /// Empties the cached sectors of `extent`, and returns how many pages had dirty ones there.
     async fn forget_all(&self, mut extent: Extent) -> u64 {
-        let (mut fence, mut dirty) = (self.store.ranges.fence(extent.whole_pages()).await, 0);
+        let range = pin!(self
+            .store
+            .ranges
+            .range(extent.whole_pages(), Sharing::Exclusive));
+        let (mut locked, mut dirty) = (range.lock().await, 0);
         let first_cached = |extent| {
             let (key, _) = self
                 .store
@@ -106,7 +110,7 @@ impl<P: Platform> Device<P> {
         };
         while let Some(start) = first_cached(extent) {
             let part = Extent::between(start, start + STRETCH).within(extent);
-            let mut claim = Claim::new(&self.store, fence.part(part), GuardMode::Hide);
+            let mut claim = Claim::new(&self.store, locked.part(part), GuardMode::Hide);
             for (number, page) in claim.pages() {
                 let lost = page.map(|page| page.state().dirty().and(part.mask(number)));
                 dirty += u64::from(lost.is_some_and(|lost| !lost.is_empty()));

@@ -5,17 +5,20 @@
 use super::Device;
 use crate::error::{Kind, Result};
 use crate::mem::Vec;
-use crate::page::{Buffer, Flags, Frame, GuardMode, Held};
+use crate::page::{Buffer, Flags, Frame, Reader};
+use crate::page_set::PageSet;
 use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::range_set::RangeSet;
-use crate::store::{Claim, Rules};
-use crate::sync::{Lock, Section, Sharing};
+use crate::store::Rules;
+use crate::sync::{Lock, Section, Watcher};
 use crate::task::{yield_now, Lanes};
 use crate::text::choice;
 use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
 use core::{ops::Range, pin::pin, slice};
 
-/// The pages that are locked and read at once. Writes to them wait meanwhile.
+/// How often a page is read while writes keep overlapping that.
+const ATTEMPTS: usize = 3;
+/// The pages that are read at once.
 const CHUNK_PAGES: u64 = 64;
 /// Chunks in flight.
 const LANES: usize = 8;
@@ -105,38 +108,74 @@ impl<P: Platform> Device<P> {
         Some(Extent::of_pages(start..pages.start))
     }
 
+    /// Compares the pages of `chunk`. Those that change meanwhile are tried again.
     async fn verify_chunk(&self, chunk: Extent, report: &Lock<P, Report<P>>) -> Result {
         let chunk = chunk.within(Extent::between(0, self.store.disk.sectors()));
-        if chunk.is_empty() {
-            return Ok(());
+        let mut done = PageSet::default();
+        for _ in 0..ATTEMPTS {
+            if chunk.is_empty() || self.verify_once(chunk, &mut done, report).await? {
+                break;
+            }
         }
-        let range = pin!(self.store.ranges.range(chunk, Sharing::Exclusive));
-        let locked = range.lock().await;
-        let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
-        let places = claim.pages().filter_map(|(number, page)| {
-            (!clean_sectors(&page?, chunk.mask(number)).is_empty()).then_some(number.0)
+        Ok(())
+    }
+
+    /// Compares the pages that are not `done`, and returns whether none of them has changed.
+    async fn verify_once(
+        &self,
+        chunk: Extent,
+        done: &mut PageSet,
+        report: &Lock<P, Report<P>>,
+    ) -> Result<bool> {
+        let watch = pin!(self.store.ranges.watch(chunk, Watcher::Demand));
+        watch.as_ref().start();
+        let index = |page: u64| (page - chunk.first_page().0) as usize;
+        let places = chunk.pages().filter(|page| {
+            let has_clean = |_: &Reader<'_, P>, clean: Mask| !clean.is_empty();
+            !done.has(index(*page))
+                && self.with_clean(chunk, PageNo(*page), has_clean) == Some(true)
         });
         let mut copies = Buffer::<P>::new(places)?;
-        let all_read = self.read_copies(chunk, &mut copies.0).await?;
+        let (all_read, mut is_complete) = (self.read_copies(chunk, &mut copies.0).await?, true);
         for copy in copies.0.iter_mut() {
             // A bad sector fails the whole transfer, so then each page is tried by itself.
             let read = all_read || self.read_copies(chunk, slice::from_mut(copy)).await?;
             let number = PageNo(copy.label());
-            let Some(page) = claim.page(number) else {
-                continue;
-            };
-            let clean = clean_sectors(&page, chunk.mask(number));
-            let (wrong, fault) = match read {
-                true => (differing(&page, clean, copy.data()), Fault::Differs),
-                false => (clean, Fault::Unreadable),
-            };
-            let mut report = report.lock();
-            report.compared += u64::from(clean.0.count_ones());
-            for run in wrong.runs() {
-                report.note(run.extent(number), fault);
+            let compared = self.with_clean(chunk, number, |page, clean| match read {
+                true => (clean, differing(page, clean, copy.data()), Fault::Differs),
+                false => (clean, clean, Fault::Unreadable),
+            });
+            if watch.has_changed(number) {
+                is_complete = false;
+            } else if let Some((clean, wrong, fault)) = compared {
+                done.add(index(number.0));
+                let mut report = report.lock();
+                report.compared += u64::from(clean.0.count_ones());
+                for run in wrong.runs() {
+                    report.note(run.extent(number), fault);
+                }
             }
         }
-        Ok(())
+        Ok(is_complete)
+    }
+
+    /// Passes a cached page to `look`, with those of its sectors in `chunk` of which the disk must hold the
+    /// same. A disk that has not been flushed may have lost a destaged page, which the destager will notice
+    /// and write again.
+    fn with_clean<T>(
+        &self,
+        chunk: Extent,
+        number: PageNo,
+        look: impl FnOnce(&Reader<'_, P>, Mask) -> T,
+    ) -> Option<T> {
+        let (section, key) = (Section::enter(), self.store.key(number));
+        let page = self.store.tree.get(&section, key.0)?;
+        let (reader, state) = (Reader::partial(page, key, Mask::NONE)?, page.state());
+        let clean = reader
+            .sectors()
+            .without(state.dirty())
+            .and(chunk.mask(number));
+        (!state.has(Flags::UNFLUSHED)).then(|| look(&reader, clean))
     }
 
     /// Reads each of `copies` from the page that its label names. Returns whether that worked, and
@@ -159,17 +198,8 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// Those of `sectors` of which the disk must hold the same. A disk that has not been flushed may
-/// have lost a destaged page, which the destager will notice and write again.
-fn clean_sectors<P: Platform>(page: &Held<'_, P>, sectors: Mask) -> Mask {
-    match page.state() {
-        state if state.has(Flags::UNFLUSHED) => Mask::NONE,
-        state => state.valid().without(state.dirty()).and(sectors),
-    }
-}
-
 /// Those of `sectors` in which `page` differs from `copy`.
-fn differing<P: Platform>(page: &Held<'_, P>, sectors: Mask, copy: &[u8]) -> Mask {
+fn differing<P: Platform>(page: &Reader<'_, P>, sectors: Mask, copy: &[u8]) -> Mask {
     let each = (0..PAGE_SECTORS).map(|sector| Mask(1 << sector).and(sectors));
     let differs =
         |sector: &Mask| !sector.is_empty() && Some(page.data(*sector)) != copy.get(sector.bytes());

@@ -10,9 +10,9 @@ use crate::mirror::{Change, Receipt, Room};
 use crate::page::{Flags, GuardMode, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Origin, Platform, Request};
 use crate::store::{forward, Admission, Claim, Rules, Stat};
-use crate::sync::{Section, Sharing, REGION_SECTORS};
+use crate::sync::{Section, Sharing};
 use crate::task::{make_time_for, yield_now};
-use crate::units::Mask;
+use crate::units::{Mask, MAX_TRANSFER_SECTORS};
 use core::pin::pin;
 
 /// When a change has to be safe from a power cut.
@@ -29,6 +29,8 @@ pub(super) enum Durability {
 impl<P: Platform> Device<P> {
     /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
     /// record gets its place after its change was made, and before any overlapping change is.
+    ///
+    /// It fails with [`IoError::Again`] if a write is too long for a record.
     pub(super) async fn change(
         &self,
         request: &P::Request,
@@ -41,12 +43,16 @@ impl<P: Platform> Device<P> {
             durability != Durability::Later,
         );
         let (extent, atomic) = (request.extent(), matches!(change, Change::AtomicWrite(_)));
-        let mut again = false;
+        let is_long = extent.sectors() > MAX_TRANSFER_SECTORS;
+        let is_too_long = is_long && matches!(change, Change::Write(_));
+        // So many pages take too long for the submitter's context.
+        let mut leaves = is_long;
         let receipt = loop {
-            if core::mem::replace(&mut again, true) {
+            if core::mem::replace(&mut leaves, true) {
                 yield_now().await;
             }
             let mut room = match self.store.gate.rules().has(Rules::LOGGED) {
+                true if is_too_long => return Err(IoError::Again),
                 true => self.mirror.reserve(extent, &change).await?,
                 false => None,
             };
@@ -61,24 +67,17 @@ impl<P: Platform> Device<P> {
             let mut may_stay = admission.keeps && !atomic && (!durable || room.is_some());
             if may_stay {
                 let crowded = room.as_ref().map_or(0, Room::crowding);
+                may_stay = !self.destager.prefers_write_through(extent);
                 if crowded != 0 || self.destager.is_pacing() {
                     self.destager.pace(extent, crowded).await;
                 }
-                may_stay = self.destager.wait_for_room().await;
+                may_stay = may_stay && self.destager.wait_for_room().await;
                 if may_stay && room.is_none() && self.dirty_new_page(request, admission).is_some() {
                     return Ok(());
                 }
             }
             let range = pin!(self.store.ranges.range(extent, Sharing::Exclusive));
-            let mut fence;
-            let locked = if extent.sectors() > REGION_SECTORS {
-                // So many pages take too long for the submitter's context.
-                yield_now().await;
-                fence = self.store.ranges.fence(extent.whole_pages()).await;
-                fence.part(extent)
-            } else {
-                range.lock().await
-            };
+            let locked = range.lock().await;
             let rules = self.store.gate.rules();
             self.store.check_fence()?;
             // The disk may have shrunk a moment ago.
@@ -102,22 +101,28 @@ impl<P: Platform> Device<P> {
                 // The mirror came or went meanwhile, so the room in its log is the wrong one.
                 continue;
             }
-            let claim = Claim::new(&self.store, locked, GuardMode::Hide);
+            let stays = may_stay && rules.has(Rules::WRITE_BACK);
+            let claim = Claim::new(&self.store, locked, GuardMode::for_write(stays));
+            // The destager, and with it every flush, has to wait for a change of a page that is dirty. In
+            // write-back, another write may dirty the rest of a page that this one covers only in part.
+            // Such a change must not be held back by its owner's priority or limits.
+            let is_awaited = stays
+                || claim.has_dirty()
+                || rules.has(Rules::BESIDE_DIRTY) && extent != extent.whole_pages();
+            let origin = match is_awaited {
+                true => Origin::Cache,
+                false => Origin::Request(request),
+            };
             match change {
-                Change::Clear(how) => self.clear(claim, request, how, fua).await?,
+                Change::Clear(how) => self.clear(claim, origin, how, fua).await?,
                 Change::Write(_) | Change::AtomicWrite(_) => {
-                    let stays = may_stay && rules.has(Rules::WRITE_BACK);
-                    self.write(
-                        claim,
-                        request,
-                        Plan {
-                            admission,
-                            stays,
-                            atomic,
-                            fua,
-                        },
-                    )
-                    .await?;
+                    let plan = Plan {
+                        admission,
+                        stays,
+                        atomic,
+                        fua,
+                    };
+                    self.write(claim, (request, origin), plan).await?;
                 }
             }
             let Some(room) = room else {
@@ -162,7 +167,12 @@ impl<P: Platform> Device<P> {
         ))
     }
 
-    async fn write(&self, mut claim: Claim<'_, P>, request: &P::Request, plan: Plan) -> IoResult {
+    async fn write(
+        &self,
+        mut claim: Claim<'_, P>,
+        (request, origin): (&P::Request, Origin<'_, P>),
+        plan: Plan,
+    ) -> IoResult {
         let (extent, keeps) = (claim.extent(), plan.admission.keeps);
         let hits = claim.pages_with_data();
         let misses = extent.page_count() - hits;
@@ -192,7 +202,7 @@ impl<P: Platform> Device<P> {
             // If the destager's flush fails, it writes its unflushed pages again, and they would then
             // hold a part of this write. Had the disk lost the rest with its cache, the write would
             // be torn. So a write that meets such pages is made durable.
-            let fua = self.secure_old_data(&mut claim, request).await? || plan.fua;
+            let fua = self.secure_old_data(&mut claim, origin).await? || plan.fua;
             direction = Direction::AtomicWrite { fua };
             make_time_for::<P>(extent).await;
         }
@@ -200,12 +210,9 @@ impl<P: Platform> Device<P> {
         if !keeps || plan.atomic && claim.absent() != 0 {
             let result = fenced_write!(
                 self.store,
-                transfer::<P>(
-                    &self.store.disk,
-                    direction,
-                    Origin::Request(request),
-                    |sink| { forward(sink, request, extent) }
-                )
+                transfer::<P>(&self.store.disk, direction, origin, |sink| {
+                    forward(sink, request, extent)
+                })
             );
             return self.forget(claim, result, plan.atomic);
         }
@@ -231,19 +238,14 @@ impl<P: Platform> Device<P> {
         // The copy goes to the disk rather than the request's memory, which may still change.
         let result = fenced_write!(
             self.store,
-            transfer::<P>(
-                &self.store.disk,
-                direction,
-                Origin::Request(request),
-                |sink| {
-                    for (number, page) in claim.pages() {
-                        match page {
-                            Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
-                            None => forward(sink, request, number.extent().within(extent)),
-                        }
+            transfer::<P>(&self.store.disk, direction, origin, |sink| {
+                for (number, page) in claim.pages() {
+                    match page {
+                        Some(page) => page.pieces(Mask::ALL).for_each(&mut *sink),
+                        None => forward(sink, request, number.extent().within(extent)),
                     }
                 }
-            )
+            })
         );
         match result {
             Ok(()) => {
@@ -257,7 +259,7 @@ impl<P: Platform> Device<P> {
     async fn clear(
         &self,
         claim: Claim<'_, P>,
-        request: &P::Request,
+        origin: Origin<'_, P>,
         how: Clear,
         fua: bool,
     ) -> IoResult {
@@ -265,14 +267,14 @@ impl<P: Platform> Device<P> {
         self.tier.invalidate(claim.extent());
         let mut result = fenced_write!(
             self.store,
-            self.store
-                .disk
-                .clear(how, Origin::Request(request), claim.extent())
+            self.store.disk.clear(how, origin, claim.extent())
         );
         if fua && result.is_ok() {
             result = fenced_write!(self.store, self.store.disk.flush());
         }
-        make_time_for::<P>(claim.extent()).await;
+        if !claim.is_empty() {
+            make_time_for::<P>(claim.extent()).await;
+        }
         self.forget(claim, result, false)
     }
 
@@ -309,7 +311,7 @@ impl<P: Platform> Device<P> {
         if self.mirror.flush().await? && write_back {
             return self.store.check_fence();
         }
-        self.destager.flush_to_backing().await
+        self.destager.serve_flush().await
     }
 }
 

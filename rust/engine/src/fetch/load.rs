@@ -1,24 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
 //! Reads that no request asked for: prefetch, pins and warming.
+//!
+//! They go at idle priority, so a busy disk may leave one waiting for seconds. No request waits for
+//! them: a read that needs the same pages fetches those itself.
 
 use super::Fetcher;
 use crate::error::IoResult;
 use crate::mem::Vec;
-use crate::page::{Flags, Frame, GuardMode};
-use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
-use crate::store::{Claim, Gaps, Rules, Stat};
-use crate::sync::{Section, Sharing};
-use crate::units::{Extent, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
+use crate::page::{Flags, Frame};
+use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Piece, Platform};
+use crate::store::{Fill, Gaps, Rules, Stat, MANAGER_WAITS};
+use crate::sync::{Section, Sharing, Watcher};
+use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::pin::pin;
 
 /// The most pages of one load.
 pub(crate) const LOAD_PAGES: u64 = MAX_TRANSFER_SECTORS / PAGE_SECTORS;
+/// How often the operator's pages are read while writes keep overlapping them.
+const ATTEMPTS: usize = 8;
 
 /// Why pages are loaded.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Motive {
-    /// They may be read soon. The load gives way to any request for the range.
+    /// They may be read soon. The load leaves out what any request is reading or writing.
     #[default]
     Guess,
     /// A guess that is no part of a stream, so that the tier may supply it.
@@ -31,110 +36,117 @@ impl<P: Platform> Fetcher<P> {
     /// Caches what is missing of the pages of `extent`, which is at most 1 MiB. Returns the number
     /// of pages that it found no room for.
     pub(crate) async fn load(&self, extent: Extent, motive: Motive) -> IoResult<u64> {
-        let pages = extent
-            .whole_pages()
-            .within(Extent::between(0, self.store.disk.sectors()));
-        if pages.is_empty() || self.store.gate.rules().has(Rules::FENCED) {
-            return Ok(0);
+        for _ in 0..ATTEMPTS {
+            let (short, changed) = self.load_once(extent, motive).await?;
+            let Some(page) = changed.filter(|_| short == 0 && motive == Motive::Order) else {
+                return Ok(short);
+            };
+            let range = pin!(self.store.ranges.range(page.extent(), Sharing::Shared));
+            range.lock().await;
         }
-        let range = pin!(self.store.ranges.range(pages, Sharing::Update));
-        let locked = match motive {
-            Motive::Order => Some(range.lock().await),
-            Motive::Guess | Motive::RandomGuess => range.try_lock(),
-        };
-        let Some(locked) = locked else {
-            return Ok(0);
-        };
-        let _loading = self.courtesy.begin_load();
-        let mut claim = Claim::new(&self.store, locked, GuardMode::Hold);
-        let keeps =
-            |section: &Section<P>, page: PageNo| self.store.keeps(section, page, Rules::KEEP_READS);
-        claim.populate(keeps).await;
-        // Others may have taken the pages that were freed for this load.
-        while motive == Motive::Order
-            && claim.try_populate(keeps) != 0
-            && self.store.pool.room() != 0
-        {
-            claim.populate(keeps).await;
+        Ok(0)
+    }
+
+    /// Also returns the first page that it left out because a write overlapped it.
+    async fn load_once(&self, extent: Extent, motive: Motive) -> IoResult<(u64, Option<PageNo>)> {
+        let store = &*self.store;
+        let pages = (extent.whole_pages()).within(Extent::between(0, store.disk.sectors()));
+        if pages.is_empty() || store.gate.rules().has(Rules::FENCED) {
+            return Ok((0, None));
         }
-        let incomplete = claim
-            .pages()
-            .filter_map(|(_, page)| page)
-            .filter(|page| !page.missing().is_empty());
-        let (loaded, absent) = (incomplete.count() as u64, claim.absent());
-        let (direction, flags) = match motive {
-            Motive::Guess | Motive::RandomGuess => {
-                (Direction::ReadAhead, Flags::UNASKED | Flags::PREFETCHED)
+        let (watcher, direction, flags) = match motive {
+            Motive::Guess | Motive::RandomGuess => (
+                Watcher::Prefetch,
+                Direction::ReadAhead,
+                Flags::UNASKED | Flags::PREFETCHED,
+            ),
+            Motive::Order => (Watcher::Demand, Direction::Read, Flags::UNASKED),
+        };
+        let watch = pin!(store.ranges.watch(pages, watcher));
+        watch.as_ref().start();
+        let (mut fill, mut changed, mut incomplete) = (Fill::new(store, pages), None, 0);
+        for ((number, sectors), wanted) in fill.plan() {
+            let section = Section::enter();
+            let page = store.tree.get(&section, store.key(number).0);
+            let missing = sectors.without(page.map_or(Mask::NONE, |page| page.state().valid()));
+            if !missing.is_empty() && watch.seems_changed(number) {
+                changed = changed.or(Some(number));
+            } else if !missing.is_empty() {
+                (*wanted, incomplete) = (missing, incomplete + 1);
             }
-            Motive::Order => (Direction::Read, Flags::UNASKED),
-        };
-        if loaded == 0 {
-            return Ok(absent);
+        }
+        // Others may take the pages that are freed for this load.
+        let waits_again =
+            |waits| waits < MANAGER_WAITS || motive == Motive::Order && store.pool.room() != 0;
+        let keeps = |section: &Section<P>, page| store.keeps(section, page, Rules::KEEP_READS);
+        fill.take_frames(keeps, waits_again).await;
+        let short = incomplete - fill.frames();
+        if fill.frames() == 0 {
+            return Ok((short, changed));
         }
         if motive == Motive::RandomGuess {
-            self.tier.fetch(&mut claim, flags | Flags::RANDOM).await;
+            self.tier.fetch(&mut fill).await;
         }
-        let flags = flags | self.tier.flags_for_bypass();
         let mut gaps = Gaps::small();
-        let stopwatch = (motive == Motive::Guess).then(|| self.store.streams.latency.watch::<P>());
-        match self.read(&mut claim, direction, &mut gaps).await {
+        let stopwatch = (motive == Motive::Guess).then(|| store.streams.latency.watch::<P>());
+        match self.read(&mut fill, direction, &mut gaps).await {
             Err(_) if gaps.any_crossed() => {
-                self.read(&mut claim, direction, &mut Gaps::none()).await?
+                self.read(&mut fill, direction, &mut Gaps::none()).await?
             }
             result => result?,
         }
         if let Some(stopwatch) = stopwatch {
             stopwatch.end_guess(pages.page_count());
         }
-        if motive != Motive::Order {
-            self.store
-                .count(&Section::enter(), Stat::Prefetched, loaded);
-        }
-        claim.release(|_, held, state| match state.valid().covers(held) {
-            true => state,
-            false => state.filled(held).with(flags),
+        let published = fill.publish(&watch, |from_tier| match from_tier {
+            true => flags | Flags::RANDOM | Flags::TIERED,
+            false => flags | self.tier.flags_for_bypass(),
         });
-        Ok(absent)
+        if motive != Motive::Order {
+            store.count(&Section::enter(), Stat::Prefetched, published.pages);
+        }
+        Ok((short, changed.or(published.changed)))
     }
 
-    /// Reads all that the held pages lack. The `gaps` that it crosses go to pages of their own, as
-    /// far as there is memory: the disk may use its buffers for anything before it answers.
+    /// Reads into the frames of `fill`. The `gaps` that it crosses go to pages of their own, as far as
+    /// there is memory: the disk may use its buffers for anything before it answers.
     async fn read(
         &self,
-        claim: &mut Claim<'_, P>,
+        fill: &mut Fill<'_, P>,
         direction: Direction,
         gaps: &mut Gaps,
     ) -> IoResult {
-        let (store, bounds) = (&*self.store, claim.extent());
+        let (store, bounds) = (&*self.store, fill.extent());
         let mut waste = Vec::<P, Frame<P>>::new();
-        for piece in claim
-            .pages()
-            .filter_map(|(_, page)| page)
-            .flat_map(|page| page.pieces(page.missing()))
-        {
+        for_each_piece(fill, |piece| {
             let pages = gaps
                 .before(piece.extent, bounds)
                 .map_or(0, Extent::page_count);
             for frame in (0..pages).map_while(|_| Frame::alloc(AllocMode::NoWait)) {
                 let _ = waste.push(frame);
             }
-        }
+        });
         gaps.restart();
         let read = transfer::<P>(&store.disk, direction, Origin::Background, |sink| {
             let mut waste = waste.iter_mut();
-            for piece in claim
-                .pages()
-                .filter_map(|(_, page)| page)
-                .flat_map(|page| page.pieces(page.missing()))
-            {
+            for_each_piece(fill, |piece| {
                 if let Some(gap) = gaps.before(piece.extent, bounds) {
                     for (page, frame) in gap.pages().zip(&mut waste) {
                         sink(frame.piece(PageNo(page).extent().within(gap)));
                     }
                 }
                 sink(piece);
-            }
+            });
         });
         store.note_result(read.await)
+    }
+}
+
+/// Passes what the frames of `fill` have yet to get to `each`.
+fn for_each_piece<'f, P: Platform>(fill: &'f mut Fill<'_, P>, mut each: impl FnMut(Piece<'f, P>)) {
+    for page in fill.wanted() {
+        if let Some(frame) = page.frame.filter(|_| !page.from_tier) {
+            frame.pieces(page.number, page.sectors).for_each(&mut each);
+        }
     }
 }

@@ -2,7 +2,6 @@
 
 //! The thread that loads a device's guesses and pins, so that the manager never waits for a disk.
 
-mod courtesy;
 mod load;
 
 pub(crate) use load::{Motive, LOAD_PAGES};
@@ -52,7 +51,6 @@ pub(crate) struct Fetcher<P: Platform> {
     tier: Arc<P, Tier<P>>,
     work: Lock<P, Work<P>>,
     worker: Worker<P>,
-    courtesy: courtesy::Courtesy,
     /// The bytes of the lanes; a statistic that orders nothing.
     lane_bytes: AtomicUsize,
 }
@@ -70,7 +68,6 @@ impl<P: Platform> Fetcher<P> {
                 retries: 0,
             }),
             worker: Worker::default(),
-            courtesy: Default::default(),
             lane_bytes: AtomicUsize::new(0),
         })
     }
@@ -178,18 +175,6 @@ impl<P: Platform> Fetcher<P> {
         Some(Extent::of_pages(start..pages.start))
     }
 
-    /// When a read that finds its range locked should stop waiting, because a load may have it.
-    pub(crate) fn deadline(&self) -> Option<Nanos> {
-        self.courtesy.deadline(P::now())
-    }
-
-    /// A read has stopped waiting at its [`Fetcher::deadline`].
-    pub(crate) fn note_overtaken(&self) {
-        self.courtesy.note_overtaken(P::now());
-        let mut work = self.work.lock();
-        while work.guesses.pop().is_some() {}
-    }
-
     /// Loads the pins among `pages`.
     pub(crate) fn load_pins(&self, pages: Range<u64>) {
         {
@@ -246,9 +231,6 @@ impl<P: Platform> Loader for Fetcher<P> {
     }
 
     fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
-        if !self.courtesy.allows_guesses(P::now()) {
-            return false;
-        }
         let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
         let motive = match self.tier.is_random(stream.saturating_mul(PAGE_SECTORS)) {
             true => Motive::RandomGuess,

@@ -71,6 +71,11 @@ impl<P: Platform> ManagedPool<P> {
     /// Stops the manager and frees the pages, once every device of the pool is closed.
     pub async fn close(&self) {
         self.worker.stop().await;
+        self.release_free_pages().await;
+    }
+
+    /// Gives all free pages back to the system. A running manager then takes its reserve again.
+    pub(crate) async fn release_free_pages(&self) {
         let (mut manager, mut pages) = (self.manager.lock().await, self.supply.withdraw());
         while !pages.is_empty() {
             let some = pages.split(CLOSING_PAGES);

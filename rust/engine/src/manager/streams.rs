@@ -44,8 +44,20 @@ impl<P: Platform> Manager<P> {
         })
     }
 
+    /// Moves the pages of a request, if that belongs to a long stream and was kept. It then returns
+    /// whether the stream fits into the pool.
+    #[inline]
+    pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access) -> Option<bool> {
+        (access.verdict.is_judged() && !access.verdict.passes()).then(|| {
+            let fits =
+                (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
+            self.move_stream(pool, access, fits);
+            fits
+        })
+    }
+
     /// Moves the pages of a long stream's request, unless they have been hit.
-    pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
+    fn move_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
         // The request may have added them since this pass began. Adopting visits every CPU.
         if self.has_unadopted(access) {
             self.adopt(pool);

@@ -217,20 +217,19 @@ impl<P: Platform> Manager<P> {
             if access.buffered {
                 member.mark_duplicates(&access);
             }
+            if access.kind == AccessKind::Filled {
+                self.place_stream(pool, &access);
+                return;
+            }
             member.predictor.observe(&*member.fetcher, &access);
             member.explain(&access, &self.retention.curve);
         }
         self.retention
             .curve
             .observe(access.keys(), Fate::of(&access));
-        if access.verdict.is_judged() && !access.verdict.passes() {
-            let fits =
-                (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
-            self.place_stream(pool, &access, fits);
-            if !fits {
-                // The policy would take the pages that were read ahead for hits.
-                return;
-            }
+        if self.place_stream(pool, &access) == Some(false) {
+            // The policy would take the pages that were read ahead for hits.
+            return;
         }
         if self.retention.policy.minds_hits() {
             let pages = &mut Cached::new(&self.queues, &self.members);

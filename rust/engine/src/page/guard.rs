@@ -8,7 +8,7 @@
 //!
 //! A task with the range lock can therefore find only hits in its way. They end within one copy, so
 //! it busy-waits for them. A hit may find a holder that waits for the disk, so it never waits: it
-//! gives up, and its request takes the range lock like a miss.
+//! gives up, and its request goes the way of a miss.
 
 use super::{Flags, HazardPointers, Page, State, Tally};
 use crate::platform::{Memory, Piece, Platform};
@@ -46,10 +46,13 @@ impl<'s, P: Platform> Reader<'s, P> {
         Self::new(page, key, ready, |_| sectors)
     }
 
-    /// Takes those of `sectors` that are valid. If it fails, look again.
-    pub fn partial(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
-        let ready = |state: State| state.hidden().and(sectors).is_empty();
-        Self::new(page, key, ready, |state| sectors.and(state.valid()))
+    /// Takes all sectors that are valid and not hidden. It fails if the page is no longer `key`, or if
+    /// any of the `needed` sectors is [unreadable](State::unreadable).
+    pub fn partial(page: &'s Page, key: Key, needed: Mask) -> Option<Self> {
+        let ready = |state: State| state.unreadable().and(needed).is_empty();
+        Self::new(page, key, ready, |state| {
+            state.valid().without(state.hidden())
+        })
     }
 
     #[inline(always)]
@@ -171,16 +174,29 @@ impl<P: Platform> Drop for Writer<'_, P> {
 pub enum GuardMode {
     /// Hits may still read the valid ones. The holder writes only the others.
     Hold,
-    /// Nobody else touches them.
+    /// Nobody else touches them, and the holder may leave them dirty.
     Hide,
+    /// Nobody else touches them, while a write to the disk replaces them. Reads of those that are clean
+    /// go to the disk meanwhile, and the destager passes them over.
+    Overwrite,
 }
 
 impl GuardMode {
+    /// For a write that `stays` dirty if it can, or else goes to the disk.
+    #[inline]
+    pub(crate) fn for_write(stays: bool) -> Self {
+        match stays {
+            true => Self::Hide,
+            false => Self::Overwrite,
+        }
+    }
+
     #[inline]
     pub(super) fn applied(self, state: State, sectors: Mask) -> State {
         match self {
             Self::Hold => state.holding(sectors, Mask::NONE),
             Self::Hide => state.holding(sectors, sectors),
+            Self::Overwrite => state.holding(Mask::NONE, sectors),
         }
     }
 }
@@ -203,11 +219,11 @@ impl Page {
             self.update(|state| state.released(sectors));
             return false;
         }
-        if mode == GuardMode::Hide && state.has(Flags::SHARED) {
+        if mode != GuardMode::Hold && state.has(Flags::SHARED) {
             hazards.recall(self);
             state = self.state();
         }
-        while mode == GuardMode::Hide && state.has_readers() {
+        while mode != GuardMode::Hold && state.has_readers() {
             P::spin();
             state = self.state();
         }
@@ -265,7 +281,7 @@ impl<'a, P: Platform> Held<'a, P> {
     pub fn data_mut(&mut self, sectors: Mask) -> &mut [u8] {
         let writable = match self.mode {
             GuardMode::Hold => self.missing(),
-            GuardMode::Hide => self.sectors,
+            GuardMode::Hide | GuardMode::Overwrite => self.sectors,
         };
         // SAFETY: Nobody else writes held sectors, and nobody reads hidden or invalid ones.
         unsafe { &mut *bytes::<P>(self.page, sectors.and(writable)) }

@@ -5,7 +5,7 @@
 use super::{guard::bytes, Flags, GuardMode, Page, State};
 use crate::platform::{AllocMode, Memory, Piece, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
-use crate::units::{Extent, Key, Mask, PAGE_SECTORS};
+use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
 use crate::{sync::Section, tree::Rejection, tree::Tree};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr, ptr::NonNull};
 
@@ -120,6 +120,12 @@ impl<P: Platform> Spare<P> {
         self.0.number()
     }
 
+    /// Its memory. A section that still knows of the page looks only at its header.
+    #[inline]
+    pub(crate) fn frame(&mut self) -> FrameMut<'_, P> {
+        FrameMut(self.0.page(), PhantomData)
+    }
+
     /// Makes this a copy of the killed page `old` of `tree`, and puts it in that one's place, live.
     ///
     /// # Safety
@@ -152,6 +158,29 @@ impl<P: Platform> Spare<P> {
         key: Key,
         (sectors, mode): (Mask, GuardMode),
     ) -> Result<Fresh<P>, (Self, Rejection)> {
+        self.enter_as(tree, section, key, mode.applied(State::DEAD, sectors))
+    }
+
+    /// Makes this the live page `key` of `tree`, with `flags` and the data that it has in `sectors`.
+    #[inline]
+    pub(crate) fn enter_filled(
+        self,
+        tree: &Tree<P, Page>,
+        section: &Section<P>,
+        key: Key,
+        (sectors, flags): (Mask, Flags),
+    ) -> Result<Fresh<P>, (Self, Rejection)> {
+        self.enter_as(tree, section, key, State::DEAD.filled(sectors).with(flags))
+    }
+
+    #[inline]
+    fn enter_as(
+        self,
+        tree: &Tree<P, Page>,
+        section: &Section<P>,
+        key: Key,
+        state: State,
+    ) -> Result<Fresh<P>, (Self, Rejection)> {
         let page = self.0.page();
         page.key.store(key.0, Ordering::Relaxed);
         // SAFETY: Only `Queues` takes a page out of the tree, as a `Spare`. Its key changes after
@@ -159,9 +188,33 @@ impl<P: Platform> Spare<P> {
         if let Err(rejection) = unsafe { tree.insert(section, page) } {
             return Err((self, rejection));
         }
-        let state = mode.applied(State::DEAD.with(Flags::LIVE), sectors);
-        page.state.store(state.0, Ordering::Release);
+        (page.state).store(state.with(Flags::LIVE).0, Ordering::Release);
         Ok(Fresh(self.0))
+    }
+}
+
+/// The data of a [`Spare`] page, for as long as that is borrowed.
+pub(crate) struct FrameMut<'a, P: Platform>(&'a Page, PhantomData<P>);
+
+impl<'a, P: Platform> FrameMut<'a, P> {
+    /// The data of the first run of `sectors`.
+    #[inline]
+    pub(crate) fn data(&mut self, sectors: Mask) -> &mut [u8] {
+        // SAFETY: The page is not live, and its owner is borrowed exclusively.
+        unsafe { &mut *bytes::<P>(self.0, sectors) }
+    }
+
+    /// The runs of `sectors`, for a transfer of the page `number` of a disk.
+    #[inline]
+    pub(crate) fn pieces(
+        self,
+        number: PageNo,
+        sectors: Mask,
+    ) -> impl Iterator<Item = Piece<'a, P>> {
+        sectors.runs().map(move |run| Piece {
+            extent: run.extent(number),
+            memory: Memory::Page(self.0, run.bytes().start),
+        })
     }
 }
 
@@ -324,6 +377,18 @@ impl<T: Owner> List<T> {
 }
 
 impl<P: Platform> List<Spare<P>> {
+    /// The memory of each page, in order.
+    #[inline]
+    pub(crate) fn frames(&mut self) -> impl Iterator<Item = FrameMut<'_, P>> {
+        let mut next = self.first;
+        (0..self.len).map(move |_| {
+            // SAFETY: By the invariants. Each page comes once, while the list is borrowed exclusively.
+            let page = unsafe { &*next };
+            next = page.next.load(Ordering::Relaxed);
+            FrameMut(page, PhantomData)
+        })
+    }
+
     /// Gives the pages back to the system, once no section can know of them. `each` sees them first.
     pub(super) async fn free(mut self, mut each: impl FnMut(&Spare<P>)) {
         if !self.is_empty() {

@@ -19,8 +19,8 @@
 //!
 //! | From | To | When | By whom |
 //! |---|---|---|---|
-//! | dead | live, empty | A miss adds the page | A claim |
-//! | empty | clean | It has been read from the disk or the tier | A claim |
+//! | dead | live, empty | A write adds the page | A claim |
+//! | dead, empty | live, clean | It has been read from the disk or the tier | A fill |
 //! | empty, clean, dirty | clean | A write has gone through the page to the disk | A claim |
 //! | clean, dirty | dirty | A write hit, in write-back | A [`Writer`] |
 //! | empty, clean, dirty | dirty | Any other write that stays in the cache | A claim |
@@ -52,6 +52,7 @@ pub(crate) use blocks::{Blocks, Leaving};
 pub(crate) use buffer::Buffer;
 pub use guard::{GuardMode, Held, Reader, Touch, Writer};
 pub use hazard::HazardPointers;
+pub(crate) use list::FrameMut;
 pub use list::{Frame, Fresh, List, Spare};
 pub use queues::{Queue, Queues};
 pub(crate) use stash::Stashes;

@@ -11,11 +11,14 @@ use core::ops::BitOr;
 /// |---|---|---|
 /// | 0-7 | valid | Sectors that hold the disk's present contents |
 /// | 8-15 | dirty | Valid sectors that the backing device lacks |
-/// | 16-23 | held | Sectors that one task has; nobody else changes them |
-/// | 24-31 | hidden | Held sectors that nobody else reads, either |
+/// | 16-23 | locked | Sectors that one task has, and that only it changes |
+/// | 24-31 | hidden | Sectors that one task has, and that nobody else reads or changes |
 /// | 32-39, 47 | | [`Flags`] |
 /// | 40-41 | frequency | Recent hits, for the policy |
 /// | 48-63 | readers | Sections that are copying from the page; one for each CPU, and one more |
+///
+/// A sector that is locked or hidden is *held*. If it is both, it may be about to become dirty. If it is
+/// only hidden, a write to the disk is replacing it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
@@ -57,7 +60,7 @@ impl BitOr for Flags {
 
 const VALID: u32 = 0;
 const DIRTY: u32 = 8;
-const HELD: u32 = 16;
+const LOCKED: u32 = 16;
 const HIDDEN: u32 = 24;
 const FREQUENCY: u32 = 40;
 const READER: u64 = 1 << 48;
@@ -93,11 +96,27 @@ impl State {
     /// The sectors that a task has.
     #[inline]
     pub const fn held(self) -> Mask {
-        self.mask(HELD)
+        Mask(self.mask(LOCKED).0 | self.mask(HIDDEN).0)
     }
 
+    /// The sectors that are dirty, or that their holder may be about to make so.
     #[inline]
-    pub(super) const fn hidden(self) -> Mask {
+    pub const fn pending(self) -> Mask {
+        Mask(self.dirty().0 | self.mask(LOCKED).0 & self.mask(HIDDEN).0)
+    }
+
+    /// The hidden sectors for which the disk is no substitute, so that a read has to wait for them.
+    #[inline]
+    pub const fn unreadable(self) -> Mask {
+        match self.has(Flags::UNFLUSHED) {
+            true => self.hidden(),
+            false => self.hidden().and(self.pending()),
+        }
+    }
+
+    /// The held sectors that nobody else reads.
+    #[inline]
+    pub const fn hidden(self) -> Mask {
         self.mask(HIDDEN)
     }
 
@@ -181,7 +200,8 @@ impl State {
     /// Whether the page is hot, whole and left alone by writers, and not shared yet.
     #[inline]
     pub(super) const fn is_worth_sharing(self) -> bool {
-        let unwanted = bits(Mask::ALL, HELD) | Flags::SHARED.0 | Flags::RECALLED.0;
+        let held = bits(Mask::ALL, LOCKED) | bits(Mask::ALL, HIDDEN);
+        let unwanted = held | Flags::SHARED.0 | Flags::RECALLED.0;
         self.0 & (HOT_AND_WHOLE | unwanted) == HOT_AND_WHOLE
     }
 
@@ -200,13 +220,13 @@ impl State {
     }
 
     #[inline]
-    pub(super) const fn holding(self, held: Mask, hidden: Mask) -> Self {
-        Self(self.0 | bits(held, HELD) | bits(hidden, HIDDEN))
+    pub(super) const fn holding(self, locked: Mask, hidden: Mask) -> Self {
+        Self(self.0 | bits(locked, LOCKED) | bits(hidden, HIDDEN))
     }
 
     #[inline]
     pub(super) const fn released(self, sectors: Mask) -> Self {
-        Self(self.0 & !(bits(sectors, HELD) | bits(sectors, HIDDEN)))
+        Self(self.0 & !(bits(sectors, LOCKED) | bits(sectors, HIDDEN)))
     }
 
     #[inline]

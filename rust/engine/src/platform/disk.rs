@@ -3,7 +3,7 @@
 //! A block device below the cache, as the platform presents it.
 
 use super::{Page, Platform};
-use crate::block::{Clear, Direction, Identity, Medium};
+use crate::block::{Clear, Direction, Identity, Medium, Stripe};
 use crate::error::IoResult;
 use crate::reservation::{self, Holder, Keys, Path, Paths};
 use crate::units::{Extent, Nanos, PAGE_SECTORS};
@@ -52,7 +52,7 @@ pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 /// Its futures may block their thread while they submit. One that is dropped unfinished waits for
 /// its I/O, so memory is never touched after the borrow of it has ended.
 ///
-/// A transfer, flush or clear that is sent from a [`Site::Submitter`](super::Site) may find that it
+/// A transfer, flush or clear that is not sent from a [`Site::Thread`](super::Site) may find that it
 /// would have to wait. It then moves its task to a thread and fails with [`IoError::Again`], after
 /// any part of its effect.
 ///
@@ -71,6 +71,11 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// The sectors of its smallest transfer.
     fn block_sectors(&self) -> u64 {
         PAGE_SECTORS
+    }
+
+    /// Its stripe, if it has one.
+    fn stripe(&self) -> Option<Stripe> {
+        None
     }
 
     /// Whether it is marked read only. That may change at any time.

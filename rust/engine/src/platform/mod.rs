@@ -24,7 +24,7 @@ mod disk;
 mod page;
 mod request;
 
-pub use crate::block::{Clear, Direction, Identity, Medium, Op};
+pub use crate::block::{Clear, Direction, Identity, Medium, Op, Stripe};
 pub(crate) use disk::{clear, sent, transfer, DiskName};
 pub use disk::{Disk, Memory, Origin, Piece, Sink};
 pub use page::Page;

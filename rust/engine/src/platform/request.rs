@@ -3,6 +3,7 @@
 //! A request to the cached device, as the platform presents it.
 
 use crate::{block::Op, units::Extent};
+use core::ops::Deref;
 
 /// A request to the cached device.
 pub trait Request: Sync {
@@ -18,8 +19,18 @@ pub trait Request: Sync {
         false
     }
 
+    /// Whether so many requests are waiting for the disk that this one should take no pages meanwhile.
+    #[inline]
+    fn should_bypass(&self) -> bool {
+        false
+    }
+
     /// A cursor at the start of its data.
     fn cursor(&self) -> impl Cursor;
+
+    /// The same read or write, of those of its sectors that lie in `extent`. Parts that are in use at
+    /// once do not overlap, and the whole is not used meanwhile.
+    fn part(&self, extent: Extent) -> impl Deref<Target = Self> + Send + '_;
 }
 
 /// Walks a request's data. Each call moves on by whole sectors, and none sleeps.

@@ -16,11 +16,13 @@ use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::choice;
 use core::{cell::Cell, ops::Range};
-use {markov::Markov, sequential::Sequential};
+use {markov::Markov, sequential::Reach, sequential::Sequential};
 
 /// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
 /// the small queue of the policy until they are read.
 const REACH_SHARE: u64 = 16;
+/// A stream whose reader overtakes its read-ahead is read up to this many times further ahead.
+const WIDENING: u64 = 8;
 /// The automatic cap on the tables of a pool's devices, in bytes for each page.
 const TABLE_BYTES_PER_PAGE: u64 = 24;
 /// The least automatic cap of one table. Half of it is granted only to a table that proves useful.
@@ -37,6 +39,10 @@ const FORGIVENESS: i64 = 32;
 /// Pages that were used make up for later waste, up to this many times the reach. A guess is known
 /// to be wrong only when its page is evicted, and a burst of writes may evict many at once.
 const SAVINGS: i64 = 4;
+/// A read that overtakes a prefetch has the disk read its pages twice. Guessing pauses so that this
+/// happens to at most one in so many of the pages that are read, beyond a first [`OVERTAKEN_GRACE`].
+const OVERTAKEN_SHARE: u64 = 16;
+const OVERTAKEN_GRACE: u64 = 512;
 
 choice! {
     /// The predictors in use.
@@ -127,6 +133,8 @@ pub(crate) struct Predictor<P: Platform> {
     /// Guessed pages that were evicted unread, less those that were read, in parts of
     /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
     debt: Cell<i64>,
+    /// The pages that were read twice, times [`OVERTAKEN_SHARE`], less all that have been read since.
+    overtaken: u64,
 }
 
 impl<P: Platform> Predictor<P> {
@@ -140,6 +148,7 @@ impl<P: Platform> Predictor<P> {
             attention: 0,
             since_guess: u32::MAX,
             debt: Cell::new(0),
+            overtaken: 0,
         })
     }
 
@@ -188,7 +197,9 @@ impl<P: Platform> Predictor<P> {
             return;
         }
         self.repay(access);
-        let (solvent, mut guessed) = (self.debt.get() <= self.credit(), false);
+        let solvent =
+            self.debt.get() <= self.credit() && self.overtaken <= OVERTAKEN_GRACE * OVERTAKEN_SHARE;
+        let mut guessed = false;
         let first = access.key.page().0;
         let read = first..first + u64::from(access.pages);
         let stream = match loader.minds_streams() {
@@ -200,8 +211,13 @@ impl<P: Platform> Predictor<P> {
         let is_short = access.verdict == Verdict::SHORT;
         let pays = is_short || access.verdict.is_judged() && loader.reads_ahead();
         if pays && self.settings.mode.reads_ahead() {
-            let reach = self.reach.min(self.settings.readahead);
-            self.sequential.observe(read.clone(), reach, &mut guess);
+            let reach = Reach {
+                usual: self.reach.min(self.settings.readahead),
+                most: self
+                    .reach
+                    .min(self.settings.readahead.saturating_mul(WIDENING)),
+            };
+            (self.sequential).observe(read.clone(), access.overtook, reach, &mut guess);
         }
         if is_short && self.settings.mode != Mode::Sequential {
             self.markov
@@ -219,7 +235,10 @@ impl<P: Platform> Predictor<P> {
 
     /// Any read wears a debt down, but only the use of guessed pages builds savings.
     #[inline]
-    fn repay(&self, access: &Access) {
+    fn repay(&mut self, access: &Access) {
+        let twice = u64::from(access.overtook) * u64::from(access.missed);
+        self.overtaken =
+            (self.overtaken + twice * OVERTAKEN_SHARE).saturating_sub(access.pages.into());
         let mut debt = self.debt.get();
         if debt > 0 {
             debt = (debt - i64::from(access.pages)).max(0);

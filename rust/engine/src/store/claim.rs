@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cached pages of a locked range, held for as long as its I/O takes.
+//! The cached pages of a locked range, held for as long as its write takes.
 
 use super::Store;
 use crate::invariant::broken;
@@ -12,7 +12,7 @@ use crate::units::{Extent, Key, Mask, PageNo};
 use core::ptr::NonNull;
 
 /// How often a request waits for the manager before it does without the pages that it lacks.
-const MANAGER_WAITS: usize = 2;
+pub(crate) const MANAGER_WAITS: usize = 2;
 
 /// Holds the sectors of `extent` in every page that is cached. Dropping it lets go.
 ///
@@ -32,6 +32,8 @@ pub(crate) struct Claim<'a, P: Platform> {
     ends: [Option<NonNull<Page>>; 2],
     /// The pages of the extent that it does not hold.
     absent: u64,
+    /// Whether one of its pages needed write-back when it was taken.
+    has_dirty: bool,
 }
 
 // SAFETY: Pages are `Sync`, and any thread may let go of them.
@@ -56,6 +58,7 @@ impl<'a, P: Platform> Claim<'a, P> {
             mode,
             ends: [None; 2],
             absent: extent.page_count(),
+            has_dirty: false,
         };
         if extent.page_count() == 1 {
             claim.hold(&Section::enter(), extent.first_page());
@@ -93,6 +96,7 @@ impl<'a, P: Platform> Claim<'a, P> {
         let (store, sectors) = (self.store, self.extent.mask(number));
         while let Some(page) = store.tree.get(section, store.key(number).0) {
             if page.try_hold(store.key(number), (sectors, self.mode), &store.pool.hazards) {
+                self.has_dirty |= page.state().needs_writeback();
                 self.note_held(number, NonNull::from(page));
                 return true;
             }
@@ -163,6 +167,11 @@ impl<'a, P: Platform> Claim<'a, P> {
         self.absent
     }
 
+    /// Whether it holds a page that the destager or a flush may be waiting for.
+    pub(crate) fn has_dirty(&self) -> bool {
+        self.has_dirty
+    }
+
     /// Whether it holds no page at all.
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
@@ -181,7 +190,7 @@ impl<'a, P: Platform> Claim<'a, P> {
 
     /// Adds empty pages for the absent ones that `keeps` picks, as far as there are free pages.
     /// Returns how many more it would need.
-    pub(crate) fn try_populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) -> u64 {
+    fn try_populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) -> u64 {
         if self.absent == 0 {
             return 0;
         }

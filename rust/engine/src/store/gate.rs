@@ -77,12 +77,16 @@ pub(crate) enum Waiver {
 #[derive(Clone, Copy)]
 pub(crate) struct Conditions {
     pub(crate) mode: Mode,
+    /// Whether the mode is about to become write-back.
+    pub(crate) enters_write_back: bool,
     /// Whether the cached device may have a volatile write cache.
     pub(crate) write_cache: bool,
     /// Operations that need every new write to be durable when it completes.
     pub(crate) pauses: u32,
     /// Freezes, during which nothing may become dirty.
     pub(crate) freezes: u32,
+    /// The machine is hibernating, and needs its memory for the image.
+    pub(crate) hibernating: bool,
     pub(crate) backing_present: bool,
     pub(crate) protection: Protection,
     /// Another node has taken the disk. There is no way back.
@@ -123,6 +127,8 @@ impl Rules {
     pub(crate) const LOG_FIRST: u16 = 1 << 9;
     /// Flushes and FUA may not arrive.
     pub(crate) const WAIVED: u16 = 1 << 10;
+    /// Other writes may leave dirty data before a change that begins now has ended.
+    pub(crate) const BESIDE_DIRTY: u16 = 1 << 11;
 
     fn of(now: &Conditions) -> Self {
         let (logged, waived) = (now.is_logged(), now.waiver != Waiver::None);
@@ -134,20 +140,22 @@ impl Rules {
             && now.freezes == 0
             && now.mirror != MirrorState::Degraded
             && !(force_fua || now.fenced);
+        let keeps = now.mode != Mode::PassThrough && !now.hibernating;
         let flag = |holds: bool, flag: u16| if holds { flag } else { 0 };
         Self(
             flag(now.fenced, Self::FENCED)
-                | flag(now.mode != Mode::PassThrough, Self::KEEP_READS)
-                | flag(
-                    matches!(now.mode, Mode::WriteThrough | Mode::WriteBack),
-                    Self::KEEP_WRITES,
-                )
+                | flag(keeps, Self::KEEP_READS)
+                | flag(keeps && now.mode != Mode::WriteAround, Self::KEEP_WRITES)
                 | flag(write_back, Self::WRITE_BACK)
                 | flag(write_back && !logged, Self::WRITE_HITS)
                 | flag(force_fua, Self::FORCE_FUA)
                 | flag(logged, Self::LOGGED)
                 | flag(now.log_wait != LogWait::OnRequest, Self::LOG_FIRST)
                 | flag(waived, Self::WAIVED)
+                | flag(
+                    now.mode == Mode::WriteBack || now.enters_write_back,
+                    Self::BESIDE_DIRTY,
+                )
                 | flag(now.freezes != 0, Self::FROZEN)
                 | flag(
                     matches!(
@@ -168,7 +176,8 @@ impl Rules {
 pub(crate) struct Gate<P: Platform> {
     /// Relaxed. A request may act on old rules for a while after a change, and whoever cannot allow
     /// that calls `Store::outwait_requests`. A hit reads the rules inside its section, which a grace
-    /// period outlasts. Any other request reads them under its range lock, which a fence waits for.
+    /// period outlasts. A change reads them under its range lock, and a fill under the lock of a shard
+    /// of that. The wait passes through both.
     rules: AtomicU16,
     conditions: Lock<P, Conditions>,
 }
@@ -177,9 +186,11 @@ impl<P: Platform> Gate<P> {
     pub(super) fn new(mode: Mode, read_only: bool) -> Self {
         let conditions = Conditions {
             mode,
+            enters_write_back: false,
             write_cache: true,
             pauses: 0,
             freezes: 0,
+            hibernating: false,
             backing_present: true,
             protection: match read_only {
                 true => Protection::NeverWritable,

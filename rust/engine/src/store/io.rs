@@ -1,54 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading the backing device into claimed pages, and what follows when it refuses I/O.
+//! Flushing the backing device, and what follows when it refuses I/O.
 
-use super::{Claim, Gaps, Rules, Stat, Store};
+use super::{Rules, Stat, Store};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
-use crate::platform::{
-    sent, transfer, Direction, Disk, Level, Memory, Origin, Piece, Platform, Sink,
-};
+use crate::platform::{Disk, Level, Memory, Piece, Platform, Sink};
 use crate::sync::Section;
 use crate::units::Extent;
 
 impl<P: Platform> Store<P> {
-    /// Reads all that is missing of each held page that lacks some of `wanted`. What `request`
-    /// wants of absent pages goes straight to it, and so do the `gaps` that are read across. The
-    /// caller copies the held pages over those, and makes their sectors valid.
-    pub(crate) async fn fill(
-        &self,
-        claim: &mut Claim<'_, P>,
-        wanted: Extent,
-        request: &P::Request,
-        gaps: &mut Gaps,
-    ) -> IoResult {
-        let result = sent!(transfer::<P>(
-            &self.disk,
-            Direction::Read,
-            Origin::Request(request),
-            |sink| {
-                gaps.restart();
-                for (number, page) in claim.pages() {
-                    let Some(page) = page else {
-                        let asked = number.extent().within(wanted);
-                        let start = gaps.before(asked, wanted).unwrap_or(asked).start();
-                        forward(sink, request, Extent::between(start, asked.end()));
-                        continue;
-                    };
-                    if !page.missing().and(wanted.mask(number)).is_empty() {
-                        for piece in page.pieces(page.missing()) {
-                            if let Some(gap) = gaps.before(piece.extent, wanted) {
-                                forward(sink, request, gap);
-                            }
-                            sink(piece);
-                        }
-                    }
-                }
-            }
-        ));
-        self.note_result(result)
-    }
-
     /// Makes every completed write to the backing device durable.
     pub(crate) async fn flush_disk(&self) -> IoResult {
         self.check_fence()?;

@@ -6,6 +6,7 @@
 
 mod admission;
 mod claim;
+mod fill;
 mod gaps;
 mod gate;
 mod io;
@@ -13,10 +14,12 @@ mod latency;
 mod new_page;
 mod stats;
 mod stream;
+mod stripes;
 mod write_behind;
 
 pub(crate) use admission::Admission;
-pub(crate) use claim::Claim;
+pub(crate) use claim::{Claim, MANAGER_WAITS};
+pub(crate) use fill::{Fill, PageFill, Wanted};
 pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
 pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
 pub use gate::{MirrorState, Mode};
@@ -53,6 +56,7 @@ pub(crate) struct Store<P: Platform> {
     /// The N of `rcacheN`.
     pub(crate) id: u32,
     pub(crate) disk: P::Disk,
+    pub(crate) spans: stripes::Spans,
     pub(crate) ranges: RangeLock<P>,
     pub(crate) streams: stream::Streams<P>,
     pub(crate) write_behind: write_behind::WriteBehind,
@@ -84,6 +88,7 @@ impl<P: Platform> Store<P> {
             pool: pool.clone(),
             tree: Tree::default(),
             id,
+            spans: stripes::Spans::of(disk.stripe()),
             disk,
             ranges: RangeLock::new()?,
             streams: stream::Streams::new()?,
@@ -157,10 +162,10 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Waits for every request that may have acted on earlier rules.
+    /// Waits for every change that may have acted on earlier rules. Other requests go on meanwhile.
     pub(crate) async fn outwait_requests(&self) {
         P::synchronize().await;
-        self.ranges.fence(Extent::ALL).await;
+        self.ranges.wait_for_holders().await;
     }
 
     /// Makes every write durable when it completes, from its return until its result is dropped.

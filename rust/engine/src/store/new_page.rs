@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One page that a request adds to the cache: a [`Claim`](super::Claim) for the commonest case.
+//! One page that a write adds to the cache: a [`Claim`](super::Claim) for the commonest case.
 
 use super::Store;
 use crate::page::{GuardMode, Held, Page, State, Tally};
@@ -13,10 +13,11 @@ use core::ptr::NonNull;
 ///
 /// # Invariants
 ///
-/// It holds all of `page`, with [`GuardMode::Hide`].
+/// It holds all of `page`, in `mode`, which hides it.
 pub(crate) struct NewPage<'a, P: Platform> {
     store: &'a Store<P>,
     page: NonNull<Page>,
+    mode: GuardMode,
 }
 
 // SAFETY: Pages are `Sync`, and any thread may let go of them.
@@ -24,17 +25,20 @@ unsafe impl<P: Platform> Send for NewPage<'_, P> {}
 
 impl<'a, P: Platform> NewPage<'a, P> {
     /// Adds the page that is `locked`, unless it is cached or that would need a wait. The lock is
-    /// exclusive, since a read that shares it would busy-wait for a hidden page.
+    /// exclusive, since a read that shares it would busy-wait for a hidden page. Unless the page `stays`
+    /// dirty, it is about to be written to the disk.
     #[inline(always)]
     pub(crate) fn add(
         store: &'a Store<P>,
         section: &Section<P>,
         locked: Locked<'a, P>,
+        stays: bool,
     ) -> Option<Self> {
         let (extent, Sharing::Exclusive) = locked.range_in(&store.ranges)? else {
             return None;
         };
-        let (key, guard) = (store.key(extent.as_page()?), (Mask::ALL, GuardMode::Hide));
+        let mode = GuardMode::for_write(stays);
+        let (key, guard) = (store.key(extent.as_page()?), (Mask::ALL, mode));
         match store
             .pool
             .take_page(section)?
@@ -43,7 +47,7 @@ impl<'a, P: Platform> NewPage<'a, P> {
             Ok(fresh) => {
                 let page = fresh.address();
                 store.pool.supply.add_fresh(section, fresh);
-                Some(Self { store, page })
+                Some(Self { store, page, mode })
             }
             Err((spare, _)) => {
                 store.pool.supply.put_back_one(section, spare);
@@ -55,7 +59,7 @@ impl<'a, P: Platform> NewPage<'a, P> {
     #[inline(always)]
     pub(crate) fn held(&mut self) -> Held<'_, P> {
         // SAFETY: By the invariants, and the handle borrows `self`.
-        unsafe { Held::new(self.page, Mask::ALL, GuardMode::Hide) }
+        unsafe { Held::new(self.page, Mask::ALL, self.mode) }
     }
 
     /// Lets go of the page, which now has its data. The disk lacks the `dirty` sectors.

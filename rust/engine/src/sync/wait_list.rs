@@ -2,7 +2,8 @@
 
 //! A queue of waiting tasks that needs no allocation: each node lives in its task's future.
 
-use super::atomic::{AtomicBool, Ordering::Relaxed};
+use super::atomic::AtomicBool;
+use super::atomic::Ordering::{Acquire, Relaxed, Release};
 use super::Lock;
 use crate::platform::Platform;
 use core::{cell::Cell, iter, marker::PhantomPinned, pin::Pin, ptr::NonNull, task::Waker};
@@ -82,7 +83,8 @@ impl<T: Turn> Chain<T> {
 /// Waiters in the order of their arrival.
 pub(super) struct WaitList<P: Platform, T> {
     chain: Lock<P, Chain<T>>,
-    /// Whether the chain has nodes. Written under the lock; users fence around unlocked reads.
+    /// Whether the chain has nodes. It is written under the lock. Clearing it releases and reading it
+    /// acquires, so whoever finds the list empty sees what the last waiter did before it left.
     occupied: AtomicBool,
 }
 
@@ -97,7 +99,21 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
 
     #[inline]
     pub(super) fn is_occupied(&self) -> bool {
-        self.occupied.load(Relaxed)
+        self.occupied.load(Acquire)
+    }
+
+    /// Shows every waiter to `each`, under the lock.
+    pub(super) fn with_all(&self, mut each: impl FnMut(&T)) {
+        let chain = self.chain.lock();
+        chain.from(&chain.first).for_each(|node| each(&node.turn));
+    }
+
+    /// As [`WaitList::with_all`], but it spares the lock if the list seems empty.
+    #[inline]
+    pub(super) fn for_each(&self, each: impl FnMut(&T)) {
+        if self.is_occupied() {
+            self.with_all(each);
+        }
     }
 
     /// Removes the first waiter that `chosen` picks, and leaves waking it to the caller.
@@ -105,7 +121,7 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         let chain = self.chain.lock();
         let node = chain.from(&chain.first).find(|node| chosen(&node.turn))?;
         chain.unlink(node);
-        self.occupied.store(chain.first.get().is_some(), Relaxed);
+        self.occupied.store(chain.first.get().is_some(), Release);
         node.waker.take()
     }
 
@@ -117,7 +133,7 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
             chain.unlink(node);
             node.wake();
         }
-        self.occupied.store(chain.first.get().is_some(), Relaxed);
+        self.occupied.store(chain.first.get().is_some(), Release);
     }
 }
 
@@ -168,13 +184,44 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
     }
 
     /// Joins the list and returns whether it is this waiter's turn. If not, `waker` is woken when
-    /// it is.
-    pub(super) fn queue(self: Pin<&Self>, waker: Option<&Waker>) -> bool {
+    /// it is. On joining, `meet` gets this waiter and each one that is already there.
+    #[inline]
+    pub(super) fn queue(self: Pin<&Self>, waker: Option<&Waker>, meet: impl Fn(&T, &T)) -> bool {
         let chain = self.list.chain.lock();
+        if !self.node.linked.get() {
+            (chain.from(&chain.first)).for_each(|other| meet(&self.node.turn, &other.turn));
+        }
         self.join(&chain);
         let blocked = chain.is_blocked(&self.node);
         self.node.waker.set(waker.filter(|_| blocked).cloned());
         !blocked
+    }
+
+    /// What it waits for.
+    #[inline]
+    pub(super) fn turn(&self) -> &T {
+        &self.node.turn
+    }
+
+    /// Runs `action` under the lock of its list.
+    pub(super) fn under_lock(&self, action: impl FnOnce()) {
+        let _chain = self.list.chain.lock();
+        action();
+    }
+
+    /// If it is in the list, runs `action`, leaves, and shows the others to `each`, all under one hold
+    /// of the lock. It is for a waiter that nobody waits for.
+    #[inline(always)]
+    pub(super) fn leave_after(&self, action: impl FnOnce(), mut each: impl FnMut(&T)) {
+        self.joined.store(false, Relaxed);
+        let chain = self.list.chain.lock();
+        if self.node.linked.get() {
+            action();
+            chain.unlink(&self.node);
+            chain.from(&chain.first).for_each(|other| each(&other.turn));
+            let occupied = chain.first.get().is_some();
+            self.list.occupied.store(occupied, Release);
+        }
     }
 
     /// Leaves the list, and wakes those whose turn that brings.
@@ -192,7 +239,7 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
                 .filter(|later| later.turn.waits_for(&node.turn) && !chain.is_blocked(later))
                 .for_each(Node::wake);
             let occupied = chain.first.get().is_some();
-            self.list.occupied.store(occupied, Relaxed);
+            self.list.occupied.store(occupied, Release);
         }
     }
 }

@@ -11,7 +11,7 @@ mod worker;
 
 pub use cancel::{run_until, Finally};
 pub use lanes::Lanes;
-pub use site::{eagerly, leave_submitter, make_time_for, wake_here, COMPLETION_SECTORS};
+pub use site::{eagerly, in_thread, leave_submitter, make_time_for, wake_here, COMPLETION_SECTORS};
 pub use state::{Resume, TaskState};
 pub use time::{before, sleep, yield_now};
 pub use worker::Worker;

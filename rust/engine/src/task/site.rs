@@ -25,6 +25,20 @@ pub fn eagerly<P: Platform, F: Future>(
     })
 }
 
+/// Awaits `work`, and polls it only in a thread. A task that waits for several things at once needs this,
+/// since one of them may allow a completion where another does not.
+pub fn in_thread<P: Platform, F: Future>(
+    mut work: Pin<&mut F>,
+) -> impl Future<Output = F::Output> + use<'_, P, F> {
+    poll_fn(move |context| match P::site(context.waker()) {
+        Site::Thread => work.as_mut().poll(context),
+        _ => {
+            context.waker().wake_by_ref();
+            Poll::Pending
+        }
+    })
+}
+
 /// Wakes a task of [`Platform::spawn_eager`], and polls it before this returns if that is safe here.
 #[inline]
 pub async fn wake_here<P: Platform>(waker: Waker) {

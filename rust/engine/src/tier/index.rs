@@ -11,6 +11,7 @@ use crate::invariant::{broken, must};
 use crate::mem::{Block, Table, Vec};
 use crate::platform::{Medium, Platform};
 use crate::units::{hash, PageNo};
+use core::ops::Range;
 
 const MAX_BUCKETS: u64 = 1 << 31;
 pub(super) const MEDIA: usize = Medium::ALL.len();
@@ -235,6 +236,35 @@ impl<P: Platform> Index<P> {
             Stage::Free | Stage::Void => {}
             Stage::Moving | Stage::Stored | Stage::Spare => self.forget(slot.page()),
         }
+    }
+
+    /// The slots that have ever been used.
+    pub(super) fn reach(&self) -> u64 {
+        self.members.iter().flatten().map(Slots::reach).sum()
+    }
+
+    /// Forgets those of `pages` that are in the next `count` slots, from the member and the slot `from`
+    /// on. Returns where to go on.
+    pub(super) fn forget_among(
+        &mut self,
+        pages: &Range<u64>,
+        from: (usize, u64),
+        count: u64,
+    ) -> Option<(usize, u64)> {
+        let (member, slots) = (from.0..MEMBERS).find_map(|member| {
+            let start = if member == from.0 { from.1 } else { 0 };
+            let slots = self.member(member).filter(|slots| !slots.is_empty())?;
+            (start < slots.reach()).then(|| (member, start..slots.reach().min(start + count)))
+        })?;
+        for id in slots.clone().map(|index| SlotId::new(member, index)) {
+            if self
+                .slot(id)
+                .is_some_and(|slot| pages.contains(&slot.page().0))
+            {
+                self.forget_slot(id);
+            }
+        }
+        Some((member, slots.end))
     }
 
     /// Frees the slot that is next to be replaced on `medium`, and returns whether there was one.

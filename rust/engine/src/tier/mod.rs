@@ -205,8 +205,17 @@ impl<P: Platform> Tier<P> {
         }
     }
 
+    /// The index is a hash table. So this looks up each page or visits each slot, whichever are fewer.
     fn forget(&self, extent: Extent) {
         let mut pages = extent.pages();
+        let is_long = |shared: &mut Shared<P>| Some(extent.page_count() > shared.index.reach());
+        if extent.page_count() > CHUNK as u64 && self.with(is_long) == Some(true) {
+            let mut next = Some((0, 0));
+            while let Some(from) = next {
+                next = self.with(|shared| shared.index.forget_among(&pages, from, CHUNK as u64));
+            }
+            return;
+        }
         let mut forget_some = |shared: &mut Shared<P>| {
             for page in pages.by_ref().take(CHUNK) {
                 shared.index.forget(PageNo(page));

@@ -6,9 +6,9 @@ use super::{checksum, health::Condition, slots::SlotId, Tier};
 use crate::format::HEADER_PAGES;
 use crate::invariant::{broken, must};
 use crate::mem::Vec;
-use crate::page::{Buffer, Flags, Frame, Tally};
+use crate::page::{Buffer, Flags, Frame};
 use crate::platform::{Direction, Platform};
-use crate::store::{Claim, Stat};
+use crate::store::{Fill, Stat};
 use crate::sync::Section;
 use crate::task::{yield_now, Lanes};
 use crate::units::{Mask, PageNo};
@@ -24,24 +24,21 @@ struct Wanted<P: Platform> {
 }
 
 impl<P: Platform> Tier<P> {
-    /// Supplies what it can of a request's claimed pages, if its stream is short enough. Returns
-    /// the flags that the caller must leave on every page that it fills.
+    /// Supplies what it can of a request's `fill`, if its stream is short enough.
     #[inline]
-    pub(crate) async fn promote(&self, claim: &mut Claim<'_, P>, stream: u64) -> Flags {
-        if !self.is_random(stream) {
-            return self.flags_for_bypass();
+    pub(crate) async fn promote(&self, fill: &mut Fill<'_, P>, stream: u64) {
+        if self.is_random(stream) {
+            let missing = fill.wanted().count() as u64;
+            let (hits, section) = (self.fetch(fill).await, Section::enter());
+            self.store.count(&section, Stat::TierHits, hits);
+            (self.store).count(&section, Stat::TierMisses, missing.saturating_sub(hits));
         }
-        let missing = claim
-            .pages()
-            .filter(|(_, page)| page.as_ref().is_none_or(|page| !page.missing().is_empty()));
-        let missing = missing.count() as u64;
-        // The request that follows is the page's first, not a sign of reuse.
-        let hits = self.fetch(claim, Flags::UNASKED).await;
-        let section = Section::enter();
-        self.store.count(&section, Stat::TierHits, hits);
-        self.store
-            .count(&section, Stat::TierMisses, missing.saturating_sub(hits));
-        Flags::RANDOM | Flags::TIERED
+    }
+
+    /// What a read in a stream of this many sectors leaves on the pages that it fills.
+    #[inline]
+    pub(crate) fn flags_for_fill(&self, stream: u64) -> Flags {
+        self.flags_for(stream) | self.flags_for_bypass()
     }
 
     /// For pages that come from the disk although the tier may have them. It keeps its copies, so
@@ -55,9 +52,9 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Fills the empty pages of `claim` that the tier has, with `flags`, and returns how many.
-    pub(crate) async fn fetch(&self, claim: &mut Claim<'_, P>, flags: Flags) -> u64 {
-        let mut pages = claim.extent().pages().map(PageNo);
+    /// Supplies the whole pages of `fill` that the tier has, and returns how many.
+    pub(crate) async fn fetch(&self, fill: &mut Fill<'_, P>) -> u64 {
+        let mut pages = fill.extent().pages().map(PageNo);
         let first = self.with(|shared| pages.find(|page| shared.index.contains(*page)));
         if first.is_none() {
             return 0;
@@ -67,10 +64,11 @@ impl<P: Platform> Tier<P> {
         let Ok(mut wanted) = Vec::<P, _>::with_capacity(1 + pages.count()) else {
             return 0;
         };
-        for (page, held) in claim.pages().filter(|(page, _)| Some(*page) >= first) {
-            if held.is_none_or(|held| held.missing() != Mask::ALL) {
-                continue;
-            }
+        let whole = (fill.wanted()).filter(|it| it.frame.is_some() && it.sectors == Mask::ALL);
+        for page in whole
+            .map(|it| it.number)
+            .filter(|page| Some(*page) >= first)
+        {
             if let Some((slot, checksum)) =
                 self.with(|shared| shared.index.begin_read(page, shared.healthy))
             {
@@ -84,19 +82,26 @@ impl<P: Platform> Tier<P> {
                     })
                     .is_err()
                 {
-                    broken!("a claim has more pages than were counted");
+                    broken!("a fill has more pages than were counted");
                 }
             }
         }
         self.read_all(&mut wanted).await;
 
-        let (mut tally, mut hits) = (Tally::default(), 0);
+        wanted.sort_unstable_by_key(|wanted| wanted.page);
+        let mut arrived = wanted.iter().filter(|it| it.data.is_some()).peekable();
+        for page in fill.wanted() {
+            let data = arrived.next_if(|it| it.page == page.number);
+            if let (Some(data), Some(mut frame)) =
+                (data.and_then(|it| it.data.as_ref()), page.frame)
+            {
+                frame.data(Mask::ALL).copy_from_slice(data.data());
+            }
+        }
+        let mut hits = 0;
         for wanted in wanted.iter() {
-            if let (Some(data), Some(mut page)) = (&wanted.data, claim.page(wanted.page)) {
-                page.data_mut(Mask::ALL).copy_from_slice(data.data());
-                page.update(&mut tally, |state| {
-                    state.filled(Mask::ALL).with(flags | Flags::TIERED)
-                });
+            if wanted.data.is_some() {
+                fill.note_from_tier(wanted.page);
                 hits += 1;
             }
             self.update(|shared| {
@@ -105,7 +110,6 @@ impl<P: Platform> Tier<P> {
                 shared.index.end_read(wanted.slot, intact);
             });
         }
-        self.store.count_pages(&Section::enter(), tally);
         hits
     }
 

@@ -10,7 +10,7 @@ use super::drive::State;
 use super::{chance, trace, up_to, Drive, Link, Node, Sector, Sim};
 use crate::{executor::sleep, request::memory_of};
 use rcache_engine::platform::{
-    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Sink, Site,
+    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Sink, Site, Stripe,
 };
 use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
 use rcache_engine::task::eagerly;
@@ -120,6 +120,25 @@ impl SimDisk {
             })
         });
         eagerly::<Sim, _>(pin!(link)).await;
+    }
+
+    /// Waits while the drive starves commands from `origin`, if `now` is when it does that.
+    async fn starve(&self, origin: Origin<'_, Sim>, now: bool) {
+        let is_idle = match origin {
+            Origin::Request(request) => request.is_idle(),
+            Origin::Cache => false,
+            Origin::Background => true,
+        };
+        let turn = poll_fn(|task| {
+            self.drive.with(|state| match &mut state.starved {
+                Some(waiting) if is_idle && now => {
+                    waiting.push(task.waker().clone());
+                    Poll::Pending
+                }
+                _ => Poll::Ready(()),
+            })
+        });
+        eagerly::<Sim, _>(pin!(turn)).await;
     }
 
     /// Executes `commands` in any order.
@@ -237,6 +256,10 @@ impl Disk<Sim> for SimDisk {
         self.drive.spec().block
     }
 
+    fn stripe(&self) -> Option<Stripe> {
+        self.drive.spec().stripe
+    }
+
     fn is_read_only(&self) -> bool {
         self.drive
             .with(|state| state.spec.read_only || state.ports[self.host].marked_read_only)
@@ -264,7 +287,7 @@ impl Disk<Sim> for SimDisk {
     async fn transfer<'a>(
         &'a self,
         direction: Direction,
-        _: Origin<'a, Sim>,
+        origin: Origin<'a, Sim>,
         pieces: impl FnOnce(Sink<'_, 'a, Sim>) + Send + 'a,
     ) -> IoResult {
         let site = move_unless("a transfer", |site| site == Site::Submitter).await;
@@ -279,7 +302,8 @@ impl Disk<Sim> for SimDisk {
         if refused {
             commands.truncate(fastrand::usize(..commands.len()));
         }
-        let by_destager = context::owner().is_destager;
+        let (by_destager, early) = (context::owner().is_destager, fastrand::bool());
+        self.starve(origin, early).await;
         let result = self
             .run(commands, |state, pieces, fate| {
                 let (first, last) = (pieces[0].extent, pieces[pieces.len() - 1].extent);
@@ -321,6 +345,7 @@ impl Disk<Sim> for SimDisk {
                 Ok(())
             })
             .await;
+        self.starve(origin, !early).await;
         if refused {
             sleepable("sending again").await;
             return Err(IoError::Again);
@@ -348,9 +373,10 @@ impl Disk<Sim> for SimDisk {
         .await
     }
 
-    async fn clear<'a>(&'a self, how: Clear, _: Origin<'a, Sim>, extent: Extent) -> IoResult {
+    async fn clear<'a>(&'a self, how: Clear, origin: Origin<'a, Sim>, extent: Extent) -> IoResult {
         move_unless("clearing", |site| site == Site::Submitter).await;
         self.check_extent(extent, true);
+        self.starve(origin, true).await;
         self.run(vec![()], |state, (), fate| {
             self.trace(format_args!("{how:?} {extent:?}"), fate);
             if extent.end() > state.spec.sectors {

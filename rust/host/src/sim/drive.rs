@@ -22,6 +22,8 @@ pub struct Spec {
     pub reservations: bool,
     /// The longest that a command takes.
     pub latency: Nanos,
+    /// Its stripe, if it has one.
+    pub stripe: Option<platform::Stripe>,
     /// What a tier takes it for.
     pub kind: platform::Medium,
     /// Its identity, if that is not its own.
@@ -38,6 +40,7 @@ impl Spec {
             read_only: false,
             reservations: false,
             latency: MILLISECOND,
+            stripe: None,
             kind: platform::Medium::Memory,
             poses_as: None,
         }
@@ -80,6 +83,8 @@ pub(super) struct State {
     pub(super) ports: [Port; HOSTS],
     /// A failed flush of the destager loses what the destager wrote before it.
     pub(super) forgetful: bool,
+    /// While it starves commands of idle priority: those that wait.
+    pub(super) starved: Option<Vec<Waker>>,
 }
 
 thread_local! {
@@ -120,6 +125,7 @@ impl Drive {
             reservations: Reservations::default(),
             ports: Default::default(),
             forgetful: false,
+            starved: None,
         };
         let drive = DRIVES.with_borrow_mut(|drives| {
             drives.push(state);
@@ -166,6 +172,14 @@ impl Drive {
             std::mem::take(&mut state.ports[host].hung)
         });
         hung.into_iter().for_each(Waker::wake);
+    }
+
+    /// Says whether commands of idle priority, or their answers, are held back, as by a busy scheduler.
+    pub fn starve_idle_commands(self, starves: bool) {
+        trace(format_args!("{self:?} starves idle commands: {starves}"));
+        let waiting =
+            self.with(|state| std::mem::replace(&mut state.starved, starves.then(Vec::new)));
+        waiting.into_iter().flatten().for_each(Waker::wake);
     }
 
     /// Says whether a write from `host` that takes effect is a fault, which panics.

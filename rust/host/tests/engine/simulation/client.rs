@@ -66,13 +66,13 @@ impl Workload {
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
             let waived = !sim::undisturbed(|| volume.cache().follow_disk(false)).needs_flushes;
-            _ = submit_as(&volume, op, last, waived).await;
+            _ = submit_as(&volume, op, last, waived, false).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.time_limit, "{op:?} is late");
         }
     }
 
-    fn op(&self, volume: &Volume) -> Op {
+    pub fn op(&self, volume: &Volume) -> Op {
         let fua = chance(self.syncs);
         if chance(self.reads) || volume.drive.spec().read_only {
             Op::Read
@@ -88,15 +88,16 @@ impl Workload {
         }
     }
 
-    fn extent(&self, volume: &Volume, op: Op, hot_spot: u64, last: Extent) -> Extent {
+    pub fn extent(&self, volume: &Volume, op: Op, hot_spot: u64, last: Extent) -> Extent {
         let spec = Spec {
             sectors: volume.sectors(),
             ..volume.drive.spec()
         };
+        let longest = volume.cache().max_request_sectors();
         let sectors = match op {
             _ if !chance(self.large) => 1 + fastrand::u64(..pick(&[8, 24, 96])),
-            Op::Clear { .. } => fastrand::u64(1..=2 * MAX_TRANSFER_SECTORS),
-            _ => pick(&[MAX_TRANSFER_SECTORS, fastrand::u64(1..MAX_TRANSFER_SECTORS)]),
+            Op::Clear { .. } => fastrand::u64(1..=3 * MAX_TRANSFER_SECTORS),
+            _ => pick(&[longest, fastrand::u64(1..longest)]),
         };
         let start = match fastrand::u32(..40) {
             0 => spec.sectors.saturating_sub(sectors),
@@ -120,12 +121,17 @@ impl Workload {
 
 /// Serves one request, and checks its result.
 pub async fn submit(volume: &Volume, op: Op, extent: Extent) -> IoResult {
-    submit_as(volume, op, extent, false).await
+    submit_as(volume, op, extent, false, false).await
 }
 
-/// The same. If flushes are `waived`, it drops them and FUA as the block layer does, and still holds the
+/// Serves one request of idle priority, and checks its result.
+pub async fn submit_idle(volume: &Volume, op: Op, extent: Extent) -> IoResult {
+    submit_as(volume, op, extent, false, true).await
+}
+
+/// Serves one request. If flushes are `waived`, it drops them and FUA as the block layer does, and still holds the
 /// cache to their promise.
-async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool) -> IoResult {
+async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool, idle: bool) -> IoResult {
     let (cache, configuration, began) = (volume.cache(), volume.configuration(), tick());
     let sent = match op {
         Op::Write { .. } if waived => Op::Write { fua: false },
@@ -138,7 +144,8 @@ async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool) -> IoR
         _ => {
             Request::with_data(sent, extent, vec![0xee; extent.bytes()]).buffered(fastrand::bool())
         }
-    };
+    }
+    .idle(idle);
     let change = match op {
         Op::Read | Op::Flush => None,
         Op::Write { fua } | Op::AtomicWrite { fua } => {

@@ -11,6 +11,7 @@ mod model;
 mod operator;
 mod single;
 mod stack;
+mod starvation;
 mod volume;
 
 use crate::seeds;
@@ -56,4 +57,9 @@ fn failing_tiers() {
 #[test]
 fn failing_mirrors_and_owners() {
     seeds::each(600, |seed| sim::run(seed, mirror::scenario()));
+}
+
+#[test]
+fn starved_requests() {
+    seeds::each(400, |seed| sim::run(seed, starvation::scenario()));
 }

@@ -138,7 +138,7 @@ pub fn drained(volume: &Volume, began: u64) {
     }
 }
 
-async fn change(volume: &Volume, name: &str) {
+pub async fn change(volume: &Volume, name: &str) {
     let (cache, text) = (volume.cache(), value(volume, name).await);
     trace(format_args!("{name} <- {text}"));
     volume

@@ -83,7 +83,7 @@ pub async fn verify(volume: &Volume) {
     assert!(!differs || volume.deposed.get() || volume.smallest.get() < largest);
 }
 
-async fn cached_volume(spec: Spec, log: Option<Drive>, options: &str) -> Rc<Volume> {
+pub async fn cached_volume(spec: Spec, log: Option<Drive>, options: &str) -> Rc<Volume> {
     let mut volume = Volume::new(backing_drive(spec), &Rc::default());
     let mirror = log.map_or("none".into(), Drive::path);
     let disk = SimDisk::open(&volume.drive.path()).unwrap();

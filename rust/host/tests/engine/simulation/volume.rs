@@ -5,6 +5,7 @@
 use super::model::{stamp, tick, Model, Promise};
 use crate::seeds::pick;
 use rcache_engine::control::{show, Attribute};
+use rcache_engine::platform::Stripe;
 use rcache_engine::units::{MILLISECOND, PAGE_SECTORS};
 use rcache_engine::{sync::Event, Stat};
 use rcache_host::control::Cache;
@@ -20,6 +21,10 @@ pub fn any_spec(mebibytes: u64) -> Spec {
         block,
         volatile: chance(0.75),
         latency: pick(&[0, MILLISECOND / 10, MILLISECOND, 10 * MILLISECOND]),
+        stripe: chance(0.2).then(|| Stripe {
+            sectors: pick(&[24, 768, 3072, 4608]),
+            offset: pick(&[0, 0, 16]),
+        }),
         ..Spec::of(mebibytes * 2048 + fastrand::u64(..20) * block)
     }
 }
