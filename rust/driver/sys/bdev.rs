@@ -10,6 +10,8 @@ use kernel::{bindings, ffi::c_void, prelude::*, types::Opaque};
 use rcache_engine::{platform::Stripe, units::SECTOR_SIZE, Error, Kind, Result};
 
 const MINOR_BITS: u32 = 20;
+/// The bytes of each member that md's RAID 5 and 6 collect at once, with the default `stripe_cache_size`.
+const STRIPE_CACHE: u32 = 1 << 20;
 
 /// A disk or a partition.
 ///
@@ -66,15 +68,18 @@ impl Bdev {
     /// Its stripe, if it prefers writes that are longer than its chunks.
     pub(super) fn stripe(&self) -> Option<Stripe> {
         // SAFETY: By the invariants.
-        let (least, best) = unsafe {
+        let (least, best, features) = unsafe {
             (
                 (&raw const (*self.limits()).io_min).read_volatile(),
                 (&raw const (*self.limits()).io_opt).read_volatile(),
+                (&raw const (*self.limits()).features).read_volatile(),
             )
         };
         (best > least.max(SECTOR_SIZE as u32)).then(|| Stripe {
             sectors: u64::from(best) / SECTOR_SIZE as u64,
             offset: self.start(),
+            depth: (features & shim::RCACHE_FEAT_PARITY != 0)
+                .then(|| u64::from(STRIPE_CACHE / least.max(1)).max(1)),
         })
     }
 

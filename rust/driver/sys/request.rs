@@ -158,7 +158,7 @@ impl Request {
     }
 
     /// A cursor at the start of its data, if it has any.
-    #[inline]
+    #[inline(always)]
     pub(super) fn data(&self) -> Cursor<'_> {
         let bio = match self.flags() & OP_MASK {
             bindings::req_op_REQ_OP_READ | bindings::req_op_REQ_OP_WRITE => self.first_bio(),
@@ -191,6 +191,12 @@ impl platform::Request for Request {
     fn is_buffered(&self) -> bool {
         /// Reclaim keeps a full cgroup a little below its limit, so the last eighth counts as full.
         const MARGIN_SHIFT: u32 = 3;
+        // SAFETY: By the invariants.
+        let bio = unsafe { self.bio.as_ref() };
+        // Only direct I/O pins pages. A clone of its bio does not say so, and takes the longer test.
+        if bio.is_none_or(|bio| bio.bi_flags & 1 << bindings::BIO_PAGE_PINNED != 0) {
+            return false;
+        }
         // SAFETY: The request holds its pages, and one of the page cache may be asked for its cgroup.
         self.data().page().is_some_and(|page| unsafe {
             shim::rcache_in_page_cache(page) && !shim::rcache_memcg_near_limit(page, MARGIN_SHIFT)

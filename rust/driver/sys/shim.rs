@@ -41,6 +41,7 @@ unsafe extern "C" {
     pub(super) safe static RCACHE_FEAT_VOLATILE_CACHE: blk_features_t;
     pub(super) safe static RCACHE_FEAT_STABLE_WRITES: blk_features_t;
     pub(super) safe static RCACHE_FEAT_ATOMIC_WRITES: blk_features_t;
+    pub(super) safe static RCACHE_FEAT_PARITY: blk_features_t;
     pub(super) safe static RCACHE_FEAT_MEDIUM: blk_features_t;
 
     pub(super) fn rcache_section_enter() -> u32;

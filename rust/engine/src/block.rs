@@ -76,6 +76,8 @@ pub struct Stripe {
     pub sectors: u64,
     /// The sectors by which the disk starts after the start of a stripe, as a partition may.
     pub offset: u64,
+    /// How many stripes it can collect at once, if it writes the parts that it has when it runs out of room.
+    pub depth: Option<u64>,
 }
 
 /// Text that tells a disk from any other, the same on every node; padded with zeroes.

@@ -348,7 +348,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                 let with = (destager.barriers.waiting().is_none()).then(|| traffic.look(destager));
                 gave_way |= purpose == Purpose::Surplus && with == Some(Competition::Readers);
                 let room = match with {
-                    _ if gave_way => 0,
+                    _ if gave_way || !store.spans.has_room(window.lock().long_pages()) => 0,
                     Some(with) => window.lock().room(destager, with),
                     None => MAX_RUNS,
                 };

@@ -86,6 +86,11 @@ impl Window {
         }
     }
 
+    /// The pages in flight beyond the first of each command.
+    pub(super) fn long_pages(&self) -> u64 {
+        self.in_flight.pages.saturating_sub(self.in_flight.commands)
+    }
+
     /// The most pages of a group that are worth copying, so that writers need not wait for the disk.
     pub(super) fn most_copied(&self) -> u64 {
         match self.latency {

@@ -20,7 +20,7 @@ impl<P: Platform> Device<P> {
         let count = extent.sectors().div_ceil(MAX_TRANSFER_SECTORS) as usize;
         let mut parts = starts.map(|start| async move {
             let part = Extent::between(start, start + MAX_TRANSFER_SECTORS).within(extent);
-            if let Err(error) = self.serve_whole(&*request.part(part), true).await {
+            if let Err(error) = self.serve_whole::<true>(&*request.part(part)).await {
                 *outcome.lock() = Err(error);
             }
         });

@@ -80,7 +80,7 @@ pub struct Device<P: Platform> {
 impl<P: Platform> Device<P> {
     /// Serves any request. The future must run to its end.
     pub async fn serve(&self, request: &P::Request) -> IoResult {
-        match self.serve_whole(request, false).await {
+        match self.serve_whole::<false>(request).await {
             Err(IoError::Again) => self.serve_in_parts(request).await,
             result => result,
         }
@@ -94,7 +94,7 @@ impl<P: Platform> Device<P> {
     /// Serves a request, which may be a part of a longer one. It fails with [`IoError::Again`], and has
     /// then changed nothing, if the request has to be served in parts.
     #[inline]
-    async fn serve_whole(&self, request: &P::Request, is_part: bool) -> IoResult {
+    async fn serve_whole<const IS_PART: bool>(&self, request: &P::Request) -> IoResult {
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
@@ -142,13 +142,16 @@ impl<P: Platform> Device<P> {
         let could_stay = rules.has(Rules::WRITE_BACK)
             && matches!(change, Change::Write(_))
             && (!barrier || rules.has(Rules::LOGGED));
-        if could_stay && is_part {
+        if could_stay && IS_PART {
             // Passed on one by one, the parts would cut their stripe. The destager joins them again.
             (class.keeps, class.verdict) = (true, class.verdict.kept());
         } else if could_stay && class.verdict.is_judged() && !class.keeps {
             (self.store).consider_write_behind(request.extent(), &mut class);
             is_timed = !class.keeps;
         }
+        // A RAID takes long over each stripe, so a stream of whole ones is destaged as it comes.
+        class.behind |=
+            class.verdict.is_judged() && self.store.spans.fills_stripe(request.extent().sectors());
         let stopwatch = is_timed.then(|| self.store.write_behind.latency.watch::<P>());
         let result = self.change(request, change, class, durability).await;
         if let Some(stopwatch) = stopwatch {

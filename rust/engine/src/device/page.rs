@@ -11,7 +11,7 @@ use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
 use crate::store::{forward, Admission, NewPage, PageFill, Rules, Stat};
-use crate::sync::{Section, Sharing, Watcher};
+use crate::sync::{Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
 
@@ -25,7 +25,7 @@ impl<P: Platform> Device<P> {
         mut access: Access,
     ) -> Option<IoResult> {
         let store = &*self.store;
-        let watch = pin!((store.ranges).watch(Extent::of_whole_page(number), Watcher::Demand));
+        let watch = pin!(store.ranges.watch_page(number));
         let mut fill = {
             let section = &Section::enter();
             if self.tier.is_in_use() {

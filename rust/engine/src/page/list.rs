@@ -173,7 +173,7 @@ impl<P: Platform> Spare<P> {
         self.enter_as(tree, section, key, State::DEAD.filled(sectors).with(flags))
     }
 
-    #[inline]
+    #[inline(always)]
     fn enter_as(
         self,
         tree: &Tree<P, Page>,

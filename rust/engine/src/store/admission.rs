@@ -32,7 +32,7 @@ pub(crate) struct Admission {
     pub(crate) keeps: bool,
     /// Whether it comes from the page cache, so that keeping it makes duplicates.
     pub(crate) buffered: bool,
-    /// Whether it is kept only to be written behind.
+    /// Whether it is to be destaged at once.
     pub(crate) behind: bool,
 }
 

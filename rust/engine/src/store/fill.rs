@@ -295,7 +295,7 @@ impl<'a, P: Platform> PageFill<'a, P> {
 
     /// Puts the frame, which now has its data, into the cache, and ends `watch`.
     #[inline(always)]
-    pub(crate) fn publish(&mut self, watch: &Watch<'_, P>, flags: impl Fn() -> Flags) {
+    pub(crate) fn publish(&mut self, watch: &Watch<'_, P, 1>, flags: impl Fn() -> Flags) {
         let (store, section, mut fresh) = (self.store, Section::enter(), None);
         watch.publish(|page, changed| {
             let number = page.first_page();

@@ -15,6 +15,8 @@ pub(crate) struct Spans {
     pages: u64,
     /// The pages of the first span that lie before the start of the disk.
     offset: u64,
+    /// The sectors of a stripe, and the pages that the disk can collect at once, if that is limited.
+    collects: Option<(u64, u64)>,
 }
 
 impl Spans {
@@ -23,19 +25,37 @@ impl Spans {
             (1..=MAX_STRIPE_SECTORS).contains(&stripe.sectors)
                 && (stripe.sectors | stripe.offset) % PAGE_SECTORS == 0
         };
-        let Stripe { sectors, offset } = stripe.filter(is_usable).unwrap_or(Stripe {
+        let Stripe {
+            sectors,
+            offset,
+            depth,
+        } = stripe.filter(is_usable).unwrap_or(Stripe {
             sectors: PAGE_SECTORS,
             offset: 0,
+            depth: None,
         });
         Self {
             pages: MAX_TRANSFER_SECTORS.next_multiple_of(sectors) / PAGE_SECTORS,
             offset: offset % sectors / PAGE_SECTORS,
+            collects: depth.map(|depth| (sectors, depth.saturating_mul(sectors / PAGE_SECTORS))),
         }
     }
 
     /// The pages of one span.
     pub(crate) fn pages(self) -> u64 {
         self.pages
+    }
+
+    /// Whether the disk has room to collect another span while `in_flight` pages are being written.
+    pub(crate) fn has_room(self, in_flight: u64) -> bool {
+        in_flight < self.pages / 2
+            || (self.collects).is_none_or(|(_, most)| in_flight + self.pages <= most)
+    }
+
+    /// Whether a write of so many `sectors` can gain nothing from waiting for its neighbours.
+    #[inline]
+    pub(crate) fn fills_stripe(self, sectors: u64) -> bool {
+        self.collects.is_some_and(|(stripe, _)| sectors >= stripe)
     }
 
     /// The span that has `page`.

@@ -196,9 +196,11 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
     /// A copy of a locked node with room for `children`, and without the digit `except`.
     fn copy<'s>(&self, node: Node<'s>, children: usize, except: u8) -> Option<Node<'s>> {
         let copy = self.alloc(node.first_key(), node.shift(), children)?;
-        for (digit, child) in node.children_from(0).filter(|(digit, _)| *digit != except) {
-            copy.add(digit, child);
-        }
+        node.for_each_child(|digit, child| {
+            if digit != except {
+                copy.append(digit, child);
+            }
+        });
         Some(copy)
     }
 
@@ -254,7 +256,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         let Some(larger) = self.copy(node, node.child_count() + 1, digit) else {
             return Some(Err(Rejection::NoMemory));
         };
-        larger.add(digit, new);
+        larger.append(digit, new);
         self.replace(place.parent, node, locked, larger.0);
         Some(Ok(()))
     }
@@ -278,8 +280,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         let Some(fork) = self.alloc(key, bit - bit % DIGIT_BITS, 2) else {
             return Some(Err(Rejection::NoMemory));
         };
-        fork.add(fork.digit(other), place.entry);
-        fork.add(fork.digit(key), new);
+        fork.append(fork.digit(other), place.entry);
+        fork.append(fork.digit(key), new);
         slot.set(fork.0);
         Some(Ok(()))
     }
@@ -339,10 +341,13 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
             .lock(place.holder, key, place.entry)
             .filter(|_| is_it())?;
         let successor = match node.child_count().saturating_sub(1) {
-            1 => node
-                .children_from(0)
-                .find(|(other, _)| *other != digit)
-                .map(|(_, only)| only),
+            1 => {
+                let mut only = None;
+                node.for_each_child(|other, child| {
+                    only = only.or((other != digit).then_some(child))
+                });
+                only
+            }
             left if left <= keeps => self.copy(node, left, digit).map(|smaller| smaller.0),
             _ => None,
         };

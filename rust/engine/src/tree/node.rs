@@ -263,13 +263,39 @@ impl<'a> Node<'a> {
         .filter(|(_, child)| *child != Entry::EMPTY)
     }
 
+    /// Passes each child to `each` with its digit, in any order. The caller has the node's lock.
+    #[inline]
+    pub(super) fn for_each_child(self, mut each: impl FnMut(u8, Entry<'a>)) {
+        let digits = &self.header().digits;
+        for (index, slot) in self.slots().iter().enumerate() {
+            let child = slot.get();
+            match digits.get(index).filter(|_| !self.is_full_size()) {
+                _ if child == Entry::EMPTY => {}
+                Some(digit) => each(digit.load(Ordering::Relaxed), child),
+                None => each(index as u8, child),
+            }
+        }
+    }
+
+    /// Adds a child to a node that has room, has not been published, and has had no child removed.
+    #[inline]
+    pub(super) fn append(self, digit: u8, child: Entry<'_>) {
+        let mut index = usize::from(digit);
+        if !self.is_full_size() {
+            index = self.child_count();
+            (self.header().digits.get(index))
+                .inspect(|place| place.store(digit, Ordering::Release));
+        }
+        self.slots().get(index).inspect(|slot| slot.set(child));
+        self.count(1);
+    }
+
     #[inline]
     pub(super) fn child_count(self) -> usize {
         usize::from(self.header().children.load(Ordering::Relaxed))
     }
 
-    /// Fills the empty place of `digit`, if the node has room. The caller has the node's lock, or
-    /// has not published it yet.
+    /// Fills the empty place of `digit`, if the node has room. The caller has the node's lock.
     #[inline]
     pub(super) fn add(self, digit: u8, child: Entry<'_>) -> bool {
         if let Some(slot) = self.slot(digit) {

@@ -158,10 +158,10 @@ async fn turn<P: Platform>(place: Pin<&Place<'_, P>>) {
     .await;
 }
 
-/// One of two `places` that are pinned together.
+/// One of several `places` that are pinned together.
 #[inline]
-fn pinned<'p, 'a, P: Platform>(
-    places: Pin<&'p [Option<Place<'a, P>>; 2]>,
+fn pinned<'p, 'a, P: Platform, const N: usize>(
+    places: Pin<&'p [Option<Place<'a, P>>; N]>,
     index: usize,
 ) -> Option<Pin<&'p Place<'a, P>>> {
     let place = places.get_ref().get(index)?.as_ref()?;

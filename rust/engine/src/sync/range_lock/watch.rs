@@ -7,7 +7,7 @@
 //! but they change only sectors that are cached. A sector that was not cached when the watch began can
 //! become so only in one of those two ways.
 
-use super::{pinned, queue, regions, shard_of, Entry, Place, RangeLock, REGION_SECTORS};
+use super::{pinned, queue, shard_of, Entry, Place, RangeLock, REGION_SECTORS};
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::wait_list::Waiter;
@@ -81,35 +81,49 @@ impl Part {
     }
 }
 
-/// Watches some pages once it is pinned and started. Dropping it ends that.
-pub struct Watch<'a, P: Platform> {
+/// Watches pages in up to `N` regions once it is pinned and started. Dropping it ends that.
+pub struct Watch<'a, P: Platform, const N: usize = 2> {
     lock: &'a RangeLock<P>,
-    places: [Option<Place<'a, P>>; 2],
+    places: [Option<Place<'a, P>>; N],
 }
 
 impl<P: Platform> RangeLock<P> {
+    /// A place for watching `pages`, which lie in `region`.
+    #[inline(always)]
+    fn place_in(&self, region: u64, pages: Extent, watcher: Watcher) -> Option<Place<'_, P>> {
+        let part = Part {
+            pages,
+            watcher,
+            changed: Changed::default(),
+            meets_prefetch: AtomicBool::new(false),
+        };
+        let shard = self.shards.get(shard_of(region))?;
+        Some(Waiter::new(shard, Entry::Watch(part)))
+    }
+
     /// Prepares to watch the pages of `extent`, which is not empty and touches at most two regions.
     #[inline(always)]
     pub fn watch(&self, extent: Extent, watcher: Watcher) -> Watch<'_, P> {
-        let place = |region: u64| {
-            let start = region.wrapping_mul(REGION_SECTORS);
-            let bounds = Extent::between(start, start.wrapping_add(REGION_SECTORS));
-            let part = Part {
-                pages: extent.whole_pages().within(bounds),
-                watcher,
-                changed: Changed::default(),
-                meets_prefetch: AtomicBool::new(false),
-            };
-            let shard = self.shards.get(shard_of(region))?;
-            Some(Waiter::new(shard, Entry::Watch(part)))
-        };
-        let mut regions = regions(extent);
+        let (pages, region) = (extent.whole_pages(), extent.start() / REGION_SECTORS);
+        let border = (region + 1) * REGION_SECTORS;
+        let head = Extent::between(pages.start(), pages.end().min(border));
+        let tail = Some(Extent::between(border, pages.end())).filter(|tail| !tail.is_empty());
         Watch {
             lock: self,
             places: [
-                regions.next().and_then(place),
-                regions.next().and_then(place),
+                self.place_in(region, head, watcher),
+                tail.and_then(|tail| self.place_in(region + 1, tail, watcher)),
             ],
+        }
+    }
+
+    /// Prepares to watch one page for a request.
+    #[inline(always)]
+    pub fn watch_page(&self, page: PageNo) -> Watch<'_, P, 1> {
+        let (region, pages) = (page.0 / REGION_PAGES, Extent::of_whole_page(page));
+        Watch {
+            lock: self,
+            places: [self.place_in(region, pages, Watcher::Demand)],
         }
     }
 
@@ -122,7 +136,7 @@ impl<P: Platform> RangeLock<P> {
     }
 }
 
-impl<'a, P: Platform> Watch<'a, P> {
+impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
     #[inline]
     fn parts(&self) -> impl Iterator<Item = (&Place<'a, P>, &Part)> {
         (self.places.iter().flatten()).filter_map(|place| match place.turn() {

@@ -24,6 +24,7 @@ pub fn any_spec(mebibytes: u64) -> Spec {
         stripe: chance(0.2).then(|| Stripe {
             sectors: pick(&[24, 768, 3072, 4608]),
             offset: pick(&[0, 0, 16]),
+            depth: pick(&[None, Some(1), Some(2)]),
         }),
         ..Spec::of(mebibytes * 2048 + fastrand::u64(..20) * block)
     }
