@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Concurrent misses on a page read it once, and a request that is partly cached
-# reads only the rest, and the small gaps within that.
+# Concurrent misses on a page wait for none but the disk, and keep it once. A request
+# that is partly cached reads only the rest, and the small gaps within that.
 . "$TESTS/lib/guest.sh"
 
 sectors_read() { echo $(($(disk_stat /dev/vda read_sectors) - baseline)); }
@@ -26,7 +26,7 @@ for reader in {1..8}; do
 	wait "${readers[reader - 1]}"
 	cmp -n 4096 "page$reader" data
 done
-assert "$(sectors_read)" = 8
+assert "$(sectors_read) $(counter cached_pages)" = "64 1"
 
 echo "Pages 0, 8 and 64 to 191 of 256 are cached"
 read_at /dev/rcache0 $((MiB + 32 * KiB)) 4K >/dev/null

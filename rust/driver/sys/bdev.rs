@@ -61,8 +61,15 @@ impl Bdev {
             moves_data
                 && shim::rcache_bdev_nowait(self.as_ptr())
                 && (is_never_throttled(flags) || !has_qos())
-                && !(in_cgroup && (is_stacked() || shim::rcache_has_cgroup_policy(queue)))
+                && !(in_cgroup && (is_stacked() || self.has_cgroup_policy()))
         }
+    }
+
+    /// Whether its queue limits or weighs cgroups.
+    #[inline]
+    pub(super) fn has_cgroup_policy(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_has_cgroup_policy((*self.as_ptr()).bd_queue) }
     }
 
     /// Its stripe, if it prefers writes that are longer than its chunks.

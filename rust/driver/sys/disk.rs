@@ -201,8 +201,9 @@ impl Disk {
     /// The memory that it adds is borrowed for `'a`, and the future waits for the bios even when
     /// it is dropped.
     ///
-    /// Only a thread of ours ever sleeps for the disk, and only for the cache's own I/O. A request's bios go
-    /// through the backlog. The cache's own are tried with `REQ_NOWAIT` if a submitter polls it.
+    /// Only a thread of ours ever sleeps for the disk, and only for the cache's own writes, which are tried
+    /// with `REQ_NOWAIT` if a submitter polls them. A request's bios go through the backlog. So do all
+    /// reads, since one thread sends both idle and urgent ones.
     #[inline]
     async fn submit<'a>(
         &'a self,
@@ -233,13 +234,17 @@ impl Disk {
             {
                 let (marks, bdev) = (Marks::of(&origin, flags == READ), self.bdev());
                 let flags = flags | marks.flags;
-                let (way, nowait) = match request {
-                    Some((request, backlog)) => {
+                let (way, nowait) = match (request, &self.backlog) {
+                    (Some((request, backlog)), _) => {
                         let may_try = site != Site::Dispatch
                             && bdev.takes_without_waiting(flags, request.is_in_cgroup());
                         (Way::Backlog(backlog, request.task(), may_try), 0)
                     }
-                    None => (Way::Direct, if in_thread { 0 } else { NOWAIT }),
+                    (None, Some(backlog)) if in_thread && flags == READ => (
+                        Way::Backlog(backlog, 0, bdev.takes_without_waiting(flags, false)),
+                        0,
+                    ),
+                    _ => (Way::Direct, if in_thread { 0 } else { NOWAIT }),
                 };
                 let route = Route {
                     set: &self.bios,
@@ -344,6 +349,11 @@ impl platform::Disk<Kernel> for Disk {
     fn rations(&self, request: &Request) -> bool {
         // SAFETY: The device is open.
         request.is_in_cgroup() && unsafe { shim::rcache_has_throttle(self.bdev().as_ptr()) }
+    }
+
+    fn is_ordinary(&self, request: &Request) -> bool {
+        [0, shim::RCACHE_IOPRIO_NORMAL].contains(&request.priority())
+            && !(request.is_in_cgroup() && self.bdev().has_cgroup_policy())
     }
 
     fn drop_buffers(&self) {

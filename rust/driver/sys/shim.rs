@@ -31,8 +31,10 @@ unsafe extern "C" {
     pub(super) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;
     pub(super) safe static RCACHE_GFP_NOMEMALLOC: gfp_t;
     pub(super) safe static RCACHE_GFP_RETRY_MAYFAIL: gfp_t;
+    pub(super) safe static RCACHE_GFP_HUGETLB: gfp_t;
     pub(super) safe static RCACHE_SHRINKER_NUMA_AWARE: u32;
     pub(super) safe static RCACHE_THREAD_SIZE: usize;
+    pub(super) safe static RCACHE_IOPRIO_NORMAL: u16;
     pub(super) safe static RCACHE_IOPRIO_IDLE: u16;
     pub(super) safe static RCACHE_STS_AGAIN: blk_status_t;
     pub(super) safe static RCACHE_STS_NOTSUPP: blk_status_t;

@@ -7,6 +7,9 @@
 //! once little of that is left, or once it loses pages that it needs. A second backup also reads what
 //! was evicted, so while the pool is in use only the pages of a working set count for that.
 //!
+//! A reservation of huge pages is different. It ends at the first reclaim that does not yield one, and the
+//! kernel can neither move our pages nor count on them. So the pool answers it at once, with several blocks.
+//!
 //! What the pool holds for the page cache itself is another matter. The manager decides on that, and
 //! is told of all refaults.
 
@@ -20,6 +23,10 @@ use rcache_engine::{mem::Arc, Error, Result};
 
 /// The pages of one call. Each call waits for a grace period, so the default of 128 is too few.
 const BATCH: usize = 1024;
+/// The pages that one reclaim for a huge page gets: eight blocks, since some may hold other pages too.
+const HUGE_BATCH: u64 = 4096;
+/// The count that makes the kernel's gentlest reclaim scan a batch, which is a 2^12th of it times 4 / [`SEEKS`].
+const URGENT_COUNT: usize = (BATCH * SEEKS as usize) << 12;
 /// How much dearer a page is than one of the page cache, times two.
 const SEEKS: i32 = 8;
 /// The page cache counts as gone when it has less than this part of a node, beyond the free reserve.
@@ -48,6 +55,11 @@ fn refaults() -> [usize; 2] {
         shim::rcache_working_set_refaults(),
         shim::rcache_file_refaults(),
     ]
+}
+
+/// Whether the allocation that reclaims with `flags` reserves a huge page. Transparent ones do not retry.
+fn is_for_huge_page(flags: bindings::gfp_t) -> bool {
+    flags & shim::RCACHE_GFP_HUGETLB == shim::RCACHE_GFP_HUGETLB
 }
 
 impl Shared {
@@ -139,6 +151,7 @@ unsafe extern "C" fn count(
     let (shared, control) = unsafe { (&*(*shrinker).private_data.cast::<Shared>(), &*control) };
     shared.report_refaults();
     match shared.pool.reclaimable_on(control.nid as usize) {
+        1.. if is_for_huge_page(control.gfp_mask) => URGENT_COUNT,
         pages if pages != 0 && shared.is_pressed(control.nid as u32, control.gfp_mask) => {
             pages as usize
         }
@@ -154,13 +167,17 @@ unsafe extern "C" fn scan(
     control: *mut bindings::shrink_control,
 ) -> usize {
     // SAFETY: The box outlives every call.
-    let (shared, control) = unsafe { (&*(*shrinker).private_data.cast::<Shared>(), &*control) };
+    let (shared, control) = unsafe { (&*(*shrinker).private_data.cast::<Shared>(), &mut *control) };
     for (then, now) in shared.refaults.iter().zip(refaults()) {
         then.store(now, Relaxed);
     }
-    let (wanted, node) = (control.nr_to_scan as u64, control.nid as usize);
-    // A reservation of huge pages ends at the first reclaim that frees nothing, which would be whenever
-    // kswapd has the manager lock. The pool's own allocations never have this flag.
+    let (mut wanted, node) = (control.nr_to_scan as u64, control.nid as usize);
+    if is_for_huge_page(control.gfp_mask) {
+        // That is all for this reclaim.
+        (wanted, control.nr_scanned) = (HUGE_BATCH, 2 * URGENT_COUNT);
+    }
+    // An allocation that tries hard must not find nothing just because kswapd has the manager lock. The
+    // pool's own allocations never have this flag.
     let patience = match control.gfp_mask & shim::RCACHE_GFP_RETRY_MAYFAIL {
         0 => 0,
         _ => PATIENCE,

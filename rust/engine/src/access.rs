@@ -95,6 +95,8 @@ pub struct Access {
     pub prefetch_used: u16,
     /// Whether it missed pages that a prefetch was reading, which the disk then read twice.
     pub overtook: bool,
+    /// Whether it overtook a prefetch, and could have waited for one at its own, ordinary priority.
+    pub urges: bool,
 }
 
 impl Access {
@@ -111,6 +113,7 @@ impl Access {
             missed: 0,
             prefetch_used: 0,
             overtook: false,
+            urges: false,
         }
     }
 
@@ -129,7 +132,8 @@ impl Access {
             | u64::from(self.verdict.0) << 28
             | u64::from(self.missed) << 36
             | u64::from(self.prefetch_used) << 48
-            | u64::from(self.overtook) << 60;
+            | u64::from(self.overtook) << 60
+            | u64::from(self.urges) << 61;
         Record(self.key.0, rest)
     }
 }
@@ -167,6 +171,7 @@ impl Record {
             missed: (rest >> 36) as u16 & 0xfff,
             prefetch_used: (rest >> 48) as u16 & 0xfff,
             overtook: rest & (1 << 60) != 0,
+            urges: rest & (1 << 61) != 0,
         }
     }
 }

@@ -15,27 +15,32 @@ use core::pin::pin;
 
 impl<P: Platform> Device<P> {
     pub(super) async fn serve_in_parts(&self, request: &P::Request) -> IoResult {
-        let (extent, outcome) = (request.extent(), &Lock::<P, IoResult>::new(Ok(())));
-        let starts = (extent.start()..extent.end()).step_by(MAX_TRANSFER_SECTORS as usize);
-        let count = extent.sectors().div_ceil(MAX_TRANSFER_SECTORS) as usize;
-        let mut parts = starts.map(|start| async move {
-            let part = Extent::between(start, start + MAX_TRANSFER_SECTORS).within(extent);
+        if let Some(result) = in_thread::<P, _>(pin!(self.serve_parts_at_once(request))).await {
+            return result;
+        }
+        for part in parts(request.extent()) {
+            self.serve_whole::<true>(&*request.part(part)).await?;
+        }
+        Ok(())
+    }
+
+    /// `None` if there is no memory for that.
+    async fn serve_parts_at_once(&self, request: &P::Request) -> Option<IoResult> {
+        let count = request.extent().sectors().div_ceil(MAX_TRANSFER_SECTORS);
+        let outcome = &Lock::<P, IoResult>::new(Ok(()));
+        let mut parts = parts(request.extent()).map(|part| async move {
             if let Err(error) = self.serve_whole::<true>(&*request.part(part)).await {
                 *outcome.lock() = Err(error);
             }
         });
-        let serving = pin!(async {
-            match Lanes::<P, _>::new(count) {
-                Ok(lanes) => pin!(lanes).run(|| parts.next()).await,
-                Err(_) => {
-                    for part in parts {
-                        part.await;
-                    }
-                }
-            }
-        });
-        in_thread::<P, _>(serving).await;
+        let lanes = pin!(Lanes::<P, _>::new(count as usize).ok()?);
+        lanes.run(|| parts.next()).await;
         let result = *outcome.lock();
-        result
+        Some(result)
     }
+}
+
+fn parts(extent: Extent) -> impl Iterator<Item = Extent> {
+    let starts = (extent.start()..extent.end()).step_by(MAX_TRANSFER_SECTORS as usize);
+    starts.map(move |start| Extent::between(start, start + MAX_TRANSFER_SECTORS).within(extent))
 }

@@ -31,12 +31,14 @@ impl<P: Platform> Device<P> {
             if self.tier.is_in_use() {
                 return None;
             }
-            watch.as_ref().start();
-            if store.tree.get(section, store.key(number).0).is_some() {
+            if watch.as_ref().start()
+                || watch.meets_prefetch()
+                || store.tree.get(section, store.key(number).0).is_some()
+            {
                 return None;
             }
             let fill = PageFill::new(store, section)?;
-            (access.missed, access.overtook) = (1, watch.meets_prefetch());
+            access.missed = 1;
             store.count(section, Stat::ReadMisses, 1);
             store.pool.note(section, access);
             fill

@@ -15,7 +15,7 @@ use crate::error::IoResult;
 use crate::page::{Flags, Reader, Touch};
 use crate::page_set::PageSet;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Admission, Fill, Gaps, Rules, Stat, Wanted, MANAGER_WAITS};
+use crate::store::{forward, Admission, Fill, Gaps, Rules, Stat, Stopwatch, Wanted, MANAGER_WAITS};
 use crate::sync::{Section, Sharing, Watch, Watcher};
 use crate::task::make_time_for;
 use crate::units::{Extent, Key, Mask, PageNo};
@@ -51,7 +51,7 @@ impl<P: Platform> Device<P> {
         access.rationed |= store.disk.rations(request);
         // One that is served from the cache after all tells nothing about the disk.
         let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
-        let stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
+        let mut stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
         let result = 'served: {
             if let Some(number) = extent.as_page().filter(|_| admission.keeps) {
                 if let Some(result) = self.read_new_page(request, number, access).await {
@@ -65,7 +65,9 @@ impl<P: Platform> Device<P> {
             if admission.keeps
                 || (store.next_cached(&Section::enter(), store.keys(extent))).is_some()
             {
-                break 'served self.read_around(request, admission, access).await;
+                break 'served self
+                    .read_around(request, admission, access, &mut stopwatch)
+                    .await;
             }
             let misses = extent.page_count() as u16;
             let found = Found {
@@ -102,6 +104,7 @@ impl<P: Platform> Device<P> {
         request: &P::Request,
         admission: Admission,
         mut access: Access,
+        stopwatch: &mut Option<Stopwatch<'_, P>>,
     ) -> IoResult {
         let (store, extent) = (&*self.store, request.extent());
         let watch = pin!(store.ranges.watch(extent, Watcher::Demand));
@@ -112,8 +115,12 @@ impl<P: Platform> Device<P> {
             }),
             widened: extent,
         };
+        let mut is_behind = admission.keeps && watch.as_ref().start();
+        if is_behind && store.disk.is_ordinary(request) {
+            (is_behind, *stopwatch) = (false, None);
+            watch.as_ref().wait_for_prefetch().await;
+        }
         if admission.keeps {
-            watch.as_ref().start();
             let disk = Extent::between(0, store.disk.sectors().max(extent.end()));
             copying.widened = extent.whole_pages().within(disk);
         }
@@ -128,7 +135,8 @@ impl<P: Platform> Device<P> {
                         store.keeps(section, page, Rules::KEEP_READS) || self.feeds_tier(admission)
                     };
                     (fill.take_frames(picks, |waits| waits < MANAGER_WAITS)).await;
-                    access.overtook = watch.meets_prefetch();
+                    access.overtook = is_behind || watch.meets_prefetch();
+                    access.urges = access.overtook && store.disk.is_ordinary(request);
                 }
                 self.report(&found, u64::from(found.misses) - fill.frames(), access);
                 if keeps {
@@ -316,15 +324,15 @@ impl<P: Platform> Device<P> {
             }
         }
         fill.publish(watch, |_| self.tier.flags_for_fill(admission.stream));
+        if access.overtook {
+            self.credit_prefetch(access, Touch(self.tier.flags_for(admission.stream)));
+        }
         self.note_filled(access);
     }
 
     /// Follows up on a read whose pages have only now come into the cache.
     #[inline]
     pub(super) fn note_filled(&self, access: Access) {
-        if access.overtook {
-            self.credit_prefetch(access);
-        }
         if access.buffered || access.verdict.is_judged() {
             let kind = AccessKind::Filled;
             (self.store).note_miss(&Section::enter(), Access { kind, ..access });
@@ -333,13 +341,13 @@ impl<P: Platform> Device<P> {
 
     /// The prefetch that a read has overtaken may have landed first. Its pages have then been used.
     #[inline(never)]
-    fn credit_prefetch(&self, access: Access) {
+    fn credit_prefetch(&self, access: Access, touch: Touch) {
         let (store, section) = (&*self.store, Section::enter());
         for key in access.keys() {
             let page = store.tree.get(&section, key);
             let page = page.filter(|page| page.state().has(Flags::UNASKED));
             let reader = page.and_then(|page| Reader::<P>::partial(page, Key(key), Mask::NONE));
-            if reader.is_some_and(|reader| reader.finish(Touch(Flags::NONE))) {
+            if reader.is_some_and(|reader| reader.finish(touch)) {
                 store.count(&section, Stat::PrefetchUsed, 1);
             }
         }

@@ -4,6 +4,10 @@
 //!
 //! They go at idle priority, so a busy disk may leave one waiting for seconds. No request waits for
 //! them: a read that needs the same pages fetches those itself.
+//!
+//! A reader that keeps catching up would have the disk read much twice. So once one at ordinary priority
+//! has done that, the guesses for it are *urgent*. They are sent as its own reads would be, and it waits
+//! for them.
 
 use super::Fetcher;
 use crate::error::IoResult;
@@ -24,11 +28,13 @@ const ATTEMPTS: usize = 8;
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Motive {
     /// They may be read soon. The load leaves out what any request is reading or writing.
-    #[default]
-    Guess,
-    /// A guess that is no part of a stream, so that the tier may supply it.
-    RandomGuess,
+    Guess {
+        /// Whether they are no part of a stream, so that the tier may supply them.
+        is_random: bool,
+        is_urgent: bool,
+    },
     /// The operator wants them.
+    #[default]
     Order,
 }
 
@@ -54,13 +60,13 @@ impl<P: Platform> Fetcher<P> {
         if pages.is_empty() || store.gate.rules().has(Rules::FENCED) {
             return Ok((0, None));
         }
-        let (watcher, direction, flags) = match motive {
-            Motive::Guess | Motive::RandomGuess => (
-                Watcher::Prefetch,
-                Direction::ReadAhead,
-                Flags::UNASKED | Flags::PREFETCHED,
-            ),
-            Motive::Order => (Watcher::Demand, Direction::Read, Flags::UNASKED),
+        let guessed = Flags::UNASKED | Flags::PREFETCHED;
+        let (watcher, flags) = match motive {
+            Motive::Guess {
+                is_urgent: true, ..
+            } => (Watcher::UrgentPrefetch, guessed),
+            Motive::Guess { .. } => (Watcher::Prefetch, guessed),
+            Motive::Order => (Watcher::Demand, Flags::UNASKED),
         };
         let watch = pin!(store.ranges.watch(pages, watcher));
         watch.as_ref().start();
@@ -84,14 +90,27 @@ impl<P: Platform> Fetcher<P> {
         if fill.frames() == 0 {
             return Ok((short, changed));
         }
-        if motive == Motive::RandomGuess {
+        if matches!(
+            motive,
+            Motive::Guess {
+                is_random: true,
+                ..
+            }
+        ) {
             self.tier.fetch(&mut fill).await;
         }
         let mut gaps = Gaps::small();
-        let stopwatch = (motive == Motive::Guess).then(|| store.streams.latency.watch::<P>());
-        match self.read(&mut fill, direction, &mut gaps).await {
+        let is_timed = matches!(
+            motive,
+            Motive::Guess {
+                is_random: false,
+                ..
+            }
+        );
+        let stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
+        match self.read(&mut fill, watcher, &mut gaps).await {
             Err(_) if gaps.any_crossed() => {
-                self.read(&mut fill, direction, &mut Gaps::none()).await?
+                self.read(&mut fill, watcher, &mut Gaps::none()).await?
             }
             result => result?,
         }
@@ -110,12 +129,7 @@ impl<P: Platform> Fetcher<P> {
 
     /// Reads into the frames of `fill`. The `gaps` that it crosses go to pages of their own, as far as
     /// there is memory: the disk may use its buffers for anything before it answers.
-    async fn read(
-        &self,
-        fill: &mut Fill<'_, P>,
-        direction: Direction,
-        gaps: &mut Gaps,
-    ) -> IoResult {
+    async fn read(&self, fill: &mut Fill<'_, P>, watcher: Watcher, gaps: &mut Gaps) -> IoResult {
         let (store, bounds) = (&*self.store, fill.extent());
         let mut waste = Vec::<P, Frame<P>>::new();
         for_each_piece(fill, |piece| {
@@ -127,7 +141,12 @@ impl<P: Platform> Fetcher<P> {
             }
         });
         gaps.restart();
-        let read = transfer::<P>(&store.disk, direction, Origin::Background, |sink| {
+        let (direction, origin) = match watcher {
+            Watcher::Demand => (Direction::Read, Origin::Background),
+            Watcher::Prefetch => (Direction::ReadAhead, Origin::Background),
+            Watcher::UrgentPrefetch => (Direction::ReadAhead, Origin::Cache),
+        };
+        let read = transfer::<P>(&store.disk, direction, origin, |sink| {
             let mut waste = waste.iter_mut();
             for_each_piece(fill, |piece| {
                 if let Some(gap) = gaps.before(piece.extent, bounds) {

@@ -230,11 +230,12 @@ impl<P: Platform> Loader for Fetcher<P> {
         self.store.streams.reads_ahead()
     }
 
-    fn guess(&self, mut pages: Range<u64>, before: u64) -> bool {
+    fn guess(&self, mut pages: Range<u64>, before: u64, is_urgent: bool) -> bool {
         let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
-        let motive = match self.tier.is_random(stream.saturating_mul(PAGE_SECTORS)) {
-            true => Motive::RandomGuess,
-            false => Motive::Guess,
+        let is_random = self.tier.is_random(stream.saturating_mul(PAGE_SECTORS));
+        let motive = Motive::Guess {
+            is_random,
+            is_urgent,
         };
         let mut any = false;
         while let Some(extent) = self.next_to_guess(&mut pages) {

@@ -132,7 +132,16 @@ impl<P: Platform> ManagedPool<P> {
         };
         self.lower_limit(pages, Shortfall::Pressure, node);
         match manager {
-            Some(mut manager) => manager.trim(self).await,
+            Some(mut manager) => {
+                let mut freed = 0;
+                while freed < pages {
+                    match manager.trim(self).await {
+                        0 => break,
+                        more => freed += more,
+                    }
+                }
+                freed
+            }
             None => {
                 self.worker.ring();
                 0

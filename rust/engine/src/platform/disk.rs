@@ -102,6 +102,11 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
         false
     }
 
+    /// Whether this disk gives `request` the priority of [`Origin::Cache`], no more and no less.
+    fn is_ordinary(&self, _request: &P::Request) -> bool {
+        true
+    }
+
     /// Whether completed writes need a flush to be durable.
     fn has_volatile_cache(&self) -> bool;
 

@@ -16,13 +16,11 @@ use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::choice;
 use core::{cell::Cell, ops::Range};
-use {markov::Markov, sequential::Reach, sequential::Sequential};
+use {markov::Markov, sequential::Sequential};
 
 /// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
 /// the small queue of the policy until they are read.
 const REACH_SHARE: u64 = 16;
-/// A stream whose reader overtakes its read-ahead is read up to this many times further ahead.
-const WIDENING: u64 = 8;
 /// The automatic cap on the tables of a pool's devices, in bytes for each page.
 const TABLE_BYTES_PER_PAGE: u64 = 24;
 /// The least automatic cap of one table. Half of it is granted only to a table that proves useful.
@@ -31,6 +29,8 @@ const LEAST_TABLE_BYTES: u64 = 2 << 20;
 const EAGER_READS: u32 = 16;
 /// The same on a slow disk, where a late guess costs far more than waking the manager in vain.
 const ALERT_READS: u32 = 1024;
+/// The reads for which the guesses of the Markov chain stay urgent after a reader has overtaken one.
+const URGENT_READS: u32 = 1024;
 /// The plain hits after a miss that the predictors are shown, if they are not and if they are
 /// eager. A load that hits anyway has no use for them, and does not pay for them.
 const HITS_SHOWN: (u32, u32) = (4, 256);
@@ -109,8 +109,8 @@ pub(crate) trait Loader {
     fn reads_ahead(&self) -> bool;
 
     /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
-    /// Returns whether there were any.
-    fn guess(&self, pages: Range<u64>, before: u64) -> bool;
+    /// Returns whether there were any. Those that are `urgent` go at ordinary priority.
+    fn guess(&self, pages: Range<u64>, before: u64, urgent: bool) -> bool;
 }
 
 /// Takes the page numbers that a predictor expects to be read.
@@ -130,6 +130,8 @@ pub(crate) struct Predictor<P: Platform> {
     attention: u32,
     /// The reads that it has seen since its last guess.
     since_guess: u32,
+    /// The reads for which the guesses of the Markov chain will still be urgent.
+    urgency: u32,
     /// Guessed pages that were evicted unread, less those that were read, in parts of
     /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
     debt: Cell<i64>,
@@ -149,6 +151,7 @@ impl<P: Platform> Predictor<P> {
             since_guess: u32::MAX,
             debt: Cell::new(0),
             overtaken: 0,
+            urgency: 0,
         })
     }
 
@@ -206,22 +209,23 @@ impl<P: Platform> Predictor<P> {
             true => self.sequential.pages_before(first) + u64::from(access.pages),
             false => 0,
         };
-        let mut guess = |pages| guessed |= solvent && loader.guess(pages, stream);
+        let mut guess = |pages, urgent| guessed |= solvent && loader.guess(pages, stream, urgent);
 
         let is_short = access.verdict == Verdict::SHORT;
         let pays = is_short || access.verdict.is_judged() && loader.reads_ahead();
         if pays && self.settings.mode.reads_ahead() {
-            let reach = Reach {
-                usual: self.reach.min(self.settings.readahead),
-                most: self
-                    .reach
-                    .min(self.settings.readahead.saturating_mul(WIDENING)),
-            };
-            (self.sequential).observe(read.clone(), access.overtook, reach, &mut guess);
+            let reach = self.reach.min(self.settings.readahead);
+            (self.sequential).observe(read.clone(), access.urges, reach, &mut guess);
         }
         if is_short && self.settings.mode != Mode::Sequential {
-            self.markov
-                .observe(read, &self.settings, self.reach, &mut guess);
+            self.urgency = match access.urges {
+                true => URGENT_READS,
+                false => self.urgency.saturating_sub(1),
+            };
+            let urgent = self.urgency != 0;
+            (self.markov).observe(read, &self.settings, self.reach, &mut |pages| {
+                guess(pages, urgent)
+            });
         }
         if guessed {
             self.since_guess = 0;

@@ -21,18 +21,6 @@ const WORTHWHILE: Chance = Chance::percent(67);
 /// A stream is read ahead by at most this many times its length.
 const RAMP: u64 = 4;
 
-/// A stream whose reader overtakes its read-ahead gets a window of so many reads. About one read of each
-/// window then goes to the disk twice.
-const WIDE_WINDOW: u64 = 32;
-
-/// The most pages that are guessed beyond a read.
-#[derive(Clone, Copy)]
-pub(super) struct Reach {
-    pub(super) usual: u64,
-    /// For a stream whose reader has overtaken its read-ahead.
-    pub(super) most: u64,
-}
-
 #[derive(Clone, Copy, Default)]
 struct Stream {
     /// The page after its last read; zero if there is no such stream.
@@ -43,7 +31,8 @@ struct Stream {
     refill_at: u64,
     reads: u64,
     pages: u64,
-    is_overtaken: bool,
+    /// Whether its reader has caught up with its read-ahead, which is urgent from then on.
+    is_urgent: bool,
 }
 
 pub(super) struct Sequential<P: Platform> {
@@ -98,26 +87,28 @@ impl<P: Platform> Sequential<P> {
         self.ending_at(page).or_else(|| self.ending_at(page + 1))
     }
 
-    /// Learns of a read, and whether it `overtook` a prefetch.
+    /// Learns of a read that `urges` or not, and guesses at most `reach` pages beyond it. `guess` is also
+    /// told whether they are urgent.
     #[inline]
     pub(super) fn observe(
         &mut self,
         read: Range<u64>,
-        overtook: bool,
-        reach: Reach,
-        guess: &mut impl Guess,
+        urges: bool,
+        reach: u64,
+        guess: &mut impl FnMut(Range<u64>, bool),
     ) {
         let place = self.continued_by(read.start);
         let known = place.and_then(|place| self.recent.get_mut(place));
         let mut stream = known.map(core::mem::take).unwrap_or_default();
-        stream.is_overtaken |= overtook;
+        stream.is_urgent |= urges;
         if read.end > stream.end {
             let step = read.end - read.start.max(stream.end);
             self.score(stream.reads);
             (stream.end, stream.reads, stream.pages) =
                 (read.end, stream.reads + 1, stream.pages + step);
             if stream.end >= stream.refill_at {
-                self.read_ahead(&mut stream, reach, guess);
+                let is_urgent = stream.is_urgent;
+                self.read_ahead(&mut stream, reach, &mut |pages| guess(pages, is_urgent));
             }
         }
         self.newest = self.newest.wrapping_add(1) % RECENT;
@@ -147,16 +138,12 @@ impl<P: Platform> Sequential<P> {
     }
 
     #[inline]
-    fn read_ahead(&self, stream: &mut Stream, reach: Reach, guess: &mut impl Guess) {
+    fn read_ahead(&self, stream: &mut Stream, reach: u64, guess: &mut impl Guess) {
         let mut chance = self.goes_on(stream.reads);
         if chance < WORTHWHILE {
             return;
         }
         let step = stream.pages.div_ceil(stream.reads);
-        let reach = match stream.is_overtaken {
-            true => (step.saturating_mul(WIDE_WINDOW).min(reach.most)).max(reach.usual),
-            false => reach.usual,
-        };
         // Fetching a part of the next read would make two commands of it, and it would still wait.
         // Unaligned reads count one page more than they move on.
         if step > reach + 1 {

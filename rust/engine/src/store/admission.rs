@@ -170,7 +170,7 @@ impl<P: Platform> Store<P> {
         self.tree.get(section, self.key(page).0).is_some()
     }
 
-    /// Whether the last page of `extent` is cached, or being loaded.
+    /// Whether the last page of `extent` is cached.
     #[inline]
     pub(crate) fn has_last(&self, section: &Section<P>, extent: Extent) -> bool {
         self.has_page(section, PageNo(extent.pages().end.saturating_sub(1)))

@@ -24,6 +24,7 @@ pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
 pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
 pub use gate::{MirrorState, Mode};
 pub(crate) use io::forward;
+pub(crate) use latency::Stopwatch;
 pub(crate) use new_page::NewPage;
 pub use stats::Stat;
 

@@ -210,17 +210,15 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
     }
 
     /// If it is in the list, runs `action`, leaves, and shows the others to `each`, all under one hold
-    /// of the lock. It is for a waiter that nobody waits for.
+    /// of the lock.
     #[inline(always)]
     pub(super) fn leave_after(&self, action: impl FnOnce(), mut each: impl FnMut(&T)) {
         self.joined.store(false, Relaxed);
         let chain = self.list.chain.lock();
         if self.node.linked.get() {
             action();
-            chain.unlink(&self.node);
+            self.unlink(&chain);
             chain.from(&chain.first).for_each(|other| each(&other.turn));
-            let occupied = chain.first.get().is_some();
-            self.list.occupied.store(occupied, Release);
         }
     }
 
@@ -231,16 +229,20 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
             return;
         }
         self.joined.store(false, Relaxed);
-        let (chain, node) = (self.list.chain.lock(), &self.node);
-        if node.linked.get() {
-            chain.unlink(node);
-            chain
-                .from(&node.later)
-                .filter(|later| later.turn.waits_for(&node.turn) && !chain.is_blocked(later))
-                .for_each(Node::wake);
-            let occupied = chain.first.get().is_some();
-            self.list.occupied.store(occupied, Release);
+        let chain = self.list.chain.lock();
+        if self.node.linked.get() {
+            self.unlink(&chain);
         }
+    }
+
+    #[inline(always)]
+    fn unlink(&self, chain: &Chain<T>) {
+        let node = &self.node;
+        chain.unlink(node);
+        (chain.from(&node.later))
+            .filter(|later| later.turn.waits_for(&node.turn) && !chain.is_blocked(later))
+            .for_each(Node::wake);
+        (self.list.occupied).store(chain.first.get().is_some(), Release);
     }
 }
 

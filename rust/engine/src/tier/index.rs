@@ -168,17 +168,29 @@ impl<P: Platform> Index<P> {
     /// The slot and checksum of `page`, if one of `members` has it ready to be read.
     pub(super) fn begin_read(&mut self, page: PageNo, members: MemberSet) -> Option<(SlotId, u32)> {
         let (_, id, slot) = self.find(page)?;
-        if slot.stage() == Stage::Moving || !members.contains(id.member()) {
-            return None;
-        }
-        self.unlink(id, slot);
-        self.set_stage(id, Stage::Moving);
+        let others = match slot.stage() {
+            _ if !members.contains(id.member()) => return None,
+            Stage::Moving => Some(slot.readers()).filter(|readers| *readers != 0)?,
+            _ => {
+                self.unlink(id, slot);
+                self.set_stage(id, Stage::Moving);
+                0
+            }
+        };
+        self.slot(id)?.set_readers(others.checked_add(1)?);
         Some((id, slot.checksum))
     }
 
     /// Ends a read. The slot keeps its page only if that came back `intact`.
     pub(super) fn end_read(&mut self, id: SlotId, intact: bool) {
-        self.end_transfer(id, intact.then_some(Stage::Spare));
+        let slot = must!(self.slot(id));
+        let others = must!(slot.readers().checked_sub(1));
+        slot.set_readers(others);
+        match others {
+            0 => self.end_transfer(id, intact.then_some(Stage::Spare)),
+            _ if intact => {}
+            _ => self.forget_slot(id),
+        }
     }
 
     /// Moves a slot on to the `next` stage. It is freed instead if there is none, or if its page was

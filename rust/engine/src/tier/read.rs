@@ -14,7 +14,7 @@ use crate::task::{yield_now, Lanes};
 use crate::units::{Mask, PageNo};
 use core::pin::pin;
 
-/// A page whose slot belongs to a read.
+/// A page whose slot a read keeps from being reused.
 struct Wanted<P: Platform> {
     page: PageNo,
     slot: SlotId,

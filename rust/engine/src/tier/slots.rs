@@ -50,7 +50,7 @@ impl SlotId {
 pub(super) enum Stage {
     /// On its member's free list, or never used.
     Free,
-    /// In the table, and owned by a transfer.
+    /// In the table, and owned by a write or by any number of reads.
     Moving,
     /// In the table and in the order of replacement.
     Stored,
@@ -66,6 +66,7 @@ pub(super) struct Slot {
     /// The stage, above the page number.
     tag: [u8; TAG_BYTES],
     pub(super) checksum: u32,
+    /// Also counts the reads that own the slot, which is in no order meanwhile.
     pub(super) older: SlotId,
     /// Also links the free list.
     pub(super) newer: SlotId,
@@ -99,6 +100,16 @@ impl Slot {
 
     pub(super) fn page(&self) -> PageNo {
         PageNo(self.tag() & ((1 << STAGE_SHIFT) - 1))
+    }
+
+    /// The reads that own a slot which is moving or void.
+    pub(super) fn readers(&self) -> u32 {
+        !self.older.index
+    }
+
+    pub(super) fn set_readers(&mut self, count: u32) {
+        self.older = SlotId::NONE;
+        self.older.index = !count;
     }
 
     fn set(&mut self, stage: Stage, page: PageNo) {

@@ -10,7 +10,7 @@ use super::drive::State;
 use super::{chance, trace, up_to, Drive, Link, Node, Sector, Sim};
 use crate::{executor::sleep, request::memory_of};
 use rcache_engine::platform::{
-    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Sink, Site, Stripe,
+    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Platform, Sink, Site, Stripe,
 };
 use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
 use rcache_engine::task::eagerly;
@@ -267,6 +267,10 @@ impl Disk<Sim> for SimDisk {
 
     fn is_frozen(&self) -> bool {
         self.drive.with(|state| state.ports[self.host].frozen_above)
+    }
+
+    fn is_ordinary(&self, request: &<Sim as Platform>::Request) -> bool {
+        !request.is_idle()
     }
 
     fn has_volatile_cache(&self) -> bool {

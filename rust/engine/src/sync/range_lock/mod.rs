@@ -41,7 +41,7 @@ enum Entry {
     Lock(Extent, Sharing),
     /// Waits for all earlier locks. Nothing waits for it.
     Barrier,
-    /// Waits for nothing, and nothing waits for it.
+    /// Has nothing to do with locks. A request may choose to wait for an urgent prefetch.
     Watch(watch::Part),
 }
 
@@ -58,6 +58,7 @@ impl Turn for Entry {
                     )
             }
             (Self::Barrier, Self::Lock(..)) => true,
+            (Self::Watch(part), Self::Watch(earlier)) => part.follows(earlier),
             _ => false,
         }
     }

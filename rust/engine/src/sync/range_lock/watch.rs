@@ -7,7 +7,7 @@
 //! but they change only sectors that are cached. A sector that was not cached when the watch began can
 //! become so only in one of those two ways.
 
-use super::{pinned, queue, shard_of, Entry, Place, RangeLock, REGION_SECTORS};
+use super::{pinned, queue, shard_of, turn, Entry, Place, RangeLock, REGION_SECTORS};
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::wait_list::Waiter;
@@ -24,6 +24,8 @@ pub enum Watcher {
     Demand,
     /// A prefetch. The pages that others are reading already count as changed, so it leaves them out.
     Prefetch,
+    /// The same at ordinary priority, so that a request may wait for it.
+    UrgentPrefetch,
 }
 
 /// The pages of one region that may have changed.
@@ -57,7 +59,8 @@ pub(super) struct Part {
     pages: Extent,
     watcher: Watcher,
     changed: Changed,
-    /// Whether a prefetch of its pages was in flight when it began. Relaxed: only its own task uses it.
+    /// Whether an idle prefetch of its pages was in flight when it began. Relaxed: only its own task
+    /// uses it.
     meets_prefetch: AtomicBool,
 }
 
@@ -74,10 +77,18 @@ impl Part {
     pub(super) fn meet(&self, other: &Self) {
         match (self.watcher, other.watcher) {
             _ if !self.pages.overlaps(other.pages) => {}
-            (Watcher::Prefetch, _) => self.mark(other.pages),
+            (Watcher::Prefetch | Watcher::UrgentPrefetch, _) => self.mark(other.pages),
             (_, Watcher::Prefetch) => self.meets_prefetch.store(true, Relaxed),
             _ => {}
         }
+    }
+
+    /// Whether it may wait for the `earlier` one.
+    #[inline]
+    pub(super) fn follows(&self, earlier: &Self) -> bool {
+        earlier.watcher == Watcher::UrgentPrefetch
+            && self.watcher == Watcher::Demand
+            && self.pages.overlaps(earlier.pages)
     }
 }
 
@@ -145,16 +156,32 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         })
     }
 
-    /// Begins to watch. The caller looks at the cache and the disk only afterwards.
     #[inline]
-    pub fn start(self: Pin<&Self>) {
+    fn place(self: Pin<&Self>, index: usize) -> Option<Pin<&Place<'a, P>>> {
         // SAFETY: The places are pinned with the watch, which never moves them.
-        let places = unsafe { self.map_unchecked(|this| &this.places) };
-        for place in (0..places.len()).map_while(|index| pinned(places, index)) {
-            queue(place, None);
+        pinned(unsafe { self.map_unchecked(|this| &this.places) }, index)
+    }
+
+    /// Begins to watch. The caller looks at the cache and the disk only afterwards. Returns whether an
+    /// urgent prefetch of any of its pages is in flight.
+    #[inline]
+    pub fn start(self: Pin<&Self>) -> bool {
+        let mut is_behind = false;
+        for place in (0..N).map_while(|index| self.place(index)) {
+            is_behind |= !queue(place, None);
         }
         if self.lock.wide.is_occupied() {
             self.meet_wide_ranges();
+        }
+        is_behind
+    }
+
+    /// Waits for the urgent prefetches of its pages that began before it did.
+    pub async fn wait_for_prefetch(self: Pin<&Self>) {
+        for index in 0..N {
+            if let Some(place) = self.place(index) {
+                turn(place).await;
+            }
         }
     }
 
@@ -180,7 +207,7 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         }
     }
 
-    /// Whether a prefetch of any of its pages was in flight at its start.
+    /// Whether an idle prefetch of any of its pages was in flight at its start.
     #[inline]
     pub fn meets_prefetch(&self) -> bool {
         (self.parts()).any(|(_, part)| part.meets_prefetch.load(Relaxed))
