@@ -54,8 +54,11 @@ fn files_of(group: Group) -> impl Iterator<Item = File<Key>> {
         .filter(move |attribute| attribute.group == group)
         .map(|attribute| File {
             name: attribute.name,
-            mode: if attribute.readable { 0o444 } else { 0 }
-                | if attribute.writable { 0o200 } else { 0 },
+            mode: match (attribute.readable, attribute.private) {
+                (false, _) => 0,
+                (true, true) => 0o400,
+                (true, false) => 0o444,
+            } | if attribute.writable { 0o200 } else { 0 },
             key: Key::Engine(attribute),
         })
 }

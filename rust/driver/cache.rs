@@ -7,6 +7,7 @@ use crate::{
     attributes::{Attributes, Subject},
     drain::while_progressing,
     pools::Membership,
+    stack,
     text::Name,
     Device,
 };
@@ -16,8 +17,9 @@ use rcache_engine::control::Options;
 use rcache_engine::mem::{Arc, Boxed};
 use rcache_engine::platform::Level;
 use rcache_engine::sync::{Latch, Mutex};
-use rcache_engine::task::run_until;
-use rcache_engine::{Error, Health, Kind, Platform, Result, Stat};
+use rcache_engine::task::{run_until, sleep};
+use rcache_engine::units::MILLISECOND;
+use rcache_engine::{Error, Health, Kind, Platform, Result};
 
 pub(crate) const NO_SUCH_CACHE: Error = Kind::NoDevice.because("no such cache");
 const OPEN: Error = Kind::Busy.because("the cache or one of its partitions is open");
@@ -136,6 +138,9 @@ impl Cache {
             }
             return Err(OPEN);
         }
+        if force {
+            self.device.note_forced_removal();
+        }
         self.leaving.raise();
         *parts = None;
         Ok(())
@@ -210,10 +215,8 @@ impl Cache {
         if self.device.health() != Health::MirrorLost {
             parts.disk.sync_users();
         }
-        if self.device.stat(Stat::DirtyPages) != 0 {
-            // What is left stays in the cache, and is reported with the loss.
-            let _ = self.destage(|| self.device.drain());
-        }
+        // What is left stays in the cache, and is reported with the loss.
+        let _ = self.destage(|| self.device.drain());
     }
 
     /// Runs what `operation` makes, until a signal or until the disk has stopped taking data.
@@ -246,6 +249,17 @@ impl Cache {
     pub(crate) async fn hibernate(&self) {
         if self.parts.lock().await.is_some() {
             self.device.hibernate().await;
+        }
+    }
+
+    /// Empties the cache if its disk is suspended, as an encrypted one is while its key is wiped.
+    pub(crate) fn empty_if_locked(&self) {
+        if stack::is_suspended(self.device.disk().kernel_name()) {
+            let parts = self.parts.try_lock();
+            match parts.as_ref().is_some_and(|parts| parts.is_some()) {
+                true => block_on(self.device.empty()),
+                false => self.device.note_break("the backing device is locked"),
+            }
         }
     }
 
@@ -284,9 +298,35 @@ impl Subject for Cache {
             .try_lock()
             .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
         let disk = &mut parts.as_mut().ok_or(NO_SUCH_CACHE)?.disk;
-        self.device.disk().reattach(path)?;
-        disk.link_backing();
+        let backing = self.device.disk();
+        if !backing.is_absent() {
+            if !quietens(backing) {
+                return Err(Kind::Busy
+                    .because("the backing device has requests outstanding; disconnect it first"));
+            }
+            if !block_on(Boxed::<Kernel, _>::new(|| self.device.fails_reads())?) {
+                return Err(Kind::Busy.because("the backing device has not gone"));
+            }
+        }
+        let result = backing.reattach(path, || {
+            self.device.set_backing_present(false);
+            self.device.note_break("the backing device has been away");
+        });
         self.note_backing();
+        result?;
+        disk.link_backing();
+        disk.follower().follow();
         Ok(())
     }
+}
+
+/// Whether `disk` has no command outstanding at some moment within a second. The destager keeps retrying.
+fn quietens(disk: &Disk) -> bool {
+    (0..100).any(|_| {
+        disk.is_quiet()
+            || block_on(async {
+                sleep::<Kernel>(10 * MILLISECOND).await;
+                false
+            })
+    })
 }

@@ -23,6 +23,7 @@ mod pools;
 mod power;
 mod registry;
 mod report;
+mod stack;
 #[allow(unsafe_code)]
 mod sys;
 mod text;
@@ -42,6 +43,7 @@ module! {
 /// Dropped from top to bottom. Each cache pins the module, so none is left by then.
 struct Rcache {
     _control: sys::Directory<control::Control>,
+    _drop_caches: sys::DropCaches,
     _notifiers: sys::PowerNotifiers,
     _runtime: sys::Runtime,
 }
@@ -50,8 +52,12 @@ impl Rcache {
     fn start() -> rcache_engine::Result<Self> {
         let _runtime = sys::Runtime::start()?;
         let _notifiers = sys::PowerNotifiers::register::<power::Drain>()?;
+        let _drop_caches = sys::DropCaches::register(|| {
+            registry::newest_first().for_each(|cache| cache.empty_if_locked())
+        })?;
         Ok(Self {
             _control: control::directory()?,
+            _drop_caches,
             _notifiers,
             _runtime,
         })

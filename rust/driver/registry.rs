@@ -3,10 +3,10 @@
 //! Which caches exist, and their numbers.
 
 use crate::cache::{Cache, NO_SUCH_CACHE};
-use crate::sys::{block_on, Kernel, NoIo, CACHES};
+use crate::sys::{block_on_interruptible, Kernel, NoIo, CACHES};
 use kernel::alloc::{flags::GFP_KERNEL, KVec};
-use rcache_engine::units::{MILLISECOND, SECOND};
-use rcache_engine::{control::Options, mem::Arc, task::sleep, Error, Kind, Platform, Result};
+use rcache_engine::units::MILLISECOND;
+use rcache_engine::{control::Options, mem::Arc, task::sleep, Error, Kind, Result};
 
 /// What [`CACHES`] guards.
 pub(crate) struct Registry {
@@ -107,17 +107,21 @@ pub(crate) fn remove(name: &str, force: bool) -> Result {
     let cache = find(name)?;
     cache.remove(force)?;
     drop(Id(cache.id));
-    wait_for_last_reference(&cache);
-    Ok(())
+    wait_for_last_reference(&cache)
 }
 
 /// The last reference to a removed cache frees its disk, which the caller may want to mount at once.
 /// A freeze or a sync that waited for the removal still has one, and only needs to be scheduled.
-fn wait_for_last_reference(cache: &Arc<Kernel, Cache>) {
-    let deadline = Kernel::now().saturating_add(5 * SECOND);
-    while !cache.is_unique() && Kernel::now() < deadline {
-        block_on(sleep::<Kernel>(MILLISECOND));
-    }
+fn wait_for_last_reference(cache: &Arc<Kernel, Cache>) -> Result {
+    let waited = block_on_interruptible(async {
+        while !cache.is_unique() {
+            sleep::<Kernel>(MILLISECOND).await;
+        }
+        Ok(())
+    });
+    waited.map_err(|_| {
+        Kind::Interrupted.because("the cache is removed, but its disk is not free yet")
+    })
 }
 
 /// The cache called `name`.

@@ -14,8 +14,32 @@ create() {
 	echo "$*" >$CONTROL/create || fail "create $*: $(<$CONTROL/last_error)"
 }
 
+# hold [N]: keeps the cache open until let_go or remove, since its last close destages.
+hold() {
+	[ -z "${holders[${1:-0}]:-}" ] || return 0
+	local descriptor
+	exec {descriptor}<"/dev/rcache${1:-0}"
+	sleep 1d <&"$descriptor" >/dev/null 2>&1 &
+	holders[${1:-0}]=$!
+	disown $!
+	exec {descriptor}<&-
+}
+holders=()
+
+# let_go [N]
+let_go() {
+	local holder=${holders[${1:-0}]:-}
+	[ -n "$holder" ] || return 0
+	unset "holders[${1:-0}]"
+	kill "$holder"
+	while [ -e "/proc/$holder" ]; do sleep 0.01; done
+}
+
 # remove [N]
-remove() { echo "rcache${1:-0}" >$CONTROL/remove || fail "remove: $(<$CONTROL/last_error)"; }
+remove() {
+	let_go "${1:-0}"
+	echo "rcache${1:-0}" >$CONTROL/remove || fail "remove: $(<$CONTROL/last_error)"
+}
 
 # get FILE [N]: of a choice, only the chosen word.
 get() {

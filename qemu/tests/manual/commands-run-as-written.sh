@@ -5,8 +5,8 @@
 . "$TESTS/rcachectl/lib/ctl.sh"
 . "$TESTS/manual/lib/examples.sh"
 
-# shellcheck disable=SC2034 # The examples use it.
-NQN=$(</etc/nvme/hostnqn)
+# shellcheck disable=SC2034 # The examples use them.
+NQN=$(</etc/nvme/hostnqn) CLIENT=192.0.2.2
 ip address add 192.0.2.2/32 dev lo
 
 read_at_random() {

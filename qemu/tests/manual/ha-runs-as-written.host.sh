@@ -15,7 +15,7 @@ next_example() {
 		case $line in
 		'# On A'*) node=1 ;;
 		'# On B'*) node=2 ;;
-		*) on $node "$line" ;;
+		*) on $node "NQN_A=$(on 1 cat /etc/nvme/hostnqn) NQN_B=$(on 2 cat /etc/nvme/hostnqn); $line" ;;
 		esac
 	done
 }

@@ -9,6 +9,7 @@
 
 use super::origin::{lend_priority, Marks, NOWAIT};
 use super::submitter::plugged_if;
+use super::{bdev::Bdev, continuity::Sent};
 use super::{errno, memory::NoIo, platform::Kernel, shim, workqueue::Workqueue};
 use crate::text::Name;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -69,6 +70,7 @@ pub(super) struct Backlog {
     /// Declared first, since dropping it waits for the senders.
     workqueue: Workqueue,
     cpus: PerCpu<Kernel, Cpu>,
+    pub(super) sent: Sent,
 }
 
 /// What it takes to send a refused bio again. It lies in front of the bio.
@@ -120,7 +122,12 @@ impl Backlog {
             }
         }
         let workqueue = Workqueue::per_cpu(&Name::of(format_args!("rcache-submit")))?;
-        Ok(Self { workqueue, cpus })
+        let sent = Sent::new()?;
+        Ok(Self {
+            workqueue,
+            cpus,
+            sent,
+        })
     }
 
     /// The number and the lists of the CPU that the caller runs on, or did a moment ago.
@@ -273,11 +280,16 @@ unsafe fn restore(bio: *mut bio) {
     unsafe {
         let (saved, private) = (&*saved(bio), (*bio).bi_private);
         let cloned = (*bio).bi_flags & 1 << bindings::BIO_CLONED;
+        let was_split = (*bio).bi_iter.bi_size != saved.iter.bi_size;
         bindings::bio_reset(bio, ptr::null_mut(), saved.flags);
         saved.marks.apply(bio, saved.bdev);
         ((*bio).bi_iter, (*bio).bi_vcnt) = (saved.iter, saved.vectors);
         ((*bio).bi_end_io, (*bio).bi_private) = (saved.end_io, private);
         (*bio).bi_flags |= cloned;
+        // The disk may have counted the first try.
+        if was_split || Bdev::from_raw(saved.bdev).is_stacked() {
+            (*saved.backlog).sent.count(bio);
+        }
     }
 }
 

@@ -55,13 +55,12 @@ impl Bdev {
         // SAFETY: By the invariants.
         unsafe {
             let queue = (*self.as_ptr()).bd_queue;
-            let is_stacked = || (*queue).mq_ops.is_null();
             let has_qos =
-                || is_stacked() || !(&raw const (*queue).rq_qos).read_volatile().is_null();
+                || self.is_stacked() || !(&raw const (*queue).rq_qos).read_volatile().is_null();
             moves_data
                 && shim::rcache_bdev_nowait(self.as_ptr())
                 && (is_never_throttled(flags) || !has_qos())
-                && !(in_cgroup && (is_stacked() || self.has_cgroup_policy()))
+                && !(in_cgroup && (self.is_stacked() || self.has_cgroup_policy()))
         }
     }
 
@@ -175,6 +174,30 @@ impl Bdev {
         unsafe { (&raw const (*(*self.disk()).bdi).ra_pages).read_volatile() }
     }
 
+    /// Its `diskseq`.
+    pub(super) fn medium_number(&self) -> u64 {
+        // SAFETY: By the invariants.
+        unsafe { (&raw const (*self.disk()).diskseq).read_volatile() }
+    }
+
+    /// The sectors that it has counted as written or discarded. The count wraps around.
+    pub(super) fn changed_sectors(&self) -> usize {
+        // SAFETY: By the invariants.
+        unsafe { shim::rcache_changed_sectors(self.as_ptr()) }
+    }
+
+    /// Whether its driver takes bios, and not requests.
+    pub(super) fn is_stacked(&self) -> bool {
+        // SAFETY: By the invariants.
+        unsafe { (*(*self.as_ptr()).bd_queue).mq_ops.is_null() }
+    }
+
+    /// Writes what others have left in its page cache. It costs nothing if that is clean.
+    pub(super) fn sync(&self) {
+        // SAFETY: By the invariants.
+        unsafe { bindings::sync_blockdev(self.as_ptr()) };
+    }
+
     /// Whether it is open only once.
     pub(super) fn has_one_opener(&self) -> bool {
         // SAFETY: By the invariants.
@@ -263,8 +286,8 @@ impl Handle {
         // SAFETY: The caller vouches for the holder.
         let file = unsafe { bindings::bdev_file_open_by_dev(number, mode, holder, callbacks) };
         let handle = Self(from_err_ptr(file).map_err(explain)?);
-        // SAFETY: The device is open. What others have written to it belongs before our I/O.
-        unsafe { bindings::sync_blockdev(handle.bdev().as_ptr()) };
+        // What others have written to it belongs before our I/O.
+        handle.bdev().sync();
         Ok(handle)
     }
 

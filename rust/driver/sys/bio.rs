@@ -3,6 +3,7 @@
 //! Making bios, and sending them.
 
 use super::backlog::{Backlog, Saved};
+use super::continuity::Sent;
 use super::request::{Cursor, Request, Segment, ATOMIC};
 use super::{errno, flight::Flight, memory, origin::Marks, platform::Kernel, shim};
 use core::{pin::Pin, ptr};
@@ -52,6 +53,8 @@ pub(super) struct Route<'a> {
     /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
     pub(super) alloc: AllocMode,
     pub(super) way: Way<'a>,
+    /// Only a backing device has this.
+    pub(super) sent: Option<&'a Sent>,
 }
 
 /// Who submits the bios of a [`Batch`].
@@ -299,6 +302,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
         unsafe {
             self.flight.board(bio);
+            self.route.sent.inspect(|sent| sent.count(bio));
             match ((*bio).bi_status, self.route.way) {
                 (errno::STATUS_OK, Way::Direct) => bindings::submit_bio_noacct(bio),
                 (errno::STATUS_OK, Way::Backlog(backlog, task, may_try)) => {

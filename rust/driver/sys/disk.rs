@@ -5,6 +5,7 @@
 use super::backlog::Backlog;
 use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Route, Way};
+use super::continuity::Continuity;
 use super::holder::{Holder, CALLBACKS};
 use super::origin::{lend_priority, Marks, NOWAIT};
 use super::request::{Request, ATOMIC, FUA, NO_UNMAP};
@@ -45,7 +46,7 @@ pub(crate) struct Disk {
     watchdog: Watchdog,
     /// The last size seen, since a dead or disconnected device reports none. It orders nothing.
     sectors: AtomicU64,
-    block_size: u32,
+    continuity: Continuity,
     /// Whether its driver let it be opened for writing.
     writable: bool,
     identity: Identity,
@@ -116,7 +117,8 @@ impl Disk {
         if bdev.sectors() == 0 {
             return Err(Kind::NoDevice.because("the disk is empty or not connected"));
         }
-        let (sectors, block_size, identity) = (bdev.sectors(), bdev.block_size(), identify(bdev));
+        let (sectors, continuity, identity) =
+            (bdev.sectors(), Continuity::new(bdev), identify(bdev));
         let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
         let watchdog = Watchdog::new()?;
         let backlog = (!callbacks.is_null()).then(Backlog::new).transpose()?;
@@ -129,7 +131,7 @@ impl Disk {
             bios,
             watchdog,
             sectors,
-            block_size,
+            continuity,
             writable,
             identity,
             path,
@@ -162,12 +164,30 @@ impl Disk {
         }
     }
 
-    /// Goes on with the device at `path`, which has to be the vanished one.
-    pub(crate) fn reattach(&self, path: &str) -> Result {
+    /// The cause of a break since the last call, if there was one. It does not sleep.
+    pub(crate) fn look_for_break(&self) -> Option<&'static str> {
+        let backlog = self.backlog.as_ref().filter(|_| !self.is_gone())?;
+        (self.continuity).look(self.bdev(), &backlog.sent, || self.watchdog.is_quiet(false))
+    }
+
+    /// Its name in sysfs.
+    pub(crate) fn kernel_name(&self) -> &str {
+        self.bdev().name()
+    }
+
+    /// Whether it has vanished, or is disconnected.
+    pub(crate) fn is_absent(&self) -> bool {
         // A death in the moment of attaching goes unreported.
-        if !self.is_gone() && self.bdev().is_live() {
-            return Err(Kind::Busy.because("the backing device has not gone"));
-        }
+        self.is_gone() || !self.bdev().is_live() || self.bdev().sectors() == 0
+    }
+
+    /// Whether it has answered every command.
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.watchdog.is_quiet(true) && self.watchdog.is_quiet(false)
+    }
+
+    /// Goes on with the device at `path`, which has to be the same disk. It calls `before` once that is certain.
+    pub(crate) fn reattach(&self, path: &str, before: impl FnOnce()) -> Result {
         // SAFETY: The holder is dropped after the handles.
         let handle = unsafe {
             Handle::open(
@@ -186,12 +206,16 @@ impl Disk {
         if !self.identity.admits(&identify(bdev)) {
             return wrong("that disk has another identity");
         }
-        if bdev.block_size() != self.block_size {
+        if bdev.block_size() != self.bdev().block_size() {
             return wrong("that disk has another block size");
         }
         // Without an identity, the size is all that there is to go by.
         if bdev.sectors() < sectors || bdev.sectors() > sectors && !self.identity.is_known() {
             return wrong("that disk has another size");
+        }
+        before();
+        if let Some(backlog) = &self.backlog {
+            self.continuity.restart(bdev, &backlog.sent);
         }
         self.holder.attach(&self.handles, handle)
     }
@@ -257,6 +281,7 @@ impl Disk {
                         AllocMode::NoWait
                     },
                     way,
+                    sent: self.backlog.as_ref().map(|backlog| &backlog.sent),
                 };
                 let _priority = in_thread.then(|| lend_priority(marks.priority));
                 // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
@@ -326,7 +351,11 @@ impl platform::Disk<Kernel> for Disk {
     }
 
     fn block_sectors(&self) -> u64 {
-        (u64::from(self.block_size) / SECTOR_SIZE as u64).max(1)
+        (u64::from(self.bdev().block_size()) / SECTOR_SIZE as u64).max(1)
+    }
+
+    fn vet_member(&self, member: &Self, is_replayed: bool) -> Result {
+        crate::stack::vet_member(self.kernel_name(), member.kernel_name(), is_replayed)
     }
 
     fn stripe(&self) -> Option<platform::Stripe> {

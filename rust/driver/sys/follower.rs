@@ -1,17 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the size and the read-only flag of `/dev/rcacheN` in step with its backing device, and tells
+//! Keeps the size, the block size and the read-only flag of `/dev/rcacheN` in step with its backing device, and tells
 //! the block layer whether the cache needs flushes.
 //!
 //! The block layer tells a disk's holder of no such change. So the driver looks once a second, and
-//! also at each open, after a thaw, and when the cache's state is read.
+//! also at each open, after a thaw, and when the cache's state is read. Each uevent makes it look for a
+//! shrink or a break too, since those leave no trace once they are undone.
 
-use super::{shim, workqueue::ANY_CPU, Kernel};
+use super::{shim, uevents::Listener, workqueue::ANY_CPU, Kernel};
 use crate::Device;
 use core::mem::offset_of;
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::{mem::Arc, Error, Result};
+use rcache_engine::{mem::Arc, units::PAGE_SIZE, Error, Result};
 
 /// The time between two looks, in jiffies.
 const INTERVAL: usize = bindings::CONFIG_HZ as usize;
@@ -85,6 +86,8 @@ impl Follower {
         if disk.0.is_null() {
             return;
         }
+        self.hear();
+        let block_size = self.device.disk().bdev().block_size().min(PAGE_SIZE as u32);
         // SAFETY: The disk has been added. Each change does nothing if its value is the same.
         let applied = unsafe {
             let queue = (*disk.0).queue;
@@ -92,11 +95,23 @@ impl Follower {
                 .device
                 .follow_disk(shim::rcache_may_have_stragglers(queue));
             bindings::set_capacity_and_notify(disk.0, offer.sectors);
+            if !self.device.disk().is_absent() {
+                shim::rcache_set_block_size(queue, block_size);
+            }
             bindings::set_disk_ro(disk.0, offer.read_only);
             shim::rcache_drop_flushes(queue, !offer.needs_flushes)
         };
         if first && applied {
             self.device.note_first_open();
+        }
+    }
+}
+
+impl Listener for Follower {
+    fn hear(&self) {
+        self.device.follow_size();
+        if let Some(cause) = self.device.disk().look_for_break() {
+            self.device.note_break(cause);
         }
     }
 }

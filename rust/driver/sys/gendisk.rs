@@ -2,11 +2,12 @@
 
 //! `/dev/rcacheN`.
 
-use super::lock_classes::LockClasses;
+use super::uevents::Uevents;
 use super::users::{self, FrozenUsers};
 use super::{bdev::Bdev, follower::Follower, sysfs::Kobject};
+use super::{block_on_interruptible, lock_classes::LockClasses};
 use super::{limits, queue::TagSet, shim, table, thread::outwait, Kernel, Table};
-use crate::{text::Name, Device};
+use crate::{drain::while_progressing, text::Name, Device};
 use core::ptr;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::error::{from_err_ptr, to_result};
@@ -36,6 +37,8 @@ struct Shared {
 ///
 /// The disk has been added, and its `private_data` is `shared`.
 pub(crate) struct GenDisk {
+    /// Declared first, since it uses the follower.
+    _uevents: Uevents,
     shared: KBox<Shared>,
     /// The backing device that has this disk among its holders, or null.
     linked: *mut bindings::block_device,
@@ -54,6 +57,8 @@ impl GenDisk {
         let tags = TagSet::new(name)?;
         let shared = KBox::new_uninit(GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let (follower, backing) = (Follower::new(device)?, device.disk().bdev());
+        // SAFETY: The follower is on the heap, and is dropped later, here and as a field.
+        let _uevents = unsafe { Uevents::listen::<Follower>(&follower) }?;
         let depth = match backing.is_cache() {
             // SAFETY: That cache is open.
             true => unsafe { shared_of(backing.disk()) }.depth.saturating_add(1),
@@ -79,7 +84,7 @@ impl GenDisk {
             Shared {
                 disk,
                 device: device.clone(),
-                follower,
+                follower: follower.clone(),
                 depth,
                 openers: AtomicU32::new(SEALED),
             },
@@ -106,6 +111,7 @@ impl GenDisk {
             shared.follower.start(disk);
         }
         Ok(Self {
+            _uevents,
             shared,
             linked: ptr::null_mut(),
             tags,
@@ -269,6 +275,8 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
     else {
         return ENXIO.to_errno();
     };
+    // A program that has written to the backing device would have had that done at its close.
+    shared.device.disk().bdev().sync();
     shared.follower.look(others == 0);
     0
 }
@@ -279,6 +287,10 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
 unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
     // SAFETY: An open disk cannot be sealed, and `del_gendisk` waits for the mutex.
     let shared = unsafe { shared_of(disk) };
+    if shared.openers.load(Relaxed) == 1 && shared.device.needs_drain_at_close() {
+        // A close cannot fail. What is left stays dirty, and the destager logs why.
+        let _ = block_on_interruptible(while_progressing(&shared.device, || shared.device.drain()));
+    }
     shared.device.disk().drop_leftover_buffers();
     shared.openers.fetch_sub(1, Relaxed);
 }

@@ -5,8 +5,10 @@
 mod backlog;
 mod bdev;
 mod bio;
+mod continuity;
 mod crc;
 mod disk;
+mod drop_caches;
 mod errno;
 mod file;
 mod flight;
@@ -33,13 +35,15 @@ mod tags;
 mod task;
 mod thread;
 mod timer;
+mod uevents;
 mod untagged;
 mod users;
 mod watchdog;
 mod workqueue;
 
 pub(crate) use disk::Disk;
-pub(crate) use file::read_file;
+pub(crate) use drop_caches::DropCaches;
+pub(crate) use file::{read_directory, read_file};
 pub(crate) use follower::Follower;
 pub(crate) use gendisk::GenDisk;
 pub(crate) use memory::{available_pages, total_pages, NoIo};

@@ -15,6 +15,7 @@
 #include <linux/major.h>
 #include <linux/memcontrol.h>
 #include <linux/mm.h>
+#include <linux/part_stat.h>
 #include <linux/pr.h>
 #include <linux/sched/mm.h>
 #include <linux/sched/task_stack.h>
@@ -22,6 +23,7 @@
 #include <linux/suspend.h>
 #include <linux/swap.h>
 #include <linux/workqueue.h>
+#include <net/sock.h>
 #include <scsi/scsi_cmnd.h>
 
 #include "compat.h"
@@ -566,9 +568,53 @@ bool rcache_may_have_stragglers(struct request_queue *q)
 	return false;
 }
 
+/* As the device mapper does when a table changes. It does not wait for the lock either. */
+void rcache_set_block_size(struct request_queue *q, unsigned int bytes)
+{
+	if (queue_logical_block_size(q) == bytes || !mutex_trylock(&q->limits_lock))
+		return;
+	WRITE_ONCE(q->limits.io_min, max(q->limits.io_min, bytes));
+	WRITE_ONCE(q->limits.physical_block_size, max(q->limits.physical_block_size, bytes));
+	WRITE_ONCE(q->limits.logical_block_size, bytes);
+	mutex_unlock(&q->limits_lock);
+}
+
+unsigned long rcache_changed_sectors(struct block_device *bdev)
+{
+	return part_stat_read(bdev, sectors[STAT_WRITE]) + part_stat_read(bdev, sectors[STAT_DISCARD]);
+}
+
 void rcache_need_partition_scan(struct gendisk *disk)
 {
 	set_bit(GD_NEED_PART_SCAN, &disk->state);
+}
+
+/* Uevents */
+
+struct socket *rcache_listen_to_uevents(void (*ready)(struct sock *), void *data)
+{
+	struct sockaddr_nl address = { .nl_family = AF_NETLINK, .nl_groups = 1 };
+	struct socket *socket;
+
+	if (sock_create_kern(&init_net, AF_NETLINK, SOCK_RAW, NETLINK_KOBJECT_UEVENT, &socket))
+		return NULL;
+	socket->sk->sk_user_data = data;
+	socket->sk->sk_data_ready = ready;
+	if (!kernel_bind(socket, (void *)&address, sizeof(address)))
+		return socket;
+	sock_release(socket);
+	return NULL;
+}
+
+void *rcache_drain_socket(struct sock *sk)
+{
+	skb_queue_purge(&sk->sk_receive_queue);
+	return sk->sk_user_data;
+}
+
+void rcache_close_socket(struct socket *socket)
+{
+	sock_release(socket);
 }
 
 /* Persistent reservations */

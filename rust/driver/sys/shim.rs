@@ -123,6 +123,14 @@ unsafe extern "C" {
     pub(super) fn rcache_bio_cgroup(bio: *mut bio) -> *const c_void;
     pub(super) fn rcache_bio_in_cgroup(bio: *mut bio) -> bool;
     pub(super) fn rcache_has_cgroup_policy(queue: *mut request_queue) -> bool;
+    pub(super) fn rcache_set_block_size(queue: *mut request_queue, bytes: u32);
+    pub(super) fn rcache_changed_sectors(bdev: *mut block_device) -> usize;
+    pub(super) fn rcache_listen_to_uevents(
+        ready: unsafe extern "C" fn(*mut c_void),
+        data: *mut c_void,
+    ) -> *mut c_void;
+    pub(super) fn rcache_drain_socket(socket: *mut c_void) -> *mut c_void;
+    pub(super) fn rcache_close_socket(socket: *mut c_void);
     pub(super) fn rcache_has_throttle(bdev: *mut block_device) -> bool;
     pub(super) safe fn rcache_task_ioprio() -> c_int;
     pub(super) fn rcache_flush_dcache(bio: *mut bio);

@@ -51,6 +51,15 @@ impl Watchdog {
         }))
     }
 
+    /// Whether all reads, or all other commands, have been answered.
+    pub(super) fn is_quiet(&self, reads: bool) -> bool {
+        let mut all = self
+            .0
+            .iter()
+            .filter_map(|kinds| kinds.get(usize::from(reads)));
+        all.all(|commands| commands.waiting.load(Acquire) == 0)
+    }
+
     /// How long commands of some kind have been waiting without an answer to any of that kind.
     pub(super) fn silence(&self) -> Nanos {
         let of_kind = |kind: usize| {

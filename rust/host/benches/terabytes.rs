@@ -116,7 +116,7 @@ async fn measure(pages: u64) {
         .await
         .expect("a tier");
     // SAFETY: This is the only thread, and with the tier's label written, nothing moves data.
-    unsafe { memory::share_data() }.expect("memory");
+    unsafe { memory::share_data(1 << 27) }.expect("memory");
     let mut bench = Bench {
         cache,
         pages,

@@ -6,7 +6,7 @@ use rcache_engine::platform::Page;
 use rcache_engine::tree::FULL_NODE;
 use rcache_engine::units::PAGE_SIZE;
 use std::alloc::{self, Layout};
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicPtr, Ordering::Relaxed};
 use std::{mem::MaybeUninit, ptr, ptr::NonNull, sync::Mutex};
 
 const CHUNK_PAGES: usize = 1024;
@@ -31,6 +31,19 @@ static FREE_PAGES: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
 static CHUNKS: Mutex<Vec<FreePage>> = Mutex::new(Vec::new());
 /// The data that all new chunks have, if they share it. Relaxed: it is set before there are threads.
 static SHARED_DATA: AtomicPtr<u8> = AtomicPtr::new(ptr::null_mut());
+
+/// Set once a page or an object could not be had. Relaxed: each thread looks after its own allocations.
+static HAS_RUN_OUT: AtomicBool = AtomicBool::new(false);
+
+/// Whether an allocation has failed. The engine goes on then, with a smaller cache than it was given.
+pub fn has_run_out() -> bool {
+    HAS_RUN_OUT.load(Relaxed)
+}
+
+fn note_failure<T>() -> Option<T> {
+    HAS_RUN_OUT.store(true, Relaxed);
+    None
+}
 
 fn map_chunk() -> Option<NonNull<u8>> {
     let (bytes, access) = (CHUNK_PAGES * PAGE_SIZE, libc::PROT_READ | libc::PROT_WRITE);
@@ -58,17 +71,17 @@ fn allocate_chunk() -> Option<impl Iterator<Item = FreePage>> {
 }
 
 /// From now on, all pages that are allocated share 4 MiB of zeroes, so a pool can be larger than the machine.
+/// The free list gets `room` for so many pages at once, since the kernel's never has to be copied.
 ///
 /// # Safety
 ///
-/// There is only one thread, and it writes nothing but zeroes to pages.
-pub unsafe fn share_data() -> Option<()> {
+/// Only one thread uses pages, and it writes nothing but zeroes to them.
+pub unsafe fn share_data(room: usize) -> Option<()> {
     let chunk = map_chunk()?;
     // SAFETY: The mapping is new. The kernel's pages take no faults, so these take theirs now.
     unsafe { chunk.write_bytes(0, CHUNK_PAGES * PAGE_SIZE) };
     SHARED_DATA.store(chunk.as_ptr(), Relaxed);
-    // The kernel's free lists never have to be copied, so this one gets room for 512 GiB at once.
-    *FREE_PAGES.lock().ok()? = Vec::with_capacity(1 << 27);
+    *FREE_PAGES.lock().ok()? = Vec::with_capacity(room);
     Some(())
 }
 
@@ -101,7 +114,7 @@ pub fn page_at(number: u64) -> Option<NonNull<Page>> {
 pub fn alloc_page() -> Option<NonNull<Page>> {
     let mut free = FREE_PAGES.lock().ok()?;
     if free.is_empty() {
-        free.extend(allocate_chunk()?);
+        free.extend(allocate_chunk().or_else(note_failure)?);
     }
     free.pop().map(|page| page.0)
 }
@@ -141,7 +154,9 @@ fn aligned(layout: Layout) -> Layout {
 #[inline]
 pub fn alloc(layout: Layout) -> Option<NonNull<u8>> {
     // SAFETY: The size is not zero.
-    (layout.size() != 0).then(|| NonNull::new(unsafe { alloc::alloc(aligned(layout)) }))?
+    (layout.size() != 0)
+        .then(|| NonNull::new(unsafe { alloc::alloc(aligned(layout)) }))?
+        .or_else(note_failure)
 }
 
 /// Frees an allocation.

@@ -113,14 +113,41 @@ impl Block {
             .collect()
     }
 
+    /// Its device number.
+    pub fn number(&self) -> Option<u64> {
+        let text = host::read(self.attribute("dev")).ok()?;
+        let (major, minor) = text.split_once(':')?;
+        Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
+    }
+
+    /// Whether it is a RAM disk of this machine.
+    pub fn is_local_ram(&self) -> bool {
+        let name = self.disk().name();
+        matches!(
+            name.trim_end_matches(|c: char| c.is_ascii_digit()),
+            "ram" | "zram"
+        )
+    }
+
+    /// The devices directly below it. For a loop device, that is the one with its file.
+    pub fn below(&self) -> Vec<Self> {
+        let disk = self.disk();
+        let behind_loop = || {
+            let file = host::read(disk.attribute("loop/backing_file")).ok()?;
+            let file = fs::metadata(host::path(file)).ok()?;
+            Self::numbered(if file.file_type().is_block_device() {
+                file.rdev()
+            } else {
+                file.dev()
+            })
+        };
+        let below = disk.related("slaves").into_iter().chain(behind_loop());
+        below.filter(|lower| lower.disk() != disk).collect()
+    }
+
     /// Whether this device's data is kept on `lower`, through any stack of devices.
     pub fn rests_on(&self, lower: &Self) -> bool {
-        lower.contains(self)
-            || self
-                .disk()
-                .related("slaves")
-                .iter()
-                .any(|s| s.rests_on(lower))
+        lower.contains(self) || self.below().iter().any(|below| below.rests_on(lower))
     }
 
     /// Whether the root file system is on it, directly or not.

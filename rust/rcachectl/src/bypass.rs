@@ -5,21 +5,16 @@
 //! udev hides every configured disk, because its newest data may be in a mirror's log. If there is
 //! no such data, a mark in `/run` gives the disk back until the cache starts or the machine reboots.
 
-use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{bail, Context, Result};
-use rcache_engine::format::log::Superblock;
-use rcache_engine::format::tier::{Saved, LABEL};
-use rcache_host::crc32c;
 
 use crate::block::Block;
 use crate::config::CacheEntry;
 use crate::endpoint::Endpoint;
 use crate::mirror_log::{self, Head};
-use crate::size::PAGE;
-use crate::{host, sys};
+use crate::{host, unwritten};
 
 /// The initramfs hands `/run` on to the system.
 fn mark(table: &str) -> PathBuf {
@@ -31,19 +26,16 @@ pub fn is_on(table: &str) -> bool {
     mark(table).exists()
 }
 
-/// Gives the disk back, unless a log may hold writes that it lacks, or a tier would outlast its use.
+/// Gives the disk back, unless a log may hold writes that it lacks.
 pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     let spec = &entry.spec;
     match &spec.mirror {
         Some(Endpoint::Server(address)) => bail!("the log on {address} may hold writes"),
         Some(Endpoint::Device(path)) => check_log(path)?,
-        // No tier is saved with a mirror, or under the root.
-        None if entry.persistent && !entry.root => {
-            entry.tier_endpoints().try_for_each(forget_saved_tier)?
-        }
         None => {}
     }
-    host::replace(&mark(table), "")?;
+    unwritten::take(table)?;
+    host::replace_public(&mark(table), "")?;
     // A disk that is not here yet is judged when it comes. So is every disk, if udev does not run.
     if let (Ok(disk), true) = (
         Block::open(&spec.backing),
@@ -68,30 +60,6 @@ fn check_log(path: &Path) -> Result<()> {
         // The names of two devices may have been swapped.
         None => bail!("{name} holds something other than its log"),
     }
-}
-
-/// Turns a saved index back into a plain label, since the disk is about to change without it.
-fn forget_saved_tier(member: &Endpoint) -> Result<()> {
-    let Endpoint::Device(path) = member else {
-        bail!("its persistent tier on {member} would go stale");
-    };
-    let forget = || {
-        let file = (File::options().read(true).write(true)).open(host::path(path))?;
-        sys::forget_cached(&file);
-        for offset in (0..Superblock::COPIES).map(|copy| copy * PAGE) {
-            let mut page = vec![0; PAGE as usize];
-            file.read_exact_at(&mut page, offset)?;
-            if Saved::decode(&page, crc32c).is_some() {
-                page = LABEL.to_vec();
-                page.resize(PAGE as usize, 0);
-                file.write_all_at(&page, offset)?;
-            }
-        }
-        file.sync_all()
-    };
-    forget()
-        .map_err(|error| host::failure("empty", path, &error))
-        .context("its persistent tier would go stale")
 }
 
 /// Has udev hide the disk again, now that its cache runs.

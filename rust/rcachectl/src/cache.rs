@@ -10,10 +10,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::block::Block;
+use crate::endpoint::{self, Endpoint};
 use crate::error::{fail, Failure, HintOn};
 use crate::settings::Setting;
 use crate::size::Range;
-use crate::{host, progress, sys, tag};
+use crate::{host, progress, protection, sys, tag};
 
 const CONTROL: &str = "/sys/kernel/rcache";
 /// Lines of two 20-digit numbers that always fit in one write to sysfs.
@@ -158,6 +159,23 @@ impl Cache {
     /// The mirror's node, if one is attached.
     pub fn mirror(&self) -> Result<Option<String>> {
         Ok(Some(self.read("mirror")?).filter(|node| node != "none"))
+    }
+
+    /// Destages, lets go of the mirror and disconnects from it. Returns whether there was one.
+    pub fn detach_mirror(&self) -> Result<bool> {
+        let Some(node) = self.mirror()? else {
+            return Ok(false);
+        };
+        let detached = self.write_draining("mirror", "none");
+        detached.with_context(|| format!("cannot detach the mirror of {self}"))?;
+        endpoint::disconnect(&node);
+        Ok(true)
+    }
+
+    /// Fails if `member` is less protected than the backing device.
+    pub fn check_protection(&self, member: &Endpoint) -> Result<()> {
+        self.backing()
+            .map_or(Ok(()), |disk| protection::check(&disk, member))
     }
 
     pub fn write(&self, name: &str, value: &str) -> Result<(), Failure> {

@@ -23,6 +23,7 @@ pub struct Cli {
 pub enum Command {
     Create(create::Args),
     Remove(remove::Args),
+    Reattach(reattach::Args),
     List(list::Args),
     Status(status::Args),
     Set(set::Args),
@@ -58,6 +59,7 @@ impl Command {
         match self {
             Self::Create(args) => args.run(),
             Self::Remove(args) => args.run(),
+            Self::Reattach(args) => args.run(),
             Self::List(args) => args.run(),
             Self::Status(args) => args.run(),
             Self::Set(args) => args.run(),

@@ -63,6 +63,7 @@ impl Endpoint {
             fail!("{cache} is already mirrored to {node}";
                 "detach that first: rcachectl mirror detach {cache}");
         }
+        cache.check_protection(self)?;
         let attach = |block: &Block| {
             explain_overwrite(cache.write_draining("mirror", &block.to_string()), block)
                 .hint_on(

@@ -2,8 +2,9 @@
 
 //! This machine's files and programs.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
@@ -74,8 +75,34 @@ pub fn write(path: impl AsRef<Path>, value: &str) -> Result<(), Failure> {
     store(open_attribute(path)?, value).map_err(|error| failure("write", path, &error))
 }
 
-/// Replaces a file so that a crash leaves either the old contents or the new.
+/// Replaces a file so that a crash leaves either the old contents or the new. Only its owner may read it.
 pub fn replace(path: &Path, contents: &str) -> Result<()> {
+    replace_with_mode(path, contents, 0o600)
+}
+
+/// The same for a file that has no secrets. It keeps its permissions.
+pub fn replace_public(path: &Path, contents: &str) -> Result<()> {
+    replace_with_mode(
+        path,
+        contents,
+        fs::metadata(path).map_or(0o644, |old| old.mode()),
+    )
+}
+
+/// Removes a file for good, if it exists.
+pub fn remove(path: &Path) -> Result<()> {
+    let attempt = || {
+        fs::remove_file(path)?;
+        path.parent()
+            .map_or(Ok(()), |dir| File::open(dir)?.sync_all())
+    };
+    match path.exists() {
+        true => Ok(attempt().map_err(|error| failure("remove", path, &error))?),
+        false => Ok(()),
+    }
+}
+
+fn replace_with_mode(path: &Path, contents: &str, mode: u32) -> Result<()> {
     let attempt = || {
         let dir = path
             .parent()
@@ -84,10 +111,13 @@ pub fn replace(path: &Path, contents: &str) -> Result<()> {
         fs::create_dir_all(dir)?;
         let mut draft = path.as_os_str().to_owned();
         draft.push(".new");
-        let mut file = File::create(&draft)?;
-        if let Ok(old) = fs::metadata(path) {
-            file.set_permissions(old.permissions())?;
-        }
+        let _ = fs::remove_file(&draft);
+        let mut file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)?;
+        file.set_permissions(Permissions::from_mode(mode))?;
         file.write_all(contents.as_bytes())?;
         file.sync_all()?;
         fs::rename(&draft, path)?;

@@ -24,6 +24,7 @@ mod misses;
 mod output;
 mod pair;
 mod progress;
+mod protection;
 mod reservation;
 mod settings;
 mod simulate;
@@ -36,6 +37,8 @@ mod tag;
 mod text;
 mod trial;
 mod units;
+mod unwritten;
+mod writers;
 mod zram;
 
 use std::process::ExitCode;

@@ -64,6 +64,7 @@ impl Member {
         };
         let added = match self {
             Self::Endpoint(endpoint) => {
+                cache.check_protection(endpoint)?;
                 endpoint.connect_for(credentials, |block| add(block).map(|()| block.clone()))
             }
             Self::Zram(_) if persistent => {

@@ -8,12 +8,13 @@ use anyhow::{Context, Result};
 
 use crate::block::Block;
 use crate::cache::{self, Cache};
+use crate::config::Config;
 use crate::endpoint::{explain_overwrite, Endpoint};
-use crate::error::{fail, HintOn};
+use crate::error::{fail, warn, HintOn};
 use crate::fabric::client::Credentials;
 use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
-use crate::{carriers, host, tag};
+use crate::{carriers, host, protection, tag, unwritten, writers};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -29,6 +30,8 @@ pub struct CacheSpec {
     pub mirror: Option<Endpoint>,
     /// These join before the cached device appears, so that no mount can write to it first.
     pub persistent_tiers: Vec<PathBuf>,
+    /// Whether the owner vouches that nothing else writes the disk, so that those need no check.
+    pub trusts_tiers: bool,
     pub reservations: Option<&'static str>,
     pub credentials: Credentials,
 }
@@ -82,6 +85,7 @@ impl CacheSpec {
             fail!("{backing} is already cached by {cache}";
                 "use {}, or change it with rcachectl set", cache.block);
         }
+        writers::refuse(&backing)?;
         cache::load_module()?;
         Ok(backing)
     }
@@ -89,6 +93,12 @@ impl CacheSpec {
     /// Makes the cache, with its mirror.
     pub fn create(&self, recover: Recover) -> Result<Cache> {
         let backing = self.prepare()?;
+        let exposure =
+            (self.mirror.as_ref()).and_then(|mirror| protection::check(&backing, mirror).err());
+        let exposure = match exposure {
+            Some(error) if recover == Recover::Refuse => return Err(error),
+            exposure => exposure,
+        };
         let created = match &self.mirror {
             Some(mirror) => mirror.connect_for(&self.credentials, |log| {
                 self.request(&backing, Some(log), recover)
@@ -97,7 +107,14 @@ impl CacheSpec {
         };
         created.with_context(|| format!("cannot cache {backing}"))?;
         host::settle_udev();
-        Cache::in_front_of(&backing).with_context(|| format!("the cache of {backing} has vanished"))
+        let cache = Cache::in_front_of(&backing)
+            .with_context(|| format!("the cache of {backing} has vanished"))?;
+        // Its log had to be replayed all the same.
+        if let Some(error) = exposure {
+            cache.detach_mirror()?;
+            warn(error.context(format!("{cache} goes on without its mirror")));
+        }
+        Ok(cache)
     }
 
     fn request(&self, backing: &Block, log: Option<&Block>, recover: Recover) -> Result<()> {
@@ -107,7 +124,21 @@ impl CacheSpec {
             .as_ref()
             .map(|_| cache::lock_control())
             .transpose()?;
-        let mut result = cache::create(&self.create_line(backing, log, recover)?);
+        let mut line = self.create_line(backing, log, recover)?;
+        let own_stop = (self.id)
+            .map(|id| unwritten::take(&format!("rcache{id}")))
+            .transpose()?;
+        if let Some(stop) = own_stop.flatten().filter(|_| self.trusts_tiers) {
+            line += &format!(" unwritten_since={stop}");
+        }
+        for claim in Config::installed().claims {
+            if Block::open(&claim.backing)
+                .is_ok_and(|it| it.contains(backing) || backing.contains(&it))
+            {
+                unwritten::take(&claim.table)?;
+            }
+        }
+        let mut result = cache::create(&line);
         if let Some(log) = log {
             let inspect = format!("see the log with: rcachectl mirror inspect {log}");
             result = explain_overwrite(result, log)
@@ -187,6 +218,7 @@ impl CacheSpec {
         let tiers = self
             .persistent_tiers
             .iter()
+            .filter(|path| protection::check(backing, &Endpoint::Device(path.into())).is_ok())
             .filter_map(|path| Block::open(path).ok());
         let tiers = Vec::from_iter(tiers.map(|block| block.to_string())).join(",");
         pairs.extend((!tiers.is_empty()).then(|| format!("persistent_tiers={tiers}")));

@@ -80,6 +80,41 @@ pub fn reread_partitions(disk: &File) -> io::Result<()> {
     check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART as _) })
 }
 
+/// The type of the first target of a mapped device, such as `crypt`.
+pub fn first_target(control: &File, device: u64) -> io::Result<String> {
+    const DM_TABLE_STATUS: u32 = 0xc138_fd0c;
+    const NO_FLUSH: u32 = 1 << 11;
+
+    /// `struct dm_ioctl`, and `struct dm_target_spec` with room for its status.
+    #[repr(C)]
+    struct Status {
+        version: [u32; 3],
+        size: u32,
+        data_start: u32,
+        counts: [u32; 2],
+        flags: u32,
+        event: [u32; 2],
+        device: u64,
+        names: [u8; 264],
+        sectors: [u64; 3],
+        target: [u8; 16],
+        rest: [u8; 4096],
+    }
+
+    // SAFETY: It consists of integers.
+    let mut status: Status = unsafe { mem::zeroed() };
+    (status.version, status.flags, status.device) = ([4, 0, 0], NO_FLUSH, device);
+    (status.size, status.data_start) = (
+        size_of::<Status>() as u32,
+        mem::offset_of!(Status, sectors) as u32,
+    );
+    // SAFETY: `status` has the kernel's layout, and the size that it states.
+    check(unsafe { libc::ioctl(control.as_raw_fd(), DM_TABLE_STATUS as _, &mut status) })?;
+    Ok(String::from_utf8_lossy(&status.target)
+        .trim_end_matches('\0')
+        .to_owned())
+}
+
 /// The key of a disk's persistent reservation, if it is reserved.
 pub fn reservation_holder(disk: &File) -> io::Result<Option<u64>> {
     const IOC_PR_READ_RESERVATION: u32 = 0x8010_70cf;

@@ -132,6 +132,10 @@ fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
     } else {
         text += &format!("After={}\n", carriers::LOCAL.join(" "));
     }
+    if cache.spec.trusts_tiers {
+        // Its note has to be removed.
+        text += "After=systemd-remount-fs.service\n";
+    }
     if cache.warm {
         text += &format!("Wants=rcache-warm@{name}.service\n");
     }

@@ -93,7 +93,7 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
             .inspect_err(|_| unplug(&block, PATIENCE).unwrap_or_else(warn))?,
     }
     let mark = Path::new(MARKS).join(block.name());
-    host::replace(&mark, &host::read(block.attribute("diskseq"))?)?;
+    host::replace_public(&mark, &host::read(block.attribute("diskseq"))?)?;
     Ok(block)
 }
 

@@ -4,8 +4,10 @@
 //! at any time. So each transfer runs as a task of its own, which its caller can abandon.
 
 mod contents;
+mod erase;
 
 pub(crate) use contents::{Contents, FOREIGN};
+pub(crate) use erase::ERASE_TIME;
 
 use crate::error::{Error, IoError, Kind, Result};
 use crate::platform::{clear, transfer, Clear, Direction, Disk, Origin, Platform};

@@ -15,6 +15,7 @@ choice! {
         Backing = "backing",
         Pool = "pool",
         State = "state",
+        BadSectors = "bad_sectors",
         Mode = "mode",
         Size = "size",
         SizeFloor = "size_floor",
@@ -38,11 +39,13 @@ impl Names for Name {
         Self::Backing,
         Self::Pool,
         Self::State,
+        Self::BadSectors,
         Self::Streams,
         Self::SizeLimit,
         Self::Shortfall,
     ];
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
+    const PRIVATE: &'static [Self] = &[Self::BadSectors];
 }
 
 /// The number for `sequential_cutoff=auto`, so that writing back what was read changes nothing.
@@ -55,6 +58,14 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Backing => device.store.disk.name(out).and_then(|()| writeln!(out)),
         Name::Pool => writeln!(out, "{}", device.pool().name()),
         Name::State => writeln!(out, "{}", device.health().name()),
+        Name::BadSectors => (device.destager.bad_sectors().ranges()).try_for_each(|range| {
+            writeln!(
+                out,
+                "{} {}",
+                range.start() * SECTOR_SIZE as u64,
+                range.bytes()
+            )
+        }),
         Name::Mode => now.mode.show(out),
         Name::Size => writeln!(out, "{}", sizes.size * PAGE_SIZE as u64),
         Name::SizeLimit => writeln!(out, "{}", sizes.limit * PAGE_SIZE as u64),
@@ -88,7 +99,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             .map(|ms| ms * MILLISECOND)
     };
     match name {
-        Name::SizeLimit | Name::Shortfall => return Err(READ_ONLY),
+        Name::SizeLimit | Name::Shortfall | Name::BadSectors => return Err(READ_ONLY),
         Name::Backing | Name::Pool | Name::State | Name::Streams => return Err(READ_ONLY),
         Name::Mode => device.set_mode(Choice::parse(text)?).await?,
         Name::Size => device.pool().resize(parse::size(text)?).await?,

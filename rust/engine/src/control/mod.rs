@@ -56,6 +56,8 @@ pub struct Attribute {
     pub group: Group,
     /// Whether [`show`] takes it.
     pub readable: bool,
+    /// Whether it shows which blocks are used, so that only root may read it.
+    pub private: bool,
     /// Whether [`store`] takes it.
     pub writable: bool,
     id: Id,
@@ -65,12 +67,14 @@ pub struct Attribute {
 trait Names: Choice {
     const READ_ONLY: &'static [Self];
     const WRITE_ONLY: &'static [Self];
+    const PRIVATE: &'static [Self] = &[];
 
     fn attribute(id: fn(Self) -> Id, group: Group, index: usize) -> Option<Attribute> {
         Self::CHOICES.get(index).map(|name| Attribute {
             name: name.name(),
             group,
             readable: !Self::WRITE_ONLY.contains(name),
+            private: Self::PRIVATE.contains(name),
             writable: !Self::READ_ONLY.contains(name),
             id: id(*name),
         })

@@ -22,6 +22,7 @@ choice! {
         Recover = "recover",
         Reservations = "reservations",
         PersistentTiers = "persistent_tiers",
+        UnwrittenSince = "unwritten_since",
     }
 }
 
@@ -77,6 +78,9 @@ impl<'a> Options<'a> {
             Name::Mirror => self.mirror = Some(value).filter(|path| *path != "none"),
             Name::MirrorSync => self.mirror_sync = Choice::parse(value)?,
             Name::PersistentTiers => self.persistent_tiers = value,
+            Name::UnwrittenSince => {
+                self.trusted_stop = Some(parse::number(value, 0..=u64::MAX, "a stop has 64 bits")?)
+            }
             Name::Recover => self.recover = Choice::parse(value)?,
             Name::Reservations => self.reservations = Choice::parse(value)?,
         }

@@ -35,6 +35,7 @@ choice! {
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[Self::PinnedBytes, Self::MissCauses];
     const WRITE_ONLY: &'static [Self] = &[Self::Unpin, Self::Warm];
+    const PRIVATE: &'static [Self] = &[Self::Pin, Self::Extents];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

@@ -31,6 +31,7 @@ choice! {
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[];
     const WRITE_ONLY: &'static [Self] = &[Self::Learn];
+    const PRIVATE: &'static [Self] = &[Self::Rows];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

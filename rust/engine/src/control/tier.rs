@@ -7,7 +7,7 @@ use crate::device::Device;
 use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::{choice, Choice, Out};
-use crate::tier::{Admit, Tier};
+use crate::tier::{Admit, Life, Tier};
 use crate::units::{MILLISECOND, SECTOR_SIZE};
 
 choice! {
@@ -17,6 +17,7 @@ choice! {
         Remove = "tier_remove",
         Members = "tiers",
         Media = "tier_media",
+        Unchecked = "tier_unchecked",
         Admit = "tier_admit",
         DailyWrites = "tier_daily_writes",
         Cutoff = "tier_cutoff",
@@ -25,7 +26,7 @@ choice! {
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::Members, Self::Media];
+    const READ_ONLY: &'static [Self] = &[Self::Members, Self::Media, Self::Unchecked];
     const WRITE_ONLY: &'static [Self] = &[Self::Add, Self::AddPersistent, Self::Remove];
 }
 
@@ -36,6 +37,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Cutoff => writeln!(out, "{}", tier.cutoff().saturating_mul(SECTOR_SIZE as u64))?,
         Name::Deadline => writeln!(out, "{}", tier.deadline() / MILLISECOND)?,
         Name::Media => tier.show_media(out),
+        Name::Unchecked => writeln!(out, "{}", tier.unchecked())?,
         Name::Admit => tier.terms().admit.show(out)?,
         Name::DailyWrites => writeln!(out, "{}", tier.terms().daily_bytes)?,
         Name::Add | Name::AddPersistent | Name::Remove => return Err(WRITE_ONLY),
@@ -46,8 +48,9 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
 pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
     let tier = &device.tier;
     match name {
-        Name::Add | Name::AddPersistent => {
-            Tier::add(tier, parse::path(text)?, name == Name::AddPersistent).await?
+        Name::Add => Tier::add(tier, parse::path(text)?, Life::Volatile).await?,
+        Name::AddPersistent => {
+            Tier::add(tier, parse::path(text)?, Life::Persistent { trusted: None }).await?
         }
         Name::Admit => {
             Admit::parse(text).map(|admit| tier.set_terms(|terms| terms.admit = admit))?
@@ -58,7 +61,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::Remove => tier.remove(parse::path(text)?).await?,
         Name::Cutoff => tier.set_cutoff(parse::size(text)?.div_ceil(SECTOR_SIZE as u64)),
         Name::Deadline => tier.set_deadline(parse::timeout(text)?),
-        Name::Members | Name::Media => return Err(READ_ONLY),
+        Name::Members | Name::Media | Name::Unchecked => return Err(READ_ONLY),
     }
     Ok(())
 }

@@ -19,6 +19,7 @@ choice! {
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[];
     const WRITE_ONLY: &'static [Self] = &[];
+    const PRIVATE: &'static [Self] = &[Self::Verify];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {

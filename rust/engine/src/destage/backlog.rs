@@ -22,6 +22,11 @@ impl Entry {
         Run(self.word & !STANDS_ALONE)
     }
 
+    /// The first stamp that needs it.
+    pub(super) fn stamp(self) -> u64 {
+        self.after.saturating_add(1)
+    }
+
     pub(super) fn commands(self) -> u64 {
         u64::from(self.word & STANDS_ALONE != 0)
     }

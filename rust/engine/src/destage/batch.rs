@@ -174,7 +174,7 @@ pub(super) fn end_flush<P: Platform>(store: &Store<P>, run: Run, flushed: bool) 
     store.count_pages(&section, tally);
 }
 
-fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
+pub(super) fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
     let section = Section::enter();
     store
         .tree

@@ -65,7 +65,7 @@ impl<P: Platform> Destager<P> {
     /// [`Destager::flush_to_backing`], for a user's flush that no log has answered.
     pub(crate) async fn serve_flush(&self) -> IoResult {
         if !self.store.gate.rules().has(Rules::WRITE_BACK) || !self.has_automatic_limit() {
-            return self.flush_to_backing().await;
+            return self.flush_for_user().await;
         }
         let began = P::now();
         {
@@ -87,7 +87,7 @@ impl<P: Platform> Destager<P> {
             series.note_interval(now, now.saturating_sub(began) / 2);
             (series.waiting, series.ended) = (series.waiting.saturating_sub(1), now);
         });
-        self.flush_to_backing().await
+        self.flush_for_user().await
     }
 
     /// Whether a write to `extent` that could stay dirty should go to the disk instead.

@@ -6,14 +6,14 @@
 //! is likely and would be long, the group is written from a [`Snapshot`] instead.
 
 use super::batch::{dirty_beyond_gap, end_flush, first_pending};
-use super::{cost::Work, Run};
+use super::{blocks, cost::Work, Run};
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::mem::Vec;
 use crate::page::{Flags, Frame, GuardMode, Held};
 use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
-use crate::store::{Claim, Stat, Store};
-use crate::sync::{RangeGuard, Section, Sharing};
+use crate::store::{Claim, Rules, Stat, Store};
+use crate::sync::{atomic::Ordering::Relaxed, RangeGuard, Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
 
@@ -59,6 +59,10 @@ impl Group {
             runs: group,
             manner,
         })
+    }
+
+    pub(super) fn first_run(&self) -> Option<Run> {
+        self.runs.iter().flatten().next().copied()
     }
 
     /// What it has yet to write, at most.
@@ -148,6 +152,13 @@ impl Group {
                 return Ok(None);
             }
             store.check_fence()?;
+            if store.disk.block_sectors() != 1 {
+                let mut result = Ok(());
+                for claim in claims.iter_mut().flatten() {
+                    result = result.and(blocks::complete(store, claim).await);
+                }
+                result.inspect_err(|_| mark_refused(store, &mut claims))?;
+            }
 
             // Sharing the ranges keeps out whatever else would write these sectors of the disk.
             let share = || {
@@ -197,7 +208,9 @@ async fn write_in_place<P: Platform>(
             }
         )
     );
-    store.note_result(result)?;
+    store
+        .note_result(result)
+        .inspect_err(|_| mark_refused(store, claims))?;
     let is_volatile = store.disk.has_volatile_cache();
     release(
         claims,
@@ -208,6 +221,21 @@ async fn write_in_place<P: Platform>(
         },
     );
     Ok(written)
+}
+
+/// Lets go of the pages of a write that has failed.
+fn mark_refused<P: Platform>(store: &Store<P>, claims: &mut Claims<'_, P>) {
+    for claim in claims.iter_mut().filter_map(Option::take) {
+        claim.release(
+            |_, _, state| match state.dirty().is_empty() || state.has(Flags::REFUSED) {
+                true => state,
+                false => {
+                    store.losses.refusals.fetch_add(1, Relaxed);
+                    state.with(Flags::REFUSED)
+                }
+            },
+        );
+    }
 }
 
 /// Lets go of the pages. Those that were dirty are clean, and have `flags`.
@@ -293,7 +321,12 @@ fn choose<'a, P: Platform>(
     gap: u64,
     mut each: impl FnMut(Held<'a, P>, PageNo, Mask),
 ) -> Written {
-    let mut written = Written::default();
+    let (mut written, block) = (Written::default(), store.disk.block_sectors());
+    let gap = if store.gate.rules().has(Rules::STALE) {
+        0
+    } else {
+        gap
+    };
     for claim in claims.iter_mut().flatten() {
         let last = claim.extent().pages().end;
         // Whether the page before was written to its end, and the dirty page up to which all are.
@@ -313,8 +346,10 @@ fn choose<'a, P: Platform>(
             }
             let sectors = if is_joined && state.valid() == Mask::ALL {
                 Mask::ALL
-            } else {
+            } else if block == 1 {
                 state.dirty()
+            } else {
+                blocks::touched(state.dirty(), block).and(state.valid())
             };
             // A command begins at each sector whose predecessor is not written.
             let beginnings = sectors.0 & !(sectors.0 << 1 | u8::from(goes_on));

@@ -8,8 +8,10 @@
 //! announcement waiting, and a flush costs as much as there is dirty data.
 
 mod backlog;
+mod bad_sectors;
 mod barriers;
 mod batch;
+mod blocks;
 mod cost;
 mod flushes;
 mod group;
@@ -20,7 +22,7 @@ mod window;
 
 pub(crate) use cost::fraction;
 
-use crate::error::{Error, IoResult, Kind, Result};
+use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
 use crate::store::{Rules, Store};
@@ -69,11 +71,11 @@ impl Run {
     }
 }
 
-/// What the destager's owner does when the disk has shrunk. The destager calls it between two
-/// batches, so that none of them writes beyond the new end.
-pub(crate) trait Truncate: Send + Sync + 'static {
-    /// Forgets all that lies beyond the end of the disk. Returns whether the disk had shrunk.
-    fn truncate(&self) -> impl Future<Output = bool> + Send;
+/// What the destager's owner does when the disk has shrunk or changed. The destager calls it between two
+/// batches, so that none of them writes beyond the new end, or writes stale data.
+pub(crate) trait Upkeep: Send + Sync + 'static {
+    /// Forgets what the disk no longer has. Returns whether the disk had shrunk.
+    fn catch_up(&self) -> impl Future<Output = bool> + Send;
 }
 
 /// A device's destager thread, as the rest of the engine sees it.
@@ -99,6 +101,7 @@ pub(crate) struct Destager<P: Platform> {
     repeat: AtomicBool,
     worker: Padded<Worker<P>>,
     barriers: barriers::Barriers<P>,
+    bad: Lock<P, bad_sectors::BadSectors>,
     costs: cost::Costs,
     pacer: pace::Pacer<P>,
     flushes: Padded<flushes::Flushes<P>>,
@@ -118,6 +121,7 @@ impl<P: Platform> Destager<P> {
             repeat: AtomicBool::new(false),
             worker: Padded::default(),
             barriers: barriers::Barriers::new(),
+            bad: Lock::new(Default::default()),
             costs: cost::Costs::default(),
             pacer: pace::Pacer::new()?,
             flushes: Padded(Lock::new(Default::default())),
@@ -202,7 +206,7 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// Makes it look at the size of the disk.
+    /// Makes it call [`Upkeep::catch_up`].
     pub(crate) fn wake(&self) {
         self.worker.ring();
     }
@@ -254,7 +258,8 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// Makes every completed write durable on the backing device.
+    /// Makes every completed write durable on the backing device, except on bad sectors that a user has
+    /// been told of.
     pub(crate) async fn flush_to_backing(&self) -> IoResult {
         match self.is_idle() {
             true if self.store.gate.rules().has(Rules::REFUSE_WRITES) => Ok(()),
@@ -263,12 +268,19 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// The same for an operator, who may give up. The destager does all the work, because a future
-    /// that has sent a flush of its own cannot be dropped before the disk has answered.
+    /// The same for an operator, who may give up, and who is told of bad sectors every time. The destager
+    /// does all the work, because a future that has sent a flush of its own cannot be dropped before the disk has answered.
     pub(crate) async fn flush_cancellably(&self) -> IoResult {
-        match self.store.gate.rules().has(Rules::REFUSE_WRITES) {
+        if self.store.gate.rules().has(Rules::REFUSE_WRITES) {
+            return Ok(());
+        }
+        if self.is_failing() {
+            self.retry.store(true, Ordering::Relaxed);
+        }
+        self.await_stamp(self.barriers.issue()).await?;
+        match self.bad.lock().is_empty() {
             true => Ok(()),
-            false => self.await_stamp(self.barriers.issue()).await,
+            false => Err(IoError::Failed),
         }
     }
 

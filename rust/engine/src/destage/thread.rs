@@ -3,12 +3,13 @@
 //! The destager's thread: when to write, and what to do when that fails.
 
 use super::backlog::Backlog;
+use super::bad_sectors::{self, Search};
 use super::batch::{self, Batch, Limits};
 use super::cost::Work;
 use super::group::{Group, Manner, MAX_RUNS};
 use super::traffic::{Competition, Traffic, WRITES_LINGER};
 use super::window::{Outcome, Window, LANES, LONGEST_SPAN};
-use super::{Destager, Truncate, BUSY, DOZING, IDLE};
+use super::{Destager, Upkeep, BUSY, DOZING, IDLE};
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::Arc;
 use crate::platform::{Level, Platform};
@@ -28,6 +29,10 @@ const REVISIONS: (Nanos, Nanos) = (10 * MILLISECOND, 200 * MILLISECOND);
 const ATTEMPTS: usize = 4;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
+/// A disk may take seconds to refuse a sector. After an attempt that has taken longer than this, bad sectors
+/// are left alone for [`BAD_REST`] times as long.
+const SLOW_REFUSAL: Nanos = 250 * MILLISECOND;
+const BAD_REST: u64 = 16;
 
 /// Why a batch is written.
 #[derive(Clone, Copy, PartialEq)]
@@ -53,12 +58,18 @@ struct Thread<'a, P: Platform, O, F, W> {
     traffic: Traffic,
     /// While it is failing: when to try again, and the delay after that.
     retry: (Nanos, Nanos),
+    /// Whether the running attempt leaves the bad sectors alone, and until when attempts do.
+    skips_bad: (bool, Nanos),
+    /// What the batches since the last [`Thread::review`] have come to.
+    attempt: Outcome,
+    /// The store's count of refusals at that time.
+    refusals: u64,
 }
 
 impl<P: Platform> Destager<P> {
     /// Starts the thread, which keeps `owner` until it is stopped.
     #[inline(never)]
-    pub(crate) fn start(this: &Arc<P, Self>, owner: impl Truncate) -> Result {
+    pub(crate) fn start(this: &Arc<P, Self>, owner: impl Upkeep) -> Result {
         let (backlog, batch, lanes) = (Backlog::new()?, Batch::new()?, Lanes::new(LANES)?);
         let (destager, window) = (
             this.clone(),
@@ -67,7 +78,9 @@ impl<P: Platform> Destager<P> {
         let thread = || async move {
             // The disk idles whenever this thread waits for a CPU, and writers wait for the disk.
             P::raise_priority();
-            let write = |group| write_and_report(destager.store.clone(), group, window.clone());
+            let write = |group, search| {
+                write_and_report(destager.store.clone(), group, search, window.clone())
+            };
             Thread {
                 destager: &destager,
                 store: &destager.store,
@@ -79,6 +92,9 @@ impl<P: Platform> Destager<P> {
                 window: &window,
                 traffic: Traffic::default(),
                 retry: (0, FIRST_RETRY),
+                skips_bad: (false, 0),
+                attempt: Outcome::default(),
+                refusals: 0,
             }
             .run()
             .await;
@@ -91,27 +107,26 @@ impl<P: Platform> Destager<P> {
 async fn write_and_report<P: Platform>(
     store: Arc<P, Store<P>>,
     group: Group,
+    search: Option<Search>,
     window: Arc<P, Lock<P, Window>>,
 ) {
     let planned = group.work();
-    let result = group.write(&store).await;
+    let result = match search.zip(group.first_run()) {
+        Some((search, run)) => search.write(&store, run, &window).await,
+        None => group.write(&store).await,
+    };
     window.lock().end_group(P::now(), planned, result);
 }
 
-impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
+impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Search>) -> F>
     Thread<'_, P, O, F, W>
 {
     async fn run(&mut self) {
         let destager = self.destager;
         while !destager.worker.is_stopping() {
-            self.owner.truncate().await;
+            self.owner.catch_up().await;
             if let Some(stamp) = destager.barriers.waiting() {
-                // Failed announcements are out of order, so then everything is written.
-                let everything = destager.is_failing();
-                let result = self
-                    .write_up_to(if everything { u64::MAX } else { stamp }, true)
-                    .await;
-                self.note(result, everything);
+                let result = self.serve(stamp).await;
                 // The flush's owner may go on to ask whether anything is dirty.
                 self.doze();
                 destager.barriers.settle(stamp, result);
@@ -125,6 +140,77 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         }
     }
 
+    /// Writes what a flush needs.
+    async fn serve(&mut self, stamp: u64) -> IoResult {
+        let destager = self.destager;
+        if destager.is_failing() {
+            let result = self.retry_all(true).await;
+            return result
+                .or_else(|error| destager.bad.lock().are_excused().then_some(()).ok_or(error));
+        }
+        let result = self.write_up_to(stamp, true).await;
+        self.note(result, false);
+        if destager.is_failing() {
+            // This flush reports the bad sectors, if there are any, so they are found now.
+            let _ = self.retry_all(true).await;
+        }
+        result
+    }
+
+    /// Writes everything, since failed announcements are out of order, and sees what is left.
+    async fn retry_all(&mut self, stubborn: bool) -> IoResult {
+        let (destager, takes_writes) = (self.destager, &self.store.losses.takes_writes);
+        let is_asked = destager.retry.swap(false, Ordering::Relaxed);
+        let mut may_repeat = true;
+        loop {
+            let (began, took_writes) = (P::now(), takes_writes.load(Ordering::Relaxed));
+            self.skips_bad.0 =
+                !is_asked && began < self.skips_bad.1 && !destager.bad.lock().is_empty();
+            let result = self.write_up_to(u64::MAX, stubborn).await;
+            let Outcome {
+                is_general,
+                bad_pages,
+                ..
+            } = self.attempt;
+            self.note(result, true);
+            let took = P::now().saturating_sub(began);
+            if !self.skips_bad.0 && took > SLOW_REFUSAL {
+                self.skips_bad.1 = P::now().saturating_add(took.saturating_mul(BAD_REST));
+            }
+            let is_partial = result.is_err() && takes_writes.load(Ordering::Relaxed);
+            // A write that has succeeded since may only show that the disk has recovered.
+            if is_partial && !took_writes && core::mem::take(&mut may_repeat) {
+                continue;
+            }
+            let are_bad =
+                is_partial && took_writes && !is_general && bad_pages <= bad_sectors::MOST_PAGES;
+            let runs = self.backlog.iter().map(|entry| entry.run());
+            destager.name_bad_sectors(runs.take_while(|_| are_bad));
+            return result;
+        }
+    }
+
+    /// Takes note of the data that the disk has newly refused, and of whether it has taken any.
+    fn review(&mut self) {
+        let (losses, any_written) = (
+            &self.store.losses,
+            core::mem::take(&mut self.attempt).any_written,
+        );
+        let refusals = losses.refusals.load(Ordering::Relaxed);
+        let is_new = core::mem::replace(&mut self.refusals, refusals) != refusals;
+        if is_new {
+            let refused = self
+                .backlog
+                .iter()
+                .filter(|entry| bad_sectors::has_refused(self.store, entry.run()));
+            self.destager
+                .note_refusal(refused.map(|entry| entry.stamp()).max().unwrap_or(0));
+        }
+        if is_new || any_written {
+            losses.takes_writes.store(any_written, Ordering::Relaxed);
+        }
+    }
+
     /// Writes something if that is due. Otherwise returns how long to sleep.
     async fn step(&mut self) -> Option<Option<Nanos>> {
         let (store, destager) = (self.store, self.destager);
@@ -133,11 +219,10 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
             if store.gate.rules().has(Rules::FENCED) {
                 return Some(None);
             }
-            if now < self.retry.0 && !destager.retry.swap(false, Ordering::Relaxed) {
+            if now < self.retry.0 && !destager.retry.load(Ordering::Relaxed) {
                 return Some(Some(self.retry.0));
             }
-            let result = self.write_up_to(u64::MAX, false).await;
-            self.note(result, true);
+            let _ = self.retry_all(false).await;
             return None;
         }
         destager.barriers.set_destaged(self.backlog.destaged());
@@ -214,6 +299,7 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
 
     /// Tracks failures. Only writing `everything` shows that they are over.
     fn note(&mut self, result: IoResult, everything: bool) {
+        self.review();
         let (store, destager, failing) = (self.store, self.destager, self.destager.is_failing());
         match result {
             Err(error) if !self.backlog.is_empty() => {
@@ -269,11 +355,12 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                     self.report_progress(collected);
                 }
                 owed = owed.saturating_sub(retired);
-                if owed == 0 || !stubborn && outcome.error.is_some() && !outcome.any_written {
+                if owed == 0 || !stubborn && outcome.is_general && !outcome.any_written {
                     break;
                 }
             }
             if complete || result.is_err() {
+                self.attempt.is_general |= !complete;
                 return result;
             }
         }
@@ -287,18 +374,23 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
         let (taken, outcome) = loop {
             let (taken, mut outcome) = self.write_oldest(most, pages, purpose).await;
             // Pages beyond the end of a disk that has just shrunk are no failure.
-            if outcome.error.is_some() && self.owner.truncate().await {
+            if outcome.error.is_some() && self.owner.catch_up().await {
                 continue;
             }
-            if destager.repeat.swap(false, Ordering::Relaxed) && outcome.error.is_none() {
+            let repeats = destager.repeat.swap(false, Ordering::Relaxed);
+            outcome.is_general |= repeats && outcome.error.is_some();
+            if repeats && outcome.error.is_none() {
                 if attempts < ATTEMPTS {
                     attempts += 1;
                     continue;
                 }
-                outcome.error = Some(IoError::Failed);
+                (outcome.error, outcome.is_general) = (Some(IoError::Failed), true);
             }
             break (taken, outcome);
         };
+        self.attempt.any_written |= outcome.any_written;
+        self.attempt.is_general |= outcome.is_general;
+        self.attempt.bad_pages += outcome.bad_pages;
         // A batch goes by position, so one that ended early may have left some of even the oldest.
         let mut retired = if outcome.gave_way { 0 } else { taken };
         for _ in 0..retired {
@@ -338,6 +430,11 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
 
         let (batch, write, lanes) = (&mut self.batch, &mut self.write, self.lanes.as_mut());
         let (window, traffic) = (self.window, &mut self.traffic);
+        let search = destager.is_failing().then(|| Search {
+            takes_writes: store.losses.takes_writes.load(Ordering::Relaxed),
+            skips_bad: self.skips_bad.0,
+        });
+        let failures = store.losses.failures();
         let (gap, most_copied) = (batch.gap(), window.lock().most_copied());
         window.lock().begin_batch(P::now());
         let writing = async {
@@ -358,11 +455,18 @@ impl<P: Platform, O: Truncate, F: Future<Output = ()>, W: FnMut(Group) -> F>
                     false => Group::gather(&mut runs, room, Manner { gap, most_copied }),
                 }?;
                 window.lock().begin_group(group.work());
-                Some(write(group))
+                Some(write(group, search))
             };
             lanes.run(next).await;
             let flushed = store.flush_disk().await;
-            batch.end_flush(store, flushed.is_ok()).await;
+            // Somebody else may have been told that the disk has lost this batch.
+            let is_in_doubt = store.losses.failures() != failures;
+            if flushed.is_ok() && is_in_doubt {
+                destager.repeat_batch();
+            }
+            batch
+                .end_flush(store, flushed.is_ok() && !is_in_doubt)
+                .await;
             let outcome = window.lock().end_batch(destager, flushed);
             Outcome {
                 gave_way,

@@ -34,12 +34,16 @@ pub(super) struct Outcome {
     pub(super) error: Option<IoError>,
     /// It ended before its last run, to leave the disk to reads.
     pub(super) gave_way: bool,
+    /// The pages that have failed by themselves.
+    pub(super) bad_pages: u64,
+    /// Whether anything has failed that may not be such a page.
+    pub(super) is_general: bool,
 }
 
 /// The running batch, and what lasts from one to the next.
 #[derive(Default)]
 pub(super) struct Window {
-    outcome: Outcome,
+    pub(super) outcome: Outcome,
     began: Nanos,
     in_flight: Work,
     written: Work,
@@ -114,7 +118,7 @@ impl Window {
         }
         self.in_flight = self.in_flight.minus(planned);
         self.written = self.written.plus(written);
-        self.outcome.any_written |= result.is_ok();
+        self.outcome.any_written |= written.commands != 0;
         self.outcome.error = self.outcome.error.or(result.err());
     }
 
@@ -148,6 +152,7 @@ impl Window {
         flushed: IoResult,
     ) -> Outcome {
         self.outcome.error = self.outcome.error.or(flushed.err());
+        self.outcome.is_general |= flushed.is_err();
         if self.outcome.error.is_none() {
             let took = P::now().saturating_sub(self.began);
             self.span = match took < destager.costs.of(self.written) / 2 {

@@ -10,7 +10,6 @@ use super::Device;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::mirror::{Change, Room};
-use crate::page::Flags;
 use crate::platform::{transfer, Direction, Origin, Platform};
 use crate::store::Claim;
 use crate::units::Extent;
@@ -47,16 +46,14 @@ impl<P: Platform> Device<P> {
                     for page in claim.pages().filter_map(|(_, page)| page) {
                         let state = page.state();
                         any |= state.needs_writeback();
-                        // If the disk's flush fails, all that an unflushed page holds is dirty again.
-                        let at_risk = match state.has(Flags::UNFLUSHED) {
-                            true => state.valid(),
-                            false => state.dirty(),
-                        };
-                        page.pieces(at_risk).for_each(&mut *sink);
+                        page.pieces(state.newer()).for_each(&mut *sink);
                     }
                 }
             )
         );
+        if result.is_err() {
+            self.store.losses.note_failed_fua();
+        }
         self.store.note_result(result).map(|()| any)
     }
 }

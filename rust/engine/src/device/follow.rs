@@ -5,7 +5,7 @@
 
 use super::Device;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::Protection;
+use crate::store::{Protection, Rules};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::units::{Nanos, SECOND};
 
@@ -57,6 +57,9 @@ impl<P: Platform> Device<P> {
         // A file system with nothing left to write freezes without a request, and so without a drain.
         if read_only || self.store.disk.is_frozen() {
             self.destager.start_flush();
+        }
+        if self.store.gate.rules().has(Rules::STALE) {
+            self.destager.wake();
         }
         self.log_stall();
         Offer {

@@ -21,10 +21,12 @@ impl<P: Platform> Device<P> {
         let (section, store) = (&Section::enter(), &*self.store);
         let rules = store.gate.rules();
         match request.op() {
-            Op::Read if !rules.has(Rules::FENCED) => match request.extent().as_page() {
-                Some(page) => read_page(store, &self.tier, section, request, page),
-                None => read_span(store, &self.tier, section, request),
-            },
+            Op::Read if !rules.has(Rules::FENCED | Rules::STALE) => {
+                match request.extent().as_page() {
+                    Some(page) => read_page(store, &self.tier, section, request, page),
+                    None => read_span(store, &self.tier, section, request),
+                }
+            }
             Op::Write { fua: false } if rules.has(Rules::WRITE_HITS) => {
                 self.try_write(section, request)
             }

@@ -2,7 +2,7 @@
 
 //! Opening, closing and the changes between that requests must not see half done.
 
-use super::{resize::Capacity, Device, Options};
+use super::{Device, Options};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, Kind, Result};
 use crate::fetch::Fetcher;
@@ -10,10 +10,10 @@ use crate::manager::{ManagedPool, Manager, Member};
 use crate::mem::Arc;
 use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::{MirrorState, Mode, Stat, Store};
-use crate::sync::{Lock, Mutex};
+use crate::store::{Hearer, MirrorState, Mode, Rules, Stat, Store};
+use crate::sync::Mutex;
 use crate::task::Finally;
-use crate::tier::Tier;
+use crate::tier::{Life, Tier};
 use crate::units::MAX_SECTORS;
 
 impl<P: Platform> Device<P> {
@@ -45,7 +45,7 @@ impl<P: Platform> Device<P> {
         disk: P::Disk,
         options: &Options<'_>,
     ) -> Result<Arc<P, Self>> {
-        let (index, sectors) = (manager.free_index()?, disk.sectors());
+        let index = manager.free_index()?;
         let store = Store::new(
             id,
             (pool.shared(), index),
@@ -71,7 +71,6 @@ impl<P: Platform> Device<P> {
             stall: Default::default(),
             verified: Mutex::new(Default::default()),
             frozen_above: Mutex::new(false),
-            capacity: Lock::new(Capacity::new(sectors)),
         })?;
         manager.join(member);
         Ok(device)
@@ -81,16 +80,16 @@ impl<P: Platform> Device<P> {
         Destager::start(&this.destager, this.clone())?;
         Fetcher::start(&this.fetcher)?;
         match options.mirror {
-            Some(path) => {
-                // Its log may be replayed.
-                this.tier.note_disk_change();
-                Mirror::attach(&this.mirror, path, options.recover).await?;
-            }
+            Some(path) => Mirror::attach(&this.mirror, path, options.recover).await?,
             None => this.mirror.forgo().await?,
         }
+        // A replay has changed the disk.
+        let trusted = options.trusted_stop.filter(|_| options.mirror.is_none());
         // The cache is of use without them.
         for path in options.persistent_tiers.split_terminator(',') {
-            if let Err(Error { cause, .. }) = Tier::add(&this.tier, path, true).await {
+            if let Err(Error { cause, .. }) =
+                Tier::add(&this.tier, path, Life::Persistent { trusted }).await
+            {
                 (this.store).log(
                     Level::Warning,
                     format_args!("tier member {path} is left out: {cause}"),
@@ -114,11 +113,16 @@ impl<P: Platform> Device<P> {
         self.fetcher.close().await;
         // What cannot be written is reported below.
         let is_flushed = self.destager.flush_to_backing().await.is_ok();
-        let saves = self.tier.begin_closing(self.obstacle_to_saving(is_flushed));
-        if saves {
+        if self.tier.begin_closing().await {
             self.pool.hand_down(&self.store, &self.tier).await;
         }
-        self.tier.close(saves).await;
+        let now = self.store.gate.conditions();
+        // With a mirror, another node may write to the disk.
+        let is_current = is_flushed
+            && now.mirror == MirrorState::None
+            && !self.destager.is_failing()
+            && !self.store.gate.rules().has(Rules::STALE | Rules::FENCED);
+        self.tier.close(is_current).await;
         self.mirror.close().await;
         self.destager.stop().await;
         let dirty = self.stat(Stat::DirtyPages);
@@ -131,13 +135,21 @@ impl<P: Platform> Device<P> {
         self.pool.dismiss(&self.store).await;
     }
 
-    /// Why the disk may not be what the tier's index says at the next start.
-    fn obstacle_to_saving(&self, is_flushed: bool) -> Option<&'static str> {
-        let now = self.store.gate.conditions();
-        if now.fenced || now.mirror != MirrorState::None {
-            return Some("with a mirror, another node may write to the disk");
+    /// Says that the coming [`Device::close`] is forced, so that it erases nothing.
+    pub fn note_forced_removal(&self) {
+        self.store.gate.change(|now| now.is_forced = true);
+    }
+
+    /// Whether the last close of the cached device should wait for [`Device::drain`]. If the disk is in
+    /// trouble, this only has the destager try.
+    pub fn needs_drain_at_close(&self) -> bool {
+        if self.destager.is_idle() || self.store.gate.rules().has(Rules::LOGGED | Rules::FENCED) {
+            return false;
         }
-        (!is_flushed || !now.backing_present).then_some("the disk could not be flushed")
+        self.destager.start_flush();
+        self.store.gate.conditions().backing_present
+            && !self.destager.is_failing()
+            && !self.is_stalled()
     }
 
     /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.
@@ -153,7 +165,11 @@ impl<P: Platform> Device<P> {
     pub async fn sync(&self) -> Result {
         let flushed = self.destager.flush_cancellably().await;
         self.store.disk.drop_buffers();
-        flushed.map_err(|_| CANNOT_DESTAGE)
+        let loss = self.store.losses.report(Hearer::Operator);
+        flushed.map_err(|_| CANNOT_DESTAGE)?;
+        loss.map_or(Ok(()), |_| {
+            Err(Kind::Io.because("the backing device may have lost earlier writes"))
+        })
     }
 
     /// Destages everything, and makes each later write durable until [`Device::resume`]. After a
@@ -176,8 +192,7 @@ impl<P: Platform> Device<P> {
     pub async fn hibernate(&self) {
         self.store.gate.change(|now| now.hibernating = true);
         self.store.outwait_requests().await;
-        self.drop_clean(true).await;
-        self.pool.release_free_pages().await;
+        self.empty().await;
     }
 
     /// Undoes [`Device::hibernate`], if that has been called. It does not wait.
@@ -230,13 +245,6 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    pub(crate) async fn drop_clean(&self, pinned_too: bool) {
-        // What reads in flight have got from the disk is as old as what is cached.
-        self.store.ranges.invalidate_watches();
-        self.pool.drop_clean(&self.store, pinned_too).await;
-        self.tier.clear().await;
-    }
-
     /// Says that the backing device has gone, or is back. It does not sleep.
     pub fn set_backing_present(&self, present: bool) {
         if self
@@ -258,6 +266,7 @@ impl<P: Platform> Device<P> {
                 Level::Error,
                 format_args!("the backing device is gone; keeping {dirty} dirty pages"),
             );
+            self.store.note_power_loss();
             self.store.pool.dirty.relief.notify();
         }
     }

@@ -3,6 +3,7 @@
 //! One cached disk.
 
 mod atomic;
+mod breaks;
 mod follow;
 mod freeze;
 mod hit;
@@ -24,9 +25,9 @@ pub use options::Options;
 pub(crate) use verify::Report;
 
 use crate::error::{IoError, IoResult};
-use crate::platform::{Op, Platform, Request};
+use crate::platform::{Disk, Op, Platform, Request};
 use crate::store::{Admission, MirrorState, Rules, Store};
-use crate::sync::{atomic::AtomicU64, Lock, Mutex};
+use crate::sync::{atomic::AtomicU64, Mutex};
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
 use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
@@ -74,7 +75,6 @@ pub struct Device<P: Platform> {
     pub(crate) verified: Mutex<P, Report<P>>,
     /// Whether one of the gate's freezes is on behalf of a frozen file system.
     frozen_above: Mutex<P, bool>,
-    capacity: Lock<P, resize::Capacity>,
 }
 
 impl<P: Platform> Device<P> {
@@ -147,6 +147,10 @@ impl<P: Platform> Device<P> {
             (class.keeps, class.verdict) = (true, class.verdict.kept());
         } else if could_stay && class.verdict.is_judged() && !class.keeps {
             (self.store).consider_write_behind(request.extent(), &mut class);
+            if !class.keeps && rules.has(Rules::LOGGED) && self.store.disk.has_volatile_cache() {
+                // Past the cache, each of its writes would need FUA.
+                (class.keeps, class.behind, class.verdict) = (true, true, class.verdict.kept());
+            }
             is_timed = !class.keeps;
         }
         // A RAID takes long over each stripe, so a stream of whole ones is destaged as it comes.

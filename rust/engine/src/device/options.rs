@@ -32,6 +32,8 @@ pub struct Options<'a> {
     pub reservations: Reservations,
     /// The paths of persistent members of the tier, with commas between them.
     pub persistent_tiers: &'a str,
+    /// The stop since which, on the operator's word, the disk has not been written.
+    pub trusted_stop: Option<u64>,
 }
 
 impl Default for Options<'_> {
@@ -49,6 +51,7 @@ impl Default for Options<'_> {
             recover: Recover::No,
             reservations: Reservations::Auto,
             persistent_tiers: "",
+            trusted_stop: None,
         }
     }
 }

@@ -97,6 +97,7 @@ impl<P: Platform> Device<P> {
             request.cursor().get(page.held().data_mut(Mask::ALL));
         }
         let (direction, origin) = (Direction::Write { fua }, Origin::Request(request));
+        let failed_flushes = store.losses.failed_flushes();
         let result = fenced_write!(
             store,
             transfer::<P>(&store.disk, direction, origin, |sink| match &mut page {
@@ -104,6 +105,7 @@ impl<P: Platform> Device<P> {
                 None => forward(sink, request, extent),
             })
         );
+        store.note_passed(result, fua, failed_flushes);
         if let Some(page) = page.filter(|_| result.is_ok()) {
             page.publish(Mask::NONE);
         }

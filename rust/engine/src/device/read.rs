@@ -21,6 +21,11 @@ use crate::task::make_time_for;
 use crate::units::{Extent, Key, Mask, PageNo};
 use core::pin::pin;
 
+/// Reads that the disk may hold back for their owners' priority or limits take at most this part of the pool
+/// for their frames, or so many pages if that is more.
+const HELD_BACK_SHARE: u64 = 8;
+const LEAST_HELD_BACK: u64 = 256;
+
 /// What a read found in the cache. The counts are in pages.
 #[derive(Clone, Copy, Default)]
 struct Found {
@@ -102,7 +107,7 @@ impl<P: Platform> Device<P> {
     async fn read_around(
         &self,
         request: &P::Request,
-        admission: Admission,
+        mut admission: Admission,
         mut access: Access,
         stopwatch: &mut Option<Stopwatch<'_, P>>,
     ) -> IoResult {
@@ -115,8 +120,14 @@ impl<P: Platform> Device<P> {
             }),
             widened: extent,
         };
+        let (is_ordinary, mut _frames) = (store.disk.is_ordinary(request), None);
+        if admission.keeps && !is_ordinary {
+            let limit = (store.pool.dirty.pool_pages() / HELD_BACK_SHARE).max(LEAST_HELD_BACK);
+            _frames = store.held_back.try_take(extent.page_count(), limit);
+            admission.keeps = _frames.is_some();
+        }
         let mut is_behind = admission.keeps && watch.as_ref().start();
-        if is_behind && store.disk.is_ordinary(request) {
+        if is_behind && is_ordinary {
             (is_behind, *stopwatch) = (false, None);
             watch.as_ref().wait_for_prefetch().await;
         }
@@ -136,7 +147,7 @@ impl<P: Platform> Device<P> {
                     };
                     (fill.take_frames(picks, |waits| waits < MANAGER_WAITS)).await;
                     access.overtook = is_behind || watch.meets_prefetch();
-                    access.urges = access.overtook && store.disk.is_ordinary(request);
+                    access.urges = access.overtook && is_ordinary;
                 }
                 self.report(&found, u64::from(found.misses) - fill.frames(), access);
                 if keeps {
@@ -229,6 +240,9 @@ impl<P: Platform> Device<P> {
                 };
                 let state = page.state();
                 cached = reader.sectors();
+                if store.gate.rules().has(Rules::STALE) {
+                    cached = cached.and(state.newer());
+                }
                 for run in cached.and(*wanted).runs() {
                     out.put(run.extent(number), reader.data(run));
                 }

@@ -7,7 +7,7 @@ use crate::error::{Kind, Result};
 use crate::mem::Vec;
 use crate::page::{Buffer, Flags, Frame, Reader};
 use crate::page_set::PageSet;
-use crate::platform::{transfer, Direction, Disk, Origin, Platform};
+use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
 use crate::range_set::RangeSet;
 use crate::store::Rules;
 use crate::sync::{Lock, Section, Watcher};
@@ -97,6 +97,24 @@ impl<P: Platform> Device<P> {
         let mut report = core::mem::take(&mut *report.lock());
         report.findings.sort_unstable_by_key(|(extent, _)| *extent);
         Ok(report)
+    }
+
+    /// Whether the disk fails to read each of its first, middle and last block.
+    pub async fn fails_reads(&self) -> bool {
+        let (disk, mut frame) = (&self.store.disk, Frame::<P>::alloc(AllocMode::MaySleep));
+        let last = disk.sectors().saturating_sub(1) / PAGE_SECTORS;
+        for page in [0, last / 2, last] {
+            let place = PageNo(page)
+                .extent()
+                .within(Extent::between(0, disk.sectors()));
+            let read = transfer::<P>(disk, Direction::Read, Origin::Cache, |sink| {
+                frame.iter_mut().for_each(|frame| sink(frame.piece(place)))
+            });
+            if read.await.is_ok() {
+                return false;
+            }
+        }
+        true
     }
 
     /// Takes from `pages` up to the end of their first chunk that has a cached page.

@@ -28,9 +28,12 @@ impl<P: Platform> Device<P> {
             && self.store.gate.conditions().log_wait == LogWait::Always
             && self.mirror.has_all_acknowledged();
         let time = P::now();
+        let owes_report = self.destager.owes_report() || self.store.losses.is_unreported();
         self.store.gate.change(|now| {
-            let possible =
-                now.log_replaces_flushes() && now.mirror == MirrorState::Active && !now.fenced;
+            let possible = now.log_replaces_flushes()
+                && now.mirror == MirrorState::Active
+                && !now.fenced
+                && !owes_report;
             now.waiver = match now.waiver {
                 Waiver::Offered if possible => Waiver::Offered,
                 _ if possible && settled && !stragglers => Waiver::Offered,

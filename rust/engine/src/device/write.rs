@@ -9,7 +9,7 @@ use crate::fencing::fenced_write;
 use crate::mirror::{Change, Receipt, Room};
 use crate::page::{Flags, GuardMode, State};
 use crate::platform::{transfer, Clear, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Admission, Claim, Rules, Stat};
+use crate::store::{forward, Admission, Claim, Hearer, Rules, Stat};
 use crate::sync::{Section, Sharing};
 use crate::task::{make_time_for, yield_now};
 use crate::units::{Mask, MAX_TRANSFER_SECTORS};
@@ -47,13 +47,19 @@ impl<P: Platform> Device<P> {
         let is_too_long = is_long && matches!(change, Change::Write(_));
         // So many pages take too long for the submitter's context.
         let mut leaves = is_long;
+        let mut share = None;
         let receipt = loop {
             if core::mem::replace(&mut leaves, true) {
                 yield_now().await;
             }
             let mut room = match self.store.gate.rules().has(Rules::LOGGED) {
                 true if is_too_long => return Err(IoError::Again),
-                true => self.mirror.reserve(extent, &change).await?,
+                true => {
+                    if share.is_none() && !self.store.disk.is_ordinary(request) {
+                        share = self.mirror.ration(extent, &change).await;
+                    }
+                    self.mirror.reserve(extent, &change).await?
+                }
                 false => None,
             };
             if let Some(open) =
@@ -77,7 +83,16 @@ impl<P: Platform> Device<P> {
                 }
             }
             let range = pin!(self.store.ranges.range(extent, Sharing::Exclusive));
-            let locked = range.lock().await;
+            let locked = match self.store.disk.is_ordinary(request) {
+                true => Some(range.lock().await),
+                false => range.try_lock(),
+            };
+            let Some(locked) = locked else {
+                // The holder may be its owner's, and be held back. The destager must not queue behind both.
+                drop(room);
+                self.store.ranges.wait_for_holders(extent).await;
+                continue;
+            };
             let rules = self.store.gate.rules();
             self.store.check_fence()?;
             // The disk may have shrunk a moment ago.
@@ -85,6 +100,10 @@ impl<P: Platform> Device<P> {
                 return Err(IoError::Failed);
             }
             let mut fua = fua || durable && room.is_none() || rules.has(Rules::FORCE_FUA);
+            // The log answers the next flush, so nobody would hear of it if the disk lost this change.
+            fua |= room.is_some()
+                && rules.has(Rules::BESIDE_DIRTY)
+                && !matches!(change, Change::Clear(Clear::Discard));
             let mut outdated = room
                 .as_ref()
                 .map_or(rules.has(Rules::LOGGED), |room| room.is_void());
@@ -132,7 +151,7 @@ impl<P: Platform> Device<P> {
             break room.append(
                 extent,
                 &change,
-                durable || fua || rules.has(Rules::LOG_FIRST),
+                durable || rules.has(Rules::LOG_FIRST | Rules::FORCE_FUA),
             );
         };
         receipt.wait(extent, &change).await?;
@@ -197,12 +216,13 @@ impl<P: Platform> Device<P> {
             };
             self.store.note_miss(&section, access);
         }
-        let mut direction = Direction::Write { fua: plan.fua };
+        let (mut fua, failed_flushes) = (plan.fua, self.store.losses.failed_flushes());
+        let mut direction = Direction::Write { fua };
         if plan.atomic {
             // If the destager's flush fails, it writes its unflushed pages again, and they would then
             // hold a part of this write. Had the disk lost the rest with its cache, the write would
             // be torn. So a write that meets such pages is made durable.
-            let fua = self.secure_old_data(&mut claim, origin).await? || plan.fua;
+            fua |= self.secure_old_data(&mut claim, origin).await?;
             direction = Direction::AtomicWrite { fua };
             make_time_for::<P>(extent).await;
         }
@@ -214,6 +234,7 @@ impl<P: Platform> Device<P> {
                     forward(sink, request, extent)
                 })
             );
+            self.store.note_passed(result, fua, failed_flushes);
             return self.forget(claim, result, plan.atomic);
         }
 
@@ -247,6 +268,7 @@ impl<P: Platform> Device<P> {
                 }
             })
         );
+        self.store.note_passed(result, fua, failed_flushes);
         match result {
             Ok(()) => {
                 claim.release(|_, held, state| touched(state).filled(held).cleaned(held));
@@ -263,14 +285,16 @@ impl<P: Platform> Device<P> {
         how: Clear,
         fua: bool,
     ) -> IoResult {
-        self.tier.note_disk_change();
         self.tier.invalidate(claim.extent());
+        let failed_flushes = self.store.losses.failed_flushes();
         let mut result = fenced_write!(
             self.store,
             self.store.disk.clear(how, origin, claim.extent())
         );
         if fua && result.is_ok() {
-            result = fenced_write!(self.store, self.store.disk.flush());
+            result = self.store.flush_disk().await;
+        } else if how != Clear::Discard {
+            self.store.note_passed(result, false, failed_flushes);
         }
         if !claim.is_empty() {
             make_time_for::<P>(claim.extent()).await;
@@ -308,10 +332,15 @@ impl<P: Platform> Device<P> {
         // disk. Suppose that it has an old write of a sector, and the record of a newer one is still
         // in RAM. After a crash the replay would put the old data over the new.
         let write_back = self.store.gate.rules().has(Rules::WRITE_BACK);
-        if self.mirror.flush().await? && write_back {
-            return self.store.check_fence();
+        let result = match self.mirror.flush().await? && write_back && !self.destager.owes_report()
+        {
+            true => self.store.check_fence(),
+            false => self.destager.serve_flush().await,
+        };
+        if result.is_ok() && self.store.gate.rules().has(Rules::STALE) {
+            self.destager.wake();
         }
-        self.destager.serve_flush().await
+        (self.store.losses.report(Hearer::User)).map_or(result, Err)
     }
 }
 

@@ -6,7 +6,6 @@ pub mod log;
 pub mod scan;
 mod sector;
 pub mod tier;
-pub(crate) mod volumes;
 
 /// The first MiB of a tier or mirror device holds only headers, so a device that has lost its
 /// contents is blank there.

@@ -38,8 +38,8 @@ pub struct Saved {
     pub entries: u64,
     /// The size of the backing device.
     pub backing_sectors: u64,
-    /// A hash of the places where the backing device's users record their use.
-    pub witness: u64,
+    /// Zero if all its pages were the same as the backing device's at the stop.
+    pub doubt: u64,
     /// The backing device.
     pub identity: Identity,
 }
@@ -52,7 +52,7 @@ impl Saved {
             &mut sector,
             &[
                 &SAVED,
-                &self.witness.to_le_bytes(),
+                &self.doubt.to_le_bytes(),
                 &self.stop.to_le_bytes(),
                 &self.capacity.to_le_bytes(),
                 &self.entries.to_le_bytes(),
@@ -70,7 +70,7 @@ impl Saved {
         let mut fields = Fields(sector);
         let is_ours = fields.bytes() == SAVED && is_sealed(sector, crc);
         (is_ours && rest.iter().all(|byte| *byte == 0)).then(|| Self {
-            witness: fields.u64(),
+            doubt: fields.u64(),
             stop: fields.u64(),
             capacity: fields.u64(),
             entries: fields.u64(),

@@ -34,6 +34,7 @@ impl<P: Platform> Mirror<P> {
         // The last mirror's thread has finished its work, but may not have been joined.
         mirror.worker.stop().await;
         let aux = AuxDisk::open(path)?;
+        store.disk.vet_member(&aux.disk, recover != Recover::No)?;
         if aux.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
             return Err(Kind::NoSpace.because("a mirror device has at least 9M"));
         }

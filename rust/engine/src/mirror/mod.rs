@@ -15,7 +15,7 @@ mod watch;
 
 pub(crate) use log::{Change, Receipt, Room};
 
-use crate::auxiliary::AuxDisk;
+use crate::auxiliary::{AuxDisk, ERASE_TIME};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::fencing::Key;
@@ -23,10 +23,10 @@ use crate::mem::Arc;
 use crate::platform::{Level, Platform};
 use crate::store::{LogWait, MirrorState, Store};
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use crate::sync::{Event, Lock, Tickets};
+use crate::sync::{Event, Lock, Quota, Share, Tickets};
 use crate::task::{run_until, Worker};
 use crate::text::choice;
-use crate::units::{Extent, Nanos, SECOND, SECTOR_SIZE};
+use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND, SECTOR_SIZE};
 use log::{Log, Status};
 
 choice! {
@@ -81,6 +81,8 @@ pub(crate) struct Mirror<P: Platform> {
     /// Requests to detach.
     departures: Tickets<P>,
     state_changed: Event<P>,
+    /// The sectors of the log that are set aside for writes which the disk may hold back.
+    rationed: Quota<P>,
 }
 
 impl<P: Platform> Mirror<P> {
@@ -105,6 +107,7 @@ impl<P: Platform> Mirror<P> {
             worker: Worker::default(),
             departures: Tickets::default(),
             state_changed: Event::default(),
+            rationed: Quota::new(),
         })
     }
 
@@ -155,6 +158,22 @@ impl<P: Platform> Mirror<P> {
         if let Some(log) = old_log {
             log.advance(Status::Retired);
         }
+    }
+
+    /// Admits a change that the disk may hold back for its owner's priority or limits, while it keeps its
+    /// room in the log. Long ones get a quarter of the log, so that short ones still find room in the half.
+    pub(crate) async fn ration(
+        &self,
+        extent: Extent,
+        change: &Change<'_, P>,
+    ) -> Option<Share<'_, P>> {
+        let sectors = match change {
+            Change::Clear(_) => PAGE_SECTORS,
+            _ => extent.sectors() + PAGE_SECTORS,
+        };
+        let parts = if sectors > 8 * PAGE_SECTORS { 4 } else { 2 };
+        let limit = self.log()?.ring_sectors() / parts;
+        Some(self.rationed.take(sectors, limit).await)
     }
 
     /// Sets room aside for a change. `None` if there is no log.
@@ -212,14 +231,25 @@ impl<P: Platform> Mirror<P> {
             _ => {}
         }
         // The long part comes first, while writes go on and a signal can still call it off.
-        let _pause = self.store.pause().await;
+        let (pause, aux) = (self.store.pause().await, self.aux());
         self.destager
             .flush_to_backing()
             .await
             .map_err(|_| CANNOT_DESTAGE)?;
         let detached = self.state_changed.until(|| state() == MirrorState::None);
         run_until(detached, self.departures.ask(|| self.worker.ring())).await;
-        (state() == MirrorState::None).then_some(()).ok_or(LOST)
+        (state() == MirrorState::None).then_some(()).ok_or(LOST)?;
+        drop(pause);
+        self.erase(aux).await;
+        Ok(())
+    }
+
+    /// Discards what the log has left on `aux`, if that has been closed.
+    async fn erase(&self, aux: Option<Arc<P, AuxDisk<P>>>) {
+        let (now, remains) = (self.store.gate.conditions(), self.shared.lock().log_remains);
+        if let Some(aux) = aux.filter(|_| !(remains || now.fenced || now.is_forced)) {
+            AuxDisk::erase(&aux, P::now().saturating_add(ERASE_TIME)).await;
+        }
     }
 
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
@@ -242,7 +272,9 @@ impl<P: Platform> Mirror<P> {
 
     /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
     pub(crate) async fn close(&self) {
+        let aux = self.aux();
         self.worker.stop().await;
+        self.erase(aux).await;
         let warn = |line| self.store.log(Level::Warning, format_args!("{line}"));
         if self.store.gate.conditions().fenced {
             if self.store.fencing.withdraw(&self.store.disk).await.is_err() {

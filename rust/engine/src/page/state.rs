@@ -13,7 +13,7 @@ use core::ops::BitOr;
 /// | 8-15 | dirty | Valid sectors that the backing device lacks |
 /// | 16-23 | locked | Sectors that one task has, and that only it changes |
 /// | 24-31 | hidden | Sectors that one task has, and that nobody else reads or changes |
-/// | 32-39, 47 | | [`Flags`] |
+/// | 32-39, 42, 47 | | [`Flags`] |
 /// | 40-41 | frequency | Recent hits, for the policy |
 /// | 48-63 | readers | Sections that are copying from the page; one for each CPU, and one more |
 ///
@@ -45,6 +45,8 @@ impl Flags {
     pub(super) const SHARED: Self = Self(1 << 38);
     /// Its sharing had to be ended, so it is not worth sharing for now.
     pub(super) const RECALLED: Self = Self(1 << 39);
+    /// The disk has refused a write of its dirty data, which has not changed since.
+    pub const REFUSED: Self = Self(1 << 42);
     /// It came in for the page cache, which may still have the same data.
     pub const DUPLICATE: Self = Self(1 << 47);
 }
@@ -114,6 +116,15 @@ impl State {
         }
     }
 
+    /// The sectors of which the disk may have older data.
+    #[inline]
+    pub const fn newer(self) -> Mask {
+        match self.has(Flags::UNFLUSHED) {
+            true => self.valid(),
+            false => self.dirty(),
+        }
+    }
+
     /// The held sectors that nobody else reads.
     #[inline]
     pub const fn hidden(self) -> Mask {
@@ -170,7 +181,7 @@ impl State {
     /// With `sectors` valid and dirty.
     #[inline]
     pub const fn dirtied(self, sectors: Mask) -> Self {
-        Self(self.filled(sectors).0 | bits(sectors, DIRTY))
+        Self(self.filled(sectors).without(Flags::REFUSED).0 | bits(sectors, DIRTY))
     }
 
     /// With `sectors` not dirty.

@@ -6,7 +6,7 @@ use super::{Page, Platform};
 use crate::block::{Clear, Direction, Identity, Medium, Stripe};
 use crate::error::IoResult;
 use crate::reservation::{self, Holder, Keys, Path, Paths};
-use crate::units::{Extent, Nanos, PAGE_SECTORS};
+use crate::units::{Extent, Nanos};
 use core::{fmt, future::Future};
 
 /// Part of a transfer.
@@ -68,9 +68,15 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// at any time. A disk that has gone keeps its last size.
     fn sectors(&self) -> u64;
 
-    /// The sectors of its smallest transfer.
+    /// The sectors of its smallest transfer. That may change at any time.
     fn block_sectors(&self) -> u64 {
-        PAGE_SECTORS
+        1
+    }
+
+    /// Refuses a `member` of the tier or a mirror that must not serve this disk. One that `is_replayed` has
+    /// to be read whatever it is. It may sleep.
+    fn vet_member(&self, _member: &Self, _is_replayed: bool) -> crate::Result {
+        Ok(())
     }
 
     /// Its stripe, if it has one.

@@ -87,6 +87,16 @@ pub(crate) struct Conditions {
     pub(crate) freezes: u32,
     /// The machine is hibernating, and needs its memory for the image.
     pub(crate) hibernating: bool,
+    /// Operations that are emptying the cache, during which reads add nothing to it.
+    pub(crate) drops: u32,
+    /// The breaks since the clean data was last dropped. See `device/breaks.rs`.
+    pub(crate) breaks: u64,
+    /// The size of the cached device.
+    pub(crate) sectors: u64,
+    /// Whether anything may still be cached beyond that.
+    pub(crate) truncating: bool,
+    /// Whether the removal is forced, so that the tier and the mirror are left as they are.
+    pub(crate) is_forced: bool,
     pub(crate) backing_present: bool,
     pub(crate) protection: Protection,
     /// Another node has taken the disk. There is no way back.
@@ -129,12 +139,16 @@ impl Rules {
     pub(crate) const WAIVED: u16 = 1 << 10;
     /// Other writes may leave dirty data before a change that begins now has ended.
     pub(crate) const BESIDE_DIRTY: u16 = 1 << 11;
+    /// Clean data may be older than the disk's.
+    pub(crate) const STALE: u16 = 1 << 12;
 
     fn of(now: &Conditions) -> Self {
         let (logged, waived) = (now.is_logged(), now.waiver != Waiver::None);
         let force_fua =
             !now.write_cache || now.pauses != 0 || waived && !now.log_replaces_flushes();
+        let stale = now.breaks != 0 || now.truncating;
         let write_back = now.mode == Mode::WriteBack
+            && !now.truncating
             && now.backing_present
             && now.protection == Protection::Writable
             && now.freezes == 0
@@ -144,7 +158,8 @@ impl Rules {
         let flag = |holds: bool, flag: u16| if holds { flag } else { 0 };
         Self(
             flag(now.fenced, Self::FENCED)
-                | flag(keeps, Self::KEEP_READS)
+                | flag(keeps && !stale && now.drops == 0, Self::KEEP_READS)
+                | flag(stale, Self::STALE)
                 | flag(keeps && now.mode != Mode::WriteAround, Self::KEEP_WRITES)
                 | flag(write_back, Self::WRITE_BACK)
                 | flag(write_back && !logged, Self::WRITE_HITS)
@@ -183,7 +198,7 @@ pub(crate) struct Gate<P: Platform> {
 }
 
 impl<P: Platform> Gate<P> {
-    pub(super) fn new(mode: Mode, read_only: bool) -> Self {
+    pub(super) fn new(mode: Mode, read_only: bool, sectors: u64) -> Self {
         let conditions = Conditions {
             mode,
             enters_write_back: false,
@@ -191,6 +206,11 @@ impl<P: Platform> Gate<P> {
             pauses: 0,
             freezes: 0,
             hibernating: false,
+            drops: 0,
+            breaks: 0,
+            sectors,
+            truncating: false,
+            is_forced: false,
             backing_present: true,
             protection: match read_only {
                 true => Protection::NeverWritable,

@@ -6,14 +6,59 @@ use super::{Rules, Stat, Store};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
 use crate::platform::{Disk, Level, Memory, Piece, Platform, Sink};
-use crate::sync::Section;
+use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::units::Extent;
 
 impl<P: Platform> Store<P> {
     /// Makes every completed write to the backing device durable.
     pub(crate) async fn flush_disk(&self) -> IoResult {
         self.check_fence()?;
-        self.note_result(fenced_write!(self, self.disk.flush()))
+        let coverage = self.losses.begin_flush();
+        let result = fenced_write!(self, self.disk.flush());
+        match result {
+            Ok(()) => self.losses.end_flush(coverage).then(|| self.distrust()),
+            Err(error) => (self.losses.fail_flush(coverage, error)).then(|| self.log_loss()),
+        };
+        self.note_result(result)
+    }
+
+    /// Says that the disk has lost whatever it had in its cache.
+    pub(crate) fn note_power_loss(&self) {
+        if (self.losses).fail_flush(self.losses.begin_flush(), IoError::Failed) {
+            self.log_loss();
+        }
+    }
+
+    /// Takes note of a request's change that has gone straight to the disk, with `fua` or not. It was sent
+    /// after so many `failed_flushes`.
+    #[inline]
+    pub(crate) fn note_passed(&self, result: IoResult, fua: bool, failed_flushes: u64) {
+        if result.is_ok() && !self.losses.takes_writes.load(Relaxed) {
+            self.losses.takes_writes.store(true, Relaxed);
+        }
+        match (result, fua) {
+            (Ok(()), true) | (Err(_), false) => {}
+            _ if !self.disk.has_volatile_cache() => {}
+            (Err(_), true) => self.losses.note_failed_fua(),
+            (Ok(()), false) if self.losses.expose(failed_flushes) => {
+                self.losses.record(IoError::Failed);
+            }
+            (Ok(()), false) => {}
+        }
+    }
+
+    #[cold]
+    fn log_loss(&self) {
+        self.log(
+            Level::Error,
+            format_args!("the backing device may have lost writes; the next flush will fail"),
+        );
+    }
+
+    /// Stops serving clean data until the destager has dropped all of it. It does not wait.
+    pub(crate) fn distrust(&self) {
+        self.gate
+            .change(|now| now.breaks = now.breaks.saturating_add(1));
     }
 
     /// Takes note of the result of I/O to the backing device, and passes it on.

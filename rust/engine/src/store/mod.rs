@@ -11,6 +11,7 @@ mod gaps;
 mod gate;
 mod io;
 mod latency;
+mod losses;
 mod new_page;
 mod stats;
 mod stream;
@@ -25,6 +26,7 @@ pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
 pub use gate::{MirrorState, Mode};
 pub(crate) use io::forward;
 pub(crate) use latency::Stopwatch;
+pub(crate) use losses::Hearer;
 pub(crate) use new_page::NewPage;
 pub use stats::Stat;
 
@@ -32,7 +34,7 @@ use crate::access::{Access, AccessKind};
 use crate::error::Result;
 use crate::fencing::{Fencing, Reservations};
 use crate::platform::{Disk, Level, Page, Platform};
-use crate::sync::{atomic::AtomicBool, Latch, Mutex, PerCpu, RangeLock, RcuCell, Section};
+use crate::sync::{atomic::AtomicBool, Latch, Mutex, PerCpu, Quota, RangeLock, RcuCell, Section};
 use crate::units::{Extent, Key, PageNo};
 use crate::{mem::Arc, pool::Pool, range_set::RangeSet, task::Finally, tree::Tree};
 use core::{fmt, ops::Range};
@@ -65,6 +67,9 @@ pub(crate) struct Store<P: Platform> {
     declines_duplicates: AtomicBool,
     /// The numbers of the pages that are never evicted.
     pub(crate) pins: RcuCell<P, RangeSet<P>>,
+    /// The frames of reads that the disk may hold back.
+    pub(crate) held_back: Quota<P>,
+    pub(crate) losses: losses::Losses<P>,
     /// The disk's reservation.
     pub(crate) fencing: Fencing<P>,
     /// Raised after the gate has closed because another node has taken the disk.
@@ -83,7 +88,7 @@ impl<P: Platform> Store<P> {
         reservations: Reservations,
     ) -> Result<Arc<P, Self>> {
         Arc::new(Self {
-            gate: gate::Gate::new(mode, disk.is_read_only()),
+            gate: gate::Gate::new(mode, disk.is_read_only(), disk.sectors()),
             member,
             cpus: PerCpu::new(|| Ok(Local::default()))?,
             pool: pool.clone(),
@@ -96,6 +101,8 @@ impl<P: Platform> Store<P> {
             write_behind: Default::default(),
             declines_duplicates: AtomicBool::new(false),
             pins: RcuCell::empty(),
+            held_back: Quota::new(),
+            losses: losses::Losses::new(),
             fencing: Fencing::new(reservations),
             fenced: Latch::default(),
             control: Mutex::new(()),
@@ -166,7 +173,7 @@ impl<P: Platform> Store<P> {
     /// Waits for every change that may have acted on earlier rules. Other requests go on meanwhile.
     pub(crate) async fn outwait_requests(&self) {
         P::synchronize().await;
-        self.ranges.wait_for_holders().await;
+        self.ranges.wait_for_holders(Extent::ALL).await;
     }
 
     /// Makes every write durable when it completes, from its return until its result is dropped.

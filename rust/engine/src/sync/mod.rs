@@ -20,6 +20,7 @@ mod event;
 mod latch;
 mod lock;
 mod mutex;
+mod quota;
 mod range_lock;
 mod rcu;
 mod ring;
@@ -30,6 +31,7 @@ pub use event::{Event, Tickets};
 pub use latch::Latch;
 pub use lock::{Lock, LockGuard};
 pub use mutex::{Mutex, MutexGuard};
+pub(crate) use quota::{Quota, Share};
 pub use range_lock::{
     Changed, Locked, RangeGuard, RangeLock, Sharing, Watch, Watcher, REGION_SECTORS,
 };

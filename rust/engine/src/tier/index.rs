@@ -132,7 +132,12 @@ impl<P: Platform> Index<P> {
 
     /// Fills the first unused slot of `member` with a page that it has from before, and its checksum. The
     /// slot is free if there is no such page, or if the table has it already.
-    pub(super) fn restore(&mut self, member: usize, held: Option<(PageNo, u32)>) -> Option<()> {
+    pub(super) fn restore(
+        &mut self,
+        member: usize,
+        held: Option<(PageNo, u32)>,
+        is_trusted: bool,
+    ) -> Option<()> {
         let held = held.filter(|(page, _)| !self.contains(*page));
         let slots = self.members.get_mut(member)?.as_mut()?;
         let id = slots.take_fresh(held.map_or(PageNo(0), |(page, _)| page))?;
@@ -141,7 +146,11 @@ impl<P: Platform> Index<P> {
             Some((page, checksum)) => {
                 self.hash_in(id, page);
                 self.len += 1;
-                self.end_write(id, Some(checksum));
+                self.slot(id)?.checksum = checksum;
+                match is_trusted {
+                    true => self.link(id, Stage::Stored),
+                    false => self.set_stage(id, Stage::Unchecked),
+                }
             }
             None => self.release(id),
         }
@@ -151,7 +160,40 @@ impl<P: Platform> Index<P> {
     /// The page whose data a slot has, and its checksum.
     pub(super) fn held_in(&mut self, id: SlotId) -> Option<(PageNo, u32)> {
         let slot = *self.slot(id)?;
-        matches!(slot.stage(), Stage::Stored | Stage::Spare).then(|| (slot.page(), slot.checksum))
+        matches!(
+            slot.stage(),
+            Stage::Stored | Stage::Spare | Stage::Unchecked
+        )
+        .then(|| (slot.page(), slot.checksum))
+    }
+
+    /// The page of a slot that is unchecked.
+    pub(super) fn unchecked_in(&mut self, id: SlotId) -> Option<PageNo> {
+        let slot = self
+            .slot(id)
+            .filter(|slot| slot.stage() == Stage::Unchecked)?;
+        Some(slot.page())
+    }
+
+    /// The unchecked slots of `members`.
+    pub(super) fn unchecked(&self, members: MemberSet) -> u64 {
+        (members.iter().filter_map(|member| self.member(member)))
+            .map(Slots::unchecked)
+            .sum()
+    }
+
+    /// The slot and checksum of `page`, if one of `members` has it unchecked. The check owns the slot as a
+    /// write would, and ends with [`Index::end_write`].
+    pub(super) fn begin_check(
+        &mut self,
+        page: PageNo,
+        members: MemberSet,
+    ) -> Option<(SlotId, u32)> {
+        let (_, id, slot) = self.find(page)?;
+        (slot.stage() == Stage::Unchecked && members.contains(id.member())).then(|| {
+            self.set_stage(id, Stage::Moving);
+            (id, slot.checksum)
+        })
     }
 
     /// Whether a transfer owns a slot.
@@ -170,6 +212,7 @@ impl<P: Platform> Index<P> {
         let (_, id, slot) = self.find(page)?;
         let others = match slot.stage() {
             _ if !members.contains(id.member()) => return None,
+            Stage::Unchecked => return None,
             Stage::Moving => Some(slot.readers()).filter(|readers| *readers != 0)?,
             _ => {
                 self.unlink(id, slot);
@@ -213,7 +256,7 @@ impl<P: Platform> Index<P> {
         let Some((_, id, slot)) = self.find(page) else {
             return false;
         };
-        if !members.contains(id.member()) {
+        if !members.contains(id.member()) || slot.stage() == Stage::Unchecked {
             self.forget(page);
             return false;
         }
@@ -234,10 +277,11 @@ impl<P: Platform> Index<P> {
             before => must!(self.slot(before)).chain = slot.chain,
         }
         self.len = must!(self.len.checked_sub(1));
-        if slot.stage() == Stage::Moving {
-            return self.set_stage(id, Stage::Void);
+        match slot.stage() {
+            Stage::Moving => return self.set_stage(id, Stage::Void),
+            Stage::Unchecked => {}
+            _ => self.unlink(id, slot),
         }
-        self.unlink(id, slot);
         self.release(id);
     }
 
@@ -246,7 +290,7 @@ impl<P: Platform> Index<P> {
         let slot = *must!(self.slot(id));
         match slot.stage() {
             Stage::Free | Stage::Void => {}
-            Stage::Moving | Stage::Stored | Stage::Spare => self.forget(slot.page()),
+            _ => self.forget(slot.page()),
         }
     }
 

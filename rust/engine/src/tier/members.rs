@@ -5,7 +5,7 @@
 use super::index::{Buckets, Index};
 use super::slots::{MemberSet, SlotId, Slots, MAX_SLOTS, MEMBERS};
 use super::{write::STOCK, Backlog, Condition, History, Member, Record, Shared, Tier, CHUNK};
-use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
+use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, ERASE_TIME, FOREIGN};
 use crate::error::{Kind, Result};
 use crate::format::log::Superblock;
 use crate::format::tier;
@@ -23,11 +23,21 @@ const BYTES_PER_SLOT: u64 = 32;
 const GRACE: Nanos = SECOND;
 const POLL: Nanos = 2 * MILLISECOND;
 
+/// Whether a member keeps its pages over an orderly stop.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Life {
+    Volatile,
+    /// They need no check if it was saved at the `trusted` stop.
+    Persistent {
+        trusted: Option<u64>,
+    },
+}
+
 impl<P: Platform> Tier<P> {
-    /// Adds the device at `path`. One that `is_persistent` brings along what it held at the last
-    /// orderly stop, if that is sure to be current.
-    pub(crate) async fn add(this: &Arc<P, Self>, path: &str, is_persistent: bool) -> Result {
-        let aux = AuxDisk::<P>::open(path)?;
+    /// Adds the device at `path`.
+    pub(crate) async fn add(this: &Arc<P, Self>, path: &str, life: Life) -> Result {
+        let (aux, is_persistent) = (AuxDisk::<P>::open(path)?, life != Life::Volatile);
+        this.store.disk.vet_member(&aux.disk, false)?;
         let (medium, pages) = (aux.disk.medium(), aux.data_pages());
         if is_persistent && medium == Medium::Compressed {
             return Err(Kind::Invalid.because("compressed RAM cannot be persistent"));
@@ -67,8 +77,11 @@ impl<P: Platform> Tier<P> {
             let _ = this.stock(member, STOCK);
             this.set_condition(member, Condition::Corrupt);
         });
-        if is_persistent {
-            this.restore(member, &contents).await;
+        if let Life::Persistent { trusted } = life {
+            this.restore(member, &contents, trusted).await;
+        }
+        if this.unchecked() != 0 && Self::start_check(this).await.is_err() {
+            this.clear().await;
         }
         core::mem::forget(undo);
         if let Err(error) = this.stock(member, STOCK) {
@@ -77,6 +90,7 @@ impl<P: Platform> Tier<P> {
             return Err(error);
         }
         this.set_condition(member, Condition::Healthy);
+        this.checker.ring();
         Ok(())
     }
 
@@ -118,7 +132,7 @@ impl<P: Platform> Tier<P> {
             backlog: Backlog::new()?,
             history: History::new(0)?,
             wear: Default::default(),
-            restored_stop: None,
+            restores: 0,
             is_closing: false,
         };
         let (writer, owner) = (Self::writer(this.clone())?, this.clone());
@@ -195,7 +209,7 @@ impl<P: Platform> Tier<P> {
             sleep::<P>(POLL).await;
         }
         if was_healthy {
-            self.outwait(member, P::now().saturating_add(GRACE)).await;
+            self.let_go(member, P::now()).await;
         }
         core::mem::forget(undo);
         self.swap_member(member, &mut None, &mut None);
@@ -204,11 +218,18 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Waits until `deadline` for abandoned transfers to let go of a member's disk.
-    async fn outwait(&self, member: usize, deadline: Nanos) {
+    /// Gives a healthy member time for its last transfers, and erases it unless it has been saved. Both are limited from when
+    /// the removal `began`.
+    async fn let_go(&self, member: usize, began: Nanos) {
+        let deadline = began.saturating_add(GRACE);
         let is_alone = |shared: &mut Shared<P>| Some(shared.member(member)?.aux.is_unique());
         while self.with(is_alone) == Some(false) && P::now() < deadline {
             sleep::<P>(POLL).await;
+        }
+        let now = self.store.gate.conditions();
+        let aux = self.with(|shared| Some(shared.member(member)?.aux.clone()));
+        if let Some(aux) = aux.filter(|_| !now.fenced && !now.is_forced) {
+            AuxDisk::erase(&aux, began.saturating_add(ERASE_TIME)).await;
         }
     }
 
@@ -237,17 +258,17 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Stops, without waiting for a hung member. No request is running. If it `saves`, the disk has
-    /// all that was written, durably.
-    pub(crate) async fn close(&self, saves: bool) {
+    /// Stops, without waiting for a hung member. No request is running. If it `is_current`, the disk has
+    /// all that was written, durably, and nobody else writes to it.
+    pub(crate) async fn close(&self, is_current: bool) {
         self.worker.stop().await;
-        if saves {
-            self.save().await;
-        }
-        let healthy = self.with(|shared| Some(shared.healthy)).unwrap_or_default();
-        let deadline = P::now().saturating_add(GRACE);
-        for member in healthy.iter() {
-            self.outwait(member, deadline).await;
+        self.save(is_current).await;
+        let began = P::now();
+        for member in 0..MEMBERS {
+            let condition = self.with(|shared| Some(shared.member(member)?.record.condition));
+            if matches!(condition, Some(Condition::Healthy | Condition::Leaving)) {
+                self.let_go(member, began).await;
+            }
         }
         drop(self.reconfigure(Option::take));
     }

@@ -5,7 +5,7 @@
 //! The index never has an old version of a page:
 //!
 //! - A page enters the index only when it is evicted, clean, and before it leaves the tree. The
-//!   exception is a saved index, for which see [`saved`].
+//!   exception is a saved index, whose pages are served only after a [`check`].
 //! - Whoever changes sectors claims them first, and then takes their pages out of the index.
 //! - A write hit does neither, so it refuses pages that are marked [`Flags::TIERED`]. A read marks
 //!   each page that it fills while the tier is in use.
@@ -16,6 +16,7 @@
 //! What a member returns counts only if it matches the checksum in the index.
 
 mod admission;
+mod check;
 mod compressed;
 mod health;
 mod index;
@@ -23,10 +24,10 @@ mod members;
 mod read;
 mod saved;
 mod slots;
-mod witness;
 mod write;
 
 pub(crate) use admission::Admit;
+pub(crate) use members::Life;
 
 use crate::auxiliary::AuxDisk;
 use crate::error::Result;
@@ -35,7 +36,7 @@ use crate::mem::{Arc, Vec};
 use crate::page::Flags;
 use crate::platform::{Medium, Platform};
 use crate::store::Store;
-use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
@@ -70,8 +71,8 @@ struct Shared<P: Platform> {
     backlog: Backlog<P>,
     history: History<P>,
     wear: Wear,
-    /// The stop whose saved indexes its members have brought along.
-    restored_stop: Option<u64>,
+    /// How often a saved index has been entered.
+    restores: u64,
     /// The cache is stopping, and what it has in RAM is worth keeping without a sign of reuse.
     is_closing: bool,
 }
@@ -97,12 +98,11 @@ pub(crate) struct Tier<P: Platform> {
     /// How long a read waits for a member. Relaxed; it stands alone.
     deadline: AtomicU64,
     terms: Lock<P, Terms>,
-    /// Set once the disk may have changed in a way that is not counted as a write. Relaxed: it is read
-    /// after a wait for all requests, or under the store's control lock.
-    disk_changed: AtomicBool,
     shared: Lock<P, Option<Shared<P>>>,
     /// Rung when there are pages to write.
     worker: Worker<P>,
+    /// Runs while saved pages are unchecked.
+    checker: Worker<P>,
     /// Notified when a member's condition has changed.
     changed: Event<P>,
 }
@@ -115,9 +115,9 @@ impl<P: Platform> Tier<P> {
             cutoff: AtomicU64::new(256),
             deadline: AtomicU64::new(250 * MILLISECOND),
             terms: Lock::new(Terms::DEFAULT),
-            disk_changed: AtomicBool::new(false),
             shared: Lock::new(None),
             worker: Worker::default(),
+            checker: Worker::default(),
             changed: Event::default(),
         })
     }

@@ -15,12 +15,12 @@ use crate::units::{Mask, PageNo};
 use core::pin::pin;
 
 /// A page whose slot a read keeps from being reused.
-struct Wanted<P: Platform> {
-    page: PageNo,
-    slot: SlotId,
-    checksum: u32,
+pub(super) struct Wanted<P: Platform> {
+    pub(super) page: PageNo,
+    pub(super) slot: SlotId,
+    pub(super) checksum: u32,
     /// Its data, once that has arrived and matched the checksum.
-    data: Option<Frame<P>>,
+    pub(super) data: Option<Frame<P>>,
 }
 
 impl<P: Platform> Tier<P> {
@@ -114,7 +114,7 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Asks all the members at once, so that none uses up another's time.
-    async fn read_all(&self, wanted: &mut [Wanted<P>]) {
+    pub(super) async fn read_all(&self, wanted: &mut [Wanted<P>]) {
         wanted.sort_unstable_by_key(|wanted| wanted.slot);
         let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.member() == b.slot.member();
         let Ok(lanes) = Lanes::<P, _>::new(wanted.chunk_by(together).count()) else {

@@ -58,6 +58,8 @@ pub(super) enum Stage {
     Spare,
     /// Still owned by a transfer, but its page has been forgotten.
     Void,
+    /// In the table, from a saved index, and not yet compared with the disk.
+    Unchecked,
 }
 
 #[derive(Clone, Copy)]
@@ -94,7 +96,8 @@ impl Slot {
             1 => Stage::Moving,
             2 => Stage::Stored,
             3 => Stage::Spare,
-            _ => Stage::Void,
+            4 => Stage::Void,
+            _ => Stage::Unchecked,
         }
     }
 
@@ -145,6 +148,7 @@ pub(super) struct Slots<P: Platform> {
     /// The slots that are not free.
     taken: u64,
     spare: u64,
+    unchecked: u64,
 }
 
 impl<P: Platform> Slots<P> {
@@ -159,6 +163,7 @@ impl<P: Platform> Slots<P> {
             fresh: 0,
             taken: 0,
             spare: 0,
+            unchecked: 0,
         })
     }
 
@@ -209,10 +214,19 @@ impl<P: Platform> Slots<P> {
     /// Changes the stage of a taken slot, which stays taken.
     pub(super) fn set_stage(&mut self, id: SlotId, stage: Stage) {
         let slot = must!(self.get(id));
-        let was_spare = slot.stage() == Stage::Spare;
+        let old = slot.stage();
         slot.set(stage, slot.page());
-        self.spare =
-            must!(self.spare.checked_sub(was_spare.into())) + u64::from(stage == Stage::Spare);
+        for (count, counted) in [
+            (&mut self.spare, Stage::Spare),
+            (&mut self.unchecked, Stage::Unchecked),
+        ] {
+            *count =
+                must!(count.checked_sub((old == counted).into())) + u64::from(stage == counted);
+        }
+    }
+
+    pub(super) fn unchecked(&self) -> u64 {
+        self.unchecked
     }
 
     /// Frees a taken slot that is in no list.

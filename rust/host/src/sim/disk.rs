@@ -317,6 +317,9 @@ impl Disk<Sim> for SimDisk {
                     return Err(IoError::Failed);
                 }
                 if direction.is_write() {
+                    if sectors.start < state.bad.end && state.bad.start < sectors.end {
+                        return Err(IoError::Failed);
+                    }
                     self.admit_write(state, fate)?;
                 }
                 let (all_or_none, before) =
@@ -366,6 +369,10 @@ impl Disk<Sim> for SimDisk {
         let by_destager = context::owner().is_destager;
         self.run(vec![()], |state, (), fate| {
             self.trace(format_args!("Flush"), fate);
+            if std::mem::take(&mut state.has_lost_cache) {
+                state.medium.lose_all();
+                return Err(IoError::Failed);
+            }
             if fate == Fate::Whole {
                 state.reservations.allow_write(self.host)?;
                 state.medium.flush_up_to(serial);

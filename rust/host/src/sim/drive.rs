@@ -83,6 +83,8 @@ pub(super) struct State {
     pub(super) ports: [Port; HOSTS],
     /// A failed flush of the destager loses what the destager wrote before it.
     pub(super) forgetful: bool,
+    pub(super) has_lost_cache: bool,
+    pub(super) bad: std::ops::Range<u64>,
     /// While it starves commands of idle priority: those that wait.
     pub(super) starved: Option<Vec<Waker>>,
 }
@@ -125,6 +127,8 @@ impl Drive {
             reservations: Reservations::default(),
             ports: Default::default(),
             forgetful: false,
+            has_lost_cache: false,
+            bad: 0..0,
             starved: None,
         };
         let drive = DRIVES.with_borrow_mut(|drives| {
@@ -211,5 +215,15 @@ impl Drive {
     /// made durable, like a drive that has been unplugged.
     pub fn make_forgetful(self) {
         self.with(|state| state.forgetful = true);
+    }
+
+    /// Loses every write in its cache, and says so once, to the next flush. Reads see the loss only then.
+    pub fn fail_next_flush(self) {
+        self.with(|state| state.has_lost_cache = true);
+    }
+
+    /// From now on a write that touches `sectors` fails, with no effect.
+    pub fn set_bad_sectors(self, sectors: std::ops::Range<u64>) {
+        self.with(|state| state.bad = sectors);
     }
 }

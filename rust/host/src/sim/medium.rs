@@ -157,6 +157,13 @@ impl Medium {
         self.flush_up_to(self.serial);
     }
 
+    /// Drops all cached writes.
+    pub(super) fn lose_all(&mut self) {
+        for write in std::mem::take(&mut self.cache) {
+            self.current[write.at] = self.stable[write.at].1.clone();
+        }
+    }
+
     /// Drops cached writes of the destager, the one writer that can still repeat them.
     pub(super) fn lose_destaged(&mut self) {
         let mut cache = std::mem::take(&mut self.cache);
@@ -178,9 +185,7 @@ impl Medium {
             keeps = if write.bound { keeps } else { chance(kept) };
             keeps
         });
-        for write in std::mem::take(&mut self.cache) {
-            self.current[write.at] = self.stable[write.at].1.clone();
-        }
+        self.lose_all();
     }
 
     /// Makes every sector zero.

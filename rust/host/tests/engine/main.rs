@@ -8,6 +8,7 @@ mod drain;
 mod fencing;
 mod log;
 mod log_room;
+mod losses;
 mod metadata;
 mod persistence;
 mod seeds;

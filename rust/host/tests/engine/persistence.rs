@@ -11,7 +11,7 @@ use rcache_host::sim::{self, chance, up_to, Drive, Node, Sector, Sim, SimDisk, S
 use rcache_host::Request;
 use std::{cell::Cell, cell::RefCell, rc::Rc};
 
-/// The disk's pages. Those that are read lie clear of the places that are checked at both its ends.
+/// The disk's pages, and those that are read.
 const PAGES: u64 = 1280;
 const USED: std::ops::Range<u64> = 128..1152;
 
@@ -186,6 +186,7 @@ async fn live(world: Rc<World>) -> Cache<Sim> {
         world.change(&cache, fastrand::u64(USED)).await;
     }
     joining.join().await;
+    sleep(up_to(100 * MILLISECOND)).await;
     for page in early {
         world.change(&cache, page).await;
     }
@@ -222,10 +223,7 @@ fn a_persistent_tier_is_never_stale() {
                 stop.join().await;
                 match ending {
                     2 => world.swap_disk(),
-                    // A file system notes that it has been mounted, and writes anywhere.
-                    3 => [fastrand::u64(..64), fastrand::u64(USED)]
-                        .into_iter()
-                        .for_each(|page| world.write_behind(page)),
+                    3 | 5 => world.write_behind(fastrand::u64(USED)),
                     4 => world.crash(node),
                     _ => {}
                 }
@@ -244,6 +242,14 @@ fn an_orderly_stop_leaves_it_warm_unless_its_index_is_damaged() {
                 Node::boot(0).spawn(async move {
                     let cache = world.create().await;
                     world.join(&cache).await;
+                    while control::show(&cache, "tier_unchecked")
+                        .await
+                        .unwrap()
+                        .trim()
+                        != "0"
+                    {
+                        sleep(SECOND).await;
+                    }
                     world.read_all(&cache).await;
                     let hits = cache.stat(Stat::TierHits);
                     world.read_all(&cache).await;

@@ -100,6 +100,7 @@ impl CacheArgs {
             settings,
             mirror: self.mirror.and_then(|mirror| mirror.0),
             persistent_tiers: Vec::new(),
+            trusts_tiers: false,
             reservations: None,
             credentials: self.credentials,
         })

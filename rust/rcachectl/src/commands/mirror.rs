@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use super::serve_memory;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::endpoint::{disconnect, Endpoint};
+use crate::endpoint::Endpoint;
 use crate::error::{fail, warn};
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
@@ -103,7 +103,7 @@ impl Command {
             }
             Self::Detach { cache } => {
                 let cache = Cache::find(&cache)?;
-                if !upkeep::parting(&cache, || detach(&cache))? {
+                if !upkeep::parting(&cache, || cache.detach_mirror())? {
                     fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
                 }
                 Ok(())
@@ -208,15 +208,4 @@ fn warn_if_unconfigured(cache: &Cache, mirror: &Endpoint) {
             "name this mirror under [{name}] in {file}, or no boot will replay it"
         ));
     }
-}
-
-/// Returns whether there was a mirror.
-pub fn detach(cache: &Cache) -> Result<bool> {
-    let Some(node) = cache.mirror()? else {
-        return Ok(false);
-    };
-    let detached = cache.write_draining("mirror", "none");
-    detached.with_context(|| format!("cannot detach the mirror of {cache}"))?;
-    disconnect(&node);
-    Ok(true)
 }

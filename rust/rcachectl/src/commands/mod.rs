@@ -12,6 +12,7 @@ pub mod list;
 pub mod metrics;
 pub mod mirror;
 pub mod pin;
+pub mod reattach;
 pub mod remove;
 pub mod serve_memory;
 pub mod set;

@@ -3,16 +3,17 @@
 //! `rcachectl remove`
 
 use std::fs::File;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
 use crate::cache::Cache;
 use crate::config::{Config, DEFAULT_PATH};
 use crate::endpoint::disconnect;
-use crate::error::HintOn;
+use crate::error::{warn, HintOn};
 use crate::pair::upkeep;
 use crate::snapshot::Tier;
-use crate::{host, sys};
+use crate::{host, sys, unwritten};
 
 /// Write dirty data back and take a cache away
 ///
@@ -42,7 +43,12 @@ impl Args {
 
 /// Removes a cache, and closes its connections to memory servers.
 pub fn remove(cache: &Cache, force: bool) -> Result<()> {
-    let tiers = Tier::all(cache)?.into_iter().map(|tier| tier.device);
+    let tiers = Tier::all(cache)?;
+    let saved = tiers
+        .iter()
+        .find(|tier| tier.persistent)
+        .map(|tier| PathBuf::from(&tier.device));
+    let tiers = tiers.into_iter().map(|tier| tier.device);
     let devices: Vec<_> = tiers.chain(cache.mirror()?).collect();
     let is_lost = cache
         .read("mirror_state")
@@ -71,6 +77,12 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         // The log may be all that is left of the dirty data.
         true => remove()?,
         false => upkeep::parting(cache, remove)?,
+    }
+    let (config, name) = (Config::installed(), cache.to_string());
+    if let Some(member) =
+        saved.filter(|_| config.cache(&name).is_some_and(|it| it.spec.trusts_tiers))
+    {
+        unwritten::write(&name, &member).unwrap_or_else(warn);
     }
     if let Some(disk) = backing {
         // The table may have been changed through the cache. Many devices can have none.

@@ -107,7 +107,9 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
     }
     if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
         // After a crash, an initramfs that does not know of the log would mount the root past it.
-        if entry.root {
+        if let Err(error) = cache.check_protection(wanted) {
+            warn(error);
+        } else if entry.root {
             warn(format!(
                 "{cache} gets its mirror only from the initramfs; run update-initramfs -u -k all, and reboot"
             ));
@@ -134,6 +136,10 @@ fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {
                 Ok(())
             }
             None => {
+                if let Some(Err(error)) = wanted.endpoint().map(|it| cache.check_protection(it)) {
+                    warn(error.context(format!("{cache} goes on without {wanted}")));
+                    return Ok(());
+                }
                 let persistent = entry.persistent && wanted.endpoint().is_some();
                 tier::add(cache, wanted, &entry.spec.credentials, persistent)
             }

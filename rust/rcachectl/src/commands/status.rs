@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::cache::Cache;
 use crate::misses::Cause;
 use crate::output::{self, percent};
-use crate::size::human;
+use crate::size::{human, Range, PAGE, SECTOR};
 use crate::snapshot::{Snapshot, Tier};
 
 /// Show a cache's health, contents and counters
@@ -27,12 +27,34 @@ struct Status {
     #[serde(flatten)]
     cache: Snapshot,
     miss_causes: Vec<Cause>,
+    /// Only root sees them.
+    bad_sectors: Vec<BadSectors>,
+    tier_unchecked_bytes: u64,
+}
+
+#[derive(Serialize)]
+struct BadSectors {
+    offset: u64,
+    length: u64,
 }
 
 impl Status {
     fn of(cache: Snapshot) -> Self {
-        let miss_causes = Cache::named(&cache.name).map_or(Vec::new(), |it| Cause::all(&it));
-        Self { cache, miss_causes }
+        let live = Cache::named(&cache.name);
+        let bad = live
+            .as_ref()
+            .and_then(|it| it.read_ranges("bad_sectors").ok());
+        let bad = (bad.into_iter().flatten())
+            .map(|Range { offset, length }| BadSectors { offset, length });
+        let unchecked = live
+            .as_ref()
+            .and_then(|it| it.number("tier_unchecked").ok());
+        Self {
+            cache,
+            miss_causes: live.as_ref().map_or(Vec::new(), Cause::all),
+            bad_sectors: bad.collect(),
+            tier_unchecked_bytes: unchecked.unwrap_or(0).saturating_mul(PAGE),
+        }
     }
 }
 
@@ -95,7 +117,10 @@ fn member(tier: &Tier) -> String {
     parts.join(", ")
 }
 
-fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
+fn report(status: &Status) -> Vec<String> {
+    let Status {
+        cache, miss_causes, ..
+    } = status;
     let stats = &cache.stats;
     let bytes = |name| human(stats.bytes(name));
     let traffic = |of: &str| {
@@ -116,6 +141,18 @@ fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
     line("State", format!("{}{access}", cache.state));
     if let Some(step) = next_step(cache) {
         line("Next step", step);
+    }
+    for BadSectors { offset, length } in &status.bad_sectors {
+        let (first, last) = (
+            offset / SECTOR,
+            ((offset + length) / SECTOR).saturating_sub(1),
+        );
+        line(
+            "Bad sectors",
+            format!(
+                "{first} to {last} ({length} bytes at {offset}); only the cache has their data"
+            ),
+        );
     }
     line(
         "Backing",
@@ -176,6 +213,15 @@ fn report(Status { cache, miss_causes }: &Status) -> Vec<String> {
     for tier in &cache.tiers {
         line("Tier", member(tier));
     }
+    if status.tier_unchecked_bytes != 0 {
+        line(
+            "Tier check",
+            format!(
+                "{} left to compare with the disk",
+                human(status.tier_unchecked_bytes)
+            ),
+        );
+    }
     if let Some(mirror) = &cache.mirror {
         let (log, used) = (
             place(&mirror.device, &mirror.address),
@@ -202,9 +248,9 @@ fn place(device: &str, address: &Option<String>) -> String {
 fn next_step(cache: &Snapshot) -> Option<String> {
     let name = &cache.name;
     Some(match cache.state.as_str() {
-        "backing-gone" => format!("when the disk is back: echo PATH > /sys/block/{name}/rcache/reattach"),
+        "backing-gone" => format!("when the disk is back: rcachectl reattach {name} DEVICE"),
         "fenced" => format!("another node owns the disk; unmount, then drop what is dirty here: rcachectl remove --force {name}"),
-        "destage-failing" => format!("see dmesg, repair the disk, then: rcachectl flush {name}"),
+        "destage-failing" => format!("see dmesg, repair the disk, then: rcachectl flush {name}; if it is back under another name: rcachectl reattach {name} DEVICE"),
         "mirror-lost" => format!(
             "writes wait for the mirror; if nobody will replay its log, which would then overwrite newer data: rcachectl mirror release {name}"
         ),

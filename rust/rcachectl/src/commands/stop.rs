@@ -5,7 +5,7 @@
 use anyhow::Result;
 
 use super::start::for_each_entry;
-use super::{mirror, remove, serve_memory};
+use super::{remove, serve_memory};
 use crate::cache::{parse_id, Cache};
 use crate::config::{Config, ConfigPath, Item};
 use crate::error::has_errno;
@@ -50,7 +50,7 @@ fn stop_cache(name: &str) -> Result<()> {
             if cache.read("mode")? == "writeback" {
                 cache.set(&Setting::new("mode", "writethrough")?)?;
             }
-            upkeep::parting(&cache, || mirror::detach(&cache))?;
+            upkeep::parting(&cache, || cache.detach_mirror())?;
             println!("{cache} is in use, so it stays, with no dirty data.");
             Ok(())
         }

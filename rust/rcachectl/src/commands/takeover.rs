@@ -152,7 +152,7 @@ impl Recovery {
             };
             let cache = self.replay(&from(start.find_log(key(), self.ruling())?))?;
             // A write must not land while a stale log or an old history could still undo it.
-            let finished = mirror::detach(&cache).and_then(|_| start.finish());
+            let finished = cache.detach_mirror().and_then(|_| start.finish());
             finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
             Ok(cache)
         };
@@ -190,7 +190,7 @@ impl Recovery {
     /// For a log about which no history has anything to say.
     fn replay_alone(&self, spec: &CacheSpec) -> Result<Cache> {
         let cache = self.replay(spec)?;
-        mirror::detach(&cache).map(|_| cache)
+        cache.detach_mirror().map(|_| cache)
     }
 
     fn explain(&self, mut error: anyhow::Error) -> anyhow::Error {

@@ -23,7 +23,7 @@ pub enum Command {
     Add {
         #[command(flatten)]
         target: Members,
-        /// Keep what the members hold over an orderly stop. Add them before anything is written
+        /// Keep what the members hold over an orderly stop. Each page is compared with the disk before its first use
         #[arg(long)]
         persistent: bool,
         #[command(flatten)]
@@ -104,7 +104,7 @@ pub fn add(
             restored_bytes: 0, ..
         }) => println!("It starts empty; dmesg says why."),
         Some(tier) => println!(
-            "It starts with {} from the last stop.",
+            "It starts with {} from the last stop, which is served as it is checked.",
             human(tier.restored_bytes)
         ),
         None => {}

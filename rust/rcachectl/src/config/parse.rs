@@ -211,6 +211,7 @@ impl Parser<'_> {
             let spec = CacheSpec {
                 settings,
                 persistent_tiers: devices.collect(),
+                trusts_tiers: fields.get("check_tiers", boolean) == Some(false),
                 id: Some(id),
                 pool: fields.text("pool", parse_pool),
                 mirror: fields.text("mirror", endpoint).flatten(),

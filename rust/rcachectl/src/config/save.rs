@@ -54,7 +54,7 @@ pub fn append(config: &Config, name: &str, spec: &CacheSpec) -> Result<()> {
         Err(error) if error.kind() == io::ErrorKind::NotFound => format!("version = {VERSION}"),
         bytes => decode(&bytes.map_err(|error| host::failure("read", &path, &error))?),
     };
-    host::replace(
+    host::replace_public(
         &path,
         &format!("{}\n\n[{name}]\n{}", old.trim_end(), table(spec)),
     )

@@ -13,11 +13,12 @@ use rcache_engine::units::{
 };
 use rcache_engine::{ManagedPool, Stat};
 use rcache_host::control::{self, Cache};
-use rcache_host::{executor, ram::RamDisk, single_thread, single_thread::SingleThread};
+use rcache_host::{executor, memory, ram::RamDisk, single_thread, single_thread::SingleThread};
 use serde::Serialize;
 
 use super::format::Action;
 use super::trace::Request;
+use crate::error::fail;
 use crate::output::ratio;
 use crate::settings::Setting;
 use crate::size::PAGE;
@@ -74,6 +75,10 @@ pub fn run(
     scenarios: &[Scenario],
     mut next: impl FnMut() -> Result<Vec<Request>>,
 ) -> Result<Vec<Outcome>> {
+    if scenarios.len() == 1 {
+        // SAFETY: Its thread is the only one with pages, and its requests and its disk move no data.
+        unsafe { memory::share_data(0) };
+    }
     thread::scope(|scope| {
         let (mut senders, mut threads) = (Vec::new(), Vec::new());
         for scenario in scenarios {
@@ -118,9 +123,16 @@ impl Scenario {
                 cache.pool().catch_up().await;
                 executor::settle().await;
             }
+            if memory::has_run_out() {
+                break;
+            }
         }
         let outcome = self.outcome(&cache).await;
         control::remove(cache).await;
+        if memory::has_run_out() {
+            fail!("the simulation has run out of memory or of address space";
+                "simulate one size at a time, or raise ulimit -v or vm.overcommit_memory");
+        }
         outcome
     }
 

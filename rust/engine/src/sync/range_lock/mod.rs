@@ -39,8 +39,8 @@ pub enum Sharing {
 /// A place in a shard, or in the list of wide ranges.
 enum Entry {
     Lock(Extent, Sharing),
-    /// Waits for all earlier locks. Nothing waits for it.
-    Barrier,
+    /// Waits for the earlier locks that it overlaps. Nothing waits for it.
+    Barrier(Extent),
     /// Has nothing to do with locks. A request may choose to wait for an urgent prefetch.
     Watch(watch::Part),
 }
@@ -57,7 +57,7 @@ impl Turn for Entry {
                         (Shared, Shared | Update) | (Update, Shared)
                     )
             }
-            (Self::Barrier, Self::Lock(..)) => true,
+            (Self::Barrier(own), Self::Lock(other, _)) => own.overlaps(*other),
             (Self::Watch(part), Self::Watch(earlier)) => part.follows(earlier),
             _ => false,
         }
@@ -132,10 +132,10 @@ impl<P: Platform> RangeLock<P> {
         }
     }
 
-    /// Waits for the ranges that are locked or queued now. It holds up nobody.
-    pub async fn wait_for_holders(&self) {
+    /// Waits for the ranges within `extent` that are locked or queued now. It holds up nobody.
+    pub async fn wait_for_holders(&self, extent: Extent) {
         for list in self.shards.iter().map(|shard| &**shard).chain([&self.wide]) {
-            turn(pin!(Waiter::new(list, Entry::Barrier)).as_ref()).await;
+            turn(pin!(Waiter::new(list, Entry::Barrier(extent))).as_ref()).await;
         }
     }
 

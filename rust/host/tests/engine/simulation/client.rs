@@ -183,8 +183,13 @@ async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool, idle: 
             false => volume.promise(configuration),
         });
         volume.model.borrow_mut().end(change, promise);
-    } else if op == Op::Flush && result.is_ok() {
-        volume.model.borrow_mut().secure(began, Promise::Durable);
+    } else if op == Op::Flush {
+        volume
+            .has_failed_flush
+            .set(volume.has_failed_flush.get() || result.is_err());
+        if result.is_ok() && !volume.may_leave_out_bad_sectors() {
+            volume.model.borrow_mut().secure(began, Promise::Durable);
+        }
     } else if result.is_ok() && !volume.deposed.get() {
         let data = request.data().chunks(SECTOR_SIZE).map(Sector::of);
         volume.model.borrow_mut().check_read(extent, began, data);

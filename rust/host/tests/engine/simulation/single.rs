@@ -215,6 +215,12 @@ fn heal(volumes: &[Rc<Volume>]) {
 async fn check_up(node: Node, volumes: &[Rc<Volume>]) {
     executor::sleep(30 * SECOND).await;
     for volume in volumes {
+        // This reports what the drive may have lost.
+        let flushing = volume.clone();
+        let flush = async move { _ = submit(&flushing, Op::Flush, Extent::default()).await };
+        if volume.may_fail.get() {
+            node.spawn(flush).join().await;
+        }
         volume.may_fail.set(false);
         assert_eq!(volume.cache().health(), Health::Ok);
         node.spawn(read_back(volume.clone())).join().await;

@@ -56,6 +56,7 @@ pub struct Volume {
     pub log: Option<Drive>,
     /// Requests may fail, because the backing drive has.
     pub may_fail: Cell<bool>,
+    pub has_failed_flush: Cell<bool>,
     /// Another node has the drive, so reads prove nothing.
     pub deposed: Cell<bool>,
     /// The operator has promised not to replay a log.
@@ -79,6 +80,7 @@ impl Volume {
             tiers: Vec::new(),
             log: None,
             may_fail: false.into(),
+            has_failed_flush: false.into(),
             deposed: false.into(),
             released: false.into(),
             suspensions: 0.into(),
@@ -137,6 +139,15 @@ impl Volume {
             "active" => Promise::Durable,
             _ => Promise::Written,
         }
+    }
+
+    /// Whether a flush that succeeds now may have left out sectors that an earlier one has reported.
+    pub fn may_leave_out_bad_sectors(&self) -> bool {
+        self.has_failed_flush.get()
+            && matches!(
+                &*self.show("state"),
+                "destage-failing" | "backing-gone" | "fenced"
+            )
     }
 
     /// The size that the cached device has.

@@ -1,0 +1,28 @@
+# shellcheck shell=bash
+# Sectors that the disk keeps refusing fail the first flush that covers them, are named, and are written after a repair.
+. "$TESTS/lib/guest.sh"
+
+random_file data 1M
+dmsetup create worn --table "0 131072 linear /dev/vda 0"
+create_plain backing=/dev/mapper/worn size=16M mode=writeback
+printf '%s\n' '0 800 linear /dev/vda 0' '800 16 error' '816 130256 linear /dev/vda 816' | dmsetup reload worn
+dmsetup resume --nolockfs worn
+hold
+for round in 1 2; do
+	write_at /dev/rcache0 0 data
+	must_fail sync /dev/rcache0
+	sync /dev/rcache0
+	write_at /dev/rcache0 ${round}M data
+	sync /dev/rcache0
+	holds /dev/vda ${round}M data
+done
+assert "$(get state) $(get bad_sectors) $(counter dirty_pages)" = "destage-failing 409600 8192 2"
+rcachectl status rcache0 | grep 'Bad sectors.*800 to 815'
+dmesg | grep 'bad sectors: 8192 bytes at 409600'
+holds /dev/rcache0 0 data
+refused EIO /sys/block/rcache0/rcache/flush 1
+
+table worn "0 131072 linear /dev/vda 0"
+put flush 1
+assert "$(get state)$(get bad_sectors)" = ok
+holds /dev/vda 0 data

@@ -1,0 +1,32 @@
+# shellcheck shell=bash
+# A disk that is still there but fails everything gives way to another connection. One that works does not.
+. "$TESTS/lib/guest.sh"
+
+modprobe nbd
+truncate -s 64M image
+random_file data 1M
+serve() {
+	rm -f socket pid
+	nbdkit -U "$PWD/socket" -P "$PWD/pid" file "$PWD/image"
+	eventually test -s pid
+}
+
+serve
+nbd-client -u socket /dev/nbd0
+create_plain backing=/dev/nbd0 size=16M mode=writeback
+hold
+write_at /dev/rcache0 0 data
+refused EBUSY /sys/block/rcache0/rcache/reattach /dev/vdg
+kill -9 "$(<pid)"
+must_fail sync /dev/rcache0
+serve
+nbd-client -u socket /dev/nbd1
+must_fail rcachectl reattach rcache0 /dev/vda
+rcachectl reattach rcache0 /dev/nbd1
+sync /dev/rcache0
+cmp -n 1M data image
+assert "$(get state) $(get backing)" = "ok /dev/nbd1"
+remove
+nbd-client -d /dev/nbd0 || true
+nbd-client -d /dev/nbd1
+kill "$(<pid)"

@@ -1,0 +1,38 @@
+# shellcheck shell=bash
+# A loop device loses writes and says so once, to the destager. A user hears of it, or the log's writes are made again.
+. "$TESTS/lib/guest.sh"
+
+modprobe loop
+random_file data 2M
+random_file page 4K
+mapped low /dev/vda healthy
+loop=$(losetup -f --show /dev/mapper/low)
+
+# Writes a stream past the cache and a page into it, while what is below the loop device fails.
+lose_writes() {
+	put sequential_cutoff 64K
+	put dirty_expire_ms 100
+	hold
+	mapped low /dev/vda failing-writes
+	write_at /dev/rcache0 0 data 1M || is_told=yes
+	write_at /dev/rcache0 8M page
+	eventually is state = destage-failing
+	mapped low /dev/vda healthy
+	eventually is state = ok
+}
+
+create_plain "backing=$loop" size=16M mode=writeback
+lose_writes
+must_fail sync /dev/rcache0
+sync /dev/rcache0
+holds /dev/vda 8M page
+remove
+
+echo "With a log, no flush would come"
+is_told=no
+create_plain "backing=$loop" size=16M mode=writeback mirror=/dev/vdb
+lose_writes
+put flush 1
+[ $is_told = yes ] || holds /dev/vda 0 data
+remove
+losetup -d "$loop"

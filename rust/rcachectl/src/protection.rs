@@ -1,0 +1,45 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a tier or a mirror would keep in the clear what its disk keeps encrypted.
+
+use std::fs::File;
+
+use anyhow::Result;
+
+use crate::block::Block;
+use crate::endpoint::Endpoint;
+use crate::error::fail;
+use crate::{host, sys};
+
+fn encrypts(block: &Block) -> bool {
+    let target = || {
+        let control = File::open(host::path("/dev/mapper/control")).ok()?;
+        sys::first_target(&control, block.number()?).ok()
+    };
+    block.attribute("dm").exists() && target().is_some_and(|target| target == "crypt")
+}
+
+/// Whether any of its data is stored encrypted.
+fn is_encrypted(block: &Block) -> bool {
+    encrypts(block) || block.below().iter().any(is_encrypted)
+}
+
+/// Whether none of its data is stored in the clear. This machine's RAM has it anyway.
+fn is_protected(block: &Block) -> bool {
+    let below = block.below();
+    encrypts(block) || block.is_local_ram() || !below.is_empty() && below.iter().all(is_protected)
+}
+
+/// Fails if `member` is less protected than `disk`.
+pub fn check(disk: &Block, member: &Endpoint) -> Result<()> {
+    let is_safe = match member {
+        Endpoint::Device(path) => Block::open(path).as_ref().map_or(true, is_protected),
+        Endpoint::Server(_) => false,
+    };
+    if !is_safe && is_encrypted(disk) {
+        fail!("{disk} is encrypted, but {member} would hold its data in the clear";
+            "encrypt that device too, or cache the device below the encryption and open \
+            /dev/rcacheN with cryptsetup");
+    }
+    Ok(())
+}
