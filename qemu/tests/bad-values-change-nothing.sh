@@ -17,6 +17,7 @@ rejects() {
 
 random_file data 64K
 create_plain backing=/dev/vda size=8M mode=writeback
+hold
 write_at /dev/rcache0 0 data
 before=$(settings)
 mapfile -t files < <(find $directory/ "$CONTROL/" -type f -perm /200)

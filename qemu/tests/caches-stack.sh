@@ -10,6 +10,7 @@ refused EBUSY "$CONTROL/remove" rcache0
 refused EINVAL /sys/block/rcache0/rcache/tier_add /dev/rcache1
 
 echo "A flush passes through both"
+hold 1
 write_at /dev/rcache1 8M data
 must_fail holds /dev/vda 8M data
 sync /dev/rcache1

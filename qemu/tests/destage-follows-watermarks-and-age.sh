@@ -8,6 +8,7 @@ percent() { echo $((PAGES * $1 / 100)); }
 
 mapped disk /dev/vda healthy
 create_plain backing=/dev/mapper/disk size=16M mode=writeback
+hold
 assert "$(get dirty_high) $(get dirty_low)" = "40 20"
 
 echo "Pages written in random order are merged"

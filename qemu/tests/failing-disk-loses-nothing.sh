@@ -12,6 +12,7 @@ for fault in failing failing-writes; do
 	blank /dev/vda
 	write_at /dev/vda 0 clean
 	create_plain backing=/dev/mapper/disk size=8M mode=writeback
+	hold
 	holds /dev/rcache0 0 clean
 	write_at /dev/rcache0 1M dirty
 
@@ -20,6 +21,7 @@ for fault in failing failing-writes; do
 	must_fail sync /dev/rcache0
 	refused EIO /sys/block/rcache0/rcache/flush 1
 	refused EIO /sys/block/rcache0/rcache/mode writethrough
+	let_go
 	refused EIO "$CONTROL/remove" rcache0
 	must_fail sync /dev/rcache0
 	assert "$(get state) $(get mode) $(counter dirty_pages)" = "destage-failing writeback 64"
@@ -36,15 +38,15 @@ done
 
 echo "Removal succeeds once the disk is back, or by force"
 create_plain backing=/dev/mapper/disk size=8M mode=writeback
-write_at /dev/rcache0 2M dirty
 mapped disk /dev/vda failing
+write_at /dev/rcache0 2M dirty
 refused EIO "$CONTROL/remove" rcache0
 mapped disk /dev/vda healthy
 remove
 holds /dev/vda 2M dirty
 create_plain backing=/dev/mapper/disk size=8M mode=writeback
-write_at /dev/rcache0 3M dirty
 mapped disk /dev/vda failing
+write_at /dev/rcache0 3M dirty
 remove "0 force"
 assert ! -e /dev/rcache0
 
@@ -64,6 +66,8 @@ for mode in "${MODES[@]}"; do
 		done
 	done
 	stop_loads
+	# This may report that writes were lost.
+	sync /dev/rcache0 || true
 	remove
 	testkit verify /dev/vdb journal
 done

@@ -21,6 +21,7 @@ for mode in "${MODES[@]}"; do
 	echo "$mode"
 	random_file data 64K
 	create_plain backing=/dev/vda size=16M "mode=$mode"
+	hold
 	write_at /dev/rcache0 1M data
 	assert "$(disk_reads_for 1M) $(disk_reads_for 1M) $(counter dirty_pages)" = "${expected[$mode]}"
 	if [ "$mode" = writeback ]; then
@@ -36,6 +37,7 @@ done
 
 echo "Leaving writeback destages, and passthrough forgets"
 create_plain backing=/dev/vda size=16M mode=writeback
+hold
 for mode in writethrough writearound passthrough; do
 	put mode writeback
 	random_file data 64K

@@ -23,6 +23,7 @@ size=$((available / 2048))
 floor=$((size / 4))
 
 create_plain backing=/dev/vda "size=${size}M" mode=writeback
+hold
 assert "$(get size_floor)" = $((size * MiB / 8))
 put size_floor ${floor}M
 fail_some_allocations

@@ -36,6 +36,7 @@ plug_in
 
 echo "With dirty data, while the disk still answers"
 create_plain "backing=$(spare_disk)" size=8M mode=writeback
+hold
 write_at /dev/rcache0 1M dirty
 unplug
 assert "$(counter dirty_pages)" = 0
@@ -47,11 +48,13 @@ echo "With dirty data, when it does not"
 scsi_disk dev_size_mb=8
 write_at "$disk" 0 clean
 create_plain "backing=$disk" size=8M mode=writeback
+hold
 write_at /dev/rcache0 1M dirty
 echo offline >"/sys/block/${disk#/dev/}/device/state"
 echo 1 >"/sys/block/${disk#/dev/}/device/delete"
 eventually is state = backing-gone
 must_fail sync /dev/rcache0
+let_go
 refused EIO "$CONTROL/remove" rcache0
 assert "$(counter dirty_pages)" = 64
 holds /dev/rcache0 1M dirty
@@ -73,5 +76,7 @@ plug_in
 put reattach "$(spare_disk)"
 load_advances
 stop_loads
+# This may report that writes were lost.
+sync /dev/rcache0 || true
 remove
 testkit verify "$(spare_disk)" journal

@@ -9,8 +9,9 @@ is_waiting() { grep -q 'rcache' "/proc/$1/stack" && [[ $(<"/proc/$1/stat") == *'
 random_file data 64K
 mapped stalled /dev/vda healthy
 create_plain backing=/dev/mapper/stalled size=4M mode=writeback
+hold
 write_at /dev/rcache0 1M data
-dmsetup suspend --nolockfs stalled
+suspend_while_dirty stalled
 
 echo "A fatal signal leaves the cache as it was"
 for request in "writethrough $FILES/mode" "rcache0 $CONTROL/remove"; do

@@ -3,6 +3,7 @@
 . "$TESTS/lib/guest.sh"
 
 create_plain backing=/dev/vda size=16M mode=writeback
+hold
 random_file before 256K
 random_file after 256K
 write_at /dev/rcache0 0 before

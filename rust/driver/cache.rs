@@ -132,11 +132,16 @@ impl Cache {
             Err(error) if force && error.kind != Kind::Interrupted => false,
             Err(error) => return Err(error),
         };
-        if !disk.seal() {
+        let reported = if force {
+            Ok(())
+        } else {
+            self.device.report_loss()
+        };
+        if let Err(error) = reported.and_then(|()| disk.seal().then_some(()).ok_or(OPEN)) {
             if suspended {
                 self.device.resume();
             }
-            return Err(OPEN);
+            return Err(error);
         }
         if force {
             self.device.note_forced_removal();
@@ -257,7 +262,7 @@ impl Cache {
         if stack::is_suspended(self.device.disk().kernel_name()) {
             let parts = self.parts.try_lock();
             match parts.as_ref().is_some_and(|parts| parts.is_some()) {
-                true => block_on(self.device.empty()),
+                true => block_on(self.device.wipe()),
                 false => self.device.note_break("the backing device is locked"),
             }
         }

@@ -16,6 +16,14 @@ for round in 1 2; do
 	sync /dev/rcache0
 	holds /dev/vda ${round}M data
 done
+echo "A write beside them fails nothing, and one to them alone fails one flush"
+dd if=data of=bad bs=4k skip=100 count=1 status=none
+dd if=data of=beside bs=4k skip=102 count=1 status=none
+write_at /dev/rcache0 408K beside
+sync /dev/rcache0
+write_at /dev/rcache0 400K bad
+must_fail sync /dev/rcache0
+sync /dev/rcache0
 assert "$(get state) $(get bad_sectors) $(counter dirty_pages)" = "destage-failing 409600 8192 2"
 rcachectl status rcache0 | grep 'Bad sectors.*800 to 815'
 dmesg | grep 'bad sectors: 8192 bytes at 409600'

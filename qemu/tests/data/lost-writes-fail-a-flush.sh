@@ -28,6 +28,13 @@ sync /dev/rcache0
 holds /dev/vda 8M page
 remove
 
+echo "If no flush comes, the removal tells"
+create_plain "backing=$loop" size=16M mode=writeback
+lose_writes
+let_go
+refused EIO $CONTROL/remove rcache0
+remove
+
 echo "With a log, no flush would come"
 is_told=no
 create_plain "backing=$loop" size=16M mode=writeback mirror=/dev/vdb

@@ -9,6 +9,7 @@ burst() { job --ioengine=libaio --iodepth=4 --rw=randwrite --norandommap --rands
 null_disk irqmode=2 completion_nsec=10000000 hw_queue_depth=1
 mapped disk /dev/nullb0 healthy
 create backing=/dev/mapper/disk size=64M mode=writeback
+hold
 count_exactly
 assert "$(get dirty_drain_ms) $(counter drain_time_ms)" = '5000 0'
 put dirty_expire_ms 3600000

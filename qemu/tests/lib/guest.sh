@@ -35,9 +35,17 @@ let_go() {
 	while [ -e "/proc/$holder" ]; do sleep 0.01; done
 }
 
+# suspend_while_dirty NAME: suspends the held cache's disk, and lets go. The close gives up at the stall.
+suspend_while_dirty() {
+	put stall_ms 100
+	dmsetup suspend --nolockfs "$1"
+	let_go
+}
+
 # remove [N]
 remove() {
-	let_go "${1:-0}"
+	local number=${1:-0}
+	let_go "${number%% *}"
 	echo "rcache${1:-0}" >$CONTROL/remove || fail "remove: $(<$CONTROL/last_error)"
 }
 

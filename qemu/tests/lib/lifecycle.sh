@@ -6,11 +6,11 @@
 truncate -s 16M disk.img
 
 # In the guest: writes without ever flushing, and sends the journal to the host.
-# Closing the device would not flush it either.
 dirty_the_cache() {
 	if [ ! -e /dev/rcache0 ]; then
 		mapped disk /dev/vda slow 20
 		create_plain backing=/dev/mapper/disk size=64M mode=writeback
+		hold
 	fi
 	testkit exercise /dev/rcache0 journal --mix write=1 --largest 32 --requests 200
 	assert "$(counter dirty_pages)" -gt 100

@@ -38,4 +38,5 @@ dmsetup remove --retry above
 put mirror "$LOG"
 are_dropped
 put mirror none
+hold
 stays_dirty

@@ -20,11 +20,13 @@ assert "$(get size) $(get policy)" = "$((16 * MiB)) lru"
 
 count_exactly
 random_file data 1M
+hold
 write_at /dev/rcache0 0 data
 says 256 .stats.dirty_pages status rcache0
 rcachectl metrics | grep -x 'rcache_dirty_bytes{device="rcache0"} 1048576'
 rcachectl flush
 holds /dev/vda 0 data
+let_go
 
 echo "top sees the reads of its interval"
 while :; do read_at /dev/rcache0 0 1M 64K >/dev/null; done &

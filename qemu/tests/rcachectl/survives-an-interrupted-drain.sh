@@ -4,10 +4,11 @@
 
 mapped disk /dev/vda healthy
 create_plain backing=/dev/mapper/disk size=16M mode=writeback
+hold
 random_file data 2M
 write_at /dev/rcache0 0 data
 
-dmsetup suspend --nolockfs disk
+suspend_while_dirty disk
 rcachectl remove rcache0 2>said &
 eventually grep '2M of dirty data left' said
 kill $!

@@ -51,6 +51,7 @@ done
 
 echo "Older dirty data goes first, and never lands on it afterwards"
 create_plain backing=/dev/mapper/disk size=4M mode=writeback
+hold
 write_at /dev/rcache0 $((MiB + 4 * KiB)) older
 writes atomic 1M 16K 2
 assert "$seen" = "plain:8 atomic:32 "

@@ -12,6 +12,7 @@ dmsetup create disk --table "0 32768 linear /dev/vda 0"
 
 echo "A flush that comes before anybody has noticed does not fail"
 create_plain backing=/dev/mapper/disk size=8M mode=writeback
+hold
 put pin "12M 1M"
 write_at /dev/rcache0 1M kept
 write_at /dev/rcache0 10M lost
@@ -26,10 +27,8 @@ holds /dev/vda 1M kept
 echo "Space that comes back shows what the disk has, even in the middle of a page"
 write_at /dev/rcache0 4M lost
 put flush 1
-exec 3</dev/rcache0
 resize $((8192 + 3))
 PATIENCE=30 eventually has_sectors $((8192 + 3))
-exec 3<&-
 write_at /dev/vda 4M other
 head -c 1536 lost >first-sectors
 write_at /dev/vda 4M first-sectors

@@ -27,6 +27,7 @@ echo "A disk that was read only becomes writable"
 create_plain backing=/dev/mapper/disk size=8M mode=writeback
 must_fail write_at /dev/rcache0 1M more
 blockdev --setrw /dev/mapper/disk
+hold
 write_at /dev/rcache0 1M more
 assert "$(counter dirty_pages)" = 16
 

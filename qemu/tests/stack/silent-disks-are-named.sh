@@ -49,6 +49,7 @@ echo "Multipath that queues with all paths down, under the destager"
 modprobe -a dm-multipath dm-round-robin
 dmsetup create paths --table "0 65536 multipath 1 queue_if_no_path 0 1 1 round-robin 0 1 1 /dev/vdb 1"
 create_plain backing=/dev/mapper/paths size=4M mode=writeback
+hold
 put stall_ms 1500
 dmsetup message paths 0 fail_path /dev/vdb
 write_at /dev/rcache0 1M data

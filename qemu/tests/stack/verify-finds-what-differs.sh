@@ -13,6 +13,7 @@ random_file page 4K
 write_at /dev/vda 0 data
 dmsetup create disk --table "0 65536 linear /dev/vda 0"
 create_plain backing=/dev/mapper/disk size=16M mode=writeback
+hold
 holds /dev/rcache0 0 data
 
 echo "Dirty pages and pages that are not cached are left out"

@@ -45,6 +45,7 @@ matches_disk() {
 
 random_file old 1M
 create_plain backing=/dev/vda size=2M
+hold
 add_members 4 one
 for mode in $(scaled writeback 'writeback writethrough writearound'); do
 	put mode "$mode"

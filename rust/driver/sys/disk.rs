@@ -164,12 +164,6 @@ impl Disk {
         }
     }
 
-    /// The cause of a break since the last call, if there was one. It does not sleep.
-    pub(crate) fn look_for_break(&self) -> Option<&'static str> {
-        let backlog = self.backlog.as_ref().filter(|_| !self.is_gone())?;
-        (self.continuity).look(self.bdev(), &backlog.sent, || self.watchdog.is_quiet(false))
-    }
-
     /// Its name in sysfs.
     pub(crate) fn kernel_name(&self) -> &str {
         self.bdev().name()
@@ -356,6 +350,11 @@ impl platform::Disk<Kernel> for Disk {
 
     fn vet_member(&self, member: &Self, is_replayed: bool) -> Result {
         crate::stack::vet_member(self.kernel_name(), member.kernel_name(), is_replayed)
+    }
+
+    fn look_for_break(&self) -> Option<&'static str> {
+        let backlog = self.backlog.as_ref().filter(|_| !self.is_gone())?;
+        (self.continuity).look(self.bdev(), &backlog.sent, || self.watchdog.is_quiet(false))
     }
 
     fn stripe(&self) -> Option<platform::Stripe> {

@@ -12,7 +12,7 @@ use crate::Device;
 use core::mem::offset_of;
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::{mem::Arc, units::PAGE_SIZE, Error, Result};
+use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Result};
 
 /// The time between two looks, in jiffies.
 const INTERVAL: usize = bindings::CONFIG_HZ as usize;

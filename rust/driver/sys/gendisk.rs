@@ -7,7 +7,7 @@ use super::users::{self, FrozenUsers};
 use super::{bdev::Bdev, follower::Follower, sysfs::Kobject};
 use super::{block_on_interruptible, lock_classes::LockClasses};
 use super::{limits, queue::TagSet, shim, table, thread::outwait, Kernel, Table};
-use crate::{drain::while_progressing, text::Name, Device};
+use crate::{text::Name, Device};
 use core::ptr;
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use kernel::error::{from_err_ptr, to_result};
@@ -287,9 +287,12 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
 unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
     // SAFETY: An open disk cannot be sealed, and `del_gendisk` waits for the mutex.
     let shared = unsafe { shared_of(disk) };
-    if shared.openers.load(Relaxed) == 1 && shared.device.needs_drain_at_close() {
-        // A close cannot fail. What is left stays dirty, and the destager logs why.
-        let _ = block_on_interruptible(while_progressing(&shared.device, || shared.device.drain()));
+    if shared.openers.load(Relaxed) == 1 {
+        // After a signal the destager goes on by itself.
+        let _ = block_on_interruptible(async {
+            shared.device.drain_at_close().await;
+            Ok(())
+        });
     }
     shared.device.disk().drop_leftover_buffers();
     shared.openers.fetch_sub(1, Relaxed);

@@ -6,7 +6,7 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)] // A plain tag lets the compiler fold a platform's decoding into the engine's match.
 pub enum Op {
-    /// Read, at most [`Device::max_request_sectors`](crate::Device::max_request_sectors).
+    /// Read, at most one transfer or one stripe.
     Read,
     /// Write, at most as much.
     Write {

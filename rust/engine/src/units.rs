@@ -271,6 +271,19 @@ impl Mask {
         Self(self.0 & !other.0)
     }
 
+    /// The blocks of so many sectors, a power of two, that it touches.
+    pub(crate) fn in_blocks(self, block: u64) -> Self {
+        let first = Self::span(0, block.clamp(1, PAGE_SECTORS) as u32).0;
+        let blocks = (0..u8::BITS)
+            .step_by(first.count_ones() as usize)
+            .map(|start| first << start);
+        Self(
+            blocks
+                .filter(|block| block & self.0 != 0)
+                .fold(0, |all, block| all | block),
+        )
+    }
+
     /// The bytes of the page that its first run of sectors takes.
     #[inline]
     pub const fn bytes(self) -> Range<usize> {

@@ -96,6 +96,15 @@ impl<P: Platform> Destager<P> {
         self.bad.lock().unreported = Some(stamp);
     }
 
+    /// Whether the disk has refused a page of `runs` that is not known to be bad.
+    pub(super) fn has_unnamed_refusals(&self, runs: impl Iterator<Item = Run>) -> bool {
+        let known = self.bad_sectors();
+        let mut refusals = runs
+            .flat_map(Run::pages)
+            .filter(|page| !refused(&self.store, *page).is_empty());
+        refusals.any(|page| !known.ranges().any(|range| range.pages().contains(&page)))
+    }
+
     /// Makes the refused sectors among `runs` the bad ones.
     pub(super) fn name_bad_sectors(&self, runs: impl Iterator<Item = Run>) {
         let mut found = BadSectors::default();
@@ -181,7 +190,12 @@ impl Search {
 }
 
 async fn write_pages<P: Platform>(store: &Store<P>, pages: Range<u64>) -> (Work, IoResult) {
-    match Group::gather(&mut core::iter::once(Run::new(pages)), 1, Manner::default()) {
+    let run = Run::new(pages);
+    let manner = Manner {
+        is_doomed: run.len() != 1 && has_refused(store, run),
+        ..Manner::default()
+    };
+    match Group::gather(&mut core::iter::once(run), 1, manner) {
         Some(group) => group.write(store).await,
         None => (Work::default(), Ok(())),
     }

@@ -9,25 +9,12 @@ use crate::store::{Claim, Store};
 use crate::sync::Section;
 use crate::units::{Mask, PageNo};
 
-/// The blocks of so many sectors, a power of two, that `sectors` touch.
-pub(super) fn touched(sectors: Mask, block: u64) -> Mask {
-    let first = Mask::span(0, block.clamp(1, 8) as u32).0;
-    let blocks = (0..u8::BITS)
-        .step_by(first.count_ones() as usize)
-        .map(|start| first << start);
-    Mask(
-        blocks
-            .filter(|block| block & sectors.0 != 0)
-            .fold(0, |all, block| all | block),
-    )
-}
-
 /// Reads the sectors that the dirty blocks of `claim` lack.
 pub(super) async fn complete<P: Platform>(store: &Store<P>, claim: &mut Claim<'_, P>) -> IoResult {
     let block = store.disk.block_sectors();
     for number in claim.extent().pages().map(PageNo) {
         let state = claim.page(number).map(|page| page.state());
-        let blocks = state.map_or(Mask::NONE, |state| touched(state.dirty(), block));
+        let blocks = state.map_or(Mask::NONE, |state| state.dirty().in_blocks(block));
         if state.is_none_or(|state| state.valid().covers(blocks)) {
             continue;
         }

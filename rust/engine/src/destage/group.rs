@@ -31,6 +31,8 @@ pub(super) struct Manner {
     pub(super) gap: u64,
     /// The most pages that are copied in less time than the disk would keep a writer waiting.
     pub(super) most_copied: u64,
+    /// Whether it has a page that was refused before, so that a failure says nothing of the others.
+    pub(super) is_doomed: bool,
 }
 
 /// Writes that go to the disk together.
@@ -122,7 +124,14 @@ impl Group {
         store: &Store<P>,
         waits: bool,
     ) -> IoResult<Option<Written>> {
-        let (runs, Manner { gap, most_copied }) = (self.runs, self.manner);
+        let (
+            runs,
+            Manner {
+                gap,
+                most_copied,
+                is_doomed,
+            },
+        ) = (self.runs, self.manner);
         let is_small = self.work().pages <= most_copied;
         let guards = |sharing| {
             runs.map(|run| {
@@ -172,7 +181,11 @@ impl Group {
                 .then(|| Snapshot::take(store, &mut claims, gap))
                 .flatten()
             else {
-                return write_in_place(store, &mut claims, gap).await.map(Some);
+                let result = write_in_place(store, &mut claims, gap).await;
+                if result.is_err() && !is_doomed {
+                    mark_refused(store, &mut claims);
+                }
+                return result.map(Some);
             };
             release(&mut claims, Flags::UNFLUSHED);
             snapshot
@@ -208,9 +221,7 @@ async fn write_in_place<P: Platform>(
             }
         )
     );
-    store
-        .note_result(result)
-        .inspect_err(|_| mark_refused(store, claims))?;
+    store.note_result(result)?;
     let is_volatile = store.disk.has_volatile_cache();
     release(
         claims,
@@ -349,7 +360,7 @@ fn choose<'a, P: Platform>(
             } else if block == 1 {
                 state.dirty()
             } else {
-                blocks::touched(state.dirty(), block).and(state.valid())
+                state.dirty().in_blocks(block).and(state.valid())
             };
             // A command begins at each sector whose predecessor is not written.
             let beginnings = sectors.0 & !(sectors.0 << 1 | u8::from(goes_on));

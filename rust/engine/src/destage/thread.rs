@@ -12,7 +12,7 @@ use super::window::{Outcome, Window, LANES, LONGEST_SPAN};
 use super::{Destager, Upkeep, BUSY, DOZING, IDLE};
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::Arc;
-use crate::platform::{Level, Platform};
+use crate::platform::{Disk, Level, Platform};
 use crate::store::{Rules, Store};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
@@ -206,7 +206,12 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
             self.destager
                 .note_refusal(refused.map(|entry| entry.stamp()).max().unwrap_or(0));
         }
-        if is_new || any_written {
+        // That a known bad sector has failed again says nothing new about the disk.
+        let is_spreading = || {
+            self.destager
+                .has_unnamed_refusals(self.backlog.iter().map(|entry| entry.run()))
+        };
+        if any_written || is_new && is_spreading() {
             losses.takes_writes.store(any_written, Ordering::Relaxed);
         }
     }
@@ -435,6 +440,14 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
             skips_bad: self.skips_bad.0,
         });
         let failures = store.losses.failures();
+        // Clean pages that fill a gap must not undo a write that has gone round the cache.
+        if let Some(cause) = (batch.gap() != 0)
+            .then(|| store.disk.look_for_break())
+            .flatten()
+        {
+            store.note_break(cause);
+            destager.wake();
+        }
         let (gap, most_copied) = (batch.gap(), window.lock().most_copied());
         window.lock().begin_batch(P::now());
         let writing = async {
@@ -452,7 +465,15 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
                 // A bad sector fails its whole group, so retries go one by one and cross no gap.
                 let group = match destager.is_failing() {
                     true => Group::gather(&mut runs, room.min(1), Manner::default()),
-                    false => Group::gather(&mut runs, room, Manner { gap, most_copied }),
+                    false => Group::gather(
+                        &mut runs,
+                        room,
+                        Manner {
+                            gap,
+                            most_copied,
+                            ..Manner::default()
+                        },
+                    ),
                 }?;
                 window.lock().begin_group(group.work());
                 Some(write(group, search))

@@ -10,7 +10,7 @@ use crate::access::AccessKind;
 use crate::destage::Upkeep;
 use crate::mem::Arc;
 use crate::page::{GuardMode, State};
-use crate::platform::{Level, Platform};
+use crate::platform::Platform;
 use crate::store::Claim;
 use crate::sync::{Section, Sharing};
 use crate::task::{yield_now, Finally};
@@ -31,12 +31,8 @@ impl<P: Platform> Upkeep for Arc<P, Device<P>> {
 impl<P: Platform> Device<P> {
     /// Says that the disk may have changed behind the cache, and why. It does not sleep.
     pub fn note_break(&self, cause: &str) {
-        self.store.distrust();
+        self.store.note_break(cause);
         self.destager.wake();
-        (self.store).log(
-            Level::Warning,
-            format_args!("{cause}; dropping the clean data"),
-        );
     }
 
     async fn drop_stale_data(&self) {
@@ -69,9 +65,15 @@ impl<P: Platform> Device<P> {
     }
 
     /// Drops all clean data, pins included, and gives its memory back.
-    pub async fn empty(&self) {
+    pub(super) async fn empty(&self) {
         self.drop_clean(true).await;
         self.pool.release_free_pages().await;
+    }
+
+    /// The same, and it discards what members of the tier hold in RAM.
+    pub async fn wipe(&self) {
+        self.empty().await;
+        self.tier.erase_memory().await;
     }
 
     /// Empties those sectors of each cached page in `extent` that `pick` chooses from the ones within it.

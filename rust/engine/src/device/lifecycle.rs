@@ -12,9 +12,9 @@ use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
 use crate::store::{Hearer, MirrorState, Mode, Rules, Stat, Store};
 use crate::sync::Mutex;
-use crate::task::Finally;
+use crate::task::{run_until, sleep, Finally};
 use crate::tier::{Life, Tier};
-use crate::units::MAX_SECTORS;
+use crate::units::{MAX_SECTORS, MILLISECOND};
 
 impl<P: Platform> Device<P> {
     /// Starts caching `disk` in `pool` as `rcache<id>`, after any recovery that `options` asks for.
@@ -140,16 +140,21 @@ impl<P: Platform> Device<P> {
         self.store.gate.change(|now| now.is_forced = true);
     }
 
-    /// Whether the last close of the cached device should wait for [`Device::drain`]. If the disk is in
-    /// trouble, this only has the destager try.
-    pub fn needs_drain_at_close(&self) -> bool {
+    /// Destages everything at the last close of the cached device, unless a log has it. It stops waiting once
+    /// the disk fails or stalls; the destager then goes on, and logs why.
+    pub async fn drain_at_close(&self) {
         if self.destager.is_idle() || self.store.gate.rules().has(Rules::LOGGED | Rules::FENCED) {
-            return false;
+            return;
         }
-        self.destager.start_flush();
-        self.store.gate.conditions().backing_present
-            && !self.destager.is_failing()
-            && !self.is_stalled()
+        let trouble = async {
+            while self.store.gate.conditions().backing_present
+                && !self.destager.is_failing()
+                && !self.is_stalled()
+            {
+                sleep::<P>(100 * MILLISECOND).await;
+            }
+        };
+        run_until(self.drain(), trouble).await;
     }
 
     /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.
@@ -165,11 +170,15 @@ impl<P: Platform> Device<P> {
     pub async fn sync(&self) -> Result {
         let flushed = self.destager.flush_cancellably().await;
         self.store.disk.drop_buffers();
-        let loss = self.store.losses.report(Hearer::Operator);
-        flushed.map_err(|_| CANNOT_DESTAGE)?;
-        loss.map_or(Ok(()), |_| {
-            Err(Kind::Io.because("the backing device may have lost earlier writes"))
-        })
+        flushed.map_err(|_| CANNOT_DESTAGE).and(self.report_loss())
+    }
+
+    /// Fails once if the disk may have lost writes, and no user has been told.
+    pub fn report_loss(&self) -> Result {
+        match self.store.losses.report(Hearer::Operator) {
+            Some(_) => Err(Kind::Io.because("the backing device may have lost earlier writes, so check its data; this is reported once")),
+            None => Ok(()),
+        }
     }
 
     /// Destages everything, and makes each later write durable until [`Device::resume`]. After a

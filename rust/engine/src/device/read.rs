@@ -135,7 +135,7 @@ impl<P: Platform> Device<P> {
             let disk = Extent::between(0, store.disk.sectors().max(extent.end()));
             copying.widened = extent.whole_pages().within(disk);
         }
-        let (mut fill, mut gaps) = (Fill::new(store, extent), Gaps::small());
+        let (mut fill, mut gaps, mut may_destage) = (Fill::new(store, extent), Gaps::small(), true);
         fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
         loop {
             let found = self.copy_cached(request, &mut fill, copying).await;
@@ -156,6 +156,19 @@ impl<P: Platform> Device<P> {
             }
             if found.misses == 0 {
                 return Ok(());
+            }
+            let block = store.disk.block_sectors();
+            if block != 1
+                && fill
+                    .plan()
+                    .any(|(_, wanted)| wanted.in_blocks(block) != *wanted)
+                && core::mem::take(&mut may_destage)
+            {
+                // The disk's blocks have grown since a part of one was written. Destaging completes it.
+                self.destager.flush_cancellably().await?;
+                fill.drop_frames();
+                fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
+                continue;
             }
             let result = self.read_wanted(request, &mut fill, &mut gaps).await;
             let has_crossed = core::mem::replace(&mut gaps, Gaps::none()).any_crossed();

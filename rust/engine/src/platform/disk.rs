@@ -4,7 +4,7 @@
 
 use super::{Page, Platform};
 use crate::block::{Clear, Direction, Identity, Medium, Stripe};
-use crate::error::IoResult;
+use crate::error::{IoResult, Result};
 use crate::reservation::{self, Holder, Keys, Path, Paths};
 use crate::units::{Extent, Nanos};
 use core::{fmt, future::Future};
@@ -75,8 +75,13 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
 
     /// Refuses a `member` of the tier or a mirror that must not serve this disk. One that `is_replayed` has
     /// to be read whatever it is. It may sleep.
-    fn vet_member(&self, _member: &Self, _is_replayed: bool) -> crate::Result {
+    fn vet_member(&self, _member: &Self, _is_replayed: bool) -> Result {
         Ok(())
+    }
+
+    /// If it may have changed behind the cache since the last call: the cause. It does not sleep.
+    fn look_for_break(&self) -> Option<&'static str> {
+        None
     }
 
     /// Its stripe, if it has one.

@@ -55,8 +55,17 @@ impl<P: Platform> Store<P> {
         );
     }
 
+    /// Says that the disk may have changed behind the cache, and why.
+    pub(crate) fn note_break(&self, cause: &str) {
+        self.distrust();
+        self.log(
+            Level::Warning,
+            format_args!("{cause}; dropping the clean data"),
+        );
+    }
+
     /// Stops serving clean data until the destager has dropped all of it. It does not wait.
-    pub(crate) fn distrust(&self) {
+    fn distrust(&self) {
         self.gate
             .change(|now| now.breaks = now.breaks.saturating_add(1));
     }

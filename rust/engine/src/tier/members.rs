@@ -233,6 +233,22 @@ impl<P: Platform> Tier<P> {
         }
     }
 
+    /// Discards the data on the members that are RAM. The index has none of it.
+    pub(crate) async fn erase_memory(&self) {
+        let began = P::now();
+        for member in 0..MEMBERS {
+            let aux = self.with(|shared| {
+                let entry = shared
+                    .member(member)
+                    .filter(|it| it.medium != Medium::Flash)?;
+                Some(entry.aux.clone())
+            });
+            if let Some(aux) = aux {
+                AuxDisk::erase(&aux, began.saturating_add(ERASE_TIME)).await;
+            }
+        }
+    }
+
     /// Forgets every page.
     pub(crate) async fn clear(&self) {
         for member in 0..MEMBERS {

@@ -4,9 +4,6 @@
 
 use std::fs;
 
-use rcache_engine::format::tier::{Saved, LABEL};
-use rcache_engine::platform::Identity;
-
 use crate::machine::Machine;
 
 /// A log with writes to replay. The fixture leaves out the zeroes before and behind its records.
@@ -69,28 +66,12 @@ fn a_mirror_that_holds_other_data_may_be_the_wrong_device() {
 }
 
 #[test]
-fn a_saved_tier_does_not_outlast_a_boot_without_the_cache() {
-    let saved = Saved {
-        stop: 1,
-        capacity: 100,
-        entries: 100,
-        backing_sectors: 2097152,
-        witness: 7,
-        identity: [0; size_of::<Identity>()],
-    };
-    let mut page = saved.encode(rcache_host::crc32c).to_vec();
-    page.resize(4096, 0);
-    let machine = without_module("tiers = '/dev/vdb'\npersistent = true");
-    machine.put("dev/vdb", page.repeat(2));
+fn a_saved_tier_is_checked_after_a_boot_without_the_cache() {
+    let machine = without_module("tiers = '/dev/absent'\npersistent = true\ncheck_tiers = false");
+    let note = "etc/rcache.state/rcache0.unwritten";
+    machine.put(note, r#"{"version":1,"stop":7}"#);
     machine.refuses("boot cache rcache0", &["is used without its cache"]);
-    let after = fs::read(machine.path("dev/vdb")).unwrap();
-    assert!(after.chunks(4096).all(|page| page.starts_with(LABEL)));
-
-    for tier in ["/dev/absent", "192.0.2.2"] {
-        let machine = without_module(&format!("tiers = '{tier}'\npersistent = true"));
-        machine.refuses("boot cache rcache0", &["would go stale"]);
-        assert!(is_hidden(&machine));
-    }
+    assert!(!machine.path(note).exists() && !is_hidden(&machine));
 }
 
 #[test]

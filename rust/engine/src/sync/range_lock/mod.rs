@@ -37,6 +37,10 @@ pub enum Sharing {
 }
 
 /// A place in a shard, or in the list of wide ranges.
+#[allow(
+    clippy::large_enum_variant,
+    reason = "the atomics of the model checker are large"
+)]
 enum Entry {
     Lock(Extent, Sharing),
     /// Waits for the earlier locks that it overlaps. Nothing waits for it.
