@@ -22,7 +22,7 @@ for disk in /dev/mapper/volume /dev/nullb0; do
 	holds /dev/rcache0 0 page
 	read_at /dev/rcache0 1M 4K >/dev/null
 	still_held
-	let_go /dev/nullb0
+	lift_limits /dev/nullb0
 	put drop 1
 	deep --rw=randwrite --verify_only
 	remove

@@ -17,13 +17,13 @@ for mode in writethrough writeback; do
 	start_held read_at /dev/rcache0 0 1M >/dev/null
 	eventually is stats/read_misses -ge $((misses + 256))
 	write_at /dev/rcache0 8192 page
-	read_at /dev/rcache0 16K 4K | cmp - <(tail -c +16385 old | head -c 4K)
+	read_at /dev/rcache0 16K 4K | cmp -i 0:16K -n 4K - old
 	sync_cache
 	put verify '0 1M'
 	put mode writearound
 	write_at /dev/rcache0 65536 page
 	still_held
-	let_go /dev/nullb0
+	lift_limits /dev/nullb0
 	assert "$(counter cached_pages)" -ge 250
 	holds /dev/rcache0 8192 page
 	holds /dev/rcache0 65536 page
@@ -45,6 +45,6 @@ write_at /dev/rcache0 $((2 * MiB)) page
 holds /dev/rcache0 $((2 * MiB)) page
 sync_cache
 still_held
-let_go /dev/nullb0
+lift_limits /dev/nullb0
 wait $changer
 holds /dev/rcache0 4096 page

@@ -11,8 +11,8 @@ mkdir -p $GROUP
 # hold_back DISK: at 2 bytes a second, a page takes half an hour.
 hold_back() { echo "$(stat -Lc %Hr:%Lr "$1") rbps=2 wbps=2" >$GROUP/io.max; }
 
-# let_go DISK: also waits for what was held back.
-let_go() {
+# lift_limits DISK: also waits for what was held back.
+lift_limits() {
 	local pid
 	echo "$(stat -Lc %Hr:%Lr "$1") rbps=max wbps=max" >$GROUP/io.max
 	for pid in "${held[@]}"; do wait "$pid"; done
