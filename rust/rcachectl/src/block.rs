@@ -105,6 +105,11 @@ impl Block {
         other.dir.starts_with(&self.dir)
     }
 
+    /// Whether the two share sectors: they are the same device, or a disk and one of its partitions.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.contains(other) || other.contains(self)
+    }
+
     fn related(&self, relation: &str) -> Vec<Self> {
         let dir = self.attribute(relation);
         host::names(&dir)

@@ -132,9 +132,7 @@ impl CacheSpec {
             line += &format!(" unwritten_since={stop}");
         }
         for claim in Config::installed().claims {
-            if Block::open(&claim.backing)
-                .is_ok_and(|it| it.contains(backing) || backing.contains(&it))
-            {
+            if Block::open(&claim.backing).is_ok_and(|it| it.overlaps(backing)) {
                 unwritten::take(&claim.table)?;
             }
         }

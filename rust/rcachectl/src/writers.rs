@@ -37,8 +37,7 @@ pub fn refuse(disk: &Block) -> Result<()> {
         let mut devices = numbers
             .iter()
             .filter_map(|number| written_device(&dir, number));
-        if let Some(device) = devices.find(|device| disk.contains(device) || device.contains(disk))
-        {
+        if let Some(device) = devices.find(|device| device.overlaps(disk)) {
             let name = host::read(dir.join("comm")).unwrap_or_default();
             fail!("{} (process {id}) has {device} open for writing, and would write behind the cache", name.escape_debug();
                 "stop that program, create the cache, and give the program /dev/rcacheN instead");

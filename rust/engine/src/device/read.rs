@@ -136,7 +136,7 @@ impl<P: Platform> Device<P> {
             copying.widened = extent.whole_pages().within(disk);
         }
         let (mut fill, mut gaps, mut may_destage) = (Fill::new(store, extent), Gaps::small(), true);
-        fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
+        fill.want_all();
         loop {
             let found = self.copy_cached(request, &mut fill, copying).await;
             if copying.touch.take().is_some() {
@@ -167,7 +167,7 @@ impl<P: Platform> Device<P> {
                 // The disk's blocks have grown since a part of one was written. Destaging completes it.
                 self.destager.flush_cancellably().await?;
                 fill.drop_frames();
-                fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
+                fill.want_all();
                 continue;
             }
             let result = self.read_wanted(request, &mut fill, &mut gaps).await;
@@ -181,7 +181,7 @@ impl<P: Platform> Device<P> {
                 // More was read than was asked for, and the bad sector may be among that.
                 Err(_) if has_crossed || was_widened && fill.frames() != 0 => {
                     fill.drop_frames();
-                    fill.plan().for_each(|((_, asked), wanted)| *wanted = asked);
+                    fill.want_all();
                     continue;
                 }
                 Err(error) => return Err(error),

@@ -247,7 +247,7 @@ impl<P: Platform> Mirror<P> {
     /// Discards what the log has left on `aux`, if that has been closed.
     async fn erase(&self, aux: Option<Arc<P, AuxDisk<P>>>) {
         let (now, remains) = (self.store.gate.conditions(), self.shared.lock().log_remains);
-        if let Some(aux) = aux.filter(|_| !(remains || now.fenced || now.is_forced)) {
+        if let Some(aux) = aux.filter(|_| !remains && now.allows_erasing()) {
             AuxDisk::erase(&aux, P::now().saturating_add(ERASE_TIME)).await;
         }
     }

@@ -70,6 +70,12 @@ impl<'a, P: Platform> Fill<'a, P> {
         self.extent.masks().zip(&mut self.wanted)
     }
 
+    /// Wants every sector of the extent. It has no frames yet.
+    #[inline]
+    pub(crate) fn want_all(&mut self) {
+        self.plan().for_each(|((_, asked), wanted)| *wanted = asked);
+    }
+
     /// The pages that have sectors to be read, in order.
     #[inline]
     pub(crate) fn wanted(&mut self) -> impl Iterator<Item = Wanted<'_, P>> {
@@ -97,13 +103,13 @@ impl<'a, P: Platform> Fill<'a, P> {
     }
 
     /// Gets frames for the wanted pages that `keeps` picks. While the pool has none, it waits for a pass
-    /// of the manager as long as `waits_again` says so of the waits so far. Returns how many it lacks.
+    /// of the manager as long as `waits_again` says so of the waits so far.
     #[inline]
     pub(crate) async fn take_frames(
         &mut self,
         keeps: impl Fn(&Section<P>, PageNo) -> bool,
         waits_again: impl Fn(usize) -> bool,
-    ) -> u64 {
+    ) {
         let (mut picked, mut count) = (PageSet::default(), 0u64);
         {
             let section = Section::enter();
@@ -126,7 +132,6 @@ impl<'a, P: Platform> Fill<'a, P> {
             let picked = (0..MAX_TRANSFER_PAGES).filter(|index| picked.has(*index));
             (picked.take(self.frames.len() as usize)).for_each(|index| self.kept.add(index));
         }
-        count - self.frames.len()
     }
 
     /// Takes free pages until it has `count`, and returns how many it still lacks.

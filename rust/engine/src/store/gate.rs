@@ -111,6 +111,11 @@ impl Conditions {
         matches!(self.mirror, MirrorState::Active | MirrorState::Lost)
     }
 
+    /// Whether what a departing member of the tier or a log holds may be discarded.
+    pub(crate) fn allows_erasing(&self) -> bool {
+        !self.fenced && !self.is_forced
+    }
+
     /// Whether the log does all for each new write that a flush would.
     pub(crate) fn log_replaces_flushes(&self) -> bool {
         self.is_logged() && self.log_wait != LogWait::OnRequest && self.mode == Mode::WriteBack

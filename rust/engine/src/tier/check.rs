@@ -7,7 +7,7 @@
 //! compared, since all pages that end with their own CRC have the same checksum.
 
 use super::read::Wanted;
-use super::slots::{SlotId, MEMBERS};
+use super::slots::{MemberSet, SlotId};
 use super::{Shared, Tier, CHUNK};
 use crate::error::Result;
 use crate::mem::{Arc, Vec};
@@ -24,10 +24,8 @@ const BATCH: usize = 128;
 impl<P: Platform> Tier<P> {
     /// The pages that have yet to be compared.
     pub(crate) fn unchecked(&self) -> u64 {
-        let of = |shared: &mut Shared<P>, member| Some(shared.index.member(member)?.unchecked());
-        (0..MEMBERS)
-            .filter_map(|member| self.with(|shared| of(shared, member)))
-            .sum()
+        self.with(|shared| Some(shared.index.unchecked(MemberSet::ALL)))
+            .unwrap_or(0)
     }
 
     /// Starts the thread anew, for a member that has joined.

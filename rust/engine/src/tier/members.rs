@@ -227,8 +227,7 @@ impl<P: Platform> Tier<P> {
             sleep::<P>(POLL).await;
         }
         let now = self.store.gate.conditions();
-        let aux = self.with(|shared| Some(shared.member(member)?.aux.clone()));
-        if let Some(aux) = aux.filter(|_| !now.fenced && !now.is_forced) {
+        if let Some(aux) = self.aux(member).ok().filter(|_| now.allows_erasing()) {
             AuxDisk::erase(&aux, began.saturating_add(ERASE_TIME)).await;
         }
     }

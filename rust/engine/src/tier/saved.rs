@@ -56,7 +56,7 @@ impl<P: Platform> Shared<P> {
 }
 
 impl<P: Platform> Tier<P> {
-    fn aux(&self, member: usize) -> Result<Arc<P, AuxDisk<P>>> {
+    pub(super) fn aux(&self, member: usize) -> Result<Arc<P, AuxDisk<P>>> {
         self.with(|shared| Some(shared.member(member)?.aux.clone()))
             .ok_or(DAMAGED)
     }

@@ -270,6 +270,8 @@ pub(super) struct MemberSet(u64);
 const _: () = assert!(MEMBERS == u64::BITS as usize);
 
 impl MemberSet {
+    pub(super) const ALL: Self = Self(u64::MAX);
+
     pub(super) fn contains(self, member: usize) -> bool {
         self.0.wrapping_shr(member as u32) & 1 != 0
     }

@@ -57,7 +57,7 @@ fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
     match (one, other) {
         _ if one == other => true,
         (Endpoint::Device(one), Endpoint::Device(other)) => match (open(one), open(other)) {
-            (Some(one), Some(other)) => one.contains(&other) || other.contains(&one),
+            (Some(one), Some(other)) => one.overlaps(&other),
             _ => is_partition_link(one, other) || is_partition_link(other, one),
         },
         _ => false,
