@@ -28,6 +28,7 @@ use crate::error::{IoError, IoResult};
 use crate::platform::{Disk, Op, Platform, Request};
 use crate::store::{Admission, MirrorState, Rules, Store};
 use crate::sync::{atomic::AtomicU64, Mutex};
+use crate::task::make_time_for;
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
 use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
@@ -95,6 +96,10 @@ impl<P: Platform> Device<P> {
     /// then changed nothing, if the request has to be served in parts.
     #[inline]
     async fn serve_whole<const IS_PART: bool>(&self, request: &P::Request) -> IoResult {
+        if IS_PART {
+            // The part before may have ended in a completion.
+            make_time_for::<P>(request.extent()).await;
+        }
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
