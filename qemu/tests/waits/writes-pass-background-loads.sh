@@ -2,7 +2,8 @@
 # A write does not wait for warming or for a verification of its sectors, and neither hides it afterwards.
 . "$TESTS/lib/guest.sh"
 
-reads_in_flight() { awk '{exit $1 == 0}' "/sys/dev/block/$(stat -Lc %Hr:%Lr /dev/mapper/disk)/inflight"; }
+# dm-delay counts the reads that it holds in its status, and not in the disk's inflight file.
+reads_in_flight() { dmsetup status --noflush disk | awk '{exit $4 == 0}'; }
 # Reads take ten minutes, or until the table changes. Writes take no time.
 delay_reads() { table disk "0 131072 delay /dev/vda 0 600000 /dev/vda 0 0"; }
 answer_reads() { table disk "0 131072 linear /dev/vda 0"; }
