@@ -84,7 +84,20 @@ fn encrypts(disk: &str) -> bool {
     is(b"CRYPT-") && !is(b"CRYPT-VERITY") && !is(b"CRYPT-INTEGRITY") && !is(b"CRYPT-SUBDEV")
 }
 
-fn is_local_ram(disk: &str) -> bool {
+/// Whether `disk`, or a device below it, is reached by NBD or NVMe over Fabrics.
+pub(crate) fn is_remote(disk: &str) -> bool {
+    let is_on_fabric = |layer: &str| {
+        starts_with(layer, "device/model", b"rcache memory")
+            || starts_with(layer, "device/transport", b"")
+                && !starts_with(layer, "device/transport", b"pcie")
+    };
+    any_layer(disk, |layer| {
+        layer.starts_with("nbd") || is_on_fabric(layer)
+    })
+    .unwrap_or(false)
+}
+
+pub(crate) fn is_local_ram(disk: &str) -> bool {
     matches!(
         disk.trim_end_matches(|c: char| c.is_ascii_digit()),
         "ram" | "zram"

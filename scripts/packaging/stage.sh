@@ -12,9 +12,10 @@ stage_tools() {
 	install -Dm 644 -t "$usr/lib/systemd/system" "$HERE"/systemd/*.service
 	install -D -t "$usr/lib/systemd/system-generators" "$HERE/systemd/rcache-generator"
 	install -Dm 644 -t "$usr/lib/udev/rules.d" "$HERE/63-rcache.rules"
-	install -D -t "$usr/libexec/rcache" "$HERE/lvm-filter"
+	install -D -t "$usr/libexec/rcache" "$HERE"/{lvm-filter,grub-divert,grub-install}
 	install -D "$HERE/initramfs/hook" "$usr/share/initramfs-tools/hooks/rcache"
 	install -D "$HERE/initramfs/local-top" "$usr/share/initramfs-tools/scripts/local-top/rcache"
+	install -D "$HERE/fsfreeze-hook" "$1/etc/qemu/fsfreeze-hook.d/rcache"
 	install -D "$HERE/ocf-agent" "$usr/lib/ocf/resource.d/rcache/cache"
 	install -Dm 644 -t "$usr/share/doc/rcache-tools" "$TOP"/Documentation/*.md
 	install -m 644 "$TOP/LICENSE" "$usr/share/doc/rcache-tools/copyright"

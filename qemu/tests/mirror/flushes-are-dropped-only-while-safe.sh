@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # While the log has every completed write, the block layer drops flushes. When that ends, writes are
-# durable by themselves until a flush shows that the device's user sends some, or it is closed.
+# durable by themselves until everybody has closed the device, whoever flushes meanwhile.
 . "$TESTS/mirror/lib/local.sh"
 
 flushes() {
@@ -29,11 +29,12 @@ for change in 'mirror_sync flush' 'mirror none'; do
 	write_at /dev/mapper/above 0 page
 	holds /dev/vda 0 page
 	assert "$(flushes)" = 1
-	eventually stays_dirty
+	sleep "$(scaled 1 7)"
+	must_fail stays_dirty
 	put flush 1
 done
 
-echo "A device that nobody has open needs no such care"
+echo "The last close ends that"
 dmsetup remove --retry above
 put mirror "$LOG"
 are_dropped

@@ -12,7 +12,7 @@ make_filesystem ext4 /dev/mapper/disk
 
 echo "A failing disk fails the freeze, and leaves the file system alone"
 create_plain backing=/dev/mapper/disk size=16M mode=writeback
-mount -o commit=3600 /dev/rcache0 /mnt/live
+mount -o commit=3600,noinit_itable /dev/rcache0 /mnt/live
 random_file data 256K
 dd if=data of=/mnt/live/file bs=64K oflag=direct status=none
 mapped low /dev/vda failing-writes

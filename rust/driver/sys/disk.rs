@@ -49,6 +49,7 @@ pub(crate) struct Disk {
     continuity: Continuity,
     /// Whether its driver let it be opened for writing.
     writable: bool,
+    is_remote: bool,
     identity: Identity,
     path: CString,
     topology: Topology,
@@ -120,6 +121,7 @@ impl Disk {
         let (sectors, continuity, identity) =
             (bdev.sectors(), Continuity::new(bdev), identify(bdev));
         let (bios, topology) = (BioSet::new()?, Topology::of(bdev, &identity));
+        let is_remote = crate::stack::is_remote(bdev.name());
         let watchdog = Watchdog::new()?;
         let backlog = (!callbacks.is_null()).then(Backlog::new).transpose()?;
         holder.attach(&handles, handle)?;
@@ -133,6 +135,7 @@ impl Disk {
             sectors,
             continuity,
             writable,
+            is_remote,
             identity,
             path,
             topology,
@@ -396,6 +399,18 @@ impl platform::Disk<Kernel> for Disk {
     fn medium(&self) -> platform::Medium {
         let disk = self.bdev().whole();
         crate::medium::find(disk.major_minor(), disk.name())
+    }
+
+    fn is_remote(&self) -> bool {
+        self.is_remote
+    }
+
+    fn is_local_ram(&self) -> bool {
+        crate::stack::is_local_ram(self.bdev().whole().name())
+    }
+
+    fn has_identifier(&self) -> bool {
+        self.identity.is_known()
     }
 
     fn identity(&self) -> platform::Identity {

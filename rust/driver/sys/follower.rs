@@ -10,9 +10,10 @@
 use super::{shim, uevents::Listener, workqueue::ANY_CPU, Kernel};
 use crate::Device;
 use core::mem::offset_of;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Result};
+use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Health, Result};
 
 /// The time between two looks, in jiffies.
 const INTERVAL: usize = bindings::CONFIG_HZ as usize;
@@ -25,6 +26,8 @@ pub(crate) struct Follower {
     /// The cache's disk between [`Follower::start`] and [`Follower::stop`], and otherwise null. The
     /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
     disk: Pin<KBox<Mutex<DiskPointer>>>,
+    /// Only the timer uses it.
+    was_mirror_lost: AtomicBool,
 }
 
 struct DiskPointer(*mut bindings::gendisk);
@@ -42,6 +45,7 @@ impl Follower {
         Arc::new(Self {
             timer: Opaque::zeroed(),
             device: device.clone(),
+            was_mirror_lost: AtomicBool::new(false),
             disk: KBox::pin_init(disk, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
         })
     }
@@ -74,6 +78,29 @@ impl Follower {
         }
     }
 
+    /// Tells udev, once, that writes wait for a lost mirror.
+    fn announce_lost_mirror(&self) {
+        let (is_lost, disk) = (
+            self.device.health() == Health::MirrorLost,
+            self.disk.lock().0,
+        );
+        if is_lost != self.was_mirror_lost.swap(is_lost, Relaxed) && is_lost && !disk.is_null() {
+            let _no_io = super::NoIo::enter();
+            let mut variables = [
+                c"RCACHE_STATE=mirror-lost".as_char_ptr().cast_mut(),
+                core::ptr::null_mut(),
+            ];
+            // SAFETY: `stop` waits for this call before the disk is deleted. The variables are only read.
+            unsafe {
+                let (kobject, change) = (
+                    &raw mut (*(*disk).part0).bd_device.kobj,
+                    bindings::kobject_action_KOBJ_CHANGE,
+                );
+                bindings::kobject_uevent_env(kobject, change, variables.as_mut_ptr());
+            }
+        }
+    }
+
     /// Looks at the backing device now. It waits for no I/O.
     pub(crate) fn follow(&self) {
         self.look(false);
@@ -91,9 +118,7 @@ impl Follower {
         // SAFETY: The disk has been added. Each change does nothing if its value is the same.
         let applied = unsafe {
             let queue = (*disk.0).queue;
-            let offer = self
-                .device
-                .follow_disk(shim::rcache_may_have_stragglers(queue));
+            let offer = self.device.follow_disk();
             bindings::set_capacity_and_notify(disk.0, offer.sectors);
             if !self.device.disk().is_absent() {
                 shim::rcache_set_block_size(queue, block_size);
@@ -127,6 +152,7 @@ unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
             .cast::<Follower>()
     };
     follower.follow();
+    follower.announce_lost_mirror();
     follower.device.disk().drop_leftover_buffers();
     follower.schedule();
 }

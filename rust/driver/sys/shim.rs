@@ -109,6 +109,7 @@ unsafe extern "C" {
     pub(super) safe fn rcache_file_refaults() -> usize;
     pub(super) safe fn rcache_working_set_refaults() -> usize;
     pub(super) fn rcache_in_page_cache(page: *mut page) -> bool;
+    pub(super) fn rcache_is_slab(address: *const c_void) -> bool;
     pub(super) fn rcache_memcg_near_limit(page: *mut page, shift: u32) -> bool;
     pub(super) safe fn rcache_is_reclaiming() -> bool;
     pub(super) fn register_oom_notifier(block: *mut notifier_block) -> c_int;
@@ -146,7 +147,6 @@ unsafe extern "C" {
     pub(super) fn rcache_link_disk_holder(bdev: *mut block_device, disk: *mut gendisk) -> c_int;
     pub(super) fn rcache_unlink_disk_holder(bdev: *mut block_device, disk: *mut gendisk);
     pub(super) fn rcache_drop_flushes(queue: *mut request_queue, drop: bool) -> bool;
-    pub(super) fn rcache_may_have_stragglers(queue: *mut request_queue) -> bool;
     pub(super) fn rcache_need_partition_scan(disk: *mut gendisk);
 
     pub(super) fn rcache_pr_register(

@@ -5,6 +5,7 @@
 
 use super::holder::{Holder, CALLBACKS};
 use super::{bdev::Bdev, platform::Section, shim, Kernel, NoIo};
+use core::sync::atomic::{AtomicPtr, Ordering::Acquire};
 use core::{mem::offset_of, ptr, ptr::NonNull};
 use kernel::{bindings, prelude::*};
 use rcache_engine::{Error, Kind, Platform, Result};
@@ -130,30 +131,39 @@ pub(super) unsafe fn any_frozen(disk: *mut bindings::gendisk, _: &Section) -> bo
     false
 }
 
-/// The kernel has no call that leads from a device to its superblock, and the locks on the way are
-/// held by the very freeze that waits for the calling request. So this goes by the device's holder.
-/// One that can be frozen is a cache of ours, or else a file system, which claims its devices with
-/// the address of its superblock.
+/// The kernel has no call that leads from a device to its superblock, and the locks on the way are held by the
+/// very freeze that waits for the calling request. So this asks the device's holder, if its type is certain.
 ///
-/// The holder may change between the two reads, and one file system claims a read-only device with
-/// another address. Both give a meaningless answer and at worst a needless drain, because the word
-/// is fetched in a way that is safe for any address.
+/// The callbacks tell a cache of ours from a file system, and those two from everybody else. A file system claims
+/// a device either with its superblock, which is allocated, or with its `file_system_type`, which is static.
 ///
 /// # Safety
 ///
-/// The caller is in a section, which keeps `bdev` and any holder's callbacks from being freed.
+/// The caller is in a section, which keeps `bdev`, a superblock and any holder's callbacks from being freed.
 unsafe fn is_holder_frozen(bdev: *mut bindings::block_device) -> bool {
     const SUPERBLOCK: usize = offset_of!(bindings::super_block, s_writers.frozen);
-    let mut frozen = 0u16;
-    // SAFETY: By the caller's promise, and as explained above.
+    // SAFETY: By the caller's promise. The kernel writes each of these pointers whole. Acquire keeps the loads in order.
+    let claim = || unsafe {
+        let holder = AtomicPtr::from_ptr(&raw mut (*bdev).bd_holder).load(Acquire);
+        let callbacks = AtomicPtr::from_ptr((&raw mut (*bdev).bd_holder_ops).cast());
+        (
+            holder,
+            callbacks.load(Acquire) as *const bindings::blk_holder_ops,
+        )
+    };
+    // A claim that changes between the two looks is a mount or an unmount, and no freeze.
+    let (holder, callbacks) = claim();
+    // SAFETY: By the caller's promise. The test of an address does not read from it.
+    let offset = match unsafe { callbacks.as_ref() } {
+        _ if claim() != (holder, callbacks) => return false,
+        Some(callbacks) if ptr::eq(callbacks, &CALLBACKS.0) => Holder::FROZEN,
+        // SAFETY: As above.
+        Some(it) if it.freeze.is_some() && unsafe { shim::rcache_is_slab(holder) } => SUPERBLOCK,
+        _ => return false,
+    };
+    let (word, mut frozen) = (holder.wrapping_byte_add(offset), 0u16);
+    // SAFETY: This copy cannot fault, which matters because a cache of ours is freed without a grace period.
     let fetched = unsafe {
-        let offset = match (&raw const (*bdev).bd_holder_ops).read_volatile().as_ref() {
-            Some(callbacks) if ptr::eq(callbacks, &CALLBACKS.0) => Holder::FROZEN,
-            Some(callbacks) if callbacks.freeze.is_some() => SUPERBLOCK,
-            _ => return false,
-        };
-        let holder = (&raw const (*bdev).bd_holder).read_volatile();
-        let word = holder.wrapping_byte_add(offset);
         bindings::copy_from_kernel_nofault((&raw mut frozen).cast(), word, size_of_val(&frozen))
     };
     fetched == 0 && u32::from(frozen) != bindings::SB_UNFROZEN

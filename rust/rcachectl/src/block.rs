@@ -157,9 +157,26 @@ impl Block {
 
     /// Whether the root file system is on it, directly or not.
     pub fn holds_root(&self) -> bool {
-        let root = std::fs::metadata(host::path("/")).ok();
-        root.and_then(|meta| Self::numbered(meta.dev()))
-            .is_some_and(|root| root.rests_on(self))
+        self.holds("/")
+    }
+
+    /// Whether the file system with `path` is on it, directly or not.
+    pub fn holds(&self, path: &str) -> bool {
+        let number = fs::metadata(host::path(path)).map(|meta| meta.dev());
+        let devices = match number.ok().map(Self::numbered) {
+            Some(Some(device)) => vec![device],
+            // btrfs has numbers of its own.
+            Some(None) => {
+                let above = mounts()
+                    .into_iter()
+                    .filter(|mount| Path::new(path).starts_with(&mount.point));
+                above
+                    .max_by_key(|mount| mount.point.len())
+                    .map_or(Vec::new(), |mount| mount.devices)
+            }
+            None => Vec::new(),
+        };
+        devices.iter().any(|device| device.rests_on(self))
     }
 
     /// The mounts and devices that hold this device or its partitions, in words.
@@ -168,20 +185,11 @@ impl Block {
             .related(".")
             .into_iter()
             .filter(|child| child.is_partition() && self.contains(child));
-        let mounts = host::read(host::path("/proc/self/mountinfo")).unwrap_or_default();
-        let mut users = Vec::new();
+        let (mounts, mut users) = (mounts(), Vec::new());
         for block in [self.clone()].into_iter().chain(partitions) {
-            let number = host::read(block.attribute("dev")).unwrap_or_default();
-            for fields in mounts
-                .lines()
-                .map(|line| line.split(' ').collect::<Vec<_>>())
+            for Mount { point, .. } in mounts.iter().filter(|mount| mount.devices.contains(&block))
             {
-                match fields[..] {
-                    [_, _, device, _, point, ..] if device == number => {
-                        users.push(format!("{block} is mounted on {point}"));
-                    }
-                    _ => {}
-                }
+                users.push(format!("{block} is mounted on {point}"));
             }
             for holder in block.related("holders") {
                 let name = host::read(holder.attribute("dm/name")).unwrap_or(holder.name());
@@ -203,6 +211,45 @@ impl Block {
             .filter(|link| !names_contents(link))
             .find(|link| Self::open(link).is_ok_and(|block| block == *self))
     }
+}
+
+/// A mounted file system.
+struct Mount {
+    point: String,
+    devices: Vec<Block>,
+}
+
+fn mounts() -> Vec<Mount> {
+    let mount = |line: &str| {
+        let (own, shared) = line.split_once(" - ")?;
+        let (own, mut shared) = (Vec::from_iter(own.split(' ')), shared.split(' '));
+        let devices = match (shared.next()?, shared.next()?) {
+            ("btrfs", source) => btrfs_devices(Block::open(Path::new(source)).ok()?),
+            _ => vec![Block::at(host::path("/sys/dev/block").join(own.get(2)?))?],
+        };
+        let point = (*own.get(4)?).to_owned();
+        Some(Mount { point, devices })
+    };
+    let text = host::read(host::path("/proc/self/mountinfo")).unwrap_or_default();
+    text.lines().filter_map(mount).collect()
+}
+
+/// All devices of the btrfs that has `one`.
+fn btrfs_devices(one: Block) -> Vec<Block> {
+    let all = host::path("/sys/fs/btrfs");
+    let devices_of = |uuid: String| {
+        let dir = all.join(uuid).join("devices");
+        Vec::from_iter(
+            host::names(&dir)
+                .iter()
+                .filter_map(|name| Block::at(dir.join(name))),
+        )
+    };
+    let found = host::names(&all)
+        .into_iter()
+        .map(devices_of)
+        .find(|devices| devices.contains(&one));
+    found.unwrap_or(vec![one])
 }
 
 impl fmt::Display for Block {

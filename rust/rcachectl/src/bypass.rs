@@ -14,7 +14,7 @@ use crate::block::Block;
 use crate::config::CacheEntry;
 use crate::endpoint::Endpoint;
 use crate::mirror_log::{self, Head};
-use crate::{host, unwritten};
+use crate::{host, notes::Note};
 
 /// The initramfs hands `/run` on to the system.
 fn mark(table: &str) -> PathBuf {
@@ -31,10 +31,11 @@ pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     let spec = &entry.spec;
     match &spec.mirror {
         Some(Endpoint::Server(address)) => bail!("the log on {address} may hold writes"),
+        Some(Endpoint::Device(_)) if Note::Whole(table).exists() => {}
         Some(Endpoint::Device(path)) => check_log(path)?,
         None => {}
     }
-    unwritten::take(table)?;
+    Note::Unwritten(table).take()?;
     host::replace_public(&mark(table), "")?;
     // A disk that is not here yet is judged when it comes. So is every disk, if udev does not run.
     if let (Ok(disk), true) = (
@@ -54,7 +55,9 @@ fn check_log(path: &Path) -> Result<()> {
     let name = path.display();
     let unreadable = "its log may hold writes, and cannot be read";
     match Head::read(path).context(unreadable)? {
-        Some(log) if log.has_writes => bail!("the log on {name} has to be replayed first"),
+        Some(log) if log.has_writes && !Note::Void(log.generation).exists() => {
+            bail!("the log on {name} has to be replayed first")
+        }
         Some(_) => Ok(()),
         None if mirror_log::is_blank(path).context(unreadable)? => Ok(()),
         // The names of two devices may have been swapped.

@@ -10,11 +10,13 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::block::Block;
+use crate::config::Config;
 use crate::endpoint::{self, Endpoint};
 use crate::error::{fail, Failure, HintOn};
+use crate::notes::Note;
 use crate::settings::Setting;
 use crate::size::Range;
-use crate::{host, progress, protection, sys, tag};
+use crate::{host, notes, progress, protection, sys, tag};
 
 const CONTROL: &str = "/sys/kernel/rcache";
 /// Lines of two 20-digit numbers that always fit in one write to sysfs.
@@ -166,10 +168,40 @@ impl Cache {
         let Some(node) = self.mirror()? else {
             return Ok(false);
         };
+        if self.read("mirror_state")? == "degraded" && !notes::lie_on(&self.block) {
+            self.note_void_log().unwrap_or_else(crate::error::warn);
+        }
         let detached = self.write_draining("mirror", "none");
         detached.with_context(|| format!("cannot detach the mirror of {self}"))?;
         endpoint::disconnect(&node);
         Ok(true)
+    }
+
+    /// Notes that the last log, which the disk no longer needs, must not be replayed.
+    pub fn note_void_log(&self) -> Result<()> {
+        Note::Void(self.generation()?).write(None)
+    }
+
+    fn generation(&self) -> Result<u64> {
+        Ok(u64::from_str_radix(&self.read("mirror_generation")?, 16)?)
+    }
+
+    /// Destages, notes that the lost log is void, and goes on without it.
+    pub fn release_mirror(&self) -> Result<()> {
+        let generation = self.generation()?;
+        let is_early = Config::installed()
+            .cache(&self.to_string())
+            .is_some_and(|it| it.root);
+        if self.read("mirror_state")? == "lost" {
+            if is_early || notes::lie_on(&self.block) {
+                fail!("{self} holds /etc or starts before that, so nothing can note that its log is void, and the next boot would replay it";
+                    "bring the mirror back, or take it out of /etc/rcache.toml and every initramfs from a rescue system");
+            }
+            // No write is acknowledged meanwhile, so the disk then has all that the log has.
+            self.write_draining("flush", "1")?;
+            Note::Void(generation).write(None)?;
+        }
+        Ok(self.write_draining("mirror_release", &format!("{generation:016x}"))?)
     }
 
     /// Fails if `member` is less protected than the backing device.

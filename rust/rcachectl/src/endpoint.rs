@@ -16,6 +16,7 @@ use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::export::Export;
 use crate::spelling::means_off;
 use crate::tag::Tag;
+use crate::{notes::Note, protection};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Endpoint {
@@ -63,7 +64,8 @@ impl Endpoint {
             fail!("{cache} is already mirrored to {node}";
                 "detach that first: rcachectl mirror detach {cache}");
         }
-        cache.check_protection(self)?;
+        (cache.backing()).map_or(Ok(()), |disk| protection::check_mirror(&disk, self))?;
+        Note::Whole(&cache.to_string()).take()?;
         let attach = |block: &Block| {
             explain_overwrite(cache.write_draining("mirror", &block.to_string()), block)
                 .hint_on(

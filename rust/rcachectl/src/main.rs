@@ -21,6 +21,8 @@ mod markov;
 mod member;
 mod mirror_log;
 mod misses;
+mod mounted;
+mod notes;
 mod output;
 mod pair;
 mod progress;
@@ -37,7 +39,7 @@ mod tag;
 mod text;
 mod trial;
 mod units;
-mod unwritten;
+mod volumes;
 mod writers;
 mod zram;
 

@@ -8,8 +8,8 @@ use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use anyhow::{Context, Result};
-use rcache_engine::format::log::{BadSuperblock, Superblock, VERSION};
-use rcache_engine::format::scan::{Scanner, Summary};
+use rcache_engine::format::log::{BadSuperblock, Sector, Superblock, VERSION};
+use rcache_engine::format::scan::{Scanner, Step, Summary};
 use rcache_engine::platform::Identity;
 use rcache_host::crc32c;
 use serde::Serialize;
@@ -51,7 +51,8 @@ impl Log {
         let Some((file, superblock)) = open(path)? else {
             return Ok(None);
         };
-        let summary = scan(file, &superblock, |_| false).with_context(|| unreadable(path))?;
+        let summary =
+            scan(file, &superblock, |_| false, |_, _| {}).with_context(|| unreadable(path))?;
         let identity = String::from_utf8_lossy(&superblock.identity);
         Ok(Some(Self {
             version: VERSION,
@@ -77,6 +78,8 @@ pub struct Head {
     pub generation: u64,
     pub disk: Identity,
     pub closed: bool,
+    /// Its owner's machine has hibernated, without a reservation, and will go on with it.
+    pub is_asleep: bool,
     /// It holds something that its disk may lack.
     pub has_writes: bool,
 }
@@ -86,11 +89,12 @@ impl Head {
         let Some((file, superblock)) = open(path)? else {
             return Ok(None);
         };
-        let summary = scan(file, &superblock, Summary::needs_recovery);
+        let summary = scan(file, &superblock, Summary::needs_recovery, |_, _| {});
         Ok(Some(Self {
             generation: superblock.generation,
             disk: superblock.identity,
             closed: superblock.closed,
+            is_asleep: superblock.hibernating && !superblock.closed && !superblock.reserved,
             has_writes: summary.with_context(|| unreadable(path))?.needs_recovery(),
         }))
     }
@@ -106,6 +110,7 @@ impl Head {
             generation,
             disk: [0; size_of::<Identity>()],
             closed: true,
+            is_asleep: false,
             has_writes: false,
         }
     }
@@ -166,8 +171,22 @@ fn open(path: &Path) -> Result<Option<(File, Superblock)>> {
     }
 }
 
+/// Passes each sector that the log at `path` writes to `each`, oldest first, with its number on the disk.
+pub fn for_each_sector(path: &Path, each: impl FnMut(u64, &Sector)) -> Result<()> {
+    match open(path)? {
+        Some((file, superblock)) => scan(file, &superblock, |_| false, each).map(drop),
+        None => Ok(()),
+    }
+}
+
 /// Follows the log to its end, or until it has seen `enough`.
-fn scan(file: File, superblock: &Superblock, enough: fn(&Summary) -> bool) -> Result<Summary> {
+fn scan(
+    file: File,
+    superblock: &Superblock,
+    enough: fn(&Summary) -> bool,
+    mut each: impl FnMut(u64, &Sector),
+) -> Result<Summary> {
+    let mut target = 0;
     let mut reader = BufReader::with_capacity(MIB as usize, file);
     let mut scanner = Scanner::new(superblock, crc32c);
     let (mut sector, mut next) = ([0; SECTOR as usize], None);
@@ -178,7 +197,14 @@ fn scan(file: File, superblock: &Superblock, enough: fn(&Summary) -> bool) -> Re
         }
         reader.read_exact(&mut sector)?;
         next = Some(at + 1);
-        scanner.feed(&mut &sector[..]);
+        match scanner.feed(&mut &sector[..]) {
+            Step::Header(record) => target = record.extent.start(),
+            Step::Data(_) => {
+                each(target, &sector);
+                target += 1;
+            }
+            Step::Nothing => {}
+        }
     }
     Ok(scanner.summary())
 }

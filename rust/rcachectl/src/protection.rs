@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a tier or a mirror would keep in the clear what its disk keeps encrypted.
+//! Whether a tier or a mirror is fit for its disk: as well encrypted, and for a mirror able to outlast a crash.
 
 use std::fs::File;
 
@@ -20,7 +20,7 @@ fn encrypts(block: &Block) -> bool {
 }
 
 /// Whether any of its data is stored encrypted.
-fn is_encrypted(block: &Block) -> bool {
+pub fn is_encrypted(block: &Block) -> bool {
     encrypts(block) || block.below().iter().any(is_encrypted)
 }
 
@@ -42,4 +42,18 @@ pub fn check(disk: &Block, member: &Endpoint) -> Result<()> {
             /dev/rcacheN with cryptsetup");
     }
     Ok(())
+}
+
+fn is_in_local_ram(block: &Block) -> bool {
+    block.is_local_ram() || block.below().iter().any(is_in_local_ram)
+}
+
+/// The same for a mirror, which must not be this machine's RAM either.
+pub fn check_mirror(disk: &Block, mirror: &Endpoint) -> Result<()> {
+    if matches!(mirror, Endpoint::Device(path) if Block::open(path).is_ok_and(|it| is_in_local_ram(&it)))
+    {
+        fail!("{mirror} is this machine's RAM, so a crash would lose what was flushed";
+            "mirror to another machine or to an SSD, or do without a mirror");
+    }
+    check(disk, mirror)
 }

@@ -67,6 +67,7 @@ pub const TUNABLES: &[(&str, Kind)] = &[
     ("tier_daily_writes", Kind::Bytes),
     ("mirror_sync", Kind::Choice(MIRROR_SYNCS)),
     ("mirror_timeout_ms", Kind::Milliseconds),
+    ("mirror_hold_ms", Kind::Milliseconds),
 ];
 
 /// Those that belong to a pool, and so to all of its members.
@@ -95,6 +96,7 @@ pub fn normalize_key(key: &str) -> String {
 fn number_for_word(key: &str, text: &str) -> Option<u64> {
     match key {
         "size_floor" | "sequential_cutoff" | "hotspot_margin" | "dirty_drain_ms"
+        | "mirror_hold_ms"
             if means_off(text) =>
         {
             Some(0)
@@ -133,7 +135,11 @@ impl Setting {
                 suggestion(&wanted, &keys())
             );
         };
-        if matches!(key, "dirty_drain_ms" | "sequential_cutoff") && is_same_word(text, "auto") {
+        if matches!(
+            key,
+            "dirty_drain_ms" | "mirror_hold_ms" | "sequential_cutoff"
+        ) && is_same_word(text, "auto")
+        {
             let value = Value::Word("auto");
             return Ok(Self { key, value });
         }

@@ -2,19 +2,21 @@
 
 //! A cache as its owner wants it, and the way to make it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
 use crate::block::Block;
 use crate::cache::{self, Cache};
-use crate::config::Config;
+use crate::config::{Claim, Config};
 use crate::endpoint::{explain_overwrite, Endpoint};
 use crate::error::{fail, warn, HintOn};
 use crate::fabric::client::Credentials;
+use crate::mirror_log::Head;
+use crate::notes::Note;
 use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
-use crate::{carriers, host, protection, tag, unwritten, writers};
+use crate::{carriers, host, mounted, protection, tag, writers};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -90,31 +92,58 @@ impl CacheSpec {
         Ok(backing)
     }
 
-    /// Makes the cache, with its mirror.
+    /// Makes the cache, with its mirror if that is fit to be one.
     pub fn create(&self, recover: Recover) -> Result<Cache> {
         let backing = self.prepare()?;
-        let exposure =
-            (self.mirror.as_ref()).and_then(|mirror| protection::check(&backing, mirror).err());
-        let exposure = match exposure {
+        let unfit = (self.mirror.as_ref())
+            .and_then(|mirror| protection::check_mirror(&backing, mirror).err());
+        let unfit = match unfit {
             Some(error) if recover == Recover::Refuse => return Err(error),
-            exposure => exposure,
+            unfit => unfit,
         };
+        self.refuse_if_mounted(recover)?;
+        let cache = self.take_over(recover)?;
+        // Its log had to be replayed all the same.
+        if let Some(error) = unfit {
+            cache.detach_mirror()?;
+            warn(error.context(format!("{cache} goes on without its mirror")));
+        }
+        Ok(cache)
+    }
+
+    /// Fails if a replay would undo what a file system has done since. Nobody may be writing the log.
+    pub fn refuse_if_mounted(&self, recover: Recover) -> Result<()> {
+        match &self.mirror {
+            Some(Endpoint::Device(log))
+                if recover == Recover::Replay && void_note(log).is_none() =>
+            {
+                mounted::refuse_replay(&self.prepare()?, log)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes the cache with any mirror, whose log another machine may be writing.
+    pub fn take_over(&self, recover: Recover) -> Result<Cache> {
+        let backing = self.prepare()?;
         let created = match &self.mirror {
             Some(mirror) => mirror.connect_for(&self.credentials, |log| {
-                self.request(&backing, Some(log), recover)
+                let Some(note) = void_note(&log.node()).filter(|_| recover != Recover::Force)
+                else {
+                    return self.request(&backing, Some(log), recover);
+                };
+                warn(format!(
+                    "the log on {log} was released, so it is not replayed"
+                ));
+                self.request(&backing, Some(log), Recover::Discard)?;
+                note.take().map(drop).unwrap_or_else(warn);
+                Ok(())
             }),
             None => self.request(&backing, None, recover),
         };
         created.with_context(|| format!("cannot cache {backing}"))?;
         host::settle_udev();
-        let cache = Cache::in_front_of(&backing)
-            .with_context(|| format!("the cache of {backing} has vanished"))?;
-        // Its log had to be replayed all the same.
-        if let Some(error) = exposure {
-            cache.detach_mirror()?;
-            warn(error.context(format!("{cache} goes on without its mirror")));
-        }
-        Ok(cache)
+        Cache::in_front_of(&backing).with_context(|| format!("the cache of {backing} has vanished"))
     }
 
     fn request(&self, backing: &Block, log: Option<&Block>, recover: Recover) -> Result<()> {
@@ -125,15 +154,21 @@ impl CacheSpec {
             .map(|_| cache::lock_control())
             .transpose()?;
         let mut line = self.create_line(backing, log, recover)?;
-        let own_stop = (self.id)
-            .map(|id| unwritten::take(&format!("rcache{id}")))
-            .transpose()?;
-        if let Some(stop) = own_stop.flatten().filter(|_| self.trusts_tiers) {
-            line += &format!(" unwritten_since={stop}");
-        }
-        for claim in Config::installed().claims {
-            if Block::open(&claim.backing).is_ok_and(|it| it.overlaps(backing)) {
-                unwritten::take(&claim.table)?;
+        let own = self.id.map(|id| format!("rcache{id}"));
+        let is_on_it =
+            |claim: &Claim| Block::open(&claim.backing).is_ok_and(|it| it.overlaps(backing));
+        let claims = Config::installed().claims.into_iter().filter(is_on_it);
+        for table in own
+            .clone()
+            .into_iter()
+            .chain(claims.map(|claim| claim.table))
+        {
+            let stop = Note::Unwritten(&table).take()?;
+            if let Some(stop) = stop.filter(|_| self.trusts_tiers && own.as_ref() == Some(&table)) {
+                line += &format!(" unwritten_since={stop}");
+            }
+            if log.is_some() {
+                Note::Whole(&table).take()?;
             }
         }
         let mut result = cache::create(&line);
@@ -238,4 +273,10 @@ pub fn parse_pool(name: &str) -> Result<String> {
         "\"{name}\" is not a name of up to 31 letters, digits, '-', '_' and '.'"
     );
     Ok(name.to_owned())
+}
+
+/// The note that the log on `device` must not be replayed, if there is one.
+fn void_note(device: &Path) -> Option<Note<'static>> {
+    let generation = Head::generation(device).ok().flatten()?;
+    Some(Note::Void(generation)).filter(|note| note.exists())
 }

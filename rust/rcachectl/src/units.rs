@@ -109,8 +109,11 @@ fn tier_dependencies(config: &Config, cache: &CacheEntry) -> String {
 
 fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
     let devices: Vec<_> = cache.spec.devices().map(|path| device_unit(path)).collect();
-    let devices = devices.join(" ");
-    let mut text = format!("Requires={devices}\nAfter={devices}\n");
+    // After a clean stop, the cache starts without a mirror that is missing.
+    let mut text = String::new();
+    for (relation, device) in ["Requires", "Wants"].into_iter().zip(devices) {
+        text += &format!("{relation}={device}\nAfter={device}\n");
+    }
 
     // Before the mounts start, and so after they have stopped.
     let mounts = if cache.network {
@@ -132,8 +135,8 @@ fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
     } else {
         text += &format!("After={}\n", carriers::LOCAL.join(" "));
     }
-    if cache.spec.trusts_tiers {
-        // Its note has to be removed.
+    if cache.spec.trusts_tiers || cache.spec.mirror.is_some() {
+        // Its notes have to be removed.
         text += "After=systemd-remount-fs.service\n";
     }
     if cache.warm {

@@ -155,26 +155,6 @@ bool rcache_drop_flushes(struct request_queue *q, bool drop)
 	return true;
 }
 
-/*
- * Whether the block layer is dropping FUA, or may hold a bio back after it has
- * done so: in a scheduler, under a cgroup's limit, or for want of a tag.
- */
-bool rcache_may_have_stragglers(struct request_queue *q)
-{
-	struct blk_mq_tag_set *set = q->tag_set;
-
-	if (!blk_queue_write_cache(q) || READ_ONCE(q->elevator))
-		return true;
-#ifdef CONFIG_BLK_DEV_THROTTLING
-	if (READ_ONCE(q->td))
-		return true;
-#endif
-	for (unsigned int i = 0; i < set->nr_hw_queues; i++)
-		if (set->tags[i] && atomic_read(&set->tags[i]->bitmap_tags.ws_active))
-			return true;
-	return false;
-}
-
 /* As the device mapper does when a table changes. It does not wait for the lock either. */
 void rcache_set_block_size(struct request_queue *q, unsigned int bytes)
 {

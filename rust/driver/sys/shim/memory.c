@@ -28,6 +28,11 @@ void *rcache_kmem_cache_alloc(struct kmem_cache *cache, gfp_t gfp)
 	return kmem_cache_alloc(cache, gfp);
 }
 
+bool rcache_is_slab(const void *address)
+{
+	return virt_addr_valid(address) && PageSlab(virt_to_head_page(address));
+}
+
 void *rcache_page_address(const struct page *page)
 {
 	return page_address(page);

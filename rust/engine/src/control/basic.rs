@@ -7,6 +7,7 @@ use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::pool::Watermarks;
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
 
@@ -31,6 +32,7 @@ choice! {
         Stall = "stall_ms",
         Flush = "flush",
         Drop = "drop",
+        Freeze = "freeze",
     }
 }
 
@@ -88,6 +90,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::WriteCache if now.write_cache => writeln!(out, "write back"),
         Name::WriteCache => writeln!(out, "write through"),
         Name::Stall => writeln!(out, "{}", device.stall.limit() / MILLISECOND),
+        Name::Freeze => writeln!(out, "{}", device.operator_freezes.load(Relaxed)),
         Name::Flush | Name::Drop => return Err(WRITE_ONLY),
     }?)
 }
@@ -147,6 +150,10 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             // The data is on the backing device, whatever has become of the mirror.
             let _ = device.mirror.checkpoint().await;
         }
+        Name::Freeze => match parse::number(text, 0..=1, "write 1 to freeze, or 0 to thaw")? {
+            1 => device.freeze_for_operator().await?,
+            _ => device.thaw_for_operator()?,
+        },
         Name::Drop => {
             parse::trigger(text)?;
             device.drop_clean(false).await;

@@ -17,13 +17,15 @@ choice! {
         Sync = "mirror_sync",
         State = "mirror_state",
         Timeout = "mirror_timeout_ms",
+        Hold = "mirror_hold_ms",
+        Generation = "mirror_generation",
         Release = "mirror_release",
         Fencing = "fencing",
     }
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::State, Self::Fencing];
+    const READ_ONLY: &'static [Self] = &[Self::State, Self::Fencing, Self::Generation];
     const WRITE_ONLY: &'static [Self] = &[Self::Release];
 }
 
@@ -38,6 +40,8 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::Sync => Sync::Flush.show(out),
         Name::State => writeln!(out, "{}", now.mirror.name()),
         Name::Timeout => writeln!(out, "{}", mirror.timeout() / MILLISECOND),
+        Name::Hold => writeln!(out, "{}", mirror.hold().unwrap_or(0) / MILLISECOND),
+        Name::Generation => writeln!(out, "{:016x}", mirror.generation()),
         Name::Fencing => match mirror.key().filter(|_| !now.fenced) {
             Some(key) => writeln!(out, "reservation {:#018x}", key.0),
             None => writeln!(out, "none"),
@@ -53,11 +57,21 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::Mirror => Mirror::attach(mirror, parse::path(text)?, Recover::No).await?,
         Name::Sync => mirror.set_sync(Choice::parse(text)?).await,
         Name::Timeout => mirror.set_timeout(parse::timeout(text)?),
-        Name::Release => {
-            parse::trigger(text)?;
-            mirror.release().await?;
+        Name::Hold if text == "auto" => mirror.set_hold(None),
+        Name::Hold => {
+            let ms = parse::number(text, 0..=u32::MAX.into(), "a time is at most 4294967295 ms")?;
+            mirror.set_hold(Some(ms * MILLISECOND));
         }
-        Name::State | Name::Fencing => return Err(READ_ONLY),
+        Name::Release => {
+            let generation = u64::from_str_radix(text, 16)
+                .ok()
+                .filter(|_| text.len() == 16);
+            if generation.is_none() {
+                parse::trigger(text)?;
+            }
+            mirror.release(generation).await?;
+        }
+        Name::State | Name::Fencing | Name::Generation => return Err(READ_ONLY),
     }
     Ok(())
 }

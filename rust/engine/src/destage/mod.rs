@@ -35,6 +35,7 @@ use core::future::Future;
 pub(crate) const CANNOT_DESTAGE: Error =
     Kind::Io.because("dirty data cannot be written to the backing device; it is kept");
 
+const DEFAULT_EXPIRY: Nanos = 30 * SECOND;
 const RING_RECORDS: usize = 512;
 /// In an announcement, beside its [`Run`]: no dirty sector adjoined it, so it needs a command.
 const STANDS_ALONE: u64 = 1 << 63;
@@ -115,7 +116,7 @@ impl<P: Platform> Destager<P> {
             store: store.clone(),
             rings: PerCpu::new(|| Ring::new(RING_RECORDS))?,
             phase: AtomicU8::new(IDLE),
-            expiry: AtomicU64::new(30 * SECOND),
+            expiry: AtomicU64::new(DEFAULT_EXPIRY),
             failing: AtomicBool::new(false),
             retry: AtomicBool::new(false),
             repeat: AtomicBool::new(false),
@@ -222,6 +223,13 @@ impl<P: Platform> Destager<P> {
         if self.is_making_room() {
             self.barriers.want(self.barriers.issue());
             self.worker.ring();
+        }
+    }
+
+    /// The same for a cache that nobody writes to, unless the operator wants dirty data to stay for longer.
+    pub(crate) fn start_idle_flush(&self) {
+        if self.expiry() <= DEFAULT_EXPIRY && self.barriers.waiting().is_none() {
+            self.start_flush();
         }
     }
 

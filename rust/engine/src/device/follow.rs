@@ -49,9 +49,7 @@ impl Stall {
 impl<P: Platform> Device<P> {
     /// Takes note of the backing device's present state. It does not wait. The platform calls it
     /// about once a second, and whenever somebody is about to rely on the result.
-    ///
-    /// `stragglers` says that writes whose FUA has been or would be dropped may be held up on their way here.
-    pub fn follow_disk(&self, stragglers: bool) -> Offer {
+    pub fn follow_disk(&self) -> Offer {
         let read_only = self.follow_protection();
         self.follow_thaw();
         // A file system with nothing left to write freezes without a request, and so without a drain.
@@ -65,7 +63,7 @@ impl<P: Platform> Device<P> {
         Offer {
             sectors: self.follow_size(),
             read_only,
-            needs_flushes: !self.follow_waiver(stragglers),
+            needs_flushes: !self.follow_waiver(),
         }
     }
 

@@ -8,9 +8,10 @@
 //! flush or a FUA write, so those requests look whether one is under way.
 
 use super::Device;
-use crate::error::{IoError, IoResult, Result};
+use crate::error::{IoError, IoResult, Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::store::{Mode, Rules};
+use crate::sync::atomic::Ordering::Relaxed;
 use crate::task::Finally;
 
 impl<P: Platform> Device<P> {
@@ -38,6 +39,22 @@ impl<P: Platform> Device<P> {
         self.store
             .gate
             .change(|now| now.freezes = now.freezes.saturating_sub(1));
+    }
+
+    /// [`Device::freeze`], for a snapshot that no request tells of.
+    pub(crate) async fn freeze_for_operator(&self) -> Result {
+        self.freeze().await?;
+        self.operator_freezes.fetch_add(1, Relaxed);
+        Ok(())
+    }
+
+    /// Undoes one [`Device::freeze_for_operator`].
+    pub(crate) fn thaw_for_operator(&self) -> Result {
+        let lowered =
+            (self.operator_freezes).fetch_update(Relaxed, Relaxed, |count| count.checked_sub(1));
+        lowered.map_err(|_| Kind::Invalid.because("nobody has written 1"))?;
+        self.thaw();
+        Ok(())
     }
 
     /// Follows the file systems on the cached device into a freeze, if the calling request is a

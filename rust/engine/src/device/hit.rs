@@ -21,7 +21,10 @@ impl<P: Platform> Device<P> {
         let (section, store) = (&Section::enter(), &*self.store);
         let rules = store.gate.rules();
         match request.op() {
-            Op::Read if !rules.has(Rules::FENCED | Rules::STALE) => {
+            Op::Read
+                if !rules.has(Rules::FENCED | Rules::STALE | Rules::LEASED)
+                    || !rules.has(Rules::FENCED | Rules::STALE) && store.fencing.has_lease() =>
+            {
                 match request.extent().as_page() {
                     Some(page) => read_page(store, &self.tier, section, request, page),
                     None => read_span(store, &self.tier, section, request),

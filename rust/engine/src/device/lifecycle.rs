@@ -70,6 +70,7 @@ impl<P: Platform> Device<P> {
             rows_from: Default::default(),
             stall: Default::default(),
             verified: Mutex::new(Default::default()),
+            operator_freezes: Default::default(),
             frozen_above: Mutex::new(false),
         })?;
         manager.join(member);
@@ -83,6 +84,7 @@ impl<P: Platform> Device<P> {
             Some(path) => Mirror::attach(&this.mirror, path, options.recover).await?,
             None => this.mirror.forgo().await?,
         }
+        this.store.follow_reservation();
         // A replay has changed the disk.
         let trusted = options.trusted_stop.filter(|_| options.mirror.is_none());
         // The cache is of use without them.
@@ -202,11 +204,13 @@ impl<P: Platform> Device<P> {
         self.store.gate.change(|now| now.hibernating = true);
         self.store.outwait_requests().await;
         self.empty().await;
+        self.mirror.publish_change().await;
     }
 
     /// Undoes [`Device::hibernate`], if that has been called. It does not wait.
     pub fn end_hibernation(&self) {
         if (self.store.gate).change(|now| core::mem::take(&mut now.hibernating)) {
+            self.mirror.note_change();
             self.fetcher.reload_pins();
         }
     }
@@ -228,6 +232,8 @@ impl<P: Platform> Device<P> {
         }
         self.store.gate.change(|now| now.mode = mode);
         drop((pause, entered));
+        // Until the log says that it is needed again, writes go through.
+        self.mirror.publish_change().await;
         if mode == Mode::PassThrough {
             let undo = Finally(|| {
                 self.store.gate.change(|now| now.mode = old);

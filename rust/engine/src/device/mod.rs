@@ -74,6 +74,8 @@ pub struct Device<P: Platform> {
     pub(crate) stall: follow::Stall,
     /// What the last verification found.
     pub(crate) verified: Mutex<P, Report<P>>,
+    /// How many of the gate's freezes are the operator's. It orders nothing.
+    pub(crate) operator_freezes: AtomicU64,
     /// Whether one of the gate's freezes is on behalf of a frozen file system.
     frozen_above: Mutex<P, bool>,
 }
@@ -82,9 +84,14 @@ impl<P: Platform> Device<P> {
     /// Serves any request. The future must run to its end.
     pub async fn serve(&self, request: &P::Request) -> IoResult {
         match self.serve_whole::<false>(request).await {
-            Err(IoError::Again) => self.serve_in_parts(request).await,
-            result => result,
+            Err(IoError::Again) => self.serve_in_parts(request).await?,
+            result => result?,
         }
+        // Whatever was read or logged before now, a new owner's replay has yet to begin.
+        if self.store.gate.rules().has(Rules::LEASED) && !self.store.fencing.has_lease() {
+            self.store.secure_lease().await?;
+        }
+        Ok(())
     }
 
     /// The longest read or write that it takes.
@@ -103,9 +110,6 @@ impl<P: Platform> Device<P> {
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
-                if self.store.gate.rules().has(Rules::WAIVED) {
-                    self.note_flush();
-                }
                 self.follow_freeze(true).await?;
                 return self.flush().await;
             }

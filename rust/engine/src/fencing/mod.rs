@@ -23,7 +23,9 @@ pub(crate) use writes::{fenced_write, Write};
 use crate::error::{IoError, IoResult, Kind, Result};
 use crate::platform::Platform;
 use crate::reservation::Type;
+use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Mutex};
+use crate::task::sleep;
 use crate::text::choice;
 use crate::units::{Nanos, SECOND};
 use paths::{Route, Sender};
@@ -59,6 +61,11 @@ choice! {
 /// the time of one command before it preempts, and must not be mistaken for a leftover.
 const LEFTOVER_AGE: Nanos = 5 * SECOND;
 
+/// An owner answers requests for this long after it has last found the reservation to be its own. Whoever takes
+/// the disk waits as long, and [`LEASE_MARGIN`] more for clocks that differ.
+const LEASE: Nanos = 2 * SECOND;
+const LEASE_MARGIN: Nanos = LEASE / 16;
+
 /// What only the task that sends reservation commands uses.
 #[derive(Default)]
 struct Commands {
@@ -83,6 +90,8 @@ pub(crate) struct Fencing<P: Platform> {
     /// flight; whoever has it waits only for the disk, and for the writes in flight.
     commands: Mutex<P, Commands>,
     writes: Writes<P>,
+    /// When the lease ends. Relaxed: an older value is only earlier.
+    lease: AtomicU64,
 }
 
 impl<P: Platform> Fencing<P> {
@@ -92,6 +101,7 @@ impl<P: Platform> Fencing<P> {
             key: Lock::new(None),
             commands: Mutex::new(Commands::default()),
             writes: Writes::new(),
+            lease: AtomicU64::new(0),
         }
     }
 
@@ -127,7 +137,17 @@ impl<P: Platform> Fencing<P> {
             self.writes.start_counting();
         }
         *self.key.lock() = key;
+        // It is counted anew even if an earlier bid, which may have been cut short, took the disk.
+        if key.is_some_and(Key::is_guard) && bid.recover != Recover::No {
+            sleep::<P>(LEASE + LEASE_MARGIN).await;
+        }
         Ok(verdict)
+    }
+
+    /// Whether no other node can have completed a takeover.
+    #[inline]
+    pub(crate) fn has_lease(&self) -> bool {
+        P::now() < self.lease.load(Relaxed)
     }
 
     /// Takes a disk that an earlier cache left reserved, for a cache without a mirror. Its writes
@@ -255,7 +275,11 @@ impl<P: Platform> Fencing<P> {
     pub(crate) async fn is_lost(&self, disk: &P::Disk) -> bool {
         // Whoever has the mutex is reading the reservation too, and may wait long for a write.
         if let (Some(key), Some(mut commands)) = (self.key(), self.commands.try_lock()) {
+            let began = P::now();
             let checked = Self::check(&mut commands, disk, key).await;
+            if checked.is_ok() {
+                self.lease.store(began.saturating_add(LEASE), Relaxed);
+            }
             let mut sender = commands.sender::<P>(disk);
             if self.heed(&mut sender, key, checked).await.is_err() {
                 // The paths that worked before may have been replaced by the next check.

@@ -11,7 +11,7 @@ use super::sector::{is_sealed, seal, Fields};
 use super::HEADER_PAGES;
 use crate::block::{Clear, Identity};
 use crate::units::{
-    Extent, MAX_CLEAR_SECTORS, MAX_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS, SECTOR_SIZE,
+    Extent, PageNo, MAX_CLEAR_SECTORS, MAX_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS, SECTOR_SIZE,
 };
 
 /// The version of the format that this engine writes.
@@ -42,6 +42,10 @@ pub struct Superblock {
     pub closed: bool,
     /// The owner held a reservation, whose key tells whether the log is current.
     pub reserved: bool,
+    /// The cache wrote through, so the disk needs none of the records.
+    pub spare: bool,
+    /// The owner's machine is hibernating, and will go on with this log.
+    pub hibernating: bool,
     /// Rises with each update. The copy with the higher one counts.
     pub sequence: u64,
     /// A random number that every record of this log carries.
@@ -54,6 +58,16 @@ pub struct Superblock {
     pub backing_sectors: u64,
     /// The backing device.
     pub identity: Identity,
+    /// For a backing device that has only a name: hashes of its [`sampled_page`]s. Zero stands for none.
+    pub samples: [u64; SAMPLES],
+}
+
+/// How many pages are sampled.
+pub const SAMPLES: usize = 32;
+
+/// The first page, and those at powers of two. They stay where they are when a disk is resized.
+pub fn sampled_page(index: usize) -> PageNo {
+    PageNo(1 << index >> 1)
 }
 
 impl Superblock {
@@ -61,11 +75,15 @@ impl Superblock {
     pub const COPIES: u64 = 2;
     const CLOSED: u32 = 1;
     const RESERVED: u32 = 2;
+    const SPARE: u32 = 4;
+    const HIBERNATING: u32 = 8;
 
     /// Its sector.
     pub fn encode(&self, crc: Crc) -> Sector {
-        let flags =
-            u32::from(self.closed) * Self::CLOSED + u32::from(self.reserved) * Self::RESERVED;
+        let flags = u32::from(self.closed) * Self::CLOSED
+            + u32::from(self.reserved) * Self::RESERVED
+            + u32::from(self.spare) * Self::SPARE
+            + u32::from(self.hibernating) * Self::HIBERNATING;
         let mut sector = [0; SECTOR_SIZE];
         seal(
             &mut sector,
@@ -79,6 +97,7 @@ impl Superblock {
                 &self.ring_sectors.to_le_bytes(),
                 &self.backing_sectors.to_le_bytes(),
                 &self.identity,
+                self.samples.map(u64::to_le_bytes).as_flattened(),
             ],
             crc,
         );
@@ -98,12 +117,15 @@ impl Superblock {
         let superblock = Self {
             closed: flags & Self::CLOSED != 0,
             reserved: flags & Self::RESERVED != 0,
+            spare: flags & Self::SPARE != 0,
+            hibernating: flags & Self::HIBERNATING != 0,
             sequence: fields.u64(),
             generation: fields.u64(),
             tail: fields.u64(),
             ring_sectors: fields.u64(),
             backing_sectors: fields.u64(),
             identity: fields.bytes(),
+            samples: core::array::from_fn(|_| fields.u64()),
         };
         let sane = (MIN_RING_SECTORS..=MAX_SECTORS).contains(&superblock.ring_sectors)
             && superblock.tail.max(superblock.sequence) < MAX_POSITION

@@ -71,7 +71,7 @@ impl Scanner {
             superblock: *superblock,
             crc,
             position: superblock.tail,
-            phase: if superblock.closed {
+            phase: if superblock.closed || superblock.spare {
                 Phase::Done
             } else {
                 Phase::Header

@@ -4,10 +4,11 @@
 
 use super::ledger::Ledger;
 use super::replay::{has_records, Replay};
+use super::samples::tell_against;
 use super::supervisor::Supervisor;
 use super::Mirror;
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
-use crate::error::{Kind, Result};
+use crate::error::{Error, Kind, Result};
 use crate::fencing::{Bid, Recover, Verdict};
 use crate::format::log::{BadSuperblock, Superblock, MIN_RING_SECTORS};
 use crate::format::scan::Summary;
@@ -15,6 +16,8 @@ use crate::mem::Arc;
 use crate::platform::{Disk, Level, Platform};
 use crate::store::{MirrorState, Protection, Store};
 use crate::units::PAGE_SECTORS;
+
+const ANOTHER_DISK: Error = Kind::WrongMedium.because("the log belongs to another backing device");
 
 /// How often a replay is tried on a reserved disk.
 const REPLAY_ATTEMPTS: usize = 3;
@@ -33,8 +36,16 @@ impl<P: Platform> Mirror<P> {
         }
         // The last mirror's thread has finished its work, but may not have been joined.
         mirror.worker.stop().await;
-        let aux = AuxDisk::open(path)?;
+        let aux = AuxDisk::<P>::open(path)?;
         store.disk.vet_member(&aux.disk, recover != Recover::No)?;
+        if aux.disk.is_local_ram() {
+            store.log(
+                Level::Warning,
+                format_args!(
+                    "the mirror is this machine's RAM, so a flush protects nothing from a crash"
+                ),
+            );
+        }
         if aux.data_pages() * PAGE_SECTORS < MIN_RING_SECTORS {
             return Err(Kind::NoSpace.because("a mirror device has at least 9M"));
         }
@@ -53,6 +64,7 @@ impl<P: Platform> Mirror<P> {
                 unreplayed,
             };
             verdict = store.fencing.seize(&store.disk, &bid).await?;
+            store.follow_reservation();
             // Until the log is renewed, the key is what vouches for it.
             mirror.set_log_remains(unreplayed);
         }
@@ -112,9 +124,15 @@ async fn check<P: Platform>(
     if log.closed {
         return Ok(false);
     }
-    let same_disk = recover == Recover::Force || log.identity == store.disk.identity();
-    if !same_disk || log.backing_sectors > store.disk.sectors() {
-        return Err(Kind::WrongMedium.because("the log belongs to another backing device"));
+    // A disk that is known by its identifier may have shrunk a moment before the crash.
+    let (is_same, is_forced) = (
+        log.identity == store.disk.identity(),
+        recover == Recover::Force,
+    );
+    let fits = log.backing_sectors <= store.disk.sectors()
+        || is_same && (is_forced || store.disk.has_identifier());
+    if !(fits && (is_same || is_forced)) {
+        return Err(ANOTHER_DISK);
     }
     if log.ring_sectors > aux.data_pages() * PAGE_SECTORS {
         return Err(Kind::Unclean
@@ -152,6 +170,11 @@ async fn recover_from<P: Platform>(
              recover=force replays the part before the damage, and recover=discard none; \
              both lose the writes that they do not replay",
         ));
+    }
+    if recover != Recover::Force
+        && tell_against::<P>(&store.disk, &log.samples, replay.touched_samples()).await?
+    {
+        return Err(ANOTHER_DISK);
     }
     let mut attempts = 1;
     while let Err(error) = replay.run().await {

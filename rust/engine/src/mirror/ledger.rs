@@ -3,6 +3,7 @@
 //! The two things that tell a recovery what to replay: the superblock and the reservation key.
 
 use super::log::{Log, Status};
+use super::samples::{self, Selection};
 use super::watch::{Probe, Watch};
 use super::Mirror;
 use crate::auxiliary::{AuxDisk, Fault};
@@ -23,8 +24,10 @@ pub(super) struct Ledger<P: Platform> {
     superblock: Superblock,
     /// The last generation whose superblock was written for sure.
     confirmed: u64,
-    /// The size of the disk in the last superblock that was written for sure.
-    confirmed_sectors: u64,
+    /// Whether both copies are known to be as `superblock`.
+    is_written: bool,
+    /// Whether both copies are known to say that the disk needs none of the records.
+    is_spare: bool,
 }
 
 impl<P: Platform> Ledger<P> {
@@ -35,6 +38,9 @@ impl<P: Platform> Ledger<P> {
             superblock: Superblock {
                 closed: false,
                 reserved: mirror.key().is_some(),
+                spare: false,
+                hibernating: false,
+                samples: Default::default(),
                 sequence,
                 generation,
                 tail: 0,
@@ -43,7 +49,8 @@ impl<P: Platform> Ledger<P> {
                 identity: mirror.store.disk.identity(),
             },
             confirmed: generation,
-            confirmed_sectors: 0,
+            is_written: false,
+            is_spare: false,
             mirror: mirror.clone(),
             aux,
         }
@@ -67,9 +74,9 @@ impl<P: Platform> Ledger<P> {
             self.superblock.generation = P::random();
         }
         (self.superblock.tail, self.superblock.closed) = (0, false);
+        self.sample(!0).await;
         self.write_both().await?;
         self.confirmed = self.superblock.generation;
-        self.confirmed_sectors = self.superblock.backing_sectors;
         self.mirror.set_log_remains(false);
 
         let log = Log::start(&self.aux, &self.superblock)?;
@@ -82,7 +89,12 @@ impl<P: Platform> Ledger<P> {
 
     /// Drops the records before `tail`, which are on the backing device. Returns `false` if the log
     /// is no longer there.
-    pub(super) async fn move_tail(&mut self, tail: u64) -> core::result::Result<bool, Fault> {
+    pub(super) async fn move_tail(
+        &mut self,
+        tail: u64,
+        changed: Selection,
+    ) -> core::result::Result<bool, Fault> {
+        self.sample(changed).await;
         self.revise().tail = tail;
         for copy in 0..Superblock::COPIES {
             // A partner that has restarted has lost the records. With both copies written to it, it
@@ -94,8 +106,29 @@ impl<P: Platform> Ledger<P> {
                 _ => return Ok(false),
             }
         }
-        self.confirmed_sectors = self.superblock.backing_sectors;
+        self.confirm();
         Ok(true)
+    }
+
+    /// Reads the `changed` samples again, if the disk needs any. One that cannot be read is left out.
+    async fn sample(&mut self, changed: Selection) {
+        let disk = &self.mirror.store.disk;
+        if changed != 0 && !disk.has_identifier() {
+            let _ = samples::take::<P>(disk, &mut self.superblock.samples, changed).await;
+        }
+    }
+
+    /// Both copies have been written.
+    fn confirm(&mut self) {
+        (self.is_written, self.is_spare) = (true, self.superblock.spare);
+        (self.mirror.store.gate).change(|now| now.log_is_spare = self.superblock.spare);
+        self.mirror.shared.lock().says_hibernating = self.superblock.hibernating;
+        self.mirror.state_changed.notify();
+    }
+
+    /// Whether no recovery would replay the log. A partner's may be read by a release that does not know the flag.
+    pub(super) fn is_harmless(&self) -> bool {
+        self.is_spare && !self.aux.disk.is_remote()
     }
 
     /// The tail that a superblock may have.
@@ -103,9 +136,13 @@ impl<P: Platform> Ledger<P> {
         self.superblock.tail
     }
 
-    /// Whether the superblock names a larger disk than there is.
-    pub(super) fn has_disk_shrunk(&self) -> bool {
-        self.confirmed_sectors > self.mirror.store.disk.sectors()
+    /// Whether the superblock has to be written again, although the tail need not move.
+    pub(super) fn is_outdated(&self) -> bool {
+        let (store, own) = (&self.mirror.store, &self.superblock);
+        let now = store.gate.conditions();
+        !self.is_written
+            || own.backing_sectors > store.disk.sectors()
+            || (own.spare, own.hibernating) != (now.writes_through(), now.hibernating)
     }
 
     /// Says that the disk is whole, and the mirror device free.
@@ -129,6 +166,14 @@ impl<P: Platform> Ledger<P> {
 
     /// The superblock, as its next update.
     fn revise(&mut self) -> &mut Superblock {
+        self.is_written = false;
+        // Write-back stays off from now until a superblock without this flag is confirmed.
+        (self.superblock.spare, self.superblock.hibernating) =
+            self.mirror.store.gate.change(|now| {
+                now.log_is_spare |= now.writes_through();
+                (now.writes_through(), now.hibernating)
+            });
+        self.is_spare &= self.superblock.spare;
         self.superblock.sequence += 1;
         self.superblock.backing_sectors = self.mirror.store.disk.sectors();
         &mut self.superblock
@@ -140,6 +185,7 @@ impl<P: Platform> Ledger<P> {
         for copy in 0..Superblock::COPIES {
             self.write(copy).await?;
         }
+        self.confirm();
         Ok(())
     }
 

@@ -6,11 +6,14 @@
 //! position was committed stands for all records before it, and once the stamp is durable they can go.
 //! An atomic write is logged first, but it is durable by itself once it is made.
 
-use super::{log::Log, watch::HEARTBEAT, Mirror};
+use super::{log::Log, Mirror};
+use crate::units::{Nanos, MILLISECOND};
 use crate::{platform::Platform, sync::Lock, task::before};
 
-/// A mark is set whenever the log has grown by this part of its size, and each second.
+/// A mark is set whenever the log has grown by this part of its size, and after each [`PAUSE`].
 const PARTS: u64 = 16;
+/// Writers count as idle after between one and two of these.
+const PAUSE: Nanos = 450 * MILLISECOND;
 /// The most marks. Beyond that, a new one replaces the last.
 const MOST: usize = 32;
 
@@ -38,18 +41,20 @@ impl<P: Platform> Marks<P> {
         Self(Lock::new([None; MOST]))
     }
 
-    /// Sets marks for ever, and has the supervisor look at them.
+    /// Sets marks for ever, and has the supervisor look at them. It starts destaging when the log stops growing.
     pub(super) async fn follow(&self, mirror: &Mirror<P>, log: &Log<P>) {
         let mut last = 0;
         loop {
             let grown = log.await_position(last + log.ring_sectors() / PARTS);
-            before::<P, _>(Some(P::now().saturating_add(HEARTBEAT)), grown).await;
+            before::<P, _>(Some(P::now().saturating_add(PAUSE)), grown).await;
             if log.committed() > last {
                 let mark = Mark::now(mirror, log);
                 last = mark.position;
                 let mut marks = self.0.lock();
                 let at = marks.iter().flatten().count().min(MOST - 1);
                 marks.get_mut(at).map(|place| place.replace(mark));
+            } else if log.owes_nothing() {
+                mirror.destager.start_idle_flush();
             }
             mirror.worker.ring();
         }

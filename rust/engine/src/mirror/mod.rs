@@ -10,6 +10,7 @@ mod ledger;
 mod log;
 mod marks;
 mod replay;
+mod samples;
 mod supervisor;
 mod watch;
 
@@ -20,11 +21,11 @@ use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::fencing::Key;
 use crate::mem::Arc;
-use crate::platform::{Level, Platform};
+use crate::platform::{Disk, Level, Platform};
 use crate::store::{LogWait, MirrorState, Store};
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Event, Lock, Quota, Share, Tickets};
-use crate::task::{run_until, Worker};
+use crate::task::{before, run_until, Worker};
 use crate::text::choice;
 use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND, SECTOR_SIZE};
 use log::{Log, Status};
@@ -38,6 +39,9 @@ choice! {
         Flush = "flush",
     }
 }
+
+/// How long writers wait for a lost log that is no partner's.
+const LOCAL_HOLD: Nanos = 60 * SECOND;
 
 const LOST: Error = Kind::Busy.because(
     "the mirror is lost and its log could still be replayed; bring it back or write 1 to \
@@ -66,6 +70,12 @@ struct Shared<P: Platform> {
     aux: Option<Arc<P, AuxDisk<P>>>,
     /// A log with records may be left somewhere, so the key must stay when the device is closed.
     log_remains: bool,
+    /// Whether the superblock says that the machine is hibernating.
+    says_hibernating: bool,
+    /// That of the last log.
+    generation: u64,
+    /// How long writers wait for a lost mirror, if the operator has said. Zero is for ever.
+    hold: Option<Nanos>,
     /// Of earlier generations.
     traffic: Traffic,
 }
@@ -101,6 +111,9 @@ impl<P: Platform> Mirror<P> {
                 log: None,
                 aux: None,
                 log_remains: false,
+                says_hibernating: false,
+                generation: 0,
+                hold: None,
                 traffic: Traffic::default(),
             }),
             timeout: AtomicU64::new(5 * SECOND),
@@ -148,6 +161,9 @@ impl<P: Platform> Mirror<P> {
         let (old_log, old_aux) = {
             let shared = &mut *self.shared.lock();
             shared.traffic = traffic;
+            shared.generation = log
+                .as_ref()
+                .map_or(shared.generation, |log| log.generation());
             (
                 core::mem::replace(&mut shared.log, log),
                 core::mem::replace(&mut shared.aux, aux),
@@ -210,8 +226,7 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Has the log emptied and the disk's new size recorded, without waiting for that. A recovery
-    /// refuses a log that was kept for a larger disk.
+    /// Has the log emptied and the disk's new size recorded, without waiting for that.
     pub(crate) fn note_shrink(&self) {
         if let Some(log) = self.log() {
             log.start_drain();
@@ -253,13 +268,17 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
-    pub(crate) async fn release(&self) -> Result {
+    /// With a `generation`, that word is about no other log.
+    pub(crate) async fn release(&self, generation: Option<u64>) -> Result {
         let is_lost = || self.store.gate.conditions().mirror == MirrorState::Lost;
         // The promise is about this log, and no later one.
         let log = self
             .log()
             .filter(|log| is_lost() && log.status() != Status::Open);
         let log = log.ok_or(Kind::Invalid.because("the mirror is not lost"))?;
+        if generation.is_some_and(|named| named != log.generation()) {
+            return Err(Kind::Stale.because("the lost log is of another generation"));
+        }
         self.destager
             .flush_to_backing()
             .await
@@ -325,6 +344,44 @@ impl<P: Platform> Mirror<P> {
     /// Whether there is a log, and the mirror has every record that was acknowledged or is queued.
     pub(crate) fn has_all_acknowledged(&self) -> bool {
         self.log().is_some_and(|log| log.owes_nothing())
+    }
+
+    /// The generation of the present log, or of the last.
+    pub(crate) fn generation(&self) -> u64 {
+        self.shared.lock().generation
+    }
+
+    /// How long writers wait for a lost mirror, unless that is for ever. A partner comes back, or takes over.
+    pub(crate) fn hold(&self) -> Option<Nanos> {
+        let is_local = || self.aux().is_none_or(|aux| !aux.disk.is_remote());
+        let chosen = self.shared.lock().hold;
+        chosen
+            .or_else(|| is_local().then_some(LOCAL_HOLD))
+            .filter(|hold| *hold != 0)
+    }
+
+    pub(crate) fn set_hold(&self, hold: Option<Nanos>) {
+        self.shared.lock().hold = hold;
+    }
+
+    /// Has the superblock say whether the cache writes through and whether the machine hibernates. It does not wait.
+    pub(crate) fn note_change(&self) {
+        self.worker.ring();
+    }
+
+    /// The same, but it waits for that while the mirror works, up to its time-out.
+    pub(crate) async fn publish_change(&self) {
+        self.note_change();
+        let is_published = || {
+            let (now, says_hibernating) = (
+                self.store.gate.conditions(),
+                self.shared.lock().says_hibernating,
+            );
+            now.mirror != MirrorState::Active
+                || (now.log_is_spare, says_hibernating) == (now.writes_through(), now.hibernating)
+        };
+        let deadline = P::now().saturating_add(self.timeout());
+        before::<P, _>(Some(deadline), self.state_changed.until(is_published)).await;
     }
 
     pub(crate) fn timeout(&self) -> Nanos {

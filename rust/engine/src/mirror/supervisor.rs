@@ -19,7 +19,7 @@ use crate::mem::Arc;
 use crate::platform::{Level, Platform};
 use crate::store::MirrorState;
 use crate::task::{before, run_until, sleep};
-use crate::units::MILLISECOND;
+use crate::units::{Nanos, MILLISECOND};
 use core::pin::pin;
 
 pub(super) struct Supervisor<P: Platform> {
@@ -112,7 +112,7 @@ impl<P: Platform> Supervisor<P> {
         while !mirror.is_leaving() {
             let now = || Mark::now(&mirror, log);
             let mark = match log.least_tail() {
-                _ if self.ledger.has_disk_shrunk() => Some(now()),
+                _ if self.ledger.is_outdated() => Some(now()),
                 Some(least) => Some(marks.first_from(least).unwrap_or_else(now)),
                 None => marks.last_reached(|stamp| mirror.destager.is_destaged(stamp)),
             };
@@ -139,7 +139,7 @@ impl<P: Platform> Supervisor<P> {
         let tail = (further.map_or(0, |mark| mark.position))
             .max(mark.position)
             .max(self.ledger.tail());
-        let moved = self.ledger.move_tail(tail).await;
+        let moved = self.ledger.move_tail(tail, log.changed_samples()).await;
         match moved {
             Ok(true) => {
                 marks.forget(tail);
@@ -155,12 +155,13 @@ impl<P: Platform> Supervisor<P> {
     async fn find_way_out(&mut self) -> Option<Arc<P, Log<P>>> {
         let mirror = self.mirror.clone();
         let is_fenced = || mirror.store.gate.conditions().fenced;
+        let since = P::now();
         loop {
             let (departure, stopping) = (mirror.departures.waiting(), mirror.worker.is_stopping());
             let leaving = departure.is_some() || stopping;
             let probe = self.ledger.watch().examine().await;
             let usable = matches!(probe, Probe::Ours | Probe::Blank);
-            if !is_fenced() && self.destage().await {
+            if !is_fenced() && self.destage(since).await {
                 if leaving && usable && self.ledger.close().await.is_ok() {
                     return None;
                 }
@@ -192,23 +193,27 @@ impl<P: Platform> Supervisor<P> {
     }
 
     /// Makes the disk whole without the void log, if that is still there. Returns whether it is.
-    async fn destage(&self) -> bool {
+    /// Writers that have waited for it `since` too long ago are failed.
+    async fn destage(&self, since: Nanos) -> bool {
         let Some(log) = self.mirror.log() else {
             return true;
         };
         let flushed = self.mirror.destager.flush_to_backing().await;
-        log.set_obstacle(flushed.err());
+        let is_overdue =
+            (self.mirror.hold()).is_some_and(|hold| P::now().saturating_sub(since) >= hold);
+        log.set_obstacle(flushed.err().or(is_overdue.then_some(IoError::Failed)));
         flushed.is_ok()
     }
 
-    /// Retires the void log, if the key or the operator can keep it from being replayed.
+    /// Retires the void log, if the key, its own superblock or the operator can keep it from being replayed.
     async fn disown(&self) {
         let mirror = &*self.mirror;
         let Some(log) = mirror.log() else {
             return;
         };
         let rekeyed = mirror.key().is_some() && self.ledger.rekey(Need::Nothing).await.is_ok();
-        if rekeyed || log.is_released() && !mirror.store.gate.conditions().fenced {
+        let is_harmless = log.is_released() || self.ledger.is_harmless();
+        if rekeyed || is_harmless && !mirror.store.gate.conditions().fenced {
             let aux = self.ledger.aux.clone();
             mirror.install(MirrorState::Degraded, None, Some(aux));
             mirror

@@ -126,6 +126,21 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
         Medium::Memory
     }
 
+    /// Whether it lies in another machine.
+    fn is_remote(&self) -> bool {
+        true
+    }
+
+    /// Whether it is a RAM disk of this machine.
+    fn is_local_ram(&self) -> bool {
+        false
+    }
+
+    /// Whether its identity is more than a name, which another disk may have after a reboot.
+    fn has_identifier(&self) -> bool {
+        true
+    }
+
     /// See [`Identity`].
     fn identity(&self) -> Identity;
 

@@ -5,7 +5,7 @@
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use crate::sync::Lock;
-use crate::{text::choice, units::Nanos};
+use crate::text::choice;
 
 choice! {
     /// What happens to a write.
@@ -67,11 +67,8 @@ pub(crate) enum Waiver {
     None,
     /// They are told so.
     Offered,
-    /// They were, until `since`. It is `heard` once one of them has sent a flush again.
-    Withdrawn {
-        since: Nanos,
-        heard: bool,
-    },
+    /// They were, and some of them still have it open.
+    Withdrawn,
 }
 
 #[derive(Clone, Copy)]
@@ -102,6 +99,10 @@ pub(crate) struct Conditions {
     /// Another node has taken the disk. There is no way back.
     pub(crate) fenced: bool,
     pub(crate) mirror: MirrorState,
+    /// Whether the log's superblock may say that the disk needs none of its records.
+    pub(crate) log_is_spare: bool,
+    /// Whether this node holds a reservation, and so needs a lease to answer a request.
+    pub(crate) is_reserved: bool,
     pub(crate) log_wait: LogWait,
     pub(crate) waiver: Waiver,
 }
@@ -118,7 +119,15 @@ impl Conditions {
 
     /// Whether the log does all for each new write that a flush would.
     pub(crate) fn log_replaces_flushes(&self) -> bool {
-        self.is_logged() && self.log_wait != LogWait::OnRequest && self.mode == Mode::WriteBack
+        self.is_logged()
+            && self.log_wait != LogWait::OnRequest
+            && self.mode == Mode::WriteBack
+            && !self.log_is_spare
+    }
+
+    /// Whether no data is or may soon be dirty.
+    pub(crate) fn writes_through(&self) -> bool {
+        self.mode != Mode::WriteBack && !self.enters_write_back
     }
 }
 
@@ -146,6 +155,8 @@ impl Rules {
     pub(crate) const BESIDE_DIRTY: u16 = 1 << 11;
     /// Clean data may be older than the disk's.
     pub(crate) const STALE: u16 = 1 << 12;
+    /// A request is answered only under a lease.
+    pub(crate) const LEASED: u16 = 1 << 13;
 
     fn of(now: &Conditions) -> Self {
         let (logged, waived) = (now.is_logged(), now.waiver != Waiver::None);
@@ -154,6 +165,7 @@ impl Rules {
         let stale = now.breaks != 0 || now.truncating;
         let write_back = now.mode == Mode::WriteBack
             && !now.truncating
+            && !(logged && now.log_is_spare)
             && now.backing_present
             && now.protection == Protection::Writable
             && now.freezes == 0
@@ -167,7 +179,8 @@ impl Rules {
                 | flag(stale, Self::STALE)
                 | flag(keeps && now.mode != Mode::WriteAround, Self::KEEP_WRITES)
                 | flag(write_back, Self::WRITE_BACK)
-                | flag(write_back && !logged, Self::WRITE_HITS)
+                | flag(write_back && !logged && !now.is_reserved, Self::WRITE_HITS)
+                | flag(now.is_reserved, Self::LEASED)
                 | flag(force_fua, Self::FORCE_FUA)
                 | flag(logged, Self::LOGGED)
                 | flag(now.log_wait != LogWait::OnRequest, Self::LOG_FIRST)
@@ -223,6 +236,8 @@ impl<P: Platform> Gate<P> {
             },
             fenced: false,
             mirror: MirrorState::None,
+            log_is_spare: false,
+            is_reserved: false,
             log_wait: LogWait::Always,
             waiver: Waiver::None,
         };

@@ -5,9 +5,14 @@
 use super::{Rules, Stat, Store};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
+use crate::mem::Boxed;
 use crate::platform::{Disk, Level, Memory, Piece, Platform, Sink};
 use crate::sync::{atomic::Ordering::Relaxed, Section};
-use crate::units::Extent;
+use crate::task::{sleep, yield_now};
+use crate::units::{Extent, Nanos, MILLISECOND, SECOND};
+
+/// How long a request waits for a disk that does not say whose it is.
+const LEASE_PATIENCE: Nanos = 60 * SECOND;
 
 impl<P: Platform> Store<P> {
     /// Makes every completed write to the backing device durable.
@@ -101,6 +106,34 @@ impl<P: Platform> Store<P> {
             );
         }
         self.fenced.raise();
+    }
+
+    /// Takes note of whether this node has got a reservation.
+    pub(crate) fn follow_reservation(&self) {
+        let is_reserved = self.fencing.key().is_some();
+        self.gate.change(|now| now.is_reserved = is_reserved);
+    }
+
+    /// Waits until this node has its lease, and fails if it has lost the disk or cannot ask it.
+    pub(crate) async fn secure_lease(&self) -> IoResult {
+        let deadline = P::now().saturating_add(LEASE_PATIENCE);
+        while !self.fencing.has_lease() {
+            // What follows allocates.
+            yield_now().await;
+            if let Ok(check) = Boxed::<P, _>::new(|| self.fencing.is_lost(&self.disk)) {
+                if check.await {
+                    self.fence();
+                }
+            }
+            self.check_fence()?;
+            if !self.fencing.has_lease() {
+                if P::now() > deadline || !self.gate.conditions().backing_present {
+                    return Err(IoError::Failed);
+                }
+                sleep::<P>(20 * MILLISECOND).await;
+            }
+        }
+        Ok(())
     }
 
     /// Fails if [`Store::fence`] has been called.

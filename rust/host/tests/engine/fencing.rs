@@ -313,10 +313,7 @@ fn a_read_only_disk_that_needs_a_log_does_not_turn_writable() {
                 san.disk.mark_read_only(true);
                 let cache = control::create(disk, "size=1M").await.unwrap();
                 san.disk.mark_read_only(false);
-                (
-                    cache.follow_disk(false).read_only,
-                    write(&cache, 0, 2).await,
-                )
+                (cache.follow_disk().read_only, write(&cache, 0, 2).await)
             });
             let (read_only, written) = later.join().await;
             assert_eq!((read_only, written.is_err()), (needs_log, needs_log));

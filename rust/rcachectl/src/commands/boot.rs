@@ -30,6 +30,8 @@ pub enum Command {
     },
     /// List the tables that say root = true, even beside a mistake, and the caches under the root now
     Roots,
+    /// Go on without a lost log, if the file starts this cache by itself and its mirror is a device
+    Lost { name: String },
     /// List the devices that those tables need
     RootDevices,
 }
@@ -66,6 +68,17 @@ impl Command {
             Self::Root { wait } => roots
                 .into_iter()
                 .try_for_each(|claim| start_root(&config, &claim.table, wait)),
+            Self::Lost { name } => {
+                // Another machine that can reach the disk would not see the note.
+                let is_alone = config.entry(&name).is_ok_and(|entry| entry.auto);
+                let is_local = |it: &CacheEntry| {
+                    !it.root && !it.spec.has_remote_mirror() && it.spec.mirror.is_some()
+                };
+                match is_alone && config.cache(&name).is_some_and(is_local) {
+                    true => Cache::find(&name)?.release_mirror(),
+                    false => Ok(()),
+                }
+            }
             Self::Roots => {
                 let running = Cache::all().into_iter().filter(|it| it.block.holds_root());
                 let tables = roots.map(|claim| claim.table.clone());

@@ -57,7 +57,8 @@ pub enum Command {
     Detach { cache: String },
     /// Let writes go on although the mirror is lost
     ///
-    /// This is your promise that nobody will replay the lost log: it would overwrite newer data.
+    /// This machine notes that the lost log is void. It is your promise that no other will replay it,
+    /// which would overwrite newer data.
     Release { cache: String },
     /// Show what a log holds
     ///
@@ -113,7 +114,7 @@ impl Command {
                 let cache = Cache::find(&cache)?;
                 let mut upkeep = Upkeep::find(&cache);
                 upkeep.as_mut().map_or(Ok(()), Upkeep::prepare_release)?;
-                let released = cache.write_draining("mirror_release", "1");
+                let released = cache.release_mirror();
                 released.with_context(|| format!("cannot release the mirror of {cache}"))
             }
         }

@@ -7,6 +7,7 @@ pub mod boot;
 pub mod check;
 pub mod create;
 pub mod flush;
+pub mod freeze;
 pub mod generate;
 pub mod list;
 pub mod metrics;

@@ -3,17 +3,22 @@
 //! `rcachectl remove`
 
 use std::fs::File;
-use std::path::PathBuf;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rcache_engine::format::tier::Saved;
+use rcache_host::crc32c;
 
 use crate::cache::Cache;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::endpoint::disconnect;
+use crate::endpoint::{disconnect, Endpoint};
 use crate::error::{warn, HintOn};
+use crate::notes::Note;
 use crate::pair::upkeep;
+use crate::size::PAGE;
 use crate::snapshot::Tier;
-use crate::{host, sys, unwritten};
+use crate::{host, sys};
 
 /// Write dirty data back and take a cache away
 ///
@@ -61,7 +66,14 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         users if users.is_empty() => format!("find who has it open: fuser -v {}*", cache.block),
         users => format!("{users}; release it first"),
     };
-    let backing = cache.backing();
+    let (backing, name) = (cache.backing(), cache.to_string());
+    // Its log may have been released through sysfs.
+    if cache
+        .read("mirror_state")
+        .is_ok_and(|state| state == "degraded")
+    {
+        cache.note_void_log().unwrap_or_else(warn);
+    }
     let remove = || {
         cache
             .remove(force)
@@ -78,11 +90,13 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         true => remove()?,
         false => upkeep::parting(cache, remove)?,
     }
-    let (config, name) = (Config::installed(), cache.to_string());
-    if let Some(member) =
-        saved.filter(|_| config.cache(&name).is_some_and(|it| it.spec.trusts_tiers))
-    {
-        unwritten::write(&name, &member).unwrap_or_else(warn);
+    if let Some(entry) = Config::installed().cache(&name).filter(|_| !force) {
+        if let Some(member) = saved.filter(|_| entry.spec.trusts_tiers) {
+            note_stop(&name, &member).unwrap_or_else(warn);
+        }
+        if matches!(entry.spec.mirror, Some(Endpoint::Device(_))) {
+            Note::Whole(&name).write(None).unwrap_or_else(warn);
+        }
     }
     if let Some(disk) = backing {
         // The table may have been changed through the cache. Many devices can have none.
@@ -91,4 +105,18 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     devices.iter().for_each(|node| disconnect(node));
     host::settle_udev();
     Ok(())
+}
+
+/// Notes the stop at which `member` has just been saved, if it has been.
+fn note_stop(table: &str, member: &Path) -> Result<()> {
+    let mut page = vec![0; PAGE as usize];
+    let read = File::open(host::path(member)).and_then(|file| {
+        sys::forget_cached(&file);
+        file.read_exact_at(&mut page, 0)
+    });
+    read.map_err(|error| host::failure("read", member, &error))?;
+    let saved = Saved::decode(&page, crc32c);
+    saved.map_or(Ok(()), |saved| {
+        Note::Unwritten(table).write(Some(saved.stop))
+    })
 }

@@ -2,17 +2,23 @@
 
 //! `rcachectl start`
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{bail, Result};
 
 use super::{create, mirror, serve_memory, tier};
+use crate::block::Block;
 use crate::cache::Cache;
 use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
-use crate::error::{fail, warn};
+use crate::endpoint::Endpoint;
+use crate::error::{fail, has_errno, warn};
+use crate::mirror_log::Head;
+use crate::notes::Note;
+use crate::settings::{Setting, Value};
+use crate::size::{human, MIB};
 use crate::snapshot::Tier;
-use crate::spec::Recover;
-use crate::{bypass, host, tag};
+use crate::spec::{CacheSpec, Recover};
+use crate::{bypass, host, protection, tag};
 
 /// Start what the configuration file sets up
 ///
@@ -94,7 +100,7 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
         } else {
             Recover::Replay
         };
-        let cache = spec.create(recover)?;
+        let cache = create_within_memory(usable_part(name, entry)?, recover)?;
         bypass::end(name);
         // A tunable that is out of range must not keep the disk from being mounted.
         spec.tunables()
@@ -107,9 +113,12 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
     }
     if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
         // After a crash, an initramfs that does not know of the log would mount the root past it.
-        if let Err(error) = cache.check_protection(wanted) {
+        let disk = tag::open_backing(&spec.backing)?;
+        if let Err(error) =
+            protection::check_mirror(&disk, wanted).and_then(|()| is_present(wanted))
+        {
             warn(error);
-        } else if entry.root {
+        } else if entry.root && host::read(deferral(name)).ok() != Some(wanted.to_string()) {
             warn(format!(
                 "{cache} gets its mirror only from the initramfs; run update-initramfs -u -k all, and reboot"
             ));
@@ -123,6 +132,65 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
             .map(|setting| cache.set(setting))
             .collect(),
     )
+}
+
+fn is_present(mirror: &Endpoint) -> Result<()> {
+    match mirror {
+        Endpoint::Device(path) => Block::open(path).map(drop),
+        Endpoint::Server(_) => Ok(()),
+    }
+}
+
+/// Names the mirror that the initramfs knows of, and has left for the system to attach.
+fn deferral(table: &str) -> PathBuf {
+    host::path("/run/rcache/deferred").join(table)
+}
+
+/// The cache of `entry`, without its mirror if the disk does not need that and it cannot be used now.
+fn usable_part(name: &str, entry: &CacheEntry) -> Result<CacheSpec> {
+    let mut spec = entry.spec.clone();
+    let Some(mirror @ Endpoint::Device(path)) = &entry.spec.mirror else {
+        return Ok(spec);
+    };
+    let is_asleep = |head: Head| head.is_asleep && !head.has_writes;
+    if let (Err(error), true) = (is_present(mirror), Note::Whole(name).exists()) {
+        warn(error.context(format!(
+            "{name} stopped cleanly, so it starts without its mirror"
+        )));
+        spec.mirror = None;
+    } else if entry.root && Head::read(path).is_ok_and(|head| head.is_some_and(is_asleep)) {
+        // The image that is about to be resumed would take a new log for another node's.
+        host::replace(&deferral(name), &mirror.to_string())?;
+        spec.mirror = None;
+    }
+    Ok(spec)
+}
+
+/// Makes the cache, smaller if the machine no longer has the RAM for it.
+fn create_within_memory(mut spec: CacheSpec, recover: Recover) -> Result<Cache> {
+    let mut size = host::memory("MemAvailable").unwrap_or(0);
+    let mut result = spec.create(recover);
+    while result
+        .as_ref()
+        .is_err_and(|error| has_errno(error, libc::ENOMEM))
+    {
+        let Some(Value::Size(wanted)) = spec.setting("size").map(|setting| setting.value) else {
+            break;
+        };
+        size = size.min(wanted.bytes()?) / 2 / MIB * MIB;
+        if size == 0 {
+            break;
+        }
+        spec.settings.retain(|setting| setting.key != "size");
+        spec.settings.push(Setting::new("size", &size.to_string())?);
+        result = spec.create(recover).inspect(|cache| {
+            warn(format!(
+                "the machine lacks the RAM for the size in the file, so {cache} has {}",
+                human(size)
+            ));
+        });
+    }
+    result
 }
 
 fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {

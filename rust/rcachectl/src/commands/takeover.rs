@@ -184,7 +184,11 @@ impl Recovery {
             (_, true) => Recover::Force,
             _ => Recover::Replay,
         };
-        spec.create(recover).map_err(|error| self.explain(error))
+        // An owner that is still writing to the disk would look like a later mount.
+        if self.peer_is_down {
+            spec.refuse_if_mounted(recover)?;
+        }
+        spec.take_over(recover).map_err(|error| self.explain(error))
     }
 
     /// For a log about which no history has anything to say.

@@ -164,8 +164,13 @@ fn units_wait_for_devices_and_precede_mounts() {
     let machine = configured(V1);
     machine.run("generate units out");
     let local = machine.text("out/rcache@rcache0.service.d/50-rcache.conf");
-    let devices = r"dev-disk-by\x2did-virtio\x2ddata.device dev-disk-by\x2did-nvme\x2dlog.device";
-    assert!(local.contains(&format!("After={devices}\n")), "{local}");
+    for (relation, id) in [("Requires", r"virtio\x2ddata"), ("Wants", r"nvme\x2dlog")] {
+        let unit = format!(r"dev-disk-by\x2did-{id}.device");
+        assert!(
+            local.contains(&format!("{relation}={unit}\nAfter={unit}\n")),
+            "{local}"
+        );
+    }
     assert!(local.contains("Before=local-fs-pre.target") && local.contains("rcache-warm@"));
     let remote = machine.text("out/rcache@rcache7.service.d/50-rcache.conf");
     assert!(remote.contains("After=network-online.target") && !remote.contains("rcache-warm@"));
@@ -203,7 +208,7 @@ fn units_stop_before_whatever_carries_their_devices() {
     // Any of the others could make a cycle with the local file systems.
     let mut local = after(&machine, "rcache@rcache0");
     local.retain(|unit| !unit.ends_with(".device"));
-    assert_eq!(local, ["multipathd.service"]);
+    assert_eq!(local, ["multipathd.service", "systemd-remount-fs.service"]);
 }
 
 #[test]

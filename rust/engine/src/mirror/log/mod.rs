@@ -8,10 +8,10 @@ mod writer;
 
 pub(crate) use writer::{Change, Receipt, Room};
 
-use super::Traffic;
+use super::{samples, Traffic};
 use crate::auxiliary::AuxDisk;
 use crate::error::{IoError, IoResult, Result};
-use crate::format::log::{Action, Record, Superblock};
+use crate::format::log::{Action, Record, Superblock, SAMPLES};
 use crate::invariant::broken;
 use crate::mem::Arc;
 use crate::page::Buffer;
@@ -77,6 +77,8 @@ struct Inner<P: Platform> {
     promised: u64,
     /// The end of the last record that somebody waits for.
     awaited: u64,
+    /// For each sampled page, the end of its last record.
+    sampled: [u64; SAMPLES],
     company: lane::Company,
     traffic: Traffic,
 }
@@ -109,6 +111,12 @@ impl<P: Platform> Inner<P> {
             None => broken!("a record's header lies beyond the buffer"),
         }
         self.filled = record.end() - self.head;
+        let touched = samples::touched_by(extent);
+        if touched != 0 && action != Action::Pad {
+            let ends = self.sampled.iter_mut().enumerate();
+            (ends.filter(|(index, _)| touched >> index & 1 != 0))
+                .for_each(|(_, end)| *end = record.end());
+        }
         record.end()
     }
 }
@@ -156,6 +164,7 @@ impl<P: Platform> Log<P> {
                 ring_queue: Queue::default(),
                 promised: layout.tail,
                 awaited: layout.tail,
+                sampled: [0; SAMPLES],
                 company: Default::default(),
                 traffic: Traffic::default(),
             }),
@@ -208,6 +217,16 @@ impl<P: Platform> Log<P> {
             .max(inner.tail + 1);
         self.is_checkpoint_due(&inner)
             .then_some(for_room.max(inner.wanted_tail))
+    }
+
+    /// The sampled pages that have a record beyond the tail.
+    pub(super) fn changed_samples(&self) -> samples::Selection {
+        let inner = self.inner.lock();
+        (inner.sampled.iter().rev()).fold(0, |set, end| set << 1 | u32::from(*end > inner.tail))
+    }
+
+    pub(super) fn generation(&self) -> u64 {
+        self.layout.generation
     }
 
     pub(super) fn ring_sectors(&self) -> u64 {

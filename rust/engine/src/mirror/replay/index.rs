@@ -6,6 +6,7 @@ use crate::error::{Error, Result};
 use crate::format::log::{Action, Record, Superblock};
 use crate::format::scan::{Scanner, Step};
 use crate::mem::Vec;
+use crate::mirror::samples::{touched_by, Selection};
 use crate::platform::{Clear, Platform};
 use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_PAGES, PAGE_SECTORS};
 use core::cmp::Reverse;
@@ -42,8 +43,8 @@ pub(super) struct Index<P: Platform> {
     pub(super) clearings: Vec<P, Clearing>,
     /// The position after the last record that it has.
     pub(super) end: u64,
-    /// The sector of the disk after the last that a record touches.
-    pub(super) reach: u64,
+    /// The sampled pages that any record touches.
+    pub(super) samples: Selection,
     /// It takes no more records.
     pub(super) is_full: bool,
     /// The record that is being read.
@@ -69,7 +70,7 @@ impl<P: Platform> Index<P> {
                 .ok_or(Error::NO_MEMORY)?,
             clearings: Vec::with_capacity(MOST_CLEARS)?,
             end: log.tail,
-            reach: 0,
+            samples: 0,
             is_full: false,
             reading: None,
         })
@@ -97,7 +98,7 @@ impl<P: Platform> Index<P> {
     }
 
     fn begin(&mut self, record: Record) {
-        self.reach = self.reach.max(record.extent.end());
+        self.samples |= touched_by(record.extent);
         let has_room = |index: &Self, spare: usize| {
             index.pieces.capacity() - index.pieces.len() >= spare
                 && index.clearings.len() < MOST_CLEARS

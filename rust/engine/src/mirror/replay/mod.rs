@@ -10,6 +10,7 @@
 mod index;
 mod reader;
 
+use super::samples::Selection;
 use crate::auxiliary::{AuxDisk, COMMAND_TIMEOUT};
 use crate::error::{Error, IoError, Kind, Result};
 use crate::format::log::Superblock;
@@ -105,13 +106,13 @@ impl<'a, P: Platform> Replay<'a, P> {
         })
     }
 
-    /// Applies the records, and flushes the disk. After a failure it can be called again.
+    /// The sampled pages that it would change.
+    pub(super) fn touched_samples(&self) -> Selection {
+        self.index.samples
+    }
+
+    /// Applies the records as far as the disk reaches, and flushes it. After a failure it can be called again.
     pub(super) async fn run(&mut self) -> Result {
-        if self.index.reach > self.disk.sectors() {
-            return Err(
-                Kind::WrongMedium.because("the log writes beyond the end of the backing device")
-            );
-        }
         let result = self.apply_all().await;
         self.index.restart(self.log.tail);
         result
@@ -154,14 +155,18 @@ impl<'a, P: Platform> Replay<'a, P> {
     async fn clear(&self) -> Result {
         let (disk, failed) = (self.disk, &Lock::<P, _>::new(false));
         for how in [Clear::Discard, Clear::Zero, Clear::ZeroInPlace] {
-            let mut clearings = self.index.clearings.iter().filter(|one| one.how == how);
+            let clearings = self.index.clearings.iter().filter(|one| one.how == how);
+            let whole = Extent::between(0, disk.sectors());
+            let mut extents = clearings
+                .map(|one| one.extent.within(whole))
+                .filter(|it| !it.is_empty());
             let clear = |extent| async move {
                 match disk.clear(how, Origin::Cache, extent).await {
                     Err(IoError::Unsupported) if how == Clear::Discard => {}
                     result => *failed.lock() |= result.is_err(),
                 }
             };
-            let next = || Some(clear(clearings.next().filter(|_| !*failed.lock())?.extent));
+            let next = || Some(clear(extents.next().filter(|_| !*failed.lock())?));
             pin!(Lanes::<P, _>::new(CLEARS)?).run(next).await;
         }
         let failed = *failed.lock();
@@ -184,7 +189,10 @@ impl<'a, P: Platform> Replay<'a, P> {
                 Origin::Cache,
                 |sink| {
                     for (extent, frame) in extents.iter().zip(data.0.iter_mut()) {
-                        sink(frame.piece(*extent));
+                        let inside = extent.within(Extent::between(0, self.disk.sectors()));
+                        if !inside.is_empty() {
+                            sink(frame.piece(inside));
+                        }
                     }
                 },
             );

@@ -65,7 +65,7 @@ impl Workload {
             }
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
-            let waived = !sim::undisturbed(|| volume.cache().follow_disk(false)).needs_flushes;
+            let waived = !sim::undisturbed(|| volume.cache().follow_disk()).needs_flushes;
             _ = submit_as(&volume, op, last, waived, false).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.time_limit, "{op:?} is late");
@@ -166,10 +166,15 @@ async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool, idle: 
     let begin = |(effect, fua)| (volume.model.borrow_mut().begin(effect, extent, began), fua);
     let change = change.map(begin);
     trace(format_args!("{began:x} begins: {op:?} {extent:?}"));
-    let result = match op {
-        Op::Flush if waived => Ok(()),
-        _ => sim::serve(&cache, &request).await,
+    let (was_deposed, is_dropped) = (volume.deposed.get(), waived && op == Op::Flush);
+    let result = match is_dropped {
+        true => Ok(()),
+        false => sim::serve(&cache, &request).await,
     };
+    assert!(
+        result.is_err() || !was_deposed || is_dropped,
+        "{op:?} succeeds after a takeover"
+    );
     trace(format_args!("{began:x} ends: {result:?}"));
     let cut_off = op != Op::Flush && extent.end() > volume.smallest.get();
     assert!(

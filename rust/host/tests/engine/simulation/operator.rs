@@ -4,7 +4,7 @@
 
 use super::client::Workload;
 use super::model::{tick, Promise};
-use super::stack::{freeze_from_above, freeze_from_below, mark_read_only, verify};
+use super::stack::{freeze_by_hand, freeze_from_above, freeze_from_below, mark_read_only, verify};
 use super::volume::Volume;
 use crate::seeds::pick;
 use rcache_engine::control::{attributes, Attribute};
@@ -91,7 +91,10 @@ async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
             6..9 if volume.log.is_some() => {
                 change(&volume, pick(&["mirror", "mirror_release", "mirror_sync"])).await;
             }
-            _ => change(&volume, any_attribute(|attribute| attribute.writable).name).await,
+            _ => match any_attribute(|attribute| attribute.writable).name {
+                "freeze" => freeze_by_hand(&volume).await,
+                name => change(&volume, name).await,
+            },
         }
     }
 }
@@ -173,6 +176,8 @@ async fn value(volume: &Volume, name: &str) -> String {
         }
         "tier_deadline_ms" => any(&["1", "20", "250"]),
         "mirror" => (volume.log.filter(|_| chance(0.7))).map_or("none".into(), |log| log.path()),
+        "mirror_hold_ms" if volume.may_fail.get() => any(&["auto", "1", "3000"]),
+        "mirror_hold_ms" => any(&["auto", "0"]),
         "stall_ms" => any(&["1", "10000"]),
         "mirror_timeout_ms" => any(&["100", "1000", "5000"]),
         "pin" | "unpin" | "warm" | "verify" => {

@@ -283,6 +283,9 @@ async fn count_one_page(volume: Rc<Volume>) {
         assert!(result.is_ok() || name == "unpin", "{name}: {result:?}");
     }
     cache.pool().catch_up().await;
+    // A mirror that has been detached keeps writes durable until then.
+    cache.follow_disk();
+    cache.note_first_open();
     _ = submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;
     assert_eq!(cache.stat(Stat::CachedPages), 1);
     assert_eq!(cache.stat(Stat::DirtyPages), 1);

@@ -40,6 +40,14 @@ pub async fn freeze_from_below(volume: &Volume) {
     }
 }
 
+pub async fn freeze_by_hand(volume: &Volume) {
+    let cache = volume.cache();
+    if impatiently(control::store(&cache, "freeze", "1")).await == Some(Ok(())) {
+        take_snapshots(volume).await;
+        control::store(&cache, "freeze", "0").await.unwrap();
+    }
+}
+
 /// The cache learns of it only through the request with which a file system ends its freeze.
 pub async fn freeze_from_above(volume: &Volume) {
     if volume.drive.spec().read_only || volume.frozen_above.replace(true) {
@@ -58,11 +66,11 @@ pub async fn mark_read_only(volume: &Volume) {
     // The other operator could clear the mark in between.
     undisturbed(|| {
         volume.drive.mark_read_only(true);
-        assert!(volume.cache().follow_disk(false).read_only);
+        assert!(volume.cache().follow_disk().read_only);
     });
     executor::sleep(up_to(20 * MILLISECOND)).await;
     volume.drive.mark_read_only(false);
-    volume.cache().follow_disk(false);
+    volume.cache().follow_disk();
 }
 
 /// Whether a verification finds a cached page that differs from the drive.

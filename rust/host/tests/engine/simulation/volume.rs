@@ -136,7 +136,7 @@ impl Volume {
             "none" if self.show("mode") == "writeback" => Promise::Volatile,
             "none" => Promise::Written,
             _ if self.show("mirror_sync") == "flush" => Promise::Volatile,
-            "active" => Promise::Durable,
+            "active" if self.show("mode") == "writeback" => Promise::Durable,
             _ => Promise::Written,
         }
     }
@@ -152,7 +152,7 @@ impl Volume {
 
     /// The size that the cached device has.
     pub fn sectors(&self) -> u64 {
-        sim::undisturbed(|| self.cache().follow_disk(false).sectors)
+        sim::undisturbed(|| self.cache().follow_disk().sectors)
     }
 
     /// Checks that a snapshot of the drive has every change that has completed.

@@ -1,0 +1,52 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! `rcachectl freeze`
+
+use std::process::Command;
+
+use anyhow::{ensure, Context, Result};
+
+use crate::cache::Cache;
+use crate::error::warn;
+use crate::sys;
+
+/// Keep the backing device complete while a command takes a snapshot of it
+///
+/// The cache writes its dirty data back, and writes through until COMMAND has ended. Freeze the
+/// file systems first if the snapshot is to be clean as well.
+#[derive(clap::Args)]
+#[command(after_help = "Example: rcachectl freeze rcache0 -- ssh storage snapshot volume7")]
+pub struct Args {
+    /// [default: all]
+    #[arg(value_name = "CACHE")]
+    caches: Vec<String>,
+    #[arg(value_name = "COMMAND", last = true, required = true)]
+    command: Vec<String>,
+}
+
+impl Args {
+    pub fn run(self) -> Result<()> {
+        let mut frozen = Vec::new();
+        let result = self.freeze_and_run(&mut frozen);
+        for cache in frozen {
+            cache.write("freeze", "0").unwrap_or_else(warn);
+        }
+        result
+    }
+
+    fn freeze_and_run(&self, frozen: &mut Vec<Cache>) -> Result<()> {
+        // Each cache of a stack writes through from its freeze on, so their order does not matter.
+        for cache in Cache::select(&self.caches)? {
+            (cache.write_draining("freeze", "1"))
+                .with_context(|| format!("cannot freeze {cache}"))?;
+            frozen.push(cache);
+        }
+        let (program, args) = self.command.split_first().context("no command")?;
+        // A signal from the terminal ends the command, and the caches are still thawed.
+        let _interruptible = sys::Interruptible::begin();
+        let status = Command::new(program).args(args).status();
+        let status = status.with_context(|| format!("cannot run {program}"))?;
+        ensure!(status.success(), "{program} has failed ({status})");
+        Ok(())
+    }
+}
