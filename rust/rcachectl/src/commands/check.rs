@@ -14,7 +14,7 @@ use crate::endpoint::Endpoint;
 use crate::error::{fail, has_errno, warn};
 use crate::kernels::Kernel;
 use crate::settings::Setting;
-use crate::{cache, output, tag};
+use crate::{cache, host, output, protection, tag};
 
 /// Check the configuration file and the module, and list what the file sets up
 ///
@@ -61,6 +61,10 @@ impl Args {
         }
         config.refuse(&review.errors)?;
         config.claims.iter().try_for_each(check_disk)?;
+        match config.claims.iter().try_for_each(check_boot_loader) {
+            Err(error) if self.lenient => warn(error),
+            result => result?,
+        }
         config.entries.iter().for_each(check_mirror);
         config.entries.iter().for_each(check_network);
         config.warn_of_older_initramfs();
@@ -153,6 +157,23 @@ fn check_disk(claim: &Claim) -> Result<()> {
     }
     check_name(table, path);
     Ok(())
+}
+
+/// Fails if the next `grub-install` would leave a machine that does not boot.
+fn check_boot_loader(claim: &Claim) -> Result<()> {
+    let has_grub = ["/boot/grub", "/boot/grub2"].map(|path| host::path(path).exists());
+    let disk = tag::open_backing(&claim.backing).ok();
+    let Some(disk) = disk.filter(|it| has_grub.contains(&true) && it.holds("/boot")) else {
+        return Ok(());
+    };
+    let cause = if protection::is_encrypted(&disk) {
+        "GRUB cannot be told to open an encrypted device below a cache"
+    } else if !host::path("/usr/sbin/grub-install.distrib").exists() {
+        "this machine's grub-install is not the one of rcache-tools, and cannot see through a cache"
+    } else {
+        return Ok(());
+    };
+    fail!("[{}]: {disk} holds /boot, but {cause}", claim.table; "cache only partitions that do not hold /boot")
 }
 
 /// The kernel's own names follow the order in which it finds the devices.
