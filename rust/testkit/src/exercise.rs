@@ -9,14 +9,15 @@ use std::sync::{Condvar, Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{anyhow, ensure, Context, Result};
-use clap::ValueEnum;
+use anyhow::{ensure, Context, Result};
 
-use crate::device::{self, Aio, Buffer, Device};
+use crate::device::{self, Buffer, Device};
+use crate::dm;
+use crate::engine::{Engine, Interface};
 use crate::journal::{self, Event};
 use crate::model::{Model, Promise};
 use crate::sector::{self, Version};
-use crate::workload::{self, Kind, Operation, Workload};
+use crate::workload::{self, parse_weight, Kind, Operation, Workload};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -58,12 +59,6 @@ pub struct Options {
     mark: Option<String>,
 }
 
-fn parse_weight(text: &str) -> Result<(Kind, usize)> {
-    let (kind, weight) = text.split_once('=').context("expected KIND=WEIGHT")?;
-    let kind = Kind::from_str(kind, false).map_err(|error| anyhow!(error))?;
-    Ok((kind, weight.parse()?))
-}
-
 /// Publishes nothing but itself, so every access is relaxed.
 static STOP: AtomicBool = AtomicBool::new(false);
 
@@ -100,7 +95,7 @@ impl Run<'_> {
         state.model.apply(&event);
         match &self.options.mark {
             Some(name) if !matches!(event, Event::Completed(..)) => {
-                device::dm_message(name, &format!("mark {}", state.model.events()))
+                dm::message(name, &format!("mark {}", state.model.events()))
                     .context("marking the log")
             }
             _ => Ok(()),
@@ -129,7 +124,7 @@ impl Run<'_> {
         operation: &Operation,
         version: Version,
         buffer: &mut Buffer,
-        aio: &mut Aio,
+        aio: &mut Engine,
     ) -> Result<io::Result<()>> {
         let Operation { kind, sectors } = operation.clone();
         let data = buffer.sectors(sectors.end - sectors.start, self.options.askew);
@@ -160,7 +155,7 @@ impl Run<'_> {
     }
 
     fn work(&self, thread: usize) -> Result<()> {
-        let (mut buffer, mut aio) = (Buffer::default(), Aio::new()?);
+        let (mut buffer, mut aio) = (Buffer::default(), Engine::new(Interface::Aio, 1)?);
         while !STOP.load(Relaxed) {
             let Some((operation, version)) = self.claim(thread) else {
                 break;

@@ -5,6 +5,9 @@
 //! of a dm-log-writes log can each be checked for lost, stale, misplaced and torn data.
 
 mod device;
+mod differential;
+mod dm;
+mod engine;
 mod exercise;
 mod journal;
 mod model;
@@ -40,6 +43,8 @@ enum Command {
         /// The journal of `exercise --mark`, from a blank device on
         journal: PathBuf,
     },
+    /// Compare a cache with dm-linear; qemu/differential runs this
+    Differential(differential::Options),
     /// Send the reads and writes of a fio I/O log, with a pause after each
     Play {
         device: PathBuf,
@@ -72,6 +77,7 @@ fn verify(device: &Path, journal: &Path, promise: Promise) -> Result<()> {
 fn main() -> Result<()> {
     match Command::parse() {
         Command::Exercise(options) => exercise::run(&options),
+        Command::Differential(options) => options.run(),
         Command::Verify {
             device,
             journal,

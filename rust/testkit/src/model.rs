@@ -23,11 +23,14 @@ struct Expectation {
     oldest: Version,
     /// The last operation that may have left zeroes.
     zeroed: Version,
+    /// The last operation after which any earlier data is acceptable.
+    excused: Version,
 }
 
 /// Expectations are kept in groups, so that a large disk with little data costs little.
 const GROUP: u64 = 64;
 
+#[derive(Clone)]
 pub struct Model {
     promise: Promise,
     groups: BTreeMap<u64, [Expectation; GROUP as usize]>,
@@ -96,6 +99,29 @@ impl Model {
         }
     }
 
+    /// Takes back what was promised of `sectors` up to `version`.
+    pub fn excuse(&mut self, version: Version, sectors: Range<u64>) {
+        self.raise(version, sectors, |e| &mut e.excused);
+    }
+
+    /// Also accepts the zeroings and the excuses that `later` knows of.
+    pub fn allow_as(&mut self, later: &Self) {
+        for (number, group) in &mut self.groups {
+            for (own, later) in group
+                .iter_mut()
+                .zip(later.groups.get(number).into_iter().flatten())
+            {
+                (own.zeroed, own.excused) = (later.zeroed, later.excused.max(own.excused));
+            }
+        }
+    }
+
+    /// Demands only what `survivor` does, and expects no flush to cover what came before.
+    pub fn fall_back_to(&mut self, survivor: &Self) {
+        self.groups = survivor.groups.clone();
+        self.unflushed.clear();
+    }
+
     /// Whether a blank disk would fail the check.
     pub fn demands_data(&self) -> bool {
         self.groups.values().flatten().any(|e| e.oldest > e.zeroed)
@@ -121,8 +147,26 @@ impl Model {
     }
 
     pub fn check(&self, sector: u64, found: Content) -> Result<()> {
-        let Expectation { oldest, zeroed } = self.expectation(sector);
+        self.check_since(sector, self.oldest(sector), found)
+    }
+
+    /// The oldest version that a read of `sector` may find if it begins now.
+    pub fn oldest(&self, sector: u64) -> Version {
+        self.expectation(sector).oldest
+    }
+
+    /// Whether nothing is promised to a read that began when [`Model::oldest`] was `oldest`.
+    pub fn is_excused(&self, sector: u64, oldest: Version) -> bool {
+        self.expectation(sector).excused >= oldest
+    }
+
+    /// Checks what such a read has found.
+    pub fn check_since(&self, sector: u64, oldest: Version, found: Content) -> Result<()> {
+        let Expectation {
+            zeroed, excused, ..
+        } = self.expectation(sector);
         match found {
+            Content::Zeroes | Content::Written(_) if excused >= oldest => Ok(()),
             Content::Zeroes if zeroed >= oldest => Ok(()),
             Content::Written(version) if version >= oldest => Ok(()),
             _ => bail!(

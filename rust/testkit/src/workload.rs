@@ -4,7 +4,7 @@ use std::fs;
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::{anyhow, Context, Result};
 use clap::ValueEnum;
 use fastrand::Rng;
 
@@ -18,6 +18,13 @@ pub enum Kind {
     Flush,
     Zero,
     Discard,
+}
+
+/// Reads `KIND=WEIGHT`.
+pub fn parse_weight(text: &str) -> Result<(Kind, usize)> {
+    let (kind, weight) = text.split_once('=').context("expected KIND=WEIGHT")?;
+    let kind = Kind::from_str(kind, false).map_err(|error| anyhow!(error))?;
+    Ok((kind, weight.parse()?))
 }
 
 #[derive(Clone, Debug)]

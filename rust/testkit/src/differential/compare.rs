@@ -1,0 +1,78 @@
+//! Judges rcache's run by dm-linear's.
+
+use std::time::Duration;
+
+use super::exceptions::waits_for_dirty_data;
+use super::run::Report;
+use super::script::{Script, Step};
+
+/// A request may take this many times as long as the reference's worst, and [`SLACK`] more.
+const LATENCY_FACTOR: u32 = 4;
+/// The same for a whole job.
+const TIME_FACTOR: u32 = 2;
+const SLACK: Duration = Duration::from_millis(100);
+
+/// Something in which rcache is worse.
+pub struct Finding {
+    /// `data`, `error` or `slow`
+    pub kind: &'static str,
+    pub text: String,
+}
+
+pub fn compare(
+    script: &Script,
+    reference: &Report,
+    own: &Report,
+    checks_speed: bool,
+) -> Option<Finding> {
+    let finding = |kind, text| Some(Finding { kind, text });
+    if let Some(text) = &own.wrong_data {
+        return finding("data", text.clone());
+    }
+    let jobs = || {
+        own.fates
+            .iter()
+            .filter_map(|(index, fate)| match &script.0[*index] {
+                (line, Step::Job(job)) => {
+                    Some((index, line, job, fate, reference.fates.get(index)?))
+                }
+                _ => None,
+            })
+    };
+    for (_, line, _, fate, usual) in jobs() {
+        if let Some((kind, error)) = fate
+            .errors
+            .iter()
+            .find(|(kind, _)| !usual.errors.contains_key(kind))
+        {
+            return finding("error", format!("{kind:?} of \"{line}\": {error}"));
+        }
+    }
+    let is_timed = checks_speed && script.steps().any(|step| matches!(step, Step::Timed));
+    for (_, line, job, fate, usual) in jobs().filter(|job| is_timed && !own.held.contains(job.0)) {
+        let worst = usual.latencies.values().max().copied().unwrap_or_default();
+        for (kind, latency) in &fate.latencies {
+            if *latency > worst * LATENCY_FACTOR + SLACK
+                && !waits_for_dirty_data(script, job, Some(*kind))
+            {
+                return finding(
+                    "slow",
+                    format!(
+                        "{kind:?} of \"{line}\" takes up to {latency:.0?}, against {worst:.0?}"
+                    ),
+                );
+            }
+        }
+        if fate.time > usual.time * TIME_FACTOR + SLACK && !waits_for_dirty_data(script, job, None)
+        {
+            return finding(
+                "slow",
+                format!(
+                    "\"{line}\" takes {:.0?}, against {:.0?}",
+                    fate.time, usual.time
+                ),
+            );
+        }
+    }
+    None
+}

@@ -1,0 +1,238 @@
+//! What one run has been promised so far, and so which data it allows.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use anyhow::Result;
+
+use crate::journal::Event;
+use crate::model::{Model, Promise};
+use crate::sector::{self, Content, Version};
+use crate::workload::{Kind, Operation};
+
+/// The sectors that jobs use.
+pub const SPAN: u64 = 16384;
+pub const DIRECT: Range<u64> = 0..12288;
+/// Buffered and direct requests do not mix.
+pub const BUFFERED: Range<u64> = DIRECT.end..SPAN;
+
+/// A request in flight.
+pub struct Ticket {
+    pub operation: Operation,
+    pub version: Version,
+    /// For a read: the oldest version that each sector may show.
+    oldest: Vec<Version>,
+    /// For a flush: the events that each model had seen.
+    events: [usize; 3],
+}
+
+pub struct History {
+    /// What a running machine has, what survives its crash, and what survives a power cut.
+    models: [Model; 3],
+    version: Version,
+    /// Each request in flight, and whether a change has overlapped it.
+    running: BTreeMap<Version, (Operation, bool)>,
+    /// Whether a sector that nobody has written may hold noise, as through dm-crypt.
+    is_noisy: bool,
+    /// The machine has crashed, so what completes now is no promise.
+    pub has_crashed: bool,
+    /// The disk may lose writes, which a flush has yet to tell.
+    pub is_in_doubt: bool,
+}
+
+const RUNNING: usize = 0;
+const CRASH: usize = 1;
+const POWER_CUT: usize = 2;
+
+impl History {
+    pub fn new(is_noisy: bool) -> Self {
+        let models = [Promise::Completed, Promise::Flushed, Promise::Flushed]
+            .map(|promise| Model::from_events(promise, &[]));
+        Self {
+            models,
+            version: 0,
+            running: BTreeMap::new(),
+            is_noisy,
+            has_crashed: false,
+            is_in_doubt: false,
+        }
+    }
+
+    fn record(&mut self, event: &Event) {
+        self.models.iter_mut().for_each(|model| model.apply(event));
+    }
+
+    /// Begins `operation`, unless it is a change that overlaps another. Reads may overlap anything.
+    pub fn begin(&mut self, operation: Operation) -> Option<Ticket> {
+        let Operation { kind, sectors } = operation.clone();
+        let mut is_raced = false;
+        for (other, raced) in self
+            .running
+            .values_mut()
+            .filter(|it| it.0.conflicts_with(&operation))
+        {
+            if kind != Kind::Read && other.kind != Kind::Read {
+                return None;
+            }
+            (*raced, is_raced) = (true, true);
+        }
+        self.version += 1;
+        let (version, mut oldest) = (self.version, Vec::new());
+        self.running.insert(version, (operation.clone(), is_raced));
+        match kind {
+            Kind::Read => oldest.extend(sectors.map(|sector| self.models[RUNNING].oldest(sector))),
+            Kind::Zero => self.record(&Event::Zeroing(version, sectors)),
+            // A disk promises nothing of discarded sectors.
+            Kind::Discard => self.excuse(sectors),
+            Kind::Write | Kind::Fua | Kind::Flush => {}
+        }
+        let events = self.models.each_ref().map(Model::events);
+        Some(Ticket {
+            operation,
+            version,
+            oldest,
+            events,
+        })
+    }
+
+    /// Ends a request, and checks the `data` of a read.
+    pub fn end(&mut self, ticket: Ticket, has_succeeded: bool, data: &[u8]) -> Result<()> {
+        let is_raced = self.running.remove(&ticket.version).is_some_and(|it| it.1);
+        let Operation { kind, sectors } = ticket.operation;
+        match kind {
+            _ if !has_succeeded || self.has_crashed => {}
+            Kind::Read if !self.is_in_doubt => {
+                for ((sector, bytes), oldest) in
+                    sectors.zip(data.chunks(sector::SIZE)).zip(ticket.oldest)
+                {
+                    // A page cache may be read in the middle of a copy.
+                    match sector::decode(sector, bytes) {
+                        Content::Garbage if is_raced => {}
+                        found => self.check_sector(&self.models[RUNNING], sector, oldest, found)?,
+                    }
+                }
+            }
+            Kind::Write | Kind::Zero => self.record(&Event::Completed(ticket.version, sectors)),
+            Kind::Fua => self.record(&Event::Durable(ticket.version, sectors)),
+            Kind::Flush => {
+                (self.models.iter_mut().zip(ticket.events))
+                    .for_each(|(model, events)| model.apply(&Event::Flushed(events)));
+            }
+            Kind::Read | Kind::Discard => {}
+        }
+        Ok(())
+    }
+
+    fn check_sector(
+        &self,
+        model: &Model,
+        sector: u64,
+        oldest: Version,
+        found: Content,
+    ) -> Result<()> {
+        match found {
+            Content::Garbage if self.is_noisy && model.is_excused(sector, oldest) => Ok(()),
+            _ => model.check_since(sector, oldest, found),
+        }
+    }
+
+    /// Checks `data` from `start` on against `model`, while nothing is in flight.
+    pub fn check(&self, model: &Model, start: u64, data: &[u8]) -> Result<()> {
+        let check = |(sector, bytes)| {
+            self.check_sector(
+                model,
+                sector,
+                model.oldest(sector),
+                sector::decode(sector, bytes),
+            )
+        };
+        (start..).zip(data.chunks(sector::SIZE)).try_for_each(check)
+    }
+
+    pub fn completed(&self) -> Model {
+        self.models[RUNNING].clone()
+    }
+
+    pub fn flushed(&self) -> Model {
+        self.models[POWER_CUT].clone()
+    }
+
+    /// Lets `sectors` hold any of their earlier data, until they are written again.
+    pub fn excuse(&mut self, sectors: Range<u64>) {
+        self.models
+            .iter_mut()
+            .for_each(|model| model.excuse(self.version, sectors.clone()));
+    }
+
+    /// `sectors` have been replaced by blank ones.
+    pub fn blank(&mut self, sectors: Range<u64>) {
+        self.version += 1;
+        self.record(&Event::Zeroing(self.version, sectors.clone()));
+        self.record(&Event::Durable(self.version, sectors));
+    }
+
+    /// Every completed write has reached the disk, though perhaps only its cache.
+    pub fn note_on_disk(&mut self) {
+        let model = &mut self.models[CRASH];
+        model.apply(&Event::Flushed(model.events()));
+    }
+
+    /// Goes on from what has survived a crash.
+    pub fn recover(&mut self, has_lost_power: bool) {
+        let survivor = self.models[if has_lost_power { POWER_CUT } else { CRASH }].clone();
+        self.models[RUNNING].fall_back_to(&survivor);
+        self.models[CRASH].fall_back_to(&survivor);
+        let flushed = self.flushed();
+        self.models[POWER_CUT].fall_back_to(&flushed);
+        self.has_crashed = false;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn begin(history: &mut History, kind: Kind) -> Ticket {
+        let sectors = if kind == Kind::Flush { 0..0 } else { 0..1 };
+        history.begin(Operation { kind, sectors }).unwrap()
+    }
+
+    fn complete(history: &mut History, kind: Kind) -> Version {
+        let ticket = begin(history, kind);
+        let version = ticket.version;
+        history.end(ticket, true, &[]).unwrap();
+        version
+    }
+
+    fn shows(history: &mut History, read: Ticket, version: Version) -> bool {
+        let mut data = [0; sector::SIZE];
+        sector::fill(0, version, &mut data);
+        history.end(read, true, &data).is_ok()
+    }
+
+    #[test]
+    fn only_a_read_that_began_before_a_write_may_miss_it() {
+        let history = &mut History::new(false);
+        let old = complete(history, Kind::Write);
+        let early = begin(history, Kind::Read);
+        complete(history, Kind::Write);
+        let late = begin(history, Kind::Read);
+        assert!(shows(history, early, old));
+        assert!(!shows(history, late, old));
+    }
+
+    #[test]
+    fn a_crash_may_lose_only_what_no_flush_has_covered() {
+        let history = &mut History::new(false);
+        let [first, second, _, _] = [Kind::Write, Kind::Write, Kind::Flush, Kind::Write]
+            .map(|kind| complete(history, kind));
+        history.recover(true);
+        complete(history, Kind::Flush);
+        let reads = [(); 2].map(|()| begin(history, Kind::Read));
+        let results = reads
+            .into_iter()
+            .zip([first, second])
+            .map(|(read, version)| shows(history, read, version));
+        assert_eq!(Vec::from_iter(results), [false, true]);
+    }
+}

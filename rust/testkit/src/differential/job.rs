@@ -1,0 +1,232 @@
+//! A thread that sends requests, and has the history judge each.
+
+use std::collections::BTreeMap;
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use anyhow::Result;
+use fastrand::Rng;
+
+use super::history::{History, Ticket, BUFFERED, DIRECT};
+use super::script::{JobOptions, Pattern};
+use super::system::{fresh_name, read, write, Node};
+use super::{target::Target, watchdog};
+use crate::device::{checked, Buffer, Device};
+use crate::engine::{Engine, Transfer};
+use crate::sector;
+use crate::workload::{self, Kind, Operation, Workload};
+
+/// What the jobs of a run share.
+pub struct Shared {
+    pub history: History,
+    /// The first data that the history did not allow.
+    pub wrong_data: Option<String>,
+    /// While something is made to fail: whether a request has.
+    pub fault: Option<bool>,
+}
+
+/// How a job fared.
+#[derive(Default)]
+pub struct Fate {
+    /// For each kind of request, the first error that no fault explains.
+    pub errors: BTreeMap<Kind, String>,
+    /// For each kind, the worst latency.
+    pub latencies: BTreeMap<Kind, Duration>,
+    pub time: Duration,
+}
+
+#[derive(Clone)]
+pub struct Job {
+    pub shared: Arc<Mutex<Shared>>,
+    pub target: Arc<Target>,
+    pub neighbour: Node,
+    /// The disk that limits a cgroup.
+    pub disk: Node,
+}
+
+pub fn lock(shared: &Mutex<Shared>) -> MutexGuard<'_, Shared> {
+    shared.lock().expect("a job has panicked")
+}
+
+impl Job {
+    pub fn run(&self, options: &JobOptions) -> Result<Fate> {
+        self.join_class(options)?;
+        let neighbour = (options.neighbour != 0)
+            .then(|| Device::open(&self.neighbour.path(), false))
+            .transpose()?;
+        let (mut engine, mut rng) = (
+            Engine::new(options.engine, options.batch)?,
+            Rng::with_seed(options.seed),
+        );
+        let mut buffers = Vec::from_iter((0..options.batch).map(|_| Buffer::default()));
+        let mut operations = self.workload(options).take(options.requests).peekable();
+        let (mut fate, began) = (Fate::default(), Instant::now());
+        let askew = options.unaligned && self.target.block == 1;
+        while operations.peek().is_some() && !lock(&self.shared).history.has_crashed {
+            let (mut tickets, mut transfers, mut others) = (Vec::new(), Vec::new(), Vec::new());
+            for (buffer, operation) in buffers.iter_mut().zip(&mut operations) {
+                let Operation { kind, sectors } = operation.clone();
+                let (count, start) = (sectors.end - sectors.start, sectors.start);
+                if let Some(device) = neighbour
+                    .as_ref()
+                    .filter(|_| rng.u32(..100) < options.neighbour)
+                {
+                    let (offset, data) = (
+                        rng.u64(..128) << 12,
+                        buffer.sectors(count.clamp(1, 2048).next_multiple_of(8), false),
+                    );
+                    transfers.push(Transfer {
+                        file: device.as_raw_fd(),
+                        kind: Kind::Read,
+                        offset,
+                        data,
+                    });
+                    tickets.push(None);
+                } else if !matches!(kind, Kind::Read | Kind::Write | Kind::Fua) {
+                    others.push(operation);
+                } else if let Some(ticket) = self.begin(operation) {
+                    let (offset, data) =
+                        (self.target.base + start * 512, buffer.sectors(count, askew));
+                    if kind != Kind::Read {
+                        sector::fill(start, ticket.version, data);
+                    }
+                    transfers.push(Transfer {
+                        file: self.target.file(start),
+                        kind,
+                        offset,
+                        data,
+                    });
+                    tickets.push(Some(ticket));
+                }
+            }
+            let outcomes = engine.run(&mut transfers);
+            for ((ticket, transfer), (result, latency)) in
+                tickets.into_iter().zip(transfers).zip(outcomes)
+            {
+                fate.note_latency(transfer.kind, latency);
+                self.end(ticket, transfer.kind, result, transfer.data, &mut fate);
+            }
+            for operation in others {
+                _ = self.send_alone(operation, &mut fate);
+            }
+        }
+        fate.time = began.elapsed();
+        Ok(fate)
+    }
+
+    fn begin(&self, operation: Operation) -> Option<Ticket> {
+        lock(&self.shared).history.begin(operation)
+    }
+
+    /// Sends a flush, a write-zeroes or a discard, and returns whether it has succeeded.
+    pub fn send_alone(&self, operation: Operation, fate: &mut Fate) -> bool {
+        let Operation { kind, sectors } = operation.clone();
+        let (Some(ticket), began) = (self.begin(operation), Instant::now()) else {
+            return false;
+        };
+        let result = match kind {
+            Kind::Flush => self.target.flush(),
+            _ => self.target.clear(&sectors, kind == Kind::Discard),
+        };
+        let has_succeeded = result.is_ok();
+        fate.note_latency(kind, began.elapsed());
+        self.end(Some(ticket), kind, result, &[], fate);
+        has_succeeded
+    }
+
+    fn end(
+        &self,
+        ticket: Option<Ticket>,
+        kind: Kind,
+        result: io::Result<()>,
+        data: &[u8],
+        fate: &mut Fate,
+    ) {
+        watchdog::note_progress();
+        let shared = &mut *lock(&self.shared);
+        if let Some(Err(error)) =
+            ticket.map(|ticket| shared.history.end(ticket, result.is_ok(), data))
+        {
+            shared
+                .wrong_data
+                .get_or_insert(format!("a read finds that {error}"));
+        }
+        match (result, &mut shared.fault) {
+            (Ok(()), _) => {}
+            (Err(error), Some(has_failed)) if error.kind() != io::ErrorKind::Unsupported => {
+                *has_failed = true
+            }
+            (Err(error), _) => _ = fate.errors.entry(kind).or_insert(error.to_string()),
+        }
+    }
+
+    /// Gives the calling thread its priority and its cgroup. Only version 1 lets threads have their own.
+    fn join_class(&self, options: &JobOptions) -> Result<()> {
+        const THIS_THREAD: [i32; 2] = [1, 0];
+        const IDLE: i32 = 3 << 13;
+        if options.idle {
+            // SAFETY: the call takes no memory.
+            checked(unsafe {
+                libc::syscall(libc::SYS_ioprio_set, THIS_THREAD[0], THIS_THREAD[1], IDLE)
+            })?;
+        }
+        if let Some(limit) = options.limit {
+            let (group, number) = (
+                fresh_name("/sys/fs/cgroup/job"),
+                read(self.disk.file("dev"))?,
+            );
+            fs::create_dir(&group)?;
+            for direction in ["read", "write"] {
+                write(
+                    format!("{group}/blkio.throttle.{direction}_iops_device"),
+                    format!("{number} {limit}"),
+                )?;
+            }
+            write(format!("{group}/tasks"), 0)?;
+        }
+        Ok(())
+    }
+
+    fn workload(&self, options: &JobOptions) -> Workload {
+        let region = if options.buffered { BUFFERED } else { DIRECT };
+        let (span, block) = (
+            region.end - region.start,
+            if options.unaligned {
+                self.target.block
+            } else {
+                8
+            },
+        );
+        let largest = (options.largest * 2).min(span / 2);
+        let random = workload::random(options.seed, &options.mix, span, largest, block);
+        // Streams have requests of one size, and many of them begin together.
+        let (pattern, size, first) = (
+            options.pattern,
+            largest.min(1024),
+            options.seed % 3 * block * 64,
+        );
+        let place = move |(index, Operation { kind, sectors }): (u64, Operation)| {
+            let start = |count: u64| (first + count * size) % (span - size);
+            let sectors = match pattern {
+                _ if kind == Kind::Flush => return Operation { kind, sectors },
+                Pattern::Random => sectors,
+                Pattern::Stream => start(index)..start(index) + size,
+                Pattern::Rewrite => start(index / 2)..start(index / 2) + size,
+            };
+            Operation {
+                kind,
+                sectors: region.start + sectors.start..region.start + sectors.end,
+            }
+        };
+        Box::new((0..).zip(random).map(place))
+    }
+}
+
+impl Fate {
+    fn note_latency(&mut self, kind: Kind, latency: Duration) {
+        let worst = self.latencies.entry(kind).or_default();
+        *worst = latency.max(*worst);
+    }
+}

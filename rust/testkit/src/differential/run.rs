@@ -1,0 +1,500 @@
+//! Runs a script once, through rcache or through dm-linear.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::os::fd::AsRawFd;
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
+
+use anyhow::{ensure, Context, Result};
+
+use super::history::{History, BUFFERED, DIRECT, SPAN};
+use super::job::{lock, Fate, Job, Shared};
+use super::layer::ROOM;
+use super::machine::Machine;
+use super::script::{Fault, JobOptions, Layer, Script, Step, Surface};
+use super::system::{read, retry, sleep, write, Node};
+use super::{exceptions, watchdog};
+use crate::device::{Buffer, Device};
+use crate::dm;
+use crate::model::Model;
+use crate::workload::{Kind, Operation};
+
+/// Sectors in one read of a check or a copy.
+const STRIDE: u64 = 512;
+const FLUSH: Operation = Operation {
+    kind: Kind::Flush,
+    sectors: 0..0,
+};
+
+/// What a run has seen. Jobs go by the index of their step.
+#[derive(Default)]
+pub struct Report {
+    pub wrong_data: Option<String>,
+    pub fates: BTreeMap<usize, Fate>,
+    /// The jobs that ran beside a step that holds requests.
+    pub held: Vec<usize>,
+}
+
+struct Run<'a> {
+    script: &'a Script,
+    machine: Machine<'a>,
+    shared: Arc<Mutex<Shared>>,
+    jobs: Vec<(usize, JoinHandle<Result<Fate>>)>,
+    /// Copies of the disk, each with what it has to hold.
+    snapshots: Vec<(Node, Model)>,
+    report: Report,
+}
+
+/// After an error, the guest is in no state for another run.
+pub fn run(script: &Script, caches: bool) -> Result<Report> {
+    let is_noisy = [script.below(), script.above()]
+        .concat()
+        .contains(&Layer::Crypt);
+    let shared = Shared {
+        history: History::new(is_noisy),
+        wrong_data: None,
+        fault: None,
+    };
+    let mut run = Run {
+        script,
+        machine: Machine::new(script, caches)?,
+        shared: Arc::new(shared.into()),
+        jobs: Vec::new(),
+        snapshots: Vec::new(),
+        report: Report::default(),
+    };
+    run.machine.create_cache(false)?;
+    run.machine.open(None, true)?;
+    for (index, (line, step)) in script.0.iter().enumerate() {
+        run.step(index, step)
+            .with_context(|| format!("at \"{line}\""))?;
+        watchdog::note_progress();
+    }
+    run.finish().context("at the end")
+}
+
+impl Run<'_> {
+    fn step(&mut self, index: usize, step: &Step) -> Result<()> {
+        if exceptions::step_holds_requests(step) {
+            self.report.held.extend(self.jobs.iter().map(|job| job.0));
+        }
+        match step {
+            Step::Timed
+            | Step::Disk(_)
+            | Step::Below { .. }
+            | Step::Cache { .. }
+            | Step::Above { .. }
+            | Step::Use { .. } => return Ok(()),
+            Step::Job(options) => {
+                let (job, options) = (self.job()?, options.clone());
+                self.jobs
+                    .push((index, thread::spawn(move || job.run(&options))));
+                return Ok(());
+            }
+            Step::Wait | Step::Reopen | Step::Restart { .. } | Step::Replug | Step::Shrink => {
+                self.wait()?
+            }
+            _ => self.let_jobs_advance(),
+        }
+        match step {
+            Step::Set { name, value } => {
+                let value = self.machine.resolve(&value.join(" "));
+                let result = self.machine.cache()?.set(name, &value);
+                result.or_else(|error| {
+                    exceptions::SETTINGS_MAY_BE_REFUSED
+                        .then_some(())
+                        .ok_or(error)
+                })
+            }
+            Step::Tune {
+                name,
+                value,
+                cache,
+                times,
+            } => {
+                let node = if *cache {
+                    &self.machine.cache()?.node
+                } else {
+                    &self.machine.disk.node
+                };
+                // A queue without a scheduler refuses some values.
+                (0..*times).for_each(|_| _ = write(node.file("queue").join(name), value));
+                Ok(())
+            }
+            Step::Snapshot => self.snapshot(),
+            Step::Freeze => self.freeze(),
+            Step::Grow => self.grow(),
+            Step::Sleep => write("/sys/power/state", "freeze"),
+            Step::Pressure => self.press_memory(),
+            Step::Hotplug => [0, 1]
+                .iter()
+                .try_for_each(|it| write("/sys/devices/system/cpu/cpu1/online", it)),
+            Step::Idle { milliseconds } => {
+                sleep(*milliseconds);
+                self.wait()
+            }
+            Step::Fail { what, milliseconds } => self.fail(*what, *milliseconds),
+            Step::Crash { power } => self.crash(*power),
+            Step::Reopen => self.close().and_then(|()| self.machine.open(None, false)),
+            Step::Restart { written } => self.restart(*written),
+            Step::Replug => self.replug(),
+            Step::Shrink => self.shrink(),
+            _ => Ok(()),
+        }
+    }
+
+    fn job(&self) -> Result<Job> {
+        Ok(Job {
+            shared: self.shared.clone(),
+            target: self.machine.target.clone().context("nothing is open")?,
+            neighbour: self.machine.neighbour.clone(),
+            disk: self.machine.disk.node.clone(),
+        })
+    }
+
+    fn let_jobs_advance(&self) {
+        let goal = watchdog::progress() + 12;
+        while watchdog::progress() < goal && !self.jobs.iter().all(|job| job.1.is_finished()) {
+            sleep(1);
+        }
+    }
+
+    fn wait(&mut self) -> Result<()> {
+        for (index, job) in self.jobs.drain(..) {
+            self.report
+                .fates
+                .insert(index, job.join().expect("a job has panicked")?);
+        }
+        Ok(())
+    }
+
+    /// Reads what has been written, and compares it with `model`, or else with every completed write.
+    fn check(&mut self, place: &str, model: Option<Model>) -> Result<()> {
+        let (target, mut buffer) = (self.job()?.target, Buffer::default());
+        let shared = &mut *lock(&self.shared);
+        let model = model.unwrap_or_else(|| shared.history.completed());
+        for start in model.touched(STRIDE) {
+            let data = buffer.sectors(STRIDE, false);
+            target
+                .read(start, data)
+                .with_context(|| format!("reading sector {start} {place}"))?;
+            if let Err(error) = shared.history.check(&model, start, data) {
+                shared.wrong_data.get_or_insert(format!("{place}, {error}"));
+            }
+            watchdog::note_progress();
+        }
+        Ok(())
+    }
+
+    /// Checks `node` as if it stood in the cache's place. With `writes`, it also works there.
+    fn visit(
+        &mut self,
+        node: &Node,
+        place: &str,
+        model: Option<Model>,
+        writes: bool,
+    ) -> Result<()> {
+        self.machine.open(Some(node), false)?;
+        self.check(place, model)?;
+        if writes {
+            let fate = self
+                .job()?
+                .run(&job("write=1 --largest=128 --requests=30")?)?;
+            ensure!(fate.errors.is_empty(), "writing {place}: {:?}", fate.errors);
+            self.flush()?;
+        }
+        self.machine.close()
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let mut fate = Fate::default();
+        ensure!(
+            self.job()?.send_alone(FLUSH, &mut fate),
+            "a flush fails {:?}",
+            fate.errors.values()
+        );
+        Ok(())
+    }
+
+    fn close(&mut self) -> Result<()> {
+        self.machine.close()?;
+        if !exceptions::close_leaves_dirty_data(self.script) {
+            lock(&self.shared).history.note_on_disk();
+        }
+        Ok(())
+    }
+
+    fn stop(&mut self, writes: bool) -> Result<()> {
+        self.check("before a removal", None)?;
+        self.close()?;
+        self.machine.remove_cache(false)?;
+        self.visit(
+            &self.machine.backing.clone(),
+            "on the disk after a removal",
+            None,
+            writes,
+        )
+    }
+
+    fn restart(&mut self, writes: bool) -> Result<()> {
+        self.stop(writes)?;
+        self.machine.create_cache(false)?;
+        self.machine.open(None, false)?;
+        self.check("after a restart", None)
+    }
+
+    fn finish(mut self) -> Result<Report> {
+        self.wait()?;
+        self.stop(false)?;
+        for (copy, model) in std::mem::take(&mut self.snapshots) {
+            self.visit(&copy, "in a snapshot", Some(model), false)?;
+        }
+        self.machine.dismantle()?;
+        self.report.wrong_data = lock(&self.shared).wrong_data.take();
+        Ok(self.report)
+    }
+
+    /// Copies `source` from `offset` on, which is where the cache's disk begins in it.
+    fn copy(&mut self, source: &Node, offset: u64, model: Model) -> Result<()> {
+        let (copy, mut buffer) = (self.machine.spare()?, Buffer::default());
+        let (from, to) = (
+            Device::open(&source.path(), false)?,
+            Device::open(&copy.path(), true)?,
+        );
+        let sectors = match self.script.surface() {
+            Surface::Raw => SPAN + 2 * ROOM,
+            _ => self.machine.backing.sectors()?,
+        };
+        let blank = vec![0; STRIDE as usize * 512];
+        for start in (0..sectors).step_by(STRIDE as usize) {
+            let data = buffer.sectors(STRIDE.min(sectors - start), false);
+            from.read(offset + start, data)?;
+            if *data != blank[..data.len()] {
+                to.write(start, data)?;
+            }
+            watchdog::note_progress();
+        }
+        self.snapshots.push((copy, model));
+        Ok(())
+    }
+
+    fn snapshot(&mut self) -> Result<()> {
+        let volume = self.machine.top_volume()?.clone();
+        let mut model = lock(&self.shared).history.flushed();
+        if self.script.above().is_empty() && self.script.surface() == Surface::Raw {
+            model = lock(&self.shared).history.completed();
+            model.excuse(u32::MAX, BUFFERED);
+        }
+        dm::suspend(&volume.name()?).context("suspending")?;
+        let model = self.allow_what_has_begun(model);
+        self.copy(&volume.lower, volume.offset, model)?;
+        Ok(dm::resume(&volume.name()?)?)
+    }
+
+    /// Adds the discards and zeroings that have begun since `model` was taken.
+    fn allow_what_has_begun(&self, mut model: Model) -> Model {
+        model.allow_as(&lock(&self.shared).history.completed());
+        model
+    }
+
+    fn freeze(&mut self) -> Result<()> {
+        let (target, model) = (self.job()?.target, lock(&self.shared).history.flushed());
+        let needs_command = exceptions::freeze_goes_unseen(self.script);
+        let tell = |run: &mut Self, value| {
+            if needs_command {
+                run.machine.cache()?.set("freeze", value)
+            } else {
+                Ok(())
+            }
+        };
+        tell(self, "1")?;
+        target.frozen(|| {
+            self.copy(
+                &self.machine.backing.clone(),
+                0,
+                self.allow_what_has_begun(model),
+            )
+        })?;
+        tell(self, "0")
+    }
+
+    fn resize(&mut self, sectors: u64) -> Result<()> {
+        let volume = self.machine.top_volume()?;
+        volume.sectors = sectors;
+        volume.restore()?;
+        let backing = self.machine.backing.clone();
+        self.machine.cache()?.follow(&backing, false)
+    }
+
+    fn grow(&mut self) -> Result<()> {
+        let sectors = self.machine.backing.sectors()? + 128;
+        self.resize(sectors)?;
+        let found = Device::open(&self.machine.cache()?.node.path(), false)?.sectors()?;
+        ensure!(
+            found == sectors,
+            "the device has {found} sectors of {sectors}"
+        );
+        Ok(())
+    }
+
+    fn shrink(&mut self) -> Result<()> {
+        const LEFT: u64 = 256;
+        self.check("before a shrink", None)?;
+        self.flush()?;
+        self.machine.cache()?.node.drop_buffers()?;
+        let volume = self.machine.top_volume()?.clone();
+        self.resize(LEFT)?;
+        let lower = Device::open(&volume.lower.path(), true)?;
+        lower.write_zeroes(&(volume.offset + LEFT..volume.offset + SPAN))?;
+        lower.flush()?;
+        lock(&self.shared).history.blank(LEFT..SPAN);
+        self.resize(volume.sectors)?;
+        // An open finds the new size.
+        File::open(self.machine.cache()?.node.path())?;
+        self.check("after a shrink", None)
+    }
+
+    fn replug(&mut self) -> Result<()> {
+        ensure!(
+            self.machine.backing == self.machine.disk.node,
+            "the cache is not on the disk itself"
+        );
+        self.check("before a replug", None)?;
+        self.flush()?;
+        self.close()?;
+        self.machine.disk.replug()?;
+        let node = self.machine.disk.node.clone();
+        if self.machine.neighbour == self.machine.backing {
+            self.machine.neighbour = node.clone();
+        }
+        self.machine.backing = node.clone();
+        self.visit(&node, "on the unplugged disk", None, true)?;
+        self.machine.cache()?.follow(&node, true)?;
+        self.machine.open(None, false)?;
+        self.check("after a replug", None)
+    }
+
+    fn press_memory(&self) -> Result<()> {
+        const LEFT_KIB: i64 = 40 << 10;
+        let text = read("/proc/meminfo")?;
+        let available = text
+            .lines()
+            .find_map(|line| line.strip_prefix("MemAvailable:"))
+            .context("no MemAvailable")?;
+        let kib = available.trim_end_matches("kB").trim().parse::<i64>()? - LEFT_KIB;
+        let hog = File::create("/mnt/hog/file")?;
+        // SAFETY: the call takes no memory of this process.
+        unsafe { libc::fallocate(hog.as_raw_fd(), 0, 0, kib << 10) };
+        self.let_jobs_advance();
+        Ok(fs::remove_file("/mnt/hog/file")?)
+    }
+
+    fn crash(&mut self, power: bool) -> Result<()> {
+        let devices = Vec::from_iter(
+            [self.machine.top_volume()?.clone()]
+                .into_iter()
+                .chain(self.machine.log.clone()),
+        );
+        ensure!(
+            !power || devices[0].lower == self.machine.disk.node,
+            "the volume is not on the disk itself"
+        );
+        {
+            let shared = &mut *lock(&self.shared);
+            (shared.history.has_crashed, shared.fault) = (true, Some(false));
+        }
+        devices.iter().try_for_each(|device| device.cut_off())?;
+        self.wait()?;
+        self.machine.close()?;
+        self.machine.remove_cache(true)?;
+        if power {
+            self.machine.cut_power()?;
+        }
+        devices.iter().try_for_each(|device| device.restore())?;
+        lock(&self.shared).history.recover(power);
+        lock(&self.shared).fault = None;
+        self.machine.create_cache(true)?;
+        self.machine.open(None, false)?;
+        self.check("after a crash", None)
+    }
+
+    fn fail(&mut self, what: Fault, milliseconds: u64) -> Result<()> {
+        if let Fault::Log | Fault::Tier = what {
+            let member = if what == Fault::Log {
+                &self.machine.log
+            } else {
+                &self.machine.tier
+            };
+            member.iter().try_for_each(|member| member.cut_off())?;
+            sleep(milliseconds);
+            member.iter().try_for_each(|member| member.restore())?;
+            return self.wait();
+        }
+        let volume = self
+            .machine
+            .volumes
+            .first()
+            .context("there is no volume to fail")?
+            .clone();
+        let is_buffered = |step: &Step| matches!(step, Step::Job(job) if job.buffered);
+        let may_lose = !self.machine.buffers.is_empty() || self.script.steps().any(is_buffered);
+        {
+            let shared = &mut *lock(&self.shared);
+            (shared.history.is_in_doubt, shared.fault) = (may_lose, Some(false));
+        }
+        volume.replace(&volume.failing(what))?;
+        sleep(milliseconds);
+        // As the kernel's flusher would in time.
+        self.machine
+            .buffers
+            .iter()
+            .rev()
+            .try_for_each(Node::drop_buffers)?;
+        if what == Fault::Block && !may_lose {
+            self.wait()?;
+            self.await_flush().context("beside one bad block")?;
+        }
+        volume.restore()?;
+        self.wait()?;
+        if what == Fault::Block && exceptions::BAD_SECTORS_NEED_THE_OPERATOR {
+            retry(|| self.machine.cache()?.set("flush", "1"))?;
+        }
+        self.await_flush()?;
+        self.machine
+            .buffers
+            .iter()
+            .rev()
+            .try_for_each(Node::drop_buffers)?;
+        let shared = &mut *lock(&self.shared);
+        shared.history.is_in_doubt = false;
+        // Whoever has been told of an error can no longer count on what a page cache had taken.
+        if shared.fault.take() == Some(true) && may_lose {
+            shared.history.excuse(0..SPAN);
+        }
+        Ok(())
+    }
+
+    /// Goes on writing until a write and its flush succeed.
+    fn await_flush(&mut self) -> Result<()> {
+        let (job, last) = (self.job()?, DIRECT.end - 8..DIRECT.end);
+        retry(|| {
+            let zero = Operation {
+                kind: Kind::Zero,
+                sectors: last.clone(),
+            };
+            ensure!(
+                job.send_alone(zero, &mut Fate::default()),
+                "a write keeps failing"
+            );
+            self.flush()
+        })
+    }
+}
+
+fn job(options: &str) -> Result<JobOptions> {
+    match format!("job {options}").parse::<Script>()?.0.pop() {
+        Some((_, Step::Job(options))) => Ok(options),
+        _ => unreachable!("the line is a job"),
+    }
+}

@@ -1,0 +1,54 @@
+//! Ends the process when nothing completes any more.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{process, thread};
+
+use super::system::{names, read, sleep};
+
+/// Counts requests and steps. It orders nothing.
+static PROGRESS: AtomicU64 = AtomicU64::new(0);
+
+pub fn note_progress() {
+    PROGRESS.fetch_add(1, Relaxed);
+}
+
+pub fn progress() -> u64 {
+    PROGRESS.load(Relaxed)
+}
+
+/// The host's seconds. The guest's own clock leaps when it counts instructions.
+fn real_time() -> u64 {
+    let text = read("/sys/class/rtc/rtc0/since_epoch").expect("the guest has a real-time clock");
+    text.parse().expect("a number")
+}
+
+pub fn start(seconds: u64) {
+    thread::spawn(move || {
+        let mut last = (progress(), real_time());
+        while real_time() < last.1 + seconds {
+            sleep(2000);
+            if progress() != last.0 {
+                last = (progress(), real_time());
+            }
+        }
+        println!("@finding hang: nothing has completed for {seconds} s");
+        show_stacks();
+        process::exit(1);
+    });
+}
+
+fn show_stacks() {
+    for process in names("/proc") {
+        for thread in names(format!("/proc/{process}/task")) {
+            let file = |name| read(format!("/proc/{thread}/{name}")).unwrap_or_default();
+            let stack = file("stack");
+            if file("stat").contains(") D ") || stack.contains("[rcache]") {
+                let frames = stack
+                    .lines()
+                    .filter_map(|line| line.split([' ', '+']).nth(1));
+                println!("  {}: {}", file("comm"), Vec::from_iter(frames).join(" "));
+            }
+        }
+    }
+    println!("@stuck");
+}
