@@ -29,14 +29,41 @@ write_at /dev/rcache0 0 old
 mapped log "$LOG_STORE" failing
 eventually is mirror_state = lost
 # What udev runs.
-rcachectl boot lost rcache0
+rcachectl boot mirror rcache0
 write_at /dev/rcache0 0 new
 crash
 rcachectl start
 holds /dev/rcache0 0 new
 
-echo "A log that is missing matters only after a crash"
+echo "A log that returns is used again, and one that stays away does not keep the cache from starting"
+lose_log() {
+	mapped log "$LOG_STORE" failing
+	eventually is mirror_state = lost
+	rcachectl boot mirror rcache0
+}
+lose_log
+mapped log "$LOG_STORE" healthy
+sleep 2
+assert "$(get mirror_state)" = degraded
+rcachectl boot mirror rcache0
+eventually is mirror_state = active
+assert ! -e /etc/rcache.state/rcache0.whole
+write_at /dev/rcache0 0 old
+lose_log
+write_at /dev/rcache0 0 new
+crash
+mapped log "$LOG_STORE" failing
+rcachectl start
+holds /dev/rcache0 0 new
 rcachectl stop
+mapped log "$LOG_STORE" healthy
+rcachectl start
+holds /dev/rcache0 0 new
+
+echo "A log that is missing matters only after a crash"
+hold
+rcachectl stop
+remove
 dmsetup rename log away
 rcachectl start 2>message
 grep 'starts without its mirror' message

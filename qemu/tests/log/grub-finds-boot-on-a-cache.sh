@@ -4,10 +4,10 @@
 # options: --packages 'btrfs-progs grub2-common grub-pc-bin'
 . "$TESTS/lib/guest.sh"
 
-# installs DEVICE MODULE: with /boot on DEVICE, the core image has MODULE.
+# installs DEVICE MODULE OPTION...: with /boot on DEVICE, the core image has MODULE.
 installs() {
 	mount --mkdir "$1" /mnt/d
-	grub-install -v --target=i386-pc --install-modules=normal --locales= --fonts= --themes= --boot-directory /mnt/d/boot /dev/vda 2>log
+	grub-install -v --target=i386-pc --install-modules=normal --locales= --fonts= --themes= "${@:3}" /dev/vda 2>log
 	assert "$(counter dirty_pages)" = 0
 	umount /mnt/d
 	grep -q "grub-mkimage.*'$2'" log
@@ -16,7 +16,8 @@ installs() {
 printf 'label: dos\n,64M,L,*\n,64M\n' | sfdisk -q /dev/vda
 mkfs.ext4 -q /dev/vda1
 create backing=/dev/vda size=16M mode=writeback
-installs /dev/rcache0p1 part_msdos
+installs /dev/rcache0p1 part_msdos --modules=echo --boot-directory=/mnt/d/boot
+grep -q "grub-mkimage.*'echo'" log
 dd if=/dev/rcache0 of=first count=1 iflag=direct
 grep -aq GRUB first
 holds /dev/vda 0 first
@@ -26,4 +27,4 @@ vgcreate -qq system /dev/vda2
 lvcreate -qq -Zn -L 32M -n boot system
 mkfs.ext4 -q /dev/mapper/system-boot
 create backing=/dev/mapper/system-boot size=16M
-installs /dev/rcache0 lvm
+installs /dev/rcache0 lvm --boot-directory /mnt/d/boot

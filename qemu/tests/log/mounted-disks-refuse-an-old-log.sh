@@ -46,6 +46,8 @@ for case in $(scaled 'ext4:lvm xfs:gpt btrfs:gpt' 'ext4:lvm xfs:gpt btrfs:gpt ex
 	"mkfs.${case%:*}" -q /dev/mapper/volume >/dev/null
 	dmsetup remove volume
 
+	use /dev/mapper/disk earlier
+	leave
 	crash first
 	start
 	use /dev/rcache0 second

@@ -10,7 +10,7 @@
 use super::{shim, uevents::Listener, workqueue::ANY_CPU, Kernel};
 use crate::Device;
 use core::mem::offset_of;
-use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Health, Result};
@@ -26,8 +26,9 @@ pub(crate) struct Follower {
     /// The cache's disk between [`Follower::start`] and [`Follower::stop`], and otherwise null. The
     /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
     disk: Pin<KBox<Mutex<DiskPointer>>>,
-    /// Only the timer uses it.
-    was_mirror_lost: AtomicBool,
+    /// The mirror's last news, and the looks since it changed. Only the timer uses them.
+    news: AtomicU8,
+    news_age: AtomicU8,
 }
 
 struct DiskPointer(*mut bindings::gendisk);
@@ -45,7 +46,8 @@ impl Follower {
         Arc::new(Self {
             timer: Opaque::zeroed(),
             device: device.clone(),
-            was_mirror_lost: AtomicBool::new(false),
+            news: AtomicU8::new(0),
+            news_age: AtomicU8::new(u8::MAX),
             disk: KBox::pin_init(disk, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
         })
     }
@@ -78,16 +80,20 @@ impl Follower {
         }
     }
 
-    /// Tells udev, once, that writes wait for a lost mirror.
-    fn announce_lost_mirror(&self) {
-        let (is_lost, disk) = (
-            self.device.health() == Health::MirrorLost,
-            self.disk.lock().0,
-        );
-        if is_lost != self.was_mirror_lost.swap(is_lost, Relaxed) && is_lost && !disk.is_null() {
+    /// Tells udev of a change in the mirror's state. While that is trouble, it does so again after 1, 3, 7 and up to
+    /// 127 looks, in case rcachectl has failed.
+    fn announce_mirror(&self) {
+        let (news, disk) = (self.device.mirror_news(), self.disk.lock().0);
+        let age = match self.news.swap(news, Relaxed) == news {
+            true => self.news_age.load(Relaxed).saturating_add(1),
+            false => 1,
+        };
+        self.news_age.store(age, Relaxed);
+        let is_due = age == 1 || age.is_power_of_two() && self.device.health() != Health::Ok;
+        if is_due && news != 0 && !disk.is_null() {
             let _no_io = super::NoIo::enter();
             let mut variables = [
-                c"RCACHE_STATE=mirror-lost".as_char_ptr().cast_mut(),
+                c"RCACHE_MIRROR_CHANGED=1".as_char_ptr().cast_mut(),
                 core::ptr::null_mut(),
             ];
             // SAFETY: `stop` waits for this call before the disk is deleted. The variables are only read.
@@ -152,7 +158,7 @@ unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
             .cast::<Follower>()
     };
     follower.follow();
-    follower.announce_lost_mirror();
+    follower.announce_mirror();
     follower.device.disk().drop_leftover_buffers();
     follower.schedule();
 }

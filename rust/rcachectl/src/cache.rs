@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::block::Block;
-use crate::config::Config;
+use crate::config::{CacheEntry, Config};
 use crate::endpoint::{self, Endpoint};
 use crate::error::{fail, Failure, HintOn};
 use crate::notes::Note;
@@ -174,7 +174,22 @@ impl Cache {
         let detached = self.write_draining("mirror", "none");
         detached.with_context(|| format!("cannot detach the mirror of {self}"))?;
         endpoint::disconnect(&node);
+        if self.keeps_notes() {
+            Note::Whole(&self.to_string())
+                .write(None)
+                .unwrap_or_else(crate::error::warn);
+        }
         Ok(true)
+    }
+
+    /// Whether the file gives it a local log, and starts it when the notes can be read and written.
+    pub fn keeps_notes(&self) -> bool {
+        let is_local =
+            |it: &CacheEntry| !it.root && matches!(it.spec.mirror, Some(Endpoint::Device(_)));
+        Config::installed()
+            .cache(&self.to_string())
+            .is_some_and(is_local)
+            && !notes::lie_on(&self.block)
     }
 
     /// Notes that the last log, which the disk no longer needs, must not be replayed.

@@ -16,7 +16,7 @@ use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::export::Export;
 use crate::spelling::means_off;
 use crate::tag::Tag;
-use crate::{notes::Note, protection};
+use crate::{notes, protection};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Endpoint {
@@ -65,7 +65,6 @@ impl Endpoint {
                 "detach that first: rcachectl mirror detach {cache}");
         }
         (cache.backing()).map_or(Ok(()), |disk| protection::check_mirror(&disk, self))?;
-        Note::Whole(&cache.to_string()).take()?;
         let attach = |block: &Block| {
             explain_overwrite(cache.write_draining("mirror", &block.to_string()), block)
                 .hint_on(
@@ -78,7 +77,8 @@ impl Endpoint {
                 )?;
             Ok(block.clone())
         };
-        let attached = self.connect_for(credentials, attach);
+        let attached =
+            notes::while_attaching(&cache.to_string(), || self.connect_for(credentials, attach));
         attached.with_context(|| format!("cannot mirror {cache} to {self}"))
     }
 }

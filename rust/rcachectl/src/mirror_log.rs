@@ -78,8 +78,10 @@ pub struct Head {
     pub generation: u64,
     pub disk: Identity,
     pub closed: bool,
-    /// Its owner's machine has hibernated, without a reservation, and will go on with it.
+    /// Its owner's machine has hibernated, and will go on with it.
     pub is_asleep: bool,
+    /// It is open, under a reservation.
+    pub is_reserved: bool,
     /// It holds something that its disk may lack.
     pub has_writes: bool,
 }
@@ -94,7 +96,8 @@ impl Head {
             generation: superblock.generation,
             disk: superblock.identity,
             closed: superblock.closed,
-            is_asleep: superblock.hibernating && !superblock.closed && !superblock.reserved,
+            is_asleep: superblock.hibernating && !superblock.closed,
+            is_reserved: superblock.reserved && !superblock.closed,
             has_writes: summary.with_context(|| unreadable(path))?.needs_recovery(),
         }))
     }
@@ -111,6 +114,7 @@ impl Head {
             disk: [0; size_of::<Identity>()],
             closed: true,
             is_asleep: false,
+            is_reserved: false,
             has_writes: false,
         }
     }

@@ -60,7 +60,7 @@ impl Kind {
 struct FileSystem {
     kind: Kind,
     superblock: Bytes,
-    /// Whether the log writes between its start and that of the next volume.
+    /// Of ext4: whether the log writes inside it.
     is_written: bool,
     /// The oldest superblock in the log, and whether any there is the same as the disk's.
     first_logged: Option<Bytes>,
@@ -89,6 +89,12 @@ impl FileSystem {
         })
     }
 
+    fn ext4_sectors(&self) -> u64 {
+        let own = &self.superblock;
+        let blocks = own.number(4, 4) | own.number(0x150, 4) << 32;
+        blocks.saturating_mul(2 << own.number(0x18, 4).min(6))
+    }
+
     fn note_superblock(&mut self, logged: Bytes) {
         self.is_logged |= logged.0 == self.superblock.0;
         self.first_logged.get_or_insert(logged);
@@ -96,7 +102,12 @@ impl FileSystem {
 
     /// Takes a logged sector that begins a record of some XFS journal.
     fn note_record(&mut self, header: &Bytes) {
-        if self.kind == Kind::Xfs && self.kind.uuid(&self.superblock) == Some(header.at(304, 16)) {
+        // Each mount fills the journal ahead of its head with empty records of the cycle before.
+        let is_filler = header.number(12, 4) == 0;
+        if self.kind == Kind::Xfs
+            && !is_filler
+            && self.kind.uuid(&self.superblock) == Some(header.at(304, 16))
+        {
             self.first_record
                 .get_or_insert(header.number(16, 8).swap_bytes());
         }
@@ -183,7 +194,7 @@ pub fn refuse_replay(disk: &Block, log: &Path) -> Result<()> {
         .collect();
     mirror_log::for_each_sector(log, |number, data| {
         if let Some((start, Some(found))) = volumes.range_mut(..=number).next_back() {
-            found.is_written = true;
+            found.is_written |= number - start < found.ext4_sectors();
             if number - start == found.kind.sector() {
                 found.note_superblock(Bytes(data.to_vec()));
             }

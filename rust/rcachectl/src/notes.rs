@@ -2,13 +2,13 @@
 
 //! What a later start has to know, and neither the disk nor the log can tell it.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use crate::block::Block;
-use crate::host;
+use crate::{cache::Cache, error::warn, host, mirror_log::Head};
 
 /// On the root file system, since caches start before the others are mounted.
 const DIRECTORY: &str = "/etc/rcache.state";
@@ -19,7 +19,7 @@ const VERSION: u32 = 1;
 pub enum Note<'a> {
     /// The disk of this table has not been cached since its tier was saved, at the note's stop.
     Unwritten(&'a str),
-    /// The disk of this table needs no log: its cache stopped cleanly, and has had no mirror since.
+    /// The disk of this table needs no log: its cache has had none since it stopped cleanly or let go of one.
     Whole(&'a str),
     /// The log of this generation is older than its disk, and must not be replayed.
     Void(u64),
@@ -70,4 +70,23 @@ impl Note<'_> {
 /// Whether notes are kept on `device`, so that writing one needs its cache.
 pub fn lie_on(device: &Block) -> bool {
     device.holds(DIRECTORY) || device.holds("/etc")
+}
+
+/// Runs `attach`, which gives the disk of `table` a log unless it fails.
+pub fn while_attaching<T>(table: &str, attach: impl FnOnce() -> Result<T>) -> Result<T> {
+    let (note, was_whole) = (Note::Whole(table), Note::Whole(table).exists());
+    note.take()?;
+    let result = attach();
+    let has_log =
+        || Cache::named(table).is_some_and(|it| it.mirror().is_ok_and(|log| log.is_some()));
+    if was_whole && result.is_err() && !has_log() {
+        note.write(None).unwrap_or_else(warn);
+    }
+    result
+}
+
+/// Whether the log on `device` must not be replayed.
+pub fn void_note(device: &Path) -> Option<Note<'static>> {
+    let generation = Head::generation(device).ok().flatten()?;
+    Some(Note::Void(generation)).filter(|note| note.exists())
 }

@@ -2,7 +2,7 @@
 
 //! A cache as its owner wants it, and the way to make it.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
@@ -12,11 +12,10 @@ use crate::config::{Claim, Config};
 use crate::endpoint::{explain_overwrite, Endpoint};
 use crate::error::{fail, warn, HintOn};
 use crate::fabric::client::Credentials;
-use crate::mirror_log::Head;
-use crate::notes::Note;
+use crate::notes::{void_note, Note};
 use crate::reservation::FOREIGN_HINT;
 use crate::settings::Setting;
-use crate::{carriers, host, mounted, protection, tag, writers};
+use crate::{carriers, host, mirror_log, mounted, protection, tag, writers};
 
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
@@ -101,8 +100,7 @@ impl CacheSpec {
             Some(error) if recover == Recover::Refuse => return Err(error),
             unfit => unfit,
         };
-        self.refuse_if_mounted(recover)?;
-        let cache = self.take_over(recover)?;
+        let cache = self.take_over(recover, true)?;
         // Its log had to be replayed all the same.
         if let Some(error) = unfit {
             cache.detach_mirror()?;
@@ -111,33 +109,21 @@ impl CacheSpec {
         Ok(cache)
     }
 
-    /// Fails if a replay would undo what a file system has done since. Nobody may be writing the log.
-    pub fn refuse_if_mounted(&self, recover: Recover) -> Result<()> {
-        match &self.mirror {
-            Some(Endpoint::Device(log))
-                if recover == Recover::Replay && void_note(log).is_none() =>
-            {
-                mounted::refuse_replay(&self.prepare()?, log)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Makes the cache with any mirror, whose log another machine may be writing.
-    pub fn take_over(&self, recover: Recover) -> Result<Cache> {
+    /// Makes the cache with any mirror. Unless the old owner `is_down`, its writes could be taken for a later mount.
+    pub fn take_over(&self, recover: Recover, is_down: bool) -> Result<Cache> {
         let backing = self.prepare()?;
         let created = match &self.mirror {
             Some(mirror) => mirror.connect_for(&self.credentials, |log| {
-                let Some(note) = void_note(&log.node()).filter(|_| recover != Recover::Force)
-                else {
-                    return self.request(&backing, Some(log), recover);
-                };
-                warn(format!(
-                    "the log on {log} was released, so it is not replayed"
-                ));
-                self.request(&backing, Some(log), Recover::Discard)?;
-                note.take().map(drop).unwrap_or_else(warn);
-                Ok(())
+                if let Some(note) = void_note(&log.node()).filter(|_| recover != Recover::Force) {
+                    warn(format!(
+                        "the log on {log} was released, so it is not replayed"
+                    ));
+                    mirror_log::erase_stale(log)?;
+                    note.take().map(drop).unwrap_or_else(warn);
+                } else if is_down && recover == Recover::Replay {
+                    mounted::refuse_replay(&backing, &log.node())?;
+                }
+                self.request(&backing, Some(log), recover)
             }),
             None => self.request(&backing, None, recover),
         };
@@ -273,10 +259,4 @@ pub fn parse_pool(name: &str) -> Result<String> {
         "\"{name}\" is not a name of up to 31 letters, digits, '-', '_' and '.'"
     );
     Ok(name.to_owned())
-}
-
-/// The note that the log on `device` must not be replayed, if there is one.
-fn void_note(device: &Path) -> Option<Note<'static>> {
-    let generation = Head::generation(device).ok().flatten()?;
-    Some(Note::Void(generation)).filter(|note| note.exists())
 }

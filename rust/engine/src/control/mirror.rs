@@ -20,6 +20,7 @@ choice! {
         Hold = "mirror_hold_ms",
         Generation = "mirror_generation",
         Release = "mirror_release",
+        Renew = "mirror_renew",
         Fencing = "fencing",
     }
 }
@@ -41,6 +42,7 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::State => writeln!(out, "{}", now.mirror.name()),
         Name::Timeout => writeln!(out, "{}", mirror.timeout() / MILLISECOND),
         Name::Hold => writeln!(out, "{}", mirror.hold().unwrap_or(0) / MILLISECOND),
+        Name::Renew => writeln!(out, "{}", u8::from(mirror.may_renew())),
         Name::Generation => writeln!(out, "{:016x}", mirror.generation()),
         Name::Fencing => match mirror.key().filter(|_| !now.fenced) {
             Some(key) => writeln!(out, "reservation {:#018x}", key.0),
@@ -62,6 +64,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
             let ms = parse::number(text, 0..=u32::MAX.into(), "a time is at most 4294967295 ms")?;
             mirror.set_hold(Some(ms * MILLISECOND));
         }
+        Name::Renew => mirror.allow_renewal(parse::number(text, 0..=1, "write 0 or 1")? == 1)?,
         Name::Release => {
             let generation = u64::from_str_radix(text, 16)
                 .ok()

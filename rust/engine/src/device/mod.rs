@@ -191,6 +191,14 @@ impl<P: Platform> Device<P> {
         &self.pool
     }
 
+    /// A number that changes when the mirror comes, goes, is lost or answers again. It is zero without one.
+    pub fn mirror_news(&self) -> u8 {
+        match self.mirror.news() {
+            (MirrorState::None, _) => 0,
+            (state, answers) => (state as u8) << 2 | u8::from(answers) << 1 | 1,
+        }
+    }
+
     /// The worst trouble that it has.
     pub fn health(&self) -> Health {
         let now = self.store.gate.conditions();

@@ -64,6 +64,15 @@ impl Traffic {
     }
 }
 
+/// Whether a mirror that has come back gets a new log while the cache is degraded.
+#[derive(Clone, Copy, PartialEq)]
+enum Renewal {
+    Allowed,
+    UnderWay,
+    /// User space has noted that the disk needs no log, and has to take that back first.
+    Held,
+}
+
 struct Shared<P: Platform> {
     /// There while the state is active, lost or fenced.
     log: Option<Arc<P, Log<P>>>,
@@ -76,6 +85,9 @@ struct Shared<P: Platform> {
     generation: u64,
     /// How long writers wait for a lost mirror, if the operator has said. Zero is for ever.
     hold: Option<Nanos>,
+    renewal: Renewal,
+    /// Whether the mirror answered when it was last probed without a log.
+    answers: bool,
     /// Of earlier generations.
     traffic: Traffic,
 }
@@ -114,6 +126,8 @@ impl<P: Platform> Mirror<P> {
                 says_hibernating: false,
                 generation: 0,
                 hold: None,
+                renewal: Renewal::Allowed,
+                answers: false,
                 traffic: Traffic::default(),
             }),
             timeout: AtomicU64::new(5 * SECOND),
@@ -160,7 +174,7 @@ impl<P: Platform> Mirror<P> {
         let traffic = self.traffic();
         let (old_log, old_aux) = {
             let shared = &mut *self.shared.lock();
-            shared.traffic = traffic;
+            (shared.traffic, shared.renewal) = (traffic, Renewal::Allowed);
             shared.generation = log
                 .as_ref()
                 .map_or(shared.generation, |log| log.generation());
@@ -265,6 +279,33 @@ impl<P: Platform> Mirror<P> {
         if let Some(aux) = aux.filter(|_| !remains && now.allows_erasing()) {
             AuxDisk::erase(&aux, P::now().saturating_add(ERASE_TIME)).await;
         }
+    }
+
+    pub(crate) fn may_renew(&self) -> bool {
+        self.shared.lock().renewal != Renewal::Held
+    }
+
+    /// Allows a new log, or holds it back. That is possible only while there is none, and none is being begun.
+    pub(crate) fn allow_renewal(&self, allows: bool) -> Result {
+        let shared = &mut *self.shared.lock();
+        match (shared.renewal, allows) {
+            (Renewal::Held, true) => shared.renewal = Renewal::Allowed,
+            (_, true) | (Renewal::Held, false) => {}
+            (Renewal::Allowed, false) if shared.log.is_none() && shared.aux.is_some() => {
+                shared.renewal = Renewal::Held
+            }
+            _ => return Err(Kind::Busy.because("the mirror is not degraded, or is coming back")),
+        }
+        Ok(())
+    }
+
+    /// Its state, and whether a degraded one answers again.
+    pub(crate) fn news(&self) -> (MirrorState, bool) {
+        let state = self.store.gate.conditions().mirror;
+        (
+            state,
+            state == MirrorState::Degraded && self.shared.lock().answers,
+        )
     }
 
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.

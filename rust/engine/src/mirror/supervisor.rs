@@ -11,7 +11,7 @@ use super::ledger::Ledger;
 use super::log::{Log, Status};
 use super::marks::{Mark, Marks};
 use super::watch::{Probe, HEARTBEAT};
-use super::Mirror;
+use super::{Mirror, Renewal};
 use crate::auxiliary::Fault;
 use crate::error::{IoError, Result};
 use crate::fencing::Need;
@@ -161,6 +161,7 @@ impl<P: Platform> Supervisor<P> {
             let leaving = departure.is_some() || stopping;
             let probe = self.ledger.watch().examine().await;
             let usable = matches!(probe, Probe::Ours | Probe::Blank);
+            mirror.shared.lock().answers = usable;
             if !is_fenced() && self.destage(since).await {
                 if leaving && usable && self.ledger.close().await.is_ok() {
                     return None;
@@ -169,10 +170,11 @@ impl<P: Platform> Supervisor<P> {
                 if leaving && mirror.log().is_none() {
                     return None;
                 }
-                if usable && !leaving {
+                if usable && !leaving && self.move_renewal(Renewal::Allowed, Renewal::UnderWay) {
                     if let Ok(log) = self.renew().await {
                         return Some(log);
                     }
+                    self.move_renewal(Renewal::UnderWay, Renewal::Allowed);
                 }
             }
             if stopping {
@@ -220,6 +222,16 @@ impl<P: Platform> Supervisor<P> {
                 .store
                 .log(Level::Warning, format_args!("going on without the mirror"));
         }
+    }
+
+    /// Returns whether it was `from`.
+    fn move_renewal(&self, from: Renewal, to: Renewal) -> bool {
+        let renewal = &mut self.mirror.shared.lock().renewal;
+        let matches = *renewal == from;
+        if matches {
+            *renewal = to;
+        }
+        matches
     }
 
     async fn renew(&mut self) -> Result<Arc<P, Log<P>>> {

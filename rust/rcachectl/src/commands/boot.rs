@@ -16,6 +16,7 @@ use crate::cache::{self, Cache};
 use crate::config::{CacheEntry, Config, DEFAULT_PATH};
 use crate::error::{has_errno, warn};
 use crate::{bypass, host, tag};
+use crate::{mirror_log::Head, notes::Note};
 
 /// Start caches as the machine boots
 #[derive(clap::Subcommand)]
@@ -30,8 +31,8 @@ pub enum Command {
     },
     /// List the tables that say root = true, even beside a mistake, and the caches under the root now
     Roots,
-    /// Go on without a lost log, if the file starts this cache by itself and its mirror is a device
-    Lost { name: String },
+    /// Follow a change of a local log: go on without a lost one, and note whether the next start needs it
+    Mirror { name: String },
     /// List the devices that those tables need
     RootDevices,
 }
@@ -68,17 +69,7 @@ impl Command {
             Self::Root { wait } => roots
                 .into_iter()
                 .try_for_each(|claim| start_root(&config, &claim.table, wait)),
-            Self::Lost { name } => {
-                // Another machine that can reach the disk would not see the note.
-                let is_alone = config.entry(&name).is_ok_and(|entry| entry.auto);
-                let is_local = |it: &CacheEntry| {
-                    !it.root && !it.spec.has_remote_mirror() && it.spec.mirror.is_some()
-                };
-                match is_alone && config.cache(&name).is_some_and(is_local) {
-                    true => Cache::find(&name)?.release_mirror(),
-                    false => Ok(()),
-                }
-            }
+            Self::Mirror { name } => follow_mirror(&config, &name),
             Self::Roots => {
                 let running = Cache::all().into_iter().filter(|it| it.block.holds_root());
                 let tables = roots.map(|claim| claim.table.clone());
@@ -95,6 +86,28 @@ impl Command {
             }
         }
     }
+}
+
+fn follow_mirror(config: &Config, name: &str) -> Result<()> {
+    // Another machine that can reach the disk would not see the notes.
+    let is_alone = config.entry(name).is_ok_and(|entry| entry.auto);
+    let Some(cache) = Cache::named(name).filter(|it| is_alone && it.keeps_notes()) else {
+        return Ok(());
+    };
+    if cache.read("mirror_state")? == "lost" {
+        cache.release_mirror()?;
+    }
+    let Some(log) = cache.mirror()? else {
+        return Ok(());
+    };
+    if cache.read("mirror_state")? == "degraded" && Head::generation(Path::new(&log)).is_err() {
+        cache.write("mirror_renew", "0")?;
+        // It may have been released through sysfs.
+        cache.note_void_log()?;
+        return Note::Whole(name).write(None);
+    }
+    Note::Whole(name).take()?;
+    Ok(cache.write("mirror_renew", "1")?)
 }
 
 fn start_root(config: &Config, name: &str, wait: u64) -> Result<()> {

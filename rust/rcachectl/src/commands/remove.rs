@@ -12,7 +12,7 @@ use rcache_host::crc32c;
 
 use crate::cache::Cache;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::endpoint::{disconnect, Endpoint};
+use crate::endpoint::disconnect;
 use crate::error::{warn, HintOn};
 use crate::notes::Note;
 use crate::pair::upkeep;
@@ -67,6 +67,7 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         users => format!("{users}; release it first"),
     };
     let (backing, name) = (cache.backing(), cache.to_string());
+    let keeps_notes = cache.keeps_notes();
     // Its log may have been released through sysfs.
     if cache
         .read("mirror_state")
@@ -94,7 +95,7 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         if let Some(member) = saved.filter(|_| entry.spec.trusts_tiers) {
             note_stop(&name, &member).unwrap_or_else(warn);
         }
-        if matches!(entry.spec.mirror, Some(Endpoint::Device(_))) {
+        if keeps_notes {
             Note::Whole(&name).write(None).unwrap_or_else(warn);
         }
     }

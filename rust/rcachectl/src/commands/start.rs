@@ -13,7 +13,7 @@ use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
 use crate::endpoint::Endpoint;
 use crate::error::{fail, has_errno, warn};
 use crate::mirror_log::Head;
-use crate::notes::Note;
+use crate::notes::{self, Note};
 use crate::settings::{Setting, Value};
 use crate::size::{human, MIB};
 use crate::snapshot::Tier;
@@ -100,7 +100,7 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
         } else {
             Recover::Replay
         };
-        let cache = create_within_memory(usable_part(name, entry)?, recover)?;
+        let cache = create_as_possible(name, entry, recover)?;
         bypass::end(name);
         // A tunable that is out of range must not keep the disk from being mounted.
         spec.tunables()
@@ -146,24 +146,53 @@ fn deferral(table: &str) -> PathBuf {
     host::path("/run/rcache/deferred").join(table)
 }
 
-/// The cache of `entry`, without its mirror if the disk does not need that and it cannot be used now.
-fn usable_part(name: &str, entry: &CacheEntry) -> Result<CacheSpec> {
+/// Makes the cache of `entry`, without a local log that cannot be used now and that the disk does not need.
+fn create_as_possible(name: &str, entry: &CacheEntry, recover: Recover) -> Result<Cache> {
     let mut spec = entry.spec.clone();
     let Some(mirror @ Endpoint::Device(path)) = &entry.spec.mirror else {
-        return Ok(spec);
+        return create_within_memory(spec, recover);
     };
-    let is_asleep = |head: Head| head.is_asleep && !head.has_writes;
-    if let (Err(error), true) = (is_present(mirror), Note::Whole(name).exists()) {
-        warn(error.context(format!(
-            "{name} stopped cleanly, so it starts without its mirror"
-        )));
-        spec.mirror = None;
-    } else if entry.root && Head::read(path).is_ok_and(|head| head.is_some_and(is_asleep)) {
+    let head = Head::read(path).ok().flatten();
+    // No other machine uses a root, and a key that its initramfs changed would fence the image that it resumes.
+    // A key from an earlier release has to be taken over once more.
+    if entry.root && !head.as_ref().is_some_and(|it| it.is_reserved) {
+        spec.reservations.get_or_insert("off");
+    }
+    let alone = CacheSpec {
+        mirror: None,
+        ..spec.clone()
+    };
+    if entry.root
+        && head
+            .as_ref()
+            .is_some_and(|it| it.is_asleep && !it.is_reserved && !it.has_writes)
+    {
         // The image that is about to be resumed would take a new log for another node's.
         host::replace(&deferral(name), &mirror.to_string())?;
-        spec.mirror = None;
+        return create_within_memory(alone, recover);
     }
-    Ok(spec)
+    let has_writes =
+        head.as_ref().is_some_and(|it| it.has_writes) && notes::void_note(path).is_none();
+    let is_whole = Note::Whole(name).exists();
+    let error = match notes::while_attaching(name, || create_within_memory(spec, recover)) {
+        Ok(cache) => return Ok(cache),
+        Err(error) => error,
+    };
+    // An empty log that is refused for another reason may not be this disk's.
+    let is_failing = head.is_some() && has_errno(&error, libc::EIO);
+    if has_writes || !is_whole && !is_failing {
+        return Err(error);
+    }
+    let Ok(cache) = create_within_memory(alone, recover) else {
+        return Err(error);
+    };
+    warn(error.context(format!(
+        "{name} needs nothing from its log, so it starts without its mirror"
+    )));
+    if !is_whole && cache.keeps_notes() {
+        Note::Whole(name).write(None).unwrap_or_else(warn);
+    }
+    Ok(cache)
 }
 
 /// Makes the cache, smaller if the machine no longer has the RAM for it.

@@ -184,11 +184,8 @@ impl Recovery {
             (_, true) => Recover::Force,
             _ => Recover::Replay,
         };
-        // An owner that is still writing to the disk would look like a later mount.
-        if self.peer_is_down {
-            spec.refuse_if_mounted(recover)?;
-        }
-        spec.take_over(recover).map_err(|error| self.explain(error))
+        spec.take_over(recover, self.peer_is_down)
+            .map_err(|error| self.explain(error))
     }
 
     /// For a log about which no history has anything to say.

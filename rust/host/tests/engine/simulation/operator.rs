@@ -170,7 +170,7 @@ async fn value(volume: &Volume, name: &str) -> String {
         "dirty_drain_ms" => any(&["0", "1", "20", "auto", "4294967295"]),
         "sequential_cutoff" if chance(0.2) => "auto".into(),
         "write_cache" => any(&["write back", "write back", "write through"]),
-        "flush" | "drop" | "mirror_release" => "1".into(),
+        "flush" | "drop" | "mirror_release" | "mirror_renew" => "1".into(),
         "tier_add" | "tier_add_persistent" | "tier_remove" if !volume.tiers.is_empty() => {
             pick(&volume.tiers).path()
         }
