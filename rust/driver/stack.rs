@@ -104,7 +104,7 @@ pub(crate) fn is_local_ram(disk: &str) -> bool {
     )
 }
 
-/// See [`Disk::vet_member`](rcache_engine::platform::Disk::vet_member).
+/// See [`Disk::check_aux_device`](rcache_engine::platform::Disk::check_aux_device).
 #[inline(never)] // Its caller also opens the member, which needs the stack.
 pub(crate) fn vet_member(disk: &str, member: &str, is_replayed: bool) -> Result {
     // Writing to such a member would wait for the cache, which waits for the member.

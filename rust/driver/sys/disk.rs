@@ -18,9 +18,9 @@ use core::{fmt, pin::pin, ptr};
 use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, str::CString};
 use rcache_engine::platform::{
-    self, AllocMode, Clear, Direction, Origin, Request as _, Sink, Site,
+    self, AllocMode, Clear, Direction, ExecContext, Origin, Request as _, Sink,
 };
-use rcache_engine::reservation::{Command, Holder as Reserver, Keys, Path, Paths, Type};
+use rcache_engine::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 use rcache_engine::units::{
     Extent, Nanos, MAX_CLEAR_SECTORS, MAX_SECTORS, PAGE_SECTORS, PAGE_SIZE, SECTOR_SIZE,
 };
@@ -236,15 +236,16 @@ impl Disk {
             (Origin::Request(request), Some(backlog)) => Some((request, backlog)),
             _ => None,
         };
-        let site = move_unless(move |site| match request {
-            Some(_) => site != Site::Completion,
+        let exec_context = move_unless(move |exec_context| match request {
+            Some(_) => exec_context != ExecContext::Completion,
             None => {
                 let flags = flags | Marks::of(&origin, flags == READ).flags;
-                site == Site::Submitter && self.bdev().takes_without_waiting(flags, false)
+                exec_context == ExecContext::Submitter
+                    && self.bdev().takes_without_waiting(flags, false)
             }
         });
-        let site = site.await;
-        let in_thread = site == Site::Thread;
+        let exec_context = exec_context.await;
+        let in_thread = exec_context == ExecContext::Thread;
         if self.is_gone() {
             return Err(IoError::Failed);
         }
@@ -257,7 +258,7 @@ impl Disk {
                 let flags = flags | marks.flags;
                 let (way, nowait) = match (request, &self.backlog) {
                     (Some((request, backlog)), _) => {
-                        let may_try = site != Site::Dispatch
+                        let may_try = exec_context != ExecContext::Dispatch
                             && bdev.takes_without_waiting(flags, request.is_in_cgroup());
                         (Way::Backlog(backlog, request.task(), may_try), 0)
                     }
@@ -284,7 +285,10 @@ impl Disk {
                 // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
                 // and the memory. In a dispatch, every bio is left to the backlog.
                 let send = || build(&mut unsafe { Batch::new(flight.as_ref(), route) });
-                plugged_if(site != Site::Dispatch && !is_one_page(&origin), send);
+                plugged_if(
+                    exec_context != ExecContext::Dispatch && !is_one_page(&origin),
+                    send,
+                );
             }
             flight.await
         };
@@ -351,7 +355,7 @@ impl platform::Disk<Kernel> for Disk {
         (u64::from(self.bdev().block_size()) / SECTOR_SIZE as u64).max(1)
     }
 
-    fn vet_member(&self, member: &Self, is_replayed: bool) -> Result {
+    fn check_aux_device(&self, member: &Self, is_replayed: bool) -> Result {
         crate::stack::vet_member(self.kernel_name(), member.kernel_name(), is_replayed)
     }
 
@@ -377,7 +381,7 @@ impl platform::Disk<Kernel> for Disk {
     }
 
     #[inline]
-    fn rations(&self, request: &Request) -> bool {
+    fn is_throttled(&self, request: &Request) -> bool {
         // SAFETY: The device is open.
         request.is_in_cgroup() && unsafe { shim::rcache_has_throttle(self.bdev().as_ptr()) }
     }
@@ -484,12 +488,12 @@ impl platform::Disk<Kernel> for Disk {
         self.topology.paths(self.bdev())
     }
 
-    async fn reservation_holder(&self, path: Path) -> IoResult<Option<Reserver>> {
+    async fn reservation_holder(&self, path: Path) -> IoResult<Option<PrHolder>> {
         may_sleep().await;
         (self.topology).on_path(self.bdev(), path, reservation::holder)
     }
 
-    async fn registered_keys(&self, path: Path) -> IoResult<Keys> {
+    async fn registered_keys(&self, path: Path) -> IoResult<PrKeys> {
         may_sleep().await;
         (self.topology).on_path(self.bdev(), path, reservation::keys)
     }

@@ -9,7 +9,7 @@ use core::sync::atomic::{AtomicU32, AtomicU8};
 use core::task::{Context, Poll, Waker};
 use core::{cell::UnsafeCell, marker::PhantomPinned, pin::Pin, ptr};
 use kernel::bindings::{self, blk_status_t};
-use rcache_engine::platform::{Platform, Site};
+use rcache_engine::platform::{ExecContext, Platform};
 
 /// The value of [`Flight::holders`] once the last bio has let go of the flight.
 const LANDED: u32 = u32::MAX;
@@ -159,7 +159,7 @@ unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
         // The engine's locks and sections allow no hard interrupt, so this goes on in a soft one.
         // So does the completion of a cache below, or a tall stack of them would overflow the CPU's.
         Some(waker) if irqs_off || is_stacked => waker.wake(),
-        Some(waker) => task::wake_at(waker, Site::Completion),
+        Some(waker) => task::wake_at(waker, ExecContext::Completion),
         None => {}
     }
 }

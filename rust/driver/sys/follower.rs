@@ -83,7 +83,7 @@ impl Follower {
     /// Tells udev of a change in the mirror's state. While that is trouble, it does so again after 1, 3, 7 and up to
     /// 127 looks, in case rcachectl has failed.
     fn announce_mirror(&self) {
-        let (news, disk) = (self.device.mirror_news(), self.disk.lock().0);
+        let (news, disk) = (self.device.mirror_status_code(), self.disk.lock().0);
         let age = match self.news.swap(news, Relaxed) == news {
             true => self.news_age.load(Relaxed).saturating_add(1),
             false => 1,
@@ -124,13 +124,13 @@ impl Follower {
         // SAFETY: The disk has been added. Each change does nothing if its value is the same.
         let applied = unsafe {
             let queue = (*disk.0).queue;
-            let offer = self.device.follow_disk();
-            bindings::set_capacity_and_notify(disk.0, offer.sectors);
+            let params = self.device.revalidate_disk();
+            bindings::set_capacity_and_notify(disk.0, params.sectors);
             if !self.device.disk().is_absent() {
                 shim::rcache_set_block_size(queue, block_size);
             }
-            bindings::set_disk_ro(disk.0, offer.read_only);
-            shim::rcache_drop_flushes(queue, !offer.needs_flushes)
+            bindings::set_disk_ro(disk.0, params.read_only);
+            shim::rcache_drop_flushes(queue, !params.needs_flushes)
         };
         if first && applied {
             self.device.note_first_open();
@@ -140,7 +140,7 @@ impl Follower {
 
 impl Listener for Follower {
     fn hear(&self) {
-        self.device.follow_size();
+        self.device.revalidate_size();
         if let Some(cause) = self.device.disk().look_for_break() {
             self.device.note_break(cause);
         }

@@ -7,7 +7,7 @@ use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::{alloc::Layout, fmt, future::Future, ptr::NonNull, task::Waker};
 use kernel::types::{NotThreadSafe, Opaque};
 use kernel::{bindings, pr_err, pr_notice, pr_warn};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock, Site};
+use rcache_engine::platform::{AllocMode, ExecContext, Level, Page, Platform, RawLock};
 use rcache_engine::units::Nanos;
 use rcache_engine::Result;
 
@@ -209,13 +209,13 @@ unsafe impl Platform for Kernel {
     }
 
     #[inline]
-    fn wake_here(waker: Waker, site: Site) {
-        task::wake_at(waker, site);
+    fn wake_here(waker: Waker, exec_context: ExecContext) {
+        task::wake_at(waker, exec_context);
     }
 
     #[inline]
-    fn site(waker: &Waker) -> Site {
-        task::site(waker)
+    fn exec_context(waker: &Waker) -> ExecContext {
+        task::exec_context(waker)
     }
 
     #[inline]

@@ -12,7 +12,7 @@ use super::{errno, request::Request, shim, table, untagged, workqueue::Workqueue
 use crate::{text::Name, Device};
 use core::{future::Future, mem::offset_of, mem::MaybeUninit, ptr};
 use kernel::{bindings, prelude::*, types::Opaque};
-use rcache_engine::platform::Site;
+use rcache_engine::platform::ExecContext;
 use rcache_engine::{Error, IoError, IoResult, Result};
 
 /// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
@@ -314,20 +314,20 @@ unsafe fn try_hit(request: *mut bindings::request) -> bool {
 #[inline(never)]
 unsafe fn start_misses(first: *mut bindings::request) {
     // SAFETY: Each link is read before its request may end.
-    let start_all = |site| unsafe {
+    let start_all = |exec_context| unsafe {
         let mut next = first;
         while !next.is_null() {
             let request = next;
             next = (*request).__bindgen_anon_1.rq_next;
-            start_miss(request, site);
+            start_miss(request, exec_context);
         }
     };
     // SAFETY: By the caller's promise.
     unsafe {
         let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
-        submitter::enter(first, |site| match is_alone {
-            true => start_miss(first, site),
-            false => plugged_if(true, || start_all(site)),
+        submitter::enter(first, |exec_context| match is_alone {
+            true => start_miss(first, exec_context),
+            false => plugged_if(true, || start_all(exec_context)),
         });
     }
 }
@@ -336,17 +336,17 @@ unsafe fn start_misses(first: *mut bindings::request) {
 ///
 /// `request` is a started slot, and the caller gives it up.
 #[inline(never)]
-unsafe fn start_miss(request: *mut bindings::request, site: Site) {
+unsafe fn start_miss(request: *mut bindings::request, exec_context: ExecContext) {
     // SAFETY: The slot was sized for this future, which is dropped before the request ends.
     unsafe {
         let (device, own) = (device_of(request), Request::of(request).with_owner());
         if own.known_op().is_none() {
             return end(request, Err(IoError::Unsupported));
         }
-        if own.is_in_cgroup() && leaves_tag(request, own, site) {
+        if own.is_in_cgroup() && leaves_tag(request, own, exec_context) {
             return;
         }
-        begin(request.cast(), own, |own| serve(device, own), site);
+        begin(request.cast(), own, |own| serve(device, own), exec_context);
     }
 }
 
@@ -356,7 +356,11 @@ unsafe fn start_miss(request: *mut bindings::request, site: Site) {
 ///
 /// `request` is a started slot with bios. The caller gives it up if this returns `true`.
 #[inline(never)]
-unsafe fn leaves_tag(request: *mut bindings::request, own: Request, site: Site) -> bool {
+unsafe fn leaves_tag(
+    request: *mut bindings::request,
+    own: Request,
+    exec_context: ExecContext,
+) -> bool {
     // SAFETY: By the caller's promise. The device is kept until the requests without a tag have ended.
     unsafe {
         let (device, Shared { queues, tags }) = (device_of(request), shared_of(request));
@@ -368,7 +372,7 @@ unsafe fn leaves_tag(request: *mut bindings::request, own: Request, site: Site) 
                 (request, own),
                 (*queues, tags),
                 |own| serve(device, own),
-                site,
+                exec_context,
             );
         if !has_left {
             tags.begin_tagged(queue);
@@ -385,28 +389,28 @@ unsafe fn begin<F: Future<Output = IoResult>>(
     slot: *mut Slot<F>,
     request: Request,
     serve: impl FnOnce(&'static Request) -> F,
-    site: Site,
+    exec_context: ExecContext,
 ) {
     // SAFETY: A task without a future is busy, and belongs to whoever has the request.
     unsafe {
         let request = (*slot).request.write(request);
         (&raw mut (*slot).future).cast::<F>().write(serve(request));
         (*slot).task.bind(bindings::blk_mq_rq_cpu(slot.cast()));
-        resume::<F>(task_of(slot.cast()), site);
+        resume::<F>(task_of(slot.cast()), exec_context);
     }
 }
 
 /// # Safety
 ///
 /// `task` is the busy task of a `Slot<F>` that has a future, and is now the caller's.
-unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, site: Site) {
+unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: ExecContext) {
     // SAFETY: By the caller's promise.
     unsafe {
         let slot = task
             .byte_sub(offset_of!(Slot<F>, task))
             .cast::<Slot<F>>()
             .cast_mut();
-        if let Some(result) = Task::run(task, (&raw mut (*slot).future).cast::<F>(), site) {
+        if let Some(result) = Task::run(task, (&raw mut (*slot).future).cast::<F>(), exec_context) {
             let request = (*slot).raw.get();
             if (*slot).request.assume_init_ref().is_in_cgroup() {
                 (shared_of(request).tags).end_tagged((*(*request).mq_hctx).queue_num);

@@ -4,7 +4,7 @@
 
 use super::{bdev::Bdev, shim};
 use kernel::{bindings, error::from_err_ptr, prelude::*};
-use rcache_engine::reservation::{Command, Holder, Keys, Type};
+use rcache_engine::reservation::{Command, PrHolder, PrKeys, Type};
 use rcache_engine::{units::PAGE_SIZE, IoError, IoResult};
 
 // From the kernel's user-space interface, `linux/pr.h`.
@@ -48,7 +48,7 @@ fn code_of(kind: Type) -> u32 {
     }
 }
 
-pub(super) fn holder(bdev: &Bdev) -> IoResult<Option<Holder>> {
+pub(super) fn holder(bdev: &Bdev) -> IoResult<Option<PrHolder>> {
     let (mut key, mut code) = (0, 0);
     // SAFETY: The device is open.
     let status = unsafe { shim::rcache_pr_read_reservation(bdev.as_ptr(), &mut key, &mut code) };
@@ -58,7 +58,7 @@ pub(super) fn holder(bdev: &Bdev) -> IoResult<Option<Holder>> {
     result_of(status)?;
     let kinds = [Type::Exclusive, Type::RegistrantsOnly];
     let kind = kinds.into_iter().find(|kind| code_of(*kind) == code);
-    Ok((key != 0 || code != 0).then_some(Holder { key, kind }))
+    Ok((key != 0 || code != 0).then_some(PrHolder { key, kind }))
 }
 
 /// Whether `status`, the answer to a reservation report, proves that the disk has no reservations.
@@ -128,7 +128,7 @@ fn scsi_rejects_command(bdev: &Bdev) -> bool {
         && matches!(code, INVALID_OPERATION_CODE | NO_ADDITIONAL_SENSE)
 }
 
-pub(super) fn keys(bdev: &Bdev) -> IoResult<Keys> {
+pub(super) fn keys(bdev: &Bdev) -> IoResult<PrKeys> {
     let mut list = KBox::<KeyList>::new_uninit(GFP_KERNEL).map_err(|_| IoError::Failed)?;
     // SAFETY: Zeroes are a valid list. It is on the heap because the stack is small.
     let list = unsafe {

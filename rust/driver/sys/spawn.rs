@@ -8,7 +8,7 @@ use crate::text::Name;
 use core::sync::atomic::{AtomicPtr, Ordering::Relaxed};
 use core::{alloc::Layout, future::Future, ptr};
 use kernel::bindings;
-use rcache_engine::platform::{AllocMode, Site};
+use rcache_engine::platform::{AllocMode, ExecContext};
 use rcache_engine::{task::Resume, Error, Result};
 
 /// The workqueues of spawned tasks. Relaxed, because they are set before anything else runs.
@@ -70,11 +70,11 @@ pub(super) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F, eager: b
 /// # Safety
 ///
 /// `task` heads a busy `Spawned<F>`, which is now the caller's.
-unsafe fn run_spawned<F: Future<Output = ()>>(task: *const Task, site: Site) {
+unsafe fn run_spawned<F: Future<Output = ()>>(task: *const Task, exec_context: ExecContext) {
     let this = task.cast::<Spawned<F>>().cast_mut();
     // SAFETY: The future ends once, and the owner's reference goes last.
     unsafe {
-        if Task::run(this.cast(), &raw mut (*this).future, site).is_some() {
+        if Task::run(this.cast(), &raw mut (*this).future, exec_context).is_some() {
             let _module = (&raw const (*this).module).read();
             release(this.cast());
         }

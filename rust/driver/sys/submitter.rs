@@ -16,7 +16,7 @@
 use super::shim;
 use core::{mem::MaybeUninit, ptr};
 use kernel::bindings;
-use rcache_engine::platform::Site;
+use rcache_engine::platform::ExecContext;
 
 /// Calls `start` with the site at which requests can be started here.
 ///
@@ -24,7 +24,7 @@ use rcache_engine::platform::Site;
 ///
 /// blk-mq is dispatching `request`, alone or as the first of a plug's.
 #[inline(always)]
-pub(super) unsafe fn enter(request: *mut bindings::request, start: impl FnOnce(Site)) {
+pub(super) unsafe fn enter(request: *mut bindings::request, start: impl FnOnce(ExecContext)) {
     // SAFETY: Only a task itself uses its bio list and its plug, and both outlive this call.
     unsafe {
         let task = bindings::get_current();
@@ -38,9 +38,9 @@ pub(super) unsafe fn enter(request: *mut bindings::request, start: impl FnOnce(S
             }
         }
         start(if may_submit {
-            Site::Submitter
+            ExecContext::Submitter
         } else {
-            Site::Dispatch
+            ExecContext::Dispatch
         });
         ((*task).bio_list, (*task).plug) = (deferred, plug);
     }

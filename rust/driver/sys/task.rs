@@ -14,14 +14,14 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 use core::task::{Context, Poll, RawWaker, RawWakerVTable, Waker};
 use core::{cell::Cell, pin::Pin, ptr};
 use kernel::{bindings, types::Opaque};
-use rcache_engine::platform::Site;
+use rcache_engine::platform::ExecContext;
 use rcache_engine::task::{Resume, TaskState};
 
 /// The polls that a task gets in a row before other work has its turn.
 const POLLS_IN_A_ROW: usize = 4;
 
 /// Polls the future of a task with [`Task::run`], and deals with its end.
-pub(super) type RunFn = unsafe fn(*const Task, Site);
+pub(super) type RunFn = unsafe fn(*const Task, ExecContext);
 
 /// The workqueues that a task goes on from.
 #[derive(Clone, Copy)]
@@ -84,7 +84,7 @@ impl Task {
         self.cpu.set(cpu as i32);
     }
 
-    /// Polls `future` at `site`. If it ends, it is dropped and the task stays busy. Otherwise
+    /// Polls `future` at `exec_context`. If it ends, it is dropped and the task stays busy. Otherwise
     /// neither is the caller's any longer.
     ///
     /// # Safety
@@ -94,12 +94,12 @@ impl Task {
     pub(super) unsafe fn run<F: Future>(
         this: *const Self,
         future: *mut F,
-        site: Site,
+        exec_context: ExecContext,
     ) -> Option<F::Output> {
         // SAFETY: The caller owns both until the task rests or is queued. The waker borrows the
         // owner's reference, and is not dropped.
         unsafe {
-            let waker = ManuallyDrop::new(Waker::new(this.cast(), waker_table(site)));
+            let waker = ManuallyDrop::new(Waker::new(this.cast(), waker_table(exec_context)));
             for _ in 0..POLLS_IN_A_ROW {
                 (*this).state.begin_poll();
                 let context = &mut Context::from_waker(&waker);
@@ -107,7 +107,8 @@ impl Task {
                     future.drop_in_place();
                     return Some(output);
                 }
-                if (*this).state.rest()? == Resume::InThread && site != Site::Thread {
+                if (*this).state.rest()? == Resume::InThread && exec_context != ExecContext::Thread
+                {
                     break;
                 }
             }
@@ -147,7 +148,7 @@ unsafe extern "C" fn run_in_thread(work: *mut bindings::work_struct) {
     // SAFETY: The item is queued only while the task has a future.
     unsafe {
         let task = work.byte_sub(offset_of!(Task, in_thread)).cast::<Task>();
-        ((*task).run)(task, Site::Thread);
+        ((*task).run)(task, ExecContext::Thread);
     }
 }
 
@@ -158,40 +159,40 @@ unsafe extern "C" fn run_in_softirq(work: *mut bindings::work_struct) {
     // SAFETY: As there.
     unsafe {
         let task = work.byte_sub(offset_of!(Task, in_softirq)).cast::<Task>();
-        ((*task).run)(task, Site::Completion);
+        ((*task).run)(task, ExecContext::Completion);
     }
 }
 
-/// A waker's table for each of [`SITES`]. They are all the same, but the address of the one that a
+/// A waker's table for each of [`EXEC_CONTEXTS`]. They are all the same, but the address of the one that a
 /// poll is given tells where it runs.
-static WAKERS: [RawWakerVTable; SITES.len()] =
-    [RawWakerVTable::new(clone, wake, wake_by_ref, release); SITES.len()];
-const SITES: [Site; 4] = [
-    Site::Thread,
-    Site::Submitter,
-    Site::Dispatch,
-    Site::Completion,
+static WAKERS: [RawWakerVTable; EXEC_CONTEXTS.len()] =
+    [RawWakerVTable::new(clone, wake, wake_by_ref, release); EXEC_CONTEXTS.len()];
+const EXEC_CONTEXTS: [ExecContext; 4] = [
+    ExecContext::Thread,
+    ExecContext::Submitter,
+    ExecContext::Dispatch,
+    ExecContext::Completion,
 ];
-const _: () = assert!(Site::Completion as usize == SITES.len() - 1);
+const _: () = assert!(ExecContext::Completion as usize == EXEC_CONTEXTS.len() - 1);
 
 #[inline]
-fn waker_table(site: Site) -> &'static RawWakerVTable {
-    WAKERS.get(site as usize).unwrap_or(&WAKERS[0])
+fn waker_table(exec_context: ExecContext) -> &'static RawWakerVTable {
+    WAKERS.get(exec_context as usize).unwrap_or(&WAKERS[0])
 }
 
 /// The task that `waker` wakes and the site of its poll, unless it is the waker of a thread.
 #[inline]
-fn task_of(waker: &Waker) -> Option<(*const Task, Site)> {
+fn task_of(waker: &Waker) -> Option<(*const Task, ExecContext)> {
     let offset = ptr::from_ref(waker.vtable())
         .addr()
         .wrapping_sub(WAKERS.as_ptr().addr());
-    let site = SITES.get(offset / size_of::<RawWakerVTable>())?;
-    Some((waker.data().cast(), *site))
+    let exec_context = EXEC_CONTEXTS.get(offset / size_of::<RawWakerVTable>())?;
+    Some((waker.data().cast(), *exec_context))
 }
 
 #[inline]
-pub(super) fn site(waker: &Waker) -> Site {
-    task_of(waker).map_or(Site::Thread, |(_, site)| site)
+pub(super) fn exec_context(waker: &Waker) -> ExecContext {
+    task_of(waker).map_or(ExecContext::Thread, |(_, exec_context)| exec_context)
 }
 
 #[inline]
@@ -205,10 +206,10 @@ pub(super) fn allow_completion(waker: &Waker) {
     }
 }
 
-/// Wakes a task, and polls it at once at `site` if it allows that. The caller runs there with
+/// Wakes a task, and polls it at once at `exec_context` if it allows that. The caller runs there with
 /// interrupts on: it is the completion of a bio, or another task outside its sections.
 #[inline]
-pub(super) fn wake_at(waker: Waker, site: Site) {
+pub(super) fn wake_at(waker: Waker, exec_context: ExecContext) {
     let Some((task, _)) = task_of(&waker) else {
         return waker.wake();
     };
@@ -217,10 +218,10 @@ pub(super) fn wake_at(waker: Waker, site: Site) {
         let resume = (*task).state.wake();
         drop(waker);
         match resume {
-            Some(Resume::InThread) if site == Site::Completion => {
+            Some(Resume::InThread) if exec_context == ExecContext::Completion => {
                 Task::enqueue(task, Resume::InThread)
             }
-            Some(_) => ((*task).run)(task, site),
+            Some(_) => ((*task).run)(task, exec_context),
             None => {}
         }
     }
@@ -232,7 +233,7 @@ pub(super) fn wake_at(waker: Waker, site: Site) {
 unsafe fn clone(task: *const ()) -> RawWaker {
     // SAFETY: The reference keeps it alive.
     unsafe { (*task.cast::<Task>()).references.fetch_add(1, Relaxed) };
-    RawWaker::new(task, waker_table(Site::Thread))
+    RawWaker::new(task, waker_table(ExecContext::Thread))
 }
 
 /// # Safety
@@ -274,10 +275,12 @@ pub(super) unsafe fn release(task: *const ()) {
 /// Moves to a thread, unless `stays` holds for the site of this poll. Returns where it then is.
 #[inline]
 pub(super) fn move_unless(
-    stays: impl Fn(Site) -> bool + Send,
-) -> impl Future<Output = Site> + Send {
-    poll_fn(move |context| match site(context.waker()) {
-        site if site == Site::Thread || stays(site) => Poll::Ready(site),
+    stays: impl Fn(ExecContext) -> bool + Send,
+) -> impl Future<Output = ExecContext> + Send {
+    poll_fn(move |context| match exec_context(context.waker()) {
+        exec_context if exec_context == ExecContext::Thread || stays(exec_context) => {
+            Poll::Ready(exec_context)
+        }
         _ => {
             context.waker().wake_by_ref();
             Poll::Pending

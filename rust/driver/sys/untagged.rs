@@ -6,7 +6,7 @@ use super::task::{release, Queues, Task};
 use super::{errno, memory, request::Request, shim, tags::Tags};
 use core::{future::Future, mem, ptr};
 use kernel::bindings;
-use rcache_engine::platform::{AllocMode, Site};
+use rcache_engine::platform::{AllocMode, ExecContext};
 use rcache_engine::IoResult;
 
 #[repr(C)]
@@ -30,7 +30,7 @@ pub(super) unsafe fn start<F: Future<Output = IoResult>>(
     (raw, request): (*mut bindings::request, Request),
     (queues, tags): (Queues, &'static Tags),
     serve: impl FnOnce(&'static Request) -> F,
-    site: Site,
+    exec_context: ExecContext,
 ) -> bool {
     let gfp = memory::gfp(AllocMode::NoWait);
     let this = shim::rcache_kvmalloc(size_of::<Untagged<F>>(), gfp).cast::<Untagged<F>>();
@@ -49,7 +49,7 @@ pub(super) unsafe fn start<F: Future<Output = IoResult>>(
         // `blk_steal_bios` is for bios that move to another queue, and hides their end from this one's QoS.
         ((*raw).bio, (*raw).biotail, (*raw).__data_len) = (ptr::null_mut(), ptr::null_mut(), 0);
         bindings::blk_mq_end_request(raw, errno::STATUS_OK);
-        resume::<F>(this.cast(), site);
+        resume::<F>(this.cast(), exec_context);
     }
     true
 }
@@ -57,11 +57,11 @@ pub(super) unsafe fn start<F: Future<Output = IoResult>>(
 /// # Safety
 ///
 /// `task` heads a busy `Untagged<F>`, which is now the caller's.
-unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, site: Site) {
+unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: ExecContext) {
     let this = task.cast::<Untagged<F>>().cast_mut();
     // SAFETY: The future ends once. Each bio's link is taken before it ends, and the count goes last.
     unsafe {
-        let Some(result) = Task::run(task, &raw mut (*this).future, site) else {
+        let Some(result) = Task::run(task, &raw mut (*this).future, exec_context) else {
             return;
         };
         let (tags, mut next) = ((*this).tags, (*this).request.first_bio());

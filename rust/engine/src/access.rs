@@ -2,7 +2,7 @@
 
 //! What the manager, and with it the policies and predictors, learn of a request.
 
-use crate::units::Key;
+use crate::units::PageKey;
 use core::ops::Range;
 
 /// What a request did.
@@ -23,44 +23,44 @@ pub enum AccessKind {
 /// The low seven bits are zero for a short stream, or else the room that it needs to hit when it
 /// comes back, in eighths of the pool. The top bit says that it went past the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Verdict(pub(crate) u8);
+pub struct StreamClass(pub(crate) u8);
 
-impl Verdict {
-    const PASSES: u8 = 1 << 7;
+impl StreamClass {
+    const BYPASSES: u8 = 1 << 7;
     /// Too short to be treated as a stream.
     pub(crate) const SHORT: Self = Self(0);
     /// Long, and not seen before.
     pub(crate) const NEW: Self = Self(126);
     /// Longer than the cutoff that the operator has set.
-    pub(crate) const CUT_OFF: Self = Self(127).passing();
+    pub(crate) const CUT_OFF: Self = Self(127).bypassing();
 
     /// Long, and back after `pages` have streamed through a pool of `size`.
     #[inline]
-    pub(crate) fn back(pages: u64, size: u64) -> Self {
+    pub(crate) fn reread(pages: u64, size: u64) -> Self {
         let eighths = pages.saturating_mul(8).div_ceil(size.max(1));
         Self(eighths.clamp(1, Self::NEW.0.into()) as u8)
     }
 
     /// The same, but not kept.
     #[inline]
-    pub(crate) const fn passing(self) -> Self {
-        Self(self.0 | Self::PASSES)
+    pub(crate) const fn bypassing(self) -> Self {
+        Self(self.0 | Self::BYPASSES)
     }
 
     /// The same, but kept.
     #[inline]
     pub(crate) fn kept(self) -> Self {
-        Self(self.0 & !Self::PASSES)
+        Self(self.0 & !Self::BYPASSES)
     }
 
     #[inline]
-    pub(crate) fn passes(self) -> bool {
-        self.0 & Self::PASSES != 0
+    pub(crate) fn bypasses(self) -> bool {
+        self.0 & Self::BYPASSES != 0
     }
 
     /// Whether it is long, and no cutoff has decided.
     #[inline]
-    pub(crate) fn is_judged(self) -> bool {
+    pub(crate) fn is_classified(self) -> bool {
         self != Self::SHORT && self != Self::CUT_OFF
     }
 
@@ -68,7 +68,7 @@ impl Verdict {
     /// eighth of the room is left for other pages.
     #[inline]
     pub(crate) fn fits(self, room: u64, size: u64) -> bool {
-        let eighths = u64::from(self.0 & !Self::PASSES);
+        let eighths = u64::from(self.0 & !Self::BYPASSES);
         eighths != 0 && eighths.saturating_mul(size) <= room.saturating_mul(7)
     }
 }
@@ -77,16 +77,16 @@ impl Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
     /// Its first page.
-    pub key: Key,
+    pub key: PageKey,
     /// The pages that it touched; fewer than 2^24.
     pub pages: u32,
     /// What it did.
     pub kind: AccessKind,
     /// What was made of its stream.
-    pub verdict: Verdict,
+    pub stream_class: StreamClass,
     /// Whether nothing may be read ahead for it: its owner's use of the disk is limited, or it is not
     /// kept for want of memory.
-    pub rationed: bool,
+    pub no_readahead: bool,
     /// Whether it comes from the page cache. A plain hit does not say.
     pub buffered: bool,
     /// The pages that missed; fewer than 2^12.
@@ -94,26 +94,26 @@ pub struct Access {
     /// The prefetched pages that it used; fewer than 2^12.
     pub prefetch_used: u16,
     /// Whether it missed pages that a prefetch was reading, which the disk then read twice.
-    pub overtook: bool,
+    pub raced_prefetch: bool,
     /// Whether it overtook a prefetch, and could have waited for one at its own, ordinary priority.
-    pub urges: bool,
+    pub boosts_prefetch: bool,
 }
 
 impl Access {
     /// A request that hit all its pages.
     #[inline]
-    pub fn new(kind: AccessKind, key: Key, pages: u64) -> Self {
+    pub fn new(kind: AccessKind, key: PageKey, pages: u64) -> Self {
         Self {
             key,
             pages: pages as u32,
             kind,
-            verdict: Verdict::SHORT,
-            rationed: false,
+            stream_class: StreamClass::SHORT,
+            no_readahead: false,
             buffered: false,
             missed: 0,
             prefetch_used: 0,
-            overtook: false,
-            urges: false,
+            raced_prefetch: false,
+            boosts_prefetch: false,
         }
     }
 
@@ -128,12 +128,12 @@ impl Access {
         let rest = u64::from(self.pages)
             | (self.kind as u64) << 24
             | u64::from(self.buffered) << 26
-            | u64::from(self.rationed) << 27
-            | u64::from(self.verdict.0) << 28
+            | u64::from(self.no_readahead) << 27
+            | u64::from(self.stream_class.0) << 28
             | u64::from(self.missed) << 36
             | u64::from(self.prefetch_used) << 48
-            | u64::from(self.overtook) << 60
-            | u64::from(self.urges) << 61;
+            | u64::from(self.raced_prefetch) << 60
+            | u64::from(self.boosts_prefetch) << 61;
         Record(self.key.0, rest)
     }
 }
@@ -157,7 +157,7 @@ impl Record {
     pub(crate) fn unpack(self) -> Access {
         let Self(key, rest) = self;
         Access {
-            key: Key(key),
+            key: PageKey(key),
             pages: (rest & Self::PAGES) as u32,
             kind: match (rest >> 24) & 3 {
                 0 => AccessKind::Read,
@@ -165,13 +165,13 @@ impl Record {
                 2 => AccessKind::Invalidate,
                 _ => AccessKind::Filled,
             },
-            verdict: Verdict((rest >> 28) as u8),
-            rationed: rest & (1 << 27) != 0,
+            stream_class: StreamClass((rest >> 28) as u8),
+            no_readahead: rest & (1 << 27) != 0,
             buffered: rest & (1 << 26) != 0,
             missed: (rest >> 36) as u16 & 0xfff,
             prefetch_used: (rest >> 48) as u16 & 0xfff,
-            overtook: rest & (1 << 60) != 0,
-            urges: rest & (1 << 61) != 0,
+            raced_prefetch: rest & (1 << 60) != 0,
+            boosts_prefetch: rest & (1 << 61) != 0,
         }
     }
 }

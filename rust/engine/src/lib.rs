@@ -75,7 +75,7 @@ mod device;
 // Layer: control
 pub mod control;
 
-pub use device::{Device, Health, Offer};
+pub use device::{Device, DiskParams, Health};
 pub use error::{Error, IoError, IoResult, Kind, Result};
 pub use manager::ManagedPool;
 pub use platform::Platform;

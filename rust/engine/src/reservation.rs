@@ -17,7 +17,7 @@ pub enum Type {
 
 /// A reservation that somebody holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Holder {
+pub struct PrHolder {
     /// The key of the registration that holds it.
     pub key: u64,
     /// `None` for a type that rcache never uses.
@@ -65,7 +65,7 @@ pub struct Path(pub u32);
 pub type Paths = Set<Path, 64>;
 
 /// The distinct keys that are registered with a disk.
-pub type Keys = Set<u64, 16>;
+pub type PrKeys = Set<u64, 16>;
 
 /// Up to `N` distinct values, in the order in which they were added.
 #[derive(Clone, Copy)]

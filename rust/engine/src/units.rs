@@ -11,7 +11,7 @@ pub const PAGE_SIZE: usize = 4096;
 /// Sectors in a page.
 pub const PAGE_SECTORS: u64 = 8;
 /// The largest disk. Every sector number in the engine is at most this, so sums cannot overflow.
-pub const MAX_SECTORS: u64 = PAGE_SECTORS << Key::PAGE_BITS;
+pub const MAX_SECTORS: u64 = PAGE_SECTORS << PageKey::PAGE_BITS;
 /// The largest transfer, and the largest read or write unless the disk has longer stripes: 1 MiB.
 pub const MAX_TRANSFER_SECTORS: u64 = 2048;
 /// The most pages that a transfer touches.
@@ -48,9 +48,9 @@ impl PageNo {
 
 /// A page's name within a pool: the member device above the page number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Key(pub u64);
+pub struct PageKey(pub u64);
 
-impl Key {
+impl PageKey {
     const PAGE_BITS: u32 = 51;
     /// The most devices in a pool.
     pub const MEMBERS: usize = 4096;

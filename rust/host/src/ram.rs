@@ -4,7 +4,7 @@
 
 use crate::request::{memory_of, Request};
 use rcache_engine::platform::{Clear, Direction, Disk, Identity, Origin, Platform, Sink};
-use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
+use rcache_engine::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -143,11 +143,11 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
         Err(IoError::Unsupported)
     }
 
-    async fn registered_keys(&self, _: Path) -> IoResult<Keys> {
+    async fn registered_keys(&self, _: Path) -> IoResult<PrKeys> {
         Err(IoError::Unsupported)
     }
 
-    async fn reservation_holder(&self, _: Path) -> IoResult<Option<Holder>> {
+    async fn reservation_holder(&self, _: Path) -> IoResult<Option<PrHolder>> {
         Err(IoError::Unsupported)
     }
 

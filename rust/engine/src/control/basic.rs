@@ -55,7 +55,7 @@ impl Names for Name {
 pub const AUTO_CUTOFF: u64 = 1 << 52;
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let (sizes, now) = (device.pool().sizes(), device.store.gate.conditions());
+    let (sizes, now) = (device.pool().sizes(), device.store.io_state.get());
     Ok(match name {
         Name::Backing => device.store.disk.name(out).and_then(|()| writeln!(out)),
         Name::Pool => writeln!(out, "{}", device.pool().name()),
@@ -83,8 +83,8 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
             Some(0) => writeln!(out, "kept"),
             Some(_) => writeln!(out, "cut-off"),
         },
-        Name::DirtyHigh => writeln!(out, "{}", sizes.marks.high),
-        Name::DirtyLow => writeln!(out, "{}", sizes.marks.low),
+        Name::DirtyHigh => writeln!(out, "{}", sizes.watermarks.high),
+        Name::DirtyLow => writeln!(out, "{}", sizes.watermarks.low),
         Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
         Name::DirtyDrain => writeln!(out, "{}", device.destager.drain_limit() / MILLISECOND),
         Name::WriteCache if now.write_cache => writeln!(out, "write back"),
@@ -116,17 +116,17 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::DirtyHigh => {
             let high = percent()?;
             device.pool().change_sizes(|sizes| {
-                sizes.marks = Watermarks {
+                sizes.watermarks = Watermarks {
                     high,
-                    low: sizes.marks.low.min(high),
+                    low: sizes.watermarks.low.min(high),
                 }
             });
         }
         Name::DirtyLow => {
             let low = percent()?;
             device.pool().change_sizes(|sizes| {
-                sizes.marks = Watermarks {
-                    high: sizes.marks.high.max(low),
+                sizes.watermarks = Watermarks {
+                    high: sizes.watermarks.high.max(low),
                     low,
                 }
             });

@@ -10,7 +10,7 @@ use crate::device::Device;
 use crate::error::{Error, Kind, Result};
 use crate::mem::Vec;
 use crate::platform::{Disk, Platform};
-use crate::prefetch::{Lesson, Predictor};
+use crate::prefetch::{Predictor, SavedRow};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{line, Out};
 use crate::units::{Extent, PAGE_SIZE};
@@ -21,13 +21,13 @@ const MALFORMED: Error =
     Kind::Invalid.because("expected OFFSET, and OFFSET LENGTH COUNT one to three times");
 
 /// A row, as far as it lies on a disk.
-struct Text<'a>(&'a Lesson, Extent);
+struct Text<'a>(&'a SavedRow, Extent);
 
 impl fmt::Display for Text<'_> {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self(lesson, disk) = self;
-        write!(out, "{}", lesson.page.saturating_mul(PAGE_BYTES))?;
-        for (pages, count) in lesson.successors.iter().flatten() {
+        let Self(saved_row, disk) = self;
+        write!(out, "{}", saved_row.page.saturating_mul(PAGE_BYTES))?;
+        for (pages, count) in saved_row.successors.iter().flatten() {
             // The disk's last page may be a partial one. Of a disk that has shrunk, rcachectl drops the rest.
             let whole = Extent::of_pages(pages.clone());
             let read = Some(whole.within(*disk)).filter(|part| !part.is_empty());
@@ -43,8 +43,8 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, out: Out<'_>) -> Resul
     let from = device.rows_from.load(Relaxed);
     let disk = Extent::between(0, device.store.disk.sectors());
     let list = |predictor: &mut Predictor<P>| {
-        (predictor.lessons(from))
-            .all(|(index, lesson)| line(out, format_args!("{index} {}", Text(&lesson, disk))))
+        (predictor.saved_rows(from))
+            .all(|(index, saved_row)| line(out, format_args!("{index} {}", Text(&saved_row, disk))))
     };
     device.pool().with_predictor(&device.store, list).await;
     Ok(())
@@ -52,24 +52,28 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, out: Out<'_>) -> Resul
 
 /// Adds rows to the table, as far as that has room and knows no better.
 pub(super) async fn learn<P: Platform>(device: &Device<P>, text: &str) -> Result {
-    let mut lessons = Vec::<P, _>::new();
+    let mut saved_rows = Vec::<P, _>::new();
     for row in text.split('\n') {
-        lessons.push(parse_row(row, device.store.disk.sectors())?)?;
+        saved_rows.push(parse_row(row, device.store.disk.sectors())?)?;
     }
-    let teach = |predictor: &mut Predictor<P>| lessons.iter().for_each(|it| predictor.teach(it));
-    device.pool().with_predictor(&device.store, teach).await;
+    let restore_row =
+        |predictor: &mut Predictor<P>| saved_rows.iter().for_each(|it| predictor.restore_row(it));
+    device
+        .pool()
+        .with_predictor(&device.store, restore_row)
+        .await;
     Ok(())
 }
 
-fn parse_row(text: &str, sectors: u64) -> Result<Lesson> {
+fn parse_row(text: &str, sectors: u64) -> Result<SavedRow> {
     let mut words = text.split_whitespace();
-    let mut lesson = Lesson {
+    let mut saved_row = SavedRow {
         page: parse::range(words.next().ok_or(MALFORMED)?, "1", sectors)?
             .first_page()
             .0,
         successors: Default::default(),
     };
-    for successor in &mut lesson.successors {
+    for successor in &mut saved_row.successors {
         let Some(offset) = words.next() else {
             break;
         };
@@ -77,8 +81,8 @@ fn parse_row(text: &str, sectors: u64) -> Result<Lesson> {
         let count = parse::number(count, 1..=3, "a count is 1 to 3")?;
         *successor = Some((parse::range(offset, length, sectors)?.pages(), count));
     }
-    match (&lesson.successors, words.next()) {
-        ([Some(_), ..], None) => Ok(lesson),
+    match (&saved_row.successors, words.next()) {
+        ([Some(_), ..], None) => Ok(saved_row),
         _ => Err(MALFORMED),
     }
 }

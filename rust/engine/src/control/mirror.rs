@@ -31,7 +31,7 @@ impl Names for Name {
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let (mirror, now) = (&device.mirror, device.store.gate.conditions());
+    let (mirror, now) = (&device.mirror, device.store.io_state.get());
     Ok(match name {
         Name::Mirror => match mirror.aux() {
             Some(aux) => writeln!(out, "{}", DiskName::<P>(&aux.disk)),

@@ -7,7 +7,7 @@ use crate::device::Device;
 use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::{choice, Choice, Out};
-use crate::tier::{Admit, Life, Tier};
+use crate::tier::{Admit, Persistence, Tier};
 use crate::units::{MILLISECOND, SECTOR_SIZE};
 
 choice! {
@@ -15,7 +15,7 @@ choice! {
         Add = "tier_add",
         AddPersistent = "tier_add_persistent",
         Remove = "tier_remove",
-        Members = "tiers",
+        Devices = "tiers",
         Media = "tier_media",
         Unchecked = "tier_unchecked",
         Admit = "tier_admit",
@@ -26,20 +26,20 @@ choice! {
 }
 
 impl Names for Name {
-    const READ_ONLY: &'static [Self] = &[Self::Members, Self::Media, Self::Unchecked];
+    const READ_ONLY: &'static [Self] = &[Self::Devices, Self::Media, Self::Unchecked];
     const WRITE_ONLY: &'static [Self] = &[Self::Add, Self::AddPersistent, Self::Remove];
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
     let tier = &device.tier;
     match name {
-        Name::Members => tier.show(out),
+        Name::Devices => tier.show(out),
         Name::Cutoff => writeln!(out, "{}", tier.cutoff().saturating_mul(SECTOR_SIZE as u64))?,
         Name::Deadline => writeln!(out, "{}", tier.deadline() / MILLISECOND)?,
         Name::Media => tier.show_media(out),
         Name::Unchecked => writeln!(out, "{}", tier.unchecked())?,
-        Name::Admit => tier.terms().admit.show(out)?,
-        Name::DailyWrites => writeln!(out, "{}", tier.terms().daily_bytes)?,
+        Name::Admit => tier.settings().admit.show(out)?,
+        Name::DailyWrites => writeln!(out, "{}", tier.settings().daily_bytes)?,
         Name::Add | Name::AddPersistent | Name::Remove => return Err(WRITE_ONLY),
     }
     Ok(())
@@ -48,20 +48,23 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
 pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &str) -> Result {
     let tier = &device.tier;
     match name {
-        Name::Add => Tier::add(tier, parse::path(text)?, Life::Volatile).await?,
+        Name::Add => Tier::add(tier, parse::path(text)?, Persistence::Volatile).await?,
         Name::AddPersistent => {
-            Tier::add(tier, parse::path(text)?, Life::Persistent { trusted: None }).await?
+            Tier::add(
+                tier,
+                parse::path(text)?,
+                Persistence::Persistent { trusted: None },
+            )
+            .await?
         }
-        Name::Admit => {
-            Admit::parse(text).map(|admit| tier.set_terms(|terms| terms.admit = admit))?
-        }
-        Name::DailyWrites => {
-            parse::size(text).map(|bytes| tier.set_terms(|terms| terms.daily_bytes = bytes))?
-        }
+        Name::Admit => Admit::parse(text)
+            .map(|admit| tier.change_settings(|settings| settings.admit = admit))?,
+        Name::DailyWrites => parse::size(text)
+            .map(|bytes| tier.change_settings(|settings| settings.daily_bytes = bytes))?,
         Name::Remove => tier.remove(parse::path(text)?).await?,
         Name::Cutoff => tier.set_cutoff(parse::size(text)?.div_ceil(SECTOR_SIZE as u64)),
         Name::Deadline => tier.set_deadline(parse::timeout(text)?),
-        Name::Members | Name::Media | Name::Unchecked => return Err(READ_ONLY),
+        Name::Devices | Name::Media | Name::Unchecked => return Err(READ_ONLY),
     }
     Ok(())
 }

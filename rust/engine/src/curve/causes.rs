@@ -9,7 +9,7 @@
 use super::{sampler::Sampler, Curve};
 use crate::access::Access;
 use crate::text::choice;
-use crate::units::{mix, Key};
+use crate::units::{mix, PageKey};
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::{cell::Cell, ops::Range};
 
@@ -71,7 +71,7 @@ impl<P: Platform> Causes<P> {
 
     /// Puts a note of `new` in the place of the one that `key` has, and returns the old cause.
     #[inline(never)]
-    fn replace(&self, key: Key, new: Option<Cause>) -> Option<Cause> {
+    fn replace(&self, key: PageKey, new: Option<Cause>) -> Option<Cause> {
         let hash = mix(key.0);
         let index = (hash >> 32).wrapping_mul(self.buckets.len() as u64) >> 32;
         let (bucket, fingerprint) = (self.buckets.get(index as usize)?, hash as u16 & !CAUSE);
@@ -95,7 +95,7 @@ impl<P: Platform> Causes<P> {
 
     /// Learns that a page has been evicted.
     #[inline]
-    pub(crate) fn evicted(&self, key: Key, cause: Cause) {
+    pub(crate) fn evicted(&self, key: PageKey, cause: Cause) {
         if self.sampler.picks(key.0) {
             self.replace(key, Some(cause));
         }
@@ -103,7 +103,7 @@ impl<P: Platform> Causes<P> {
 
     /// Learns of a write. `refusal` says why a page of it was not kept, if it was not.
     #[inline]
-    pub(crate) fn written(&self, keys: Range<u64>, refusal: impl Fn(Key) -> Option<Cause>) {
+    pub(crate) fn written(&self, keys: Range<u64>, refusal: impl Fn(PageKey) -> Option<Cause>) {
         (self.sampler).among(keys, |key| _ = self.replace(key, refusal(key)));
     }
 
@@ -113,7 +113,7 @@ impl<P: Platform> Causes<P> {
         &mut self,
         access: &Access,
         curve: &Curve<P>,
-        refusal: impl Fn(Key) -> Option<Cause>,
+        refusal: impl Fn(PageKey) -> Option<Cause>,
     ) {
         self.sampler.among(access.keys(), |key| {
             match self.replace(key, refusal(key)) {

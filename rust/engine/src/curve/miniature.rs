@@ -2,15 +2,15 @@
 
 //! A cache of keys without data.
 
-use super::Fate;
-use crate::access::{Access, AccessKind, Verdict};
+use super::Effect;
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::error::Result;
 use crate::invariant::must;
 use crate::mem::Map;
 use crate::page::{Queue, State};
 use crate::platform::Platform;
 use crate::policy::{self, Pages, Policy};
-use crate::units::Key;
+use crate::units::PageKey;
 use core::ops::Range;
 
 /// Each queue is a ring through its nodes' slots, which fit 16 bits.
@@ -77,8 +77,8 @@ impl<P: Platform> Pages for Keys<P> {
         (ring.len != 0).then_some(ring.oldest)
     }
 
-    fn key(&self, slot: u16) -> Key {
-        Key(self.nodes.get(slot.into()).map_or(0, |(key, _)| key))
+    fn key(&self, slot: u16) -> PageKey {
+        PageKey(self.nodes.get(slot.into()).map_or(0, |(key, _)| key))
     }
 
     fn frequency(&self, slot: u16) -> u8 {
@@ -129,13 +129,15 @@ impl<P: Platform> Miniature<P> {
     }
 
     #[inline]
-    pub(super) fn access(&mut self, key: Key, fate: Fate) {
-        let fate = match fate {
-            Fate::JudgedAround(verdict) if self.would_go_around(verdict) => Fate::Dropped,
+    pub(super) fn access(&mut self, key: PageKey, effect: Effect) {
+        let effect = match effect {
+            Effect::ClassifiedAround(stream_class) if self.would_go_around(stream_class) => {
+                Effect::Dropped
+            }
             other => other,
         };
         let slot = self.keys.nodes.find(key.0).map(|(slot, _)| slot as u16);
-        if let Some(slot) = slot.filter(|_| fate == Fate::Dropped) {
+        if let Some(slot) = slot.filter(|_| effect == Effect::Dropped) {
             self.keys.unlink(slot);
             return self.keys.nodes.remove(slot.into());
         }
@@ -145,31 +147,31 @@ impl<P: Platform> Miniature<P> {
             return self.policy.observe(&mut self.keys, &access);
         }
         self.misses = self.misses.wrapping_add(1);
-        match fate {
-            Fate::Cached => self.admit(key, None),
-            Fate::Judged(verdict) | Fate::JudgedAround(verdict) => {
-                if verdict.fits(self.quarters, 4) {
+        match effect {
+            Effect::Cached => self.admit(key, None),
+            Effect::Classified(stream_class) | Effect::ClassifiedAround(stream_class) => {
+                if stream_class.fits(self.quarters, 4) {
                     self.admit(key, Some(Queue::Main));
                 } else if !self.keys.nodes.is_full() {
                     self.admit(key, Some(Queue::Transient));
                 }
             }
-            Fate::Bypassed | Fate::Dropped => {}
+            Effect::Bypassed | Effect::Dropped => {}
         }
     }
 
     /// Whether a long write finds no room at this size. The few keys that it has just dropped are none.
-    fn would_go_around(&self, verdict: Verdict) -> bool {
-        !verdict.fits(self.quarters, 4) && self.keys.nodes.len() >= self.nearly_full
+    fn would_go_around(&self, stream_class: StreamClass) -> bool {
+        !stream_class.fits(self.quarters, 4) && self.keys.nodes.len() >= self.nearly_full
     }
 
-    pub(super) fn holds(&self, key: Key) -> bool {
+    pub(super) fn holds(&self, key: PageKey) -> bool {
         self.keys.nodes.find(key.0).is_some()
     }
 
     /// Adds `key` to `queue`, or else where the policy wants it.
     #[inline(never)]
-    fn admit(&mut self, key: Key, queue: Option<Queue>) {
+    fn admit(&mut self, key: PageKey, queue: Option<Queue>) {
         if self.keys.nodes.is_full() {
             // The miniature of a very small pool has room for no key at all.
             let Some(victim) = self.policy.victim(&mut self.keys) else {

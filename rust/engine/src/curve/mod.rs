@@ -12,12 +12,12 @@ mod sampler;
 
 pub(crate) use causes::{Cause, Causes};
 
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::error::Result;
 use crate::mem::Vec;
 use crate::platform::Platform;
 use crate::policy::{self, Name};
-use crate::units::Key;
+use crate::units::PageKey;
 use core::ops::Range;
 use {miniature::Miniature, sampler::Sampler};
 
@@ -28,26 +28,28 @@ const HALF_LIFE: u64 = 1 << 20;
 
 /// What a request does to its pages, in a cache of any size.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Effect {
     Cached,
     /// It leaves them as they are.
     Bypassed,
     /// It writes around the cache.
     Dropped,
     /// It belongs to a long stream, which each size judges for itself.
-    Judged(Verdict),
+    Classified(StreamClass),
     /// The same for a write that went around the pool. It does so at each size that would not keep it.
-    JudgedAround(Verdict),
+    ClassifiedAround(StreamClass),
 }
 
-impl Fate {
+impl Effect {
     pub(crate) fn of(access: &Access) -> Self {
-        match (access.verdict, access.kind) {
-            (Verdict::SHORT, _) => Self::Cached,
-            (Verdict::CUT_OFF, AccessKind::Read) => Self::Bypassed,
-            (Verdict::CUT_OFF, _) => Self::Dropped,
-            (verdict, AccessKind::Write) if verdict.passes() => Self::JudgedAround(verdict),
-            (verdict, _) => Self::Judged(verdict),
+        match (access.stream_class, access.kind) {
+            (StreamClass::SHORT, _) => Self::Cached,
+            (StreamClass::CUT_OFF, AccessKind::Read) => Self::Bypassed,
+            (StreamClass::CUT_OFF, _) => Self::Dropped,
+            (stream_class, AccessKind::Write) if stream_class.bypasses() => {
+                Self::ClassifiedAround(stream_class)
+            }
+            (stream_class, _) => Self::Classified(stream_class),
         }
     }
 }
@@ -85,28 +87,28 @@ impl<P: Platform> Curve<P> {
 
     /// Learns of a request.
     #[inline(always)]
-    pub(crate) fn observe(&mut self, keys: Range<u64>, fate: Fate) {
+    pub(crate) fn observe(&mut self, keys: Range<u64>, effect: Effect) {
         let pages = keys.end.wrapping_sub(keys.start);
         self.accesses = self.accesses.wrapping_add(pages);
         if pages != 1 || self.sampler.picks(keys.start) {
-            self.sample_among(keys, fate);
+            self.sample_among(keys, effect);
         }
     }
 
     #[inline(never)]
-    fn sample_among(&mut self, keys: Range<u64>, fate: Fate) {
-        self.sampler.among(keys, |key| self.sample(key, fate));
+    fn sample_among(&mut self, keys: Range<u64>, effect: Effect) {
+        self.sampler.among(keys, |key| self.sample(key, effect));
     }
 
     /// Whether a pool that had its full size would hold a sampled page.
-    fn would_hold(&self, key: Key) -> bool {
+    fn would_hold(&self, key: PageKey) -> bool {
         let mut miniatures = self.miniatures.iter();
         miniatures.any(|miniature| miniature.quarters == 4 && miniature.holds(key))
     }
 
-    fn sample(&mut self, key: Key, fate: Fate) {
+    fn sample(&mut self, key: PageKey, effect: Effect) {
         for miniature in self.miniatures.iter_mut() {
-            miniature.access(key, fate);
+            miniature.access(key, effect);
         }
         self.samples += 1;
         if self.samples == 2 * HALF_LIFE {

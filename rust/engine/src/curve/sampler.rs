@@ -2,7 +2,7 @@
 
 //! Picks a fixed share of the pages, by a hash of their address.
 
-use crate::units::{hash, Key};
+use crate::units::{hash, PageKey};
 use core::ops::Range;
 
 /// Of a pool's size, at least this many pages are picked, and fewer than twice as many.
@@ -56,12 +56,12 @@ impl Sampler {
 
     /// Shows `visit` the ones among `keys` that it picks.
     #[inline(always)]
-    pub(super) fn among(self, keys: Range<u64>, mut visit: impl FnMut(Key)) {
+    pub(super) fn among(self, keys: Range<u64>, mut visit: impl FnMut(PageKey)) {
         let mut next = keys.start;
         while next < keys.end {
             let key = self.beside(next);
             if keys.contains(&key) {
-                visit(Key(key));
+                visit(PageKey(key));
             }
             next = (next | self.within).saturating_add(1);
         }

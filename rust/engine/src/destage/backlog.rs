@@ -8,7 +8,7 @@ use crate::{error::Result, mem::Deque, platform::Platform, units::Nanos};
 
 /// One announcement.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Entry {
+pub(super) struct DirtyExtent {
     /// Its [`Run`], which is empty once another has taken its pages along, and [`STANDS_ALONE`].
     word: u64,
     /// When it was collected.
@@ -17,13 +17,13 @@ pub(super) struct Entry {
     after: u64,
 }
 
-impl Entry {
+impl DirtyExtent {
     pub(super) fn run(self) -> Run {
         Run(self.word & !STANDS_ALONE)
     }
 
     /// The first stamp that needs it.
-    pub(super) fn stamp(self) -> u64 {
+    pub(super) fn flush_seq(self) -> u64 {
         self.after.saturating_add(1)
     }
 
@@ -34,7 +34,7 @@ impl Entry {
 
 /// The entries are in the order of their stamps, except that failed ones go to the back.
 pub(super) struct Backlog<P: Platform> {
-    entries: Deque<P, Entry>,
+    entries: Deque<P, DirtyExtent>,
     /// The last stamp all of whose announcements have been collected.
     collected: u64,
     /// The entries that stand alone.
@@ -66,14 +66,14 @@ impl<P: Platform> Backlog<P> {
 
     /// Empties the rings. Returns whether there was memory for that.
     pub(super) fn collect(&mut self, destager: &Destager<P>) -> bool {
-        let (stamp, since, after) = (destager.barriers.last_issued(), P::now(), self.collected);
+        let (flush_seq, since, after) = (destager.barriers.last_issued(), P::now(), self.collected);
         let (mut complete, mut any) = (true, false);
         for ring in destager.rings.iter() {
             any |= !ring.is_empty();
-            complete &= ring.drain(|[word]| self.push(Entry { word, since, after }));
+            complete &= ring.drain(|[word]| self.push(DirtyExtent { word, since, after }));
         }
         if complete {
-            self.collected = stamp;
+            self.collected = flush_seq;
         }
         if any {
             destager
@@ -86,7 +86,7 @@ impl<P: Platform> Backlog<P> {
         complete
     }
 
-    fn push(&mut self, entry: Entry) -> bool {
+    fn push(&mut self, entry: DirtyExtent) -> bool {
         let pushed = self.entries.push(entry).is_ok();
         self.commands += u64::from(pushed) * entry.commands();
         pushed
@@ -105,22 +105,22 @@ impl<P: Platform> Backlog<P> {
 
     /// Voids those of the first `count` entries that are `done`, and retires any that then come first.
     /// Returns how many it retired.
-    pub(super) fn void(&mut self, count: usize, done: impl Fn(Run) -> bool) -> usize {
+    pub(super) fn retire_covered(&mut self, count: usize, done: impl Fn(Run) -> bool) -> usize {
         for at in 0..count {
             if let Some(entry) = self.entries.get(at).filter(|entry| done(entry.run())) {
                 self.commands -= entry.commands();
-                self.entries.set(at, Entry { word: 0, ..entry });
+                self.entries.set(at, DirtyExtent { word: 0, ..entry });
             }
         }
-        let void = self
+        let covered = self
             .iter()
             .take_while(|entry| entry.run().len() == 0)
             .count();
-        (0..void).for_each(|_| self.retire(|_| false));
-        void
+        (0..covered).for_each(|_| self.retire(|_| false));
+        covered
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = Entry> + '_ {
+    pub(super) fn iter(&self) -> impl Iterator<Item = DirtyExtent> + '_ {
         (0..).map_while(|at| self.entries.get(at))
     }
 
@@ -149,15 +149,15 @@ impl<P: Platform> Backlog<P> {
             .map_or(self.collected, |oldest| oldest.after)
     }
 
-    /// How many of the oldest entries `stamp` needs. None may have failed, unless it needs all.
-    pub(super) fn needed_by(&self, stamp: u64) -> usize {
+    /// How many of the oldest entries `flush_seq` needs. None may have failed, unless it needs all.
+    pub(super) fn needed_by(&self, flush_seq: u64) -> usize {
         let (mut low, mut high) = (0, self.len());
         while low < high {
             let middle = low + (high - low) / 2;
             match self
                 .entries
                 .get(middle)
-                .is_some_and(|entry| entry.after < stamp)
+                .is_some_and(|entry| entry.after < flush_seq)
             {
                 true => low = middle + 1,
                 false => high = middle,

@@ -10,7 +10,7 @@
 
 use super::batch::state;
 use super::cost::Work;
-use super::group::{Group, Manner};
+use super::group::{Group, WriteOptions};
 use super::window::Window;
 use super::{Destager, Run};
 use crate::error::{IoError, IoResult};
@@ -41,7 +41,7 @@ impl BadSectors {
     }
 
     /// Whether a flush may leave them out.
-    pub(super) fn are_excused(&self) -> bool {
+    pub(super) fn may_be_skipped(&self) -> bool {
         !self.is_empty() && self.unreported.is_none()
     }
 
@@ -86,14 +86,20 @@ impl<P: Platform> Destager<P> {
         if self.is_idle() {
             return self.flush_to_backing().await;
         }
-        let stamp = self.barriers.issue();
-        let result = self.await_stamp(stamp).await;
-        result.inspect_err(|_| _ = self.bad.lock().unreported.take_if(|first| *first <= stamp))
+        let flush_seq = self.barriers.issue();
+        let result = self.await_flush_seq(flush_seq).await;
+        result.inspect_err(|_| {
+            _ = self
+                .bad
+                .lock()
+                .unreported
+                .take_if(|first| *first <= flush_seq)
+        })
     }
 
-    /// Says that the disk has refused new data, all of which `stamp` covers.
-    pub(super) fn note_refusal(&self, stamp: u64) {
-        self.bad.lock().unreported = Some(stamp);
+    /// Says that the disk has refused new data, all of which `flush_seq` covers.
+    pub(super) fn note_refusal(&self, flush_seq: u64) {
+        self.bad.lock().unreported = Some(flush_seq);
     }
 
     /// Whether the disk has refused a page of `runs` that is not known to be bad.
@@ -191,11 +197,11 @@ impl Search {
 
 async fn write_pages<P: Platform>(store: &Store<P>, pages: Range<u64>) -> (Work, IoResult) {
     let run = Run::new(pages);
-    let manner = Manner {
+    let write_options = WriteOptions {
         is_doomed: run.len() != 1 && has_refused(store, run),
-        ..Manner::default()
+        ..WriteOptions::default()
     };
-    match Group::gather(&mut core::iter::once(run), 1, manner) {
+    match Group::gather(&mut core::iter::once(run), 1, write_options) {
         Some(group) => group.write(store).await,
         None => (Work::default(), Ok(())),
     }

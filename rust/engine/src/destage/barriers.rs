@@ -12,7 +12,7 @@ use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
 
 #[derive(Clone, Copy)]
-struct Answers {
+struct FlushResults {
     /// The last stamp whose writes are durable on the backing device.
     durable: u64,
     /// The last stamp that has failed, and why.
@@ -27,7 +27,7 @@ pub(super) struct Barriers<P: Platform> {
     wanted: AtomicU64,
     /// The last stamp that needs nothing but a flush of the disk. Relaxed: it is only advice.
     destaged: AtomicU64,
-    answers: Lock<P, Answers>,
+    answers: Lock<P, FlushResults>,
     answered: Event<P>,
 }
 
@@ -37,7 +37,7 @@ impl<P: Platform> Barriers<P> {
             issued: AtomicU64::new(0),
             wanted: AtomicU64::new(0),
             destaged: AtomicU64::new(0),
-            answers: Lock::new(Answers {
+            answers: Lock::new(FlushResults {
                 durable: 0,
                 failed: (0, IoError::Failed),
             }),
@@ -53,9 +53,9 @@ impl<P: Platform> Barriers<P> {
         self.issued.load(Ordering::Acquire)
     }
 
-    /// Asks for `stamp`. The caller rings the destager.
-    pub(super) fn want(&self, stamp: u64) {
-        self.wanted.fetch_max(stamp, Ordering::AcqRel);
+    /// Asks for `flush_seq`. The caller rings the destager.
+    pub(super) fn want(&self, flush_seq: u64) {
+        self.wanted.fetch_max(flush_seq, Ordering::AcqRel);
     }
 
     /// The last stamp that is wanted, unless it has had its answer.
@@ -65,32 +65,34 @@ impl<P: Platform> Barriers<P> {
     }
 
     /// A later success covers all that an earlier stamp stands for.
-    pub(super) fn answer(&self, stamp: u64) -> Option<IoResult> {
-        let Answers { durable, failed } = *self.answers.lock();
-        match stamp <= durable {
+    pub(super) fn answer(&self, flush_seq: u64) -> Option<IoResult> {
+        let FlushResults { durable, failed } = *self.answers.lock();
+        match flush_seq <= durable {
             true => Some(Ok(())),
-            false => (stamp <= failed.0).then_some(Err(failed.1)),
+            false => (flush_seq <= failed.0).then_some(Err(failed.1)),
         }
     }
 
-    pub(super) async fn wait(&self, stamp: u64) -> IoResult {
-        self.answered.until_some(stamp, || self.answer(stamp)).await
+    pub(super) async fn wait(&self, flush_seq: u64) -> IoResult {
+        self.answered
+            .until_some(flush_seq, || self.answer(flush_seq))
+            .await
     }
 
-    /// Answers all stamps up to `stamp`.
-    pub(super) fn settle(&self, stamp: u64, result: IoResult) {
+    /// Answers all stamps up to `flush_seq`.
+    pub(super) fn settle(&self, flush_seq: u64, result: IoResult) {
         match (result, &mut *self.answers.lock()) {
-            (Ok(()), answers) => answers.durable = answers.durable.max(stamp),
-            (Err(error), answers) => answers.failed = (stamp, error),
+            (Ok(()), answers) => answers.durable = answers.durable.max(flush_seq),
+            (Err(error), answers) => answers.failed = (flush_seq, error),
         }
-        self.answered.notify_progress(stamp);
+        self.answered.notify_progress(flush_seq);
     }
 
-    pub(super) fn is_destaged(&self, stamp: u64) -> bool {
-        stamp <= self.destaged.load(Ordering::Relaxed)
+    pub(super) fn is_destaged(&self, flush_seq: u64) -> bool {
+        flush_seq <= self.destaged.load(Ordering::Relaxed)
     }
 
-    pub(super) fn set_destaged(&self, stamp: u64) {
-        self.destaged.store(stamp, Ordering::Relaxed);
+    pub(super) fn set_destaged(&self, flush_seq: u64) {
+        self.destaged.store(flush_seq, Ordering::Relaxed);
     }
 }

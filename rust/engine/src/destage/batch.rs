@@ -3,7 +3,7 @@
 //! One batch of destaging: announcements become sorted, merged runs.
 
 use super::cost::{Costs, Work};
-use super::{backlog::Entry, Run};
+use super::{backlog::DirtyExtent, Run};
 use crate::error::Result;
 use crate::invariant::must;
 use crate::mem::Vec;
@@ -23,7 +23,7 @@ pub(super) struct Limits {
     /// Its announced pages.
     pub(super) pages: u64,
     /// The dirty neighbours that may ride along.
-    pub(super) riders: u64,
+    pub(super) piggybacked: u64,
     /// How long it should take the disk.
     pub(super) time: Nanos,
 }
@@ -31,7 +31,7 @@ pub(super) struct Limits {
 /// The tables of a batch. They are allocated once, because destaging is what frees memory.
 pub(super) struct Batch<P: Platform> {
     /// In order of position.
-    announced: Vec<P, Run>,
+    queued: Vec<P, Run>,
     /// The first of them that the runs may not cover yet.
     next: usize,
     runs: Vec<P, Run>,
@@ -39,7 +39,7 @@ pub(super) struct Batch<P: Platform> {
     done: u64,
     /// How many more dirty neighbours may ride along, and how many have.
     seats: u64,
-    riders: usize,
+    piggybacked: usize,
     /// The most clean pages that a run crosses to reach a dirty one.
     gap: u64,
 }
@@ -47,37 +47,37 @@ pub(super) struct Batch<P: Platform> {
 impl<P: Platform> Batch<P> {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
-            announced: Vec::with_capacity(MAX_RECORDS)?,
+            queued: Vec::with_capacity(MAX_RECORDS)?,
             // A run stays within one span, and an announcement touches at most two.
             runs: Vec::with_capacity(2 * MAX_RECORDS)?,
             next: 0,
             done: 0,
             seats: 0,
-            riders: 0,
+            piggybacked: 0,
             gap: 0,
         })
     }
 
     pub(super) fn footprint(&self) -> usize {
-        self.announced.footprint() + self.runs.footprint()
+        self.queued.footprint() + self.runs.footprint()
     }
 
-    /// Starts a batch of the first of `announcements`. Returns how many it took.
+    /// Starts a batch of the first of `dirty_extents`. Returns how many it took.
     pub(super) fn plan(
         &mut self,
         store: &Store<P>,
         costs: &Costs,
-        announcements: impl Iterator<Item = Entry>,
+        dirty_extents: impl Iterator<Item = DirtyExtent>,
         limits: Limits,
     ) -> usize {
-        self.announced.truncate(0);
+        self.queued.truncate(0);
         self.runs.truncate(0);
         let (mut taken, mut planned) = (0, Work::default());
-        for entry in announcements.take(MAX_RECORDS) {
+        for entry in dirty_extents.take(MAX_RECORDS) {
             let run = entry.run();
             if is_pending(store, run) {
                 let is_full = planned.pages >= limits.pages || costs.of(planned) >= limits.time;
-                if is_full || self.announced.push(run).is_err() {
+                if is_full || self.queued.push(run).is_err() {
                     break;
                 }
                 let (commands, pages) = (entry.commands(), run.len());
@@ -85,10 +85,10 @@ impl<P: Platform> Batch<P> {
             }
             taken += 1;
         }
-        self.announced.sort_unstable();
-        (self.next, self.done, self.riders, self.gap) = (0, 0, 0, costs.gap_pages());
+        self.queued.sort_unstable();
+        (self.next, self.done, self.piggybacked, self.gap) = (0, 0, 0, costs.gap_pages());
         // There is always enough to complete the runs at both ends of a stream.
-        self.seats = limits.riders.saturating_add(2 * store.spans.pages());
+        self.seats = limits.piggybacked.saturating_add(2 * store.spans.pages());
         taken
     }
 
@@ -97,8 +97,8 @@ impl<P: Platform> Batch<P> {
     }
 
     /// The dirty pages that it has taken along without their announcements.
-    pub(super) fn riders(&self) -> usize {
-        self.riders
+    pub(super) fn piggybacked(&self) -> usize {
+        self.piggybacked
     }
 
     /// Whether one of its runs has all of `run`.
@@ -120,14 +120,14 @@ impl<P: Platform> Batch<P> {
         let mut start = self.upcoming()?.start.max(self.done);
         let (span, mut end) = (store.spans.around(start), start);
         let limit = span.end;
-        while let Some(page) = self.rider(store, (span.start.max(self.done)..start).rev()) {
+        while let Some(page) = self.piggyback(store, (span.start.max(self.done)..start).rev()) {
             start = page;
         }
         while end < limit {
             if let Some(pages) = self.upcoming().filter(|pages| pages.start <= end) {
                 end = end.max(pages.end.min(limit));
                 self.next += usize::from(pages.end <= limit);
-            } else if let Some(page) = self.rider(store, end..limit) {
+            } else if let Some(page) = self.piggyback(store, end..limit) {
                 end = page + 1;
             } else {
                 break;
@@ -141,13 +141,13 @@ impl<P: Platform> Batch<P> {
     }
 
     fn upcoming(&self) -> Option<Range<u64>> {
-        self.announced.get(self.next).map(|run| run.pages())
+        self.queued.get(self.next).map(|run| run.pages())
     }
 
     /// The first dirty one of `pages`, if it rides along.
-    fn rider(&mut self, store: &Store<P>, pages: impl Iterator<Item = u64>) -> Option<u64> {
+    fn piggyback(&mut self, store: &Store<P>, pages: impl Iterator<Item = u64>) -> Option<u64> {
         let page = dirty_beyond_gap(store, pages, self.gap).filter(|_| self.seats != 0)?;
-        (self.seats, self.riders) = (self.seats - 1, self.riders + 1);
+        (self.seats, self.piggybacked) = (self.seats - 1, self.piggybacked + 1);
         Some(page)
     }
 

@@ -5,15 +5,18 @@
 use crate::error::{IoError, IoResult};
 use crate::page::{Frame, Tally};
 use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
-use crate::store::{Claim, Store};
+use crate::store::{HeldPages, Store};
 use crate::sync::Section;
 use crate::units::{Mask, PageNo};
 
-/// Reads the sectors that the dirty blocks of `claim` lack.
-pub(super) async fn complete<P: Platform>(store: &Store<P>, claim: &mut Claim<'_, P>) -> IoResult {
+/// Reads the sectors that the dirty blocks of `held_pages` lack.
+pub(super) async fn complete<P: Platform>(
+    store: &Store<P>,
+    held_pages: &mut HeldPages<'_, P>,
+) -> IoResult {
     let block = store.disk.block_sectors();
-    for number in claim.extent().pages().map(PageNo) {
-        let state = claim.page(number).map(|page| page.state());
+    for number in held_pages.extent().pages().map(PageNo) {
+        let state = held_pages.page(number).map(|page| page.state());
         let blocks = state.map_or(Mask::NONE, |state| state.dirty().in_blocks(block));
         if state.is_none_or(|state| state.valid().covers(blocks)) {
             continue;
@@ -24,8 +27,10 @@ pub(super) async fn complete<P: Platform>(store: &Store<P>, claim: &mut Claim<'_
                 sink(frame.piece(run.extent(number)))
             });
             store.note_result(read.await)?;
-            let (mut page, mut tally) =
-                (claim.page(number).ok_or(IoError::Failed)?, Tally::default());
+            let (mut page, mut tally) = (
+                held_pages.page(number).ok_or(IoError::Failed)?,
+                Tally::default(),
+            );
             for lacking in page.missing().and(run).runs() {
                 let (bytes, start) = (lacking.bytes(), run.bytes().start);
                 let data = frame.data().get(bytes.start - start..bytes.end - start);

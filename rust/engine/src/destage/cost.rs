@@ -23,7 +23,7 @@ const PAGE: RangeInclusive<Nanos> = 100..=2 * MILLISECOND;
 pub(super) const CONVINCING: Nanos = 200 * MILLISECOND;
 
 /// A disk whose commands are cheaper than this is flash, and is not worn by rewriting clean pages.
-const DEAR_COMMAND: Nanos = 80_000;
+const SLOW_COMMAND: Nanos = 80_000;
 /// Below 64 KiB, a gap cannot hold a whole chunk of a thin pool, which writing it would allocate.
 const MAX_GAP_PAGES: u64 = 15;
 
@@ -85,7 +85,7 @@ impl Costs {
     /// The most clean pages that are worth writing to save a command.
     pub(super) fn gap_pages(&self) -> u64 {
         match self.command.load(Relaxed) {
-            ..DEAR_COMMAND => 0,
+            ..SLOW_COMMAND => 0,
             command => (command / self.page.load(Relaxed).max(1)).min(MAX_GAP_PAGES),
         }
     }

@@ -10,7 +10,7 @@
 use super::Destager;
 use crate::error::IoResult;
 use crate::platform::Platform;
-use crate::store::Rules;
+use crate::store::IoFlags;
 use crate::sync::{Lock, Section};
 use crate::task::Finally;
 use crate::units::{Extent, Nanos, MILLISECOND, SECOND};
@@ -64,7 +64,7 @@ pub(super) type Flushes<P> = Lock<P, Series>;
 impl<P: Platform> Destager<P> {
     /// [`Destager::flush_to_backing`], for a user's flush that no log has answered.
     pub(crate) async fn serve_flush(&self) -> IoResult {
-        if !self.store.gate.rules().has(Rules::WRITE_BACK) || !self.has_automatic_limit() {
+        if !self.store.io_state.flags().has(IoFlags::WRITE_BACK) || !self.has_automatic_limit() {
             return self.flush_for_user().await;
         }
         let began = P::now();
@@ -93,12 +93,12 @@ impl<P: Platform> Destager<P> {
     /// Whether a write to `extent` that could stay dirty should go to the disk instead.
     #[inline]
     pub(crate) fn prefers_write_through(&self, extent: Extent) -> bool {
-        self.is_flushed_often() && self.follow_series(extent)
+        self.is_flushed_often() && self.track_series(extent)
     }
 
     #[inline(never)]
-    fn follow_series(&self, extent: Extent) -> bool {
-        let (now, is_logged) = (P::now(), self.store.gate.rules().has(Rules::LOGGED));
+    fn track_series(&self, extent: Extent) -> bool {
+        let (now, is_logged) = (P::now(), self.store.io_state.flags().has(IoFlags::LOGGED));
         let continues = {
             let mut series = self.flushes.lock();
             if is_logged || !self.has_automatic_limit() || !series.goes_on(now) {

@@ -12,7 +12,7 @@ use crate::fencing::fenced_write;
 use crate::mem::Vec;
 use crate::page::{Flags, Frame, GuardMode, Held};
 use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
-use crate::store::{Claim, Rules, Stat, Store};
+use crate::store::{HeldPages, IoFlags, Stat, Store};
 use crate::sync::{atomic::Ordering::Relaxed, RangeGuard, Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
@@ -22,11 +22,11 @@ pub(super) const MAX_RUNS: usize = 8;
 /// A group takes no further run once it has this many pages.
 const ENOUGH_PAGES: u64 = 64;
 
-type Claims<'a, P> = [Option<Claim<'a, P>>; MAX_RUNS];
+type HeldRanges<'a, P> = [Option<HeldPages<'a, P>>; MAX_RUNS];
 
 /// How a group is written.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Manner {
+pub(super) struct WriteOptions {
     /// The most clean pages that are written to join two dirty ones.
     pub(super) gap: u64,
     /// The most pages that are copied in less time than the disk would keep a writer waiting.
@@ -39,7 +39,7 @@ pub(super) struct Manner {
 pub(super) struct Group {
     /// They do not overlap, and are in order.
     runs: [Option<Run>; MAX_RUNS],
-    manner: Manner,
+    write_options: WriteOptions,
 }
 
 impl Group {
@@ -47,7 +47,7 @@ impl Group {
     pub(super) fn gather(
         runs: &mut impl Iterator<Item = Run>,
         most: usize,
-        manner: Manner,
+        write_options: WriteOptions,
     ) -> Option<Self> {
         let (mut group, mut pages) = ([None; MAX_RUNS], 0);
         for (place, run) in group.iter_mut().take(most).zip(runs) {
@@ -59,7 +59,7 @@ impl Group {
         }
         (pages != 0).then_some(Self {
             runs: group,
-            manner,
+            write_options,
         })
     }
 
@@ -114,7 +114,7 @@ impl Group {
         let run = place.take()?;
         let pending = first_pending(store, run)?;
         *place = Some(Run::new(pending.pages().end..run.pages().end)).filter(|it| it.len() != 0);
-        Self::gather(&mut core::iter::once(pending), 1, self.manner)
+        Self::gather(&mut core::iter::once(pending), 1, self.write_options)
     }
 
     /// Takes and writes the runs that nobody is using, and returns `None` if there is none. If it `waits`,
@@ -126,12 +126,12 @@ impl Group {
     ) -> IoResult<Option<Written>> {
         let (
             runs,
-            Manner {
+            WriteOptions {
                 gap,
                 most_copied,
                 is_doomed,
             },
-        ) = (self.runs, self.manner);
+        ) = (self.runs, self.write_options);
         let is_small = self.work().pages <= most_copied;
         let guards = |sharing| {
             runs.map(|run| {
@@ -142,7 +142,7 @@ impl Group {
         let mut snapshot = {
             let ranges = pin!(guards(Sharing::Update));
             let mut ranges = RangeGuard::each(ranges);
-            let mut claims = [const { None }; MAX_RUNS];
+            let mut held_ranges = [const { None }; MAX_RUNS];
             for index in 0..MAX_RUNS {
                 let Some(range) = ranges.get_mut(index).and_then(Option::take) else {
                     continue;
@@ -151,22 +151,23 @@ impl Group {
                     true => Some(range.lock().await),
                     false => range.try_lock(),
                 };
-                if let (Some(locked), Some(run), Some(claim)) =
-                    (locked, self.runs.get_mut(index), claims.get_mut(index))
+                if let (Some(locked), Some(run), Some(held_pages)) =
+                    (locked, self.runs.get_mut(index), held_ranges.get_mut(index))
                 {
-                    (*run, *claim) = (None, Some(Claim::new(store, locked, GuardMode::Hold)));
+                    (*run, *held_pages) =
+                        (None, Some(HeldPages::new(store, locked, GuardMode::Hold)));
                 }
             }
-            if claims.iter().all(Option::is_none) {
+            if held_ranges.iter().all(Option::is_none) {
                 return Ok(None);
             }
             store.check_fence()?;
             if store.disk.block_sectors() != 1 {
                 let mut result = Ok(());
-                for claim in claims.iter_mut().flatten() {
-                    result = result.and(blocks::complete(store, claim).await);
+                for held_pages in held_ranges.iter_mut().flatten() {
+                    result = result.and(blocks::complete(store, held_pages).await);
                 }
-                result.inspect_err(|_| mark_refused(store, &mut claims))?;
+                result.inspect_err(|_| mark_refused(store, &mut held_ranges))?;
             }
 
             // Sharing the ranges keeps out whatever else would write these sectors of the disk.
@@ -176,18 +177,18 @@ impl Group {
                 let mut taken = ranges.filter_map(|(range, left)| range.filter(|_| left.is_none()));
                 taken.all(|range| range.try_lock().is_some())
             };
-            let wanted = is_small && are_hot(&mut claims) && { share }();
+            let wanted = is_small && are_hot(&mut held_ranges) && { share }();
             let Some(snapshot) = wanted
-                .then(|| Snapshot::take(store, &mut claims, gap))
+                .then(|| Snapshot::take(store, &mut held_ranges, gap))
                 .flatten()
             else {
-                let result = write_in_place(store, &mut claims, gap).await;
+                let result = write_in_place(store, &mut held_ranges, gap).await;
                 if result.is_err() && !is_doomed {
-                    mark_refused(store, &mut claims);
+                    mark_refused(store, &mut held_ranges);
                 }
                 return result.map(Some);
             };
-            release(&mut claims, Flags::UNFLUSHED);
+            release(&mut held_ranges, Flags::UNFLUSHED);
             snapshot
         };
         let result = snapshot.write(store).await;
@@ -204,7 +205,7 @@ impl Group {
 
 async fn write_in_place<P: Platform>(
     store: &Store<P>,
-    claims: &mut Claims<'_, P>,
+    held_ranges: &mut HeldRanges<'_, P>,
     gap: u64,
 ) -> IoResult<Written> {
     let mut written = Written::default();
@@ -215,7 +216,7 @@ async fn write_in_place<P: Platform>(
             Direction::Write { fua: false },
             Origin::Cache,
             |sink| {
-                written = choose(store, claims, gap, |page, _, sectors| {
+                written = choose(store, held_ranges, gap, |page, _, sectors| {
                     page.pieces(sectors).for_each(&mut *sink)
                 });
             }
@@ -224,7 +225,7 @@ async fn write_in_place<P: Platform>(
     store.note_result(result)?;
     let is_volatile = store.disk.has_volatile_cache();
     release(
-        claims,
+        held_ranges,
         if is_volatile {
             Flags::UNFLUSHED
         } else {
@@ -235,24 +236,24 @@ async fn write_in_place<P: Platform>(
 }
 
 /// Lets go of the pages of a write that has failed.
-fn mark_refused<P: Platform>(store: &Store<P>, claims: &mut Claims<'_, P>) {
-    for claim in claims.iter_mut().filter_map(Option::take) {
-        claim.release(
-            |_, _, state| match state.dirty().is_empty() || state.has(Flags::REFUSED) {
+fn mark_refused<P: Platform>(store: &Store<P>, held_ranges: &mut HeldRanges<'_, P>) {
+    for held_pages in held_ranges.iter_mut().filter_map(Option::take) {
+        held_pages.release(|_, _, state| {
+            match state.dirty().is_empty() || state.has(Flags::REFUSED) {
                 true => state,
                 false => {
                     store.losses.refusals.fetch_add(1, Relaxed);
                     state.with(Flags::REFUSED)
                 }
-            },
-        );
+            }
+        });
     }
 }
 
 /// Lets go of the pages. Those that were dirty are clean, and have `flags`.
-fn release<P: Platform>(claims: &mut Claims<'_, P>, flags: Flags) {
-    for claim in claims.iter_mut().filter_map(Option::take) {
-        claim.release(|_, _, state| match state.dirty().is_empty() {
+fn release<P: Platform>(held_ranges: &mut HeldRanges<'_, P>, flags: Flags) {
+    for held_pages in held_ranges.iter_mut().filter_map(Option::take) {
+        held_pages.release(|_, _, state| match state.dirty().is_empty() {
             true => state,
             false => state.cleaned(Mask::ALL).with(flags),
         });
@@ -260,11 +261,11 @@ fn release<P: Platform>(claims: &mut Claims<'_, P>, flags: Flags) {
 }
 
 /// Whether a quarter of the pages have been used again since they came into the cache.
-fn are_hot<P: Platform>(claims: &mut Claims<'_, P>) -> bool {
-    let pages = claims
+fn are_hot<P: Platform>(held_ranges: &mut HeldRanges<'_, P>) -> bool {
+    let pages = held_ranges
         .iter_mut()
         .flatten()
-        .flat_map(Claim::pages)
+        .flat_map(HeldPages::pages)
         .filter_map(|(_, page)| page);
     pages
         .map(|page| if page.state().frequency() != 0 { 3 } else { -1 })
@@ -280,9 +281,9 @@ struct Snapshot<P: Platform> {
 
 impl<P: Platform> Snapshot<P> {
     /// `None` if memory is not to be had at once. Destaging must not depend on that.
-    fn take(store: &Store<P>, claims: &mut Claims<'_, P>, gap: u64) -> Option<Self> {
+    fn take(store: &Store<P>, held_ranges: &mut HeldRanges<'_, P>, gap: u64) -> Option<Self> {
         let mut pieces = Some(Vec::new());
-        let written = choose(store, claims, gap, |page, number, sectors| {
+        let written = choose(store, held_ranges, gap, |page, number, sectors| {
             for run in sectors.runs() {
                 pieces = pieces.take().and_then(|mut pieces| {
                     let (mut frame, data) = (Frame::alloc(AllocMode::NoWait)?, page.data(run));
@@ -328,21 +329,21 @@ struct Written {
 /// dirty pages.
 fn choose<'a, P: Platform>(
     store: &Store<P>,
-    claims: &'a mut Claims<'_, P>,
+    held_ranges: &'a mut HeldRanges<'_, P>,
     gap: u64,
     mut each: impl FnMut(Held<'a, P>, PageNo, Mask),
 ) -> Written {
     let (mut written, block) = (Written::default(), store.disk.block_sectors());
-    let gap = if store.gate.rules().has(Rules::STALE) {
+    let gap = if store.io_state.flags().has(IoFlags::STALE) {
         0
     } else {
         gap
     };
-    for claim in claims.iter_mut().flatten() {
-        let last = claim.extent().pages().end;
+    for held_pages in held_ranges.iter_mut().flatten() {
+        let last = held_pages.extent().pages().end;
         // Whether the page before was written to its end, and the dirty page up to which all are.
         let (mut goes_on, mut joined) = (false, None);
-        for (number, page) in claim.pages() {
+        for (number, page) in held_pages.pages() {
             let Some(page) = page else {
                 goes_on = false;
                 continue;

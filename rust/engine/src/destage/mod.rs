@@ -25,7 +25,7 @@ pub(crate) use cost::fraction;
 use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::mem::Arc;
 use crate::platform::{Disk, Platform};
-use crate::store::{Rules, Store};
+use crate::store::{IoFlags, Store};
 use crate::sync::atomic::{fence, AtomicBool, AtomicU64, AtomicU8, AtomicUsize, Ordering};
 use crate::sync::{Lock, Padded, PerCpu, Ring, Section};
 use crate::task::Worker;
@@ -74,7 +74,7 @@ impl Run {
 
 /// What the destager's owner does when the disk has shrunk or changed. The destager calls it between two
 /// batches, so that none of them writes beyond the new end, or writes stale data.
-pub(crate) trait Upkeep: Send + Sync + 'static {
+pub(crate) trait Maintenance: Send + Sync + 'static {
     /// Forgets what the disk no longer has. Returns whether the disk had shrunk.
     fn catch_up(&self) -> impl Future<Output = bool> + Send;
 }
@@ -132,7 +132,7 @@ impl<P: Platform> Destager<P> {
 
     /// Announces that the held pages of `extent` are about to be dirty. If it fails, they must not.
     #[inline(never)]
-    pub(crate) fn announce(&self, section: &Section<P>, extent: Extent) -> bool {
+    pub(crate) fn queue_for_writeback(&self, section: &Section<P>, extent: Extent) -> bool {
         let (commands, pages) = (
             self.stands_alone(section, extent).into(),
             extent.page_count(),
@@ -145,9 +145,9 @@ impl<P: Platform> Destager<P> {
         fence(Ordering::SeqCst);
         if self.phase.load(Ordering::Relaxed) != BUSY {
             self.phase.store(BUSY, Ordering::Relaxed);
-            self.worker.ring();
+            self.worker.wake();
         } else if backlog >= RING_RECORDS / 2 {
-            self.worker.nudge();
+            self.worker.wake_lazy();
         }
         true
     }
@@ -162,8 +162,8 @@ impl<P: Platform> Destager<P> {
             }
             false => Some(POOL_ROOM),
         };
-        while self.store.gate.rules().has(Rules::WRITE_BACK) {
-            let Some(mark) = lack() else {
+        while self.store.io_state.flags().has(IoFlags::WRITE_BACK) {
+            let Some(wait_key) = lack() else {
                 return true;
             };
             // Waiting makes sense only while this device's own destager can end it.
@@ -171,11 +171,12 @@ impl<P: Platform> Destager<P> {
                 break;
             }
             let has_changed = || {
-                self.urge();
-                let waits = self.store.gate.rules().has(Rules::WRITE_BACK) && self.is_making_room();
-                (!waits || lack() != Some(mark)).then_some(())
+                self.kick();
+                let waits =
+                    self.store.io_state.flags().has(IoFlags::WRITE_BACK) && self.is_making_room();
+                (!waits || lack() != Some(wait_key)).then_some(())
             };
-            budget.relief.until_some(mark, has_changed).await;
+            budget.relief.until_some(wait_key, has_changed).await;
         }
         false
     }
@@ -201,15 +202,15 @@ impl<P: Platform> Destager<P> {
     }
 
     /// Makes it look at the rings and the watermarks.
-    pub(crate) fn urge(&self) {
+    pub(crate) fn kick(&self) {
         if self.is_making_room() {
-            self.worker.ring();
+            self.worker.wake();
         }
     }
 
-    /// Makes it call [`Upkeep::catch_up`].
+    /// Makes it call [`Maintenance::catch_up`].
     pub(crate) fn wake(&self) {
-        self.worker.ring();
+        self.worker.wake();
     }
 
     /// Says that an unflushed page is about to be dirty again. That needs no announcement, for which
@@ -222,7 +223,7 @@ impl<P: Platform> Destager<P> {
     pub(crate) fn start_flush(&self) {
         if self.is_making_room() {
             self.barriers.want(self.barriers.issue());
-            self.worker.ring();
+            self.worker.wake();
         }
     }
 
@@ -235,32 +236,32 @@ impl<P: Platform> Destager<P> {
 
     pub(crate) fn retry(&self) {
         self.retry.store(true, Ordering::Relaxed);
-        self.worker.ring();
+        self.worker.wake();
     }
 
     /// Takes a stamp, which stands for every write that has completed.
-    pub(crate) fn stamp(&self) -> u64 {
-        let stamp = self.barriers.issue();
+    pub(crate) fn flush_seq(&self) -> u64 {
+        let flush_seq = self.barriers.issue();
         // The sooner it collects, the fewer later writes are taken for the stamp's.
-        self.urge();
-        stamp
+        self.kick();
+        flush_seq
     }
 
     /// Whether [`Destager::flush_up_to`] would have nothing to write.
-    pub(crate) fn is_destaged(&self, stamp: u64) -> bool {
-        self.is_idle() || self.barriers.is_destaged(stamp)
+    pub(crate) fn is_destaged(&self, flush_seq: u64) -> bool {
+        self.is_idle() || self.barriers.is_destaged(flush_seq)
     }
 
-    /// Whether the writes of `stamp` are known to be durable on the backing device.
-    pub(crate) fn is_durable(&self, stamp: u64) -> bool {
-        self.barriers.answer(stamp) == Some(Ok(()))
+    /// Whether the writes of `flush_seq` are known to be durable on the backing device.
+    pub(crate) fn is_durable(&self, flush_seq: u64) -> bool {
+        self.barriers.answer(flush_seq) == Some(Ok(()))
     }
 
-    /// Makes the writes of `stamp` durable on the backing device.
-    pub(crate) async fn flush_up_to(&self, stamp: u64) -> IoResult {
-        match self.barriers.answer(stamp) {
+    /// Makes the writes of `flush_seq` durable on the backing device.
+    pub(crate) async fn flush_up_to(&self, flush_seq: u64) -> IoResult {
+        match self.barriers.answer(flush_seq) {
             Some(Ok(())) => Ok(()),
-            None if !self.is_idle() => self.await_stamp(stamp).await,
+            None if !self.is_idle() => self.await_flush_seq(flush_seq).await,
             // A stamp that has failed is not tried again, but a new one is.
             _ => self.flush_to_backing().await,
         }
@@ -270,33 +271,33 @@ impl<P: Platform> Destager<P> {
     /// been told of.
     pub(crate) async fn flush_to_backing(&self) -> IoResult {
         match self.is_idle() {
-            true if self.store.gate.rules().has(Rules::REFUSE_WRITES) => Ok(()),
+            true if self.store.io_state.flags().has(IoFlags::REFUSE_WRITES) => Ok(()),
             true => self.store.flush_disk().await,
-            false => self.await_stamp(self.barriers.issue()).await,
+            false => self.await_flush_seq(self.barriers.issue()).await,
         }
     }
 
     /// The same for an operator, who may give up, and who is told of bad sectors every time. The destager
     /// does all the work, because a future that has sent a flush of its own cannot be dropped before the disk has answered.
     pub(crate) async fn flush_cancellably(&self) -> IoResult {
-        if self.store.gate.rules().has(Rules::REFUSE_WRITES) {
+        if self.store.io_state.flags().has(IoFlags::REFUSE_WRITES) {
             return Ok(());
         }
         if self.is_failing() {
             self.retry.store(true, Ordering::Relaxed);
         }
-        self.await_stamp(self.barriers.issue()).await?;
+        self.await_flush_seq(self.barriers.issue()).await?;
         match self.bad.lock().is_empty() {
             true => Ok(()),
             false => Err(IoError::Failed),
         }
     }
 
-    /// Has the thread destage the writes of `stamp`, and flush the backing device.
-    async fn await_stamp(&self, stamp: u64) -> IoResult {
-        self.barriers.want(stamp);
-        self.worker.ring();
-        self.barriers.wait(stamp).await
+    /// Has the thread destage the writes of `flush_seq`, and flush the backing device.
+    async fn await_flush_seq(&self, flush_seq: u64) -> IoResult {
+        self.barriers.want(flush_seq);
+        self.worker.wake();
+        self.barriers.wait(flush_seq).await
     }
 
     pub(crate) fn expiry(&self) -> Nanos {
@@ -305,7 +306,7 @@ impl<P: Platform> Destager<P> {
 
     pub(crate) fn set_expiry(&self, expiry: Nanos) {
         self.expiry.store(expiry, Ordering::Relaxed);
-        self.urge();
+        self.kick();
     }
 
     pub(crate) async fn stop(&self) {

@@ -10,7 +10,7 @@
 use super::cost::{fraction, Work, WHOLE};
 use super::Destager;
 use crate::platform::{Disk, Platform};
-use crate::store::{Rules, Stat};
+use crate::store::{IoFlags, Stat};
 use crate::sync::atomic::{AtomicU64, AtomicU8, Ordering::Relaxed};
 use crate::sync::{Counter, Padded, PerCpu, Section};
 use crate::task::{eagerly, COMPLETION_SECTORS};
@@ -84,7 +84,7 @@ impl<P: Platform> Destager<P> {
     /// The longest that draining should take; zero is no limit.
     pub(crate) fn drain_limit(&self) -> Nanos {
         match self.pacer.limit.load(Relaxed) {
-            AUTOMATIC if self.store.gate.rules().has(Rules::LOGGED) => MIRRORED_LIMIT,
+            AUTOMATIC if self.store.io_state.flags().has(IoFlags::LOGGED) => MIRRORED_LIMIT,
             AUTOMATIC => DEFAULT_LIMIT,
             limit => limit,
         }
@@ -104,7 +104,7 @@ impl<P: Platform> Destager<P> {
     pub(crate) fn set_drain_limit(&self, limit: Option<Nanos>) {
         self.pacer.limit.store(limit.unwrap_or(AUTOMATIC), Relaxed);
         self.compare_with_limit();
-        self.urge();
+        self.kick();
     }
 
     /// About how long it would take to destage everything.
@@ -209,7 +209,7 @@ impl<P: Platform> Destager<P> {
             unreported.set(0);
             self.compare_with_limit();
             if !was_long && self.is_drain_long() {
-                self.worker.ring();
+                self.worker.wake();
             }
         }
     }
@@ -242,7 +242,7 @@ impl<P: Platform> Destager<P> {
 
     /// The factor for a writer that finds the mirror's log so `crowded`.
     fn factor(&self, crowded: u64) -> u64 {
-        if !self.is_making_room() || !self.store.gate.rules().has(Rules::WRITE_BACK) {
+        if !self.is_making_room() || !self.store.io_state.flags().has(IoFlags::WRITE_BACK) {
             return 0;
         }
         let (budget, shared) = (&self.store.pool.dirty, &self.pacer.shared);

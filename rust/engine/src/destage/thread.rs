@@ -6,17 +6,17 @@ use super::backlog::Backlog;
 use super::bad_sectors::{self, Search};
 use super::batch::{self, Batch, Limits};
 use super::cost::Work;
-use super::group::{Group, Manner, MAX_RUNS};
+use super::group::{Group, WriteOptions, MAX_RUNS};
 use super::traffic::{Competition, Traffic, WRITES_LINGER};
-use super::window::{Outcome, Window, LANES, LONGEST_SPAN};
-use super::{Destager, Upkeep, BUSY, DOZING, IDLE};
+use super::window::{Outcome, Window, IO_SLOTS, LONGEST_SPAN};
+use super::{Destager, Maintenance, BUSY, DOZING, IDLE};
 use crate::error::{IoError, IoResult, Result};
 use crate::mem::Arc;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::{Rules, Store};
+use crate::store::{IoFlags, Store};
 use crate::sync::atomic::{fence, Ordering};
 use crate::sync::Lock;
-use crate::task::{run_until, yield_now, Lanes};
+use crate::task::{run_until, yield_now, IoSlots};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
@@ -42,7 +42,7 @@ enum Purpose {
     /// The data has expired, or the backlog must shrink.
     Due,
     /// A flush, or a retry after a failure. Unless it may `collect`, the backlog could not grow.
-    Stamp { collect: bool },
+    Flush { collect: bool },
 }
 
 struct Thread<'a, P: Platform, O, F, W> {
@@ -51,7 +51,7 @@ struct Thread<'a, P: Platform, O, F, W> {
     owner: O,
     backlog: Backlog<P>,
     batch: Batch<P>,
-    lanes: Pin<&'a mut Lanes<P, F>>,
+    io_slots: Pin<&'a mut IoSlots<P, F>>,
     /// Makes the future that writes a group and reports to `window`.
     write: W,
     window: &'a Lock<P, Window>,
@@ -69,8 +69,8 @@ struct Thread<'a, P: Platform, O, F, W> {
 impl<P: Platform> Destager<P> {
     /// Starts the thread, which keeps `owner` until it is stopped.
     #[inline(never)]
-    pub(crate) fn start(this: &Arc<P, Self>, owner: impl Upkeep) -> Result {
-        let (backlog, batch, lanes) = (Backlog::new()?, Batch::new()?, Lanes::new(LANES)?);
+    pub(crate) fn start(this: &Arc<P, Self>, owner: impl Maintenance) -> Result {
+        let (backlog, batch, io_slots) = (Backlog::new()?, Batch::new()?, IoSlots::new(IO_SLOTS)?);
         let (destager, window) = (
             this.clone(),
             Arc::<P, _>::new(Lock::new(Window::default()))?,
@@ -87,7 +87,7 @@ impl<P: Platform> Destager<P> {
                 owner,
                 backlog,
                 batch,
-                lanes: pin!(lanes),
+                io_slots: pin!(io_slots),
                 write,
                 window: &window,
                 traffic: Traffic::default(),
@@ -118,21 +118,21 @@ async fn write_and_report<P: Platform>(
     window.lock().end_group(P::now(), planned, result);
 }
 
-impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Search>) -> F>
+impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option<Search>) -> F>
     Thread<'_, P, O, F, W>
 {
     async fn run(&mut self) {
         let destager = self.destager;
         while !destager.worker.is_stopping() {
             self.owner.catch_up().await;
-            if let Some(stamp) = destager.barriers.waiting() {
-                let result = self.serve(stamp).await;
+            if let Some(flush_seq) = destager.barriers.waiting() {
+                let result = self.serve(flush_seq).await;
                 // The flush's owner may go on to ask whether anything is dirty.
-                self.doze();
-                destager.barriers.settle(stamp, result);
+                self.try_idle();
+                destager.barriers.settle(flush_seq, result);
             } else if let Some(deadline) = self.step().await {
                 let bytes =
-                    self.backlog.footprint() + self.batch.footprint() + self.lanes.footprint();
+                    self.backlog.footprint() + self.batch.footprint() + self.io_slots.footprint();
                 destager.bytes.store(bytes, Ordering::Relaxed);
                 destager.worker.idle(deadline).await;
             }
@@ -141,14 +141,20 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
     }
 
     /// Writes what a flush needs.
-    async fn serve(&mut self, stamp: u64) -> IoResult {
+    async fn serve(&mut self, flush_seq: u64) -> IoResult {
         let destager = self.destager;
         if destager.is_failing() {
             let result = self.retry_all(true).await;
-            return result
-                .or_else(|error| destager.bad.lock().are_excused().then_some(()).ok_or(error));
+            return result.or_else(|error| {
+                destager
+                    .bad
+                    .lock()
+                    .may_be_skipped()
+                    .then_some(())
+                    .ok_or(error)
+            });
         }
-        let result = self.write_up_to(stamp, true).await;
+        let result = self.write_up_to(flush_seq, true).await;
         self.note(result, false);
         if destager.is_failing() {
             // This flush reports the bad sectors, if there are any, so they are found now.
@@ -204,7 +210,7 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
                 .iter()
                 .filter(|entry| bad_sectors::has_refused(self.store, entry.run()));
             self.destager
-                .note_refusal(refused.map(|entry| entry.stamp()).max().unwrap_or(0));
+                .note_refusal(refused.map(|entry| entry.flush_seq()).max().unwrap_or(0));
         }
         // That a known bad sector has failed again says nothing new about the disk.
         let is_spreading = || {
@@ -221,7 +227,7 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         let (store, destager) = (self.store, self.destager);
         let (complete, now) = (self.backlog.collect(destager), P::now());
         if destager.is_failing() {
-            if store.gate.rules().has(Rules::FENCED) {
+            if store.io_state.flags().has(IoFlags::FENCED) {
                 return Some(None);
             }
             if now < self.retry.0 && !destager.retry.load(Ordering::Relaxed) {
@@ -233,7 +239,7 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         destager.barriers.set_destaged(self.backlog.destaged());
         destager.revise_drain_time(self.backlog.commands(), Work::default());
         let Some(oldest) = self.backlog.iter().next().map(|entry| entry.since) else {
-            return self.doze().then_some(None);
+            return self.try_idle().then_some(None);
         };
         let expiry = destager.expiry();
         // A page that is cleaned by a write through the cache leaves its announcement behind, and
@@ -262,17 +268,17 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         if purpose == Purpose::Surplus && self.traffic.look(destager) == Competition::Readers {
             return Some(Some(now.saturating_add(WRITES_LINGER)));
         }
-        let stamp = self.backlog.collected();
+        let flush_seq = self.backlog.collected();
         let (_, outcome) = self.write_batch(due, pages, purpose).await;
         self.note(outcome.error.map_or(Ok(()), Err), false);
         if outcome.error.is_none() {
-            self.report_progress(stamp);
+            self.report_progress(flush_seq);
         }
         None
     }
 
     /// Goes idle if nothing is dirty, and returns whether it did.
-    fn doze(&mut self) -> bool {
+    fn try_idle(&mut self) -> bool {
         let destager = self.destager;
         if !self.backlog.is_empty() {
             return false;
@@ -330,30 +336,30 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         }
     }
 
-    /// Answers the stamps that need no more, after a batch whose flush was sent after `stamp` was
+    /// Answers the stamps that need no more, after a batch whose flush was sent after `flush_seq` was
     /// taken. No announcement has failed.
-    fn report_progress(&mut self, stamp: u64) {
+    fn report_progress(&mut self, flush_seq: u64) {
         // A flush's owner may go on to ask whether anything is dirty.
-        self.doze();
-        let durable = stamp.min(self.backlog.destaged());
+        self.try_idle();
+        let durable = flush_seq.min(self.backlog.destaged());
         self.destager.barriers.settle(durable, Ok(()));
     }
 
-    /// Writes all that `stamp` needs, and flushes. Unless `stubborn`, it gives up on a batch of which
+    /// Writes all that `flush_seq` needs, and flushes. Unless `stubborn`, it gives up on a batch of which
     /// nothing could be written.
-    async fn write_up_to(&mut self, stamp: u64, stubborn: bool) -> IoResult {
+    async fn write_up_to(&mut self, flush_seq: u64, stubborn: bool) -> IoResult {
         let mut result = Ok(());
         loop {
             let was_empty = self.backlog.is_empty();
             let complete = self.backlog.collect(self.destager) || was_empty;
             let mut owed = self
                 .backlog
-                .needed_by(if complete { stamp } else { u64::MAX });
+                .needed_by(if complete { flush_seq } else { u64::MAX });
             loop {
                 // If the backlog could not grow, nothing more is collected during the batch. The
                 // backlog then runs empty, and an empty one has room for all the rings.
                 let collected = self.backlog.collected();
-                let purpose = Purpose::Stamp { collect: complete };
+                let purpose = Purpose::Flush { collect: complete };
                 let (retired, outcome) = self.write_batch(owed, u64::MAX, purpose).await;
                 result = result.and(outcome.error.map_or(Ok(()), Err));
                 if result.is_ok() && !self.destager.is_failing() {
@@ -403,10 +409,12 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         }
         // The neighbours that rode along have announcements further back. Left there, those would
         // have the pages written again as soon as they are dirty, and hold up the mirror's tail.
-        let reach = taken.saturating_add(self.batch.riders().saturating_mul(16));
+        let reach = taken.saturating_add(self.batch.piggybacked().saturating_mul(16));
         let others = known.min(reach).saturating_sub(retired);
         if outcome.error.is_none() {
-            retired += self.backlog.void(others, |run| self.batch.covers(run));
+            retired += self
+                .backlog
+                .retire_covered(others, |run| self.batch.covers(run));
         }
         destager.revise_drain_time(self.backlog.commands(), Work::default());
         store.pool.report_reclaimable();
@@ -425,15 +433,15 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
         let longest = destager.volatile_batch().unwrap_or(u64::MAX);
         let limits = Limits {
             pages: pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES),
-            riders: pages,
+            piggybacked: pages,
             time: match purpose {
-                Purpose::Stamp { .. } => LONGEST_SPAN,
+                Purpose::Flush { .. } => LONGEST_SPAN,
                 _ => self.window.lock().span(),
             },
         };
         let taken = (self.batch).plan(store, &destager.costs, backlog.iter().take(most), limits);
 
-        let (batch, write, lanes) = (&mut self.batch, &mut self.write, self.lanes.as_mut());
+        let (batch, write, io_slots) = (&mut self.batch, &mut self.write, self.io_slots.as_mut());
         let (window, traffic) = (self.window, &mut self.traffic);
         let search = destager.is_failing().then(|| Search {
             takes_writes: store.losses.takes_writes.load(Ordering::Relaxed),
@@ -464,21 +472,21 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
                 };
                 // A bad sector fails its whole group, so retries go one by one and cross no gap.
                 let group = match destager.is_failing() {
-                    true => Group::gather(&mut runs, room.min(1), Manner::default()),
+                    true => Group::gather(&mut runs, room.min(1), WriteOptions::default()),
                     false => Group::gather(
                         &mut runs,
                         room,
-                        Manner {
+                        WriteOptions {
                             gap,
                             most_copied,
-                            ..Manner::default()
+                            ..WriteOptions::default()
                         },
                     ),
                 }?;
                 window.lock().begin_group(group.work());
                 Some(write(group, search))
             };
-            lanes.run(next).await;
+            io_slots.run(next).await;
             let flushed = store.flush_disk().await;
             // Somebody else may have been told that the disk has lost this batch.
             let is_in_doubt = store.losses.failures() != failures;
@@ -508,7 +516,7 @@ impl<P: Platform, O: Upkeep, F: Future<Output = ()>, W: FnMut(Group, Option<Sear
                     .idle(Some(P::now().saturating_add(pause)))
                     .await;
                 let written = window.lock().check_progress(destager);
-                if purpose != (Purpose::Stamp { collect: false }) {
+                if purpose != (Purpose::Flush { collect: false }) {
                     backlog.collect(destager);
                     destager.revise_drain_time(backlog.commands(), written);
                 }

@@ -15,9 +15,9 @@ use crate::platform::Platform;
 use crate::units::{Nanos, MILLISECOND, SECOND};
 
 /// Groups of writes in flight.
-pub(super) const LANES: usize = 16;
+pub(super) const IO_SLOTS: usize = 16;
 /// The most commands in flight, and the least that keep a disk busy.
-const MOST: u64 = (LANES * MAX_RUNS) as u64;
+const MOST: u64 = (IO_SLOTS * MAX_RUNS) as u64;
 const LEAST: u64 = 2;
 /// The work in flight takes the disk this long, or twice its latency.
 const HORIZON: Nanos = 16 * MILLISECOND;
@@ -86,7 +86,7 @@ impl Window {
             self.in_flight.commands >= most || destager.costs.of(self.in_flight) >= horizon;
         match is_full && self.in_flight.commands >= LEAST {
             true => 0,
-            false => (most as usize).div_ceil(LANES).max(1),
+            false => (most as usize).div_ceil(IO_SLOTS).max(1),
         }
     }
 

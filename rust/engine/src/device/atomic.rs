@@ -9,9 +9,9 @@
 use super::Device;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
-use crate::mirror::{Change, Room};
+use crate::mirror::{Change, LogReservation};
 use crate::platform::{transfer, Direction, Origin, Platform};
-use crate::store::Claim;
+use crate::store::HeldPages;
 use crate::units::Extent;
 
 impl<P: Platform> Device<P> {
@@ -22,9 +22,13 @@ impl<P: Platform> Device<P> {
     /// A replay would then put an older record over a part of it. In this order it finds the
     /// write's own record behind the older one. A checkpoint may drop that record before the write
     /// is made, so the write has to be durable by itself.
-    pub(super) async fn log_ahead(room: Room<P>, extent: Extent, change: &Change<'_, P>) -> bool {
-        let receipt = room.append(extent, change, true);
-        receipt.await_commit(extent, change).await
+    pub(super) async fn log_ahead(
+        log_reservation: LogReservation<P>,
+        extent: Extent,
+        change: &Change<'_, P>,
+    ) -> bool {
+        let pending_commit = log_reservation.append(extent, change, true);
+        pending_commit.await_commit(extent, change).await
     }
 
     /// Durably writes the claimed sectors that the destager might yet write, and returns whether
@@ -32,7 +36,7 @@ impl<P: Platform> Device<P> {
     /// the disk alone decides whether it holds the old data or the new.
     pub(super) async fn secure_old_data(
         &self,
-        claim: &mut Claim<'_, P>,
+        held_pages: &mut HeldPages<'_, P>,
         origin: Origin<'_, P>,
     ) -> IoResult<bool> {
         let mut any = false;
@@ -43,7 +47,7 @@ impl<P: Platform> Device<P> {
                 Direction::Write { fua: true },
                 origin,
                 |sink| {
-                    for page in claim.pages().filter_map(|(_, page)| page) {
+                    for page in held_pages.pages().filter_map(|(_, page)| page) {
                         let state = page.state();
                         any |= state.needs_writeback();
                         page.pieces(state.newer()).for_each(&mut *sink);

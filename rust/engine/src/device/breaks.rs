@@ -7,20 +7,20 @@
 
 use super::Device;
 use crate::access::AccessKind;
-use crate::destage::Upkeep;
+use crate::destage::Maintenance;
 use crate::mem::Arc;
 use crate::page::{GuardMode, State};
 use crate::platform::Platform;
-use crate::store::Claim;
+use crate::store::HeldPages;
 use crate::sync::{Section, Sharing};
 use crate::task::{yield_now, Finally};
-use crate::units::{Extent, Key, Mask};
+use crate::units::{Extent, Mask, PageKey};
 use core::pin::pin;
 
 /// The sectors that are emptied before other work has its turn: 16 MiB.
 const STRETCH: u64 = 1 << 15;
 
-impl<P: Platform> Upkeep for Arc<P, Device<P>> {
+impl<P: Platform> Maintenance for Arc<P, Device<P>> {
     async fn catch_up(&self) -> bool {
         let had_shrunk = self.truncate_if_shrunk().await;
         self.drop_stale_data().await;
@@ -36,7 +36,7 @@ impl<P: Platform> Device<P> {
     }
 
     async fn drop_stale_data(&self) {
-        let breaks = self.store.gate.conditions().breaks;
+        let breaks = self.store.io_state.get().breaks;
         if breaks == 0 {
             return;
         }
@@ -45,18 +45,18 @@ impl<P: Platform> Device<P> {
             .await;
         self.tier.clear().await;
         self.store.ranges.invalidate_watches();
-        (self.store.gate).change(|now| now.breaks = now.breaks.saturating_sub(breaks));
+        (self.store.io_state).change(|now| now.breaks = now.breaks.saturating_sub(breaks));
         self.fetcher.reload_pins();
     }
 
     /// Forgets the clean pages that nobody is using, and all that the tier has.
     pub(crate) async fn drop_clean(&self, pinned_too: bool) {
-        let gate = &self.store.gate;
-        gate.change(|now| now.drops = now.drops.saturating_add(1));
+        let io_state = &self.store.io_state;
+        io_state.change(|now| now.drops = now.drops.saturating_add(1));
         let _end = Finally(|| {
             // What reads in flight have got is as old as what was cached.
             self.store.ranges.invalidate_watches();
-            gate.change(|now| now.drops = now.drops.saturating_sub(1));
+            io_state.change(|now| now.drops = now.drops.saturating_sub(1));
             self.fetcher.reload_pins();
         });
         self.store.ranges.invalidate_watches();
@@ -86,15 +86,15 @@ impl<P: Platform> Device<P> {
         let (store, mut dirty) = (&*self.store, 0);
         let first_cached = |extent| {
             let (key, _) = store.next_cached(&Section::enter(), store.keys(extent))?;
-            Some(Key(key).page().extent().start())
+            Some(PageKey(key).page().extent().start())
         };
         while let Some(start) = first_cached(extent) {
             let part = Extent::between(start, start + STRETCH).within(extent);
             {
                 let range = pin!(store.ranges.range(part.whole_pages(), Sharing::Exclusive));
                 let mut locked = range.lock().await;
-                let mut claim = Claim::new(store, locked.part(part), GuardMode::Hide);
-                for (number, page) in claim.pages() {
+                let mut held_pages = HeldPages::new(store, locked.part(part), GuardMode::Hide);
+                for (number, page) in held_pages.pages() {
                     let lost = page.map(|page| {
                         page.state()
                             .dirty()
@@ -102,7 +102,7 @@ impl<P: Platform> Device<P> {
                     });
                     dirty += u64::from(lost.is_some_and(|lost| !lost.is_empty()));
                 }
-                claim.release(|_, held, state| state.emptied(pick(held, state)));
+                held_pages.release(|_, held, state| state.emptied(pick(held, state)));
             }
             (store.pool).note(
                 &Section::enter(),

@@ -10,7 +10,7 @@
 use super::Device;
 use crate::error::{IoError, IoResult, Kind, Result};
 use crate::platform::{Disk, Platform};
-use crate::store::{Mode, Rules};
+use crate::store::{IoFlags, Mode};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::task::Finally;
 
@@ -18,7 +18,7 @@ impl<P: Platform> Device<P> {
     /// Destages everything, and writes through until [`Device::thaw`]. After a failure or a
     /// cancellation there is nothing to thaw.
     pub async fn freeze(&self) -> Result {
-        let mode = self.store.gate.change(|now| {
+        let mode = self.store.io_state.change(|now| {
             now.freezes = now.freezes.saturating_add(1);
             now.mode
         });
@@ -26,7 +26,7 @@ impl<P: Platform> Device<P> {
         self.store.pool.dirty.relief.notify();
         // In any other mode, no write that is in flight can leave dirty data.
         if mode == Mode::WriteBack {
-            self.store.outwait_requests().await;
+            self.store.quiesce_requests().await;
         }
         self.drain().await?;
         self.store.disk.drop_buffers();
@@ -37,7 +37,7 @@ impl<P: Platform> Device<P> {
     /// Undoes one [`Device::freeze`].
     pub fn thaw(&self) {
         self.store
-            .gate
+            .io_state
             .change(|now| now.freezes = now.freezes.saturating_sub(1));
     }
 
@@ -59,9 +59,9 @@ impl<P: Platform> Device<P> {
 
     /// Follows the file systems on the cached device into a freeze, if the calling request is a
     /// `barrier`, and out of one in any case.
-    pub(super) async fn follow_freeze(&self, barrier: bool) -> IoResult {
+    pub(super) async fn track_freeze(&self, barrier: bool) -> IoResult {
         if !self.store.disk.is_frozen() {
-            self.follow_thaw();
+            self.revalidate_thaw();
         } else if barrier {
             let mut frozen = self.frozen_above.lock().await;
             if !*frozen {
@@ -73,12 +73,12 @@ impl<P: Platform> Device<P> {
     }
 
     /// Ends a freeze from above, if that is over. It does not wait.
-    pub(super) fn follow_thaw(&self) {
-        if !self.store.gate.rules().has(Rules::FROZEN) {
+    pub(super) fn revalidate_thaw(&self) {
+        if !self.store.io_state.flags().has(IoFlags::FROZEN) {
             return;
         }
         // Asking under the lock keeps a late caller from ending the next freeze. If the lock is
-        // taken, a later write or `follow_disk` comes here again.
+        // taken, a later write or `revalidate_disk` comes here again.
         if let Some(mut frozen) = self.frozen_above.try_lock() {
             if *frozen && !self.store.disk.is_frozen() {
                 *frozen = false;

@@ -8,7 +8,7 @@ use crate::access::{Access, AccessKind};
 use crate::destage::Destager;
 use crate::page::{Reader, Touch, Writer};
 use crate::platform::{Cursor, Op, Platform, Request};
-use crate::store::{Rules, Stat, Store};
+use crate::store::{IoFlags, Stat, Store};
 use crate::sync::Section;
 use crate::tier::Tier;
 use crate::units::{Extent, Mask, PageNo};
@@ -19,18 +19,19 @@ impl<P: Platform> Device<P> {
     #[inline]
     pub fn try_serve(&self, request: &P::Request) -> bool {
         let (section, store) = (&Section::enter(), &*self.store);
-        let rules = store.gate.rules();
+        let io_flags = store.io_state.flags();
         match request.op() {
             Op::Read
-                if !rules.has(Rules::FENCED | Rules::STALE | Rules::LEASED)
-                    || !rules.has(Rules::FENCED | Rules::STALE) && store.fencing.has_lease() =>
+                if !io_flags.has(IoFlags::FENCED | IoFlags::STALE | IoFlags::LEASED)
+                    || !io_flags.has(IoFlags::FENCED | IoFlags::STALE)
+                        && store.fencing.has_lease() =>
             {
                 match request.extent().as_page() {
                     Some(page) => read_page(store, &self.tier, section, request, page),
                     None => read_span(store, &self.tier, section, request),
                 }
             }
-            Op::Write { fua: false } if rules.has(Rules::WRITE_HITS) => {
+            Op::Write { fua: false } if io_flags.has(IoFlags::WRITE_HITS) => {
                 self.try_write(section, request)
             }
             _ => false,
@@ -50,7 +51,7 @@ impl<P: Platform> Device<P> {
 /// Whether keeping `request` would hold its data in RAM twice, for no good reason. The way to a tier
 /// leads through RAM, which is such a reason.
 #[inline(always)]
-pub(super) fn makes_duplicates<P: Platform>(tier: &Tier<P>, request: &P::Request) -> bool {
+pub(super) fn double_caches<P: Platform>(tier: &Tier<P>, request: &P::Request) -> bool {
     request.is_buffered() && !tier.is_in_use()
 }
 
@@ -103,7 +104,7 @@ fn read_span<P: Platform>(
         let key = store.key(number);
         Reader::<P>::whole(finger.get(key.0)?, key, sectors)
     });
-    let served = store.pool.stashes.with(
+    let served = store.pool.scratch_arrays.with(
         section,
         readers,
         |_| Some((request.cursor(), 0u16)),
@@ -143,10 +144,10 @@ fn note_prefetch_hit<P: Platform>(
     let (local, extent) = (store.cpus.local(section), request.extent());
     local.counters.add(Stat::ReadHits, extent.page_count());
     local.counters.add(Stat::PrefetchUsed, prefetch_used.into());
-    let (_, verdict) = store.follow_stream(section, extent, Rules::KEEP_READS);
+    let (_, stream_class) = store.track_stream(section, extent, IoFlags::KEEP_READS);
     let access = Access {
         prefetch_used,
-        ..store.judged_read(extent, verdict, makes_duplicates(tier, request))
+        ..store.read_access(extent, stream_class, double_caches(tier, request))
     };
     store.pool.note(section, access);
 }
@@ -190,7 +191,7 @@ fn write_span<P: Platform>(
         let key = store.key(number);
         Writer::<P>::new(finger.get(key.0)?, key, sectors)
     });
-    let served = store.pool.stashes.with(
+    let served = store.pool.scratch_arrays.with(
         section,
         writers,
         |writers| {
@@ -212,7 +213,7 @@ fn write_span<P: Platform>(
 /// Announces that held pages are about to be dirty, if there is room for that.
 #[inline(always)]
 fn may_dirty<P: Platform>(destager: &Destager<P>, section: &Section<P>, extent: Extent) -> bool {
-    !destager.is_pacing() && destager.announce(section, extent)
+    !destager.is_pacing() && destager.queue_for_writeback(section, extent)
 }
 
 #[inline(always)]

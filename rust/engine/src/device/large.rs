@@ -9,7 +9,7 @@ use super::Device;
 use crate::error::IoResult;
 use crate::platform::{Platform, Request};
 use crate::sync::Lock;
-use crate::task::{in_thread, Lanes};
+use crate::task::{in_thread, IoSlots};
 use crate::units::{Extent, MAX_TRANSFER_SECTORS};
 use core::pin::pin;
 
@@ -33,8 +33,8 @@ impl<P: Platform> Device<P> {
                 *outcome.lock() = Err(error);
             }
         });
-        let lanes = pin!(Lanes::<P, _>::new(count as usize).ok()?);
-        lanes.run(|| parts.next()).await;
+        let io_slots = pin!(IoSlots::<P, _>::new(count as usize).ok()?);
+        io_slots.run(|| parts.next()).await;
         let result = *outcome.lock();
         Some(result)
     }

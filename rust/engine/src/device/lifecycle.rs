@@ -6,14 +6,14 @@ use super::{Device, Options};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, Kind, Result};
 use crate::fetch::Fetcher;
-use crate::manager::{ManagedPool, Manager, Member};
+use crate::manager::{ManagedPool, Manager, PoolMember};
 use crate::mem::Arc;
 use crate::mirror::Mirror;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::{Hearer, MirrorState, Mode, Rules, Stat, Store};
+use crate::store::{IoFlags, MirrorState, Mode, ReportTo, Stat, Store};
 use crate::sync::Mutex;
 use crate::task::{run_until, sleep, Finally};
-use crate::tier::{Life, Tier};
+use crate::tier::{Persistence, Tier};
 use crate::units::{MAX_SECTORS, MILLISECOND};
 
 impl<P: Platform> Device<P> {
@@ -58,7 +58,7 @@ impl<P: Platform> Device<P> {
             Fetcher::new(&store, &tier)?,
             Mirror::new(&store, &destager, options.mirror_sync)?,
         );
-        let member = Member::new(&store, &destager, &tier, &fetcher)?;
+        let member = PoolMember::new(&store, &destager, &tier, &fetcher)?;
         let device = Arc::new(Self {
             store,
             destager,
@@ -82,15 +82,15 @@ impl<P: Platform> Device<P> {
         Fetcher::start(&this.fetcher)?;
         match options.mirror {
             Some(path) => Mirror::attach(&this.mirror, path, options.recover).await?,
-            None => this.mirror.forgo().await?,
+            None => this.mirror.start_without_log().await?,
         }
-        this.store.follow_reservation();
+        this.store.update_is_reserved();
         // A replay has changed the disk.
         let trusted = options.trusted_stop.filter(|_| options.mirror.is_none());
         // The cache is of use without them.
         for path in options.persistent_tiers.split_terminator(',') {
             if let Err(Error { cause, .. }) =
-                Tier::add(&this.tier, path, Life::Persistent { trusted }).await
+                Tier::add(&this.tier, path, Persistence::Persistent { trusted }).await
             {
                 (this.store).log(
                     Level::Warning,
@@ -116,14 +116,18 @@ impl<P: Platform> Device<P> {
         // What cannot be written is reported below.
         let is_flushed = self.destager.flush_to_backing().await.is_ok();
         if self.tier.begin_closing().await {
-            self.pool.hand_down(&self.store, &self.tier).await;
+            self.pool.demote_all(&self.store, &self.tier).await;
         }
-        let now = self.store.gate.conditions();
+        let now = self.store.io_state.get();
         // With a mirror, another node may write to the disk.
         let is_current = is_flushed
             && now.mirror == MirrorState::None
             && !self.destager.is_failing()
-            && !self.store.gate.rules().has(Rules::STALE | Rules::FENCED);
+            && !self
+                .store
+                .io_state
+                .flags()
+                .has(IoFlags::STALE | IoFlags::FENCED);
         self.tier.close(is_current).await;
         self.mirror.close().await;
         self.destager.stop().await;
@@ -139,17 +143,23 @@ impl<P: Platform> Device<P> {
 
     /// Says that the coming [`Device::close`] is forced, so that it erases nothing.
     pub fn note_forced_removal(&self) {
-        self.store.gate.change(|now| now.is_forced = true);
+        self.store.io_state.change(|now| now.is_forced = true);
     }
 
     /// Destages everything at the last close of the cached device, unless a log has it. It stops waiting once
     /// the disk fails or stalls; the destager then goes on, and logs why.
     pub async fn drain_at_close(&self) {
-        if self.destager.is_idle() || self.store.gate.rules().has(Rules::LOGGED | Rules::FENCED) {
+        if self.destager.is_idle()
+            || self
+                .store
+                .io_state
+                .flags()
+                .has(IoFlags::LOGGED | IoFlags::FENCED)
+        {
             return;
         }
         let trouble = async {
-            while self.store.gate.conditions().backing_present
+            while self.store.io_state.get().backing_present
                 && !self.destager.is_failing()
                 && !self.is_stalled()
             {
@@ -177,7 +187,7 @@ impl<P: Platform> Device<P> {
 
     /// Fails once if the disk may have lost writes, and no user has been told.
     pub fn report_loss(&self) -> Result {
-        match self.store.losses.report(Hearer::Operator) {
+        match self.store.losses.report(ReportTo::Operator) {
             Some(_) => Err(Kind::Io.because("the backing device may have lost earlier writes, so check its data; this is reported once")),
             None => Ok(()),
         }
@@ -201,15 +211,15 @@ impl<P: Platform> Device<P> {
     /// Empties a suspended cache and gives its memory back, floor and pins included. It keeps nothing until
     /// [`Device::end_hibernation`]. The image needs the room, and the disk may change meanwhile.
     pub async fn hibernate(&self) {
-        self.store.gate.change(|now| now.hibernating = true);
-        self.store.outwait_requests().await;
+        self.store.io_state.change(|now| now.hibernating = true);
+        self.store.quiesce_requests().await;
         self.empty().await;
         self.mirror.publish_change().await;
     }
 
     /// Undoes [`Device::hibernate`], if that has been called. It does not wait.
     pub fn end_hibernation(&self) {
-        if (self.store.gate).change(|now| core::mem::take(&mut now.hibernating)) {
+        if (self.store.io_state).change(|now| core::mem::take(&mut now.hibernating)) {
             self.mirror.note_change();
             self.fetcher.reload_pins();
         }
@@ -217,29 +227,33 @@ impl<P: Platform> Device<P> {
 
     pub(crate) async fn set_mode(&self, mode: Mode) -> Result {
         let _control = self.store.control.lock().await;
-        let old = self.store.gate.conditions().mode;
+        let old = self.store.io_state.get().mode;
         let mut pause = None;
         if old == Mode::WriteBack && mode != old {
             pause = Some(self.store.pause().await);
             self.drain().await?;
         }
-        let announce = |enters| self.store.gate.change(|now| now.enters_write_back = enters);
-        let entered = Finally(|| announce(false));
+        let set_entering = |enters| {
+            self.store
+                .io_state
+                .change(|now| now.enters_write_back = enters)
+        };
+        let entered = Finally(|| set_entering(false));
         if mode == Mode::WriteBack && mode != old {
             // The destager would have to wait for a write in flight that shares a page with a dirty one.
-            announce(true);
-            self.store.outwait_requests().await;
+            set_entering(true);
+            self.store.quiesce_requests().await;
         }
-        self.store.gate.change(|now| now.mode = mode);
+        self.store.io_state.change(|now| now.mode = mode);
         drop((pause, entered));
         // Until the log says that it is needed again, writes go through.
         self.mirror.publish_change().await;
         if mode == Mode::PassThrough {
             let undo = Finally(|| {
-                self.store.gate.change(|now| now.mode = old);
+                self.store.io_state.change(|now| now.mode = old);
                 self.fetcher.reload_pins();
             });
-            self.store.outwait_requests().await;
+            self.store.quiesce_requests().await;
             self.drop_clean(true).await;
             core::mem::forget(undo);
         } else if old == Mode::PassThrough {
@@ -255,7 +269,7 @@ impl<P: Platform> Device<P> {
             pause = Some(self.store.pause().await);
             self.drain().await?;
         }
-        self.store.gate.change(|now| now.write_cache = volatile);
+        self.store.io_state.change(|now| now.write_cache = volatile);
         drop(pause);
         Ok(())
     }
@@ -264,7 +278,7 @@ impl<P: Platform> Device<P> {
     pub fn set_backing_present(&self, present: bool) {
         if self
             .store
-            .gate
+            .io_state
             .change(|now| core::mem::replace(&mut now.backing_present, present))
             == present
         {

@@ -4,7 +4,7 @@
 
 mod atomic;
 mod breaks;
-mod follow;
+mod flush_elision;
 mod freeze;
 mod hit;
 mod large;
@@ -14,21 +14,21 @@ mod page;
 mod pins;
 mod read;
 mod resize;
+mod revalidate;
 mod stats;
 mod verify;
-mod waiver;
 mod warm;
 mod write;
 
-pub use follow::Offer;
 pub use options::Options;
+pub use revalidate::DiskParams;
 pub(crate) use verify::Report;
 
 use crate::error::{IoError, IoResult};
 use crate::platform::{Disk, Op, Platform, Request};
-use crate::store::{Admission, MirrorState, Rules, Store};
+use crate::store::{Admission, IoFlags, MirrorState, Store};
 use crate::sync::{atomic::AtomicU64, Mutex};
-use crate::task::make_time_for;
+use crate::task::leave_completion_if_large;
 use crate::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use crate::{destage::Destager, fetch::Fetcher, manager::ManagedPool, mem::Arc};
 use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
@@ -71,7 +71,7 @@ pub struct Device<P: Platform> {
     pub(crate) extents_from: AtomicU64,
     /// The same for the index at which `markov_rows` starts.
     pub(crate) rows_from: AtomicU64,
-    pub(crate) stall: follow::Stall,
+    pub(crate) stall: revalidate::Stall,
     /// What the last verification found.
     pub(crate) verified: Mutex<P, Report<P>>,
     /// How many of the gate's freezes are the operator's. It orders nothing.
@@ -88,7 +88,7 @@ impl<P: Platform> Device<P> {
             result => result?,
         }
         // Whatever was read or logged before now, a new owner's replay has yet to begin.
-        if self.store.gate.rules().has(Rules::LEASED) && !self.store.fencing.has_lease() {
+        if self.store.io_state.flags().has(IoFlags::LEASED) && !self.store.fencing.has_lease() {
             self.store.secure_lease().await?;
         }
         Ok(())
@@ -105,12 +105,12 @@ impl<P: Platform> Device<P> {
     async fn serve_whole<const IS_PART: bool>(&self, request: &P::Request) -> IoResult {
         if IS_PART {
             // The part before may have ended in a completion.
-            make_time_for::<P>(request.extent()).await;
+            leave_completion_if_large::<P>(request.extent()).await;
         }
         self.store.check_fence()?;
         let (change, fua, most) = match request.op() {
             Op::Flush => {
-                self.follow_freeze(true).await?;
+                self.track_freeze(true).await?;
                 return self.flush().await;
             }
             _ if request.extent().is_empty() => return Ok(()),
@@ -122,21 +122,21 @@ impl<P: Platform> Device<P> {
             Op::AtomicWrite { fua } => (Change::AtomicWrite(request), fua, MAX_TRANSFER_SECTORS),
             Op::Clear { how, fua } => (Change::Clear(how), fua, MAX_CLEAR_SECTORS),
         };
-        let rules = self.store.gate.rules();
-        if request.extent().sectors() > most || rules.has(Rules::REFUSE_WRITES) {
+        let io_flags = self.store.io_state.flags();
+        if request.extent().sectors() > most || io_flags.has(IoFlags::REFUSE_WRITES) {
             return Err(IoError::Failed);
         }
         // Any write may stand for a flush that was dropped.
-        let barrier = fua || rules.has(Rules::WAIVED);
-        if barrier || rules.has(Rules::FROZEN) {
-            self.follow_freeze(barrier).await?;
+        let barrier = fua || io_flags.has(IoFlags::FLUSHES_ELIDED);
+        if barrier || io_flags.has(IoFlags::FROZEN) {
+            self.track_freeze(barrier).await?;
         }
         let mut class = match change {
             Change::Clear(_) => Admission::NONE,
-            _ => self.classify(request, Rules::KEEP_WRITES),
+            _ => self.classify(request, IoFlags::KEEP_WRITES),
         };
         if let (Change::Write(_), Some(number)) = (&change, request.extent().as_page()) {
-            if !rules.has(page::SPECIAL) {
+            if !io_flags.has(page::SPECIAL) {
                 if let Some(result) = self.write_new_page(request, number, class, fua).await {
                     return result;
                 }
@@ -144,27 +144,29 @@ impl<P: Platform> Device<P> {
         }
         let durability = match (fua, barrier) {
             (true, _) => Durability::Fua,
-            (_, true) => Durability::Waived,
+            (_, true) => Durability::FlushesElided,
             _ => Durability::Later,
         };
         let mut is_timed = false;
-        let could_stay = rules.has(Rules::WRITE_BACK)
+        let could_stay = io_flags.has(IoFlags::WRITE_BACK)
             && matches!(change, Change::Write(_))
-            && (!barrier || rules.has(Rules::LOGGED));
+            && (!barrier || io_flags.has(IoFlags::LOGGED));
         if could_stay && IS_PART {
             // Passed on one by one, the parts would cut their stripe. The destager joins them again.
-            (class.keeps, class.verdict) = (true, class.verdict.kept());
-        } else if could_stay && class.verdict.is_judged() && !class.keeps {
+            (class.keeps, class.stream_class) = (true, class.stream_class.kept());
+        } else if could_stay && class.stream_class.is_classified() && !class.keeps {
             (self.store).consider_write_behind(request.extent(), &mut class);
-            if !class.keeps && rules.has(Rules::LOGGED) && self.store.disk.has_volatile_cache() {
+            if !class.keeps && io_flags.has(IoFlags::LOGGED) && self.store.disk.has_volatile_cache()
+            {
                 // Past the cache, each of its writes would need FUA.
-                (class.keeps, class.behind, class.verdict) = (true, true, class.verdict.kept());
+                (class.keeps, class.behind, class.stream_class) =
+                    (true, true, class.stream_class.kept());
             }
             is_timed = !class.keeps;
         }
         // A RAID takes long over each stripe, so a stream of whole ones is destaged as it comes.
-        class.behind |=
-            class.verdict.is_judged() && self.store.spans.fills_stripe(request.extent().sectors());
+        class.behind |= class.stream_class.is_classified()
+            && self.store.spans.fills_stripe(request.extent().sectors());
         let stopwatch = is_timed.then(|| self.store.write_behind.latency.watch::<P>());
         let result = self.change(request, change, class, durability).await;
         if let Some(stopwatch) = stopwatch {
@@ -174,9 +176,9 @@ impl<P: Platform> Device<P> {
     }
 
     #[inline(always)]
-    fn classify(&self, request: &P::Request, rule: u16) -> Admission {
-        let buffered = hit::makes_duplicates(&self.tier, request);
-        let mut admission = self.store.classify(request.extent(), rule, buffered);
+    fn classify(&self, request: &P::Request, io_flag: u16) -> Admission {
+        let buffered = hit::double_caches(&self.tier, request);
+        let mut admission = self.store.classify(request.extent(), io_flag, buffered);
         admission.keeps &= !request.should_bypass();
         admission
     }
@@ -192,8 +194,8 @@ impl<P: Platform> Device<P> {
     }
 
     /// A number that changes when the mirror comes, goes, is lost or answers again. It is zero without one.
-    pub fn mirror_news(&self) -> u8 {
-        match self.mirror.news() {
+    pub fn mirror_status_code(&self) -> u8 {
+        match self.mirror.status_change() {
             (MirrorState::None, _) => 0,
             (state, answers) => (state as u8) << 2 | u8::from(answers) << 1 | 1,
         }
@@ -201,7 +203,7 @@ impl<P: Platform> Device<P> {
 
     /// The worst trouble that it has.
     pub fn health(&self) -> Health {
-        let now = self.store.gate.conditions();
+        let now = self.store.io_state.get();
         match now.mirror {
             _ if !now.backing_present => Health::BackingGone,
             _ if now.fenced => Health::Fenced,

@@ -10,7 +10,7 @@ use crate::access::Access;
 use crate::error::IoResult;
 use crate::fencing::fenced_write;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Admission, NewPage, PageFill, Rules, Stat};
+use crate::store::{forward, Admission, IoFlags, PageFill, Stat, UnpublishedPage};
 use crate::sync::{Section, Sharing};
 use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
@@ -76,16 +76,16 @@ impl<P: Platform> Device<P> {
         let mut page = {
             let section = &Section::enter();
             let locked = range.try_lock()?;
-            let rules = store.gate.rules();
-            let keeps = admission.keeps && rules.has(Rules::KEEP_READS);
-            if rules.has(SPECIAL)
+            let io_flags = store.io_state.flags();
+            let keeps = admission.keeps && io_flags.has(IoFlags::KEEP_READS);
+            if io_flags.has(SPECIAL)
                 || extent.end() > store.disk.sectors()
                 || store.tree.get(section, store.key(number).0).is_some()
             {
                 return None;
             }
             let page = match keeps {
-                true => Some(NewPage::add(store, section, locked, false)?),
+                true => Some(UnpublishedPage::add(store, section, locked, false)?),
                 false => None,
             };
             store.count(section, Stat::Bypassed, (!keeps).into());
@@ -119,15 +119,17 @@ impl<P: Platform> Device<P> {
         let extent = Extent::of_whole_page(request.extent().as_page()?);
         let range = pin!(store.ranges.range(extent, Sharing::Exclusive));
         let locked = range.try_lock()?;
-        if !store.gate.rules().has(Rules::WRITE_HITS)
+        if !store.io_state.flags().has(IoFlags::WRITE_HITS)
             || extent.end() > store.disk.sectors()
             || self.tier.is_in_use()
         {
             return None;
         }
-        let mut page = NewPage::add(store, section, locked, true)?;
+        let mut page = UnpublishedPage::add(store, section, locked, true)?;
         // Without its announcement it stays empty, which is as good as absent.
-        self.destager.announce(section, extent).then_some(())?;
+        self.destager
+            .queue_for_writeback(section, extent)
+            .then_some(())?;
         request.cursor().get(page.held().data_mut(Mask::ALL));
         if admission.behind {
             store.write_behind.kept(1);
@@ -141,7 +143,7 @@ impl<P: Platform> Device<P> {
     fn note_write_miss(&self, section: &Section<P>, extent: Extent, admission: Admission) {
         let access = Access {
             missed: 1,
-            ..self.store.judged_write(extent, admission)
+            ..self.store.write_access(extent, admission)
         };
         self.store.count(section, Stat::WriteMisses, 1);
         self.store.note_miss(section, access);
@@ -150,4 +152,4 @@ impl<P: Platform> Device<P> {
 
 /// The rules under which a write needs more than [`Device::write_new_page`] does.
 pub(super) const SPECIAL: u16 =
-    Rules::FENCED | Rules::LOGGED | Rules::WRITE_BACK | Rules::FORCE_FUA;
+    IoFlags::FENCED | IoFlags::LOGGED | IoFlags::WRITE_BACK | IoFlags::FORCE_FUA;

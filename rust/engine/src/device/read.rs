@@ -10,15 +10,17 @@
 //! For dirty ones it has older data, so a second round fetches those once more.
 
 use super::Device;
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::error::IoResult;
 use crate::page::{Flags, Reader, Touch};
 use crate::page_set::PageSet;
 use crate::platform::{sent, transfer, Cursor, Direction, Disk, Origin, Platform, Request};
-use crate::store::{forward, Admission, Fill, Gaps, Rules, Stat, Stopwatch, Wanted, MANAGER_WAITS};
+use crate::store::{
+    forward, Admission, Fill, Gaps, IoFlags, Stat, Stopwatch, Wanted, MANAGER_WAITS,
+};
 use crate::sync::{Section, Sharing, Watch, Watcher};
-use crate::task::make_time_for;
-use crate::units::{Extent, Key, Mask, PageNo};
+use crate::task::leave_completion_if_large;
+use crate::units::{Extent, Mask, PageKey, PageNo};
 use core::pin::pin;
 
 /// Reads that the disk may hold back for their owners' priority or limits take at most this part of the pool
@@ -51,11 +53,12 @@ impl<P: Platform> Device<P> {
     #[inline]
     pub(super) async fn read(&self, request: &P::Request) -> IoResult {
         let (store, extent) = (&*self.store, request.extent());
-        let mut admission = self.classify(request, Rules::KEEP_READS);
-        let mut access = store.judged_read(extent, admission.verdict, admission.buffered);
-        access.rationed |= store.disk.rations(request);
+        let mut admission = self.classify(request, IoFlags::KEEP_READS);
+        let mut access = store.read_access(extent, admission.stream_class, admission.buffered);
+        access.no_readahead |= store.disk.is_throttled(request);
         // One that is served from the cache after all tells nothing about the disk.
-        let is_timed = admission.verdict.is_judged() && !store.has_last(&Section::enter(), extent);
+        let is_timed =
+            admission.stream_class.is_classified() && !store.has_last(&Section::enter(), extent);
         let mut stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
         let result = 'served: {
             if let Some(number) = extent.as_page().filter(|_| admission.keeps) {
@@ -65,7 +68,7 @@ impl<P: Platform> Device<P> {
             }
             if !admission.keeps && self.feeds_tier(admission) && !request.should_bypass() {
                 // The manager must still put a stream's pages first in line for eviction.
-                (admission.keeps, access.verdict) = (true, access.verdict.kept());
+                (admission.keeps, access.stream_class) = (true, access.stream_class.kept());
             }
             if admission.keeps
                 || (store.next_cached(&Section::enter(), store.keys(extent))).is_some()
@@ -99,8 +102,8 @@ impl<P: Platform> Device<P> {
     #[inline]
     fn feeds_tier(&self, admission: Admission) -> bool {
         self.tier.is_random(admission.stream)
-            && admission.verdict != Verdict::CUT_OFF
-            && self.store.gate.rules().has(Rules::KEEP_READS)
+            && admission.stream_class != StreamClass::CUT_OFF
+            && self.store.io_state.flags().has(IoFlags::KEEP_READS)
     }
 
     /// Serves a read of which anything may be cached, or is to be kept.
@@ -116,7 +119,7 @@ impl<P: Platform> Device<P> {
         let mut copying = Copying {
             touch: Some(Touch(self.tier.flags_for(admission.stream))),
             seam: Some(extent.first_page()).filter(|first| {
-                access.verdict.is_judged() && first.extent().start() != extent.start()
+                access.stream_class.is_classified() && first.extent().start() != extent.start()
             }),
             widened: extent,
         };
@@ -143,11 +146,12 @@ impl<P: Platform> Device<P> {
                 let keeps = admission.keeps && found.misses != 0;
                 if keeps {
                     let picks = |section: &Section<P>, page| {
-                        store.keeps(section, page, Rules::KEEP_READS) || self.feeds_tier(admission)
+                        store.keeps(section, page, IoFlags::KEEP_READS)
+                            || self.feeds_tier(admission)
                     };
                     (fill.take_frames(picks, |waits| waits < MANAGER_WAITS)).await;
-                    access.overtook = is_behind || watch.meets_prefetch();
-                    access.urges = access.overtook && is_ordinary;
+                    access.raced_prefetch = is_behind || watch.meets_prefetch();
+                    access.boosts_prefetch = access.raced_prefetch && is_ordinary;
                 }
                 self.report(&found, u64::from(found.misses) - fill.frames(), access);
                 if keeps {
@@ -175,7 +179,7 @@ impl<P: Platform> Device<P> {
             let was_widened = core::mem::replace(&mut copying.widened, extent) != extent;
             let is_stale = has_crossed && !found.newer.is_empty();
             if fill.frames() != 0 || is_stale || result.is_err() {
-                make_time_for::<P>(extent).await;
+                leave_completion_if_large::<P>(extent).await;
             }
             match result {
                 // More was read than was asked for, and the bad sector may be among that.
@@ -253,7 +257,7 @@ impl<P: Platform> Device<P> {
                 };
                 let state = page.state();
                 cached = reader.sectors();
-                if store.gate.rules().has(Rules::STALE) {
+                if store.io_state.flags().has(IoFlags::STALE) {
                     cached = cached.and(state.newer());
                 }
                 for run in cached.and(*wanted).runs() {
@@ -351,7 +355,7 @@ impl<P: Platform> Device<P> {
             }
         }
         fill.publish(watch, |_| self.tier.flags_for_fill(admission.stream));
-        if access.overtook {
+        if access.raced_prefetch {
             self.credit_prefetch(access, Touch(self.tier.flags_for(admission.stream)));
         }
         self.note_filled(access);
@@ -360,7 +364,7 @@ impl<P: Platform> Device<P> {
     /// Follows up on a read whose pages have only now come into the cache.
     #[inline]
     pub(super) fn note_filled(&self, access: Access) {
-        if access.buffered || access.verdict.is_judged() {
+        if access.buffered || access.stream_class.is_classified() {
             let kind = AccessKind::Filled;
             (self.store).note_miss(&Section::enter(), Access { kind, ..access });
         }
@@ -373,7 +377,7 @@ impl<P: Platform> Device<P> {
         for key in access.keys() {
             let page = store.tree.get(&section, key);
             let page = page.filter(|page| page.state().has(Flags::UNASKED));
-            let reader = page.and_then(|page| Reader::<P>::partial(page, Key(key), Mask::NONE));
+            let reader = page.and_then(|page| Reader::<P>::partial(page, PageKey(key), Mask::NONE));
             if reader.is_some_and(|reader| reader.finish(touch)) {
                 store.count(&section, Stat::PrefetchUsed, 1);
             }

@@ -14,8 +14,8 @@ use crate::units::{Extent, MAX_SECTORS, PAGE_SECTORS, SECTOR_SIZE};
 
 impl<P: Platform> Device<P> {
     /// Looks at the disk's size, and returns the sectors that the cached device has now. It does not sleep.
-    pub fn follow_size(&self) -> u64 {
-        let (has_shrunk, sectors) = self.store.gate.change(|now| {
+    pub fn revalidate_size(&self) -> u64 {
+        let (has_shrunk, sectors) = self.store.io_state.change(|now| {
             let disk = self.store.disk.sectors();
             let has_shrunk = disk < now.sectors;
             if has_shrunk || !now.truncating {
@@ -31,8 +31,8 @@ impl<P: Platform> Device<P> {
 
     /// Truncates if the disk has shrunk, and returns whether it had.
     pub(super) async fn truncate_if_shrunk(&self) -> bool {
-        self.follow_size();
-        let now = self.store.gate.conditions();
+        self.revalidate_size();
+        let now = self.store.io_state.get();
         if !now.truncating {
             return false;
         }
@@ -57,7 +57,7 @@ impl<P: Platform> Device<P> {
             format_args!("the backing device has shrunk to {bytes} bytes; dropping {dirty} dirty pages beyond its end"),
         );
         // If it has shrunk once more meanwhile, the destager has been woken for that.
-        (self.store.gate).change(|now| now.truncating = now.sectors != end);
+        (self.store.io_state).change(|now| now.truncating = now.sectors != end);
         self.fetcher.reload_pins();
         true
     }

@@ -9,11 +9,11 @@ use crate::page::{Buffer, Flags, Frame, Reader};
 use crate::page_set::PageSet;
 use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Platform};
 use crate::range_set::RangeSet;
-use crate::store::Rules;
+use crate::store::IoFlags;
 use crate::sync::{Lock, Section, Watcher};
-use crate::task::{yield_now, Lanes};
+use crate::task::{yield_now, IoSlots};
 use crate::text::choice;
-use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
+use crate::units::{Extent, Mask, PageKey, PageNo, PAGE_SECTORS};
 use core::{ops::Range, pin::pin, slice};
 
 /// How often a page is read while writes keep overlapping that.
@@ -21,7 +21,7 @@ const ATTEMPTS: usize = 3;
 /// The pages that are read at once.
 const CHUNK_PAGES: u64 = 64;
 /// Chunks in flight.
-const LANES: usize = 8;
+const IO_SLOTS: usize = 8;
 /// As many findings as always fit in one page of text.
 const MAX_FINDINGS: usize = 72;
 
@@ -92,7 +92,7 @@ impl<P: Platform> Device<P> {
                 yield_now().await;
             })
         };
-        pin!(Lanes::<P, _>::new(LANES)?).run(next).await;
+        pin!(IoSlots::<P, _>::new(IO_SLOTS)?).run(next).await;
         (*outcome.lock())?;
         let mut report = core::mem::take(&mut *report.lock());
         report.findings.sort_unstable_by_key(|(extent, _)| *extent);
@@ -121,7 +121,7 @@ impl<P: Platform> Device<P> {
     fn next_chunk(&self, pages: &mut Range<u64>) -> Option<Extent> {
         let keys = self.store.keys(Extent::of_pages(pages.clone()));
         let (key, _) = self.store.next_cached(&Section::enter(), keys)?;
-        let start = Key(key).page().0;
+        let start = PageKey(key).page().0;
         pages.start = (start + 1).next_multiple_of(CHUNK_PAGES).min(pages.end);
         Some(Extent::of_pages(start..pages.start))
     }
@@ -206,10 +206,10 @@ impl<P: Platform> Device<P> {
             }
         });
         let read = self.store.note_result(read.await).is_ok();
-        if self.store.gate.rules().has(Rules::FENCED) {
+        if self.store.io_state.flags().has(IoFlags::FENCED) {
             return Err(Kind::Io.because("another node has taken the backing device"));
         }
-        if !self.store.gate.conditions().backing_present {
+        if !self.store.io_state.get().backing_present {
             return Err(Kind::Io.because("the backing device is gone"));
         }
         Ok(read)

@@ -4,17 +4,17 @@
 
 use super::Device;
 use crate::error::{Error, Kind, Result};
-use crate::fetch::{Motive, LOAD_PAGES};
+use crate::fetch::{LoadReason, LOAD_PAGES};
 use crate::platform::Platform;
 use crate::pool::Shortfall;
-use crate::store::Rules;
+use crate::store::IoFlags;
 use crate::sync::{Lock, Section};
-use crate::task::{yield_now, Lanes};
-use crate::units::{Extent, Key, PageNo};
+use crate::task::{yield_now, IoSlots};
+use crate::units::{Extent, PageKey, PageNo};
 use core::{ops::Range, pin::pin};
 
 /// Loads in flight.
-const LANES: usize = 16;
+const IO_SLOTS: usize = 16;
 /// A listing lets other work run after this many pages.
 const STRETCH: u64 = 4096;
 const FULL: Error = Kind::NoSpace.because("the pool is full");
@@ -33,7 +33,7 @@ impl<P: Platform> Device<P> {
                     return run;
                 };
                 keys.start = key + 1;
-                let (number, has_data) = (Key(key).page().0, !page.state().valid().is_empty());
+                let (number, has_data) = (PageKey(key).page().0, !page.state().valid().is_empty());
                 match &mut run {
                     Some(run) if has_data && run.end == number => run.end += 1,
                     Some(_) => return run,
@@ -46,7 +46,7 @@ impl<P: Platform> Device<P> {
 
     /// Loads `ranges` of page numbers in their order, as far as that evicts nothing.
     pub(crate) async fn warm(&self, mut ranges: impl Iterator<Item = Range<u64>>) -> Result {
-        if !self.store.gate.rules().has(Rules::KEEP_READS) {
+        if !self.store.io_state.flags().has(IoFlags::KEEP_READS) {
             return Err(Kind::Invalid.because("passthrough caches nothing"));
         }
         // A pool that cannot get its memory is not full.
@@ -58,7 +58,7 @@ impl<P: Platform> Device<P> {
         let load = |pages| async move {
             let result = self
                 .fetcher
-                .load(Extent::of_pages(pages), Motive::Order)
+                .load(Extent::of_pages(pages), LoadReason::Operator)
                 .await;
             *outcome.lock() = match result {
                 Ok(0) => return,
@@ -91,7 +91,7 @@ impl<P: Platform> Device<P> {
             }
             Some(load(start..range.start))
         };
-        pin!(Lanes::<P, _>::new(LANES)?).run(next).await;
+        pin!(IoSlots::<P, _>::new(IO_SLOTS)?).run(next).await;
         let outcome = *outcome.lock();
         outcome.and(if full { Err(no_room()) } else { Ok(()) })
     }

@@ -2,7 +2,7 @@
 
 //! The meaning of a reservation key. `Documentation/formats.md` has the table of its bits.
 
-use crate::reservation::Keys;
+use crate::reservation::PrKeys;
 
 const TAG: u64 = 0x72 << 56;
 const TAG_BITS: u64 = 0xff << 56;
@@ -30,15 +30,15 @@ pub(crate) enum Need {
 
 /// A reservation key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Key(pub(crate) u64);
+pub(crate) struct PrKey(pub(crate) u64);
 
-impl Key {
+impl PrKey {
     /// A key for the owner after `previous`, whose number none of the `registered` keys has.
     ///
     /// A node that wakes after a takeover must not mistake a later owner's key for its own. So the
     /// number moves on in short steps, and does not come round again for many takeovers. The steps
     /// are random so that two nodes which bid at once are unlikely to take the same one.
-    pub(super) fn after(previous: Option<Self>, registered: &Keys, random: u64) -> Self {
+    pub(super) fn after(previous: Option<Self>, registered: &PrKeys, random: u64) -> Self {
         let advanced = |key: u64, steps: u64| key.wrapping_add(steps * OWNER_UNIT) & OWNER_BITS;
         let mut key = Self(match previous {
             Some(previous) => TAG | advanced(previous.0, 1 + random % LONGEST_STEP),
@@ -50,7 +50,7 @@ impl Key {
         key
     }
 
-    pub(super) fn saying(self, need: Need) -> Self {
+    pub(super) fn with_need(self, need: Need) -> Self {
         let meaning = match need {
             Need::Log(generation) => generation & GENERATION_BITS,
             Need::Nothing => ALONE,
@@ -59,8 +59,8 @@ impl Key {
         Self(TAG | self.0 & (OWNER_BITS | GUARD) | meaning)
     }
 
-    pub(super) fn says(self, need: Need) -> bool {
-        self == self.saying(need)
+    pub(super) fn has_need(self, need: Need) -> bool {
+        self == self.with_need(need)
     }
 
     pub(super) fn is_rcaches(self) -> bool {

@@ -6,18 +6,18 @@
 //! An owner changes its [`key`] to [`Need::Nothing`] before it acknowledges a write that its log
 //! lacks. A node that takes over names the key that it preempts, so it cannot miss such a change.
 //!
-//! A node becomes the owner by a [`bid`], and stays it by the sequences in [`owner`]. Both reach
+//! A node becomes the owner by a [`acquisition`], and stays it by the sequences in [`owner`]. Both reach
 //! the disk through its [`paths`]. [`writes`] explains how a new path is registered safely.
 
-mod bid;
+mod acquisition;
 mod key;
 mod owner;
 mod paths;
 mod writes;
 
-pub(crate) use bid::{Bid, Verdict};
-pub(crate) use key::Key;
+pub(crate) use acquisition::{Acquisition, LogValidity};
 pub(crate) use key::Need;
+pub(crate) use key::PrKey;
 pub(crate) use writes::{fenced_write, Write};
 
 use crate::error::{IoError, IoResult, Kind, Result};
@@ -29,7 +29,7 @@ use crate::task::sleep;
 use crate::text::choice;
 use crate::units::{Nanos, SECOND};
 use paths::{Route, Sender};
-use writes::{Standing, Writes};
+use writes::{WritePermission, Writes};
 
 choice! {
     /// What to do with a log that holds writes.
@@ -71,7 +71,7 @@ const LEASE_MARGIN: Nanos = LEASE / 16;
 struct Commands {
     route: Route,
     /// The key of another node that was registered at the last look, and since when.
-    leftover: Option<(Key, Nanos)>,
+    leftover: Option<(PrKey, Nanos)>,
 }
 
 impl Commands {
@@ -85,7 +85,7 @@ impl Commands {
 pub(crate) struct Fencing<P: Platform> {
     reservations: Reservations,
     /// This node's key, which it keeps until the device is closed.
-    key: Lock<P, Option<Key>>,
+    key: Lock<P, Option<PrKey>>,
     /// The reservation mutex. A write takes it while it has its range, but not while it is in
     /// flight; whoever has it waits only for the disk, and for the writes in flight.
     commands: Mutex<P, Commands>,
@@ -105,7 +105,7 @@ impl<P: Platform> Fencing<P> {
         }
     }
 
-    pub(crate) fn key(&self) -> Option<Key> {
+    pub(crate) fn key(&self) -> Option<PrKey> {
         *self.key.lock()
     }
 
@@ -117,7 +117,7 @@ impl<P: Platform> Fencing<P> {
         }
         let mut commands = self.commands.lock().await;
         let mut sender = commands.sender::<P>(disk);
-        match sender.look().await {
+        match sender.read_holder().await {
             Ok(holder) => {
                 self.writes.start_counting();
                 sender.refuse_foreign(holder).await.map(drop)
@@ -127,21 +127,25 @@ impl<P: Platform> Fencing<P> {
     }
 
     /// Takes the disk, if it has reservations.
-    pub(crate) async fn seize(&self, disk: &P::Disk, bid: &Bid<'_>) -> Result<Verdict> {
+    pub(crate) async fn acquire(
+        &self,
+        disk: &P::Disk,
+        acquisition: &Acquisition<'_>,
+    ) -> Result<LogValidity> {
         let mut commands = self.commands.lock().await;
         // A mirror may be attached to a cache that is in use.
         let _stopped = self.writes.stop().await;
         let mut sender = commands.sender::<P>(disk);
-        let (key, verdict) = bid.seize(self.reservations, &mut sender).await?;
+        let (key, validity) = acquisition.acquire(self.reservations, &mut sender).await?;
         if key.is_some() {
             self.writes.start_counting();
         }
         *self.key.lock() = key;
         // It is counted anew even if an earlier bid, which may have been cut short, took the disk.
-        if key.is_some_and(Key::is_guard) && bid.recover != Recover::No {
+        if key.is_some_and(PrKey::is_guard) && acquisition.recover != Recover::No {
             sleep::<P>(LEASE + LEASE_MARGIN).await;
         }
-        Ok(verdict)
+        Ok(validity)
     }
 
     /// Whether no other node can have completed a takeover.
@@ -156,7 +160,13 @@ impl<P: Platform> Fencing<P> {
         if self.reservations == Reservations::Off {
             return Ok(());
         }
-        let holder = self.commands.lock().await.sender::<P>(disk).look().await;
+        let holder = self
+            .commands
+            .lock()
+            .await
+            .sender::<P>(disk)
+            .read_holder()
+            .await;
         let holder =
             match holder {
                 Ok(holder) => holder,
@@ -168,15 +178,15 @@ impl<P: Platform> Fencing<P> {
                 )),
             };
         self.writes.start_counting();
-        match holder.filter(|holder| bid::is_rcaches(*holder)) {
+        match holder.filter(|holder| acquisition::is_rcaches(*holder)) {
             None => Ok(()),
-            Some(holder) if Key(holder.key).needs_no_log() => {
-                let bid = Bid {
+            Some(holder) if PrKey(holder.key).needs_no_log() => {
+                let acquisition = Acquisition {
                     recover: Recover::No,
                     log: None,
                     unreplayed: false,
                 };
-                self.seize(disk, &bid).await.map(drop)
+                self.acquire(disk, &acquisition).await.map(drop)
             }
             Some(_) => Err(Kind::Unclean.because(
                 "the backing device is reserved together with a log; give mirror= and recover=1",
@@ -189,9 +199,17 @@ impl<P: Platform> Fencing<P> {
         if self.reservations == Reservations::Off {
             return false;
         }
-        match self.commands.lock().await.sender::<P>(disk).look().await {
-            Ok(holder) => holder
-                .is_some_and(|holder| bid::is_rcaches(holder) && !Key(holder.key).needs_no_log()),
+        match self
+            .commands
+            .lock()
+            .await
+            .sender::<P>(disk)
+            .read_holder()
+            .await
+        {
+            Ok(holder) => holder.is_some_and(|holder| {
+                acquisition::is_rcaches(holder) && !PrKey(holder.key).needs_no_log()
+            }),
             Err(error) => !matches!(error, IoError::Unsupported | IoError::Conflict),
         }
     }
@@ -200,17 +218,17 @@ impl<P: Platform> Fencing<P> {
     /// already, because a change that seemed to fail may have worked.
     pub(crate) async fn change(&self, disk: &P::Disk, need: Need) -> IoResult {
         let mut commands = self.commands.lock().await;
-        let Some(new) = self.key().map(|key| key.saying(need)) else {
+        let Some(new) = self.key().map(|key| key.with_need(need)) else {
             return Ok(());
         };
         let mut sender = commands.sender::<P>(disk);
         let changed = self.rekey(&mut sender, new).await;
-        self.heed(&mut sender, new, changed).await?;
+        self.check_conflict(&mut sender, new, changed).await?;
         *self.key.lock() = Some(new);
         Ok(())
     }
 
-    async fn rekey(&self, sender: &mut Sender<'_, P>, new: Key) -> IoResult {
+    async fn rekey(&self, sender: &mut Sender<'_, P>, new: PrKey) -> IoResult {
         sender.find_paths().await?;
         if sender.rekey(new).await? {
             return Ok(());
@@ -221,15 +239,15 @@ impl<P: Platform> Fencing<P> {
     }
 
     /// Registers the paths that lack the key, with all writes stopped.
-    async fn admit_paths(&self, sender: &mut Sender<'_, P>, key: Key) -> IoResult {
+    async fn admit_paths(&self, sender: &mut Sender<'_, P>, key: PrKey) -> IoResult {
         let _stopped = self.writes.stop().await;
         sender.find_paths().await?;
         // The doubt outlasts an error, and a caller that gives up half way.
-        let doubt = || self.writes.set_standing(Standing::InDoubt);
+        let doubt = || self.writes.set_permission(WritePermission::InDoubt);
         let admitted = sender.admit_paths(key, doubt).await;
         match admitted {
-            Ok(()) => self.writes.set_standing(Standing::Clear),
-            Err(IoError::Conflict) => self.writes.set_standing(Standing::Deposed),
+            Ok(()) => self.writes.set_permission(WritePermission::Clear),
+            Err(IoError::Conflict) => self.writes.set_permission(WritePermission::Deposed),
             Err(_) => {}
         }
         admitted
@@ -237,9 +255,14 @@ impl<P: Platform> Fencing<P> {
 
     /// Passes `result` on. If it says that the reservation is lost, this node stops writing and
     /// removes any registration that it still has.
-    async fn heed(&self, sender: &mut Sender<'_, P>, key: Key, result: IoResult) -> IoResult {
+    async fn check_conflict(
+        &self,
+        sender: &mut Sender<'_, P>,
+        key: PrKey,
+        result: IoResult,
+    ) -> IoResult {
         if result == Err(IoError::Conflict) {
-            self.writes.set_standing(Standing::Deposed);
+            self.writes.set_permission(WritePermission::Deposed);
             // Closing the device tries again, and the new owner evicts what is left.
             let _ = sender.withdraw(key).await;
         }
@@ -264,10 +287,10 @@ impl<P: Platform> Fencing<P> {
     async fn repair_with(&self, sender: &mut Sender<'_, P>) -> IoResult {
         let key = self
             .key()
-            .filter(|_| self.writes.standing() != Standing::Deposed);
+            .filter(|_| self.writes.permission() != WritePermission::Deposed);
         let key = key.ok_or(IoError::Conflict)?;
         let admitted = self.admit_paths(sender, key).await;
-        self.heed(sender, key, admitted).await
+        self.check_conflict(sender, key, admitted).await
     }
 
     /// Whether the reservation is known to be gone. It is called once a second, and also evicts
@@ -281,15 +304,19 @@ impl<P: Platform> Fencing<P> {
                 self.lease.store(began.saturating_add(LEASE), Relaxed);
             }
             let mut sender = commands.sender::<P>(disk);
-            if self.heed(&mut sender, key, checked).await.is_err() {
+            if self
+                .check_conflict(&mut sender, key, checked)
+                .await
+                .is_err()
+            {
                 // The paths that worked before may have been replaced by the next check.
                 let _ = sender.find_paths().await;
             }
         }
-        self.writes.standing() == Standing::Deposed
+        self.writes.permission() == WritePermission::Deposed
     }
 
-    async fn check(commands: &mut Commands, disk: &P::Disk, key: Key) -> IoResult {
+    async fn check(commands: &mut Commands, disk: &P::Disk, key: PrKey) -> IoResult {
         let Commands { route, leftover } = commands;
         let mut sender = Sender::<P> { disk, route };
         sender.own_reservation(key).await?;
@@ -324,7 +351,7 @@ impl<P: Platform> Fencing<P> {
         let stays = remains || key.is_guard();
         if !stays {
             let mut commands = self.commands.lock().await;
-            let key = key.saying(Need::Owner);
+            let key = key.with_need(Need::Owner);
             commands.sender::<P>(disk).release(key).await?;
         }
         Ok(stays)

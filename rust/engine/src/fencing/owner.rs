@@ -6,10 +6,10 @@
 //! two. So each sequence ends by reading the reservation, and goes by that alone. `Conflict` means
 //! that the reservation is no longer this owner's, and any other error that the disk has not said.
 
-use super::{key::Key, paths::Sender};
+use super::{key::PrKey, paths::Sender};
 use crate::error::{IoError, IoResult};
 use crate::platform::Platform;
-use crate::reservation::{Command, Holder, Type};
+use crate::reservation::{Command, PrHolder, Type};
 
 /// How many keys one sequence removes before it gives up. Each round removes one.
 const ROUNDS: usize = 32;
@@ -17,8 +17,8 @@ const ROUNDS: usize = 32;
 impl<P: Platform> Sender<'_, P> {
     /// The reservation, if it belongs to the owner of `key`. One that is gone counts as taken,
     /// because another node may have had the disk meanwhile.
-    pub(super) async fn own_reservation(&mut self, key: Key) -> IoResult<Holder> {
-        let is_own = |holder: &Holder| key.has_owner_of(Key(holder.key));
+    pub(super) async fn own_reservation(&mut self, key: PrKey) -> IoResult<PrHolder> {
+        let is_own = |holder: &PrHolder| key.has_owner_of(PrKey(holder.key));
         self.holder().await?.filter(is_own).ok_or(IoError::Conflict)
     }
 
@@ -26,11 +26,11 @@ impl<P: Platform> Sender<'_, P> {
     /// that cannot be done because no path that works is registered.
     ///
     /// It never adds a registration, so it is safe while writes are in flight.
-    pub(super) async fn rekey(&mut self, new: Key) -> IoResult<bool> {
+    pub(super) async fn rekey(&mut self, new: PrKey) -> IoResult<bool> {
         let mut tried = None;
         for _ in 0..ROUNDS {
-            let held = Key(self.own_reservation(new).await?.key);
-            let is_outdated = |key: Key| key != new && new.has_owner_of(key);
+            let held = PrKey(self.own_reservation(new).await?.key);
+            let is_outdated = |key: PrKey| key != new && new.has_owner_of(key);
             let outdated = match self.kind() {
                 _ if held != new => Some(held),
                 Type::RegistrantsOnly => self.find_key(is_outdated).await?,
@@ -66,11 +66,11 @@ impl<P: Platform> Sender<'_, P> {
     /// this succeeds: see [`writes`](super::writes).
     pub(super) async fn admit_paths(
         &mut self,
-        key: Key,
+        key: PrKey,
         before_registering: impl FnOnce(),
     ) -> IoResult {
         let holder = self.own_reservation(key).await?;
-        let key = Key(holder.key);
+        let key = PrKey(holder.key);
         self.rekey(key).await?;
         before_registering();
         let added = self.on_all_paths(Command::Register(key.0)).await.is_ok();
@@ -88,7 +88,7 @@ impl<P: Platform> Sender<'_, P> {
 
     /// Unregisters every other owner, and aborts its commands. Under Registrants Only each of them
     /// could write: a path that was dead when its node changed keys still has the old one.
-    pub(super) async fn evict_others(&mut self, key: Key) -> IoResult {
+    pub(super) async fn evict_others(&mut self, key: PrKey) -> IoResult {
         for _ in 0..ROUNDS {
             match self.find_key(|other| key.is_rival(other)).await? {
                 Some(victim) => self.evict(key, victim, true).await?,
@@ -102,8 +102,8 @@ impl<P: Platform> Sender<'_, P> {
     ///
     /// This never takes the disk back from a victim that has just taken over. A takeover removes
     /// the holder's key, and the command is sent under that key, so it then gets a conflict.
-    pub(super) async fn evict(&mut self, key: Key, victim: Key, abort: bool) -> IoResult {
-        let held = Key(self.own_reservation(key).await?.key);
+    pub(super) async fn evict(&mut self, key: PrKey, victim: PrKey, abort: bool) -> IoResult {
+        let held = PrKey(self.own_reservation(key).await?.key);
         match self.preempt(held, victim, abort).await {
             Err(IoError::Conflict) => Ok(()),
             result => result,
@@ -112,7 +112,7 @@ impl<P: Platform> Sender<'_, P> {
 
     /// Unregisters what paths of this node still have a key of the owner of `key`. It does nothing
     /// if that owner holds the reservation, which would go with them.
-    pub(super) async fn withdraw(&mut self, key: Key) -> IoResult {
+    pub(super) async fn withdraw(&mut self, key: PrKey) -> IoResult {
         match self.own_reservation(key).await {
             Err(IoError::Conflict) => {}
             held_or_unknown => return held_or_unknown.map(drop),
@@ -120,7 +120,7 @@ impl<P: Platform> Sender<'_, P> {
         let keys = self.keys().await?;
         let mut index = 0;
         while let Some(own) = keys.get(index) {
-            if key.has_owner_of(Key(own)) {
+            if key.has_owner_of(PrKey(own)) {
                 // What remains on a dead path is evicted by the next owner.
                 let _ = self
                     .on_all_paths(Command::Unregister(own, self.kind()))
@@ -132,7 +132,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Releases the reservation, and unregisters every path.
-    pub(super) async fn release(&mut self, key: Key) -> IoResult {
+    pub(super) async fn release(&mut self, key: PrKey) -> IoResult {
         let _ = self
             .on_all_paths(Command::Unregister(key.0, self.kind()))
             .await;

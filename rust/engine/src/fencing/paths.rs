@@ -2,10 +2,10 @@
 
 //! Sending reservation commands to a disk of which some paths may be dead.
 
-use super::key::Key;
+use super::key::PrKey;
 use crate::error::{IoError, IoResult};
 use crate::platform::{Disk, Platform};
-use crate::reservation::{Command, Holder, Keys, Path, Paths, Type};
+use crate::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 
 /// What this node knows of its paths to the disk.
 #[derive(Default)]
@@ -25,7 +25,7 @@ pub(super) struct Sender<'a, P: Platform> {
 
 /// The error to report for several paths. What the disk has answered counts for more than a path
 /// that did not reach it.
-fn most_telling(so_far: IoError, next: IoError) -> IoError {
+fn most_relevant(so_far: IoError, next: IoError) -> IoError {
     match next {
         IoError::Conflict | IoError::Unsupported => next,
         _ => so_far,
@@ -54,13 +54,13 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// The reservation, as the first path that works reports it.
-    pub(super) async fn holder(&mut self) -> IoResult<Option<Holder>> {
+    pub(super) async fn holder(&mut self) -> IoResult<Option<PrHolder>> {
         let (mut index, mut error) = (0, IoError::Failed);
         while let Some(path) = self.route.paths.get(index) {
             let result = self.disk.reservation_holder(path).await;
             self.note(&mut index, path, &result);
             match result {
-                Err(next) => error = most_telling(error, next),
+                Err(next) => error = most_relevant(error, next),
                 answer => return answer,
             }
         }
@@ -68,7 +68,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// The keys of all nodes, likewise.
-    pub(super) async fn keys(&mut self) -> IoResult<Keys> {
+    pub(super) async fn keys(&mut self) -> IoResult<PrKeys> {
         let mut index = 0;
         while let Some(path) = self.route.paths.get(index) {
             let result = self.disk.registered_keys(path).await;
@@ -81,8 +81,16 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// The first registered key that is `wanted`.
-    pub(super) async fn find_key(&mut self, wanted: impl Fn(Key) -> bool) -> IoResult<Option<Key>> {
-        Ok(self.keys().await?.iter().map(Key).find(|key| wanted(*key)))
+    pub(super) async fn find_key(
+        &mut self,
+        wanted: impl Fn(PrKey) -> bool,
+    ) -> IoResult<Option<PrKey>> {
+        Ok(self
+            .keys()
+            .await?
+            .iter()
+            .map(PrKey)
+            .find(|key| wanted(*key)))
     }
 
     /// Tries one path after the other until `command` succeeds.
@@ -100,7 +108,7 @@ impl<P: Platform> Sender<'_, P> {
         while let Some(path) = self.route.paths.get(index) {
             let result = self.disk.reserve(path, command).await;
             self.note(&mut index, path, &result);
-            outcome = outcome.or_else(|so_far| result.map_err(|next| most_telling(so_far, next)));
+            outcome = outcome.or_else(|so_far| result.map_err(|next| most_relevant(so_far, next)));
             if outcome.is_ok() && !to_all {
                 break;
             }
@@ -109,7 +117,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Whether a path of this node that works is registered with `key`. It changes no key.
-    pub(super) async fn is_registered(&mut self, Key(key): Key) -> IoResult<bool> {
+    pub(super) async fn is_registered(&mut self, PrKey(key): PrKey) -> IoResult<bool> {
         let same = Command::Rekey { old: key, new: key };
         match self.on_any_path(same).await {
             Err(IoError::Conflict) => Ok(false),
@@ -118,7 +126,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Removes the registrations of `victim`, through a path that is registered with `key`.
-    pub(super) async fn preempt(&mut self, key: Key, victim: Key, abort: bool) -> IoResult {
+    pub(super) async fn preempt(&mut self, key: PrKey, victim: PrKey, abort: bool) -> IoResult {
         let command = Command::Preempt {
             key: key.0,
             victim: victim.0,

@@ -32,7 +32,7 @@ const FIRST_PAUSE: Nanos = 10 * MILLISECOND;
 
 /// Whether this node may write.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum WritePermission {
     /// Yes: if it has been preempted, the disk will refuse.
     #[default]
     Clear,
@@ -47,7 +47,7 @@ struct State {
     in_flight: usize,
     /// New writes wait, because paths are being registered.
     stopped: bool,
-    standing: Standing,
+    permission: WritePermission,
     /// Counts the times that writes were stopped, so that those refused together share a repair.
     repairs: u64,
 }
@@ -76,14 +76,14 @@ impl<P: Platform> Writes<P> {
         self.counted.store(true, Relaxed);
     }
 
-    pub(super) fn standing(&self) -> Standing {
-        self.state.lock().standing
+    pub(super) fn permission(&self) -> WritePermission {
+        self.state.lock().permission
     }
 
-    pub(super) fn set_standing(&self, standing: Standing) {
+    pub(super) fn set_permission(&self, permission: WritePermission) {
         let mut state = self.state.lock();
-        if state.standing != Standing::Deposed {
-            state.standing = standing;
+        if state.permission != WritePermission::Deposed {
+            state.permission = permission;
         }
     }
 
@@ -109,13 +109,13 @@ impl<P: Platform> Writes<P> {
 
     /// Counts a write in if the standing is clear. Returns the standing and the repairs so far, or
     /// `None` while writes are stopped.
-    fn try_enter(&self) -> Option<(Standing, u64)> {
+    fn try_enter(&self) -> Option<(WritePermission, u64)> {
         let mut state = self.state.lock();
         if state.stopped {
             return None;
         }
-        state.in_flight += usize::from(state.standing == Standing::Clear);
-        Some((state.standing, state.repairs))
+        state.in_flight += usize::from(state.permission == WritePermission::Clear);
+        Some((state.permission, state.repairs))
     }
 
     fn leave(&self) {
@@ -163,12 +163,12 @@ impl<'a, P: Platform> Write<'a, P> {
             if self.blocked {
                 self.await_repair().await?;
             }
-            let (standing, repairs) = writes.resumed.until_some(0, || writes.try_enter()).await;
+            let (permission, repairs) = writes.resumed.until_some(0, || writes.try_enter()).await;
             self.repairs_seen = repairs;
-            match standing {
-                Standing::Clear => self.in_flight = true,
-                Standing::InDoubt => self.blocked = true,
-                Standing::Deposed => return Err(IoError::Conflict),
+            match permission {
+                WritePermission::Clear => self.in_flight = true,
+                WritePermission::InDoubt => self.blocked = true,
+                WritePermission::Deposed => return Err(IoError::Conflict),
             }
         }
         Ok(())

@@ -14,7 +14,7 @@ use crate::error::IoResult;
 use crate::mem::Vec;
 use crate::page::{Flags, Frame};
 use crate::platform::{transfer, AllocMode, Direction, Disk, Origin, Piece, Platform};
-use crate::store::{Fill, Gaps, Rules, Stat, MANAGER_WAITS};
+use crate::store::{Fill, Gaps, IoFlags, Stat, MANAGER_WAITS};
 use crate::sync::{Section, Sharing, Watcher};
 use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::pin::pin;
@@ -26,25 +26,26 @@ const ATTEMPTS: usize = 8;
 
 /// Why pages are loaded.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Motive {
+pub(crate) enum LoadReason {
     /// They may be read soon. The load leaves out what any request is reading or writing.
-    Guess {
+    Prefetch {
         /// Whether they are no part of a stream, so that the tier may supply them.
         is_random: bool,
         is_urgent: bool,
     },
     /// The operator wants them.
     #[default]
-    Order,
+    Operator,
 }
 
 impl<P: Platform> Fetcher<P> {
     /// Caches what is missing of the pages of `extent`, which is at most 1 MiB. Returns the number
     /// of pages that it found no room for.
-    pub(crate) async fn load(&self, extent: Extent, motive: Motive) -> IoResult<u64> {
+    pub(crate) async fn load(&self, extent: Extent, reason: LoadReason) -> IoResult<u64> {
         for _ in 0..ATTEMPTS {
-            let (short, changed) = self.load_once(extent, motive).await?;
-            let Some(page) = changed.filter(|_| short == 0 && motive == Motive::Order) else {
+            let (short, changed) = self.load_once(extent, reason).await?;
+            let Some(page) = changed.filter(|_| short == 0 && reason == LoadReason::Operator)
+            else {
                 return Ok(short);
             };
             let range = pin!(self.store.ranges.range(page.extent(), Sharing::Shared));
@@ -54,19 +55,23 @@ impl<P: Platform> Fetcher<P> {
     }
 
     /// Also returns the first page that it left out because a write overlapped it.
-    async fn load_once(&self, extent: Extent, motive: Motive) -> IoResult<(u64, Option<PageNo>)> {
+    async fn load_once(
+        &self,
+        extent: Extent,
+        reason: LoadReason,
+    ) -> IoResult<(u64, Option<PageNo>)> {
         let store = &*self.store;
         let pages = (extent.whole_pages()).within(Extent::between(0, store.disk.sectors()));
-        if pages.is_empty() || store.gate.rules().has(Rules::FENCED) {
+        if pages.is_empty() || store.io_state.flags().has(IoFlags::FENCED) {
             return Ok((0, None));
         }
-        let guessed = Flags::UNASKED | Flags::PREFETCHED;
-        let (watcher, flags) = match motive {
-            Motive::Guess {
+        let predicted = Flags::UNASKED | Flags::PREFETCHED;
+        let (watcher, flags) = match reason {
+            LoadReason::Prefetch {
                 is_urgent: true, ..
-            } => (Watcher::UrgentPrefetch, guessed),
-            Motive::Guess { .. } => (Watcher::Prefetch, guessed),
-            Motive::Order => (Watcher::Demand, Flags::UNASKED),
+            } => (Watcher::UrgentPrefetch, predicted),
+            LoadReason::Prefetch { .. } => (Watcher::Prefetch, predicted),
+            LoadReason::Operator => (Watcher::Demand, Flags::UNASKED),
         };
         let watch = pin!(store.ranges.watch(pages, watcher));
         watch.as_ref().start();
@@ -82,17 +87,18 @@ impl<P: Platform> Fetcher<P> {
             }
         }
         // Others may take the pages that are freed for this load.
-        let waits_again =
-            |waits| waits < MANAGER_WAITS || motive == Motive::Order && store.pool.room() != 0;
-        let keeps = |section: &Section<P>, page| store.keeps(section, page, Rules::KEEP_READS);
+        let waits_again = |waits| {
+            waits < MANAGER_WAITS || reason == LoadReason::Operator && store.pool.room() != 0
+        };
+        let keeps = |section: &Section<P>, page| store.keeps(section, page, IoFlags::KEEP_READS);
         fill.take_frames(keeps, waits_again).await;
         let short = incomplete - fill.frames();
         if fill.frames() == 0 {
             return Ok((short, changed));
         }
         if matches!(
-            motive,
-            Motive::Guess {
+            reason,
+            LoadReason::Prefetch {
                 is_random: true,
                 ..
             }
@@ -101,8 +107,8 @@ impl<P: Platform> Fetcher<P> {
         }
         let mut gaps = Gaps::small();
         let is_timed = matches!(
-            motive,
-            Motive::Guess {
+            reason,
+            LoadReason::Prefetch {
                 is_random: false,
                 ..
             }
@@ -115,13 +121,13 @@ impl<P: Platform> Fetcher<P> {
             result => result?,
         }
         if let Some(stopwatch) = stopwatch {
-            stopwatch.end_guess(pages.page_count());
+            stopwatch.end_prefetch(pages.page_count());
         }
         let published = fill.publish(&watch, |from_tier| match from_tier {
             true => flags | Flags::RANDOM | Flags::TIERED,
             false => flags | self.tier.flags_for_bypass(),
         });
-        if motive != Motive::Order {
+        if reason != LoadReason::Operator {
             store.count(&Section::enter(), Stat::Prefetched, published.pages);
         }
         Ok((short, changed.or(published.changed)))

@@ -4,31 +4,31 @@
 
 mod load;
 
-pub(crate) use load::{Motive, LOAD_PAGES};
+pub(crate) use load::{LoadReason, LOAD_PAGES};
 
 use crate::error::Result;
 use crate::mem::{Arc, Deque};
 use crate::platform::{Level, Platform};
 use crate::prefetch::Loader;
-use crate::store::{Rules, Store, MAX_GAP_SECTORS};
+use crate::store::{IoFlags, Store, MAX_GAP_SECTORS};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::{Lock, Section};
-use crate::task::{run_until, Lanes, Worker};
+use crate::task::{run_until, IoSlots, Worker};
 use crate::tier::Tier;
 use crate::units::{Extent, Nanos, PageNo, PAGE_SECTORS, SECOND};
 use core::{future::Future, ops::Range, pin::pin, pin::Pin};
 
 /// Loads in flight.
-const LANES: usize = 16;
+const IO_SLOTS: usize = 16;
 /// Those of them that may be for pins, which are large and in no hurry.
-const PIN_LANES: usize = 2;
+const PIN_IO_SLOTS: usize = 2;
 /// Guesses that may wait for a lane. An older one has probably been overtaken by its read.
 const BACKLOG: usize = 64;
 /// How often pins that did not load are tried again, after 1, 2, 4... seconds.
 const RETRIES: u32 = 5;
 
 struct Work<P: Platform> {
-    guesses: Deque<P, (Extent, Motive)>,
+    predictions: Deque<P, (Extent, LoadReason)>,
     /// The page numbers within which pins have yet to be loaded.
     pins: Range<u64>,
     pins_in_flight: usize,
@@ -52,7 +52,7 @@ pub(crate) struct Fetcher<P: Platform> {
     work: Lock<P, Work<P>>,
     worker: Worker<P>,
     /// The bytes of the lanes; a statistic that orders nothing.
-    lane_bytes: AtomicUsize,
+    io_slot_bytes: AtomicUsize,
 }
 
 impl<P: Platform> Fetcher<P> {
@@ -61,38 +61,38 @@ impl<P: Platform> Fetcher<P> {
             store: store.clone(),
             tier: tier.clone(),
             work: Lock::new(Work {
-                guesses: Deque::with_capacity(BACKLOG)?,
+                predictions: Deque::with_capacity(BACKLOG)?,
                 pins: 0..0,
                 pins_in_flight: 0,
                 failed: 0..0,
                 retries: 0,
             }),
             worker: Worker::default(),
-            lane_bytes: AtomicUsize::new(0),
+            io_slot_bytes: AtomicUsize::new(0),
         })
     }
 
     pub(crate) fn start(this: &Arc<P, Self>) -> Result {
-        let (lanes, owned) = (Lanes::new(LANES)?, this.clone());
-        let bytes = lanes.footprint();
+        let (io_slots, owned) = (IoSlots::new(IO_SLOTS)?, this.clone());
+        let bytes = io_slots.footprint();
         let thread = || async move {
             let next = || Some(fetch(owned.next()?, owned.clone()));
-            owned.run(pin!(lanes), next).await;
+            owned.run(pin!(io_slots), next).await;
         };
-        this.lane_bytes.store(bytes, Relaxed);
+        this.io_slot_bytes.store(bytes, Relaxed);
         let worker = &this.worker;
         worker.start(format_args!("rcache{}-fetch", this.store.id), thread)
     }
 
     async fn run<F: Future<Output = ()>>(
         &self,
-        mut lanes: Pin<&mut Lanes<P, F>>,
+        mut io_slots: Pin<&mut IoSlots<P, F>>,
         mut next: impl FnMut() -> Option<F>,
     ) {
         let mut retry_at = None;
         loop {
             // A ring makes the lanes look for new work. What is in them goes on.
-            while run_until(lanes.as_mut().run(&mut next), self.worker.idle(None))
+            while run_until(io_slots.as_mut().run(&mut next), self.worker.idle(None))
                 .await
                 .is_none()
             {}
@@ -126,16 +126,16 @@ impl<P: Platform> Fetcher<P> {
         None
     }
 
-    fn next(&self) -> Option<(Extent, Motive)> {
+    fn next(&self) -> Option<(Extent, LoadReason)> {
         if self.worker.is_stopping() {
             return None;
         }
         let section = Section::enter();
         let mut work = self.work.lock();
-        if let Some(guess) = work.guesses.pop() {
-            return Some(guess);
+        if let Some(load_prediction) = work.predictions.pop() {
+            return Some(load_prediction);
         }
-        if work.pins.is_empty() || work.pins_in_flight == PIN_LANES {
+        if work.pins.is_empty() || work.pins_in_flight == PIN_IO_SLOTS {
             return None;
         }
         let pending = core::mem::take(&mut work.pins);
@@ -143,17 +143,17 @@ impl<P: Platform> Fetcher<P> {
             .store
             .pins
             .get(&section)
-            .filter(|_| self.store.gate.rules().has(Rules::KEEP_READS))?;
+            .filter(|_| self.store.io_state.flags().has(IoFlags::KEEP_READS))?;
         let run = pins.first_in(pending.clone())?;
         let pages = run.start..run.end.min(run.start + LOAD_PAGES);
         work.pins = pages.end..pending.end;
         work.pins_in_flight += 1;
-        Some((Extent::of_pages(pages), Motive::Order))
+        Some((Extent::of_pages(pages), LoadReason::Operator))
     }
 
     /// Takes from `pages` up to the end of their first run that is absent and wanted. Small gaps do
     /// not end a run.
-    fn next_to_guess(&self, pages: &mut Range<u64>) -> Option<Extent> {
+    fn next_prediction(&self, pages: &mut Range<u64>) -> Option<Extent> {
         let section = Section::enter();
         let absent = |page: &u64| {
             self.store
@@ -162,7 +162,10 @@ impl<P: Platform> Fetcher<P> {
                 .is_none()
         };
         let start = pages.find(|page| {
-            absent(page) && self.store.keeps(&section, PageNo(*page), Rules::KEEP_READS)
+            absent(page)
+                && self
+                    .store
+                    .keeps(&section, PageNo(*page), IoFlags::KEEP_READS)
         })?;
         let limit = pages.end.min(start + LOAD_PAGES);
         pages.start = start + 1;
@@ -182,7 +185,7 @@ impl<P: Platform> Fetcher<P> {
             widen(&mut work.pins, pages);
             work.retries = 0;
         }
-        self.worker.ring();
+        self.worker.wake();
     }
 
     /// The cache takes pages again, after `passthrough` or an absence of the backing device.
@@ -199,21 +202,21 @@ impl<P: Platform> Fetcher<P> {
 
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
-            + self.lane_bytes.load(Relaxed)
-            + self.work.lock().guesses.footprint()
+            + self.io_slot_bytes.load(Relaxed)
+            + self.work.lock().predictions.footprint()
     }
 }
 
-async fn fetch<P: Platform>((extent, motive): (Extent, Motive), fetcher: Arc<P, Fetcher<P>>) {
-    if motive != Motive::Order {
+async fn fetch<P: Platform>((extent, reason): (Extent, LoadReason), fetcher: Arc<P, Fetcher<P>>) {
+    if reason != LoadReason::Operator {
         // A read may have overtaken the start of the guess, which must not cost the rest of it.
         let mut pages = extent.pages();
-        while let Some(rest) = fetcher.next_to_guess(&mut pages) {
-            let _ = fetcher.load(rest, motive).await;
+        while let Some(rest) = fetcher.next_prediction(&mut pages) {
+            let _ = fetcher.load(rest, reason).await;
         }
         return;
     }
-    let result = fetcher.load(extent, motive).await;
+    let result = fetcher.load(extent, reason).await;
     let mut work = fetcher.work.lock();
     work.pins_in_flight -= 1;
     if result != Ok(0) {
@@ -222,7 +225,7 @@ async fn fetch<P: Platform>((extent, motive): (Extent, Motive), fetcher: Arc<P, 
 }
 
 impl<P: Platform> Loader for Fetcher<P> {
-    fn minds_streams(&self) -> bool {
+    fn uses_stream_length(&self) -> bool {
         self.tier.is_in_use()
     }
 
@@ -230,23 +233,23 @@ impl<P: Platform> Loader for Fetcher<P> {
         self.store.streams.reads_ahead()
     }
 
-    fn guess(&self, mut pages: Range<u64>, before: u64, is_urgent: bool) -> bool {
+    fn load_prediction(&self, mut pages: Range<u64>, before: u64, is_urgent: bool) -> bool {
         let stream = before.saturating_add(pages.end.saturating_sub(pages.start));
         let is_random = self.tier.is_random(stream.saturating_mul(PAGE_SECTORS));
-        let motive = Motive::Guess {
+        let reason = LoadReason::Prefetch {
             is_random,
             is_urgent,
         };
         let mut any = false;
-        while let Some(extent) = self.next_to_guess(&mut pages) {
+        while let Some(extent) = self.next_prediction(&mut pages) {
             let mut work = self.work.lock();
-            if work.guesses.len() == BACKLOG {
-                work.guesses.pop();
+            if work.predictions.len() == BACKLOG {
+                work.predictions.pop();
             }
-            any |= work.guesses.push((extent, motive)).is_ok();
+            any |= work.predictions.push((extent, reason)).is_ok();
         }
         if any {
-            self.worker.ring();
+            self.worker.wake();
         }
         any
     }

@@ -43,7 +43,7 @@ pub struct Superblock {
     /// The owner held a reservation, whose key tells whether the log is current.
     pub reserved: bool,
     /// The cache wrote through, so the disk needs none of the records.
-    pub spare: bool,
+    pub unneeded: bool,
     /// The owner's machine is hibernating, and will go on with this log.
     pub hibernating: bool,
     /// Rises with each update. The copy with the higher one counts.
@@ -75,14 +75,14 @@ impl Superblock {
     pub const COPIES: u64 = 2;
     const CLOSED: u32 = 1;
     const RESERVED: u32 = 2;
-    const SPARE: u32 = 4;
+    const UNNEEDED: u32 = 4;
     const HIBERNATING: u32 = 8;
 
     /// Its sector.
     pub fn encode(&self, crc: Crc) -> Sector {
         let flags = u32::from(self.closed) * Self::CLOSED
             + u32::from(self.reserved) * Self::RESERVED
-            + u32::from(self.spare) * Self::SPARE
+            + u32::from(self.unneeded) * Self::UNNEEDED
             + u32::from(self.hibernating) * Self::HIBERNATING;
         let mut sector = [0; SECTOR_SIZE];
         seal(
@@ -117,7 +117,7 @@ impl Superblock {
         let superblock = Self {
             closed: flags & Self::CLOSED != 0,
             reserved: flags & Self::RESERVED != 0,
-            spare: flags & Self::SPARE != 0,
+            unneeded: flags & Self::UNNEEDED != 0,
             hibernating: flags & Self::HIBERNATING != 0,
             sequence: fields.u64(),
             generation: fields.u64(),

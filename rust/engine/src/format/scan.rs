@@ -71,7 +71,7 @@ impl Scanner {
             superblock: *superblock,
             crc,
             position: superblock.tail,
-            phase: if superblock.closed || superblock.spare {
+            phase: if superblock.closed || superblock.unneeded {
                 Phase::Done
             } else {
                 Phase::Header

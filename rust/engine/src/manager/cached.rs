@@ -2,20 +2,20 @@
 
 //! A pool's pages, as its policy sees them.
 
-use super::members::Members;
+use super::members::PoolMembers;
 use crate::page::{Page, Queue, Queues};
 use crate::policy::{Pages, MAX_SCAN};
-use crate::{platform::Platform, sync::Section, units::Key};
+use crate::{platform::Platform, sync::Section, units::PageKey};
 use core::ops::Range;
 
 /// Once so many pages have been passed over for one batch of victims, each further victim gets only a
 /// few. In a large cache whose pages have all been hit, the batch would otherwise take seconds.
-const PATIENT_REQUEUES: usize = 4 * MAX_SCAN;
-const HURRIED_SCAN: usize = 4;
+const MAX_REQUEUES: usize = 4 * MAX_SCAN;
+const NOWAIT_SCAN_LIMIT: usize = 4;
 
 pub(super) struct Cached<'a, P: Platform> {
     queues: &'a Queues<P>,
-    members: &'a Members<P>,
+    members: &'a PoolMembers<P>,
     /// For each queue, how many of its pages have proved to be in use.
     in_use: [u64; Queue::ALL.len() + 1],
     requeues: usize,
@@ -23,7 +23,7 @@ pub(super) struct Cached<'a, P: Platform> {
 
 impl<'a, P: Platform> Cached<'a, P> {
     #[inline]
-    pub(super) fn new(queues: &'a Queues<P>, members: &'a Members<P>) -> Self {
+    pub(super) fn new(queues: &'a Queues<P>, members: &'a PoolMembers<P>) -> Self {
         Self {
             queues,
             members,
@@ -58,7 +58,7 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
     }
 
     #[inline]
-    fn key(&self, page: &Page) -> Key {
+    fn key(&self, page: &Page) -> PageKey {
         page.key()
     }
 
@@ -75,10 +75,10 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
     }
 
     #[inline]
-    fn patience(&self) -> usize {
-        match self.requeues < PATIENT_REQUEUES {
+    fn scan_limit(&self) -> usize {
+        match self.requeues < MAX_REQUEUES {
             true => MAX_SCAN,
-            false => HURRIED_SCAN,
+            false => NOWAIT_SCAN_LIMIT,
         }
     }
 
@@ -90,7 +90,7 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
     fn requeue_some(&mut self, keys: &mut Range<u64>, queue: Queue, budget: &mut u64) {
         let store = self
             .members
-            .get(Key(keys.start).member())
+            .get(PageKey(keys.start).member())
             .map(|member| &member.store);
         while *budget != 0 {
             let section = Section::enter();

@@ -2,11 +2,11 @@
 
 //! Tells each device's [`Causes`] why pages were not kept.
 
-use super::{Manager, Member};
-use crate::access::{Access, AccessKind, Verdict};
+use super::{Manager, PoolMember};
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::curve::{Cause, Causes, Curve};
-use crate::store::{Rules, Store};
-use crate::units::{Key, MAX_TRANSFER_PAGES};
+use crate::store::{IoFlags, Store};
+use crate::units::{PageKey, MAX_TRANSFER_PAGES};
 use crate::{platform::Platform, pool::Pool, sync::Section};
 
 /// Why `pool` has no room for a page.
@@ -18,31 +18,36 @@ pub(super) fn shortage<P: Platform>(pool: &Pool<P>) -> Cause {
     }
 }
 
-/// Why a page was not kept under `rule`, if it was not.
-fn refusal<P: Platform>(store: &Store<P>, key: Key, rule: u16, access: &Access) -> Option<Cause> {
-    let verdict = access.verdict;
-    match verdict {
-        _ if !store.gate.rules().has(rule) => Some(Cause::Mode),
-        Verdict::CUT_OFF => Some(Cause::Cutoff),
-        _ if access.buffered && store.declines_duplicates(rule) => Some(Cause::Pressure),
+/// Why a page was not kept under `io_flag`, if it was not.
+fn refusal<P: Platform>(
+    store: &Store<P>,
+    key: PageKey,
+    io_flag: u16,
+    access: &Access,
+) -> Option<Cause> {
+    let stream_class = access.stream_class;
+    match stream_class {
+        _ if !store.io_state.flags().has(io_flag) => Some(Cause::Mode),
+        StreamClass::CUT_OFF => Some(Cause::Cutoff),
+        _ if access.buffered && store.declines_double_caching(io_flag) => Some(Cause::Pressure),
         // A pool with more room would have taken the stream.
-        _ if verdict.passes() => Some(shortage(&store.pool)),
-        _ if !store.keeps(&Section::enter(), key.page(), rule) => Some(Cause::Policy),
+        _ if stream_class.bypasses() => Some(shortage(&store.pool)),
+        _ if !store.keeps(&Section::enter(), key.page(), io_flag) => Some(Cause::Policy),
         _ => None,
     }
 }
 
-impl<P: Platform> Member<P> {
+impl<P: Platform> PoolMember<P> {
     /// Learns of a read or a write, before the `curve` does.
     #[inline]
     pub(super) fn explain(&mut self, access: &Access, curve: &Curve<P>) {
-        let refusal = |key, rule| refusal(&self.store, key, rule, access);
+        let refusal = |key, io_flag| refusal(&self.store, key, io_flag, access);
         match access.kind {
-            _ if access.missed == 0 && !access.verdict.passes() => {}
+            _ if access.missed == 0 && !access.stream_class.bypasses() => {}
             AccessKind::Read => {
-                (self.causes).missed(access, curve, |key| refusal(key, Rules::KEEP_READS));
+                (self.causes).missed(access, curve, |key| refusal(key, IoFlags::KEEP_READS));
             }
-            _ => (self.causes).written(access.keys(), |key| refusal(key, Rules::KEEP_WRITES)),
+            _ => (self.causes).written(access.keys(), |key| refusal(key, IoFlags::KEEP_WRITES)),
         }
     }
 }
@@ -52,7 +57,7 @@ impl<P: Platform> Manager<P> {
     pub(super) fn explain_invalidation(&mut self, access: &Access) {
         let is_write_sized = access.pages as usize <= MAX_TRANSFER_PAGES;
         if let Some(member) = self.members.get(access.key.member()) {
-            if is_write_sized && !member.store.gate.rules().has(Rules::KEEP_WRITES) {
+            if is_write_sized && !member.store.io_state.flags().has(IoFlags::KEEP_WRITES) {
                 (member.causes).written(access.keys(), |_| Some(Cause::Mode));
             }
         }

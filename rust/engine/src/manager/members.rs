@@ -2,27 +2,27 @@
 
 //! The devices of a pool, as its manager sees them.
 
-use super::duplicates::Duplicates;
+use super::double_cached::DoubleCached;
 use crate::curve::Causes;
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
 use crate::{destage::Destager, fetch::Fetcher, store::Store, tier::Tier};
-use crate::{platform::Platform, prefetch::Predictor, tree::Reclaimer, units::Key};
+use crate::{platform::Platform, prefetch::Predictor, tree::Reclaimer, units::PageKey};
 
 /// The parts of one device that the manager works with, and what it keeps for that device.
-pub(crate) struct Member<P: Platform> {
+pub(crate) struct PoolMember<P: Platform> {
     pub(super) store: Arc<P, Store<P>>,
     pub(super) destager: Arc<P, Destager<P>>,
     pub(super) tier: Arc<P, Tier<P>>,
     pub(super) fetcher: Arc<P, Fetcher<P>>,
     pub(super) predictor: Predictor<P>,
     pub(super) causes: Causes<P>,
-    pub(super) duplicates: Duplicates,
+    pub(super) double_cached: DoubleCached,
     /// Frees the dead nodes of its tree.
     pub(super) reclaimer: Reclaimer<P>,
 }
 
-impl<P: Platform> Member<P> {
+impl<P: Platform> PoolMember<P> {
     pub(crate) fn new(
         store: &Arc<P, Store<P>>,
         destager: &Arc<P, Destager<P>>,
@@ -36,41 +36,41 @@ impl<P: Platform> Member<P> {
             fetcher: fetcher.clone(),
             predictor: Predictor::new()?,
             causes: Causes::new(0)?,
-            duplicates: Duplicates::default(),
+            double_cached: DoubleCached::default(),
             reclaimer: Reclaimer::default(),
         })
     }
 
     /// Whether its dirty data cannot be written just now.
     pub(super) fn is_stuck(&self) -> bool {
-        let now = self.store.gate.conditions();
+        let now = self.store.io_state.get();
         !now.backing_present || now.fenced || self.destager.is_failing()
     }
 }
 
 /// A pool's devices, each at the index that its keys carry.
-pub(super) struct Members<P: Platform>(Vec<P, Option<Member<P>>>);
+pub(super) struct PoolMembers<P: Platform>(Vec<P, Option<PoolMember<P>>>);
 
-impl<P: Platform> Members<P> {
+impl<P: Platform> PoolMembers<P> {
     pub(super) fn new() -> Self {
         Self(Vec::new())
     }
 
     #[inline]
-    pub(super) fn get(&self, index: usize) -> Option<&Member<P>> {
+    pub(super) fn get(&self, index: usize) -> Option<&PoolMember<P>> {
         self.0.get(index)?.as_ref()
     }
 
     #[inline]
-    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut Member<P>> {
+    pub(super) fn get_mut(&mut self, index: usize) -> Option<&mut PoolMember<P>> {
         self.0.get_mut(index)?.as_mut()
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Member<P>> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &PoolMember<P>> {
         self.0.iter().flatten()
     }
 
-    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Member<P>> {
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut PoolMember<P>> {
         self.0.iter_mut().flatten()
     }
 
@@ -79,13 +79,13 @@ impl<P: Platform> Members<P> {
         self.0.len()
     }
 
-    pub(super) fn place(&mut self, index: usize) -> Option<&mut Option<Member<P>>> {
+    pub(super) fn place(&mut self, index: usize) -> Option<&mut Option<PoolMember<P>>> {
         self.0.get_mut(index)
     }
 
     /// The index of an empty place, which it adds if there is none.
     pub(super) fn free_index(&mut self) -> Result<usize> {
-        if self.0.iter().all(Option::is_some) && self.0.len() < Key::MEMBERS {
+        if self.0.iter().all(Option::is_some) && self.0.len() < PageKey::MEMBERS {
             self.0.push(None)?;
         }
         let free = self.0.iter().position(Option::is_none);

@@ -4,7 +4,7 @@
 
 use super::{reclaim::CHUNK, Manager};
 use crate::error::Error;
-use crate::page::{Frame, Leaving, List, Spare};
+use crate::page::{Frame, FreePage, Leaving, List};
 use crate::platform::{AllocMode, Platform};
 use crate::pool::Pool;
 use crate::sync::atomic::Ordering::Relaxed;
@@ -47,7 +47,7 @@ impl<P: Platform> Manager<P> {
             // All else is pinned or in use, so the few pages that other CPUs keep ready matter.
             pool.supply.add(pool.supply.withdraw());
         } else if added == short && short < lack {
-            pool.worker.ring();
+            pool.worker.wake();
         }
     }
 
@@ -109,7 +109,7 @@ impl<P: Platform> Manager<P> {
     }
 
     /// Allocates up to `count` pages on `node` while that has room, and returns as many of other nodes.
-    fn trade(&mut self, pool: &Pool<P>, node: usize, count: u64) -> List<Spare<P>> {
+    fn trade(&mut self, pool: &Pool<P>, node: usize, count: u64) -> List<FreePage<P>> {
         let mut surplus = pool.supply.take_surplus(count);
         let local =
             |_| Frame::alloc_on(node, AllocMode::NoWait).filter(|frame| frame.node() == node);
@@ -136,23 +136,28 @@ impl<P: Platform> Manager<P> {
         if excess == 0 {
             return 0;
         }
-        self.adopt(pool);
-        let mut spare = pool.supply.withdraw();
-        spare.append(self.evict(pool, excess.saturating_sub(spare.len()), false));
-        let count = excess.min(spare.len());
-        self.give_up(pool, spare, count).await;
+        self.enqueue(pool);
+        let mut free = pool.supply.withdraw();
+        free.append(self.evict(pool, excess.saturating_sub(free.len()), false));
+        let count = excess.min(free.len());
+        self.give_up(pool, free, count).await;
         count
     }
 
-    /// Frees the memory of `count` of the `spare` pages, in whole blocks, and keeps the others.
-    pub(super) async fn give_up(&mut self, pool: &Pool<P>, mut spare: List<Spare<P>>, count: u64) {
+    /// Frees the memory of `count` of the `free` pages, in whole blocks, and keeps the others.
+    pub(super) async fn give_up(
+        &mut self,
+        pool: &Pool<P>,
+        mut free: List<FreePage<P>>,
+        count: u64,
+    ) {
         let leaving = self.blocks.gather(
-            &mut spare,
+            &mut free,
             (count, pool.sizes().pressed_node),
             (&self.queues, &pool.hazards),
             |page| Some(&self.members.get(page.key().member())?.store.tree),
         );
-        pool.supply.add(spare);
+        pool.supply.add(free);
         self.release(pool, leaving, count).await;
     }
 }

@@ -7,7 +7,7 @@
 
 mod cached;
 mod causes;
-mod duplicates;
+mod double_cached;
 mod members;
 mod memory;
 mod reclaim;
@@ -15,7 +15,7 @@ mod retention;
 mod streams;
 mod thread;
 
-pub(crate) use members::Member;
+pub(crate) use members::PoolMember;
 pub(crate) use thread::Manager;
 
 use crate::error::{Kind, Result};
@@ -110,7 +110,7 @@ impl<P: Platform> ManagedPool<P> {
                     .await
                     .members
                     .iter()
-                    .any(Member::is_stuck)
+                    .any(PoolMember::is_stuck)
             {
                 return Err(Kind::Io.because("dirty data that cannot be written is in the way"));
             }
@@ -123,12 +123,12 @@ impl<P: Platform> ManagedPool<P> {
     }
 
     /// Gives up to `pages` clean pages back to a system that is short of memory, on `node` if one is
-    /// given, and returns how many it freed. If the manager is busy for longer than `patience`, the
+    /// given, and returns how many it freed. If the manager is busy for longer than `timeout`, the
     /// manager frees them afterwards. It allocates nothing and waits for no I/O.
-    pub async fn give_back(&self, pages: u64, node: Option<usize>, patience: Nanos) -> u64 {
-        let manager = match patience {
+    pub async fn give_back(&self, pages: u64, node: Option<usize>, timeout: Nanos) -> u64 {
+        let manager = match timeout {
             0 => self.manager.try_lock(),
-            _ => before::<P, _>(Some(P::now().saturating_add(patience)), self.manager.lock()).await,
+            _ => before::<P, _>(Some(P::now().saturating_add(timeout)), self.manager.lock()).await,
         };
         self.lower_limit(pages, Shortfall::Pressure, node);
         match manager {
@@ -143,7 +143,7 @@ impl<P: Platform> ManagedPool<P> {
                 freed
             }
             None => {
-                self.worker.ring();
+                self.worker.wake();
                 0
             }
         }

@@ -4,7 +4,7 @@
 
 use super::{cached::Cached, causes::shortage, ManagedPool, Manager};
 use crate::invariant::broken;
-use crate::page::{Flags, List, Page, Queue, Spare, State};
+use crate::page::{Flags, FreePage, List, Page, Queue, State};
 use crate::platform::Platform;
 use crate::policy::Policy;
 use crate::pool::Pool;
@@ -13,13 +13,13 @@ use crate::sync::atomic::Ordering::Relaxed;
 use crate::sync::Section;
 use crate::task::yield_now;
 use crate::tier::Tier;
-use crate::units::{Extent, Key, Nanos, SECOND};
+use crate::units::{Extent, Nanos, PageKey, SECOND};
 use core::ops::Range;
 
 /// The most pages that are freed or purged while the manager lock is held once.
 pub(super) const CHUNK: u64 = 4096;
 /// How long a stop spends on moving pages to a persistent tier.
-const HAND_DOWN: Nanos = 20 * SECOND;
+const DEMOTE_TIMEOUT: Nanos = 20 * SECOND;
 
 /// Which of a device's pages [`ManagedPool::purge`] takes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -29,18 +29,18 @@ pub(super) enum Purge {
     /// The clean ones, unless they are pinned.
     Clean,
     /// Of those, the ones that the page cache has had, and guesses that nobody has asked for.
-    Duplicates,
+    DoubleCached,
     /// The clean ones.
     CleanOrPinned,
     /// The clean ones, which the tier may keep.
-    HandDown,
+    Demote,
     /// Dirty ones too.
     All,
 }
 
 impl<P: Platform> Manager<P> {
     /// Evicts up to `count` pages. With `demote`, the tier may keep them.
-    pub(super) fn evict(&mut self, pool: &Pool<P>, count: u64, demote: bool) -> List<Spare<P>> {
+    pub(super) fn evict(&mut self, pool: &Pool<P>, count: u64, demote: bool) -> List<FreePage<P>> {
         let mut pages = List::default();
         let parked = self.queues.len(Queue::Parked);
         let cleaned = pool.dirty.take_cleaned().saturating_mul(2);
@@ -85,7 +85,7 @@ impl<P: Platform> Manager<P> {
             } else if state.needs_writeback() {
                 page.set_frequency(0);
                 self.queues.move_to(page, Queue::Parked);
-            } else if let Some((spare, state)) = self.queues.evict(
+            } else if let Some((free, state)) = self.queues.evict(
                 page,
                 (&store.tree, &pool.hazards),
                 |state| !state.needs_writeback(),
@@ -105,7 +105,7 @@ impl<P: Platform> Manager<P> {
                     member.causes.evicted(key, cause);
                 }
                 store.count_gone(&section, state);
-                pages.push(spare);
+                pages.push(free);
             } else {
                 cached.pass_over(page, queue);
                 skips_left = skips_left.saturating_sub(1);
@@ -116,7 +116,7 @@ impl<P: Platform> Manager<P> {
 
     /// Takes back the pages among `keys` that hold nothing any more.
     pub(super) fn evict_empty(&mut self, pool: &Pool<P>, mut keys: Range<u64>) {
-        if let Some(member) = self.members.get(Key(keys.start).member()) {
+        if let Some(member) = self.members.get(PageKey(keys.start).member()) {
             while !keys.is_empty() {
                 keys.start = self.purge_some(pool, &member.store, keys.clone(), Purge::Empty);
             }
@@ -138,7 +138,7 @@ impl<P: Platform> Manager<P> {
         mut keys: Range<u64>,
         which: Purge,
         count: u64,
-    ) -> (List<Spare<P>>, u64) {
+    ) -> (List<FreePage<P>>, u64) {
         let mut pages = List::default();
         for _ in 0..count {
             let section = Section::enter();
@@ -150,25 +150,28 @@ impl<P: Platform> Manager<P> {
                 break;
             };
             keys.start = key + 1;
-            let spared = matches!(which, Purge::Clean | Purge::Duplicates)
-                && store.is_pinned(&section, Key(key).page().extent());
+            let spared = matches!(which, Purge::Clean | Purge::DoubleCached)
+                && store.is_pinned(&section, PageKey(key).page().extent());
             let expendable = |state: State| match which {
                 Purge::Empty => state.valid().is_empty(),
                 Purge::All => true,
-                Purge::Duplicates if !state.has(Flags::DUPLICATE | Flags::PREFETCHED) => false,
+                Purge::DoubleCached if !state.has(Flags::DOUBLE_CACHED | Flags::PREFETCHED) => {
+                    false
+                }
                 _ => !state.needs_writeback() && !spared,
             };
-            let heir = self
+            let target = self
                 .members
                 .get(store.member)
-                .filter(|_| which == Purge::HandDown);
-            let last_look = |state, data: &[u8]| {
-                heir.inspect(|member| member.tier.demote(Key(key).page(), state, data));
+                .filter(|_| which == Purge::Demote);
+            let before_evict = |state, data: &[u8]| {
+                target.inspect(|member| member.tier.demote(PageKey(key).page(), state, data));
             };
-            if let Some((spare, state)) = self.evict_found(store, page, key, expendable, last_look)
+            if let Some((free, state)) =
+                self.evict_found(store, page, key, expendable, before_evict)
             {
                 store.count_gone(&section, state);
-                pages.push(spare);
+                pages.push(free);
             }
         }
         (pages, keys.start)
@@ -181,11 +184,11 @@ impl<P: Platform> Manager<P> {
         page: &Page,
         key: u64,
         expendable: impl Fn(State) -> bool,
-        last_look: impl FnOnce(State, &[u8]),
-    ) -> Option<(Spare<P>, State)> {
+        before_evict: impl FnOnce(State, &[u8]),
+    ) -> Option<(FreePage<P>, State)> {
         self.queues.queue_of(page).filter(|_| page.key().0 == key)?;
         let places = (&store.tree, &store.pool.hazards);
-        self.queues.evict(page, places, expendable, last_look)
+        self.queues.evict(page, places, expendable, before_evict)
     }
 }
 
@@ -201,10 +204,13 @@ impl<P: Platform> ManagedPool<P> {
     }
 
     /// Offers the pages of a device that serves no more requests to its tier, for as long as a stop can wait.
-    pub(crate) async fn hand_down(&self, store: &Store<P>, tier: &Tier<P>) {
-        let (mut keys, deadline) = (store.keys(Extent::ALL), P::now().saturating_add(HAND_DOWN));
+    pub(crate) async fn demote_all(&self, store: &Store<P>, tier: &Tier<P>) {
+        let (mut keys, deadline) = (
+            store.keys(Extent::ALL),
+            P::now().saturating_add(DEMOTE_TIMEOUT),
+        );
         while tier.catch_up(deadline).await && !keys.is_empty() {
-            keys.start = self.purge_chunk(store, keys.clone(), Purge::HandDown).await;
+            keys.start = self.purge_chunk(store, keys.clone(), Purge::Demote).await;
         }
     }
 
@@ -229,13 +235,13 @@ impl<P: Platform> ManagedPool<P> {
             keys.start = self.purge_chunk(store, keys.clone(), which).await;
         }
         // The removals have left dead nodes in the tree, which the manager frees.
-        self.worker.ring();
+        self.worker.wake();
     }
 
     async fn purge_chunk(&self, store: &Store<P>, keys: Range<u64>, which: Purge) -> u64 {
         let next = {
             let mut manager = self.manager.lock().await;
-            manager.adopt(self);
+            manager.enqueue(self);
             manager.purge_some(self, store, keys, which)
         };
         yield_now().await;

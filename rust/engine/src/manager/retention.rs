@@ -89,7 +89,7 @@ impl<P: Platform> Manager<P> {
             self.retention.settings = settings;
         } else if settings != old {
             self.retention = Retention::new(settings, pool.sizes().size)?;
-            pool.worker.ring();
+            pool.worker.wake();
         }
         Ok(())
     }
@@ -104,7 +104,7 @@ impl<P: Platform> Manager<P> {
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.unpublished |= hotspot.tend(pages, room);
             if !hotspot.is_sorted() {
-                pool.worker.ring();
+                pool.worker.wake();
             }
         }
     }
@@ -128,7 +128,7 @@ impl<P: Platform> Manager<P> {
         }
         self.pins_to_check -= count;
         if self.pins_to_check != 0 {
-            pool.worker.ring();
+            pool.worker.wake();
         }
     }
 }

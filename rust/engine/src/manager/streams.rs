@@ -7,35 +7,38 @@ use super::Manager;
 use crate::access::Access;
 use crate::page::{Page, Queue};
 use crate::platform::Platform;
-use crate::policy::{Policy, Trail};
-use crate::units::{Key, MAX_TRANSFER_PAGES};
+use crate::policy::{Policy, StreamHistory};
+use crate::units::{PageKey, MAX_TRANSFER_PAGES};
 use crate::{pool::Pool, sync::Section};
 
 impl<P: Platform> Manager<P> {
     /// Brings the pool's trail up to date. Returns false if it has none for its present size.
     ///
     /// This comes before the pass evicts, so that what is freed for misses does not count as room.
-    pub(super) fn update_trail(&self, pool: &Pool<P>) -> bool {
+    pub(super) fn update_stream_history(&self, pool: &Pool<P>) -> bool {
         let (sizes, section) = (pool.sizes(), Section::enter());
-        pool.trail.get(&section).is_some_and(|trail| {
-            let has_room = pool.room() > MAX_TRANSFER_PAGES as u64;
-            trail.update(sizes.limit.saturating_sub(sizes.pinned), has_room);
-            trail.size() == sizes.size
-        })
+        pool.stream_history
+            .get(&section)
+            .is_some_and(|stream_history| {
+                let has_room = pool.room() > MAX_TRANSFER_PAGES as u64;
+                stream_history.update(sizes.limit.saturating_sub(sizes.pinned), has_room);
+                stream_history.size() == sizes.size
+            })
     }
 
     /// Gives the pool a trail for its size. The old one serves until there is memory for that.
-    pub(super) async fn replace_trail(&mut self, pool: &Pool<P>) {
-        let trail = (self.trail_backoff).attempt::<P, _>(|| Trail::new(pool.sizes().size));
-        if let Ok(trail) = trail {
-            if pool.trail.set(trail).await.is_ok() {
-                self.update_trail(pool);
+    pub(super) async fn replace_stream_history(&mut self, pool: &Pool<P>) {
+        let stream_history =
+            (self.stream_history_backoff).attempt::<P, _>(|| StreamHistory::new(pool.sizes().size));
+        if let Ok(stream_history) = stream_history {
+            if pool.stream_history.set(stream_history).await.is_ok() {
+                self.update_stream_history(pool);
             }
         }
     }
 
     /// Whether a page of the request is on none of the queues yet.
-    fn has_unadopted(&self, access: &Access) -> bool {
+    fn has_unqueued(&self, access: &Access) -> bool {
         let section = Section::enter();
         self.members.get(access.key.member()).is_some_and(|member| {
             let finger = member.store.tree.finger(&section);
@@ -48,9 +51,9 @@ impl<P: Platform> Manager<P> {
     /// whether the stream fits into the pool.
     #[inline]
     pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access) -> Option<bool> {
-        (access.verdict.is_judged() && !access.verdict.passes()).then(|| {
-            let fits =
-                (pool.trail.get(&Section::enter())).is_some_and(|it| it.fits(access.verdict));
+        (access.stream_class.is_classified() && !access.stream_class.bypasses()).then(|| {
+            let fits = (pool.stream_history.get(&Section::enter()))
+                .is_some_and(|it| it.fits(access.stream_class));
             self.move_stream(pool, access, fits);
             fits
         })
@@ -59,8 +62,8 @@ impl<P: Platform> Manager<P> {
     /// Moves the pages of a long stream's request, unless they have been hit.
     fn move_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
         // The request may have added them since this pass began. Adopting visits every CPU.
-        if self.has_unadopted(access) {
-            self.adopt(pool);
+        if self.has_unqueued(access) {
+            self.enqueue(pool);
         }
         let Some(member) = self.members.get(access.key.member()) else {
             return;
@@ -83,7 +86,7 @@ impl<P: Platform> Manager<P> {
                 && !matches!(queue, Some(Queue::Parked | Queue::Pinned))
             {
                 let queue = match fits {
-                    true => self.retention.policy.readmit(Key(key)),
+                    true => self.retention.policy.readmit(PageKey(key)),
                     false => Queue::Transient,
                 };
                 self.queues.move_to(page, queue);

@@ -2,15 +2,15 @@
 
 //! The manager's thread, and what it does in one pass.
 
-use super::members::{Member, Members};
+use super::members::{PoolMember, PoolMembers};
 use super::{cached::Cached, retention::Retention, ManagedPool};
 use crate::access::{AccessKind, Record};
 use crate::mem::{Arc, Backoff};
 use crate::page::Blocks;
-use crate::policy::{self, Policy, Trail};
+use crate::policy::{self, Policy, StreamHistory};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::units::{Nanos, MILLISECOND};
-use crate::{curve::Fate, error::Result, invariant::must, page::Queues};
+use crate::{curve::Effect, error::Result, invariant::must, page::Queues};
 use crate::{platform::Platform, pool::Pool, sync::Section, task::yield_now};
 
 /// How long records may wait while requests keep coming.
@@ -21,7 +21,7 @@ const PASSES_PER_COUNT: u32 = 32;
 
 /// What the manager lock guards. The thread holds it for a pass, and control operations between.
 pub(crate) struct Manager<P: Platform> {
-    pub(super) members: Members<P>,
+    pub(super) members: PoolMembers<P>,
     pub(super) queues: Queues<P>,
     pub(super) blocks: Blocks<P>,
     /// Holds up the trading of pages between nodes after one has had no room.
@@ -33,7 +33,7 @@ pub(crate) struct Manager<P: Platform> {
     pub(super) pins_to_check: u64,
     /// The size that the predictors were fitted to; zero after a change of members.
     predictors_fit: u64,
-    pub(super) trail_backoff: Backoff,
+    pub(super) stream_history_backoff: Backoff,
     pub(super) causes_backoff: Backoff,
     /// The CPU whose records were drained last.
     last_cpu: usize,
@@ -43,7 +43,7 @@ pub(crate) struct Manager<P: Platform> {
 pub(super) async fn run<P: Platform>(pool: Arc<P, ManagedPool<P>>) {
     let mut deadline = None;
     loop {
-        let rung = pool.worker.idle(deadline).await;
+        let woken = pool.worker.idle(deadline).await;
         if pool.worker.is_stopping() {
             return;
         }
@@ -59,7 +59,7 @@ pub(super) async fn run<P: Platform>(pool: Arc<P, ManagedPool<P>>) {
         }
         // After a ring more requests are likely, even if this pass found none. So the timer stops only
         // after a pass that it started itself has found nothing.
-        let ticking = busy || rung;
+        let ticking = busy || woken;
         pool.accesses.set_ticking(ticking);
         deadline = ticking.then(|| P::now().saturating_add(TICK));
         yield_now().await;
@@ -69,7 +69,7 @@ pub(super) async fn run<P: Platform>(pool: Arc<P, ManagedPool<P>>) {
 impl<P: Platform> Manager<P> {
     pub(super) fn new(pages: u64) -> Result<Self> {
         Ok(Self {
-            members: Members::new(),
+            members: PoolMembers::new(),
             queues: Queues::default(),
             blocks: Blocks::new()?,
             trades: Backoff::default(),
@@ -77,7 +77,7 @@ impl<P: Platform> Manager<P> {
             parked_budget: 0,
             pins_to_check: 0,
             predictors_fit: 0,
-            trail_backoff: Backoff::default(),
+            stream_history_backoff: Backoff::default(),
             causes_backoff: Backoff::default(),
             last_cpu: 0,
             passes: 0,
@@ -90,7 +90,7 @@ impl<P: Platform> Manager<P> {
     }
 
     /// Adds a member that was made for [`Manager::free_index`].
-    pub(crate) fn join(&mut self, member: Member<P>) {
+    pub(crate) fn join(&mut self, member: PoolMember<P>) {
         let place = must!(self.members.place(member.store.member));
         *place = Some(member);
         self.predictors_fit = 0;
@@ -108,31 +108,31 @@ impl<P: Platform> Manager<P> {
     async fn pass(&mut self, pool: &Pool<P>, table_bytes: &AtomicUsize) -> bool {
         self.fit(pool.sizes().size);
         self.tend_policy(pool);
-        self.adopt(pool);
+        self.enqueue(pool);
         let any_records = self.drain(pool);
         if any_records {
             pool.last_used.store(P::now(), Relaxed);
         }
         self.check_pins(pool);
         if self.trim(pool).await != 0 {
-            pool.worker.ring();
+            pool.worker.wake();
         }
-        self.shed_duplicates(pool).await;
-        let has_trail = self.update_trail(pool);
+        self.evict_double_cached(pool).await;
+        let has_stream_history = self.update_stream_history(pool);
         self.refill(pool);
         self.balance(pool).await;
         pool.report_reclaimable();
         self.tend_policy(pool);
         self.retention.publish(pool).await;
-        if !has_trail {
-            self.replace_trail(pool).await;
+        if !has_stream_history {
+            self.replace_stream_history(pool).await;
         }
 
         let pressing = pool.dirty.is_pressing();
         let (mut busy, mut eager) = (any_records, false);
         for member in self.members.iter_mut() {
             if pressing || member.store.write_behind.overdue().is_some() {
-                member.destager.urge();
+                member.destager.kick();
             }
             busy |= member.reclaimer.tend(&member.store.tree);
             eager |= member.predictor.is_eager(&*member.fetcher);
@@ -146,7 +146,8 @@ impl<P: Platform> Manager<P> {
     }
 
     fn footprint(&self, pool: &Pool<P>) -> usize {
-        let trail = (pool.trail.get(&Section::enter())).map_or(0, Trail::footprint);
+        let stream_history =
+            (pool.stream_history.get(&Section::enter())).map_or(0, StreamHistory::footprint);
         let tables = self
             .members
             .iter()
@@ -154,7 +155,7 @@ impl<P: Platform> Manager<P> {
         self.blocks.footprint()
             + self.members.footprint()
             + self.retention.footprint()
-            + trail
+            + stream_history
             + tables.sum::<usize>()
     }
 
@@ -171,15 +172,15 @@ impl<P: Platform> Manager<P> {
     }
 
     /// Hands the pages that misses have added to the policy.
-    pub(super) fn adopt(&mut self, pool: &Pool<P>) {
-        let mut fresh = pool.supply.take_fresh();
+    pub(super) fn enqueue(&mut self, pool: &Pool<P>) {
+        let mut new = pool.supply.take_new();
         let (policy, pages) = (
             &mut self.retention.policy,
             Cached::new(&self.queues, &self.members),
         );
-        while let Some(page) = fresh.pop() {
+        while let Some(page) = new.pop() {
             self.queues
-                .adopt(page, |page| policy.place(&pages, page.key()));
+                .enqueue(page, |page| policy.place(&pages, page.key()));
         }
     }
 
@@ -187,16 +188,16 @@ impl<P: Platform> Manager<P> {
     #[inline(never)]
     fn drain(&mut self, pool: &Pool<P>) -> bool {
         // Most of the time, only the curve has a use for a plain hit.
-        let mut hits_matter = self.retention.policy.minds_hits()
+        let mut hits_matter = self.retention.policy.observes_hits()
             || self
                 .members
                 .iter()
-                .any(|member| member.predictor.minds_hits());
+                .any(|member| member.predictor.observes_hits());
         let mut last_cpu = self.last_cpu;
         let any = pool
             .accesses
             .drain(&mut last_cpu, |record| match record.plain_hit() {
-                Some(keys) if !hits_matter => self.retention.curve.observe(keys, Fate::Cached),
+                Some(keys) if !hits_matter => self.retention.curve.observe(keys, Effect::Cached),
                 _ => {
                     hits_matter = true;
                     self.observe(pool, record);
@@ -215,7 +216,7 @@ impl<P: Platform> Manager<P> {
         }
         if let Some(member) = self.members.get_mut(access.key.member()) {
             if access.buffered {
-                member.mark_duplicates(&access);
+                member.mark_double_cached(&access);
             }
             if access.kind == AccessKind::Filled {
                 self.place_stream(pool, &access);
@@ -226,12 +227,12 @@ impl<P: Platform> Manager<P> {
         }
         self.retention
             .curve
-            .observe(access.keys(), Fate::of(&access));
+            .observe(access.keys(), Effect::of(&access));
         if self.place_stream(pool, &access) == Some(false) {
             // The policy would take the pages that were read ahead for hits.
             return;
         }
-        if self.retention.policy.minds_hits() {
+        if self.retention.policy.observes_hits() {
             let pages = &mut Cached::new(&self.queues, &self.members);
             self.retention.policy.observe(pages, &access);
         }

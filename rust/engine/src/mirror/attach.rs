@@ -2,14 +2,14 @@
 
 //! Taking a mirror device into use, and recovering what it holds.
 
-use super::ledger::Ledger;
 use super::replay::{has_records, Replay};
-use super::samples::tell_against;
+use super::samples::contradict;
+use super::superblock_writer::SuperblockWriter;
 use super::supervisor::Supervisor;
 use super::Mirror;
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, FOREIGN};
 use crate::error::{Error, Kind, Result};
-use crate::fencing::{Bid, Recover, Verdict};
+use crate::fencing::{Acquisition, LogValidity, Recover};
 use crate::format::log::{BadSuperblock, Superblock, MIN_RING_SECTORS};
 use crate::format::scan::Summary;
 use crate::mem::Arc;
@@ -27,17 +27,19 @@ impl<P: Platform> Mirror<P> {
     pub(crate) async fn attach(mirror: &Arc<P, Self>, path: &str, recover: Recover) -> Result {
         let store = &*mirror.store;
         let _control = store.control.lock().await;
-        if store.gate.conditions().mirror != MirrorState::None {
+        if store.io_state.get().mirror != MirrorState::None {
             return Err(Kind::Busy.because("there is a mirror already; write none first"));
         }
-        let protection = store.gate.conditions().protection;
+        let protection = store.io_state.get().protection;
         if store.disk.is_read_only() || protection == Protection::AwaitsRecovery {
             return Err(Kind::ReadOnly.because("a read-only disk needs no mirror"));
         }
         // The last mirror's thread has finished its work, but may not have been joined.
         mirror.worker.stop().await;
         let aux = AuxDisk::<P>::open(path)?;
-        store.disk.vet_member(&aux.disk, recover != Recover::No)?;
+        store
+            .disk
+            .check_aux_device(&aux.disk, recover != Recover::No)?;
         if aux.disk.is_local_ram() {
             store.log(
                 Level::Warning,
@@ -56,20 +58,22 @@ impl<P: Platform> Mirror<P> {
             _ => false,
         };
 
-        let mut verdict = Verdict::Obsolete;
+        let mut validity = LogValidity::Obsolete;
         if mirror.key().is_none() {
-            let bid = Bid {
+            let acquisition = Acquisition {
                 recover,
                 log: found.as_ref(),
                 unreplayed,
             };
-            verdict = store.fencing.seize(&store.disk, &bid).await?;
-            store.follow_reservation();
+            validity = store.fencing.acquire(&store.disk, &acquisition).await?;
+            store.update_is_reserved();
             // Until the log is renewed, the key is what vouches for it.
             mirror.set_log_remains(unreplayed);
         }
         match found {
-            Some(log) if verdict == Verdict::Current && recover != Recover::No && !log.closed => {
+            Some(log)
+                if validity == LogValidity::Current && recover != Recover::No && !log.closed =>
+            {
                 recover_from(mirror, &aux, log.generation, recover).await?;
             }
             _ if unreplayed => store.log(
@@ -78,18 +82,19 @@ impl<P: Platform> Mirror<P> {
             ),
             _ => {}
         }
-        let ledger = Ledger::new(mirror, aux, found.map_or(0, |log| log.sequence));
-        Supervisor::start(mirror, ledger).await
+        let superblock_writer =
+            SuperblockWriter::new(mirror, aux, found.map_or(0, |log| log.sequence));
+        Supervisor::start(mirror, superblock_writer).await
     }
 
     /// For a cache that starts without a mirror. It refuses a writable disk that needs a log.
-    pub(crate) async fn forgo(&self) -> Result {
+    pub(crate) async fn start_without_log(&self) -> Result {
         let store = &*self.store;
-        if store.gate.conditions().protection == Protection::Writable {
+        if store.io_state.get().protection == Protection::Writable {
             return store.fencing.inherit(&store.disk).await;
         }
         if store.fencing.may_name_a_log(&store.disk).await {
-            (store.gate).change(|now| now.protection = Protection::AwaitsRecovery);
+            (store.io_state).change(|now| now.protection = Protection::AwaitsRecovery);
         }
         Ok(())
     }
@@ -158,7 +163,7 @@ async fn recover_from<P: Platform>(
         .await?
         .filter(|log| log.generation == generation);
     let log = log.ok_or(Kind::Busy.because("another node is using the log"))?;
-    let mut replay = Replay::survey(store, aux, &log).await?;
+    let mut replay = Replay::scan_log(store, aux, &log).await?;
     let found = replay.found;
     if !found.needs_recovery() {
         return Ok(());
@@ -172,7 +177,7 @@ async fn recover_from<P: Platform>(
         ));
     }
     if recover != Recover::Force
-        && tell_against::<P>(&store.disk, &log.samples, replay.touched_samples()).await?
+        && contradict::<P>(&store.disk, &log.samples, replay.touched_samples()).await?
     {
         return Err(ANOTHER_DISK);
     }

@@ -6,20 +6,20 @@
 //! committed. The [`supervisor`] frees the log behind what has been destaged, and deals with its loss.
 
 mod attach;
-mod ledger;
+mod checkpoints;
 mod log;
-mod marks;
 mod replay;
 mod samples;
+mod superblock_writer;
 mod supervisor;
 mod watch;
 
-pub(crate) use log::{Change, Receipt, Room};
+pub(crate) use log::{Change, LogReservation, PendingCommit};
 
 use crate::auxiliary::{AuxDisk, ERASE_TIME};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
-use crate::fencing::Key;
+use crate::fencing::PrKey;
 use crate::mem::Arc;
 use crate::platform::{Disk, Level, Platform};
 use crate::store::{LogWait, MirrorState, Store};
@@ -104,7 +104,7 @@ pub(crate) struct Mirror<P: Platform> {
     departures: Tickets<P>,
     state_changed: Event<P>,
     /// The sectors of the log that are set aside for writes which the disk may hold back.
-    rationed: Quota<P>,
+    throttled: Quota<P>,
 }
 
 impl<P: Platform> Mirror<P> {
@@ -114,7 +114,9 @@ impl<P: Platform> Mirror<P> {
         sync: Sync,
     ) -> Result<Arc<P, Self>> {
         if sync == Sync::Flush {
-            store.gate.change(|now| now.log_wait = LogWait::OnRequest);
+            store
+                .io_state
+                .change(|now| now.log_wait = LogWait::OnRequest);
         }
         Arc::new(Self {
             store: store.clone(),
@@ -134,7 +136,7 @@ impl<P: Platform> Mirror<P> {
             worker: Worker::default(),
             departures: Tickets::default(),
             state_changed: Event::default(),
-            rationed: Quota::new(),
+            throttled: Quota::new(),
         })
     }
 
@@ -146,7 +148,7 @@ impl<P: Platform> Mirror<P> {
         self.shared.lock().aux.clone()
     }
 
-    pub(crate) fn key(&self) -> Option<Key> {
+    pub(crate) fn key(&self) -> Option<PrKey> {
         self.store.fencing.key()
     }
 
@@ -159,7 +161,7 @@ impl<P: Platform> Mirror<P> {
     }
 
     fn set_state(&self, state: MirrorState) {
-        self.store.gate.change(|now| now.mirror = state);
+        self.store.io_state.change(|now| now.mirror = state);
         self.state_changed.notify();
     }
 
@@ -192,7 +194,7 @@ impl<P: Platform> Mirror<P> {
 
     /// Admits a change that the disk may hold back for its owner's priority or limits, while it keeps its
     /// room in the log. Long ones get a quarter of the log, so that short ones still find room in the half.
-    pub(crate) async fn ration(
+    pub(crate) async fn admit_throttled(
         &self,
         extent: Extent,
         change: &Change<'_, P>,
@@ -203,7 +205,7 @@ impl<P: Platform> Mirror<P> {
         };
         let parts = if sectors > 8 * PAGE_SECTORS { 4 } else { 2 };
         let limit = self.log()?.ring_sectors() / parts;
-        Some(self.rationed.take(sectors, limit).await)
+        Some(self.throttled.take(sectors, limit).await)
     }
 
     /// Sets room aside for a change. `None` if there is no log.
@@ -211,7 +213,7 @@ impl<P: Platform> Mirror<P> {
         &self,
         extent: Extent,
         change: &Change<'_, P>,
-    ) -> IoResult<Option<Room<P>>> {
+    ) -> IoResult<Option<LogReservation<P>>> {
         match self.log() {
             Some(log) => Log::reserve(log, extent, change).await,
             None => Ok(None),
@@ -233,7 +235,7 @@ impl<P: Platform> Mirror<P> {
         };
         match log.drain().await {
             // The log is the new owner's business.
-            _ if self.store.gate.conditions().fenced => Ok(()),
+            _ if self.store.io_state.get().fenced => Ok(()),
             Ok(true) => Ok(()),
             Ok(false) => Err(LOST),
             Err(_) => Err(CANNOT_DESTAGE),
@@ -244,14 +246,14 @@ impl<P: Platform> Mirror<P> {
     pub(crate) fn note_shrink(&self) {
         if let Some(log) = self.log() {
             log.start_drain();
-            self.worker.ring();
+            self.worker.wake();
         }
     }
 
     /// Destages, closes the log and lets go of its device.
     pub(crate) async fn detach(&self) -> Result {
         let _control = self.store.control.lock().await;
-        let state = || self.store.gate.conditions().mirror;
+        let state = || self.store.io_state.get().mirror;
         match state() {
             MirrorState::None => return Ok(()),
             MirrorState::Fenced => {
@@ -266,7 +268,7 @@ impl<P: Platform> Mirror<P> {
             .await
             .map_err(|_| CANNOT_DESTAGE)?;
         let detached = self.state_changed.until(|| state() == MirrorState::None);
-        run_until(detached, self.departures.ask(|| self.worker.ring())).await;
+        run_until(detached, self.departures.ask(|| self.worker.wake())).await;
         (state() == MirrorState::None).then_some(()).ok_or(LOST)?;
         drop(pause);
         self.erase(aux).await;
@@ -275,7 +277,7 @@ impl<P: Platform> Mirror<P> {
 
     /// Discards what the log has left on `aux`, if that has been closed.
     async fn erase(&self, aux: Option<Arc<P, AuxDisk<P>>>) {
-        let (now, remains) = (self.store.gate.conditions(), self.shared.lock().log_remains);
+        let (now, remains) = (self.store.io_state.get(), self.shared.lock().log_remains);
         if let Some(aux) = aux.filter(|_| !remains && now.allows_erasing()) {
             AuxDisk::erase(&aux, P::now().saturating_add(ERASE_TIME)).await;
         }
@@ -300,8 +302,8 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Its state, and whether a degraded one answers again.
-    pub(crate) fn news(&self) -> (MirrorState, bool) {
-        let state = self.store.gate.conditions().mirror;
+    pub(crate) fn status_change(&self) -> (MirrorState, bool) {
+        let state = self.store.io_state.get().mirror;
         (
             state,
             state == MirrorState::Degraded && self.shared.lock().answers,
@@ -311,7 +313,7 @@ impl<P: Platform> Mirror<P> {
     /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
     /// With a `generation`, that word is about no other log.
     pub(crate) async fn release(&self, generation: Option<u64>) -> Result {
-        let is_lost = || self.store.gate.conditions().mirror == MirrorState::Lost;
+        let is_lost = || self.store.io_state.get().mirror == MirrorState::Lost;
         // The promise is about this log, and no later one.
         let log = self
             .log()
@@ -325,7 +327,7 @@ impl<P: Platform> Mirror<P> {
             .await
             .map_err(|_| CANNOT_DESTAGE)?;
         log.release();
-        self.worker.ring();
+        self.worker.wake();
         self.state_changed.until(|| !is_lost()).await;
         Ok(())
     }
@@ -336,7 +338,7 @@ impl<P: Platform> Mirror<P> {
         self.worker.stop().await;
         self.erase(aux).await;
         let warn = |line| self.store.log(Level::Warning, format_args!("{line}"));
-        if self.store.gate.conditions().fenced {
+        if self.store.io_state.get().fenced {
             if self.store.fencing.withdraw(&self.store.disk).await.is_err() {
                 warn("could not check that this node's key is unregistered");
             }
@@ -356,10 +358,10 @@ impl<P: Platform> Mirror<P> {
     /// The supervisor has found no way out, for now.
     fn note_stuck(&self) {
         let log = self.log();
-        if self.store.gate.conditions().fenced {
+        if self.store.io_state.get().fenced {
             self.set_state(MirrorState::Fenced);
             log.iter()
-                .for_each(|log| log.set_obstacle(Some(IoError::Conflict)));
+                .for_each(|log| log.set_error(Some(IoError::Conflict)));
         } else if log.is_some() {
             self.set_state(MirrorState::Lost);
         }
@@ -367,17 +369,17 @@ impl<P: Platform> Mirror<P> {
     }
 
     pub(crate) fn is_synchronous(&self) -> bool {
-        self.store.gate.conditions().log_wait != LogWait::OnRequest
+        self.store.io_state.get().log_wait != LogWait::OnRequest
     }
 
     pub(crate) async fn set_sync(&self, sync: Sync) {
         let _control = self.store.control.lock().await;
-        let set = |wait| self.store.gate.change(|now| now.log_wait = wait);
+        let set = |wait| self.store.io_state.change(|now| now.log_wait = wait);
         if sync == Sync::Flush {
             set(LogWait::OnRequest);
-        } else if self.store.gate.conditions().log_wait != LogWait::Always {
+        } else if self.store.io_state.get().log_wait != LogWait::Always {
             set(LogWait::FromNowOn);
-            self.store.outwait_requests().await;
+            self.store.quiesce_requests().await;
             set(LogWait::Always);
         }
     }
@@ -407,7 +409,7 @@ impl<P: Platform> Mirror<P> {
 
     /// Has the superblock say whether the cache writes through and whether the machine hibernates. It does not wait.
     pub(crate) fn note_change(&self) {
-        self.worker.ring();
+        self.worker.wake();
     }
 
     /// The same, but it waits for that while the mirror works, up to its time-out.
@@ -415,11 +417,12 @@ impl<P: Platform> Mirror<P> {
         self.note_change();
         let is_published = || {
             let (now, says_hibernating) = (
-                self.store.gate.conditions(),
+                self.store.io_state.get(),
                 self.shared.lock().says_hibernating,
             );
             now.mirror != MirrorState::Active
-                || (now.log_is_spare, says_hibernating) == (now.writes_through(), now.hibernating)
+                || (now.log_is_unneeded, says_hibernating)
+                    == (now.writes_through(), now.hibernating)
         };
         let deadline = P::now().saturating_add(self.timeout());
         before::<P, _>(Some(deadline), self.state_changed.until(is_published)).await;

@@ -69,7 +69,7 @@ pub(super) async fn take<P: Platform>(
 }
 
 /// Whether more of the `samples` outside `logged` speak against `disk` than for it.
-pub(super) async fn tell_against<P: Platform>(
+pub(super) async fn contradict<P: Platform>(
     disk: &P::Disk,
     samples: &[u64; SAMPLES],
     logged: Selection,

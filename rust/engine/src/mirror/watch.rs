@@ -58,7 +58,7 @@ impl<P: Platform> Watch<P> {
     /// reservation.
     pub(super) async fn examine(&self) -> Probe {
         let mut probe = Probe::Unusable;
-        if !self.mirror.store.gate.conditions().fenced {
+        if !self.mirror.store.io_state.get().fenced {
             if self.aux.is_quiet() {
                 probe = self.probe().await;
             }
@@ -74,16 +74,16 @@ impl<P: Platform> Watch<P> {
         if lost || probe == Probe::TakenOver {
             mirror.store.fence();
         }
-        mirror.store.gate.conditions().fenced
+        mirror.store.io_state.get().fenced
     }
 
     /// Ends when the log can no longer be trusted, with the cause unless the node was fenced.
-    pub(super) async fn until_trouble(&self, log: &Log<P>) -> Option<&'static str> {
+    pub(super) async fn until_failure(&self, log: &Log<P>) -> Option<&'static str> {
         let mirror = &*self.mirror;
         let heartbeat = async {
             loop {
                 sleep::<P>(HEARTBEAT.min(mirror.timeout() / 4)).await;
-                log.hurry();
+                log.send_pending();
                 if log
                     .waiting_since()
                     .is_some_and(|since| P::now().saturating_sub(since) >= mirror.timeout())
@@ -107,6 +107,6 @@ impl<P: Platform> Watch<P> {
         .await;
         trouble
             .unwrap_or(Some("it cannot be written"))
-            .filter(|_| !mirror.store.gate.conditions().fenced)
+            .filter(|_| !mirror.store.io_state.get().fenced)
     }
 }

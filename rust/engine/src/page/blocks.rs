@@ -6,7 +6,7 @@
 //! no huge page could be made of them. So the coldest pages are evicted, but the memory that goes back
 //! is that of a few blocks, whose pages move into the room that the evictions have made.
 
-use super::{Frame, HazardPointers, List, Page, Queues, Spare};
+use super::{Frame, FreePage, HazardPointers, List, Page, Queues};
 use crate::error::Result;
 use crate::mem::{Map, Vec};
 use crate::platform::Platform;
@@ -57,10 +57,10 @@ impl Block {
 
 /// Pages that can only go back to the system.
 #[must_use]
-pub(crate) struct Leaving<P: Platform>(List<Spare<P>>);
+pub(crate) struct Leaving<P: Platform>(List<FreePage<P>>);
 
-impl<P: Platform> From<List<Spare<P>>> for Leaving<P> {
-    fn from(pages: List<Spare<P>>) -> Self {
+impl<P: Platform> From<List<FreePage<P>>> for Leaving<P> {
+    fn from(pages: List<FreePage<P>>) -> Self {
         Self(pages)
     }
 }
@@ -95,7 +95,7 @@ impl<P: Platform> Blocks<P> {
     }
 
     /// Makes `frame` a page of the pool.
-    pub(crate) fn add(&mut self, frame: Frame<P>) -> Spare<P> {
+    pub(crate) fn add(&mut self, frame: Frame<P>) -> FreePage<P> {
         self.insert(&frame);
         frame.into()
     }
@@ -110,7 +110,7 @@ impl<P: Platform> Blocks<P> {
         Some(())
     }
 
-    fn remove(&mut self, page: &Spare<P>) -> Option<()> {
+    fn remove(&mut self, page: &FreePage<P>) -> Option<()> {
         let number = page.number()?;
         let map = self.maps.get_mut(map_of(number / BLOCK_PAGES))?;
         let (slot, _) = map.find(number / BLOCK_PAGES)?;
@@ -121,7 +121,7 @@ impl<P: Platform> Blocks<P> {
 
     /// Gives pages back to the system, once no section can know of them. `each` sees their nodes.
     pub(crate) async fn free(&mut self, pages: Leaving<P>, mut each: impl FnMut(usize)) {
-        let note = |page: &Spare<P>| {
+        let note = |page: &FreePage<P>| {
             self.remove(page);
             each(page.node());
         };
@@ -188,22 +188,22 @@ impl<P: Platform> Blocks<P> {
         chosen
     }
 
-    /// Takes `count` pages to give back, as far as it can from whole blocks. `spare` has at least so
+    /// Takes `count` pages to give back, as far as it can from whole blocks. `free` has at least so
     /// many, and is left with the rest. `tree_of` finds the tree of a page in `queues`.
     pub(crate) fn gather<'t>(
         &mut self,
-        spare: &mut List<Spare<P>>,
+        free: &mut List<FreePage<P>>,
         (count, node): (u64, Option<usize>),
         (queues, hazards): (&Queues<P>, &HazardPointers<P>),
         tree_of: impl Fn(&Page) -> Option<&'t Tree<P, Page>>,
     ) -> Leaving<P> {
         let chosen = self.choose(count, node);
         let chosen = || chosen.iter().map_while(|block| *block);
-        let is_chosen = |page: &Spare<P>| {
+        let is_chosen = |page: &FreePage<P>| {
             (page.number())
                 .is_some_and(|number| chosen().any(|block| block == number / BLOCK_PAGES))
         };
-        let (mut inside, mut homes) = core::mem::take(spare).partition(is_chosen);
+        let (mut inside, mut homes) = core::mem::take(free).partition(is_chosen);
         let mut leaving = inside.split(count);
         let owned = chosen().flat_map(|number| {
             let block = self.find(number);
@@ -232,8 +232,8 @@ impl<P: Platform> Blocks<P> {
         }
         // Dirty pages and those in use have stayed where they are.
         leaving.append(homes.split(count - leaving.len()));
-        spare.append(inside);
-        spare.append(homes);
+        free.append(inside);
+        free.append(homes);
         Leaving(leaving)
     }
 

@@ -13,7 +13,7 @@
 use super::{Flags, HazardPointers, Page, State, Tally};
 use crate::platform::{Memory, Piece, Platform};
 use crate::sync::Section;
-use crate::units::{Key, Mask};
+use crate::units::{Mask, PageKey};
 use core::{marker::PhantomData, ptr, ptr::NonNull};
 
 /// The bytes of the first run of `sectors`.
@@ -41,14 +41,14 @@ impl<'s, P: Platform> Reader<'s, P> {
     /// Takes `sectors` of the page `key` for a hit. It gives way to a writer of any sector, which
     /// could otherwise wait for ever for the readers to leave.
     #[inline(always)]
-    pub fn whole(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
+    pub fn whole(page: &'s Page, key: PageKey, sectors: Mask) -> Option<Self> {
         let ready = |state: State| state.hidden().is_empty() && state.valid().covers(sectors);
         Self::new(page, key, ready, |_| sectors)
     }
 
     /// Takes all sectors that are valid and not hidden. It fails if the page is no longer `key`, or if
     /// any of the `needed` sectors is [unreadable](State::unreadable).
-    pub fn partial(page: &'s Page, key: Key, needed: Mask) -> Option<Self> {
+    pub fn partial(page: &'s Page, key: PageKey, needed: Mask) -> Option<Self> {
         let ready = |state: State| state.unreadable().and(needed).is_empty();
         Self::new(page, key, ready, |state| {
             state.valid().without(state.hidden())
@@ -58,7 +58,7 @@ impl<'s, P: Platform> Reader<'s, P> {
     #[inline(always)]
     fn new(
         page: &'s Page,
-        key: Key,
+        key: PageKey,
         ready: impl Fn(State) -> bool,
         sectors: impl FnOnce(State) -> Mask,
     ) -> Option<Self> {
@@ -124,7 +124,7 @@ pub struct Writer<'s, P: Platform> {
 impl<'s, P: Platform> Writer<'s, P> {
     /// Takes `sectors` of the page `key`, unless the tier may have a copy.
     #[inline(always)]
-    pub fn new(page: &'s Page, key: Key, sectors: Mask) -> Option<Self> {
+    pub fn new(page: &'s Page, key: PageKey, sectors: Mask) -> Option<Self> {
         let free = |state: State| {
             state.has(Flags::LIVE)
                 && !state.has(Flags::TIERED)
@@ -206,7 +206,7 @@ impl Page {
     #[inline]
     pub fn try_hold<P: Platform>(
         &self,
-        key: Key,
+        key: PageKey,
         (sectors, mode): (Mask, GuardMode),
         hazards: &HazardPointers<P>,
     ) -> bool {

@@ -15,7 +15,7 @@ use super::{guard::bytes, Flags, Page, State, Touch};
 use crate::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use crate::sync::atomic::{fence, AtomicPtr};
 use crate::sync::{PerCpu, Section};
-use crate::units::{Key, Mask};
+use crate::units::{Mask, PageKey};
 use crate::{error::Result, platform::Platform};
 use core::ptr;
 
@@ -39,7 +39,7 @@ impl<P: Platform> HazardPointers<P> {
     pub fn read(
         &self,
         section: &Section<P>,
-        (page, key): (&Page, Key),
+        (page, key): (&Page, PageKey),
         touch: Touch,
         copy: impl FnOnce(&[u8]),
     ) -> bool {

@@ -5,7 +5,7 @@
 use super::{guard::bytes, Flags, GuardMode, Page, State};
 use crate::platform::{AllocMode, Memory, Piece, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
-use crate::units::{Extent, Key, Mask, PageNo, PAGE_SECTORS};
+use crate::units::{Extent, Mask, PageKey, PageNo, PAGE_SECTORS};
 use crate::{sync::Section, tree::Rejection, tree::Tree};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr, ptr::NonNull};
 
@@ -100,15 +100,15 @@ impl<P: Platform> Drop for Frame<P> {
 
 /// A pool's page that is not live. A section may still look at its header, so dropping it leaks it.
 #[must_use]
-pub struct Spare<P: Platform>(ManuallyDrop<Frame<P>>);
+pub struct FreePage<P: Platform>(ManuallyDrop<Frame<P>>);
 
-impl<P: Platform> From<Frame<P>> for Spare<P> {
+impl<P: Platform> From<Frame<P>> for FreePage<P> {
     fn from(frame: Frame<P>) -> Self {
         Self(ManuallyDrop::new(frame))
     }
 }
 
-impl<P: Platform> Spare<P> {
+impl<P: Platform> FreePage<P> {
     /// Its NUMA node.
     #[inline]
     pub(crate) fn node(&self) -> usize {
@@ -136,7 +136,7 @@ impl<P: Platform> Spare<P> {
         (old, state): (&Page, State),
         tree: &Tree<P, Page>,
         section: &Section<P>,
-    ) -> Fresh<P> {
+    ) -> NewPage<P> {
         // SAFETY: Nobody had hold of the old page, and now nobody can.
         self.0
             .data_mut()
@@ -146,7 +146,7 @@ impl<P: Platform> Spare<P> {
         // SAFETY: As in `enter`.
         unsafe { tree.substitute(section, page) };
         page.state.store(state.0, Ordering::Release);
-        Fresh(self.0)
+        NewPage(self.0)
     }
 
     /// Makes this the empty, live page `key` of `tree`, with `sectors` held.
@@ -155,9 +155,9 @@ impl<P: Platform> Spare<P> {
         self,
         tree: &Tree<P, Page>,
         section: &Section<P>,
-        key: Key,
+        key: PageKey,
         (sectors, mode): (Mask, GuardMode),
-    ) -> Result<Fresh<P>, (Self, Rejection)> {
+    ) -> Result<NewPage<P>, (Self, Rejection)> {
         self.enter_as(tree, section, key, mode.applied(State::DEAD, sectors))
     }
 
@@ -167,9 +167,9 @@ impl<P: Platform> Spare<P> {
         self,
         tree: &Tree<P, Page>,
         section: &Section<P>,
-        key: Key,
+        key: PageKey,
         (sectors, flags): (Mask, Flags),
-    ) -> Result<Fresh<P>, (Self, Rejection)> {
+    ) -> Result<NewPage<P>, (Self, Rejection)> {
         self.enter_as(tree, section, key, State::DEAD.filled(sectors).with(flags))
     }
 
@@ -178,22 +178,22 @@ impl<P: Platform> Spare<P> {
         self,
         tree: &Tree<P, Page>,
         section: &Section<P>,
-        key: Key,
+        key: PageKey,
         state: State,
-    ) -> Result<Fresh<P>, (Self, Rejection)> {
+    ) -> Result<NewPage<P>, (Self, Rejection)> {
         let page = self.0.page();
         page.key.store(key.0, Ordering::Relaxed);
-        // SAFETY: Only `Queues` takes a page out of the tree, as a `Spare`. Its key changes after
+        // SAFETY: Only `Queues` takes a page out of the tree, as a `FreePage`. Its key changes after
         // that, and it is freed a grace period later.
         if let Err(rejection) = unsafe { tree.insert(section, page) } {
             return Err((self, rejection));
         }
         (page.state).store(state.with(Flags::LIVE).0, Ordering::Release);
-        Ok(Fresh(self.0))
+        Ok(NewPage(self.0))
     }
 }
 
-/// The data of a [`Spare`] page, for as long as that is borrowed.
+/// The data of a [`FreePage`] page, for as long as that is borrowed.
 pub(crate) struct FrameMut<'a, P: Platform>(&'a Page, PhantomData<P>);
 
 impl<'a, P: Platform> FrameMut<'a, P> {
@@ -220,9 +220,9 @@ impl<'a, P: Platform> FrameMut<'a, P> {
 
 /// A live page that the manager has yet to adopt.
 #[must_use]
-pub struct Fresh<P: Platform>(ManuallyDrop<Frame<P>>);
+pub struct NewPage<P: Platform>(ManuallyDrop<Frame<P>>);
 
-impl<P: Platform> Fresh<P> {
+impl<P: Platform> NewPage<P> {
     #[inline]
     pub(crate) fn address(&self) -> NonNull<Page> {
         self.0 .0
@@ -267,8 +267,8 @@ macro_rules! owner {
         }
     };
 }
-owner!(Spare);
-owner!(Fresh);
+owner!(FreePage);
+owner!(NewPage);
 
 /// A first-in, first-out list of pages, linked through their headers.
 ///
@@ -376,7 +376,7 @@ impl<T: Owner> List<T> {
     }
 }
 
-impl<P: Platform> List<Spare<P>> {
+impl<P: Platform> List<FreePage<P>> {
     /// The memory of each page, in order.
     #[inline]
     pub(crate) fn frames(&mut self) -> impl Iterator<Item = FrameMut<'_, P>> {
@@ -390,13 +390,13 @@ impl<P: Platform> List<Spare<P>> {
     }
 
     /// Gives the pages back to the system, once no section can know of them. `each` sees them first.
-    pub(super) async fn free(mut self, mut each: impl FnMut(&Spare<P>)) {
+    pub(super) async fn free(mut self, mut each: impl FnMut(&FreePage<P>)) {
         if !self.is_empty() {
             P::synchronize().await;
         }
-        while let Some(spare) = self.pop() {
-            each(&spare);
-            drop(ManuallyDrop::into_inner(spare.0));
+        while let Some(free) = self.pop() {
+            each(&free);
+            drop(ManuallyDrop::into_inner(free.0));
         }
     }
 }

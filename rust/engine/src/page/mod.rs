@@ -4,7 +4,7 @@
 //!
 //! # Life of a page
 //!
-//! A [`Spare`] page is given a key, entered in its device's tree and made *live*. Only the holder
+//! A [`FreePage`] page is given a key, entered in its device's tree and made *live*. Only the holder
 //! of the manager lock kills it and takes it out of the tree again. A killed page is reused at
 //! once, but goes back to the system only after a grace period. So a pointer that a section has
 //! found always leads to some page, and whoever takes hold of it checks the key afterwards.
@@ -44,7 +44,7 @@ mod guard;
 mod hazard;
 mod list;
 mod queues;
-mod stash;
+mod scratch;
 mod state;
 
 pub use crate::platform::Page;
@@ -53,19 +53,19 @@ pub(crate) use buffer::Buffer;
 pub use guard::{GuardMode, Held, Reader, Touch, Writer};
 pub use hazard::HazardPointers;
 pub(crate) use list::FrameMut;
-pub use list::{Frame, Fresh, List, Spare};
+pub use list::{Frame, FreePage, List, NewPage};
 pub use queues::{Queue, Queues};
-pub(crate) use stash::Stashes;
+pub(crate) use scratch::ScratchArrays;
 pub use state::{Flags, State, Tally};
 
 use crate::sync::atomic::Ordering;
-use crate::{tree::Keyed, units::Key};
+use crate::{tree::Keyed, units::PageKey};
 
 impl Page {
     /// Its name. Stable while the page is held, or in a [`Queues`] that the caller has.
     #[inline]
-    pub fn key(&self) -> Key {
-        Key(self.key.load(Ordering::Relaxed))
+    pub fn key(&self) -> PageKey {
+        PageKey(self.key.load(Ordering::Relaxed))
     }
 
     /// Its state just now.
@@ -106,9 +106,10 @@ impl Page {
 
     /// Says that the page cache has the same data. The caller has the manager lock, so the page stays live.
     #[inline]
-    pub(crate) fn mark_duplicate(&self) {
-        let is_unmarked = |state: State| state.has(Flags::LIVE) && !state.has(Flags::DUPLICATE);
-        let _ = self.try_update(|state| is_unmarked(state).then(|| state.with(Flags::DUPLICATE)));
+    pub(crate) fn mark_double_cached(&self) {
+        let is_unmarked = |state: State| state.has(Flags::LIVE) && !state.has(Flags::DOUBLE_CACHED);
+        let _ =
+            self.try_update(|state| is_unmarked(state).then(|| state.with(Flags::DOUBLE_CACHED)));
     }
 
     /// Takes the result of the flush that follows a destage. If that failed, the disk may have lost

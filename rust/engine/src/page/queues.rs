@@ -3,7 +3,7 @@
 //! The queues in which a pool's live pages wait for eviction.
 
 use super::list::Owner;
-use super::{guard::bytes, Flags, Fresh, HazardPointers, Page, Spare, State};
+use super::{guard::bytes, Flags, FreePage, HazardPointers, NewPage, Page, State};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::{platform::Platform, sync::Section, tree::Tree, units::Mask};
 use core::{cell::Cell, marker::PhantomData, ptr, ptr::NonNull};
@@ -116,33 +116,33 @@ impl<P: Platform> Queues<P> {
         }
     }
 
-    /// Makes `fresh` the newest page of the queue that `choose` names.
+    /// Makes `new` the newest page of the queue that `choose` names.
     #[inline]
-    pub(crate) fn adopt(&self, fresh: Fresh<P>, choose: impl FnOnce(&Page) -> Queue) {
+    pub(crate) fn enqueue(&self, new: NewPage<P>, choose: impl FnOnce(&Page) -> Queue) {
         // SAFETY: The page is live, and only `evict` changes that.
-        let page = unsafe { fresh.into_page().as_ref() };
+        let page = unsafe { new.into_page().as_ref() };
         self.link(page, choose(page));
     }
 
     /// Kills an adopted page of `tree` if nobody uses it and its state is `expendable`. Before it
-    /// leaves the tree, `last_look` sees its state and data.
+    /// leaves the tree, `before_evict` sees its state and data.
     #[inline]
     pub(crate) fn evict(
         &self,
         page: &Page,
         (tree, hazards): (&Tree<P, Page>, &HazardPointers<P>),
         expendable: impl Fn(State) -> bool,
-        last_look: impl FnOnce(State, &[u8]),
-    ) -> Option<(Spare<P>, State)> {
+        before_evict: impl FnOnce(State, &[u8]),
+    ) -> Option<(FreePage<P>, State)> {
         self.queue_of(page)?;
         let section = Section::enter();
         let state = Self::kill(page, hazards, expendable)?;
         // SAFETY: Nobody had hold of the page, and now nobody can.
-        last_look(state, unsafe { &*bytes::<P>(page, Mask::ALL) });
+        before_evict(state, unsafe { &*bytes::<P>(page, Mask::ALL) });
         tree.remove(&section, page.key().0);
         self.unlink(page);
         // SAFETY: The page is dead and in neither the tree nor a queue.
-        Some((unsafe { Spare::from_page(NonNull::from(page)) }, state))
+        Some((unsafe { FreePage::from_page(NonNull::from(page)) }, state))
     }
 
     /// Moves an adopted page of `tree` that is clean and not in use to the memory of `home`. It keeps its
@@ -156,8 +156,8 @@ impl<P: Platform> Queues<P> {
         &self,
         page: &Page,
         (tree, hazards): (&Tree<P, Page>, &HazardPointers<P>),
-        home: Spare<P>,
-    ) -> Result<Spare<P>, Spare<P>> {
+        home: FreePage<P>,
+    ) -> Result<FreePage<P>, FreePage<P>> {
         let section = Section::enter();
         let kill = |queue| {
             Some((
@@ -192,7 +192,7 @@ impl<P: Platform> Queues<P> {
             None => ends.newest.set(this),
         }
         // SAFETY: The page is dead and in neither the tree nor a queue.
-        Ok(unsafe { Spare::from_page(NonNull::from(page)) })
+        Ok(unsafe { FreePage::from_page(NonNull::from(page)) })
     }
 
     /// Kills `page` if nobody uses it and its state is `expendable`, and returns that state.

@@ -48,7 +48,7 @@ impl Flags {
     /// The disk has refused a write of its dirty data, which has not changed since.
     pub const REFUSED: Self = Self(1 << 42);
     /// It came in for the page cache, which may still have the same data.
-    pub const DUPLICATE: Self = Self(1 << 47);
+    pub const DOUBLE_CACHED: Self = Self(1 << 47);
 }
 
 impl BitOr for Flags {

@@ -5,7 +5,7 @@
 use super::{Page, Platform};
 use crate::block::{Clear, Direction, Identity, Medium, Stripe};
 use crate::error::{IoResult, Result};
-use crate::reservation::{self, Holder, Keys, Path, Paths};
+use crate::reservation::{self, Path, Paths, PrHolder, PrKeys};
 use crate::units::{Extent, Nanos};
 use core::{fmt, future::Future};
 
@@ -52,7 +52,7 @@ pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 /// Its futures may block their thread while they submit. One that is dropped unfinished waits for
 /// its I/O, so memory is never touched after the borrow of it has ended.
 ///
-/// A transfer, flush or clear that is not sent from a [`Site::Thread`](super::Site) may find that it
+/// A transfer, flush or clear that is not sent from a [`ExecContext::Thread`](super::ExecContext::Thread) may find that it
 /// would have to wait. It then moves its task to a thread and fails with [`IoError::Again`], after
 /// any part of its effect.
 ///
@@ -75,7 +75,7 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
 
     /// Refuses a `member` of the tier or a mirror that must not serve this disk. One that `is_replayed` has
     /// to be read whatever it is. It may sleep.
-    fn vet_member(&self, _member: &Self, _is_replayed: bool) -> Result {
+    fn check_aux_device(&self, _aux_device: &Self, _is_replayed: bool) -> Result {
         Ok(())
     }
 
@@ -109,7 +109,7 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Whether the owner of `request` may be subject to a limit on this disk, which I/O that the
     /// cache starts for it would escape.
     #[inline]
-    fn rations(&self, _request: &P::Request) -> bool {
+    fn is_throttled(&self, _request: &P::Request) -> bool {
         false
     }
 
@@ -173,10 +173,10 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     fn reservation_holder(
         &self,
         path: Path,
-    ) -> impl Future<Output = IoResult<Option<Holder>>> + Send;
+    ) -> impl Future<Output = IoResult<Option<PrHolder>>> + Send;
 
     /// The keys that are registered with it, as far as they fit.
-    fn registered_keys(&self, path: Path) -> impl Future<Output = IoResult<Keys>> + Send;
+    fn registered_keys(&self, path: Path) -> impl Future<Output = IoResult<PrKeys>> + Send;
 
     /// Sends a reservation command on one path.
     fn reserve(

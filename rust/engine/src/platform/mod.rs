@@ -5,7 +5,7 @@
 //! # Contexts
 //!
 //! A request is served where it happens to be, so that it needs no context switch: it starts in its
-//! submitter, and goes on in the completion of its I/O. [`Site`] names these places. Only a thread
+//! submitter, and goes on in the completion of its I/O. [`ExecContext`] names these places. Only a thread
 //! may sleep. Elsewhere the engine allocates only with [`AllocMode::NoWait`], and reaches anything
 //! else that sleeps through a future. A future of the platform that has to sleep and is polled there
 //! wakes its task and returns `Pending`, which moves the task to a thread.
@@ -192,7 +192,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// holding up other tasks, and may outlive the device that started it.
     fn spawn(task: impl Future<Output = ()> + Send + 'static) -> Result;
 
-    /// As [`Platform::spawn`], for a task that may be polled at any [`Site`], except after a
+    /// As [`Platform::spawn`], for a task that may be polled at any [`ExecContext`], except after a
     /// [`yield_now`](crate::task::yield_now).
     fn spawn_eager(task: impl Future<Output = ()> + Send + 'static) -> Result {
         Self::spawn(task)
@@ -200,17 +200,17 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
 
     /// Wakes a task, and may poll it at once. The caller is in no section.
     ///
-    /// As a [`Site::Completion`], that is for any task whose wait allows it. As a [`Site::Submitter`]
+    /// As a [`ExecContext::Completion`], that is for any task whose wait allows it. As a [`ExecContext::Submitter`]
     /// that must not wait, it is for a task of [`Platform::spawn_eager`], from a submitter or a thread.
     #[inline]
-    fn wake_here(waker: Waker, _site: Site) {
+    fn wake_here(waker: Waker, _exec_context: ExecContext) {
         waker.wake();
     }
 
     /// Where the poll that was given `waker` runs.
     #[inline]
-    fn site(_waker: &Waker) -> Site {
-        Site::Thread
+    fn exec_context(_waker: &Waker) -> ExecContext {
+        ExecContext::Thread
     }
 
     /// Lets the next poll after this one, which was given `waker`, run in a completion.
@@ -235,7 +235,7 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
 
 /// Where a task is polled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Site {
+pub enum ExecContext {
     /// A thread of ours, or a control operation's. It may sleep.
     Thread,
     /// The task that submitted the request. A [`Disk`] may send commands from here.

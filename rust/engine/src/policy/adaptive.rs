@@ -12,7 +12,7 @@
 
 use super::{ghost::Ghost, s3fifo, Pages, Policy};
 use crate::page::Queue::{self, Main, Small, Transient};
-use crate::{error::Result, platform::Platform, units::Key};
+use crate::{error::Result, platform::Platform, units::PageKey};
 use core::ops::RangeInclusive;
 
 /// The small queue has at least one in so many pages: twice what a prefetch may reach ahead.
@@ -48,7 +48,7 @@ impl<P: Platform> Adaptive<P> {
 
 impl<P: Platform> Policy for Adaptive<P> {
     #[inline]
-    fn place(&mut self, _: &impl Pages, key: Key) -> Queue {
+    fn place(&mut self, _: &impl Pages, key: PageKey) -> Queue {
         if let Some(age) = self.left_small.take(key) {
             if age.is_in_newer_half() && self.small < *self.bounds.end() {
                 self.small += 1;
@@ -61,7 +61,7 @@ impl<P: Platform> Policy for Adaptive<P> {
         Small
     }
 
-    fn minds_hits(&self) -> bool {
+    fn observes_hits(&self) -> bool {
         false
     }
 
@@ -72,7 +72,7 @@ impl<P: Platform> Policy for Adaptive<P> {
     }
 
     #[inline]
-    fn evicted(&mut self, key: Key, from: Queue) {
+    fn evicted(&mut self, key: PageKey, from: Queue) {
         match from {
             Main => self.left_main.add(key),
             Transient => {}

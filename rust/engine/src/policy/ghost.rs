@@ -6,7 +6,7 @@
 //! is remembered for about, not exactly, as long as in one large FIFO, and one in 8,000 unknown
 //! keys is mistaken for a known one.
 
-use crate::units::{mix, Key};
+use crate::units::{mix, PageKey};
 use crate::{error::Result, mem::Vec, platform::Platform};
 
 const WAYS: u64 = (u128::BITS / u16::BITS) as u64;
@@ -52,14 +52,14 @@ impl<P: Platform> Ghost<P> {
     }
 
     #[inline]
-    fn locate(&mut self, key: Key) -> Option<(&mut u128, u128)> {
+    fn locate(&mut self, key: PageKey) -> Option<(&mut u128, u128)> {
         let hash = mix(key.0);
         let index = (hash >> 32).wrapping_mul(self.0.capacity() as u64) >> 32;
         Some((self.0.get_mut(index as usize)?, (hash as u16).max(1).into()))
     }
 
     #[inline]
-    pub(super) fn add(&mut self, key: Key) {
+    pub(super) fn add(&mut self, key: PageKey) {
         match self.locate(key) {
             Some((bucket, fingerprint)) => *bucket = *bucket << u16::BITS | fingerprint,
             None => self.clear_more(CLEARED),
@@ -68,7 +68,7 @@ impl<P: Platform> Ghost<P> {
 
     /// Forgets `key`, and returns its age if it was known.
     #[inline]
-    pub(super) fn take(&mut self, key: Key) -> Option<Age> {
+    pub(super) fn take(&mut self, key: PageKey) -> Option<Age> {
         let (bucket, fingerprint) = self.locate(key)?;
         // Only a matching fingerprint turns zero, and so borrows into a top bit that was clear.
         let difference = *bucket ^ fingerprint.wrapping_mul(ONES);

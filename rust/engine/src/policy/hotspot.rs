@@ -14,7 +14,7 @@ use crate::error::Result;
 use crate::mem::Vec;
 use crate::page::Queue::{self, Main, Small, Transient};
 use crate::platform::Platform;
-use crate::units::Key;
+use crate::units::PageKey;
 use core::{mem::take, ops::Range};
 
 /// The automatic size of a region makes at least this many, and fewer than twice as many.
@@ -130,7 +130,7 @@ impl<P: Platform> Hotspot<P> {
     /// Moves pages of the regions that have come or gone to their queues, as far as the budget goes.
     fn sort(&mut self, pages: &mut impl Pages) {
         while let Some(mut keys) = self.unsorted.pop() {
-            let queue = self.queue_for(Key(keys.start));
+            let queue = self.queue_for(PageKey(keys.start));
             pages.requeue_some(&mut keys, queue, &mut self.budget);
             if !keys.is_empty() {
                 // It has just made room for that.
@@ -159,7 +159,7 @@ impl<P: Platform> Hotspot<P> {
         first..first.saturating_add(1 << self.shift)
     }
 
-    fn queue_for(&self, key: Key) -> Queue {
+    fn queue_for(&self, key: PageKey) -> Queue {
         match self.heat.is_resident(key.0 >> self.shift) {
             true => Main,
             false => Transient,
@@ -220,18 +220,18 @@ impl<P: Platform> Hotspot<P> {
 }
 
 impl<P: Platform> Policy for Hotspot<P> {
-    fn place(&mut self, _: &impl Pages, key: Key) -> Queue {
+    fn place(&mut self, _: &impl Pages, key: PageKey) -> Queue {
         self.queue_for(key)
     }
 
-    fn readmit(&mut self, key: Key) -> Queue {
+    fn readmit(&mut self, key: PageKey) -> Queue {
         self.queue_for(key)
     }
 
     fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
         let keys = access.keys();
         let end = core::mem::replace(&mut self.end, keys.end);
-        if access.verdict.passes() {
+        if access.stream_class.bypasses() {
             return;
         }
         // One sweep through a region is one access, into however many requests it is cut.
@@ -252,7 +252,7 @@ impl<P: Platform> Policy for Hotspot<P> {
 
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page> {
         self.changed |= !core::mem::replace(&mut self.full, true);
-        for _ in 0..pages.patience() {
+        for _ in 0..pages.scan_limit() {
             let (page, queue) = first_of(pages, [Transient, Small, Main])?;
             if queue == Main {
                 match self.inherited.as_mut() {

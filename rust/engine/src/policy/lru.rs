@@ -5,12 +5,12 @@
 use super::{first_of, Pages, Policy};
 use crate::access::Access;
 use crate::page::Queue;
-use crate::units::Key;
+use crate::units::PageKey;
 
 pub(crate) struct Lru;
 
 impl Policy for Lru {
-    fn place(&mut self, _: &impl Pages, _: Key) -> Queue {
+    fn place(&mut self, _: &impl Pages, _: PageKey) -> Queue {
         Queue::Main
     }
 

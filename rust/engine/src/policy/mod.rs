@@ -12,16 +12,16 @@ mod heat;
 pub(crate) mod hotspot;
 mod lru;
 mod s3fifo;
-mod trail;
+mod stream_history;
 
-pub(crate) use trail::Trail;
+pub(crate) use stream_history::StreamHistory;
 
 use crate::access::Access;
 use crate::error::Result;
 use crate::page::Queue;
 use crate::platform::Platform;
 use crate::text::choice;
-use crate::units::Key;
+use crate::units::PageKey;
 use core::ops::Range;
 use {adaptive::Adaptive, hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
 
@@ -51,7 +51,7 @@ pub(crate) trait Pages {
     /// The page that has been in `queue` longest, unless all there have proved to be in use.
     fn oldest(&self, queue: Queue) -> Option<Self::Page>;
 
-    fn key(&self, page: Self::Page) -> Key;
+    fn key(&self, page: Self::Page) -> PageKey;
 
     /// Its recent hits, which are counted without the policy.
     fn frequency(&self, page: Self::Page) -> u8;
@@ -64,7 +64,7 @@ pub(crate) trait Pages {
 
     /// The most pages to pass over for the next victim.
     #[inline]
-    fn patience(&self) -> usize {
+    fn scan_limit(&self) -> usize {
         MAX_SCAN
     }
 
@@ -77,15 +77,15 @@ pub(crate) trait Pages {
 /// A replacement policy. Only [`Policy::observe`] may allocate.
 pub(crate) trait Policy {
     /// The queue for a new page.
-    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue;
+    fn place(&mut self, pages: &impl Pages, key: PageKey) -> Queue;
 
     /// The queue for a page that comes back from being parked or pinned, or with its stream.
-    fn readmit(&mut self, _key: Key) -> Queue {
+    fn readmit(&mut self, _key: PageKey) -> Queue {
         Queue::Main
     }
 
     /// Whether it needs to [`Policy::observe`] requests, beyond the counts in the pages.
-    fn minds_hits(&self) -> bool {
+    fn observes_hits(&self) -> bool {
         true
     }
 
@@ -96,7 +96,7 @@ pub(crate) trait Policy {
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page>;
 
     /// Learns that a page which had been asked for is gone.
-    fn evicted(&mut self, _key: Key, _from: Queue) {}
+    fn evicted(&mut self, _key: PageKey, _from: Queue) {}
 
     /// The bytes of its tables.
     fn footprint(&self) -> usize {
@@ -152,17 +152,17 @@ macro_rules! dispatch {
 
 impl<P: Platform> Policy for Any<P> {
     #[inline]
-    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue {
+    fn place(&mut self, pages: &impl Pages, key: PageKey) -> Queue {
         dispatch!(self.place(pages, key))
     }
 
-    fn readmit(&mut self, key: Key) -> Queue {
+    fn readmit(&mut self, key: PageKey) -> Queue {
         dispatch!(self.readmit(key))
     }
 
     #[inline]
-    fn minds_hits(&self) -> bool {
-        dispatch!(self.minds_hits())
+    fn observes_hits(&self) -> bool {
+        dispatch!(self.observes_hits())
     }
 
     #[inline]
@@ -176,7 +176,7 @@ impl<P: Platform> Policy for Any<P> {
     }
 
     #[inline]
-    fn evicted(&mut self, key: Key, from: Queue) {
+    fn evicted(&mut self, key: PageKey, from: Queue) {
         dispatch!(self.evicted(key, from))
     }
 

@@ -8,7 +8,7 @@
 
 use super::{first_of, ghost::Ghost, Pages, Policy};
 use crate::page::Queue::{self, Main, Small, Transient};
-use crate::{error::Result, platform::Platform, units::Key};
+use crate::{error::Result, platform::Platform, units::PageKey};
 
 /// The small queue has one in so many pages.
 const SMALL_SHARE: u64 = 10;
@@ -32,14 +32,14 @@ impl<P: Platform> S3Fifo<P> {
 
 impl<P: Platform> Policy for S3Fifo<P> {
     #[inline]
-    fn place(&mut self, pages: &impl Pages, key: Key) -> Queue {
+    fn place(&mut self, pages: &impl Pages, key: PageKey) -> Queue {
         match self.ghost.take(key).is_some() || pages.len(Small) >= self.overflow_at {
             true => Main,
             false => Small,
         }
     }
 
-    fn minds_hits(&self) -> bool {
+    fn observes_hits(&self) -> bool {
         false
     }
 
@@ -51,7 +51,7 @@ impl<P: Platform> Policy for S3Fifo<P> {
     }
 
     #[inline]
-    fn evicted(&mut self, key: Key, from: Queue) {
+    fn evicted(&mut self, key: PageKey, from: Queue) {
         if !matches!(from, Main | Transient) {
             self.ghost.add(key);
         }
@@ -70,7 +70,7 @@ pub(super) fn victim<S: Pages>(pages: &mut S, small_is_long: bool) -> Option<S::
         true => [Transient, Small, Main],
         false => [Transient, Main, Small],
     };
-    for _ in 0..pages.patience() {
+    for _ in 0..pages.scan_limit() {
         let (page, queue) = first_of(pages, order)?;
         match (queue, pages.frequency(page)) {
             (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),

@@ -56,14 +56,15 @@ impl<P: Platform> DirtyBudget<P> {
         })
     }
 
-    pub(crate) fn set_limits(&self, pool_pages: u64, marks: Watermarks) {
-        let throttle = (2 * marks.high).clamp(THROTTLE_MIN_PERCENT, THROTTLE_MAX_PERCENT);
+    pub(crate) fn set_limits(&self, pool_pages: u64, watermarks: Watermarks) {
+        let throttle = (2 * watermarks.high).clamp(THROTTLE_MIN_PERCENT, THROTTLE_MAX_PERCENT);
         let pages = |percent: u64| (pool_pages.saturating_mul(percent) / 100) as i64;
         // A writer waits at the throttle, and the destager starts at the high mark. With the marks
         // above the throttle, each would wait for the other.
         self.high
-            .store(pages(marks.high.min(throttle - 1)), Relaxed);
-        self.low.store(pages(marks.low.min(throttle - 1)), Relaxed);
+            .store(pages(watermarks.high.min(throttle - 1)), Relaxed);
+        self.low
+            .store(pages(watermarks.low.min(throttle - 1)), Relaxed);
         self.throttle.store(pages(throttle), Relaxed);
         self.pool_pages.store(pool_pages, Relaxed);
         let batch = (pool_pages / 256).checked_div(P::cpus() as u64);

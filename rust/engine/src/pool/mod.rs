@@ -17,9 +17,9 @@ pub(crate) use size::{checked_pages, Shortfall};
 use crate::access::Access;
 use crate::error::{Kind, Result};
 use crate::mem::Arc;
-use crate::page::{HazardPointers, List, Spare, Stashes};
+use crate::page::{FreePage, HazardPointers, List, ScratchArrays};
 use crate::platform::Platform;
-use crate::policy::Trail;
+use crate::policy::StreamHistory;
 use crate::range_set::RangeSet;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Padded, RcuCell, Section, Tickets};
@@ -32,7 +32,7 @@ pub(crate) const MAX_NAME: usize = 31;
 /// The supply of pages that a pool has, and its budgets.
 pub struct Pool<P: Platform> {
     name: ([u8; MAX_NAME], usize),
-    pub(crate) stashes: Stashes<P>,
+    pub(crate) scratch_arrays: ScratchArrays<P>,
     pub(crate) hazards: HazardPointers<P>,
     pub(crate) accesses: access_log::AccessLog<P>,
     pub(crate) supply: supply::Supply<P>,
@@ -40,7 +40,7 @@ pub struct Pool<P: Platform> {
     /// The keys that misses may cache, if the policy does not take all.
     pub(crate) admission: RcuCell<P, RangeSet<P>>,
     /// What long streams are judged by. The manager makes it.
-    pub(crate) trail: RcuCell<P, Trail<P>>,
+    pub(crate) stream_history: RcuCell<P, StreamHistory<P>>,
     /// The manager's thread.
     pub(crate) worker: Padded<Worker<P>>,
     /// Requests that wait for free pages.
@@ -65,13 +65,13 @@ impl<P: Platform> Pool<P> {
             .copy_from_slice(name.as_bytes());
         let pool = Arc::new(Self {
             name: (text, name.len()),
-            stashes: Stashes::new()?,
+            scratch_arrays: ScratchArrays::new()?,
             hazards: HazardPointers::new()?,
             accesses: access_log::AccessLog::new()?,
             supply: supply::Supply::new()?,
             dirty: dirty::DirtyBudget::new()?,
             admission: RcuCell::empty(),
-            trail: RcuCell::empty(),
+            stream_history: RcuCell::empty(),
             worker: Padded::default(),
             passes: Tickets::default(),
             sizes: Lock::new(size::Sizes::new(pages)),
@@ -92,7 +92,7 @@ impl<P: Platform> Pool<P> {
 
     /// Waits for a whole pass of the manager, which then has seen every request so far.
     pub async fn catch_up(&self) {
-        self.passes.ask(|| self.worker.ring()).await;
+        self.passes.ask(|| self.worker.wake()).await;
     }
 
     /// How long it has had no requests.
@@ -119,14 +119,14 @@ impl<P: Platform> Pool<P> {
 
     /// Has the manager make a pass soon.
     pub(crate) fn wake(&self) {
-        self.worker.ring();
+        self.worker.wake();
     }
 
     /// Tells the manager of a request.
     #[inline(always)]
     pub(crate) fn note(&self, section: &Section<P>, access: Access) {
         if self.accesses.push(section, access) {
-            self.worker.nudge();
+            self.worker.wake_lazy();
         }
     }
 
@@ -139,24 +139,24 @@ impl<P: Platform> Pool<P> {
 
     /// Takes about `count` free pages. What is not used goes back to the supply.
     #[inline]
-    pub(crate) fn take_pages(&self, section: &Section<P>, count: u64) -> List<Spare<P>> {
+    pub(crate) fn take_pages(&self, section: &Section<P>, count: u64) -> List<FreePage<P>> {
         let (pages, low) = self.supply.take(section, count);
         if low {
-            self.worker.nudge();
+            self.worker.wake_lazy();
         }
         pages
     }
 
     /// Takes one free page.
     #[inline(always)]
-    pub(crate) fn take_page(&self, section: &Section<P>) -> Option<Spare<P>> {
+    pub(crate) fn take_page(&self, section: &Section<P>) -> Option<FreePage<P>> {
         self.supply
             .take_ready(section)
             .or_else(|| self.take_page_from_batch(section))
     }
 
     #[inline(never)]
-    fn take_page_from_batch(&self, section: &Section<P>) -> Option<Spare<P>> {
+    fn take_page_from_batch(&self, section: &Section<P>) -> Option<FreePage<P>> {
         let mut pages = self.take_pages(section, 1);
         let page = pages.pop();
         self.supply.put_back(section, pages, List::default());
@@ -175,14 +175,14 @@ impl<P: Platform> Pool<P> {
         if change < 0 {
             self.dirty.subtract(change.unsigned_abs());
         } else if self.dirty.add(section, change.unsigned_abs()) {
-            self.worker.ring();
+            self.worker.wake();
         }
     }
 
     /// The bytes of everything but cached data.
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
-            + self.stashes.footprint()
+            + self.scratch_arrays.footprint()
             + self.hazards.footprint()
             + self.accesses.footprint()
             + self.supply.footprint()

@@ -40,7 +40,7 @@ pub(crate) struct Sizes {
     pub(crate) limit: u64,
     /// The pinned pages of all members.
     pub(crate) pinned: u64,
-    pub(crate) marks: Watermarks,
+    pub(crate) watermarks: Watermarks,
     floor: Option<u64>,
     reserve: Option<u64>,
     last_pressure: Nanos,
@@ -57,7 +57,7 @@ impl Sizes {
             size,
             limit: size,
             pinned: 0,
-            marks: Watermarks { high: 40, low: 20 },
+            watermarks: Watermarks { high: 40, low: 20 },
             floor: None,
             reserve: None,
             last_pressure: 0,
@@ -118,11 +118,11 @@ impl<P: Platform> Pool<P> {
                 .reserve
                 .unwrap_or((sizes.limit / part).clamp(least, most));
             self.supply.set_reserve(reserve);
-            self.dirty.set_limits(sizes.limit, sizes.marks);
+            self.dirty.set_limits(sizes.limit, sizes.watermarks);
             result
         };
         self.dirty.relief.notify();
-        self.worker.ring();
+        self.worker.wake();
         result
     }
 

@@ -6,7 +6,7 @@
 //! the manager cannot fill that.
 
 use crate::mem::Vec;
-use crate::page::{Fresh, List, Spare};
+use crate::page::{FreePage, List, NewPage};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Lock, Padded, PerCpu, Section};
 use crate::{error::Result, platform::Platform};
@@ -16,15 +16,15 @@ use core::mem::take;
 const MAX_BATCH: u64 = 32;
 
 /// One CPU's pages. Only the manager ever contends for its lock.
-struct Shelf<P: Platform> {
-    spare: List<Spare<P>>,
-    fresh: List<Fresh<P>>,
+struct CpuFreeList<P: Platform> {
+    free: List<FreePage<P>>,
+    new: List<NewPage<P>>,
 }
 
 /// The free pages of one node.
 struct Node<P: Platform> {
     /// The one lock that a node's CPUs share on the I/O path.
-    free: Lock<P, List<Spare<P>>>,
+    free: Lock<P, List<FreePage<P>>>,
     /// Only a node with CPUs has a share of the reserve.
     has_cpus: bool,
     /// Pages that its requests are waiting for, and those that the manager's present pass has to find.
@@ -36,7 +36,7 @@ struct Node<P: Platform> {
 
 /// The numbers are relaxed: they steer the manager, and the locks guard the pages.
 pub(crate) struct Supply<P: Platform> {
-    shelves: PerCpu<P, Lock<P, Shelf<P>>>,
+    cpu_lists: PerCpu<P, Lock<P, CpuFreeList<P>>>,
     /// The free pages that the manager keeps ready.
     reserve: AtomicU64,
     batch: AtomicU64,
@@ -47,9 +47,9 @@ pub(crate) struct Supply<P: Platform> {
 
 impl<P: Platform> Supply<P> {
     pub(crate) fn new() -> Result<Self> {
-        let shelf = || {
-            let (spare, fresh) = (List::default(), List::default());
-            Ok(Lock::new(Shelf { spare, fresh }))
+        let cpu_list = || {
+            let (free, new) = (List::default(), List::default());
+            Ok(Lock::new(CpuFreeList { free, new }))
         };
         let node = |node| {
             let has_cpus = (0..P::cpus()).any(|cpu| P::node_near(cpu) == node);
@@ -64,7 +64,7 @@ impl<P: Platform> Supply<P> {
             }))
         };
         Ok(Self {
-            shelves: PerCpu::new(shelf)?,
+            cpu_lists: PerCpu::new(cpu_list)?,
             reserve: AtomicU64::new(0),
             batch: AtomicU64::new(0),
             share: AtomicU64::new(0),
@@ -87,8 +87,8 @@ impl<P: Platform> Supply<P> {
     /// Takes `count` pages, or more, or all that are left. Also returns whether the reserve is
     /// running low.
     #[inline]
-    pub(crate) fn take(&self, section: &Section<P>, count: u64) -> (List<Spare<P>>, bool) {
-        let mut pages = take(&mut self.shelves.local(section).lock().spare);
+    pub(crate) fn take(&self, section: &Section<P>, count: u64) -> (List<FreePage<P>>, bool) {
+        let mut pages = take(&mut self.cpu_lists.local(section).lock().free);
         let Some(short) = count.checked_sub(pages.len()).filter(|short| *short != 0) else {
             return (pages, false);
         };
@@ -111,40 +111,40 @@ impl<P: Platform> Supply<P> {
 
     /// Takes a page that this CPU has ready.
     #[inline(always)]
-    pub(crate) fn take_ready(&self, section: &Section<P>) -> Option<Spare<P>> {
-        self.shelves.local(section).lock().spare.pop()
+    pub(crate) fn take_ready(&self, section: &Section<P>) -> Option<FreePage<P>> {
+        self.cpu_lists.local(section).lock().free.pop()
     }
 
     /// Takes back one unused page.
-    pub(crate) fn put_back_one(&self, section: &Section<P>, page: Spare<P>) {
-        self.shelves.local(section).lock().spare.push(page);
+    pub(crate) fn put_back_one(&self, section: &Section<P>, page: FreePage<P>) {
+        self.cpu_lists.local(section).lock().free.push(page);
     }
 
     /// Takes one fresh page for the manager.
     #[inline(always)]
-    pub(crate) fn add_fresh(&self, section: &Section<P>, page: Fresh<P>) {
-        self.shelves.local(section).lock().fresh.push(page);
+    pub(crate) fn add_new(&self, section: &Section<P>, page: NewPage<P>) {
+        self.cpu_lists.local(section).lock().new.push(page);
     }
 
-    /// Takes back the `unused` pages, and the `fresh` ones for the manager.
+    /// Takes back the `unused` pages, and the `new` ones for the manager.
     #[inline]
     pub(crate) fn put_back(
         &self,
         section: &Section<P>,
-        unused: List<Spare<P>>,
-        fresh: List<Fresh<P>>,
+        unused: List<FreePage<P>>,
+        new: List<NewPage<P>>,
     ) {
-        let mut shelf = self.shelves.local(section).lock();
-        shelf.fresh.append(fresh);
+        let mut cpu_list = self.cpu_lists.local(section).lock();
+        cpu_list.new.append(new);
         if unused.len() <= self.batch.load(Relaxed) {
-            shelf.spare.append(unused);
+            cpu_list.free.append(unused);
         } else {
-            drop(shelf);
+            drop(cpu_list);
             self.add(unused);
         }
     }
 
-    pub(crate) fn add(&self, mut pages: List<Spare<P>>) {
+    pub(crate) fn add(&self, mut pages: List<FreePage<P>>) {
         let Some((last, others)) = self.nodes.split_last() else {
             return;
         };
@@ -174,9 +174,9 @@ impl<P: Platform> Supply<P> {
             .iter()
             .enumerate()
             .filter(|(_, node)| self.need_of(node) != (0, 0));
-        let spare = |node: &Node<P>| node.free.lock().len() as i64 - self.need_of(node).0 as i64;
+        let surplus = |node: &Node<P>| node.free.lock().len() as i64 - self.need_of(node).0 as i64;
         needy
-            .min_by_key(|(_, node)| spare(node))
+            .min_by_key(|(_, node)| surplus(node))
             .map_or(0, |(number, _)| number)
     }
 
@@ -200,7 +200,7 @@ impl<P: Platform> Supply<P> {
     }
 
     /// Takes up to `count` of the pages that nodes have beyond their needs.
-    pub(crate) fn take_surplus(&self, count: u64) -> List<Spare<P>> {
+    pub(crate) fn take_surplus(&self, count: u64) -> List<FreePage<P>> {
         let mut surplus = List::default();
         for node in self.nodes.iter() {
             let mut free = node.free.lock();
@@ -211,10 +211,10 @@ impl<P: Platform> Supply<P> {
     }
 
     /// Takes all free pages out of use, from the shelves too.
-    pub(crate) fn withdraw(&self) -> List<Spare<P>> {
+    pub(crate) fn withdraw(&self) -> List<FreePage<P>> {
         let mut pages = List::default();
-        for shelf in self.shelves.iter() {
-            pages.append(take(&mut shelf.lock().spare));
+        for cpu_list in self.cpu_lists.iter() {
+            pages.append(take(&mut cpu_list.lock().free));
         }
         for node in self.nodes.iter() {
             pages.append(take(&mut *node.free.lock()));
@@ -222,12 +222,12 @@ impl<P: Platform> Supply<P> {
         pages
     }
 
-    pub(crate) fn take_fresh(&self) -> List<Fresh<P>> {
-        let mut fresh = List::default();
-        for shelf in self.shelves.iter() {
-            fresh.append(take(&mut shelf.lock().fresh));
+    pub(crate) fn take_new(&self) -> List<NewPage<P>> {
+        let mut new = List::default();
+        for cpu_list in self.cpu_lists.iter() {
+            new.append(take(&mut cpu_list.lock().new));
         }
-        fresh
+        new
     }
 
     pub(crate) fn want(&self, section: &Section<P>, pages: u64) {
@@ -247,6 +247,6 @@ impl<P: Platform> Supply<P> {
     }
 
     pub(crate) fn footprint(&self) -> usize {
-        self.shelves.footprint() + self.nodes.footprint()
+        self.cpu_lists.footprint() + self.nodes.footprint()
     }
 }

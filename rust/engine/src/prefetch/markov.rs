@@ -9,16 +9,16 @@
 //! Random reads fill the table with rows that never predict anything. Once that has happened, only a
 //! sample of the chunks is learnt, until predictions from the sample come true.
 
-use super::odds::{Chance, Odds};
+use super::accuracy::{Accuracy, Probability};
 use super::table::{Place, Row, Table};
-use super::{Guess, Lesson, Settings};
+use super::{PredictionSink, SavedRow, Settings};
 use crate::invariant::must;
 use crate::{platform::Platform, units::mix};
 use core::ops::Range;
 
 /// The least chance of being read next that an extent is fetched for. Many that are not next are
 /// read soon after.
-const WORTHWHILE: Chance = Chance::percent(30);
+const WORTHWHILE: Probability = Probability::percent(30);
 /// Runs of right predictions have the same odds from this length on.
 const LONG_RUN: usize = 3;
 /// So have successors from this count on.
@@ -46,10 +46,10 @@ pub(super) struct Markov<P: Platform> {
     /// The predictions in a row that were right.
     run: usize,
     /// The predictions ahead that have been passed on as guesses.
-    guessed: u64,
+    predicted: u64,
     /// The reads that right predictions have not paid for. It stops at the size of the table.
     unpaid: usize,
-    odds: [Odds; (LONG_RUN + 1) * OFTEN * 2],
+    accuracy: [Accuracy; (LONG_RUN + 1) * OFTEN * 2],
 }
 
 impl<P: Platform> Markov<P> {
@@ -59,11 +59,11 @@ impl<P: Platform> Markov<P> {
             shape: (0, 0, [0; 2]),
             last: None,
             run: 0,
-            guessed: 0,
+            predicted: 0,
             unpaid: 0,
-            odds: core::array::from_fn(|kind| {
+            accuracy: core::array::from_fn(|kind| {
                 let run = (kind / (OFTEN * 2)) as u16;
-                Odds::assuming(2 * run, 2 * run + 2)
+                Accuracy::assuming(2 * run, 2 * run + 2)
             }),
         }
     }
@@ -96,7 +96,7 @@ impl<P: Platform> Markov<P> {
         read: Range<u64>,
         settings: &Settings,
         reach: u64,
-        guess: &mut impl Guess,
+        load_prediction: &mut impl PredictionSink,
     ) {
         let shift = settings.chunk.trailing_zeros();
         let chunk = read.start >> shift;
@@ -108,12 +108,12 @@ impl<P: Platform> Markov<P> {
         if self.unpaid < self.table.clusters() || !self.table.is_full() {
             self.unpaid = self.unpaid.saturating_add(1).min(self.table.clusters());
         } else if mix(chunk) % SAMPLE != 0 {
-            (self.last, self.run, self.guessed) = (None, 0, 0);
+            (self.last, self.run, self.predicted) = (None, 0, 0);
             return;
         }
-        self.last = self.table.claim(chunk).map(|place| (chunk, place));
+        self.last = self.table.allocate(chunk).map(|place| (chunk, place));
         if let Some((_, place)) = self.last {
-            self.follow(place, settings, reach, guess);
+            self.follow(place, settings, reach, load_prediction);
         }
     }
 
@@ -122,14 +122,14 @@ impl<P: Platform> Markov<P> {
     fn learn(&mut self, place: Place, read: &Range<u64>, shift: u32) {
         let row = must!(self.table.row(place));
         let Row([best, ..]) = *row;
-        let (run, guessed) = (self.run, self.guessed);
-        (self.run, self.guessed) = (0, 0);
-        if let Some(odds) = kind(run, row).and_then(|kind| self.odds.get_mut(kind)) {
-            odds.attempt();
+        let (run, predicted) = (self.run, self.predicted);
+        (self.run, self.predicted) = (0, 0);
+        if let Some(accuracy) = kind(run, row).and_then(|kind| self.accuracy.get_mut(kind)) {
+            accuracy.attempt();
             if best.pages().start >> shift == read.start >> shift {
-                odds.succeed();
+                accuracy.succeed();
                 self.unpaid = self.unpaid.saturating_sub(REWARD);
-                (self.run, self.guessed) = ((run + 1).min(LONG_RUN), guessed.saturating_sub(1));
+                (self.run, self.predicted) = ((run + 1).min(LONG_RUN), predicted.saturating_sub(1));
             }
         }
         row.count(read, shift);
@@ -145,17 +145,17 @@ impl<P: Platform> Markov<P> {
         mut place: Place,
         settings: &Settings,
         mut reach: u64,
-        guess: &mut impl Guess,
+        load_prediction: &mut impl PredictionSink,
     ) {
-        let (shift, mut chance) = (settings.chunk.trailing_zeros(), Chance::CERTAIN);
+        let (shift, mut probability) = (settings.chunk.trailing_zeros(), Probability::CERTAIN);
         for step in 0..settings.depth {
             let row = *must!(self.table.row(place));
             // A row without a successor predicts nothing.
             let Some(kind) = kind(self.run + step as usize, &row) else {
                 break;
             };
-            chance = chance.and(must!(self.odds.get(kind)).chance());
-            if chance < WORTHWHILE || reach == 0 {
+            probability = probability.and(must!(self.accuracy.get(kind)).probability());
+            if probability < WORTHWHILE || reach == 0 {
                 break;
             }
             let Row([best, ..]) = row;
@@ -165,9 +165,9 @@ impl<P: Platform> Markov<P> {
                 window => chunk << shift..(chunk + window) << shift,
             };
             reach = reach.saturating_sub(pages.end - pages.start);
-            if step == self.guessed {
-                self.guessed += 1;
-                guess(pages);
+            if step == self.predicted {
+                self.predicted += 1;
+                load_prediction(pages);
             }
             match self.table.find(chunk) {
                 Some(next) => place = next,
@@ -176,11 +176,11 @@ impl<P: Platform> Markov<P> {
         }
     }
 
-    pub(super) fn lessons(
+    pub(super) fn saved_rows(
         &self,
         from: u64,
         settings: &Settings,
-    ) -> impl Iterator<Item = (u64, Lesson)> + '_ {
+    ) -> impl Iterator<Item = (u64, SavedRow)> + '_ {
         let shift = settings.chunk.trailing_zeros();
         let rows = self.table.rows(from);
         rows.filter(|(.., row)| !row.is_empty())
@@ -189,23 +189,23 @@ impl<P: Platform> Markov<P> {
                     .0
                     .map(|it| (it.count() != 0).then(|| (it.pages(), it.count())));
                 let page = chunk << shift;
-                (index, Lesson { page, successors })
+                (index, SavedRow { page, successors })
             })
     }
 
-    /// Fills the row of `lesson`, unless it has been learnt afresh or would displace another.
-    pub(super) fn teach(&mut self, lesson: &Lesson, settings: &Settings) {
+    /// Fills the row of `saved_row`, unless it has been learnt afresh or would displace another.
+    pub(super) fn restore_row(&mut self, saved_row: &SavedRow, settings: &Settings) {
         let shift = settings.chunk.trailing_zeros();
-        let chunk = lesson.page >> shift;
+        let chunk = saved_row.page >> shift;
         self.table.raise_cap();
         let place = match self.table.is_full() {
             true => self.table.find(chunk),
-            false => self.table.claim(chunk),
+            false => self.table.allocate(chunk),
         };
         let row = place.and_then(|place| self.table.row(place));
         if let Some(row) = row.filter(|row| row.is_empty()) {
             // Among equals, the one that is counted last comes first.
-            for (pages, count) in lesson.successors.iter().flatten().rev() {
+            for (pages, count) in saved_row.successors.iter().flatten().rev() {
                 (0..*count).for_each(|_| row.count(pages, shift));
             }
         }

@@ -6,12 +6,12 @@
 //! [`Loader`]. Each predictor keeps score of how often it would have been right, whether or not it
 //! was followed, and guesses only as far ahead as the odds stay good.
 
+mod accuracy;
 mod markov;
-mod odds;
 mod sequential;
 mod table;
 
-use crate::access::{Access, AccessKind, Verdict};
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::error::Result;
 use crate::platform::Platform;
 use crate::text::choice;
@@ -40,9 +40,9 @@ const FORGIVENESS: i64 = 32;
 /// to be wrong only when its page is evicted, and a burst of writes may evict many at once.
 const SAVINGS: i64 = 4;
 /// A read that overtakes a prefetch has the disk read its pages twice. Guessing pauses so that this
-/// happens to at most one in so many of the pages that are read, beyond a first [`OVERTAKEN_GRACE`].
-const OVERTAKEN_SHARE: u64 = 16;
-const OVERTAKEN_GRACE: u64 = 512;
+/// happens to at most one in so many of the pages that are read, beyond a first [`BACKOFF_GRACE`].
+const BACKOFF_SHARE: u64 = 16;
+const BACKOFF_GRACE: u64 = 512;
 
 choice! {
     /// The predictors in use.
@@ -93,7 +93,7 @@ impl Settings {
 }
 
 /// What the Markov chain has learnt about one read.
-pub(crate) struct Lesson {
+pub(crate) struct SavedRow {
     /// Where the read starts.
     pub(crate) page: u64,
     /// The pages of the reads that have followed it, with their counts. The likeliest is first.
@@ -103,19 +103,19 @@ pub(crate) struct Lesson {
 /// Loads what a predictor guesses.
 pub(crate) trait Loader {
     /// Whether it treats guesses by the length of their stream.
-    fn minds_streams(&self) -> bool;
+    fn uses_stream_length(&self) -> bool;
 
     /// Whether reading ahead of a long stream pays just now.
     fn reads_ahead(&self) -> bool;
 
     /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
     /// Returns whether there were any. Those that are `urgent` go at ordinary priority.
-    fn guess(&self, pages: Range<u64>, before: u64, urgent: bool) -> bool;
+    fn load_prediction(&self, pages: Range<u64>, before: u64, urgent: bool) -> bool;
 }
 
 /// Takes the page numbers that a predictor expects to be read.
-trait Guess: FnMut(Range<u64>) {}
-impl<F: FnMut(Range<u64>)> Guess for F {}
+trait PredictionSink: FnMut(Range<u64>) {}
+impl<F: FnMut(Range<u64>)> PredictionSink for F {}
 
 /// A device's predictors, under the manager lock.
 pub(crate) struct Predictor<P: Platform> {
@@ -129,14 +129,14 @@ pub(crate) struct Predictor<P: Platform> {
     /// The plain hits that it will still look at.
     attention: u32,
     /// The reads that it has seen since its last guess.
-    since_guess: u32,
+    since_prediction: u32,
     /// The reads for which the guesses of the Markov chain will still be urgent.
     urgency: u32,
     /// Guessed pages that were evicted unread, less those that were read, in parts of
     /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
     debt: Cell<i64>,
-    /// The pages that were read twice, times [`OVERTAKEN_SHARE`], less all that have been read since.
-    overtaken: u64,
+    /// The pages that were read twice, times [`BACKOFF_SHARE`], less all that have been read since.
+    backoff: u64,
 }
 
 impl<P: Platform> Predictor<P> {
@@ -148,9 +148,9 @@ impl<P: Platform> Predictor<P> {
             reach: 0,
             table_share: 0,
             attention: 0,
-            since_guess: u32::MAX,
+            since_prediction: u32::MAX,
             debt: Cell::new(0),
-            overtaken: 0,
+            backoff: 0,
             urgency: 0,
         })
     }
@@ -160,7 +160,7 @@ impl<P: Platform> Predictor<P> {
     }
 
     pub(crate) fn configure(&mut self, settings: Settings) {
-        (self.settings, self.since_guess) = (settings, u32::MAX);
+        (self.settings, self.since_prediction) = (settings, u32::MAX);
         self.fit_table();
     }
 
@@ -187,50 +187,56 @@ impl<P: Platform> Predictor<P> {
         let plain_hit = access.missed == 0 && access.prefetch_used == 0;
         if access.kind != AccessKind::Read {
             self.attention = self.attention.saturating_sub(plain_hit.into());
-        } else if self.minds_hits() || !plain_hit {
+        } else if self.observes_hits() || !plain_hit {
             self.predict(loader, access, plain_hit);
         }
     }
 
     #[inline(never)]
     fn predict(&mut self, loader: &impl Loader, access: &Access, plain_hit: bool) {
-        self.since_guess = self.since_guess.saturating_add(1);
-        if self.settings.mode == Mode::Off || access.rationed {
+        self.since_prediction = self.since_prediction.saturating_add(1);
+        if self.settings.mode == Mode::Off || access.no_readahead {
             self.attention = 0;
             return;
         }
         self.repay(access);
         let solvent =
-            self.debt.get() <= self.credit() && self.overtaken <= OVERTAKEN_GRACE * OVERTAKEN_SHARE;
-        let mut guessed = false;
+            self.debt.get() <= self.credit() && self.backoff <= BACKOFF_GRACE * BACKOFF_SHARE;
+        let mut predicted = false;
         let first = access.key.page().0;
         let read = first..first + u64::from(access.pages);
-        let stream = match loader.minds_streams() {
+        let stream = match loader.uses_stream_length() {
             true => self.sequential.pages_before(first) + u64::from(access.pages),
             false => 0,
         };
-        let mut guess = |pages, urgent| guessed |= solvent && loader.guess(pages, stream, urgent);
+        let mut load_prediction =
+            |pages, urgent| predicted |= solvent && loader.load_prediction(pages, stream, urgent);
 
-        let is_short = access.verdict == Verdict::SHORT;
-        let pays = is_short || access.verdict.is_judged() && loader.reads_ahead();
+        let is_short = access.stream_class == StreamClass::SHORT;
+        let pays = is_short || access.stream_class.is_classified() && loader.reads_ahead();
         if pays && self.settings.mode.reads_ahead() {
             let reach = self.reach.min(self.settings.readahead);
-            (self.sequential).observe(read.clone(), access.urges, reach, &mut guess);
+            (self.sequential).observe(
+                read.clone(),
+                access.boosts_prefetch,
+                reach,
+                &mut load_prediction,
+            );
         }
         if is_short && self.settings.mode != Mode::Sequential {
-            self.urgency = match access.urges {
+            self.urgency = match access.boosts_prefetch {
                 true => URGENT_READS,
                 false => self.urgency.saturating_sub(1),
             };
             let urgent = self.urgency != 0;
             (self.markov).observe(read, &self.settings, self.reach, &mut |pages| {
-                guess(pages, urgent)
+                load_prediction(pages, urgent)
             });
         }
-        if guessed {
-            self.since_guess = 0;
+        if predicted {
+            self.since_prediction = 0;
         }
-        self.attention = match (plain_hit, self.since_guess < EAGER_READS) {
+        self.attention = match (plain_hit, self.since_prediction < EAGER_READS) {
             (true, _) => self.attention - 1,
             (false, false) => HITS_SHOWN.0,
             (false, true) => HITS_SHOWN.1,
@@ -240,9 +246,8 @@ impl<P: Platform> Predictor<P> {
     /// Any read wears a debt down, but only the use of guessed pages builds savings.
     #[inline]
     fn repay(&mut self, access: &Access) {
-        let twice = u64::from(access.overtook) * u64::from(access.missed);
-        self.overtaken =
-            (self.overtaken + twice * OVERTAKEN_SHARE).saturating_sub(access.pages.into());
+        let twice = u64::from(access.raced_prefetch) * u64::from(access.missed);
+        self.backoff = (self.backoff + twice * BACKOFF_SHARE).saturating_sub(access.pages.into());
         let mut debt = self.debt.get();
         if debt > 0 {
             debt = (debt - i64::from(access.pages)).max(0);
@@ -260,13 +265,13 @@ impl<P: Platform> Predictor<P> {
     }
 
     /// What the Markov chain has learnt, each with its index, from the index `from` on.
-    pub(crate) fn lessons(&self, from: u64) -> impl Iterator<Item = (u64, Lesson)> + '_ {
-        self.markov.lessons(from, &self.settings)
+    pub(crate) fn saved_rows(&self, from: u64) -> impl Iterator<Item = (u64, SavedRow)> + '_ {
+        self.markov.saved_rows(from, &self.settings)
     }
 
     /// Gives the Markov chain what an earlier one had learnt.
-    pub(crate) fn teach(&mut self, lesson: &Lesson) {
-        self.markov.teach(lesson, &self.settings);
+    pub(crate) fn restore_row(&mut self, saved_row: &SavedRow) {
+        self.markov.restore_row(saved_row, &self.settings);
     }
 
     /// Learns that a prefetched page was evicted unused.
@@ -276,13 +281,14 @@ impl<P: Platform> Predictor<P> {
     }
 
     /// Whether it wants to see the next plain hit.
-    pub(crate) fn minds_hits(&self) -> bool {
+    pub(crate) fn observes_hits(&self) -> bool {
         self.attention != 0
     }
 
     /// Whether the next read miss is likely enough to lead to a prefetch to be shown at once.
     pub(crate) fn is_eager(&self, loader: &impl Loader) -> bool {
-        self.since_guess < EAGER_READS || self.since_guess < ALERT_READS && loader.reads_ahead()
+        self.since_prediction < EAGER_READS
+            || self.since_prediction < ALERT_READS && loader.reads_ahead()
     }
 
     pub(crate) fn footprint(&self) -> usize {

@@ -5,8 +5,8 @@
 //! A read that starts where a recent one ended continues its stream. How far to read ahead follows
 //! from how often streams of that many reads have gone on.
 
-use super::odds::{Chance, Odds};
-use super::Guess;
+use super::accuracy::{Accuracy, Probability};
+use super::PredictionSink;
 use crate::{error::Result, mem::Vec, platform::Platform, units::hash};
 use core::ops::Range;
 
@@ -17,7 +17,7 @@ const INDEX_BITS: u32 = 11;
 const LONG: usize = 6;
 /// The least chance of being read that a page is fetched for: two to one. Random reads of a tiny
 /// area continue each other by accident, but less than half of the time.
-const WORTHWHILE: Chance = Chance::percent(67);
+const WORTHWHILE: Probability = Probability::percent(67);
 /// A stream is read ahead by at most this many times its length.
 const RAMP: u64 = 4;
 
@@ -42,7 +42,7 @@ pub(super) struct Sequential<P: Platform> {
     /// From the hash of a stream's end to its likely place in `recent`.
     index: Vec<P, u8>,
     /// That a stream has another read, by the logarithm of those that it has had.
-    odds: [Odds; LONG + 1],
+    accuracy: [Accuracy; LONG + 1],
 }
 
 #[inline]
@@ -61,8 +61,8 @@ impl<P: Platform> Sequential<P> {
             recent: Vec::filled(RECENT, Stream::default())?,
             newest: 0,
             index: Vec::filled(1 << INDEX_BITS, 0)?,
-            odds: core::array::from_fn(|class| {
-                Odds::assuming(2 * class as u16, 2 * class as u16 + 2)
+            accuracy: core::array::from_fn(|class| {
+                Accuracy::assuming(2 * class as u16, 2 * class as u16 + 2)
             }),
         })
     }
@@ -87,20 +87,20 @@ impl<P: Platform> Sequential<P> {
         self.ending_at(page).or_else(|| self.ending_at(page + 1))
     }
 
-    /// Learns of a read that `urges` or not, and guesses at most `reach` pages beyond it. `guess` is also
+    /// Learns of a read that `boosts_prefetch` or not, and guesses at most `reach` pages beyond it. `load_prediction` is also
     /// told whether they are urgent.
     #[inline]
     pub(super) fn observe(
         &mut self,
         read: Range<u64>,
-        urges: bool,
+        boosts_prefetch: bool,
         reach: u64,
-        guess: &mut impl FnMut(Range<u64>, bool),
+        load_prediction: &mut impl FnMut(Range<u64>, bool),
     ) {
         let place = self.continued_by(read.start);
         let known = place.and_then(|place| self.recent.get_mut(place));
         let mut stream = known.map(core::mem::take).unwrap_or_default();
-        stream.is_urgent |= urges;
+        stream.is_urgent |= boosts_prefetch;
         if read.end > stream.end {
             let step = read.end - read.start.max(stream.end);
             self.score(stream.reads);
@@ -108,7 +108,9 @@ impl<P: Platform> Sequential<P> {
                 (read.end, stream.reads + 1, stream.pages + step);
             if stream.end >= stream.refill_at {
                 let is_urgent = stream.is_urgent;
-                self.read_ahead(&mut stream, reach, &mut |pages| guess(pages, is_urgent));
+                self.read_ahead(&mut stream, reach, &mut |pages| {
+                    load_prediction(pages, is_urgent)
+                });
             }
         }
         self.newest = self.newest.wrapping_add(1) % RECENT;
@@ -123,24 +125,29 @@ impl<P: Platform> Sequential<P> {
     /// Notes that a stream which had `reads` has had another.
     #[inline]
     fn score(&mut self, reads: u64) {
-        if let Some(odds) = self.odds.get_mut(class(reads)).filter(|_| reads != 0) {
-            odds.succeed();
+        if let Some(accuracy) = self.accuracy.get_mut(class(reads)).filter(|_| reads != 0) {
+            accuracy.succeed();
         }
-        if let Some(odds) = self.odds.get_mut(class(reads + 1)) {
-            odds.attempt();
+        if let Some(accuracy) = self.accuracy.get_mut(class(reads + 1)) {
+            accuracy.attempt();
         }
     }
 
     #[inline]
-    fn goes_on(&self, reads: u64) -> Chance {
-        let odds = self.odds.get(class(reads));
-        odds.map_or(Chance::percent(0), |odds| odds.chance())
+    fn goes_on(&self, reads: u64) -> Probability {
+        let accuracy = self.accuracy.get(class(reads));
+        accuracy.map_or(Probability::percent(0), |accuracy| accuracy.probability())
     }
 
     #[inline]
-    fn read_ahead(&self, stream: &mut Stream, reach: u64, guess: &mut impl Guess) {
-        let mut chance = self.goes_on(stream.reads);
-        if chance < WORTHWHILE {
+    fn read_ahead(
+        &self,
+        stream: &mut Stream,
+        reach: u64,
+        load_prediction: &mut impl PredictionSink,
+    ) {
+        let mut probability = self.goes_on(stream.reads);
+        if probability < WORTHWHILE {
             return;
         }
         let step = stream.pages.div_ceil(stream.reads);
@@ -150,16 +157,16 @@ impl<P: Platform> Sequential<P> {
             return;
         }
         let (reach, mut steps) = (reach.min(stream.pages.saturating_mul(RAMP)), 0);
-        while chance >= WORTHWHILE && steps * step < reach {
+        while probability >= WORTHWHILE && steps * step < reach {
             steps += 1;
-            chance = chance.and(self.goes_on(stream.reads + steps));
+            probability = probability.and(self.goes_on(stream.reads + steps));
         }
         let window = (steps * step).min(reach);
         let pages = stream.ahead.max(stream.end)..stream.end + window;
         if !pages.is_empty() {
             // Half a window at a time makes for large transfers that still come early.
             (stream.ahead, stream.refill_at) = (pages.end, pages.end - window / 2);
-            guess(pages);
+            load_prediction(pages);
         }
     }
 

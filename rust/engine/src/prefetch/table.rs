@@ -84,7 +84,7 @@ impl Row {
     }
 }
 
-/// Where a row is. It is good until the next [`Table::claim`].
+/// Where a row is. It is good until the next [`Table::allocate`].
 #[derive(Clone, Copy)]
 pub(super) struct Place(usize);
 
@@ -188,7 +188,7 @@ impl<P: Platform> Table<P> {
 
     /// The row of `chunk`, unless there is no memory for its cluster.
     #[inline]
-    pub(super) fn claim(&mut self, chunk: u64) -> Option<Place> {
+    pub(super) fn allocate(&mut self, chunk: u64) -> Option<Place> {
         if let Some((slot, _)) = self.clusters.find(chunk >> self.shift) {
             *must!(self.clusters.get_mut(slot), None) = true;
             return Some(self.place(slot, chunk));

@@ -15,10 +15,10 @@
 //!
 //! The manager moves the pages to those places when it learns of the request.
 //!
-//! A request of the page cache is not kept while that is short of memory; see `manager/duplicates.rs`.
+//! A request of the page cache is not kept while that is short of memory; see `manager/double_cached.rs`.
 
-use super::{Rules, Store};
-use crate::access::{Access, AccessKind, Verdict};
+use super::{IoFlags, Store};
+use crate::access::{Access, AccessKind, StreamClass};
 use crate::platform::Platform;
 use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::units::{Extent, PageNo, PAGE_SECTORS};
@@ -28,7 +28,7 @@ use crate::units::{Extent, PageNo, PAGE_SECTORS};
 pub(crate) struct Admission {
     /// The sectors of its stream, with it.
     pub(crate) stream: u64,
-    pub(crate) verdict: Verdict,
+    pub(crate) stream_class: StreamClass,
     pub(crate) keeps: bool,
     /// Whether it comes from the page cache, so that keeping it makes duplicates.
     pub(crate) buffered: bool,
@@ -40,7 +40,7 @@ impl Admission {
     /// For a request that has nothing to keep.
     pub(crate) const NONE: Self = Self {
         stream: 0,
-        verdict: Verdict::SHORT,
+        stream_class: StreamClass::SHORT,
         keeps: false,
         buffered: false,
         behind: false,
@@ -48,38 +48,38 @@ impl Admission {
 }
 
 impl<P: Platform> Store<P> {
-    /// Whether any page of `extent` should be cached under `rule`. Pins overrule the policy and
+    /// Whether any page of `extent` should be cached under `io_flag`. Pins overrule the policy and
     /// every mode but `passthrough`.
     #[inline]
-    fn wants(&self, section: &Section<P>, extent: Extent, rule: u16, passes: bool) -> bool {
-        let rules = self.gate.rules();
-        rules.has(rule) && !passes && self.pool.admits(section, self.keys(extent))
-            || rules.has(Rules::KEEP_READS) && self.is_pinned(section, extent)
+    fn wants(&self, section: &Section<P>, extent: Extent, io_flag: u16, bypasses: bool) -> bool {
+        let io_flags = self.io_state.flags();
+        io_flags.has(io_flag) && !bypasses && self.pool.admits(section, self.keys(extent))
+            || io_flags.has(IoFlags::KEEP_READS) && self.is_pinned(section, extent)
     }
 
     #[inline]
-    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, rule: u16) -> bool {
-        self.wants(section, page.extent(), rule, false)
+    pub(crate) fn keeps(&self, section: &Section<P>, page: PageNo, io_flag: u16) -> bool {
+        self.wants(section, page.extent(), io_flag, false)
     }
 
-    /// Whether the page cache's requests are left alone under `rule`. Dirty data is no duplicate yet.
+    /// Whether the page cache's requests are left alone under `io_flag`. Dirty data is no duplicate yet.
     #[inline]
-    pub(crate) fn declines_duplicates(&self, rule: u16) -> bool {
-        self.declines_duplicates.load(Relaxed)
-            && (rule == Rules::KEEP_READS || !self.gate.rules().has(Rules::WRITE_BACK))
+    pub(crate) fn declines_double_caching(&self, io_flag: u16) -> bool {
+        self.declines_double_caching.load(Relaxed)
+            && (io_flag == IoFlags::KEEP_READS || !self.io_state.flags().has(IoFlags::WRITE_BACK))
     }
 
-    pub(crate) fn set_declines_duplicates(&self, declines: bool) {
-        if self.declines_duplicates.load(Relaxed) != declines {
-            self.declines_duplicates.store(declines, Relaxed);
+    pub(crate) fn set_declines_double_caching(&self, declines: bool) {
+        if self.declines_double_caching.load(Relaxed) != declines {
+            self.declines_double_caching.store(declines, Relaxed);
         }
     }
 
     /// What the manager is told of a write with this `admission`.
     #[inline]
-    pub(crate) fn judged_write(&self, extent: Extent, admission: Admission) -> Access {
+    pub(crate) fn write_access(&self, extent: Extent, admission: Admission) -> Access {
         Access {
-            verdict: admission.verdict,
+            stream_class: admission.stream_class,
             buffered: admission.buffered,
             ..self.access(AccessKind::Write, extent)
         }
@@ -88,28 +88,33 @@ impl<P: Platform> Store<P> {
     /// What the manager is told of a read that missed, or would have without a prefetch. Nothing is
     /// prefetched for one whose pages would be declined as duplicates.
     #[inline]
-    pub(crate) fn judged_read(&self, extent: Extent, verdict: Verdict, buffered: bool) -> Access {
+    pub(crate) fn read_access(
+        &self,
+        extent: Extent,
+        stream_class: StreamClass,
+        buffered: bool,
+    ) -> Access {
         Access {
-            verdict,
+            stream_class,
             buffered,
-            rationed: buffered && self.declines_duplicates(Rules::KEEP_READS),
+            no_readahead: buffered && self.declines_double_caching(IoFlags::KEEP_READS),
             ..self.access(AccessKind::Read, extent)
         }
     }
 
-    /// Adds a miss to its stream, and decides whether to cache it under `rule`.
+    /// Adds a miss to its stream, and decides whether to cache it under `io_flag`.
     #[inline]
-    pub(crate) fn classify(&self, extent: Extent, rule: u16, buffered: bool) -> Admission {
+    pub(crate) fn classify(&self, extent: Extent, io_flag: u16, buffered: bool) -> Admission {
         if self.is_passing_through() {
             return Admission::NONE;
         }
         let section = &Section::enter();
-        let (stream, verdict) = self.follow_stream(section, extent, rule);
-        let passes = verdict.passes() || buffered && self.declines_duplicates(rule);
+        let (stream, stream_class) = self.track_stream(section, extent, io_flag);
+        let bypasses = stream_class.bypasses() || buffered && self.declines_double_caching(io_flag);
         Admission {
             stream,
-            verdict,
-            keeps: self.wants(section, extent, rule, passes),
+            stream_class,
+            keeps: self.wants(section, extent, io_flag, bypasses),
             buffered,
             behind: false,
         }
@@ -120,48 +125,57 @@ impl<P: Platform> Store<P> {
     pub(crate) fn consider_write_behind(&self, extent: Extent, admission: &mut Admission) {
         let pages = self.pool.dirty.pool_pages();
         if self.write_behind.takes(extent, admission.stream, pages)
-            && self.wants(&Section::enter(), extent, Rules::KEEP_WRITES, false)
+            && self.wants(&Section::enter(), extent, IoFlags::KEEP_WRITES, false)
         {
             (admission.keeps, admission.behind) = (true, true);
-            admission.verdict = admission.verdict.kept();
+            admission.stream_class = admission.stream_class.kept();
         }
     }
 
     /// Adds `extent` to its stream. Returns the stream's sectors, and what becomes of it.
     #[inline]
-    pub(crate) fn follow_stream(
+    pub(crate) fn track_stream(
         &self,
         section: &Section<P>,
         extent: Extent,
-        rule: u16,
-    ) -> (u64, Verdict) {
+        io_flag: u16,
+    ) -> (u64, StreamClass) {
         let stream = (self.streams).advance(&self.cpus.local(section).stream, extent);
         match self.streams.is_long(stream) {
-            true => (stream, self.judge(section, extent, rule, stream)),
-            false => (stream, Verdict::SHORT),
+            true => (
+                stream,
+                self.classify_stream(section, extent, io_flag, stream),
+            ),
+            false => (stream, StreamClass::SHORT),
         }
     }
 
     #[inline(never)]
-    fn judge(&self, section: &Section<P>, extent: Extent, rule: u16, stream: u64) -> Verdict {
+    fn classify_stream(
+        &self,
+        section: &Section<P>,
+        extent: Extent,
+        io_flag: u16,
+        stream: u64,
+    ) -> StreamClass {
         if self.streams.cutoff().is_some() {
-            return Verdict::CUT_OFF;
+            return StreamClass::CUT_OFF;
         }
-        let Some(trail) = self.pool.trail.get(section) else {
-            return Verdict::NEW.passing();
+        let Some(stream_history) = self.pool.stream_history.get(section) else {
+            return StreamClass::NEW.bypassing();
         };
         let ending_at = |sector: u64| self.key(PageNo(sector.saturating_sub(1) / PAGE_SECTORS));
         let step = ending_at(extent.start())..ending_at(extent.end());
-        let verdict = trail.follow(step, stream / PAGE_SECTORS);
-        let gains = trail.has_room()
-            || trail.fits(verdict)
-            || match rule {
-                Rules::KEEP_READS => self.streams.reads_ahead(),
+        let stream_class = stream_history.record(step, stream / PAGE_SECTORS);
+        let gains = stream_history.has_room()
+            || stream_history.fits(stream_class)
+            || match io_flag {
+                IoFlags::KEEP_READS => self.streams.reads_ahead(),
                 _ => self.has_page(section, extent.first_page()) && self.has_last(section, extent),
             };
         match gains {
-            true => verdict,
-            false => verdict.passing(),
+            true => stream_class,
+            false => stream_class.bypassing(),
         }
     }
 

@@ -5,8 +5,8 @@
 //! A fill reads into free pages that nobody else knows of. Afterwards it *publishes* those that its
 //! [`Watch`] has not seen change. However long the disk takes, writes and other reads go on meanwhile.
 
-use super::{Rules, Stat, Store};
-use crate::page::{Flags, FrameMut, Fresh, GuardMode, Held, List, Spare, Tally};
+use super::{IoFlags, Stat, Store};
+use crate::page::{Flags, FrameMut, FreePage, GuardMode, Held, List, NewPage, Tally};
 use crate::page_set::PageSet;
 use crate::platform::Platform;
 use crate::sync::{Section, Watch};
@@ -21,7 +21,7 @@ pub(crate) struct Fill<'a, P: Platform> {
     /// For each page of the extent, the sectors that have to be read.
     wanted: [Mask; MAX_TRANSFER_PAGES],
     /// One for each page in `kept`, in their order.
-    frames: List<Spare<P>>,
+    frames: List<FreePage<P>>,
     kept: PageSet,
     /// The kept pages whose data has come from the tier.
     from_tier: PageSet,
@@ -169,7 +169,7 @@ impl<'a, P: Platform> Fill<'a, P> {
         let (store, section, first) = (self.store, Section::enter(), self.extent.first_page().0);
         let (mut done, mut batch) = (Published::default(), Batch::new(store, &section));
         watch.publish(|pages, changed| {
-            let is_open = store.gate.rules().has(Rules::KEEP_READS);
+            let is_open = store.io_state.flags().has(IoFlags::KEEP_READS);
             for number in pages.pages().map(PageNo) {
                 let index = number.0.wrapping_sub(first) as usize;
                 let sectors = self.wanted.get(index).filter(|_| self.kept.has(index));
@@ -203,8 +203,8 @@ impl<P: Platform> Drop for Fill<'_, P> {
 struct Batch<'s, P: Platform> {
     store: &'s Store<P>,
     section: &'s Section<P>,
-    fresh: List<Fresh<P>>,
-    unused: List<Spare<P>>,
+    new: List<NewPage<P>>,
+    unused: List<FreePage<P>>,
     tally: Tally,
 }
 
@@ -214,7 +214,7 @@ impl<'s, P: Platform> Batch<'s, P> {
         Self {
             store,
             section,
-            fresh: List::default(),
+            new: List::default(),
             unused: List::default(),
             tally: Tally::default(),
         }
@@ -223,14 +223,14 @@ impl<'s, P: Platform> Batch<'s, P> {
     /// Caches `sectors` of `frame` as those of the page `number`, which no range lock touches. Returns
     /// whether there was memory for that.
     #[inline]
-    fn add(&mut self, mut frame: Spare<P>, number: PageNo, sectors: Mask, flags: Flags) -> bool {
+    fn add(&mut self, mut frame: FreePage<P>, number: PageNo, sectors: Mask, flags: Flags) -> bool {
         let (tree, key) = (&self.store.tree, self.store.key(number));
         let is_cached = loop {
             let rejection;
             (frame, rejection) = match frame.enter_filled(tree, self.section, key, (sectors, flags))
             {
                 Ok(page) => {
-                    self.fresh.push(page);
+                    self.new.push(page);
                     self.tally.cached += 1;
                     return true;
                 }
@@ -274,7 +274,7 @@ impl<'s, P: Platform> Batch<'s, P> {
 
     #[inline]
     fn end(self) {
-        (self.store.pool.supply).put_back(self.section, self.unused, self.fresh);
+        (self.store.pool.supply).put_back(self.section, self.unused, self.new);
         self.store.count_pages(self.section, self.tally);
     }
 }
@@ -282,7 +282,7 @@ impl<'s, P: Platform> Batch<'s, P> {
 /// A [`Fill`] for the commonest case: one whole page that is not cached.
 pub(crate) struct PageFill<'a, P: Platform> {
     store: &'a Store<P>,
-    frame: Option<Spare<P>>,
+    frame: Option<FreePage<P>>,
 }
 
 impl<'a, P: Platform> PageFill<'a, P> {
@@ -295,26 +295,26 @@ impl<'a, P: Platform> PageFill<'a, P> {
 
     #[inline(always)]
     pub(crate) fn frame(&mut self) -> Option<FrameMut<'_, P>> {
-        self.frame.as_mut().map(Spare::frame)
+        self.frame.as_mut().map(FreePage::frame)
     }
 
     /// Puts the frame, which now has its data, into the cache, and ends `watch`.
     #[inline(always)]
     pub(crate) fn publish(&mut self, watch: &Watch<'_, P, 1>, flags: impl Fn() -> Flags) {
-        let (store, section, mut fresh) = (self.store, Section::enter(), None);
+        let (store, section, mut new) = (self.store, Section::enter(), None);
         watch.publish(|page, changed| {
             let number = page.first_page();
-            let is_open = store.gate.rules().has(Rules::KEEP_READS) && !changed.has(number);
+            let is_open = store.io_state.flags().has(IoFlags::KEEP_READS) && !changed.has(number);
             if let Some(frame) = self.frame.take_if(|_| is_open) {
                 let (key, data) = (store.key(number), (Mask::ALL, flags()));
                 match frame.enter_filled(&store.tree, &section, key, data) {
-                    Ok(page) => fresh = Some(page),
+                    Ok(page) => new = Some(page),
                     Err((frame, _)) => self.frame = Some(frame),
                 }
             }
         });
-        if let Some(page) = fresh {
-            store.pool.supply.add_fresh(&section, page);
+        if let Some(page) = new {
+            store.pool.supply.add_new(&section, page);
             store.count(&section, Stat::CachedPages, 1);
         }
     }

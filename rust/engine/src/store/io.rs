@@ -2,7 +2,7 @@
 
 //! Flushing the backing device, and what follows when it refuses I/O.
 
-use super::{Rules, Stat, Store};
+use super::{IoFlags, Stat, Store};
 use crate::error::{IoError, IoResult};
 use crate::fencing::fenced_write;
 use crate::mem::Boxed;
@@ -12,7 +12,7 @@ use crate::task::{sleep, yield_now};
 use crate::units::{Extent, Nanos, MILLISECOND, SECOND};
 
 /// How long a request waits for a disk that does not say whose it is.
-const LEASE_PATIENCE: Nanos = 60 * SECOND;
+const LEASE_TIMEOUT: Nanos = 60 * SECOND;
 
 impl<P: Platform> Store<P> {
     /// Makes every completed write to the backing device durable.
@@ -21,7 +21,7 @@ impl<P: Platform> Store<P> {
         let coverage = self.losses.begin_flush();
         let result = fenced_write!(self, self.disk.flush());
         match result {
-            Ok(()) => self.losses.end_flush(coverage).then(|| self.distrust()),
+            Ok(()) => self.losses.end_flush(coverage).then(|| self.mark_stale()),
             Err(error) => (self.losses.fail_flush(coverage, error)).then(|| self.log_loss()),
         };
         self.note_result(result)
@@ -62,7 +62,7 @@ impl<P: Platform> Store<P> {
 
     /// Says that the disk may have changed behind the cache, and why.
     pub(crate) fn note_break(&self, cause: &str) {
-        self.distrust();
+        self.mark_stale();
         self.log(
             Level::Warning,
             format_args!("{cause}; dropping the clean data"),
@@ -70,8 +70,8 @@ impl<P: Platform> Store<P> {
     }
 
     /// Stops serving clean data until the destager has dropped all of it. It does not wait.
-    fn distrust(&self) {
-        self.gate
+    fn mark_stale(&self) {
+        self.io_state
             .change(|now| now.breaks = now.breaks.saturating_add(1));
     }
 
@@ -97,7 +97,7 @@ impl<P: Platform> Store<P> {
     /// Fails all I/O from now on, because another node has the disk.
     pub(crate) fn fence(&self) {
         if !self
-            .gate
+            .io_state
             .change(|now| core::mem::replace(&mut now.fenced, true))
         {
             self.log(
@@ -109,14 +109,14 @@ impl<P: Platform> Store<P> {
     }
 
     /// Takes note of whether this node has got a reservation.
-    pub(crate) fn follow_reservation(&self) {
+    pub(crate) fn update_is_reserved(&self) {
         let is_reserved = self.fencing.key().is_some();
-        self.gate.change(|now| now.is_reserved = is_reserved);
+        self.io_state.change(|now| now.is_reserved = is_reserved);
     }
 
     /// Waits until this node has its lease, and fails if it has lost the disk or cannot ask it.
     pub(crate) async fn secure_lease(&self) -> IoResult {
-        let deadline = P::now().saturating_add(LEASE_PATIENCE);
+        let deadline = P::now().saturating_add(LEASE_TIMEOUT);
         while !self.fencing.has_lease() {
             // What follows allocates.
             yield_now().await;
@@ -127,7 +127,7 @@ impl<P: Platform> Store<P> {
             }
             self.check_fence()?;
             if !self.fencing.has_lease() {
-                if P::now() > deadline || !self.gate.conditions().backing_present {
+                if P::now() > deadline || !self.io_state.get().backing_present {
                     return Err(IoError::Failed);
                 }
                 sleep::<P>(20 * MILLISECOND).await;
@@ -139,7 +139,7 @@ impl<P: Platform> Store<P> {
     /// Fails if [`Store::fence`] has been called.
     #[inline]
     pub(crate) fn check_fence(&self) -> IoResult {
-        match self.gate.rules().has(Rules::FENCED) {
+        match self.io_state.flags().has(IoFlags::FENCED) {
             true => Err(IoError::Conflict),
             false => Ok(()),
         }

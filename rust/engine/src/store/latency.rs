@@ -78,7 +78,7 @@ impl<P: Platform> Stopwatch<'_, P> {
 
     /// Ends a prefetch. One that only its company made fast is read-ahead at work, and no reason
     /// to stop it.
-    pub(crate) fn end_guess(self, pages: u64) {
+    pub(crate) fn end_prefetch(self, pages: u64) {
         let (alone, shared) = self.was_slow(pages);
         if alone == shared {
             self.latency.vote(alone);

@@ -14,14 +14,14 @@ use crate::sync::Lock;
 
 /// Who is told of a loss.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Hearer {
+pub(crate) enum ReportTo {
     /// The sender of a flush. After that, the operator need not be.
     User,
     Operator,
 }
 
 #[derive(Default)]
-struct Ledger {
+struct LossState {
     /// Rises whenever a flush finds that there have been new exposed writes.
     exposures: u64,
     /// The last of those that a flush has made durable, or reported.
@@ -49,7 +49,7 @@ pub(crate) struct Losses<P: Platform> {
     pub(crate) refusals: AtomicU64,
     /// Whether a write has succeeded since the destager cleared this. Relaxed: it orders nothing.
     pub(crate) takes_writes: AtomicBool,
-    ledger: Lock<P, Ledger>,
+    state: Lock<P, LossState>,
 }
 
 impl<P: Platform> Losses<P> {
@@ -60,7 +60,7 @@ impl<P: Platform> Losses<P> {
             failed_fua: AtomicU64::new(0),
             refusals: AtomicU64::new(0),
             takes_writes: AtomicBool::new(true),
-            ledger: Lock::new(Ledger::default()),
+            state: Lock::new(LossState::default()),
         }
     }
 
@@ -89,52 +89,52 @@ impl<P: Platform> Losses<P> {
     }
 
     pub(super) fn begin_flush(&self) -> Coverage {
-        let mut ledger = self.ledger.lock();
-        ledger.exposures += u64::from(self.exposed.swap(false, SeqCst));
-        Coverage(ledger.settled, ledger.exposures)
+        let mut state = self.state.lock();
+        state.exposures += u64::from(self.exposed.swap(false, SeqCst));
+        Coverage(state.settled, state.exposures)
     }
 
     /// Returns whether this is the first success since a loss.
     pub(super) fn end_flush(&self, Coverage(_, covered): Coverage) -> bool {
-        let mut ledger = self.ledger.lock();
-        ledger.settled = ledger.settled.max(covered);
-        core::mem::take(&mut ledger.is_suspect)
+        let mut state = self.state.lock();
+        state.settled = state.settled.max(covered);
+        core::mem::take(&mut state.is_suspect)
     }
 
     /// Returns whether any write was exposed while that flush was under way.
     pub(super) fn fail_flush(&self, Coverage(settled, _): Coverage, error: IoError) -> bool {
         self.failed_flushes.fetch_add(1, SeqCst);
-        let mut ledger = self.ledger.lock();
-        ledger.exposures += u64::from(self.exposed.swap(false, SeqCst));
-        ledger.settled = ledger.exposures;
-        let is_lost = ledger.exposures > settled;
+        let mut state = self.state.lock();
+        state.exposures += u64::from(self.exposed.swap(false, SeqCst));
+        state.settled = state.exposures;
+        let is_lost = state.exposures > settled;
         if is_lost {
-            ledger.record(error);
+            state.record(error);
         }
         is_lost
     }
 
     pub(super) fn record(&self, error: IoError) {
-        self.ledger.lock().record(error);
+        self.state.lock().record(error);
     }
 
     /// Whether the next flush of a user has to fail.
     pub(crate) fn is_unreported(&self) -> bool {
-        self.ledger.lock().for_user.is_some()
+        self.state.lock().for_user.is_some()
     }
 
-    /// The error that `hearer` has yet to be told.
-    pub(crate) fn report(&self, hearer: Hearer) -> Option<IoError> {
-        let mut ledger = self.ledger.lock();
-        let for_operator = ledger.for_operator.take();
-        match hearer {
-            Hearer::User => ledger.for_user.take(),
-            Hearer::Operator => for_operator,
+    /// The error that `report_to` has yet to be told.
+    pub(crate) fn report(&self, report_to: ReportTo) -> Option<IoError> {
+        let mut state = self.state.lock();
+        let for_operator = state.for_operator.take();
+        match report_to {
+            ReportTo::User => state.for_user.take(),
+            ReportTo::Operator => for_operator,
         }
     }
 }
 
-impl Ledger {
+impl LossState {
     fn record(&mut self, error: IoError) {
         (self.for_user, self.for_operator, self.is_suspect) = (Some(error), Some(error), true);
     }

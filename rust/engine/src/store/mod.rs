@@ -5,37 +5,37 @@
 //! A store starts no thread, and decides nothing about when data moves.
 
 mod admission;
-mod claim;
 mod fill;
 mod gaps;
-mod gate;
+mod held_pages;
 mod io;
+mod io_state;
 mod latency;
 mod losses;
-mod new_page;
 mod stats;
 mod stream;
 mod stripes;
+mod unpublished_page;
 mod write_behind;
 
 pub(crate) use admission::Admission;
-pub(crate) use claim::{Claim, MANAGER_WAITS};
 pub(crate) use fill::{Fill, PageFill, Wanted};
 pub(crate) use gaps::{Gaps, MAX_GAP_SECTORS};
-pub(crate) use gate::{LogWait, Protection, Rules, Waiver};
-pub use gate::{MirrorState, Mode};
+pub(crate) use held_pages::{HeldPages, MANAGER_WAITS};
 pub(crate) use io::forward;
+pub(crate) use io_state::{FlushElision, IoFlags, LogWait, Protection};
+pub use io_state::{MirrorState, Mode};
 pub(crate) use latency::Stopwatch;
-pub(crate) use losses::Hearer;
-pub(crate) use new_page::NewPage;
+pub(crate) use losses::ReportTo;
 pub use stats::Stat;
+pub(crate) use unpublished_page::UnpublishedPage;
 
 use crate::access::{Access, AccessKind};
 use crate::error::Result;
 use crate::fencing::{Fencing, Reservations};
 use crate::platform::{Disk, Level, Page, Platform};
 use crate::sync::{atomic::AtomicBool, Latch, Mutex, PerCpu, Quota, RangeLock, RcuCell, Section};
-use crate::units::{Extent, Key, PageNo};
+use crate::units::{Extent, PageKey, PageNo};
 use crate::{mem::Arc, pool::Pool, range_set::RangeSet, task::Finally, tree::Tree};
 use core::{fmt, ops::Range};
 
@@ -50,7 +50,7 @@ pub(crate) struct Local {
 /// A disk, its pages in RAM, and the locks and counters that go with them.
 #[repr(C)] // What every hit reads comes first, in cache lines that are seldom written.
 pub(crate) struct Store<P: Platform> {
-    pub(crate) gate: gate::Gate<P>,
+    pub(crate) io_state: io_state::IoStateCell<P>,
     /// Its index in the pool, which the keys of its pages carry.
     pub(crate) member: usize,
     pub(crate) cpus: PerCpu<P, Local>,
@@ -64,7 +64,7 @@ pub(crate) struct Store<P: Platform> {
     pub(crate) streams: stream::Streams<P>,
     pub(crate) write_behind: write_behind::WriteBehind,
     /// Whether the page cache needs the memory that its duplicates would take. Relaxed: it is only advice.
-    declines_duplicates: AtomicBool,
+    declines_double_caching: AtomicBool,
     /// The numbers of the pages that are never evicted.
     pub(crate) pins: RcuCell<P, RangeSet<P>>,
     /// The frames of reads that the disk may hold back.
@@ -88,7 +88,7 @@ impl<P: Platform> Store<P> {
         reservations: Reservations,
     ) -> Result<Arc<P, Self>> {
         Arc::new(Self {
-            gate: gate::Gate::new(mode, disk.is_read_only(), disk.sectors()),
+            io_state: io_state::IoStateCell::new(mode, disk.is_read_only(), disk.sectors()),
             member,
             cpus: PerCpu::new(|| Ok(Local::default()))?,
             pool: pool.clone(),
@@ -99,7 +99,7 @@ impl<P: Platform> Store<P> {
             ranges: RangeLock::new()?,
             streams: stream::Streams::new()?,
             write_behind: Default::default(),
-            declines_duplicates: AtomicBool::new(false),
+            declines_double_caching: AtomicBool::new(false),
             pins: RcuCell::empty(),
             held_back: Quota::new(),
             losses: losses::Losses::new(),
@@ -110,8 +110,8 @@ impl<P: Platform> Store<P> {
     }
 
     #[inline]
-    pub(crate) fn key(&self, page: PageNo) -> Key {
-        Key::new(self.member, page)
+    pub(crate) fn key(&self, page: PageNo) -> PageKey {
+        PageKey::new(self.member, page)
     }
 
     #[inline]
@@ -159,7 +159,7 @@ impl<P: Platform> Store<P> {
 
     #[inline]
     fn is_passing_through(&self) -> bool {
-        !self.gate.rules().has(Rules::KEEP_READS)
+        !self.io_state.flags().has(IoFlags::KEEP_READS)
     }
 
     /// Tells the manager of a request that was no hit, unless it could do nothing about it.
@@ -171,24 +171,24 @@ impl<P: Platform> Store<P> {
     }
 
     /// Waits for every change that may have acted on earlier rules. Other requests go on meanwhile.
-    pub(crate) async fn outwait_requests(&self) {
+    pub(crate) async fn quiesce_requests(&self) {
         P::synchronize().await;
         self.ranges.wait_for_holders(Extent::ALL).await;
     }
 
     /// Makes every write durable when it completes, from its return until its result is dropped.
     pub(crate) async fn pause(&self) -> Finally<impl FnMut() + '_> {
-        self.gate
+        self.io_state
             .change(|now| now.pauses = now.pauses.saturating_add(1));
         let pause = Finally(|| self.resume());
         self.pool.dirty.relief.notify();
-        self.outwait_requests().await;
+        self.quiesce_requests().await;
         pause
     }
 
     /// Undoes one [`Store::pause`].
     pub(crate) fn resume(&self) {
-        self.gate
+        self.io_state
             .change(|now| now.pauses = now.pauses.saturating_sub(1));
     }
 

@@ -8,9 +8,9 @@ use crate::platform::Platform;
 use core::{future::poll_fn, pin::pin, task::Poll, task::Waker};
 
 /// The progress that a waiter needs before its condition can hold.
-struct Mark(u64);
+struct WaitKey(u64);
 
-impl Turn for Mark {
+impl Turn for WaitKey {
     fn waits_for(&self, _: &Self) -> bool {
         false
     }
@@ -21,7 +21,7 @@ impl Turn for Mark {
 /// A waiter joins and then checks; a notifier changes the condition and then looks for waiters.
 /// Both put a full fence in between, so at least one sees the other, however the condition's own
 /// variables are ordered.
-pub struct Event<P: Platform>(WaitList<P, Mark>);
+pub struct Event<P: Platform>(WaitList<P, WaitKey>);
 
 impl<P: Platform> Default for Event<P> {
     fn default() -> Self {
@@ -35,9 +35,9 @@ impl<P: Platform> Event<P> {
         self.until_some(0, || ready().then_some(())).await;
     }
 
-    /// Waits until `ready` gives a value, sleeping through notifications of progress below `mark`.
-    pub async fn until_some<T>(&self, mark: u64, mut ready: impl FnMut() -> Option<T>) -> T {
-        let waiter = pin!(Waiter::new(&self.0, Mark(mark)));
+    /// Waits until `ready` gives a value, sleeping through notifications of progress below `wait_key`.
+    pub async fn until_some<T>(&self, wait_key: u64, mut ready: impl FnMut() -> Option<T>) -> T {
+        let waiter = pin!(Waiter::new(&self.0, WaitKey(wait_key)));
         poll_fn(|context| {
             let value = ready().or_else(|| {
                 waiter.as_ref().listen(context.waker());
@@ -60,7 +60,8 @@ impl<P: Platform> Event<P> {
     pub fn notify_progress(&self, progress: u64) {
         fence(Ordering::SeqCst);
         if self.0.is_occupied() {
-            self.0.dismiss(usize::MAX, |mark| mark.0 <= progress);
+            self.0
+                .dismiss(usize::MAX, |wait_key| wait_key.0 <= progress);
         }
     }
 
@@ -68,7 +69,7 @@ impl<P: Platform> Event<P> {
     #[inline]
     pub fn take_waiter(&self, chosen: impl Fn(u64) -> bool) -> Option<Waker> {
         fence(Ordering::SeqCst);
-        (self.0.is_occupied()).then(|| self.0.take(|mark| chosen(mark.0)))?
+        (self.0.is_occupied()).then(|| self.0.take(|wait_key| chosen(wait_key.0)))?
     }
 
     /// Makes the first `count` waiters check again. Something else has to wake the rest later.
@@ -107,10 +108,10 @@ impl<P: Platform> Tickets<P> {
         self.issued.fetch_add(1, Ordering::AcqRel).wrapping_add(1)
     }
 
-    /// Takes a ticket, calls `ring` to wake the server, and waits for the round.
-    pub async fn ask(&self, ring: impl FnOnce()) -> u64 {
+    /// Takes a ticket, calls `wake` to wake the server, and waits for the round.
+    pub async fn ask(&self, wake: impl FnOnce()) -> u64 {
         let ticket = self.issue();
-        ring();
+        wake();
         let served = || (self.served.load(Ordering::Acquire) >= ticket).then_some(ticket);
         self.event.until_some(ticket, served).await
     }

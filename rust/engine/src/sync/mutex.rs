@@ -28,17 +28,17 @@ impl<P: Platform> Flag<P> {
     }
 
     async fn take(&self) -> Taken<'_, P> {
-        let baton = Baton(&self.freed);
+        let wake_next = WakeNext(&self.freed);
         let taken = self.freed.until_some(0, || self.try_take()).await;
-        core::mem::forget(baton);
+        core::mem::forget(wake_next);
         taken
     }
 }
 
 /// A waiter that is cancelled may be the one that was woken, so it wakes the next.
-struct Baton<'a, P: Platform>(&'a Event<P>);
+struct WakeNext<'a, P: Platform>(&'a Event<P>);
 
-impl<P: Platform> Drop for Baton<'_, P> {
+impl<P: Platform> Drop for WakeNext<'_, P> {
     fn drop(&mut self) {
         self.0.notify_some(1);
     }

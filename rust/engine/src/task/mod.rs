@@ -3,15 +3,17 @@
 //! Ways to combine futures, and the threads that run them.
 
 mod cancel;
-mod lanes;
-mod site;
+mod exec_context;
+mod io_slots;
 mod state;
 mod time;
 mod worker;
 
 pub use cancel::{run_until, Finally};
-pub use lanes::Lanes;
-pub use site::{eagerly, in_thread, leave_submitter, make_time_for, wake_here, COMPLETION_SECTORS};
+pub use exec_context::{
+    eagerly, in_thread, leave_completion_if_large, leave_submitter, wake_here, COMPLETION_SECTORS,
+};
+pub use io_slots::IoSlots;
 pub use state::{Resume, TaskState};
 pub use time::{before, sleep, yield_now};
 pub use worker::Worker;

@@ -12,8 +12,8 @@ use core::{fmt, future::Future};
 /// A background thread that sleeps until it is rung.
 pub struct Worker<P: Platform> {
     /// Ringing releases and waking acquires, so the thread sees the work that it was rung for.
-    rung: AtomicBool,
-    bell: Event<P>,
+    woken: AtomicBool,
+    wakeup: Event<P>,
     /// Relaxed, and followed by a ring.
     stopping: AtomicBool,
     running: Lock<P, Option<Running<P>>>,
@@ -27,8 +27,8 @@ struct Running<P: Platform> {
 impl<P: Platform> Default for Worker<P> {
     fn default() -> Self {
         Self {
-            rung: AtomicBool::new(false),
-            bell: Event::default(),
+            woken: AtomicBool::new(false),
+            wakeup: Event::default(),
             stopping: AtomicBool::new(false),
             running: Lock::new(None),
         }
@@ -60,31 +60,33 @@ impl<P: Platform> Worker<P> {
     }
 
     /// Wakes the thread, or keeps it from sleeping.
-    pub fn ring(&self) {
-        if !self.rung.swap(true, Ordering::AcqRel) {
-            self.bell.notify();
+    pub fn wake(&self) {
+        if !self.woken.swap(true, Ordering::AcqRel) {
+            self.wakeup.notify();
         }
     }
 
     /// A cheaper ring for hot paths, which writes nothing if a ring is pending. The thread may take
     /// that ring just then and miss the caller's work, so something else must bring it round later.
     #[inline]
-    pub fn nudge(&self) {
-        if !self.rung.load(Ordering::Relaxed) {
-            self.ring();
+    pub fn wake_lazy(&self) {
+        if !self.woken.load(Ordering::Relaxed) {
+            self.wake();
         }
     }
 
     /// Sleeps until a ring or the `deadline`. Returns whether it was a ring.
     pub async fn idle(&self, deadline: Option<Nanos>) -> bool {
-        let rung = self.bell.until(|| self.rung.swap(false, Ordering::AcqRel));
-        before::<P, _>(deadline, rung).await.is_some()
+        let woken = self
+            .wakeup
+            .until(|| self.woken.swap(false, Ordering::AcqRel));
+        before::<P, _>(deadline, woken).await.is_some()
     }
 
     /// Ends the thread, if it runs, and waits for that.
     pub async fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
-        self.ring();
+        self.wake();
         let running = self.running.lock().take();
         if let Some(running) = running {
             running.ended.wait().await;

@@ -31,13 +31,13 @@ choice! {
 
 /// What the operator has set.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct Settings {
     pub(crate) admit: Admit,
     /// The most bytes that the flash members together take in a day; zero is no limit.
     pub(crate) daily_bytes: u64,
 }
 
-impl Terms {
+impl Settings {
     pub(super) const DEFAULT: Self = Self {
         admit: Admit::Auto,
         daily_bytes: 0,
@@ -84,9 +84,9 @@ pub(super) struct Wear {
 }
 
 impl Wear {
-    fn allows(&self, terms: Terms, now: Nanos) -> bool {
+    fn allows(&self, settings: Settings, now: Nanos) -> bool {
         let spent = if now < self.day_end { self.bytes } else { 0 };
-        terms.daily_bytes == 0 || terms.daily_bytes.saturating_sub(spent) >= PAGE_SIZE as u64
+        settings.daily_bytes == 0 || settings.daily_bytes.saturating_sub(spent) >= PAGE_SIZE as u64
     }
 
     pub(super) fn add_page(&mut self, now: Nanos) {
@@ -98,30 +98,35 @@ impl Wear {
 }
 
 /// The media that would take a page.
-pub(super) type Offers = [Option<Medium>; MEDIA];
+pub(super) type Candidates = [Option<Medium>; MEDIA];
 
 impl<P: Platform> Shared<P> {
     /// The offers for `page`, which may be known to be `reused`.
-    pub(super) fn offers(&mut self, terms: Terms, page: PageNo, reused: bool) -> Offers {
+    pub(super) fn candidates(
+        &mut self,
+        settings: Settings,
+        page: PageNo,
+        reused: bool,
+    ) -> Candidates {
         let mut is_known = None;
         [Medium::Memory, Medium::Compressed, Medium::Flash].map(|medium| {
             let takes_it = !self
                 .index
                 .class(medium)
-                .members
+                .devices
                 .and(self.healthy)
                 .is_empty()
-                && (!terms.wants_reuse(medium)
+                && (!settings.wants_reuse(medium)
                     || *is_known.get_or_insert_with(|| self.history.note(page))
                     || reused)
-                && (medium != Medium::Flash || self.wear.allows(terms, P::now()));
+                && (medium != Medium::Flash || self.wear.allows(settings, P::now()));
             takes_it.then_some(medium)
         })
     }
 }
 
 /// Withdraws the offer of compressed RAM if `data` looks random.
-pub(super) fn check_compression(offers: &mut Offers, data: &[u8]) {
+pub(super) fn check_compression(candidates: &mut Candidates, data: &[u8]) {
     let looks_random = || {
         let mut seen = [0u64; 4];
         for byte in data
@@ -134,7 +139,7 @@ pub(super) fn check_compression(offers: &mut Offers, data: &[u8]) {
         }
         seen.iter().map(|word| word.count_ones()).sum::<u32>() > MOST_VALUES
     };
-    for offer in offers {
-        offer.take_if(|medium| *medium == Medium::Compressed && looks_random());
+    for candidate in candidates {
+        candidate.take_if(|medium| *medium == Medium::Compressed && looks_random());
     }
 }

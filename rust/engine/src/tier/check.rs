@@ -7,7 +7,7 @@
 //! compared, since all pages that end with their own CRC have the same checksum.
 
 use super::read::Wanted;
-use super::slots::{MemberSet, SlotId};
+use super::slots::{DeviceSet, SlotId};
 use super::{Shared, Tier, CHUNK};
 use crate::error::Result;
 use crate::mem::{Arc, Vec};
@@ -24,7 +24,7 @@ const BATCH: usize = 128;
 impl<P: Platform> Tier<P> {
     /// The pages that have yet to be compared.
     pub(crate) fn unchecked(&self) -> u64 {
-        self.with(|shared| Some(shared.index.unchecked(MemberSet::ALL)))
+        self.with(|shared| Some(shared.index.unchecked(DeviceSet::ALL)))
             .unwrap_or(0)
     }
 
@@ -68,19 +68,19 @@ impl<P: Platform> Tier<P> {
 
     /// The lowest page numbers that members in service have unchecked, in order.
     async fn first_unchecked(&self) -> Result<Vec<P, u64>> {
-        let (count, members) = (self
+        let (count, devices) = (self
             .with(|shared| Some((shared.index.unchecked(shared.healthy), shared.healthy))))
         .unwrap_or_default();
         let room = count.min(MOST_SORTED) as usize + 2 * CHUNK;
         let (mut pages, mut below) = (Vec::with_capacity(room)?, u64::MAX);
-        for member in members.iter().filter(|_| count != 0) {
-            let reach = self.with(|shared| Some(shared.index.member(member)?.reach()));
+        for device in devices.iter().filter(|_| count != 0) {
+            let reach = self.with(|shared| Some(shared.index.device(device)?.reach()));
             for start in (0..reach.unwrap_or(0)).step_by(CHUNK) {
                 let mut found = [u64::MAX; CHUNK / 4];
                 for part in (start..start + CHUNK as u64).step_by(found.len()) {
                     self.update(|shared| {
                         for (index, found) in (part..).zip(&mut found) {
-                            let page = shared.index.unchecked_in(SlotId::new(member, index));
+                            let page = shared.index.unchecked_in(SlotId::new(device, index));
                             *found = page.map_or(u64::MAX, |page| page.0);
                         }
                     });

@@ -18,42 +18,42 @@ const PART: u64 = 32;
 const MOST: u64 = 16384;
 
 impl<P: Platform> Shared<P> {
-    /// Frees the next few slots of `member`, and returns them. It stops at one that is being moved.
-    fn free_run(&mut self, member: usize, most: u64) -> Option<Range<u64>> {
-        let reach = self.index.member(member)?.reach();
-        let start = self.member(member)?.hand.checked_rem(reach)?;
+    /// Frees the next few slots of `device`, and returns them. It stops at one that is being moved.
+    fn free_run(&mut self, device: usize, most: u64) -> Option<Range<u64>> {
+        let reach = self.index.device(device)?.reach();
+        let start = self.device(device)?.hand.checked_rem(reach)?;
         let (limit, mut end) = (reach.min(start + most.min(CHUNK as u64)), start);
-        while end < limit && !self.index.is_moving(SlotId::new(member, end)) {
-            self.index.forget_slot(SlotId::new(member, end));
+        while end < limit && !self.index.is_moving(SlotId::new(device, end)) {
+            self.index.forget_slot(SlotId::new(device, end));
             end += 1;
         }
-        self.member(member)?.hand = end + u64::from(end < limit);
+        self.device(device)?.hand = end + u64::from(end < limit);
         Some(start..end)
     }
 }
 
 impl<P: Platform> Tier<P> {
-    /// Gives back some memory of a healthy `member`. The caller keeps other writes away from it
+    /// Gives back some memory of a healthy `device`. The caller keeps other writes away from it
     /// meanwhile, so a freed slot is discarded before it gets new data.
-    pub(super) async fn make_room(&self, member: usize) -> Option<()> {
+    pub(super) async fn make_room(&self, device: usize) -> Option<()> {
         let (aux, reach) = self.with(|shared| {
-            let reach = shared.index.member(member)?.reach();
-            let is_healthy = shared.healthy.contains(member);
+            let reach = shared.index.device(device)?.reach();
+            let is_healthy = shared.healthy.contains(device);
             Some((
-                shared.member(member).filter(|_| is_healthy)?.aux.clone(),
+                shared.device(device).filter(|_| is_healthy)?.aux.clone(),
                 reach,
             ))
         })?;
         let mut left = reach.div_ceil(PART).min(MOST);
         while left != 0 {
-            let run = self.with(|shared| shared.free_run(member, left))?;
+            let run = self.with(|shared| shared.free_run(device, left))?;
             left = left.saturating_sub((run.end - run.start).max(1));
             let extent = Extent::of_pages(HEADER_PAGES + run.start..HEADER_PAGES + run.end);
             if AuxDisk::command(&aux, Command::Discard(extent), self.timeout())
                 .await
                 .is_err()
             {
-                self.fail(member, super::Condition::Failed, "a discard failed");
+                self.fail(device, super::Condition::Failed, "a discard failed");
                 return None;
             }
         }

@@ -2,7 +2,7 @@
 
 //! Taking a member out of service when it fails, and back in when it has recovered.
 
-use super::{slots::MEMBERS, Member, Shared, Tier};
+use super::{slots::MAX_DEVICES, Shared, Tier, TierDevice};
 use crate::auxiliary::{AuxDisk, Contents, Fault};
 use crate::error::IoError;
 use crate::mem::Arc;
@@ -73,12 +73,12 @@ impl Record {
 impl<P: Platform> Shared<P> {
     /// The member that is to be probed next, and when.
     fn next_probe(&self) -> Option<(Nanos, usize)> {
-        let due = |member: usize| {
-            let record = self.members.get(member)?.as_ref()?.record;
-            let due = (record.next_probe, member);
+        let due = |device: usize| {
+            let record = self.devices.get(device)?.as_ref()?.record;
+            let due = (record.next_probe, device);
             record.condition.is_out().then_some(due)
         };
-        (0..MEMBERS).filter_map(due).min()
+        (0..MAX_DEVICES).filter_map(due).min()
     }
 }
 
@@ -90,14 +90,14 @@ impl<P: Platform> Tier<P> {
     /// Changes a member's record, and lets everybody who waits on its condition know.
     pub(super) fn amend<T>(
         &self,
-        member: usize,
-        change: impl FnOnce(&mut Member<P>) -> Option<T>,
+        device: usize,
+        change: impl FnOnce(&mut TierDevice<P>) -> Option<T>,
     ) -> Option<T> {
         let result = self.with(|shared| {
-            let entry = shared.member(member)?;
+            let entry = shared.device(device)?;
             let result = change(entry);
             let healthy = entry.record.condition == Condition::Healthy;
-            shared.healthy.set(member, healthy);
+            shared.healthy.set(device, healthy);
             result
         });
         self.changed.notify();
@@ -105,8 +105,8 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Puts a member in `condition`, and returns the one that it was in.
-    pub(super) fn set_condition(&self, member: usize, condition: Condition) -> Option<Condition> {
-        self.amend(member, |entry| {
+    pub(super) fn set_condition(&self, device: usize, condition: Condition) -> Option<Condition> {
+        self.amend(device, |entry| {
             Some(core::mem::replace(&mut entry.record.condition, condition))
         })
     }
@@ -115,13 +115,13 @@ impl<P: Platform> Tier<P> {
     /// out of service, and takes it out if it fails or is late.
     pub(super) async fn transfer(
         &self,
-        member: usize,
+        device: usize,
         direction: Direction,
         buffer: Buffer<P>,
     ) -> Option<Buffer<P>> {
         let (aux, medium) = self.with(|shared| {
-            let healthy = shared.healthy.contains(member);
-            let entry = shared.member(member).filter(|_| healthy)?;
+            let healthy = shared.healthy.contains(device);
+            let entry = shared.device(device).filter(|_| healthy)?;
             Some((entry.aux.clone(), entry.medium))
         })?;
         let (timeout, late, failed) = match direction {
@@ -129,7 +129,7 @@ impl<P: Platform> Tier<P> {
             _ => (self.deadline(), "a read was late", "a read failed"),
         };
         let deadline = P::now().saturating_add(timeout);
-        let is_out = || self.with(|shared| Some(shared.healthy.contains(member))) != Some(true);
+        let is_out = || self.with(|shared| Some(shared.healthy.contains(device))) != Some(true);
         let transfer = AuxDisk::transfer(&aux, direction, buffer, deadline);
         let why = match run_until(transfer, self.changed.until(is_out)).await? {
             Ok(buffer) => return Some(buffer),
@@ -141,15 +141,15 @@ impl<P: Platform> Tier<P> {
             }
             Err(Fault::Io(_)) => failed,
         };
-        self.fail(member, Condition::Failed, why);
+        self.fail(device, Condition::Failed, why);
         None
     }
 
     /// Takes a member out of service.
-    pub(super) fn fail(&self, member: usize, worse: Condition, why: &str) {
+    pub(super) fn fail(&self, device: usize, worse: Condition, why: &str) {
         self.store.count(&Section::enter(), Stat::TierErrors, 1);
         let now = P::now();
-        let newly_out = self.amend(member, |Member { aux, record, .. }| {
+        let newly_out = self.amend(device, |TierDevice { aux, record, .. }| {
             record.errors += 1;
             let was = record.condition;
             if matches!(was, Condition::Healthy | Condition::Failed) {
@@ -178,19 +178,19 @@ impl<P: Platform> Tier<P> {
         let next = || self.with(|shared| shared.next_probe());
         loop {
             let due = next();
-            let news = self.changed.until(|| next() != due);
-            let expired = before::<P, _>(due.map(|(time, _)| time), news).await;
-            if let (None, Some((_, member))) = (expired, due) {
-                self.examine(member).await;
+            let changed = self.changed.until(|| next() != due);
+            let expired = before::<P, _>(due.map(|(time, _)| time), changed).await;
+            if let (None, Some((_, device))) = (expired, due) {
+                self.examine(device).await;
             }
         }
     }
 
     /// Probes one member, and acts on the result unless something else has happened to it.
-    async fn examine(&self, member: usize) {
+    async fn examine(&self, device: usize) {
         let again = P::now().saturating_add(PROBE_INTERVAL);
         let out = self.with(|shared| {
-            let Member { aux, record, .. } = shared.member(member)?;
+            let TierDevice { aux, record, .. } = shared.device(device)?;
             record.next_probe = again;
             let condition = record.condition;
             condition.is_out().then(|| (aux.clone(), condition))
@@ -198,23 +198,24 @@ impl<P: Platform> Tier<P> {
         let Some((aux, was)) = out else {
             return;
         };
-        let is_same = |entry: &Member<P>| entry.aux.ptr_eq(&aux) && entry.record.condition == was;
-        let overtaken = self
+        let is_same =
+            |entry: &TierDevice<P>| entry.aux.ptr_eq(&aux) && entry.record.condition == was;
+        let superseded = self
             .changed
-            .until(|| self.with(|shared| Some(is_same(shared.member(member)?))) != Some(true));
-        let Some(Some(verdict)) = run_until(self.probe(member, &aux, was), overtaken).await else {
+            .until(|| self.with(|shared| Some(is_same(shared.device(device)?))) != Some(true));
+        let Some(Some(outcome)) = run_until(self.probe(device, &aux, was), superseded).await else {
             return;
         };
-        let changed = self.amend(member, |entry| {
-            (is_same(entry) && verdict != was).then(|| {
-                entry.record.condition = verdict;
+        let changed = self.amend(device, |entry| {
+            (is_same(entry) && outcome != was).then(|| {
+                entry.record.condition = outcome;
                 entry.record.trusted_at = entry.record.hits + PROBATION;
             })
         });
         if changed.is_none() {
             return;
         }
-        let (level, news) = match verdict {
+        let (level, message) = match outcome {
             Condition::Healthy => (Level::Notice, "is back"),
             _ => (
                 Level::Warning,
@@ -223,18 +224,18 @@ impl<P: Platform> Tier<P> {
         };
         let name = DiskName::<P>(&aux.disk);
         self.store
-            .log(level, format_args!("tier member {name} {news}"));
+            .log(level, format_args!("tier member {name} {message}"));
     }
 
     /// Returns `Healthy` or `Foreign`, or nothing if the member is still unwell.
     async fn probe(
         &self,
-        member: usize,
+        device: usize,
         aux: &Arc<P, AuxDisk<P>>,
         was: Condition,
     ) -> Option<Condition> {
         if was == Condition::Corrupt {
-            self.purge(member).await;
+            self.purge(device).await;
         }
         // A write that was abandoned may still be on its way. If the member came back now, its slot
         // could be given to another page, and the late write would then destroy that page's copy.
@@ -244,7 +245,7 @@ impl<P: Platform> Tier<P> {
         AuxDisk::read(aux, 0..1, self.deadline()).await.ok()?;
         let contents = AuxDisk::contents(aux, self.timeout()).await.ok()?;
         if !matches!(contents, Contents::Tier(None)) {
-            self.purge(member).await;
+            self.purge(device).await;
         }
         if !matches!(contents, Contents::Tier(_) | Contents::Blank) {
             return Some(Condition::Foreign);

@@ -5,7 +5,7 @@
 //!
 //! A slot takes 26 bytes, and its share of the buckets a little over 3.
 
-use super::slots::{Ends, MemberSet, Slot, SlotId, Slots, Stage, MEMBERS};
+use super::slots::{DeviceSet, Ends, Slot, SlotId, Slots, Stage, MAX_DEVICES};
 use crate::error::Result;
 use crate::invariant::{broken, must};
 use crate::mem::{Block, Table, Vec};
@@ -32,7 +32,7 @@ impl<P: Platform> Buckets<P> {
 /// The members of one medium. A page may be fit for only some media, so each has its own order.
 #[derive(Clone, Copy)]
 pub(super) struct Class {
-    pub(super) members: MemberSet,
+    pub(super) devices: DeviceSet,
     pub(super) capacity: u64,
     /// The spare slots, and then the stored ones by the time at which their pages left RAM.
     order: Ends,
@@ -40,9 +40,9 @@ pub(super) struct Class {
 
 /// It allocates and frees nothing itself, because it lives under a spinlock.
 pub(super) struct Index<P: Platform> {
-    members: Vec<P, Option<Slots<P>>>,
+    devices: Vec<P, Option<Slots<P>>>,
     /// The members that have a free slot.
-    vacant: MemberSet,
+    vacant: DeviceSet,
     /// The pages in the table.
     len: u64,
     buckets: Buckets<P>,
@@ -54,13 +54,13 @@ pub(super) struct Index<P: Platform> {
 impl<P: Platform> Index<P> {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
-            members: Vec::from_fn(MEMBERS, |_| Ok(None))?,
-            vacant: MemberSet::default(),
+            devices: Vec::from_fn(MAX_DEVICES, |_| Ok(None))?,
+            vacant: DeviceSet::default(),
             len: 0,
             buckets: Buckets::new(0)?,
             old: None,
             classes: [Class {
-                members: MemberSet::default(),
+                devices: DeviceSet::default(),
                 capacity: 0,
                 order: Ends::EMPTY,
             }; MEDIA],
@@ -68,14 +68,14 @@ impl<P: Platform> Index<P> {
     }
 
     /// Exchanges a member's slots for `slots`. Both are empty.
-    pub(super) fn swap_member(&mut self, member: usize, slots: &mut Option<Slots<P>>) {
-        core::mem::swap(must!(self.members.get_mut(member)), slots);
-        self.vacant.set(member, false);
+    pub(super) fn swap_device(&mut self, device: usize, slots: &mut Option<Slots<P>>) {
+        core::mem::swap(must!(self.devices.get_mut(device)), slots);
+        self.vacant.set(device, false);
         for (class, medium) in self.classes.iter_mut().zip(Medium::ALL) {
-            (class.members, class.capacity) = Default::default();
-            for (member, slots) in self.members.iter().enumerate() {
+            (class.devices, class.capacity) = Default::default();
+            for (device, slots) in self.devices.iter().enumerate() {
                 if let Some(slots) = slots.as_ref().filter(|slots| slots.medium == *medium) {
-                    class.members.set(member, true);
+                    class.devices.set(device, true);
                     class.capacity += slots.capacity();
                 }
             }
@@ -83,10 +83,10 @@ impl<P: Platform> Index<P> {
     }
 
     /// Gives a member the memory for more slots.
-    pub(super) fn grow(&mut self, member: usize, block: &mut Option<Block<P, Slot>>) {
-        if let Some(Some(slots)) = self.members.get_mut(member) {
+    pub(super) fn grow(&mut self, device: usize, block: &mut Option<Block<P, Slot>>) {
+        if let Some(Some(slots)) = self.devices.get_mut(device) {
             slots.grow(block);
-            self.vacant.set(member, !slots.is_full());
+            self.vacant.set(device, !slots.is_full());
         }
     }
 
@@ -99,11 +99,11 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    pub(super) fn member(&self, member: usize) -> Option<&Slots<P>> {
-        self.members.get(member)?.as_ref()
+    pub(super) fn device(&self, device: usize) -> Option<&Slots<P>> {
+        self.devices.get(device)?.as_ref()
     }
 
-    pub(super) fn vacant(&self) -> MemberSet {
+    pub(super) fn vacant(&self) -> DeviceSet {
         self.vacant
     }
 
@@ -113,35 +113,35 @@ impl<P: Platform> Index<P> {
 
     /// The slots of all members.
     pub(super) fn capacity(&self) -> u64 {
-        self.members.iter().flatten().map(Slots::capacity).sum()
+        self.devices.iter().flatten().map(Slots::capacity).sum()
     }
 
     pub(super) fn contains(&mut self, page: PageNo) -> bool {
         self.find(page).is_some()
     }
 
-    /// Gives `page`, which is not in the table, a free slot of a vacant `member` to be written to.
-    pub(super) fn begin_write(&mut self, member: usize, page: PageNo) -> Option<SlotId> {
-        let slots = must!(self.members.get_mut(member).and_then(Option::as_mut), None);
+    /// Gives `page`, which is not in the table, a free slot of a vacant `device` to be written to.
+    pub(super) fn begin_write(&mut self, device: usize, page: PageNo) -> Option<SlotId> {
+        let slots = must!(self.devices.get_mut(device).and_then(Option::as_mut), None);
         let id = must!(slots.take(page), None);
-        self.vacant.set(member, !slots.is_full());
+        self.vacant.set(device, !slots.is_full());
         self.hash_in(id, page);
         self.len += 1;
         Some(id)
     }
 
-    /// Fills the first unused slot of `member` with a page that it has from before, and its checksum. The
+    /// Fills the first unused slot of `device` with a page that it has from before, and its checksum. The
     /// slot is free if there is no such page, or if the table has it already.
     pub(super) fn restore(
         &mut self,
-        member: usize,
+        device: usize,
         held: Option<(PageNo, u32)>,
         is_trusted: bool,
     ) -> Option<()> {
         let held = held.filter(|(page, _)| !self.contains(*page));
-        let slots = self.members.get_mut(member)?.as_mut()?;
-        let id = slots.take_fresh(held.map_or(PageNo(0), |(page, _)| page))?;
-        self.vacant.set(member, !slots.is_full());
+        let slots = self.devices.get_mut(device)?.as_mut()?;
+        let id = slots.take_unused(held.map_or(PageNo(0), |(page, _)| page))?;
+        self.vacant.set(device, !slots.is_full());
         match held {
             Some((page, checksum)) => {
                 self.hash_in(id, page);
@@ -175,22 +175,22 @@ impl<P: Platform> Index<P> {
         Some(slot.page())
     }
 
-    /// The unchecked slots of `members`.
-    pub(super) fn unchecked(&self, members: MemberSet) -> u64 {
-        (members.iter().filter_map(|member| self.member(member)))
+    /// The unchecked slots of `devices`.
+    pub(super) fn unchecked(&self, devices: DeviceSet) -> u64 {
+        (devices.iter().filter_map(|device| self.device(device)))
             .map(Slots::unchecked)
             .sum()
     }
 
-    /// The slot and checksum of `page`, if one of `members` has it unchecked. The check owns the slot as a
+    /// The slot and checksum of `page`, if one of `devices` has it unchecked. The check owns the slot as a
     /// write would, and ends with [`Index::end_write`].
     pub(super) fn begin_check(
         &mut self,
         page: PageNo,
-        members: MemberSet,
+        devices: DeviceSet,
     ) -> Option<(SlotId, u32)> {
         let (_, id, slot) = self.find(page)?;
-        (slot.stage() == Stage::Unchecked && members.contains(id.member())).then(|| {
+        (slot.stage() == Stage::Unchecked && devices.contains(id.device())).then(|| {
             self.set_stage(id, Stage::Moving);
             (id, slot.checksum)
         })
@@ -198,7 +198,8 @@ impl<P: Platform> Index<P> {
 
     /// Whether a transfer owns a slot.
     pub(super) fn is_moving(&mut self, id: SlotId) -> bool {
-        (self.slot(id)).is_some_and(|slot| matches!(slot.stage(), Stage::Moving | Stage::Void))
+        (self.slot(id))
+            .is_some_and(|slot| matches!(slot.stage(), Stage::Moving | Stage::Invalidated))
     }
 
     /// Ends a write, with the data's checksum if it succeeded.
@@ -207,11 +208,11 @@ impl<P: Platform> Index<P> {
         self.end_transfer(id, checksum.map(|_| Stage::Stored));
     }
 
-    /// The slot and checksum of `page`, if one of `members` has it ready to be read.
-    pub(super) fn begin_read(&mut self, page: PageNo, members: MemberSet) -> Option<(SlotId, u32)> {
+    /// The slot and checksum of `page`, if one of `devices` has it ready to be read.
+    pub(super) fn begin_read(&mut self, page: PageNo, devices: DeviceSet) -> Option<(SlotId, u32)> {
         let (_, id, slot) = self.find(page)?;
         let others = match slot.stage() {
-            _ if !members.contains(id.member()) => return None,
+            _ if !devices.contains(id.device()) => return None,
             Stage::Unchecked => return None,
             Stage::Moving => Some(slot.readers()).filter(|readers| *readers != 0)?,
             _ => {
@@ -242,7 +243,7 @@ impl<P: Platform> Index<P> {
         let stage = must!(self.slot(id)).stage();
         match (stage, next) {
             (Stage::Moving, Some(next)) => self.link(id, next),
-            (Stage::Moving | Stage::Void, _) => {
+            (Stage::Moving | Stage::Invalidated, _) => {
                 self.forget_slot(id);
                 self.release(id);
             }
@@ -250,13 +251,13 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Makes `page` the newest if one of `members` still has it, and otherwise forgets it.
+    /// Makes `page` the newest if one of `devices` still has it, and otherwise forgets it.
     /// Returns whether it is in the table.
-    pub(super) fn renew(&mut self, page: PageNo, members: MemberSet) -> bool {
+    pub(super) fn renew(&mut self, page: PageNo, devices: DeviceSet) -> bool {
         let Some((_, id, slot)) = self.find(page) else {
             return false;
         };
-        if !members.contains(id.member()) || slot.stage() == Stage::Unchecked {
+        if !devices.contains(id.device()) || slot.stage() == Stage::Unchecked {
             self.forget(page);
             return false;
         }
@@ -278,7 +279,7 @@ impl<P: Platform> Index<P> {
         }
         self.len = must!(self.len.checked_sub(1));
         match slot.stage() {
-            Stage::Moving => return self.set_stage(id, Stage::Void),
+            Stage::Moving => return self.set_stage(id, Stage::Invalidated),
             Stage::Unchecked => {}
             _ => self.unlink(id, slot),
         }
@@ -289,14 +290,14 @@ impl<P: Platform> Index<P> {
     pub(super) fn forget_slot(&mut self, id: SlotId) {
         let slot = *must!(self.slot(id));
         match slot.stage() {
-            Stage::Free | Stage::Void => {}
+            Stage::Free | Stage::Invalidated => {}
             _ => self.forget(slot.page()),
         }
     }
 
     /// The slots that have ever been used.
     pub(super) fn reach(&self) -> u64 {
-        self.members.iter().flatten().map(Slots::reach).sum()
+        self.devices.iter().flatten().map(Slots::reach).sum()
     }
 
     /// Forgets those of `pages` that are in the next `count` slots, from the member and the slot `from`
@@ -307,12 +308,12 @@ impl<P: Platform> Index<P> {
         from: (usize, u64),
         count: u64,
     ) -> Option<(usize, u64)> {
-        let (member, slots) = (from.0..MEMBERS).find_map(|member| {
-            let start = if member == from.0 { from.1 } else { 0 };
-            let slots = self.member(member).filter(|slots| !slots.is_empty())?;
-            (start < slots.reach()).then(|| (member, start..slots.reach().min(start + count)))
+        let (device, slots) = (from.0..MAX_DEVICES).find_map(|device| {
+            let start = if device == from.0 { from.1 } else { 0 };
+            let slots = self.device(device).filter(|slots| !slots.is_empty())?;
+            (start < slots.reach()).then(|| (device, start..slots.reach().min(start + count)))
         })?;
-        for id in slots.clone().map(|index| SlotId::new(member, index)) {
+        for id in slots.clone().map(|index| SlotId::new(device, index)) {
             if self
                 .slot(id)
                 .is_some_and(|slot| pages.contains(&slot.page().0))
@@ -320,7 +321,7 @@ impl<P: Platform> Index<P> {
                 self.forget_slot(id);
             }
         }
-        Some((member, slots.end))
+        Some((device, slots.end))
     }
 
     /// Frees the slot that is next to be replaced on `medium`, and returns whether there was one.
@@ -359,12 +360,12 @@ impl<P: Platform> Index<P> {
     }
 
     pub(super) fn footprint(&self) -> usize {
-        let slots: usize = self.members.iter().flatten().map(Slots::footprint).sum();
-        self.members.footprint() + slots + self.buckets.0.footprint()
+        let slots: usize = self.devices.iter().flatten().map(Slots::footprint).sum();
+        self.devices.footprint() + slots + self.buckets.0.footprint()
     }
 
     fn owner(&mut self, id: SlotId) -> Option<&mut Slots<P>> {
-        self.members.get_mut(id.member())?.as_mut()
+        self.devices.get_mut(id.device())?.as_mut()
     }
 
     fn slot(&mut self, id: SlotId) -> Option<&mut Slot> {
@@ -377,7 +378,7 @@ impl<P: Platform> Index<P> {
 
     fn release(&mut self, id: SlotId) {
         must!(self.owner(id)).release(id);
-        self.vacant.set(id.member(), true);
+        self.vacant.set(id.device(), true);
     }
 
     fn bucket(&mut self, page: PageNo) -> Option<&mut SlotId> {

@@ -18,16 +18,16 @@
 mod admission;
 mod check;
 mod compressed;
+mod devices;
 mod health;
 mod index;
-mod members;
 mod read;
 mod saved;
 mod slots;
 mod write;
 
 pub(crate) use admission::Admit;
-pub(crate) use members::Life;
+pub(crate) use devices::Persistence;
 
 use crate::auxiliary::AuxDisk;
 use crate::error::Result;
@@ -40,10 +40,10 @@ use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
-use admission::{History, Terms, Wear};
+use admission::{History, Settings, Wear};
 use health::{Condition, Record};
 use index::Index;
-use slots::MemberSet;
+use slots::DeviceSet;
 use write::Backlog;
 
 /// The most index operations under one hold of the lock.
@@ -51,7 +51,7 @@ const CHUNK: usize = 256;
 /// Writes and probes may take this many times as long as a read.
 const SLACK: u64 = 8;
 
-struct Member<P: Platform> {
+struct TierDevice<P: Platform> {
     aux: Arc<P, AuxDisk<P>>,
     medium: Medium,
     /// Whether an orderly stop saves its index on it.
@@ -65,9 +65,9 @@ struct Member<P: Platform> {
 struct Shared<P: Platform> {
     index: Index<P>,
     /// Has a member wherever the index has. One stays for as long as a transfer owns a slot of it.
-    members: Vec<P, Option<Member<P>>>,
+    devices: Vec<P, Option<TierDevice<P>>>,
     /// The members whose condition is [`Condition::Healthy`].
-    healthy: MemberSet,
+    healthy: DeviceSet,
     backlog: Backlog<P>,
     history: History<P>,
     wear: Wear,
@@ -78,8 +78,8 @@ struct Shared<P: Platform> {
 }
 
 impl<P: Platform> Shared<P> {
-    fn member(&mut self, member: usize) -> Option<&mut Member<P>> {
-        self.members.get_mut(member)?.as_mut()
+    fn device(&mut self, device: usize) -> Option<&mut TierDevice<P>> {
+        self.devices.get_mut(device)?.as_mut()
     }
 }
 
@@ -97,7 +97,7 @@ pub(crate) struct Tier<P: Platform> {
     cutoff: AtomicU64,
     /// How long a read waits for a member. Relaxed; it stands alone.
     deadline: AtomicU64,
-    terms: Lock<P, Terms>,
+    settings: Lock<P, Settings>,
     shared: Lock<P, Option<Shared<P>>>,
     /// Rung when there are pages to write.
     worker: Worker<P>,
@@ -114,7 +114,7 @@ impl<P: Platform> Tier<P> {
             random_below: AtomicU64::new(0),
             cutoff: AtomicU64::new(256),
             deadline: AtomicU64::new(250 * MILLISECOND),
-            terms: Lock::new(Terms::DEFAULT),
+            settings: Lock::new(Settings::DEFAULT),
             shared: Lock::new(None),
             worker: Worker::default(),
             checker: Worker::default(),
@@ -164,7 +164,7 @@ impl<P: Platform> Tier<P> {
         let result = change(&mut shared);
         let in_use = shared
             .as_ref()
-            .is_some_and(|shared| shared.members.iter().any(Option::is_some));
+            .is_some_and(|shared| shared.devices.iter().any(Option::is_some));
         self.random_below.store(
             if in_use { self.cutoff().max(1) } else { 0 },
             Ordering::Relaxed,
@@ -184,12 +184,12 @@ impl<P: Platform> Tier<P> {
         self.deadline.store(deadline, Ordering::Relaxed);
     }
 
-    pub(crate) fn terms(&self) -> Terms {
-        *self.terms.lock()
+    pub(crate) fn settings(&self) -> Settings {
+        *self.settings.lock()
     }
 
-    pub(crate) fn set_terms(&self, change: impl FnOnce(&mut Terms)) {
-        change(&mut self.terms.lock());
+    pub(crate) fn change_settings(&self, change: impl FnOnce(&mut Settings)) {
+        change(&mut self.settings.lock());
     }
 
     /// How long the thread waits for a member.
@@ -228,7 +228,7 @@ impl<P: Platform> Tier<P> {
     pub(crate) fn footprint(&self) -> usize {
         let tables = self.with(|shared| {
             let index = shared.index.footprint() + shared.history.footprint();
-            Some(index + shared.members.footprint() + shared.backlog.footprint())
+            Some(index + shared.devices.footprint() + shared.backlog.footprint())
         });
         Arc::<P, Self>::allocation() + tables.unwrap_or(0)
     }

@@ -10,7 +10,7 @@ use crate::page::{Buffer, Flags, Frame};
 use crate::platform::{Direction, Platform};
 use crate::store::{Fill, Stat};
 use crate::sync::Section;
-use crate::task::{yield_now, Lanes};
+use crate::task::{yield_now, IoSlots};
 use crate::units::{Mask, PageNo};
 use core::pin::pin;
 
@@ -106,7 +106,7 @@ impl<P: Platform> Tier<P> {
             }
             self.update(|shared| {
                 let intact = wanted.data.is_some();
-                must!(shared.member(wanted.slot.member())).record.hits += u64::from(intact);
+                must!(shared.device(wanted.slot.device())).record.hits += u64::from(intact);
                 shared.index.end_read(wanted.slot, intact);
             });
         }
@@ -116,13 +116,13 @@ impl<P: Platform> Tier<P> {
     /// Asks all the members at once, so that none uses up another's time.
     pub(super) async fn read_all(&self, wanted: &mut [Wanted<P>]) {
         wanted.sort_unstable_by_key(|wanted| wanted.slot);
-        let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.member() == b.slot.member();
-        let Ok(lanes) = Lanes::<P, _>::new(wanted.chunk_by(together).count()) else {
+        let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.device() == b.slot.device();
+        let Ok(io_slots) = IoSlots::<P, _>::new(wanted.chunk_by(together).count()) else {
             return;
         };
         let mut groups = wanted.chunk_by_mut(together);
         let next = || Some(self.read(groups.next()?));
-        pin!(lanes).run(next).await;
+        pin!(io_slots).run(next).await;
     }
 
     /// Reads pages of one member.
@@ -132,11 +132,11 @@ impl<P: Platform> Tier<P> {
                 .iter()
                 .map(|wanted| HEADER_PAGES + wanted.slot.index()),
         );
-        let (Some(member), Ok(buffer)) = (group.first().map(|first| first.slot.member()), buffer)
+        let (Some(device), Ok(buffer)) = (group.first().map(|first| first.slot.device()), buffer)
         else {
             return;
         };
-        let Some(mut buffer) = self.transfer(member, Direction::Read, buffer).await else {
+        let Some(mut buffer) = self.transfer(device, Direction::Read, buffer).await else {
             return;
         };
         for wanted in group.iter_mut().rev() {
@@ -144,7 +144,7 @@ impl<P: Platform> Tier<P> {
             wanted.data = buffer.0.pop().filter(is_intact);
         }
         if group.iter().any(|wanted| wanted.data.is_none()) {
-            self.fail(member, Condition::Corrupt, "it returned wrong data");
+            self.fail(device, Condition::Corrupt, "it returned wrong data");
         }
     }
 }

@@ -5,7 +5,7 @@
 //! An index is used only if it is whole: its header is written last, and is overwritten before the member is
 //! used again. Its pages then await their check, unless the operator vouches for the disk.
 
-use super::slots::{MemberSet, SlotId, MEMBERS};
+use super::slots::{DeviceSet, SlotId, MAX_DEVICES};
 use super::{Condition, Shared, Tier};
 use crate::auxiliary::{AuxDisk, Command, Contents, COMMAND_TIMEOUT};
 use crate::error::{Error, Kind, Result};
@@ -44,28 +44,28 @@ fn slots_at(saved: &Saved, place: u64) -> Range<u64> {
 
 impl<P: Platform> Shared<P> {
     /// The persistent members that are in service.
-    fn savers(&mut self) -> MemberSet {
-        let mut savers = self.healthy;
-        for member in 0..MEMBERS {
-            if !self.member(member).is_some_and(|entry| entry.is_persistent) {
-                savers.set(member, false);
+    fn persistent_devices(&mut self) -> DeviceSet {
+        let mut persistent_devices = self.healthy;
+        for device in 0..MAX_DEVICES {
+            if !self.device(device).is_some_and(|entry| entry.is_persistent) {
+                persistent_devices.set(device, false);
             }
         }
-        savers
+        persistent_devices
     }
 }
 
 impl<P: Platform> Tier<P> {
-    pub(super) fn aux(&self, member: usize) -> Result<Arc<P, AuxDisk<P>>> {
-        self.with(|shared| Some(shared.member(member)?.aux.clone()))
+    pub(super) fn aux(&self, device: usize) -> Result<Arc<P, AuxDisk<P>>> {
+        self.with(|shared| Some(shared.device(device)?.aux.clone()))
             .ok_or(DAMAGED)
     }
 
-    fn report(&self, member: usize, level: Level, news: core::fmt::Arguments<'_>) {
-        if let Ok(aux) = self.aux(member) {
+    fn report(&self, device: usize, level: Level, message: core::fmt::Arguments<'_>) {
+        if let Ok(aux) = self.aux(device) {
             let name = DiskName::<P>(&aux.disk);
             self.store
-                .log(level, format_args!("tier member {name} {news}"));
+                .log(level, format_args!("tier member {name} {message}"));
         }
     }
 
@@ -74,11 +74,12 @@ impl<P: Platform> Tier<P> {
         self.checker.stop().await;
         let others = self.with(|shared| {
             shared.is_closing = true;
-            let savers = Some(shared.savers()).filter(|savers| !savers.is_empty())?;
-            Some(shared.healthy.without(savers))
+            let persistent_devices = Some(shared.persistent_devices())
+                .filter(|persistent_devices| !persistent_devices.is_empty())?;
+            Some(shared.healthy.without(persistent_devices))
         });
-        for member in others.iter().flat_map(|others| others.iter()) {
-            self.set_condition(member, Condition::Leaving);
+        for device in others.iter().flat_map(|others| others.iter()) {
+            self.set_condition(device, Condition::Leaving);
         }
         others.is_some()
     }
@@ -97,10 +98,10 @@ impl<P: Platform> Tier<P> {
     /// Unless the tier `is_current`, the next start has to check it.
     pub(super) async fn save(&self, is_current: bool) {
         let (disk, stop) = (&self.store.disk, P::random());
-        let savers = self.with(|shared| Some(shared.savers()));
-        for member in savers.unwrap_or_default().iter() {
+        let persistent_devices = self.with(|shared| Some(shared.persistent_devices()));
+        for device in persistent_devices.unwrap_or_default().iter() {
             let header = self.with(|shared| {
-                let slots = shared.index.member(member)?;
+                let slots = shared.index.device(device)?;
                 Some((slots.capacity(), slots.reach(), slots.unchecked()))
             });
             let (capacity, entries, unchecked) = header.unwrap_or_default();
@@ -112,14 +113,14 @@ impl<P: Platform> Tier<P> {
                 doubt: u64::from(!is_current || unchecked != 0),
                 identity: disk.identity(),
             };
-            match self.write_index(member, &saved).await {
+            match self.write_index(device, &saved).await {
                 Ok(()) => self.report(
-                    member,
+                    device,
                     Level::Notice,
                     format_args!("is saved at stop {stop}"),
                 ),
                 Err(Error { cause, .. }) => self.report(
-                    member,
+                    device,
                     Level::Warning,
                     format_args!("is not saved: {cause}"),
                 ),
@@ -127,14 +128,14 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    async fn write_index(&self, member: usize, saved: &Saved) -> Result {
-        let (aux, write) = (self.aux(member)?, Direction::Write { fua: false });
+    async fn write_index(&self, device: usize, saved: &Saved) -> Result {
+        let (aux, write) = (self.aux(device)?, Direction::Write { fua: false });
         for places in windows(saved) {
             let mut buffer = Buffer::<P>::headers(places, &[])?;
             for frame in buffer.0.iter_mut() {
                 let (place, page) = (frame.label(), frame.data_mut());
                 self.update(|shared| {
-                    let entry = |index| shared.index.held_in(SlotId::new(member, index));
+                    let entry = |index| shared.index.held_in(SlotId::new(device, index));
                     Saved::put_entries(page, slots_at(saved, place).map(entry));
                 });
                 saved.seal_page(place, page, P::crc32c);
@@ -154,28 +155,28 @@ impl<P: Platform> Tier<P> {
 
     /// Fills the index of a member that is joining from what it had saved, or leaves it empty. A `trusted` stop
     /// is given only before the first request.
-    pub(super) async fn restore(&self, member: usize, contents: &Contents, trusted: Option<u64>) {
-        match self.load(member, contents, trusted).await {
+    pub(super) async fn restore(&self, device: usize, contents: &Contents, trusted: Option<u64>) {
+        match self.load(device, contents, trusted).await {
             Ok(pages) => {
-                self.amend(member, |entry| {
+                self.amend(device, |entry| {
                     entry.record.restored = pages;
                     Some(())
                 });
                 self.report(
-                    member,
+                    device,
                     Level::Notice,
                     format_args!("starts with {pages} pages"),
                 );
             }
             Err(Error { cause, .. }) => {
-                self.purge(member).await;
-                self.report(member, Level::Notice, format_args!("starts empty: {cause}"));
+                self.purge(device).await;
+                self.report(device, Level::Notice, format_args!("starts empty: {cause}"));
             }
         }
     }
 
     /// Returns the pages that the member has. After an error, none of them may be used.
-    async fn load(&self, member: usize, contents: &Contents, trusted: Option<u64>) -> Result<u64> {
+    async fn load(&self, device: usize, contents: &Contents, trusted: Option<u64>) -> Result<u64> {
         let (store, disk) = (&*self.store, &self.store.disk);
         let Contents::Tier(saved) = contents else {
             return Err(doubt("it is new"));
@@ -184,7 +185,7 @@ impl<P: Platform> Tier<P> {
         if saved.identity != disk.identity() {
             return Err(doubt("it was saved for another disk"));
         }
-        if self.with(|shared| Some(shared.index.member(member)?.capacity())) != Some(saved.capacity)
+        if self.with(|shared| Some(shared.index.device(device)?.capacity())) != Some(saved.capacity)
         {
             return Err(doubt("it has changed its size"));
         }
@@ -194,31 +195,31 @@ impl<P: Platform> Tier<P> {
         let is_trusted =
             (Some(saved.stop), saved.doubt, saved.backing_sectors) == (trusted, 0, disk.sectors());
         // After this, every read marks the pages that it fills, and every write tells the index.
-        store.outwait_requests().await;
-        self.read_index(member, saved, is_trusted).await?;
+        store.quiesce_requests().await;
+        self.read_index(device, saved, is_trusted).await?;
         // A write that told the index before its page was entered is on the disk after this.
-        store.outwait_requests().await;
+        store.quiesce_requests().await;
         self.with(|shared| {
             shared.restores += 1;
-            Some(shared.index.member(member)?.used())
+            Some(shared.index.device(device)?.used())
         })
         .ok_or(DAMAGED)
     }
 
     /// Enters the saved pages in the index.
-    async fn read_index(&self, member: usize, saved: &Saved, is_trusted: bool) -> Result {
-        let aux = self.aux(member)?;
+    async fn read_index(&self, device: usize, saved: &Saved, is_trusted: bool) -> Result {
+        let aux = self.aux(device)?;
         for places in windows(saved) {
             for frame in AuxDisk::read(&aux, places, COMMAND_TIMEOUT).await?.0.iter() {
                 let (place, data) = (frame.label(), frame.data());
                 let entries = saved.entries(place, data, P::crc32c).ok_or(DAMAGED)?;
-                self.stock(member, ENTRIES)?;
+                self.preallocate(device, ENTRIES)?;
                 for (_, entry) in slots_at(saved, place).zip(entries) {
                     let pages = saved.backing_sectors.min(MAX_SECTORS) / PAGE_SECTORS;
                     if entry.is_some_and(|(page, _)| page.0 >= pages) {
                         return Err(DAMAGED);
                     }
-                    self.with(|shared| shared.index.restore(member, entry, is_trusted))
+                    self.with(|shared| shared.index.restore(device, entry, is_trusted))
                         .ok_or(DAMAGED)?;
                     if let Some((page, _)) = entry.filter(|(page, _)| self.may_change_unseen(*page))
                     {

@@ -9,7 +9,7 @@ use crate::platform::{Medium, Platform};
 use crate::units::PageNo;
 
 /// The most members.
-pub(super) const MEMBERS: usize = 64;
+pub(super) const MAX_DEVICES: usize = 64;
 /// The most slots of a member: 16 TiB.
 pub(super) const MAX_SLOTS: u64 = u32::MAX as u64;
 const TAG_BYTES: usize = 7;
@@ -19,25 +19,25 @@ const STAGE_SHIFT: u32 = 53;
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed)]
 pub(super) struct SlotId {
-    member: u8,
+    device: u8,
     index: u32,
 }
 
 impl SlotId {
     pub(super) const NONE: Self = Self {
-        member: u8::MAX,
+        device: u8::MAX,
         index: u32::MAX,
     };
 
-    pub(super) fn new(member: usize, index: u64) -> Self {
+    pub(super) fn new(device: usize, index: u64) -> Self {
         Self {
-            member: member as u8,
+            device: device as u8,
             index: index as u32,
         }
     }
 
-    pub(super) fn member(self) -> usize {
-        self.member.into()
+    pub(super) fn device(self) -> usize {
+        self.device.into()
     }
 
     pub(super) fn index(self) -> u64 {
@@ -57,7 +57,7 @@ pub(super) enum Stage {
     /// As `Stored`, but its page has gone to RAM, so it is the first to be replaced.
     Spare,
     /// Still owned by a transfer, but its page has been forgotten.
-    Void,
+    Invalidated,
     /// In the table, from a saved index, and not yet compared with the disk.
     Unchecked,
 }
@@ -96,7 +96,7 @@ impl Slot {
             1 => Stage::Moving,
             2 => Stage::Stored,
             3 => Stage::Spare,
-            4 => Stage::Void,
+            4 => Stage::Invalidated,
             _ => Stage::Unchecked,
         }
     }
@@ -138,13 +138,13 @@ impl Ends {
 /// One member's slots. Free ones are reused in the order in which they came free, which keeps
 /// writes adjacent. The table grows as the member fills.
 pub(super) struct Slots<P: Platform> {
-    member: usize,
+    device: usize,
     pub(super) medium: Medium,
     table: Table<P, Slot>,
     free: Ends,
     capacity: u64,
     /// The first slot that has never been used.
-    fresh: u64,
+    first_unused: u64,
     /// The slots that are not free.
     taken: u64,
     spare: u64,
@@ -153,14 +153,14 @@ pub(super) struct Slots<P: Platform> {
 
 impl<P: Platform> Slots<P> {
     /// Room for `capacity` slots, at most [`MAX_SLOTS`]. None can be taken before it grows.
-    pub(super) fn new(member: usize, medium: Medium, capacity: u64) -> Result<Self> {
+    pub(super) fn new(device: usize, medium: Medium, capacity: u64) -> Result<Self> {
         Ok(Self {
-            member,
+            device,
             medium,
             table: Table::with_capacity(capacity)?,
             free: Ends::EMPTY,
             capacity,
-            fresh: 0,
+            first_unused: 0,
             taken: 0,
             spare: 0,
             unchecked: 0,
@@ -174,7 +174,7 @@ impl<P: Platform> Slots<P> {
 
     /// Whether it has to grow to have `count` unused slots, or all that there are.
     pub(super) fn lacks(&self, count: u64) -> bool {
-        self.allocated() < self.fresh.saturating_add(count).min(self.capacity)
+        self.allocated() < self.first_unused.saturating_add(count).min(self.capacity)
     }
 
     pub(super) fn grow(&mut self, block: &mut Option<Block<P, Slot>>) {
@@ -183,11 +183,11 @@ impl<P: Platform> Slots<P> {
 
     /// The slots that have ever been used are those below this.
     pub(super) fn reach(&self) -> u64 {
-        self.fresh
+        self.first_unused
     }
 
     pub(super) fn get(&mut self, id: SlotId) -> Option<&mut Slot> {
-        let index = Some(id.index()).filter(|index| *index < self.fresh)?;
+        let index = Some(id.index()).filter(|index| *index < self.first_unused)?;
         self.table.get_mut(index)
     }
 
@@ -195,7 +195,7 @@ impl<P: Platform> Slots<P> {
     pub(super) fn take(&mut self, page: PageNo) -> Option<SlotId> {
         let id = self.free.oldest;
         let Some(slot) = self.get(id).filter(|_| id != SlotId::NONE) else {
-            return self.take_fresh(page);
+            return self.take_unused(page);
         };
         slot.set(Stage::Moving, page);
         self.free.oldest = slot.newer;
@@ -204,11 +204,11 @@ impl<P: Platform> Slots<P> {
     }
 
     /// The same, with the first slot that has never been used.
-    pub(super) fn take_fresh(&mut self, page: PageNo) -> Option<SlotId> {
-        let index = Some(self.fresh).filter(|index| *index < self.allocated())?;
+    pub(super) fn take_unused(&mut self, page: PageNo) -> Option<SlotId> {
+        let index = Some(self.first_unused).filter(|index| *index < self.allocated())?;
         self.table.get_mut(index)?.set(Stage::Moving, page);
-        (self.fresh, self.taken) = (index + 1, self.taken + 1);
-        Some(SlotId::new(self.member, index))
+        (self.first_unused, self.taken) = (index + 1, self.taken + 1);
+        Some(SlotId::new(self.device, index))
     }
 
     /// Changes the stage of a taken slot, which stays taken.
@@ -231,7 +231,7 @@ impl<P: Platform> Slots<P> {
 
     /// Frees a taken slot that is in no list.
     pub(super) fn release(&mut self, id: SlotId) {
-        self.set_stage(id, Stage::Void);
+        self.set_stage(id, Stage::Invalidated);
         *must!(self.get(id)) = Slot::FREE;
         self.taken = must!(self.taken.checked_sub(1));
         let newest = core::mem::replace(&mut self.free.newest, id);
@@ -265,19 +265,19 @@ impl<P: Platform> Slots<P> {
 
 /// A set of members.
 #[derive(Clone, Copy, Default)]
-pub(super) struct MemberSet(u64);
+pub(super) struct DeviceSet(u64);
 
-const _: () = assert!(MEMBERS == u64::BITS as usize);
+const _: () = assert!(MAX_DEVICES == u64::BITS as usize);
 
-impl MemberSet {
+impl DeviceSet {
     pub(super) const ALL: Self = Self(u64::MAX);
 
-    pub(super) fn contains(self, member: usize) -> bool {
-        self.0.wrapping_shr(member as u32) & 1 != 0
+    pub(super) fn contains(self, device: usize) -> bool {
+        self.0.wrapping_shr(device as u32) & 1 != 0
     }
 
-    pub(super) fn set(&mut self, member: usize, included: bool) {
-        let bit = 1u64.wrapping_shl(member as u32);
+    pub(super) fn set(&mut self, device: usize, included: bool) {
+        let bit = 1u64.wrapping_shl(device as u32);
         self.0 = if included {
             self.0 | bit
         } else {
@@ -294,7 +294,7 @@ impl MemberSet {
     }
 
     pub(super) fn iter(self) -> impl Iterator<Item = usize> {
-        (0..MEMBERS).filter(move |member| self.contains(*member))
+        (0..MAX_DEVICES).filter(move |device| self.contains(*device))
     }
 
     pub(super) fn without(self, other: Self) -> Self {
@@ -308,6 +308,6 @@ impl MemberSet {
     /// The first member from `start` on, going round.
     pub(super) fn next_from(self, start: usize) -> Option<usize> {
         let distance = self.0.rotate_right(start as u32).trailing_zeros() as usize;
-        (!self.is_empty()).then_some((start % MEMBERS + distance) % MEMBERS)
+        (!self.is_empty()).then_some((start % MAX_DEVICES + distance) % MAX_DEVICES)
     }
 }

@@ -78,12 +78,12 @@ impl<'s, P: Platform, T: Keyed> Finger<'s, P, T> {
 
 /// What holds a slot: a node, or the tree itself.
 #[derive(Clone, Copy)]
-struct Holder<'s>(Option<Node<'s>>);
+struct SlotOwner<'s>(Option<Node<'s>>);
 
-/// Where a search for a key ended: at an `entry` of `holder` that is no node covering the key.
+/// Where a search for a key ended: at an `entry` of `owner` that is no node covering the key.
 struct Place<'s> {
-    parent: Holder<'s>,
-    holder: Holder<'s>,
+    parent: SlotOwner<'s>,
+    owner: SlotOwner<'s>,
     entry: Entry<'s>,
 }
 
@@ -157,32 +157,33 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
 
     #[inline]
     fn descend<'s>(&'s self, _: &'s Section<P>, key: u64) -> Place<'s> {
-        let (mut parent, mut holder, mut entry) = (Holder(None), Holder(None), self.root.get());
+        let (mut parent, mut owner, mut entry) =
+            (SlotOwner(None), SlotOwner(None), self.root.get());
         while let Some(node) = entry.node().filter(|node| node.covers(key)) {
-            (parent, holder, entry) = (holder, Holder(Some(node)), node.child(node.digit(key)));
+            (parent, owner, entry) = (owner, SlotOwner(Some(node)), node.child(node.digit(key)));
         }
         Place {
             parent,
-            holder,
+            owner,
             entry,
         }
     }
 
     #[inline]
-    fn slot<'s>(&'s self, holder: Holder<'s>, key: u64) -> Option<&'s Slot> {
-        holder
+    fn slot<'s>(&'s self, owner: SlotOwner<'s>, key: u64) -> Option<&'s Slot> {
+        owner
             .0
             .map_or(Some(&self.root), |node| node.slot(node.digit(key)))
     }
 
-    /// Locks `holder` if it is alive and still has `entry` in the place of `key`.
+    /// Locks `owner` if it is alive and still has `entry` in the place of `key`.
     #[inline]
-    fn lock<'s>(&'s self, holder: Holder<'s>, key: u64, entry: Entry<'s>) -> Option<Locked<'s>> {
-        let lock = holder
+    fn lock<'s>(&'s self, owner: SlotOwner<'s>, key: u64, entry: Entry<'s>) -> Option<Locked<'s>> {
+        let lock = owner
             .0
             .map_or(&self.writers.root_lock, |node| &node.header().lock);
         let locked = lock.lock::<P>()?;
-        (self.slot(holder, key).map_or(Entry::EMPTY, Slot::get) == entry).then_some(locked)
+        (self.slot(owner, key).map_or(Entry::EMPTY, Slot::get) == entry).then_some(locked)
     }
 
     fn alloc<'s>(&self, key: u64, shift: u32, children: usize) -> Option<Node<'s>> {
@@ -205,7 +206,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
     }
 
     /// Puts `entry` in the place of `node`. The caller has locked `parent` too.
-    fn replace(&self, parent: Holder<'_>, node: Node<'_>, locked: Locked<'_>, entry: Entry<'_>) {
+    fn replace(&self, parent: SlotOwner<'_>, node: Node<'_>, locked: Locked<'_>, entry: Entry<'_>) {
         if let Some(slot) = self.slot(parent, node.first_key()) {
             slot.set(entry);
         }
@@ -241,8 +242,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         key: u64,
         new: Entry<'_>,
     ) -> Option<Result<(), Rejection>> {
-        let locked = self.lock(place.holder, key, Entry::EMPTY)?;
-        let Some(node) = place.holder.0 else {
+        let locked = self.lock(place.owner, key, Entry::EMPTY)?;
+        let Some(node) = place.owner.0 else {
             self.root.set(new);
             return Some(Ok(()));
         };
@@ -252,7 +253,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         }
         drop(locked);
         let _parent = self.lock(place.parent, key, node.0)?;
-        let locked = self.lock(place.holder, key, Entry::EMPTY)?;
+        let locked = self.lock(place.owner, key, Entry::EMPTY)?;
         let Some(larger) = self.copy(node, node.child_count() + 1, digit) else {
             return Some(Err(Rejection::NoMemory));
         };
@@ -268,7 +269,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         key: u64,
         new: Entry<'_>,
     ) -> Option<Result<(), Rejection>> {
-        let _locked = self.lock(place.holder, key, place.entry)?;
+        let _locked = self.lock(place.owner, key, place.entry)?;
         let other = match place.entry.node() {
             Some(node) => node.first_key(),
             None => self.item(place.entry)?.tree_key(),
@@ -276,7 +277,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         let Some(bit) = (key ^ other).checked_ilog2() else {
             return Some(Err(Rejection::Exists));
         };
-        let slot = self.slot(place.holder, key)?;
+        let slot = self.slot(place.owner, key)?;
         let Some(fork) = self.alloc(key, bit - bit % DIGIT_BITS, 2) else {
             return Some(Err(Rejection::NoMemory));
         };
@@ -295,9 +296,9 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
     pub unsafe fn substitute(&self, section: &Section<P>, item: &T) {
         let key = item.tree_key();
         loop {
-            let Place { holder, entry, .. } = self.descend(section, key);
-            if let Some(_locked) = self.lock(holder, key, entry) {
-                self.slot(holder, key)
+            let Place { owner, entry, .. } = self.descend(section, key);
+            if let Some(_locked) = self.lock(owner, key, entry) {
+                self.slot(owner, key)
                     .inspect(|slot| slot.set(Entry::of_item(item)));
                 return;
             }
@@ -321,11 +322,11 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
             self.item(place.entry)
                 .is_some_and(|item| item.tree_key() == key)
         };
-        let locked = self.lock(place.holder, key, place.entry)?;
+        let locked = self.lock(place.owner, key, place.entry)?;
         if !is_it() {
             return Some(false);
         }
-        let Some(node) = place.holder.0 else {
+        let Some(node) = place.owner.0 else {
             self.root.set(Entry::EMPTY);
             return Some(true);
         };
@@ -338,7 +339,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         drop(locked);
         let _parent = self.lock(place.parent, key, node.0)?;
         let locked = self
-            .lock(place.holder, key, place.entry)
+            .lock(place.owner, key, place.entry)
             .filter(|_| is_it())?;
         let successor = match node.child_count().saturating_sub(1) {
             1 => {

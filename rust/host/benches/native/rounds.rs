@@ -15,7 +15,7 @@ const MOST_FOREIGN: f64 = 0.05;
 /// the run with one thread was slowed by something that does not show as lost time.
 const MOST_SCALING: f64 = 1.15;
 /// It gives up after so many times the rounds that are wanted.
-const PATIENCE: u64 = 4;
+const TIMEOUT: u64 = 4;
 
 /// The rates of each target, with each number of threads.
 pub type Round = Vec<Vec<Rate>>;
@@ -45,7 +45,7 @@ impl Rounds {
     pub fn measure(load: Load, targets: &[&dyn Target], threads: &[usize]) -> Self {
         let duration = Duration::from_millis(setting("ROUND_MS", 50));
         let (wanted, mut kept, mut discarded) = (setting("ROUNDS", 21), Vec::new(), 0);
-        while (kept.len() as u64) < wanted && kept.len() as u64 + discarded < PATIENCE * wanted {
+        while (kept.len() as u64) < wanted && kept.len() as u64 + discarded < TIMEOUT * wanted {
             let run = |target: &&dyn Target| {
                 Vec::from_iter(
                     threads

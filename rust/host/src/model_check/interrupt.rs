@@ -7,7 +7,7 @@
 
 use super::ModelCheck;
 use crate::Request;
-use rcache_engine::platform::Site;
+use rcache_engine::platform::ExecContext;
 use rcache_engine::sync::Latch;
 use rcache_engine::task::{eagerly, Resume, TaskState};
 use rcache_engine::{mem, Device, IoResult, Platform};
@@ -29,20 +29,20 @@ pub(super) struct Task {
 }
 
 shuttle::thread_local! {
-    static POLLED: RefCell<Option<(Arc<Task>, Site)>> = RefCell::new(None);
+    static POLLED: RefCell<Option<(Arc<Task>, ExecContext)>> = RefCell::new(None);
 }
 
 /// The request that this thread is polling, and where.
-pub(super) fn polled() -> Option<(Arc<Task>, Site)> {
+pub(super) fn polled() -> Option<(Arc<Task>, ExecContext)> {
     POLLED.with(|polled| polled.borrow().clone())
 }
 
 impl Task {
-    fn run(self: Arc<Self>, site: Site) {
+    fn run(self: Arc<Self>, exec_context: ExecContext) {
         let waker = Waker::from(self.clone());
         loop {
             self.state.begin_poll();
-            POLLED.with(|polled| polled.replace(Some((self.clone(), site))));
+            POLLED.with(|polled| polled.replace(Some((self.clone(), exec_context))));
             let mut future = self.future.try_lock().expect("two poll at once");
             let serving = future.as_mut().expect("a request is polled after its end");
             let poll = serving.as_mut().poll(&mut Context::from_waker(&waker));
@@ -54,7 +54,7 @@ impl Task {
             drop(future);
             match self.state.rest() {
                 None => return,
-                Some(Resume::InThread) if site != Site::Thread => {
+                Some(Resume::InThread) if exec_context != ExecContext::Thread => {
                     return self.resume(Resume::InThread)
                 }
                 Some(_) => {}
@@ -64,8 +64,8 @@ impl Task {
 
     fn resume(self: Arc<Self>, resume: Resume) {
         thread::spawn(move || match resume {
-            Resume::InThread => self.run(Site::Thread),
-            Resume::Anywhere => self.run(Site::Completion),
+            Resume::InThread => self.run(ExecContext::Thread),
+            Resume::Anywhere => self.run(ExecContext::Completion),
         });
     }
 }
@@ -93,7 +93,7 @@ pub fn serve(
         future: Mutex::new(Some(Box::pin(serving))),
         done,
     };
-    Arc::new(task).run(Site::Submitter);
+    Arc::new(task).run(ExecContext::Submitter);
     ended.recv().unwrap()
 }
 
@@ -110,7 +110,7 @@ pub(crate) async fn interrupt<P: Platform>() {
 /// Moves to a worker, as a future of the platform does before it sleeps.
 pub(super) async fn move_to_thread() {
     poll_fn(|context| {
-        if ModelCheck::site(context.waker()) == Site::Thread {
+        if ModelCheck::exec_context(context.waker()) == ExecContext::Thread {
             return Poll::Ready(());
         }
         context.waker().wake_by_ref();

@@ -11,7 +11,7 @@ pub(crate) use interrupt::interrupt;
 pub use interrupt::serve;
 
 use crate::{memory, ram::RamDisk, Request};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock, Site};
+use rcache_engine::platform::{AllocMode, ExecContext, Level, Page, Platform, RawLock};
 use rcache_engine::units::Nanos;
 use rcache_engine::{Kind, Result};
 use shuttle::sync::atomic::{AtomicBool, Ordering};
@@ -210,8 +210,8 @@ unsafe impl Platform for ModelCheck {
         Ok(())
     }
 
-    fn site(_: &Waker) -> Site {
-        interrupt::polled().map_or(Site::Thread, |(_, site)| site)
+    fn exec_context(_: &Waker) -> ExecContext {
+        interrupt::polled().map_or(ExecContext::Thread, |(_, exec_context)| exec_context)
     }
 
     fn allow_completion(_: &Waker) {

@@ -4,7 +4,7 @@
 
 use super::{chance, trace, Node};
 use crate::executor;
-use rcache_engine::platform::{RawLock, Site};
+use rcache_engine::platform::{ExecContext, RawLock};
 use rcache_engine::units::{Nanos, MILLISECOND};
 use std::{cell::Cell, future::poll_fn, task::Poll, task::Waker};
 
@@ -32,7 +32,7 @@ struct Context {
     sections: Cell<u32>,
     locked: Cell<bool>,
     /// Where a request is being polled; `None` is a thread.
-    site: Cell<Option<Site>>,
+    exec_context: Cell<Option<ExecContext>>,
     /// Whether this poll has allowed the next to run in a completion.
     eager: Cell<bool>,
     /// The waker of a task that a submitter has woken, to poll it there.
@@ -57,7 +57,7 @@ pub(super) fn reset() {
         context.cpu.take();
         context.sections.take();
         context.locked.take();
-        context.site.take();
+        context.exec_context.take();
         context.eager.take();
         context.lent.take();
         context.preempted.take();
@@ -93,12 +93,13 @@ pub(super) fn as_owner<T>(owner: Owner, action: impl FnOnce() -> T) -> T {
     with(|context| &context.owner, owner, action)
 }
 
-/// Runs `poll` at `site`, and also returns whether the next may run in a completion.
-pub(super) fn poll_at<T>(site: Site, poll: impl FnOnce() -> T) -> (T, bool) {
-    let site = Some(site).filter(|site| *site != Site::Thread);
+/// Runs `poll` at `exec_context`, and also returns whether the next may run in a completion.
+pub(super) fn poll_at<T>(exec_context: ExecContext, poll: impl FnOnce() -> T) -> (T, bool) {
+    let exec_context =
+        Some(exec_context).filter(|exec_context| *exec_context != ExecContext::Thread);
     with(
-        |context| &context.site,
-        site,
+        |context| &context.exec_context,
+        exec_context,
         || {
             with(
                 |context| &context.eager,
@@ -109,12 +110,12 @@ pub(super) fn poll_at<T>(site: Site, poll: impl FnOnce() -> T) -> (T, bool) {
     )
 }
 
-pub(super) fn site() -> Site {
-    CONTEXT.with(|context| context.site.get().unwrap_or(Site::Thread))
+pub(super) fn exec_context() -> ExecContext {
+    CONTEXT.with(|context| context.exec_context.get().unwrap_or(ExecContext::Thread))
 }
 
 /// Has the next poll of the task of `waker` run as a submitter's, unless another is woken so first.
-pub(super) fn lend_site(waker: &Waker) {
+pub(super) fn lend_exec_context(waker: &Waker) {
     CONTEXT.with(|context| {
         context.check_preemptible("polling another task");
         context.lent.set(Some(waker.data().addr()));
@@ -177,7 +178,8 @@ impl Context {
         if self.preempted.get() >= MAX_PREEMPTED || std::thread::panicking() {
             return;
         }
-        let (site, eager, began) = (self.site.take(), self.eager.get(), executor::now());
+        let (exec_context, eager, began) =
+            (self.exec_context.take(), self.eager.get(), executor::now());
         let (deadline, stolen) = (began + MAX_PREEMPTION, self.stolen.get());
         self.preempted.set(self.preempted.get() + 1);
         for _ in 0..1u32 << fastrand::u32(..6) {
@@ -189,7 +191,7 @@ impl Context {
             }
         }
         self.preempted.set(self.preempted.get() - 1);
-        self.site.set(site);
+        self.exec_context.set(exec_context);
         self.eager.set(eager);
         let lost = executor::now() - began;
         // This includes the preemptions within it.
@@ -214,8 +216,11 @@ impl Context {
 pub(super) fn might_sleep(what: &str) {
     CONTEXT.with(|context| {
         context.check_preemptible(what);
-        let site = context.site.get().filter(|_| !std::thread::panicking());
-        assert_eq!(site, None, "{what} outside a thread");
+        let exec_context = context
+            .exec_context
+            .get()
+            .filter(|_| !std::thread::panicking());
+        assert_eq!(exec_context, None, "{what} outside a thread");
         context.offer_preemption();
     });
 }
@@ -231,11 +236,11 @@ pub(super) async fn sleepable(what: &str) {
 }
 
 /// Moves to a thread unless the task `stays` at its site, and returns where it then is.
-pub(super) async fn move_unless(what: &str, stays: impl Fn(Site) -> bool) -> Site {
+pub(super) async fn move_unless(what: &str, stays: impl Fn(ExecContext) -> bool) -> ExecContext {
     poll_fn(move |task| {
         CONTEXT.with(|context| context.check_preemptible(what));
-        if site() == Site::Thread || stays(site()) {
-            return Poll::Ready(site());
+        if exec_context() == ExecContext::Thread || stays(exec_context()) {
+            return Poll::Ready(exec_context());
         }
         task.waker().wake_by_ref();
         Poll::Pending

@@ -10,9 +10,9 @@ use super::drive::State;
 use super::{chance, trace, up_to, Drive, Link, Node, Sector, Sim};
 use crate::{executor::sleep, request::memory_of};
 use rcache_engine::platform::{
-    Clear, Direction, Disk, Identity, Memory, Origin, Piece, Platform, Sink, Site, Stripe,
+    Clear, Direction, Disk, ExecContext, Identity, Memory, Origin, Piece, Platform, Sink, Stripe,
 };
-use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
+use rcache_engine::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 use rcache_engine::task::eagerly;
 use rcache_engine::units::{Extent, SECTOR_SIZE};
 use rcache_engine::{IoError, IoResult, Kind, Result};
@@ -212,7 +212,7 @@ impl SimDisk {
     ) -> Vec<Vec<Piece<'a, Sim>>> {
         let (mut commands, mut in_request) = (Vec::<Vec<Piece<'a, Sim>>>::new(), 0);
         pieces(&mut |piece| {
-            if context::site() != Site::Submitter {
+            if context::exec_context() != ExecContext::Submitter {
                 might_sleep("submitting I/O");
             }
             self.check_extent(piece.extent, writes);
@@ -294,7 +294,10 @@ impl Disk<Sim> for SimDisk {
         origin: Origin<'a, Sim>,
         pieces: impl FnOnce(Sink<'_, 'a, Sim>) + Send + 'a,
     ) -> IoResult {
-        let site = move_unless("a transfer", |site| site == Site::Submitter).await;
+        let exec_context = move_unless("a transfer", |exec_context| {
+            exec_context == ExecContext::Submitter
+        })
+        .await;
         let mut commands = self.gather(direction.is_write(), pieces);
         let atomic = matches!(direction, Direction::AtomicWrite { .. });
         assert!(!atomic || commands.len() == 1, "an atomic write in parts");
@@ -302,7 +305,7 @@ impl Disk<Sim> for SimDisk {
             return Err(IoError::Failed);
         }
         // The disk's queue is full, and the submitter may not wait.
-        let refused = site == Site::Submitter && !commands.is_empty() && chance(0.1);
+        let refused = exec_context == ExecContext::Submitter && !commands.is_empty() && chance(0.1);
         if refused {
             commands.truncate(fastrand::usize(..commands.len()));
         }
@@ -385,7 +388,10 @@ impl Disk<Sim> for SimDisk {
     }
 
     async fn clear<'a>(&'a self, how: Clear, origin: Origin<'a, Sim>, extent: Extent) -> IoResult {
-        move_unless("clearing", |site| site == Site::Submitter).await;
+        move_unless("clearing", |exec_context| {
+            exec_context == ExecContext::Submitter
+        })
+        .await;
         self.check_extent(extent, true);
         self.starve(origin, true).await;
         self.run(vec![()], |state, (), fate| {
@@ -412,11 +418,11 @@ impl Disk<Sim> for SimDisk {
         Ok(self.drive.with(|state| state.reservations.paths(self.host)))
     }
 
-    async fn reservation_holder(&self, path: Path) -> IoResult<Option<Holder>> {
+    async fn reservation_holder(&self, path: Path) -> IoResult<Option<PrHolder>> {
         (self.report(|state| state.reservations.report_holder(path))).await
     }
 
-    async fn registered_keys(&self, path: Path) -> IoResult<Keys> {
+    async fn registered_keys(&self, path: Path) -> IoResult<PrKeys> {
         (self.report(|state| state.reservations.report_keys(path))).await
     }
 

@@ -23,7 +23,7 @@ pub use reservations::{PathState, Protocol};
 
 use crate::{executor, memory, Request};
 use context::{Section, SpinLock};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, Site};
+use rcache_engine::platform::{AllocMode, ExecContext, Level, Page, Platform};
 use rcache_engine::task::COMPLETION_SECTORS;
 use rcache_engine::units::{Nanos, MILLISECOND, SECTOR_SIZE};
 use rcache_engine::{Device, IoResult, Result};
@@ -53,19 +53,20 @@ pub fn run(seed: u64, scenario: impl Future<Output = ()>) {
 /// Serves `request` as the driver does: first in the dispatch, and in a completion where it allows that.
 pub async fn serve(device: &Device<Sim>, request: &Request) -> IoResult {
     let mut serving = pin!(crate::serve(device, request));
-    let mut site = [Site::Submitter, Site::Dispatch][usize::from(chance(0.2))];
+    let mut exec_context =
+        [ExecContext::Submitter, ExecContext::Dispatch][usize::from(chance(0.2))];
     poll_fn(|task| {
         let before = request.copied();
-        let (poll, eager) = context::poll_at(site, || serving.as_mut().poll(task));
+        let (poll, eager) = context::poll_at(exec_context, || serving.as_mut().poll(task));
         let sectors = (request.copied() - before) / SECTOR_SIZE as u64;
         assert!(
-            site != Site::Completion || sectors <= COMPLETION_SECTORS,
+            exec_context != ExecContext::Completion || sectors <= COMPLETION_SECTORS,
             "a long copy in a completion"
         );
-        site = if eager {
-            Site::Completion
+        exec_context = if eager {
+            ExecContext::Completion
         } else {
-            Site::Thread
+            ExecContext::Thread
         };
         poll
     })
@@ -208,26 +209,26 @@ unsafe impl Platform for Sim {
     fn spawn_eager(task: impl Future<Output = ()> + Send + 'static) -> Result {
         let (mut task, mut eager) = (Box::pin(task), false);
         Self::spawn(poll_fn(move |context| {
-            let site = match context::take_lent(context.waker()) {
-                _ if eager => Site::Completion,
-                true => Site::Submitter,
-                false => Site::Thread,
+            let exec_context = match context::take_lent(context.waker()) {
+                _ if eager => ExecContext::Completion,
+                true => ExecContext::Submitter,
+                false => ExecContext::Thread,
             };
             let poll;
-            (poll, eager) = context::poll_at(site, || task.as_mut().poll(context));
+            (poll, eager) = context::poll_at(exec_context, || task.as_mut().poll(context));
             poll
         }))
     }
 
-    fn wake_here(waker: Waker, site: Site) {
-        if site == Site::Submitter {
-            context::lend_site(&waker);
+    fn wake_here(waker: Waker, exec_context: ExecContext) {
+        if exec_context == ExecContext::Submitter {
+            context::lend_exec_context(&waker);
         }
         waker.wake();
     }
 
-    fn site(_: &Waker) -> Site {
-        context::site()
+    fn exec_context(_: &Waker) -> ExecContext {
+        context::exec_context()
     }
 
     fn allow_completion(_: &Waker) {

@@ -10,7 +10,7 @@
 //!   trying another path.
 
 use super::{trace, Drive, HOSTS};
-use rcache_engine::reservation::{Command, Holder, Keys, Path, Paths, Type};
+use rcache_engine::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 use rcache_engine::{IoError, IoResult};
 use std::collections::BTreeMap;
 
@@ -93,13 +93,13 @@ impl Reservations {
         Some(self.keys[&self.holder?.0])
     }
 
-    pub(super) fn report_holder(&self, path: Path) -> IoResult<Option<Holder>> {
+    pub(super) fn report_holder(&self, path: Path) -> IoResult<Option<PrHolder>> {
         self.sender(path)?;
         let kind = self.holder.map(|(_, kind)| kind);
-        Ok(self.holder_key().map(|key| Holder { key, kind }))
+        Ok(self.holder_key().map(|key| PrHolder { key, kind }))
     }
 
-    pub(super) fn report_keys(&self, path: Path) -> IoResult<Keys> {
+    pub(super) fn report_keys(&self, path: Path) -> IoResult<PrKeys> {
         self.sender(path)?;
         Ok(self.keys.values().copied().collect())
     }

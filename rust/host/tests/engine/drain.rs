@@ -160,11 +160,11 @@ fn a_replay_in_stretches_survives_crashes() {
             let (cache, last) = writing.join().await;
             owner.crash();
             std::mem::forget(cache);
-            for patience in 1.. {
+            for timeout in 1.. {
                 let (node, options) = (Node::boot(0), format!("{options} recover=1"));
                 let recovery =
                     node.spawn(async move { std::mem::forget(create(disk, &options).await) });
-                sleep(patience * patience * 2 * MILLISECOND).await;
+                sleep(timeout * timeout * 2 * MILLISECOND).await;
                 if recovery.is_done() {
                     break;
                 }

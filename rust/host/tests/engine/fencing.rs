@@ -253,16 +253,19 @@ fn a_paused_owner_never_gets_back_in() {
 }
 
 #[test]
-fn of_two_nodes_that_bid_at_once_one_wins() {
+fn of_two_nodes_that_acquire_at_once_one_wins() {
     seeds::each(200, |seed| {
         sim::run(seed, async {
             let san = San::multipath(any_protocol());
-            let bid = |host| {
+            let acquire = |host| {
                 let log = Drive::new(san.log.spec());
                 Node::current().spawn(async move { San { log, ..san }.mirrored(host, "").await })
             };
-            let bids = [bid(0), bid(1)];
-            let won = [bids[0].join().await.is_ok(), bids[1].join().await.is_ok()];
+            let attempts = [acquire(0), acquire(1)];
+            let won = [
+                attempts[0].join().await.is_ok(),
+                attempts[1].join().await.is_ok(),
+            ];
             assert_ne!(won[0], won[1]);
             assert_eq!([san.disk.admits(0), san.disk.admits(1)], won);
         });
@@ -270,7 +273,7 @@ fn of_two_nodes_that_bid_at_once_one_wins() {
 }
 
 #[test]
-fn an_owner_evicts_what_a_crashed_bid_has_left() {
+fn an_owner_evicts_what_a_crashed_acquisition_has_left() {
     sim::run(0, async {
         let san = San::multipath(Protocol::Scsi);
         let owner = san.dirty_owner(1).await;
@@ -313,7 +316,7 @@ fn a_read_only_disk_that_needs_a_log_does_not_turn_writable() {
                 san.disk.mark_read_only(true);
                 let cache = control::create(disk, "size=1M").await.unwrap();
                 san.disk.mark_read_only(false);
-                (cache.follow_disk().read_only, write(&cache, 0, 2).await)
+                (cache.revalidate_disk().read_only, write(&cache, 0, 2).await)
             });
             let (read_only, written) = later.join().await;
             assert_eq!((read_only, written.is_err()), (needs_log, needs_log));
@@ -352,8 +355,8 @@ fn a_fence_agents_keys_are_left_alone() {
                 let (host, options) = (fastrand::usize(..HOSTS), format!("recover={recover}"));
                 assert_names_foreign_key(refusal(san.mirrored(host, &options).await));
             }
-            let heir = san.mirrored(1, "recover=1 reservations=off").await;
-            heir.unwrap().remove().await;
+            let successor = san.mirrored(1, "recover=1 reservations=off").await;
+            successor.unwrap().remove().await;
             assert!(san.holds(1));
             // A cache without a mirror takes no reservation, so it needs no option.
             let plain = san.create(1, "").await.unwrap();

@@ -153,7 +153,7 @@ fn a_shrink_also_drains_the_records_that_were_queued() {
             sleep(300 * MILLISECOND).await;
             assert!(!queued.iter().any(|write| write.is_done()));
             disk.resize(LARGE.end());
-            cache.follow_disk();
+            cache.revalidate_disk();
             sleep(200 * MILLISECOND).await;
             log.set_link(0, Link::Up);
             for write in queued {

@@ -4,7 +4,7 @@
 
 mod causes;
 mod curve;
-mod duplicates;
+mod double_cached;
 mod gaps;
 mod hotspot;
 mod pins;

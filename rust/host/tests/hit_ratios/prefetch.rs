@@ -187,17 +187,17 @@ fn random_reads_are_left_alone() {
         run(async {
             let cache = Cache::new("size=2M").await;
             cache.read_all(uniform(1, 0..pages, length, 10_000)).await;
-            let (guessed, read) = (cache.stat(Stat::Prefetched), cache.disk_pages_read());
+            let (predicted, read) = (cache.stat(Stat::Prefetched), cache.disk_pages_read());
             assert!(
-                guessed * 50 < read,
-                "{pages}, {length}: {guessed} of {read}"
+                predicted * 50 < read,
+                "{pages}, {length}: {predicted} of {read}"
             );
         });
     }
 }
 
 #[test]
-fn right_guesses_that_do_not_last_are_throttled() {
+fn right_predictions_that_do_not_last_are_throttled() {
     run(async {
         // Between two reads, writes flush the whole cache.
         let cache = Cache::new("size=1M policy=lru").await;

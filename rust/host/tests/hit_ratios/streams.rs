@@ -39,7 +39,7 @@ fn a_stream_uses_free_room() {
 }
 
 #[test]
-fn a_full_cache_keeps_a_stream_that_comes_back_and_fits() {
+fn a_full_cache_keeps_a_stream_that_is_reread_and_fits() {
     for (disk, policy) in [
         ("auto", "adaptive"),
         ("always", "adaptive"),
@@ -57,7 +57,7 @@ fn a_full_cache_keeps_a_stream_that_comes_back_and_fits() {
 }
 
 #[test]
-fn a_stream_that_gains_nothing_is_passed_on() {
+fn a_stream_that_gains_nothing_bypasses_the_cache() {
     run(async {
         let cache = cache_on("auto", "").await;
         fill(&cache).await;

@@ -3,14 +3,14 @@
 //! The guards of a page and the hazard pointers keep readers and writers of its data apart.
 
 use crate::{explore, platform::Loom, race, Data};
-use rcache_engine::page::{Flags, Frame, GuardMode, HazardPointers, Held, Page, Spare};
+use rcache_engine::page::{Flags, Frame, FreePage, GuardMode, HazardPointers, Held, Page};
 use rcache_engine::page::{Reader, Tally, Touch, Writer};
 use rcache_engine::platform::AllocMode;
-use rcache_engine::units::{Key, Mask};
+use rcache_engine::units::{Mask, PageKey};
 use rcache_engine::{sync::Section, tree::Tree};
 use std::{ptr::NonNull, sync::Arc};
 
-const KEY: Key = Key(7);
+const KEY: PageKey = PageKey(7);
 const TOUCH: Touch = Touch(Flags::NONE);
 const HIDE_ALL: (Mask, GuardMode) = (Mask::ALL, GuardMode::Hide);
 
@@ -45,8 +45,8 @@ impl Fixture {
 
     /// Adds the page and fills it.
     fn miss(&self) {
-        let spare = Spare::from(Frame::<Loom>::alloc(AllocMode::NoWait).unwrap());
-        let entered = spare.enter(&self.tree, &Section::enter(), KEY, HIDE_ALL);
+        let free = FreePage::from(Frame::<Loom>::alloc(AllocMode::NoWait).unwrap());
+        let entered = free.enter(&self.tree, &Section::enter(), KEY, HIDE_ALL);
         assert!(entered.is_ok());
         self.with_page(|_, page| self.fill(page));
     }

@@ -2,11 +2,11 @@
 
 //! One generation of the log: how far it is written, committed and reclaimed, and who waits for that.
 
-mod lane;
+mod io_slot;
 mod queue;
 mod writer;
 
-pub(crate) use writer::{Change, Receipt, Room};
+pub(crate) use writer::{Change, LogReservation, PendingCommit};
 
 use super::{samples, Traffic};
 use crate::auxiliary::AuxDisk;
@@ -27,7 +27,7 @@ use queue::Queue;
 const RECLAIM_FROM: u64 = 5;
 
 /// Transfers in flight.
-const LANES: usize = 4;
+const IO_SLOTS: usize = 4;
 /// A buffer holds the largest record and its padding.
 const BUFFER_PAGES: u64 = MAX_TRANSFER_PAGES as u64;
 
@@ -36,7 +36,7 @@ const BUFFER_PAGES: u64 = MAX_TRANSFER_PAGES as u64;
 pub(super) enum Status {
     Open,
     /// It takes no more records, and writers wait.
-    Void,
+    Failed,
     /// It is void, and the supervisor has tried and failed to retire it.
     Stuck,
     /// Every change made under it is on the backing device, and it will not be replayed.
@@ -46,7 +46,7 @@ pub(super) enum Status {
 struct Inner<P: Platform> {
     status: Status,
     /// Why the supervisor cannot do what waiting writers need. They fail with it.
-    obstacle: Option<IoError>,
+    error: Option<IoError>,
     /// The operator has disowned it.
     released: bool,
     open: Buffer<P>,
@@ -59,7 +59,7 @@ struct Inner<P: Platform> {
     /// The changes that have been made but not yet appended, in the order in which they were made.
     buffer_queue: Queue,
     /// For each lane that is sending: the position of its transfer, and when it began.
-    flights: [Option<(u64, Nanos)>; LANES],
+    in_flight: [Option<(u64, Nanos)>; IO_SLOTS],
     /// Everything before this position is on the mirror.
     committed: u64,
     /// The position in the superblock. The ring is free from `head` up to one lap beyond it.
@@ -79,7 +79,7 @@ struct Inner<P: Platform> {
     awaited: u64,
     /// For each sampled page, the end of its last record.
     sampled: [u64; SAMPLES],
-    company: lane::Company,
+    group_commit: io_slot::GroupCommit,
     traffic: Traffic,
 }
 
@@ -131,14 +131,14 @@ pub(super) struct Log<P: Platform> {
     /// Wakes writers that wait for a commit, whose marks are their positions.
     progress: Event<P>,
     /// These wake writers that wait for room in the ring and in the buffer. Marks are tickets.
-    ring_room: Event<P>,
-    buffer_room: Event<P>,
+    ring_space: Event<P>,
+    buffer_space: Event<P>,
     /// Wakes the supervisor when the log is void or wants a checkpoint.
     pub(super) attention: Event<P>,
 }
 
 impl<P: Platform> Log<P> {
-    pub(super) const FOOTPRINT: usize = (LANES + 1) * BUFFER_PAGES as usize * PAGE_SIZE;
+    pub(super) const FOOTPRINT: usize = (IO_SLOTS + 1) * BUFFER_PAGES as usize * PAGE_SIZE;
 
     /// Starts the lanes of an empty log. They end when it is void.
     pub(super) fn start(aux: &Arc<P, AuxDisk<P>>, layout: &Superblock) -> Result<Arc<P, Self>> {
@@ -146,7 +146,7 @@ impl<P: Platform> Log<P> {
             layout: *layout,
             inner: Lock::new(Inner {
                 status: Status::Open,
-                obstacle: None,
+                error: None,
                 released: false,
                 open: Self::buffer()?,
                 head: layout.tail,
@@ -154,7 +154,7 @@ impl<P: Platform> Log<P> {
                 records: 0,
                 crowded: false,
                 buffer_queue: Queue::default(),
-                flights: [None; LANES],
+                in_flight: [None; IO_SLOTS],
                 committed: layout.tail,
                 tail: layout.tail,
                 wanted_tail: layout.tail,
@@ -165,28 +165,28 @@ impl<P: Platform> Log<P> {
                 promised: layout.tail,
                 awaited: layout.tail,
                 sampled: [0; SAMPLES],
-                company: Default::default(),
+                group_commit: Default::default(),
                 traffic: Traffic::default(),
             }),
             work: Event::default(),
             progress: Event::default(),
-            ring_room: Event::default(),
-            buffer_room: Event::default(),
+            ring_space: Event::default(),
+            buffer_space: Event::default(),
             attention: Event::default(),
         })?;
-        let spawn = |lane| {
+        let spawn = |io_slot| {
             let (buffer, occupied) = (Self::buffer()?, AuxDisk::occupy(aux));
             let (log, aux) = (log.clone(), aux.clone());
             P::spawn_eager(async move {
-                log.run_lane(lane, &aux.disk, buffer).await;
+                log.run_io_slot(io_slot, &aux.disk, buffer).await;
                 // Closing the disk may sleep.
                 yield_now().await;
                 drop((aux, occupied));
             })
         };
-        (0..LANES)
+        (0..IO_SLOTS)
             .try_for_each(spawn)
-            .inspect_err(|_| log.advance(Status::Void))?;
+            .inspect_err(|_| log.advance(Status::Failed))?;
         Ok(log)
     }
 
@@ -211,12 +211,12 @@ impl<P: Platform> Log<P> {
         let inner = self.inner.lock();
         // Freeing an eighth at a time leaves the rest of the dirty data to the destager's own pace.
         let eighth = self.layout.ring_sectors / 8;
-        let for_room = inner
+        let for_space = inner
             .committed
             .saturating_sub((RECLAIM_FROM - 1) * eighth)
             .max(inner.tail + 1);
         self.is_checkpoint_due(&inner)
-            .then_some(for_room.max(inner.wanted_tail))
+            .then_some(for_space.max(inner.wanted_tail))
     }
 
     /// The sampled pages that have a record beyond the tail.
@@ -253,7 +253,7 @@ impl<P: Platform> Log<P> {
     pub(super) fn waiting_since(&self) -> Option<Nanos> {
         self.inner
             .lock()
-            .flights
+            .in_flight
             .iter()
             .flatten()
             .map(|(_, since)| *since)
@@ -277,7 +277,7 @@ impl<P: Platform> Log<P> {
         change(&mut self.inner.lock());
         [&self.work, &self.progress, &self.attention]
             .into_iter()
-            .chain([&self.ring_room, &self.buffer_room])
+            .chain([&self.ring_space, &self.buffer_space])
             .for_each(Event::notify);
     }
 
@@ -295,33 +295,33 @@ impl<P: Platform> Log<P> {
         self.inner.lock().released
     }
 
-    pub(super) fn set_obstacle(&self, obstacle: Option<IoError>) {
-        self.change(|inner| inner.obstacle = obstacle);
+    pub(super) fn set_error(&self, error: Option<IoError>) {
+        self.change(|inner| inner.error = error);
     }
 
     /// Frees the ring before `tail`, which both superblocks now name.
     pub(super) fn reclaim(&self, tail: u64) {
-        self.change(|inner| (inner.tail, inner.starved, inner.obstacle) = (tail, false, None));
+        self.change(|inner| (inner.tail, inner.starved, inner.error) = (tail, false, None));
     }
 
     /// Waits until all before `position` is safe. Returns whether it is the log that makes it so.
     /// It may end in a completion.
     async fn secure(&self, position: u64) -> IoResult<bool> {
-        let verdict = || {
+        let outcome = || {
             let inner = self.inner.lock();
             match inner.status {
                 Status::Open => (inner.committed >= position).then_some(Ok(true)),
-                Status::Void | Status::Stuck => inner.obstacle.map(Err),
+                Status::Failed | Status::Stuck => inner.error.map(Err),
                 Status::Retired => Some(Ok(false)),
             }
         };
-        eagerly::<P, _>(pin!(self.progress.until_some(position, verdict))).await
+        eagerly::<P, _>(pin!(self.progress.until_some(position, outcome))).await
     }
 
     /// As [`Log::secure`], for every write that has been acknowledged.
     pub(super) async fn flush(&self) -> IoResult<bool> {
-        let (promised, lane) = self.want_promised();
-        self.run_here(lane).await;
+        let (promised, io_slot) = self.want_promised();
+        self.run_here(io_slot).await;
         self.secure(promised).await
     }
 
@@ -333,7 +333,7 @@ impl<P: Platform> Log<P> {
             end = inner.want_all_reclaimed();
             inner.wanted_tickets = inner.buffer_queue.end();
             // Only the next checkpoint's failure counts.
-            inner.obstacle.take_if(|_| inner.status == Status::Open);
+            inner.error.take_if(|_| inner.status == Status::Open);
         });
         end
     }
@@ -350,18 +350,18 @@ impl<P: Platform> Log<P> {
                 .has_reached(queued)
                 .then_some(())
         };
-        self.buffer_room.until_some(queued, appended).await;
+        self.buffer_space.until_some(queued, appended).await;
         let end = self.start_drain();
-        let verdict = || {
+        let outcome = || {
             let inner = self.inner.lock();
-            match (inner.status, inner.obstacle) {
+            match (inner.status, inner.error) {
                 _ if inner.tail >= end => Some(Ok(true)),
                 (Status::Retired, _) => Some(Ok(true)),
-                (_, Some(obstacle)) => Some(Err(obstacle)),
+                (_, Some(error)) => Some(Err(error)),
                 (Status::Stuck, None) => Some(Ok(false)),
-                (Status::Open | Status::Void, None) => None,
+                (Status::Open | Status::Failed, None) => None,
             }
         };
-        self.progress.until_some(u64::MAX, verdict).await
+        self.progress.until_some(u64::MAX, outcome).await
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A request's way through the log: a [`Room`] before it makes its change, and a [`Receipt`] after.
+//! A request's way through the log: a [`LogReservation`] before it makes its change, and a [`PendingCommit`] after.
 
 use super::{Inner, Log, Status, BUFFER_PAGES};
 use crate::destage::fraction;
@@ -39,28 +39,28 @@ impl<P: Platform> Log<P> {
         this: Arc<P, Self>,
         extent: Extent,
         change: &Change<'_, P>,
-    ) -> IoResult<Option<Room<P>>> {
+    ) -> IoResult<Option<LogReservation<P>>> {
         let sectors = change.sectors(extent) + PAGE_SECTORS;
         let (ticket, used) = {
             let mut inner = this.inner.lock();
-            let fits = inner.ring_queue.is_empty() && this.take_room(&mut inner, sectors);
+            let fits = inner.ring_queue.is_empty() && this.take_space(&mut inner, sectors);
             ((!fits).then(|| inner.ring_queue.join()), inner.used())
         };
         let reserved = match ticket {
             None => true,
             Some(ticket) => {
                 let attempt = || this.reserve_in_turn(ticket, sectors);
-                this.ring_room.until_some(ticket, attempt).await?
+                this.ring_space.until_some(ticket, attempt).await?
             }
         };
-        Ok(reserved.then(|| Room {
+        Ok(reserved.then(|| LogReservation {
             log: this,
             sectors,
             used,
         }))
     }
 
-    fn take_room(&self, inner: &mut Inner<P>, sectors: u64) -> bool {
+    fn take_space(&self, inner: &mut Inner<P>, sectors: u64) -> bool {
         let fits = inner.status == Status::Open
             && inner.used() + inner.reserved + sectors <= self.layout.ring_sectors;
         if fits {
@@ -75,10 +75,10 @@ impl<P: Platform> Log<P> {
         if !inner.ring_queue.has_reached(ticket) {
             return None;
         }
-        let outcome = match (inner.status, inner.obstacle) {
+        let outcome = match (inner.status, inner.error) {
             (Status::Retired, _) => Ok(false),
-            _ if self.take_room(&mut inner, sectors) => Ok(true),
-            (_, Some(obstacle)) => Err(obstacle),
+            _ if self.take_space(&mut inner, sectors) => Ok(true),
+            (_, Some(error)) => Err(error),
             (_, None) => {
                 inner.starved = true;
                 drop(inner);
@@ -88,20 +88,20 @@ impl<P: Platform> Log<P> {
         };
         let next = inner.ring_queue.advance();
         drop(inner);
-        self.ring_room.notify_progress(next);
+        self.ring_space.notify_progress(next);
         Some(outcome)
     }
 }
 
 /// Room in a log for one change. Dropping it gives the room back.
-pub(crate) struct Room<P: Platform> {
+pub(crate) struct LogReservation<P: Platform> {
     log: Arc<P, Log<P>>,
     sectors: u64,
     /// The sectors of the ring that were in use when it was asked for.
     used: u64,
 }
 
-impl<P: Platform> Room<P> {
+impl<P: Platform> LogReservation<P> {
     /// How far the log was on the way from where reclaiming falls behind to all but full.
     pub(crate) fn crowding(&self) -> u64 {
         let part = self.log.layout.ring_sectors / 32;
@@ -110,7 +110,7 @@ impl<P: Platform> Room<P> {
 
     /// Whether the log takes no more records. If it still does while the caller has its range lock,
     /// the caller's change reaches the backing device before the log is retired.
-    pub(crate) fn is_void(&self) -> bool {
+    pub(crate) fn has_failed(&self) -> bool {
         self.log.status() != Status::Open
     }
 
@@ -118,27 +118,27 @@ impl<P: Platform> Room<P> {
     /// range, so overlapping changes are logged in the order in which they were made.
     ///
     /// It never waits. If the buffer is full, as it soon is when the mirror hangs, the record gets
-    /// a ticket and is appended by [`Receipt::wait`], after the caller has let go of the range.
+    /// a ticket and is appended by [`PendingCommit::wait`], after the caller has let go of the range.
     pub(crate) fn append(
         self,
         extent: Extent,
         change: &Change<'_, P>,
         durable: bool,
-    ) -> Receipt<P> {
-        let (stage, mut lane, has_company) = {
+    ) -> PendingCommit<P> {
+        let (stage, mut io_slot, expects_more_records) = {
             let mut inner = self.log.inner.lock();
             let stage = match inner.buffer_queue.is_empty() {
                 true => self.log.try_append(&mut inner, extent, change, durable),
                 false => None,
             };
             let stage = stage.unwrap_or_else(|| Stage::Queued(inner.buffer_queue.join()));
-            (stage, inner.due_lane(), inner.company.is_likely())
+            (stage, inner.due_io_slot(), inner.group_commit.is_likely())
         };
-        self.log.wake(lane.take_if(|_| has_company));
-        Receipt {
-            lane,
+        self.log.wake(io_slot.take_if(|_| expects_more_records));
+        PendingCommit {
+            io_slot,
             log: self.log.clone(),
-            room: matches!(stage, Stage::Queued(_)).then_some(self),
+            log_reservation: matches!(stage, Stage::Queued(_)).then_some(self),
             stage,
             durable,
         }
@@ -197,7 +197,7 @@ impl<P: Platform> Inner<P> {
     }
 }
 
-impl<P: Platform> Drop for Room<P> {
+impl<P: Platform> Drop for LogReservation<P> {
     fn drop(&mut self) {
         let (starved, first) = {
             let mut inner = self.log.inner.lock();
@@ -205,7 +205,7 @@ impl<P: Platform> Drop for Room<P> {
             (inner.starved, inner.ring_queue.first())
         };
         if starved {
-            self.log.ring_room.notify_progress(first);
+            self.log.ring_space.notify_progress(first);
         }
     }
 }
@@ -223,17 +223,17 @@ enum Stage {
 
 /// A change that has been made, and has its place in the log.
 #[must_use = "later changes wait until this one has been appended"]
-pub(crate) struct Receipt<P: Platform> {
+pub(crate) struct PendingCommit<P: Platform> {
     log: Arc<P, Log<P>>,
     /// Kept until the record is in the buffer, where it counts as used.
-    room: Option<Room<P>>,
+    log_reservation: Option<LogReservation<P>>,
     stage: Stage,
     durable: bool,
     /// The lane that has become due, and has yet to be woken.
-    lane: Option<usize>,
+    io_slot: Option<usize>,
 }
 
-impl<P: Platform> Receipt<P> {
+impl<P: Platform> PendingCommit<P> {
     /// Waits until the change may be acknowledged. The future must run to its end.
     pub(crate) async fn wait(mut self, extent: Extent, change: &Change<'_, P>) -> IoResult {
         match self.enter_buffer(extent, change).await {
@@ -243,29 +243,29 @@ impl<P: Platform> Receipt<P> {
     }
 
     /// Waits until the mirror has the record of a durable change, and returns `false` if the log is
-    /// void first. Unlike [`Receipt::wait`] it does not wait for the supervisor, so the caller may hold
+    /// void first. Unlike [`PendingCommit::wait`] it does not wait for the supervisor, so the caller may hold
     /// a range lock.
     pub(crate) async fn await_commit(mut self, extent: Extent, change: &Change<'_, P>) -> bool {
         let Stage::Awaiting(end) = self.enter_buffer(extent, change).await else {
             return false;
         };
-        let verdict = || {
+        let outcome = || {
             let inner = self.log.inner.lock();
             match inner.status {
                 Status::Open => (inner.committed >= end).then_some(true),
                 _ => Some(false),
             }
         };
-        self.log.progress.until_some(end, verdict).await
+        self.log.progress.until_some(end, outcome).await
     }
 
     /// Appends the record if it had to queue, and returns the stage after that.
     async fn enter_buffer(&mut self, extent: Extent, change: &Change<'_, P>) -> Stage {
-        self.log.run_here(self.lane.take()).await;
+        self.log.run_here(self.io_slot.take()).await;
         if let Stage::Queued(ticket) = self.stage {
             let attempt = || self.append_in_turn(ticket, extent, change);
-            self.stage = self.log.buffer_room.until_some(ticket, attempt).await;
-            self.room = None;
+            self.stage = self.log.buffer_space.until_some(ticket, attempt).await;
+            self.log_reservation = None;
         }
         self.stage
     }
@@ -281,11 +281,11 @@ impl<P: Platform> Receipt<P> {
             inner.want_all_reclaimed();
         }
         let next = stage.map(|_| inner.buffer_queue.advance());
-        let lane = inner.due_lane();
+        let io_slot = inner.due_io_slot();
         drop(inner);
-        log.wake(lane);
+        log.wake(io_slot);
         if let Some(next) = next {
-            log.buffer_room.notify_progress(next);
+            log.buffer_space.notify_progress(next);
         }
         stage
     }

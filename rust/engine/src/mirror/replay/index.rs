@@ -99,8 +99,8 @@ impl<P: Platform> Index<P> {
 
     fn begin(&mut self, record: Record) {
         self.samples |= touched_by(record.extent);
-        let has_room = |index: &Self, spare: usize| {
-            index.pieces.capacity() - index.pieces.len() >= spare
+        let has_room = |index: &Self, extra: usize| {
+            index.pieces.capacity() - index.pieces.len() >= extra
                 && index.clearings.len() < MOST_CLEARS
         };
         if !self.is_full && !has_room(self, MAX_TRANSFER_PAGES) {

@@ -19,7 +19,7 @@ use crate::mem::{Arc, Vec};
 use crate::page::Buffer;
 use crate::platform::{transfer, Clear, Direction, Disk, Level, Origin, Platform};
 use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND};
-use crate::{store::Store, sync::Lock, task::Lanes};
+use crate::{store::Store, sync::Lock, task::IoSlots};
 use core::{fmt, ops::Range, pin::pin};
 use index::{Index, Piece};
 use reader::scan;
@@ -76,7 +76,7 @@ pub(super) struct Replay<'a, P: Platform> {
 
 impl<'a, P: Platform> Replay<'a, P> {
     /// Reads all of `log`, and writes nothing.
-    pub(super) async fn survey(
+    pub(super) async fn scan_log(
         store: &'a Store<P>,
         aux: &'a Arc<P, AuxDisk<P>>,
         log: &'a Superblock,
@@ -167,7 +167,7 @@ impl<'a, P: Platform> Replay<'a, P> {
                 }
             };
             let next = || Some(clear(extents.next().filter(|_| !*failed.lock())?));
-            pin!(Lanes::<P, _>::new(CLEARS)?).run(next).await;
+            pin!(IoSlots::<P, _>::new(CLEARS)?).run(next).await;
         }
         let failed = *failed.lock();
         (!failed).then_some(()).ok_or(CANNOT_WRITE)

@@ -18,7 +18,7 @@ struct Reader<'a, P: Platform> {
     aux: &'a Arc<P, AuxDisk<P>>,
     superblock: &'a Superblock,
     /// In the order of the log.
-    flights: [Option<Transfer<P>>; WINDOWS],
+    in_flight: [Option<Transfer<P>>; WINDOWS],
     /// The position of the next window to ask for.
     next: u64,
 }
@@ -31,15 +31,18 @@ impl<P: Platform> Reader<'_, P> {
             self.next += PAGE_SECTORS;
         }
         let transfer = AuxDisk::begin(self.aux, Command::Transfer(Direction::Read), buffer)?;
-        let free = self.flights.iter_mut().find(|flight| flight.is_none());
+        let free = self
+            .in_flight
+            .iter_mut()
+            .find(|transfer| transfer.is_none());
         free.map(|free| free.replace(transfer));
         Ok(())
     }
 
     /// The oldest window that was asked for.
     async fn receive(&mut self) -> Option<Result<Buffer<P>>> {
-        let oldest = self.flights.first_mut()?.take()?;
-        self.flights.rotate_left(1);
+        let oldest = self.in_flight.first_mut()?.take()?;
+        self.in_flight.rotate_left(1);
         let deadline = P::now().saturating_add(COMMAND_TIMEOUT);
         Some(oldest.finish(deadline).await.map_err(Error::from))
     }
@@ -86,14 +89,14 @@ pub(super) async fn scan<P: Platform>(
     let mut reader = Reader {
         aux,
         superblock,
-        flights: [const { None }; WINDOWS],
+        in_flight: [const { None }; WINDOWS],
         next: start - start % PAGE_SECTORS,
     };
     let result = reader.feed(scanner, visit).await;
     // What was read ahead is not needed, but the caller may close the disk next.
     let deadline = P::now().saturating_add(COMMAND_TIMEOUT);
-    for flight in reader.flights.into_iter().flatten() {
-        let _ = flight.finish(deadline).await;
+    for transfer in reader.in_flight.into_iter().flatten() {
+        let _ = transfer.finish(deadline).await;
     }
     result
 }

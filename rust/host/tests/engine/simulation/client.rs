@@ -65,8 +65,9 @@ impl Workload {
             }
             let (op, began) = (self.op(&volume), unstolen_time());
             last = self.extent(&volume, op, hot_spot, last);
-            let waived = !sim::undisturbed(|| volume.cache().follow_disk()).needs_flushes;
-            _ = submit_as(&volume, op, last, waived, false).await;
+            let flushes_elided =
+                !sim::undisturbed(|| volume.cache().revalidate_disk()).needs_flushes;
+            _ = submit_as(&volume, op, last, flushes_elided, false).await;
             let waited = unstolen_time().saturating_sub(began);
             assert!(waited <= self.time_limit, "{op:?} is late");
         }
@@ -129,14 +130,20 @@ pub async fn submit_idle(volume: &Volume, op: Op, extent: Extent) -> IoResult {
     submit_as(volume, op, extent, false, true).await
 }
 
-/// Serves one request. If flushes are `waived`, it drops them and FUA as the block layer does, and still holds the
+/// Serves one request. If flushes are `flushes_elided`, it drops them and FUA as the block layer does, and still holds the
 /// cache to their promise.
-async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool, idle: bool) -> IoResult {
+async fn submit_as(
+    volume: &Volume,
+    op: Op,
+    extent: Extent,
+    flushes_elided: bool,
+    idle: bool,
+) -> IoResult {
     let (cache, configuration, began) = (volume.cache(), volume.configuration(), tick());
     let sent = match op {
-        Op::Write { .. } if waived => Op::Write { fua: false },
-        Op::AtomicWrite { .. } if waived => Op::AtomicWrite { fua: false },
-        Op::Clear { how, .. } if waived => Op::Clear { how, fua: false },
+        Op::Write { .. } if flushes_elided => Op::Write { fua: false },
+        Op::AtomicWrite { .. } if flushes_elided => Op::AtomicWrite { fua: false },
+        Op::Clear { how, .. } if flushes_elided => Op::Clear { how, fua: false },
         _ => op,
     };
     let mut request = match op {
@@ -166,7 +173,7 @@ async fn submit_as(volume: &Volume, op: Op, extent: Extent, waived: bool, idle: 
     let begin = |(effect, fua)| (volume.model.borrow_mut().begin(effect, extent, began), fua);
     let change = change.map(begin);
     trace(format_args!("{began:x} begins: {op:?} {extent:?}"));
-    let (was_deposed, is_dropped) = (volume.deposed.get(), waived && op == Op::Flush);
+    let (was_deposed, is_dropped) = (volume.deposed.get(), flushes_elided && op == Op::Flush);
     let result = match is_dropped {
         true => Ok(()),
         false => sim::serve(&cache, &request).await,

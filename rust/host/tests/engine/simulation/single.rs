@@ -284,7 +284,7 @@ async fn count_one_page(volume: Rc<Volume>) {
     }
     cache.pool().catch_up().await;
     // A mirror that has been detached keeps writes durable until then.
-    cache.follow_disk();
+    cache.revalidate_disk();
     cache.note_first_open();
     _ = submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;
     assert_eq!(cache.stat(Stat::CachedPages), 1);

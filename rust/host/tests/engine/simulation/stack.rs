@@ -66,11 +66,11 @@ pub async fn mark_read_only(volume: &Volume) {
     // The other operator could clear the mark in between.
     undisturbed(|| {
         volume.drive.mark_read_only(true);
-        assert!(volume.cache().follow_disk().read_only);
+        assert!(volume.cache().revalidate_disk().read_only);
     });
     executor::sleep(up_to(20 * MILLISECOND)).await;
     volume.drive.mark_read_only(false);
-    volume.cache().follow_disk();
+    volume.cache().revalidate_disk();
 }
 
 /// Whether a verification finds a cached page that differs from the drive.

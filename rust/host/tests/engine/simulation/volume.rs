@@ -152,7 +152,7 @@ impl Volume {
 
     /// The size that the cached device has.
     pub fn sectors(&self) -> u64 {
-        sim::undisturbed(|| self.cache().follow_disk().sectors)
+        sim::undisturbed(|| self.cache().revalidate_disk().sectors)
     }
 
     /// Checks that a snapshot of the drive has every change that has completed.

@@ -9,7 +9,7 @@
 //! except to hold dirty data.
 
 use super::reclaim::{Purge, CHUNK};
-use super::{Manager, Member};
+use super::{Manager, PoolMember};
 use crate::access::{Access, AccessKind};
 use crate::page::List;
 use crate::units::{Extent, Nanos, SECOND};
@@ -26,7 +26,7 @@ const CALM: Nanos = 60 * SECOND;
 
 /// What the manager knows of one device's duplicates.
 #[derive(Default)]
-pub(super) struct Duplicates {
+pub(super) struct DoubleCached {
     /// The pages that the page cache has read from the disk since the last report of refaults.
     fetched: u64,
     /// When refaults last counted.
@@ -38,25 +38,25 @@ pub(super) struct Duplicates {
     laps: u8,
 }
 
-impl<P: Platform> Member<P> {
+impl<P: Platform> PoolMember<P> {
     /// Marks the pages of a request that came from the page cache.
-    pub(super) fn mark_duplicates(&mut self, access: &Access) {
+    pub(super) fn mark_double_cached(&mut self, access: &Access) {
         if access.kind == AccessKind::Read {
-            let fetched = &mut self.duplicates.fetched;
+            let fetched = &mut self.double_cached.fetched;
             *fetched = fetched.saturating_add(access.missed.into());
         }
         let section = Section::enter();
         let finger = self.store.tree.finger(&section);
         for page in access.keys().filter_map(|key| finger.get(key)) {
-            page.mark_duplicate();
+            page.mark_double_cached();
             // The present search may be past it.
-            self.duplicates.laps = 2;
+            self.double_cached.laps = 2;
         }
     }
 
     /// Learns of the machine's `refaults`, which may have been on any disk.
     fn weigh_refaults(&mut self, refaults: u64, pool: &Pool<P>) {
-        let own = &mut self.duplicates;
+        let own = &mut self.double_cached;
         if refaults != 0 {
             let fetched = core::mem::take(&mut own.fetched);
             if fetched != 0 && refaults >= fetched / TELLING_SHARE {
@@ -69,13 +69,13 @@ impl<P: Platform> Member<P> {
         if !is_pressed {
             own.pressed_at = 0;
         }
-        (self.store).set_declines_duplicates(is_pressed && pool.above_set_floor() != Some(0));
+        (self.store).set_declines_double_caching(is_pressed && pool.above_set_floor() != Some(0));
     }
 }
 
 impl<P: Platform> Manager<P> {
     /// Acts on the refaults that have been reported.
-    pub(super) async fn shed_duplicates(&mut self, pool: &Pool<P>) {
+    pub(super) async fn evict_double_cached(&mut self, pool: &Pool<P>) {
         let refaults = pool.take_refaults();
         let mut evicted = List::default();
         for index in 0..self.members.places() {
@@ -83,12 +83,12 @@ impl<P: Platform> Manager<P> {
                 continue;
             };
             member.weigh_refaults(refaults, pool);
-            let own = &mut member.duplicates;
+            let own = &mut member.double_cached;
             if own.looks == 0 {
                 continue;
             }
-            let spare = pool.above_set_floor().unwrap_or(u64::MAX);
-            let allowed = spare.saturating_sub(evicted.len());
+            let surplus = pool.above_set_floor().unwrap_or(u64::MAX);
+            let allowed = surplus.saturating_sub(evicted.len());
             if own.laps == 0 || allowed == 0 {
                 own.looks = 0;
             }
@@ -98,17 +98,17 @@ impl<P: Platform> Manager<P> {
             let looks = own.looks.min(allowed).min(CHUNK / 2);
             let (store, all) = (member.store.clone(), member.store.keys(Extent::ALL));
             let keys = own.cursor.max(all.start)..all.end;
-            let (pages, next) = self.evict_among(&store, keys, Purge::Duplicates, looks);
+            let (pages, next) = self.evict_among(&store, keys, Purge::DoubleCached, looks);
             evicted.append(pages);
-            if let Some(Member { duplicates, .. }) = self.members.get_mut(index) {
-                duplicates.looks -= looks;
-                duplicates.cursor = if next < all.end { next } else { 0 };
+            if let Some(PoolMember { double_cached, .. }) = self.members.get_mut(index) {
+                double_cached.looks -= looks;
+                double_cached.cursor = if next < all.end { next } else { 0 };
                 // A dirty duplicate has been passed over, and will be clean some day.
                 if next >= all.end && store.counted(Stat::DirtyPages) == 0 {
-                    duplicates.laps -= 1;
+                    double_cached.laps -= 1;
                 }
             }
-            pool.worker.ring();
+            pool.worker.wake();
         }
         let count = evicted.len();
         if count != 0 {

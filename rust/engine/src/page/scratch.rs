@@ -12,26 +12,26 @@ use core::{cell::UnsafeCell, mem::MaybeUninit};
 type Slot = MaybeUninit<[usize; 2]>;
 
 /// The room of one CPU.
-struct Stash {
+struct ScratchArray {
     /// Set while the slots are in use. Only the stash's CPU touches it, inside a section.
     busy: AtomicBool,
     slots: UnsafeCell<[Slot; MAX_TRANSFER_PAGES]>,
 }
 
-// SAFETY: `Stashes::with` is the only way to the slots. It takes the stash of the CPU on which its
+// SAFETY: `ScratchArrays::with` is the only way to the slots. It takes the stash of the CPU on which its
 // section runs, and no other task runs there meanwhile.
-unsafe impl Sync for Stash {}
+unsafe impl Sync for ScratchArray {}
 
 /// A stash for each CPU.
-pub(crate) struct Stashes<P: Platform>(PerCpu<P, Stash>);
+pub(crate) struct ScratchArrays<P: Platform>(PerCpu<P, ScratchArray>);
 
-impl<P: Platform> Stashes<P> {
+impl<P: Platform> ScratchArrays<P> {
     pub(crate) fn new() -> Result<Self> {
-        let stash = || Stash {
+        let scratch = || ScratchArray {
             busy: AtomicBool::new(false),
             slots: UnsafeCell::new([const { MaybeUninit::uninit() }; MAX_TRANSFER_PAGES]),
         };
-        PerCpu::new(|| Ok(stash())).map(Self)
+        PerCpu::new(|| Ok(scratch())).map(Self)
     }
 
     /// Takes all of `guards`, or none. If `proceed` then gives a value, passes that and each guard to
@@ -45,12 +45,12 @@ impl<P: Platform> Stashes<P> {
         mut each: impl FnMut(&mut V, T),
     ) -> Option<V> {
         const { assert!(size_of::<T>() <= size_of::<Slot>() && align_of::<T>() <= align_of::<Slot>()) };
-        let stash = self.0.local(section);
-        if stash.busy.load(Relaxed) {
+        let scratch = self.0.local(section);
+        if scratch.busy.load(Relaxed) {
             return None;
         }
-        stash.busy.store(true, Relaxed);
-        let (slots, mut len, mut complete) = (stash.slots.get().cast::<T>(), 0, true);
+        scratch.busy.store(true, Relaxed);
+        let (slots, mut len, mut complete) = (scratch.slots.get().cast::<T>(), 0, true);
         for guard in guards {
             let Some(guard) = guard.filter(|_| len < MAX_TRANSFER_PAGES) else {
                 complete = false;
@@ -69,7 +69,7 @@ impl<P: Platform> Stashes<P> {
             Some(value) => guards.for_each(|guard| each(value, guard)),
             None => guards.for_each(drop),
         }
-        stash.busy.store(false, Relaxed);
+        scratch.busy.store(false, Relaxed);
         value
     }
 

@@ -4,9 +4,9 @@
 
 /// A probability, in 65,536ths.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Chance(u32);
+pub(super) struct Probability(u32);
 
-impl Chance {
+impl Probability {
     pub(super) const CERTAIN: Self = Self(1 << 16);
 
     pub(super) const fn percent(percent: u32) -> Self {
@@ -25,18 +25,18 @@ const MEMORY: u16 = 256;
 
 /// How often something has come true lately.
 #[derive(Clone, Copy)]
-pub(super) struct Odds {
+pub(super) struct Accuracy {
     trials: u16,
     successes: u16,
 }
 
-impl Odds {
+impl Accuracy {
     /// What is believed before there is any experience.
     pub(super) const fn assuming(successes: u16, trials: u16) -> Self {
         Self { trials, successes }
     }
 
-    /// Counts a trial, which is a failure until [`Odds::succeed`] says otherwise.
+    /// Counts a trial, which is a failure until [`Accuracy::succeed`] says otherwise.
     #[inline]
     pub(super) fn attempt(&mut self) {
         if self.trials >= MEMORY {
@@ -51,8 +51,8 @@ impl Odds {
     }
 
     #[inline]
-    pub(super) fn chance(self) -> Chance {
+    pub(super) fn probability(self) -> Probability {
         let scaled = u32::from(self.successes) << 16;
-        Chance(scaled.checked_div(self.trials.into()).unwrap_or(0))
+        Probability(scaled.checked_div(self.trials.into()).unwrap_or(0))
     }
 }

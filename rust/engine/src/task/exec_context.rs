@@ -3,7 +3,7 @@
 //! Choosing where a request goes on. The `platform` module has the rules.
 
 use super::yield_now;
-use crate::platform::{Platform, Site};
+use crate::platform::{ExecContext, Platform};
 use crate::units::Extent;
 use core::{future::poll_fn, future::Future, pin::Pin, task::Poll, task::Waker};
 
@@ -30,8 +30,8 @@ pub fn eagerly<P: Platform, F: Future>(
 pub fn in_thread<P: Platform, F: Future>(
     mut work: Pin<&mut F>,
 ) -> impl Future<Output = F::Output> + use<'_, P, F> {
-    poll_fn(move |context| match P::site(context.waker()) {
-        Site::Thread => work.as_mut().poll(context),
+    poll_fn(move |context| match P::exec_context(context.waker()) {
+        ExecContext::Thread => work.as_mut().poll(context),
         _ => {
             context.waker().wake_by_ref();
             Poll::Pending
@@ -42,29 +42,30 @@ pub fn in_thread<P: Platform, F: Future>(
 /// Wakes a task of [`Platform::spawn_eager`], and polls it before this returns if that is safe here.
 #[inline]
 pub async fn wake_here<P: Platform>(waker: Waker) {
-    match site::<P>().await {
-        Site::Thread | Site::Submitter => P::wake_here(waker, Site::Submitter),
-        Site::Dispatch | Site::Completion => waker.wake(),
+    match exec_context::<P>().await {
+        ExecContext::Thread | ExecContext::Submitter => P::wake_here(waker, ExecContext::Submitter),
+        ExecContext::Dispatch | ExecContext::Completion => waker.wake(),
     }
 }
 
 #[inline]
-fn site<P: Platform>() -> impl Future<Output = Site> {
-    poll_fn(|context| Poll::Ready(P::site(context.waker())))
+fn exec_context<P: Platform>() -> impl Future<Output = ExecContext> {
+    poll_fn(|context| Poll::Ready(P::exec_context(context.waker())))
 }
 
 /// Goes on in a thread, if a submitter is polling.
 #[inline]
 pub async fn leave_submitter<P: Platform>() {
-    if site::<P>().await == Site::Submitter {
+    if exec_context::<P>().await == ExecContext::Submitter {
         yield_now().await;
     }
 }
 
 /// Leaves a completion, if work on all of `extent` would take too long there.
 #[inline]
-pub async fn make_time_for<P: Platform>(extent: Extent) {
-    if extent.sectors() > COMPLETION_SECTORS && site::<P>().await == Site::Completion {
+pub async fn leave_completion_if_large<P: Platform>(extent: Extent) {
+    if extent.sectors() > COMPLETION_SECTORS && exec_context::<P>().await == ExecContext::Completion
+    {
         yield_now().await;
     }
 }

@@ -43,7 +43,7 @@ pub(crate) enum Protection {
     Writable,
     /// It has been marked read only since. The block layer stops programs from writing then, but
     /// lets a mounted file system go on, so writes still go through and the disk decides.
-    Marked,
+    MarkedReadOnly,
     /// It has been read only for as long as it has been cached, and writes fail.
     NeverWritable,
     /// The same, and that lasts whatever the disk says. Its reservation may name a log, whose replay
@@ -61,18 +61,18 @@ pub(crate) enum LogWait {
     Always,
 }
 
-/// Whether the cached device's users may think that it needs no flushes. See `device/waiver.rs`.
+/// Whether the cached device's users may think that it needs no flushes. See `device/flush_elision.rs`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Waiver {
+pub(crate) enum FlushElision {
     None,
     /// They are told so.
-    Offered,
+    Elided,
     /// They were, and some of them still have it open.
-    Withdrawn,
+    Restoring,
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Conditions {
+pub(crate) struct IoState {
     pub(crate) mode: Mode,
     /// Whether the mode is about to become write-back.
     pub(crate) enters_write_back: bool,
@@ -100,14 +100,14 @@ pub(crate) struct Conditions {
     pub(crate) fenced: bool,
     pub(crate) mirror: MirrorState,
     /// Whether the log's superblock may say that the disk needs none of its records.
-    pub(crate) log_is_spare: bool,
+    pub(crate) log_is_unneeded: bool,
     /// Whether this node holds a reservation, and so needs a lease to answer a request.
     pub(crate) is_reserved: bool,
     pub(crate) log_wait: LogWait,
-    pub(crate) waiver: Waiver,
+    pub(crate) flush_elision: FlushElision,
 }
 
-impl Conditions {
+impl IoState {
     fn is_logged(&self) -> bool {
         matches!(self.mirror, MirrorState::Active | MirrorState::Lost)
     }
@@ -122,7 +122,7 @@ impl Conditions {
         self.is_logged()
             && self.log_wait != LogWait::OnRequest
             && self.mode == Mode::WriteBack
-            && !self.log_is_spare
+            && !self.log_is_unneeded
     }
 
     /// Whether no data is or may soon be dirty.
@@ -131,11 +131,11 @@ impl Conditions {
     }
 }
 
-/// The [`Conditions`], boiled down for requests.
+/// The [`IoState`], boiled down for requests.
 #[derive(Clone, Copy)]
-pub(crate) struct Rules(u16);
+pub(crate) struct IoFlags(u16);
 
-impl Rules {
+impl IoFlags {
     pub(crate) const FENCED: u16 = 1;
     pub(crate) const KEEP_READS: u16 = 1 << 1;
     pub(crate) const KEEP_WRITES: u16 = 1 << 2;
@@ -150,7 +150,7 @@ impl Rules {
     /// A change completes only when the log has it.
     pub(crate) const LOG_FIRST: u16 = 1 << 9;
     /// Flushes and FUA may not arrive.
-    pub(crate) const WAIVED: u16 = 1 << 10;
+    pub(crate) const FLUSHES_ELIDED: u16 = 1 << 10;
     /// Other writes may leave dirty data before a change that begins now has ended.
     pub(crate) const BESIDE_DIRTY: u16 = 1 << 11;
     /// Clean data may be older than the disk's.
@@ -158,14 +158,14 @@ impl Rules {
     /// A request is answered only under a lease.
     pub(crate) const LEASED: u16 = 1 << 13;
 
-    fn of(now: &Conditions) -> Self {
-        let (logged, waived) = (now.is_logged(), now.waiver != Waiver::None);
+    fn of(now: &IoState) -> Self {
+        let (logged, flushes_elided) = (now.is_logged(), now.flush_elision != FlushElision::None);
         let force_fua =
-            !now.write_cache || now.pauses != 0 || waived && !now.log_replaces_flushes();
+            !now.write_cache || now.pauses != 0 || flushes_elided && !now.log_replaces_flushes();
         let stale = now.breaks != 0 || now.truncating;
         let write_back = now.mode == Mode::WriteBack
             && !now.truncating
-            && !(logged && now.log_is_spare)
+            && !(logged && now.log_is_unneeded)
             && now.backing_present
             && now.protection == Protection::Writable
             && now.freezes == 0
@@ -184,7 +184,7 @@ impl Rules {
                 | flag(force_fua, Self::FORCE_FUA)
                 | flag(logged, Self::LOGGED)
                 | flag(now.log_wait != LogWait::OnRequest, Self::LOG_FIRST)
-                | flag(waived, Self::WAIVED)
+                | flag(flushes_elided, Self::FLUSHES_ELIDED)
                 | flag(
                     now.mode == Mode::WriteBack || now.enters_write_back,
                     Self::BESIDE_DIRTY,
@@ -201,23 +201,23 @@ impl Rules {
     }
 
     #[inline]
-    pub(crate) fn has(self, rule: u16) -> bool {
-        self.0 & rule != 0
+    pub(crate) fn has(self, io_flag: u16) -> bool {
+        self.0 & io_flag != 0
     }
 }
 
-pub(crate) struct Gate<P: Platform> {
+pub(crate) struct IoStateCell<P: Platform> {
     /// Relaxed. A request may act on old rules for a while after a change, and whoever cannot allow
-    /// that calls `Store::outwait_requests`. A hit reads the rules inside its section, which a grace
+    /// that calls `Store::quiesce_requests`. A hit reads the rules inside its section, which a grace
     /// period outlasts. A change reads them under its range lock, and a fill under the lock of a shard
     /// of that. The wait passes through both.
-    rules: AtomicU16,
-    conditions: Lock<P, Conditions>,
+    io_flags: AtomicU16,
+    state: Lock<P, IoState>,
 }
 
-impl<P: Platform> Gate<P> {
+impl<P: Platform> IoStateCell<P> {
     pub(super) fn new(mode: Mode, read_only: bool, sectors: u64) -> Self {
-        let conditions = Conditions {
+        let state = IoState {
             mode,
             enters_write_back: false,
             write_cache: true,
@@ -236,30 +236,30 @@ impl<P: Platform> Gate<P> {
             },
             fenced: false,
             mirror: MirrorState::None,
-            log_is_spare: false,
+            log_is_unneeded: false,
             is_reserved: false,
             log_wait: LogWait::Always,
-            waiver: Waiver::None,
+            flush_elision: FlushElision::None,
         };
         Self {
-            rules: AtomicU16::new(Rules::of(&conditions).0),
-            conditions: Lock::new(conditions),
+            io_flags: AtomicU16::new(IoFlags::of(&state).0),
+            state: Lock::new(state),
         }
     }
 
     #[inline]
-    pub(crate) fn rules(&self) -> Rules {
-        Rules(self.rules.load(Relaxed))
+    pub(crate) fn flags(&self) -> IoFlags {
+        IoFlags(self.io_flags.load(Relaxed))
     }
 
-    pub(crate) fn conditions(&self) -> Conditions {
-        *self.conditions.lock()
+    pub(crate) fn get(&self) -> IoState {
+        *self.state.lock()
     }
 
-    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut Conditions) -> T) -> T {
-        let mut conditions = self.conditions.lock();
-        let result = change(&mut conditions);
-        self.rules.store(Rules::of(&conditions).0, Relaxed);
+    pub(crate) fn change<T>(&self, change: impl FnOnce(&mut IoState) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        self.io_flags.store(IoFlags::of(&state).0, Relaxed);
         result
     }
 }

@@ -19,75 +19,83 @@ const MOST: usize = 32;
 
 /// A position in the log, and a stamp that stands for all before it.
 #[derive(Clone, Copy)]
-pub(super) struct Mark {
+pub(super) struct Checkpoint {
     pub(super) position: u64,
-    pub(super) stamp: u64,
+    pub(super) flush_seq: u64,
 }
 
-impl Mark {
+impl Checkpoint {
     /// One for all that has been committed.
     pub(super) fn now<P: Platform>(mirror: &Mirror<P>, log: &Log<P>) -> Self {
         let position = log.committed();
-        let stamp = mirror.destager.stamp();
-        Self { position, stamp }
+        let flush_seq = mirror.destager.flush_seq();
+        Self {
+            position,
+            flush_seq,
+        }
     }
 }
 
 /// The marks beyond the tail, oldest first.
-pub(super) struct Marks<P: Platform>(Lock<P, [Option<Mark>; MOST]>);
+pub(super) struct Checkpoints<P: Platform>(Lock<P, [Option<Checkpoint>; MOST]>);
 
-impl<P: Platform> Marks<P> {
+impl<P: Platform> Checkpoints<P> {
     pub(super) fn new() -> Self {
         Self(Lock::new([None; MOST]))
     }
 
     /// Sets marks for ever, and has the supervisor look at them. It starts destaging when the log stops growing.
-    pub(super) async fn follow(&self, mirror: &Mirror<P>, log: &Log<P>) {
+    pub(super) async fn record_forever(&self, mirror: &Mirror<P>, log: &Log<P>) {
         let mut last = 0;
         loop {
             let grown = log.await_position(last + log.ring_sectors() / PARTS);
             before::<P, _>(Some(P::now().saturating_add(PAUSE)), grown).await;
             if log.committed() > last {
-                let mark = Mark::now(mirror, log);
-                last = mark.position;
-                let mut marks = self.0.lock();
-                let at = marks.iter().flatten().count().min(MOST - 1);
-                marks.get_mut(at).map(|place| place.replace(mark));
+                let checkpoint = Checkpoint::now(mirror, log);
+                last = checkpoint.position;
+                let mut checkpoints = self.0.lock();
+                let at = checkpoints.iter().flatten().count().min(MOST - 1);
+                checkpoints
+                    .get_mut(at)
+                    .map(|place| place.replace(checkpoint));
             } else if log.owes_nothing() {
                 mirror.destager.start_idle_flush();
             }
-            mirror.worker.ring();
+            mirror.worker.wake();
         }
     }
 
     /// The oldest mark at `position` or beyond.
-    pub(super) fn first_from(&self, position: u64) -> Option<Mark> {
-        let marks = self.0.lock();
-        marks
+    pub(super) fn first_from(&self, position: u64) -> Option<Checkpoint> {
+        let checkpoints = self.0.lock();
+        checkpoints
             .iter()
             .flatten()
-            .find(|mark| mark.position >= position)
+            .find(|checkpoint| checkpoint.position >= position)
             .copied()
     }
 
     /// The newest mark whose stamp is `reached`, as all before it are.
-    pub(super) fn last_reached(&self, reached: impl Fn(u64) -> bool) -> Option<Mark> {
-        let mark = |at: usize| self.0.lock().get(at).copied().flatten();
+    pub(super) fn last_reached(&self, reached: impl Fn(u64) -> bool) -> Option<Checkpoint> {
+        let checkpoint = |at: usize| self.0.lock().get(at).copied().flatten();
         (0..MOST)
-            .map_while(mark)
-            .take_while(|mark| reached(mark.stamp))
+            .map_while(checkpoint)
+            .take_while(|checkpoint| reached(checkpoint.flush_seq))
             .last()
     }
 
     /// Forgets those up to `tail`.
     pub(super) fn forget(&self, tail: u64) {
-        let mut marks = self.0.lock();
-        let passed = marks
+        let mut checkpoints = self.0.lock();
+        let passed = checkpoints
             .iter()
             .flatten()
-            .filter(|mark| mark.position <= tail)
+            .filter(|checkpoint| checkpoint.position <= tail)
             .count();
-        marks.iter_mut().take(passed).for_each(|mark| *mark = None);
-        marks.rotate_left(passed);
+        checkpoints
+            .iter_mut()
+            .take(passed)
+            .for_each(|checkpoint| *checkpoint = None);
+        checkpoints.rotate_left(passed);
     }
 }

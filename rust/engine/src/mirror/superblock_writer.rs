@@ -17,7 +17,7 @@ use crate::task::Finally;
 use crate::units::PAGE_SECTORS;
 
 /// Their only writer.
-pub(super) struct Ledger<P: Platform> {
+pub(super) struct SuperblockWriter<P: Platform> {
     mirror: Arc<P, Mirror<P>>,
     pub(super) aux: Arc<P, AuxDisk<P>>,
     /// As last written, or as last attempted.
@@ -27,10 +27,10 @@ pub(super) struct Ledger<P: Platform> {
     /// Whether both copies are known to be as `superblock`.
     is_written: bool,
     /// Whether both copies are known to say that the disk needs none of the records.
-    is_spare: bool,
+    is_unneeded: bool,
 }
 
-impl<P: Platform> Ledger<P> {
+impl<P: Platform> SuperblockWriter<P> {
     /// For a device whose contents no longer matter, and whose superblock had this `sequence`.
     pub(super) fn new(mirror: &Arc<P, Mirror<P>>, aux: Arc<P, AuxDisk<P>>, sequence: u64) -> Self {
         let generation = P::random();
@@ -38,7 +38,7 @@ impl<P: Platform> Ledger<P> {
             superblock: Superblock {
                 closed: false,
                 reserved: mirror.key().is_some(),
-                spare: false,
+                unneeded: false,
                 hibernating: false,
                 samples: Default::default(),
                 sequence,
@@ -50,7 +50,7 @@ impl<P: Platform> Ledger<P> {
             },
             confirmed: generation,
             is_written: false,
-            is_spare: false,
+            is_unneeded: false,
             mirror: mirror.clone(),
             aux,
         }
@@ -80,7 +80,7 @@ impl<P: Platform> Ledger<P> {
         self.mirror.set_log_remains(false);
 
         let log = Log::start(&self.aux, &self.superblock)?;
-        let abort = Finally(|| log.advance(Status::Void));
+        let abort = Finally(|| log.advance(Status::Failed));
         self.rekey(Need::Log(self.confirmed)).await?;
         core::mem::forget(abort);
         self.mirror.set_log_remains(true);
@@ -120,15 +120,15 @@ impl<P: Platform> Ledger<P> {
 
     /// Both copies have been written.
     fn confirm(&mut self) {
-        (self.is_written, self.is_spare) = (true, self.superblock.spare);
-        (self.mirror.store.gate).change(|now| now.log_is_spare = self.superblock.spare);
+        (self.is_written, self.is_unneeded) = (true, self.superblock.unneeded);
+        (self.mirror.store.io_state).change(|now| now.log_is_unneeded = self.superblock.unneeded);
         self.mirror.shared.lock().says_hibernating = self.superblock.hibernating;
         self.mirror.state_changed.notify();
     }
 
     /// Whether no recovery would replay the log. A partner's may be read by a release that does not know the flag.
     pub(super) fn is_harmless(&self) -> bool {
-        self.is_spare && !self.aux.disk.is_remote()
+        self.is_unneeded && !self.aux.disk.is_remote()
     }
 
     /// The tail that a superblock may have.
@@ -139,10 +139,10 @@ impl<P: Platform> Ledger<P> {
     /// Whether the superblock has to be written again, although the tail need not move.
     pub(super) fn is_outdated(&self) -> bool {
         let (store, own) = (&self.mirror.store, &self.superblock);
-        let now = store.gate.conditions();
+        let now = store.io_state.get();
         !self.is_written
             || own.backing_sectors > store.disk.sectors()
-            || (own.spare, own.hibernating) != (now.writes_through(), now.hibernating)
+            || (own.unneeded, own.hibernating) != (now.writes_through(), now.hibernating)
     }
 
     /// Says that the disk is whole, and the mirror device free.
@@ -168,12 +168,12 @@ impl<P: Platform> Ledger<P> {
     fn revise(&mut self) -> &mut Superblock {
         self.is_written = false;
         // Write-back stays off from now until a superblock without this flag is confirmed.
-        (self.superblock.spare, self.superblock.hibernating) =
-            self.mirror.store.gate.change(|now| {
-                now.log_is_spare |= now.writes_through();
+        (self.superblock.unneeded, self.superblock.hibernating) =
+            self.mirror.store.io_state.change(|now| {
+                now.log_is_unneeded |= now.writes_through();
                 (now.writes_through(), now.hibernating)
             });
-        self.is_spare &= self.superblock.spare;
+        self.is_unneeded &= self.superblock.unneeded;
         self.superblock.sequence += 1;
         self.superblock.backing_sectors = self.mirror.store.disk.sectors();
         &mut self.superblock

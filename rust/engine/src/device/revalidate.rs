@@ -5,13 +5,13 @@
 
 use super::Device;
 use crate::platform::{Disk, Level, Platform};
-use crate::store::{Protection, Rules};
+use crate::store::{IoFlags, Protection};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::units::{Nanos, SECOND};
 
 /// What the cached device should tell its users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Offer {
+pub struct DiskParams {
     /// Its size.
     pub sectors: u64,
     /// Whether it is read only.
@@ -49,31 +49,31 @@ impl Stall {
 impl<P: Platform> Device<P> {
     /// Takes note of the backing device's present state. It does not wait. The platform calls it
     /// about once a second, and whenever somebody is about to rely on the result.
-    pub fn follow_disk(&self) -> Offer {
-        let read_only = self.follow_protection();
-        self.follow_thaw();
+    pub fn revalidate_disk(&self) -> DiskParams {
+        let read_only = self.revalidate_protection();
+        self.revalidate_thaw();
         // A file system with nothing left to write freezes without a request, and so without a drain.
         if read_only || self.store.disk.is_frozen() {
             self.destager.start_flush();
         }
-        if self.store.gate.rules().has(Rules::STALE) {
+        if self.store.io_state.flags().has(IoFlags::STALE) {
             self.destager.wake();
         }
         self.log_stall();
-        Offer {
-            sectors: self.follow_size(),
+        DiskParams {
+            sectors: self.revalidate_size(),
             read_only,
-            needs_flushes: !self.follow_waiver(),
+            needs_flushes: !self.update_flush_elision(),
         }
     }
 
     /// Returns whether the disk is read only.
-    fn follow_protection(&self) -> bool {
-        let (old, new) = self.store.gate.change(|now| {
+    fn revalidate_protection(&self) -> bool {
+        let (old, new) = self.store.io_state.change(|now| {
             let new = match (self.store.disk.is_read_only(), now.protection) {
                 (_, Protection::AwaitsRecovery) => Protection::AwaitsRecovery,
                 (false, _) => Protection::Writable,
-                (true, Protection::Writable) => Protection::Marked,
+                (true, Protection::Writable) => Protection::MarkedReadOnly,
                 (true, same) => same,
             };
             (core::mem::replace(&mut now.protection, new), new)

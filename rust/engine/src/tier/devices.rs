@@ -3,8 +3,10 @@
 //! Adding, listing and removing members.
 
 use super::index::{Buckets, Index};
-use super::slots::{MemberSet, SlotId, Slots, MAX_SLOTS, MEMBERS};
-use super::{write::STOCK, Backlog, Condition, History, Member, Record, Shared, Tier, CHUNK};
+use super::slots::{DeviceSet, SlotId, Slots, MAX_DEVICES, MAX_SLOTS};
+use super::{
+    write::PREALLOCATED_SLOTS, Backlog, Condition, History, Record, Shared, Tier, TierDevice, CHUNK,
+};
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, ERASE_TIME, FOREIGN};
 use crate::error::{Kind, Result};
 use crate::format::log::Superblock;
@@ -25,7 +27,7 @@ const POLL: Nanos = 2 * MILLISECOND;
 
 /// Whether a member keeps its pages over an orderly stop.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Life {
+pub(crate) enum Persistence {
     Volatile,
     /// They need no check if it was saved at the `trusted` stop.
     Persistent {
@@ -35,9 +37,12 @@ pub(crate) enum Life {
 
 impl<P: Platform> Tier<P> {
     /// Adds the device at `path`.
-    pub(crate) async fn add(this: &Arc<P, Self>, path: &str, life: Life) -> Result {
-        let (aux, is_persistent) = (AuxDisk::<P>::open(path)?, life != Life::Volatile);
-        this.store.disk.vet_member(&aux.disk, false)?;
+    pub(crate) async fn add(this: &Arc<P, Self>, path: &str, persistence: Persistence) -> Result {
+        let (aux, is_persistent) = (
+            AuxDisk::<P>::open(path)?,
+            persistence != Persistence::Volatile,
+        );
+        this.store.disk.check_aux_device(&aux.disk, false)?;
         let (medium, pages) = (aux.disk.medium(), aux.data_pages());
         if is_persistent && medium == Medium::Compressed {
             return Err(Kind::Invalid.because("compressed RAM cannot be persistent"));
@@ -48,13 +53,13 @@ impl<P: Platform> Tier<P> {
             pages
         };
         let count = room.min(MAX_SLOTS);
-        let contents = Self::vet(&aux, count).await?;
+        let contents = Self::check_usable(&aux, count).await?;
         let _control = this.store.control.lock().await;
         Self::start(this)?;
-        let member = this
-            .with(|shared| shared.members.iter().position(Option::is_none))
+        let device = this
+            .with(|shared| shared.devices.iter().position(Option::is_none))
             .ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
-        let mut slots = Some(Slots::new(member, medium, count)?);
+        let mut slots = Some(Slots::new(device, medium, count)?);
         this.resize(this.capacity() + count).await?;
         Self::label(&aux, COMMAND_TIMEOUT).await?;
         if count < room {
@@ -64,38 +69,38 @@ impl<P: Platform> Tier<P> {
                 format_args!("using only 16 TiB of tier member {name}"),
             );
         }
-        let entry = Member {
+        let entry = TierDevice {
             aux,
             medium,
             is_persistent,
             record: Record::NEW,
             hand: 0,
         };
-        this.swap_member(member, &mut Some(entry), &mut slots);
+        this.swap_device(device, &mut Some(entry), &mut slots);
         // If this is interrupted, a probe empties the member and takes it into service.
         let undo = Finally(|| {
-            let _ = this.stock(member, STOCK);
-            this.set_condition(member, Condition::Corrupt);
+            let _ = this.preallocate(device, PREALLOCATED_SLOTS);
+            this.set_condition(device, Condition::Corrupt);
         });
-        if let Life::Persistent { trusted } = life {
-            this.restore(member, &contents, trusted).await;
+        if let Persistence::Persistent { trusted } = persistence {
+            this.restore(device, &contents, trusted).await;
         }
         if this.unchecked() != 0 && Self::start_check(this).await.is_err() {
             this.clear().await;
         }
         core::mem::forget(undo);
-        if let Err(error) = this.stock(member, STOCK) {
-            this.purge(member).await;
-            this.swap_member(member, &mut None, &mut None);
+        if let Err(error) = this.preallocate(device, PREALLOCATED_SLOTS) {
+            this.purge(device).await;
+            this.swap_device(device, &mut None, &mut None);
             return Err(error);
         }
-        this.set_condition(member, Condition::Healthy);
-        this.checker.ring();
+        this.set_condition(device, Condition::Healthy);
+        this.checker.wake();
         Ok(())
     }
 
     /// Checks that a device may be overwritten and can give `count` slots.
-    async fn vet(aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
+    async fn check_usable(aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
         }
@@ -127,8 +132,8 @@ impl<P: Platform> Tier<P> {
         }
         let shared = Shared {
             index: Index::new()?,
-            members: Vec::from_fn(MEMBERS, |_| Ok(None))?,
-            healthy: MemberSet::default(),
+            devices: Vec::from_fn(MAX_DEVICES, |_| Ok(None))?,
+            healthy: DeviceSet::default(),
             backlog: Backlog::new()?,
             history: History::new(0)?,
             wear: Default::default(),
@@ -149,17 +154,17 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Puts a member in or takes one out. The caller drops the old one, outside the lock.
-    fn swap_member(
+    fn swap_device(
         &self,
-        member: usize,
-        entry: &mut Option<Member<P>>,
+        device: usize,
+        entry: &mut Option<TierDevice<P>>,
         slots: &mut Option<Slots<P>>,
     ) {
         self.reconfigure(|shared| {
             let shared = must!(shared.as_mut());
-            shared.healthy.set(member, false);
-            core::mem::swap(must!(shared.members.get_mut(member)), entry);
-            shared.index.swap_member(member, slots);
+            shared.healthy.set(device, false);
+            core::mem::swap(must!(shared.devices.get_mut(device)), entry);
+            shared.index.swap_device(device, slots);
         });
     }
 
@@ -192,27 +197,27 @@ impl<P: Platform> Tier<P> {
 
     pub(crate) async fn remove(&self, path: &str) -> Result {
         let _control = self.store.control.lock().await;
-        let is_it = |member: &usize| {
-            self.with(|shared| Some(shared.member(*member)?.aux.clone()))
+        let is_it = |device: &usize| {
+            self.with(|shared| Some(shared.device(*device)?.aux.clone()))
                 .is_some_and(|aux| aux.disk.is_at(path))
         };
-        let member = (0..MEMBERS)
+        let device = (0..MAX_DEVICES)
             .find(is_it)
             .ok_or(Kind::NoDevice.because("that device is no member of the tier"))?;
-        let set = |condition| self.set_condition(member, condition);
+        let set = |condition| self.set_condition(device, condition);
         let was_healthy = set(Condition::Leaving) == Some(Condition::Healthy);
         // If this is interrupted, the member stays, and a probe brings it back.
         let undo = Finally(|| _ = set(Condition::Failed));
-        self.purge(member).await;
+        self.purge(device).await;
         // Transfers give up their slots as soon as they notice.
-        while self.with(|shared| Some(shared.index.member(member)?.is_empty())) == Some(false) {
+        while self.with(|shared| Some(shared.index.device(device)?.is_empty())) == Some(false) {
             sleep::<P>(POLL).await;
         }
         if was_healthy {
-            self.let_go(member, P::now()).await;
+            self.shut_down_device(device, P::now()).await;
         }
         core::mem::forget(undo);
-        self.swap_member(member, &mut None, &mut None);
+        self.swap_device(device, &mut None, &mut None);
         // Too large a table only wastes memory.
         let _ = self.resize(self.capacity()).await;
         Ok(())
@@ -220,14 +225,14 @@ impl<P: Platform> Tier<P> {
 
     /// Gives a healthy member time for its last transfers, and erases it unless it has been saved. Both are limited from when
     /// the removal `began`.
-    async fn let_go(&self, member: usize, began: Nanos) {
+    async fn shut_down_device(&self, device: usize, began: Nanos) {
         let deadline = began.saturating_add(GRACE);
-        let is_alone = |shared: &mut Shared<P>| Some(shared.member(member)?.aux.is_unique());
+        let is_alone = |shared: &mut Shared<P>| Some(shared.device(device)?.aux.is_unique());
         while self.with(is_alone) == Some(false) && P::now() < deadline {
             sleep::<P>(POLL).await;
         }
-        let now = self.store.gate.conditions();
-        if let Some(aux) = self.aux(member).ok().filter(|_| now.allows_erasing()) {
+        let now = self.store.io_state.get();
+        if let Some(aux) = self.aux(device).ok().filter(|_| now.allows_erasing()) {
             AuxDisk::erase(&aux, began.saturating_add(ERASE_TIME)).await;
         }
     }
@@ -235,10 +240,10 @@ impl<P: Platform> Tier<P> {
     /// Discards the data on the members that are RAM. The index has none of it.
     pub(crate) async fn erase_memory(&self) {
         let began = P::now();
-        for member in 0..MEMBERS {
+        for device in 0..MAX_DEVICES {
             let aux = self.with(|shared| {
                 let entry = shared
-                    .member(member)
+                    .device(device)
                     .filter(|it| it.medium != Medium::Flash)?;
                 Some(entry.aux.clone())
             });
@@ -250,22 +255,22 @@ impl<P: Platform> Tier<P> {
 
     /// Forgets every page.
     pub(crate) async fn clear(&self) {
-        for member in 0..MEMBERS {
-            self.purge(member).await;
+        for device in 0..MAX_DEVICES {
+            self.purge(device).await;
         }
     }
 
     /// Forgets the pages of one member.
-    pub(super) async fn purge(&self, member: usize) {
+    pub(super) async fn purge(&self, device: usize) {
         let mut next = 0;
         let mut forget_some = |shared: &mut Shared<P>| {
-            let slots = shared.index.member(member)?;
+            let slots = shared.index.device(device)?;
             let chunk = next..slots.reach().min(next + CHUNK as u64);
             if slots.is_empty() || chunk.is_empty() {
                 return None;
             }
             next = chunk.end;
-            chunk.for_each(|index| shared.index.forget_slot(SlotId::new(member, index)));
+            chunk.for_each(|index| shared.index.forget_slot(SlotId::new(device, index)));
             Some(next)
         };
         while self.with(&mut forget_some).is_some() {
@@ -279,23 +284,23 @@ impl<P: Platform> Tier<P> {
         self.worker.stop().await;
         self.save(is_current).await;
         let began = P::now();
-        for member in 0..MEMBERS {
-            let condition = self.with(|shared| Some(shared.member(member)?.record.condition));
+        for device in 0..MAX_DEVICES {
+            let condition = self.with(|shared| Some(shared.device(device)?.record.condition));
             if matches!(condition, Some(Condition::Healthy | Condition::Leaving)) {
-                self.let_go(member, began).await;
+                self.shut_down_device(device, began).await;
             }
         }
         drop(self.reconfigure(Option::take));
     }
 
     pub(crate) fn show(&self, out: Out<'_>) {
-        let row = |shared: &mut Shared<P>, member| {
-            let slots = shared.index.member(member)?;
+        let row = |shared: &mut Shared<P>, device| {
+            let slots = shared.index.device(device)?;
             let (capacity, used) = (slots.capacity(), slots.used());
-            let Member { aux, record, .. } = shared.member(member)?;
+            let TierDevice { aux, record, .. } = shared.device(device)?;
             Some((aux.clone(), *record, capacity, used))
         };
-        let rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
+        let rows = (0..MAX_DEVICES).filter_map(|device| self.with(|shared| row(shared, device)));
         for (aux, record, capacity, used) in rows {
             let state = match record.condition {
                 Condition::Healthy | Condition::Joining => "ok",
@@ -313,8 +318,8 @@ impl<P: Platform> Tier<P> {
 
     /// What `tiers` has no columns for.
     pub(crate) fn show_media(&self, out: Out<'_>) {
-        let row = |shared: &mut Shared<P>, member| {
-            let entry = shared.member(member)?;
+        let row = |shared: &mut Shared<P>, device| {
+            let entry = shared.device(device)?;
             Some((
                 entry.aux.clone(),
                 entry.medium,
@@ -322,7 +327,8 @@ impl<P: Platform> Tier<P> {
                 entry.record,
             ))
         };
-        let mut rows = (0..MEMBERS).filter_map(|member| self.with(|shared| row(shared, member)));
+        let mut rows =
+            (0..MAX_DEVICES).filter_map(|device| self.with(|shared| row(shared, device)));
         rows.all(
             |(
                 aux,
@@ -333,14 +339,14 @@ impl<P: Platform> Tier<P> {
                 },
             )| {
                 let (name, medium) = (DiskName::<P>(&aux.disk), medium.name());
-                let life = if is_persistent {
+                let persistence = if is_persistent {
                     "persistent"
                 } else {
                     "volatile"
                 };
                 line(
                     out,
-                    format_args!("{name} {medium} {life} {written} {restored}"),
+                    format_args!("{name} {medium} {persistence} {written} {restored}"),
                 )
             },
         );

@@ -12,38 +12,38 @@
 
 use super::Device;
 use crate::platform::Platform;
-use crate::store::{LogWait, MirrorState, Waiver};
+use crate::store::{FlushElision, LogWait, MirrorState};
 
 impl<P: Platform> Device<P> {
     /// Makes the offer or takes it back, and returns whether it stands.
-    pub(super) fn follow_waiver(&self) -> bool {
+    pub(super) fn update_flush_elision(&self) -> bool {
         // Once writes always wait, no new record is acknowledged early. The lock keeps that so.
         let control = self.store.control.try_lock();
         let settled = control.is_some()
-            && self.store.gate.conditions().log_wait == LogWait::Always
+            && self.store.io_state.get().log_wait == LogWait::Always
             && self.mirror.has_all_acknowledged();
         let owes_report = self.destager.owes_report() || self.store.losses.is_unreported();
-        self.store.gate.change(|now| {
+        self.store.io_state.change(|now| {
             let possible = now.log_replaces_flushes()
                 && now.mirror == MirrorState::Active
                 && !now.fenced
                 && !owes_report;
-            now.waiver = match now.waiver {
-                Waiver::Offered if possible => Waiver::Offered,
-                _ if possible && settled => Waiver::Offered,
-                Waiver::Offered => Waiver::Withdrawn,
+            now.flush_elision = match now.flush_elision {
+                FlushElision::Elided if possible => FlushElision::Elided,
+                _ if possible && settled => FlushElision::Elided,
+                FlushElision::Elided => FlushElision::Restoring,
                 same => same,
             };
-            now.waiver == Waiver::Offered
+            now.flush_elision == FlushElision::Elided
         })
     }
 
     /// Says that nobody has had the device open until just now, and that the platform has acted on
-    /// the last [`Offer`](super::Offer). It does not wait.
+    /// the last [`DiskParams`](super::DiskParams). It does not wait.
     pub fn note_first_open(&self) {
-        self.store.gate.change(|now| {
-            if now.waiver != Waiver::Offered {
-                now.waiver = Waiver::None;
+        self.store.io_state.change(|now| {
+            if now.flush_elision != FlushElision::Elided {
+                now.flush_elision = FlushElision::None;
             }
         });
     }

@@ -2,12 +2,12 @@
 
 //! Taking a disk: whether a node may, what its key says of the log, and the commands for it.
 
-use super::key::{Key, Need};
+use super::key::{Need, PrKey};
 use super::{paths::Sender, Recover, Reservations};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::format::log::Superblock;
 use crate::platform::Platform;
-use crate::reservation::{Command, Holder, Keys, Type};
+use crate::reservation::{Command, PrHolder, PrKeys, Type};
 
 /// How often a takeover starts again because the holder has changed its key.
 const ATTEMPTS: usize = 3;
@@ -26,7 +26,7 @@ const FOREIGN_BESIDE_OURS: Error = Kind::Busy.because(
 
 /// What the reservation says of a log.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Verdict {
+pub(crate) enum LogValidity {
     /// The disk needs whatever it holds.
     Current,
     /// The disk is whole without it.
@@ -34,7 +34,7 @@ pub(crate) enum Verdict {
 }
 
 /// A node's wish to own a disk.
-pub(crate) struct Bid<'a> {
+pub(crate) struct Acquisition<'a> {
     pub(crate) recover: Recover,
     /// The mirror's superblock, and whether the log holds records.
     pub(crate) log: Option<&'a Superblock>,
@@ -42,25 +42,25 @@ pub(crate) struct Bid<'a> {
 }
 
 /// Whether it is a reservation that some release of rcache has made.
-pub(super) fn is_rcaches(holder: Holder) -> bool {
-    Key(holder.key).is_rcaches() && holder.kind.is_some()
+pub(super) fn is_rcaches(holder: PrHolder) -> bool {
+    PrKey(holder.key).is_rcaches() && holder.kind.is_some()
 }
 
 impl<P: Platform> Sender<'_, P> {
     /// The reservation, through any path that the disk has now.
-    pub(super) async fn look(&mut self) -> IoResult<Option<Holder>> {
+    pub(super) async fn read_holder(&mut self) -> IoResult<Option<PrHolder>> {
         self.find_paths().await?;
         self.holder().await
     }
 
     /// Refuses a disk whose reservations another program manages. Returns the registered keys.
-    pub(super) async fn refuse_foreign(&mut self, holder: Option<Holder>) -> Result<Keys> {
+    pub(super) async fn refuse_foreign(&mut self, holder: Option<PrHolder>) -> Result<PrKeys> {
         if holder.is_some_and(|holder| !is_rcaches(holder)) {
             return Err(FOREIGN);
         }
         let keys = self.keys().await.map_err(|_| UNREACHABLE)?;
         let mut index = 0;
-        while let Some(key) = keys.get(index).map(Key) {
+        while let Some(key) = keys.get(index).map(PrKey) {
             index += 1;
             match (holder, self.kind()) {
                 _ if !key.is_foreign() => {}
@@ -80,7 +80,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Goes on with the reservation that an earlier cache on this node has left, under `key`.
-    async fn resume(&mut self, key: Key) -> IoResult {
+    async fn resume(&mut self, key: PrKey) -> IoResult {
         if !self.rekey(key).await? {
             return Err(IoError::Failed);
         }
@@ -92,7 +92,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Reserves the disk under the new `key`, in place of `victim` if there is one.
-    async fn take(&mut self, key: Key, victim: Option<Key>) -> IoResult {
+    async fn take(&mut self, key: PrKey, victim: Option<PrKey>) -> IoResult {
         // One path is enough until the disk is ours. That keeps short the time in which this node
         // is registered under somebody else's reservation.
         self.on_any_path(Command::Overwrite(key.0)).await?;
@@ -110,7 +110,7 @@ impl<P: Platform> Sender<'_, P> {
     }
 
     /// Leaves the paths of this node as the only ones that can write.
-    async fn shut_others_out(&mut self, key: Key) -> IoResult {
+    async fn shut_others_out(&mut self, key: PrKey) -> IoResult {
         if self.kind() == Type::RegistrantsOnly {
             self.evict_others(key).await?;
             // No path has another program's key, or the bid would have been refused. One that
@@ -121,17 +121,17 @@ impl<P: Platform> Sender<'_, P> {
     }
 }
 
-impl Bid<'_> {
+impl Acquisition<'_> {
     /// Takes the disk, from its holder if `recover` allows. A disk without reservations has no key.
-    pub(super) async fn seize<P: Platform>(
+    pub(super) async fn acquire<P: Platform>(
         &self,
         reservations: Reservations,
         sender: &mut Sender<'_, P>,
-    ) -> Result<(Option<Key>, Verdict)> {
+    ) -> Result<(Option<PrKey>, LogValidity)> {
         for _ in 0..ATTEMPTS {
             let holder = match reservations {
                 Reservations::Off => Err(IoError::Unsupported),
-                _ => sender.look().await,
+                _ => sender.read_holder().await,
             };
             let holder = match holder {
                 Ok(holder) => holder,
@@ -139,18 +139,18 @@ impl Bid<'_> {
                     return Err(Kind::Unsupported
                         .because("the backing device has no persistent reservations"));
                 }
-                Err(IoError::Unsupported) => return Ok((None, self.judge(None)?)),
+                Err(IoError::Unsupported) => return Ok((None, self.log_validity(None)?)),
                 Err(_) => return Err(UNREACHABLE),
             };
             let keys = sender.refuse_foreign(holder).await?;
-            let holder = holder.map(|holder| Key(holder.key));
-            let verdict = self.judge(holder)?;
+            let holder = holder.map(|holder| PrKey(holder.key));
+            let validity = self.log_validity(holder)?;
             let need = match self.log {
-                Some(log) if verdict == Verdict::Current => Need::Log(log.generation),
+                Some(log) if validity == LogValidity::Current => Need::Log(log.generation),
                 _ => Need::Nothing,
             };
             match self.reserve(sender, holder, &keys, need).await {
-                Ok(key) => return Ok((Some(key), verdict)),
+                Ok(key) => return Ok((Some(key), validity)),
                 Err(IoError::Conflict) => {}
                 Err(_) => return Err(UNREACHABLE),
             }
@@ -158,22 +158,22 @@ impl Bid<'_> {
         Err(RESERVED)
     }
 
-    fn judge(&self, holder: Option<Key>) -> Result<Verdict> {
+    fn log_validity(&self, holder: Option<PrKey>) -> Result<LogValidity> {
         let needs_proof = self.unreplayed && self.log.is_some_and(|log| log.reserved);
-        let vouches = |key: Key| {
+        let vouches = |key: PrKey| {
             self.log
-                .is_some_and(|log| key.says(Need::Log(log.generation)))
+                .is_some_and(|log| key.has_need(Need::Log(log.generation)))
         };
         match holder {
-            _ if self.recover == Recover::Discard => Ok(Verdict::Obsolete),
+            _ if self.recover == Recover::Discard => Ok(LogValidity::Obsolete),
             None if needs_proof && self.recover != Recover::Force => Err(Kind::Stale.because(
                 "the log was kept under a reservation that is gone, so the disk may be newer; \
                  recover=force replays it and recover=discard drops it; \
                  the first loses any newer data, and the second the log's writes",
             )),
-            None => Ok(Verdict::Current),
-            Some(holder) if holder.needs_no_log() => Ok(Verdict::Obsolete),
-            Some(holder) if vouches(holder) => Ok(Verdict::Current),
+            None => Ok(LogValidity::Current),
+            Some(holder) if holder.needs_no_log() => Ok(LogValidity::Obsolete),
+            Some(holder) if vouches(holder) => Ok(LogValidity::Current),
             Some(_) if self.recover == Recover::No => Err(RESERVED),
             Some(_) => Err(Kind::Stale.because(
                 "the disk is reserved for another log, or for one that was lost; \
@@ -186,20 +186,20 @@ impl Bid<'_> {
     async fn reserve<P: Platform>(
         &self,
         sender: &mut Sender<'_, P>,
-        holder: Option<Key>,
-        registered: &Keys,
+        holder: Option<PrKey>,
+        registered: &PrKeys,
         need: Need,
-    ) -> IoResult<Key> {
-        let is_in_use = holder.is_some_and(|holder| !holder.says(Need::Owner));
+    ) -> IoResult<PrKey> {
+        let is_in_use = holder.is_some_and(|holder| !holder.has_need(Need::Owner));
         let (key, result) = match holder {
             Some(holder) if sender.is_registered(holder).await? => {
-                let key = holder.saying(need);
+                let key = holder.with_need(need);
                 (key, sender.resume(key).await)
             }
             _ if is_in_use && self.recover == Recover::No => return Err(IoError::Conflict),
             _ => {
-                let key = Key::after(holder, registered, P::random());
-                let key = key.saying(need).guarding(is_in_use);
+                let key = PrKey::after(holder, registered, P::random());
+                let key = key.with_need(need).guarding(is_in_use);
                 (key, sender.take(key, holder).await)
             }
         };

@@ -8,7 +8,7 @@ use crate::page::{GuardMode, Held, List, Page, State, Tally};
 use crate::platform::Platform;
 use crate::sync::{Locked, Section, Sharing};
 use crate::tree::Rejection;
-use crate::units::{Extent, Key, Mask, PageNo};
+use crate::units::{Extent, Mask, PageKey, PageNo};
 use core::ptr::NonNull;
 
 /// How often a request waits for the manager before it does without the pages that it lacks.
@@ -24,7 +24,7 @@ pub(crate) const MANAGER_WAITS: usize = 2;
 /// # Invariants
 ///
 /// It holds `ends`, and every page of the tree between them, in `mode`.
-pub(crate) struct Claim<'a, P: Platform> {
+pub(crate) struct HeldPages<'a, P: Platform> {
     store: &'a Store<P>,
     extent: Extent,
     mode: GuardMode,
@@ -37,11 +37,11 @@ pub(crate) struct Claim<'a, P: Platform> {
 }
 
 // SAFETY: Pages are `Sync`, and any thread may let go of them.
-unsafe impl<P: Platform> Send for Claim<'_, P> {}
+unsafe impl<P: Platform> Send for HeldPages<'_, P> {}
 // SAFETY: A shared claim gives no access to its pages.
-unsafe impl<P: Platform> Sync for Claim<'_, P> {}
+unsafe impl<P: Platform> Sync for HeldPages<'_, P> {}
 
-impl<'a, P: Platform> Claim<'a, P> {
+impl<'a, P: Platform> HeldPages<'a, P> {
     /// Holds what is cached of a range of `store` that is not empty. The claim cannot outlive the lock.
     #[inline]
     pub(crate) fn new(store: &'a Store<P>, locked: Locked<'a, P>, mode: GuardMode) -> Self {
@@ -52,7 +52,7 @@ impl<'a, P: Platform> Claim<'a, P> {
                 Extent::between(0, 0)
             }
         };
-        let mut claim = Self {
+        let mut held_pages = Self {
             store,
             extent,
             mode,
@@ -61,15 +61,15 @@ impl<'a, P: Platform> Claim<'a, P> {
             has_dirty: false,
         };
         if extent.page_count() == 1 {
-            claim.hold(&Section::enter(), extent.first_page());
-            return claim;
+            held_pages.hold(&Section::enter(), extent.first_page());
+            return held_pages;
         }
         let mut from = extent.first_page();
-        while let Some(number) = claim.next_candidate(from) {
-            claim.hold(&Section::enter(), number);
+        while let Some(number) = held_pages.next_candidate(from) {
+            held_pages.hold(&Section::enter(), number);
             from = number.next();
         }
-        claim
+        held_pages
     }
 
     /// The next page that may be cached. For more than a few pages it searches the tree, so that a
@@ -85,7 +85,7 @@ impl<'a, P: Platform> Claim<'a, P> {
                 let section = Section::enter();
                 let found = tree.get(&section, first).map(|_| first);
                 let found = found.or_else(|| Some(tree.first_in(&section, first, keys.end - 1)?.0));
-                found.map(|key| Key(key).page())
+                found.map(|key| PageKey(key).page())
             }
         }
     }
@@ -195,15 +195,15 @@ impl<'a, P: Platform> Claim<'a, P> {
             return 0;
         }
         let (store, section) = (self.store, Section::enter());
-        let mut spare = store.pool.take_pages(&section, self.absent);
-        let (mut fresh, mut short) = (List::default(), 0);
+        let mut free = store.pool.take_pages(&section, self.absent);
+        let (mut new, mut short) = (List::default(), 0);
         let all_absent = self.is_empty();
         for (number, sectors) in self.extent.masks() {
             if !all_absent && self.page(number).is_some() || !keeps(&section, number) {
                 continue;
             }
             loop {
-                let Some(page) = spare.pop() else {
+                let Some(page) = free.pop() else {
                     short += 1;
                     break;
                 };
@@ -215,11 +215,11 @@ impl<'a, P: Platform> Claim<'a, P> {
                 ) {
                     Ok(page) => {
                         self.note_held(number, page.address());
-                        fresh.push(page);
+                        new.push(page);
                         break;
                     }
                     Err((page, rejection)) => {
-                        spare.push(page);
+                        free.push(page);
                         if rejection == Rejection::NoMemory || self.hold(&section, number) {
                             break;
                         }
@@ -227,11 +227,11 @@ impl<'a, P: Platform> Claim<'a, P> {
                 }
             }
         }
-        store.pool.supply.put_back(&section, spare, fresh);
+        store.pool.supply.put_back(&section, free, new);
         short
     }
 
-    /// As [`Claim::try_populate`], but gives the manager its chance to free some pages.
+    /// As [`HeldPages::try_populate`], but gives the manager its chance to free some pages.
     pub(crate) async fn populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) {
         let mut short = self.try_populate(&keeps);
         for _ in 0..MANAGER_WAITS {
@@ -273,7 +273,7 @@ impl<'a, P: Platform> Claim<'a, P> {
     }
 }
 
-impl<P: Platform> Drop for Claim<'_, P> {
+impl<P: Platform> Drop for HeldPages<'_, P> {
     fn drop(&mut self) {
         self.release_all(|_, _, state| state);
     }

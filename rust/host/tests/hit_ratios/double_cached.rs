@@ -43,7 +43,7 @@ fn allocated(cache: &Cache) -> u64 {
 }
 
 #[test]
-fn refaults_take_the_duplicates_and_spare_the_rest() {
+fn refaults_evict_only_double_cached_pages() {
     run(async {
         let cache = filled("").await;
         thrash(&cache, 40, 16).await;
@@ -77,7 +77,7 @@ fn a_backup_and_the_refaults_of_other_disks_take_nothing() {
 }
 
 #[test]
-fn a_floor_and_pins_keep_duplicates() {
+fn a_floor_and_pins_keep_double_cached_pages() {
     run(async {
         let cache = filled("").await;
         cache.set("size_floor", "10M").await;

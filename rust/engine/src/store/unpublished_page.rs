@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One page that a write adds to the cache: a [`Claim`](super::Claim) for the commonest case.
+//! One page that a write adds to the cache: a [`HeldPages`](super::HeldPages) for the commonest case.
 
 use super::Store;
 use crate::page::{GuardMode, Held, Page, State, Tally};
@@ -14,16 +14,16 @@ use core::ptr::NonNull;
 /// # Invariants
 ///
 /// It holds all of `page`, in `mode`, which hides it.
-pub(crate) struct NewPage<'a, P: Platform> {
+pub(crate) struct UnpublishedPage<'a, P: Platform> {
     store: &'a Store<P>,
     page: NonNull<Page>,
     mode: GuardMode,
 }
 
 // SAFETY: Pages are `Sync`, and any thread may let go of them.
-unsafe impl<P: Platform> Send for NewPage<'_, P> {}
+unsafe impl<P: Platform> Send for UnpublishedPage<'_, P> {}
 
-impl<'a, P: Platform> NewPage<'a, P> {
+impl<'a, P: Platform> UnpublishedPage<'a, P> {
     /// Adds the page that is `locked`, unless it is cached or that would need a wait. The lock is
     /// exclusive, since a read that shares it would busy-wait for a hidden page. Unless the page `stays`
     /// dirty, it is about to be written to the disk.
@@ -44,13 +44,13 @@ impl<'a, P: Platform> NewPage<'a, P> {
             .take_page(section)?
             .enter(&store.tree, section, key, guard)
         {
-            Ok(fresh) => {
-                let page = fresh.address();
-                store.pool.supply.add_fresh(section, fresh);
+            Ok(new) => {
+                let page = new.address();
+                store.pool.supply.add_new(section, new);
                 Some(Self { store, page, mode })
             }
-            Err((spare, _)) => {
-                store.pool.supply.put_back_one(section, spare);
+            Err((free, _)) => {
+                store.pool.supply.put_back_one(section, free);
                 None
             }
         }
@@ -74,7 +74,7 @@ impl<'a, P: Platform> NewPage<'a, P> {
     }
 }
 
-impl<P: Platform> Drop for NewPage<'_, P> {
+impl<P: Platform> Drop for UnpublishedPage<'_, P> {
     fn drop(&mut self) {
         self.held().release(&mut Tally::default(), |state| state);
     }
