@@ -24,20 +24,6 @@ const LEAST_LOOKS: u64 = 512;
 /// A device makes duplicates again this long after the last refaults.
 const CALM: Nanos = 60 * SECOND;
 
-/// What the manager knows of one device's duplicates.
-#[derive(Default)]
-pub(super) struct DoubleCached {
-    /// The pages that the page cache has read from the disk since the last report of refaults.
-    fetched: u64,
-    /// When refaults last counted.
-    pressed_at: Nanos,
-    /// The pages that are still to be looked at, and the key of the next.
-    looks: u64,
-    cursor: u64,
-    /// The searches of the tree that must end before it is known to have no duplicate.
-    laps: u8,
-}
-
 impl<P: Platform> PoolMember<P> {
     /// Marks the pages of a request that came from the page cache.
     pub(super) fn mark_double_cached(&mut self, access: &Access) {

@@ -2,12 +2,26 @@
 
 //! The devices of a pool, as its manager sees them.
 
-use super::double_cached::DoubleCached;
 use crate::curve::Causes;
 use crate::error::{Kind, Result};
 use crate::mem::{Arc, Vec};
+use crate::units::Nanos;
 use crate::{destage::Destager, fetch::Fetcher, store::Store, tier::Tier};
 use crate::{platform::Platform, prefetch::Predictor, tree::Reclaimer, units::PageKey};
+
+/// What the manager knows of one device's duplicates.
+#[derive(Default)]
+pub(super) struct DoubleCached {
+    /// The pages that the page cache has read from the disk since the last report of refaults.
+    pub(super) fetched: u64,
+    /// When refaults last counted.
+    pub(super) pressed_at: Nanos,
+    /// The pages that are still to be looked at, and the key of the next.
+    pub(super) looks: u64,
+    pub(super) cursor: u64,
+    /// The searches of the tree that must end before it is known to have no duplicate.
+    pub(super) laps: u8,
+}
 
 /// The parts of one device that the manager works with, and what it keeps for that device.
 pub(crate) struct PoolMember<P: Platform> {

@@ -11,6 +11,7 @@ mod double_cached;
 mod members;
 mod memory;
 mod reclaim;
+mod reconfigure;
 mod retention;
 mod streams;
 mod thread;

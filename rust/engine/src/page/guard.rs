@@ -10,25 +10,12 @@
 //! it busy-waits for them. A hit may find a holder that waits for the disk, so it never waits: it
 //! gives up, and its request goes the way of a miss.
 
+use super::data::{bytes, Touch};
 use super::{Flags, HazardPointers, Page, State, Tally};
 use crate::platform::{Memory, Piece, Platform};
 use crate::sync::Section;
 use crate::units::{Mask, PageKey};
-use core::{marker::PhantomData, ptr, ptr::NonNull};
-
-/// The bytes of the first run of `sectors`.
-#[inline]
-pub(super) fn bytes<P: Platform>(page: &Page, sectors: Mask) -> *mut [u8] {
-    let range = sectors.bytes();
-    // SAFETY: Every `Page` came from `P::alloc_page`.
-    let data = unsafe { P::page_data(NonNull::from(page)) }.as_ptr();
-    let len = range.end.wrapping_sub(range.start);
-    ptr::slice_from_raw_parts_mut(data.wrapping_add(range.start), len)
-}
-
-/// What a hit leaves on a page.
-#[derive(Clone, Copy)]
-pub struct Touch(pub Flags);
+use core::{marker::PhantomData, ptr::NonNull};
 
 /// Valid sectors that nobody changes for now.
 pub struct Reader<'s, P: Platform> {

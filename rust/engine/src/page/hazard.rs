@@ -11,7 +11,7 @@
 //! waits until no hazard pointer names the page, and takes the one counted reader away. A recall
 //! looks at every CPU, so a recalled page is not shared again before the policy has next seen it.
 
-use super::{guard::bytes, Flags, Page, State, Touch};
+use super::{data::bytes, Flags, Page, State, Touch};
 use crate::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use crate::sync::atomic::{fence, AtomicPtr};
 use crate::sync::{PerCpu, Section};

@@ -2,7 +2,7 @@
 
 //! Pages that one task owns, and lists of them.
 
-use super::{guard::bytes, Flags, GuardMode, Page, State};
+use super::{data::bytes, Flags, GuardMode, Page, State};
 use crate::platform::{AllocMode, Memory, Piece, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU64, Ordering};
 use crate::units::{Extent, Mask, PageKey, PageNo, PAGE_SECTORS};

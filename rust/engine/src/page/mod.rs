@@ -40,6 +40,7 @@
 
 mod blocks;
 mod buffer;
+mod data;
 mod guard;
 mod hazard;
 mod list;
@@ -50,7 +51,8 @@ mod state;
 pub use crate::platform::Page;
 pub(crate) use blocks::{Blocks, Leaving};
 pub(crate) use buffer::Buffer;
-pub use guard::{GuardMode, Held, Reader, Touch, Writer};
+pub use data::Touch;
+pub use guard::{GuardMode, Held, Reader, Writer};
 pub use hazard::HazardPointers;
 pub(crate) use list::FrameMut;
 pub use list::{Frame, FreePage, List, NewPage};

@@ -3,7 +3,7 @@
 //! The queues in which a pool's live pages wait for eviction.
 
 use super::list::Owner;
-use super::{guard::bytes, Flags, FreePage, HazardPointers, NewPage, Page, State};
+use super::{data::bytes, Flags, FreePage, HazardPointers, NewPage, Page, State};
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::{platform::Platform, sync::Section, tree::Tree, units::Mask};
 use core::{cell::Cell, marker::PhantomData, ptr, ptr::NonNull};
