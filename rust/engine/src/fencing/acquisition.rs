@@ -2,10 +2,10 @@
 
 //! Taking a disk: whether a node may, what its key says of the log, and the commands for it.
 
-use super::key::{Need, PrKey};
 use super::{paths::Sender, Recover, Reservations};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
 use crate::format::log::Superblock;
+use crate::format::pr_key::{Need, PrKey};
 use crate::platform::Platform;
 use crate::reservation::{Command, PrHolder, PrKeys, Type};
 

@@ -3,24 +3,22 @@
 //! Persistent reservations: they keep other nodes off the disk, and their key says whether a log
 //! may be replayed.
 //!
-//! An owner changes its [`key`] to [`Need::Nothing`] before it acknowledges a write that its log
+//! An owner changes its [`PrKey`] to [`Need::Nothing`] before it acknowledges a write that its log
 //! lacks. A node that takes over names the key that it preempts, so it cannot miss such a change.
 //!
 //! A node becomes the owner by a [`acquisition`], and stays it by the sequences in [`owner`]. Both reach
 //! the disk through its [`paths`]. [`writes`] explains how a new path is registered safely.
 
 mod acquisition;
-mod key;
 mod owner;
 mod paths;
 mod writes;
 
 pub(crate) use acquisition::{Acquisition, LogValidity};
-pub(crate) use key::Need;
-pub(crate) use key::PrKey;
 pub(crate) use writes::{fenced_write, Write};
 
 use crate::error::{IoError, IoResult, Kind, Result};
+use crate::format::pr_key::{Need, PrKey};
 use crate::platform::Platform;
 use crate::reservation::Type;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};

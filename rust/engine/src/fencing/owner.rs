@@ -6,8 +6,9 @@
 //! two. So each sequence ends by reading the reservation, and goes by that alone. `Conflict` means
 //! that the reservation is no longer this owner's, and any other error that the disk has not said.
 
-use super::{key::PrKey, paths::Sender};
+use super::paths::Sender;
 use crate::error::{IoError, IoResult};
+use crate::format::pr_key::PrKey;
 use crate::platform::Platform;
 use crate::reservation::{Command, PrHolder, Type};
 

@@ -2,8 +2,8 @@
 
 //! Sending reservation commands to a disk of which some paths may be dead.
 
-use super::key::PrKey;
 use crate::error::{IoError, IoResult};
+use crate::format::pr_key::PrKey;
 use crate::platform::{Disk, Platform};
 use crate::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 

@@ -3,6 +3,7 @@
 //! What rcache stores on other devices. Every release must go on reading these.
 
 pub mod log;
+pub mod pr_key;
 pub mod scan;
 mod sector;
 pub mod tier;

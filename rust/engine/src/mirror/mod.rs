@@ -19,7 +19,7 @@ pub(crate) use log::{Change, LogReservation, PendingCommit};
 use crate::auxiliary::{AuxDisk, ERASE_TIME};
 use crate::destage::{Destager, CANNOT_DESTAGE};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
-use crate::fencing::PrKey;
+use crate::format::pr_key::PrKey;
 use crate::mem::Arc;
 use crate::platform::{Disk, Level, Platform};
 use crate::store::{LogWait, MirrorState, Store};

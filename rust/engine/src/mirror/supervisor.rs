@@ -14,7 +14,7 @@ use super::watch::{Probe, HEARTBEAT};
 use super::{Mirror, Renewal};
 use crate::auxiliary::Fault;
 use crate::error::{IoError, Result};
-use crate::fencing::Need;
+use crate::format::pr_key::Need;
 use crate::mem::Arc;
 use crate::platform::{Level, Platform};
 use crate::store::MirrorState;

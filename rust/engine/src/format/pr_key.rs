@@ -29,8 +29,8 @@ pub(crate) enum Need {
 }
 
 /// A reservation key.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct PrKey(pub(crate) u64);
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PrKey(pub u64);
 
 impl PrKey {
     /// A key for the owner after `previous`, whose number none of the `registered` keys has.
@@ -38,7 +38,7 @@ impl PrKey {
     /// A node that wakes after a takeover must not mistake a later owner's key for its own. So the
     /// number moves on in short steps, and does not come round again for many takeovers. The steps
     /// are random so that two nodes which bid at once are unlikely to take the same one.
-    pub(super) fn after(previous: Option<Self>, registered: &PrKeys, random: u64) -> Self {
+    pub(crate) fn after(previous: Option<Self>, registered: &PrKeys, random: u64) -> Self {
         let advanced = |key: u64, steps: u64| key.wrapping_add(steps * OWNER_UNIT) & OWNER_BITS;
         let mut key = Self(match previous {
             Some(previous) => TAG | advanced(previous.0, 1 + random % LONGEST_STEP),
@@ -50,7 +50,7 @@ impl PrKey {
         key
     }
 
-    pub(super) fn with_need(self, need: Need) -> Self {
+    pub(crate) fn with_need(self, need: Need) -> Self {
         let meaning = match need {
             Need::Log(generation) => generation & GENERATION_BITS,
             Need::Nothing => ALONE,
@@ -59,38 +59,45 @@ impl PrKey {
         Self(TAG | self.0 & (OWNER_BITS | GUARD) | meaning)
     }
 
-    pub(super) fn has_need(self, need: Need) -> bool {
+    pub(crate) fn has_need(self, need: Need) -> bool {
         self == self.with_need(need)
     }
 
-    pub(super) fn is_rcaches(self) -> bool {
+    /// Whether rcache has made this key.
+    pub fn is_rcaches(self) -> bool {
         self.0 & TAG_BITS == TAG
     }
 
     /// Whether another program has registered it. Zero is what remains of a key on NVMe.
-    pub(super) fn is_foreign(self) -> bool {
+    pub(crate) fn is_foreign(self) -> bool {
         self.0 != 0 && !self.is_rcaches()
     }
 
-    pub(super) fn needs_no_log(self) -> bool {
+    /// Whether it is a key of rcache that says that the disk needs the log of this `generation`.
+    pub fn names_log(self, generation: u64) -> bool {
+        self.has_need(Need::Log(generation))
+    }
+
+    /// Whether it is a key of rcache that says that the disk is up to date without any log.
+    pub fn needs_no_log(self) -> bool {
         self.is_rcaches() && self.0 & ALONE != 0
     }
 
-    pub(super) fn is_guard(self) -> bool {
+    pub(crate) fn is_guard(self) -> bool {
         self.is_rcaches() && self.0 & GUARD != 0
     }
 
-    pub(super) fn guarding(self, guard: bool) -> Self {
+    pub(crate) fn guarding(self, guard: bool) -> Self {
         Self(self.0 & !GUARD | if guard { GUARD } else { 0 })
     }
 
     /// Whether `other` is the key of another rcache owner.
-    pub(super) fn is_rival(self, other: Self) -> bool {
+    pub(crate) fn is_rival(self, other: Self) -> bool {
         other.is_rcaches() && !self.has_owner_of(other)
     }
 
     /// Whether `other` is a key of the same owner, whatever it says.
-    pub(super) fn has_owner_of(self, other: Self) -> bool {
+    pub(crate) fn has_owner_of(self, other: Self) -> bool {
         (self.0 ^ other.0) & (TAG_BITS | OWNER_BITS) == 0
     }
 }
