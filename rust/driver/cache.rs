@@ -2,6 +2,7 @@
 
 //! The life of one cache: creation, reattachment, freezing, sleep and removal.
 
+use crate::sys::request_footprint;
 use crate::sys::{block_on, block_on_interruptible, Disk, FrozenUsers, GenDisk, Kernel, ModulePin};
 use crate::{
     attributes::{Attributes, Subject},
@@ -62,7 +63,7 @@ impl Engine {
         let disk = Disk::open_backing(options.backing)?;
         let pool = Membership::join(options.pool, options.size)?;
         let device = block_on(Boxed::<Kernel, _>::new(|| {
-            Device::open(id, pool.pool(), disk, options)
+            Device::open(id, pool.pool(), disk, options, request_footprint())
         })?)?;
         Ok(Self {
             device,

@@ -60,7 +60,7 @@ impl Membership {
         }
         let size =
             size.ok_or(Kind::Invalid.because("size= is missing, and no such pool exists"))?;
-        let pool = Pool::open(name.unwrap_or_default(), size)?;
+        let pool = Pool::open(name.unwrap_or_default(), size, can_spare)?;
         let open = OpenPool(pool.clone());
         let entry = Entry {
             _shrinker: Shrinker::register(&pool)?,
@@ -99,7 +99,7 @@ impl Drop for Membership {
 }
 
 /// Whether the machine has `pages` for pools, beyond what they have been promised. It may sleep.
-pub(crate) fn can_spare(pages: u64) -> bool {
+fn can_spare(pages: u64) -> bool {
     // The system counts the pools' clean pages as available.
     let promised = POOLS
         .lock()

@@ -49,6 +49,7 @@ pub(crate) use gendisk::GenDisk;
 pub(crate) use memory::{available_pages, total_pages, NoIo};
 pub(crate) use notifier::{Power, PowerNotifiers};
 pub(crate) use platform::Kernel;
+pub(crate) use queue::request_footprint;
 pub(crate) use runtime::{ModulePin, Runtime, CACHES, LAST_ERROR, POOLS, POOL_OPENING};
 pub(crate) use shrinker::Shrinker;
 pub(crate) use sysfs::{Directory, File, Files, Kobject};

@@ -89,10 +89,6 @@ unsafe impl Platform for Kernel {
         memory::alloc_page(mode)
     }
 
-    fn request_footprint() -> usize {
-        super::queue::footprint()
-    }
-
     fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
         memory::alloc_page_on(node, mode)
     }
@@ -133,10 +129,6 @@ unsafe impl Platform for Kernel {
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
         // SAFETY: The page came from `alloc_page`, so it is mapped.
         unsafe { NonNull::new_unchecked(memory::page_address(memory::struct_page(page))) }
-    }
-
-    fn can_spare(pages: u64) -> bool {
-        crate::pools::can_spare(pages)
     }
 
     #[inline]

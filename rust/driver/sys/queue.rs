@@ -26,7 +26,7 @@ fn hardware_queues() -> u32 {
 }
 
 /// The bytes of a device's slots. blk-mq adds one to each queue, for its flushes.
-pub(super) fn footprint() -> usize {
+pub(crate) fn request_footprint() -> usize {
     let slot = (slot_type(serve).0).next_multiple_of(bindings::L1_CACHE_BYTES as usize);
     (hardware_queues() * (DEPTH + 1)) as usize * slot
 }

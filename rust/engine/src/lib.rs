@@ -79,5 +79,5 @@ pub use device::{Device, DiskParams, Health};
 pub use error::{Error, IoError, IoResult, Kind, Result};
 pub use manager::ManagedPool;
 pub use platform::Platform;
-pub use pool::Pool;
+pub use pool::{CanSpare, Pool};
 pub use store::{Mode, Stat};

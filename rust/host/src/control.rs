@@ -2,6 +2,7 @@
 
 //! What sysfs does for a device, on any platform.
 
+use crate::Machine;
 use rcache_engine::control::{self, Attribute, Options};
 use rcache_engine::{mem::Arc, Device, Kind, ManagedPool, Platform, Result};
 
@@ -9,9 +10,10 @@ use rcache_engine::{mem::Arc, Device, Kind, ManagedPool, Platform, Result};
 pub type Cache<P> = Arc<P, Device<P>>;
 
 /// Caches `disk` in a pool of its own. `options` are those of `create`, without `backing=`.
-pub async fn create<P: Platform>(disk: P::Disk, options: &str) -> Result<Cache<P>> {
+pub async fn create<P: Machine>(disk: P::Disk, options: &str) -> Result<Cache<P>> {
     let size = Options::parse(&format!("backing=disk {options}"))?.size;
-    let pool = ManagedPool::open("", size.ok_or(Kind::Invalid.because("size= is missing"))?)?;
+    let size = size.ok_or(Kind::Invalid.because("size= is missing"))?;
+    let pool = ManagedPool::open("", size, P::can_spare)?;
     let device = join(&pool, disk, options).await;
     if device.is_err() {
         pool.close().await;
@@ -27,7 +29,14 @@ pub async fn join<P: Platform>(
 ) -> Result<Cache<P>> {
     let text = format!("backing=disk pool=any {options}");
     let options = Options::parse(&text)?;
-    Box::pin(Device::open(options.id.unwrap_or(0), pool, disk, &options)).await
+    Box::pin(Device::open(
+        options.id.unwrap_or(0),
+        pool,
+        disk,
+        &options,
+        0,
+    ))
+    .await
 }
 
 /// Closes `device` and its pool, of which it is the last member.

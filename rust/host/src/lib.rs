@@ -25,6 +25,14 @@ pub use request::Request;
 
 use rcache_engine::{Device, IoResult, Platform};
 
+/// A platform on which [`control::create`] can open a pool.
+pub trait Machine: Platform {
+    /// The [`CanSpare`](rcache_engine::CanSpare) of its pools.
+    fn can_spare(_pages: u64) -> bool {
+        true
+    }
+}
+
 /// Serves `request` as the driver does: as a hit if it is one.
 #[inline]
 pub async fn serve<P: Platform>(device: &Device<P>, request: &P::Request) -> IoResult {

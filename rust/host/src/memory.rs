@@ -227,10 +227,6 @@ macro_rules! platform_items {
         unsafe fn page_at(frame_number: u64) -> Option<NonNull<Page>> {
             memory::page_at(frame_number)
         }
-
-        fn can_spare(_: u64) -> bool {
-            true
-        }
     };
 }
 pub(crate) use platform_items;

@@ -40,6 +40,8 @@ unsafe impl RawLock for NoLock {
     unsafe fn unlock(&self) {}
 }
 
+impl crate::Machine for SingleThread {}
+
 // SAFETY: There is one thread, which does not switch tasks within a section, so no other section
 // can be running.
 unsafe impl Platform for SingleThread {

@@ -18,17 +18,25 @@ use crate::units::{MAX_SECTORS, MILLISECOND};
 
 impl<P: Platform> Device<P> {
     /// Starts caching `disk` in `pool` as `rcache<id>`, after any recovery that `options` asks for.
-    /// The future must run to its end.
+    /// `request_footprint` is the bytes that the caller sets aside for requests, which count as
+    /// metadata. The future must run to its end.
     pub async fn open(
         id: u32,
         pool: &Arc<P, ManagedPool<P>>,
         disk: P::Disk,
         options: &Options<'_>,
+        request_footprint: usize,
     ) -> Result<Arc<P, Self>> {
         if disk.sectors() > MAX_SECTORS {
             return Err(Kind::Unsupported.because("the backing device is too large"));
         }
-        let device = Self::join(id, (pool, &mut *pool.manager.lock().await), disk, options)?;
+        let device = Self::join(
+            id,
+            (pool, &mut *pool.manager.lock().await),
+            disk,
+            options,
+            request_footprint,
+        )?;
         if let Err(error) = Self::start(&device, options).await {
             device.close().await;
             return Err(error);
@@ -44,6 +52,7 @@ impl<P: Platform> Device<P> {
         (pool, manager): (&Arc<P, ManagedPool<P>>, &mut Manager<P>),
         disk: P::Disk,
         options: &Options<'_>,
+        request_footprint: usize,
     ) -> Result<Arc<P, Self>> {
         let index = manager.free_index()?;
         let store = Store::new(
@@ -72,6 +81,7 @@ impl<P: Platform> Device<P> {
             verified: Mutex::new(Default::default()),
             operator_freezes: Default::default(),
             frozen_above: Mutex::new(false),
+            request_footprint,
         })?;
         manager.join(member);
         Ok(device)

@@ -78,6 +78,8 @@ pub struct Device<P: Platform> {
     pub(crate) operator_freezes: AtomicU64,
     /// Whether one of the gate's freezes is on behalf of a frozen file system.
     frozen_above: Mutex<P, bool>,
+    /// The bytes that the platform sets aside for its requests.
+    request_footprint: usize,
 }
 
 impl<P: Platform> Device<P> {

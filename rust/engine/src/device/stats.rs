@@ -20,7 +20,7 @@ impl<P: Platform> Device<P> {
 
     fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
-            + P::request_footprint()
+            + self.request_footprint
             + self.store.footprint()
             + self.destager.footprint()
             + self.fetcher.footprint()

@@ -20,7 +20,7 @@ pub(crate) use members::PoolMember;
 pub(crate) use thread::Manager;
 
 use crate::error::{Kind, Result};
-use crate::pool::{checked_pages, Pool, Shortfall};
+use crate::pool::{checked_pages, CanSpare, Pool, Shortfall};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::Mutex;
 use crate::task::{before, sleep, yield_now, Finally};
@@ -49,18 +49,18 @@ impl<P: Platform> Deref for ManagedPool<P> {
 
 impl<P: Platform> ManagedPool<P> {
     /// Starts a pool of `size` bytes. A private one has an empty `name`.
-    pub fn open(name: &str, size: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages(name, checked_pages(size)?)
+    pub fn open(name: &str, size: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
+        Self::with_pages(name, checked_pages(size)?, can_spare)
     }
 
     /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
     pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages("", pages).inspect(|pool| pool.set_reserve(0))
+        Self::with_pages("", pages, |_| true).inspect(|pool| pool.set_reserve(0))
     }
 
-    fn with_pages(name: &str, pages: u64) -> Result<Arc<P, Self>> {
+    fn with_pages(name: &str, pages: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
         let this = Arc::new(Self {
-            pool: Pool::new(name, pages)?,
+            pool: Pool::new(name, pages, can_spare)?,
             table_bytes: AtomicUsize::new(0),
             manager: Mutex::new(Manager::new(pages)?),
         })?;

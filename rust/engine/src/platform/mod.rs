@@ -72,11 +72,6 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     /// The bytes that an allocation of `layout` really takes.
     fn footprint(layout: Layout) -> usize;
 
-    /// The bytes that it sets aside for the requests of one device.
-    fn request_footprint() -> usize {
-        0
-    }
-
     /// Allocates a page: 4 KiB of arbitrary data, and room for a [`Page`] that the engine
     /// initialises. It gives up rather than wake the OOM killer.
     fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>>;
@@ -144,10 +139,6 @@ pub unsafe trait Platform: Sized + Send + Sync + 'static {
     ///
     /// `page` came from [`Platform::alloc_page`].
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8>;
-
-    /// Whether the machine can give `pages` more to pools, beyond those that they have been
-    /// promised and have yet to allocate.
-    fn can_spare(pages: u64) -> bool;
 
     /// Enters a section: an RCU read-side critical section in which no other task and no
     /// completion runs on this CPU. Sections nest, and never sleep.

@@ -12,6 +12,7 @@ mod size;
 mod supply;
 
 pub(crate) use dirty::Watermarks;
+pub use size::CanSpare;
 pub(crate) use size::{checked_pages, Shortfall};
 
 use crate::access::Access;
@@ -53,12 +54,14 @@ pub struct Pool<P: Platform> {
     pub(crate) last_used: AtomicU64,
     /// The refaults that the manager has yet to learn of. Relaxed: they only steer it.
     refaults: AtomicU64,
+    /// Asked before the pool grows, and before a tier takes memory for its index.
+    pub(crate) can_spare: CanSpare,
 }
 
 impl<P: Platform> Pool<P> {
     /// A pool that may grow to `pages`. A private one has an empty `name`.
-    pub(crate) fn new(name: &str, pages: u64) -> Result<Arc<P, Self>> {
-        size::check_memory::<P>(pages)?;
+    pub(crate) fn new(name: &str, pages: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
+        size::check_memory(can_spare, pages)?;
         let mut text = [0; MAX_NAME];
         text.get_mut(..name.len())
             .ok_or(Kind::Invalid.because("a pool's name has at most 31 characters"))?
@@ -79,6 +82,7 @@ impl<P: Platform> Pool<P> {
             holdings: holdings::Holdings::new()?,
             last_used: AtomicU64::new(0),
             refaults: AtomicU64::new(0),
+            can_spare,
         })?;
         pool.change_sizes(|_| ());
         Ok(pool)

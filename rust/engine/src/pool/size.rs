@@ -94,9 +94,13 @@ pub(crate) fn checked_pages(bytes: u64) -> Result<u64> {
     }
 }
 
-pub(crate) fn check_memory<P: Platform>(pages: u64) -> Result {
+/// Whether the machine can give this many more pages to pools, beyond those that they have been
+/// promised and have yet to allocate. It may sleep.
+pub type CanSpare = fn(pages: u64) -> bool;
+
+pub(crate) fn check_memory(can_spare: CanSpare, pages: u64) -> Result {
     // Metadata takes up to a 64th more.
-    match pages <= MAX_PAGES && P::can_spare(pages + pages / 64) {
+    match pages <= MAX_PAGES && can_spare(pages + pages / 64) {
         true => Ok(()),
         false => Err(Kind::NoMemory.because("the machine does not have that much memory to spare")),
     }
@@ -146,7 +150,7 @@ impl<P: Platform> Pool<P> {
     pub(crate) fn set_size(&self, pages: u64) -> Result<u64> {
         let old = self.sizes().size;
         if pages > old {
-            check_memory::<P>(pages - old)?;
+            check_memory(self.can_spare, pages - old)?;
         }
         self.change_sizes(|sizes| match pages < sizes.pinned {
             true => Err(Kind::NoSpace.because("more than that is pinned")),

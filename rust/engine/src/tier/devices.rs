@@ -53,7 +53,7 @@ impl<P: Platform> Tier<P> {
             pages
         };
         let count = room.min(MAX_SLOTS);
-        let contents = Self::check_usable(&aux, count).await?;
+        let contents = this.check_usable(&aux, count).await?;
         let _control = this.store.control.lock().await;
         Self::start(this)?;
         let device = this
@@ -100,7 +100,7 @@ impl<P: Platform> Tier<P> {
     }
 
     /// Checks that a device may be overwritten and can give `count` slots.
-    async fn check_usable(aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
+    async fn check_usable(&self, aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
         }
@@ -109,7 +109,7 @@ impl<P: Platform> Tier<P> {
         if let Contents::Tier(Some(_)) = contents {
             Self::label(aux, COMMAND_TIMEOUT).await?;
         }
-        if !P::can_spare(count * BYTES_PER_SLOT / PAGE_SIZE as u64) {
+        if !(self.store.pool.can_spare)(count * BYTES_PER_SLOT / PAGE_SIZE as u64) {
             return Err(
                 Kind::NoMemory.because("the machine cannot hold the index for so large a tier")
             );

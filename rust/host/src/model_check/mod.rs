@@ -107,6 +107,8 @@ unsafe impl RawLock for SpinLock {
     }
 }
 
+impl crate::Machine for ModelCheck {}
+
 // SAFETY: A section has its CPU to itself, and a grace period waits for all earlier ones.
 unsafe impl Platform for ModelCheck {
     type Lock = SpinLock;
@@ -148,10 +150,6 @@ unsafe impl Platform for ModelCheck {
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
         // SAFETY: By the caller's promise.
         unsafe { memory::page_data(page) }
-    }
-
-    fn can_spare(_: u64) -> bool {
-        true
     }
 
     fn enter() -> Section {

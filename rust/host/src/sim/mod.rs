@@ -92,6 +92,13 @@ pub fn trace(line: fmt::Arguments<'_>) {
     }
 }
 
+impl crate::Machine for Sim {
+    /// Each machine has 64 MiB to spare.
+    fn can_spare(pages: u64) -> bool {
+        pages <= 1 << 14
+    }
+}
+
 // SAFETY: There is one thread, which does not switch tasks within a section, so no other section
 // can be running.
 unsafe impl Platform for Sim {
@@ -148,11 +155,6 @@ unsafe impl Platform for Sim {
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
         // SAFETY: By the caller's promise.
         unsafe { memory::page_data(page) }
-    }
-
-    /// Each machine has 64 MiB to spare.
-    fn can_spare(pages: u64) -> bool {
-        pages <= 1 << 14
     }
 
     #[inline]

@@ -92,6 +92,8 @@ fn start(
     started.map_err(|_| Error::NO_MEMORY)
 }
 
+impl crate::Machine for Threads {}
+
 // SAFETY: See `epoch` for sections and grace periods.
 unsafe impl Platform for Threads {
     type Lock = SpinLock;

@@ -139,7 +139,7 @@ impl Scenario {
     async fn open(&self) -> Result<Cache<SingleThread>> {
         let pool = match self.policy_alone {
             true => ManagedPool::exact(self.pages)?,
-            false => ManagedPool::open("", self.pages * PAGE)?,
+            false => ManagedPool::open("", self.pages * PAGE, |_| true)?,
         };
         let cache = control::join(&pool, RamDisk::null(MAX_SECTORS), "").await?;
         let basics = [

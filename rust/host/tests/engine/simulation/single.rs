@@ -12,7 +12,7 @@ use rcache_engine::platform::{Medium, Op};
 use rcache_engine::units::*;
 use rcache_engine::{mem::Arc, Health, Kind, ManagedPool, Stat};
 use rcache_host::sim::{chance, undisturbed, up_to, Drive, Link, Node, Sector, Sim, SimDisk, Spec};
-use rcache_host::{control, executor};
+use rcache_host::{control, executor, Machine};
 use std::rc::Rc;
 
 const HOST: usize = 0;
@@ -32,7 +32,7 @@ pub async fn scenario(faults: Faults) {
     let count = pick(&[1, 1, 1, 2, 3]);
     let volumes = Vec::from_iter((0..count).map(|_| Rc::new(any_volume(faults, &progress))));
     let size = pick(&[1, 1, 1, 4]) << 20;
-    let pool = node.spawn(async move { ManagedPool::<Sim>::open("shared", size) });
+    let pool = node.spawn(async move { ManagedPool::<Sim>::open("shared", size, Sim::can_spare) });
     let pool = pool.join().await.unwrap();
     let start = |volume: &Rc<Volume>| node.spawn(live(volume.clone(), pool.clone(), faults, count));
     let lives = Vec::from_iter(volumes.iter().map(start));
