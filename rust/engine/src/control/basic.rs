@@ -2,11 +2,12 @@
 
 //! The attributes of the cache itself: mode, size and dirty data.
 
-use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::pool::Watermarks;
+use crate::store::Mode;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
@@ -48,6 +49,24 @@ impl Names for Name {
     ];
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
     const PRIVATE: &'static [Self] = &[Self::BadSectors];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Size, ValueKind::Memory),
+        (Self::SizeFloor, ValueKind::Memory),
+        (Self::Mode, ValueKind::Choice(Mode::NAMES)),
+        (
+            Self::WriteCache,
+            ValueKind::Choice(&["write back", "write through"]),
+        ),
+        (Self::SequentialCutoff, ValueKind::Bytes),
+        (Self::DirtyHigh, ValueKind::Percent),
+        (Self::DirtyLow, ValueKind::Percent),
+        (Self::DirtyExpire, ValueKind::Milliseconds),
+        (Self::DirtyDrain, ValueKind::Milliseconds),
+        (Self::Stall, ValueKind::Milliseconds),
+    ];
+    const TAKE_AUTO: &'static [Self] = &[Self::SequentialCutoff, Self::DirtyDrain];
+    const POOL_WIDE: &'static [Self] =
+        &[Self::Size, Self::SizeFloor, Self::DirtyHigh, Self::DirtyLow];
 }
 
 /// The number for `sequential_cutoff=auto`, so that writing back what was read changes nothing.

@@ -2,7 +2,7 @@
 
 //! The attributes of the mirror.
 
-use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::Result;
 use crate::fencing::Recover;
@@ -28,6 +28,12 @@ choice! {
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[Self::State, Self::Fencing, Self::Generation];
     const WRITE_ONLY: &'static [Self] = &[Self::Release];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Sync, ValueKind::Choice(Sync::NAMES)),
+        (Self::Timeout, ValueKind::Milliseconds),
+        (Self::Hold, ValueKind::Milliseconds),
+    ];
+    const TAKE_AUTO: &'static [Self] = &[Self::Hold];
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

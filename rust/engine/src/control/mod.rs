@@ -12,11 +12,13 @@ mod options;
 pub mod parse;
 mod policy;
 mod prefetch;
+mod setting;
 mod tier;
 mod verify;
 
 pub use crate::device::Options;
 pub use basic::AUTO_CUTOFF;
+pub use setting::{Setting, ValueKind};
 
 use crate::device::Device;
 use crate::error::{Kind, Result};
@@ -68,6 +70,19 @@ trait Names: Choice {
     const READ_ONLY: &'static [Self];
     const WRITE_ONLY: &'static [Self];
     const PRIVATE: &'static [Self] = &[];
+    /// The settings among them, in the order in which to write them.
+    const SETTINGS: &'static [(Self, ValueKind)] = &[];
+    const TAKE_AUTO: &'static [Self] = &[];
+    const POOL_WIDE: &'static [Self] = &[];
+
+    fn setting(index: usize) -> Option<Setting> {
+        Self::SETTINGS.get(index).map(|(name, kind)| Setting {
+            name: name.name(),
+            kind: *kind,
+            takes_auto: Self::TAKE_AUTO.contains(name),
+            is_pool_wide: Self::POOL_WIDE.contains(name),
+        })
+    }
 
     fn attribute(id: fn(Self) -> Id, group: Group, index: usize) -> Option<Attribute> {
         Self::CHOICES.get(index).map(|name| Attribute {
@@ -97,6 +112,18 @@ pub fn attributes() -> impl Iterator<Item = Attribute> {
         |index| Names::attribute(Id::Mirror, Group::Device, index),
         |index| Names::attribute(Id::Verify, Group::Device, index),
         |index| Names::attribute(Id::Stat, Group::Stats, index),
+    ];
+    tables.iter().flat_map(|table| (0..).map_while(table))
+}
+
+/// Every setting, in the order in which to write several.
+pub fn settings() -> impl Iterator<Item = Setting> {
+    let tables: &[fn(usize) -> Option<Setting>] = &[
+        basic::Name::setting,
+        policy::Name::setting,
+        prefetch::Name::setting,
+        tier::Name::setting,
+        mirror::Name::setting,
     ];
     tables.iter().flat_map(|table| (0..).map_while(table))
 }

@@ -2,11 +2,12 @@
 
 //! The attributes that decide what is kept: the policy, pins and warming.
 
-use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::Result;
 use crate::mem::Vec;
 use crate::platform::{Disk, Platform};
+use crate::policy;
 use crate::range_set::RangeSet;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, line, Choice, Out};
@@ -36,6 +37,20 @@ impl Names for Name {
     const READ_ONLY: &'static [Self] = &[Self::PinnedBytes, Self::MissCauses];
     const WRITE_ONLY: &'static [Self] = &[Self::Unpin, Self::Warm];
     const PRIVATE: &'static [Self] = &[Self::Pin, Self::Extents];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Policy, ValueKind::Choice(policy::Name::NAMES)),
+        (Self::Region, ValueKind::Bytes),
+        (Self::History, ValueKind::Number),
+        (Self::Trigger, ValueKind::Number),
+        (Self::Margin, ValueKind::Number),
+    ];
+    const POOL_WIDE: &'static [Self] = &[
+        Self::Policy,
+        Self::Region,
+        Self::History,
+        Self::Trigger,
+        Self::Margin,
+    ];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

@@ -2,10 +2,12 @@
 
 //! The attributes of prefetch.
 
-use super::{markov, parse, Names, WRITE_ONLY};
+use super::{markov, parse, Names, ValueKind, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::Platform;
+use crate::prefetch::Mode;
+use crate::store::ReadAhead;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::PAGE_SIZE;
@@ -32,6 +34,16 @@ impl Names for Name {
     const READ_ONLY: &'static [Self] = &[];
     const WRITE_ONLY: &'static [Self] = &[Self::Learn];
     const PRIVATE: &'static [Self] = &[Self::Rows];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Prefetch, ValueKind::Choice(Mode::NAMES)),
+        (Self::Readahead, ValueKind::Bytes),
+        (Self::Streams, ValueKind::Choice(ReadAhead::NAMES)),
+        (Self::Chunk, ValueKind::Bytes),
+        (Self::Cluster, ValueKind::Number),
+        (Self::Window, ValueKind::Number),
+        (Self::Depth, ValueKind::Number),
+        (Self::Memory, ValueKind::Bytes),
+    ];
 }
 
 pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

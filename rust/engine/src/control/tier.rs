@@ -2,7 +2,7 @@
 
 //! The attributes of the tier.
 
-use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::Result;
 use crate::platform::Platform;
@@ -28,6 +28,12 @@ choice! {
 impl Names for Name {
     const READ_ONLY: &'static [Self] = &[Self::Devices, Self::Media, Self::Unchecked];
     const WRITE_ONLY: &'static [Self] = &[Self::Add, Self::AddPersistent, Self::Remove];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Cutoff, ValueKind::Bytes),
+        (Self::Deadline, ValueKind::Milliseconds),
+        (Self::Admit, ValueKind::Choice(Admit::NAMES)),
+        (Self::DailyWrites, ValueKind::Bytes),
+    ];
 }
 
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {

@@ -28,6 +28,7 @@ pub use io_state::{MirrorState, Mode};
 pub(crate) use latency::Stopwatch;
 pub(crate) use losses::ReportTo;
 pub use stats::Stat;
+pub(crate) use stream::ReadAhead;
 pub(crate) use unpublished_page::UnpublishedPage;
 
 use crate::access::{Access, AccessKind};

@@ -9,6 +9,8 @@ use core::fmt;
 pub trait Choice: Copy + PartialEq + 'static {
     /// Every value.
     const CHOICES: &'static [Self];
+    /// Their names, in the same order.
+    const NAMES: &'static [&'static str];
     /// The cause of the error for any other text.
     const EXPECTED: &'static str;
 
@@ -51,6 +53,7 @@ macro_rules! choice {
 
         impl $crate::text::Choice for $name {
             const CHOICES: &'static [Self] = Self::ALL;
+            const NAMES: &'static [&'static str] = &[$($text),*];
             const EXPECTED: &'static str = concat!("expected one of:", $(" ", $text),*);
 
             fn name(self) -> &'static str {
