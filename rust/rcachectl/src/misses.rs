@@ -4,7 +4,6 @@
 
 use std::cmp::Reverse;
 
-use rcache_engine::control::AUTO_CUTOFF;
 use serde::Serialize;
 
 use crate::cache::Cache;
@@ -72,7 +71,7 @@ impl Cause {
             ),
             "sequential_cutoff" => (
                 "a setting: sequential_cutoff kept long streams out".into(),
-                (!matches!(number("sequential_cutoff"), 0 | AUTO_CUTOFF))
+                (!matches!(word("sequential_cutoff").as_str(), "0" | "auto"))
                     .then(|| "sequential_cutoff=auto".into()),
             ),
             "mode" => {

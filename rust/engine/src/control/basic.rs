@@ -69,10 +69,6 @@ impl Names for Name {
         &[Self::Size, Self::SizeFloor, Self::DirtyHigh, Self::DirtyLow];
 }
 
-/// The number for `sequential_cutoff=auto`, so that writing back what was read changes nothing.
-/// No stream is that long.
-pub const AUTO_CUTOFF: u64 = 1 << 52;
-
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
     let (sizes, now) = (device.pool().sizes(), device.store.io_state.get());
     Ok(match name {
@@ -92,11 +88,10 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::SizeLimit => writeln!(out, "{}", sizes.limit * PAGE_SIZE as u64),
         Name::Shortfall => writeln!(out, "{}", sizes.shortfall::<P>().name()),
         Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
-        Name::SequentialCutoff => {
-            let cutoff = device.store.streams.cutoff();
-            let bytes = cutoff.map(|sectors| sectors.saturating_mul(SECTOR_SIZE as u64));
-            writeln!(out, "{}", bytes.unwrap_or(AUTO_CUTOFF))
-        }
+        Name::SequentialCutoff => match device.store.streams.cutoff() {
+            None => writeln!(out, "auto"),
+            Some(sectors) => writeln!(out, "{}", sectors.saturating_mul(SECTOR_SIZE as u64)),
+        },
         Name::Streams => match device.store.streams.cutoff() {
             None => writeln!(out, "judged"),
             Some(0) => writeln!(out, "kept"),
@@ -128,9 +123,8 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::SizeFloor => device.pool().set_floor(parse::size(text)?)?,
         Name::SequentialCutoff if text == "auto" => device.store.streams.set_cutoff(None),
         Name::SequentialCutoff => {
-            let bytes = Some(parse::size(text)?).filter(|bytes| *bytes != AUTO_CUTOFF);
-            let sectors = bytes.map(|bytes| bytes.div_ceil(SECTOR_SIZE as u64));
-            device.store.streams.set_cutoff(sectors);
+            let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
+            device.store.streams.set_cutoff(Some(sectors));
         }
         Name::DirtyHigh => {
             let high = percent()?;

@@ -17,7 +17,6 @@ mod tier;
 mod verify;
 
 pub use crate::device::Options;
-pub use basic::AUTO_CUTOFF;
 pub use setting::{Setting, ValueKind};
 
 use crate::device::Device;

@@ -129,9 +129,8 @@ fn a_cutoff_that_is_set_holds_until_it_is_auto_again() {
         let cache = cache_on("always", "").await;
         for (value, shown, lost) in [
             ("4M", "4194304 cut-off", 7 * MIB..=8 * MIB),
-            ("auto", "4503599627370496 judged", 0..=MIB / 4),
+            ("auto", "auto judged", 0..=MIB / 4),
             ("0", "0 kept", 0..=MIB / 4),
-            ("4503599627370496", "4503599627370496 judged", 0..=MIB / 4),
         ] {
             cache.set("sequential_cutoff", value).await;
             cache.set("drop", "1").await;

@@ -3,7 +3,6 @@
 //! `rcachectl set`
 
 use anyhow::Result;
-use rcache_engine::control::AUTO_CUTOFF;
 
 use crate::cache::Cache;
 use crate::output;
@@ -52,7 +51,7 @@ impl Args {
 fn list(cache: &Cache) -> Result<()> {
     let lines = TUNABLES.iter().map(|(key, kind)| {
         Ok(match kind {
-            Kind::Bytes if cache.number(key)? == AUTO_CUTOFF => format!("{key}\tauto"),
+            Kind::Bytes if cache.read(key)? == "auto" => format!("{key}\tauto"),
             Kind::Memory | Kind::Bytes => format!("{key}\t{}", Size::Bytes(cache.number(key)?)),
             _ => format!("{key}\t{}", cache.read(key)?),
         })
