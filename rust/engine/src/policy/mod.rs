@@ -14,6 +14,7 @@ mod lru;
 mod s3fifo;
 mod stream_history;
 
+pub(crate) use ghost::Ghost;
 pub(crate) use stream_history::StreamHistory;
 
 use crate::access::Access;

@@ -7,11 +7,9 @@
 
 use super::index::MEDIA;
 use super::Shared;
-use crate::error::Result;
-use crate::mem::Table;
 use crate::platform::{Medium, Platform};
 use crate::text::choice;
-use crate::units::{mix, Nanos, PageNo, PAGE_SIZE, SECOND};
+use crate::units::{Nanos, PageKey, PageNo, PAGE_SIZE, SECOND};
 
 const DAY: Nanos = 24 * 3600 * SECOND;
 /// The bytes of a page that are looked at, and the most different values among them that promise a
@@ -45,34 +43,6 @@ impl Settings {
 
     fn wants_reuse(self, medium: Medium) -> bool {
         self.admit == Admit::Reused || self.admit == Admit::Auto && medium == Medium::Flash
-    }
-}
-
-/// Remembers about as many evicted pages as the tier can hold, in one byte each. It takes one in
-/// sixty of the others for known.
-pub(super) struct History<P: Platform>(Table<P, [u8; 4]>);
-
-impl<P: Platform> History<P> {
-    pub(super) fn new(pages: u64) -> Result<Self> {
-        Table::filled((pages / 4).clamp(1, 1 << 31), [0; 4]).map(Self)
-    }
-
-    /// Notes `page`, and returns whether it knew it.
-    fn note(&mut self, page: PageNo) -> bool {
-        let hash = mix(page.0);
-        let (index, mark) = (self.0.index_for(hash), (hash as u8).max(1));
-        let Some(marks) = self.0.get_mut(index) else {
-            return false;
-        };
-        let ([a, b, c, _], is_known) = (*marks, marks.contains(&mark));
-        if !is_known {
-            *marks = [mark, a, b, c];
-        }
-        is_known
-    }
-
-    pub(super) fn footprint(&self) -> usize {
-        self.0.footprint()
     }
 }
 
@@ -117,7 +87,7 @@ impl<P: Platform> Shared<P> {
                 .and(self.healthy)
                 .is_empty()
                 && (!settings.wants_reuse(medium)
-                    || *is_known.get_or_insert_with(|| self.history.note(page))
+                    || *is_known.get_or_insert_with(|| self.evicted.test_and_add(PageKey(page.0)))
                     || reused)
                 && (medium != Medium::Flash || self.wear.allows(settings, P::now()));
             takes_it.then_some(medium)

@@ -5,7 +5,7 @@
 use super::index::{Buckets, Index};
 use super::slots::{DeviceSet, SlotId, Slots, MAX_DEVICES, MAX_SLOTS};
 use super::{
-    write::PREALLOCATED_SLOTS, Backlog, Condition, History, Record, Shared, Tier, TierDevice, CHUNK,
+    write::PREALLOCATED_SLOTS, Backlog, Condition, Record, Shared, Tier, TierDevice, CHUNK,
 };
 use crate::auxiliary::{AuxDisk, Contents, COMMAND_TIMEOUT, ERASE_TIME, FOREIGN};
 use crate::error::{Kind, Result};
@@ -14,6 +14,7 @@ use crate::format::tier;
 use crate::invariant::must;
 use crate::mem::{Arc, Vec};
 use crate::platform::{Disk, DiskName, Level, Medium, Platform};
+use crate::policy::Ghost;
 use crate::task::{run_until, sleep, yield_now, Finally};
 use crate::text::{line, Choice, Out};
 use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
@@ -135,7 +136,7 @@ impl<P: Platform> Tier<P> {
             devices: Vec::from_fn(MAX_DEVICES, |_| Ok(None))?,
             healthy: DeviceSet::default(),
             backlog: Backlog::new()?,
-            history: History::new(0)?,
+            evicted: Ghost::new(0)?,
             wear: Default::default(),
             restores: 0,
             is_closing: false,
@@ -177,10 +178,12 @@ impl<P: Platform> Tier<P> {
     async fn resize(&self, slots: u64) -> Result {
         // An earlier one may have been interrupted.
         self.finish_resize().await;
-        let (buckets, mut history) = (Buckets::new(slots)?, History::new(slots)?);
+        let buckets = Buckets::new(slots)?;
+        // One byte for each slot, in whole pages.
+        let mut evicted = Ghost::new(slots.next_multiple_of(PAGE_SIZE as u64))?;
         self.update(|shared| {
             shared.index.begin_resize(buckets);
-            core::mem::swap(&mut shared.history, &mut history);
+            core::mem::swap(&mut shared.evicted, &mut evicted);
         });
         self.finish_resize().await;
         Ok(())

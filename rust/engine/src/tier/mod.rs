@@ -35,12 +35,13 @@ use crate::invariant::must;
 use crate::mem::{Arc, Vec};
 use crate::page::Flags;
 use crate::platform::{Medium, Platform};
+use crate::policy::Ghost;
 use crate::store::Store;
 use crate::sync::atomic::{AtomicU64, Ordering};
 use crate::sync::{Event, Lock};
 use crate::task::Worker;
 use crate::units::{Extent, Nanos, PageNo, MILLISECOND};
-use admission::{History, Settings, Wear};
+use admission::{Settings, Wear};
 use health::{Condition, Record};
 use index::Index;
 use slots::DeviceSet;
@@ -69,7 +70,8 @@ struct Shared<P: Platform> {
     /// The members whose condition is [`Condition::Healthy`].
     healthy: DeviceSet,
     backlog: Backlog<P>,
-    history: History<P>,
+    /// Remembers about as many evicted pages as the tier can hold.
+    evicted: Ghost<P, u32>,
     wear: Wear,
     /// How often a saved index has been entered.
     restores: u64,
@@ -227,7 +229,7 @@ impl<P: Platform> Tier<P> {
 
     pub(crate) fn footprint(&self) -> usize {
         let tables = self.with(|shared| {
-            let index = shared.index.footprint() + shared.history.footprint();
+            let index = shared.index.footprint() + shared.evicted.footprint();
             Some(index + shared.devices.footprint() + shared.backlog.footprint())
         });
         Arc::<P, Self>::allocation() + tables.unwrap_or(0)
