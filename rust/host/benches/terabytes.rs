@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether the cost of a page, and the waits for the manager, stay the same in a very large cache.
+//! Measures whether the CPU cost per page, and the time that requests wait for the manager thread, stay constant in a
+//! very large cache.
 //!
-//! `cargo bench -p rcache-host --bench terabytes [-- GIB]` fills a pool of 256 GiB with a tier of sixteen
-//! times that, resizes it, switches its policy and removes it, and does the same at a tenth of the size.
-//! No data moves, and times are those of the one thread's CPU. It needs 50 MiB of RAM for each GiB.
+//! `cargo bench -p rcache-host --bench terabytes [-- GIB]` fills a pool of `GIB` GiB (default 256) that has a tier 16
+//! times as large. It resizes the pool, switches its policy and removes it, and repeats all this at a tenth of the
+//! size. No data is copied, and all times are CPU time of the single thread. The benchmark needs 50 MiB of RAM for each
+//! GiB of the pool.
 //!
-//! A virtual machine's host now and then takes the CPU for up to 100 ms, which the guest counts as its
-//! own time. The work is deterministic, so it is done twice, and each time counts at its lower value.
+//! A hypervisor occasionally takes the CPU away for up to 100 ms, which the guest counts as its own CPU time. The work
+//! is deterministic, so it runs twice, and the lower of the two values is used for each measurement.
 
 use rcache_engine::platform::Op;
 use rcache_engine::task::yield_now;
@@ -21,14 +23,14 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::{collections::BTreeMap, env, process::Command, sync::Arc, time::Duration};
 
 const REQUEST_PAGES: u64 = 16;
-/// What the child process is given in its environment: the pages of its pool.
+/// The environment variable that tells a child process the size of its pool, in pages.
 const PAGES: &str = "POOL_PAGES";
 
-/// Shorter waits are not recorded.
+/// A request's wait is recorded only if it is at least this long.
 const NOTABLE: Duration = Duration::from_micros(500);
 
-/// A step's name, its nanoseconds for each page of the pool, and its notable waits in milliseconds by
-/// the number of their request.
+/// The result of one step: its name, its CPU time in nanoseconds per page of the pool, and the waits of at least
+/// [`NOTABLE`], in milliseconds and keyed by request number.
 type Step = (String, f64, BTreeMap<u64, f64>);
 
 fn cpu_time() -> Duration {
@@ -36,7 +38,7 @@ fn cpu_time() -> Duration {
         tv_sec: 0,
         tv_nsec: 0,
     };
-    // SAFETY: It writes to `time`.
+    // SAFETY: The call writes only to `time`.
     unsafe { libc::clock_gettime(libc::CLOCK_THREAD_CPUTIME_ID, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
@@ -45,16 +47,16 @@ struct Bench {
     cache: Cache<SingleThread>,
     pages: u64,
     requests: u64,
-    /// Counts the repeated reads too.
+    /// The number of all reads so far. Unlike `requests`, it includes the reads of pages that were read before.
     served: u64,
-    /// When the present step began, and its waits.
+    /// The CPU time at which the current step began. `waits` holds the waits recorded since then.
     began: Duration,
     waits: BTreeMap<u64, f64>,
 }
 
 impl Bench {
-    /// Reads pages that have not been read before, within each GiB in a scattered order. Its wait
-    /// includes one turn of every other task.
+    /// Reads 16 pages that have not been read before. Successive calls cover one GiB after another, each in a scattered
+    /// order. The measured wait includes one poll of every other ready task.
     async fn read(&mut self) {
         let within = (self.requests * 7919 + mix(self.requests >> 14) % (1 << 14)) % (1 << 14);
         let first = (self.requests >> 14 << 14 | within) * REQUEST_PAGES;
@@ -83,7 +85,7 @@ impl Bench {
         }
     }
 
-    /// Writes an attribute while reads go on.
+    /// Writes an attribute, and keeps sending reads until the write has finished.
     async fn set(&mut self, name: &'static str, value: String) {
         let (cache, is_done) = (self.cache.clone(), Arc::new(AtomicBool::new(false)));
         let done = is_done.clone();
@@ -97,7 +99,7 @@ impl Bench {
         }
     }
 
-    /// Prints the [`Step`].
+    /// Prints the current [`Step`] as JSON, and starts the next.
     fn end_step(&mut self, name: &str) {
         let nanos = (cpu_time() - self.began).as_nanos() as f64 / self.pages as f64;
         let waits = std::mem::take(&mut self.waits);
@@ -115,7 +117,8 @@ async fn measure(pages: u64) {
     control::store(&cache, "tier_add", &tier)
         .await
         .expect("a tier");
-    // SAFETY: This is the only thread, and with the tier's label written, nothing moves data.
+    // SAFETY: This is the only thread. The tier's header has already been written, and nothing after that puts data
+    // into pages.
     unsafe { memory::share_data(1 << 27) }.expect("memory");
     let mut bench = Bench {
         cache,
@@ -141,7 +144,7 @@ async fn measure(pages: u64) {
 
     for policy in ["lru", "hotspot", "s3fifo", "adaptive"] {
         bench.set("policy", policy.into()).await;
-        // Going back over the newest pages makes `hotspot` swap its regions.
+        // Reading the newest pages again makes the `hotspot` policy replace some of its cached regions.
         for back in 0..pages / 16 / REQUEST_PAGES {
             bench
                 .read_at((bench.requests - 1 - back * 15) * REQUEST_PAGES)
@@ -156,12 +159,12 @@ async fn measure(pages: u64) {
     println!("{}", json!(["Metadata, bytes", metadata, {}]));
 }
 
-/// The steps that a child process prints for a pool of `pages`.
+/// Runs the benchmark in a child process with a pool of `pages` pages, and returns the steps that it prints.
 fn run_child(pages: u64) -> Vec<Step> {
     let program = env::current_exe().expect("this program");
     let output = Command::new(program)
         .env(PAGES, pages.to_string())
-        // The kernel's own memory takes no page faults. Huge pages spare the child most of them.
+        // Kernel memory takes no page faults. Huge pages let the child avoid most of its page faults too.
         .env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1")
         .output()
         .expect("a child");
@@ -174,7 +177,8 @@ fn run_child(pages: u64) -> Vec<Step> {
     steps.map(|step| step.expect("a step")).collect()
 }
 
-/// Each step's name, cost and longest wait, at the lower values of two runs.
+/// Runs the benchmark twice, and returns each step's name, cost and longest wait. The cost, and each request's wait, is
+/// the lower of the two runs' values.
 fn run_twice(pages: u64) -> impl Iterator<Item = (String, f64, f64)> {
     let runs = run_child(pages).into_iter().zip(run_child(pages));
     runs.map(|((name, cost, waits), (_, other_cost, other_waits))| {
@@ -186,7 +190,7 @@ fn run_twice(pages: u64) -> impl Iterator<Item = (String, f64, f64)> {
 
 fn main() {
     if let Ok(pages) = env::var(PAGES) {
-        // SAFETY: Nothing leaves this thread.
+        // SAFETY: No engine object leaves this thread.
         return unsafe { single_thread::run(measure(pages.parse().expect("a number"))) };
     }
     let gib = env::args()

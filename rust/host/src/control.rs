@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What sysfs does for a device, on any platform.
+//! Creates and removes caches and accesses their attributes, on any platform. In the kernel, sysfs does this.
 
 use crate::Machine;
 use rcache_engine::control::{self, Attribute, Options};
 use rcache_engine::{mem::Arc, Device, Kind, ManagedPool, Platform, Result};
 
-/// A handle of a device.
+/// A reference-counted handle to a cache device.
 pub type Cache<P> = Arc<P, Device<P>>;
 
-/// Caches `disk` in a pool of its own. `options` are those of `create`, without `backing=`.
+/// Creates a cache for `disk`, in a new pool of its own. `options` has the syntax of the sysfs `create` file, without
+/// `backing=`.
 pub async fn create<P: Machine>(disk: P::Disk, options: &str) -> Result<Cache<P>> {
     let size = Options::parse(&format!("backing=disk {options}"))?.size;
     let size = size.ok_or(Kind::Invalid.because("size= is missing"))?;
@@ -21,7 +22,8 @@ pub async fn create<P: Machine>(disk: P::Disk, options: &str) -> Result<Cache<P>
     device
 }
 
-/// Caches `disk` in `pool`. `options` are those of `create`, without `backing=` and `pool=`.
+/// Creates a cache for `disk` in the existing `pool`. `options` has the syntax of the sysfs `create` file, without
+/// `backing=` and `pool=`.
 pub async fn join<P: Platform>(
     pool: &Arc<P, ManagedPool<P>>,
     disk: P::Disk,
@@ -39,13 +41,13 @@ pub async fn join<P: Platform>(
     .await
 }
 
-/// Closes `device` and its pool, of which it is the last member.
+/// Closes `device`, and then its pool. `device` must be the pool's last member.
 pub async fn remove<P: Platform>(device: Cache<P>) {
     Box::pin(device.close()).await;
     device.pool().close().await;
 }
 
-/// Reads the attribute `name`, without its last newline.
+/// Reads the attribute `name`, and strips trailing newlines.
 pub async fn show<P: Platform>(device: &Device<P>, name: &str) -> Result<String> {
     let mut text = String::new();
     Box::pin(control::show(device, Attribute::named(name)?, &mut text)).await?;

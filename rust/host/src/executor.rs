@@ -2,7 +2,7 @@
 
 //! Runs tasks on the calling thread, in virtual time.
 //!
-//! Each thread has an executor of its own. Wakers and timers mean nothing on another thread.
+//! Each thread has its own executor, so a waker or a timer works only on the thread that created it.
 
 use rcache_engine::units::Nanos;
 use std::collections::{BTreeMap, VecDeque};
@@ -12,14 +12,15 @@ use std::{cell::RefCell, mem, pin::pin, pin::Pin, ptr};
 
 type Task = Pin<Box<dyn Future<Output = ()>>>;
 
-/// Names a task. Its index is used again, with another generation.
+/// Identifies a task. When a slot's index is reused, the generation changes, so a stale ID matches no task.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct TaskId {
     index: u32,
     generation: u32,
 }
 
-/// The future that `block_on` was given. It has no slot, and goes before any other task.
+/// The ID of the root future, which is the future passed to `block_on`. It has no slot, and once woken it is polled
+/// before any other task.
 const ROOT: TaskId = TaskId {
     index: u32::MAX,
     generation: 0,
@@ -29,7 +30,7 @@ const ROOT: TaskId = TaskId {
 struct Slot {
     generation: u32,
     woken: bool,
-    /// Taken out while it is polled.
+    /// The task's future. `None` while the future is being polled, and while the slot is vacant.
     task: Option<Task>,
 }
 
@@ -39,10 +40,10 @@ struct Executor {
     vacant: Vec<u32>,
     ready: VecDeque<TaskId>,
     root_woken: bool,
-    /// The root is to be woken when no task is ready.
+    /// The root future is waiting in [`settle`], and must be polled as soon as no task is ready.
     root_settling: bool,
     now: Nanos,
-    /// By deadline and serial number.
+    /// The task that each timer wakes. The key is the deadline, and a serial number that makes the key unique.
     timers: BTreeMap<(Nanos, u64), TaskId>,
     serial: u64,
 }
@@ -51,7 +52,8 @@ thread_local! {
     static EXECUTOR: RefCell<Executor> = RefCell::default();
 }
 
-/// `action` neither polls nor drops a task, since those come back here.
+/// Runs `action` on this thread's executor. `action` must not poll or drop a task, because the task would call this
+/// function again while the executor is still borrowed.
 #[inline]
 fn with<T>(action: impl FnOnce(&mut Executor) -> T) -> T {
     EXECUTOR.with_borrow_mut(action)
@@ -111,7 +113,8 @@ impl TaskId {
 
     fn waker(self) -> Waker {
         let data = (self.generation as usize) << 32 | self.index as usize;
-        // SAFETY: The data is only a number, so the functions are safe with any on any thread.
+        // SAFETY: The data pointer is only a number and is never dereferenced, so the vtable's functions are safe with
+        // any value on any thread.
         unsafe { Waker::new(ptr::without_provenance(data), &VTABLE) }
     }
 }
@@ -131,12 +134,13 @@ pub(crate) fn spawn(task: Task) -> TaskId {
     })
 }
 
-/// Drops a task that is not being polled, unless it has ended.
+/// Drops the task `id`, which must not be in the middle of a poll. Does nothing if the task has already ended.
 pub(crate) fn cancel(id: TaskId) {
     drop(with(|executor| executor.vacate(id)));
 }
 
-/// Polls the ready task that `pick` names, given their number. Returns whether there was one.
+/// Polls one ready task. `pick` receives the number of ready tasks, and returns the index of the task to poll. Returns
+/// false if no task was ready.
 #[inline]
 pub(crate) fn poll_one(pick: impl FnOnce(usize) -> usize) -> bool {
     let next = with(|executor| {
@@ -162,10 +166,11 @@ pub(crate) fn poll_one(pick: impl FnOnce(usize) -> usize) -> bool {
     true
 }
 
-/// Runs `root` to its end, and then drops any task that is left. While `root` waits, `step` polls
-/// one task and returns whether there was one. If not, time moves on to the next timer.
+/// Runs `root` to completion, and then drops any remaining tasks. While `root` is pending, `step` is called to poll one
+/// task, and returns whether any task was ready. If none was, the virtual clock jumps to the next timer.
 pub(crate) fn block_on<T>(root: impl Future<Output = T>, mut step: impl FnMut() -> bool) -> T {
-    /// After a panic the tasks may be in any state, so they are leaked.
+    /// Resets the executor when dropped. After a panic the tasks may be in any state, so they are leaked instead of
+    /// dropped.
     struct Reset;
 
     impl Drop for Reset {
@@ -198,7 +203,8 @@ pub(crate) fn block_on<T>(root: impl Future<Output = T>, mut step: impl FnMut() 
     }
 }
 
-/// Waits, in no time, until no task is ready to run. Only the outermost future may call it.
+/// Waits until no task is ready to run. The wait itself does not advance the virtual clock. Only the root future may
+/// call this.
 #[inline]
 pub fn settle() -> impl Future<Output = ()> {
     poll_fn(|_| {
@@ -218,7 +224,7 @@ pub fn now() -> Nanos {
     with(|executor| executor.now)
 }
 
-/// Moves the clock on, and wakes the tasks whose time has come.
+/// Advances the virtual clock by `duration`, and wakes the tasks whose timers have expired.
 #[inline]
 pub fn advance(duration: Nanos) {
     with(|executor| executor.advance_to(executor.now.saturating_add(duration)));
@@ -241,7 +247,7 @@ pub fn sleep_until(deadline: Nanos) -> Sleep {
     Sleep { deadline, serial }
 }
 
-/// A timer. It stays with the task that first polls it.
+/// A timer. It always wakes the task that first polled it, even if another task polls it later.
 pub struct Sleep {
     deadline: Nanos,
     serial: Option<u64>,

@@ -2,10 +2,10 @@
 
 //! Platforms on which the engine runs in user space.
 //!
-//! - [`sim`] is deterministic, injects faults and checks the rules of the kernel. It is for tests.
-//! - [`single_thread`] moves no data and takes no time. It is for replaying traces.
+//! - [`sim`] is deterministic, injects faults and checks the kernel's rules on sleeping and locking. It is for tests.
+//! - [`single_thread`] runs on one thread, and its I/O takes no time. It is for replaying traces, which moves no data.
 //! - [`threads`] runs on real threads. It is for benchmarks, and for races on real hardware.
-//! - `model_check`, with the feature `shuttle`, lets the model checker switch threads at every atomic.
+//! - `model_check`, with the feature `shuttle`, lets the model checker switch threads at every atomic access.
 
 #![warn(missing_docs)]
 
@@ -27,13 +27,14 @@ use rcache_engine::{Device, IoResult, Platform};
 
 /// A platform on which [`control::create`] can open a pool.
 pub trait Machine: Platform {
-    /// The [`CanSpare`](rcache_engine::CanSpare) of its pools.
+    /// Whether the machine can give this many more pages to pools. Pools use it as their
+    /// [`CanSpare`](rcache_engine::CanSpare) check.
     fn can_spare(_pages: u64) -> bool {
         true
     }
 }
 
-/// Serves `request` as the driver does: as a hit if it is one.
+/// Serves `request` as the driver does: tries the synchronous hit path first, and falls back to the asynchronous path.
 #[inline]
 pub async fn serve<P: Platform>(device: &Device<P>, request: &P::Request) -> IoResult {
     match device.try_serve(request) {
@@ -42,7 +43,7 @@ pub async fn serve<P: Platform>(device: &Device<P>, request: &P::Request) -> IoR
     }
 }
 
-/// Continues a CRC-32C, with no inversion before or after.
+/// Updates the CRC-32C `crc` with `data`. Like the kernel's `crc32c()`, it inverts neither the input nor the result.
 pub fn crc32c(crc: u32, data: &[u8]) -> u32 {
     !crc32c::crc32c_append(!crc, data)
 }

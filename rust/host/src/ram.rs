@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A disk that never fails and answers at once.
+//! A disk whose I/O never fails and completes immediately.
 
 use crate::request::{memory_of, Request};
 use rcache_engine::platform::{Clear, Direction, Disk, Identity, Origin, Platform, Sink};
@@ -10,11 +10,11 @@ use rcache_engine::{IoError, IoResult};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{fmt, ops::Range, sync::Mutex};
 
-/// A disk in memory, or one that only pretends.
+/// A RAM disk, or a null disk that stores no data.
 pub struct RamDisk {
     sectors: u64,
     data: Option<Mutex<Vec<u8>>>,
-    /// Statistics, which order nothing.
+    /// This counter and the next two are only statistics, so they use relaxed ordering.
     reads: AtomicU64,
     sectors_read: AtomicU64,
     sectors_written: AtomicU64,
@@ -43,23 +43,23 @@ impl RamDisk {
         Self { data, ..null }
     }
 
-    /// A copy of what it holds.
+    /// A copy of the disk's contents. Empty for a null disk.
     pub fn contents(&self) -> Vec<u8> {
         let data = self.data.as_ref();
         data.map_or(Vec::new(), |data| data.lock().unwrap().clone())
     }
 
-    /// The read commands that it has had. Pieces that follow each other make one.
+    /// The number of read commands so far. Adjacent pieces of one transfer count as a single command.
     pub fn reads(&self) -> u64 {
         self.reads.load(Relaxed)
     }
 
-    /// The sectors that have been read, on a guess or not.
+    /// The number of sectors read so far, including prefetch.
     pub fn sectors_read(&self) -> u64 {
         self.sectors_read.load(Relaxed)
     }
 
-    /// The sectors that have been written.
+    /// The number of sectors written so far.
     pub fn sectors_written(&self) -> u64 {
         self.sectors_written.load(Relaxed)
     }
@@ -84,7 +84,8 @@ impl<P: Platform<Request = Request>> Disk<P> for RamDisk {
         false
     }
 
-    /// One that holds data says so, because that is the longer way through the destager.
+    /// A disk that stores data claims a volatile write cache, so that tests take the destager's longer path, which
+    /// includes flushes.
     #[inline]
     fn has_volatile_cache(&self) -> bool {
         self.data.is_some()

@@ -7,27 +7,27 @@ use rcache_engine::sync::Counter;
 use rcache_engine::units::{Extent, PAGE_SIZE};
 use std::{cell::UnsafeCell, ops::Deref, ptr, ptr::NonNull, sync::Arc};
 
-/// A request to a cached device. Only one call of the engine serves it at a time.
+/// A request to a cached device. Only one call into the engine serves a request at a time.
 pub struct Request {
     op: Op,
     extent: Extent,
     data: Option<Arc<Data>>,
-    /// The bytes of `data` before its own, if it is a part.
+    /// If this request is a part of a larger request: the offset of this part in `data`, in bytes. Otherwise zero.
     skipped: usize,
     buffered: bool,
     idle: bool,
 }
 
-/// What a request shares with its parts.
+/// The buffer that a request shares with the parts into which it is split.
 struct Data {
-    /// As long as the extent of the whole.
+    /// The data of the whole request.
     bytes: Box<[UnsafeCell<u8>]>,
-    /// The bytes that cursors have copied. Only the call that serves it counts them.
+    /// The number of bytes that cursors have copied. Only the call that serves the request updates this counter.
     copied: Counter,
 }
 
-// SAFETY: Only the one call that serves it, and that call's transfers, reach the data through a
-// shared reference, and each of them has sectors of its own.
+// SAFETY: Only the one call that serves the request, and the transfers which that call starts, reach the data through a
+// shared reference. Each of them accesses different sectors.
 unsafe impl Sync for Data {}
 
 impl Request {
@@ -48,7 +48,7 @@ impl Request {
     pub fn with_data(op: Op, extent: Extent, data: Vec<u8>) -> Self {
         assert_eq!(data.len(), extent.bytes());
         let data = Box::into_raw(data.into_boxed_slice()) as *mut [UnsafeCell<u8>];
-        // SAFETY: A cell has the layout of its contents.
+        // SAFETY: `UnsafeCell<u8>` has the same layout as `u8`.
         let (bytes, copied) = (unsafe { Box::from_raw(data) }, Counter::default());
         Self {
             data: Some(Arc::new(Data { bytes, copied })),
@@ -56,12 +56,12 @@ impl Request {
         }
     }
 
-    /// The same, from the page cache or not.
+    /// Sets whether the request is buffered I/O, which comes from the page cache.
     pub fn buffered(self, buffered: bool) -> Self {
         Self { buffered, ..self }
     }
 
-    /// The request at idle priority, or not.
+    /// Sets whether the request has idle I/O priority (`IOPRIO_CLASS_IDLE`).
     pub fn idle(self, idle: bool) -> Self {
         Self { idle, ..self }
     }
@@ -70,21 +70,21 @@ impl Request {
         self.idle
     }
 
-    /// Moves it to another extent of the same length.
+    /// Points the request at another extent of the same length.
     #[inline]
     pub fn move_to(&mut self, extent: Extent) {
         assert_eq!(extent.sectors(), self.extent.sectors());
         self.extent = extent;
     }
 
-    /// The bytes that have been copied to it or from it so far.
+    /// The number of bytes that cursors have copied to or from the request so far.
     pub(crate) fn copied(&self) -> u64 {
         self.data.as_ref().map_or(0, |data| data.copied.get())
     }
 
-    /// Its data.
+    /// The request's data buffer.
     pub fn data(&mut self) -> &mut [u8] {
-        // SAFETY: The borrow is exclusive.
+        // SAFETY: `self` is borrowed exclusively, so nothing else accesses the buffer.
         unsafe { &mut *self.bytes() }
     }
 
@@ -139,7 +139,7 @@ struct Cursor<'a> {
 }
 
 impl Cursor<'_> {
-    /// Moves over `bytes`, and returns them unless the request has no data.
+    /// Advances the cursor by `bytes`, and returns that part of the buffer. Returns `None` if the request has no data.
     #[inline]
     fn take(&mut self, bytes: usize) -> Option<&mut [u8]> {
         if self.data.is_empty() {
@@ -149,12 +149,13 @@ impl Cursor<'_> {
         self.at += bytes;
         self.request.data.as_ref()?.copied.add(bytes as u64);
         assert!(self.at <= self.data.len(), "a cursor left its request");
-        // SAFETY: They lie within the request, whose server has them to itself.
+        // SAFETY: The bytes lie within the request's buffer, and only the call that serves the request accesses them.
         Some(unsafe { std::slice::from_raw_parts_mut(start, bytes) })
     }
 }
 
-/// Copies in two steps, so that another thread of the model checker can see it half done.
+/// Copies in two halves with a thread switch point between them, so that another thread of the model checker can
+/// observe a half-finished copy.
 #[cfg(feature = "shuttle")]
 fn copy(to: &mut [u8], from: &[u8]) {
     let half = from.len() / 2;
@@ -190,7 +191,7 @@ impl platform::Cursor for Cursor<'_> {
     }
 }
 
-/// The memory of `piece`. A disk may use it until the piece's transfer ends.
+/// The buffer that `piece` is read into or written from. A disk may use it until the piece's transfer completes.
 pub(crate) fn memory_of<P: Platform<Request = Request>>(piece: &Piece<'_, P>) -> *mut [u8] {
     let (whole, offset) = match piece.memory {
         Memory::Page(page, offset) => {

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One CPU on which tasks run in the order of their waking, and I/O takes no time.
+//! A platform with one CPU, on which tasks run in the order in which they were woken, and I/O takes no time.
 //!
-//! Other tasks run only while the outermost future waits, for example in [`executor::settle`]. The
-//! clock moves by [`executor::advance`], or when everything waits for a timer.
+//! Other tasks run only while the root future waits, for example in [`executor::settle`]. The virtual clock advances
+//! through [`executor::advance`], or jumps to the next timer when no task is ready.
 
 use crate::{executor, memory, ram::RamDisk, Request};
 use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
@@ -15,15 +15,16 @@ use std::{alloc::Layout, fmt, future::Future, ptr::NonNull};
 ///
 /// # Safety
 ///
-/// Nothing of the engine that is made within it is used on another thread: locks do nothing here.
+/// No engine object that is created during the run may be used on another thread, because this platform's locks do
+/// nothing.
 pub unsafe fn run<T>(future: impl Future<Output = T>) -> T {
     executor::block_on(future, || executor::poll_one(|_| 0))
 }
 
-/// The platform.
+/// The single-threaded [`Platform`].
 pub struct SingleThread;
 
-/// The lock of a platform with one thread.
+/// A lock that does nothing, which is enough with only one thread.
 pub struct NoLock;
 
 // SAFETY: There is one thread, and it does not switch tasks under a lock.
@@ -42,8 +43,8 @@ unsafe impl RawLock for NoLock {
 
 impl crate::Machine for SingleThread {}
 
-// SAFETY: There is one thread, which does not switch tasks within a section, so no other section
-// can be running.
+// SAFETY: There is one thread, and it does not switch tasks within an RCU read-side section. So no other task can be in
+// a section, and every grace period has passed at once.
 unsafe impl Platform for SingleThread {
     type Lock = NoLock;
     type Section = ();
@@ -98,7 +99,7 @@ unsafe impl Platform for SingleThread {
         Ok(())
     }
 
-    /// The path is the number of sectors of a disk that moves no data.
+    /// Opens a null disk, which stores no data. `path` is its size in sectors, as a decimal number.
     fn open(path: &str) -> Result<RamDisk> {
         let disk = path.parse().map(RamDisk::null);
         disk.map_err(|_| Kind::NotFound.because("there are no other disks"))
@@ -108,7 +109,7 @@ unsafe impl Platform for SingleThread {
         crate::crc32c(crc, data)
     }
 
-    /// The same numbers on each thread, so that a replay repeats.
+    /// Every thread's generator starts from seed 0, so that replaying a trace gives the same result each time.
     fn random() -> u64 {
         thread_local!(static RANDOM: std::cell::RefCell<fastrand::Rng> = fastrand::Rng::with_seed(0).into());
         RANDOM.with_borrow_mut(|random| random.u64(..))

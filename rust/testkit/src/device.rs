@@ -29,7 +29,8 @@ pub fn checked(result: impl Into<i64>) -> io::Result<()> {
 pub struct Buffer(Vec<u8>);
 
 impl Buffer {
-    /// Room for `count` sectors, on a page boundary or, if `askew`, 512 bytes past one.
+    /// Returns a buffer of `count` sectors. It starts on a page boundary or, if `askew`, 512 bytes past a page
+    /// boundary.
     pub fn sectors(&mut self, count: u64, askew: bool) -> &mut [u8] {
         let length = count as usize * sector::SIZE;
         self.0.resize(self.0.len().max(length + 2 * PAGE), 0);
@@ -67,10 +68,10 @@ impl Device {
         Ok((&self.0).seek(SeekFrom::End(0))? / SECTOR)
     }
 
-    /// Sectors in a logical block; 1 for a file.
+    /// The logical block size in sectors, or 1 for a regular file.
     pub fn block_sectors(&self) -> u64 {
         let mut bytes = sector::SIZE as libc::c_int;
-        // SAFETY: the call writes one int, or fails and leaves it.
+        // SAFETY: `BLKSSZGET` writes one int to `bytes`, or fails and leaves it unchanged.
         unsafe { libc::ioctl(self.0.as_raw_fd(), libc::BLKSSZGET, &mut bytes) };
         bytes as u64 / SECTOR
     }
@@ -83,8 +84,8 @@ impl Device {
         self.0.write_all_at(data, start * SECTOR)
     }
 
-    /// A synchronous `O_DSYNC` write is followed by a flush, which would hide an ignored FUA.
-    /// An asynchronous one is not.
+    /// Writes with FUA, as an asynchronous `RWF_DSYNC` write. The kernel follows a synchronous `O_DSYNC` write with a
+    /// flush, which would hide a device that ignores FUA. It sends no flush after an asynchronous write.
     pub fn write_fua(&self, aio: &mut Engine, start: u64, data: &mut [u8]) -> io::Result<()> {
         let (file, offset) = (self.as_raw_fd(), start * SECTOR);
         aio.run(&mut [Transfer {
@@ -111,12 +112,12 @@ impl Device {
 
     fn range_ioctl(&self, request: libc::Ioctl, sectors: &Range<u64>) -> io::Result<()> {
         let bytes = [sectors.start, sectors.end - sectors.start].map(|n| n * SECTOR);
-        // SAFETY: both requests read two words and write nothing.
+        // SAFETY: `BLKDISCARD` and `BLKZEROOUT` both read two 64-bit words from `bytes`, and write nothing.
         checked(unsafe { libc::ioctl(self.0.as_raw_fd(), request, &bytes) })
     }
 }
 
-/// Has SIGTERM call `handler`, which must be safe to call from a signal.
+/// Installs `handler` for SIGTERM. The handler must be async-signal-safe.
 pub fn on_terminate(handler: extern "C" fn(libc::c_int)) {
     // SAFETY: the handler has the signature that `signal` expects.
     unsafe { libc::signal(libc::SIGTERM, handler as libc::sighandler_t) };

@@ -1,4 +1,4 @@
-//! The device mapper, without the cost of a `dmsetup` process.
+//! Controls the device mapper through its ioctls, which avoids the cost of starting a `dmsetup` process.
 
 use std::fs::File;
 use std::io;
@@ -15,12 +15,12 @@ const MESSAGE: u8 = 14;
 const FLAG_SUSPEND: usize = 1 << 1;
 const FLAG_SKIP_LOCKFS: usize = 1 << 10;
 
-/// A line of a table: its length in sectors, and its target with the arguments.
+/// A line of a device-mapper table: the length in sectors, and the target's name followed by its arguments.
 pub type Segment = (u64, String);
 
-/// Sends a command, and returns the device's number.
+/// Sends the ioctl `command` for the device `name`, and returns the device's number (`dev_t`).
 fn call(command: u8, name: &str, flags: usize, segments: usize, payload: &[u8]) -> io::Result<u64> {
-    // Offsets in `struct dm_ioctl`, which the payload follows.
+    // Byte offsets in `struct dm_ioctl`. The payload follows the struct, at `END`.
     const VERSION: usize = 0;
     const DATA_SIZE: usize = 12;
     const DATA_START: usize = 16;
@@ -46,24 +46,24 @@ fn call(command: u8, name: &str, flags: usize, segments: usize, payload: &[u8]) 
         File::open("/dev/mapper/control")?,
         0xc138_fd00 | libc::Ioctl::from(command),
     );
-    // SAFETY: the kernel touches no more of `request` than its size field says.
+    // SAFETY: the kernel accesses at most `data_size` bytes of `request`, and that field is set to its length.
     checked(unsafe { libc::ioctl(control.as_raw_fd(), code, request.as_mut_ptr()) })?;
     Ok(crate::sector::word(&request, DEVICE / 8))
 }
 
-/// Makes a device, and returns its node.
+/// Creates a device with `table`, and returns the path of its device node.
 pub fn create(name: &str, table: &[Segment]) -> io::Result<PathBuf> {
     let number = call(CREATE, name, 0, 0, &[])?;
     replace(name, table)?;
     Ok(format!("/dev/dm-{}", libc::minor(number)).into())
 }
 
-/// Changes the table at once, without freezing what is above it.
+/// Loads and activates a new table, without freezing the file system on the device.
 pub fn replace(name: &str, table: &[Segment]) -> io::Result<()> {
     let (mut payload, mut start) = (Vec::new(), 0_u64);
     for (length, line) in table {
         let (target, arguments) = line.split_once(' ').unwrap_or((line, ""));
-        // A `struct dm_target_spec` has 40 bytes.
+        // A 40-byte `struct dm_target_spec`, followed by the NUL-terminated arguments and padded to 8 bytes.
         let mut spec = vec![0; (40 + arguments.len() + 1).next_multiple_of(8)];
         let next = spec.len() as u32;
         let fields = [
@@ -83,7 +83,7 @@ pub fn replace(name: &str, table: &[Segment]) -> io::Result<()> {
     resume(name)
 }
 
-/// Holds the device's I/O, after freezing what is above it.
+/// Suspends the device: freezes the file system on it, and then holds back its I/O.
 pub fn suspend(name: &str) -> io::Result<()> {
     call(SUSPEND, name, FLAG_SUSPEND, 0, &[]).map(drop)
 }

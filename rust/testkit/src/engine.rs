@@ -1,4 +1,4 @@
-//! The ways in which a program submits reads and writes.
+//! Submits reads and writes through synchronous system calls, Linux AIO or io_uring.
 
 use std::os::fd::RawFd;
 use std::time::{Duration, Instant};
@@ -33,7 +33,7 @@ impl Transfer<'_> {
     }
 }
 
-/// How a transfer ended, and how long after its submission.
+/// The result of a transfer, and its latency from the submission of its batch.
 pub type Outcome = (io::Result<()>, Duration);
 
 pub enum Engine {
@@ -43,7 +43,7 @@ pub enum Engine {
 }
 
 impl Engine {
-    /// For batches of up to `depth`.
+    /// Creates an engine for batches of up to `depth` transfers.
     pub fn new(interface: Interface, depth: u32) -> io::Result<Self> {
         Ok(match interface {
             Interface::Sync => Self::Sync,
@@ -60,7 +60,7 @@ impl Engine {
         })
     }
 
-    /// Submits `batch` in one call if it can, and waits for all of it.
+    /// Submits `batch`, in one system call if the interface allows that, and waits for all of its transfers.
     pub fn run(&mut self, batch: &mut [Transfer<'_>]) -> Vec<Outcome> {
         // For each transfer: its index, the bytes moved or a negative errno, and its latency.
         let mut ends = Vec::new();
@@ -87,7 +87,7 @@ impl Engine {
 impl Drop for Engine {
     fn drop(&mut self) {
         if let Self::Aio(context) = self {
-            // SAFETY: the context is ours, and has nothing in flight.
+            // SAFETY: this engine owns the AIO context, which has no request in flight.
             unsafe { libc::syscall(libc::SYS_io_destroy, *context) };
         }
     }
@@ -111,7 +111,7 @@ fn run_sync(one: &mut Transfer<'_>) -> i64 {
     } else {
         libc::pwritev2
     };
-    // SAFETY: the vector is `data`, which is borrowed.
+    // SAFETY: the iovec describes `one.data`, which stays borrowed during the call.
     match unsafe { call(one.file, &vector, 1, one.offset as i64, one.flags()) } {
         -1 => negative_errno(),
         moved => moved as i64,
@@ -136,7 +136,7 @@ fn run_aio(context: libc::c_ulong, batch: &mut [Transfer<'_>], mut end: impl FnM
     let (mut next, mut pending) = (0, 0);
     while next < pointers.len() {
         let rest = &pointers[next..];
-        // SAFETY: the buffers are borrowed until every request has ended, below.
+        // SAFETY: the buffers stay borrowed until the loop below has reaped every request.
         match unsafe { libc::syscall(libc::SYS_io_submit, context, rest.len(), rest.as_ptr()) } {
             -1 => {
                 end(next as u64, negative_errno());
@@ -147,7 +147,8 @@ fn run_aio(context: libc::c_ulong, batch: &mut [Transfer<'_>], mut end: impl FnM
     }
     while pending != 0 {
         let (mut events, forever) = ([[0_i64; 4]; 32], ptr::null::<libc::timespec>());
-        // SAFETY: the call writes up to 32 of `io_event`, which is four words.
+        // SAFETY: the call writes at most 32 `struct io_event`, each of four 64-bit words, which is the size of
+        // `events`.
         let count =
             unsafe { libc::syscall(libc::SYS_io_getevents, context, 1, 32, &mut events, forever) };
         assert!(count >= 0 || negative_errno() == -i64::from(libc::EINTR));
@@ -170,7 +171,7 @@ fn run_uring(ring: &mut IoUring, batch: &mut [Transfer<'_>], mut end: impl FnMut
                 .rw_flags(one.flags())
                 .build(),
         };
-        // SAFETY: the buffer is borrowed until every request has ended, below.
+        // SAFETY: the buffer stays borrowed until the loop below has reaped every request.
         unsafe { ring.submission().push(&entry.user_data(index)) }.expect("the ring holds a batch");
     }
     let mut pending = batch.len();

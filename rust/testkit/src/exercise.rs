@@ -1,4 +1,4 @@
-//! Runs a workload on several threads, checks its reads and keeps its journal.
+//! Runs a workload on several threads, checks the data that it reads, and records its completed writes in a journal.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -21,14 +21,14 @@ use crate::workload::{self, parse_weight, Kind, Operation, Workload};
 
 #[derive(clap::Args)]
 pub struct Options {
-    /// A block device or file: blank, or as the journal left it
+    /// The block device or file to test. It must be blank, or in the state that the journal describes
     device: PathBuf,
-    /// Continued if it is an existing file; may be /dev/stdout
+    /// The journal to write. An existing file is read and then appended to. May be /dev/stdout
     journal: PathBuf,
-    /// Use the first so many MiB [default: all]
+    /// Use only this many MiB at the start of the device [default: all]
     #[arg(long, value_name = "MIB")]
     span: Option<u64>,
-    /// The largest request
+    /// The size of the largest request
     #[arg(long, value_name = "KIB", default_value_t = 128)]
     largest: u64,
     /// Weights of read, write, fua, flush, zero and discard
@@ -41,25 +41,25 @@ pub struct Options {
     /// Stop after this many requests
     #[arg(long)]
     requests: Option<usize>,
-    /// Stop after this long
+    /// Stop after this many seconds
     #[arg(long)]
     seconds: Option<u64>,
     #[arg(long, default_value_t = 4)]
     threads: usize,
     #[arg(long, default_value_t = 1)]
     seed: u64,
-    /// Align buffers to 512 bytes only
+    /// Start buffers 512 bytes past a page boundary
     #[arg(long)]
     askew: bool,
     /// Let requests fail; wrong data is still fatal
     #[arg(long)]
     tolerate_errors: bool,
-    /// Mark the journal's progress in the log of this dm-log-writes device
+    /// Add marks with the journal's length to the log of this dm-log-writes device
     #[arg(long, value_name = "NAME")]
     mark: Option<String>,
 }
 
-/// Publishes nothing but itself, so every access is relaxed.
+/// Tells the threads to stop. The flag publishes no other data, so relaxed ordering is enough.
 static STOP: AtomicBool = AtomicBool::new(false);
 
 extern "C" fn stop(_signal: libc::c_int) {
@@ -102,7 +102,7 @@ impl Run<'_> {
         }
     }
 
-    /// Takes the next operation, once nothing that conflicts with it is running.
+    /// Takes the next operation for `thread`, waits until no conflicting operation is running, and assigns a version.
     fn claim(&self, thread: usize) -> Option<(Operation, Version)> {
         let mut state = self.state();
         let operation = state.workload.next()?;
@@ -118,7 +118,8 @@ impl Run<'_> {
         Some((operation, state.version))
     }
 
-    /// The outer error is a failed check; the inner one is the device's.
+    /// Performs `operation`. The outer error is a failed data check, or a failure to record the event. The inner error
+    /// is an I/O error from the device.
     fn perform(
         &self,
         operation: &Operation,
@@ -204,7 +205,7 @@ pub fn run(options: &Options) -> Result<()> {
     let model = Model::from_events(Promise::Completed, &history);
     let device = Device::open(&options.device, true)?;
     let state = State {
-        // A continued run must not repeat the requests of the one before.
+        // Vary the seed, so that a run which continues a journal does not repeat the previous run's requests.
         workload: choose_workload(options, &device, options.seed + history.len() as u64)?,
         running: vec![None; options.threads],
         version: model.newest(),

@@ -1,4 +1,4 @@
-//! The outside record of what a device has acknowledged: one event a line.
+//! The journal: a record of what the device under test has acknowledged, kept outside that device, one event per line.
 
 use std::fmt;
 use std::fs;
@@ -18,7 +18,7 @@ pub enum Event {
     Completed(Version, Range<u64>),
     /// A write with FUA has completed.
     Durable(Version, Range<u64>),
-    /// A flush has completed, which started after this many events.
+    /// A flush has completed. The number is how many events the journal had when the flush started.
     Flushed(usize),
 }
 
@@ -65,7 +65,7 @@ impl FromStr for Event {
     }
 }
 
-/// Reads a journal, except for a last line that a crash has cut short.
+/// Reads a journal. Ignores an incomplete last line, which a crash may have left.
 pub fn read(path: &Path) -> Result<Vec<Event>> {
     fs::read_to_string(path)
         .with_context(|| format!("reading {}", path.display()))?

@@ -1,8 +1,8 @@
 //! Checked I/O and crash replay for the guest tests.
 //!
-//! Every sector written names its own position and the operation that wrote it, and a journal
-//! outside the device records what was acknowledged. So a read, a disk after a crash, or a prefix
-//! of a dm-log-writes log can each be checked for lost, stale, misplaced and torn data.
+//! Every written sector contains its own sector number and the number of the operation that wrote it. A journal outside
+//! the device records which operations were acknowledged. Together they allow checking a read, a disk after a crash, or
+//! a prefix of a dm-log-writes log for lost, stale, misplaced and torn data.
 
 mod device;
 mod differential;
@@ -33,14 +33,15 @@ enum Command {
     Verify {
         device: PathBuf,
         journal: PathBuf,
-        /// Demand only the writes that a flush or FUA covered
+        /// Require only the writes that a flush or FUA covered
         #[arg(long)]
         flushed: bool,
     },
-    /// Check a crash at each flush, FUA and mark of a dm-log-writes log, and print their number
+    /// Check the disk that a crash would leave at each flush, FUA and mark of a dm-log-writes log, and print the number
+    /// of crash points
     Replay {
         log: PathBuf,
-        /// The journal of `exercise --mark`, from a blank device on
+        /// The journal that `exercise --mark` wrote, starting from a blank device
         journal: PathBuf,
     },
     /// Compare a cache with dm-linear; qemu/differential runs this
@@ -49,7 +50,7 @@ enum Command {
     Play {
         device: PathBuf,
         log: PathBuf,
-        /// Go through the page cache, and print its read hit ratio
+        /// Use buffered I/O, and print the page cache's read hit ratio
         #[arg(long)]
         buffered: bool,
     },

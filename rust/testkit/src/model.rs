@@ -1,4 +1,4 @@
-//! What each sector may hold, given a journal.
+//! A model of the contents that each sector may have, given a journal.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -8,33 +8,36 @@ use anyhow::{bail, Result};
 use crate::journal::Event;
 use crate::sector::{self, Content, Version};
 
-/// Which writes the device has to have.
+/// Which writes the device is required to hold.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Promise {
-    /// All that completed: the device is running, or was shut down in order.
+    /// Every completed write. This applies while the device is running, and after an orderly shutdown.
     Completed,
-    /// Those that a flush or FUA covered: the device crashed.
+    /// Only the writes that a flush or FUA covered. This applies after a crash.
     Flushed,
 }
 
 #[derive(Clone, Copy, Default)]
 struct Expectation {
-    /// The oldest acceptable version. Later ones were in flight, unflushed or failed.
+    /// The oldest acceptable version. Later versions are acceptable too: their writes were in flight, unflushed or
+    /// failed.
     oldest: Version,
-    /// The last operation that may have left zeroes.
+    /// The version of the last operation that may have zeroed the sector.
     zeroed: Version,
-    /// The last operation after which any earlier data is acceptable.
+    /// The version up to which [`Model::excuse`] has withdrawn all promises. While it is at least `oldest`, the sector
+    /// may hold zeroes or any version.
     excused: Version,
 }
 
-/// Expectations are kept in groups, so that a large disk with little data costs little.
+/// The number of sectors whose expectations are allocated together. Only groups that an event has touched exist, so a
+/// large disk with little data takes little memory.
 const GROUP: u64 = 64;
 
 #[derive(Clone)]
 pub struct Model {
     promise: Promise,
     groups: BTreeMap<u64, [Expectation; GROUP as usize]>,
-    /// Completed writes that wait for a flush, each with its position in the journal.
+    /// Completed writes that no flush has covered yet, each with its position in the journal.
     unflushed: VecDeque<(usize, Version, Range<u64>)>,
     events: usize,
     newest: Version,
@@ -58,7 +61,7 @@ impl Model {
         self.events
     }
 
-    /// The greatest version that an event has named.
+    /// The highest version that has been applied to any sector's expectation.
     pub fn newest(&self) -> Version {
         self.newest
     }
@@ -99,12 +102,13 @@ impl Model {
         }
     }
 
-    /// Takes back what was promised of `sectors` up to `version`.
+    /// Withdraws the promises for all writes to `sectors` up to `version`, so that older data or zeroes are acceptable.
     pub fn excuse(&mut self, version: Version, sectors: Range<u64>) {
         self.raise(version, sectors, |e| &mut e.excused);
     }
 
-    /// Also accepts the zeroings and the excuses that `later` knows of.
+    /// Also accepts what the more recent model `later` accepts because of its zeroings and its calls of
+    /// [`Model::excuse`].
     pub fn allow_as(&mut self, later: &Self) {
         for (number, group) in &mut self.groups {
             for (own, later) in group
@@ -116,7 +120,8 @@ impl Model {
         }
     }
 
-    /// Demands only what `survivor` does, and expects no flush to cover what came before.
+    /// Replaces the expectations with those of `survivor`, the model of what had to survive a crash. Also forgets the
+    /// unflushed writes, because a flush after the crash does not cover them.
     pub fn fall_back_to(&mut self, survivor: &Self) {
         self.groups = survivor.groups.clone();
         self.unflushed.clear();
@@ -127,7 +132,8 @@ impl Model {
         self.groups.values().flatten().any(|e| e.oldest > e.zeroed)
     }
 
-    /// The first sector of each aligned run of `length` sectors that an event has touched.
+    /// Divides the disk into aligned runs of `length` sectors, and returns the first sector of each run that an event
+    /// has touched.
     pub fn touched(&self, length: u64) -> BTreeSet<u64> {
         self.groups
             .keys()
@@ -155,12 +161,14 @@ impl Model {
         self.expectation(sector).oldest
     }
 
-    /// Whether nothing is promised to a read that began when [`Model::oldest`] was `oldest`.
+    /// Whether [`Model::excuse`] lets a read of `sector` return stale data or zeroes. `oldest` is what
+    /// [`Model::oldest`] returned when the read began.
     pub fn is_excused(&self, sector: u64, oldest: Version) -> bool {
         self.expectation(sector).excused >= oldest
     }
 
-    /// Checks what such a read has found.
+    /// Checks that a read of `sector` may return `found`. `oldest` is what [`Model::oldest`] returned when the read
+    /// began.
     pub fn check_since(&self, sector: u64, oldest: Version, found: Content) -> Result<()> {
         let Expectation {
             zeroed, excused, ..
@@ -178,7 +186,7 @@ impl Model {
         }
     }
 
-    /// Checks data that was read from `start` on.
+    /// Checks every sector of `data`, which was read starting at sector `start`.
     pub fn check_all(&self, start: u64, data: &[u8]) -> Result<()> {
         (start..)
             .zip(data.chunks_exact(sector::SIZE))
@@ -191,7 +199,7 @@ mod tests {
     use super::*;
     use Content::{Written, Zeroes};
 
-    /// Which of zeroes and versions 1 to 3 sector 0 may hold.
+    /// Returns the contents that the model accepts in sector 0 after `journal`, out of zeroes and versions 1 to 3.
     fn accepted(promise: Promise, journal: &str) -> Vec<Content> {
         let events: Vec<Event> = journal.split(';').map(|e| e.parse().unwrap()).collect();
         let model = Model::from_events(promise, &events);

@@ -1,7 +1,7 @@
 //! Replays a dm-log-writes log, which lists writes in the order in which they became durable.
 //!
-//! Each prefix of the log is a disk that a power cut could have left. A mark says how much of the
-//! journal had been written by then, and so what that disk must hold.
+//! Each prefix of the log is a state in which a power cut could have left the disk. A dm-log-writes mark records how
+//! many events the journal had at that point, and therefore which writes the disk must hold.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -19,7 +19,7 @@ const FLUSH: u64 = 1 << 0;
 const FUA: u64 = 1 << 1;
 const DISCARD: u64 = 1 << 2;
 const MARK: u64 = 1 << 3;
-/// An entry is four words; a mark's text follows them.
+/// The size of a `struct log_write_entry`: four 64-bit words. The text of a mark follows the entry.
 const ENTRY_BYTES: usize = 32;
 
 #[derive(Clone, Copy, Default)]
@@ -29,8 +29,9 @@ struct Stored {
 }
 
 impl Stored {
-    /// The log holds a plain write back until the next flush, so it can appear after a FUA write
-    /// that in fact replaced it. No disk does that.
+    /// Stores `new`, unless it is a plain write that is older than the FUA write already stored. dm-log-writes logs a
+    /// plain write only at the next flush, so it can appear after a FUA write that really overwrote it. No real disk
+    /// reorders writes that way.
     fn replace(&mut self, new: Self, last_zeroing: Version) {
         let late = match (self.content, new.content) {
             (Content::Written(kept), Content::Written(version)) => version <= kept,
@@ -49,7 +50,7 @@ fn read_sector(log: &mut impl Read) -> Result<[u8; sector::SIZE]> {
     Ok(bytes)
 }
 
-/// Returns the number of crash points that it checked.
+/// Checks the disk against `journal` at every flush, FUA and mark in `log`. Returns the number of these crash points.
 pub fn run(log: &Path, journal: &[Event]) -> Result<u64> {
     let mut log = BufReader::with_capacity(1 << 20, File::open(log)?);
     let header = read_sector(&mut log)?;
@@ -59,7 +60,7 @@ pub fn run(log: &Path, journal: &[Event]) -> Result<u64> {
     );
     let mut model = Model::from_events(Promise::Flushed, &[]);
     let mut disk = BTreeMap::<u64, Stored>::new();
-    // Sectors whose content or promise has changed since the last crash point.
+    // The sectors whose contents or expectations have changed since the last crash point.
     let mut changed = Vec::new();
     let mut crash_points = 0;
     let mut flushed_up_to = 0;
@@ -81,7 +82,7 @@ pub fn run(log: &Path, journal: &[Event]) -> Result<u64> {
 
         if flags & MARK != 0 {
             let text = String::from_utf8_lossy(&entry[ENTRY_BYTES..][..text_bytes as usize]);
-            // The target adds a mark of its own when it is removed.
+            // Skip marks that are not numbers. dm-log-writes adds such a mark itself when its device is removed.
             let Ok(events) = text.parse() else { continue };
             let news = journal.get(model.events()..events);
             for event in news.context("the log's marks do not fit the journal")? {

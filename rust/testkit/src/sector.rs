@@ -1,17 +1,18 @@
-//! Sectors that describe themselves.
+//! A data pattern from which a sector's number and the write that stored it can be recovered.
 
 pub const SIZE: usize = 512;
 
-/// Numbers the operations that change data, from 1. On any one sector, later is greater.
+/// The sequence number of an operation that changes data, starting at 1. On any one sector, a later operation has a
+/// higher version.
 pub type Version = u32;
 
-/// What a sector turned out to hold.
+/// What a sector was found to hold.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Content {
     #[default]
     Zeroes,
     Written(Version),
-    /// Data that was written to this other sector.
+    /// Valid data that belongs to another sector, whose number is given.
     Misplaced(u64),
     Garbage,
 }
@@ -26,7 +27,7 @@ fn words(sector: u64, version: Version) -> impl Iterator<Item = u64> {
     })
 }
 
-/// Fills consecutive sectors from `start` on.
+/// Fills `data` with the pattern of `version`, for consecutive sectors that begin at sector `start`.
 pub fn fill(start: u64, version: Version, data: &mut [u8]) {
     for (bytes, sector) in data.chunks_exact_mut(SIZE).zip(start..) {
         for (bytes, word) in bytes.chunks_exact_mut(8).zip(words(sector, version)) {
@@ -35,12 +36,12 @@ pub fn fill(start: u64, version: Version, data: &mut [u8]) {
     }
 }
 
-/// The little-endian word at `index`.
+/// The little-endian 64-bit word number `index` of `bytes`.
 pub fn word(bytes: &[u8], index: usize) -> u64 {
     u64::from_le_bytes(bytes[index * 8..][..8].try_into().expect("eight bytes"))
 }
 
-/// Identifies what was read from `sector`.
+/// Classifies `bytes`, which were read from `sector`.
 pub fn decode(sector: u64, bytes: &[u8]) -> Content {
     let (home, version) = (word(bytes, 0), word(bytes, 1) as Version);
     if bytes == [0; SIZE] {

@@ -12,13 +12,13 @@ use crate::device::{Buffer, Device};
 use crate::sector;
 use crate::workload::{self, Kind};
 
-/// Long enough for a guess to arrive before the next request.
+/// The pause after each request. It is long enough for a prefetch to complete before the next request.
 const PAUSE: Duration = Duration::from_millis(1);
 const PAGE: u64 = 4096;
-/// Its number on every architecture that rcache runs on.
+/// The system call number of `cachestat(2)`, which is the same on every architecture that rcache runs on.
 const SYS_CACHESTAT: libc::c_long = 451;
 
-/// Plays `log` with direct I/O. The device counts its own hits.
+/// Plays `log` with direct I/O. The caller gets the hit ratio from the device's own statistics.
 pub fn play(device: &Path, log: &Path) -> Result<()> {
     let (device, mut buffer) = (Device::open(device, true)?, Buffer::default());
     for operation in workload::trace(log)? {
@@ -32,7 +32,7 @@ pub fn play(device: &Path, log: &Path) -> Result<()> {
     Ok(())
 }
 
-/// Plays `log` through the page cache, and returns the share of the pages read that were there.
+/// Plays `log` with buffered I/O, and returns the fraction of the pages read that were already in the page cache.
 pub fn play_buffered(device: &Path, log: &Path) -> Result<f64> {
     let file = File::options().read(true).write(true).open(device);
     let file = file.with_context(|| format!("opening {}", device.display()))?;

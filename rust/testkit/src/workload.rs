@@ -20,7 +20,7 @@ pub enum Kind {
     Discard,
 }
 
-/// Reads `KIND=WEIGHT`.
+/// Parses `KIND=WEIGHT`.
 pub fn parse_weight(text: &str) -> Result<(Kind, usize)> {
     let (kind, weight) = text.split_once('=').context("expected KIND=WEIGHT")?;
     let kind = Kind::from_str(kind, false).map_err(|error| anyhow!(error))?;
@@ -34,7 +34,7 @@ pub struct Operation {
 }
 
 impl Operation {
-    /// Whether running both at once would leave the outcome open.
+    /// Whether running both operations at once would have an undefined result: they overlap, and are not both reads.
     pub fn conflicts_with(&self, other: &Self) -> bool {
         (self.kind != Kind::Read || other.kind != Kind::Read)
             && self.sectors.start < other.sectors.end
@@ -44,9 +44,11 @@ impl Operation {
 
 pub type Workload = Box<dyn Iterator<Item = Operation> + Send>;
 
-/// Endless operations of up to `largest` sectors within the first `span`, in whole `block`s.
+/// An endless sequence of random operations within the first `span` sectors. Each has at most `largest` sectors, and is
+/// aligned to the logical block size of `block` sectors.
 ///
-/// Most are small, and many land beside the one before, so that threads meet in one page.
+/// Most operations are small, and a quarter start where the previous operation ended, so that several threads often
+/// access the same page.
 pub fn random(seed: u64, mix: &[(Kind, usize)], span: u64, largest: u64, block: u64) -> Workload {
     let kinds: Vec<Kind> = mix
         .iter()

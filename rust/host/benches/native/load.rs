@@ -12,22 +12,23 @@ use rcache_host::{ram::RamDisk, serve, Request};
 use std::time::{Duration, Instant};
 use std::{mem, sync::Barrier, thread};
 
-/// The requests between two looks at the clock.
+/// The number of requests between two reads of the clock.
 const BATCH: u32 = 1024;
 
 #[derive(Clone, Copy)]
 pub struct Load {
     pub op: Op,
-    /// How many pages it spreads over; a power of two.
+    /// The number of pages over which the requests are spread. Must be a power of two.
     pub pages: u64,
-    /// Whether data is copied.
+    /// Whether the requests have a data buffer to copy to or from.
     pub copies: bool,
 }
 
 #[derive(Clone, Copy)]
 pub struct Rate {
     pub per_second: f64,
-    /// The share of the threads' time in which they could have run, and nothing of this process did.
+    /// The fraction of the client threads' time that was lost to other processes or to the hypervisor: the threads were
+    /// runnable, but no thread of this process ran.
     pub foreign: f64,
 }
 
@@ -35,11 +36,11 @@ pub trait Target {
     fn run(&self, load: Load, threads: usize, duration: Duration) -> Rate;
 }
 
-/// Binds this thread to one of the cores that it may use. A round is too short for the scheduler to
-/// spread new threads.
+/// Pins this thread to the core at `index` in its affinity mask, wrapping around. A round is too short for the
+/// scheduler to spread new threads over the cores.
 fn keep_to_core(index: usize) {
     let size = size_of::<libc::cpu_set_t>();
-    // SAFETY: Both sets are plain bits, of the size that the calls are given.
+    // SAFETY: Both CPU sets are plain bitmaps, and have the size that is passed to the calls.
     unsafe {
         let (mut allowed, mut one) = (mem::zeroed(), mem::zeroed());
         assert_eq!(libc::sched_getaffinity(0, size, &mut allowed), 0);
@@ -49,7 +50,7 @@ fn keep_to_core(index: usize) {
     }
 }
 
-/// The processor time of all threads so far.
+/// The CPU time that all threads of this process have used so far.
 fn processor_time() -> Duration {
     // SAFETY: The call fills in a structure of plain numbers.
     let time = unsafe {
@@ -60,7 +61,7 @@ fn processor_time() -> Duration {
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-/// How often this thread has gone to sleep.
+/// The number of voluntary context switches of this thread.
 fn sleeps() -> libc::c_long {
     // SAFETY: The call fills in a structure of plain numbers.
     unsafe {
@@ -78,7 +79,7 @@ impl Load {
         }
     }
 
-    /// How fast `serve` is on so many threads together.
+    /// Calls `serve` in a loop on `threads` threads for `duration`, and returns their combined rate.
     pub fn drive(
         self,
         threads: usize,
@@ -109,7 +110,8 @@ impl Load {
             clients.into_iter().map(|it| it.join().unwrap()).collect()
         });
         let busy_cores = (processor_time() - used).div_duration_f64(start.elapsed());
-        // A thread that waits for the cache leaves its core idle of its own accord.
+        // A thread that has slept, waiting for the cache, left its core idle voluntarily. Do not count that as time
+        // lost to other processes.
         let awake = clients.iter().filter(|(_, has_slept)| !has_slept).count();
         Rate {
             per_second: clients.iter().map(|(rate, _)| rate).sum(),
@@ -118,7 +120,8 @@ impl Load {
     }
 }
 
-/// Reads that only copy, from an array. No cache can scale better than the machine's memory does.
+/// A baseline whose reads only copy from an array. It shows how well the machine's memory scales, which is the limit
+/// for any cache.
 pub struct BareCopy(Vec<[u8; PAGE_SIZE]>);
 
 impl BareCopy {
@@ -137,17 +140,19 @@ impl Target for BareCopy {
     }
 }
 
-/// A write-back cache with default settings, over a disk that takes no time.
+/// A write-back cache with default settings, on a null disk with no latency.
 pub struct Engine(Cache<Threads>);
 
 impl Engine {
-    /// A warm cache. The set of hits is a quarter of it, so it stays below the dirty watermark.
+    /// Creates a cache and warms it for `load`. The cache is four times the size of the working set `SET`, so that
+    /// write hits stay below the dirty watermark.
     pub fn new(load: Load) -> Self {
         let options = format!("size={} mode=writeback", 4 * SET as usize * PAGE_SIZE);
         block_on(async {
             let cache = control::create(RamDisk::null(DISK * PAGE_SECTORS), &options);
             let cache = cache.await.unwrap();
-            // Writing gives each page real memory. In descending order it is no stream.
+            // Writing to each page faults in its memory. Descending order keeps the writes from being detected as a
+            // sequential stream.
             let op = Op::Write { fua: false };
             let mut request = Load {
                 op,
@@ -180,7 +185,7 @@ impl Target for Engine {
         let rate = load.drive(threads, duration, serve);
         let after = self.hits_and_misses();
         let (hits, misses) = (after[0] - before[0], after[1] - before[1]);
-        // Each load is meant to do nothing but the one or the other.
+        // Each load should produce only hits or only misses. Allow less than 1% of the other kind.
         let strays = if load.pages == DISK { hits } else { misses };
         assert!(
             strays < (hits + misses) / 100.0,

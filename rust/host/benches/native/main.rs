@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The engine on this machine's own cores, where contention and cache misses show.
+//! Benchmarks the engine on this machine's real cores, where lock contention and CPU cache misses have their real cost.
 //!
-//! `cargo bench -p rcache-host --bench native [-- TEXT]` runs the cases whose names contain `TEXT`.
-//! Each figure is a median, and its note has the quartiles. `ROUNDS` and `ROUND_MS` in the environment set how often and how
-//! long each case runs.
+//! `cargo bench -p rcache-host --bench native [-- TEXT]` runs the cases whose names contain `TEXT`. Each figure is a
+//! median, and its `note` field has the quartiles. The environment variables `ROUNDS` and `ROUND_MS` set how many times
+//! and for how long each case runs.
 
 mod load;
 mod manager;
@@ -19,9 +19,9 @@ use std::{env, thread};
 
 const READ: Op = Op::Read;
 const WRITE: Op = Op::Write { fua: false };
-/// The pages that hits spread over: 64 MiB.
+/// The working set of the loads that hit, in pages: 64 MiB.
 const SET: u64 = 1 << 14;
-/// Misses spread over 1 TiB.
+/// The size of the disk in pages: 1 TiB. The loads that miss are spread over all of it.
 const DISK: u64 = 1 << 28;
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -46,19 +46,19 @@ fn loads() -> Vec<(&'static str, Load)> {
     ]
 }
 
-/// Prints a result as the other benchmarks do, for `qemu/bench/table`.
+/// Prints a result as a line of JSON, in the format that `qemu/bench/table` reads from all benchmarks.
 fn report(work: &str, device: &str, unit: &str, value: f64, note: &str) {
     let result =
         json!({ "work": work, "device": device, "unit": unit, "value": value, "note": note });
     println!("{result}");
 }
 
-/// Measures `load`, and returns whether the machine was quiet enough.
+/// Measures `load` on the engine and on the baselines. Returns false if the machine was too busy to get figures.
 fn compare(name: &str, load: Load, threads: &[usize]) -> bool {
     let (engine, prototype) = (load::Engine::new(load), prototype::Prototype::new(SET));
     let targets: &[&dyn Target] = &[&engine, &prototype, &load::BareCopy::new()];
     let count = match load {
-        // The baselines have no disk to miss to.
+        // The baselines have no backing disk, so they cannot serve misses.
         Load { pages: DISK, .. } => 1,
         Load {
             op: READ,

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the manager and the destager spend on each request.
+//! Measures the time that the manager and destager threads spend per request.
 //!
-//! Requests and background threads take turns on one thread here, so no record is dropped, and the
-//! cost leaves out locks and the moving of cache lines between cores.
+//! Requests and background tasks take turns on one thread here. So no access record is dropped, and the cost excludes
+//! locking and the transfer of cache lines between cores.
 
 use crate::{is_wanted, DISK, READ, SET, WRITE};
 use rcache_engine::platform::Op;
@@ -12,7 +12,8 @@ use rcache_host::single_thread::{self, SingleThread};
 use rcache_host::{control, executor, ram::RamDisk, serve, Request};
 use std::time::{Duration, Instant};
 
-/// The requests between two turns; fewer than the free pages that the manager keeps ready.
+/// The number of requests between two runs of the background tasks. It is below the number of free pages that the
+/// manager keeps in reserve.
 const BATCH: u64 = 128;
 const EVENTS: u64 = 1 << 20;
 
@@ -21,7 +22,7 @@ async fn cost(policy: &str, op: Op, pages: u64) -> f64 {
     let options = format!("size={size} mode=writeback policy={policy}");
     let cache = control::create::<SingleThread>(RamDisk::null(DISK * PAGE_SECTORS), &options);
     let (cache, mut spent) = (cache.await.unwrap(), Duration::ZERO);
-    // The first half warms the cache.
+    // The first half of the batches warms the cache, and is not timed.
     for batch in 0..2 * EVENTS / BATCH {
         for _ in 0..BATCH {
             let request = Request::new(op, PageNo(fastrand::u64(..pages)).extent());
@@ -38,7 +39,7 @@ async fn cost(policy: &str, op: Op, pages: u64) -> f64 {
     spent.as_nanos() as f64 / EVENTS as f64
 }
 
-/// The nanoseconds for each kind of event under each policy.
+/// The background cost of each kind of request under each policy, as (kind, policy, nanoseconds).
 pub fn costs() -> impl Iterator<Item = (&'static str, &'static str, f64)> {
     let events = [
         ("hit", READ, SET),
@@ -47,7 +48,7 @@ pub fn costs() -> impl Iterator<Item = (&'static str, &'static str, f64)> {
     ];
     let wanted = events.into_iter().filter(|(event, ..)| is_wanted(event));
     wanted.flat_map(|(event, op, pages)| {
-        // SAFETY: Nothing leaves this thread.
+        // SAFETY: No engine object leaves this thread.
         let measure = move |policy| unsafe { single_thread::run(cost(policy, op, pages)) };
         ["s3fifo", "lru"].map(|policy| (event, policy, measure(policy)))
     })

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hit path of the prototype in Kato and Sato's paper: a hash table and an LRU list under one
-//! spinlock. It is only a baseline. It copies outside that lock, under one of the page's own.
+//! The hit path of the prototype in Kato and Sato's paper: a hash table and an LRU list under one spinlock. It serves
+//! only as a baseline. Data is copied outside the spinlock, under a per-page lock.
 
 use crate::load::{Load, Rate, Target};
 use rcache_engine::platform::{Cursor, Op, Request as _};
@@ -22,7 +22,7 @@ struct Entry {
 
 struct Table {
     buckets: Vec<usize>,
-    /// The last one is the head of the circular LRU list.
+    /// The last entry is the head of the circular LRU list.
     entries: Vec<Entry>,
 }
 
@@ -31,7 +31,7 @@ impl Table {
         (hash(page) >> 32) as usize & (self.buckets.len() - 1)
     }
 
-    /// Finds `page` and makes it the newest.
+    /// Looks up `page`, makes it the most recently used, and returns its index.
     #[inline]
     fn touch(&mut self, page: u64, writes: bool) -> usize {
         let mut index = self.buckets[self.bucket(page)];
@@ -58,7 +58,7 @@ pub struct Prototype {
 }
 
 impl Prototype {
-    /// A cache that holds the first `pages`, a power of two.
+    /// Creates a cache that holds the pages `0..pages`. `pages` must be a power of two.
     pub fn new(pages: u64) -> Self {
         let count = pages as usize;
         let mut table = Table {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Repeats a measurement, and leaves out the rounds that something else has disturbed.
+//! Repeats a measurement, and discards the rounds that other activity on the machine has disturbed.
 //!
 //! In a round every target runs once with each number of threads. Ratios are taken within a round, so
 //! a change in the machine's speed between rounds cancels out.
@@ -9,18 +9,19 @@ use crate::load::{Load, Rate, Target};
 use crate::setting;
 use std::time::Duration;
 
-/// The share of a thread's time that may go to other processes or to the host.
+/// A round is discarded if its threads lose more than this fraction of their time to other processes or the hypervisor.
 const MOST_FOREIGN: f64 = 0.05;
-/// A rate may grow by this much more than its threads do, from their cores' own caches. Beyond that,
-/// the run with one thread was slowed by something that does not show as lost time.
+/// A round is discarded if N threads are more than N times this factor faster than one thread. Slightly superlinear
+/// scaling is plausible, because each core adds its own CPU cache. More than that means that the single-threaded run
+/// was slowed by something that does not show as lost CPU time.
 const MOST_SCALING: f64 = 1.15;
-/// It gives up after so many times the rounds that are wanted.
+/// The measurement gives up after this multiple of the wanted number of rounds.
 const TIMEOUT: u64 = 4;
 
-/// The rates of each target, with each number of threads.
+/// The rates of one round, indexed first by target and then by position in the list of thread counts.
 pub type Round = Vec<Vec<Rate>>;
 
-/// The median of some values, and the quartiles around it.
+/// The lower quartile, the median and the upper quartile of a set of values.
 #[derive(Clone, Copy)]
 pub struct Spread {
     pub low: f64,
@@ -59,14 +60,15 @@ impl Rounds {
                 false => kept.push(round),
             }
         }
-        // A few survivors of a busy machine are no sample.
+        // If fewer than half of the wanted rounds were kept, the machine is too busy to trust them. Discard them too.
         if (kept.len() as u64) < wanted.div_ceil(2) {
             discarded += std::mem::take(&mut kept).len() as u64;
         }
         Self { kept, discarded }
     }
 
-    /// The spread of what `pick` takes from each round, unless all were discarded or it takes nothing.
+    /// The quartiles of the values that `pick` extracts from the kept rounds. `None` if no round was kept, or if `pick`
+    /// returns no value.
     pub fn spread(&self, pick: impl Fn(&Round) -> Option<f64>) -> Option<Spread> {
         let mut values: Vec<f64> = self.kept.iter().filter_map(pick).collect();
         values.sort_by(f64::total_cmp);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests that move between their submitter, interrupts and workers, as the driver's do.
+//! Polls a request first in its submitter, and then in interrupts and workers, as the driver does.
 //!
-//! Each interrupt and each turn of a worker is a thread of the checker. The engine's [`TaskState`]
-//! decides which of them polls.
+//! Each interrupt, and each run of a worker, is a separate thread of the model checker. The engine's [`TaskState`]
+//! decides which of these threads polls the request.
 
 use super::ModelCheck;
 use crate::Request;
@@ -20,10 +20,11 @@ use std::{cell::RefCell, pin::pin, pin::Pin};
 
 type Serving = Pin<Box<dyn Future<Output = (Request, IoResult)> + Send>>;
 
-/// A request on its way.
+/// A request in flight.
 pub(super) struct Task {
     pub(super) state: TaskState,
-    /// The checker knows nothing of this lock, so only the state keeps two pollers apart.
+    /// The model checker does not see this mutex, so only `state` keeps two threads from polling at once. The mutex
+    /// just detects a violation.
     future: Mutex<Option<Serving>>,
     done: Sender<(Request, IoResult)>,
 }
@@ -32,7 +33,7 @@ shuttle::thread_local! {
     static POLLED: RefCell<Option<(Arc<Task>, ExecContext)>> = RefCell::new(None);
 }
 
-/// The request that this thread is polling, and where.
+/// The request that this thread is polling, if any, and the execution context of that poll.
 pub(super) fn polled() -> Option<(Arc<Task>, ExecContext)> {
     POLLED.with(|polled| polled.borrow().clone())
 }
@@ -78,7 +79,7 @@ impl Wake for Task {
     }
 }
 
-/// Submits `request`, and waits for its end.
+/// Submits `request`, and waits for it to complete.
 pub fn serve(
     device: mem::Arc<ModelCheck, Device<ModelCheck>>,
     request: Request,
@@ -97,7 +98,7 @@ pub fn serve(
     ended.recv().unwrap()
 }
 
-/// Waits for a disk's interrupt, if a request is being polled.
+/// Waits for a simulated completion interrupt from a disk. Returns at once unless this thread is polling a request.
 pub(crate) async fn interrupt<P: Platform>() {
     if polled().is_some() {
         let raised = Arc::new(Latch::<ModelCheck>::default());
@@ -107,7 +108,7 @@ pub(crate) async fn interrupt<P: Platform>() {
     }
 }
 
-/// Moves to a worker, as a future of the platform does before it sleeps.
+/// Moves the current request to a worker thread, as a platform's future must do before it sleeps.
 pub(super) async fn move_to_thread() {
     poll_fn(|context| {
         if ModelCheck::exec_context(context.waker()) == ExecContext::Thread {

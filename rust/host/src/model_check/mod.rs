@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Threads of the model checker, which may switch between them at any atomic access.
+//! A platform on the threads of the shuttle model checker, which may switch threads at any atomic access.
 //!
-//! It explores orders of accesses, not weak memory. Time stands still. Freed memory is poisoned and
-//! not used again, so a late reader fails.
+//! shuttle explores interleavings of the accesses, but not weak memory ordering. The clock never advances. Freed
+//! objects are poisoned and not reused during an execution, so that a use after free fails.
 
 mod interrupt;
 
@@ -21,10 +21,11 @@ use std::{alloc::Layout, cell::RefCell, fmt, future::Future, ptr::NonNull, task:
 const CPUS: usize = 3;
 const POISON: u8 = 0x6b;
 
-/// The platform.
+/// The [`Platform`] for the model checker.
 pub struct ModelCheck;
 
-/// The outermost section on a CPU.
+/// The thread that is in an RCU read-side section on a CPU, with its nesting depth and the serial number of its
+/// outermost section.
 #[derive(Clone, Copy)]
 struct Occupant {
     thread: TaskId,
@@ -40,24 +41,24 @@ struct World {
     freed: Vec<(NonNull<u8>, Layout)>,
 }
 
-// All of the checker's threads run on one thread of the system.
+// All of the model checker's threads run on one OS thread, so they all share this variable.
 thread_local! {
     static WORLD: RefCell<World> = RefCell::default();
 }
 
-/// Starts an execution, on a machine with so many `pages`.
+/// Starts a new execution of the model checker, on a machine that allows only `pages` page allocations.
 pub fn reset(pages: u64) {
     let old = WORLD.replace(World {
         pages_left: pages,
         ..World::default()
     });
     for (ptr, layout) in old.freed {
-        // SAFETY: It was allocated so, and the execution that used it has ended.
+        // SAFETY: `ptr` was allocated with `layout`, and the execution that used it has ended.
         unsafe { memory::free(ptr, layout) };
     }
 }
 
-/// A section, with its CPU.
+/// An RCU read-side section. The field is the CPU that the section occupies.
 pub struct Section(usize);
 
 impl World {
@@ -90,7 +91,7 @@ impl Drop for Section {
 /// A spinlock.
 pub struct SpinLock(AtomicBool);
 
-// SAFETY: One swap at a time finds it free.
+// SAFETY: The swap is atomic, so only one thread at a time finds the lock free.
 unsafe impl RawLock for SpinLock {
     fn new() -> Self {
         Self(AtomicBool::new(false))
@@ -109,7 +110,8 @@ unsafe impl RawLock for SpinLock {
 
 impl crate::Machine for ModelCheck {}
 
-// SAFETY: A section has its CPU to itself, and a grace period waits for all earlier ones.
+// SAFETY: Only one thread at a time is in an RCU read-side section on a given CPU, and a grace period waits for all
+// sections that began before it.
 unsafe impl Platform for ModelCheck {
     type Lock = SpinLock;
     type Section = Section;
@@ -123,7 +125,7 @@ unsafe impl Platform for ModelCheck {
     }
 
     unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
-        // SAFETY: By the caller's promise, nobody uses it.
+        // SAFETY: The caller guarantees that nobody uses the allocation any more.
         unsafe { ptr.write_bytes(POISON, layout.size()) };
         WORLD.with_borrow_mut(|world| world.freed.push((ptr, layout)));
     }
@@ -140,7 +142,7 @@ unsafe impl Platform for ModelCheck {
     }
 
     unsafe fn free_page(page: NonNull<Page>) {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller guarantees that `page` came from `alloc_page`, and is not used again.
         unsafe {
             page.write_bytes(POISON, 1);
             memory::free_page(page);
@@ -148,7 +150,7 @@ unsafe impl Platform for ModelCheck {
     }
 
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller guarantees that `page` came from `alloc_page`.
         unsafe { memory::page_data(page) }
     }
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where the running task is, what it may do there, and when others get a turn.
+//! Tracks the execution context of the running task, checks what the task may do there, and simulates preemption.
 
 use super::{chance, trace, Node};
 use crate::executor;
@@ -8,18 +8,19 @@ use rcache_engine::platform::{ExecContext, RawLock};
 use rcache_engine::units::{Nanos, MILLISECOND};
 use std::{cell::Cell, future::poll_fn, task::Poll, task::Waker};
 
-/// The most tasks on the stack.
+/// The limit on nested preemptions. A preempted task stays on the call stack while other tasks run on top of it.
 const MAX_PREEMPTED: u32 = 3;
-/// A preempted task waits no longer than this for a timer.
+/// When no task is ready during a preemption, the clock may jump to a timer that expires at most this long after the
+/// preemption began.
 const MAX_PREEMPTION: Nanos = 2 * MILLISECOND;
-/// Far more polls than any scenario needs.
+/// The number of scheduling steps after which a run counts as a livelock. No scenario comes close to it.
 const MAX_STEPS: u64 = 20_000_000;
 
-/// Whose code is running.
+/// The machine and the thread that the running task belongs to.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Owner {
     pub(super) node: Node,
-    /// The number of the engine's thread; zero for any other task.
+    /// The ID of the engine thread that is running, or zero for any other task.
     pub(super) thread: u64,
     pub(super) is_destager: bool,
 }
@@ -31,16 +32,17 @@ struct Context {
     cpu: Cell<usize>,
     sections: Cell<u32>,
     locked: Cell<bool>,
-    /// Where a request is being polled; `None` is a thread.
+    /// The execution context of the current poll. `None` stands for `ExecContext::Thread`.
     exec_context: Cell<Option<ExecContext>>,
-    /// Whether this poll has allowed the next to run in a completion.
+    /// Whether the current poll has allowed the task's next poll to run in `ExecContext::Completion`.
     eager: Cell<bool>,
-    /// The waker of a task that a submitter has woken, to poll it there.
+    /// The waker of a task that a submitter has woken. That task's next poll runs in `ExecContext::Submitter`.
     lent: Cell<Option<usize>>,
     preempted: Cell<u32>,
-    /// The time during which some task was preempted.
+    /// The total virtual time during which at least one task was preempted.
     stolen: Cell<Nanos>,
-    /// The mean number of chances between two preemptions, and those left until the next.
+    /// `period` is the mean number of preemption points between two preemptions. `countdown` is the number left until
+    /// the next preemption.
     period: Cell<u32>,
     countdown: Cell<u32>,
     steps: Cell<u64>,
@@ -93,7 +95,7 @@ pub(super) fn as_owner<T>(owner: Owner, action: impl FnOnce() -> T) -> T {
     with(|context| &context.owner, owner, action)
 }
 
-/// Runs `poll` at `exec_context`, and also returns whether the next may run in a completion.
+/// Runs `poll` in `exec_context`. Also returns whether the task's next poll may run in `ExecContext::Completion`.
 pub(super) fn poll_at<T>(exec_context: ExecContext, poll: impl FnOnce() -> T) -> (T, bool) {
     let exec_context =
         Some(exec_context).filter(|exec_context| *exec_context != ExecContext::Thread);
@@ -114,7 +116,8 @@ pub(super) fn exec_context() -> ExecContext {
     CONTEXT.with(|context| context.exec_context.get().unwrap_or(ExecContext::Thread))
 }
 
-/// Has the next poll of the task of `waker` run as a submitter's, unless another is woken so first.
+/// Makes the next poll of `waker`'s task run in `ExecContext::Submitter`. Only one such task is remembered, so another
+/// call before that poll overrides this call.
 pub(super) fn lend_exec_context(waker: &Waker) {
     CONTEXT.with(|context| {
         context.check_preemptible("polling another task");
@@ -131,18 +134,20 @@ pub(super) fn allow_completion() {
     CONTEXT.with(|context| context.eager.set(true));
 }
 
-/// Runs `action` with no other task in between.
+/// Runs `action` with preemption disabled.
 pub fn undisturbed<T>(action: impl FnOnce() -> T) -> T {
     with(|context| &context.preempted, MAX_PREEMPTED, action)
 }
 
-/// The clock, less the preemptions that have ended. A preempted task lies below the others on the
-/// stack, so a long request can lose seconds to them, and so can all that wait for it.
+/// The virtual time, minus the time taken by finished preemptions. Use it to measure latency. A preempted task cannot
+/// resume until the tasks above it on the call stack return, so a long request can lose seconds to preemption, and so
+/// can every task that waits for that request.
 pub fn unstolen_time() -> Nanos {
     executor::now() - CONTEXT.with(|context| context.stolen.get())
 }
 
-/// Polls any ready task. Each poll takes a little time, so timers fire between any two.
+/// Polls a random ready task on a random CPU, and returns whether any was ready. Each poll advances the clock by up to
+/// 4 µs, so a timer can fire between any two polls.
 pub(super) fn step() -> bool {
     CONTEXT.with(|context| {
         context.steps.set(context.steps.get() + 1);
@@ -194,7 +199,7 @@ impl Context {
         self.exec_context.set(exec_context);
         self.eager.set(eager);
         let lost = executor::now() - began;
-        // This includes the preemptions within it.
+        // `lost` already includes any nested preemptions, so add it to the total from before this preemption.
         self.stolen.set(stolen + lost);
         if lost > 100 * MILLISECOND {
             trace(format_args!("was preempted for {} ms", lost / MILLISECOND));
@@ -212,7 +217,8 @@ impl Context {
     }
 }
 
-/// Checks that the running task may sleep for `what`, and lets it.
+/// Like the kernel's `might_sleep()`: panics unless the running task may sleep, and is a preemption point. `what` names
+/// the operation in the panic message.
 pub(super) fn might_sleep(what: &str) {
     CONTEXT.with(|context| {
         context.check_preemptible(what);
@@ -225,17 +231,18 @@ pub(super) fn might_sleep(what: &str) {
     });
 }
 
-/// Keeps the running task where it is while others run.
+/// Simulates a blocking call: the running task stays on the call stack while other tasks run.
 pub(super) fn block() {
     CONTEXT.with(Context::preempt);
 }
 
-/// Moves to a thread, as a future of the platform does before it sleeps.
+/// Moves the running task to `ExecContext::Thread`, as a platform's future must do before it sleeps.
 pub(super) async fn sleepable(what: &str) {
     move_unless(what, |_| false).await;
 }
 
-/// Moves to a thread unless the task `stays` at its site, and returns where it then is.
+/// Moves the running task to `ExecContext::Thread`, unless `stays` accepts its current execution context. Returns the
+/// context in which the task continues.
 pub(super) async fn move_unless(what: &str, stays: impl Fn(ExecContext) -> bool) -> ExecContext {
     poll_fn(move |task| {
         CONTEXT.with(|context| context.check_preemptible(what));
@@ -248,7 +255,7 @@ pub(super) async fn move_unless(what: &str, stays: impl Fn(ExecContext) -> bool)
     .await
 }
 
-/// A section.
+/// An RCU read-side section. The task is not preempted while it is in the section.
 pub struct Section(());
 
 impl Section {

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Drives as the engine sees them.
+//! The engine's interface to a simulated drive.
 //!
-//! A command takes effect at one moment between its submission and its answer. The commands of one
-//! transfer each have their own. A write that fails, or whose machine crashes, is torn.
+//! A command takes effect at a single moment between its submission and its completion. Each command of a transfer has
+//! its own such moment. A write that fails, or whose machine crashes, is torn: any subset of its sectors may be
+//! written.
 
 use super::context::{self, might_sleep, move_unless, sleepable};
 use super::drive::State;
@@ -29,7 +30,7 @@ pub struct SimDisk {
 #[derive(Clone, Copy, PartialEq)]
 enum Fate {
     Whole,
-    /// Each sector with this probability, and it fails.
+    /// The command fails, but still takes effect on each sector with this probability.
     Part(f64),
 }
 
@@ -52,7 +53,8 @@ impl Fate {
     }
 }
 
-/// Commands that have been submitted. Dropping them does what a drive would still do.
+/// Commands that have been submitted but not yet executed. If the future that waits for them is dropped, they are
+/// executed then, because a real drive would still process them.
 struct InFlight<'a, C, F: FnMut(&mut State, &C, Fate) -> IoResult> {
     disk: &'a SimDisk,
     commands: Vec<C>,
@@ -76,7 +78,7 @@ impl<C, F: FnMut(&mut State, &C, Fate) -> IoResult> Drop for InFlight<'_, C, F> 
                 (_, true) => Fate::torn(),
                 (_, false) => Fate::Whole,
             };
-            // Nobody is left to hear the result.
+            // The waiting future has been dropped, so nobody receives the result.
             let _ = self.execute_one(fate);
         }
     }
@@ -103,7 +105,8 @@ impl SimDisk {
         self.drive.with(|state| state.ports[self.host].link)
     }
 
-    /// The way to the drive, or back.
+    /// Waits for the latency of one trip to or from the drive, which is at most the link's latency divided by `share`.
+    /// Then waits for as long as the link is hung.
     async fn travel(&self, share: u64) {
         let latency = match self.link() {
             Link::Slow(latency) => latency,
@@ -122,7 +125,8 @@ impl SimDisk {
         eagerly::<Sim, _>(pin!(link)).await;
     }
 
-    /// Waits while the drive starves commands from `origin`, if `now` is when it does that.
+    /// If `origin` has idle priority and `now` is true, waits for as long as the drive starves idle commands. With
+    /// `now`, the caller chooses whether the wait comes before or after the command's execution.
     async fn starve(&self, origin: Origin<'_, Sim>, now: bool) {
         let is_idle = match origin {
             Origin::Request(request) => request.is_idle(),
@@ -141,7 +145,7 @@ impl SimDisk {
         eagerly::<Sim, _>(pin!(turn)).await;
     }
 
-    /// Executes `commands` in any order.
+    /// Executes `commands` in random order, and returns the first error.
     async fn run<C>(
         &self,
         mut commands: Vec<C>,
@@ -186,7 +190,7 @@ impl SimDisk {
         Ok(())
     }
 
-    /// Asks the drive about its reservations.
+    /// Executes a command that reads the drive's persistent reservations. `ask` computes the answer.
     async fn report<T>(&self, ask: impl Fn(&State) -> IoResult<T>) -> IoResult<T> {
         sleepable("a reservation report").await;
         let mut answer = Err(IoError::Failed);
@@ -304,7 +308,8 @@ impl Disk<Sim> for SimDisk {
         if direction == Direction::ReadAhead && chance(0.05) {
             return Err(IoError::Failed);
         }
-        // The disk's queue is full, and the submitter may not wait.
+        // Simulates a full disk queue when the submitter may not wait (`REQ_NOWAIT`). Only some of the commands are
+        // sent, and the transfer fails with `IoError::Again`.
         let refused = exec_context == ExecContext::Submitter && !commands.is_empty() && chance(0.1);
         if refused {
             commands.truncate(fastrand::usize(..commands.len()));
@@ -437,7 +442,7 @@ impl Disk<Sim> for SimDisk {
                 }
             })
             .await;
-        // The kernel sleeps through these commands.
+        // The kernel's reservation commands are synchronous, so the task also continues in a thread afterwards.
         sleepable("a reservation command").await;
         result
     }

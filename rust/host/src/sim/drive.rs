@@ -1,37 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Drives as a scenario sees them: things to inspect and to break.
+//! A test scenario's interface to a simulated drive, for inspecting it and injecting faults.
 
 use super::{reservations::Reservations, trace, Medium, Node, HOSTS};
 use rcache_engine::platform;
 use rcache_engine::units::{Nanos, MILLISECOND};
 use std::{cell::RefCell, task::Waker};
 
-/// What kind of drive it is.
+/// The properties of a simulated drive.
 #[derive(Clone, Copy, Debug)]
 pub struct Spec {
-    /// Its size.
+    /// The capacity in 512-byte sectors.
     pub sectors: u64,
-    /// The sectors in its logical block.
+    /// The logical block size in sectors.
     pub block: u64,
-    /// Whether it has a volatile cache.
+    /// Whether the drive has a volatile write cache.
     pub volatile: bool,
-    /// Whether it refuses writes.
+    /// Whether the drive is read-only. A write to such a drive panics.
     pub read_only: bool,
-    /// Whether it has persistent reservations.
+    /// Whether the drive supports persistent reservations.
     pub reservations: bool,
-    /// The longest that a command takes.
+    /// The maximum delay of a command on its way to the drive, and again of the completion on its way back.
     pub latency: Nanos,
-    /// Its stripe, if it has one.
+    /// The drive's RAID stripe geometry, if it has any.
     pub stripe: Option<platform::Stripe>,
-    /// What a tier takes it for.
+    /// The kind of medium that the drive reports when it is used as a tier device.
     pub kind: platform::Medium,
-    /// Its identity, if that is not its own.
+    /// Another drive whose identity this drive reports instead of its own.
     pub poses_as: Option<Drive>,
 }
 
 impl Spec {
-    /// An ordinary drive of this size.
+    /// A writable drive of `sectors` sectors, with 512-byte blocks, a volatile write cache and a latency of 1 ms.
     pub fn of(sectors: u64) -> Self {
         Self {
             sectors,
@@ -47,19 +47,19 @@ impl Spec {
     }
 }
 
-/// How one host reaches a drive.
+/// The state of the connection between one host and a drive.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Link {
     /// Commands work.
     #[default]
     Up,
-    /// Commands take up to this long.
+    /// Commands work, with this maximum delay instead of [`Spec::latency`].
     Slow(Nanos),
-    /// Each command fails with this probability, after any part of its effect.
+    /// Each command fails with this probability. A failed command may have had none, some or all of its effect.
     Flaky(f64),
     /// Commands fail, with no effect.
     Cut,
-    /// Commands and answers wait until the link changes.
+    /// Commands and completions are held back until the link's state changes.
     Hung,
 }
 
@@ -68,11 +68,11 @@ pub(super) struct Port {
     pub(super) link: Link,
     pub(super) hung: Vec<Waker>,
     pub(super) opened_by: Option<Node>,
-    /// Any write from here is a fault of the engine.
+    /// This host must not write to the drive. A write that takes effect is a bug in the engine, and panics.
     pub(super) barred: bool,
-    /// It says that it is read only, but takes writes all the same, as after `blockdev --setro`.
+    /// The drive reports that it is read-only but still accepts writes, as after `blockdev --setro`.
     pub(super) marked_read_only: bool,
-    /// A file system on its cache is frozen.
+    /// A file system on the cache device above this drive is frozen.
     pub(super) frozen_above: bool,
 }
 
@@ -81,11 +81,11 @@ pub(super) struct State {
     pub(super) medium: Medium,
     pub(super) reservations: Reservations,
     pub(super) ports: [Port; HOSTS],
-    /// A failed flush of the destager loses what the destager wrote before it.
+    /// If a flush from the destager fails, the drive loses the destager's writes that are still in its write cache.
     pub(super) forgetful: bool,
     pub(super) has_lost_cache: bool,
     pub(super) bad: std::ops::Range<u64>,
-    /// While it starves commands of idle priority: those that wait.
+    /// `Some` while the drive starves commands of idle priority. Holds the wakers of the starved commands.
     pub(super) starved: Option<Vec<Waker>>,
 }
 
@@ -119,7 +119,7 @@ pub(super) fn opened_by(node: Node) -> usize {
 pub struct Drive(usize);
 
 impl Drive {
-    /// A drive full of zeroes.
+    /// Creates a drive that is filled with zeroes.
     pub fn new(spec: Spec) -> Self {
         let state = State {
             spec,
@@ -148,27 +148,27 @@ impl Drive {
         DRIVES.with_borrow_mut(|drives| action(&mut drives[self.0]))
     }
 
-    /// The path by which it is opened.
+    /// The device path that opens this drive.
     pub fn path(self) -> String {
         format!("/dev/sim{}", self.0)
     }
 
-    /// What kind of drive it is.
+    /// The drive's properties.
     pub fn spec(self) -> Spec {
         self.with(|state| state.spec)
     }
 
-    /// Looks at its contents, or changes them.
+    /// Calls `action` to inspect or change the drive's contents.
     pub fn medium<T>(self, action: impl FnOnce(&mut Medium) -> T) -> T {
         self.with(|state| action(&mut state.medium))
     }
 
-    /// The key of the host that holds its reservation.
+    /// The key of the reservation holder, if the drive is reserved.
     pub fn reservation(self) -> Option<u64> {
         self.with(|state| state.reservations.holder_key())
     }
 
-    /// Changes how `host` reaches it.
+    /// Sets the state of the link between `host` and the drive.
     pub fn set_link(self, host: usize, link: Link) {
         trace(format_args!("host {host} to {self:?} is {link:?}"));
         let hung = self.with(|state| {
@@ -178,7 +178,7 @@ impl Drive {
         hung.into_iter().for_each(Waker::wake);
     }
 
-    /// Says whether commands of idle priority, or their answers, are held back, as by a busy scheduler.
+    /// Starts or stops holding back commands of idle priority, or their completions, as a busy I/O scheduler would.
     pub fn starve_idle_commands(self, starves: bool) {
         trace(format_args!("{self:?} starves idle commands: {starves}"));
         let waiting =
@@ -186,38 +186,40 @@ impl Drive {
         waiting.into_iter().flatten().for_each(Waker::wake);
     }
 
-    /// Says whether a write from `host` that takes effect is a fault, which panics.
+    /// Forbids or allows writes from `host`. While they are forbidden, a write that takes effect panics.
     pub fn bar(self, host: usize, barred: bool) {
         self.with(|state| state.ports[host].barred = barred);
     }
 
-    /// Changes its size, to at most the one that it started with. Commands beyond the end fail.
+    /// Changes the drive's capacity, which must not exceed its initial capacity. Commands beyond the new end fail.
     pub fn resize(self, sectors: u64) {
         trace(format_args!("{self:?} has {sectors} sectors"));
         self.with(|state| state.spec.sectors = sectors);
     }
 
-    /// Sets or clears its read-only flag, on the running task's machine until that opens it again.
+    /// Sets or clears the drive's read-only flag on the running task's host. Opening the drive again clears the flag.
     pub fn mark_read_only(self, marked: bool) {
         trace(format_args!("{self:?} is marked read only: {marked}"));
         let host = Node::current().host();
         self.with(|state| state.ports[host].marked_read_only = marked);
     }
 
-    /// Says whether a file system on its cache is frozen, on that machine and for as long.
+    /// Sets whether a file system on the drive's cache device is frozen, on the running task's host. Opening the drive
+    /// again clears the flag.
     pub fn set_frozen_above(self, frozen: bool) {
         trace(format_args!("{self:?} is frozen from above: {frozen}"));
         let host = Node::current().host();
         self.with(|state| state.ports[host].frozen_above = frozen);
     }
 
-    /// From now on a failed flush of the destager loses the destager's writes that it should have
-    /// made durable, like a drive that has been unplugged.
+    /// From now on, a failed flush from the destager loses the destager's writes that the flush should have made
+    /// durable, as if the drive had been unplugged.
     pub fn make_forgetful(self) {
         self.with(|state| state.forgetful = true);
     }
 
-    /// Loses every write in its cache, and says so once, to the next flush. Reads see the loss only then.
+    /// Makes the next flush fail and lose every write in the drive's write cache. The error is reported only once, and
+    /// reads return the cached data until that flush.
     pub fn fail_next_flush(self) {
         self.with(|state| state.has_lost_cache = true);
     }

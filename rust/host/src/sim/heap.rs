@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Allocations that may fail, are poisoned, and are each known by their machine.
+//! The simulator's allocator. It injects allocation failures, poisons memory, and records which machine owns each
+//! allocation.
 
 use super::{context::might_sleep, Node};
 use crate::memory;
@@ -9,7 +10,7 @@ use rcache_engine::units::{PAGE_SIZE, SECTOR_SIZE};
 use std::{alloc::Layout, cell::RefCell, collections::HashMap, ptr::NonNull};
 
 const POISON: u8 = 0x6b;
-/// Only the start of a large allocation is poisoned.
+/// At most this many bytes at the start of an allocation are poisoned when it is freed.
 const POISON_BYTES: usize = 1024;
 
 struct Allocation {
@@ -22,15 +23,16 @@ type Frames = (Vec<NonNull<Page>>, HashMap<NonNull<Page>, u64>);
 
 thread_local! {
     static LIVE: RefCell<HashMap<NonNull<u8>, Allocation>> = RefCell::default();
-    /// The pages of this run in the order of their allocation, and the frame numbers that follow from
-    /// that. Their addresses would differ from run to run.
+    /// The pages of this run in allocation order, and a map from each live page to its frame number. Frame numbers come
+    /// from the allocation order, because addresses would differ from run to run.
     static FRAMES: RefCell<Frames> = RefCell::default();
 }
 
-/// The frame numbers of two pages in a row are this far apart, so that a small pool has several blocks.
+/// The distance between the frame numbers of consecutively allocated pages. The gap makes even a small pool span
+/// several blocks of `BLOCK_FRAMES` frames.
 const FRAME_STEP: u64 = 16;
 const BLOCK_FRAMES: u64 = 512;
-/// Blocks belong to the NUMA nodes in turn.
+/// The number of NUMA nodes. Blocks of `BLOCK_FRAMES` frames are assigned to the nodes round-robin.
 pub(super) const NODES: usize = 2;
 
 pub(super) fn frame_number(page: NonNull<Page>) -> u64 {
@@ -78,14 +80,15 @@ pub(super) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
 /// `ptr` is not used again.
 pub(super) unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
     untrack(ptr, Some(layout));
-    // SAFETY: It was allocated with this layout, and nobody uses it.
+    // SAFETY: `untrack` has checked that `ptr` was allocated with this layout, and nobody uses it any more.
     unsafe {
         ptr.write_bytes(POISON, layout.size().min(POISON_BYTES));
         memory::free(ptr, layout);
     }
 }
 
-/// The first byte of each sector is enough to tell a new page's data from any that was written.
+/// Allocates a page, and poisons the first 8 bytes of each sector. That is enough to tell a new page's data from any
+/// data that a test has written.
 pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     let page = track(None, mode, || memory::alloc_page().map(NonNull::cast))?.cast();
     FRAMES.with_borrow_mut(|(pages, numbers)| {
@@ -93,7 +96,7 @@ pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
         pages.push(page);
     });
     for offset in (0..PAGE_SIZE).step_by(SECTOR_SIZE) {
-        // SAFETY: The page is new, and this lies within its data.
+        // SAFETY: The page is new, and these 8 bytes lie within its data.
         unsafe { memory::page_data(page).add(offset).write_bytes(POISON, 8) };
     }
     Some(page)
@@ -105,14 +108,14 @@ pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
 pub(super) unsafe fn free_page(page: NonNull<Page>) {
     untrack(page.cast(), None);
     FRAMES.with_borrow_mut(|(_, numbers)| numbers.remove(&page));
-    // SAFETY: It was allocated as a page, and nobody uses it.
+    // SAFETY: `untrack` has checked that `page` was allocated as a page, and nobody uses it any more.
     unsafe {
         page.write_bytes(POISON, 1);
         memory::free_page(page);
     }
 }
 
-/// What `node` has allocated; `None` for each page.
+/// The layout of each live allocation of `node`. A page appears as `None`.
 pub(super) fn allocations(node: Node) -> Vec<Option<Layout>> {
     LIVE.with_borrow(|live| {
         let own = live.values().filter(|allocation| allocation.node == node);
@@ -120,15 +123,15 @@ pub(super) fn allocations(node: Node) -> Vec<Option<Layout>> {
     })
 }
 
-/// Frees what crashed machines have left, once all tasks are gone.
+/// Frees the allocations that crashed machines have left behind. Call it only after all tasks have been dropped.
 pub(super) fn sweep() {
     FRAMES.take();
     LIVE.with_borrow_mut(|live| {
         for (ptr, allocation) in live.drain() {
             match allocation.layout {
-                // SAFETY: It was allocated so, and the world that used it has ended.
+                // SAFETY: `ptr` was allocated with `layout`, and the simulation that used it has ended.
                 Some(layout) => unsafe { memory::free(ptr, layout) },
-                // SAFETY: As above.
+                // SAFETY: `ptr` was allocated as a page, and the simulation that used it has ended.
                 None => unsafe { memory::free_page(ptr.cast()) },
             }
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a drive holds: stable media behind a volatile cache.
+//! The contents of a simulated drive: stable media behind a volatile write cache.
 
 use super::chance;
 use rcache_engine::units::SECTOR_SIZE;
@@ -9,14 +9,14 @@ use std::{fmt, sync::Arc};
 /// The contents of a sector.
 #[derive(Clone, PartialEq, Eq)]
 pub enum Sector {
-    /// One little-endian word, repeated. Tests write these, because they are cheap to keep.
+    /// One little-endian 64-bit word, repeated. Tests write such sectors because they take little memory to store.
     Filled(u64),
-    /// Anything else.
+    /// Any other contents.
     Bytes(Arc<[u8; SECTOR_SIZE]>),
 }
 
 impl Sector {
-    /// The sector with these bytes.
+    /// Makes a sector from its 512 bytes.
     #[inline]
     pub fn of(bytes: &[u8]) -> Self {
         let bytes: &[u8; SECTOR_SIZE] = bytes.try_into().expect("a whole sector");
@@ -28,7 +28,7 @@ impl Sector {
         }
     }
 
-    /// Writes its bytes.
+    /// Copies the sector's 512 bytes to `out`.
     #[inline]
     pub fn copy_to(&self, out: &mut [u8]) {
         match self {
@@ -51,20 +51,21 @@ impl fmt::Debug for Sector {
     }
 }
 
-/// A write that is only in the cache.
+/// A write of one sector that is still only in the volatile write cache.
 struct Cached {
     serial: u64,
     at: usize,
     sector: Sector,
     by_destager: bool,
-    /// A power cut keeps it if, and only if, it keeps the write before it.
+    /// This entry and the previous entry belong to one atomic write, so a power cut keeps both or neither.
     bound: bool,
 }
 
 /// The sectors of a drive.
 pub struct Medium {
     current: Vec<Sector>,
-    /// Each with the serial number of its write. Empty if there is no volatile cache.
+    /// Each sector's durable contents, with the serial number of the write that stored them. Empty if the drive has no
+    /// volatile write cache.
     stable: Vec<(u64, Sector)>,
     cache: Vec<Cached>,
     serial: u64,
@@ -86,7 +87,8 @@ impl Medium {
         &self.current
     }
 
-    /// Each sector with all that it may hold after a power cut.
+    /// Every value that a sector may hold after a power cut, as pairs of sector number and contents. A sector appears
+    /// once for its durable contents, and once for each newer write in the write cache.
     pub fn survivors(&self) -> impl Iterator<Item = (usize, &Sector)> {
         let stable = (0..self.current.len()).map(|at| (at, self.stable(at)));
         let cached = self.cache.iter().filter(|write| self.is_newer(write));
@@ -125,13 +127,13 @@ impl Medium {
         });
     }
 
-    /// Makes the writes that came after `serial` one atomic write.
+    /// Makes the sector writes with serial numbers above `serial` one atomic write: a power cut keeps all or none.
     pub(super) fn bind_writes_after(&mut self, serial: u64) {
         let later = self.cache.iter_mut().rev();
         (later.take_while(|write| write.serial > serial + 1)).for_each(|write| write.bound = true);
     }
 
-    /// The number of the last write.
+    /// The serial number of the last sector write.
     pub(super) fn serial(&self) -> u64 {
         self.serial
     }
@@ -164,7 +166,8 @@ impl Medium {
         }
     }
 
-    /// Drops cached writes of the destager, the one writer that can still repeat them.
+    /// Drops the destager's writes from the write cache. The destager is the only writer that still has its data after
+    /// a failed flush, and so can write it again.
     pub(super) fn lose_destaged(&mut self) {
         let mut cache = std::mem::take(&mut self.cache);
         for write in cache.iter().filter(|write| write.by_destager) {
@@ -177,7 +180,8 @@ impl Medium {
         self.cache = cache;
     }
 
-    /// Keeps some of the cached writes, in no particular order, and loses the rest.
+    /// Simulates a power cut: a random subset of the cached writes becomes durable, regardless of their order, and the
+    /// rest are lost.
     pub fn cut_power(&mut self) {
         let kept = [0.0, 0.5, 0.99][fastrand::usize(..3)];
         let mut keeps = false;

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A deterministic world of machines and drives, on one thread.
+//! A deterministic simulation of machines and drives, on one thread.
 //!
-//! Every choice comes from the thread's `fastrand` generator: which task runs, on which CPU, how
-//! long I/O takes and what fails. A task may also be preempted wherever the kernel could do that,
-//! by running others on top of its stack. Breaking a rule of [`Platform`] panics.
+//! Every choice comes from the thread's `fastrand` generator: which task runs, on which CPU, how long I/O takes and
+//! what fails. A task may also be preempted wherever the kernel could preempt it. The simulator does that by polling
+//! other tasks on top of the preempted task's call stack. Code that breaks a rule of [`Platform`] panics.
 
 mod context;
 mod disk;
@@ -30,13 +30,13 @@ use rcache_engine::{Device, IoResult, Result};
 use std::future::{poll_fn, Future};
 use std::{alloc::Layout, fmt, pin::pin, ptr::NonNull, sync::LazyLock, task::Waker};
 
-/// The machines that can reach a drive.
+/// The number of hosts that can reach a drive.
 pub const HOSTS: usize = 2;
 
-/// The platform. Its objects belong to the thread and the [`run`] that made them.
+/// The simulator's [`Platform`]. Its objects are valid only on the thread, and during the [`run`], that created them.
 pub struct Sim;
 
-/// Runs `scenario` in a new world. Machines that are still up at the end are crashed.
+/// Runs `scenario` in a new simulation with the random seed `seed`. Machines still running at the end are crashed.
 pub fn run(seed: u64, scenario: impl Future<Output = ()>) {
     fastrand::seed(seed);
     context::reset();
@@ -50,7 +50,9 @@ pub fn run(seed: u64, scenario: impl Future<Output = ()>) {
     heap::sweep();
 }
 
-/// Serves `request` as the driver does: first in the dispatch, and in a completion where it allows that.
+/// Serves `request` in the execution contexts that the driver uses. The first poll runs in the submitter or, 20% of the
+/// time, in the block layer's dispatch. A later poll runs in a completion if the previous poll allowed that, and in a
+/// thread otherwise.
 pub async fn serve(device: &Device<Sim>, request: &Request) -> IoResult {
     let mut serving = pin!(crate::serve(device, request));
     let mut exec_context =
@@ -78,12 +80,13 @@ pub fn chance(probability: f64) -> bool {
     probability > 0.0 && fastrand::f64() < probability
 }
 
-/// A number up to `most`, with each order of magnitude about as likely as any other.
+/// A random number in `0..=most` that favours small values: the upper bound is first divided by a random power of two,
+/// up to 4096. So each order of magnitude in that range is about equally likely.
 pub fn up_to(most: u64) -> u64 {
     fastrand::u64(..=most >> fastrand::u32(..=most.max(1).ilog2().min(12)))
 }
 
-/// Prints a line of the history, if `TRACE` is set in the environment.
+/// Prints `line` with the virtual time and the current machine, if `TRACE` is set in the environment.
 pub fn trace(line: fmt::Arguments<'_>) {
     static ENABLED: LazyLock<bool> = LazyLock::new(|| std::env::var_os("TRACE").is_some());
     if *ENABLED {
@@ -93,14 +96,14 @@ pub fn trace(line: fmt::Arguments<'_>) {
 }
 
 impl crate::Machine for Sim {
-    /// Each machine has 64 MiB to spare.
+    /// Accepts any request for up to 64 MiB of additional pages.
     fn can_spare(pages: u64) -> bool {
         pages <= 1 << 14
     }
 }
 
-// SAFETY: There is one thread, which does not switch tasks within a section, so no other section
-// can be running.
+// SAFETY: There is one thread, and it does not switch tasks within an RCU read-side section. So no other task can be in
+// a section.
 unsafe impl Platform for Sim {
     type Lock = SpinLock;
     type Section = Section;
@@ -114,7 +117,7 @@ unsafe impl Platform for Sim {
     }
 
     unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller guarantees that `ptr` is not used again.
         unsafe { heap::free(ptr, layout) }
     }
 
@@ -147,13 +150,13 @@ unsafe impl Platform for Sim {
     }
 
     unsafe fn free_page(page: NonNull<Page>) {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller guarantees that `page` is not used again.
         unsafe { heap::free_page(page) }
     }
 
     #[inline]
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller guarantees that `page` came from `alloc_page`.
         unsafe { memory::page_data(page) }
     }
 
@@ -254,7 +257,7 @@ unsafe impl Platform for Sim {
     }
 
     fn log(level: Level, line: fmt::Arguments<'_>) {
-        // Formatting is part of what is tested.
+        // Format the line even when tracing is off, so that the formatting code is tested too.
         let line = line.to_string();
         trace(format_args!("{level:?}: {line}"));
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Machines, which run tasks until they crash.
+//! Simulated machines, which run tasks until they crash.
 
 use super::context::{self, might_sleep, undisturbed, Owner};
 use super::{chance, drive, heap, trace, up_to, Sim};
@@ -15,7 +15,7 @@ use std::{mem, pin::Pin, rc::Rc};
 
 type Boxed = Pin<Box<dyn Future<Output = ()>>>;
 
-/// One machine, from its boot to its crash. The default is the scenario itself.
+/// One machine, from its boot to its crash. `Node::default()` is the machine on which the scenario's own code runs.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Node(usize);
 
@@ -23,13 +23,14 @@ pub struct Node(usize);
 struct State {
     host: usize,
     crashed: bool,
-    /// While it is frozen: the tasks that would have run.
+    /// `Some` while the machine is frozen. Holds the wakers of the tasks that have become runnable meanwhile.
     frozen: Option<Vec<Waker>>,
-    /// The probabilities that an allocation fails, and that a woken task is kept waiting.
+    /// `shortage` is the probability that an allocation fails. `stalls` is the probability that a woken task is
+    /// delayed, by up to 5 ms.
     shortage: f64,
     stalls: f64,
     tasks: Vec<TaskId>,
-    /// The engine's tasks that have not ended.
+    /// The number of tasks that the engine has started and that have not ended.
     engine_tasks: usize,
 }
 
@@ -46,7 +47,7 @@ pub(super) fn crash_all() {
 }
 
 impl Node {
-    /// Starts a machine as `host`, which is how drives know it.
+    /// Boots a machine. Drives identify the machine by `host`, which can be reused after a crash.
     pub fn boot(host: usize) -> Self {
         let state = State {
             host,
@@ -68,7 +69,7 @@ impl Node {
         NODES.with_borrow_mut(|nodes| action(&mut nodes[self.0]))
     }
 
-    /// See [`Node::boot`].
+    /// The host number that was passed to [`Node::boot`].
     pub fn host(self) -> usize {
         self.with(|state| state.host)
     }
@@ -103,7 +104,8 @@ impl Node {
         task
     }
 
-    /// Ends all its tasks where they are. Only the scenario's outermost future may call it.
+    /// Crashes the machine: drops all its tasks at their current await points, and closes its drives. Only the
+    /// scenario's root future may call this.
     pub fn crash(self) {
         trace(format_args!("{self:?} crashes"));
         let tasks = self.with(|state| {
@@ -114,26 +116,26 @@ impl Node {
         drive::close_all(self);
     }
 
-    /// Keeps its tasks from running. Only the scenario's outermost future may call it.
+    /// Pauses the machine: none of its tasks runs until [`Node::thaw`]. Only the scenario's root future may call this.
     pub fn freeze(self) {
         trace(format_args!("{self:?} freezes"));
         self.with(|state| state.frozen = Some(Vec::new()));
     }
 
-    /// Lets them run again.
+    /// Lets the tasks of a frozen machine run again.
     pub fn thaw(self) {
         trace(format_args!("{self:?} thaws"));
         let wakers = self.with(|state| state.frozen.take());
         wakers.into_iter().flatten().for_each(Waker::wake);
     }
 
-    /// The bytes that each of its allocations would take in the kernel, pages aside.
+    /// The size in bytes that each of the machine's live allocations would have in the kernel. Pages are not included.
     pub fn allocations(self) -> Vec<usize> {
         let layouts = heap::allocations(self).into_iter().flatten();
         layouts.map(crate::memory::footprint).collect()
     }
 
-    /// Panics unless the engine has given back all that it took on this machine.
+    /// Panics if the engine has left any task, allocation or open drive on this machine.
     pub fn assert_no_leak(self) {
         assert_eq!(self.with(|state| state.engine_tasks), 0, "tasks are left");
         assert_eq!(heap::allocations(self), [], "allocations are left");
@@ -141,16 +143,17 @@ impl Node {
     }
 }
 
-/// A task of the scenario.
+/// A handle to a task that the scenario has started with [`Node::spawn`].
 pub struct Task<T>(Rc<(Latch<Sim>, Cell<Option<T>>)>);
 
 impl<T> Task<T> {
-    /// Whether it has ended.
+    /// Whether the task has finished.
     pub fn is_done(&self) -> bool {
         self.0 .0.is_raised()
     }
 
-    /// Waits for its end, which never comes if its machine crashes. Only one call can finish.
+    /// Waits for the task's result. If the task's machine crashes first, the wait never ends. Only one call can take
+    /// the result; a second call panics.
     pub async fn join(&self) -> T {
         self.0 .0.wait().await;
         self.0 .1.take().expect("a task is joined once")

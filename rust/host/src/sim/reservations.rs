@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A drive's persistent reservations, and the paths on which hosts reach them.
+//! A drive's persistent reservations, and the paths through which hosts reach the drive.
 //!
-//! It behaves as a disk does behind Linux's drivers:
+//! The model behaves like a real disk behind Linux's drivers:
 //!
-//! - SCSI registers each path by itself, and a registration outlives its path.
-//! - NVMe registers the host. Unregistering only changes its key to zero.
-//! - dm-multipath sends each write down any path that works, and passes a conflict up without
+//! - SCSI registers each path separately, and a registration remains after its path is gone.
+//! - NVMe registers the host. Unregistering only changes the host's key to zero.
+//! - dm-multipath sends each write down any working path, and returns a reservation conflict to the caller without
 //!   trying another path.
 
 use super::{trace, Drive, HOSTS};
@@ -24,14 +24,14 @@ pub enum Protocol {
     Nvme,
 }
 
-/// The condition of a path.
+/// The state of a path.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum PathState {
     /// Commands work.
     Up,
     /// Commands fail, with no effect.
     Down,
-    /// The host no longer lists it.
+    /// The path has been deleted, so the host no longer lists it.
     Removed,
 }
 
@@ -44,7 +44,7 @@ enum Registrant {
 
 pub(super) struct Reservations {
     protocol: Protocol,
-    /// The host and state of each path that there has ever been. A host starts with one.
+    /// The host and the state of every path, including removed paths. Each host starts with one path.
     paths: Vec<(usize, PathState)>,
     /// The hosts that use dm-multipath.
     multipath: [bool; HOSTS],
@@ -80,7 +80,7 @@ impl Reservations {
         (paths.into_iter().collect(), kind)
     }
 
-    /// Who a command on `path` comes from, if it arrives.
+    /// The registrant that the drive sees as the sender of a command on `path`. Fails unless the path is up.
     fn sender(&self, path: Path) -> IoResult<Registrant> {
         match (self.paths[path.0 as usize], self.protocol) {
             ((_, PathState::Up), Protocol::Scsi) => Ok(Registrant::Path(path.0)),
@@ -142,7 +142,8 @@ impl Reservations {
             Command::Preempt {
                 key, victim, kind, ..
             } if own == Some(key) && self.keys.values().any(|key| *key == victim) => {
-                // Only a sender that gets the reservation is spared from its own preemption.
+                // PREEMPT removes every registration with the victim's key. The sender's own registration is exempt
+                // only if the sender takes over the reservation.
                 let takes_over = self.holder_key() == Some(victim);
                 (self.keys).retain(|other, key| *key != victim || takes_over && *other == sender);
                 if takes_over {
@@ -167,13 +168,13 @@ impl Reservations {
 }
 
 impl Drive {
-    /// Sets its protocol, before it is used.
+    /// Sets the drive's protocol. Call this before the drive is used.
     pub fn set_protocol(self, protocol: Protocol) {
         trace(format_args!("{self:?} speaks {protocol:?}"));
         self.with(|state| state.reservations.protocol = protocol);
     }
 
-    /// Puts the paths of `host` under dm-multipath, before it opens the drive.
+    /// Puts the paths of `host` under dm-multipath. Call this before the host opens the drive.
     pub fn use_multipath(self, host: usize) {
         trace(format_args!("host {host} has {self:?} under multipath"));
         self.with(|state| state.reservations.multipath[host] = true);
@@ -190,18 +191,18 @@ impl Drive {
         path
     }
 
-    /// Changes the condition of a path.
+    /// Changes the state of a path.
     pub fn set_path(self, path: Path, new: PathState) {
         trace(format_args!("{path:?} to {self:?} is {new:?}"));
         self.with(|state| state.reservations.paths[path.0 as usize].1 = new);
     }
 
-    /// The paths of `host` that are in this condition.
+    /// The paths of `host` that are in the state `wanted`.
     pub fn paths(self, host: usize, wanted: PathState) -> Vec<Path> {
         self.with(|state| state.reservations.paths_of(host, |it| it == wanted))
     }
 
-    /// Executes a reservation command at once, as another program on that host might.
+    /// Executes a reservation command on `path` immediately, as if another program on the path's host had sent it.
     pub fn send(self, path: Path, command: Command) -> IoResult {
         self.with(|state| state.reservations.apply(path, command))
     }
@@ -211,12 +212,12 @@ impl Drive {
         self.with(|state| state.reservations.keys.values().copied().collect())
     }
 
-    /// The type of its reservation.
+    /// The type of the drive's reservation, if it is reserved.
     pub fn reservation_type(self) -> Option<Type> {
         self.with(|state| Some(state.reservations.holder?.1))
     }
 
-    /// Whether it would take a write from `host` on any path that works.
+    /// Whether the reservation would allow a write from `host` on at least one of its working paths.
     pub fn admits(self, host: usize) -> bool {
         let paths = self.paths(host, PathState::Up);
         self.with(|state| {

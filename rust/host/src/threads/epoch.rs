@@ -1,26 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sections and grace periods, by epochs.
+//! RCU read-side sections and grace periods in user space, implemented with epochs.
 //!
-//! A section publishes the epoch in which it began. A grace period begins a new epoch, and has
-//! passed once no older section is left. Entering a section takes no fence: the start of a grace
-//! period forces one on every thread with `membarrier`. So either the section's epoch is seen, or
-//! the section sees all that was unlinked before.
+//! A section publishes the epoch in which it began. A grace period starts a new epoch, and has passed once no section
+//! of an older epoch is left. Entering a section needs no memory barrier, because the start of a grace period forces a
+//! barrier on every thread with `membarrier(2)`. So either the grace period sees the section's epoch, or the section
+//! sees every unlink that preceded the grace period.
 
 use rcache_engine::sync::Padded;
 use std::sync::atomic::{compiler_fence, fence, AtomicBool, AtomicU64, Ordering};
 use std::{cell::Cell, marker::PhantomData, sync::LazyLock, thread};
 
-/// CPUs beyond the machine's cores, for the engine's own threads.
+/// Each thread needs a simulated CPU of its own. This many are added to the machine's cores, for the engine's threads.
 const SPARE_CPUS: usize = 8;
 
 #[derive(Default)]
 struct Cpu {
-    /// The epoch of its outermost section, or zero. Leaving releases and a grace period acquires.
+    /// The epoch in which this CPU's outermost section began, or zero outside a section. Leaving a section stores it
+    /// with `Release`, and the check for the end of a grace period loads it with `Acquire`.
     epoch: AtomicU64,
-    /// Whether a thread is this CPU. It hands the CPU's data from one thread to the next.
+    /// Whether a thread owns this CPU. The flag's `Release` and `Acquire` pass the engine's per-CPU data from one owner
+    /// to the next.
     taken: AtomicBool,
-    /// Whether this kernel lacks `membarrier`.
+    /// Whether the kernel lacks `membarrier(2)`, so that entering a section needs a full memory barrier.
     needs_fence: bool,
 }
 
@@ -32,7 +34,7 @@ static CPUS: LazyLock<Vec<Padded<Cpu>>> = LazyLock::new(|| {
     };
     Vec::from_iter((0..cores + SPARE_CPUS).map(|_| Padded(cpu())))
 });
-/// A section that acquires an epoch sees all that was unlinked before it began.
+/// The current epoch. A section that loads a value with `Acquire` sees every unlink made before that epoch began.
 static EPOCH: Padded<AtomicU64> = Padded(AtomicU64::new(1));
 static HAS_MEMBARRIER: LazyLock<bool> =
     LazyLock::new(|| membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED));
@@ -42,7 +44,8 @@ fn membarrier(command: libc::c_int) -> bool {
     unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
 }
 
-/// A thread's CPU. It fits two registers; a larger one goes through the stack and stalls each hit.
+/// The CPU that a thread owns. Keep this struct within two registers: a larger struct is passed on the stack, which
+/// stalls every cache hit.
 #[derive(Clone, Copy)]
 struct Seat {
     index: usize,
@@ -65,7 +68,7 @@ thread_local! {
         let index = CPUS.iter().position(is_free).expect("more threads than CPUs");
         Tenancy(Seat { index, cpu: &CPUS[index] })
     };
-    /// A copy that is quicker to reach, because it has no destructor.
+    /// A copy of the `Seat` in `TENANCY`. It is faster to access, because this thread-local has no destructor.
     static SEAT: Cell<Option<Seat>> = const { Cell::new(None) };
     static DEPTH: Cell<u32> = const { Cell::new(0) };
 }
@@ -77,7 +80,7 @@ fn take_seat() -> Seat {
     seat
 }
 
-/// A section.
+/// An RCU read-side section.
 pub struct Section(Seat, PhantomData<*mut ()>);
 
 impl Section {

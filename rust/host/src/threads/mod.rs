@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Real threads, each of which is a CPU of its own.
+//! A platform on real OS threads. The engine sees each thread as a separate CPU.
 
 mod epoch;
 
@@ -15,11 +15,11 @@ use std::task::{Context, Poll, Wake, Waker};
 use std::time::{Duration, Instant};
 use std::{alloc::Layout, cell::Cell, fmt, pin::pin, ptr::NonNull, thread};
 
-/// The platform.
+/// The [`Platform`] on real threads.
 pub struct Threads;
 
 thread_local! {
-    /// The earliest timer that the last poll on this thread waits for.
+    /// The earliest deadline of the timers that the last poll on this thread left pending.
     static DEADLINE: Cell<Nanos> = const { Cell::new(Nanos::MAX) };
     static SPINS: Cell<u8> = const { Cell::new(0) };
 }
@@ -53,7 +53,8 @@ pub fn block_on<T>(future: impl Future<Output = T>) -> T {
 /// A spinlock.
 pub struct SpinLock(AtomicBool);
 
-// SAFETY: One swap at a time finds it free, and acquires what the last unlock released.
+// SAFETY: The swap is atomic, so only one thread at a time finds the lock free. Its `Acquire` pairs with the `Release`
+// of the last unlock.
 unsafe impl RawLock for SpinLock {
     fn new() -> Self {
         Self(AtomicBool::new(false))
@@ -94,7 +95,7 @@ fn start(
 
 impl crate::Machine for Threads {}
 
-// SAFETY: See `epoch` for sections and grace periods.
+// SAFETY: The `epoch` module explains why its RCU read-side sections and grace periods are correct.
 unsafe impl Platform for Threads {
     type Lock = SpinLock;
     type Section = epoch::Section;
@@ -119,7 +120,8 @@ unsafe impl Platform for Threads {
         epoch::cpus()
     }
 
-    /// Unlike a section in the kernel, the thread that is waited for may have lost its core.
+    /// Yields on every 256th call. In the kernel a section cannot be preempted, but here the thread that the caller
+    /// waits for may have been descheduled.
     fn spin() {
         SPINS.set(SPINS.get().wrapping_add(1));
         match SPINS.get() {

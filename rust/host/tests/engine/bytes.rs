@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The whole cache against a plain array of bytes, one request at a time.
+//! Compares the whole cache with a plain array of bytes, one request at a time.
 
 use crate::seeds::{self, pick};
 use rcache_engine::platform::{Clear, Op};
@@ -76,6 +76,6 @@ async fn exercise(noise: &[u8]) {
 fn the_cache_behaves_like_an_array() {
     let mut noise = vec![0; 4 << 20];
     fastrand::Rng::with_seed(0).fill(&mut noise);
-    // SAFETY: Nothing leaves this thread.
+    // SAFETY: No engine object leaves this thread.
     seeds::each(60, |_| unsafe { single_thread::run(exercise(&noise)) });
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Attributes and options against nonsense.
+//! Feeds random and malformed text to the attributes and to the parser of `create` options.
 
 use crate::seeds::{self, pick};
 use rcache_engine::control::{attributes, parse, Group, Options};
@@ -137,7 +137,7 @@ async fn write_nonsense() {
         let (name, text, before) = (attribute.name, nonsense(), settings(&cache).await);
         let Err(error) = control::store(&cache, name, &text).await else {
             assert!(attribute.writable, "{name} is written");
-            // Whatever was accepted must be fit to work with.
+            // The value was accepted, so I/O must still work with it.
             for op in [Op::Read, Op::Write { fua: false }, Op::Read] {
                 let start = fastrand::u64(..4000);
                 let extent = Extent::between(start, start + 1 + up_to(90));
@@ -147,7 +147,8 @@ async fn write_nonsense() {
             continue;
         };
         assert!(!error.cause.is_empty() && !error.cause.contains('\n'));
-        // Warming keeps what it has loaded when the pool is full.
+        // A refused value must change no setting. The exception is `warm`: when it fails because the pool is full, it
+        // keeps the pages that it has already loaded.
         if (name, error.kind) != ("warm", Kind::NoSpace) {
             assert_eq!(
                 settings(&cache).await,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What flushes, reclaim and replay have to write, and what they leave alone.
+//! Checks which dirty data gets written by flushes, background write-back, log reclaim and replay, and which does not.
 
 use crate::seeds;
 use rcache_engine::platform::Op;
@@ -45,7 +45,8 @@ fn a_flush_does_not_wait_for_later_writes() {
                     Node::current()
                         .spawn(async move { sim::serve(&cache, &request).await.unwrap() })
                 };
-                // The second flush comes while the first is under way, and then the other writes.
+                // The second flush arrives while the first is in progress. The remaining writes arrive after both
+                // flushes.
                 disk.set_link(0, Link::Hung);
                 let mut flushes = Vec::new();
                 for page in [0, 2] {
@@ -88,7 +89,8 @@ fn reads_have_the_disk_while_nobody_writes() {
                 for page in (0..4000).step_by(2) {
                     write(&cache, PageNo(page).extent(), 1).await;
                 }
-                // The destager starts on a surplus, and stops for the reads.
+                // There is now more dirty data than `dirty_drain_ms` allows. The destager starts on it, but pauses
+                // while reads miss.
                 set("dirty_drain_ms", "10").await;
                 miss_for(300).await;
                 let destaged = cache.stat(Stat::Destaged);
@@ -96,7 +98,7 @@ fn reads_have_the_disk_while_nobody_writes() {
                 assert!(destaged < 1500, "{destaged} pages went ahead of reads");
                 assert_eq!(cache.stat(Stat::Destaged), destaged);
 
-                // Data that has expired does not wait for them.
+                // Dirty data older than `dirty_expire_ms` is written even though reads keep missing.
                 set("dirty_expire_ms", "1000").await;
                 miss_for(5000).await;
                 assert_eq!(cache.stat(Stat::DirtyPages), 0);
@@ -117,8 +119,9 @@ fn a_full_log_costs_no_drain_of_everything() {
                     &format!("size=48M mode=writeback mirror={}", log.path()),
                 )
                 .await;
-                // Twice round the ring, in writes of 64 KiB that do not touch. Half of it is kept, less one
-                // stretch between marks, and that is 52 writes.
+                // Fill the log's 8 MiB ring twice over, with 64 KiB writes that are not adjacent. Reclaim keeps half of
+                // the ring, minus the distance between two checkpoints (1/16 of the ring). So about 52 writes stay
+                // dirty.
                 for index in 0..256 {
                     write(&cache, Extent::of_pages(index * 32..index * 32 + 16), 1).await;
                     sleep(5 * MILLISECOND).await;
@@ -134,7 +137,8 @@ fn a_full_log_costs_no_drain_of_everything() {
     });
 }
 
-/// The log has more writes that matter than an index holds, so it is replayed in several stretches.
+/// The log has more live writes than fit in the replay's index, so it is replayed in several passes, each over one part
+/// of the log.
 #[test]
 fn a_replay_in_stretches_survives_crashes() {
     seeds::each(2, |seed| {

@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reservations on disks whose paths fail, return and are added, beside other programs' keys and
-//! those of the first release.
+//! Tests persistent reservations on disks whose paths fail, return and are added. Also covers disks that carry the keys
+//! of other programs, or of rcache's first release.
 
 use crate::seeds::{self, pick};
 use rcache_engine::platform::Op;
@@ -15,12 +15,12 @@ use rcache_host::sim::{Sector, Sim, SimDisk, Spec, Task, HOSTS};
 use rcache_host::Request;
 
 const PAGES: u64 = 16;
-/// A key as fence_scsi makes them.
+/// A reservation key in the format that `fence_scsi` uses.
 const AGENT_KEY: u64 = 0x4a0e_0001;
-/// The bit of a key that says that the disk needs no log.
+/// The bit of an rcache reservation key which says that the disk is complete without replaying a log.
 const ALONE: u64 = 1;
 
-/// A shared disk and a log.
+/// A backing disk and a mirror log device, both shared between the hosts.
 #[derive(Clone, Copy)]
 struct San {
     disk: Drive,
@@ -34,7 +34,7 @@ struct Owner {
 }
 
 impl San {
-    /// Each host has one path, and no multipathing.
+    /// Creates the drives. Each host has one path to the disk, and does not use dm-multipath.
     fn new(protocol: Protocol) -> Self {
         let disk = Drive::new(Spec {
             reservations: true,
@@ -45,7 +45,7 @@ impl San {
         Self { disk, log }
     }
 
-    /// Each host has two paths.
+    /// Creates the drives. Each host has two paths to the disk, under dm-multipath.
     fn multipath(protocol: Protocol) -> Self {
         let san = Self::new(protocol);
         san.add_multipath();
@@ -76,7 +76,7 @@ impl San {
         self.create(host, &options).await
     }
 
-    /// An owner on host 0, whose log has a write of `value` to each page.
+    /// Creates a mirrored write-back cache on host 0 and fills every page with `value`, so the log holds those writes.
     async fn dirty_owner(self, value: u8) -> Owner {
         let owner = self.mirrored(0, "mode=writeback").await.unwrap();
         owner.fill(value).join().await.unwrap();
@@ -90,7 +90,7 @@ impl San {
 }
 
 impl Owner {
-    /// Writes `value` to each page, and ends with the first error.
+    /// Starts a task that writes `value` to every page, and stops at the first error.
     fn fill(&self, value: u8) -> Task<IoResult> {
         let cache = self.cache.clone();
         self.node.spawn(async move {
@@ -177,7 +177,8 @@ fn a_mirror_is_given_up_whichever_paths_are_dead() {
             let owner = san.dirty_owner(1).await;
             let mut dead = san.paths(0);
             if chance(0.3) {
-                // The one path that is left has never had the key, and no write shows that.
+                // Leave only a new path, on which the key has never been registered. Flush first, so that no write
+                // fails on that path and reveals the missing registration.
                 owner.flush().await.unwrap();
                 san.disk.add_path(0);
             } else {
@@ -200,7 +201,8 @@ fn a_mirror_is_given_up_whichever_paths_are_dead() {
     });
 }
 
-/// The owner is paused at any moment of registering a new path, or of changing its key.
+/// The owner is frozen at a random moment, which may be while it registers a new path or changes its key. Another host
+/// then takes over.
 #[test]
 fn a_paused_owner_never_gets_back_in() {
     seeds::each(400, |seed| {
@@ -310,7 +312,8 @@ fn a_read_only_disk_that_needs_a_log_does_not_turn_writable() {
                 true => owner.node.crash(),
                 false => owner.remove().await,
             }
-            // The old owner's machine is still registered, so the disk itself would take the write.
+            // The old owner's host is still registered, so the disk itself would accept the write. Only the cache can
+            // refuse it.
             let later = Node::boot(0).spawn(async move {
                 let disk = SimDisk::open(&san.disk.path()).unwrap();
                 san.disk.mark_read_only(true);
@@ -358,7 +361,7 @@ fn a_fence_agents_keys_are_left_alone() {
             let successor = san.mirrored(1, "recover=1 reservations=off").await;
             successor.unwrap().remove().await;
             assert!(san.holds(1));
-            // A cache without a mirror takes no reservation, so it needs no option.
+            // A cache without a mirror takes no reservation, so it works without `reservations=off`.
             let plain = san.create(1, "").await.unwrap();
             plain.fill(2).join().await.unwrap();
             plain.remove().await;
@@ -379,7 +382,8 @@ fn a_foreign_key_beside_ours_stops_a_takeover_only_if_it_is_in_the_way() {
             assert_names_foreign_key(refusal(san.mirrored(1, "recover=1").await));
             assert_eq!(san.disk.registrations(), before);
             if !multipath {
-                // Under Write Exclusive, the key of another host gives that no access.
+                // Under Write Exclusive, the foreign key on host 1 gives that host no write access, so host 0 can take
+                // over.
                 san.mirrored(0, "recover=1").await.unwrap();
                 assert!(san.holds(1) && san.disk.registrations().contains(&AGENT_KEY));
             }
@@ -387,7 +391,7 @@ fn a_foreign_key_beside_ours_stops_a_takeover_only_if_it_is_in_the_way() {
     }
 }
 
-/// The first release took Write Exclusive on one path, and registered the others.
+/// rcache's first release took a Write Exclusive reservation on one path, and only registered the other paths.
 #[test]
 fn the_reservation_of_the_first_release_is_taken_over() {
     seeds::each(40, |seed| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The log's readers, against damaged logs and against one that was written long ago.
+//! Tests the code that scans and replays the mirror's log, on damaged logs and on a stored log of format version 1.
 
 use crate::seeds::{self, pick};
 use rcache_engine::format::log::{Action, Record, Superblock};
@@ -13,13 +13,15 @@ use rcache_host::sim::{self, chance, up_to, Drive, Node, Sector, Sim, SimDisk, S
 use rcache_host::{crc32c, serve, Request};
 
 const BACKING_SECTORS: u64 = 256;
-/// The sector at which the ring starts, and the size of the smallest mirror.
+/// `RING` is the sector of the mirror device at which the log's ring starts. `LOG_SECTORS` is the size of the smallest
+/// allowed mirror device.
 const RING: usize = 2048;
 const LOG_SECTORS: u64 = 9 * 2048;
 const RING_SECTORS: u64 = LOG_SECTORS - RING as u64;
 const SUPERBLOCKS: [usize; 2] = [0, 8];
 
-/// The sectors of a change, and the byte that fills the first; zero for write-zeroes.
+/// A write: its start sector, its end sector (exclusive), and the first byte of its data pattern. A zero byte means
+/// write-zeroes.
 type Change = (u64, u64, u8);
 
 fn data(&(start, end, first): &Change) -> Vec<u8> {
@@ -79,19 +81,21 @@ impl Drives {
         control::create(SimDisk::open(&self.backing.path())?, &options).await
     }
 
-    /// Logs `changes` one after the other, and crashes. Before them, writes that are destaged again
-    /// move the log's tail to `tail`, a multiple of a page. Returns what the mirror held then.
+    /// Logs `changes` one at a time, and then crashes the machine. Before that, filler writes are logged and destaged,
+    /// to advance the log's tail to `tail`, which must be a multiple of a page. Returns the contents of the mirror
+    /// device from just before `changes`.
     async fn record(self, tail: u64, changes: Vec<Change>) -> Vec<Sector> {
         let node = Node::boot(0);
         let owner = async move {
             let cache = self.create("0").await.unwrap();
             let mut position = 0;
             while position < tail {
-                // Where the changes will lie, the lap before has a record in every page.
+                // In the part of the ring that `changes` will reuse, the previous lap gets a record in every page.
                 let is_reused = (position + RING_SECTORS).abs_diff(tail) < 1024;
                 let sectors = if is_reused { 8 } else { BACKING_SECTORS }.min(tail - position);
                 let byte = pick(&[if is_reused { 0 } else { 0xf0 }, 0xf0]);
-                // With its header or its pad, such a record fills whole pages.
+                // One sector is left for the record's header, so that the record fills whole pages. A write-zeroes
+                // record has no data, and is padded to a page.
                 apply(&cache, &(0, sectors - 1, byte)).await;
                 position += sectors;
             }
@@ -109,7 +113,8 @@ impl Drives {
         earlier
     }
 
-    /// Recovers onto a drive that has none of the changes, and returns what it then holds.
+    /// Resets the backing drive to its contents before the changes, and creates a cache with `recover=<how>`. Returns
+    /// the result, and the drive's contents afterwards.
     async fn recover(self, how: &'static str) -> (Result, Vec<Sector>) {
         self.backing.medium(|medium| {
             (outcome(&[]).into_iter().enumerate()).for_each(|(at, sector)| medium.set(at, sector));
@@ -151,7 +156,7 @@ impl Drives {
         Some(scanner.summary())
     }
 
-    /// The records from the tail to the end of the log, pads included.
+    /// The records from the tail to the end of the log, including padding records.
     fn records(self) -> Vec<Record> {
         let positions = self.superblock().unwrap().tail..self.scan().unwrap().end;
         let record = |position| Record::decode(&self.sector(place(position)), crc32c);
@@ -159,13 +164,13 @@ impl Drives {
     }
 }
 
-/// The sector of the mirror device that holds `position`.
+/// The sector of the mirror device that holds the log position `position`.
 fn place(position: u64) -> usize {
     RING + (position % RING_SECTORS) as usize
 }
 
-/// Where a log starts: in a new ring, or so that it crosses the ring's end, or in a later lap. In
-/// the last two, good records of the lap before follow its end.
+/// A random position for the log's tail: at the start of a new ring, just before the ring wraps, or in a later lap. In
+/// the last two cases, valid records from the previous lap follow the end of the log.
 fn any_tail() -> u64 {
     let laps = pick(&[1, 1, 1, 1, 1, 2]) * RING_SECTORS;
     match fastrand::u32(..10) {
@@ -184,14 +189,14 @@ fn any_changes() -> Vec<Change> {
     (1..fastrand::u8(2..30)).map(change).collect()
 }
 
-/// Spoils sector `at`, as a drive or a network might.
+/// Corrupts sector `at` of the mirror device, in one of the ways that a drive or a network might.
 fn damage(drives: Drives, at: usize, end: u64, lap_before: &[Sector]) {
     let mut bytes = drives.sector(at);
     match fastrand::u32(..5) {
         0 => bytes[up_to(511) as usize] ^= 1 << fastrand::u8(..8),
         1 => bytes[fastrand::usize(..SECTOR_SIZE)..].fill(pick(&[0, 0xff])),
         2 => bytes = drives.sector(place(end - 1 - up_to(end - 1))),
-        // The write was lost.
+        // A lost write: the sector still has its contents from the previous lap.
         3 => lap_before[at].copy_to(&mut bytes),
         _ => bytes.fill_with(|| fastrand::u8(..)),
     }
@@ -203,7 +208,8 @@ async fn replay_damaged() {
     let tail = any_tail();
     let lap_before = drives.record(tail, changes.clone()).await;
     let (end, records) = (drives.scan().unwrap().end, drives.records());
-    // Each change has a transfer of its own, whose header shows that the earlier ones were whole.
+    // Each change was logged in a separate write, whose header proves that the earlier writes had completed. So damage
+    // to any record before the last change must be detected.
     let is_change = |record: &&Record| record.action != Action::Pad;
     assert_eq!(records.iter().filter(is_change).count(), changes.len());
     let last_change = records.iter().rfind(is_change).unwrap().position;
@@ -243,7 +249,7 @@ fn a_damaged_log_replays_its_whole_records_or_nothing() {
     seeds::each(400, |seed| sim::run(seed, replay_damaged()));
 }
 
-/// Gives one field of a header another value, under a good checksum.
+/// Overwrites one field of the headers in the sectors `places` with a random value, and recomputes their checksums.
 fn forge(drives: Drives, places: &[usize]) {
     let (field, value) = (8 + 4 * fastrand::usize(..13), 1u64 << fastrand::u32(..64));
     let value = pick(&[
@@ -262,7 +268,8 @@ fn forge(drives: Drives, places: &[usize]) {
     }
 }
 
-/// The simulated drives panic at any I/O beyond their ends, and the engine at any overflow.
+/// Replays a log with forged headers. The main checks are implicit: the simulated drives panic on I/O beyond their
+/// ends, and the engine panics on arithmetic overflow.
 async fn replay_forged() {
     let drives = Drives::new();
     drives.record(any_tail(), any_changes()).await;
@@ -284,7 +291,8 @@ fn a_log_with_absurd_fields_is_refused_or_stays_within_bounds() {
     seeds::each(300, |seed| sim::run(seed, replay_forged()));
 }
 
-/// The first two pages of a mirror device, and then the start of its ring. Never change it.
+/// A log of format version 1: the first two pages of a mirror device, followed by the start of its ring. Never change
+/// this file, because it proves that existing logs can still be replayed.
 const VERSION_1: &[u8] = include_bytes!("../fixtures/log-v1.bin");
 const VERSION_1_CHANGES: [Change; 5] =
     [(0, 8, 1), (5, 7, 2), (249, 256, 3), (6, 20, 0), (19, 28, 4)];

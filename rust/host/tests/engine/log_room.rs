@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writers that wait for room in the mirror's buffer or ring: they are served in turn, and keep
-//! nobody else waiting.
+//! Tests writes that wait for space in the mirror log's buffer or ring. They must be served in arrival order, and must
+//! not block reads.
 
 use crate::seeds;
 use rcache_engine::platform::Op;
@@ -15,7 +15,7 @@ use std::future::Future;
 
 const LARGE: Extent = Extent::between(0, MAX_TRANSFER_SECTORS);
 
-/// Runs `test` on a machine that has a mirrored cache, with the disk and the log.
+/// Runs `test` on a machine with a mirrored cache. `test` receives the cache, the backing drive and the log's drive.
 fn with_cache<F: Future<Output = ()> + 'static>(
     seed: u64,
     mode: &'static str,
@@ -44,8 +44,8 @@ async fn write(cache: &Cache<Sim>, extent: Extent) {
     serve(cache, Op::Write { fua: false }, extent).await;
 }
 
-/// Starts a large write that has to wait for `slow`, a hung drive, and then some small ones. Those
-/// would fit, but must not take the room that the large one is waiting for.
+/// Starts a large write that has to wait for the hung drive `slow`, and then four small writes. The small writes would
+/// fit in the log, but must not take the space that the large write is waiting for.
 async fn assert_served_in_turn(cache: &Cache<Sim>, slow: Drive) {
     let start = |first: u64, sectors: u64| {
         let (cache, extent) = (cache.clone(), Extent::between(first, first + sectors));
@@ -70,7 +70,7 @@ fn a_large_write_gets_its_turn_at_the_buffer() {
             control::store(&cache, "mirror_sync", "flush")
                 .await
                 .unwrap();
-            // Four transfers stay in flight, and the buffer has one small record.
+            // Four large log writes stay in flight and occupy all I/O slots. One small record stays in the buffer.
             log.set_link(0, Link::Hung);
             for _ in 0..4 {
                 write(&cache, LARGE).await;
@@ -85,7 +85,8 @@ fn a_large_write_gets_its_turn_at_the_buffer() {
 fn a_large_write_gets_its_turn_at_the_ring() {
     seeds::each(3, |seed| {
         with_cache(seed, "writeback", |cache, disk, _| async move {
-            // No checkpoint ends, so the ring fills: seven of these leave less than a MiB.
+            // With the backing drive hung, no checkpoint completes and the 8 MiB ring fills up. Seven writes of 1 MiB
+            // leave less than 1 MiB free.
             disk.set_link(0, Link::Hung);
             for index in 5..12 {
                 write(
@@ -104,7 +105,7 @@ fn reads_do_not_wait_for_a_hung_mirror() {
     seeds::each(3, |seed| {
         with_cache(seed, "writearound", |cache, _, log| async move {
             log.set_link(0, Link::Hung);
-            // Four of these are in flight, one is in the buffer, and the others wait for that.
+            // Of the seven writes, four are in flight to the log, one fills the buffer, and two wait for the buffer.
             let place = |index| Extent::between(index * LARGE.end(), (index + 1) * LARGE.end());
             let writes = Vec::from_iter((0..7).map(place).map(|extent| {
                 let cache = cache.clone();
@@ -125,7 +126,7 @@ fn reads_do_not_wait_for_a_hung_mirror() {
     });
 }
 
-/// A replay refuses a record that lies beyond the end of the disk.
+/// After the disk shrinks, no record beyond its new end may stay in the log, because a replay refuses such a record.
 #[test]
 fn a_shrink_also_drains_the_records_that_were_queued() {
     seeds::each(3, |seed| {
@@ -134,15 +135,15 @@ fn a_shrink_also_drains_the_records_that_were_queued() {
                 .await
                 .unwrap();
             log.set_link(0, Link::Hung);
-            // The ring stays far from full, so nothing but the shrink asks for a checkpoint.
+            // The ring stays far from full, so only the shrink requests a checkpoint.
             let half = Extent::between(0, LARGE.end() / 2);
             for _ in 0..5 {
                 write(&cache, half).await;
-                // Each gets a lane of its own, and the last stays in the buffer.
+                // The first four writes each get their own I/O slot, and the fifth stays in the buffer.
                 sleep(10 * MILLISECOND).await;
             }
-            // The large one waits for an empty buffer and fills it. Nobody waits for the small one
-            // behind it to be sent, so that is still in the next buffer at the checkpoint.
+            // The large write waits for an empty buffer and fills it. The small write behind it goes into the next
+            // buffer. Nobody waits for that buffer to be sent, so the small write is still there at the checkpoint.
             let queued = [LARGE.sectors(), PAGE_SECTORS].map(|sectors| {
                 let (cache, start) = (cache.clone(), 4 * LARGE.end() + sectors);
                 Node::current().spawn(async move {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A disk that loses writes and says so once, and one that has bad sectors.
+//! Tests a disk that loses cached writes and reports that only once, and a disk that has bad sectors.
 
 use crate::seeds::{self, pick};
 use rcache_engine::platform::Op;
@@ -65,7 +65,7 @@ fn a_lost_write_is_repaired_or_fails_a_flush() {
         let mut written = BTreeMap::new();
         for stamp in 1..60 {
             let (start, count) = (fastrand::u64(..PAGES - 256), pick(&[1, 3, 64, 256]));
-            // It fails if a full log cannot be freed just then.
+            // A write fails if the log is full and its space cannot be reclaimed at that moment, so retry.
             while write(&cache, start..start + count, stamp).await.is_err() {
                 sleep(SECOND).await;
             }
@@ -101,14 +101,14 @@ fn a_lost_write_is_repaired_or_fails_a_flush() {
 fn bad_sectors_fail_one_flush_for_each_write_to_them() {
     scenario(30, |disk| async move {
         let cache = create(disk, false).await;
-        // Every write is to stay dirty.
+        // Remove the limit on drain time, so that every write stays dirty in the cache.
         control::store(&cache, "dirty_drain_ms", "0").await.unwrap();
         let first = 100 + fastrand::u64(..50);
         let bad = first..first + pick(&[1, 2, 40]);
         disk.set_bad_sectors(bad.start * PAGE_SECTORS..bad.end * PAGE_SECTORS);
         let around = bad.start - pick(&[0, 5])..bad.end + pick(&[0, 5]);
         for stamp in [10, 20] {
-            // Without memory it goes to the disk, and fails there.
+            // If the cache has no free pages yet, the write bypasses it and fails on the bad sectors, so retry.
             while write(&cache, around.clone(), stamp).await.is_err() {}
             write(&cache, 1000..1001, stamp).await.unwrap();
             if chance(0.3) {

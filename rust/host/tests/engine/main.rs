@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tests of the engine on the host. They share one binary, so that it is compiled once.
+//! Tests of the engine in user space. They share one binary, so that the engine's generic code is compiled only once.
 
 mod bytes;
 mod control;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The memory that the cache takes besides its data.
+//! Checks how much memory the cache uses for metadata.
 
 use rcache_engine::platform::Op;
 use rcache_engine::units::{PageNo, PAGE_SECTORS, SECOND};
@@ -12,7 +12,8 @@ use rcache_host::{control, executor, ram::RamDisk, serve, Request};
 const GIB_PAGES: u64 = 1 << 18;
 const MIB: f64 = (1 << 20) as f64;
 
-/// The MiB of metadata for each cached GiB, at its worst once a cache of 1 GiB is full.
+/// Returns the peak MiB of metadata per GiB of cached data, sampled after a 1 GiB cache has filled up. `page` maps the
+/// index of a request to the page that it accesses.
 fn metadata_per_gib(mut page: impl FnMut(u64) -> u64) -> f64 {
     let measure = async {
         let options = "size=1G mode=writeback";
@@ -37,7 +38,7 @@ fn metadata_per_gib(mut page: impl FnMut(u64) -> u64) -> f64 {
         worst
     };
     fastrand::seed(0);
-    // SAFETY: Nothing leaves this thread.
+    // SAFETY: No engine object leaves this thread.
     let worst = unsafe { single_thread::run(measure) };
     println!("{worst:.1} MiB of metadata for each GiB");
     worst

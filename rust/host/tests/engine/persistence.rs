@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A persistent tier over many stops, crashes and changes of the disk. No read may return old data.
+//! Tests a persistent tier across orderly stops, crashes, and changes made to the disk while it is not cached. No read
+//! may return stale data.
 
 use crate::seeds::{self, pick};
 use rcache_engine::platform::{Clear, Medium, Op};
@@ -11,15 +12,16 @@ use rcache_host::sim::{self, chance, up_to, Drive, Node, Sector, Sim, SimDisk, S
 use rcache_host::Request;
 use std::{cell::Cell, cell::RefCell, rc::Rc};
 
-/// The disk's pages, and those that are read.
+/// `PAGES` is the size of the backing disk in pages. `USED` is the range of pages that the test reads and writes.
 const PAGES: u64 = 1280;
 const USED: std::ops::Range<u64> = 128..1152;
 
-/// What outlasts the machine.
+/// The state that survives a reboot: the backing disk, the tier devices and the expected data.
 struct World {
     disk: Cell<Drive>,
     members: Vec<Drive>,
-    /// What each page must read as. `None` while a change is under way or was cut short.
+    /// The word that a read of each page must return. `None` while a write to the page is in flight, or if a crash has
+    /// torn the page.
     pages: RefCell<Vec<Option<u64>>>,
     last_stamp: Cell<u64>,
 }
@@ -47,7 +49,7 @@ impl World {
         self.last_stamp.get()
     }
 
-    /// Changes a page of the disk while there is no cache.
+    /// Writes a page directly on the disk, while no cache is attached.
     fn write_behind(&self, page: u64) {
         let (stamp, extent) = (self.stamp(), PageNo(page).extent());
         self.disk.get().medium(|medium| {
@@ -57,7 +59,7 @@ impl World {
         self.pages.borrow_mut()[page as usize] = Some(stamp);
     }
 
-    /// Cuts the power. The disk then decides what each page holds.
+    /// Crashes `node` and cuts the power to all drives. Whatever survives on the disk becomes the expected data.
     fn crash(&self, node: Node) {
         node.crash();
         for drive in self.members.iter().chain([&self.disk.get()]) {
@@ -76,7 +78,8 @@ impl World {
         });
     }
 
-    /// Puts another disk of the same size in its place. It may have the same identity and the same ends.
+    /// Replaces the backing disk with another of the same size and different data. The new disk may report the old
+    /// disk's identity, and may have the same data at its start and end, outside `USED`.
     fn swap_disk(&self) {
         let old = self.disk.get();
         let (poses_as, keeps_ends) = (
@@ -98,7 +101,7 @@ impl World {
         });
         self.disk.set(new);
         let replaced = match poses_as {
-            // Nothing but its identity gives this one away.
+            // Only three pages differ, so the cache must detect the swap from the disk's identity.
             None => USED.start..USED.start + 3,
             Some(_) if keeps_ends => USED,
             Some(_) => 0..PAGES,
@@ -140,13 +143,13 @@ impl World {
     }
 
     async fn read_all(&self, cache: &Cache<Sim>) {
-        // Backwards, so that it is no stream.
+        // Read in descending order, so that the cache does not detect a sequential stream.
         for first in USED.rev().filter(|page| page % 16 == 0) {
             self.read(cache, first..first + 16).await;
         }
     }
 
-    /// Writes or zeroes a page, which may be in RAM.
+    /// Writes or zeroes a page through the cache. The page may be cached in RAM.
     async fn change(&self, cache: &Cache<Sim>, page: u64) {
         let (extent, stamp) = (
             PageNo(page).extent(),
@@ -172,7 +175,8 @@ impl World {
     }
 }
 
-/// One life of a cache: it is used before, while and after its members join. Returns it at its end.
+/// Creates a cache and does I/O on it before, while and after its tier devices are added. Returns the cache, still
+/// open.
 async fn live(world: Rc<World>) -> Cache<Sim> {
     let cache = world.create().await;
     let early = Vec::from_iter((0..4).map(|_| fastrand::u64(USED)));
@@ -215,7 +219,7 @@ fn a_persistent_tier_is_never_stale() {
                 }
                 let stop = node.spawn(control::remove(cache));
                 if ending == 1 {
-                    // This tears the save.
+                    // Crash during the removal, which may be in the middle of saving the tier's index.
                     sleep(fastrand::u64(..25 * MILLISECOND)).await;
                     world.crash(node);
                     continue;
@@ -263,7 +267,7 @@ fn an_orderly_stop_leaves_it_warm_unless_its_index_is_damaged() {
             assert!(hits >= 1000, "only {hits} of 1024 pages");
 
             for member in &world.members {
-                // The index is in the last four pages.
+                // Corrupt the saved index, which is in the last four pages of the tier device.
                 let at = member.spec().sectors - 4 * PAGE_SECTORS + fastrand::u64(..PAGE_SECTORS);
                 member.medium(|medium| medium.set(at as usize, Sector::Filled(7)));
             }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs a test once for each of its seeds.
+//! Runs a test once for each random seed in a range.
 
 use std::{env, ops::Range, thread};
 
-/// Names the seed while a failure unwinds.
+/// When dropped during a panic, prints the command that repeats the test with the failing seed.
 struct Reporter(u64);
 
 impl Drop for Reporter {
@@ -17,7 +17,7 @@ impl Drop for Reporter {
     }
 }
 
-/// `SEEDS` is one seed, or `FIRST..END`.
+/// The seeds in the environment variable `SEEDS`, if it is set. Its value is one seed, or `FIRST..END`.
 fn chosen() -> Option<Range<u64>> {
     let text = env::var("SEEDS").ok()?;
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is N or FIRST..END");
@@ -27,7 +27,7 @@ fn chosen() -> Option<Range<u64>> {
     })
 }
 
-/// Calls `test` with the first `count` seeds, or with those that the environment names.
+/// Calls `test` with each seed in `0..count`, or with the seeds in the environment variable `SEEDS`.
 pub fn each(count: u64, mut test: impl FnMut(u64)) {
     for seed in chosen().unwrap_or(0..count) {
         let _reporter = Reporter(seed);
@@ -36,7 +36,7 @@ pub fn each(count: u64, mut test: impl FnMut(u64)) {
     }
 }
 
-/// One of `choices`.
+/// A random element of `choices`.
 pub fn pick<T: Clone>(choices: &[T]) -> T {
     choices[fastrand::usize(..choices.len())].clone()
 }

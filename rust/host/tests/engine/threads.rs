@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Hits, misses, evictions and destaging on real threads, where sections really overlap.
+//! Tests hits, misses, evictions and destaging on real threads, where RCU read-side sections really run concurrently.
 
 use crate::seeds::{self, pick};
 use rcache_engine::platform::Op;
@@ -14,7 +14,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::thread;
 
 const CLIENTS: u64 = 3;
-/// Blocks of this many sectors share pages, and some span two. Each has one writer.
+/// The size of a test block. With 3 sectors, several blocks share a page, and some blocks span two pages. Only one
+/// client writes to each block.
 const BLOCK_SECTORS: u64 = 3;
 const BLOCKS: u64 = 1500;
 
@@ -25,7 +26,8 @@ fn transfer(cache: &Cache<Threads>, op: Op, block: u64, word: u64) -> Vec<Sector
     Vec::from_iter(request.data().chunks(SECTOR_SIZE).map(Sector::of))
 }
 
-/// `words` has each block's last completed write: its number above its version.
+/// Reads random blocks, and writes those that belong to client `own`. `words` holds the value of each block's last
+/// completed write: the block number in the upper 32 bits, and a version in the lower 32.
 fn client(cache: &Cache<Threads>, words: &[AtomicU64], own: u64) {
     for _ in 0..20_000 {
         let block = up_to(BLOCKS - 1);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tree against a `BTreeMap`.
+//! Compares the radix tree with a `BTreeMap`.
 
 use crate::seeds::{self, pick};
 use rcache_engine::sync::Section;
@@ -18,7 +18,7 @@ impl Keyed for Item {
     }
 }
 
-/// Keys that agree in long runs of bits, and differ anywhere.
+/// Random keys that share long runs of bits, and may differ at any bit position.
 fn any_keys() -> Vec<Item> {
     let mut keys = vec![pick(&[0, u64::MAX, fastrand::u64(..)])];
     let spread = pick(&[6, 14, 64]);
@@ -29,7 +29,7 @@ fn any_keys() -> Vec<Item> {
     keys.into_iter().map(Item).collect()
 }
 
-/// The number of children of each node that a fully compacted tree has for ascending `keys`.
+/// The number of children of each node in a fully compacted tree that holds `keys`. `keys` must be sorted.
 fn fanouts(keys: &[u64]) -> Vec<usize> {
     let [first, .., last] = keys else {
         return Vec::new();

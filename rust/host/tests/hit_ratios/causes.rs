@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Reads `pages`, and checks that nine in ten of the misses are put down to `cause`.
+/// Reads `pages`, and checks that the count for `cause` in `miss_causes` grows by the number of misses, to within 10%.
 async fn misses_for(cache: &Cache, cause: &str, pages: Range<u64>) {
     let before = cache.stat(Stat::ReadMisses);
     let count = |text: String| -> u64 {
@@ -46,7 +46,7 @@ fn a_setting_that_keeps_pages_out_is_named() {
         misses_for(&cache, "sequential_cutoff", 0..8 * MIB).await;
 
         let cache = Cache::judging("size=32M prefetch=off mode=writearound").await;
-        // The first write finds nothing, and the second empties what the read has kept.
+        // The first write finds no cached pages. The second write invalidates the pages that the read has cached.
         for _ in 0..2 {
             cache.write(0..3 * MIB).await;
             misses_for(&cache, "mode", 0..3 * MIB).await;

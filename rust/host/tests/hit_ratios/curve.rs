@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Skewed reads, with a scan among them that only `lru` falls for.
+/// Reads with a skewed distribution, mixed with a sequential scan that pollutes the cache only under `lru`.
 fn load() -> impl Iterator<Item = Range<u64>> {
     let mut random = fastrand::Rng::with_seed(1);
     (0..30_000).map(move |n| {
@@ -51,7 +51,8 @@ fn the_curve_knows_at_which_size_a_stream_fits() {
         let ratios: Vec<f64> = (curve.lines())
             .map(|line| line.split_once(' ').unwrap().1.parse().unwrap())
             .collect();
-        // At 16M a third of it stays, and from 48M on only the first pass misses.
+        // At 16M a third of the 48 MiB stream stays cached, and hits in three of the four passes. At 48M or more, only
+        // the first pass misses.
         assert!((ratios[2] - 0.25).abs() < 0.03, "{curve}");
         assert!((ratios[6] - 0.75).abs() < 0.03, "{curve}");
     });
@@ -91,7 +92,7 @@ fn the_curve_knows_that_a_long_write_empties_pages() {
 fn the_curve_knows_that_a_write_too_long_to_keep_empties_pages() {
     run(async {
         let cache = Cache::judging("size=16M prefetch=off").await;
-        // Scattered pages that fit the pool, under a stream that does not.
+        // The scattered pages fit in the pool. The sequential write that overwrites them does not.
         let scattered = || (0..8 * MIB).rev().map(|n| 4 * n + 1..4 * n + 2);
         let filler = uniform(1, 1 << 20..1 << 30, 1, 32 * MIB as usize);
         cache.read_all(filler).await;
@@ -109,7 +110,7 @@ fn the_curve_knows_that_a_write_too_long_to_keep_empties_pages() {
 #[test]
 fn the_sample_favours_no_part_of_a_hot_block() {
     for base in [0, 16_000, 1 << 34] {
-        // Reads start at a block of 16 pages, and few of them reach its end.
+        // Each read starts at the beginning of a 16-page block, and only a quarter of the reads reach the block's end.
         let load = move || {
             let mut random = fastrand::Rng::with_seed(1);
             (0..10_000).map(move |_| {

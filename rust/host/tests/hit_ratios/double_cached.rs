@@ -21,7 +21,8 @@ async fn filled(options: &str) -> Cache {
     cache
 }
 
-/// The page cache reads from the disk, and the machine reports `refaults` for each 16 pages.
+/// Simulates a thrashing page cache: sends `reads` buffered reads of 16 pages, and reports `refaults` refaulted pages
+/// for each read.
 async fn thrash(cache: &Cache, reads: usize, refaults: u64) {
     executor::advance(SECOND);
     for (number, pages) in uniform(1, ELSEWHERE, 16, reads).enumerate() {
@@ -51,7 +52,7 @@ fn refaults_evict_only_double_cached_pages() {
         assert!(allocated(&cache) < 5 * MIB, "{}", allocated(&cache));
         assert_eq!(cache.read(DIRECT).await, 1.0);
 
-        // Direct I/O is still kept, and buffered I/O again once the refaults have stopped.
+        // Direct I/O is still cached. Buffered I/O is cached again 60 s after the last refault.
         buffered(&cache, Op::Write { fua: false }, BUFFERED).await;
         cache.read(4 * MIB..6 * MIB).await;
         assert_eq!(cache.stat(Stat::CachedPages), 6 * MIB);
@@ -67,7 +68,8 @@ fn a_backup_and_the_refaults_of_other_disks_take_nothing() {
     run(async {
         let cache = filled("").await;
         thrash(&cache, 40, 0).await;
-        // The first report is small beside what was read, and before the second nothing has been.
+        // Neither report may evict anything. The first is small compared with what the page cache has read from this
+        // disk. The second is large, but nothing has been read from this disk since the first.
         for refaults in [100, 1 << 20] {
             cache.0.pool().report_refaults(refaults);
             settle(&cache).await;

@@ -1,12 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Cached pages do not cut a read into pieces.
+//! Checks that cached pages in the middle of a read do not split it into many disk commands.
 
 use super::{run, uniform, Cache};
 use rcache_engine::platform::Op;
 use rcache_engine::units::Extent;
 
-/// A cache with a quarter of the first 1,024 pages, clean or dirty.
+/// Creates a cache that holds a random quarter of the first 1,024 pages. They are clean if `op` is a read, and dirty if
+/// it is a write.
 async fn scattered(op: Op, prefetch: &str) -> Cache {
     let cache = Cache::new("size=64M mode=writeback prefetch=off").await;
     for pages in uniform(1, 0..1024, 1, 300) {
@@ -40,7 +41,8 @@ fn read_ahead_and_warming_cross_gaps_too() {
         let before = cache.0.disk().reads();
         assert!(cache.read(0..1024).await > 0.8);
         let reads = cache.0.disk().reads() - before;
-        // The bare disk would have had 64, and each gap would add one.
+        // The uncached disk would have received 64 reads. Splitting at every run of cached pages would add one read per
+        // run.
         assert!(reads < 64, "{reads}");
     });
     run(async {

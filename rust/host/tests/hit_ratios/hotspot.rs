@@ -2,10 +2,12 @@
 
 use super::*;
 
-/// The proportions of the paper's experiment: 4 GiB of data, and caches of 2.625 and 1.5 GiB.
+/// The data set. It and the cache sizes below are those of Yoshida, Kourai and Yamaguchi's experiment, divided by 128:
+/// 4 GiB of data, and caches of 2.625 and 1.5 GiB.
 const DATA: Range<u64> = 0..32 * MIB;
 
-/// The hit ratios of an upper cache with `settings` and of an LRU cache that gets its misses.
+/// Stacks two caches: an upper cache with `settings`, and a lower LRU cache that receives the upper cache's misses.
+/// Returns their hit ratios, upper first.
 async fn two_levels(settings: &[(&str, &str)]) -> (f64, f64) {
     let upper = Cache::new("size=21M prefetch=off").await;
     let lower = Cache::new("size=12M prefetch=off policy=lru").await;
@@ -69,7 +71,7 @@ fn uniform_load_passes_through_and_evicts_nothing() {
 
 #[test]
 fn it_follows_a_hot_area_that_moves() {
-    // The second area is so large that none of its regions gets a high count.
+    // The 32 MiB area is so large that none of its regions gets a high access count.
     for (pages, expected) in [(3 * MIB, 0.95), (32 * MIB, 0.11)] {
         run(async {
             let cache = Cache::new("size=4M policy=hotspot prefetch=off").await;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the cache keeps and reads ahead: policies, pins, warming, prefetch and the hit curve.
+//! Tests what the cache keeps and what it reads ahead: policies, pins, warming, prefetch and the hit-ratio curve.
 
 mod causes;
 mod curve;
@@ -29,18 +29,20 @@ fn run(test: impl Future<Output = ()>) {
     unsafe { single_thread::run(test) }
 }
 
-/// A cache on a disk without data, whose background work is done when a call returns.
+/// A cache on a null disk. The methods that change it return only after the resulting background work has finished.
 struct Cache(control::Cache<SingleThread>);
 
 impl Cache {
-    /// One that judges long streams, as the default is.
+    /// Creates a cache with the default `sequential_cutoff=auto`, which classifies each long sequential stream to
+    /// decide whether to cache it.
     async fn judging(options: &str) -> Self {
         let cache = control::create(RamDisk::null(MAX_SECTORS), options).await;
         executor::settle().await;
         Self(cache.unwrap())
     }
 
-    /// One that keeps every stream, so that the policy alone decides.
+    /// Creates a cache with `sequential_cutoff=0`, so that no stream bypasses it and only the policy decides what
+    /// stays.
     async fn new(options: &str) -> Self {
         let cache = Self::judging(options).await;
         cache.set("sequential_cutoff", "0").await;
@@ -78,7 +80,7 @@ impl Cache {
         executor::settle().await;
     }
 
-    /// Makes these reads of pages, and returns their hit ratio.
+    /// Sends one read for each range of pages in `reads`, and returns the hit ratio in pages.
     async fn read_all(&self, reads: impl IntoIterator<Item = Range<u64>>) -> f64 {
         let (before, mut pages) = (self.stat(Stat::ReadHits), 0);
         for read in reads {
@@ -88,7 +90,7 @@ impl Cache {
         (self.stat(Stat::ReadHits) - before) as f64 / pages as f64
     }
 
-    /// Writes `pages` in order.
+    /// Writes `pages` sequentially, 16 pages per request.
     async fn write(&self, pages: Range<u64>) {
         for start in pages.clone().step_by(16) {
             let extent = Extent::of_pages(start..pages.end.min(start + 16));
@@ -96,7 +98,7 @@ impl Cache {
         }
     }
 
-    /// Reads `pages` in order, and returns their hit ratio.
+    /// Reads `pages` sequentially, 16 pages per request, and returns the hit ratio.
     async fn read(&self, pages: Range<u64>) -> f64 {
         let starts = pages.clone().step_by(16);
         self.read_all(starts.map(|start| start..pages.end.min(start + 16)))
@@ -104,7 +106,7 @@ impl Cache {
     }
 }
 
-/// `count` aligned reads of `length` pages, anywhere in `area`.
+/// `count` uniformly random reads within `area`. Each is `length` pages long and aligned to that length.
 fn uniform(
     seed: u64,
     area: Range<u64>,

@@ -45,14 +45,16 @@ fn s3fifo_takes_in_a_new_working_set_larger_than_its_small_queue() {
     });
 }
 
-/// Pages that are in demand for a short while, from `base` on.
+/// A load that favours recency: random reads in a window of 600 pages, which starts at `base` and advances by one page
+/// every three reads.
 fn drifting(base: u64) -> impl Iterator<Item = Range<u64>> {
     let mut random = fastrand::Rng::with_seed(1);
     let pages = (0..12_000).map(move |n| base + n / 3 + random.u64(..600));
     pages.map(|page| page..page + 1)
 }
 
-/// A hot set from `base` on, among as many pages that are used once.
+/// A load that favours frequency: reads of a fixed hot set of 750 pages at `base`, alternating with reads of pages that
+/// are used only once.
 fn stable(base: u64) -> impl Iterator<Item = Range<u64>> {
     let hot = uniform(1, base..base + 750, 1, 8000);
     let pairs = hot.zip(uniform(2, 1 << 30..1 << 40, 1, usize::MAX));

@@ -2,7 +2,7 @@
 
 use super::*;
 
-/// Every read of `length` pages in the first `pages`, once, in an order that `seed` decides.
+/// Splits the pages `0..pages` into reads of `length` pages, and shuffles the reads with `seed`.
 fn chain(seed: u64, pages: u64, length: u64) -> Vec<Range<u64>> {
     let mut reads: Vec<_> = (0..pages / length)
         .map(|n| n * length..(n + 1) * length)
@@ -29,7 +29,7 @@ fn a_chain_is_known_on_its_second_pass() {
     }
 }
 
-/// What `markov_rows` lists, without the indexes.
+/// All rows of the Markov table that `markov_rows` lists, without their leading indexes.
 async fn rows(cache: &Cache) -> Vec<String> {
     let (mut rows, mut from) = (Vec::new(), 0);
     loop {
@@ -199,7 +199,7 @@ fn random_reads_are_left_alone() {
 #[test]
 fn right_predictions_that_do_not_last_are_throttled() {
     run(async {
-        // Between two reads, writes flush the whole cache.
+        // After each read, a 1 MiB write evicts the whole cache, including any prefetched pages.
         let cache = Cache::new("size=1M policy=lru").await;
         for page in 0..1000 {
             cache.read(page..page + 1).await;
@@ -219,7 +219,8 @@ fn the_table_keeps_to_its_cap_and_recycles() {
         cache.set("markov_memory", "256K").await;
         cache.read_all(uniform(1, 0..1 << 40, 1, 20_000)).await;
         let reads = || uniform(2, 0..1 << 40, 1, 1000);
-        // After so much noise only a sample is learnt, and the second pass shows that more would pay.
+        // After so many random reads, the prefetcher learns only 1 in 16 chunks. In the second pass that sample
+        // predicts correctly, so the prefetcher learns the rest, and the third pass hits.
         cache.read_all(reads()).await;
         assert!(cache.read_all(reads()).await < 0.2);
         assert!(cache.read_all(reads()).await > 0.9);

@@ -2,9 +2,10 @@
 
 use super::*;
 
-/// Far from every hot set.
+/// A page number far from every hot set.
 const FAR: u64 = 1 << 30;
-/// The disk takes no time, so `auto` finds it fast, and `always` stands for a slow one.
+/// Values of `readahead_streams` that simulate a fast and a slow disk. The null disk has no latency, so `auto` treats
+/// it as fast. `always` reads ahead as `auto` would on a slow disk.
 const DISKS: [&str; 2] = ["auto", "always"];
 
 async fn cache_on(disk: &str, options: &str) -> Cache {
@@ -13,12 +14,12 @@ async fn cache_on(disk: &str, options: &str) -> Cache {
     cache
 }
 
-/// Leaves no free room.
+/// Fills the cache with unrelated pages, so that it has no free space.
 async fn fill(cache: &Cache) {
     cache.read_all(uniform(1, 2 * FAR..4 * FAR, 32, 300)).await;
 }
 
-/// The pages that reading `pages` takes from the disk.
+/// Reads `pages`, and returns the number of pages that were read from the disk meanwhile.
 async fn disk_pages(cache: &Cache, pages: Range<u64>) -> u64 {
     let before = cache.disk_pages_read();
     cache.read(pages).await;
@@ -61,7 +62,7 @@ fn a_stream_that_gains_nothing_bypasses_the_cache() {
     run(async {
         let cache = cache_on("auto", "").await;
         fill(&cache).await;
-        // It comes back, but does not fit.
+        // The stream is re-read, but is twice the size of the cache.
         for _ in 0..3 {
             cache.read(0..64 * MIB).await;
         }
@@ -98,7 +99,7 @@ fn a_long_write_does_not_empty_what_is_cached() {
 #[test]
 fn no_scan_pushes_out_a_hot_set() {
     let (read, write) = (Op::Read, Op::Write { fua: false });
-    // The last number shifts the requests, so that each shares a page with the next.
+    // `shift` offsets the requests by that many sectors, so that each request shares a page with the next.
     for (disk, options, op, shift) in [
         ("auto", "", read, 0),
         ("always", "", read, 0),

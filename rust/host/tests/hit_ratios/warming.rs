@@ -29,7 +29,7 @@ fn warming_stops_where_it_would_evict() {
             assert_eq!(cache.refuses("warm", "0 64M").await, Kind::NoSpace);
             assert_eq!(cache.stat(Stat::Evictions), 0);
             assert!(cache.stat(Stat::CachedPages) > 8 * MIB * 98 / 100);
-            // What is there already needs no room.
+            // These ranges are already cached, so warming them needs no free space and succeeds.
             cache.set("warm", "0 5M\n100M 2M").await;
             assert_eq!(cache.read(0..5 * MIB).await, 1.0);
         });

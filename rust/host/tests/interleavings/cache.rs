@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests against each other and against the engine's threads, on a few pages.
+//! Races requests against each other and against the engine's threads, on a few pages.
 
 use crate::{explore, race, Job};
 use rcache_engine::platform::{Clear, Op};
@@ -14,14 +14,14 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU8, Ordering::Relaxed};
 use std::sync::Arc;
 
-/// Sector N of the disk starts out full of the byte `OLD + N`.
+/// Sector N of the disk is initially filled with the byte `OLD + N`.
 const OLD: u8 = 100;
 const SECTORS: u8 = 32;
 
 #[derive(Clone)]
 struct Fixture(Cache<ModelCheck>);
 
-/// The byte that fills each sector.
+/// Returns the byte that fills each sector of `data`. Panics if a sector holds different bytes.
 fn fillings(data: &[u8]) -> Vec<u8> {
     let filling = |sector: &[u8]| {
         assert!(
@@ -42,14 +42,14 @@ fn extent(sectors: Range<u8>) -> Extent {
 }
 
 impl Fixture {
-    /// A cache on a machine with only so many `pages`.
+    /// Creates a cache in `mode`, on a machine that allows only `pages` page allocations.
     fn new(mode: &str, pages: u64) -> Self {
         model_check::reset(pages);
         let data = old(0..SECTORS).into_iter().map(|byte| [byte; SECTOR_SIZE]);
         let disk = RamDisk::holding(Vec::from_iter(data).concat());
         let options = format!("size=1M mode={mode} prefetch=off policy=lru");
         let cache = block_on(control::create(disk, &options)).unwrap();
-        // Otherwise so few pages would all be evicted for the reserve, and nothing would hit.
+        // With so few pages, the default reserve of free pages would evict them all, and no request would hit.
         cache.pool().set_reserve(0);
         Self(cache)
     }
@@ -95,7 +95,8 @@ impl Fixture {
         Box::new(move || job(&this))
     }
 
-    /// Checks that the cache and the flushed disk agree on the first two pages, and returns them.
+    /// Flushes, checks that the cache and the disk agree on the first two pages, and removes the cache. Returns the
+    /// fill byte of each sector of those pages.
     fn finish(self) -> Vec<u8> {
         self.flush();
         assert_eq!(self.0.stat(Stat::DirtyPages), 0);
@@ -124,7 +125,8 @@ fn hits_against_eviction_and_reuse() {
     });
 }
 
-/// Most steps belong to the hits, so one is often preempted between its lookup and its hold.
+/// Most scheduling steps belong to the hits, so a hit is often preempted between looking up its page and taking a
+/// reference to it.
 #[test]
 fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
     explore(100, || {
@@ -141,7 +143,7 @@ fn a_hit_is_overtaken_by_the_reuse_of_its_page() {
     });
 }
 
-/// So many reads make a page shared, and the next ones use hazard pointers.
+/// This many reads are enough to mark a page as shared. Later reads of the page use hazard pointers.
 const HOT: usize = 5;
 
 #[test]
@@ -268,7 +270,7 @@ fn overlapping_writes_do_not_mix() {
             it.job(|it| it.write(6..10, 2)),
             it.job(|it| it.write(6..10, 3)),
             it.job(move |it| {
-                // A read that has to wait may take its pages one after the other.
+                // A read that has to wait may copy its two pages at different times, so check each page separately.
                 (0..3).for_each(|_| assert!(it.read(6..10).chunks(2).all(is_whole)));
             }),
         ]);
@@ -277,7 +279,8 @@ fn overlapping_writes_do_not_mix() {
     });
 }
 
-/// The read crosses a dirty page, which may be destaged and evicted before the disk has answered.
+/// The read bypasses the cache and spans a dirty page, which may be destaged and evicted before the disk read
+/// completes.
 #[test]
 fn bypass_across_a_dirty_page_against_its_eviction() {
     explore(80, || {

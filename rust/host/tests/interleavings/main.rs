@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The tree and the pages' states under the model checker, which switches threads at any atomic.
+//! Tests the radix tree and the page states under the shuttle model checker, which may switch threads at any atomic
+//! access.
 //!
-//! `cargo test -p rcache-host --features shuttle --test interleavings` runs them. `SCALE=N` explores
-//! N times as many schedules, from another seed.
+//! Run the tests with `cargo test -p rcache-host --features shuttle --test interleavings`. `SCALE=N` in the environment
+//! explores N times as many schedules, and uses N as the seed.
 
 mod cache;
 mod tree;
@@ -11,14 +12,14 @@ mod tree;
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
 use shuttle::{thread, Config, FailurePersistence, Runner};
 
-/// Runs `test` under so many random schedules, and as many that have only a few preemptions.
+/// Runs `test` under `schedules` random schedules, and under as many PCT schedules, which have only a few preemptions.
 fn explore(schedules: usize, test: fn()) {
     let scale = std::env::var("SCALE").map_or(1, |scale| scale.parse().expect("a number"));
     let (seed, schedules) = (scale as u64, schedules * scale);
     let mut config = Config::new();
     config.stack_size = 1 << 20;
     config.silence_warnings = true;
-    // The seed is enough to repeat a failure.
+    // The seed is enough to reproduce a failure, so do not save the failing schedule.
     config.failure_persistence = FailurePersistence::None;
     let random = RandomScheduler::new_from_seed(seed, schedules);
     Runner::new(random, config.clone()).run(test);

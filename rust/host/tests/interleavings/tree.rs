@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lookups against insertions and removals.
+//! Races lookups in the radix tree against insertions and removals.
 
 use crate::{explore, race, Job};
 use rcache_engine::sync::Section;
@@ -18,7 +18,7 @@ impl Keyed for Item {
     }
 }
 
-/// A tree with an item ready for each of some keys.
+/// A tree, and a preallocated item for each key that the test uses.
 struct Fixture {
     tree: Tree<ModelCheck, Item>,
     items: Vec<Item>,
@@ -49,7 +49,7 @@ impl Fixture {
         std::iter::successors(from(0), |key| from(key + 1)).collect()
     }
 
-    /// Frees the dead nodes as soon as it may.
+    /// Frees the nodes that have been unlinked from the tree, as early as their grace period allows.
     fn retire(&self) {
         let mut reclaimer = Reclaimer::default();
         reclaimer.tend(&self.tree);
@@ -62,7 +62,7 @@ impl Fixture {
         Box::new(move || job(&this))
     }
 
-    /// A reader that must always find `keys`.
+    /// A job that looks up `keys`, and fails if any of them is ever missing.
     fn finder(self: &Arc<Self>, keys: &'static [u64]) -> Job {
         self.job(move |this| {
             for key in keys.iter().chain(keys) {
@@ -74,7 +74,7 @@ impl Fixture {
         })
     }
 
-    /// Checks what is left, and that no node outlives the items.
+    /// Checks that the tree holds exactly `keys`, and that removing them frees every node.
     fn finish(&self, keys: &[u64]) {
         assert_eq!(self.keys(), keys);
         keys.iter().for_each(|key| self.remove(*key));

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The orderings of the tree, the page state, the hazard pointers and the ring, checked by loom.
+//! Uses loom to check the memory orderings of the radix tree, the page state, the hazard pointers and the ring buffer.
 //!
-//! Unlike shuttle, loom lets a load return any value that the memory model allows, as an arm64 may.
-//! It also fails on two accesses to a [`Data`] that nothing orders. `scripts/weaken-orderings` shows
-//! that they can fail.
+//! Unlike shuttle, loom lets a load return any value that the memory model allows, as an arm64 CPU may. loom also fails
+//! a test on a data race: two conflicting accesses to a [`Data`] with no happens-before order.
+//! `scripts/weaken-orderings` weakens the engine's orderings one at a time, to show that these tests can fail.
 
 mod page;
 mod platform;
@@ -15,14 +15,14 @@ use loom::{cell::UnsafeCell, thread};
 use std::{cell::Cell, sync::Arc};
 
 thread_local! {
-    /// Whether [`race`] starts its second party first. All of loom's threads share this.
+    /// Whether [`race`] swaps its two functions. All of loom's threads run on one OS thread, and share this variable.
     static IS_SWAPPED: Cell<bool> = const { Cell::new(false) };
 }
 
-/// Explores `test` with up to three preemptions, or as many as `LOOM_MAX_PREEMPTIONS` says.
+/// Runs `test` under every schedule with up to three preemptions, or as many as `LOOM_MAX_PREEMPTIONS` allows.
 ///
-/// loom finds few schedules in which the second thread overtakes a load of the first, so each party
-/// goes first once.
+/// loom finds few schedules in which the second thread runs ahead of a load by the first thread. So the test is
+/// explored twice, with the two functions of [`race`] in either order.
 fn explore(test: fn()) {
     for is_swapped in [false, true] {
         IS_SWAPPED.set(is_swapped);
@@ -33,7 +33,7 @@ fn explore(test: fn()) {
     }
 }
 
-/// Runs the two on different CPUs, and waits for both.
+/// Runs `first` and `second` concurrently on different CPUs, and waits for both.
 fn race<T: 'static>(shared: &Arc<T>, mut first: fn(&T), mut second: fn(&T)) {
     if IS_SWAPPED.get() {
         std::mem::swap(&mut first, &mut second);
@@ -47,7 +47,7 @@ fn race<T: 'static>(shared: &Arc<T>, mut first: fn(&T), mut second: fn(&T)) {
     other.join().unwrap();
 }
 
-/// Stands for memory that is not atomic, such as a page's data.
+/// Represents non-atomic memory, such as a page's data. loom checks every access to it for races.
 struct Data(UnsafeCell<u64>);
 
 // SAFETY: loom runs one thread at a time, and fails before a racing access happens.
@@ -59,12 +59,12 @@ impl Data {
     }
 
     fn get(&self) -> u64 {
-        // SAFETY: As for `Sync`.
+        // SAFETY: loom runs one thread at a time, and fails before a racing access happens.
         self.0.with(|value| unsafe { *value })
     }
 
     fn set(&self, new: u64) {
-        // SAFETY: As for `Sync`.
+        // SAFETY: loom runs one thread at a time, and fails before a racing access happens.
         self.0.with_mut(|value| unsafe { *value = new });
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The guards of a page and the hazard pointers keep readers and writers of its data apart.
+//! Checks that a page's guards and the hazard pointers order the readers and writers of the page's data.
 
 use crate::{explore, platform::Loom, race, Data};
 use rcache_engine::page::{Flags, Frame, FreePage, GuardMode, HazardPointers, Held, Page};
@@ -43,7 +43,7 @@ impl Fixture {
         }
     }
 
-    /// Adds the page and fills it.
+    /// Inserts the page into the tree and fills it, as a read miss does.
     fn miss(&self) {
         let free = FreePage::from(Frame::<Loom>::alloc(AllocMode::NoWait).unwrap());
         let entered = free.enter(&self.tree, &Section::enter(), KEY, HIDE_ALL);
@@ -53,12 +53,12 @@ impl Fixture {
 
     fn fill(&self, page: &Page) {
         self.data.set(self.data.get() + 1);
-        // SAFETY: Both callers hold all of the page in this mode.
+        // SAFETY: Both callers hold every sector of the page in `GuardMode::Hide`.
         let held = unsafe { Held::<Loom>::new(NonNull::from(page), HIDE_ALL.0, HIDE_ALL.1) };
         held.release(&mut Tally::default(), |state| state.filled(Mask::ALL));
     }
 
-    /// A write that has the range lock, and waits for the readers.
+    /// A write on the slow path, which holds the range lock and waits for the page's readers to leave.
     fn write_miss(&self) {
         self.with_page(|_, page| {
             assert!(page.try_hold(KEY, HIDE_ALL, &self.hazards));
@@ -84,7 +84,7 @@ impl Fixture {
         });
     }
 
-    /// Returns whether the page was shared.
+    /// Reads the page under a hazard pointer. Returns whether that worked, which requires the page to be marked shared.
     fn hazard_read(&self) -> bool {
         let mut was_read = false;
         self.with_page(|section, page| {

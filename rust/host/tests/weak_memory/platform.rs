@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Two CPUs with memory, and nothing else. Its sections order nothing, as the kernel's do not.
+//! A platform for loom, with two CPUs and memory allocation but no tasks, timers or disks. As in the kernel, entering
+//! or leaving an RCU read-side section is not a memory barrier.
 
 use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock};
 use rcache_engine::{units::Nanos, Kind, Result};
@@ -15,10 +16,10 @@ pub fn move_to_second_cpu() {
     CPU.with(|cpu| cpu.set(1));
 }
 
-/// What is checked here takes no spinlock.
+/// A lock that cannot be created. The code under test must not use a spinlock.
 pub enum NoLock {}
 
-// SAFETY: There is no such lock.
+// SAFETY: The type has no values, so no lock ever exists.
 unsafe impl RawLock for NoLock {
     fn new() -> Self {
         panic!("a spinlock would hide a missing ordering");

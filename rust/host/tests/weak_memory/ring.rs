@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Records arrive whole and in order, also in a place that is being used again.
+//! Checks that records pass through the ring buffer intact and in order, even when a slot is reused.
 
 use crate::{explore, platform::Loom, race};
 use rcache_engine::sync::Ring;
@@ -32,7 +32,7 @@ impl Fixture {
 }
 
 #[test]
-#[allow(clippy::arc_with_non_send_sync)] // All of loom's threads run on one of the system's.
+#[allow(clippy::arc_with_non_send_sync)] // All of loom's threads run on one OS thread.
 fn records_arrive_whole() {
     explore(|| {
         let it = Arc::new(Fixture {

@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A lookup sees whole nodes and whole items, and writers see each other's changes.
+//! Checks that a lookup sees only fully initialised nodes and items, and that writers see each other's changes.
 
 use crate::{explore, platform::Loom, race, Data};
 use rcache_engine::sync::Section;
 use rcache_engine::tree::{Keyed, Tree};
 use std::sync::Arc;
 
-/// Its key is written just before it is inserted, so a reader that comes too early races.
+/// A tree item. Its key is written just before the insertion, so loom reports a data race if a reader can reach the
+/// item without being ordered after that write.
 struct Item(Data);
 
 impl Keyed for Item {
@@ -18,7 +19,7 @@ impl Keyed for Item {
 
 struct Fixture {
     tree: Tree<Loom, Item>,
-    /// One for each key.
+    /// One item for each key from 0 to 64, indexed by key.
     items: Vec<Item>,
 }
 
@@ -46,7 +47,7 @@ impl Fixture {
         self.tree.get(&Section::enter(), key).is_some()
     }
 
-    /// Looks for a key that is always there, and for two that may be.
+    /// Looks up key 0, which is always present, and keys 5 and 64, which may be in the middle of their insertion.
     fn look(&self) {
         assert!(self.has(0));
         self.has(5);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests of every kind, each checked against the model.
+//! Clients that send requests of every kind, and check each result against the model.
 
 use super::model::{stamp, tick, Effect, Promise};
 use super::volume::Volume;
@@ -11,21 +11,22 @@ use rcache_host::sim::{self, chance, trace, unstolen_time, up_to, Node, Sector, 
 use rcache_host::{executor, Request};
 use std::rc::Rc;
 
-/// What the clients of one run do.
+/// The mix of requests that the clients send in one run.
 #[derive(Clone, Copy, Debug)]
 pub struct Workload {
     pub clients: u64,
-    /// For all clients together.
+    /// The total number of requests, over all clients.
     pub requests: u64,
-    /// The share of reads.
+    /// The fraction of requests that are reads.
     pub reads: f64,
-    /// The share of the other requests that are flushes, and that have FUA.
+    /// The probability that a request other than a read is a flush, and also the probability that a write has FUA.
     pub syncs: f64,
-    /// The share of requests that may have any size.
+    /// The fraction of requests that may have any size up to the maximum. The others have at most 96 sectors.
     pub large: f64,
-    /// The share of requests that meet within a few pages.
+    /// The probability that a randomly placed request starts in a hot spot of 64 sectors, where it collides with
+    /// others.
     pub hot: f64,
-    /// The longest that a request may take.
+    /// The maximum latency of a request. A slower request fails the test.
     pub time_limit: Nanos,
 }
 
@@ -42,7 +43,7 @@ impl Workload {
         }
     }
 
-    /// Runs on the calling task's machine.
+    /// Runs the clients on the calling task's machine, and waits for them to finish.
     pub async fn run(self, volume: &Rc<Volume>) {
         trace(format_args!("{self:?}"));
         let hot_spot = fastrand::u64(..volume.drive.spec().sectors);
@@ -107,7 +108,7 @@ impl Workload {
             _ if chance(self.hot) => hot_spot + fastrand::u64(..64),
             _ => fastrand::u64(..spec.sectors),
         } % spec.sectors;
-        // An atomic write is a power of two long, and aligned to that.
+        // The length of an atomic write is a power of two, and its start is aligned to that length.
         let (unit, sectors) = match op {
             Op::AtomicWrite { .. } => (spec.block << fastrand::u32(..6), 1),
             _ => (pick(&[spec.block, PAGE_SECTORS]), sectors),
@@ -130,8 +131,9 @@ pub async fn submit_idle(volume: &Volume, op: Op, extent: Extent) -> IoResult {
     submit_as(volume, op, extent, false, true).await
 }
 
-/// Serves one request. If flushes are `flushes_elided`, it drops them and FUA as the block layer does, and still holds the
-/// cache to their promise.
+/// Serves one request, and checks its result. With `flushes_elided`, the queue advertises no volatile write cache, so
+/// this function drops flushes and FUA as the block layer would. The model still expects the durability that they would
+/// have given.
 async fn submit_as(
     volume: &Volume,
     op: Op,

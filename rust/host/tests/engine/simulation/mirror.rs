@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Owners that crash or freeze, mirrors that fail, and the recoveries between: guarantees 3 and 6.
+//! Tests mirrored caches whose owner crashes or freezes, or whose mirror fails, and the recovery that follows.
+//!
+//! Data that a completed flush or FUA covers must be on the backing drive's stable media or in the log. A log must
+//! never be replayed over newer data, and two nodes must never serve one disk.
 
 use super::client::Workload;
 use super::model::{tick, Promise};
@@ -23,30 +26,31 @@ use std::rc::Rc;
 struct Cluster {
     backing: Drive,
     log: Drive,
-    /// The log is a drive of the one host, not the memory of a partner.
+    /// The log is on a local drive of host 0, not in a partner's memory, so only that host can recover.
     local: bool,
-    /// The hosts that reach the backing drive through dm-multipath.
+    /// For each host, whether it reaches the backing drive through dm-multipath.
     multipath: [bool; HOSTS],
 }
 
-/// A machine that has the cache.
+/// The machine that currently runs the cache.
 struct Owner {
     node: Node,
     volume: Rc<Volume>,
     load: Task<()>,
-    /// If the log's device has come back empty: the generation that it had.
+    /// `Some` if the log's device has been wiped. The inner value is the generation of the log that it held, if any.
     wiped: Option<Option<u64>>,
 }
 
-/// What the next owner has to know.
+/// The state in which an owner has left its log, which decides how the next owner has to recover.
 #[derive(Clone, Copy, Debug, Default)]
 struct Legacy {
-    /// The operator has promised not to replay the log.
+    /// The operator has written `mirror_release`, which is a promise that nobody will replay the log.
     disowned: bool,
-    /// The owner went down before it could make up for the loss of its log.
+    /// The log was wiped while in use, and the owner went down before it had recovered from that loss.
     log_lost: bool,
-    /// The log's device is empty. Even if no write is lost, the key may already name a new log that
-    /// the owner had just begun there, and then nothing shows that this log had no records.
+    /// The log's device is empty. Recovery may then be refused even if no write is lost: the reservation key may
+    /// already name a new log that the owner had just started on the device, and nothing proves that this new log had
+    /// no records.
     log_wiped: bool,
 }
 
@@ -99,7 +103,7 @@ impl Cluster {
         let (volume, mut workload) = (Rc::new(volume), Workload::any());
         workload.requests /= 2;
         if chance(0.12) {
-            // Enough to go round the log, so that crashes also come while its tail moves.
+            // Write enough to wrap around the log's ring, so that crashes also happen while the tail advances.
             (workload.reads, workload.large, workload.requests) = (0.1, 0.5, 60);
         }
         let shared = volume.clone();
@@ -112,8 +116,8 @@ impl Cluster {
         }
     }
 
-    /// A path of `host` may fail, return, be added or be removed. One always works, so no request
-    /// may fail for this.
+    /// Randomly fails, restores, adds or removes a path of `host`. At least one path always works, so these changes
+    /// must not make any request fail.
     fn change_paths(self, host: usize) {
         let drive = self.backing;
         let [up, down] = [PathState::Up, PathState::Down].map(|state| drive.paths(host, state));
@@ -127,8 +131,8 @@ impl Cluster {
         }
     }
 
-    /// An idle owner loses and regains its mirror over and over, and crashes. Many of its changes
-    /// of key take effect but go unanswered.
+    /// Runs an idle owner that repeatedly loses and regains its mirror, and then crashes it. Its link to the backing
+    /// drive is flaky, so many changes of its reservation key take effect but report an error.
     async fn flap(self) {
         let (node, _cache) = self.recover(0, Legacy::default()).await;
         self.backing.set_link(0, Link::Flaky(0.4));
@@ -140,7 +144,8 @@ impl Cluster {
         node.crash();
     }
 
-    /// Lets the owner work for a while, with anything but itself failing.
+    /// Lets the owner run for a while, and injects faults into its allocations, paths, links and log. The owner itself
+    /// does not crash.
     async fn disturb(self, owner: &mut Owner) {
         let (host, rate) = (owner.node.host(), pick(&[0.0, 0.3, 0.8]));
         for _ in 0..fastrand::u32(1..10) {
@@ -222,7 +227,7 @@ impl Cluster {
         self.log.medium(|medium| medium.cut_power());
     }
 
-    /// Takes over from an owner that is only frozen, and then lets it wake.
+    /// Freezes the owner, takes over on the other host, and then thaws the old owner, which must find itself fenced.
     async fn depose(self, old: Owner) -> Owner {
         let (legacy, host) = (self.legacy(&old), old.node.host());
         old.node.freeze();
@@ -240,7 +245,8 @@ impl Cluster {
         assert!(!self.backing.admits(host), "the old owner can still write");
         old.node.thaw();
         in_time("the old owner's load", old.load.join()).await;
-        // Whatever it has acknowledged, before or after, must have been taken over.
+        // Every write that the old owner acknowledged, before or after the freeze, must be on the disk that the new
+        // owner took over.
         let survived = (!legacy.log_lost).then_some(Promise::Written);
         (old.volume.model.borrow()).check_survivors(survived, inherited.iter().enumerate());
         self.remove(&old).await;
@@ -249,7 +255,8 @@ impl Cluster {
         new
     }
 
-    /// Creates the cache on `host`, after any number of attempts that fail or crash.
+    /// Creates the cache on `host`. Attempts may fail or crash because of injected faults, and are repeated until one
+    /// succeeds.
     async fn recover(self, host: usize, legacy: Legacy) -> (Node, Cache<Sim>) {
         trace(format_args!("host {host} recovers: {legacy:?}"));
         let mut how = if legacy.disowned { "discard" } else { "1" };
@@ -302,7 +309,8 @@ impl Cluster {
         owner.node.assert_no_leak();
     }
 
-    /// With all faults over, the mirror comes back by itself and removal leaves a whole disk.
+    /// Ends all faults, and checks that the mirror recovers without intervention and that removing the cache leaves all
+    /// data on the disk.
     async fn retire(self, owner: Owner) {
         let volume = &owner.volume;
         self.heal(owner.node.host());
@@ -311,8 +319,9 @@ impl Cluster {
         executor::sleep(20 * SECOND).await;
         volume.may_fail.set(false);
         assert_eq!(volume.show("state"), "ok");
-        // A disk that was taken from another host stays reserved, in case that one wakes.
-        // So does one that a host took from its own dead paths, which it cannot tell from that.
+        // A disk that was preempted from another host stays reserved, in case that host wakes up. Bit 1 of the key
+        // records this. The bit is also set if a host has preempted its own dead paths, because the host cannot tell
+        // those from another host's paths.
         let guarded = self.backing.reservation().is_some_and(|key| key & 2 != 0);
         let frees = self.local
             && volume.show("mirror_state") == "active"

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The whole engine under seeded schedules and faults, against a model of its guarantees.
+//! Runs the whole engine under seeded random schedules and faults, and checks it against a model of its guarantees.
 //!
-//! A [`volume`] is a drive with the [`model`] of what it may hold. [`client`]s and an [`operator`]
-//! work on its cache while a scenario breaks things.
+//! A [`volume`] is a backing drive and its cache, with a [`model`] of the data that each sector may hold. [`client`]s
+//! send requests and an [`operator`] changes settings, while a scenario injects faults.
 
 mod client;
 mod mirror;
@@ -21,7 +21,7 @@ use rcache_host::sim::{self, Sim};
 use single::Faults;
 use std::future::Future;
 
-/// Waits for something that must end, now that nothing stands in its way.
+/// Waits for `future`, which nothing should block any more. Panics if it takes more than 600 s of virtual time.
 async fn in_time<T>(what: &str, future: impl Future<Output = T>) -> T {
     let outcome = before::<Sim, _>(Some(executor::now() + 600 * SECOND), future).await;
     outcome.unwrap_or_else(|| panic!("{what} never ends"))

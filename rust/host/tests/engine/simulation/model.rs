@@ -1,42 +1,46 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What each sector of a disk may hold, given the requests so far.
+//! A model of the values that each sector of a disk may hold, given the requests so far.
 //!
-//! A change is *superseded* by one that began after it had ended, and that succeeded. A read may
-//! return any change that was not superseded when the read began. A crash may leave any that was
-//! not superseded by one that had been promised to survive it. A change that fails may take effect
-//! or not, but once a read has seen which, later reads see the same.
+//! A *change* is a write, a write-zeroes or a discard. Change A is *superseded* by change B if B began after A had
+//! ended, and B succeeded. The rules are:
+//!
+//! - A read may return the data of any change that was not superseded when the read began.
+//! - A crash may leave the data of any change, unless it was superseded by a change that was promised to survive such a
+//!   crash.
+//! - A failed change may or may not take effect. Once a read has seen the outcome, later reads must see the same
+//!   outcome.
 
 use rcache_engine::units::Extent;
 use rcache_host::sim::Sector;
 use std::{cell::Cell, ops::Range};
 
-/// What a completed change survives.
+/// The worst failure that a completed change is promised to survive.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Promise {
-    /// Nothing, but reads see it.
+    /// Reads see the change, but any crash may lose it.
     Volatile,
-    /// A crash of the machine.
+    /// The change survives a crash of the machine.
     Written,
-    /// A power cut of the backing drive too.
+    /// The change also survives a power cut of the backing drive.
     Durable,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
-    /// Each sector gets the request's stamp.
+    /// Fills each sector with the word that [`stamp`] gives for this request and sector.
     Write,
-    /// The same, in all the sectors or none.
+    /// Like `Write`, but takes effect on all of the sectors or on none.
     AtomicWrite,
     Zero,
     Discard,
-    /// A read. It is not a source of data, but settles which of several changes has won.
+    /// A read. It stores no data, but fixes which of several concurrent or failed changes took effect.
     Observe,
-    /// The contents when the model began.
+    /// The contents of the disk when the model was created.
     Initial,
 }
 
-/// A point in the order of all events.
+/// A logical timestamp, which puts all events in a total order.
 pub type Tick = u64;
 const NEVER: Tick = Tick::MAX;
 
@@ -46,7 +50,7 @@ pub fn tick() -> Tick {
     CLOCK.get()
 }
 
-/// What the write that began at `began` puts into a sector.
+/// The word with which the write that began at tick `began` fills sector `at`.
 pub fn stamp(began: Tick, at: u64) -> u64 {
     began << 24 | at
 }
@@ -56,7 +60,7 @@ struct Event {
     effect: Effect,
     began: Tick,
     ended: Tick,
-    /// `None` while it runs, and if it failed.
+    /// What the event is promised to survive. `None` while the request is in flight, and if it failed.
     promise: Option<Promise>,
 }
 
@@ -71,13 +75,13 @@ struct Entry {
 pub struct Model {
     events: Vec<Event>,
     entries: Vec<Entry>,
-    /// Each sector's last entry.
+    /// For each sector, the index in `entries` of its newest entry.
     last: Vec<u32>,
-    /// The sectors and the event of each atomic write.
+    /// The extent of each atomic write, and its index in `events`.
     atomic: Vec<(Extent, usize)>,
 }
 
-/// A change that has begun.
+/// A handle to a change in flight: its index in `Model::events`.
 pub struct Change(usize);
 
 fn sectors(extent: Extent) -> Range<usize> {
@@ -133,13 +137,13 @@ impl Model {
         Change(self.events.len() - 1)
     }
 
-    /// `promise` is `None` if the change failed.
+    /// Records that `change` has completed. `promise` is `None` if the change failed.
     pub fn end(&mut self, change: Change, promise: Option<Promise>) {
         let event = &mut self.events[change.0];
         (event.ended, event.promise) = (tick(), promise);
     }
 
-    /// Promises more for every change that had succeeded at `before`.
+    /// Raises to at least `promise` every change that had completed successfully before the tick `before`.
     pub fn secure(&mut self, before: Tick, promise: Promise) {
         for event in self.events.iter_mut().filter(|event| event.ended < before) {
             event.promise = event.promise.map(|old| old.max(promise));
@@ -152,7 +156,8 @@ impl Model {
             .map(|entry| (entry.value, &self.events[entry.event as usize]))
     }
 
-    /// The change that lets a sector hold `found`, if only the events that `count` supersede.
+    /// Looks for a change that wrote `found` to sector `at` and has not been superseded, and returns its effect. Only
+    /// events for which `counts` is true can supersede a change. `None` means that `found` is wrong.
     #[inline]
     fn explain(
         &self,
@@ -182,7 +187,7 @@ impl Model {
         panic!("sector {at} holds {found:?} {when}; its history, latest first:{history}");
     }
 
-    /// Checks what a read that began at `began` has returned.
+    /// Checks the data returned by a read that began at the tick `began`.
     pub fn check_read(&mut self, extent: Extent, began: Tick, data: impl Iterator<Item = Sector>) {
         self.events.push(Event {
             effect: Effect::Observe,
@@ -200,8 +205,8 @@ impl Model {
         }
     }
 
-    /// Records what the last read found, unless that was never in doubt, or may yet change because
-    /// the sector has been discarded.
+    /// Records that the latest read found `value` in sector `at`, so that later reads must agree. Records nothing if
+    /// only one value was possible anyway, or if the sector has been discarded, so that its contents may still change.
     fn note_seen(&mut self, at: usize, value: u64) {
         let may_change = {
             let mut changes = self
@@ -222,7 +227,8 @@ impl Model {
         }
     }
 
-    /// Checks that `drive` holds no part of an atomic write beside data that was there before it.
+    /// Checks that no atomic write is torn on `drive`: if one sector has the write's data, no other sector of the write
+    /// may have older data.
     pub fn check_untorn(&self, drive: &[Sector]) {
         for (extent, event) in &self.atomic {
             let began = self.events[*event].began;
@@ -243,8 +249,8 @@ impl Model {
         }
     }
 
-    /// Checks sectors that have been through what `survived` stands for. With `None`, nothing was
-    /// promised to survive it.
+    /// Checks the contents of `sectors` after a failure. Every change whose promise is at least `survived` must have
+    /// survived it. With `None`, no change had to survive.
     pub fn check_survivors<'a>(
         &self,
         survived: Option<Promise>,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Someone who changes every setting under load, and is often interrupted.
+//! A simulated operator, who changes every setting under load, and whose operations are often interrupted.
 
 use super::client::Workload;
 use super::model::{tick, Promise};
@@ -16,10 +16,10 @@ use rcache_host::sim::{chance, trace, up_to, Node, Sim};
 use rcache_host::{control, executor};
 use std::{future::Future, rc::Rc};
 
-/// The attributes that decide what a write is promised.
+/// The attributes that determine how durable a completed write is.
 const PROMISING: [&str; 4] = ["mode", "write_cache", "mirror", "mirror_sync"];
 
-/// Any options for `create` but size and mirror.
+/// Random options for `create`, other than `size` and `mirror`.
 pub fn any_options() -> String {
     let mode = pick(&[
         "writeback",
@@ -31,7 +31,7 @@ pub fn any_options() -> String {
     format!("mode={mode}")
 }
 
-/// Runs `workload` beside up to two operators.
+/// Runs `workload` concurrently with zero, one or two operators.
 pub async fn work(volume: &Rc<Volume>, workload: Workload) {
     let done = Rc::new(Latch::default());
     let start = |_| Node::current().spawn(operate(volume.clone(), done.clone()));
@@ -43,7 +43,8 @@ pub async fn work(volume: &Rc<Volume>, workload: Workload) {
     }
 }
 
-/// Waits for up to `most` requests or some seconds, and then a moment more.
+/// Waits until a random number of requests, up to `most`, have completed, or for a random timeout of up to 8 s. Then
+/// waits up to 2 ms more.
 pub async fn pace(progress: &super::volume::Progress, most: u64) {
     let goal = progress.requests.get() + fastrand::u64(1..=most);
     let reached = progress.event.until(|| progress.requests.get() >= goal);
@@ -103,7 +104,8 @@ fn any_attribute(suits: fn(&Attribute) -> bool) -> Attribute {
     pick(&Vec::from_iter(attributes().filter(suits)))
 }
 
-/// Sometimes gives up on `operation`, as a signal makes the driver do.
+/// Runs `operation`. One time in four, cancels it if it is still running after a random time of up to 20 ms, as the
+/// driver does on a signal. Returns `None` if it was cancelled.
 pub async fn impatiently<T>(operation: impl Future<Output = T>) -> Option<T> {
     let deadline = chance(0.25).then(|| executor::now() + up_to(20 * MILLISECOND));
     before::<Sim, _>(deadline, operation).await
@@ -129,13 +131,15 @@ async fn suspend(volume: &Volume) {
     }
 }
 
-/// Notes that nothing was dirty. That is not an error even if the drive fails its flush.
+/// Tells the model that a suspend has written all data that was dirty at the tick `began`. A suspend can succeed even
+/// though the drive fails its flush, so the data counts as durable only if the drive cannot have failed.
 pub fn drained(volume: &Volume, began: u64) {
     let promise = match volume.may_fail.get() {
         true => Promise::Written,
         false => Promise::Durable,
     };
-    // An older record may be replayed over a write that is only on the drive.
+    // With a log, a write that is on the drive but not flushed is not safe from a crash: an older record may be
+    // replayed over it.
     if promise == Promise::Durable || volume.log.is_none() {
         volume.model.borrow_mut().secure(began, promise);
     }
@@ -158,7 +162,7 @@ pub async fn change(volume: &Volume, name: &str) {
     }
 }
 
-/// A value that is likely to be accepted.
+/// A random value for the attribute `name` that is likely to be accepted.
 async fn value(volume: &Volume, name: &str) -> String {
     let bytes = volume.drive.spec().sectors * SECTOR_SIZE as u64;
     let any = |values: &[&str]| pick(values).to_owned();
@@ -191,7 +195,7 @@ async fn value(volume: &Volume, name: &str) -> String {
     }
 }
 
-/// The words of an attribute that reads as `a [b] c`.
+/// The choices of an attribute that is shown as `a [b] c`, or `None` for any other attribute.
 fn choices(shown: Result<String>) -> Option<Vec<String>> {
     let shown = shown.ok().filter(|shown| shown.contains('['))?;
     let words = shown.split(' ').map(|word| word.trim_matches(['[', ']']));

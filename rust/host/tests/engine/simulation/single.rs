@@ -1,6 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One machine without a mirror: guarantees 1 to 5, and an orderly end.
+//! Tests one machine without a mirror, up to an orderly removal of its caches.
+//!
+//! A read must return the last completed write. Only `writeback` mode may hold dirty data. A completed flush or FUA
+//! must make data durable. No data may be dropped silently. A faulty tier may cost time, but never correctness.
 
 use super::client::{submit, Workload};
 use super::in_time;
@@ -17,7 +20,7 @@ use std::rc::Rc;
 
 const HOST: usize = 0;
 
-/// What fails, besides allocations.
+/// Which drives the scenario makes fail. Allocations may fail in every case.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Faults {
     None,
@@ -53,7 +56,8 @@ pub async fn scenario(faults: Faults) {
         }
     }
     node.set_shortage(0.0);
-    // Neither requests nor removal may wait for a tier, and removal may be forced.
+    // Sometimes leave the faults in place until after removal. Neither requests nor removal may wait for a hung tier,
+    // and removal can be forced while the backing drive fails.
     let healed = faults == Faults::None || chance(0.7);
     volumes
         .iter()
@@ -99,7 +103,8 @@ fn any_volume(faults: Faults, progress: &Rc<Progress>) -> Volume {
     volume
 }
 
-/// Creates a cache and works on it. Sometimes it is removed and created again, beside the others.
+/// Creates a cache and runs a workload on it. Sometimes removes the cache and starts again, while the other caches in
+/// the pool keep running.
 async fn live(volume: Rc<Volume>, pool: SharedPool, faults: Faults, volumes: u64) {
     loop {
         create(&volume, &pool).await;
@@ -132,7 +137,7 @@ async fn create(volume: &Volume, pool: &SharedPool) {
     };
     volume.cache.replace(Some(cache.clone()));
     for tier in &volume.tiers {
-        // It fails while the tier or the memory does.
+        // Adding the tier may fail, because of injected faults in the tier device or in allocations.
         let add = pick(&["tier_add", "tier_add_persistent"]);
         let _ = control::store(&cache, add, &tier.path()).await;
     }
@@ -188,7 +193,7 @@ fn break_tier(tier: Drive) {
         1 => tier.medium(|medium| {
             let sectors = medium.current().len();
             for _ in 0..up_to(1000) {
-                // Another sector's data is the hardest garbage to notice.
+                // A copy of another sector's valid data is the hardest corruption to detect.
                 let [from, to] = [(); 2].map(|()| fastrand::usize(2048..sectors));
                 let garbage = pick(&[medium.current()[from].clone(), Sector::Filled(!0)]);
                 medium.set(to, garbage);
@@ -211,11 +216,12 @@ fn heal(volumes: &[Rc<Volume>]) {
     }
 }
 
-/// With all faults over, each cache recovers by itself, goes idle and counts its pages right.
+/// After all faults have ended, checks that each cache recovers without intervention, goes idle, and has correct page
+/// counters.
 async fn check_up(node: Node, volumes: &[Rc<Volume>]) {
     executor::sleep(30 * SECOND).await;
     for volume in volumes {
-        // This reports what the drive may have lost.
+        // This flush collects any pending error about writes that the drive may have lost.
         let flushing = volume.clone();
         let flush = async move { _ = submit(&flushing, Op::Flush, Extent::default()).await };
         if volume.may_fail.get() {
@@ -261,7 +267,8 @@ pub async fn read_back(volume: Rc<Volume>) {
     }
 }
 
-/// A counter that has drifted below zero reads as zero, so this looks at one page.
+/// Checks the page counters by emptying the cache and then caching exactly one dirty page. Checking for zero is not
+/// enough, because a counter that has drifted below zero also reads as zero.
 async fn count_one_page(volume: Rc<Volume>) {
     let cache = volume.cache();
     let set = |name, value| volume.reconfigure(control::store(&cache, name, value));
@@ -283,7 +290,8 @@ async fn count_one_page(volume: Rc<Volume>) {
         assert!(result.is_ok() || name == "unpin", "{name}: {result:?}");
     }
     cache.pool().catch_up().await;
-    // A mirror that has been detached keeps writes durable until then.
+    // Simulate closing and reopening the device. After a mirror has been detached, writes stay durable instead of dirty
+    // until that happens.
     cache.revalidate_disk();
     cache.note_first_open();
     _ = submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the rest of a storage stack does to a cache: freezes, resizes, read-only flags and scrubs.
+//! Simulates what the rest of a storage stack does to a cache: freezes, resizes, read-only flags and scrubs.
 
 use super::client::{submit, Workload};
 use super::in_time;
@@ -20,7 +20,8 @@ use std::rc::Rc;
 
 const HOST: usize = 0;
 
-/// Takes snapshots for a moment, while the clients go on.
+/// Checks twice, up to 20 ms apart, that a snapshot of the drive would have every completed write. The clients keep
+/// running.
 async fn take_snapshots(volume: &Volume) {
     for _ in 0..2 {
         if !volume.deposed.get() {
@@ -48,7 +49,8 @@ pub async fn freeze_by_hand(volume: &Volume) {
     }
 }
 
-/// The cache learns of it only through the request with which a file system ends its freeze.
+/// Simulates freezing a file system on the cache device. The cache notices the freeze only through the flush or FUA
+/// write that the file system sends as the last step of freezing.
 pub async fn freeze_from_above(volume: &Volume) {
     if volume.drive.spec().read_only || volume.frozen_above.replace(true) {
         return;
@@ -63,7 +65,7 @@ pub async fn freeze_from_above(volume: &Volume) {
 }
 
 pub async fn mark_read_only(volume: &Volume) {
-    // The other operator could clear the mark in between.
+    // Disable preemption, or the other operator could clear the read-only flag before the assertion.
     undisturbed(|| {
         volume.drive.mark_read_only(true);
         assert!(volume.cache().revalidate_disk().read_only);
@@ -73,7 +75,7 @@ pub async fn mark_read_only(volume: &Volume) {
     volume.cache().revalidate_disk();
 }
 
-/// Whether a verification finds a cached page that differs from the drive.
+/// Whether the `verify` attribute reports a cached page that differs from the drive.
 async fn finds_difference(volume: &Volume) -> bool {
     let cache = volume.cache();
     let all = format!("0 {}", volume.sectors() * SECTOR_SIZE as u64);
@@ -84,7 +86,8 @@ async fn finds_difference(volume: &Volume) -> bool {
             .contains("differs")
 }
 
-/// Nothing rots here, so the drive changes only by another host or by a resize.
+/// Checks that `verify` finds no difference. The backing drive never corrupts data in this simulation, so only a
+/// takeover by another host or a resize can cause a difference.
 pub async fn verify(volume: &Volume) {
     let differs = finds_difference(volume).await;
     let largest = volume.drive.medium(|medium| medium.current().len() as u64);
@@ -100,8 +103,8 @@ pub async fn cached_volume(spec: Spec, log: Option<Drive>, options: &str) -> Rc<
     Rc::new(volume)
 }
 
-/// Changes of a few pages fail now and then, often while those pages wait for the disk's flush.
-/// They are read before and after the cache has dropped them.
+/// Makes writes of one to four pages fail at random, often while those pages are waiting for the drive's flush. Reads
+/// the pages before and after the cache drops them. Both reads must return the same data.
 pub async fn failed_writes() {
     let scenario = async {
         let spec = Spec {
@@ -112,7 +115,7 @@ pub async fn failed_writes() {
         let volume = cached_volume(spec, None, "mode=writeback").await;
         let cache = volume.cache();
         volume.may_fail.set(true);
-        // Beyond the cutoff, writes go past the cache.
+        // With a cutoff of 4K, longer writes bypass the cache.
         let cutoff = pick(&["0", "4K"]);
         control::store(&cache, "sequential_cutoff", cutoff)
             .await
@@ -139,8 +142,8 @@ pub async fn failed_writes() {
     in_time("the load", Node::boot(HOST).spawn(scenario).join()).await;
 }
 
-/// The drive loses its end and gets other sectors in its place, under load. Requests within the
-/// part that stays never fail.
+/// Repeatedly shrinks the drive under load, and grows it again with different data at its end. Requests within the part
+/// that was never cut off must not fail.
 pub async fn resizes() {
     let scenario = async {
         let log = chance(0.4).then(|| Drive::new(any_spec(9)));
@@ -153,7 +156,7 @@ pub async fn resizes() {
             pace(&volume.progress, 40).await;
             let end = fastrand::u64(sectors / 4..sectors) / block * block;
             let lost = Extent::between(end, sectors);
-            // When the lost sectors are back, they may hold anything.
+            // Model the shrink as a discard, because the removed sectors may hold anything once they are back.
             let change = volume
                 .model
                 .borrow_mut()
@@ -164,8 +167,8 @@ pub async fn resizes() {
             assert_eq!(volume.sectors(), end);
             regrow(&volume, lost).await;
             volume.model.borrow_mut().end(change, None);
-            // A page that has outlived its sectors differs from the drive now. The first report may
-            // be that of an operator, who began before the resize.
+            // A cached page that survived the shrink would now differ from the drive. Verify twice, because the first
+            // report may come from a `verify` that an operator started before the resize.
             assert!(!(finds_difference(&volume).await && finds_difference(&volume).await));
         }
         load.join().await;
@@ -179,7 +182,7 @@ pub async fn resizes() {
     in_time("the load", Node::boot(HOST).spawn(scenario).join()).await;
 }
 
-/// Gives the drive `added` with new contents, and waits until the cached device has them.
+/// Grows the drive by the sectors `added`, which get new contents, and waits until the cache device has the new size.
 async fn regrow(volume: &Volume, added: Extent) {
     let began = tick();
     volume.drive.medium(|medium| {

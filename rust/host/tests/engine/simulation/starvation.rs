@@ -1,7 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Guarantee 9: while the drive starves one request, and all background loads, only a change of the
-//! same sectors waits for it.
+//! Checks that a request waits only for what it would wait for on the bare disk.
+//!
+//! The drive starves one request of idle priority, and all of the cache's background I/O. Another request may wait for
+//! the starved request only if both modify the same sectors.
 
 use super::client::{submit, submit_idle, Workload};
 use super::in_time;
@@ -17,7 +19,7 @@ use rcache_host::sim::{chance, trace, Drive, Node, Sim, Spec};
 use rcache_host::{control, executor};
 use std::rc::Rc;
 
-/// Far longer than any request takes that is not waiting for the starved one.
+/// A timeout far longer than any request takes, unless it is waiting for the starved request.
 const FOR_EVER: Nanos = 300 * SECOND;
 
 pub async fn scenario() {
@@ -40,7 +42,7 @@ pub async fn scenario() {
     ended.expect("the scenario never ends");
 }
 
-/// Starves one request, and sends others beside it, one at a time.
+/// Starves one request, and meanwhile sends up to 25 other requests, one at a time.
 async fn round(volume: &Rc<Volume>) {
     let workload = Workload {
         large: 0.15,
@@ -77,7 +79,7 @@ async fn round(volume: &Rc<Volume>) {
                 is_change(op) && is_change(starved_op) && extent.overlaps(starved),
                 "{op:?} {extent:?} waits for {starved_op:?} {starved:?}"
             );
-            // Others could now be ordered after this one.
+            // Later requests could legitimately queue behind this blocked request, so end the round.
             tasks.push(task);
             break;
         }
@@ -89,7 +91,8 @@ async fn round(volume: &Rc<Volume>) {
     }
 }
 
-/// Operations that may wait for the starved request themselves, but must not make others wait.
+/// Runs control operations until `done` is raised. They may wait for the starved request, but must not make other
+/// requests wait.
 async fn operate(volume: Rc<Volume>, done: Rc<Latch<Sim>>) {
     while (run_until(pace(&volume.progress, 4), done.wait()).await).is_some() {
         match fastrand::u32(..8) {

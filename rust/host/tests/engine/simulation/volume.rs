@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A backing drive, its cache, and what the two have promised.
+//! A backing drive, its cache, and the model of what they have promised about completed writes.
 
 use super::model::{stamp, tick, Model, Promise};
 use crate::seeds::pick;
@@ -14,7 +14,7 @@ use std::cell::{Cell, RefCell};
 use std::task::{Context, Poll, Waker};
 use std::{future::Future, pin::pin, rc::Rc};
 
-/// A drive of some MiB with any size, block size, cache and speed.
+/// A drive of slightly over `mebibytes` MiB, with a random block size, write cache, latency and stripe geometry.
 pub fn any_spec(mebibytes: u64) -> Spec {
     let block = pick(&[1, 1, PAGE_SECTORS]);
     Spec {
@@ -30,7 +30,7 @@ pub fn any_spec(mebibytes: u64) -> Spec {
     }
 }
 
-/// A drive in which no two sectors are alike.
+/// Creates a drive in which every sector has different contents.
 pub fn backing_drive(spec: Spec) -> Drive {
     let (drive, now) = (Drive::new(spec), tick());
     drive.medium(|medium| {
@@ -39,7 +39,7 @@ pub fn backing_drive(spec: Spec) -> Drive {
     drive
 }
 
-/// Counts requests, for a scenario that paces its faults by them.
+/// Counts completed requests, so that a scenario can time its faults by them.
 #[derive(Default)]
 pub struct Progress {
     pub requests: Cell<u64>,
@@ -51,22 +51,22 @@ pub struct Volume {
     pub model: RefCell<Model>,
     pub cache: RefCell<Option<Cache<Sim>>>,
     pub progress: Rc<Progress>,
-    /// The drives that the operator may use.
+    /// `tiers` and `log` are the drives that the operator may attach as tier devices and as the mirror.
     pub tiers: Vec<Drive>,
     pub log: Option<Drive>,
-    /// Requests may fail, because the backing drive has.
+    /// Requests are allowed to fail, because faults have been injected into the backing drive or the node is fenced.
     pub may_fail: Cell<bool>,
     pub has_failed_flush: Cell<bool>,
-    /// Another node has the drive, so reads prove nothing.
+    /// Another node has taken over the drive, so the data that reads return is no longer checked.
     pub deposed: Cell<bool>,
-    /// The operator has promised not to replay a log.
+    /// The operator has written `mirror_release`, which is a promise not to replay the log.
     pub released: Cell<bool>,
     pub suspensions: Cell<u32>,
-    /// Somebody is freezing the file system on the cache, or has frozen it.
+    /// An operator is freezing the file system on the cache device, or has frozen it.
     pub frozen_above: Cell<bool>,
-    /// Requests that end beyond this may fail, because the drive has been smaller.
+    /// The smallest size that the drive has had, in sectors. Requests that end beyond it are allowed to fail.
     pub smallest: Cell<u64>,
-    /// Changes of what is promised that have begun, and that have ended.
+    /// The number of calls of `reconfigure` that have begun, and the number that have ended.
     reconfigurations: Cell<(u64, u64)>,
 }
 
@@ -94,7 +94,8 @@ impl Volume {
         self.cache.borrow().clone().expect("an open cache")
     }
 
-    /// An attribute that never waits.
+    /// Reads the attribute `name`, which must be readable without waiting. Of a list such as `a [b] c`, returns only
+    /// the selected word.
     pub fn show(&self, name: &str) -> String {
         sim::undisturbed(|| {
             let (cache, mut text) = (self.cache(), String::new());
@@ -107,7 +108,8 @@ impl Volume {
         })
     }
 
-    /// Runs something during which nothing is known of what a write is promised.
+    /// Runs `change`, which may alter the durability of writes. A write without FUA that overlaps it in time is
+    /// promised only `Promise::Volatile`.
     pub async fn reconfigure<T>(&self, change: impl Future<Output = T>) -> T {
         let (begun, ended) = self.reconfigurations.get();
         self.reconfigurations.set((begun + 1, ended));
@@ -117,13 +119,14 @@ impl Volume {
         result
     }
 
-    /// Names the configuration, unless it is changing.
+    /// A number that identifies the current configuration, or `None` while a reconfiguration is in progress.
     pub fn configuration(&self) -> Option<u64> {
         let (begun, ended) = self.reconfigurations.get();
         (begun == ended).then_some(begun)
     }
 
-    /// What is promised of a change without FUA that completes now, and began under `configuration`.
+    /// The durability promised to a write without FUA that completes now. `configuration` is what `Self::configuration`
+    /// returned when the write began.
     pub fn promise(&self, configuration: Option<u64>) -> Promise {
         if configuration.is_none() || configuration != self.configuration() {
             return Promise::Volatile;
@@ -141,7 +144,7 @@ impl Volume {
         }
     }
 
-    /// Whether a flush that succeeds now may have left out sectors that an earlier one has reported.
+    /// Whether a flush that succeeds now may have skipped bad sectors, which an earlier flush has already reported.
     pub fn may_leave_out_bad_sectors(&self) -> bool {
         self.has_failed_flush.get()
             && matches!(
@@ -150,7 +153,7 @@ impl Volume {
             )
     }
 
-    /// The size that the cached device has.
+    /// The size of the cache device in sectors, after revalidating the disk.
     pub fn sectors(&self) -> u64 {
         sim::undisturbed(|| self.cache().revalidate_disk().sectors)
     }
@@ -163,7 +166,8 @@ impl Volume {
         });
     }
 
-    /// Checks every outcome that a crash or a power cut could have just now, without a log.
+    /// Checks every state in which a crash or a power cut at this moment could leave the drive, assuming that no log is
+    /// replayed.
     pub fn audit(&self) {
         let model = self.model.borrow();
         self.drive.medium(|medium| {
