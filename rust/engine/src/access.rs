@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the manager, and with it the policies and predictors, learn of a request.
+//! The record of a request that the I/O path sends to the pool's manager thread, which passes it on to the replacement
+//! policy and the prefetch predictors.
 
 use crate::units::PageKey;
 use core::ops::Range;
@@ -8,20 +9,21 @@ use core::ops::Range;
 /// What a request did.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum AccessKind {
-    /// It read.
+    /// The request read the pages.
     Read,
-    /// It wrote.
+    /// The request wrote the pages.
     Write,
-    /// It emptied cached pages, by a discard or a write around the cache.
+    /// The request invalidated cached pages: it was a discard, or a write that bypassed the cache.
     Invalidate,
-    /// The pages that an earlier read missed have come into the cache.
+    /// Follows the record of a read miss: the pages that were missed have now been inserted into the cache.
     Filled,
 }
 
-/// What was made of the stream that a request belongs to.
+/// The admission class of the sequential stream that a request belongs to.
 ///
-/// The low seven bits are zero for a short stream, or else the room that it needs to hit when it
-/// comes back, in eighths of the pool. The top bit says that it went past the cache.
+/// The low seven bits are zero for a short stream. For a long stream they hold the reuse distance: the cache space that
+/// the stream needs in order to hit when it is re-read, in eighths of the pool's size. The top bit is set if the
+/// request bypassed the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StreamClass(pub(crate) u8);
 
@@ -29,25 +31,25 @@ impl StreamClass {
     const BYPASSES: u8 = 1 << 7;
     /// Too short to be treated as a stream.
     pub(crate) const SHORT: Self = Self(0);
-    /// Long, and not seen before.
+    /// A long stream over a range that no recent stream has covered.
     pub(crate) const NEW: Self = Self(126);
-    /// Longer than the cutoff that the operator has set.
+    /// A stream that is longer than the operator's `sequential_cutoff`, and so bypasses the cache.
     pub(crate) const CUT_OFF: Self = Self(127).bypassing();
 
-    /// Long, and back after `pages` have streamed through a pool of `size`.
+    /// The class of a long stream that is re-read at a reuse distance of `pages`, in a pool of `size` pages.
     #[inline]
     pub(crate) fn reread(pages: u64, size: u64) -> Self {
         let eighths = pages.saturating_mul(8).div_ceil(size.max(1));
         Self(eighths.clamp(1, Self::NEW.0.into()) as u8)
     }
 
-    /// The same, but not kept.
+    /// Returns this class with the bypass bit set: the request's data is not cached.
     #[inline]
     pub(crate) const fn bypassing(self) -> Self {
         Self(self.0 | Self::BYPASSES)
     }
 
-    /// The same, but kept.
+    /// Returns this class with the bypass bit cleared: the request's data is cached.
     #[inline]
     pub(crate) fn kept(self) -> Self {
         Self(self.0 & !Self::BYPASSES)
@@ -58,14 +60,14 @@ impl StreamClass {
         self.0 & Self::BYPASSES != 0
     }
 
-    /// Whether it is long, and no cutoff has decided.
+    /// Whether the stream is long and was classified automatically, rather than by a fixed `sequential_cutoff`.
     #[inline]
     pub(crate) fn is_classified(self) -> bool {
         self != Self::SHORT && self != Self::CUT_OFF
     }
 
-    /// Whether it is back, and fits into `room` where the pool has `size`, in any one unit. An
-    /// eighth of the room is left for other pages.
+    /// Whether the stream is being re-read and its reuse distance is at most 7/8 of `room`, which leaves 1/8 for other
+    /// pages. `size` is the pool's size, in the same unit as `room`.
     #[inline]
     pub(crate) fn fits(self, room: u64, size: u64) -> bool {
         let eighths = u64::from(self.0 & !Self::BYPASSES);
@@ -76,31 +78,32 @@ impl StreamClass {
 /// One request, as the manager sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
-    /// Its first page.
+    /// The key of the request's first page.
     pub key: PageKey,
-    /// The pages that it touched; fewer than 2^24.
+    /// The number of pages that the request touched; less than 2^24.
     pub pages: u32,
-    /// What it did.
+    /// What the request did.
     pub kind: AccessKind,
-    /// What was made of its stream.
+    /// The admission class of the request's sequential stream.
     pub stream_class: StreamClass,
-    /// Whether nothing may be read ahead for it: its owner's use of the disk is limited, or it is not
-    /// kept for want of memory.
+    /// Whether the request must not trigger prefetching. Either its cgroup may be throttled on the backing device, or
+    /// it comes from the page cache and is not cached because memory is short.
     pub no_readahead: bool,
-    /// Whether it comes from the page cache. A plain hit does not say.
+    /// Whether the request comes from the page cache. The record of a plain hit leaves this false in either case.
     pub buffered: bool,
-    /// The pages that missed; fewer than 2^12.
+    /// The number of pages that missed; less than 2^12.
     pub missed: u16,
-    /// The prefetched pages that it used; fewer than 2^12.
+    /// The number of prefetched pages that the request was the first to use; less than 2^12.
     pub prefetch_used: u16,
-    /// Whether it missed pages that a prefetch was reading, which the disk then read twice.
+    /// Whether the request missed pages that a prefetch was still reading, so that the disk read them twice.
     pub raced_prefetch: bool,
-    /// Whether it overtook a prefetch, and could have waited for one at its own, ordinary priority.
+    /// Whether `raced_prefetch` is set and the request has the default I/O priority. Later prefetches are then sent at
+    /// that priority instead of idle priority, so that such a request can wait for them.
     pub boosts_prefetch: bool,
 }
 
 impl Access {
-    /// A request that hit all its pages.
+    /// The record of a request that hit all its pages.
     #[inline]
     pub fn new(kind: AccessKind, key: PageKey, pages: u64) -> Self {
         Self {
@@ -117,7 +120,7 @@ impl Access {
         }
     }
 
-    /// The keys of its pages.
+    /// The keys of the pages that the request touched.
     #[inline]
     pub fn keys(&self) -> Range<u64> {
         self.key.0..self.key.0.wrapping_add(self.pages.into())
@@ -138,14 +141,15 @@ impl Access {
     }
 }
 
-/// An [`Access`] as it travels: its key, and the rest.
+/// An [`Access`] packed into two words for the per-CPU ring buffers: the first page's key, and all other fields.
 #[derive(Clone, Copy)]
 pub(crate) struct Record(pub(crate) u64, pub(crate) u64);
 
 impl Record {
     const PAGES: u64 = 0xff_ffff;
 
-    /// The keys of a read or write that is nothing but a hit.
+    /// If this is a plain hit, returns the keys of its pages. A plain hit is a read or write with no missed pages, no
+    /// prefetched pages, no stream class and no flags.
     #[inline]
     pub(crate) fn plain_hit(self) -> Option<Range<u64>> {
         let Self(key, rest) = self;

@@ -1,31 +1,31 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The vocabulary of block I/O.
+//! Basic types of block I/O: operations, transfer directions and properties of a disk.
 
-/// What a request asks for.
+/// The operation that a request asks for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)] // A plain tag lets the compiler fold a platform's decoding into the engine's match.
 pub enum Op {
-    /// Read, at most one transfer or one stripe.
+    /// Read at most 1 MiB (the largest transfer), or at most one RAID stripe if that is longer.
     Read,
-    /// Write, at most as much.
+    /// Write at most 1 MiB (the largest transfer), or at most one RAID stripe if that is longer.
     Write {
-        /// The data must be durable when the request ends.
+        /// `REQ_FUA`: the data must be durable when the request completes.
         fua: bool,
     },
-    /// Write so that a crash leaves all of the data or none. The backing device can do that for this
-    /// extent in one command, and it is at most one transfer.
+    /// Write so that a crash leaves all of the data or none (`REQ_ATOMIC`). The extent is at most 1 MiB, and the
+    /// backing device can write it atomically in one command.
     AtomicWrite {
-        /// As for a write.
+        /// `REQ_FUA`: the data must be durable when the request completes.
         fua: bool,
     },
     /// Make every completed write durable.
     Flush,
-    /// Clear at most [`MAX_CLEAR_SECTORS`](crate::units::MAX_CLEAR_SECTORS), moving no data.
+    /// Discard or zero at most [`MAX_CLEAR_SECTORS`](crate::units::MAX_CLEAR_SECTORS). The request carries no data.
     Clear {
         /// What the sectors hold afterwards.
         how: Clear,
-        /// As for a write.
+        /// `REQ_FUA`: the effect must be durable when the request completes.
         fua: bool,
     },
 }
@@ -33,30 +33,31 @@ pub enum Op {
 /// The ways to clear sectors.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Clear {
-    /// Their contents become undefined.
+    /// `REQ_OP_DISCARD`: the contents of the sectors become undefined.
     Discard,
-    /// They read as zeroes.
+    /// `REQ_OP_WRITE_ZEROES`: the sectors read as zeroes, and the device may deallocate them.
     Zero,
-    /// They read as zeroes and stay allocated.
+    /// `REQ_OP_WRITE_ZEROES` with `REQ_NOUNMAP`: the sectors read as zeroes and stay allocated.
     ZeroInPlace,
 }
 
 /// Which way a transfer goes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
-    /// From the disk.
+    /// Read from the disk.
     Read,
-    /// From the disk, on a guess. Nobody waits for it, and it may fail early.
+    /// Read from the disk for a prefetch. The data is optional, so the platform may fail the read early.
     ReadAhead,
-    /// To the disk.
+    /// Write to the disk.
     Write {
-        /// The data is durable when the transfer ends.
+        /// `REQ_FUA`: the data is durable when the transfer completes.
         fua: bool,
     },
-    /// To the disk, in one command that takes effect whole or not at all. The pieces follow each
-    /// other, and are either all pages or all the request's.
+    /// Write to the disk in one command that takes effect completely or not at all (`REQ_ATOMIC`). The pieces of the
+    /// transfer must be contiguous on the disk, and their memory must be either all rcache's pages or all the request's
+    /// own buffer.
     AtomicWrite {
-        /// As for a write.
+        /// `REQ_FUA`: the data is durable when the transfer completes.
         fua: bool,
     },
 }
@@ -69,28 +70,30 @@ impl Direction {
     }
 }
 
-/// The unit in which a RAID writes without reading first.
+/// The geometry of a RAID's full stripe: the unit that the RAID can write without a read-modify-write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stripe {
-    /// Its length.
+    /// The length of a full stripe.
     pub sectors: u64,
-    /// The sectors by which the disk starts after the start of a stripe, as a partition may.
+    /// The distance in sectors from a stripe boundary to the disk's sector 0. A partition may start in mid-stripe.
     pub offset: u64,
-    /// How many stripes it can collect at once, if it writes the parts that it has when it runs out of room.
+    /// How many stripes fit into the stripe cache of a parity RAID, which writes partial stripes when that cache is
+    /// full. `None` if the device has no such limit.
     pub depth: Option<u64>,
 }
 
-/// Text that tells a disk from any other, the same on every node; padded with zeroes.
+/// Text that identifies a disk uniquely and is the same on every node, padded with zero bytes.
 pub type Identity = [u8; 128];
 
 crate::text::choice! {
-    /// What a tier's member keeps its data in.
+    /// The kind of storage behind a tier device.
     pub enum Medium {
         /// RAM, here or on another machine.
         Memory = "memory",
-        /// Compressed RAM. A write fails when the memory that it may take is used up.
+        /// Compressed RAM, such as zram. A write fails once the device has reached its memory limit.
         Compressed = "compressed",
-        /// Anything else. Writes wear it out, and it needs several at once to reach its speed.
+        /// Any other device. It is treated as flash: writes wear it out, and it needs several writes in flight to reach
+        /// its full speed.
         Flash = "flash",
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What can go wrong.
+//! The error types of control operations and of block I/O.
 
 use core::fmt;
 
@@ -13,9 +13,9 @@ pub type IoResult<T = ()> = core::result::Result<T, IoError>;
 /// Why a control operation was refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Error {
-    /// Decides the errno.
+    /// The class of the error, which determines the errno.
     pub kind: Kind,
-    /// One line for the operator.
+    /// A one-line explanation for the operator.
     pub cause: &'static str,
 }
 
@@ -82,23 +82,24 @@ impl From<fmt::Error> for Error {
     }
 }
 
-/// Why block I/O failed. The backing device's answer is passed up, because file systems act on it.
+/// Why block I/O failed. The backing device's error is passed up unchanged, because file systems handle different
+/// errors differently.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IoError {
-    /// Any failure without a name of its own.
+    /// Any failure that no other variant describes.
     Failed,
     /// A bad sector.
     Medium,
-    /// A thin device is full.
+    /// A thinly provisioned device is full.
     NoSpace,
-    /// The device lacks this operation.
+    /// The device does not support this operation.
     Unsupported,
-    /// Another node holds the reservation.
+    /// A reservation conflict: another node holds the persistent reservation.
     Conflict,
-    /// No answer came in time.
+    /// The command timed out.
     Timeout,
-    /// The command could not be sent without waiting. The engine sends it again.
+    /// The command could not be submitted without blocking (`EAGAIN`). The engine submits it again.
     Again,
-    /// A failure that the engine only passes on, by its errno.
+    /// Another failure, given by its errno. The engine passes it up without interpreting it.
     Errno(u8),
 }

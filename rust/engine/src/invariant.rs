@@ -2,14 +2,15 @@
 
 //! What happens when the engine finds its own state inconsistent.
 //!
-//! That is a bug, and must be loud. The host platforms panic, so that a test fails at the cause. The
-//! kernel must not, since the cache may hold dirty data: it warns once, and the operation gives up.
+//! An inconsistency is a bug, and must be noticed. The user-space platforms panic, so that a test fails where the
+//! problem arose. The kernel module must not panic, since the cache may hold dirty data: it logs a warning once, and
+//! the current operation is abandoned.
 //!
 //! Both macros expect the platform's type to be called `P`.
 
 use crate::platform::Platform;
 
-/// Out of line, so that a check costs its caller one branch.
+/// Reports a broken invariant to the platform. It is not inlined, so that a check costs its caller only a branch.
 #[cold]
 #[inline(never)]
 pub(crate) fn report<P: Platform>(what: &'static str) {
@@ -24,8 +25,8 @@ macro_rules! broken {
 }
 pub(crate) use broken;
 
-/// The value of an `Option` that an invariant says is `Some`. If it is not, this reports that and
-/// returns from the function, with `$fallback` if one is given.
+/// Unwraps an `Option` that an invariant guarantees to be `Some`. On `None`, reports the broken invariant and returns
+/// from the enclosing function, with `$fallback` if given.
 macro_rules! must {
     ($option:expr $(, $fallback:expr)?) => {
         match $option {

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cache of rcache, independent of the kernel.
+//! The cache engine of rcache. It does not depend on the kernel.
 //!
-//! A [`Device`] caches one disk in the pages of a [`ManagedPool`]. Both reach the outside only through a
-//! [`Platform`], so the module, the tests and the simulator all run this source.
+//! A [`Device`] caches one disk in the pages of a [`ManagedPool`]. Both reach memory, locks, time and I/O only through
+//! the [`Platform`] trait, so the kernel module, the tests and the simulator all run this same source.
 //!
-//! A request that hits is served at once by [`Device::try_serve`]. Any other becomes the future of
-//! [`Device::serve`]. `unsafe` is confined to `mem`, `sync`, `task`, `tree`, `page`, and the store's claim
-//! and fill.
+//! [`Device::try_serve`] completes a cache hit synchronously. Any other request is handled by the future that
+//! [`Device::serve`] returns. `unsafe` is confined to `platform`, `mem`, `sync`, `task`, `tree` and `page`, and to
+//! `held_pages`, `fill` and `unpublished_page` in `store`.
 
 #![cfg_attr(not(MODULE), no_std)]
 #![warn(missing_docs)]
@@ -18,8 +18,8 @@
     clippy::panic
 )]
 
-// The layers, from the bottom. A module may import from its own layer and from those before it, and
-// there is no cycle. `scripts/check-layers` holds the source to these groups.
+// The modules are grouped into layers, lowest first. A module may import from its own layer and from lower ones, and
+// imports must not form a cycle. `scripts/check-layers` enforces this.
 
 // Layer: vocabulary
 mod access;

@@ -4,7 +4,7 @@
 
 use crate::units::MAX_TRANSFER_PAGES;
 
-/// Some pages of a transfer, by their index in it.
+/// A bitmap with one bit for each page of a transfer, indexed by the page's position within the transfer.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) struct PageSet([u64; MAX_TRANSFER_PAGES.div_ceil(64)]);
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sets of numbers that come in long runs.
+//! A set of integers, stored as ranges.
 
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::ops::Range;
 
-/// Ranges that ascend and neither overlap nor touch.
+/// A set of integers, stored as sorted ranges that neither overlap nor touch.
 pub struct RangeSet<P: Platform>(Vec<P, Range<u64>>);
 
 impl<P: Platform> RangeSet<P> {
@@ -26,7 +26,7 @@ impl<P: Platform> RangeSet<P> {
         Ok(Self(merged))
     }
 
-    /// Its ranges.
+    /// The set's ranges, in ascending order.
     pub fn ranges(&self) -> &[Range<u64>] {
         &self.0
     }
@@ -38,12 +38,12 @@ impl<P: Platform> RangeSet<P> {
         self.0.get(next).is_some_and(|own| own.start < range.end)
     }
 
-    /// How many numbers it has.
+    /// How many numbers the set contains.
     pub fn count(&self) -> u64 {
         self.0.iter().map(|range| range.end - range.start).sum()
     }
 
-    /// Its first run of numbers within `range`.
+    /// The first run of consecutive numbers that are both in the set and in `range`.
     pub fn first_in(&self, range: Range<u64>) -> Option<Range<u64>> {
         let own = self
             .0
@@ -56,7 +56,7 @@ impl<P: Platform> RangeSet<P> {
         Self::of(self.0.iter().chain(other.0.iter()).cloned())
     }
 
-    /// Its numbers that `other` lacks.
+    /// The set difference: the numbers that are in `self` but not in `other`.
     pub fn without(&self, other: &Self) -> Result<Self> {
         let mut rest = Vec::with_capacity(self.0.len() + other.0.len())?;
         for mut range in self.0.iter().cloned() {
@@ -72,7 +72,7 @@ impl<P: Platform> RangeSet<P> {
         Ok(Self(rest))
     }
 
-    /// The bytes of its allocation.
+    /// The heap memory that the set uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.0.footprint()
     }

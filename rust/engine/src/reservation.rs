@@ -1,67 +1,68 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Persistent reservations, as a disk offers them.
+//! Types for SCSI and NVMe persistent reservations.
 //!
 //! A node *registers* a key with the disk, and a registered node can *reserve* the disk. SCSI keeps
 //! a registration for each path from a node to the disk, and NVMe one for the whole node.
 
-/// Who may write to a reserved disk. Everybody may read it.
+/// The type of a reservation, which says who may write to the disk. Both types let every node read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Type {
-    /// Write Exclusive: only the registration that holds the reservation.
+    /// Write Exclusive: only the registration that holds the reservation may write.
     #[default]
     Exclusive,
-    /// Write Exclusive, Registrants Only: every registration, whatever its key.
+    /// Write Exclusive, Registrants Only: every registration may write, whatever its key.
     RegistrantsOnly,
 }
 
-/// A reservation that somebody holds.
+/// The current holder of a disk's reservation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PrHolder {
-    /// The key of the registration that holds it.
+    /// The key of the registration that holds the reservation.
     pub key: u64,
-    /// `None` for a type that rcache never uses.
+    /// The type of the reservation; `None` for a type that rcache never uses.
     pub kind: Option<Type>,
 }
 
-/// A command that changes the registration of the path that it is sent on, or the reservation.
+/// A persistent reservation command. It changes the disk's reservation, or the registration of the path on which it is
+/// sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
-    /// Registers a key, in place of any that the path has.
+    /// Registers a key, replacing any key that the path already has (REGISTER AND IGNORE EXISTING KEY).
     Overwrite(u64),
-    /// Registers a key. A path that has another one gets a conflict.
+    /// Registers a key. Fails with a reservation conflict if the path is registered with a different key.
     Register(u64),
-    /// Changes the key. A path that is not registered with `old` gets a conflict.
+    /// Changes the path's key. Fails with a reservation conflict unless the path is registered with `old`.
     Rekey {
-        /// The present key.
+        /// The current key.
         old: u64,
-        /// The next one.
+        /// The key that replaces `old`.
         new: u64,
     },
-    /// Takes the reservation if it is free. It also succeeds for the holder, with the same type.
+    /// Takes the reservation if nobody holds it. Also succeeds if this path already holds it with the same type.
     Reserve(u64, Type),
-    /// Removes the other registrations that have the key `victim`. If that is the holder's key,
+    /// Removes all other registrations that have the key `victim`. If `victim` is the key of the reservation's holder,
     /// this path becomes the holder.
     Preempt {
         /// This path's key.
         key: u64,
         /// The key to remove.
         victim: u64,
-        /// The type of the reservation, if that changes hands.
+        /// The new type of the reservation, if this path becomes the holder.
         kind: Type,
         /// Whether the victim's commands in flight are aborted.
         abort: bool,
     },
-    /// Releases the reservation if this path holds it, and gives up the key. Linux cannot
-    /// unregister from NVMe, so there the node stays registered with a key of zero.
+    /// Releases the reservation if this path holds it, and unregisters the key. Linux cannot unregister from an NVMe
+    /// device, so there the node stays registered with a key of zero.
     Unregister(u64, Type),
 }
 
-/// One way from this node to a disk. Only the platform knows what the number means.
+/// Identifies one I/O path from this node to a disk, as in multipath. The number is opaque to the engine.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Path(pub u32);
 
-/// The ways from this node to a disk, whether they work or not.
+/// All I/O paths from this node to a disk, including failed paths.
 pub type Paths = Set<Path, 64>;
 
 /// The distinct keys that are registered with a disk.
@@ -84,7 +85,7 @@ impl<T: Copy + Default, const N: usize> Default for Set<T, N> {
 }
 
 impl<T: Copy + PartialEq, const N: usize> Set<T, N> {
-    /// Adds `value`, unless it is there already or the set is full.
+    /// Adds `value`, unless the set already contains it or is full.
     pub fn insert(&mut self, value: T) {
         let known = self.iter().any(|other| other == value);
         if let Some(place) = self.values.get_mut(self.count).filter(|_| !known) {
@@ -102,12 +103,12 @@ impl<T: Copy + PartialEq, const N: usize> Set<T, N> {
         }
     }
 
-    /// The value that has so many before it.
+    /// The value at position `index`, in insertion order.
     pub fn get(&self, index: usize) -> Option<T> {
         self.iter().nth(index)
     }
 
-    /// The values.
+    /// Iterates over the values in insertion order.
     pub fn iter(&self) -> impl Iterator<Item = T> + '_ {
         self.values.iter().take(self.count).copied()
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sectors, pages and the ranges of both.
+//! Units and address types: sectors, pages, sector ranges and per-page sector masks.
 
 use core::ops::Range;
 
@@ -10,13 +10,14 @@ pub const SECTOR_SIZE: usize = 512;
 pub const PAGE_SIZE: usize = 4096;
 /// Sectors in a page.
 pub const PAGE_SECTORS: u64 = 8;
-/// The largest disk. Every sector number in the engine is at most this, so sums cannot overflow.
+/// The size of the largest supported disk, 2^54 sectors. No sector number in the engine exceeds it, so adding sector
+/// numbers cannot overflow.
 pub const MAX_SECTORS: u64 = PAGE_SECTORS << PageKey::PAGE_BITS;
-/// The largest transfer, and the largest read or write unless the disk has longer stripes: 1 MiB.
+/// The largest transfer: 1 MiB. This also limits a read or write request, unless the disk's RAID stripe is longer.
 pub const MAX_TRANSFER_SECTORS: u64 = 2048;
-/// The most pages that a transfer touches.
+/// The most pages that a transfer can touch: 257, when 1 MiB is not aligned to pages.
 pub const MAX_TRANSFER_PAGES: usize = (MAX_TRANSFER_SECTORS / PAGE_SECTORS) as usize + 1;
-/// The longest stripe that a read or write may be as long as: just under 16 MiB.
+/// The longest RAID stripe for which a read or write request may cover a full stripe: just under 16 MiB.
 pub const MAX_STRIPE_SECTORS: u64 = 4094 * PAGE_SECTORS;
 /// The largest discard or write-zeroes: 1 GiB.
 pub const MAX_CLEAR_SECTORS: u64 = 1 << 21;
@@ -28,7 +29,7 @@ pub const MILLISECOND: Nanos = 1_000_000;
 /// One second.
 pub const SECOND: Nanos = 1000 * MILLISECOND;
 
-/// The position of a page on its disk.
+/// A page number: the offset of a page on its disk, in units of 4 KiB.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageNo(pub u64);
 
@@ -46,7 +47,8 @@ impl PageNo {
     }
 }
 
-/// A page's name within a pool: the member device above the page number.
+/// Identifies a page within a pool. The high bits hold the device's index among the pool members, and the low 52 bits
+/// hold the page number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PageKey(pub u64);
 
@@ -55,10 +57,11 @@ impl PageKey {
     /// The most devices in a pool.
     pub const MEMBERS: usize = 4096;
 
-    /// The key of `page` on the pool's `member`.
+    /// The key of `page` on the device whose index in the pool is `member`.
     #[inline]
     pub const fn new(member: usize, page: PageNo) -> Self {
-        // The spare bit keeps the end of the largest disk within its own member.
+        // The page number gets one extra bit, so that the exclusive end of the largest disk's key range does not carry
+        // into the member index.
         Self((member as u64) << (Self::PAGE_BITS + 1) | page.0)
     }
 
@@ -68,20 +71,21 @@ impl PageKey {
         (self.0 >> (Self::PAGE_BITS + 1)) as usize
     }
 
-    /// The page on that device.
+    /// The page number on the key's device.
     #[inline]
     pub const fn page(self) -> PageNo {
         PageNo(self.0 & ((2 << Self::PAGE_BITS) - 1))
     }
 }
 
-/// Spreads `value` over all 64 bits; the high ones are the best mixed.
+/// A multiplicative hash that spreads `value` over all 64 bits. The high bits are the best mixed.
 #[inline]
 pub const fn hash(value: u64) -> u64 {
     value.wrapping_mul(0x9e37_79b9_7f4a_7c15)
 }
 
-/// As [`hash`], but neighbouring values come out unrelated, in every bit.
+/// A stronger hash than [`hash`]: the results for neighbouring values are unrelated in every bit, not only in the high
+/// bits.
 #[inline]
 pub const fn mix(value: u64) -> u64 {
     let once = hash(value);
@@ -97,10 +101,10 @@ pub struct Extent {
 }
 
 impl Extent {
-    /// Every sector of any disk.
+    /// The extent that covers every sector of the largest possible disk.
     pub const ALL: Self = Self::between(0, MAX_SECTORS);
 
-    /// `sectors` sectors from `start`, unless no disk is that large.
+    /// The extent of `sectors` sectors from `start`, or `None` if it would end beyond [`MAX_SECTORS`].
     #[inline]
     pub const fn new(start: u64, sectors: u64) -> Option<Self> {
         match start.checked_add(sectors) {
@@ -109,7 +113,7 @@ impl Extent {
         }
     }
 
-    /// The sectors from `start` up to `end`, cut to what a disk can have.
+    /// The sectors `start..end`, clamped to [`MAX_SECTORS`]. The extent is empty if `start` is beyond `end`.
     #[inline]
     pub const fn between(start: u64, end: u64) -> Self {
         let end = if end < MAX_SECTORS { end } else { MAX_SECTORS };
@@ -117,7 +121,7 @@ impl Extent {
         Self { start, end }
     }
 
-    /// The sectors of whole pages.
+    /// The extent that covers the page numbers `pages`.
     #[inline]
     pub fn of_pages(pages: Range<u64>) -> Self {
         Self::between(
@@ -150,50 +154,50 @@ impl Extent {
         (self.sectors() as usize).wrapping_mul(SECTOR_SIZE)
     }
 
-    /// Whether it has no sectors.
+    /// Whether the extent has no sectors.
     #[inline]
     pub const fn is_empty(self) -> bool {
         self.start == self.end
     }
 
-    /// Whether the two share a sector.
+    /// Whether `self` and `other` have a sector in common.
     #[inline]
     pub const fn overlaps(self, other: Self) -> bool {
         self.start < other.end && other.start < self.end
     }
 
-    /// The sectors that the two share.
+    /// The intersection of `self` and `other`.
     #[inline]
     pub fn within(self, other: Self) -> Self {
         Self::between(self.start.max(other.start), self.end.min(other.end))
     }
 
-    /// The page of the first sector.
+    /// The page that contains the first sector.
     #[inline]
     pub const fn first_page(self) -> PageNo {
         PageNo(self.start / PAGE_SECTORS)
     }
 
-    /// The numbers of the pages that it touches.
+    /// The numbers of the pages that the extent touches.
     #[inline]
     pub const fn pages(self) -> Range<u64> {
         self.first_page().0..self.end.wrapping_add(PAGE_SECTORS - 1) / PAGE_SECTORS
     }
 
-    /// How many pages it touches.
+    /// How many pages the extent touches.
     #[inline]
     pub const fn page_count(self) -> u64 {
         let pages = self.pages();
         pages.end.wrapping_sub(pages.start)
     }
 
-    /// Widened to whole pages.
+    /// The extent, rounded outwards to page boundaries.
     #[inline]
     pub fn whole_pages(self) -> Self {
         Self::of_pages(self.pages())
     }
 
-    /// Its sectors within `page`.
+    /// The mask of the extent's sectors that lie in `page`.
     #[inline]
     pub fn mask(self, page: PageNo) -> Mask {
         let base = page.0.wrapping_mul(PAGE_SECTORS);
@@ -201,7 +205,7 @@ impl Extent {
         Mask::span(bound(self.start), bound(self.end))
     }
 
-    /// The page, if it is exactly one.
+    /// The page number, if the extent is exactly one aligned page.
     #[inline]
     pub const fn as_page(self) -> Option<PageNo> {
         match self.start % PAGE_SECTORS == 0 && self.sectors() == PAGE_SECTORS {
@@ -210,7 +214,7 @@ impl Extent {
         }
     }
 
-    /// The reverse of [`Extent::as_page`].
+    /// The extent of exactly `page`; the inverse of [`Extent::as_page`].
     #[inline]
     pub(crate) const fn of_whole_page(page: PageNo) -> Self {
         let start = (page.0 % (MAX_SECTORS / PAGE_SECTORS)) * PAGE_SECTORS;
@@ -218,7 +222,7 @@ impl Extent {
         Self { start, end }
     }
 
-    /// Each page that it touches, with its sectors there.
+    /// Iterates over the pages that the extent touches, each with the mask of the sectors that it covers in that page.
     #[inline]
     pub fn masks(self) -> impl Iterator<Item = (PageNo, Mask)> {
         let last = self.pages().end.wrapping_sub(1);
@@ -231,7 +235,7 @@ impl Extent {
     }
 }
 
-/// A set of the sectors of one page.
+/// A set of the eight sectors of one page, one bit for each.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Mask(pub u8);
 
@@ -247,31 +251,31 @@ impl Mask {
         Self(1u32.wrapping_shl(to).wrapping_sub(1u32.wrapping_shl(from)) as u8)
     }
 
-    /// Whether it has no sectors.
+    /// Whether the mask has no sectors.
     #[inline]
     pub const fn is_empty(self) -> bool {
         self.0 == 0
     }
 
-    /// Whether it has every sector of `other`.
+    /// Whether `self` contains every sector of `other`.
     #[inline]
     pub const fn covers(self, other: Self) -> bool {
         other.without(self).is_empty()
     }
 
-    /// The sectors in both.
+    /// The sectors that are in both masks.
     #[inline]
     pub const fn and(self, other: Self) -> Self {
         Self(self.0 & other.0)
     }
 
-    /// Its sectors that `other` lacks.
+    /// The sectors that are in `self` but not in `other`.
     #[inline]
     pub const fn without(self, other: Self) -> Self {
         Self(self.0 & !other.0)
     }
 
-    /// The blocks of so many sectors, a power of two, that it touches.
+    /// Rounds the mask outwards to whole logical blocks of `block` sectors. `block` is a power of two.
     pub(crate) fn in_blocks(self, block: u64) -> Self {
         let first = Self::span(0, block.clamp(1, PAGE_SECTORS) as u32).0;
         let blocks = (0..u8::BITS)
@@ -284,7 +288,7 @@ impl Mask {
         )
     }
 
-    /// The bytes of the page that its first run of sectors takes.
+    /// The byte range, within the page, of the mask's first run of adjacent sectors.
     #[inline]
     pub const fn bytes(self) -> Range<usize> {
         if self.0 == Self::ALL.0 {
@@ -295,7 +299,7 @@ impl Mask {
         from as usize * SECTOR_SIZE..(from + sectors) as usize * SECTOR_SIZE
     }
 
-    /// The sectors that its first run takes on the disk, as part of `page`.
+    /// The extent on the disk of the mask's first run of adjacent sectors, if the mask belongs to `page`.
     #[inline]
     pub fn extent(self, page: PageNo) -> Extent {
         let (base, bytes) = (page.extent().start, self.bytes());
@@ -303,7 +307,7 @@ impl Mask {
         Extent::between(sector(bytes.start), sector(bytes.end))
     }
 
-    /// Its runs of adjacent sectors, in order.
+    /// Splits the mask into its runs of adjacent sectors, lowest first.
     #[inline]
     pub fn runs(mut self) -> impl Iterator<Item = Self> {
         core::iter::from_fn(move || {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A pool's pages, as its policy sees them.
+//! Presents a pool's eviction queues to the replacement policy, through the `Pages` trait.
 
 use super::members::PoolMembers;
 use crate::page::{Page, Queue, Queues};
@@ -8,15 +8,16 @@ use crate::policy::{Pages, MAX_SCAN};
 use crate::{platform::Platform, sync::Section, units::PageKey};
 use core::ops::Range;
 
-/// Once so many pages have been passed over for one batch of victims, each further victim gets only a
-/// few. In a large cache whose pages have all been hit, the batch would otherwise take seconds.
+/// Once the policy has requeued this many pages during one batch of evictions, it may skip only `NOWAIT_SCAN_LIMIT`
+/// pages for each further victim. In a large cache whose pages have all been hit, the batch would otherwise take
+/// seconds.
 const MAX_REQUEUES: usize = 4 * MAX_SCAN;
 const NOWAIT_SCAN_LIMIT: usize = 4;
 
 pub(super) struct Cached<'a, P: Platform> {
     queues: &'a Queues<P>,
     members: &'a PoolMembers<P>,
-    /// For each queue, how many of its pages have proved to be in use.
+    /// For each queue, how many of its pages this batch of evictions has skipped because they were in use.
     in_use: [u64; Queue::ALL.len() + 1],
     requeues: usize,
 }
@@ -32,7 +33,7 @@ impl<'a, P: Platform> Cached<'a, P> {
         }
     }
 
-    /// Sends a victim that is in use to the back of its queue.
+    /// Skips a victim that is in use, by moving it to the newest end of its queue.
     pub(super) fn pass_over(&mut self, page: &Page, queue: Queue) {
         self.queues.move_to(page, queue);
         if let Some(in_use) = self.in_use.get_mut(queue as usize) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells each device's [`Causes`] why pages were not kept.
+//! Records in each device's [`Causes`] why pages were not cached, so that later misses can be attributed to a cause.
 
 use super::{Manager, PoolMember};
 use crate::access::{Access, AccessKind, StreamClass};
@@ -9,7 +9,7 @@ use crate::store::{IoFlags, Store};
 use crate::units::{PageKey, MAX_TRANSFER_PAGES};
 use crate::{platform::Platform, pool::Pool, sync::Section};
 
-/// Why `pool` has no room for a page.
+/// Why `pool` lacks space for a page: memory pressure if that has lowered its limit, and otherwise its configured size.
 pub(super) fn shortage<P: Platform>(pool: &Pool<P>) -> Cause {
     let sizes = pool.sizes();
     match sizes.limit < sizes.size {
@@ -18,7 +18,8 @@ pub(super) fn shortage<P: Platform>(pool: &Pool<P>) -> Cause {
     }
 }
 
-/// Why a page was not kept under `io_flag`, if it was not.
+/// Why `access` did not add the page `key` to the cache, or `None` if nothing prevented it. `io_flag` is `KEEP_READS`
+/// for a read and `KEEP_WRITES` for a write.
 fn refusal<P: Platform>(
     store: &Store<P>,
     key: PageKey,
@@ -30,7 +31,7 @@ fn refusal<P: Platform>(
         _ if !store.io_state.flags().has(io_flag) => Some(Cause::Mode),
         StreamClass::CUT_OFF => Some(Cause::Cutoff),
         _ if access.buffered && store.declines_double_caching(io_flag) => Some(Cause::Pressure),
-        // A pool with more room would have taken the stream.
+        // The stream bypassed the cache only because it does not fit, so the cause is lack of space.
         _ if stream_class.bypasses() => Some(shortage(&store.pool)),
         _ if !store.keeps(&Section::enter(), key.page(), io_flag) => Some(Cause::Policy),
         _ => None,
@@ -38,7 +39,7 @@ fn refusal<P: Platform>(
 }
 
 impl<P: Platform> PoolMember<P> {
-    /// Learns of a read or a write, before the `curve` does.
+    /// Updates the device's miss causes for a read or a write. Must be called before `curve` observes the same access.
     #[inline]
     pub(super) fn explain(&mut self, access: &Access, curve: &Curve<P>) {
         let refusal = |key, io_flag| refusal(&self.store, key, io_flag, access);
@@ -53,7 +54,9 @@ impl<P: Platform> PoolMember<P> {
 }
 
 impl<P: Platform> Manager<P> {
-    /// A write that finds all its pages is recorded as a plain hit, even if it then empties them.
+    /// Records the cache mode as the cause when a write has invalidated cached pages because the mode does not cache
+    /// writes. `explain` cannot do this: a write that finds all its pages cached is recorded as a plain hit, even if it
+    /// then invalidates them.
     pub(super) fn explain_invalidation(&mut self, access: &Access) {
         let is_write_sized = access.pages as usize <= MAX_TRANSFER_PAGES;
         if let Some(member) = self.members.get(access.key.member()) {
@@ -63,7 +66,8 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Starts afresh if the size has changed. The old notes serve until there is memory for that.
+    /// Replaces each device's miss cause table with an empty one if the pool's size has changed. If the allocation
+    /// fails, the old table stays in use until a later attempt succeeds.
     pub(super) fn fit_causes(&mut self, size: u64) {
         for member in self.members.iter_mut() {
             if member.causes.size() != size {
@@ -74,7 +78,7 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// The causes of the misses of `store`, unless it has left the pool.
+    /// The miss causes of `store`, or `None` if the store has left the pool.
     pub(crate) fn causes(&self, store: &Store<P>) -> Option<&Causes<P>> {
         Some(&self.members.get(store.member)?.causes)
     }

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Gives way to the page cache where both would hold the same data.
+//! Under memory pressure, frees the pages whose data is also in the kernel's page cache.
 //!
-//! What the page cache reads or writes through a device is in RAM twice. That does no harm while
-//! memory is plentiful. Once the page cache has to read again what it has evicted, each *duplicate*
-//! costs it a page, and two caches of half the size hit less often than a whole one. So while such
-//! *refaults* reach a device's disk, its duplicates go back to the system and it makes no new ones,
-//! except to hold dirty data.
+//! Data that the page cache reads or writes through a cached device is in RAM twice: it is *double-cached*. That does
+//! no harm while memory is plentiful. But once the page cache *refaults* (reads again what it has evicted), each
+//! double-cached page is memory that the page cache could have used, and two caches of half the size hit less often
+//! than one of the full size. So while refaults reach a device's backing disk, the device returns its double-cached
+//! pages to the system, and caches no more I/O of the page cache except to hold dirty data.
 
 use super::reclaim::{Purge, CHUNK};
 use super::{Manager, PoolMember};
@@ -15,17 +15,21 @@ use crate::page::List;
 use crate::units::{Extent, Nanos, SECOND};
 use crate::{platform::Platform, pool::Pool, store::Stat, sync::Section};
 
-/// Refaults count once they are this part of what the page cache reads from a disk. Every server has a few.
+/// Refaults are acted on only if they amount to at least 1/16 of the pages that the page cache has read from the
+/// backing device. Every server has a few refaults.
 const TELLING_SHARE: u64 = 16;
-/// The pages that are looked at for each refault, so that a short burst of them takes only a few.
+/// The number of cached pages that are examined for each refault. A short burst of refaults thus evicts only a few
+/// pages.
 const LOOKS_PER_REFAULT: u64 = 16;
-/// Giving memory back takes a grace period, so it waits for this much to do.
+/// Returning memory to the system costs an RCU grace period, so a scan starts only once this many pages are due to be
+/// examined.
 const LEAST_LOOKS: u64 = 512;
-/// A device makes duplicates again this long after the last refaults.
+/// A device resumes caching the page cache's I/O this long after the last refaults that were acted on.
 const CALM: Nanos = 60 * SECOND;
 
 impl<P: Platform> PoolMember<P> {
-    /// Marks the pages of a request that came from the page cache.
+    /// Marks the cached pages of a request from the page cache as double-cached, and counts the pages that a read
+    /// missed.
     pub(super) fn mark_double_cached(&mut self, access: &Access) {
         if access.kind == AccessKind::Read {
             let fetched = &mut self.double_cached.fetched;
@@ -35,12 +39,13 @@ impl<P: Platform> PoolMember<P> {
         let finger = self.store.tree.finger(&section);
         for page in access.keys().filter_map(|key| finger.get(key)) {
             page.mark_double_cached();
-            // The present search may be past it.
+            // The current scan may already have passed this page, so one more full scan is needed after it.
             self.double_cached.laps = 2;
         }
     }
 
-    /// Learns of the machine's `refaults`, which may have been on any disk.
+    /// Decides from `refaults` how many of this device's pages to examine, and whether to stop caching the page cache's
+    /// I/O. The count is machine-wide, so the refaults may have been on any disk.
     fn weigh_refaults(&mut self, refaults: u64, pool: &Pool<P>) {
         let own = &mut self.double_cached;
         if refaults != 0 {
@@ -60,7 +65,8 @@ impl<P: Platform> PoolMember<P> {
 }
 
 impl<P: Platform> Manager<P> {
-    /// Acts on the refaults that have been reported.
+    /// Processes the refaults reported since the last pass: evicts a batch of double-cached pages from each affected
+    /// device, and returns their memory to the system.
     pub(super) async fn evict_double_cached(&mut self, pool: &Pool<P>) {
         let refaults = pool.take_refaults();
         let mut evicted = List::default();
@@ -89,7 +95,8 @@ impl<P: Platform> Manager<P> {
             if let Some(PoolMember { double_cached, .. }) = self.members.get_mut(index) {
                 double_cached.looks -= looks;
                 double_cached.cursor = if next < all.end { next } else { 0 };
-                // A dirty duplicate has been passed over, and will be clean some day.
+                // Count the scan as complete only if the device has no dirty pages. The scan skips a dirty
+                // double-cached page, and has to find it again once it is clean.
                 if next >= all.end && store.counted(Stat::DirtyPages) == 0 {
                     double_cached.laps -= 1;
                 }

@@ -9,21 +9,22 @@ use crate::units::Nanos;
 use crate::{destage::Destager, fetch::Fetcher, store::Store, tier::Tier};
 use crate::{platform::Platform, prefetch::Predictor, tree::Reclaimer, units::PageKey};
 
-/// What the manager knows of one device's duplicates.
+/// The manager's state for evicting one device's double-cached pages, which are also in the kernel's page cache.
 #[derive(Default)]
 pub(super) struct DoubleCached {
-    /// The pages that the page cache has read from the disk since the last report of refaults.
+    /// The number of pages that the page cache has read from the backing device since refaults were last reported.
     pub(super) fetched: u64,
-    /// When refaults last counted.
+    /// The last time that refaults were frequent enough to act on, or zero if that was not within the last 60 s.
     pub(super) pressed_at: Nanos,
-    /// The pages that are still to be looked at, and the key of the next.
+    /// The number of cached pages that the scan still has to examine. `cursor` is the key at which the scan continues.
     pub(super) looks: u64,
     pub(super) cursor: u64,
-    /// The searches of the tree that must end before it is known to have no duplicate.
+    /// How many more times the scan must reach the end of the tree before the tree is known to have no double-cached
+    /// page.
     pub(super) laps: u8,
 }
 
-/// The parts of one device that the manager works with, and what it keeps for that device.
+/// One device of a pool: the components that the manager works with, and the manager's own state for that device.
 pub(crate) struct PoolMember<P: Platform> {
     pub(super) store: Arc<P, Store<P>>,
     pub(super) destager: Arc<P, Destager<P>>,
@@ -32,7 +33,7 @@ pub(crate) struct PoolMember<P: Platform> {
     pub(super) predictor: Predictor<P>,
     pub(super) causes: Causes<P>,
     pub(super) double_cached: DoubleCached,
-    /// Frees the dead nodes of its tree.
+    /// Frees the dead nodes of the device's tree.
     pub(super) reclaimer: Reclaimer<P>,
 }
 
@@ -55,14 +56,15 @@ impl<P: Platform> PoolMember<P> {
         })
     }
 
-    /// Whether its dirty data cannot be written just now.
+    /// Whether the device's dirty data cannot be written at present: the backing device is missing, this node is
+    /// fenced, or destaging is failing.
     pub(super) fn is_stuck(&self) -> bool {
         let now = self.store.io_state.get();
         !now.backing_present || now.fenced || self.destager.is_failing()
     }
 }
 
-/// A pool's devices, each at the index that its keys carry.
+/// A pool's devices, indexed by the member index in their page keys.
 pub(super) struct PoolMembers<P: Platform>(Vec<P, Option<PoolMember<P>>>);
 
 impl<P: Platform> PoolMembers<P> {
@@ -88,7 +90,7 @@ impl<P: Platform> PoolMembers<P> {
         self.0.iter_mut().flatten()
     }
 
-    /// All indexes are below this.
+    /// The length of the array, including unused indexes. Every member index is less than this.
     pub(super) fn places(&self) -> usize {
         self.0.len()
     }
@@ -97,7 +99,7 @@ impl<P: Platform> PoolMembers<P> {
         self.0.get_mut(index)
     }
 
-    /// The index of an empty place, which it adds if there is none.
+    /// Returns an unused index, extending the array if necessary.
     pub(super) fn free_index(&mut self) -> Result<usize> {
         if self.0.iter().all(Option::is_some) && self.0.len() < PageKey::MEMBERS {
             self.0.push(None)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking memory from the system while the pool grows, and giving it back.
+//! Allocates pages from the system while the pool grows, refills the free lists, and returns pages to the system.
 
 use super::{reclaim::CHUNK, Manager};
 use crate::error::Error;
@@ -9,11 +9,12 @@ use crate::platform::{AllocMode, Platform};
 use crate::pool::Pool;
 use crate::sync::atomic::Ordering::Relaxed;
 
-/// So many new pages are taken from one node before the next one's need is looked at.
+/// A growing pool allocates this many pages from one NUMA node before it checks again which node needs pages most.
 const STRIDE: u64 = 64;
 
 impl<P: Platform> Manager<P> {
-    /// Brings the free list towards the reserve, and up to what requests are waiting for.
+    /// Refills the free lists, by allocating or evicting, towards the reserve plus the pages that requests are waiting
+    /// for.
     pub(super) fn refill(&mut self, pool: &Pool<P>) {
         let (reserve, wanted) = (pool.supply.reserve(), pool.supply.take_wanted());
         if wanted == 0 && !pool.supply.is_low() {
@@ -23,8 +24,9 @@ impl<P: Platform> Manager<P> {
             pool.regrow();
         }
         let (limit, free) = (pool.sizes().limit, pool.supply.free_pages());
-        // A pass costs as much as dozens of evictions, so a small pool goes beyond its reserve. One
-        // that has none is a simulation's, and must stay nearly full.
+        // A pass costs as much as dozens of evictions, so a small pool refills beyond its reserve: to 1/32 of the pool,
+        // at most 128 pages. A pool without a reserve belongs to a simulation and must stay nearly full, so it refills
+        // only to 1/512, at most 32 pages.
         let least = match reserve {
             0 => (limit / 512).min(32),
             _ => (limit / 32).min(128),
@@ -34,17 +36,19 @@ impl<P: Platform> Manager<P> {
             .saturating_add(wanted)
             .min(limit.div_ceil(2))
             .saturating_sub(free);
-        // A large reserve takes several passes, so that no request waits for all of it.
+        // Refill a large reserve over several passes, so that no request has to wait for all of it.
         let short = lack.min((CHUNK / 4).max(wanted.saturating_sub(free)));
         let mut added = self.grow(pool, short);
-        // The last pages of the pool are used up before anything is evicted for the reserve.
+        // Evict if waiting requests are still short of pages. For the reserve alone, evict only once the pool cannot
+        // grow any further and the free lists are low.
         if free + added < wanted || added == 0 && pool.supply.is_low() {
             let pages = self.evict(pool, short - added, true);
             added += pages.len();
             pool.supply.add(pages);
         }
         if free + added < wanted {
-            // All else is pinned or in use, so the few pages that other CPUs keep ready matter.
+            // All other pages are pinned or in use, so move even the few pages on the per-CPU free lists to the nodes'
+            // lists, where the waiting requests can get them.
             pool.supply.add(pool.supply.withdraw());
         } else if added == short && short < lack {
             pool.worker.wake();
@@ -67,7 +71,7 @@ impl<P: Platform> Manager<P> {
         added
     }
 
-    /// Makes `frames` free pages of the pool, and returns how many.
+    /// Adds the newly allocated `frames` to the pool's free lists, and returns how many there were.
     fn take_in(&mut self, pool: &Pool<P>, frames: impl Iterator<Item = Frame<P>>) -> u64 {
         let mut pages = List::default();
         for frame in frames {
@@ -80,7 +84,7 @@ impl<P: Platform> Manager<P> {
         count
     }
 
-    /// Gives `count` pages back to the system.
+    /// Returns `pages` to the system. `count` is the number of those pages.
     pub(super) async fn release(&mut self, pool: &Pool<P>, pages: Leaving<P>, count: u64) {
         pool.frames.fetch_sub(count, Relaxed);
         self.blocks
@@ -89,8 +93,9 @@ impl<P: Platform> Manager<P> {
         pool.report_reclaimable();
     }
 
-    /// Sees to the nodes that are low on free pages although the pool has some. Evictions alone would
-    /// leave a full pool wherever it first grew.
+    /// Rebalances free pages between NUMA nodes, for nodes that are low on free pages while other nodes have a surplus.
+    /// With eviction alone, a full pool would stay on whichever nodes it first grew on. A node that is still low
+    /// afterwards is allowed to take pages from other nodes.
     pub(super) async fn balance(&mut self, pool: &Pool<P>) {
         if P::nodes() == 1 {
             return;
@@ -108,7 +113,8 @@ impl<P: Platform> Manager<P> {
         self.release(pool, leaving.into(), count).await;
     }
 
-    /// Allocates up to `count` pages on `node` while that has room, and returns as many of other nodes.
+    /// Allocates up to `count` free pages on `node`, as far as that node has free memory. Returns the same number of
+    /// surplus free pages from other nodes, which the caller must release.
     fn trade(&mut self, pool: &Pool<P>, node: usize, count: u64) -> List<FreePage<P>> {
         let mut surplus = pool.supply.take_surplus(count);
         let local =
@@ -126,7 +132,7 @@ impl<P: Platform> Manager<P> {
         leaving
     }
 
-    /// Frees some of the pages that the pool has beyond its limit, and returns how many.
+    /// Frees up to 2048 of the pages that the pool has beyond its limit, evicting if necessary, and returns how many.
     pub(super) async fn trim(&mut self, pool: &Pool<P>) -> u64 {
         let excess = pool
             .frames
@@ -144,7 +150,8 @@ impl<P: Platform> Manager<P> {
         count
     }
 
-    /// Frees the memory of `count` of the `free` pages, in whole blocks, and keeps the others.
+    /// Returns `count` pages to the system, in whole 2 MiB blocks where possible, using the pages in `free`. The rest
+    /// of `free` goes back to the pool's free lists.
     pub(super) async fn give_up(
         &mut self,
         pool: &Pool<P>,

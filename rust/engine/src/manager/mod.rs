@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread that does a pool's housekeeping, in batches, so that requests need not.
+//! The manager: one thread for each pool, which does the page management in batches, so that requests do not have to.
 //!
-//! It owns the eviction queues, the policy and the predictors. Control operations reach those through
-//! the manager lock, between two passes of the thread.
+//! The manager owns the eviction queues, the replacement policy and the prefetch predictors. It works in *passes*, and
+//! holds the manager lock during each pass. Control operations take that lock between two passes.
 
 mod cached;
 mod causes;
@@ -28,13 +28,13 @@ use crate::units::Nanos;
 use crate::{mem::Arc, platform::Platform, policy, prefetch, store::Store, units::MILLISECOND};
 use core::ops::Deref;
 
-/// A pool that closes frees so many pages before it lets other work run.
+/// When a pool releases all its free pages, it yields the CPU after each batch of this many pages (256 MiB).
 const CLOSING_PAGES: u64 = 1 << 16;
 
 /// A [`Pool`] with its manager running.
 pub struct ManagedPool<P: Platform> {
     pool: Arc<P, Pool<P>>,
-    /// The bytes of the manager's own tables after a recent pass; a statistic.
+    /// The memory of the manager's own tables in bytes, as of a recent pass. It is only a statistic.
     table_bytes: AtomicUsize,
     pub(crate) manager: Mutex<P, Manager<P>>,
 }
@@ -48,12 +48,12 @@ impl<P: Platform> Deref for ManagedPool<P> {
 }
 
 impl<P: Platform> ManagedPool<P> {
-    /// Starts a pool of `size` bytes. A private one has an empty `name`.
+    /// Creates a pool of `size` bytes and starts its manager. A pool that is private to one device has an empty `name`.
     pub fn open(name: &str, size: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
         Self::with_pages(name, checked_pages(size)?, can_spare)
     }
 
-    /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
+    /// Creates a pool for simulations. It has exactly `pages` pages, with no minimum size and no reserve of free pages.
     pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
         Self::with_pages("", pages, |_| true).inspect(|pool| pool.set_reserve(0))
     }
@@ -69,13 +69,13 @@ impl<P: Platform> ManagedPool<P> {
         Ok(this)
     }
 
-    /// Stops the manager and frees the pages, once every device of the pool is closed.
+    /// Stops the manager and frees the pool's pages. Every device of the pool must have been closed.
     pub async fn close(&self) {
         self.worker.stop().await;
         self.release_free_pages().await;
     }
 
-    /// Gives all free pages back to the system. A running manager then takes its reserve again.
+    /// Returns all free pages to the system. If the manager is still running, it then allocates its reserve again.
     pub(crate) async fn release_free_pages(&self) {
         let (mut manager, mut pages) = (self.manager.lock().await, self.supply.withdraw());
         while !pages.is_empty() {
@@ -86,12 +86,13 @@ impl<P: Platform> ManagedPool<P> {
         }
     }
 
-    /// The pool itself, for a store to keep.
+    /// The reference-counted [`Pool`] without the manager, which a `Store` clones and keeps.
     pub(crate) fn shared(&self) -> &Arc<P, Pool<P>> {
         &self.pool
     }
 
-    /// Grows at once, or shrinks and waits until the memory is back with the system.
+    /// Changes the pool's size. Growing takes effect at once. Shrinking waits until the excess memory has been returned
+    /// to the system, and restores the old size if it fails or is cancelled.
     pub(crate) async fn resize(&self, bytes: u64) -> Result {
         let pages = checked_pages(bytes)?;
         let old = self.set_size(pages)?;
@@ -118,14 +119,14 @@ impl<P: Platform> ManagedPool<P> {
             sleep::<P>(10 * MILLISECOND).await;
         }
         core::mem::forget(undo);
-        // The last pages are freed within the pass that counted them out.
+        // A pass subtracts pages from the count before it frees them, so wait until that pass has ended.
         self.catch_up().await;
         Ok(())
     }
 
-    /// Gives up to `pages` clean pages back to a system that is short of memory, on `node` if one is
-    /// given, and returns how many it freed. If the manager is busy for longer than `timeout`, the
-    /// manager frees them afterwards. It allocates nothing and waits for no I/O.
+    /// Frees up to `pages` clean pages under memory pressure, preferably on the NUMA node `node`, and returns how many
+    /// were freed. If the manager lock cannot be taken within `timeout`, only lowers the pool's limit and returns 0;
+    /// the manager then frees the pages later. Allocates nothing and waits for no I/O.
     pub async fn give_back(&self, pages: u64, node: Option<usize>, timeout: Nanos) -> u64 {
         let manager = match timeout {
             0 => self.manager.try_lock(),
@@ -150,7 +151,7 @@ impl<P: Platform> ManagedPool<P> {
         }
     }
 
-    /// Changes the policy or its settings. The pages stay.
+    /// Changes the replacement policy or its settings. The cached pages are kept.
     pub(crate) async fn tune_policy(&self, change: impl FnOnce(&mut policy::Settings)) -> Result {
         let mut manager = self.manager.lock().await;
         let mut settings = manager.retention.settings;
@@ -158,14 +159,15 @@ impl<P: Platform> ManagedPool<P> {
         manager.set_policy(self, settings)
     }
 
-    /// Calls `action` with a store's predictors, unless it has left the pool.
+    /// Calls `action` with the prefetch predictor of `store`, under the manager lock. Returns `None` if the store has
+    /// left the pool.
     pub(crate) async fn with_predictor<T>(
         &self,
         store: &Store<P>,
         action: impl FnOnce(&mut prefetch::Predictor<P>) -> T,
     ) -> Option<T> {
         let mut manager = self.manager.lock().await;
-        // A new member's table has no room until it has been fitted.
+        // The predictor of a device that has just joined the pool has no table space until `fit` has sized it.
         manager.fit(self.sizes().size);
         Some(action(
             &mut manager.members.get_mut(store.member)?.predictor,
@@ -187,7 +189,7 @@ impl<P: Platform> ManagedPool<P> {
         self.with_predictor(store, tune).await;
     }
 
-    /// The bytes of everything but cached data.
+    /// The memory of the pool's and the manager's structures in bytes, excluding cached data.
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation() + self.pool.footprint() + self.table_bytes.load(Relaxed)
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking pages out of the cache: the policy's victims, and all those of one device.
+//! Eviction: of the victims that the policy chooses, and of all pages of one device (a *purge*).
 
 use super::{cached::Cached, causes::shortage, ManagedPool, Manager};
 use crate::invariant::broken;
@@ -16,36 +16,38 @@ use crate::tier::Tier;
 use crate::units::{Extent, Nanos, PageKey, SECOND};
 use core::ops::Range;
 
-/// The most pages that are freed or purged while the manager lock is held once.
+/// The batch size, in pages, for evicting, purging and freeing. It bounds how long the manager lock is held at a time.
 pub(super) const CHUNK: u64 = 4096;
-/// How long a stop spends on moving pages to a persistent tier.
+/// The longest time that stopping a device spends on demoting its pages to a persistent tier.
 const DEMOTE_TIMEOUT: Nanos = 20 * SECOND;
 
-/// Which of a device's pages [`ManagedPool::purge`] takes.
+/// Which of a device's pages [`ManagedPool::purge`] evicts.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Purge {
-    /// Those that hold nothing.
+    /// Pages without any valid sector.
     Empty,
-    /// The clean ones, unless they are pinned.
+    /// Clean pages that are not pinned.
     Clean,
-    /// Of those, the ones that the page cache has had, and guesses that nobody has asked for.
+    /// Clean pages that are not pinned, and are either double-cached (also in the page cache) or prefetched and never
+    /// used.
     DoubleCached,
-    /// The clean ones.
+    /// All clean pages, including pinned pages.
     CleanOrPinned,
-    /// The clean ones, which the tier may keep.
+    /// All clean pages. Each is offered to the tier before it is evicted.
     Demote,
-    /// Dirty ones too.
+    /// All pages, including dirty pages.
     All,
 }
 
 impl<P: Platform> Manager<P> {
-    /// Evicts up to `count` pages. With `demote`, the tier may keep them.
+    /// Evicts up to `count` pages, and returns them as free pages. If `demote` is set, each is first offered to the
+    /// tier.
     pub(super) fn evict(&mut self, pool: &Pool<P>, count: u64, demote: bool) -> List<FreePage<P>> {
         let mut pages = List::default();
         let parked = self.queues.len(Queue::Parked);
         let cleaned = pool.dirty.take_cleaned().saturating_mul(2);
         self.parked_budget = self.parked_budget.saturating_add(cleaned).min(parked);
-        // Pages in use are passed over, but not for ever.
+        // Pages that are in use are skipped. Bound the number of skips, so that the loop ends.
         let mut skips_left = count.saturating_add(CHUNK).min(pool.frames.load(Relaxed));
         let mut last_resort = true;
         let cause = shortage(pool);
@@ -114,7 +116,7 @@ impl<P: Platform> Manager<P> {
         pages
     }
 
-    /// Takes back the pages among `keys` that hold nothing any more.
+    /// Evicts the pages in `keys` that have no valid sector left, and adds them to the free lists.
     pub(super) fn evict_empty(&mut self, pool: &Pool<P>, mut keys: Range<u64>) {
         if let Some(member) = self.members.get(PageKey(keys.start).member()) {
             while !keys.is_empty() {
@@ -123,15 +125,16 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Purges the first pages among `keys`, and returns the key at which to go on.
+    /// Purges one batch of pages from the start of `keys` into the free lists, and returns the key at which to
+    /// continue.
     fn purge_some(&self, pool: &Pool<P>, store: &Store<P>, keys: Range<u64>, which: Purge) -> u64 {
         let (pages, next) = self.evict_among(store, keys, which, CHUNK);
         pool.supply.add(pages);
         next
     }
 
-    /// Looks at the first `count` pages among `keys`. Returns those that it evicted, and the key at
-    /// which to go on.
+    /// Examines the first `count` cached pages in `keys`, and evicts those that `which` selects. Returns the evicted
+    /// pages, and the key at which to continue.
     pub(super) fn evict_among(
         &self,
         store: &Store<P>,
@@ -177,7 +180,7 @@ impl<P: Platform> Manager<P> {
         (pages, keys.start)
     }
 
-    /// Evicts a page that a lookup found under `key`.
+    /// Evicts a page that a tree lookup found under `key`, unless it is not enqueued yet or its key has changed since.
     fn evict_found(
         &self,
         store: &Store<P>,
@@ -193,7 +196,7 @@ impl<P: Platform> Manager<P> {
 }
 
 impl<P: Platform> ManagedPool<P> {
-    /// Forgets the clean pages of `store` that nobody is using.
+    /// Evicts the clean pages of `store` that are not in use. Pinned pages are evicted only if `pinned_too` is set.
     pub(crate) async fn drop_clean(&self, store: &Store<P>, pinned_too: bool) {
         let which = if pinned_too {
             Purge::CleanOrPinned
@@ -203,7 +206,8 @@ impl<P: Platform> ManagedPool<P> {
         self.purge(store, which).await;
     }
 
-    /// Offers the pages of a device that serves no more requests to its tier, for as long as a stop can wait.
+    /// Evicts the clean pages of a device that has stopped serving requests, and offers each to the device's tier.
+    /// Gives up after `DEMOTE_TIMEOUT` (20 s).
     pub(crate) async fn demote_all(&self, store: &Store<P>, tier: &Tier<P>) {
         let (mut keys, deadline) = (
             store.keys(Extent::ALL),
@@ -214,11 +218,12 @@ impl<P: Platform> ManagedPool<P> {
         }
     }
 
-    /// Takes a device that serves no more requests out of the pool, with all its pages.
+    /// Removes a device that has stopped serving requests from the pool, and evicts all its pages, even if dirty.
     pub(crate) async fn dismiss(&self, store: &Store<P>) {
         let keys = store.keys(Extent::ALL);
-        // One purge may not be enough. A hit on another member may have found a page just before it
-        // was evicted and reused here. That hit holds the page until it has seen the wrong key.
+        // One purge may not be enough. A hit on another device of the pool may have looked up a page just before that
+        // page was evicted and reused for this device. The hit holds a guard on the page until it notices the wrong
+        // key, and the purge skips pages that are in use.
         while store
             .tree
             .first_in(&Section::enter(), keys.start, keys.end)
@@ -234,7 +239,7 @@ impl<P: Platform> ManagedPool<P> {
         while !keys.is_empty() {
             keys.start = self.purge_chunk(store, keys.clone(), which).await;
         }
-        // The removals have left dead nodes in the tree, which the manager frees.
+        // The removals have left dead nodes in the tree. Wake the manager to free them.
         self.worker.wake();
     }
 

@@ -10,11 +10,11 @@ use crate::policy::{self, Policy};
 use crate::pool::Pool;
 use crate::sync::Section;
 
-/// The most pinned pages that one pass looks at.
+/// The most pinned pages that one pass checks.
 const PIN_CHECKS: u64 = 4096;
 
 impl<P: Platform> Manager<P> {
-    /// Changes the policy or its settings. The pages stay.
+    /// Changes the replacement policy or its settings. The cached pages are kept.
     pub(super) fn set_policy(&mut self, pool: &Pool<P>, settings: policy::Settings) -> Result {
         let old = self.retention.settings;
         if settings.name == old.name && old.name != policy::Name::Hotspot {
@@ -26,7 +26,8 @@ impl<P: Platform> Manager<P> {
         Ok(())
     }
 
-    /// Tells a policy that cares how many pages it has to work with.
+    /// If the policy is `hotspot`, tells it how many pages it can use and lets it do its periodic work. The other
+    /// policies need neither.
     pub(super) fn tend_policy(&mut self, pool: &Pool<P>) {
         if let policy::Any::Hotspot(hotspot) = &mut self.retention.policy {
             let sizes = pool.sizes();
@@ -41,7 +42,8 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Has the next passes give the policy back the pages that are no longer pinned.
+    /// Schedules a check of all pages in the pinned queue. The next passes return those that are no longer pinned to
+    /// the policy.
     pub(crate) fn recheck_pins(&mut self) {
         self.pins_to_check = self.queues.len(Queue::Pinned);
     }

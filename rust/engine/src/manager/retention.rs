@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the policy in step with the operator's settings, the pool's size and the pins.
+//! Holds the replacement policy and its hit ratio curve, rebuilds both when the pool's size changes, and publishes
+//! which keys the policy admits.
 
 use crate::curve::Curve;
 use crate::error::Result;
@@ -10,13 +11,13 @@ use crate::policy::{self, Policy};
 use crate::pool::Pool;
 use crate::range_set::RangeSet;
 
-/// A policy and its curve, made for one size.
+/// A replacement policy and its hit ratio curve, both built for one pool size.
 pub(crate) struct Retention<P: Platform> {
     pub(crate) settings: policy::Settings,
     size: u64,
     pub(super) policy: policy::Any<P>,
     pub(crate) curve: Curve<P>,
-    /// Whether the pool's `admission` may differ from what the policy wants.
+    /// Whether the pool's `admission` set may be out of date with respect to the policy.
     pub(super) unpublished: bool,
     refit: Backoff,
 }
@@ -38,7 +39,8 @@ impl<P: Platform> Retention<P> {
         Ok(())
     }
 
-    /// Starts afresh if the size has changed. The old tables serve until there is memory for that.
+    /// Rebuilds the policy and the curve from scratch if the pool's size has changed. If the allocation fails, the old
+    /// tables stay in use until a later attempt succeeds.
     pub(super) fn fit(&mut self, size: u64) {
         if size != self.size {
             if let Ok(fitted) = self
@@ -50,7 +52,8 @@ impl<P: Platform> Retention<P> {
         }
     }
 
-    /// Tells requests what the policy admits; everything, if there is no memory to say more.
+    /// Publishes the keys that the policy admits in `pool.admission`, where requests read them. If there is no memory
+    /// for the set, admits every key and tries again in the next pass.
     pub(super) async fn publish(&mut self, pool: &Pool<P>) {
         if !core::mem::take(&mut self.unpublished) {
             return;

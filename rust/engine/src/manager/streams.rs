@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The manager's part in judging long streams: it tells requests how much room there is, and puts
-//! the pages that they kept in their place. `store/admission.rs` has the rules.
+//! The manager's part in the admission of long sequential streams. It publishes how much space the pool has, which
+//! requests need to classify a stream, and moves the pages that streams have cached to the right eviction queue.
+//! `store/admission.rs` has the admission rules.
 
 use super::Manager;
 use crate::access::Access;
@@ -12,9 +13,11 @@ use crate::units::{PageKey, MAX_TRANSFER_PAGES};
 use crate::{pool::Pool, sync::Section};
 
 impl<P: Platform> Manager<P> {
-    /// Brings the pool's trail up to date. Returns false if it has none for its present size.
+    /// Updates the pool's `StreamHistory` with the space that is available now. Returns false if the pool has no
+    /// history, or its history was built for a different size.
     ///
-    /// This comes before the pass evicts, so that what is freed for misses does not count as room.
+    /// A pass calls this before it refills the free lists, so that pages which were evicted for misses do not count as
+    /// unused space.
     pub(super) fn update_stream_history(&self, pool: &Pool<P>) -> bool {
         let (sizes, section) = (pool.sizes(), Section::enter());
         pool.stream_history
@@ -26,7 +29,8 @@ impl<P: Platform> Manager<P> {
             })
     }
 
-    /// Gives the pool a trail for its size. The old one serves until there is memory for that.
+    /// Replaces the pool's `StreamHistory` with an empty one for the current size. If the allocation fails, the old
+    /// history stays in use until a later attempt succeeds.
     pub(super) async fn replace_stream_history(&mut self, pool: &Pool<P>) {
         let stream_history =
             (self.stream_history_backoff).attempt::<P, _>(|| StreamHistory::new(pool.sizes().size));
@@ -37,7 +41,7 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Whether a page of the request is on none of the queues yet.
+    /// Whether any cached page of the request is not on an eviction queue yet.
     fn has_unqueued(&self, access: &Access) -> bool {
         let section = Section::enter();
         self.members.get(access.key.member()).is_some_and(|member| {
@@ -47,8 +51,8 @@ impl<P: Platform> Manager<P> {
         })
     }
 
-    /// Moves the pages of a request, if that belongs to a long stream and was kept. It then returns
-    /// whether the stream fits into the pool.
+    /// If the request belongs to a long stream and was cached, moves its pages to the right queue and returns whether
+    /// the stream fits into the pool. Returns `None` for any other request.
     #[inline]
     pub(super) fn place_stream(&mut self, pool: &Pool<P>, access: &Access) -> Option<bool> {
         (access.stream_class.is_classified() && !access.stream_class.bypasses()).then(|| {
@@ -59,9 +63,11 @@ impl<P: Platform> Manager<P> {
         })
     }
 
-    /// Moves the pages of a long stream's request, unless they have been hit.
+    /// Moves the pages of a long stream's request to the policy's queue for reused pages if the stream `fits`, and
+    /// otherwise to the transient queue. Pages that have been hit, and parked or pinned pages, stay where they are.
     fn move_stream(&mut self, pool: &Pool<P>, access: &Access, fits: bool) {
-        // The request may have added them since this pass began. Adopting visits every CPU.
+        // The request may have added its pages after this pass enqueued the new pages. Check first, because `enqueue`
+        // visits every CPU's list.
         if self.has_unqueued(access) {
             self.enqueue(pool);
         }
@@ -70,7 +76,8 @@ impl<P: Platform> Manager<P> {
         };
         let (store, section) = (&member.store, Section::enter());
         let finger = store.tree.finger(&section);
-        // A stream of unaligned or tiny requests hits the page at their seam, which is no reuse.
+        // When a stream's requests are unaligned or smaller than a page, consecutive requests hit the page on their
+        // boundary. That is not reuse, so reset the page's hit count.
         for key in [access.key.0.wrapping_sub(1), access.key.0] {
             let is_transient = |page: &&Page| self.queues.queue_of(page) == Some(Queue::Transient);
             if let Some(page) = finger.get(key).filter(is_transient) {

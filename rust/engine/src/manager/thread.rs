@@ -13,25 +13,28 @@ use crate::units::{Nanos, MILLISECOND};
 use crate::{curve::Effect, error::Result, invariant::must, page::Queues};
 use crate::{platform::Platform, pool::Pool, sync::Section, task::yield_now};
 
-/// How long records may wait while requests keep coming.
+/// The interval of the manager's timer while requests keep arriving, and so the longest that an access record waits.
 const TICK: Nanos = 10 * MILLISECOND;
 
-/// While requests keep coming, the memory of the tables is added up once in so many passes.
+/// While requests keep arriving, the memory use of the manager's tables is recomputed only once in this many passes.
 const PASSES_PER_COUNT: u32 = 32;
 
-/// What the manager lock guards. The thread holds it for a pass, and control operations between.
+/// The state that the manager lock protects. The manager thread holds the lock for each pass, and control operations
+/// take it between passes.
 pub(crate) struct Manager<P: Platform> {
     pub(super) members: PoolMembers<P>,
     pub(super) queues: Queues<P>,
     pub(super) blocks: Blocks<P>,
-    /// Holds up the trading of pages between nodes after one has had no room.
+    /// Pauses the exchange of free pages between NUMA nodes (`trade`) after an allocation on a node has failed.
     pub(super) trades: Backoff,
     pub(crate) retention: Retention<P>,
-    /// How many parked pages are worth a look, given those that were cleaned.
+    /// How many pages of the parked queue the next eviction should examine. It grows by two for each page that has
+    /// become clean.
     pub(super) parked_budget: u64,
-    /// How many of the oldest pinned pages may have been unpinned.
+    /// How many pages at the old end of the pinned queue still have to be checked, because they may have been unpinned.
     pub(super) pins_to_check: u64,
-    /// The size that the predictors were fitted to; zero after a change of members.
+    /// The pool size for which the predictors were last sized. Reset to zero when a device joins or leaves, which
+    /// forces a resize.
     predictors_fit: u64,
     pub(super) stream_history_backoff: Backoff,
     pub(super) causes_backoff: Backoff,
@@ -57,8 +60,8 @@ pub(super) async fn run<P: Platform>(pool: Arc<P, ManagedPool<P>>) {
         if let Some(ticket) = ticket {
             pool.passes.serve(ticket);
         }
-        // After a ring more requests are likely, even if this pass found none. So the timer stops only
-        // after a pass that it started itself has found nothing.
+        // After a wake-up more requests are likely, even if this pass found no records. So stop the timer only when a
+        // pass that the timer itself started has found nothing to do.
         let ticking = busy || woken;
         pool.accesses.set_ticking(ticking);
         deadline = ticking.then(|| P::now().saturating_add(TICK));
@@ -84,19 +87,20 @@ impl<P: Platform> Manager<P> {
         })
     }
 
-    /// An index for a new member. It stays free for as long as the caller has the manager lock.
+    /// Returns an unused index for a new pool member. The index stays unused for as long as the caller holds the
+    /// manager lock.
     pub(crate) fn free_index(&mut self) -> Result<usize> {
         self.members.free_index()
     }
 
-    /// Adds a member that was made for [`Manager::free_index`].
+    /// Adds a device to the pool. Its store must have been created with the index from [`Manager::free_index`].
     pub(crate) fn join(&mut self, member: PoolMember<P>) {
         let place = must!(self.members.place(member.store.member));
         *place = Some(member);
         self.predictors_fit = 0;
     }
 
-    /// Removes a device that has no pages left.
+    /// Removes the device at `index` from the pool. The device must have no cached pages left.
     pub(super) async fn leave(&mut self, index: usize) {
         if let Some(member) = self.members.place(index).and_then(Option::take) {
             self.predictors_fit = 0;
@@ -104,7 +108,8 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Does all that has come up. Returns whether more is likely to.
+    /// Makes one pass over all pending work. Returns whether more work is likely soon, so that the timer should keep
+    /// running.
     async fn pass(&mut self, pool: &Pool<P>, table_bytes: &AtomicUsize) -> bool {
         self.fit(pool.sizes().size);
         self.tend_policy(pool);
@@ -159,7 +164,8 @@ impl<P: Platform> Manager<P> {
             + tables.sum::<usize>()
     }
 
-    /// Follows a change of size or of members.
+    /// Resizes the policy's tables, the miss cause tables and the predictors if the pool's size or its set of devices
+    /// has changed.
     pub(super) fn fit(&mut self, size: u64) {
         self.retention.fit(size);
         self.fit_causes(size);
@@ -171,7 +177,7 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Hands the pages that misses have added to the policy.
+    /// Puts the pages that misses have added to the cache on the eviction queues that the policy chooses.
     pub(super) fn enqueue(&mut self, pool: &Pool<P>) {
         let mut new = pool.supply.take_new();
         let (policy, pages) = (
@@ -184,10 +190,10 @@ impl<P: Platform> Manager<P> {
         }
     }
 
-    /// Learns of the waiting requests, and returns whether there were any.
+    /// Processes the queued access records, and returns whether there were any.
     #[inline(never)]
     fn drain(&mut self, pool: &Pool<P>) -> bool {
-        // Most of the time, only the curve has a use for a plain hit.
+        // Fast path: usually only the hit ratio curve needs to see a plain hit, so such records need not be unpacked.
         let mut hits_matter = self.retention.policy.observes_hits()
             || self
                 .members
@@ -229,7 +235,8 @@ impl<P: Platform> Manager<P> {
             .curve
             .observe(access.keys(), Effect::of(&access));
         if self.place_stream(pool, &access) == Some(false) {
-            // The policy would take the pages that were read ahead for hits.
+            // The request belongs to a stream that does not fit into the cache. Hide it from the policy, which would
+            // mistake the use of read-ahead pages for reuse.
             return;
         }
         if self.retention.policy.observes_hits() {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Shared ownership.
+//! A reference-counted pointer whose allocation can fail.
 
 use crate::error::{Error, Result};
 use crate::platform::atomic::{fence, AtomicU64, Ordering};
@@ -8,7 +8,8 @@ use crate::platform::{AllocMode, Platform};
 use core::{alloc::Layout, marker::PhantomData, ops::Deref, ptr::NonNull};
 
 struct Shared<T> {
-    /// Owners. Each releases as it leaves and the last acquires, so all uses precede the drop.
+    /// The reference count. Each decrement is a release, and the last owner then issues an acquire fence, so every use
+    /// of the value happens before the value is dropped.
     owners: AtomicU64,
     value: T,
 }
@@ -23,15 +24,16 @@ pub struct Arc<P: Platform, T> {
     _owns: PhantomData<(P, T)>,
 }
 
-// SAFETY: Any owner may share the value, and any may drop it.
+// SAFETY: Any owner may access the value through a shared reference, and any owner may drop it. `T` is `Sync` and
+// `Send`, which permits both on any thread.
 unsafe impl<P: Platform, T: Send + Sync> Send for Arc<P, T> {}
-// SAFETY: As above; a shared handle can be cloned into an owner.
+// SAFETY: A `&Arc` can be cloned into an owner, so this needs the same bounds as `Send` above.
 unsafe impl<P: Platform, T: Send + Sync> Sync for Arc<P, T> {}
 
 impl<P: Platform, T> Arc<P, T> {
     const LAYOUT: Layout = Layout::new::<Shared<T>>();
 
-    /// Moves `value` to the heap. It may sleep.
+    /// Moves `value` to the heap. May sleep.
     pub fn new(value: T) -> Result<Self> {
         let ptr = P::alloc(Self::LAYOUT, AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
         let (ptr, owners) = (ptr.cast(), AtomicU64::new(1));
@@ -43,7 +45,7 @@ impl<P: Platform, T> Arc<P, T> {
         })
     }
 
-    /// Whether the two are handles of one value.
+    /// Whether `self` and `other` point to the same allocation.
     pub fn ptr_eq(&self, other: &Self) -> bool {
         self.ptr == other.ptr
     }
@@ -53,14 +55,14 @@ impl<P: Platform, T> Arc<P, T> {
         self.shared().owners.load(Ordering::Acquire) == 1
     }
 
-    /// The bytes of its allocation.
+    /// The heap memory that one `Arc` of this type uses, in bytes.
     pub fn allocation() -> usize {
         P::footprint(Self::LAYOUT)
     }
 
     #[inline]
     fn shared(&self) -> &Shared<T> {
-        // SAFETY: By the invariants, this handle keeps the allocation alive.
+        // SAFETY: By the type's invariants, this handle keeps the allocation alive.
         unsafe { self.ptr.as_ref() }
     }
 }

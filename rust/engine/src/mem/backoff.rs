@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pausing the growth of a table while memory is short.
+//! Stops retrying a failed table allocation for a second, while memory is short.
 //!
-//! An allocation that fails has first been through direct reclaim, which can take milliseconds. The
-//! manager's tables would try again at each of a thousand records, and its pass would last many
-//! seconds. Writes wait for that pass, and they may be the very swap-outs that would free memory.
+//! An allocation goes through direct reclaim before it fails, which can take milliseconds. Without a backoff the
+//! manager would retry for each of a thousand access records, and one pass of the manager would last many seconds.
+//! Writes wait for that pass, and they may be the very swap-outs that would free memory.
 
 use crate::error::{Error, Result};
 use crate::platform::Platform;
@@ -15,7 +15,7 @@ use crate::units::{Nanos, SECOND};
 pub(crate) struct Backoff(Nanos);
 
 impl Backoff {
-    /// Runs `allocate`, unless it has failed within the last second.
+    /// Calls `allocate`. If an earlier attempt failed less than a second ago, fails at once instead.
     pub(crate) fn attempt<P: Platform, T>(
         &mut self,
         allocate: impl FnOnce() -> Result<T>,

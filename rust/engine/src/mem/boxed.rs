@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Futures on the heap. Some take kilobytes, and a kernel stack has sixteen.
+//! Futures on the heap. Some futures take several KiB, and a kernel stack has only 16 KiB.
 
 use crate::error::{Error, Result};
 use crate::platform::{AllocMode, Platform};
@@ -17,11 +17,11 @@ pub struct Boxed<P: Platform, F> {
     _owns: PhantomData<(P, F)>,
 }
 
-// SAFETY: It owns the future, and the platform frees on any thread.
+// SAFETY: `Boxed` owns the future, which is `Send`, and the platform can free memory on any thread.
 unsafe impl<P: Platform, F: Send> Send for Boxed<P, F> {}
 
 impl<P: Platform, F: Future> Boxed<P, F> {
-    /// Allocates first and calls `make` then, so that the future can be built in place.
+    /// Allocates the memory before it calls `make`, so that the compiler can build the future in place.
     #[inline(never)]
     pub fn new(make: impl FnOnce() -> F) -> Result<Self> {
         const { assert!(size_of::<F>() != 0) };
@@ -40,14 +40,15 @@ impl<P: Platform, F: Future> Future for Boxed<P, F> {
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<F::Output> {
-        // SAFETY: By the invariants, and `self` is borrowed exclusively.
+        // SAFETY: By the type's invariants the future is initialised and never moves, and `self` is borrowed
+        // exclusively.
         unsafe { Pin::new_unchecked(&mut *self.future.as_ptr()) }.poll(context)
     }
 }
 
 impl<P: Platform, F> Drop for Boxed<P, F> {
     fn drop(&mut self) {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the future is initialised and came from `P::alloc` with this layout.
         unsafe {
             self.future.drop_in_place();
             P::free(self.future.cast(), Layout::new::<F>());

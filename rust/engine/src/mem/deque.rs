@@ -28,7 +28,7 @@ impl<P: Platform, T: Copy + Default> Deque<P, T> {
         self.len
     }
 
-    /// Whether there are none.
+    /// Whether the queue is empty.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
@@ -38,12 +38,12 @@ impl<P: Platform, T: Copy + Default> Deque<P, T> {
         self.slots.len()
     }
 
-    /// The bytes of its allocation.
+    /// The heap memory that the queue uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.slots.footprint()
     }
 
-    /// The slot of the value at `index`, which is at most the capacity.
+    /// The position in `slots` of the value at `index`, counted from the oldest. `index` is at most the capacity.
     fn slot(&self, index: usize) -> usize {
         let slot = self.head + index;
         slot.checked_sub(self.capacity()).unwrap_or(slot)
@@ -63,7 +63,7 @@ impl<P: Platform, T: Copy + Default> Deque<P, T> {
         }
     }
 
-    /// Appends `value`. It allocates only if the queue is full.
+    /// Appends `value`. Allocates only if the queue is full.
     pub fn push(&mut self, value: T) -> Result {
         if self.len == self.capacity() {
             let larger = self.len.saturating_mul(2).max(1);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A hash map whose entries stay in their slots.
+//! A hash map in which each entry keeps a stable slot number until it is removed.
 
 use super::{Backoff, Vec};
 use crate::error::{Error, Result};
@@ -14,14 +14,15 @@ const FIRST_CAPACITY: usize = 16;
 #[derive(Clone, Copy)]
 struct Entry<T> {
     key: u64,
-    /// The next slot of its bucket, or the next vacant one.
+    /// The next slot in the same hash bucket or, if this slot is vacant, the next slot of the free list.
     next: u32,
     value: T,
 }
 
-/// A map from numbers to small values, which grows on demand up to a limit.
+/// A hash map from `u64` keys to small values, which grows on demand up to a limit.
 ///
-/// Slots are handed out from zero up, vacant ones first.
+/// Slots are numbered from zero. An insertion reuses a vacant slot if there is any, and otherwise takes the next
+/// number.
 pub struct Map<P: Platform, T> {
     buckets: Vec<P, u32>,
     entries: Vec<P, Entry<T>>,
@@ -32,7 +33,7 @@ pub struct Map<P: Platform, T> {
 }
 
 impl<P: Platform, T: Copy> Map<P, T> {
-    /// An empty map for at most `limit` entries. It allocates nothing yet.
+    /// An empty map for at most `limit` entries. Allocates nothing until the first insertion.
     pub fn new(limit: usize) -> Self {
         Self {
             buckets: Vec::new(),
@@ -44,7 +45,7 @@ impl<P: Platform, T: Copy> Map<P, T> {
         }
     }
 
-    /// Changes its limit, which does not fall below what it has.
+    /// Sets the maximum number of entries to `limit`, or to the current number of entries if that is larger.
     pub fn set_limit(&mut self, limit: usize) {
         self.limit = limit.min(NONE as usize).max(self.len);
     }
@@ -55,18 +56,18 @@ impl<P: Platform, T: Copy> Map<P, T> {
         self.len
     }
 
-    /// Whether there are none.
+    /// Whether the map is empty.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    /// Whether it has reached its limit.
+    /// Whether the number of entries has reached the limit.
     #[inline]
     pub fn is_full(&self) -> bool {
         self.len == self.limit
     }
 
-    /// The bytes of its allocations.
+    /// The heap memory that the map uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.buckets.footprint() + self.entries.footprint()
     }
@@ -102,7 +103,7 @@ impl<P: Platform, T: Copy> Map<P, T> {
         Some(&mut self.entries.get_mut(slot as usize)?.value)
     }
 
-    /// Adds `key`, which it does not have, and returns its slot.
+    /// Inserts `key`, which must not be in the map yet, and returns its slot.
     #[inline]
     pub fn insert(&mut self, key: u64, value: T) -> Result<u32> {
         let entry = Entry {
@@ -120,7 +121,7 @@ impl<P: Platform, T: Copy> Map<P, T> {
         Ok(slot)
     }
 
-    /// Removes the entry in `slot`, which has one.
+    /// Removes the entry in `slot`, which must be occupied.
     #[inline]
     pub fn remove(&mut self, slot: u32) {
         let Entry { key, next, .. } = *must!(self.entries.get(slot as usize));
@@ -143,7 +144,7 @@ impl<P: Platform, T: Copy> Map<P, T> {
         must!(self.entries.get_mut(slot as usize)).next = next;
     }
 
-    /// Takes a new slot. None is vacant.
+    /// Stores `entry` in a new slot at the end, growing the arrays if necessary. Called only when no slot is vacant.
     fn append(&mut self, entry: Entry<T>) -> Result<u32> {
         if self.is_full() {
             return Err(Error::NO_MEMORY);

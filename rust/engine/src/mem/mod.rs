@@ -2,7 +2,7 @@
 
 //! Containers whose allocations can fail. The kernel has no `alloc` crate.
 //!
-//! Allocating may sleep.
+//! Any operation that allocates may sleep.
 
 mod arc;
 mod backoff;

@@ -7,35 +7,36 @@ use crate::error::Result;
 use crate::platform::Platform;
 use crate::units::PAGE_SIZE;
 
-/// An array that is allocated by the page. The kernel gives at most 2 GiB in one piece, and may round
-/// a smaller array up to twice its size.
+/// An array that is allocated in separate blocks of 4 KiB. `kvmalloc` gives at most 2 GiB in one piece, and may round a
+/// smaller array up to twice its size.
 pub struct Table<P: Platform, T>(Vec<P, Block<P, T>>);
 
-/// A page of a [`Table`].
+/// One 4 KiB block of a [`Table`].
 pub struct Block<P: Platform, T>(Vec<P, T>);
 
 impl<P: Platform, T: Copy> Block<P, T> {
     const LEN: usize = PAGE_SIZE / size_of::<T>();
 
-    /// A page of `value`.
+    /// A block that is filled with copies of `value`.
     pub fn filled(value: T) -> Result<Self> {
         Vec::filled(Self::LEN, value).map(Self)
     }
 }
 
 impl<P: Platform, T: Copy> Table<P, T> {
-    /// An empty table that can take the blocks for `len` elements without an allocation.
+    /// An empty table to which enough blocks for `len` elements can be appended without a further allocation.
     pub fn with_capacity(len: u64) -> Result<Self> {
         Vec::with_capacity((len as usize).div_ceil(Block::<P, T>::LEN)).map(Self)
     }
 
-    /// At least `len` copies of `value`.
+    /// A table of `len` copies of `value`, rounded up to whole blocks.
     pub fn filled(len: u64, value: T) -> Result<Self> {
         let blocks = (len as usize).div_ceil(Block::<P, T>::LEN);
         Vec::from_fn(blocks, |_| Block::filled(value)).map(Self)
     }
 
-    /// Appends the block, if there is one and it has room for it.
+    /// Moves the block out of `block` to the end of the table. Does nothing if `block` is `None` or the table is at its
+    /// capacity.
     pub fn append(&mut self, block: &mut Option<Block<P, T>>) {
         if self.0.len() < self.0.capacity() {
             block.take().map(|block| self.0.push(block));
@@ -47,7 +48,7 @@ impl<P: Platform, T: Copy> Table<P, T> {
         (self.0.len() * Block::<P, T>::LEN) as u64
     }
 
-    /// Whether there are none.
+    /// Whether the table is empty.
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -59,13 +60,13 @@ impl<P: Platform, T: Copy> Table<P, T> {
         self.0.get_mut(index / len)?.0.get_mut(index % len)
     }
 
-    /// The index among which `hash` spreads evenly. The table has at most 2³² elements.
+    /// Maps the high 32 bits of `hash` uniformly to an index of the table. The table must have at most 2³² elements.
     #[inline]
     pub fn index_for(&self, hash: u64) -> u64 {
         (hash >> 32).wrapping_mul(self.len()) >> 32
     }
 
-    /// The bytes of its allocations.
+    /// The heap memory that the table uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.0.footprint() + self.0.len() * self.0.first().map_or(0, |block| block.0.footprint())
     }

@@ -10,8 +10,8 @@ use core::{alloc::Layout, marker::PhantomData, ops, pin::Pin, ptr, ptr::NonNull,
 ///
 /// # Invariants
 ///
-/// `ptr` has room for `capacity` elements, of which the first `len` are initialised. It came from
-/// `P::alloc` unless `capacity` is zero.
+/// `ptr` has space for `capacity` elements, of which the first `len` are initialised. `ptr` came from `P::alloc` unless
+/// `capacity` is zero.
 pub struct Vec<P: Platform, T> {
     ptr: NonNull<T>,
     len: usize,
@@ -19,9 +19,9 @@ pub struct Vec<P: Platform, T> {
     _owns: PhantomData<(P, T)>,
 }
 
-// SAFETY: It owns its elements, and the platform frees on any thread.
+// SAFETY: The vector owns its elements, which are `Send`, and the platform can free memory on any thread.
 unsafe impl<P: Platform, T: Send> Send for Vec<P, T> {}
-// SAFETY: A shared vector hands out only shared elements.
+// SAFETY: A `&Vec` gives only shared references to the elements, which are `Sync`.
 unsafe impl<P: Platform, T: Sync> Sync for Vec<P, T> {}
 
 impl<P: Platform, T> Vec<P, T> {
@@ -47,7 +47,7 @@ impl<P: Platform, T> Vec<P, T> {
         Ok(vec)
     }
 
-    /// `len` elements, each made from its index.
+    /// A vector of `len` elements, each made by calling `make` with its index.
     pub fn from_fn(len: usize, mut make: impl FnMut(usize) -> Result<T>) -> Result<Self> {
         let mut vec = Self::with_capacity(len)?;
         for index in 0..len {
@@ -69,7 +69,7 @@ impl<P: Platform, T> Vec<P, T> {
         self.capacity
     }
 
-    /// The bytes of its allocation.
+    /// The heap memory that the vector uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.layout().map_or(0, P::footprint)
     }
@@ -80,7 +80,7 @@ impl<P: Platform, T> Vec<P, T> {
             .filter(|layout| layout.size() != 0)
     }
 
-    /// Makes room for `more` elements.
+    /// Ensures that `more` further elements fit without an allocation.
     pub fn reserve(&mut self, more: usize) -> Result {
         let needed = self.len.checked_add(more).ok_or(Error::NO_MEMORY)?;
         if needed > self.capacity {
@@ -94,13 +94,14 @@ impl<P: Platform, T> Vec<P, T> {
         Ok(())
     }
 
-    /// Appends `value`. It allocates only if the vector is full.
+    /// Appends `value`. Allocates only if the vector is full.
     #[inline]
     pub fn push(&mut self, value: T) -> Result {
         self.push_with(|| value)
     }
 
-    /// The same, but `make` is called once there is room, so a large value need not pass through the stack.
+    /// Appends the value that `make` returns. `make` is called only after the space has been reserved, so a large value
+    /// can be built in place instead of being copied through the stack.
     #[inline(always)]
     pub fn push_with(&mut self, make: impl FnOnce() -> T) -> Result {
         if self.len == self.capacity {
@@ -115,7 +116,7 @@ impl<P: Platform, T> Vec<P, T> {
     /// Removes the last element.
     pub fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
-        // SAFETY: The element is initialised, and no longer counted.
+        // SAFETY: The element is initialised, and `len` no longer includes it, so it is not read or dropped again.
         Some(unsafe { self.ptr.add(self.len).read() })
     }
 
@@ -128,10 +129,10 @@ impl<P: Platform, T> Vec<P, T> {
 
     /// The elements of a pinned vector, which are pinned with it.
     pub fn iter_pinned(self: Pin<&mut Self>) -> impl Iterator<Item = Pin<&mut T>> {
-        // SAFETY: The vector is `Unpin` only if `T` is, so nobody can move an element that cares
-        // before `drop` has dropped it in place.
+        // SAFETY: The vector is `Unpin` only if `T` is, so a `!Unpin` element cannot be moved before `drop` has dropped
+        // it in place.
         let elements = unsafe { self.get_unchecked_mut() }.iter_mut();
-        // SAFETY: As above.
+        // SAFETY: The elements are pinned with the vector, as explained above.
         elements.map(|element| unsafe { Pin::new_unchecked(element) })
     }
 }
@@ -147,7 +148,7 @@ impl<P: Platform, T> ops::Deref for Vec<P, T> {
 
     #[inline]
     fn deref(&self) -> &[T] {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the first `len` elements are initialised.
         unsafe { slice::from_raw_parts(self.ptr.as_ptr(), self.len) }
     }
 }
@@ -155,7 +156,7 @@ impl<P: Platform, T> ops::Deref for Vec<P, T> {
 impl<P: Platform, T> ops::DerefMut for Vec<P, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the first `len` elements are initialised.
         unsafe { slice::from_raw_parts_mut(self.ptr.as_ptr(), self.len) }
     }
 }
@@ -165,7 +166,7 @@ impl<P: Platform, T> Drop for Vec<P, T> {
         // SAFETY: The elements are initialised and not used again.
         unsafe { ptr::drop_in_place::<[T]>(&mut **self) };
         if let Some(layout) = self.layout() {
-            // SAFETY: By the invariants, `ptr` was allocated with this layout.
+            // SAFETY: By the type's invariants, `ptr` was allocated with this layout.
             unsafe { P::free(self.ptr.cast(), layout) };
         }
     }

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where a pool's pages lie in physical memory, so that it can give back whole blocks.
+//! Tracks where a pool's pages lie in physical memory, so that a shrinking pool can free whole *blocks*: aligned 2 MiB
+//! ranges of physical memory.
 //!
-//! The kernel cannot move our pages. If a pool gave back its coldest ones, which lie all over its memory,
-//! no huge page could be made of them. So the coldest pages are evicted, but the memory that goes back
-//! is that of a few blocks, whose pages move into the room that the evictions have made.
+//! The kernel cannot migrate rcache's pages. If a pool simply freed its coldest pages, which are scattered all over its
+//! memory, the kernel could not form huge pages from them. So the pool evicts the coldest pages, but frees the memory
+//! of a few chosen blocks. The cached pages in those blocks are migrated into the memory that the evictions have
+//! vacated.
 
 use super::{Frame, FreePage, HazardPointers, List, Page, Queues};
 use crate::error::Result;
@@ -12,26 +14,28 @@ use crate::mem::{Map, Vec};
 use crate::platform::Platform;
 use crate::tree::Tree;
 
-/// A huge page on x86-64 and arm64.
+/// The pages in a block: 2 MiB, the size of a huge page on x86-64 and arm64.
 const BLOCK_PAGES: u64 = 512;
 const WORDS: usize = (BLOCK_PAGES / 64) as usize;
 /// The most blocks that are emptied at once.
 const MOST_CHOSEN: usize = 32;
-/// The fullest of so many blocks is chosen. More are looked at if they are on other nodes.
+/// `pick` chooses the block with the most pool pages among this many eligible blocks. It examines up to `MOST_LOOKS`
+/// map slots to find them, because blocks on other NUMA nodes may not be eligible.
 const CANDIDATES: usize = 32;
 const MOST_LOOKS: usize = 1024;
-/// A map that doubles holds the manager up, so the blocks are dealt out to several, 2 GiB at a time.
+/// Doubling one large hash map would stall the manager, so the blocks are striped over this many maps, in units of
+/// 2 GiB of physical memory (`BLOCKS_PER_DEAL`).
 const MAPS: usize = 32;
 const BLOCKS_PER_DEAL: u64 = 1024;
 
-/// The map that has the block `number`.
+/// The index of the map that holds the block `number`.
 fn map_of(number: u64) -> usize {
     (number / BLOCKS_PER_DEAL) as usize % MAPS
 }
 
 #[derive(Clone, Copy)]
 struct Block {
-    /// A bit for each page that the pool has.
+    /// A bitmap of the block's pages that belong to the pool.
     pages: [u64; WORDS],
     node: u32,
 }
@@ -55,7 +59,8 @@ impl Block {
     }
 }
 
-/// Pages that can only go back to the system.
+/// Pages that are about to be returned to the system. They cannot be reused; the only thing to do with them is to free
+/// them.
 #[must_use]
 pub(crate) struct Leaving<P: Platform>(List<FreePage<P>>);
 
@@ -65,19 +70,19 @@ impl<P: Platform> From<List<FreePage<P>>> for Leaving<P> {
     }
 }
 
-/// The numbers of some blocks.
+/// The numbers of the blocks that have been chosen to be emptied.
 type Chosen = [Option<u64>; MOST_CHOSEN];
 
-/// The blocks in which a pool has pages. It lacks those that there was no memory to note.
+/// The blocks in which a pool has pages. A page is missing here if there was no memory to record it.
 ///
 /// # Invariants
 ///
-/// Each page that it has is the pool's: only [`Blocks::free`] frees those.
+/// Every page that is recorded here belongs to the pool, because only [`Blocks::free`] frees the pool's pages.
 pub(crate) struct Blocks<P: Platform> {
     maps: Vec<P, Map<P, Block>>,
-    /// The map and the slot that are looked at next.
+    /// The map, and the slot in that map, that the search for a block examines next.
     cursor: (usize, u32),
-    /// The block that was last begun, which is finished first.
+    /// The block that the last call of `choose` could empty only in part. The next call takes it first.
     begun: Option<u64>,
 }
 
@@ -94,7 +99,7 @@ impl<P: Platform> Blocks<P> {
         Some(self.maps.get(map_of(number))?.find(number)?.1)
     }
 
-    /// Makes `frame` a page of the pool.
+    /// Records `frame` as a page of the pool, and returns it as a free page.
     pub(crate) fn add(&mut self, frame: Frame<P>) -> FreePage<P> {
         self.insert(&frame);
         frame.into()
@@ -119,7 +124,7 @@ impl<P: Platform> Blocks<P> {
         (block.pages == [0; WORDS]).then(|| map.remove(slot))
     }
 
-    /// Gives pages back to the system, once no section can know of them. `each` sees their nodes.
+    /// Returns `pages` to the system after an RCU grace period. Calls `each` with the NUMA node of every page.
     pub(crate) async fn free(&mut self, pages: Leaving<P>, mut each: impl FnMut(usize)) {
         let note = |page: &FreePage<P>| {
             self.remove(page);
@@ -128,7 +133,7 @@ impl<P: Platform> Blocks<P> {
         pages.0.free(note).await;
     }
 
-    /// What the slots of all maps hold, going round.
+    /// Advances the cursor to the next slot, cycling through all maps, and returns that slot's block and its number.
     fn next_slot(&mut self) -> Option<(u64, &Block)> {
         for _ in 0..=MAPS {
             let (map, slot) = self.cursor;
@@ -141,11 +146,12 @@ impl<P: Platform> Blocks<P> {
         None
     }
 
-    /// The fullest of the next few blocks that are `eligible`, and its pages.
+    /// Of the next `CANDIDATES` blocks that are `eligible`, returns the number of the block with the most pool pages,
+    /// and its count of pool pages.
     fn pick(&mut self, eligible: impl Fn(u64, &Block) -> bool) -> Option<(u64, u64)> {
         let (mut best, mut candidates) = (None::<(u64, u64)>, 0);
         for _ in 0..MOST_LOOKS {
-            // A vacant slot has no pages.
+            // A vacant slot of a map holds a block without pages, so the test of `count` skips it.
             let (number, block) = self.next_slot()?;
             let count = block.count();
             if count != 0 && eligible(number, block) {
@@ -161,7 +167,7 @@ impl<P: Platform> Blocks<P> {
         best
     }
 
-    /// Blocks that have about `pages` of the pool, on `node` if one is given.
+    /// Chooses blocks to empty that together hold about `pages` of the pool's pages, on the NUMA node `node` if given.
     fn choose(&mut self, mut pages: u64, node: Option<usize>) -> Chosen {
         let is_there = |block: &Block| node.is_none_or(|node| block.node as usize == node);
         let begun = self
@@ -188,8 +194,9 @@ impl<P: Platform> Blocks<P> {
         chosen
     }
 
-    /// Takes `count` pages to give back, as far as it can from whole blocks. `free` has at least so
-    /// many, and is left with the rest. `tree_of` finds the tree of a page in `queues`.
+    /// Collects `count` pages to return to the system, from as few blocks as possible. `free` must hold at least
+    /// `count` free pages. Cached pages in the chosen blocks are migrated into pages from `free`, and the free pages
+    /// that are left over stay in `free`. `tree_of` returns the tree that a page of `queues` is in.
     pub(crate) fn gather<'t>(
         &mut self,
         free: &mut List<FreePage<P>>,
@@ -215,7 +222,7 @@ impl<P: Platform> Blocks<P> {
             if leaving.len() == count {
                 break;
             }
-            // SAFETY: By the invariants, it is a page of the pool.
+            // SAFETY: By the type's invariants, the page belongs to the pool, so it is allocated.
             let page = unsafe { P::page_at(number).map(|page| page.as_ref()) };
             let page = page.filter(|page| queues.queue_of(page).is_some());
             let Some((page, tree)) = page.and_then(|page| Some((page, tree_of(page)?))) else {
@@ -224,13 +231,13 @@ impl<P: Platform> Blocks<P> {
             let Some(home) = homes.pop() else {
                 break;
             };
-            // SAFETY: What is leaving can only be freed.
+            // SAFETY: The vacated page goes into `Leaving`, whose pages can only be freed, never reused.
             match unsafe { queues.relocate(page, (tree, hazards), home) } {
                 Ok(left) => leaving.push(left),
                 Err(home) => homes.push(home),
             }
         }
-        // Dirty pages and those in use have stayed where they are.
+        // Dirty pages and pages in use could not be migrated, so make up the count with free pages from other blocks.
         leaving.append(homes.split(count - leaving.len()));
         free.append(inside);
         free.append(homes);

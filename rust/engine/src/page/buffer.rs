@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages that carry data to or from a disk, outside the cache.
+//! I/O buffers, made of pages that are not part of the cache.
 
 use super::Frame;
 use crate::error::{Error, Result};
@@ -9,11 +9,11 @@ use crate::platform::{AllocMode, Platform, Sink};
 use crate::units::{Extent, PageNo, PAGE_SECTORS, SECTOR_SIZE};
 use core::ops::Range;
 
-/// Pages that are addressed by the sector. Each one's label is its place on the disk.
+/// An I/O buffer of whole pages, indexed by sector. Each page's [`Frame::label`] is its page number on the disk.
 pub(crate) struct Buffer<P: Platform>(pub(crate) Vec<P, Frame<P>>);
 
 impl<P: Platform> Buffer<P> {
-    /// A page of arbitrary data for each of `places`.
+    /// Allocates one page, with arbitrary contents, for each disk page number in `places`.
     pub(crate) fn new(places: impl Iterator<Item = u64>) -> Result<Self> {
         let mut frames = Vec::with_capacity(places.size_hint().0)?;
         for place in places {
@@ -24,7 +24,7 @@ impl<P: Platform> Buffer<P> {
         Ok(Self(frames))
     }
 
-    /// Pages that hold `header` and then zeroes.
+    /// Allocates one page for each disk page number in `places`. Each page holds `header` followed by zeroes.
     pub(crate) fn headers(places: Range<u64>, header: &[u8]) -> Result<Self> {
         let mut buffer = Self::new(places)?;
         for frame in buffer.0.iter_mut() {
@@ -37,13 +37,13 @@ impl<P: Platform> Buffer<P> {
         Ok(buffer)
     }
 
-    /// Whether it holds nothing but zeroes.
+    /// Whether every byte of the buffer is zero.
     pub(crate) fn is_zero(&self) -> bool {
         let is_zero = |page: &[u8]| page.iter().fold(0, |bits, byte| bits | byte) == 0;
         self.0.iter().map(Frame::data).all(is_zero)
     }
 
-    /// The bytes of `sectors`, page by page.
+    /// The data of `sectors`, counted from the start of the buffer, as one slice for each page.
     pub(crate) fn chunks_mut(&mut self, sectors: Range<u64>) -> impl Iterator<Item = &mut [u8]> {
         let first = (sectors.start / PAGE_SECTORS) as usize;
         let mut offset = (sectors.start % PAGE_SECTORS) as usize * SECTOR_SIZE;
@@ -70,7 +70,8 @@ impl<P: Platform> Buffer<P> {
             .first_chunk_mut()
     }
 
-    /// Names the first `sectors` for a transfer, each page at its label.
+    /// Passes the buffer's first `sectors` sectors to `sink` as the pieces of a transfer. Each page is transferred at
+    /// the disk page number in its label.
     pub(crate) fn pieces<'a>(&'a mut self, mut sectors: u64, sink: Sink<'_, 'a, P>) {
         for frame in self
             .0

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What guards and hazard pointers both need to read a page's data.
+//! Helpers for accessing a page's data, shared by the guards and the hazard pointers.
 
 use super::{Flags, Page};
 use crate::{platform::Platform, units::Mask};
 use core::{ptr, ptr::NonNull};
 
-/// The bytes of the first run of `sectors`.
+/// A raw pointer to the data of the first run of adjacent sectors in `sectors`.
 #[inline]
 pub(super) fn bytes<P: Platform>(page: &Page, sectors: Mask) -> *mut [u8] {
     let range = sectors.bytes();
@@ -16,6 +16,6 @@ pub(super) fn bytes<P: Platform>(page: &Page, sectors: Mask) -> *mut [u8] {
     ptr::slice_from_raw_parts_mut(data.wrapping_add(range.start), len)
 }
 
-/// What a hit leaves on a page.
+/// The flags that a hit sets on the page.
 #[derive(Clone, Copy)]
 pub struct Touch(pub Flags);

@@ -3,12 +3,12 @@
 //! The three guards of a page. All access to cached data goes through one of them, or through a
 //! [hazard pointer](super::hazard).
 //!
-//! A [`Reader`] and a [`Writer`] belong to hits, and last for one copy within a section. A [`Held`]
-//! page may be kept across I/O, but only by a task that has the range lock for those sectors.
+//! Cache hits use a [`Reader`] or a [`Writer`], which lasts for one memory copy inside a section. A [`Held`] guard may
+//! be kept across I/O, but only by a task that holds the range lock for those sectors.
 //!
-//! A task with the range lock can therefore find only hits in its way. They end within one copy, so
-//! it busy-waits for them. A hit may find a holder that waits for the disk, so it never waits: it
-//! gives up, and its request goes the way of a miss.
+//! A task that holds the range lock can therefore be blocked only by hits. A hit ends after one copy, so the task
+//! busy-waits for it. A hit, in contrast, may be blocked by a holder that is waiting for the disk, so a hit never
+//! waits: it gives up, and its request takes the miss path.
 
 use super::data::{bytes, Touch};
 use super::{Flags, HazardPointers, Page, State, Tally};
@@ -17,7 +17,7 @@ use crate::sync::Section;
 use crate::units::{Mask, PageKey};
 use core::{marker::PhantomData, ptr::NonNull};
 
-/// Valid sectors that nobody changes for now.
+/// A read guard on valid sectors of a page. No task changes those sectors while the guard exists.
 pub struct Reader<'s, P: Platform> {
     page: &'s Page,
     sectors: Mask,
@@ -25,16 +25,17 @@ pub struct Reader<'s, P: Platform> {
 }
 
 impl<'s, P: Platform> Reader<'s, P> {
-    /// Takes `sectors` of the page `key` for a hit. It gives way to a writer of any sector, which
-    /// could otherwise wait for ever for the readers to leave.
+    /// Takes a read guard on `sectors` for a hit. Fails unless the page is live, has `key`, and all of `sectors` are
+    /// valid. Also fails if a writer has hidden any sector of the page, because a steady flow of new readers could
+    /// otherwise starve that writer.
     #[inline(always)]
     pub fn whole(page: &'s Page, key: PageKey, sectors: Mask) -> Option<Self> {
         let ready = |state: State| state.hidden().is_empty() && state.valid().covers(sectors);
         Self::new(page, key, ready, |_| sectors)
     }
 
-    /// Takes all sectors that are valid and not hidden. It fails if the page is no longer `key`, or if
-    /// any of the `needed` sectors is [unreadable](State::unreadable).
+    /// Takes a read guard on all sectors that are valid and not hidden. Fails if the page is no longer live under
+    /// `key`, or if any of the `needed` sectors is [unreadable](State::unreadable).
     pub fn partial(page: &'s Page, key: PageKey, needed: Mask) -> Option<Self> {
         let ready = |state: State| state.unreadable().and(needed).is_empty();
         Self::new(page, key, ready, |state| {
@@ -61,20 +62,21 @@ impl<'s, P: Platform> Reader<'s, P> {
         (page.key() == key).then_some(reader)
     }
 
-    /// The sectors that it has.
+    /// The sectors that the guard covers.
     pub fn sectors(&self) -> Mask {
         self.sectors
     }
 
-    /// The data of the first run that it has of `sectors`.
+    /// The data of the first run of adjacent sectors that are both in `sectors` and covered by the guard.
     #[inline]
     pub fn data(&self, sectors: Mask) -> &[u8] {
-        // SAFETY: The sectors are valid, so no fill writes them. Anyone else hides them first and
-        // then waits for the readers.
+        // SAFETY: The sectors are valid, so no read miss fills them. Any other writer hides them first, and then waits
+        // for the readers to leave.
         unsafe { &*bytes::<P>(self.page, sectors.and(self.sectors)) }
     }
 
-    /// Lets go and notes the hit. Returns whether this was the use of a prefetched page.
+    /// Drops the guard and records the hit in the page's state. Returns whether this was the first use of a prefetched
+    /// page.
     #[inline]
     pub fn finish(self, touch: Touch) -> bool {
         let page = core::mem::ManuallyDrop::new(self).page;
@@ -82,7 +84,8 @@ impl<'s, P: Platform> Reader<'s, P> {
         old.has(Flags::PREFETCHED)
     }
 
-    /// The same, but it leaves a hot page shared.
+    /// Like [`Reader::finish`], but if the page is hot, marks it shared and leaves this guard's reader reference in
+    /// place, so that later hits can use hazard pointers.
     #[inline]
     pub fn finish_or_share(self, touch: Touch) -> bool {
         let page = core::mem::ManuallyDrop::new(self).page;
@@ -101,7 +104,7 @@ impl<P: Platform> Drop for Reader<'_, P> {
     }
 }
 
-/// Valid sectors that a write hit has to itself.
+/// The guard of a write hit, which gives exclusive access to valid sectors of a page.
 pub struct Writer<'s, P: Platform> {
     page: &'s Page,
     sectors: Mask,
@@ -109,7 +112,8 @@ pub struct Writer<'s, P: Platform> {
 }
 
 impl<'s, P: Platform> Writer<'s, P> {
-    /// Takes `sectors` of the page `key`, unless the tier may have a copy.
+    /// Takes a write guard on `sectors`. Fails unless the page is live, has `key` and has no readers, and the sectors
+    /// are valid and not held. Also fails if the tier may have a copy of the page, which a write has to invalidate.
     #[inline(always)]
     pub fn new(page: &'s Page, key: PageKey, sectors: Mask) -> Option<Self> {
         let free = |state: State| {
@@ -128,20 +132,20 @@ impl<'s, P: Platform> Writer<'s, P> {
         (page.key() == key).then_some(writer)
     }
 
-    /// Whether the page has no dirty sector, so that the destager may not know of it.
+    /// Whether the page has no dirty sector, in which case it may not be queued for write-back yet.
     #[inline]
     pub fn is_clean(&self) -> bool {
         self.page.state().dirty().is_empty()
     }
 
-    /// The data of its sectors.
+    /// The data of the guarded sectors.
     #[inline]
     pub fn data(&mut self) -> &mut [u8] {
-        // SAFETY: The sectors are hidden, and there was no reader when they became so.
+        // SAFETY: The sectors are hidden, and the page had no reader when they were hidden.
         unsafe { &mut *bytes::<P>(self.page, self.sectors) }
     }
 
-    /// Lets go, with the sectors dirty. Returns whether the page needed no write-back before.
+    /// Drops the guard and marks the sectors dirty. Returns true if the page was neither dirty nor unflushed before.
     #[inline]
     pub fn finish(self) -> bool {
         let this = core::mem::ManuallyDrop::new(self);
@@ -156,20 +160,21 @@ impl<P: Platform> Drop for Writer<'_, P> {
     }
 }
 
-/// How firmly a task with the range lock holds sectors.
+/// How a task that holds the range lock holds sectors of a page, and what other tasks may do with them meanwhile.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum GuardMode {
-    /// Hits may still read the valid ones. The holder writes only the others.
+    /// Hits may still read the valid sectors. The holder writes only to sectors that are not valid.
     Hold,
-    /// Nobody else touches them, and the holder may leave them dirty.
+    /// No other task may read or write the sectors, and the holder may make them dirty.
     Hide,
-    /// Nobody else touches them, while a write to the disk replaces them. Reads of those that are clean
-    /// go to the disk meanwhile, and the destager passes them over.
+    /// No other task may read or write the sectors while a write to the disk replaces them. Meanwhile, reads of the
+    /// clean sectors go to the disk, and the destager skips them.
     Overwrite,
 }
 
 impl GuardMode {
-    /// For a write that `stays` dirty if it can, or else goes to the disk.
+    /// The mode for a write. `stays` is true if the write should stay in the cache as dirty data where possible, and
+    /// false if it goes to the disk.
     #[inline]
     pub(crate) fn for_write(stays: bool) -> Self {
         match stays {
@@ -189,7 +194,9 @@ impl GuardMode {
 }
 
 impl Page {
-    /// Takes `sectors` of the page `key`, until [`Held::release`]. If it fails, look again.
+    /// Holds `sectors` in `mode` until [`Held::release`]. Unless the mode is `Hold`, also busy-waits for the page's
+    /// readers to leave. Returns false if the page is not live under `key` or a sector is already held; the caller
+    /// should then look the page up again.
     #[inline]
     pub fn try_hold<P: Platform>(
         &self,
@@ -218,7 +225,7 @@ impl Page {
     }
 }
 
-/// Sectors that a task holds under the range lock. The page stays live meanwhile.
+/// Sectors of a page that a task holds under the range lock. The page cannot be evicted meanwhile.
 pub struct Held<'a, P: Platform> {
     page: &'a Page,
     sectors: Mask,
@@ -231,12 +238,12 @@ impl<'a, P: Platform> Held<'a, P> {
     ///
     /// # Safety
     ///
-    /// The caller holds `sectors` in `mode`, and the page outlives `'a` unless it is released.
-    /// While another handle of these sectors or a piece of them is in use, this one is not.
+    /// The caller holds `sectors` in `mode`, and the page outlives `'a` unless the sectors are released. This handle
+    /// must not be used while another handle for these sectors, or a [`Piece`] of them, is in use.
     #[inline]
     pub unsafe fn new(page: NonNull<Page>, sectors: Mask, mode: GuardMode) -> Self {
         Self {
-            // SAFETY: By the caller's promise.
+            // SAFETY: The caller guarantees that the page outlives `'a`.
             page: unsafe { page.as_ref() },
             sectors,
             mode,
@@ -244,26 +251,26 @@ impl<'a, P: Platform> Held<'a, P> {
         }
     }
 
-    /// The page's state. The held sectors stay as valid as they are now.
+    /// The page's state. No other task can change which of the held sectors are valid.
     #[inline]
     pub fn state(&self) -> State {
         self.page.state()
     }
 
-    /// The held sectors that lack data.
+    /// The held sectors that are not valid.
     #[inline]
     pub fn missing(&self) -> Mask {
         self.sectors.without(self.state().valid())
     }
 
-    /// The data of the first held run of `sectors`.
+    /// The data of the first run of adjacent sectors that are both in `sectors` and held.
     #[inline]
     pub fn data(&self, sectors: Mask) -> &[u8] {
         // SAFETY: Nobody else writes held sectors.
         unsafe { &*bytes::<P>(self.page, sectors.and(self.sectors)) }
     }
 
-    /// The data of the first run of `sectors` that the guard's mode allows writing.
+    /// The data of the first run of adjacent sectors in `sectors` that the guard's mode allows the holder to write.
     #[inline]
     pub fn data_mut(&mut self, sectors: Mask) -> &mut [u8] {
         let writable = match self.mode {
@@ -274,7 +281,8 @@ impl<'a, P: Platform> Held<'a, P> {
         unsafe { &mut *bytes::<P>(self.page, sectors.and(writable)) }
     }
 
-    /// The runs of `sectors`, for a transfer. A read takes only sectors that it may write.
+    /// One transfer [`Piece`] for each run of held sectors in `sectors`. For a read from the disk, the caller must pass
+    /// only sectors that the guard's mode allows it to write.
     #[inline]
     pub fn pieces(&self, sectors: Mask) -> impl Iterator<Item = Piece<'a, P>> {
         let page = self.page;
@@ -284,13 +292,13 @@ impl<'a, P: Platform> Held<'a, P> {
         })
     }
 
-    /// Changes the state and keeps hold.
+    /// Applies `change` to the page's state, and keeps holding the sectors.
     #[inline]
     pub fn update(&self, tally: &mut Tally, change: impl FnMut(State) -> State) {
         tally.count(self.page.update(change));
     }
 
-    /// Changes the state and lets go.
+    /// Applies `change` to the page's state and releases the sectors, in one atomic update.
     #[inline]
     pub fn release(self, tally: &mut Tally, mut change: impl FnMut(State) -> State) {
         self.update(tally, |state| change(state).released(self.sectors));

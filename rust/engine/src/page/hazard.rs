@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Hazard pointers: reading a hot page without writing to it, so that its header stays in every
-//! CPU's cache.
+//! Hazard pointers, which let a hit read a hot page without writing to the page's header. The header's cache line then
+//! does not bounce between CPUs.
 //!
-//! A normal read counts itself in the page's state. A page that is read often and not written
-//! becomes *shared* instead: one reader stays counted, on behalf of all that follow. Those only
-//! publish the page's address in the hazard pointer of their own CPU while they copy.
+//! A normal read increments the reader count in the page's state. A page that is read often and not written becomes
+//! *shared* instead: one reader reference stays in the count on behalf of all later readers. Those readers only store
+//! the page's address in their CPU's hazard pointer while they copy.
 //!
-//! Whoever needs the readers gone, to write or evict the page, *recalls* it. That ends the sharing,
-//! waits until no hazard pointer names the page, and takes the one counted reader away. A recall
-//! looks at every CPU, so a recalled page is not shared again before the policy has next seen it.
+//! A task that needs the readers gone, to write or evict the page, *recalls* the page. A recall clears the `SHARED`
+//! flag, waits until no hazard pointer points to the page, and drops the one reader reference. A recall has to check
+//! every CPU, so a recalled page is not shared again until the replacement policy has next requeued it.
 
 use super::{data::bytes, Flags, Page, State, Touch};
 use crate::sync::atomic::Ordering::{Acquire, Release, SeqCst};
@@ -19,22 +19,23 @@ use crate::units::{Mask, PageKey};
 use crate::{error::Result, platform::Platform};
 use core::ptr;
 
-/// For each CPU, the page of one pool that it is copying from, or null.
+/// One hazard pointer for each CPU: the page of this pool that the CPU is copying from, or null.
 ///
-/// A reader publishes the page and then reads its state. A recall changes the state and then reads
-/// the pointers. All four steps are sequentially consistent, so either the reader sees that the
-/// sharing has ended and backs off, or the recall sees the pointer and waits. Clearing the pointer
-/// releases and the recall acquires, so the copy is over before the page changes.
+/// A reader stores its hazard pointer and then loads the page's state. A recall changes the state and then loads the
+/// hazard pointers. All four steps are sequentially consistent, so either the reader sees that the page is no longer
+/// shared and backs off, or the recall sees the pointer and waits. Clearing the pointer is a release and the recall's
+/// load is an acquire, so the copy is complete before the page changes.
 pub struct HazardPointers<P: Platform>(PerCpu<P, AtomicPtr<Page>>);
 
 impl<P: Platform> HazardPointers<P> {
-    /// Null for each CPU.
+    /// Allocates a null hazard pointer for each CPU.
     pub fn new() -> Result<Self> {
         PerCpu::new(|| Ok(AtomicPtr::new(ptr::null_mut()))).map(Self)
     }
 
-    /// Passes all of the page `key` to `copy`, which must not read another page this way. It declines unless the
-    /// page is shared and `touch` would leave no mark on it.
+    /// Calls `copy` with the whole data of `page` and returns true. Returns false instead if the page is not shared, no
+    /// longer has `key`, or would need its state changed to record the hit and `touch`. `copy` must not read another
+    /// page through the hazard pointer.
     #[inline(always)]
     pub fn read(
         &self,
@@ -51,21 +52,23 @@ impl<P: Platform> HazardPointers<P> {
         let welcome =
             State(page.state.load(SeqCst)).allows_hazard_read(touch.0) && page.key() == key;
         if welcome {
-            // SAFETY: The page is valid and has a reader, which stays until this CPU has left.
+            // SAFETY: All sectors are valid, and the shared reader reference keeps writers out. A recall does not drop
+            // that reference until this CPU has cleared its hazard pointer.
             copy(unsafe { &*bytes::<P>(page, Mask::ALL) });
         }
         at.store(ptr::null_mut(), Release);
         welcome
     }
 
-    /// Ends the sharing of `page`, if it is shared. Another recall may still be under way afterwards.
+    /// Ends the sharing of `page` and waits for its hazard pointer readers. If the page is not shared, returns at once,
+    /// even though a recall by another task may still be in progress.
     #[cold]
     pub(super) fn recall(&self, page: &Page) {
         let end = |state: State| {
             let shared = state.has(Flags::SHARED);
             shared.then(|| state.without(Flags::SHARED).with(Flags::RECALLED))
         };
-        // Others busy-wait for the reader to go.
+        // Other tasks busy-wait for the shared reader reference to be dropped, so this task must not be preempted.
         let _section = Section::<P>::enter();
         if page.try_update(end).is_err() {
             return;

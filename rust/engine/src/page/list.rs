@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Pages that one task owns, and lists of them.
+//! Owning handles for pages, and lists of such pages.
 
 use super::{data::bytes, Flags, GuardMode, Page, State};
 use crate::platform::{AllocMode, Memory, Piece, Platform};
@@ -9,30 +9,30 @@ use crate::units::{Extent, Mask, PageKey, PageNo, PAGE_SECTORS};
 use crate::{sync::Section, tree::Rejection, tree::Tree};
 use core::{marker::PhantomData, mem::ManuallyDrop, ptr, ptr::NonNull};
 
-/// A page that only its owner knows of. Dropping it frees it.
+/// An owned page that is not part of the cache, and that no other task can reach. Dropping the frame frees the page.
 pub struct Frame<P: Platform>(NonNull<Page>, PhantomData<P>);
 
-// SAFETY: It owns the page, and shared access only reads.
+// SAFETY: The frame owns the page, and methods that take `&self` only read.
 unsafe impl<P: Platform> Send for Frame<P> {}
-// SAFETY: As above.
+// SAFETY: The frame owns the page, and methods that take `&self` only read.
 unsafe impl<P: Platform> Sync for Frame<P> {}
 
 impl<P: Platform> Frame<P> {
-    /// A page of arbitrary data.
+    /// Allocates a page with arbitrary contents.
     pub fn alloc(mode: AllocMode) -> Option<Self> {
         P::alloc_page(mode).map(Self::new)
     }
 
-    /// The same, from the memory of `node` while that has room.
+    /// Allocates a page with arbitrary contents, preferably on the NUMA node `node`.
     pub fn alloc_on(node: usize, mode: AllocMode) -> Option<Self> {
         P::alloc_page_on(node, mode).map(Self::new)
     }
 
-    /// Takes a page that has just been allocated.
+    /// Takes ownership of a page that has just been allocated, and initialises its header.
     #[inline]
     fn new(page: NonNull<Page>) -> Self {
         let header = page.as_ptr();
-        // SAFETY: The header is ours to initialise.
+        // SAFETY: The page has just been allocated, so nothing else accesses its header.
         unsafe {
             (&raw mut (*header).next).write(AtomicPtr::new(ptr::null_mut()));
             (&raw mut (*header).previous).write(AtomicPtr::new(ptr::null_mut()));
@@ -42,38 +42,38 @@ impl<P: Platform> Frame<P> {
         Self(page, PhantomData)
     }
 
-    /// Its NUMA node.
+    /// The page's NUMA node.
     #[inline]
     pub fn node(&self) -> usize {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { P::node_of(self.0) }
     }
 
     /// See [`Platform::frame_number`].
     #[inline]
     pub(super) fn number(&self) -> Option<u64> {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { P::frame_number(self.0) }
     }
 
     fn page(&self) -> &Page {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { self.0.as_ref() }
     }
 
-    /// Its data.
+    /// The page's 4 KiB of data.
     pub fn data(&self) -> &[u8] {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { &*bytes::<P>(self.page(), Mask::ALL) }
     }
 
-    /// Its data.
+    /// The page's 4 KiB of data, for writing.
     pub fn data_mut(&mut self) -> &mut [u8] {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { &mut *bytes::<P>(self.page(), Mask::ALL) }
     }
 
-    /// A number for the owner's use.
+    /// A number that the owner may store with the page, for any purpose. It is kept in the header's key field.
     pub fn label(&self) -> u64 {
         self.page().key().0
     }
@@ -83,7 +83,7 @@ impl<P: Platform> Frame<P> {
         self.page().key.store(label, Ordering::Relaxed);
     }
 
-    /// The page as the start of `extent` in a transfer.
+    /// A transfer [`Piece`] that maps the start of this page to `extent`, truncated to one page.
     pub fn piece(&mut self, extent: Extent) -> Piece<'_, P> {
         let extent = extent.within(Extent::between(0, extent.start() + PAGE_SECTORS));
         let memory = Memory::Page(self.page(), 0);
@@ -93,12 +93,13 @@ impl<P: Platform> Frame<P> {
 
 impl<P: Platform> Drop for Frame<P> {
     fn drop(&mut self) {
-        // SAFETY: It owns the page.
+        // SAFETY: The frame owns the page.
         unsafe { P::free_page(self.0) };
     }
 }
 
-/// A pool's page that is not live. A section may still look at its header, so dropping it leaks it.
+/// A page of a pool that is not live. An RCU reader may still be looking at its header, so it must not be freed before
+/// a grace period. Dropping the handle therefore leaks the page.
 #[must_use]
 pub struct FreePage<P: Platform>(ManuallyDrop<Frame<P>>);
 
@@ -109,7 +110,7 @@ impl<P: Platform> From<Frame<P>> for FreePage<P> {
 }
 
 impl<P: Platform> FreePage<P> {
-    /// Its NUMA node.
+    /// The page's NUMA node.
     #[inline]
     pub(crate) fn node(&self) -> usize {
         self.0.node()
@@ -120,36 +121,41 @@ impl<P: Platform> FreePage<P> {
         self.0.number()
     }
 
-    /// Its memory. A section that still knows of the page looks only at its header.
+    /// Gives access to the page's data. This is safe because an RCU reader with a stale pointer to the page reads only
+    /// its header.
     #[inline]
     pub(crate) fn frame(&mut self) -> FrameMut<'_, P> {
         FrameMut(self.0.page(), PhantomData)
     }
 
-    /// Makes this a copy of the killed page `old` of `tree`, and puts it in that one's place, live.
+    /// Copies the data and key of the dead page `old` into this page, replaces `old` with this page in `tree`, and
+    /// makes this page live with `state`.
     ///
     /// # Safety
     ///
-    /// The caller has killed `old` in this `section`, when it had `state`, and owns it afterwards.
+    /// The caller marked `old` dead within this same `section`, and `state` is the state that `old` had before. The
+    /// caller owns `old` afterwards.
     pub(super) unsafe fn succeed(
         mut self,
         (old, state): (&Page, State),
         tree: &Tree<P, Page>,
         section: &Section<P>,
     ) -> NewPage<P> {
-        // SAFETY: Nobody had hold of the old page, and now nobody can.
+        // SAFETY: No task held a guard on `old` when it was marked dead, and none can take a guard on a dead page.
         self.0
             .data_mut()
             .copy_from_slice(unsafe { &*bytes::<P>(old, Mask::ALL) });
         let page = self.0.page();
         page.key.store(old.key().0, Ordering::Relaxed);
-        // SAFETY: As in `enter`.
+        // SAFETY: As in `enter_as`, the page keeps its key until `Queues` removes it from the tree, and is freed only a
+        // grace period later.
         unsafe { tree.substitute(section, page) };
         page.state.store(state.0, Ordering::Release);
         NewPage(self.0)
     }
 
-    /// Makes this the empty, live page `key` of `tree`, with `sectors` held.
+    /// Inserts this page into `tree` under `key` and makes it live, with no valid sectors and with `sectors` held in
+    /// `mode`.
     #[inline]
     pub fn enter(
         self,
@@ -161,7 +167,8 @@ impl<P: Platform> FreePage<P> {
         self.enter_as(tree, section, key, mode.applied(State::DEAD, sectors))
     }
 
-    /// Makes this the live page `key` of `tree`, with `flags` and the data that it has in `sectors`.
+    /// Inserts this page into `tree` under `key` and makes it live, with `flags` set and `sectors` valid. The caller
+    /// has already put the data into those sectors.
     #[inline]
     pub(crate) fn enter_filled(
         self,
@@ -183,8 +190,8 @@ impl<P: Platform> FreePage<P> {
     ) -> Result<NewPage<P>, (Self, Rejection)> {
         let page = self.0.page();
         page.key.store(key.0, Ordering::Relaxed);
-        // SAFETY: Only `Queues` takes a page out of the tree, as a `FreePage`. Its key changes after
-        // that, and it is freed a grace period later.
+        // SAFETY: Only `Queues` removes a page from the tree, which turns it into a `FreePage`. The page's key changes
+        // only after the removal, and the page is freed only a grace period later.
         if let Err(rejection) = unsafe { tree.insert(section, page) } {
             return Err((self, rejection));
         }
@@ -193,18 +200,18 @@ impl<P: Platform> FreePage<P> {
     }
 }
 
-/// The data of a [`FreePage`] page, for as long as that is borrowed.
+/// Exclusive access to the data of a [`FreePage`], for as long as that page is borrowed.
 pub(crate) struct FrameMut<'a, P: Platform>(&'a Page, PhantomData<P>);
 
 impl<'a, P: Platform> FrameMut<'a, P> {
-    /// The data of the first run of `sectors`.
+    /// The data of the first run of adjacent sectors in `sectors`.
     #[inline]
     pub(crate) fn data(&mut self, sectors: Mask) -> &mut [u8] {
         // SAFETY: The page is not live, and its owner is borrowed exclusively.
         unsafe { &mut *bytes::<P>(self.0, sectors) }
     }
 
-    /// The runs of `sectors`, for a transfer of the page `number` of a disk.
+    /// One transfer [`Piece`] for each run in `sectors`, addressed to the page `number` on the disk.
     #[inline]
     pub(crate) fn pieces(
         self,
@@ -218,7 +225,7 @@ impl<'a, P: Platform> FrameMut<'a, P> {
     }
 }
 
-/// A live page that the manager has yet to adopt.
+/// A live page that the manager has not yet put on an eviction queue.
 #[must_use]
 pub struct NewPage<P: Platform>(ManuallyDrop<Frame<P>>);
 
@@ -229,12 +236,12 @@ impl<P: Platform> NewPage<P> {
     }
 }
 
-/// A handle that owns a page's links.
+/// An owning handle of a page, which has the right to use the page's list links.
 pub trait Owner {
-    /// Gives up the handle.
+    /// Consumes the handle without freeing the page, and returns the raw pointer.
     fn into_page(self) -> NonNull<Page>;
 
-    /// Takes it back.
+    /// Rebuilds the handle from the pointer that [`Owner::into_page`] returned.
     ///
     /// # Safety
     ///
@@ -274,7 +281,7 @@ owner!(NewPage);
 ///
 /// # Invariants
 ///
-/// It owns the handles of `len` pages, from `first` along `next` to `last`.
+/// The list owns the handles of `len` pages, which are linked through `next` from `first` to `last`.
 pub struct List<T: Owner> {
     first: *mut Page,
     last: *mut Page,
@@ -282,9 +289,9 @@ pub struct List<T: Owner> {
     _owns: PhantomData<T>,
 }
 
-// SAFETY: It is a collection of `T`.
+// SAFETY: The list only owns values of `T`, which are `Send`.
 unsafe impl<T: Owner + Send> Send for List<T> {}
-// SAFETY: A shared list tells only its length.
+// SAFETY: A `&List` gives access only to the length.
 unsafe impl<T: Owner> Sync for List<T> {}
 
 impl<T: Owner> Default for List<T> {
@@ -306,7 +313,7 @@ impl<T: Owner> List<T> {
         self.len
     }
 
-    /// Whether there are none.
+    /// Whether the list is empty.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.len == 0
@@ -332,7 +339,7 @@ impl<T: Owner> List<T> {
     fn link(&mut self, first: *mut Page, last: *mut Page, len: u64) {
         match self.len {
             0 => self.first = first,
-            // SAFETY: By the invariants.
+            // SAFETY: The list is not empty, so by the type's invariants it owns the page `last`.
             _ => unsafe { (*self.last).next.store(first, Ordering::Relaxed) },
         }
         self.last = last;
@@ -344,14 +351,14 @@ impl<T: Owner> List<T> {
     pub fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         let page = NonNull::new(self.first)?;
-        // SAFETY: By the invariants; the list no longer counts the page.
+        // SAFETY: By the type's invariants the list owned this page, and `len` no longer includes it.
         unsafe {
             self.first = page.as_ref().next.load(Ordering::Relaxed);
             Some(T::from_page(page))
         }
     }
 
-    /// Splits it into the pages that are `chosen`, and the others.
+    /// Splits the list into the pages for which `chosen` returns true, and the others.
     pub fn partition(mut self, mut chosen: impl FnMut(&T) -> bool) -> (Self, Self) {
         let mut lists = (Self::default(), Self::default());
         while let Some(page) = self.pop() {
@@ -377,19 +384,21 @@ impl<T: Owner> List<T> {
 }
 
 impl<P: Platform> List<FreePage<P>> {
-    /// The memory of each page, in order.
+    /// Iterates over the pages in order, giving access to the data of each.
     #[inline]
     pub(crate) fn frames(&mut self) -> impl Iterator<Item = FrameMut<'_, P>> {
         let mut next = self.first;
         (0..self.len).map(move |_| {
-            // SAFETY: By the invariants. Each page comes once, while the list is borrowed exclusively.
+            // SAFETY: By the type's invariants the list owns `len` pages. Each is yielded once, while the list is
+            // borrowed exclusively.
             let page = unsafe { &*next };
             next = page.next.load(Ordering::Relaxed);
             FrameMut(page, PhantomData)
         })
     }
 
-    /// Gives the pages back to the system, once no section can know of them. `each` sees them first.
+    /// Waits for an RCU grace period, and then returns the pages to the system. Calls `each` with every page before
+    /// freeing it.
     pub(super) async fn free(mut self, mut each: impl FnMut(&FreePage<P>)) {
         if !self.is_empty() {
             P::synchronize().await;

@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A page of the cache: its header, its state and the ways to use it.
+//! A page of the cache: its header, its state word, and the guards and lists through which it is used.
 //!
 //! # Life of a page
 //!
-//! A [`FreePage`] page is given a key, entered in its device's tree and made *live*. Only the holder
-//! of the manager lock kills it and takes it out of the tree again. A killed page is reused at
-//! once, but goes back to the system only after a grace period. So a pointer that a section has
-//! found always leads to some page, and whoever takes hold of it checks the key afterwards.
+//! A [`FreePage`] is given a key, inserted into its device's tree, and then marked *live*. Only the holder of the
+//! manager lock *kills* a page (marks it dead) and removes it from the tree. A dead page may be reused at once, but is
+//! returned to the system only after an RCU grace period, as with `SLAB_TYPESAFE_BY_RCU`. A pointer that was looked up
+//! in a section therefore always points to a valid page, but possibly to one with a different key, so the key must be
+//! checked again after taking a guard.
 //!
-//! Both steps of making a page live, and both of killing it, happen within one section. A page
-//! that is in the tree and not live is therefore worth a busy wait.
+//! Inserting a page and marking it live happen within one section, and so do marking it dead and removing it. A page
+//! that is in the tree but not live is therefore in that state only briefly, and callers may busy-wait for it.
 //!
 //! # Transitions
 //!
@@ -19,24 +20,24 @@
 //!
 //! | From | To | When | By whom |
 //! |---|---|---|---|
-//! | dead | live, empty | A write adds the page | A claim |
-//! | dead, empty | live, clean | It has been read from the disk or the tier | A fill |
-//! | empty, clean, dirty | clean | A write has gone through the page to the disk | A claim |
-//! | clean, dirty | dirty | A write hit, in write-back | A [`Writer`] |
-//! | empty, clean, dirty | dirty | Any other write that stays in the cache | A claim |
-//! | dirty | clean, unflushed | It has been destaged to a disk with a volatile cache | The destager |
-//! | dirty | clean | It has been destaged to any other disk | The destager |
-//! | dirty | clean, unflushed | It has been copied, to be destaged from the copy | The destager |
-//! | unflushed | not unflushed | The disk's flush has succeeded, or that write to a disk which needs none | The destager |
-//! | clean, unflushed | dirty | The disk's flush has failed, or the write of a copy | The destager |
-//! | clean, dirty | empty | A discard, a zeroing, a write around the cache or a shrink | A claim |
-//! | clean | empty | A write to the disk has failed, so the disk may hold either version | A claim |
-//! | clean, unflushed | dirty, unflushed | The same, while the disk may yet lose the old version | A claim |
-//! | live | shared | A read hit finds it hot, whole and not held | A [`Reader`] |
-//! | shared | live | It is about to be written or evicted | A claim, the manager |
-//! | live | dead | It is evicted: not in use, not dirty and not unflushed | The manager |
-//! | live | dead | The same, but a copy with its state takes its place in the tree | The manager |
-//! | live | dead | Its cache is removed, whatever it holds | The manager |
+//! | dead | live, empty | A write adds the page | `HeldPages` |
+//! | dead, empty | live, clean | The data has been read from the disk or the tier | `Fill` |
+//! | empty, clean, dirty | clean | A write has been written through to the disk | `HeldPages` |
+//! | clean, dirty | dirty | A write hit, in write-back mode | A [`Writer`] |
+//! | empty, clean, dirty | dirty | Any other write that stays in the cache | `HeldPages` |
+//! | dirty | clean, unflushed | The data has been destaged to a disk with a volatile write cache | The destager |
+//! | dirty | clean | The data has been destaged to any other disk | The destager |
+//! | dirty | clean, unflushed | The data has been copied, and will be destaged from the copy | The destager |
+//! | unflushed | not unflushed | The flush succeeded, or the copy reached a disk that needs no flush | The destager |
+//! | clean, unflushed | dirty | The disk's flush failed, or the write of the copy failed | The destager |
+//! | clean, dirty | empty | A discard, a write-zeroes, a write that bypasses the cache, or a shrink | `HeldPages` |
+//! | clean | empty | A write to the disk failed, so the disk may hold the old or the new data | `HeldPages` |
+//! | clean, unflushed | dirty, unflushed | A disk write failed, and the old data is not yet durable | `HeldPages` |
+//! | live | shared | A read hit finds the page hot, fully valid and not held | A [`Reader`] |
+//! | shared | live | The page is about to be written or evicted | `HeldPages`, the manager |
+//! | live | dead | The page is evicted: it is not in use, not dirty and not unflushed | The manager |
+//! | live | dead | An evictable page is migrated: a copy with its state replaces it in the tree | The manager |
+//! | live | dead | The page's device is removed, whatever the page holds | The manager |
 
 mod blocks;
 mod buffer;
@@ -64,19 +65,21 @@ use crate::sync::atomic::Ordering;
 use crate::{tree::Keyed, units::PageKey};
 
 impl Page {
-    /// Its name. Stable while the page is held, or in a [`Queues`] that the caller has.
+    /// The page's key. It is stable while the caller holds a guard on the page, or owns the [`Queues`] that the page is
+    /// in.
     #[inline]
     pub fn key(&self) -> PageKey {
         PageKey(self.key.load(Ordering::Relaxed))
     }
 
-    /// Its state just now.
+    /// A snapshot of the page's state.
     #[inline]
     pub fn state(&self) -> State {
         State(self.state.load(Ordering::Acquire))
     }
 
-    /// Changes the state, unless `change` declines. Returns the states before and after.
+    /// Atomically applies `change` to the state, and returns the old and the new state. If `change` returns `None`,
+    /// leaves the state unchanged and returns it as the error.
     #[inline(always)]
     fn try_update(
         &self,
@@ -99,14 +102,15 @@ impl Page {
             .unwrap_or_else(|state| (state, state))
     }
 
-    /// Changes the count of recent hits, which is at most [`State::MAX_FREQUENCY`]. The page may be
-    /// shared again.
+    /// Sets the count of recent hits, which must be at most [`State::MAX_FREQUENCY`]. Also clears `RECALLED`, so that
+    /// the page may be shared through hazard pointers again.
     #[inline]
     pub fn set_frequency(&self, frequency: u8) {
         self.update(|state| state.with_frequency(frequency).without(Flags::RECALLED));
     }
 
-    /// Says that the page cache has the same data. The caller has the manager lock, so the page stays live.
+    /// Records that the kernel's page cache holds the same data. The caller holds the manager lock, so the page cannot
+    /// be evicted meanwhile.
     #[inline]
     pub(crate) fn mark_double_cached(&self) {
         let is_unmarked = |state: State| state.has(Flags::LIVE) && !state.has(Flags::DOUBLE_CACHED);
@@ -114,8 +118,8 @@ impl Page {
             self.try_update(|state| is_unmarked(state).then(|| state.with(Flags::DOUBLE_CACHED)));
     }
 
-    /// Takes the result of the flush that follows a destage. If that failed, the disk may have lost
-    /// its cache, so all that an unflushed page holds is dirty again.
+    /// Applies the result of the disk flush that follows a destage, if the page is unflushed. If the flush failed, the
+    /// disk may have lost the contents of its write cache, so all valid sectors of the page become dirty again.
     pub(crate) fn end_flush(&self, flushed: bool, tally: &mut Tally) {
         let ended = |state: State| match flushed {
             true => state.without(Flags::UNFLUSHED),

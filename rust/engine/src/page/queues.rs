@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queues in which a pool's live pages wait for eviction.
+//! The eviction queues, which hold a pool's live pages.
 
 use super::list::Owner;
 use super::{data::bytes, Flags, FreePage, HazardPointers, NewPage, Page, State};
@@ -8,18 +8,19 @@ use crate::sync::atomic::Ordering::Relaxed;
 use crate::{platform::Platform, sync::Section, tree::Tree, units::Mask};
 use core::{cell::Cell, marker::PhantomData, ptr, ptr::NonNull};
 
-/// One of a pool's queues. Its number lies in the low bits of a page's `previous` link.
+/// Identifies one of a pool's eviction queues. A page stores the number of its queue in the low three bits of its
+/// `previous` link.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Queue {
-    /// The policy's main queue, and the only one of `lru`.
+    /// The policy's main queue. The `lru` policy uses no other.
     Main = 1,
-    /// The policy's queue for pages that have yet to prove themselves.
+    /// The policy's probationary queue, for new pages that have not been reused yet.
     Small,
-    /// The policy's queue for pages that it would rather not have.
+    /// Pages that are evicted first, such as those of a sequential stream that is too large for the cache.
     Transient,
-    /// Victims that wait for their destage.
+    /// Pages that were chosen for eviction while dirty or unflushed, and are waiting to be destaged.
     Parked,
-    /// Pages that are never evicted.
+    /// Pages in pinned ranges, which are never evicted.
     Pinned,
 }
 
@@ -38,21 +39,22 @@ const TAG: usize = 7;
 
 /// # Invariants
 ///
-/// `len` live pages lead from `oldest` along `next` to `newest`, and back along `previous`.
+/// The queue has `len` live pages, linked through `next` from `oldest` to `newest`, and through `previous` in the
+/// opposite direction.
 struct Ends {
     oldest: Cell<*mut Page>,
     newest: Cell<*mut Page>,
     len: Cell<u64>,
 }
 
-/// A pool's adopted pages, each in one [`Queue`]. Whoever has this owns their links, and is the
-/// only one who can evict them.
+/// All eviction queues of a pool. Each page that the manager has enqueued is in exactly one [`Queue`]. Only the owner
+/// of this structure may use those pages' links or evict the pages.
 pub struct Queues<P: Platform> {
     ends: [Ends; Queue::ALL.len()],
     _platform: PhantomData<P>,
 }
 
-// SAFETY: The links belong to whoever has the queues.
+// SAFETY: Only the owner of the `Queues` accesses the pages' links.
 unsafe impl<P: Platform> Send for Queues<P> {}
 
 impl<P: Platform> Default for Queues<P> {
@@ -84,8 +86,8 @@ impl<P: Platform> Queues<P> {
 
     #[inline]
     fn follow(&self, link: *mut Page) -> Option<&Page> {
-        // SAFETY: Links lead to live pages, which are freed only after `evict` and a wait, and
-        // the queues cannot be borrowed across a wait because they are not `Sync`.
+        // SAFETY: Links point to live pages. A page is freed only after `evict` and an `await`, and the queues cannot
+        // be borrowed across an `await` because they are not `Sync`.
         unsafe { link.map_addr(|address| address & !TAG).as_ref() }
     }
 
@@ -101,14 +103,15 @@ impl<P: Platform> Queues<P> {
         self.follow(self.ends(queue).oldest.get())
     }
 
-    /// The queue of a page of this pool; `None` until it is adopted.
+    /// The queue that `page` is in, or `None` if it has not been enqueued yet. The page must belong to this pool.
     #[inline]
     pub fn queue_of(&self, page: &Page) -> Option<Queue> {
         let tag = page.previous.load(Relaxed).addr() & TAG;
         Queue::ALL.get(tag.checked_sub(1)?).copied()
     }
 
-    /// Makes a page of this pool the newest of `queue`, if it has been adopted.
+    /// Moves `page`, which must belong to this pool, to the newest end of `queue`. Does nothing if the page has not
+    /// been enqueued yet.
     #[inline]
     pub fn move_to(&self, page: &Page, queue: Queue) {
         if self.unlink(page) {
@@ -116,7 +119,7 @@ impl<P: Platform> Queues<P> {
         }
     }
 
-    /// Makes `new` the newest page of the queue that `choose` names.
+    /// Adds `new` at the newest end of the queue that `choose` returns.
     #[inline]
     pub(crate) fn enqueue(&self, new: NewPage<P>, choose: impl FnOnce(&Page) -> Queue) {
         // SAFETY: The page is live, and only `evict` changes that.
@@ -124,8 +127,9 @@ impl<P: Platform> Queues<P> {
         self.link(page, choose(page));
     }
 
-    /// Kills an adopted page of `tree` if nobody uses it and its state is `expendable`. Before it
-    /// leaves the tree, `before_evict` sees its state and data.
+    /// Evicts `page` from `tree` and from its queue, provided that it is enqueued, is not in use, and `expendable`
+    /// accepts its state. Calls `before_evict` with the state and the data before the page is removed from the tree.
+    /// Returns the free page and its last state.
     #[inline]
     pub(crate) fn evict(
         &self,
@@ -137,7 +141,7 @@ impl<P: Platform> Queues<P> {
         self.queue_of(page)?;
         let section = Section::enter();
         let state = Self::kill(page, hazards, expendable)?;
-        // SAFETY: Nobody had hold of the page, and now nobody can.
+        // SAFETY: No task held a guard on the page when it was marked dead, and none can take a guard on a dead page.
         before_evict(state, unsafe { &*bytes::<P>(page, Mask::ALL) });
         tree.remove(&section, page.key().0);
         self.unlink(page);
@@ -145,13 +149,14 @@ impl<P: Platform> Queues<P> {
         Some((unsafe { FreePage::from_page(NonNull::from(page)) }, state))
     }
 
-    /// Moves an adopted page of `tree` that is clean and not in use to the memory of `home`. It keeps its
-    /// state and its place in its queue. Returns the memory that it has left, or else `home`.
+    /// Migrates `page` to the free page `home`, provided that it is enqueued, clean and not in use. The copy takes over
+    /// the page's state, its slot in `tree` and its position in its queue. Returns the vacated page, or `home` as the
+    /// error if the page cannot be migrated.
     ///
     /// # Safety
     ///
-    /// The memory that it has left is freed without being used again. A section that found it in the
-    /// tree would otherwise see another key, and take the page for absent.
+    /// The vacated page must be freed without being reused. Otherwise an RCU reader that had found it in the tree would
+    /// see a different key, and wrongly conclude that the data is not cached.
     pub(super) unsafe fn relocate(
         &self,
         page: &Page,
@@ -168,7 +173,7 @@ impl<P: Platform> Queues<P> {
         let Some((queue, state)) = self.queue_of(page).and_then(kill) else {
             return Err(home);
         };
-        // SAFETY: It has just been killed, and the new page is live until it is evicted.
+        // SAFETY: `page` has just been marked dead in this section, and the new page stays live until it is evicted.
         let new = unsafe {
             home.succeed((page, state), tree, &section)
                 .into_page()
@@ -195,7 +200,7 @@ impl<P: Platform> Queues<P> {
         Ok(unsafe { FreePage::from_page(NonNull::from(page)) })
     }
 
-    /// Kills `page` if nobody uses it and its state is `expendable`, and returns that state.
+    /// Marks `page` dead if it is not in use and `expendable` accepts its state. Returns the state that it had before.
     #[inline]
     fn kill(
         page: &Page,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Room for the guards of a hit that spans several pages, which is too much for a kernel stack.
+//! Per-CPU scratch arrays for the page guards of a hit that spans several pages. Up to 257 guards are too large for a
+//! kernel stack.
 
 use crate::error::Result;
 use crate::platform::Platform;
@@ -11,18 +12,18 @@ use core::{cell::UnsafeCell, mem::MaybeUninit};
 
 type Slot = MaybeUninit<[usize; 2]>;
 
-/// The room of one CPU.
+/// The scratch array of one CPU.
 struct ScratchArray {
-    /// Set while the slots are in use. Only the stash's CPU touches it, inside a section.
+    /// Set while the slots are in use. Only the array's own CPU accesses it, inside a section.
     busy: AtomicBool,
     slots: UnsafeCell<[Slot; MAX_TRANSFER_PAGES]>,
 }
 
-// SAFETY: `ScratchArrays::with` is the only way to the slots. It takes the stash of the CPU on which its
-// section runs, and no other task runs there meanwhile.
+// SAFETY: The slots are reachable only through `ScratchArrays::with`. That function uses the array of the CPU on which
+// its section runs, and no other task runs on that CPU meanwhile.
 unsafe impl Sync for ScratchArray {}
 
-/// A stash for each CPU.
+/// A scratch array for each CPU.
 pub(crate) struct ScratchArrays<P: Platform>(PerCpu<P, ScratchArray>);
 
 impl<P: Platform> ScratchArrays<P> {
@@ -34,8 +35,9 @@ impl<P: Platform> ScratchArrays<P> {
         PerCpu::new(|| Ok(scratch())).map(Self)
     }
 
-    /// Takes all of `guards`, or none. If `proceed` then gives a value, passes that and each guard to
-    /// `each`, in order.
+    /// Collects all the guards that `guards` yields, and calls `proceed` with them. If `proceed` returns a value, calls
+    /// `each` with that value and each guard in order, and returns the value. Drops the guards and returns `None` if
+    /// any guard is `None`, if `proceed` returns `None`, or if this CPU's array is in use or too small.
     #[inline(always)]
     pub(crate) fn with<T, V>(
         &self,
@@ -56,14 +58,15 @@ impl<P: Platform> ScratchArrays<P> {
                 complete = false;
                 break;
             };
-            // SAFETY: The slots are ours while `busy` is set, and have room for this many `T`.
+            // SAFETY: This call has exclusive use of the slots while `busy` is set, and they have space for
+            // `MAX_TRANSFER_PAGES` values of `T`.
             unsafe { slots.add(len).write(guard) };
             len += 1;
         }
         // SAFETY: The first `len` slots have just been written.
         let held = unsafe { core::slice::from_raw_parts(slots, len) };
         let mut value = if complete { proceed(held) } else { None };
-        // SAFETY: As above, and each is read once.
+        // SAFETY: The first `len` slots are initialised, and each is read only once.
         let guards = (0..len).map(|index| unsafe { slots.add(index).read() });
         match &mut value {
             Some(value) => guards.for_each(|guard| each(value, guard)),

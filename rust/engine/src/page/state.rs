@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The one word that says what a page holds and who uses it.
+//! A page's state word, which says which sectors hold data and who is using the page.
 
 use crate::units::Mask;
 use core::ops::BitOr;
@@ -9,45 +9,50 @@ use core::ops::BitOr;
 ///
 /// | Bits | Field | Meaning |
 /// |---|---|---|
-/// | 0-7 | valid | Sectors that hold the disk's present contents |
-/// | 8-15 | dirty | Valid sectors that the backing device lacks |
-/// | 16-23 | locked | Sectors that one task has, and that only it changes |
-/// | 24-31 | hidden | Sectors that one task has, and that nobody else reads or changes |
+/// | 0-7 | valid | Sectors that hold the cached device's current data |
+/// | 8-15 | dirty | Valid sectors that have not been written to the backing device |
+/// | 16-23 | locked | Sectors that one task holds, and that only this task may change |
+/// | 24-31 | hidden | Sectors that one task holds, and that no other task may read or change |
 /// | 32-39, 42, 47 | | [`Flags`] |
-/// | 40-41 | frequency | Recent hits, for the policy |
-/// | 48-63 | readers | Sections that are copying from the page; one for each CPU, and one more |
+/// | 40-41 | frequency | The count of recent hits, for the replacement policy |
+/// | 48-63 | readers | The count of readers copying from the page: at most one per CPU, plus one if shared |
 ///
-/// A sector that is locked or hidden is *held*. If it is both, it may be about to become dirty. If it is
-/// only hidden, a write to the disk is replacing it.
+/// A sector that is locked or hidden is *held*. A sector that is both locked and hidden may be about to become dirty. A
+/// sector that is only hidden is being replaced by a write to the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct State(pub(super) u64);
 
-/// The single bits of a [`State`].
+/// The one-bit flags of a [`State`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Flags(u64);
 
 impl Flags {
-    /// None of them.
+    /// No flags.
     pub const NONE: Self = Self(0);
     /// The page is in its device's tree, under its key.
     pub const LIVE: Self = Self(1 << 32);
-    /// It has been destaged, or its copy is being, but the backing device has not been flushed since.
+    /// The page has been destaged, or a copy of it is being destaged, and the backing device has not been flushed
+    /// since.
     pub const UNFLUSHED: Self = Self(1 << 33);
-    /// It was read on a guess, and nobody has asked for it yet.
+    /// The page was prefetched, and no request has accessed it yet.
     pub const PREFETCHED: Self = Self(1 << 34);
-    /// It was loaded in the background, so the first request for it is no sign of reuse.
+    /// The page was loaded in the background, by a prefetch or for the operator. The first request for it therefore
+    /// does not count as a reuse.
     pub const UNASKED: Self = Self(1 << 35);
-    /// It has been read at random, so it is worth a place in the tier.
+    /// The page has been accessed by a random (non-sequential) read, so it is a candidate for the tier when it is
+    /// evicted.
     pub const RANDOM: Self = Self(1 << 36);
     /// The tier may have a copy, which a write must invalidate.
     pub const TIERED: Self = Self(1 << 37);
-    /// Hits may read it without being counted. One of its readers stands for them.
+    /// Read hits may use a hazard pointer instead of incrementing the reader count. One reference in the reader count
+    /// is held on behalf of all such hits.
     pub(super) const SHARED: Self = Self(1 << 38);
-    /// Its sharing had to be ended, so it is not worth sharing for now.
+    /// `SHARED` had to be cleared for a write or an eviction. The page is not shared again until the manager next sets
+    /// its hit count.
     pub(super) const RECALLED: Self = Self(1 << 39);
-    /// The disk has refused a write of its dirty data, which has not changed since.
+    /// The disk has failed a write of the page's dirty data, and the data has not changed since.
     pub const REFUSED: Self = Self(1 << 42);
-    /// It came in for the page cache, which may still have the same data.
+    /// The page was read or written for the kernel's page cache, which may still hold the same data.
     pub const DOUBLE_CACHED: Self = Self(1 << 47);
 }
 
@@ -74,7 +79,7 @@ const fn bits(mask: Mask, field: u32) -> u64 {
 }
 
 impl State {
-    /// Where the count of hits stops.
+    /// The value at which the count of recent hits saturates.
     pub const MAX_FREQUENCY: u8 = 3;
     pub(super) const DEAD: Self = Self(0);
 
@@ -95,19 +100,20 @@ impl State {
         self.mask(DIRTY)
     }
 
-    /// The sectors that a task has.
+    /// The sectors that some task holds, whether locked or hidden.
     #[inline]
     pub const fn held(self) -> Mask {
         Mask(self.mask(LOCKED).0 | self.mask(HIDDEN).0)
     }
 
-    /// The sectors that are dirty, or that their holder may be about to make so.
+    /// The sectors that are dirty, or that the task holding them may be about to make dirty.
     #[inline]
     pub const fn pending(self) -> Mask {
         Mask(self.dirty().0 | self.mask(LOCKED).0 & self.mask(HIDDEN).0)
     }
 
-    /// The hidden sectors for which the disk is no substitute, so that a read has to wait for them.
+    /// The hidden sectors whose current data may not be on the disk. A read cannot fetch these from the disk instead,
+    /// so it has to wait until they are released.
     #[inline]
     pub const fn unreadable(self) -> Mask {
         match self.has(Flags::UNFLUSHED) {
@@ -116,7 +122,8 @@ impl State {
         }
     }
 
-    /// The sectors of which the disk may have older data.
+    /// The sectors for which the cache may have newer data than the disk's stable media: the dirty sectors, or all
+    /// valid sectors if the page is unflushed.
     #[inline]
     pub const fn newer(self) -> Mask {
         match self.has(Flags::UNFLUSHED) {
@@ -125,7 +132,7 @@ impl State {
         }
     }
 
-    /// The held sectors that nobody else reads.
+    /// The held sectors that only their holder may read.
     #[inline]
     pub const fn hidden(self) -> Mask {
         self.mask(HIDDEN)
@@ -148,55 +155,56 @@ impl State {
         self.mask(FREQUENCY).0 & Self::MAX_FREQUENCY
     }
 
-    /// Whether the page is dirty or unflushed. It may then have the only safe copy of its data.
+    /// Whether the page is dirty or unflushed. Such a page may be the only reliable copy of its data.
     #[inline]
     pub const fn needs_writeback(self) -> bool {
         self.0 & (bits(Mask::ALL, DIRTY) | Flags::UNFLUSHED.0) != 0
     }
 
-    /// Whether anybody is using the page.
+    /// Whether the page has any reader or any held sector.
     #[inline]
     pub const fn is_busy(self) -> bool {
         self.has_readers() || !self.held().is_empty()
     }
 
-    /// With `flags` set.
+    /// Returns the state with `flags` set.
     #[inline]
     pub const fn with(self, flags: Flags) -> Self {
         Self(self.0 | flags.0)
     }
 
-    /// With `flags` cleared.
+    /// Returns the state with `flags` cleared.
     #[inline]
     pub const fn without(self, flags: Flags) -> Self {
         Self(self.0 & !flags.0)
     }
 
-    /// With `sectors` valid.
+    /// Returns the state with `sectors` marked valid.
     #[inline]
     pub const fn filled(self, sectors: Mask) -> Self {
         Self(self.0 | bits(sectors, VALID))
     }
 
-    /// With `sectors` valid and dirty.
+    /// Returns the state with `sectors` marked valid and dirty, and with `REFUSED` cleared.
     #[inline]
     pub const fn dirtied(self, sectors: Mask) -> Self {
         Self(self.filled(sectors).without(Flags::REFUSED).0 | bits(sectors, DIRTY))
     }
 
-    /// With `sectors` not dirty.
+    /// Returns the state with `sectors` no longer dirty.
     #[inline]
     pub const fn cleaned(self, sectors: Mask) -> Self {
         Self(self.0 & !bits(sectors, DIRTY))
     }
 
-    /// With `sectors` neither valid nor dirty.
+    /// Returns the state with `sectors` neither valid nor dirty.
     #[inline]
     pub const fn emptied(self, sectors: Mask) -> Self {
         Self(self.cleaned(sectors).0 & !bits(sectors, VALID))
     }
 
-    /// After a hit.
+    /// Returns the state after a hit. The first hit on a page that was loaded in the background only clears `UNASKED`
+    /// and `PREFETCHED`. Any other hit increments the hit count, up to its maximum.
     #[inline]
     pub const fn touched(self) -> Self {
         if self.has(Flags::UNASKED) {
@@ -208,7 +216,8 @@ impl State {
         }
     }
 
-    /// Whether the page is hot, whole and left alone by writers, and not shared yet.
+    /// Whether the page should become shared: its hit count is at the maximum, all sectors are valid, none is held, and
+    /// the page is neither shared already nor recently recalled.
     #[inline]
     pub(super) const fn is_worth_sharing(self) -> bool {
         let held = bits(Mask::ALL, LOCKED) | bits(Mask::ALL, HIDDEN);
@@ -216,8 +225,8 @@ impl State {
         self.0 & (HOT_AND_WHOLE | unwanted) == HOT_AND_WHOLE
     }
 
-    /// Whether the page is shared, nobody waits to write it, and a hit that leaves `flags` would
-    /// change nothing.
+    /// Whether a hit may read the page through a hazard pointer. The page must be shared and fully valid, no writer may
+    /// have hidden a sector, and recording the hit and setting `flags` must not need to change the state.
     #[inline]
     pub(super) const fn allows_hazard_read(self, flags: Flags) -> bool {
         let wanted = HOT_AND_WHOLE | Flags::SHARED.0 | flags.0;
@@ -251,17 +260,17 @@ impl State {
     }
 }
 
-/// What some changes of state did to the numbers of pages.
+/// Accumulates the effect of several state changes on the counts of cached and dirty pages.
 #[derive(Clone, Copy, Default)]
 pub struct Tally {
-    /// The change in pages that hold data.
+    /// The change in the number of pages that have a valid sector.
     pub cached: i64,
-    /// The change in pages that need write-back.
+    /// The change in the number of pages that are dirty or unflushed.
     pub dirty: i64,
 }
 
 impl Tally {
-    /// Adds one change of state.
+    /// Adds the effect of one page's change from state `old` to state `new`.
     #[inline]
     pub fn count(&mut self, (old, new): (State, State)) {
         let cached = |state: State| i64::from(!state.valid().is_empty());

@@ -9,30 +9,31 @@ use crate::reservation::{self, Path, Paths, PrHolder, PrKeys};
 use crate::units::{Extent, Nanos};
 use core::{fmt, future::Future};
 
-/// Part of a transfer.
+/// One segment of a transfer: a range of sectors and the memory that holds its data.
 #[non_exhaustive]
 pub struct Piece<'a, P: Platform> {
-    /// Where on the disk; never empty.
+    /// The sectors on the disk; never empty.
     pub extent: Extent,
-    /// Where in memory.
+    /// The memory that the sectors are read into or written from.
     pub memory: Memory<'a, P>,
 }
 
 /// The memory of a [`Piece`].
 pub enum Memory<'a, P: Platform> {
-    /// The data of one page, from this byte on.
+    /// The data of one of rcache's pages, starting at this byte offset.
     Page(&'a Page, usize),
-    /// The request's own data for the piece's sectors. The pieces of one transfer ascend.
+    /// The part of the request's own buffer that corresponds to the piece's sectors. Within one transfer, such pieces
+    /// must be in ascending order of sector.
     Request(&'a P::Request),
 }
 
 /// On whose behalf a command is sent.
 pub enum Origin<'a, P: Platform> {
-    /// A request's. The command gets its priority, its cgroup and its hints.
+    /// For a request to the cached device. The command inherits the request's I/O priority, cgroup and hints.
     Request(&'a P::Request),
-    /// The cache's own, for work that requests may come to wait for.
+    /// For the cache itself, at the default I/O priority, because requests may end up waiting for this work.
     Cache,
-    /// The cache's own, at idle priority.
+    /// For the cache itself, at idle I/O priority.
     Background,
 }
 
@@ -44,76 +45,80 @@ impl<P: Platform> Clone for Origin<'_, P> {
 
 impl<P: Platform> Copy for Origin<'_, P> {}
 
-/// Takes the pieces of a transfer. It may sleep.
+/// The callback that receives the pieces of a transfer. Calling it may sleep.
 pub type Sink<'s, 'a, P> = &'s mut dyn FnMut(Piece<'a, P>);
 
 /// A block device below the cache.
 ///
-/// Its futures may block their thread while they submit. One that is dropped unfinished waits for
-/// its I/O, so memory is never touched after the borrow of it has ended.
+/// The futures of this trait may block their thread while they submit I/O. Dropping an unfinished future waits for its
+/// I/O to complete, so the device never touches memory after the borrow of that memory has ended.
 ///
-/// A transfer, flush or clear that is not sent from a [`ExecContext::Thread`](super::ExecContext::Thread) may find that it
-/// would have to wait. It then moves its task to a thread and fails with [`IoError::Again`], after
-/// any part of its effect.
+/// A transfer, flush or clear that is submitted outside [`ExecContext::Thread`](super::ExecContext::Thread) may find
+/// that it would have to block. It then moves its task to a thread and fails with [`IoError::Again`]. Any part of the
+/// operation may have taken effect by then.
 ///
 /// [`IoError::Again`]: crate::IoError::Again
 pub trait Disk<P: Platform>: Send + Sync + 'static {
-    /// Writes its node, such as `/dev/vda`.
+    /// Writes the path of the device node, such as `/dev/vda`, to `out`.
     fn name(&self, out: &mut dyn fmt::Write) -> fmt::Result;
 
-    /// Whether `path` leads to this disk, or did when it was opened.
+    /// Whether `path` names this disk now, or named it when the disk was opened.
     fn is_at(&self, path: &str) -> bool;
 
-    /// Its present size, a multiple of its block size, which is at most a page. It may grow or shrink
-    /// at any time. A disk that has gone keeps its last size.
+    /// The disk's current size in sectors. The size is a multiple of the logical block size, which is at most 4 KiB.
+    /// The disk may grow or shrink at any time. A disk that has been removed keeps reporting its last size.
     fn sectors(&self) -> u64;
 
-    /// The sectors of its smallest transfer. That may change at any time.
+    /// The logical block size in sectors. It may change at any time.
     fn block_sectors(&self) -> u64 {
         1
     }
 
-    /// Refuses a `member` of the tier or a mirror that must not serve this disk. One that `is_replayed` has
-    /// to be read whatever it is. It may sleep.
+    /// Checks a device that is to be used as a tier device or mirror of this disk, and fails if it is unsuitable.
+    /// `is_replayed` says that the device holds a log that is to be replayed, so it has to be read even if it would
+    /// otherwise be refused. May sleep.
     fn check_aux_device(&self, _aux_device: &Self, _is_replayed: bool) -> Result {
         Ok(())
     }
 
-    /// If it may have changed behind the cache since the last call: the cause. It does not sleep.
+    /// Checks whether the disk's contents may have changed without the cache's knowledge since the last call, and if so
+    /// returns the reason. Does not sleep.
     fn look_for_break(&self) -> Option<&'static str> {
         None
     }
 
-    /// Its stripe, if it has one.
+    /// The disk's RAID stripe geometry, if it has any.
     fn stripe(&self) -> Option<Stripe> {
         None
     }
 
-    /// Whether it is marked read only. That may change at any time.
+    /// Whether the disk is marked read-only. This may change at any time.
     fn is_read_only(&self) -> bool;
 
-    /// Whether a file system that uses it through the cache is frozen, or is being frozen. It does
-    /// not sleep.
+    /// Whether a file system on the cached device is frozen, or is being frozen. Does not sleep.
     fn is_frozen(&self) -> bool {
         false
     }
 
-    /// How long it has left commands waiting without answering any of their kind.
+    /// How long the disk has been unresponsive: the time for which commands of one kind have been outstanding while no
+    /// command of that kind has completed.
     fn silence(&self) -> Nanos {
         0
     }
 
-    /// Drops what the system has buffered for those who read the disk directly. It may sleep.
+    /// Invalidates the kernel's page cache of the disk itself, which serves programs that read the disk directly rather
+    /// than through rcache. May sleep.
     fn drop_buffers(&self) {}
 
-    /// Whether the owner of `request` may be subject to a limit on this disk, which I/O that the
-    /// cache starts for it would escape.
+    /// Whether the cgroup of `request` may be subject to an I/O limit on this disk (`io.max`). I/O that the cache
+    /// issued on its own for that request, such as a prefetch, would escape the limit.
     #[inline]
     fn is_throttled(&self, _request: &P::Request) -> bool {
         false
     }
 
-    /// Whether this disk gives `request` the priority of [`Origin::Cache`], no more and no less.
+    /// Whether this disk schedules `request` exactly like I/O from [`Origin::Cache`]: at the default I/O priority, and
+    /// under no cgroup policy.
     fn is_ordinary(&self, _request: &P::Request) -> bool {
         true
     }
@@ -121,32 +126,35 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     /// Whether completed writes need a flush to be durable.
     fn has_volatile_cache(&self) -> bool;
 
-    /// What it keeps its data in. It may sleep.
+    /// The kind of storage behind the disk. May sleep.
     fn medium(&self) -> Medium {
         Medium::Memory
     }
 
-    /// Whether it lies in another machine.
+    /// Whether the disk's storage is in another machine.
     fn is_remote(&self) -> bool {
         true
     }
 
-    /// Whether it is a RAM disk of this machine.
+    /// Whether the disk is a RAM disk in this machine.
     fn is_local_ram(&self) -> bool {
         false
     }
 
-    /// Whether its identity is more than a name, which another disk may have after a reboot.
+    /// Whether [`Disk::identity`] contains a persistent identifier. If not, the identity rests on the device's name,
+    /// which a different disk may have after a reboot.
     fn has_identifier(&self) -> bool {
         true
     }
 
-    /// See [`Identity`].
+    /// The text that identifies the disk; see [`Identity`].
     fn identity(&self) -> Identity;
 
-    /// Calls `pieces` once, where it may sleep, and transfers all that it names, in parallel.
-    /// Pieces that follow each other on the disk are merged. Ends when all have, with any error
-    /// among them. No pieces is no error. It must not fail for want of memory.
+    /// Reads or writes a set of pieces in parallel. Calls `pieces` once, in a context where it may sleep, and transfers
+    /// every piece that it passes to the sink. Pieces that are contiguous on the disk are merged.
+    ///
+    /// The future completes when all pieces have completed, and fails if any of them failed. A transfer without pieces
+    /// succeeds. A transfer must not fail for lack of memory.
     fn transfer<'a>(
         &'a self,
         direction: Direction,
@@ -165,17 +173,18 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
         extent: Extent,
     ) -> impl Future<Output = IoResult> + Send + 'a;
 
-    /// Its paths, and the type of reservation under which all of them can write. `Unsupported` if
-    /// a reservation would cover more than this disk.
+    /// Returns the I/O paths to the disk, and the reservation type under which all of those paths can write. Fails with
+    /// `Unsupported` if a reservation would cover more than this disk.
     fn paths(&self) -> impl Future<Output = IoResult<(Paths, reservation::Type)>> + Send;
 
-    /// Its reservation. `Unsupported` only if the disk itself says that it has no such command.
+    /// Reads the disk's persistent reservation through `path`. Fails with `Unsupported` only if the disk itself reports
+    /// that it does not implement the command.
     fn reservation_holder(
         &self,
         path: Path,
     ) -> impl Future<Output = IoResult<Option<PrHolder>>> + Send;
 
-    /// The keys that are registered with it, as far as they fit.
+    /// Reads the keys that are registered with the disk. Keys that do not fit into [`PrKeys`] are left out.
     fn registered_keys(&self, path: Path) -> impl Future<Output = IoResult<PrKeys>> + Send;
 
     /// Sends a reservation command on one path.
@@ -186,8 +195,8 @@ pub trait Disk<P: Platform>: Send + Sync + 'static {
     ) -> impl Future<Output = IoResult> + Send;
 }
 
-/// [`Disk::transfer`], for a task that is spawned. Rust 1.85 cannot prove that the method's own
-/// future is `Send` there.
+/// Calls [`Disk::transfer`]. Spawned tasks use this wrapper, because Rust 1.85 cannot prove there that the trait
+/// method's own future is `Send`.
 #[inline]
 pub(crate) fn transfer<'a, P: Platform>(
     disk: &'a P::Disk,
@@ -198,7 +207,8 @@ pub(crate) fn transfer<'a, P: Platform>(
     disk.transfer(direction, origin, pieces)
 }
 
-/// The same for [`Disk::clear`].
+/// Calls [`Disk::clear`]. Spawned tasks use this wrapper, because Rust 1.85 cannot prove there that the trait method's
+/// own future is `Send`.
 pub(crate) fn clear<'a, P: Platform>(
     disk: &'a P::Disk,
     how: Clear,
@@ -208,7 +218,8 @@ pub(crate) fn clear<'a, P: Platform>(
     disk.clear(how, origin, extent)
 }
 
-/// Awaits `$io`, a command to a [`Disk`], and evaluates it anew if it has to be sent again.
+/// Awaits `$io`, a command to a [`Disk`]. As long as the command fails with `IoError::Again`, evaluates `$io` again to
+/// resubmit it.
 macro_rules! sent {
     ($io:expr) => {
         loop {
@@ -221,7 +232,7 @@ macro_rules! sent {
 }
 pub(crate) use sent;
 
-/// Displays a disk's node.
+/// Displays the path of a disk's device node.
 pub(crate) struct DiskName<'a, P: Platform>(pub(crate) &'a P::Disk);
 
 impl<P: Platform> fmt::Display for DiskName<'_, P> {

@@ -1,26 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The header of a page. The platform provides its memory, and only the `page` module uses its fields.
+//! The header of a page. The platform provides the header's memory, and only the engine's `page` module uses its
+//! fields.
 
 use super::atomic::{AtomicPtr, AtomicU64};
 use core::{cell::UnsafeCell, mem::MaybeUninit};
 
-/// The header of a page. In the kernel it lies over the words of `struct page` that belong to the
-/// page's owner, so it takes no memory, and no two headers share a cache line.
+/// The header of a page. In the kernel it overlays the words of `struct page` that the page's owner may use, so it
+/// takes no extra memory, and no two headers share a cache line.
 #[repr(C)]
 pub struct Page {
-    /// The links of whichever list the page is on. They belong to that list's owner, and the lock
-    /// that hands the list over orders them.
+    /// `next` and `previous` link the page into the list or queue that it is on. Only the owner of that list uses them,
+    /// and the lock under which the list changes owner orders the accesses.
     pub(crate) next: AtomicPtr<Page>,
     pub(crate) previous: AtomicPtr<Page>,
     /// `page->mapping`, which the engine never touches.
     _foreign: UnsafeCell<MaybeUninit<usize>>,
-    /// Changes only while the page is not live; making it live releases it.
+    /// The page's `PageKey`. It changes only while the page is not live, and is published by the release store to
+    /// `state` that makes the page live.
     pub(crate) key: AtomicU64,
-    /// A `page::State`. Taking hold of the page acquires and letting go releases, which orders its
-    /// data.
+    /// A `page::State`. Taking a guard on the page is an acquire operation on this word and dropping the guard is a
+    /// release, which orders the accesses to the page's data.
     pub(crate) state: AtomicU64,
 }
 
-// SAFETY: Every field that is ever touched is atomic.
+// SAFETY: Every field that the engine accesses is atomic.
 unsafe impl Sync for Page {}

@@ -7,40 +7,42 @@ use core::ops::Deref;
 
 /// A request to the cached device.
 pub trait Request: Sync {
-    /// What it asks for.
+    /// The operation that the request asks for.
     fn op(&self) -> Op;
 
-    /// Its sectors, which lie within the disk. Not called for a flush.
+    /// The request's sectors, which lie within the disk. Not called for a flush.
     fn extent(&self) -> Extent;
 
-    /// Whether it reads into or writes from a page cache that could use any memory that the machine has.
+    /// Whether the request's buffer is page cache that is free to grow into any of the machine's memory. False for
+    /// direct I/O, and for the page cache of a cgroup that is at its memory limit.
     #[inline]
     fn is_buffered(&self) -> bool {
         false
     }
 
-    /// Whether so many requests are waiting for the disk that this one should take no pages meanwhile.
+    /// Whether so many requests are waiting for the backing device that this request should bypass the cache, rather
+    /// than tie up cache pages while it waits.
     #[inline]
     fn should_bypass(&self) -> bool {
         false
     }
 
-    /// A cursor at the start of its data.
+    /// A cursor at the start of the request's data buffer.
     fn cursor(&self) -> impl Cursor;
 
-    /// The same read or write, of those of its sectors that lie in `extent`. Parts that are in use at
-    /// once do not overlap, and the whole is not used meanwhile.
+    /// A view of this read or write that is restricted to the sectors in `extent`. Parts that are in use at the same
+    /// time must not overlap, and the whole request must not be used while a part is.
     fn part(&self, extent: Extent) -> impl Deref<Target = Self> + Send + '_;
 }
 
-/// Walks a request's data. Each call moves on by whole sectors, and none sleeps.
+/// A position in a request's data buffer. Each call advances it by whole sectors, and no call sleeps.
 pub trait Cursor {
-    /// Copies `data` into a read.
+    /// Copies `data` into the buffer of a read request.
     fn put(&mut self, data: &[u8]);
 
-    /// Fills `data` from a write.
+    /// Fills `data` from the buffer of a write request.
     fn get(&mut self, data: &mut [u8]);
 
-    /// Passes over `bytes`.
+    /// Advances by `bytes` without copying.
     fn skip(&mut self, bytes: usize);
 }

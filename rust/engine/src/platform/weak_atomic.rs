@@ -1,21 +1,21 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The atomics of loom, which checks the orderings in `rust/host/tests/weak_memory`.
+//! Atomics for the loom model checker, which verifies the memory orderings in `rust/host/tests/weak_memory`.
 //!
-//! loom takes a `SeqCst` access for an acquire or a release, and models only `SeqCst` fences. The
-//! hazard pointers need more: a `SeqCst` load may not overtake an earlier `SeqCst` swap. So that
-//! pair, and no weaker one, gets a fence here.
+//! loom treats a `SeqCst` load or store as a mere acquire or release, and models sequential consistency only for
+//! fences. The hazard pointers need more: a `SeqCst` load must not be reordered before an earlier `SeqCst` swap. These
+//! wrappers therefore insert a `SeqCst` fence between such a swap and load, but not if either has a weaker ordering.
 
 use core::{cell::Cell, ops::Deref};
 use loom::sync::atomic as inner;
 pub use loom::sync::atomic::*;
 
-// The macro names the standard library.
+// `loom::thread_local!` expands to paths in `std`, which a `no_std` crate has to import.
 extern crate std;
 
 loom::thread_local!(static HAS_SWAPPED: Cell<bool> = Cell::new(false));
 
-/// loom's, with a swap that is remembered.
+/// loom's `AtomicPtr`, except that `swap` records in a thread-local flag whether it was `SeqCst`.
 #[derive(Debug, Default)]
 pub struct AtomicPtr<T>(inner::AtomicPtr<T>);
 
@@ -41,7 +41,8 @@ impl<T> Deref for AtomicPtr<T> {
     }
 }
 
-/// loom's, with a load that waits for that swap.
+/// loom's `AtomicU64`, except that a `SeqCst` load issues a fence first if it follows a `SeqCst` swap of an
+/// [`AtomicPtr`] on the same thread.
 #[derive(Debug, Default)]
 pub struct AtomicU64(inner::AtomicU64);
 

@@ -1,35 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! S3-FIFO with a small queue whose length follows the load.
+//! S3-FIFO with a small queue whose length adapts to the workload.
 //!
-//! A fixed tenth for new pages suits a stable hot set. It fails where pages are used a few times
-//! and then never again, because they leave the small queue before their second use and waste room
-//! in the main one afterwards. So each queue has a ghost, as in ARC (Megiddo and Modha, FAST 2003).
-//! A page that comes back soon after one queue let it go shows that this queue was too short, and
-//! moves the border. At one end the policy is S3-FIFO, and at the other nearly LRU.
+//! S3-FIFO gives new pages a fixed 10% of the cache, which suits a stable hot set. That works badly when pages are used
+//! a few times and then never again: they are evicted from the small queue before their second use, and waste space in
+//! the main queue afterwards. So here each queue has a ghost list, as in ARC (Megiddo and Modha, FAST 2003). A miss on
+//! a page that was recently evicted from one queue shows that this queue is too short, and shifts space to it from the
+//! other. At one extreme the policy behaves as S3-FIFO, and at the other nearly as LRU.
 //!
-//! A scan brings no page back, so it cannot move the border.
+//! A one-time scan never hits in a ghost list, so it cannot change the split between the queues.
 
 use super::{ghost::Ghost, s3fifo, Pages, Policy};
 use crate::page::Queue::{self, Main, Small, Transient};
 use crate::{error::Result, platform::Platform, units::PageKey};
 use core::ops::RangeInclusive;
 
-/// The small queue has at least one in so many pages: twice what a prefetch may reach ahead.
+/// The small queue's target length is at least 1/8 of the cache. That is twice as far as a prefetch may read ahead.
 const LEAST_SMALL_SHARE: u64 = 8;
-/// The main queue may have at least one in so many.
+/// The small queue's target length leaves at least 1/64 of the cache to the main queue.
 const LEAST_MAIN_SHARE: u64 = 64;
-/// A page that the main queue let go too early misses twice before it is back there. One that the
-/// small queue let go misses once.
+/// A hit in the main queue's ghost list shifts this many pages of space, and a hit in the small queue's ghost list
+/// shifts one. A page that was evicted too early from the main queue misses twice before it is back in that queue,
+/// whereas a page evicted from the small queue misses once.
 const MAIN_WEIGHT: u64 = 2;
 
 pub(crate) struct Adaptive<P: Platform> {
-    /// What left the small queue: half as many keys as the cache has pages. Only the newer half of
-    /// them moves the border, so that both queues are judged over the same distance.
+    /// The keys recently evicted from the small queue: half as many keys as the cache has pages. Only a hit in the
+    /// newer half of them lengthens the small queue, so that both queues are compared over the same number of
+    /// evictions.
     left_small: Ghost<P>,
-    /// What left the main queue: a quarter as many.
+    /// The keys recently evicted from the main queue: a quarter as many keys as the cache has pages.
     left_main: Ghost<P>,
-    /// The length up to which the small queue grows at the cost of the main one.
+    /// The small queue's target length in pages. While the small queue is shorter, victims come from the main queue.
     small: u64,
     bounds: RangeInclusive<u64>,
 }

@@ -1,34 +1,37 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Remembers the keys of evicted pages, in one or two bytes each.
+//! A ghost list: an approximate set of the keys of recently evicted pages, which takes one or two bytes for each key.
 //!
-//! A key hashes to a bucket, which is a little FIFO of fingerprints within one number. So a key
-//! is remembered for about, not exactly, as long as in one large FIFO. The type of the [`Bucket`]
-//! decides how often an unknown key is mistaken for a known one.
+//! A key hashes to a bucket, which is a small FIFO of fingerprints packed into one integer. A key is therefore
+//! remembered for about as long as in a single large FIFO, but not exactly. The type of the [`Bucket`] determines the
+//! false-positive rate.
 
 use crate::units::{mix, PageKey};
 use crate::{error::Result, mem::Vec, platform::Platform};
 
-/// A gibibyte, which the kernel can still allocate at once.
+/// The largest table: 1 GiB, which the kernel can still allocate in one piece.
 const MAX_BYTES: usize = 1 << 30;
-/// The buckets that are cleared at the start, and for each key that finds none. Requests would wait
-/// while a large table is cleared at once.
+/// The table is zeroed incrementally, because requests would wait while the manager zeroed a large table at once.
+/// `FIRST_CLEARED` buckets are zeroed at creation, and `CLEARED` more whenever a key to be added hashes to a bucket
+/// that has not been zeroed yet.
 const FIRST_CLEARED: usize = 1 << 16;
 const CLEARED: usize = 32;
 
-/// A number that holds several fingerprints. The newest is in its lowest bits, and zero is none.
+/// An integer that holds several fingerprints. The newest is in the lowest bits, and a fingerprint of zero means an
+/// empty position.
 pub(crate) trait Bucket: Copy + Into<u128> {
     const FINGERPRINT_BITS: u32;
     const WAYS: u64 = size_of::<Self>() as u64 * 8 / Self::FINGERPRINT_BITS as u64;
 
     fn from_low_bits(bits: u128) -> Self;
 
-    /// The number of fingerprints that are newer than `fingerprint`, if the bucket has it.
+    /// If the bucket contains `fingerprint`, returns its position: the number of newer fingerprints.
     #[inline]
     fn find(self, fingerprint: u128) -> Option<u32> {
-        // The lowest bit of each fingerprint.
+        // A mask of the lowest bit of each fingerprint.
         let ones = const { u128::MAX / ((1 << Self::FINGERPRINT_BITS) - 1) };
-        // Only a matching fingerprint turns zero, and so borrows into a top bit that was clear.
+        // Compare all fingerprints at once. The XOR turns a matching fingerprint into zero, and only a zero field
+        // borrows into a top bit that was clear when 1 is subtracted from it.
         let difference = self.into() ^ fingerprint.wrapping_mul(ones);
         let matches =
             difference.wrapping_sub(ones) & !difference & ones << (Self::FINGERPRINT_BITS - 1);
@@ -56,7 +59,7 @@ impl Bucket for u32 {
     }
 }
 
-/// How many newer keys a bucket had.
+/// The position at which a key was found in its bucket: the number of newer keys in that bucket.
 #[derive(Clone, Copy)]
 pub(super) struct Age(u32);
 
@@ -67,7 +70,8 @@ impl Age {
     }
 }
 
-/// The table is the vector's capacity, and a bucket beyond its length remembers nothing yet.
+/// A ghost list. The vector's capacity is the size of the hash table, and its length is the part that has been zeroed
+/// so far. Keys that hash beyond the length are not remembered.
 pub(crate) struct Ghost<P: Platform, B = u128>(Vec<P, B>);
 
 impl<P: Platform, B: Bucket> Ghost<P, B> {
@@ -81,7 +85,7 @@ impl<P: Platform, B: Bucket> Ghost<P, B> {
     #[cold]
     fn clear_more(&mut self, buckets: usize) {
         for _ in 0..buckets.min(self.0.capacity() - self.0.len()) {
-            // It has the room.
+            // The push stays within the capacity, so it cannot fail.
             let _ = self.0.push(B::from_low_bits(0));
         }
     }
@@ -104,7 +108,7 @@ impl<P: Platform, B: Bucket> Ghost<P, B> {
         }
     }
 
-    /// Returns whether `key` is known, and adds it if not.
+    /// Returns whether `key` is in the ghost list, and adds it if not.
     pub(crate) fn test_and_add(&mut self, key: PageKey) -> bool {
         let is_known = self
             .locate(key)
@@ -121,7 +125,7 @@ impl<P: Platform, B: Bucket> Ghost<P, B> {
 }
 
 impl<P: Platform> Ghost<P> {
-    /// Forgets `key`, and returns its age if it was known.
+    /// Removes `key` from the ghost list, and returns its age if it was there.
     #[inline]
     pub(super) fn take(&mut self, key: PageKey) -> Option<Age> {
         let (bucket, fingerprint) = self.locate(key)?;

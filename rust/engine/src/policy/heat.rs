@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Counts the accesses to each region within a bounded history.
+//! Counts the accesses to each region of the `hotspot` policy within a sliding window of recent accesses, the
+//! *history*.
 
 use crate::error::Result;
 use crate::invariant::must;
@@ -9,19 +10,19 @@ use crate::platform::Platform;
 
 #[derive(Clone, Copy, Default)]
 struct Region {
-    /// Its accesses within the history.
+    /// The number of accesses to the region within the history.
     count: u32,
     resident: bool,
-    /// The time of its last access.
+    /// The value of `Heat::now` at the region's last access.
     seen: u64,
 }
 
-/// It knows the regions that are in the history or resident, and no others.
+/// The access counts. Only regions that are resident or appear in the history have an entry.
 pub(super) struct Heat<P: Platform> {
     regions: Map<P, Region>,
-    /// The slots in `regions` of the latest accesses.
+    /// The most recent accesses, oldest first. Each is stored as its region's slot in `regions`.
     history: Deque<P, u32>,
-    /// The accesses so far.
+    /// The total number of accesses so far, which serves as a clock.
     now: u64,
 }
 
@@ -34,7 +35,7 @@ impl<P: Platform> Heat<P> {
         })
     }
 
-    /// Counts an access. Returns `false` if there is no memory for that.
+    /// Counts an access to the region `number`. Returns `false` if there is no memory for the region's entry.
     pub(super) fn touch(&mut self, number: u64) -> bool {
         if self.history.len() == self.history.capacity() {
             let oldest = must!(self.history.pop(), false);
@@ -71,13 +72,13 @@ impl<P: Platform> Heat<P> {
         self.region(number).count.into()
     }
 
-    /// Orders regions from cold to hot.
+    /// A sort key that orders regions from cold to hot: by access count, and then by the time of the last access.
     pub(super) fn rank(&self, number: u64) -> impl Ord {
         let region = self.region(number);
         (region.count, region.seen)
     }
 
-    /// How many whole histories have passed since the last access to a resident region.
+    /// The time since the last access to the resident region `number`, in whole lengths of the history.
     pub(super) fn idle_histories(&self, number: u64) -> u64 {
         let idle = self.now - self.region(number).seen;
         idle.checked_div(self.history.capacity() as u64)
@@ -88,7 +89,8 @@ impl<P: Platform> Heat<P> {
         self.region(number).resident
     }
 
-    /// Marks a region that is resident or has a count.
+    /// Sets whether the region `number` is resident. Has no effect unless the region is resident already or appears in
+    /// the history.
     pub(super) fn set_resident(&mut self, number: u64, resident: bool) {
         if let Some((slot, _)) = self.regions.find(number) {
             self.change(slot, |region| region.resident = resident);

@@ -2,11 +2,12 @@
 
 //! Region LFU (Yoshida, Kourai and Yamaguchi).
 //!
-//! A full cache takes pages only from its *resident* regions, and changes those seldom. A cache
-//! below it then sees the same misses again and again, and can hold them.
+//! The disk is divided into equal regions. Once the cache is full, it admits pages only from the most frequently
+//! accessed regions, the *resident* regions, and changes that set seldom. A second cache below it, such as a
+//! hypervisor's, then sees the same misses repeatedly and can hold them.
 //!
-//! Pages of resident regions are in the main queue. Any others are transient: they use the room
-//! that the residents leave, and go first.
+//! Pages of resident regions are in the main queue. All other pages are in the transient queue: they use the space that
+//! the resident regions leave, and are evicted first.
 
 use super::{first_of, heat::Heat, Pages, Policy};
 use crate::access::Access;
@@ -17,20 +18,22 @@ use crate::platform::Platform;
 use crate::units::PageKey;
 use core::{mem::take, ops::Range};
 
-/// The automatic size of a region makes at least this many, and fewer than twice as many.
+/// The automatic region size is chosen so that at least this many regions fit into the pool, and fewer than twice as
+/// many.
 const AUTOMATIC_REGIONS: u64 = 64;
-/// Regions are widened so that no more fit into the pool, because a swap looks at them all.
+/// A configured region size is increased until about this many regions at most fit into the pool, because each swap of
+/// a resident region scans all resident regions.
 const MAX_REGIONS: u64 = 4096;
-/// The automatic history has this many accesses for each region that fits.
+/// The automatic history length is this many accesses for each region that fits into the pool.
 const HISTORY_PER_REGION: u64 = 64;
-/// The most pages that change their queue between two calls of [`Hotspot::tend`]. A region may have
-/// millions, and requests wait for the manager meanwhile.
+/// The most pages that are moved to another queue between two calls of [`Hotspot::tend`]. A region may have millions of
+/// pages, and requests wait for the manager while it moves them.
 const SORTED_AT_ONCE: u64 = 4096;
 
-/// The `hotspot_*` attributes. Zero is automatic for the first two.
+/// The values of the `hotspot_*` sysfs attributes. For `region` and `history`, zero means automatic.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Settings {
-    /// In pages; a power of two.
+    /// The region size in pages; a power of two.
     pub(crate) region: u64,
     pub(crate) history: u64,
     pub(crate) trigger: u64,
@@ -48,28 +51,29 @@ impl Settings {
 
 pub(crate) struct Hotspot<P: Platform> {
     settings: Settings,
-    /// A key's region is the key without this many low bits.
+    /// A key's region number is `key >> shift`.
     shift: u32,
     heat: Heat<P>,
     residents: Vec<P, u64>,
-    /// How many regions fit just now; at most the capacity of `residents`.
+    /// The number of regions that can be resident at present; at most the capacity of `residents`.
     slots: usize,
-    /// The hottest absent region that has been accessed since the last swap.
+    /// The hottest non-resident region that has been accessed since the last swap.
     candidate: Option<u64>,
-    /// The requests that have missed since a swap was last considered.
+    /// The number of requests that have missed since a swap was last considered.
     misses: u64,
-    /// The key after the last request.
+    /// The key that follows the last page of the previous request.
     end: u64,
-    /// The oldest pages of the main queue that an earlier policy put there; `None` until counted.
+    /// How many pages at the old end of the main queue were put there by the previous policy, and so may not belong to
+    /// a resident region. `None` until the first call of `tend`.
     inherited: Option<u64>,
-    /// The keys of regions that have come or gone, and whose pages may be in the wrong queue. It has
-    /// room for as many as can be resident.
+    /// The key ranges of regions that have become resident or non-resident, and whose pages may still be in the wrong
+    /// queue. The capacity is two more than the number of regions that can be resident.
     unsorted: Vec<P, Range<u64>>,
-    /// What is left of [`SORTED_AT_ONCE`].
+    /// How many more pages may be moved before the next call of `tend`, out of [`SORTED_AT_ONCE`].
     budget: u64,
-    /// Whether a new page would push another out.
+    /// Whether the cache is full, so that adding a page evicts another.
     full: bool,
-    /// Whether [`Hotspot::admitted`] has changed.
+    /// Whether the result of [`Hotspot::admitted`] has changed since the last call of `tend`.
     changed: bool,
 }
 
@@ -79,7 +83,7 @@ impl<P: Platform> Hotspot<P> {
             0 => size / AUTOMATIC_REGIONS,
             pages => pages.max((size / MAX_REGIONS).next_power_of_two()),
         };
-        // At least one region fits beside the free pages.
+        // Limit a region to half of the pool, so that at least one region fits beside the reserve of free pages.
         let shift = region.min(size / 2).max(1).ilog2();
         let slots = size >> shift;
         let history = match settings.history {
@@ -103,7 +107,8 @@ impl<P: Platform> Hotspot<P> {
         })
     }
 
-    /// Follows the `room` that pins and memory pressure leave. Returns whether
+    /// Does the policy's periodic work. Adapts the number of resident regions to `room`, the number of pages that pins
+    /// and memory pressure leave, and continues to move pages to their queues. Returns whether the result of
     /// [`Hotspot::admitted`] has changed since the last call.
     pub(crate) fn tend(&mut self, pages: &mut impl Pages, room: u64) -> bool {
         self.inherited.get_or_insert(pages.len(Main));
@@ -122,18 +127,18 @@ impl<P: Platform> Hotspot<P> {
         take(&mut self.changed)
     }
 
-    /// Whether [`Hotspot::tend`] has nothing left to do.
+    /// Whether all pages are in the right queue, so that [`Hotspot::tend`] has no pages left to move.
     pub(crate) fn is_sorted(&self) -> bool {
         self.unsorted.is_empty()
     }
 
-    /// Moves pages of the regions that have come or gone to their queues, as far as the budget goes.
+    /// Moves the pages of the ranges in `unsorted` to the right queue, until `budget` is used up.
     fn sort(&mut self, pages: &mut impl Pages) {
         while let Some(mut keys) = self.unsorted.pop() {
             let queue = self.queue_for(PageKey(keys.start));
             pages.requeue_some(&mut keys, queue, &mut self.budget);
             if !keys.is_empty() {
-                // It has just made room for that.
+                // The `pop` above has freed an element, so this push cannot fail.
                 let _ = self.unsorted.push(keys);
                 return;
             }
@@ -142,13 +147,13 @@ impl<P: Platform> Hotspot<P> {
 
     fn set_resident(&mut self, pages: &mut impl Pages, region: u64, is_resident: bool) {
         self.heat.set_resident(region, is_resident);
-        // Regions go only while all are sorted, so this has room.
+        // A region is made non-resident only while `unsorted` is empty, so this push stays within the capacity.
         let _ = self.unsorted.push(self.keys(region));
         self.sort(pages);
         self.changed = true;
     }
 
-    /// The keys that misses may cache, unless that is all.
+    /// The key ranges that a miss may add to the cache, or `None` if every key is admitted.
     pub(crate) fn admitted(&self) -> Option<impl Iterator<Item = Range<u64>> + '_> {
         let keys = self.residents.iter().map(|region| self.keys(*region));
         (self.full && self.residents.len() >= self.slots).then_some(keys)
@@ -198,10 +203,11 @@ impl<P: Platform> Hotspot<P> {
         }
     }
 
-    /// Whether `hot` leads `cold` by more than chance explains. If the two were equally popular,
-    /// the variance of the difference of their counts would be the sum of their counts.
+    /// Whether the access count of `hot` exceeds that of `cold` by more than `margin` standard deviations. If the two
+    /// regions were equally popular, the variance of the difference of their counts would be the sum of the counts.
     fn leads(&self, hot: u64, cold: u64) -> bool {
-        // A long silence is evidence too, even if the history is too short for a large count.
+        // If `cold` has had no access for several lengths of the history, scale the count of `hot` by that number. A
+        // long idle time is evidence too, even if the history is too short to give a large count.
         let histories = self.heat.idle_histories(cold).clamp(1, 1 << 10);
         let (hot, cold) = (self.heat.count(hot) * histories, self.heat.count(cold));
         hot > cold && (hot - cold).pow(2) > self.settings.margin.pow(2) * (hot + cold)
@@ -234,7 +240,7 @@ impl<P: Platform> Policy for Hotspot<P> {
         if access.stream_class.bypasses() {
             return;
         }
-        // One sweep through a region is one access, into however many requests it is cut.
+        // A sequential pass through a region counts as one access, however many requests it consists of.
         let continues = keys.start == end || keys.start.wrapping_add(1) == end && keys.end > end;
         let first = match continues {
             true => (end.wrapping_sub(1) >> self.shift) + 1,

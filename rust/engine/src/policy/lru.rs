@@ -15,7 +15,7 @@ impl Policy for Lru {
     }
 
     fn observe(&mut self, pages: &mut impl Pages, access: &Access) {
-        // New pages are the newest anyway.
+        // If every page missed, the pages have just been added and are at the newest end already.
         if u32::from(access.missed) != access.pages {
             pages.requeue_all(access.keys(), Queue::Main);
         }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which page goes when the pool is full.
+//! Replacement policies, which choose the page to evict when the pool is full.
 //!
-//! A policy sorts pages into the queues `Main`, `Small` and `Transient`. It copes with pages in
-//! all three, because it inherits them from the policy before. It sees neither requests nor data,
-//! and runs only under the manager lock.
+//! A policy sorts pages into the queues `Main`, `Small` and `Transient`. Every policy must handle pages in all three
+//! queues, because it inherits the queues of the previous policy when the operator switches. A policy is not on the I/O
+//! path and never sees page data. It runs only under the manager lock.
 
 mod adaptive;
 mod ghost;
@@ -26,50 +26,53 @@ use crate::units::PageKey;
 use core::ops::Range;
 use {adaptive::Adaptive, hotspot::Hotspot, lru::Lru, s3fifo::S3Fifo};
 
-/// The most pages that a policy passes over for one victim, so that the manager never stalls.
+/// The most pages that a policy skips while it looks for one victim, so that the manager never stalls.
 pub(crate) const MAX_SCAN: usize = 4096;
 
 choice! {
-    /// The policies.
+    /// The replacement policies that the operator can choose from.
     pub enum Name {
         /// Least recently used.
         Lru = "lru",
-        /// Three FIFO queues, which keep pages that are used once away from the others.
+        /// S3-FIFO: three FIFO queues, which keep pages that are used only once from displacing the others.
         S3Fifo = "s3fifo",
-        /// The most frequently used regions.
+        /// Region LFU: caches the most frequently accessed regions of the disk.
         Hotspot = "hotspot",
-        /// S3-FIFO, with queues whose lengths follow the load.
+        /// S3-FIFO, with queue lengths that adapt to the workload.
         Adaptive = "adaptive",
     }
 }
 
-/// The pages that a policy sorts: a pool's, or those of a miniature that stands in for one.
+/// The eviction queues that a policy works on: those of a real pool, or those of a miniature cache that simulates a
+/// pool for the hit ratio curve.
 pub(crate) trait Pages {
     type Page: Copy;
 
     fn len(&self, queue: Queue) -> u64;
 
-    /// The page that has been in `queue` longest, unless all there have proved to be in use.
+    /// The page that has been in `queue` longest. `None` if the queue is empty, or if all its pages have been found to
+    /// be in use during this round of eviction.
     fn oldest(&self, queue: Queue) -> Option<Self::Page>;
 
     fn key(&self, page: Self::Page) -> PageKey;
 
-    /// Its recent hits, which are counted without the policy.
+    /// The page's count of recent hits. The I/O path maintains this count without calling the policy.
     fn frequency(&self, page: Self::Page) -> u8;
 
-    /// Makes `page` the newest of `queue`, with this count of hits.
+    /// Moves `page` to the newest end of `queue`, and sets its hit count to `frequency`.
     fn requeue(&mut self, page: Self::Page, queue: Queue, frequency: u8);
 
-    /// Makes the policy's pages among `keys` the newest of `queue`.
+    /// Moves the cached pages in `keys` to the newest end of `queue`, except for parked and pinned pages.
     fn requeue_all(&mut self, keys: Range<u64>, queue: Queue);
 
-    /// The most pages to pass over for the next victim.
+    /// The most pages that the policy may skip while it looks for the next victim.
     #[inline]
     fn scan_limit(&self) -> usize {
         MAX_SCAN
     }
 
-    /// As [`Pages::requeue_all`], but it may stop when it has used up a `budget` of pages. What is left stays in `keys`.
+    /// Like [`Pages::requeue_all`], but may stop early once it has used up `budget`, a count of pages. On return,
+    /// `keys` is the range that remains to be done.
     fn requeue_some(&mut self, keys: &mut Range<u64>, queue: Queue, _budget: &mut u64) {
         self.requeue_all(core::mem::take(keys), queue);
     }
@@ -77,35 +80,38 @@ pub(crate) trait Pages {
 
 /// A replacement policy. Only [`Policy::observe`] may allocate.
 pub(crate) trait Policy {
-    /// The queue for a new page.
+    /// Chooses the queue for a page that has just been added to the cache.
     fn place(&mut self, pages: &impl Pages, key: PageKey) -> Queue;
 
-    /// The queue for a page that comes back from being parked or pinned, or with its stream.
+    /// Chooses the queue for a page that returns to the policy from the parked or pinned queue, or that belongs to a
+    /// re-read stream which fits into the cache.
     fn readmit(&mut self, _key: PageKey) -> Queue {
         Queue::Main
     }
 
-    /// Whether it needs to [`Policy::observe`] requests, beyond the counts in the pages.
+    /// Whether the policy needs [`Policy::observe`] to be called for requests. If not, it relies only on the hit counts
+    /// in the pages.
     fn observes_hits(&self) -> bool {
         true
     }
 
-    /// Learns of a request.
+    /// Updates the policy's state for one request.
     fn observe(&mut self, _pages: &mut impl Pages, _access: &Access) {}
 
-    /// The page to evict next. It stays in its queue.
+    /// Chooses the page to evict next, without removing it from its queue.
     fn victim<S: Pages>(&mut self, pages: &mut S) -> Option<S::Page>;
 
-    /// Learns that a page which had been asked for is gone.
+    /// Tells the policy that the page `key` has been evicted from the queue `from`. Not called for a prefetched page
+    /// that was never used.
     fn evicted(&mut self, _key: PageKey, _from: Queue) {}
 
-    /// The bytes of its tables.
+    /// The memory of the policy's tables in bytes.
     fn footprint(&self) -> usize {
         0
     }
 }
 
-/// What the operator has chosen.
+/// The policy and the policy settings that the operator has chosen.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Settings {
     pub(crate) name: Name,
@@ -186,7 +192,7 @@ impl<P: Platform> Policy for Any<P> {
     }
 }
 
-/// The oldest page of the first queue that has one.
+/// The oldest page of the first of the three queues that has a page to offer, and that queue.
 #[inline(always)]
 fn first_of<S: Pages>(pages: &S, [first, second, third]: [Queue; 3]) -> Option<(S::Page, Queue)> {
     let oldest = |queue| Some((pages.oldest(queue)?, queue));

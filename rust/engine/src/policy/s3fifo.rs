@@ -2,22 +2,23 @@
 
 //! S3-FIFO (Yang et al., SOSP 2023).
 //!
-//! A new page waits in a small queue. It moves to the main queue if it is hit there, or if it comes
-//! back while the ghost still remembers it. In the main queue each hit buys one more round. Hits
-//! are counted in the page, so they cost the manager nothing.
+//! A new page enters a small FIFO queue. It moves to the main queue if it is hit twice there, or if it is cached again
+//! while its key is still in the ghost list. A page that reaches the old end of the main queue is reinserted once for
+//! each recent hit. Hits are counted in the page's state, so they cost the manager nothing.
 
 use super::{first_of, ghost::Ghost, Pages, Policy};
 use crate::page::Queue::{self, Main, Small, Transient};
 use crate::{error::Result, platform::Platform, units::PageKey};
 
-/// The small queue has one in so many pages.
+/// The small queue holds 1/10 of the pages.
 const SMALL_SHARE: u64 = 10;
-/// The hits that take a page from the small queue to the main one.
+/// The number of hits that promotes a page from the small queue to the main queue.
 const PROMOTION: u8 = 2;
 
 pub(crate) struct S3Fifo<P: Platform> {
     ghost: Ghost<P>,
-    /// Until the first eviction, what exceeds this length of the small queue fills the main one.
+    /// While the cache is first filling, new pages go to the main queue once the small queue has this length. The first
+    /// eviction turns this off.
     overflow_at: u64,
 }
 
@@ -62,8 +63,9 @@ impl<P: Platform> Policy for S3Fifo<P> {
     }
 }
 
-/// The next page to go: a transient one, or else one of the queue that is too long. Pages that
-/// have been hit often enough are moved on instead.
+/// Chooses the next victim: from the transient queue if it has any pages, otherwise from the small queue if
+/// `small_is_long`, otherwise from the main queue. A page with enough hits is moved to the newest end of the main queue
+/// instead, and the search continues.
 #[inline]
 pub(super) fn victim<S: Pages>(pages: &mut S, small_is_long: bool) -> Option<S::Page> {
     let order = match small_is_long {
@@ -74,7 +76,7 @@ pub(super) fn victim<S: Pages>(pages: &mut S, small_is_long: bool) -> Option<S::
         let (page, queue) = first_of(pages, order)?;
         match (queue, pages.frequency(page)) {
             (Main, hits @ 1..) => pages.requeue(page, Main, hits - 1),
-            // A stream does not touch a page twice in passing, so one hit is proof enough.
+            // One pass of a stream does not touch a page twice, so a single hit on a transient page shows reuse.
             (Transient, 1..) | (_, PROMOTION..) => pages.requeue(page, Main, 0),
             _ => return Some(page),
         }

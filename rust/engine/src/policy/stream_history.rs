@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where long streams have been, so that one which comes back is known although none of it was kept.
+//! Estimates the reuse distance of sequential streams without caching them.
 //!
-//! A stream leaves a mark for each mebibyte that it enters, with the time by a clock that counts
-//! those mebibytes. The age of a mark is therefore the room that it would have taken to keep
-//! everything that has streamed by since. Marks take a byte for each 16 KiB of the pool.
+//! A counter, `clock`, goes up for each MiB that any long stream enters, and a hash table stores the counter's value
+//! for that MiB. When a stream enters the same MiB again, the difference is the amount streamed in between: the cache
+//! size at which the stream would have hit. The table takes about one byte for each 16 KiB of the pool.
 
 use crate::access::StreamClass;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -12,25 +12,26 @@ use crate::units::{hash, PageKey};
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::ops::Range;
 
-/// A mark stands for the keys that differ only in this many low bits.
+/// One entry covers a *stretch* of 2^8 pages (1 MiB): the keys that differ only in this many low bits.
 const STRETCH_BITS: u32 = 8;
-/// The marks cover this many times the pool, as far as the curve looks.
+/// The entries cover 8 times the pool's size, which is the largest size on the hit ratio curve.
 const REACH: u64 = 8;
-/// 128 MiB of marks, which is enough for streams of 16 TiB.
+/// Limits the table to 128 MiB, which is enough for streams of 16 TiB.
 const MAX_ENTRIES: u64 = 1 << 24;
-/// A mark has a tag in its high bits, then the time, and in its lowest byte the stream's need.
+/// An entry holds a hash tag in bits 40-63, the value of `clock` in bits 8-39, and the `StreamClass` in bits 0-7.
 const TAG: u64 = u64::MAX << 40;
 const TIME_SHIFT: u32 = 8;
 
-/// What requests need to know to judge a stream, for a pool of one size.
+/// The table that requests use to classify long streams. It is sized for one pool size.
 ///
-/// All of it is relaxed. A lost or stale value only has one stretch judged wrongly.
+/// All accesses are relaxed. A lost or stale value only causes one MiB of a stream to be misclassified.
 pub(crate) struct StreamHistory<P: Platform> {
-    /// A power of two of them.
+    /// The hash table. Its length is a power of two.
     entries: Vec<P, AtomicU64>,
     clock: AtomicU64,
     size: u64,
-    /// The pages that pins and memory pressure leave. Only the manager changes it.
+    /// The number of pages that the pool can use for unpinned data under its current limit. Only the manager changes
+    /// it.
     usable: AtomicU64,
     /// Whether pages can be added without evicting any. Only the manager changes it.
     has_room: AtomicBool,
@@ -48,12 +49,13 @@ impl<P: Platform> StreamHistory<P> {
         })
     }
 
-    /// The pages of the pool that it was made for.
+    /// The pool size, in pages, that this history was created for.
     pub(crate) fn size(&self) -> u64 {
         self.size
     }
 
-    /// Takes the pool's present state. It writes only what has changed, since requests read it.
+    /// Updates `usable` and `has_room`. Writes only the values that have changed, because requests on all CPUs read
+    /// this cache line.
     pub(crate) fn update(&self, usable: u64, has_room: bool) {
         if self.usable.load(Relaxed) != usable {
             self.usable.store(usable, Relaxed);
@@ -68,18 +70,19 @@ impl<P: Platform> StreamHistory<P> {
         self.has_room.load(Relaxed)
     }
 
-    /// Whether a stream has come back, and the pool can hold it until it does so again.
+    /// Whether a stream of this class is being re-read, and the pool is large enough to keep it until the next re-read.
     #[inline]
     pub(crate) fn fits(&self, stream_class: StreamClass) -> bool {
         stream_class.fits(self.usable.load(Relaxed), self.size)
     }
 
-    /// Judges a stream of `length` pages that has moved from the first of `step` to its end. Those
-    /// are the keys at which its last two requests ended.
+    /// Records a request of a long stream, and returns the stream's class. `length` is the stream's length so far in
+    /// pages. `step.start` is the key at which the stream's previous request ended, and `step.end` the key at which
+    /// this request ends.
     #[inline]
     pub(crate) fn record(&self, step: Range<PageKey>, length: u64) -> StreamClass {
         let stretch = step.end.0 >> STRETCH_BITS;
-        // Neighbouring stretches get neighbouring marks, so that a stream does not overwrite its own.
+        // Consecutive stretches map to consecutive entries, so that a stream does not overwrite its own entries.
         let lap = hash(stretch >> self.entries.len().trailing_zeros() | 1 << 63);
         let index = stretch.wrapping_add(lap >> 32) as usize & self.entries.len().wrapping_sub(1);
         let Some(entry) = self.entries.get(index) else {
@@ -92,7 +95,8 @@ impl<P: Platform> StreamHistory<P> {
         let now = self.clock.fetch_add(1, Relaxed) as u32;
         let stream_class = known.map_or(StreamClass::NEW, |old| {
             let age = u64::from(now.wrapping_sub((old >> TIME_SHIFT) as u32)) << STRETCH_BITS;
-            // The clock stands still while a stream hits, so its length may tell more.
+            // The clock does not advance while a stream hits in the cache, so the age can underestimate the reuse
+            // distance. The stream's own length is a lower bound too.
             StreamClass::reread(age.max(length), self.size)
         });
         let new = lap & TAG | u64::from(now) << TIME_SHIFT | u64::from(stream_class.0);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How the manager learns of requests: through a ring on each CPU, which drops records when full.
+//! Carries access records from requests to the manager, through one ring buffer for each CPU. A full ring drops new
+//! records.
 
 use crate::access::{Access, AccessKind, Record};
 use crate::error::Result;
@@ -10,14 +11,15 @@ use crate::sync::{PerCpu, Ring, Section};
 
 const RING_RECORDS: usize = 1024;
 
-/// The rings, and when a record is worth waking the manager.
+/// The per-CPU ring buffers, and two hints that say when a new record should wake the manager.
 ///
-/// Both hints are relaxed: a stale one makes a record wait for the next request or tick.
+/// Both hints are accessed with relaxed ordering. A stale value only delays a record until the next request or the
+/// manager's next timer tick.
 pub(crate) struct AccessLog<P: Platform> {
     rings: PerCpu<P, Ring<P, 2>>,
-    /// The backlog of one ring that wakes the manager.
+    /// The manager is woken once a ring holds this many records.
     wake_at: AtomicUsize,
-    /// Whether a read miss wakes it at once, because it may have something to prefetch.
+    /// Whether a read miss wakes the manager at once, because a predictor may want to start a prefetch.
     eager: AtomicBool,
 }
 
@@ -41,10 +43,10 @@ impl<P: Platform> AccessLog<P> {
             || missed_read && self.eager.load(Relaxed)
     }
 
-    /// Passes the waiting records to `observe`, and returns whether there were any.
+    /// Passes all queued records to `observe`, and returns whether there were any.
     ///
-    /// It starts with the CPU that had the `last` records, which keeps those of a task in order when
-    /// it has moved to another CPU.
+    /// `last` is the CPU whose ring was the last to have records, and is updated. Draining starts with that CPU, which
+    /// keeps a task's records in order when the task has migrated to another CPU.
     #[inline]
     pub(crate) fn drain(&self, last: &mut usize, mut observe: impl FnMut(Record)) -> bool {
         let (rings, mut any) = (self.rings.iter().enumerate(), false);
@@ -60,7 +62,8 @@ impl<P: Platform> AccessLog<P> {
         any
     }
 
-    /// Says whether the manager has a tick coming, so that records can wait for it.
+    /// Sets whether the manager's timer is running. If it is, records wait for the next tick unless a ring is half
+    /// full. If not, the first record wakes the manager.
     pub(crate) fn set_ticking(&self, ticking: bool) {
         let wake_at = if ticking { RING_RECORDS / 2 } else { 1 };
         if self.wake_at.load(Relaxed) != wake_at {

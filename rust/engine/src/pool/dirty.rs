@@ -1,16 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How much of a pool may be dirty.
+//! Limits how much of a pool may be dirty.
 
 use crate::sync::atomic::{AtomicBool, AtomicI64, AtomicU64, Ordering::Relaxed};
 use crate::sync::{Counter, Event, Padded, PerCpu, Section};
 use crate::{error::Result, platform::Platform};
 
-/// Writers wait at twice the high watermark, within these bounds.
+/// Writers block when the dirty pages reach the *throttle* threshold. That is twice the high watermark, clamped to
+/// these percentages of the pool.
 const THROTTLE_MIN_PERCENT: u64 = 10;
 const THROTTLE_MAX_PERCENT: u64 = 95;
 
-/// The watermarks, in percent of the pool.
+/// The dirty watermarks, in percent of the pool. Destaging starts at `high` and continues down to `low`.
 #[derive(Clone, Copy)]
 pub(crate) struct Watermarks {
     pub(crate) high: u64,
@@ -19,8 +20,8 @@ pub(crate) struct Watermarks {
 
 /// Counts a pool's dirty and unflushed pages against its watermarks.
 ///
-/// A CPU adds to the total in batches and subtracts at once, so the total is short by less than a
-/// 256th of the pool. All of it is relaxed: it decides when to destage, never whether data is safe.
+/// Each CPU adds to the total in batches but subtracts immediately, so the total is too low by less than 1/256 of the
+/// pool. All accesses are relaxed: the count decides when to destage, never whether data is safe.
 pub(crate) struct DirtyBudget<P: Platform> {
     unreported: PerCpu<P, Counter>,
     batch: AtomicU64,
@@ -28,14 +29,15 @@ pub(crate) struct DirtyBudget<P: Platform> {
     low: AtomicI64,
     throttle: AtomicI64,
     pool_pages: AtomicU64,
-    /// Whether the total is near the throttle. Write hits read this, which seldom changes.
+    /// Whether the total has reached both the high watermark and 3/4 of the throttle threshold. Write hits read this
+    /// flag, which seldom changes, instead of the total.
     crowded: AtomicBool,
-    /// Set from the high watermark down to the low one.
+    /// Set when the total reaches the high watermark, and cleared when it has fallen to the low watermark.
     pressing: AtomicBool,
     total: Padded<AtomicI64>,
-    /// Pages cleaned since the manager last asked.
+    /// The number of pages that have become clean since the manager last called `take_cleaned`.
     cleaned: AtomicU64,
-    /// Notified when a throttled writer may be able to go on.
+    /// Notified when a throttled writer may be able to continue.
     pub(crate) relief: Event<P>,
 }
 
@@ -59,8 +61,8 @@ impl<P: Platform> DirtyBudget<P> {
     pub(crate) fn set_limits(&self, pool_pages: u64, watermarks: Watermarks) {
         let throttle = (2 * watermarks.high).clamp(THROTTLE_MIN_PERCENT, THROTTLE_MAX_PERCENT);
         let pages = |percent: u64| (pool_pages.saturating_mul(percent) / 100) as i64;
-        // A writer waits at the throttle, and the destager starts at the high mark. With the marks
-        // above the throttle, each would wait for the other.
+        // Keep both watermarks below the throttle threshold. Otherwise writers would block before the destager starts,
+        // and each would wait for the other.
         self.high
             .store(pages(watermarks.high.min(throttle - 1)), Relaxed);
         self.low
@@ -76,7 +78,7 @@ impl<P: Platform> DirtyBudget<P> {
         self.total.load(Relaxed).max(0).unsigned_abs()
     }
 
-    /// Counts pages that have come to need write-back. Returns whether that crossed the high watermark.
+    /// Counts `pages` newly dirty pages. Returns whether the total has crossed the high watermark as a result.
     #[inline]
     pub(crate) fn add(&self, section: &Section<P>, pages: u64) -> bool {
         let unreported = self.unreported.local(section);
@@ -101,7 +103,8 @@ impl<P: Platform> DirtyBudget<P> {
         }
     }
 
-    /// Whether writers may dirty more pages. It also brings [`Self::seems_crowded`] up to date.
+    /// Whether the total is below the throttle threshold, so that writers may dirty more pages. Also refreshes the flag
+    /// that [`Self::seems_crowded`] reads.
     pub(crate) fn has_room(&self) -> bool {
         let (total, throttle) = (self.pages(), self.throttle());
         let crowded = total >= self.pressing_range().1;
@@ -124,19 +127,21 @@ impl<P: Platform> DirtyBudget<P> {
         self.pool_pages.load(Relaxed)
     }
 
-    /// The total at which destaging starts, and that from which it is crowded.
+    /// Returns two thresholds in dirty pages: the high watermark, at which destaging starts, and the count at which
+    /// `crowded` is set.
     pub(crate) fn pressing_range(&self) -> (u64, u64) {
         let high = self.high.load(Relaxed).unsigned_abs();
         (high, high.max(self.throttle() / 4 * 3))
     }
 
-    /// The totals between which writers are slowed down, if `margin` pages are to stay free.
+    /// Returns the range of dirty page counts over which writers are slowed down. The range ends `margin` pages below
+    /// the throttle threshold.
     pub(crate) fn pacing_range(&self, margin: u64) -> (u64, u64) {
         let end = self.throttle().saturating_sub(margin);
         (self.pressing_range().1.max(end / 8 * 7), end)
     }
 
-    /// The pages beyond the low watermark.
+    /// The number of dirty and unflushed pages above the low watermark.
     pub(crate) fn above_low(&self) -> u64 {
         self.pages()
             .saturating_sub(self.low.load(Relaxed).unsigned_abs())

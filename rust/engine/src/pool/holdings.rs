@@ -1,21 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How many pages a pool has on each node, and how many of them the system is told it can have back.
+//! Counts a pool's pages on each NUMA node, and reports to the system how many of them are reclaimable.
 
 use super::Pool;
 use crate::mem::Vec;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::{error::Result, platform::Platform};
 
-/// The system is told of a change once it is this many pages.
+/// A change in a node's reclaimable pages is reported once it reaches this many pages, or when the count drops to zero.
 const STEP: u64 = 64;
 
-/// Both are relaxed: they are statistics.
+/// The counts for one NUMA node. Both are statistics, so accesses are relaxed.
 #[derive(Default)]
 struct Holding {
-    /// Changed under the manager lock.
+    /// The pool's pages on this node. Changed under the manager lock.
     pages: AtomicU64,
-    /// The sum of the changes that the system has been told of. Whoever swaps it tells the next.
+    /// The number of reclaimable pages last reported to the system. A task that swaps in a new value reports the
+    /// difference from the old value, so concurrent reports add up correctly.
     reported: AtomicU64,
 }
 
@@ -26,7 +27,7 @@ impl<P: Platform> Holdings<P> {
         Vec::from_fn(P::nodes(), |_| Ok(Holding::default())).map(Self)
     }
 
-    /// Counts a page that the pool has gained or lost. The caller has the manager lock.
+    /// Adds `change` to the count of the pool's pages on `node`. The caller holds the manager lock.
     #[inline]
     pub(crate) fn count(&self, node: usize, change: i64) {
         if let Some(Holding { pages, .. }) = self.0.get(node) {
@@ -36,7 +37,8 @@ impl<P: Platform> Holdings<P> {
 }
 
 impl<P: Platform> Pool<P> {
-    /// About how many of its pages on `node` it could give back to the system.
+    /// Estimates how many pages on `node` the pool could return to the system, as that node's proportional share of all
+    /// reclaimable pages.
     pub fn reclaimable_on(&self, node: usize) -> u64 {
         let (frames, reclaimable) = (self.frames.load(Relaxed), self.reclaimable());
         match self
@@ -60,7 +62,8 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// The pages that the system counts as available although this pool has them.
+    /// The number of this pool's pages that have been reported as reclaimable, and that the system therefore counts as
+    /// available memory.
     pub fn reported(&self) -> u64 {
         self.holdings
             .0

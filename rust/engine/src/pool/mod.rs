@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The pages that one or more devices share.
+//! A pool: the cache memory that one or more devices share.
 //!
-//! Requests take free pages from the [`supply`] and report through the [`access_log`]. All else is
-//! left to the manager, which this module only rings.
+//! Requests take free pages from the [`supply`] and record their accesses in the [`access_log`]. All other work is left
+//! to the manager thread, which this module only wakes.
 
 mod access_log;
 mod dirty;
@@ -30,7 +30,7 @@ use core::ops::Range;
 
 pub(crate) const MAX_NAME: usize = 31;
 
-/// The supply of pages that a pool has, and its budgets.
+/// The part of a pool that requests use: its free pages, its size limits and its budget for dirty data.
 pub struct Pool<P: Platform> {
     name: ([u8; MAX_NAME], usize),
     pub(crate) scratch_arrays: ScratchArrays<P>,
@@ -38,28 +38,31 @@ pub struct Pool<P: Platform> {
     pub(crate) accesses: access_log::AccessLog<P>,
     pub(crate) supply: supply::Supply<P>,
     pub(crate) dirty: dirty::DirtyBudget<P>,
-    /// The keys that misses may cache, if the policy does not take all.
+    /// The page keys that a miss may add to the cache. Empty (no value) if the policy admits every key.
     pub(crate) admission: RcuCell<P, RangeSet<P>>,
-    /// What long streams are judged by. The manager makes it.
+    /// The history from which requests estimate the reuse distance of long streams. The manager allocates it.
     pub(crate) stream_history: RcuCell<P, StreamHistory<P>>,
     /// The manager's thread.
     pub(crate) worker: Padded<Worker<P>>,
-    /// Requests that wait for free pages.
+    /// Lets a task, such as a request that needs free pages, wait for a complete pass of the manager.
     pub(crate) passes: Tickets<P>,
     sizes: Lock<P, size::Sizes>,
-    /// Pages allocated from the system. Changed under the manager lock; relaxed for other readers.
+    /// The number of pages allocated from the system. Changed under the manager lock; other tasks read it with relaxed
+    /// ordering.
     pub(crate) frames: AtomicU64,
     pub(crate) holdings: holdings::Holdings<P>,
-    /// When the manager last learnt of a request; a statistic.
+    /// The time at which the manager last drained an access record. It is only a statistic.
     pub(crate) last_used: AtomicU64,
-    /// The refaults that the manager has yet to learn of. Relaxed: they only steer it.
+    /// The page cache refaults that have been reported and that the manager has not processed yet. Relaxed, because the
+    /// count is only a hint.
     refaults: AtomicU64,
-    /// Asked before the pool grows, and before a tier takes memory for its index.
+    /// Checks that the machine has enough memory. Called before the pool's size is raised, and before a tier allocates
+    /// its index.
     pub(crate) can_spare: CanSpare,
 }
 
 impl<P: Platform> Pool<P> {
-    /// A pool that may grow to `pages`. A private one has an empty `name`.
+    /// Creates a pool that may grow to `pages`. A pool that is private to one device has an empty `name`.
     pub(crate) fn new(name: &str, pages: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
         size::check_memory(can_spare, pages)?;
         let mut text = [0; MAX_NAME];
@@ -88,26 +91,28 @@ impl<P: Platform> Pool<P> {
         Ok(pool)
     }
 
-    /// Its name; empty if it is private.
+    /// The pool's name; empty if the pool is private to one device.
     pub fn name(&self) -> &str {
         let bytes = self.name.0.get(..self.name.1).unwrap_or_default();
         core::str::from_utf8(bytes).unwrap_or_default()
     }
 
-    /// Waits for a whole pass of the manager, which then has seen every request so far.
+    /// Wakes the manager and waits for a complete pass, after which the manager has processed all earlier access
+    /// records.
     pub async fn catch_up(&self) {
         self.passes.ask(|| self.worker.wake()).await;
     }
 
-    /// How long it has had no requests.
+    /// The time since the manager last saw a request to any device of the pool.
     pub fn idle_time(&self) -> Nanos {
         P::now().saturating_sub(self.last_used.load(Relaxed))
     }
 
-    /// Says that the machine is short of memory, and that its page cache has had to read so many
-    /// `pages` again which it had evicted.
+    /// Reports page cache refaults under memory pressure: the kernel has had to read `pages` pages again that it had
+    /// evicted from its page cache.
     pub fn report_refaults(&self, pages: u64) {
-        // A pool that gets no requests has no part in them. One that does has a pass coming.
+        // Ignore the refaults if the pool has been idle for a second, because they cannot have been on its devices. If
+        // the pool is active, a pass of the manager is due anyway, so no wake-up is needed.
         if self.idle_time() < SECOND {
             self.refaults.fetch_add(pages, Relaxed);
         }
@@ -121,12 +126,12 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// Has the manager make a pass soon.
+    /// Wakes the manager thread, so that it makes a pass soon.
     pub(crate) fn wake(&self) {
         self.worker.wake();
     }
 
-    /// Tells the manager of a request.
+    /// Records `access` for the manager, and wakes the manager if necessary.
     #[inline(always)]
     pub(crate) fn note(&self, section: &Section<P>, access: Access) {
         if self.accesses.push(section, access) {
@@ -134,14 +139,15 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// Whether the policy wants any of `keys` cached.
+    /// Whether the replacement policy admits any of `keys` into the cache.
     #[inline]
     pub(crate) fn admits(&self, section: &Section<P>, keys: Range<u64>) -> bool {
         let admitted = self.admission.get(section);
         admitted.is_none_or(|admitted| admitted.overlaps(keys))
     }
 
-    /// Takes about `count` free pages. What is not used goes back to the supply.
+    /// Takes free pages for a request that needs `count`. The list may be longer than that, or shorter if the pool runs
+    /// out. The caller must return unused pages to the supply.
     #[inline]
     pub(crate) fn take_pages(&self, section: &Section<P>, count: u64) -> List<FreePage<P>> {
         let (pages, low) = self.supply.take(section, count);
@@ -173,7 +179,8 @@ impl<P: Platform> Pool<P> {
         self.catch_up().await;
     }
 
-    /// Counts a change in the number of pages that need write-back.
+    /// Adds `change` to the count of dirty and unflushed pages, and wakes the manager if the count crosses the high
+    /// watermark.
     #[inline]
     pub(crate) fn count_dirty(&self, section: &Section<P>, change: i64) {
         if change < 0 {
@@ -183,7 +190,7 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// The bytes of everything but cached data.
+    /// The memory of the pool's own structures in bytes, excluding cached data.
     pub(crate) fn footprint(&self) -> usize {
         Arc::<P, Self>::allocation()
             + self.scratch_arrays.footprint()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How many pages a pool may have: what the operator asked for, less what memory pressure took.
+//! How many pages a pool may have: the size that the operator has set, reduced temporarily under memory pressure.
 
 use super::{Pool, Watermarks};
 use crate::error::{Kind, Result};
@@ -11,40 +11,41 @@ use crate::units::{Nanos, PAGE_SIZE, SECOND};
 
 const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 const MIN_PAGES: u64 = 256;
-/// Far beyond any machine, and small enough to multiply.
+/// The largest pool: 4 PiB. That is far beyond any machine, and small enough for products of sizes not to overflow.
 const MAX_PAGES: u64 = 1 << 40;
-/// A pool grows back once memory pressure has left it alone for this long.
+/// A pool that has shrunk starts to grow again once there has been no memory pressure for this long.
 const CALM: Nanos = 5 * SECOND;
-/// After a page could not be had, no other is asked for until this much later. The attempt has been
-/// through direct reclaim, and requests wait for the manager meanwhile.
+/// After a page allocation has failed, the pool allocates no pages for this long. A failing attempt goes through direct
+/// reclaim, and requests wait for the manager meanwhile.
 const REST: Nanos = SECOND / 10;
-/// The free pages that are kept ready: a 128th of the pool, from 32 KiB to 256 MiB.
+/// The default reserve of free pages, as divisor, minimum and maximum: 1/128 of the pool's current limit, but at least
+/// 8 pages (32 KiB) and at most 65,536 (256 MiB).
 const RESERVE: (u64, u64, u64) = (128, 8, 1 << 16);
 
 choice! {
-    /// What keeps a pool from growing to its size.
+    /// The reason why a pool cannot grow to its configured size.
     pub(crate) enum Shortfall {
         None = "none",
-        /// The system has asked for memory back.
+        /// The system is reclaiming memory, and has asked the pool to shrink.
         Pressure = "pressure",
-        /// The system had no page to give.
+        /// A page allocation has failed.
         NoMemory = "no-memory",
     }
 }
 
 #[derive(Clone, Copy)]
 pub(crate) struct Sizes {
-    /// The pages that the operator asked for.
+    /// The size that the operator has set, in pages.
     pub(crate) size: u64,
-    /// The pages that the pool may have now.
+    /// The number of pages that the pool may have now. Memory pressure lowers it below `size`.
     pub(crate) limit: u64,
-    /// The pinned pages of all members.
+    /// The number of pinned pages of all devices in the pool.
     pub(crate) pinned: u64,
     pub(crate) watermarks: Watermarks,
     floor: Option<u64>,
     reserve: Option<u64>,
     last_pressure: Nanos,
-    /// What the last pressure was, and the node that it was on if that is known.
+    /// Why the limit was last lowered. `pressed_node` is the NUMA node that was short of memory, if known.
     cause: Shortfall,
     pub(crate) pressed_node: Option<usize>,
     /// The time before which no page is allocated.
@@ -67,7 +68,8 @@ impl Sizes {
         }
     }
 
-    /// The operator's floor.
+    /// The `size_floor` setting in pages, below which memory pressure does not shrink the pool. The default is 1/8 of
+    /// the size.
     pub(crate) fn floor(&self) -> u64 {
         self.floor.unwrap_or(self.size / 8).min(self.size)
     }
@@ -81,7 +83,8 @@ impl Sizes {
         }
     }
 
-    /// The lowest limit: the floor, and room for the pins and a few requests.
+    /// The lowest value of `limit`: the floor, or the pinned pages plus 1 MiB for requests if that is more, but never
+    /// more than `size`.
     fn least(&self) -> u64 {
         self.floor().max(self.pinned + MIN_PAGES).min(self.size)
     }
@@ -94,12 +97,12 @@ pub(crate) fn checked_pages(bytes: u64) -> Result<u64> {
     }
 }
 
-/// Whether the machine can give this many more pages to pools, beyond those that they have been
-/// promised and have yet to allocate. It may sleep.
+/// A function that checks whether the machine can give `pages` more pages to pools, on top of the pages that existing
+/// pools are entitled to but have not allocated yet. May sleep.
 pub type CanSpare = fn(pages: u64) -> bool;
 
 pub(crate) fn check_memory(can_spare: CanSpare, pages: u64) -> Result {
-    // Metadata takes up to a 64th more.
+    // Metadata needs up to 1/64 on top of the data pages.
     match pages <= MAX_PAGES && can_spare(pages + pages / 64) {
         true => Ok(()),
         false => Err(Kind::NoMemory.because("the machine does not have that much memory to spare")),
@@ -111,7 +114,8 @@ impl<P: Platform> Pool<P> {
         *self.sizes.lock()
     }
 
-    /// Changes the sizes, and all that follows from them.
+    /// Applies `change` to the sizes under their lock, and recomputes the limit, the reserve of free pages and the
+    /// dirty thresholds. Then wakes throttled writers and the manager.
     pub(crate) fn change_sizes<T>(&self, change: impl FnOnce(&mut Sizes) -> T) -> T {
         let result = {
             let mut sizes = self.sizes.lock();
@@ -130,8 +134,8 @@ impl<P: Platform> Pool<P> {
         result
     }
 
-    /// Fixes the number of pages that are kept free. With none, nothing is evicted until a miss
-    /// finds the pool full, and then at most a 512th of it more than that miss needs.
+    /// Sets a fixed reserve of free pages, at most half of the pool. With a reserve of zero, nothing is evicted until a
+    /// miss finds the pool full, and then at most 1/512 of the pool beyond what that miss needs.
     pub fn set_reserve(&self, pages: u64) {
         self.change_sizes(|sizes| sizes.reserve = Some(pages.min(sizes.size / 2)));
     }
@@ -146,7 +150,7 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    /// Sets the size that the operator has asked for, and returns the old one.
+    /// Sets the pool's configured size in pages, and returns the previous size.
     pub(crate) fn set_size(&self, pages: u64) -> Result<u64> {
         let old = self.sizes().size;
         if pages > old {
@@ -161,7 +165,7 @@ impl<P: Platform> Pool<P> {
         })
     }
 
-    /// Goes back from `pages` to the `old` size, unless somebody has set another meanwhile.
+    /// Rolls back a resize to `pages` by restoring the `old` size, unless a different size has been set meanwhile.
     pub(crate) fn undo_size(&self, pages: u64, old: u64) {
         self.change_sizes(|sizes| {
             if sizes.size == pages {
@@ -171,23 +175,24 @@ impl<P: Platform> Pool<P> {
         });
     }
 
-    /// The pages that it has beyond its size.
+    /// The number of pages that the pool has allocated beyond its configured size, or `None` if there are none.
     pub(crate) fn excess(&self) -> Option<u64> {
         let excess = self.frames.load(Relaxed).checked_sub(self.sizes().size);
         excess.filter(|excess| *excess != 0)
     }
 
-    /// The bytes that the operator has given it.
+    /// The pool's configured size in bytes.
     pub fn size(&self) -> u64 {
         self.sizes().size * PAGE_BYTES
     }
 
-    /// About how many more pages it can take before it evicts any.
+    /// Estimates how many more pages the pool can cache before it has to evict.
     pub(crate) fn room(&self) -> u64 {
         (self.growth() + self.supply.free_pages()).saturating_sub(self.supply.reserve())
     }
 
-    /// The pages that it may allocate just now.
+    /// The number of pages that the pool may allocate right now: up to its limit, but none for 100 ms after a failed
+    /// allocation.
     pub(crate) fn growth(&self) -> u64 {
         let sizes = self.sizes();
         match sizes.limit.saturating_sub(self.frames.load(Relaxed)) {
@@ -196,31 +201,33 @@ impl<P: Platform> Pool<P> {
         }
     }
 
-    /// The pages that it may yet allocate.
+    /// The number of pages of the configured size that the pool has not allocated yet.
     pub fn unallocated(&self) -> u64 {
         self.sizes().size.saturating_sub(self.frames.load(Relaxed))
     }
 
-    /// About how many pages it could give back to the system.
+    /// Estimates how many pages the pool could return to the system under memory pressure.
     pub fn reclaimable(&self) -> u64 {
         let kept = self.sizes().least().max(self.dirty.pages());
         self.frames.load(Relaxed).saturating_sub(kept)
     }
 
-    /// The pages that it has beyond a floor that the operator has set, if there is one.
+    /// The number of pages that the pool has above `size_floor`. `None` unless the operator has explicitly set a floor
+    /// other than zero.
     pub(crate) fn above_set_floor(&self) -> Option<u64> {
         let sizes = self.sizes();
         let floor = sizes.floor.map(|_| sizes.floor()).filter(|it| *it != 0)?;
         Some(self.frames.load(Relaxed).saturating_sub(floor))
     }
 
-    /// Says that a page could not be allocated.
+    /// Records that a page allocation has failed: pauses allocations for 100 ms, and lowers the limit to the pages that
+    /// the pool has.
     pub(crate) fn note_no_memory(&self) {
         self.sizes.lock().resting_until = P::now().saturating_add(REST);
         self.lower_limit(0, Shortfall::NoMemory, None);
     }
 
-    /// Lowers the limit to `pages` below what the pool has.
+    /// Lowers the limit to the number of allocated pages minus `pages`, but not below the floor, and records the cause.
     pub(crate) fn lower_limit(&self, pages: u64, cause: Shortfall, node: Option<usize>) {
         let (frames, now) = (self.frames.load(Relaxed), P::now());
         let wanted = frames.saturating_sub(pages);
@@ -229,13 +236,15 @@ impl<P: Platform> Pool<P> {
             (sizes.last_pressure, sizes.cause, sizes.pressed_node) = (now, cause, node);
             wanted.max(sizes.least()) < sizes.limit
         };
-        // A change rings the manager, which must not ring itself for each page that it cannot get.
+        // `change_sizes` wakes the manager, so call it only if the limit really falls. Otherwise the manager would wake
+        // itself after every failed allocation.
         if lowers {
             self.change_sizes(|sizes| sizes.limit = sizes.limit.min(wanted));
         }
     }
 
-    /// Raises the limit by a step, if pressure lowered it and has passed.
+    /// Raises the limit by 1/16 of the configured size, if it is below that size and there has been no memory pressure
+    /// for 5 s.
     pub(crate) fn regrow(&self) {
         let sizes = self.sizes();
         let calm = || P::now().saturating_sub(sizes.last_pressure) >= CALM;

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Free pages on their way from the manager to a miss, and new pages on their way back.
+//! Passes free pages from the manager to cache misses, and newly cached pages from the misses back to the manager.
 //!
-//! Each NUMA node has its own free list. A miss takes from that of its CPU, and from others only while
-//! the manager cannot fill that.
+//! Each NUMA node has its own free list. A miss takes pages from the list of its CPU's node. It uses the lists of other
+//! nodes only while the manager cannot refill the local list.
 
 use crate::mem::Vec;
 use crate::page::{FreePage, List, NewPage};
@@ -12,35 +12,38 @@ use crate::sync::{Lock, Padded, PerCpu, Section};
 use crate::{error::Result, platform::Platform};
 use core::mem::take;
 
-/// The most pages that a CPU takes from the free list beyond its need.
+/// The most extra pages that a CPU takes from a node's free list, beyond those it needs, to stock its per-CPU list.
 const MAX_BATCH: u64 = 32;
 
-/// One CPU's pages. Only the manager ever contends for its lock.
+/// One CPU's free pages, and the pages that this CPU has added to the cache and the manager has yet to enqueue. Only
+/// the manager ever contends with the CPU for the lock.
 struct CpuFreeList<P: Platform> {
     free: List<FreePage<P>>,
     new: List<NewPage<P>>,
 }
 
-/// The free pages of one node.
+/// The free pages of one NUMA node.
 struct Node<P: Platform> {
-    /// The one lock that a node's CPUs share on the I/O path.
+    /// The node's free list. Its lock is the only one that the node's CPUs share on the I/O path.
     free: Lock<P, List<FreePage<P>>>,
-    /// Only a node with CPUs has a share of the reserve.
+    /// Whether the node is the nearest to any CPU. Only such nodes get a share of the reserve.
     has_cpus: bool,
-    /// Pages that its requests are waiting for, and those that the manager's present pass has to find.
+    /// The number of pages that requests on this node are waiting for. At the start of a pass the manager moves the
+    /// count to `owed`, the number that this pass has to provide.
     wanted: AtomicU64,
     owed: AtomicU64,
-    /// Whether its CPUs take the pages of other nodes.
+    /// Whether this node's CPUs may take free pages from other nodes.
     borrows: AtomicBool,
 }
 
-/// The numbers are relaxed: they steer the manager, and the locks guard the pages.
+/// The free pages of a pool. The atomic counters are relaxed: they are only hints for the manager, and the locks
+/// protect the page lists.
 pub(crate) struct Supply<P: Platform> {
     cpu_lists: PerCpu<P, Lock<P, CpuFreeList<P>>>,
-    /// The free pages that the manager keeps ready.
+    /// The number of free pages that the manager tries to keep available.
     reserve: AtomicU64,
     batch: AtomicU64,
-    /// The part of the reserve that each node should have.
+    /// The number of reserve pages that each node with CPUs should have.
     share: AtomicU64,
     nodes: Vec<P, Padded<Node<P>>>,
 }
@@ -84,8 +87,8 @@ impl<P: Platform> Supply<P> {
         self.batch.store(batch.min(MAX_BATCH), Relaxed);
     }
 
-    /// Takes `count` pages, or more, or all that are left. Also returns whether the reserve is
-    /// running low.
+    /// Takes at least `count` free pages, or all that are available if there are fewer. Also returns whether the last
+    /// node list that it took from has fallen below half of its share of the reserve.
     #[inline]
     pub(crate) fn take(&self, section: &Section<P>, count: u64) -> (List<FreePage<P>>, bool) {
         let mut pages = take(&mut self.cpu_lists.local(section).lock().free);
@@ -109,24 +112,24 @@ impl<P: Platform> Supply<P> {
         (pages, is_low)
     }
 
-    /// Takes a page that this CPU has ready.
+    /// Takes a page from this CPU's free list, without falling back to the node's list.
     #[inline(always)]
     pub(crate) fn take_ready(&self, section: &Section<P>) -> Option<FreePage<P>> {
         self.cpu_lists.local(section).lock().free.pop()
     }
 
-    /// Takes back one unused page.
+    /// Returns one unused page to this CPU's free list.
     pub(crate) fn put_back_one(&self, section: &Section<P>, page: FreePage<P>) {
         self.cpu_lists.local(section).lock().free.push(page);
     }
 
-    /// Takes one fresh page for the manager.
+    /// Adds a newly cached page to this CPU's list of pages that the manager has to enqueue.
     #[inline(always)]
     pub(crate) fn add_new(&self, section: &Section<P>, page: NewPage<P>) {
         self.cpu_lists.local(section).lock().new.push(page);
     }
 
-    /// Takes back the `unused` pages, and the `new` ones for the manager.
+    /// Returns the `unused` pages to the free lists, and leaves the `new` pages for the manager to enqueue.
     #[inline]
     pub(crate) fn put_back(
         &self,
@@ -160,14 +163,14 @@ impl<P: Platform> Supply<P> {
         self.nodes.iter().map(|node| node.free.lock().len()).sum()
     }
 
-    /// The free pages that `node` should have, and the fewest that will do.
+    /// Returns the target number of free pages for `node`, and the minimum below which the node counts as low.
     fn need_of(&self, node: &Node<P>) -> (u64, u64) {
         let share = self.share.load(Relaxed) * u64::from(node.has_cpus);
         let owed = node.owed.load(Relaxed);
         (share.saturating_add(owed), owed.max(share / 2))
     }
 
-    /// The node that needs pages most.
+    /// The node whose free list is furthest below its target.
     pub(crate) fn neediest(&self) -> usize {
         let needy = self
             .nodes
@@ -180,7 +183,7 @@ impl<P: Platform> Supply<P> {
             .map_or(0, |(number, _)| number)
     }
 
-    /// The nodes that have too few free pages, each with what it lacks of all that it should have.
+    /// The nodes that are low on free pages, each with the number of pages that it needs to reach its target.
     pub(crate) fn low_nodes(&self) -> impl Iterator<Item = (usize, u64)> + '_ {
         self.nodes.iter().enumerate().filter_map(|(number, node)| {
             let ((all, least), len) = (self.need_of(node), node.free.lock().len());
@@ -192,14 +195,14 @@ impl<P: Platform> Supply<P> {
         self.low_nodes().next().is_some()
     }
 
-    /// Says whether the CPUs of `node` have to take the pages of other nodes.
+    /// Sets whether the CPUs of `node` may take free pages from other nodes.
     pub(crate) fn set_borrowing(&self, node: usize, borrows: bool) {
         self.nodes
             .get(node)
             .inspect(|node| node.borrows.store(borrows, Relaxed));
     }
 
-    /// Takes up to `count` of the pages that nodes have beyond their needs.
+    /// Takes up to `count` free pages from the nodes that have more than their target.
     pub(crate) fn take_surplus(&self, count: u64) -> List<FreePage<P>> {
         let mut surplus = List::default();
         for node in self.nodes.iter() {
@@ -210,7 +213,7 @@ impl<P: Platform> Supply<P> {
         surplus
     }
 
-    /// Takes all free pages out of use, from the shelves too.
+    /// Removes and returns all free pages, from both the per-CPU lists and the nodes' lists.
     pub(crate) fn withdraw(&self) -> List<FreePage<P>> {
         let mut pages = List::default();
         for cpu_list in self.cpu_lists.iter() {
@@ -236,7 +239,8 @@ impl<P: Platform> Supply<P> {
         }
     }
 
-    /// Begins a pass of the manager, and returns the pages that requests are waiting for.
+    /// Called at the start of a refill by the manager. Moves each node's `wanted` count to `owed`, and returns the
+    /// total number of pages that requests are waiting for.
     pub(crate) fn take_wanted(&self) -> u64 {
         let take = |node: &Padded<Node<P>>| {
             let wanted = node.wanted.swap(0, Relaxed);

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A flag to wait for.
+//! A one-shot flag that tasks can wait for, like the kernel's `struct completion`.
 
 use super::atomic::{AtomicBool, Ordering};
 use super::Event;
 use crate::platform::Platform;
 
-/// A flag that is raised once. Raising it releases, and seeing it acquires.
+/// A flag that is raised once and stays raised. Raising it is a release operation, and observing it is an acquire.
 pub struct Latch<P: Platform> {
     raised: AtomicBool,
     event: Event<P>,
@@ -28,12 +28,12 @@ impl<P: Platform> Latch<P> {
         self.event.notify();
     }
 
-    /// Whether it has been raised.
+    /// Whether the flag has been raised.
     pub fn is_raised(&self) -> bool {
         self.raised.load(Ordering::Acquire)
     }
 
-    /// Waits until it has.
+    /// Waits until the flag has been raised.
     pub async fn wait(&self) {
         self.event.until(|| self.is_raised()).await;
     }

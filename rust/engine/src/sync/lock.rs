@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Data behind a spinlock.
+//! A spinlock that owns the data that it protects.
 
 use crate::platform::{Platform, RawLock};
 use core::{cell::UnsafeCell, marker::PhantomData, ops};
 
-/// Data behind a spinlock. Its holder neither sleeps nor takes another.
+/// Data protected by a spinlock. The holder must not sleep or take another `Lock`.
 pub struct Lock<P: Platform, T> {
     raw: P::Lock,
     value: UnsafeCell<T>,
@@ -31,7 +31,7 @@ impl<P: Platform, T> Lock<P, T> {
     }
 }
 
-/// A held [`Lock`]. It is not `Send`, so no task can wait with it.
+/// The guard of a held [`Lock`]. It is not `Send`, so a task cannot hold it across an `await`.
 pub struct LockGuard<'a, P: Platform, T>(&'a Lock<P, T>, PhantomData<*mut ()>);
 
 impl<P: Platform, T> ops::Deref for LockGuard<'_, P, T> {
@@ -55,7 +55,7 @@ impl<P: Platform, T> ops::DerefMut for LockGuard<'_, P, T> {
 impl<P: Platform, T> Drop for LockGuard<'_, P, T> {
     #[inline]
     fn drop(&mut self) {
-        // SAFETY: This thread took the lock, since the guard cannot leave it.
+        // SAFETY: This thread took the lock, because the guard is not `Send`.
         unsafe { self.0.raw.unlock() };
     }
 }

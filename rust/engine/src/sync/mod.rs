@@ -4,17 +4,18 @@
 //!
 //! # Lock order
 //!
-//! A task waits for these in this order, and for none of them while it holds a later one:
+//! A task acquires the following in this order. It never waits for an earlier item while it holds a later item:
 //!
 //! 1. a store's control [`Mutex`];
-//! 2. room in the mirror's log, then room for dirty data;
+//! 2. space in the mirror's log, then space in the pool's budget for dirty data;
 //! 3. a range of the store's [`RangeLock`];
-//! 4. the pool's manager [`Mutex`], a pass of the manager, or a store's reservation [`Mutex`];
+//! 4. the pool's manager [`Mutex`], the completion of a pass of the manager, or a store's reservation [`Mutex`];
 //! 5. inside a [`Section`]: a page's sectors, then tree nodes from parent to child;
-//! 6. one spin [`Lock`]. These are leaves; only wakers are called under them.
+//! 6. a single spin [`Lock`]. These are leaf locks; only wakers are called while one is held.
 //!
-//! The exception is [`Watch::publish`], which takes the things of step 5 under the spinlock of a shard of
-//! the range lock. That is safe because no section that has a page or a node goes on to take a shard.
+//! The exception is [`Watch::publish`], which takes page sectors and tree nodes (step 5) while it holds the spinlock of
+//! a range lock shard. This cannot deadlock, because no section that holds a page or a tree node goes on to take a
+//! shard's spinlock.
 
 mod event;
 mod latch;

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A lock that a task may hold while it waits.
+//! An async mutex, which a task may hold across an `await`.
 
 use super::atomic::{AtomicBool, Ordering};
 use super::Event;
 use crate::platform::Platform;
 use core::{cell::UnsafeCell, ops};
 
-/// A flag that one task at a time holds. Taking it acquires and dropping it releases.
+/// A simple lock without data or fairness. Taking it has acquire ordering, and dropping it has release ordering.
 struct Flag<P: Platform> {
     taken: AtomicBool,
     freed: Event<P>,
@@ -35,7 +35,8 @@ impl<P: Platform> Flag<P> {
     }
 }
 
-/// A waiter that is cancelled may be the one that was woken, so it wakes the next.
+/// Wakes the next waiter when dropped. An unlock wakes only one waiter, so a waiter that is cancelled must pass on the
+/// wake-up that it may have received.
 struct WakeNext<'a, P: Platform>(&'a Event<P>);
 
 impl<P: Platform> Drop for WakeNext<'_, P> {
@@ -51,9 +52,10 @@ impl<P: Platform> Drop for Taken<'_, P> {
     }
 }
 
-/// Data that one task at a time may use, across waits.
+/// Data that one task at a time may use. The task may hold the lock across an `await`.
 pub struct Mutex<P: Platform, T> {
-    /// Held by the next in line, so that a busy task cannot take the lock straight back.
+    /// Held by the waiter that is next in line for `lock`. This keeps a task that unlocks and relocks in a loop from
+    /// starving that waiter.
     turnstile: Flag<P>,
     lock: Flag<P>,
     value: UnsafeCell<T>,
@@ -92,7 +94,7 @@ impl<P: Platform, T> Mutex<P, T> {
     }
 }
 
-/// A held [`Mutex`].
+/// The guard of a held [`Mutex`].
 pub struct MutexGuard<'a, P: Platform, T> {
     mutex: &'a Mutex<P, T>,
     _taken: Taken<'a, P>,

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A count of what some tasks hold together.
+//! A counting semaphore whose limit is passed in with each acquisition.
 
 use super::atomic::{AtomicU64, Ordering::Relaxed};
 use super::Event;
@@ -8,12 +8,13 @@ use crate::platform::Platform;
 
 /// Bounds the share of a resource that one kind of task may hold.
 pub(crate) struct Quota<P: Platform> {
-    /// Relaxed: it guards no data, and `returned` is notified after it has fallen.
+    /// The total amount that is held. Relaxed ordering is enough: it protects no data, and `returned` is notified after
+    /// each decrease.
     held: AtomicU64,
     returned: Event<P>,
 }
 
-/// A part of a [`Quota`]. Dropping it gives that back.
+/// An amount taken from a [`Quota`]. Dropping the share returns the amount.
 pub(crate) struct Share<'a, P: Platform>(&'a Quota<P>, u64);
 
 impl<P: Platform> Quota<P> {
@@ -24,7 +25,8 @@ impl<P: Platform> Quota<P> {
         }
     }
 
-    /// Takes `amount` if the total then stays within `limit`, or if nobody else holds any.
+    /// Takes `amount` if the total then stays within `limit`. If nothing is held, succeeds even if `amount` exceeds
+    /// `limit`.
     pub(crate) fn try_take(&self, amount: u64, limit: u64) -> Option<Share<'_, P>> {
         let add = |held: u64| {
             held.checked_add(amount)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A value that readers reach without a lock.
+//! An RCU-protected pointer, which readers follow without a lock.
 
 use super::atomic::{AtomicPtr, Ordering};
 use super::Section;
@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 use crate::platform::{AllocMode, Platform};
 use core::{alloc::Layout, marker::PhantomData, ptr, ptr::NonNull};
 
-/// An optional value that sections read and sleeping tasks replace.
+/// An optional value under RCU. Readers access it inside a [`Section`]; replacing it may sleep.
 ///
 /// # Invariants
 ///
@@ -26,17 +26,18 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
     /// The value.
     #[inline]
     pub fn get<'s>(&'s self, _: &'s Section<P>) -> Option<&'s T> {
-        // SAFETY: A value that is taken out is freed only after this section has ended.
+        // SAFETY: A value that has been replaced or removed is freed only after a grace period, so it outlives this
+        // section.
         unsafe { self.0.load(Ordering::Acquire).as_ref() }
     }
 
-    /// Whether there is no value just now.
+    /// Whether the cell is empty at this moment.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.load(Ordering::Relaxed).is_null()
     }
 
-    /// Publishes `value`, and drops the old one once nobody reads it.
+    /// Publishes `value`, waits for a grace period if there was an old value, and drops the old value.
     pub async fn set(&self, value: T) -> Result {
         let old = {
             let new = P::alloc(Layout::new::<T>(), AllocMode::MaySleep).ok_or(Error::NO_MEMORY)?;
@@ -48,7 +49,7 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
         Ok(())
     }
 
-    /// Removes the value, and drops it once nobody reads it.
+    /// Removes the value, waits for a grace period, and drops the value.
     pub async fn clear(&self) {
         let old = self.swap(ptr::null_mut());
         old.retire().await;
@@ -59,7 +60,7 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
         Self(AtomicPtr::new(old), PhantomData)
     }
 
-    /// Drops a cell whose value may still have readers.
+    /// Drops a temporary cell that holds an unpublished value, after a grace period in which its readers finish.
     fn retire(self) -> impl core::future::Future<Output = ()> {
         let old = core::mem::ManuallyDrop::new(self);
         async move {
@@ -74,7 +75,8 @@ impl<P: Platform, T: Send + Sync> RcuCell<P, T> {
 impl<P: Platform, T> Drop for RcuCell<P, T> {
     fn drop(&mut self) {
         if let Some(value) = NonNull::new(self.0.load(Ordering::Acquire)) {
-            // SAFETY: By the invariants; readers borrow the cell, so there are none.
+            // SAFETY: By the type's invariants, the value is initialised and came from `P::alloc`. Readers borrow the
+            // cell, so there are none while it is dropped.
             unsafe {
                 value.drop_in_place();
                 P::free(value.cast(), Layout::new::<T>());

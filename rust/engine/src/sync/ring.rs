@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A bounded queue from one CPU to one thread.
+//! A bounded single-producer, single-consumer ring buffer, which carries records from one CPU to one thread.
 
 use super::atomic::{AtomicU64, AtomicUsize, Ordering};
 use super::Padded;
@@ -8,11 +8,13 @@ use crate::{error::Result, mem::Vec, platform::Platform};
 
 /// A queue of records of `WORDS` words, with one producer and one consumer at a time.
 pub struct Ring<P: Platform, const WORDS: usize> {
-    /// A power of two of records. Their words are relaxed; the two counts order them.
+    /// The buffer, whose length is a power of two. Its words are accessed with relaxed ordering; `pushed` and `taken`
+    /// order those accesses.
     records: Vec<P, [AtomicU64; WORDS]>,
-    /// Records ever pushed. The producer releases it after writing one.
+    /// The number of records pushed so far. The producer stores it with release ordering after writing a record.
     pushed: AtomicUsize,
-    /// Records ever taken. The consumer releases it after reading them, once for a batch.
+    /// The number of records consumed so far. The consumer stores it with release ordering after reading a batch of
+    /// records.
     taken: Padded<AtomicUsize>,
 }
 
@@ -32,19 +34,20 @@ impl<P: Platform, const WORDS: usize> Ring<P, WORDS> {
         self.records.get(count & self.records.len().wrapping_sub(1))
     }
 
-    /// The records that wait.
+    /// The number of records that have been pushed and not yet consumed.
     #[inline]
     pub fn len(&self) -> usize {
         let taken = self.taken.load(Ordering::Acquire);
         self.pushed.load(Ordering::Acquire).wrapping_sub(taken)
     }
 
-    /// Whether none does.
+    /// Whether no record is waiting to be consumed.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// Appends a record, and returns how many now wait; `None` if the ring is full.
+    /// Appends a record, and returns the number of records now in the ring. Returns `None` and drops the record if the
+    /// ring is full.
     #[inline(always)]
     pub fn push(&self, words: [u64; WORDS]) -> Option<usize> {
         let pushed = self.pushed.load(Ordering::Relaxed);
@@ -59,8 +62,8 @@ impl<P: Platform, const WORDS: usize> Ring<P, WORDS> {
         Some(waiting + 1)
     }
 
-    /// Offers the records that wait now to `take`, until it declines one. Returns whether it took
-    /// them all.
+    /// Passes the records that are in the ring now to `take`, oldest first. If `take` returns false, stops and leaves
+    /// that record in the ring. Returns whether all records were consumed.
     #[inline]
     pub fn drain(&self, mut take: impl FnMut([u64; WORDS]) -> bool) -> bool {
         let pushed = self.pushed.load(Ordering::Acquire);
@@ -78,7 +81,7 @@ impl<P: Platform, const WORDS: usize> Ring<P, WORDS> {
         taken == pushed
     }
 
-    /// The bytes of its records.
+    /// The heap memory that the buffer uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.records.footprint()
     }

@@ -1,14 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sections, and the data that belongs to a CPU.
+//! Sections (RCU read-side critical sections with softirqs disabled), and per-CPU data.
 
 use super::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::{marker::PhantomData, ops::Deref};
 
-/// Proof that this task has its CPU to itself and that RCU protects what it finds.
+/// The guard of a section. While it exists, no other task or completion handler runs on this CPU, and RCU keeps the
+/// objects that the holder looks up from being freed.
 ///
-/// It is not `Send`, so no task can wait with it.
+/// The guard is not `Send`, so a task cannot hold it across an `await`.
 pub struct Section<P: Platform>(P::Section, PhantomData<*mut ()>);
 
 impl<P: Platform> Section<P> {
@@ -18,14 +19,14 @@ impl<P: Platform> Section<P> {
         Self(P::enter(), PhantomData)
     }
 
-    /// The CPU that it runs on.
+    /// The CPU that the section runs on.
     #[inline]
     pub fn cpu(&self) -> usize {
         P::cpu(&self.0)
     }
 }
 
-/// A value with cache lines of its own.
+/// A value that is aligned and padded to 64-byte cache lines, to avoid false sharing.
 #[repr(align(64))]
 #[derive(Default)]
 pub struct Padded<T>(pub T);
@@ -43,11 +44,11 @@ impl<T> Deref for Padded<T> {
 ///
 /// # Invariants
 ///
-/// It has `P::cpus()` elements.
+/// The vector has `P::cpus()` elements.
 pub struct PerCpu<P: Platform, T>(Vec<P, Padded<T>>);
 
 impl<P: Platform, T> PerCpu<P, T> {
-    /// Makes each CPU's value.
+    /// Calls `make` once for each possible CPU to create that CPU's value.
     pub fn new(mut make: impl FnMut() -> Result<T>) -> Result<Self> {
         Vec::from_fn(P::cpus(), |_| make().map(Padded)).map(Self)
     }
@@ -64,13 +65,13 @@ impl<P: Platform, T> PerCpu<P, T> {
         self.0.iter()
     }
 
-    /// The bytes of the array.
+    /// The heap memory that the array uses, in bytes.
     pub fn footprint(&self) -> usize {
         self.0.footprint()
     }
 }
 
-/// A number that one CPU writes and any may read. It orders nothing, and wraps.
+/// A counter that only one CPU writes and any CPU may read. Accesses are relaxed, and the value wraps on overflow.
 #[derive(Default)]
 pub struct Counter(AtomicU64);
 
@@ -87,7 +88,7 @@ impl Counter {
         self.0.store(value, Relaxed);
     }
 
-    /// Adds to the value, without the cost of an atomic addition.
+    /// Adds to the value with a plain load and store. There is only one writer, so no atomic addition is needed.
     #[inline]
     pub fn add(&self, amount: u64) {
         self.set(self.get().wrapping_add(amount));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A queue of waiting tasks that needs no allocation: each node lives in its task's future.
+//! An intrusive queue of waiting tasks. It needs no allocation, because each node is stored in its task's future.
 
 use super::atomic::AtomicBool;
 use super::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -8,15 +8,15 @@ use super::Lock;
 use crate::platform::Platform;
 use core::{cell::Cell, iter, marker::PhantomPinned, pin::Pin, ptr::NonNull, task::Waker};
 
-/// What a waiter waits for.
+/// The payload of a waiter, which decides which earlier waiters block it.
 pub(super) trait Turn: Send + Sync {
-    /// Whether it must let `earlier` leave the list first.
+    /// Whether this waiter is blocked until `earlier` has left the list.
     fn waits_for(&self, earlier: &Self) -> bool;
 }
 
 type Link<T> = Cell<Option<NonNull<Node<T>>>>;
 
-/// The cells are only touched under the list's lock.
+/// A waiter's node in the list. Its `Cell` fields are accessed only under the list's lock.
 struct Node<T> {
     earlier: Link<T>,
     later: Link<T>,
@@ -35,22 +35,23 @@ impl<T> Node<T> {
 
 /// # Invariants
 ///
-/// Every link leads to the node of a pinned [`Waiter`], which unlinks it before it goes away.
+/// Every link points to the node of a pinned [`Waiter`], which unlinks the node before it is dropped.
 struct Chain<T> {
     first: Link<T>,
     last: Link<T>,
 }
 
-// SAFETY: The nodes' cells belong to whoever has the chain, and turns are `Sync`.
+// SAFETY: Only the holder of the chain accesses the nodes' `Cell` fields, and the `Turn` payloads are `Sync`.
 unsafe impl<T: Turn> Send for Chain<T> {}
 
 impl<T: Turn> Chain<T> {
     fn follow(&self, link: &Link<T>) -> Option<&Node<T>> {
-        // SAFETY: By the invariants, and its waiter needs the lock to go away.
+        // SAFETY: By the type's invariants the node belongs to a live waiter, and that waiter cannot unlink it and be
+        // dropped without the lock that the caller holds.
         link.get().map(|node| unsafe { node.as_ref() })
     }
 
-    /// The nodes from `link` on. The caller may unlink the one that it is given.
+    /// Iterates over the nodes from `link` to the end. The caller may unlink the node that it has just been given.
     fn from<'a>(&'a self, link: &Link<T>) -> impl Iterator<Item = &'a Node<T>> {
         iter::successors(self.follow(link), |node| self.follow(&node.later))
     }
@@ -83,8 +84,9 @@ impl<T: Turn> Chain<T> {
 /// Waiters in the order of their arrival.
 pub(super) struct WaitList<P: Platform, T> {
     chain: Lock<P, Chain<T>>,
-    /// Whether the chain has nodes. It is written under the lock. Clearing it releases and reading it
-    /// acquires, so whoever finds the list empty sees what the last waiter did before it left.
+    /// Whether the chain has any nodes, for checking without the lock. It is written under the lock. Clearing it is a
+    /// release and reading it is an acquire, so a task that finds the list empty sees what the last waiter did before
+    /// it left.
     occupied: AtomicBool,
 }
 
@@ -102,13 +104,13 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         self.occupied.load(Acquire)
     }
 
-    /// Shows every waiter to `each`, under the lock.
+    /// Calls `each` for every waiter, under the list's lock.
     pub(super) fn with_all(&self, mut each: impl FnMut(&T)) {
         let chain = self.chain.lock();
         chain.from(&chain.first).for_each(|node| each(&node.turn));
     }
 
-    /// As [`WaitList::with_all`], but it spares the lock if the list seems empty.
+    /// Like [`WaitList::with_all`], but does not take the lock if the list appears to be empty.
     #[inline]
     pub(super) fn for_each(&self, each: impl FnMut(&T)) {
         if self.is_occupied() {
@@ -116,7 +118,7 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         }
     }
 
-    /// Removes the first waiter that `chosen` picks, and leaves waking it to the caller.
+    /// Removes the first waiter for which `chosen` returns true, and returns its waker for the caller to wake.
     pub(super) fn take(&self, chosen: impl Fn(&T) -> bool) -> Option<Waker> {
         let chain = self.chain.lock();
         let node = chain.from(&chain.first).find(|node| chosen(&node.turn))?;
@@ -125,7 +127,7 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
         node.waker.take()
     }
 
-    /// Removes and wakes the first `most` waiters that `chosen` picks.
+    /// Removes and wakes the waiters for which `chosen` returns true, oldest first and at most `most` of them.
     pub(super) fn dismiss(&self, most: usize, chosen: impl Fn(&T) -> bool) {
         let chain = self.chain.lock();
         let nodes = chain.from(&chain.first).filter(|node| chosen(&node.turn));
@@ -137,18 +139,19 @@ impl<P: Platform, T: Turn> WaitList<P, T> {
     }
 }
 
-/// A task's place in a [`WaitList`]. Dropping it leaves the list.
+/// A task's entry in a [`WaitList`]. Dropping the entry removes it from the list.
 pub(super) struct Waiter<'a, P: Platform, T: Turn> {
     list: &'a WaitList<P, T>,
     node: Node<T>,
-    /// Whether the node may be linked. Unlike the node, only the owning task touches it.
+    /// Whether the node may be linked. Only the owning task accesses this flag, so unlike `node.linked` it can be
+    /// checked without the list's lock.
     joined: AtomicBool,
     _pinned: PhantomPinned,
 }
 
-// SAFETY: The node's cells are only touched under the list's lock.
+// SAFETY: The node's `Cell` fields are accessed only under the list's lock.
 unsafe impl<P: Platform, T: Turn> Send for Waiter<'_, P, T> {}
-// SAFETY: As above.
+// SAFETY: As for `Send`, the node's `Cell` fields are accessed only under the list's lock.
 unsafe impl<P: Platform, T: Turn> Sync for Waiter<'_, P, T> {}
 
 impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
@@ -183,8 +186,9 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
         self.node.waker.set(Some(waker.clone()));
     }
 
-    /// Joins the list and returns whether it is this waiter's turn. If not, `waker` is woken when
-    /// it is. On joining, `meet` gets this waiter and each one that is already there.
+    /// Joins the list unless already in it, and returns true if no earlier waiter blocks this waiter. Otherwise `waker`
+    /// is woken once the last blocker has left. On joining, calls `meet` with this waiter and each waiter that is
+    /// already in the list.
     #[inline]
     pub(super) fn queue(self: Pin<&Self>, waker: Option<&Waker>, meet: impl Fn(&T, &T)) -> bool {
         let chain = self.list.chain.lock();
@@ -197,20 +201,20 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
         !blocked
     }
 
-    /// What it waits for.
+    /// The waiter's payload.
     #[inline]
     pub(super) fn turn(&self) -> &T {
         &self.node.turn
     }
 
-    /// Runs `action` under the lock of its list.
+    /// Runs `action` under the lock of the waiter's list.
     pub(super) fn under_lock(&self, action: impl FnOnce()) {
         let _chain = self.list.chain.lock();
         action();
     }
 
-    /// If it is in the list, runs `action`, leaves, and shows the others to `each`, all under one hold
-    /// of the lock.
+    /// If the waiter is in the list: runs `action`, leaves the list, and calls `each` for every remaining waiter, all
+    /// without dropping the list's lock.
     #[inline(always)]
     pub(super) fn leave_after(&self, action: impl FnOnce(), mut each: impl FnMut(&T)) {
         self.joined.store(false, Relaxed);
@@ -222,7 +226,7 @@ impl<'a, P: Platform, T: Turn> Waiter<'a, P, T> {
         }
     }
 
-    /// Leaves the list, and wakes those whose turn that brings.
+    /// Leaves the list, and wakes the waiters that are no longer blocked as a result.
     #[inline]
     pub(super) fn leave(&self) {
         if !self.joined.load(Relaxed) {

@@ -4,13 +4,13 @@
 
 use core::{future::Future, pin::Pin, task::Context, task::Poll};
 
-/// Runs `wanted` until it ends or `stop` does, and drops the other. Returns the result of `wanted`,
-/// or `None` if it was cancelled.
+/// Polls both futures until either completes, and drops the other. Returns the result of `wanted`, or `None` if `stop`
+/// completed first.
 pub fn run_until<W: Future, O: Future>(wanted: W, stop: O) -> RunUntil<W, O> {
     RunUntil { wanted, stop }
 }
 
-/// The future of [`run_until`]. An `async fn` would take the room of both futures twice.
+/// The future of [`run_until`]. It is written by hand because an `async fn` would store both futures twice.
 pub struct RunUntil<W, O> {
     wanted: W,
     stop: O,
@@ -32,7 +32,7 @@ impl<W: Future, O: Future> Future for RunUntil<W, O> {
     }
 }
 
-/// Calls a closure when it goes out of scope, which is how a cancelled operation undoes itself.
+/// A scope guard that calls a closure when it is dropped. An operation uses it to roll back if its future is cancelled.
 pub struct Finally<F: FnMut()>(pub F);
 
 impl<F: FnMut()> Drop for Finally<F> {

@@ -1,17 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Choosing where a request goes on. The `platform` module has the rules.
+//! Helpers that choose the execution context in which a request's task continues. The `platform` module explains the
+//! contexts.
 
 use super::yield_now;
 use crate::platform::{ExecContext, Platform};
 use crate::units::Extent;
 use core::{future::poll_fn, future::Future, pin::Pin, task::Poll, task::Waker};
 
-/// The most that one poll in a completion copies: 128 KiB. Beyond that, a context switch is small
-/// beside the copy, and spreads the work from the interrupt's CPU to those of the submitters.
+/// The most data that one poll copies in a completion handler: 128 KiB. For a larger copy, a context switch costs
+/// little in comparison, and moves the work from the CPU that takes the interrupt to the CPUs of the submitters.
 pub const COMPLETION_SECTORS: u64 = 256;
 
-/// Awaits `wait`, which may end in a completion. Nothing else in the task waits meanwhile.
+/// Awaits `wait`, and permits the task to resume in a completion handler (softirq) afterwards. The task must not be
+/// waiting for anything else at the same time.
 #[inline]
 pub fn eagerly<P: Platform, F: Future>(
     mut wait: Pin<&mut F>,
@@ -25,8 +27,9 @@ pub fn eagerly<P: Platform, F: Future>(
     })
 }
 
-/// Awaits `work`, and polls it only in a thread. A task that waits for several things at once needs this,
-/// since one of them may allow a completion where another does not.
+/// Awaits `work`, polling it only in a thread; from any other context the task is first moved to a thread. A task that
+/// waits for several things at once needs this, since one of those waits may permit resuming in a completion handler
+/// while another does not.
 pub fn in_thread<P: Platform, F: Future>(
     mut work: Pin<&mut F>,
 ) -> impl Future<Output = F::Output> + use<'_, P, F> {
@@ -39,7 +42,8 @@ pub fn in_thread<P: Platform, F: Future>(
     })
 }
 
-/// Wakes a task of [`Platform::spawn_eager`], and polls it before this returns if that is safe here.
+/// Wakes a task that was started with [`Platform::spawn_eager`]. If the caller runs in a thread or in a request's
+/// submitter, that task is polled inline before this function returns.
 #[inline]
 pub async fn wake_here<P: Platform>(waker: Waker) {
     match exec_context::<P>().await {
@@ -53,7 +57,7 @@ fn exec_context<P: Platform>() -> impl Future<Output = ExecContext> {
     poll_fn(|context| Poll::Ready(P::exec_context(context.waker())))
 }
 
-/// Goes on in a thread, if a submitter is polling.
+/// Moves the current task to a thread if it is running in the context of the request's submitter.
 #[inline]
 pub async fn leave_submitter<P: Platform>() {
     if exec_context::<P>().await == ExecContext::Submitter {
@@ -61,7 +65,8 @@ pub async fn leave_submitter<P: Platform>() {
     }
 }
 
-/// Leaves a completion, if work on all of `extent` would take too long there.
+/// Moves the current task to a thread if it is running in a completion handler and `extent` is longer than
+/// [`COMPLETION_SECTORS`].
 #[inline]
 pub async fn leave_completion_if_large<P: Platform>(extent: Extent) {
     if extent.sectors() > COMPLETION_SECTORS && exec_context::<P>().await == ExecContext::Completion

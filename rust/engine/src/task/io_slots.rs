@@ -6,28 +6,29 @@ use crate::units::{Nanos, MILLISECOND};
 use crate::{error::Result, mem::Vec, platform::Platform};
 use core::{future::poll_fn, future::Future, pin::Pin, task::Poll};
 
-/// How long one poll goes on starting futures. Sending to a disk whose queue is full sleeps, and
-/// meanwhile the futures whose transfers have ended would keep their pages from writers.
+/// How long one poll may keep starting new futures. Submitting to a disk whose queue is full sleeps. Without this
+/// limit, futures whose transfers have completed would not be polled meanwhile, and writers would wait for the pages
+/// that those futures hold.
 const SLICE: Nanos = MILLISECOND;
 
-/// Room for several futures of one type that run at once within one task.
+/// A fixed number of I/O slots. Each holds one future of type `F`, and all run concurrently within one task.
 pub struct IoSlots<P: Platform, F>(Vec<P, Option<F>>);
 
 impl<P: Platform, F: Future<Output = ()>> IoSlots<P, F> {
-    /// Room for `count` futures.
+    /// Allocates `count` empty slots.
     pub fn new(count: usize) -> Result<Self> {
         let mut io_slots = Vec::with_capacity(count)?;
         (0..count).try_for_each(|_| io_slots.push_with(|| None))?;
         Ok(Self(io_slots))
     }
 
-    /// The bytes of that room.
+    /// The heap memory that the slots use, in bytes.
     pub fn footprint(&self) -> usize {
         self.0.footprint()
     }
 
-    /// Runs the futures that `next` gives, as many at once as there are lanes, until all have
-    /// ended and it has no more.
+    /// Runs the futures that `next` returns, one in each slot, and refills a slot when its future completes. Returns
+    /// when all futures have completed and `next` returns `None`.
     pub async fn run(self: Pin<&mut Self>, mut next: impl FnMut() -> Option<F>) {
         // SAFETY: The vector is pinned with `self`, which never moves it.
         let mut io_slots = unsafe { self.map_unchecked_mut(|io_slots| &mut io_slots.0) };
@@ -42,7 +43,7 @@ impl<P: Platform, F: Future<Output = ()>> IoSlots<P, F> {
                             break;
                         }
                         io_slot.set(None);
-                        // Its end may have made more work available.
+                        // The completed future may have made more work available, so ask `next` again.
                         exhausted = false;
                     }
                     is_late = is_late || !exhausted && running && P::now() > deadline;
@@ -64,8 +65,8 @@ impl<P: Platform, F: Future<Output = ()>> IoSlots<P, F> {
     }
 }
 
-/// Puts the next future into `io_slot`, and returns whether there was one. The future passes through
-/// the stack, and this way that room is free again while I/O is submitted.
+/// Puts the next future into `io_slot`, and returns whether `next` gave any. The future is copied through the stack.
+/// This function is not inlined, so that the stack space is free again by the time that I/O is submitted.
 #[inline(never)]
 fn refill<F>(mut io_slot: Pin<&mut Option<F>>, next: &mut impl FnMut() -> Option<F>) -> bool {
     io_slot.set(next());

@@ -1,24 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Who may poll a task, and where.
+//! The scheduling state of an async task: who may poll it, and in which execution context.
 //!
-//! A task is *busy* from the moment that somebody is to poll it until a poll has returned `Pending`
-//! with no wake since it began. Whoever makes it busy owns the future. A wake of a busy task only
-//! leaves a note, and a task without a future stays busy, so that a late wake does nothing.
+//! A task is *busy* from the moment that a caller becomes responsible for polling it, until a poll returns `Pending`
+//! and no wake-up has arrived since that poll began. The caller that makes the task busy owns its future. Waking a busy
+//! task only sets the `WOKEN` bit. A task that has no future stays busy, so that a late wake-up does nothing.
 
 use crate::sync::atomic::{AtomicU32, Ordering::AcqRel, Ordering::Acquire, Ordering::Relaxed};
 
 const BUSY: u32 = 1;
 const WOKEN: u32 = 2;
-/// The last poll has allowed the next to run in a completion.
+/// Set if the last poll permitted the next poll to run in a completion handler.
 const EAGER: u32 = 4;
 
-/// Where the new owner of a task has to poll it.
+/// The execution contexts in which the owner of a woken task may poll it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Resume {
-    /// In a thread.
+    /// Only in a thread.
     InThread,
-    /// There, or in a completion.
+    /// In a thread or in a completion handler.
     Anywhere,
 }
 
@@ -32,37 +32,39 @@ impl Resume {
     }
 }
 
-/// The state of a task. Every change is a read-modify-write. A wake releases and a poll acquires, so
-/// the poll sees what it was woken for. Resting releases the future, and the next owner acquires it.
+/// The scheduling state of a task. Every change is an atomic read-modify-write. `wake` releases and `begin_poll`
+/// acquires, so a poll sees the event that it was woken for. `rest` releases and the next `wake` acquires, so the next
+/// owner sees the future as the last poll left it.
 pub struct TaskState(AtomicU32);
 
 impl TaskState {
-    /// A task that belongs to the caller.
+    /// The state of a new task, which is busy and owned by the caller.
     pub fn busy() -> Self {
         Self(AtomicU32::new(BUSY))
     }
 
-    /// The owner is about to poll.
+    /// Called by the task's owner before each poll. Clears the `WOKEN` and `EAGER` bits.
     #[inline]
     pub fn begin_poll(&self) {
         self.0.swap(BUSY, Acquire);
     }
 
-    /// The running poll allows the next to run in a completion.
+    /// Called during a poll, to permit the next poll to run in a completion handler.
     #[inline]
     pub fn allow_completion(&self) {
         self.0.fetch_or(EAGER, Relaxed);
     }
 
-    /// Gives the task up after a poll that returned `Pending`. If it has been woken meanwhile, the
-    /// caller still owns it, and is told where to go on.
+    /// Gives up ownership of the task after a poll has returned `Pending`, and returns `None`. If the task was woken
+    /// during the poll, the caller remains the owner and must poll it again, in a context that the result allows.
     #[inline]
     pub fn rest(&self) -> Option<Resume> {
         let rested = |state| (state & WOKEN == 0).then_some(state & !BUSY);
         (self.0.fetch_update(AcqRel, Relaxed, rested).err()).map(Resume::after)
     }
 
-    /// Wakes the task. If it was resting, the caller now owns it, and is told where to go on.
+    /// Wakes the task. If the task was idle, the caller becomes its owner and must poll it, in a context that the
+    /// result allows. Returns `None` if the task was already busy.
     #[inline]
     pub fn wake(&self) -> Option<Resume> {
         let state = self.0.fetch_or(BUSY | WOKEN, AcqRel);

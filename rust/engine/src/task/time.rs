@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Letting time pass.
+//! Yielding, sleeping and timeouts.
 
 use super::run_until;
 use crate::{platform::Platform, units::Nanos};
@@ -24,7 +24,7 @@ pub fn sleep<P: Platform>(duration: Nanos) -> impl Future<Output = ()> + Send {
     P::sleep_until(P::now().saturating_add(duration))
 }
 
-/// Runs `future` until `deadline`, if there is one.
+/// Runs `future` with an optional `deadline`. If the deadline passes first, drops the future and returns `None`.
 pub fn before<P: Platform, T>(
     deadline: Option<Nanos>,
     future: impl Future<Output = T>,

@@ -9,12 +9,13 @@ use crate::sync::{Event, Latch, Lock};
 use crate::{error::Result, platform::Platform, units::Nanos};
 use core::{fmt, future::Future};
 
-/// A background thread that sleeps until it is rung.
+/// A background thread that sleeps until it is woken.
 pub struct Worker<P: Platform> {
-    /// Ringing releases and waking acquires, so the thread sees the work that it was rung for.
+    /// Whether a wake-up is pending. `wake` sets it with release ordering and `idle` clears it with acquire ordering,
+    /// so the thread sees the work that it was woken for.
     woken: AtomicBool,
     wakeup: Event<P>,
-    /// Relaxed, and followed by a ring.
+    /// Asks the thread to exit. Relaxed ordering is enough, because setting it is followed by a `wake`.
     stopping: AtomicBool,
     running: Lock<P, Option<Running<P>>>,
 }
@@ -36,8 +37,8 @@ impl<P: Platform> Default for Worker<P> {
 }
 
 impl<P: Platform> Worker<P> {
-    /// Starts the thread, which is not running. The future that `task` makes ends soon after
-    /// [`Worker::is_stopping`] holds.
+    /// Starts the thread, which must not be running yet. `task` builds the future that the thread runs. That future
+    /// must complete soon after [`Worker::is_stopping`] becomes true.
     pub fn start<F>(&self, name: fmt::Arguments<'_>, task: impl FnOnce() -> F) -> Result
     where
         F: Future<Output = ()> + Send + 'static,
@@ -54,20 +55,21 @@ impl<P: Platform> Worker<P> {
         Ok(())
     }
 
-    /// Whether the thread should end.
+    /// Whether the thread has been asked to exit.
     pub fn is_stopping(&self) -> bool {
         self.stopping.load(Ordering::Relaxed)
     }
 
-    /// Wakes the thread, or keeps it from sleeping.
+    /// Wakes the thread. If the thread is not asleep, its next [`Worker::idle`] returns at once.
     pub fn wake(&self) {
         if !self.woken.swap(true, Ordering::AcqRel) {
             self.wakeup.notify();
         }
     }
 
-    /// A cheaper ring for hot paths, which writes nothing if a ring is pending. The thread may take
-    /// that ring just then and miss the caller's work, so something else must bring it round later.
+    /// A cheaper [`Worker::wake`] for hot paths, which writes nothing if a wake-up is already pending. The thread may
+    /// consume that wake-up at the same moment and miss the caller's work, so something else, such as a timer, must
+    /// wake the thread again later.
     #[inline]
     pub fn wake_lazy(&self) {
         if !self.woken.load(Ordering::Relaxed) {
@@ -75,7 +77,7 @@ impl<P: Platform> Worker<P> {
         }
     }
 
-    /// Sleeps until a ring or the `deadline`. Returns whether it was a ring.
+    /// Sleeps until the thread is woken or `deadline` passes. Returns true if it was woken.
     pub async fn idle(&self, deadline: Option<Nanos>) -> bool {
         let woken = self
             .wakeup
@@ -83,7 +85,7 @@ impl<P: Platform> Worker<P> {
         before::<P, _>(deadline, woken).await.is_some()
     }
 
-    /// Ends the thread, if it runs, and waits for that.
+    /// Asks the thread to exit, if it is running, and waits until it has done so.
     pub async fn stop(&self) {
         self.stopping.store(true, Ordering::Relaxed);
         self.wake();

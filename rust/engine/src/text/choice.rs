@@ -5,26 +5,26 @@
 use crate::error::{Kind, Result};
 use core::fmt;
 
-/// One of a fixed set of names.
+/// An enum whose values are parsed from, and shown as, a fixed set of names.
 pub trait Choice: Copy + PartialEq + 'static {
     /// Every value.
     const CHOICES: &'static [Self];
-    /// Their names, in the same order.
+    /// The names of the values, in the order of `CHOICES`.
     const NAMES: &'static [&'static str];
-    /// The cause of the error for any other text.
+    /// The error message for text that is none of the names.
     const EXPECTED: &'static str;
 
-    /// Its name.
+    /// The name of this value.
     fn name(self) -> &'static str;
 
-    /// The value with this name, in any letter case.
+    /// Returns the value whose name is `text`, ignoring letter case and surrounding white space.
     fn parse(text: &str) -> Result<Self> {
         let named = |choice: &&Self| choice.name().eq_ignore_ascii_case(text.trim());
         let found = Self::CHOICES.iter().find(named);
         found.copied().ok_or(Kind::Invalid.because(Self::EXPECTED))
     }
 
-    /// Writes all the names, with this one in brackets.
+    /// Writes all the names on one line, with the name of `self` in brackets, as sysfs does for `queue/scheduler`.
     fn show(self, out: &mut dyn fmt::Write) -> fmt::Result {
         for (index, choice) in Self::CHOICES.iter().enumerate() {
             let space = if index == 0 { "" } else { " " };

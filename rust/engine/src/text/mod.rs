@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The text of attributes: names to choose from, and lines of a list.
+//! Text helpers for sysfs attributes: enums with named values, and lists with one item on each line.
 
 mod choice;
 
@@ -9,7 +9,7 @@ pub use choice::Choice;
 
 use core::fmt::{self, Write};
 
-/// Where text is shown.
+/// The buffer to which an attribute's text is written.
 pub type Out<'a> = &'a mut (dyn fmt::Write + Send);
 
 struct Line {
@@ -29,7 +29,8 @@ impl Write for Line {
     }
 }
 
-/// Writes one line of a list, whole or not at all. Returns whether it fitted.
+/// Writes `text` and a newline to `out`, completely or not at all, and returns whether the line fitted. A line has at
+/// most 160 bytes.
 pub(crate) fn line(out: Out<'_>, text: fmt::Arguments<'_>) -> bool {
     let mut line = Line {
         bytes: [0; 160],

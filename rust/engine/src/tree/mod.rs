@@ -1,15 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A radix tree that sections search without a lock.
+//! A path-compressed radix tree with lock-free lookups under RCU.
 //!
-//! Each node tells apart six bits of the key. A node exists only where keys differ, so every node
-//! has at least two children and an item hangs from the first node at which it is alone. A lookup
-//! follows the digits without looking at the bits between, and compares the whole key at the end.
-//! Nodes with few children come in a small size, which bounds the memory for scattered keys.
+//! Each node branches on one *digit*, six bits of the key. A node exists only where keys differ, so every node has at
+//! least two children, and an item is stored in the highest slot that no other key leads to. A lookup follows the
+//! digits without checking the skipped bits between them, and compares the whole key at the end. A node with few
+//! children uses a small, *sparse* layout, which bounds the memory used for scattered keys.
 //!
-//! A writer locks the node whose slot it changes. To replace a node it locks the parent, then the
-//! node, and leaves it dead and unchanged for the readers that are in it. Every writer checks what
-//! it saw once it has its locks, and starts again if that has changed.
+//! A writer locks the node whose slot it changes. To replace a node, the writer locks the parent and then the node. The
+//! old node is marked dead and not changed again, because readers may still be traversing it. After taking its locks,
+//! every writer checks that the slots it saw are unchanged, and starts again if they are not.
 
 mod node;
 
@@ -21,28 +21,28 @@ use crate::sync::{Padded, Section};
 use core::{cell::Cell, marker::PhantomData};
 use node::{BitLock, Entry, Locked, Node, RetiredNodes, Slot, DIGIT_BITS};
 
-/// A full node with this few children left becomes a sparse one.
+/// A full-size node is replaced with a sparse node when a removal leaves it with at most this many children.
 const SHRINK_AT: usize = 3;
 
 /// An item of a [`Tree`].
 pub trait Keyed: Sync {
-    /// Its key. Once the item has been removed it may change, even while a reader still looks.
+    /// The item's key. It may change once the item has been removed, even while a reader still has a reference.
     fn tree_key(&self) -> u64;
 }
 
 /// Why an item was not inserted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejection {
-    /// The key is taken.
+    /// The tree already has an item with this key.
     Exists,
     /// A node could not be allocated.
     NoMemory,
 }
 
-/// A map from 64-bit keys to items that it does not own.
+/// A map from 64-bit keys to items. The tree does not own the items.
 pub struct Tree<P: Platform, T> {
     root: Slot,
-    /// What writers share, away from the root that every lookup reads.
+    /// The fields that writers modify, kept off the cache line of `root`, which every lookup reads.
     writers: Padded<Writers>,
     _items: PhantomData<(P, T)>,
 }
@@ -50,12 +50,12 @@ pub struct Tree<P: Platform, T> {
 struct Writers {
     root_lock: BitLock,
     dead: RetiredNodes,
-    /// The bytes of all nodes; a statistic that orders nothing.
+    /// The memory of all nodes in bytes. It is only a statistic, so accesses are relaxed.
     bytes: AtomicUsize,
 }
 
-/// Looks up consecutive keys, starting from the root only once in 64. Given other keys, or while the
-/// tree changes, it may overlook an item.
+/// A cursor for looking up consecutive keys. It resumes at the last node visited, and restarts from the root only at
+/// each multiple of 64. It may fail to find an item if the keys are not consecutive, or if the tree changes meanwhile.
 pub struct Finger<'s, P: Platform, T> {
     tree: &'s Tree<P, T>,
     /// The node in which the last search ended.
@@ -76,11 +76,12 @@ impl<'s, P: Platform, T: Keyed> Finger<'s, P, T> {
     }
 }
 
-/// What holds a slot: a node, or the tree itself.
+/// The owner of a slot: a node, or `None` for the tree's root slot.
 #[derive(Clone, Copy)]
 struct SlotOwner<'s>(Option<Node<'s>>);
 
-/// Where a search for a key ended: at an `entry` of `owner` that is no node covering the key.
+/// Where a search for a key ended. `entry` is what `owner` has in the key's slot: nothing, an item, or a node that does
+/// not cover the key. `parent` is the owner of the slot that points to `owner`.
 struct Place<'s> {
     parent: SlotOwner<'s>,
     owner: SlotOwner<'s>,
@@ -104,7 +105,7 @@ impl<P: Platform, T: Keyed> Default for Tree<P, T> {
 impl<P: Platform, T: Keyed> Tree<P, T> {
     #[inline]
     fn item<'s>(&self, entry: Entry<'s>) -> Option<&'s T> {
-        // SAFETY: Every entry of this tree that is no node is empty or a `T`.
+        // SAFETY: Every entry of this tree that is not a node is either empty or a `T`.
         entry.node().is_none().then(|| unsafe { entry.item() })?
     }
 
@@ -114,7 +115,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         self.finger(section).get(key)
     }
 
-    /// Starts a series of lookups.
+    /// Returns a [`Finger`] for a series of lookups of consecutive keys.
     #[inline(always)]
     pub fn finger<'s>(&'s self, _: &'s Section<P>) -> Finger<'s, P, T> {
         Finger {
@@ -123,8 +124,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         }
     }
 
-    /// The item with the lowest key from `first` to `last`, and that key. It overlooks only items
-    /// that are inserted or removed meanwhile.
+    /// Returns the lowest key in `first..=last` and its item. The search can miss only items that are inserted or
+    /// removed concurrently.
     pub fn first_in<'s>(
         &'s self,
         _: &'s Section<P>,
@@ -134,7 +135,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         self.search(self.root.get(), first, last)
     }
 
-    /// Recurses once for each level, so at most 11 deep.
+    /// Implements `first_in` for the subtree at `entry`. Recurses once for each level, so at most 11 deep.
     fn search<'s>(&self, entry: Entry<'s>, first: u64, last: u64) -> Option<(u64, &'s T)> {
         let Some(node) = entry.node() else {
             let item = self.item(entry)?;
@@ -149,7 +150,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         node.children_from(node.digit(first))
             .take_while(|(digit, _)| *digit <= node.digit(last))
             .find_map(|(digit, child)| {
-                // Narrowing the range keeps an item that has changed its key from hiding others.
+                // Restrict the search to this slot's keys. An item that was removed concurrently may have a new key,
+                // and returning that key would make the caller skip other items.
                 let start = node.first_key() | u64::from(digit).wrapping_shl(node.shift());
                 self.search(child, first.max(start), last.min(start | slot_keys))
             })
@@ -176,7 +178,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
             .map_or(Some(&self.root), |node| node.slot(node.digit(key)))
     }
 
-    /// Locks `owner` if it is alive and still has `entry` in the place of `key`.
+    /// Locks `owner`. Returns `None` if `owner` is dead, or if its slot for `key` no longer holds `entry`.
     #[inline]
     fn lock<'s>(&'s self, owner: SlotOwner<'s>, key: u64, entry: Entry<'s>) -> Option<Locked<'s>> {
         let lock = owner
@@ -194,7 +196,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(node)
     }
 
-    /// A copy of a locked node with room for `children`, and without the digit `except`.
+    /// Copies a locked node into a new node that has space for `children` children, leaving out the digit `except`.
     fn copy<'s>(&self, node: Node<'s>, children: usize, except: u8) -> Option<Node<'s>> {
         let copy = self.alloc(node.first_key(), node.shift(), children)?;
         node.for_each_child(|digit, child| {
@@ -205,7 +207,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(copy)
     }
 
-    /// Puts `entry` in the place of `node`. The caller has locked `parent` too.
+    /// Replaces the locked `node` with `entry`, marks `node` dead and queues it to be freed. The caller must have
+    /// locked `parent` too.
     fn replace(&self, parent: SlotOwner<'_>, node: Node<'_>, locked: Locked<'_>, entry: Entry<'_>) {
         if let Some(slot) = self.slot(parent, node.first_key()) {
             slot.set(entry);
@@ -214,12 +217,12 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         self.writers.dead.push(node);
     }
 
-    /// Inserts `item`. It does not sleep.
+    /// Inserts `item`. Does not sleep.
     ///
     /// # Safety
     ///
-    /// If it succeeds, the item keeps its key until it is removed, and stays a `T` until a grace
-    /// period after that or until the tree is dropped.
+    /// If the insertion succeeds, the item must keep its key until it is removed. Its memory must remain a valid `T`
+    /// until a grace period after the removal, or until the tree is dropped.
     pub unsafe fn insert(&self, section: &Section<P>, item: &T) -> Result<(), Rejection> {
         let (key, new) = (item.tree_key(), Entry::of_item(item));
         loop {
@@ -234,7 +237,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         }
     }
 
-    /// Inserts at an empty place. `None` means that the tree has changed.
+    /// Inserts `new` into an empty slot, replacing the node with a larger one if necessary. Returns `None` if the tree
+    /// has changed and the caller must retry.
     #[inline]
     fn fill<'s>(
         &'s self,
@@ -262,7 +266,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(Ok(()))
     }
 
-    /// Inserts beside the entry that has the place, under a node where their keys part.
+    /// Inserts `new` where the slot is occupied: adds a node that branches at the highest digit in which the two keys
+    /// differ, with the old and the new entry as its children. Returns `None` if the caller must retry.
     fn split<'s>(
         &'s self,
         place: &Place<'s>,
@@ -287,12 +292,12 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(Ok(()))
     }
 
-    /// Puts `item` in the place of the one with its key, so that a search always finds one of the two.
+    /// Atomically replaces the item that has the same key as `item`, so that a lookup always finds one of the two.
     ///
     /// # Safety
     ///
-    /// As for [`Tree::insert`]. The tree has such an item, which nobody else removes, and which keeps
-    /// its key for a grace period.
+    /// `item` must meet the requirements of [`Tree::insert`]. The tree must contain an item with this key. Nobody else
+    /// may remove that old item, and it must keep its key for a grace period.
     pub unsafe fn substitute(&self, section: &Section<P>, item: &T) {
         let key = item.tree_key();
         loop {
@@ -305,7 +310,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         }
     }
 
-    /// Removes the item with `key`, and returns whether there was one. It cannot fail.
+    /// Removes the item with `key`, and returns whether it was present. Succeeds even if no memory can be allocated.
     pub fn remove(&self, section: &Section<P>, key: u64) -> bool {
         loop {
             let place = self.descend(section, key);
@@ -315,7 +320,8 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         }
     }
 
-    /// Removes from a place. `None` means that the tree has changed.
+    /// Removes the item with `key` from `place`, and shrinks or collapses the node if few children remain. Returns
+    /// whether the item was there, or `None` if the tree has changed and the caller must retry.
     #[inline]
     fn unhook<'s>(&'s self, place: &Place<'s>, key: u64) -> Option<bool> {
         let is_it = || {
@@ -359,12 +365,12 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
         Some(true)
     }
 
-    /// Whether nodes have died since the last [`Reclaimer::tend`].
+    /// Whether there are dead nodes that [`Reclaimer::tend`] has not collected yet.
     pub fn has_dead_nodes(&self) -> bool {
         self.writers.dead.0.get() != Entry::EMPTY
     }
 
-    /// The bytes of its nodes, dead ones included.
+    /// The memory of the tree's nodes in bytes, including dead nodes that have not been freed yet.
     pub fn footprint(&self) -> usize {
         self.writers.bytes.load(Relaxed)
     }
@@ -373,7 +379,7 @@ impl<P: Platform, T: Keyed> Tree<P, T> {
 impl<P: Platform, T> Tree<P, T> {
     /// # Safety
     ///
-    /// Nobody can reach the nodes any more.
+    /// No reader or writer can reach the nodes in `retired` any more.
     unsafe fn free_dead(&self, retired: RetiredNodes) {
         let mut entry = retired.0.get();
         while let Some(node) = entry.node() {
@@ -381,7 +387,7 @@ impl<P: Platform, T> Tree<P, T> {
             self.writers
                 .bytes
                 .fetch_sub(P::footprint(node.layout()), Relaxed);
-            // SAFETY: By the caller's promise.
+            // SAFETY: The caller guarantees that the node is unreachable.
             unsafe { node.free::<P>() };
         }
     }
@@ -397,12 +403,13 @@ impl<P: Platform, T> Drop for Tree<P, T> {
             }
         }
         retire(self.root.get(), &self.writers.dead);
-        // SAFETY: Readers borrow the tree, so there are none.
+        // SAFETY: Readers borrow the tree, so there are none while it is dropped.
         unsafe { self.free_dead(self.writers.dead.take()) };
     }
 }
 
-/// Frees one tree's dead nodes, each after a grace period. Dropping it while it is busy leaks them.
+/// Frees one tree's dead nodes in batches, each after an RCU grace period. Dropping the reclaimer while a batch is
+/// waiting leaks that batch.
 pub struct Reclaimer<P: Platform>(Option<(RetiredNodes, P::Grace)>);
 
 impl<P: Platform> Default for Reclaimer<P> {
@@ -412,11 +419,11 @@ impl<P: Platform> Default for Reclaimer<P> {
 }
 
 impl<P: Platform> Reclaimer<P> {
-    /// Frees the nodes whose time has come, and starts the wait for the next. Returns whether any
-    /// still wait.
+    /// Frees the waiting batch of nodes if its grace period has passed, and then starts a grace period for the nodes
+    /// that have died since. Returns whether a batch is still waiting.
     pub fn tend<T: Keyed>(&mut self, tree: &Tree<P, T>) -> bool {
         if let Some((retired, _)) = self.0.take_if(|(_, grace)| P::grace_passed(*grace)) {
-            // SAFETY: They left the tree before the grace period began.
+            // SAFETY: The nodes were unlinked from the tree before the grace period began.
             unsafe { tree.free_dead(retired) };
         }
         if self.0.is_none() && tree.has_dead_nodes() {
@@ -425,11 +432,11 @@ impl<P: Platform> Reclaimer<P> {
         self.0.is_some()
     }
 
-    /// Frees the nodes that it has taken, waiting for that.
+    /// If a batch of nodes is waiting, waits for a grace period and frees the batch.
     pub async fn finish<T: Keyed>(self, tree: &Tree<P, T>) {
         if let Some((retired, _)) = self.0 {
             P::synchronize().await;
-            // SAFETY: They left the tree before the wait.
+            // SAFETY: The nodes were unlinked from the tree before the grace period that has just ended.
             unsafe { tree.free_dead(retired) };
         }
     }

@@ -6,11 +6,11 @@ use crate::platform::{AllocMode, Platform};
 use crate::sync::atomic::{AtomicPtr, AtomicU8, Ordering};
 use core::{alloc::Layout, marker::PhantomData, ptr, ptr::NonNull};
 
-/// The bits of a key that one node tells apart.
+/// The width of a digit: the number of key bits that one node branches on.
 pub(super) const DIGIT_BITS: u32 = 6;
 const DIGITS: usize = 1 << DIGIT_BITS;
 const DIGIT_MASK: u64 = DIGITS as u64 - 1;
-/// The slots of a sparse node, which fills one cache line.
+/// The number of slots in a sparse node. With five, the node fills exactly one 64-byte cache line.
 pub(super) const SPARSE_SLOTS: usize = 5;
 
 const NO_DIGIT: u8 = u8::MAX;
@@ -21,10 +21,11 @@ const TAG: usize = SPARSE | FULL;
 
 const UNLOCKED: u8 = 0;
 const LOCKED: u8 = 1;
-/// The node has been replaced. It stays as it was, for the readers that are still in it.
+/// The node has been replaced. It is never changed again, because readers may still be traversing it.
 const DEAD: u8 = 2;
 
-/// A writer's lock on the slots of one node. Taking it acquires and dropping it releases.
+/// The spinlock that a writer takes on the slots of one node. Locking has acquire ordering, and unlocking has release
+/// ordering.
 pub(super) struct BitLock(AtomicU8);
 
 pub(super) struct Locked<'a>(&'a BitLock);
@@ -62,7 +63,7 @@ impl Drop for Locked<'_> {
     }
 }
 
-/// Holds an [`Entry`]. Stores release and loads acquire, so that a reader sees a whole node or item.
+/// Holds an [`Entry`]. Stores are releases and loads are acquires, so a reader sees a fully initialised node or item.
 #[repr(transparent)]
 pub(super) struct Slot(AtomicPtr<()>);
 
@@ -82,7 +83,7 @@ impl Slot {
     }
 }
 
-/// Nothing, an item or a node, which stays allocated for `'a`.
+/// A tagged pointer that is null, an item or a node. Its target stays allocated for `'a`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Entry<'a>(*mut (), PhantomData<&'a ()>);
 
@@ -101,25 +102,26 @@ impl<'a> Entry<'a> {
 
     /// # Safety
     ///
-    /// The entry is no node, and comes from a tree of `T`.
+    /// The entry is not a node, and comes from a tree whose items have type `T`.
     #[inline]
     pub(super) unsafe fn item<T>(self) -> Option<&'a T> {
-        // SAFETY: By the caller's promise it is null or came from `of_item`.
+        // SAFETY: The caller guarantees that the pointer is null or came from `of_item` with a `T`.
         unsafe { self.0.cast::<T>().as_ref() }
     }
 }
 
 #[repr(C)]
 pub(super) struct Header {
-    /// The lowest key that the node covers. The low six bits, always zero in that key, hold the
-    /// position of the node's digit. Never changes.
+    /// The lowest key that the node covers. The low six bits of that key are always zero, so they are reused for the
+    /// bit position (shift) of the node's digit. Never changes.
     span: u64,
     /// The next dead node that waits to be freed.
     pub(super) next_dead: Slot,
-    /// A sparse node's digit for each slot, or `NO_DIGIT`. A slot keeps its digit for good, so a
-    /// reader never takes one digit's entry for another's. Stores release and loads acquire.
+    /// In a sparse node, the digit that each slot stands for, or `NO_DIGIT` if the slot is unused. A slot's digit never
+    /// changes once set, so a reader cannot mistake the entry of one digit for that of another. Stores are releases and
+    /// loads are acquires.
     digits: [AtomicU8; SPARSE_SLOTS],
-    /// The slots that are not empty; at least two once the node is in the tree. Under the lock.
+    /// The number of non-empty slots; at least two once the node is in the tree. Protected by `lock`.
     children: AtomicU8,
     pub(super) lock: BitLock,
 }
@@ -127,7 +129,7 @@ pub(super) struct Header {
 #[repr(C)]
 struct Sized<const SLOTS: usize>(Header, [Slot; SLOTS]);
 
-/// The layout of a node with all 64 slots. It is no power of two, so a slab of its own pays.
+/// The layout of a node with all 64 slots. Its size is not a power of two, so a dedicated slab cache saves memory.
 pub const FULL_NODE: Layout = Layout::new::<Sized<DIGITS>>();
 const SPARSE_NODE: Layout = Layout::new::<Sized<SPARSE_SLOTS>>();
 
@@ -136,7 +138,8 @@ const SPARSE_NODE: Layout = Layout::new::<Sized<SPARSE_SLOTS>>();
 pub(super) struct Node<'a>(pub(super) Entry<'a>);
 
 impl<'a> Node<'a> {
-    /// An empty node, with room for `children`, that covers `key` with its digit at `shift`.
+    /// Allocates an empty node that covers `key`, branches on the digit at bit `shift`, and has space for at least
+    /// `children` children.
     pub(super) fn alloc<P: Platform>(key: u64, shift: u32, children: usize) -> Option<Self> {
         let (layout, tag, slots) = match children {
             ..=SPARSE_SLOTS => (SPARSE_NODE, SPARSE, SPARSE_SLOTS),
@@ -161,9 +164,9 @@ impl<'a> Node<'a> {
 
     /// # Safety
     ///
-    /// Nobody can reach the node any more.
+    /// No reader or writer can reach the node any more.
     pub(super) unsafe fn free<P: Platform>(self) {
-        // SAFETY: It came from `alloc` with this layout.
+        // SAFETY: The node came from `alloc` with this layout.
         unsafe { P::free(NonNull::new_unchecked(self.address()).cast(), self.layout()) };
     }
 
@@ -197,7 +200,7 @@ impl<'a> Node<'a> {
         } else {
             SPARSE_SLOTS
         };
-        // SAFETY: As above, and `alloc` put this many slots after the header.
+        // SAFETY: The node stays allocated for `'a`, and `alloc` put `len` slots after the header.
         unsafe { core::slice::from_raw_parts(self.address().add(1).cast(), len) }
     }
 
@@ -226,7 +229,7 @@ impl<'a> Node<'a> {
         (key.wrapping_shr(self.header().span as u32) & DIGIT_MASK) as u8
     }
 
-    /// The slot for `digit`, which a sparse node may lack.
+    /// The slot for `digit`, or `None` if the node is sparse and has no slot for that digit.
     #[inline]
     pub(super) fn slot(self, digit: u8) -> Option<&'a Slot> {
         if self.is_full_size() {
@@ -246,7 +249,7 @@ impl<'a> Node<'a> {
         self.slot(digit).map_or(Entry::EMPTY, Slot::get)
     }
 
-    /// The children from the digit `from` on, in order.
+    /// Iterates over the children whose digit is at least `from`, in ascending order.
     pub(super) fn children_from(self, from: u8) -> impl Iterator<Item = (u8, Entry<'a>)> {
         let header = self.header();
         let mut digits = match self.is_full_size() {
@@ -263,7 +266,7 @@ impl<'a> Node<'a> {
         .filter(|(_, child)| *child != Entry::EMPTY)
     }
 
-    /// Passes each child to `each` with its digit, in any order. The caller has the node's lock.
+    /// Calls `each` with every child and its digit, in no particular order. The caller holds the node's lock.
     #[inline]
     pub(super) fn for_each_child(self, mut each: impl FnMut(u8, Entry<'a>)) {
         let digits = &self.header().digits;
@@ -277,7 +280,8 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// Adds a child to a node that has room, has not been published, and has had no child removed.
+    /// Adds a child to a node under construction. The node must have a free slot, must not be in the tree yet, and must
+    /// not have had a child removed.
     #[inline]
     pub(super) fn append(self, digit: u8, child: Entry<'_>) {
         let mut index = usize::from(digit);
@@ -295,7 +299,8 @@ impl<'a> Node<'a> {
         usize::from(self.header().children.load(Ordering::Relaxed))
     }
 
-    /// Fills the empty place of `digit`, if the node has room. The caller has the node's lock.
+    /// Stores `child` under `digit`, which must have no child yet. Returns false if the node is sparse and has no slot
+    /// left. The caller holds the node's lock.
     #[inline]
     pub(super) fn add(self, digit: u8, child: Entry<'_>) -> bool {
         if let Some(slot) = self.slot(digit) {
@@ -310,7 +315,7 @@ impl<'a> Node<'a> {
         true
     }
 
-    /// Empties the place of `digit`. The caller has the node's lock.
+    /// Empties the slot for `digit`. The caller holds the node's lock.
     #[inline]
     pub(super) fn clear(self, digit: u8) {
         if let Some(slot) = self.slot(digit) {
@@ -333,7 +338,8 @@ const fn below(shift: u32) -> u64 {
     !(!DIGIT_MASK).wrapping_shl(shift)
 }
 
-/// A stack of dead nodes. Pushing releases and taking acquires, which orders their links.
+/// A lock-free stack of dead nodes that wait to be freed. `push` is a release and `take` is an acquire, which orders
+/// the accesses to the nodes' `next_dead` links.
 pub(super) struct RetiredNodes(pub(super) Slot);
 
 impl RetiredNodes {

@@ -1,13 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Exclusion between those who change sectors, in the cache or on the disk. Hits never come here, and
-//! no read holds a range across its I/O: it keeps a [`Watch`] instead.
+//! A lock on sector ranges, which serialises the operations that change sectors in the cache or on the disk. Plain
+//! cache hits do not take it. A read never holds a range across its I/O: it registers a [`Watch`] instead.
 //!
-//! The disk is cut into regions of 1 MiB, which hash to shards. A range that touches one or two regions
-//! queues in their shards, in the order of their indices, behind the earlier ranges that it conflicts
-//! with. A larger range is *wide*. It queues in one list for the whole disk, and then passes through
-//! its shards to wait for the conflicting ranges that were there first. A small range that conflicts
-//! with an entry of that list leaves its shards, and locks as a wide one does.
+//! The disk is divided into regions of 1 MiB, and each region hashes to one of 64 shards. A shard is a FIFO wait list.
+//!
+//! A *small* range touches one or two regions. It queues in the shards of those regions, in ascending order of shard
+//! index, and waits for earlier ranges that conflict with it.
+//!
+//! A larger range is *wide*. It queues in a single list for the whole disk, and then visits each of its shards in turn
+//! to wait for the conflicting ranges that were queued there first. A small range that conflicts with an entry of the
+//! wide list leaves its shards and locks again as a wide range.
 
 mod watch;
 
@@ -24,28 +27,30 @@ pub const REGION_SECTORS: u64 = MAX_TRANSFER_SECTORS;
 const SHARD_BITS: u32 = 6;
 const SHARDS: usize = 1 << SHARD_BITS;
 
-/// Who else may use a range.
+/// The mode of a range lock, which says who else may lock overlapping sectors.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Sharing {
-    /// Anybody but an exclusive holder. It is for destaging from a copy, and for copying out of a page
-    /// that a write had hidden.
+    /// Compatible with `Shared` and `Update`. Used for destaging from a copy of the data, and by a read that waits to
+    /// copy sectors which a write had hidden.
     Shared,
-    /// Only those who share. It is for destaging in place, and for logged hits.
+    /// Compatible only with `Shared`. Used for destaging directly from the cached pages, and for write hits that are
+    /// logged to the mirror.
     Update,
-    /// Nobody.
+    /// Compatible with no other lock.
     Exclusive,
 }
 
-/// A place in a shard, or in the list of wide ranges.
+/// An entry in a shard's wait list, or in the list of wide ranges.
 #[allow(
     clippy::large_enum_variant,
     reason = "the atomics of the model checker are large"
 )]
 enum Entry {
     Lock(Extent, Sharing),
-    /// Waits for the earlier locks that it overlaps. Nothing waits for it.
+    /// Waits for the earlier locks that overlap the extent. No other entry waits for a barrier.
     Barrier(Extent),
-    /// Has nothing to do with locks. A request may choose to wait for an urgent prefetch.
+    /// Part of a [`Watch`]. It neither blocks locks nor waits for them. A request's watch may choose to wait for the
+    /// watch of an urgent prefetch.
     Watch(watch::Part),
 }
 
@@ -69,7 +74,8 @@ impl Turn for Entry {
 }
 
 impl Entry {
-    /// Called under the list's lock for each `other` entry that is there when this one joins.
+    /// Called under the list's lock when `self` joins a list, once for each `other` entry that is already there. If
+    /// either entry is a watch, records in it how the other entry affects its pages.
     #[inline]
     fn meet(&self, other: &Self) {
         match (self, other) {
@@ -84,12 +90,12 @@ impl Entry {
 type List<P> = WaitList<P, Entry>;
 type Place<'a, P> = Waiter<'a, P, Entry>;
 
-/// Locks ranges of one disk, first come first served.
+/// Locks sector ranges of one disk. Conflicting ranges are granted in order of arrival.
 pub struct RangeLock<P: Platform> {
     shards: Vec<P, Padded<List<P>>>,
-    /// A small range looks here after it has queued in its shards. If a wide range has passed through
-    /// one of those, the shard's lock makes its entry here visible. If not, the wide range will find the
-    /// small one in the shard and wait for it.
+    /// The wide ranges that are locked or waiting. A small range checks this list after it has queued in its shards. If
+    /// a wide range has already visited one of those shards, the shard's spinlock makes the wide range's entry here
+    /// visible. If not, the wide range will find the small range in the shard and wait for it.
     wide: List<P>,
 }
 
@@ -105,7 +111,7 @@ fn shard_of(region: u64) -> usize {
 }
 
 impl<P: Platform> RangeLock<P> {
-    /// A lock with nothing locked.
+    /// Creates a range lock with no range locked.
     pub fn new() -> Result<Self> {
         Ok(Self {
             shards: Vec::from_fn(SHARDS, |_| Ok(Padded(WaitList::new())))?,
@@ -113,7 +119,8 @@ impl<P: Platform> RangeLock<P> {
         })
     }
 
-    /// Prepares to lock `extent`, of any size.
+    /// Returns a guard for `extent`, which may have any size. Nothing is locked until the guard's `lock` or `try_lock`
+    /// is called.
     #[inline]
     pub fn range(&self, extent: Extent, sharing: Sharing) -> RangeGuard<'_, P> {
         let regions = regions(extent);
@@ -136,20 +143,21 @@ impl<P: Platform> RangeLock<P> {
         }
     }
 
-    /// Waits for the ranges within `extent` that are locked or queued now. It holds up nobody.
+    /// Waits until every range that overlaps `extent` and is locked or queued now has been unlocked. Does not block any
+    /// other task.
     pub async fn wait_for_holders(&self, extent: Extent) {
         for list in self.shards.iter().map(|shard| &**shard).chain([&self.wide]) {
             turn(pin!(Waiter::new(list, Entry::Barrier(extent))).as_ref()).await;
         }
     }
 
-    /// The bytes of its shards.
+    /// The heap memory that the shards use, in bytes.
     pub fn footprint(&self) -> usize {
         self.shards.footprint()
     }
 }
 
-/// Joins the list of `place`, and returns whether it is that entry's turn.
+/// Adds `place` to its wait list unless it is already there, and returns true if no earlier entry blocks it.
 #[inline]
 fn queue<P: Platform>(place: Pin<&Place<'_, P>>, waker: Option<&Waker>) -> bool {
     place.queue(waker, Entry::meet)
@@ -163,7 +171,7 @@ async fn turn<P: Platform>(place: Pin<&Place<'_, P>>) {
     .await;
 }
 
-/// One of several `places` that are pinned together.
+/// Pin projection: returns element `index` of the pinned array `places`, if that element is present.
 #[inline]
 fn pinned<'p, 'a, P: Platform, const N: usize>(
     places: Pin<&'p [Option<Place<'a, P>>; N]>,
@@ -174,7 +182,7 @@ fn pinned<'p, 'a, P: Platform, const N: usize>(
     Some(unsafe { Pin::new_unchecked(place) })
 }
 
-/// Proof that a range is locked for as long as `'g` lasts. There is only one for each guard at a time.
+/// Proof that a range stays locked for the lifetime `'g`. At most one proof for each guard is usable at a time.
 pub struct Locked<'g, P: Platform> {
     lock: &'g RangeLock<P>,
     extent: Extent,
@@ -182,13 +190,13 @@ pub struct Locked<'g, P: Platform> {
 }
 
 impl<P: Platform> Locked<'_, P> {
-    /// The sectors and who else may use them, unless they are of another lock.
+    /// Returns the locked extent and its lock mode, or `None` if this proof belongs to a range lock other than `lock`.
     #[inline]
     pub fn range_in(self, lock: &RangeLock<P>) -> Option<(Extent, Sharing)> {
         core::ptr::eq(self.lock, lock).then_some((self.extent, self.sharing))
     }
 
-    /// The proof for those of its sectors that lie in `extent`.
+    /// Reborrows the proof for the part of the locked range that lies in `extent`.
     pub fn part(&mut self, extent: Extent) -> Locked<'_, P> {
         Locked {
             extent: extent.within(self.extent),
@@ -197,18 +205,18 @@ impl<P: Platform> Locked<'_, P> {
     }
 }
 
-/// A range of a [`RangeLock`]. Once pinned it can be locked, and dropping it unlocks.
+/// A range of a [`RangeLock`]. The guard must be pinned before it can be locked, and dropping it unlocks the range.
 pub struct RangeGuard<'a, P: Platform> {
     lock: &'a RangeLock<P>,
     extent: Extent,
     sharing: Sharing,
-    /// Its places in its shards. While it is wide: its place among the wide ranges, and that in the
-    /// shard which it is passing through.
+    /// The guard's wait list entries. A small range has an entry in each of its one or two shards. A wide range has its
+    /// entry in the wide list at index 0, and its entry in the shard that it is currently visiting at index 1.
     places: [Option<Place<'a, P>>; 2],
 }
 
 impl<'a, P: Platform> RangeGuard<'a, P> {
-    /// Each of several guards that are pinned together.
+    /// Pin projection: turns a pinned array of guards into an array of pinned guards.
     pub fn each<const N: usize>(
         guards: Pin<&mut [Option<Self>; N]>,
     ) -> [Option<Pin<&mut Self>>; N] {
@@ -225,10 +233,10 @@ impl<'a, P: Platform> RangeGuard<'a, P> {
         pinned(unsafe { self.map_unchecked(|this| &this.places) }, index)
     }
 
-    /// Leaves the list of the place `index`, and prepares to join `list` instead.
+    /// Removes `places[index]` from its wait list, and replaces it with an entry for `list` that is not queued yet.
     fn replace(self: Pin<&mut Self>, index: usize, list: Option<&'a List<P>>) {
         let entry = Entry::Lock(self.extent, self.sharing);
-        // SAFETY: The old place is dropped where it is.
+        // SAFETY: The old entry is dropped in place, not moved.
         if let Some(place) = unsafe { self.get_unchecked_mut() }.places.get_mut(index) {
             *place = list.map(|list| Waiter::new(list, entry));
         }
@@ -247,7 +255,7 @@ impl<'a, P: Platform> RangeGuard<'a, P> {
         meets
     }
 
-    /// Becomes wide, and returns the shards that it has to pass through.
+    /// Leaves any shards and prepares an entry for the wide list. Returns the shards that the range then has to visit.
     fn widen(mut self: Pin<&mut Self>) -> impl Iterator<Item = &'a List<P>> {
         let (lock, regions) = (self.lock, regions(self.extent));
         self.as_mut().replace(1, None);
@@ -267,7 +275,7 @@ impl<'a, P: Platform> RangeGuard<'a, P> {
         self.place(index).is_none_or(|place| queue(place, None))
     }
 
-    /// Locks the range if that needs no wait. A guard that has failed is not used again.
+    /// Locks the range if that is possible without waiting. After a failure the guard must not be used again.
     #[inline]
     pub fn try_lock(mut self: Pin<&mut Self>) -> Option<Locked<'_, P>> {
         let this = self.as_ref();
@@ -300,7 +308,7 @@ impl<'a, P: Platform> RangeGuard<'a, P> {
         }
     }
 
-    /// Locks the range.
+    /// Locks the range, waiting for earlier ranges that conflict with it.
     pub async fn lock(mut self: Pin<&mut Self>) -> Locked<'_, P> {
         if self.is_small() {
             for index in 0..self.places.len() {

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding out which pages may have changed during a read of the disk, without holding up a write.
+//! Detects which pages may have changed while a read of the disk was in flight, without blocking writes. The read then
+//! keeps its possibly stale data for those pages out of the cache.
 //!
-//! A watch sits in the shards of its pages. A page counts as changed if, at any moment of the watch, a
-//! range that touches it is locked or queued, or another watch publishes it. Write hits take no range,
-//! but they change only sectors that are cached. A sector that was not cached when the watch began can
-//! become so only in one of those two ways.
+//! A *watch* is an entry in the range lock's shards for the pages being read. A page counts as changed if, at any time
+//! during the watch, a range that touches the page is locked or queued, or another watch publishes the page (inserts it
+//! into the cache). Write hits take no range lock, but they change only sectors that are already cached. A sector that
+//! was not cached when the watch began can become cached only in one of those two ways, so the watch misses nothing.
 
 use super::{pinned, queue, shard_of, turn, Entry, Place, RangeLock, REGION_SECTORS};
 use crate::platform::Platform;
@@ -17,21 +18,23 @@ use core::pin::Pin;
 const REGION_PAGES: u64 = REGION_SECTORS / PAGE_SECTORS;
 const WORD_BITS: u64 = u64::BITS as u64;
 
-/// For whom the disk is read.
+/// The kind of read that a watch belongs to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Watcher {
-    /// A request, or the operator.
+    /// A read for a request, or a load that the operator asked for.
     Demand,
-    /// A prefetch. The pages that others are reading already count as changed, so it leaves them out.
+    /// A prefetch at idle I/O priority. Pages that another watch is already reading count as changed from the start, so
+    /// the prefetch skips them.
     Prefetch,
-    /// The same at ordinary priority, so that a request may wait for it.
+    /// A prefetch at the default I/O priority, which a request may therefore wait for. Like `Prefetch`, it skips pages
+    /// that another watch is already reading.
     UrgentPrefetch,
 }
 
-/// The pages of one region that may have changed.
+/// A bitmap of the pages of one 1 MiB region that may have changed.
 ///
-/// The words are relaxed. They are written under the lock of the region's shard, and whoever relies on
-/// them reads them under it too.
+/// The words are accessed with relaxed ordering. They are written under the spinlock of the region's shard, and code
+/// that needs an exact answer reads them under that lock too.
 #[derive(Default)]
 pub struct Changed([AtomicU64; (REGION_PAGES / WORD_BITS) as usize]);
 
@@ -41,7 +44,7 @@ impl Changed {
         self.0.get((page % REGION_PAGES / WORD_BITS) as usize)
     }
 
-    /// Whether `page`, which lies in the region, is among them.
+    /// Whether `page`, which must lie in the region, may have changed.
     #[inline]
     pub fn has(&self, page: PageNo) -> bool {
         (self.word(page.0)).is_none_or(|word| word.load(Relaxed) >> (page.0 % WORD_BITS) & 1 != 0)
@@ -59,8 +62,8 @@ pub(super) struct Part {
     pages: Extent,
     watcher: Watcher,
     changed: Changed,
-    /// Whether an idle prefetch of its pages was in flight when it began. Relaxed: only its own task
-    /// uses it.
+    /// Whether an idle-priority prefetch of any of these pages was in flight when the watch began. Relaxed, because
+    /// only the task that owns the watch accesses it.
     meets_prefetch: AtomicBool,
 }
 
@@ -72,7 +75,8 @@ impl Part {
         }
     }
 
-    /// Begins while `other` is in flight.
+    /// Called when this watch begins while the watch `other` is active in the same shard. If they overlap, a prefetch
+    /// marks the common pages as changed, and a demand read notes that it has raced an idle-priority prefetch.
     #[inline]
     pub(super) fn meet(&self, other: &Self) {
         match (self.watcher, other.watcher) {
@@ -83,7 +87,8 @@ impl Part {
         }
     }
 
-    /// Whether it may wait for the `earlier` one.
+    /// Whether this watch may wait for `earlier`: true if this is a demand read and `earlier` is an urgent prefetch of
+    /// overlapping pages.
     #[inline]
     pub(super) fn follows(&self, earlier: &Self) -> bool {
         earlier.watcher == Watcher::UrgentPrefetch
@@ -92,14 +97,14 @@ impl Part {
     }
 }
 
-/// Watches pages in up to `N` regions once it is pinned and started. Dropping it ends that.
+/// Watches pages in up to `N` regions, from the time that it is pinned and started until it is published or dropped.
 pub struct Watch<'a, P: Platform, const N: usize = 2> {
     lock: &'a RangeLock<P>,
     places: [Option<Place<'a, P>>; N],
 }
 
 impl<P: Platform> RangeLock<P> {
-    /// A place for watching `pages`, which lie in `region`.
+    /// Creates the wait list entry, not yet queued, for watching `pages`, which lie in `region`.
     #[inline(always)]
     fn place_in(&self, region: u64, pages: Extent, watcher: Watcher) -> Option<Place<'_, P>> {
         let part = Part {
@@ -112,7 +117,7 @@ impl<P: Platform> RangeLock<P> {
         Some(Waiter::new(shard, Entry::Watch(part)))
     }
 
-    /// Prepares to watch the pages of `extent`, which is not empty and touches at most two regions.
+    /// Prepares to watch the pages of `extent`, which must not be empty and must touch at most two regions.
     #[inline(always)]
     pub fn watch(&self, extent: Extent, watcher: Watcher) -> Watch<'_, P> {
         let (pages, region) = (extent.whole_pages(), extent.start() / REGION_SECTORS);
@@ -138,7 +143,7 @@ impl<P: Platform> RangeLock<P> {
         }
     }
 
-    /// Makes every page that is being watched count as changed.
+    /// Marks every page of every active watch as changed.
     pub fn invalidate_watches(&self) {
         let everything = Entry::Lock(Extent::ALL, super::Sharing::Exclusive);
         for shard in self.shards.iter() {
@@ -162,8 +167,8 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         pinned(unsafe { self.map_unchecked(|this| &this.places) }, index)
     }
 
-    /// Begins to watch. The caller looks at the cache and the disk only afterwards. Returns whether an
-    /// urgent prefetch of any of its pages is in flight.
+    /// Starts the watch. The caller must not look up the pages in the cache or read the disk before this call. Returns
+    /// whether an urgent prefetch of any watched page is in flight.
     #[inline]
     pub fn start(self: Pin<&Self>) -> bool {
         let mut is_behind = false;
@@ -176,7 +181,7 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         is_behind
     }
 
-    /// Waits for the urgent prefetches of its pages that began before it did.
+    /// Waits for the urgent prefetches that overlap this watch and began before it.
     pub async fn wait_for_prefetch(self: Pin<&Self>) {
         for index in 0..N {
             if let Some(place) = self.place(index) {
@@ -185,7 +190,8 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         }
     }
 
-    /// The wide ranges that have already passed through its shards are only in their own list.
+    /// Marks the watched pages that a wide range overlaps as changed. A wide range that has already visited this
+    /// watch's shards has no entry in them any more, and can be found only in the wide list.
     #[cold]
     fn meet_wide_ranges(&self) {
         for (place, part) in self.parts() {
@@ -207,13 +213,13 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         }
     }
 
-    /// Whether an idle prefetch of any of its pages was in flight at its start.
+    /// Whether an idle-priority prefetch of any watched page was in flight when the watch started.
     #[inline]
     pub fn meets_prefetch(&self) -> bool {
         (self.parts()).any(|(_, part)| part.meets_prefetch.load(Relaxed))
     }
 
-    /// Whether `page` is known to have changed. It may overlook a change that has just begun.
+    /// Whether `page` is already marked as changed. This takes no lock, so it may miss a change that has just begun.
     #[inline]
     pub fn seems_changed(&self, page: PageNo) -> bool {
         let mut parts = self.parts();
@@ -221,17 +227,18 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
         part.is_none_or(|(_, part)| part.changed.has(page))
     }
 
-    /// Whether `page` may have changed before this call.
+    /// Whether `page` may have changed before this call. Unlike `seems_changed`, this takes the shards' spinlocks
+    /// first, so it sees every earlier change.
     pub fn has_changed(&self, page: PageNo) -> bool {
         (self.parts()).for_each(|(place, _)| place.under_lock(|| ()));
         self.seems_changed(page)
     }
 
-    /// Ends the watch. For each of its regions, `publish` gets the watched pages and those of them that
-    /// may have changed, and may put the others into the cache.
+    /// Ends the watch. Calls `publish` once for each region, with the watched pages in that region and the bitmap of
+    /// those that may have changed. `publish` may insert the unchanged pages into the cache.
     ///
-    /// It runs under the spinlock of the region's shard. So no range that touches an unchanged page is
-    /// locked, and none can be until it returns.
+    /// `publish` runs under the spinlock of the region's shard. No range that touches an unchanged page is locked at
+    /// that point, and none can be locked until `publish` returns.
     #[inline(always)]
     pub fn publish(&self, mut publish: impl FnMut(Extent, &Changed)) {
         for (place, part) in self.parts() {
@@ -248,7 +255,7 @@ impl<'a, P: Platform, const N: usize> Watch<'a, P, N> {
 }
 
 impl Part {
-    /// Marks the pages that `publisher` may have put into the cache.
+    /// Marks as changed the pages that the watch `publisher` may just have inserted into the cache.
     #[inline]
     fn mark_unchanged_of(&self, publisher: &Self) {
         if self.pages.overlaps(publisher.pages) {
