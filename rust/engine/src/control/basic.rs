@@ -147,7 +147,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::DirtyExpire => device.destager.set_expiry(time()?),
         Name::DirtyDrain if text == "auto" => device.destager.set_drain_limit(None),
         Name::DirtyDrain => device.destager.set_drain_limit(Some(time()?)),
-        // These are the words of the block layer's own file.
+        // Accept the same words as the block layer's `queue/write_cache` attribute.
         Name::WriteCache => match text {
             "write back" => device.set_write_cache(true).await?,
             "write through" | "none" => device.set_write_cache(false).await?,
@@ -160,7 +160,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::Flush => {
             parse::trigger(text)?;
             device.sync().await?;
-            // The data is on the backing device, whatever has become of the mirror.
+            // Ignore a failed checkpoint: the data is already on the backing device, whatever the state of the mirror.
             let _ = device.mirror.checkpoint().await;
         }
         Name::Freeze => match parse::number(text, 0..=1, "write 1 to freeze, or 0 to thaw")? {

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The Markov chain as text, so that it can outlast its cache.
+//! Exports and imports the Markov prefetcher's table as text, so that it can be restored in a later cache.
 //!
-//! A row is the offset of a read, and then `OFFSET LENGTH COUNT` for each read that has followed it.
-//! All but the counts are bytes, so rows suit a table of any shape.
+//! A row is the offset of a read, followed by `OFFSET LENGTH COUNT` for each read that has come next after it. Offsets
+//! and lengths are in bytes, so rows can be loaded into a table with any chunk or cluster size.
 
 use super::parse;
 use crate::device::Device;
@@ -20,7 +20,7 @@ const PAGE_BYTES: u64 = PAGE_SIZE as u64;
 const MALFORMED: Error =
     Kind::Invalid.because("expected OFFSET, and OFFSET LENGTH COUNT one to three times");
 
-/// A row, as far as it lies on a disk.
+/// Formats a row as text. The second field is the disk's extent, to which the lengths are clipped.
 struct Text<'a>(&'a SavedRow, Extent);
 
 impl fmt::Display for Text<'_> {
@@ -28,7 +28,8 @@ impl fmt::Display for Text<'_> {
         let Self(saved_row, disk) = self;
         write!(out, "{}", saved_row.page.saturating_mul(PAGE_BYTES))?;
         for (pages, count) in saved_row.successors.iter().flatten() {
-            // The disk's last page may be a partial one. Of a disk that has shrunk, rcachectl drops the rest.
+            // Clip the length, because the disk's last page may be partial. A range that lies wholly beyond the end of
+            // a disk that has shrunk is printed unclipped, and rcachectl drops it.
             let whole = Extent::of_pages(pages.clone());
             let read = Some(whole.within(*disk)).filter(|part| !part.is_empty());
             let offset = pages.start.saturating_mul(PAGE_BYTES);
@@ -38,7 +39,7 @@ impl fmt::Display for Text<'_> {
     }
 }
 
-/// Lists the rows from the device's cursor on, each after its index.
+/// Lists the rows, starting at the index last written to `markov_rows`. Each line begins with the row's index.
 pub(super) async fn show<P: Platform>(device: &Device<P>, out: Out<'_>) -> Result {
     let from = device.rows_from.load(Relaxed);
     let disk = Extent::between(0, device.store.disk.sectors());
@@ -50,7 +51,8 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, out: Out<'_>) -> Resul
     Ok(())
 }
 
-/// Adds rows to the table, as far as that has room and knows no better.
+/// Adds the rows in `text` to the table. Skips a row if the table is full, or has already learnt successors for the
+/// same chunk.
 pub(super) async fn learn<P: Platform>(device: &Device<P>, text: &str) -> Result {
     let mut saved_rows = Vec::<P, _>::new();
     for row in text.split('\n') {

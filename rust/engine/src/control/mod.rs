@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A device's attributes, as text. The module shows them in sysfs, and the tests and the simulator
-//! use the same names.
+//! Reads and writes a device's attributes as text. The kernel module exposes them in sysfs, and the tests and the
+//! simulator use the same names.
 //!
-//! [`show`] and [`store`] may be cancelled at any wait.
+//! [`show`] and [`store`] may be cancelled at any await point.
 
 mod basic;
 mod markov;
@@ -48,18 +48,18 @@ enum Id {
     Stat(Stat),
 }
 
-/// One file of a device.
+/// One sysfs file of a device.
 #[derive(Clone, Copy, Debug)]
 pub struct Attribute {
     /// The file's name.
     pub name: &'static str,
-    /// Its directory.
+    /// The directory that contains the file.
     pub group: Group,
-    /// Whether [`show`] takes it.
+    /// Whether the attribute can be read with [`show`].
     pub readable: bool,
-    /// Whether it shows which blocks are used, so that only root may read it.
+    /// Whether the attribute reveals which blocks are accessed, so that only root may read it.
     pub private: bool,
-    /// Whether [`store`] takes it.
+    /// Whether the attribute can be written with [`store`].
     pub writable: bool,
     id: Id,
 }
@@ -69,7 +69,7 @@ trait Names: Choice {
     const READ_ONLY: &'static [Self];
     const WRITE_ONLY: &'static [Self];
     const PRIVATE: &'static [Self] = &[];
-    /// The settings among them, in the order in which to write them.
+    /// The attributes that are settings, in the order in which a tool should write them.
     const SETTINGS: &'static [(Self, ValueKind)] = &[];
     const TAKE_AUTO: &'static [Self] = &[];
     const POOL_WIDE: &'static [Self] = &[];
@@ -102,7 +102,8 @@ impl Names for Stat {
 
 /// Every attribute.
 pub fn attributes() -> impl Iterator<Item = Attribute> {
-    // The type of a chain of iterators would make a symbol longer than the kernel allows.
+    // Use a table of function pointers. The type of chained iterators would produce a symbol name longer than the
+    // kernel allows (`KSYM_NAME_LEN`).
     let tables: &[fn(usize) -> Option<Attribute>] = &[
         |index| Names::attribute(Id::Basic, Group::Device, index),
         |index| Names::attribute(Id::Policy, Group::Device, index),
@@ -115,7 +116,7 @@ pub fn attributes() -> impl Iterator<Item = Attribute> {
     tables.iter().flat_map(|table| (0..).map_while(table))
 }
 
-/// Every setting, in the order in which to write several.
+/// Every setting, in the order in which a tool should write them when it changes several.
 pub fn settings() -> impl Iterator<Item = Setting> {
     let tables: &[fn(usize) -> Option<Setting>] = &[
         basic::Name::setting,
@@ -135,8 +136,8 @@ impl Attribute {
     }
 }
 
-/// Writes the value of `attribute`, with its newline. A list ends at the last line that fits,
-/// provided that `out` takes each `write_str` whole or not at all.
+/// Writes the value of `attribute` to `out`, with a trailing newline. A list that is too long is cut after the last
+/// complete line that fits, provided that `out` accepts each `write_str` entirely or not at all.
 pub async fn show<P: Platform>(device: &Device<P>, attribute: Attribute, out: Out<'_>) -> Result {
     match attribute.id {
         Id::Basic(name) => basic::show(device, name, out),
@@ -149,7 +150,7 @@ pub async fn show<P: Platform>(device: &Device<P>, attribute: Attribute, out: Ou
     }
 }
 
-/// Changes `attribute` as `text` says. After an error nothing has changed.
+/// Handles a write of `text` to `attribute`. If it returns an error, no setting has changed.
 pub async fn store<P: Platform>(device: &Device<P>, attribute: Attribute, text: &str) -> Result {
     let text = text.trim();
     match attribute.id {

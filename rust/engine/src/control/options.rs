@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is written to `create`.
+//! Parses the options that are written to the `create` file in sysfs.
 
 use super::parse;
 use crate::device::Options;
@@ -30,7 +30,7 @@ impl<'a> Options<'a> {
     /// The highest `id`.
     pub const MAX_ID: u32 = 4095;
 
-    /// Reads `key=value` pairs.
+    /// Parses `key=value` pairs that are separated by whitespace.
     pub fn parse(text: &'a str) -> Result<Self> {
         let (mut options, mut seen) = (Self::default(), 0u32);
         for pair in text.split_whitespace() {

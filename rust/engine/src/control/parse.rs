@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The values that people write to sysfs.
+//! Parsers for the values that are written to sysfs attributes.
 
 use crate::error::{Kind, Result};
 use crate::units::{Extent, Nanos, MILLISECOND, SECTOR_SIZE};
@@ -18,7 +18,7 @@ fn digits(text: &str) -> Result<(u64, &str)> {
     }
 }
 
-/// A decimal number within `range`. `expected` is the cause of the error if it is outside.
+/// Parses a decimal number within `range`. `expected` is the error message for a number outside the range.
 pub fn number(text: &str, range: RangeInclusive<u64>, expected: &'static str) -> Result<u64> {
     match digits(text)? {
         (number, "") => within(number, range, expected),
@@ -47,7 +47,7 @@ pub fn size(text: &str) -> Result<u64> {
     number.checked_mul(1 << (10 * power)).ok_or(TOO_LARGE)
 }
 
-/// `number`, if it is within `range`. `expected` is the cause of the error if not.
+/// Returns `number` if it is within `range`, and otherwise an error with the message `expected`.
 pub fn within(number: u64, range: RangeInclusive<u64>, expected: &'static str) -> Result<u64> {
     match range.contains(&number) {
         true => Ok(number),
@@ -55,7 +55,8 @@ pub fn within(number: u64, range: RangeInclusive<u64>, expected: &'static str) -
     }
 }
 
-/// As [`within`], for a power of two.
+/// Returns `number` if it is a power of two within `range`. `expected` is the error message for a number outside the
+/// range.
 pub fn power_of_two(
     number: u64,
     range: RangeInclusive<u64>,
@@ -67,7 +68,7 @@ pub fn power_of_two(
     }
 }
 
-/// A time-out in milliseconds.
+/// Parses a timeout of 1 to 600,000 ms, and returns it in nanoseconds.
 pub(super) fn timeout(text: &str) -> Result<Nanos> {
     Ok(number(text, 1..=600_000, "a time-out is from 1 to 600000 ms")? * MILLISECOND)
 }
@@ -80,7 +81,7 @@ pub(super) fn path(text: &str) -> Result<&str> {
     }
 }
 
-/// The `1` that starts an action.
+/// Accepts only `1`, the value that is written to an attribute to trigger its action.
 pub fn trigger(text: &str) -> Result {
     match text.trim() {
         "1" => Ok(()),
@@ -88,7 +89,8 @@ pub fn trigger(text: &str) -> Result {
     }
 }
 
-/// Lines of `OFFSET LENGTH` in bytes, as the sectors that they touch on a disk of `sectors`.
+/// Parses lines of `OFFSET LENGTH`, in bytes, into extents rounded out to whole sectors. `sectors` is the size of the
+/// disk, within which each range must lie.
 pub fn ranges(text: &str, sectors: u64) -> impl Iterator<Item = Result<Extent>> + '_ {
     text.trim().split('\n').map(move |line| {
         let mut words = line.split_whitespace();
@@ -99,7 +101,7 @@ pub fn ranges(text: &str, sectors: u64) -> impl Iterator<Item = Result<Extent>> 
     })
 }
 
-/// One such range.
+/// Parses one byte offset and length into an extent rounded out to whole sectors, on a disk of `sectors` sectors.
 pub(super) fn range(offset: &str, length: &str, sectors: u64) -> Result<Extent> {
     let (offset, length) = (size(offset)?, size(length)?);
     let end = offset

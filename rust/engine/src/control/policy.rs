@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The attributes that decide what is kept: the policy, pins and warming.
+//! The attributes that decide what is cached: the replacement policy, pinned ranges and cache warming.
 
 use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
@@ -71,7 +71,8 @@ pub(super) async fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'
     Ok(writeln!(out, "{number}")?)
 }
 
-/// Writes `pages` as a line of bytes, unless they are beyond the disk or the line does not fit.
+/// Writes `pages` as an `OFFSET LENGTH` line in bytes. Returns `false` if the pages lie beyond the end of the disk or
+/// the line does not fit.
 fn show_range<P: Platform>(device: &Device<P>, pages: Range<u64>, out: Out<'_>) -> bool {
     let extent = Extent::of_pages(pages).within(Extent::between(0, device.store.disk.sectors()));
     let offset = extent.start() * SECTOR_SIZE as u64;
@@ -173,7 +174,8 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         }
         Name::Warm => device.warm(pages(device, text)?.iter().cloned()).await,
         Name::Extents => {
-            // Rounding up lets a reader go on from the end of a disk with a partial last page.
+            // Round up, so that a reader who continues from the end of a disk with a partial last page does not get
+            // that page again.
             let page = parse::size(text)?.div_ceil(PAGE_BYTES);
             device.extents_from.store(page, Relaxed);
             Ok(())
@@ -190,7 +192,7 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
     }
 }
 
-/// The page numbers of `OFFSET LENGTH` lines.
+/// Parses `OFFSET LENGTH` lines, in bytes, into ranges of page numbers.
 pub(super) fn pages<P: Platform>(device: &Device<P>, text: &str) -> Result<Vec<P, Range<u64>>> {
     let mut pages = Vec::new();
     for extent in parse::ranges(text, device.store.disk.sectors()) {

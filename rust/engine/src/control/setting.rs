@@ -2,10 +2,10 @@
 
 //! Describes the attributes that are settings, so that a tool needs no list of its own.
 
-/// What a setting takes.
+/// The kind of value that a setting accepts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ValueKind {
-    /// Bytes of the machine's RAM.
+    /// An amount of the machine's RAM, in bytes.
     Memory,
     /// Any other number of bytes.
     Bytes,
@@ -24,10 +24,10 @@ pub enum ValueKind {
 pub struct Setting {
     /// The attribute's name.
     pub name: &'static str,
-    /// What it takes. [`store`](super::store) checks the range.
+    /// The kind of value that the setting accepts. [`store`](super::store) checks the range.
     pub kind: ValueKind,
-    /// Whether it takes the word `auto` in place of a number.
+    /// Whether the setting accepts the word `auto` in place of a number.
     pub takes_auto: bool,
-    /// Whether it belongs to the pool, and so changes for every cache in that pool.
+    /// Whether the setting belongs to the pool, so that changing it affects every cache in that pool.
     pub is_pool_wide: bool,
 }

@@ -1,19 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The announcements that the destager has collected, oldest first.
+//! The backlog: the dirty extents that the destager has collected from the per-CPU rings, oldest first.
 
 use super::{Destager, Run, RING_RECORDS, STANDS_ALONE};
 use crate::invariant::broken;
 use crate::{error::Result, mem::Deque, platform::Platform, units::Nanos};
 
-/// One announcement.
+/// A range of pages that a writer has queued for write-back.
 #[derive(Clone, Copy, Default)]
 pub(super) struct DirtyExtent {
-    /// Its [`Run`], which is empty once another has taken its pages along, and [`STANDS_ALONE`].
+    /// The extent's [`Run`], combined with the [`STANDS_ALONE`] bit. The run is set to empty once its pages have been
+    /// written along with another entry.
     word: u64,
-    /// When it was collected.
+    /// When the destager collected the entry from its ring.
     pub(super) since: Nanos,
-    /// The last stamp that does not need it.
+    /// The highest flush sequence number that does not have to wait for this entry.
     after: u64,
 }
 
@@ -22,7 +23,7 @@ impl DirtyExtent {
         Run(self.word & !STANDS_ALONE)
     }
 
-    /// The first stamp that needs it.
+    /// The lowest flush sequence number that has to wait for this entry.
     pub(super) fn flush_seq(self) -> u64 {
         self.after.saturating_add(1)
     }
@@ -32,17 +33,19 @@ impl DirtyExtent {
     }
 }
 
-/// The entries are in the order of their stamps, except that failed ones go to the back.
+/// The queue of dirty extents. Entries are ordered by flush sequence number, except that an entry whose write has
+/// failed moves to the back.
 pub(super) struct Backlog<P: Platform> {
     entries: Deque<P, DirtyExtent>,
-    /// The last stamp all of whose announcements have been collected.
+    /// The highest flush sequence number for which all dirty extents have been collected from the rings.
     collected: u64,
-    /// The entries that stand alone.
+    /// The number of entries that have the [`STANDS_ALONE`] bit.
     commands: u64,
 }
 
 impl<P: Platform> Backlog<P> {
-    /// An empty backlog can take every ring without an allocation, so a flush can always finish.
+    /// Preallocates space for the full contents of every CPU's ring. An empty backlog can then collect all the rings
+    /// without allocating, so a flush can always finish.
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             entries: Deque::with_capacity(Self::least_capacity())?,
@@ -55,7 +58,7 @@ impl<P: Platform> Backlog<P> {
         RING_RECORDS * P::cpus()
     }
 
-    /// Gives back the memory that an empty one has grown to.
+    /// Shrinks the backlog to its initial capacity. The backlog must be empty.
     pub(super) fn shrink(&mut self) {
         if self.entries.capacity() > Self::least_capacity() {
             if let Ok(small) = Deque::with_capacity(Self::least_capacity()) {
@@ -64,7 +67,8 @@ impl<P: Platform> Backlog<P> {
         }
     }
 
-    /// Empties the rings. Returns whether there was memory for that.
+    /// Moves the entries of all per-CPU rings into the backlog. Returns `false` if some were left in the rings for lack
+    /// of memory.
     pub(super) fn collect(&mut self, destager: &Destager<P>) -> bool {
         let (flush_seq, since, after) = (destager.barriers.last_issued(), P::now(), self.collected);
         let (mut complete, mut any) = (true, false);
@@ -92,7 +96,7 @@ impl<P: Platform> Backlog<P> {
         pushed
     }
 
-    /// Takes the oldest entry out, and puts it at the back if it is `unfinished`.
+    /// Removes the oldest entry. If `unfinished` returns true for its run, requeues the entry at the back.
     pub(super) fn retire(&mut self, unfinished: impl FnOnce(Run) -> bool) {
         let Some(oldest) = self.entries.pop() else {
             return;
@@ -103,8 +107,8 @@ impl<P: Platform> Backlog<P> {
         }
     }
 
-    /// Voids those of the first `count` entries that are `done`, and retires any that then come first.
-    /// Returns how many it retired.
+    /// Among the first `count` entries, empties those for whose run `done` returns true. Then removes all empty entries
+    /// from the front of the queue, and returns how many were removed.
     pub(super) fn retire_covered(&mut self, count: usize, done: impl Fn(Run) -> bool) -> usize {
         for at in 0..count {
             if let Some(entry) = self.entries.get(at).filter(|entry| done(entry.run())) {
@@ -132,24 +136,26 @@ impl<P: Platform> Backlog<P> {
         self.entries.is_empty()
     }
 
-    /// About how many commands its entries need.
+    /// An estimate of the number of disk commands needed to write all entries.
     pub(super) fn commands(&self) -> u64 {
         self.commands
     }
 
-    /// The last stamp all of whose announcements have been collected.
+    /// The highest flush sequence number for which all dirty extents have been collected from the rings.
     pub(super) fn collected(&self) -> u64 {
         self.collected
     }
 
-    /// The last stamp that needs none of its entries. None may have failed.
+    /// The highest flush sequence number that does not have to wait for any entry. Valid only if no failed entry has
+    /// been requeued.
     pub(super) fn destaged(&self) -> u64 {
         self.entries
             .get(0)
             .map_or(self.collected, |oldest| oldest.after)
     }
 
-    /// How many of the oldest entries `flush_seq` needs. None may have failed, unless it needs all.
+    /// The number of entries, counted from the oldest, that `flush_seq` has to wait for. Valid only if no failed entry
+    /// has been requeued, or if `flush_seq` covers all entries.
     pub(super) fn needed_by(&self, flush_seq: u64) -> usize {
         let (mut low, mut high) = (0, self.len());
         while low < high {

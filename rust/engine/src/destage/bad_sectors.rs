@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sectors that the disk keeps refusing while it takes others.
+//! Bad sectors: sectors that the disk keeps failing to write while writes to other sectors succeed.
 //!
-//! Their data stays dirty and is tried again, and the first flush that covers it fails. If later ones did
-//! too, one bad sector would take a whole file system down for good. So those leave the sectors out.
+//! Their data stays dirty and is retried, and the first flush that covers it fails. If later flushes failed too, one
+//! bad sector would make a whole file system permanently unusable. So later flushes ignore the bad sectors.
 //!
-//! A page that the disk refuses is marked until it is written to again. That tells data of which no user has
-//! heard from data that was reported.
+//! A page whose write fails is marked `REFUSED` until a request writes to it again. The flag distinguishes a repeated
+//! failure of the same data from a failure of new data, which must be reported to a user again.
 
 use super::batch::state;
 use super::cost::Work;
@@ -21,17 +21,19 @@ use crate::sync::Lock;
 use crate::units::{Extent, Mask, PageNo, SECTOR_SIZE};
 use core::ops::Range;
 
-/// If the disk refuses more pages than this, it is failing as a whole.
+/// If writes fail for more pages than this, the whole disk is considered to be failing, not individual sectors.
 pub(super) const MOST_PAGES: u64 = 4096;
-/// The most ranges that are named. Further ones widen the last.
+/// The most bad ranges that are recorded. Any further bad sectors extend the last range.
 const MOST_RANGES: usize = 16;
 
-/// What the disk has refused.
+/// The sectors that the disk fails to write, and whether a user has been told.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct BadSectors {
-    /// All empty unless each dirty page has failed by itself, after another write has succeeded.
+    /// The bad ranges. All are empty unless every remaining dirty page has failed when written individually, after
+    /// another write had succeeded.
     ranges: [Extent; MOST_RANGES],
-    /// The first stamp that covers all refused data, until a user's flush of that has failed.
+    /// The lowest flush sequence number that covers all the data that could not be written. Cleared once a user's flush
+    /// with at least that number has failed, which reports the error.
     unreported: Option<u64>,
 }
 
@@ -40,12 +42,12 @@ impl BadSectors {
         self.ranges().next().is_none()
     }
 
-    /// Whether a flush may leave them out.
+    /// Whether there are bad sectors and they have been reported, so that a flush may succeed without writing them.
     pub(super) fn may_be_skipped(&self) -> bool {
         !self.is_empty() && self.unreported.is_none()
     }
 
-    /// They are in order of position.
+    /// The bad ranges, sorted by position.
     pub(crate) fn ranges(&self) -> impl Iterator<Item = Extent> + '_ {
         self.ranges
             .iter()
@@ -73,7 +75,8 @@ impl<P: Platform> Destager<P> {
         *self.bad.lock()
     }
 
-    /// Whether the next flush of a user has to fail, even if a log has its data.
+    /// Whether there are unreported bad sectors, so that the next flush from a user must fail even if the mirror's log
+    /// holds the data.
     pub(crate) fn owes_report(&self) -> bool {
         self.is_failing() && {
             let bad = self.bad.lock();
@@ -81,7 +84,8 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// [`Destager::flush_to_backing`], whose result a user gets.
+    /// Like [`Destager::flush_to_backing`], for a flush whose result goes to a user. If the flush fails and covers all
+    /// the bad sectors, they count as reported.
     pub(super) async fn flush_for_user(&self) -> IoResult {
         if self.is_idle() {
             return self.flush_to_backing().await;
@@ -97,12 +101,13 @@ impl<P: Platform> Destager<P> {
         })
     }
 
-    /// Says that the disk has refused new data, all of which `flush_seq` covers.
+    /// Records that the disk has failed to write new data, which no user has been told about. `flush_seq` covers all of
+    /// that data.
     pub(super) fn note_refusal(&self, flush_seq: u64) {
         self.bad.lock().unreported = Some(flush_seq);
     }
 
-    /// Whether the disk has refused a page of `runs` that is not known to be bad.
+    /// Whether any dirty page of `runs` is marked `REFUSED` but lies outside the recorded bad ranges.
     pub(super) fn has_unnamed_refusals(&self, runs: impl Iterator<Item = Run>) -> bool {
         let known = self.bad_sectors();
         let mut refusals = runs
@@ -111,7 +116,8 @@ impl<P: Platform> Destager<P> {
         refusals.any(|page| !known.ranges().any(|range| range.pages().contains(&page)))
     }
 
-    /// Makes the refused sectors among `runs` the bad ones.
+    /// Replaces the recorded bad ranges with the dirty sectors of the `REFUSED` pages in `runs`, and logs each new
+    /// range.
     pub(super) fn name_bad_sectors(&self, runs: impl Iterator<Item = Run>) {
         let mut found = BadSectors::default();
         for page in runs.flat_map(Run::pages) {
@@ -136,22 +142,24 @@ fn refused<P: Platform>(store: &Store<P>, page: u64) -> Mask {
     state.map_or(Mask::NONE, |state| state.dirty())
 }
 
-/// Whether the disk has refused any page of `run`.
+/// Whether any dirty page of `run` is marked `REFUSED`.
 pub(super) fn has_refused<P: Platform>(store: &Store<P>, run: Run) -> bool {
     run.pages().any(|page| !refused(store, page).is_empty())
 }
 
-/// How a failing destager finds the bad pages of a run.
+/// Parameters for retrying a run after a destage failure, page by page if necessary, to find its bad pages.
 #[derive(Clone, Copy)]
 pub(super) struct Search {
-    /// Whether the disk is known to take some writes.
+    /// Whether some write to the disk is known to have succeeded recently.
     pub(super) takes_writes: bool,
-    /// Whether pages that are known to be bad are not tried.
+    /// Whether to skip the pages that are already marked `REFUSED`.
     pub(super) skips_bad: bool,
 }
 
 impl Search {
-    /// Writes what the disk takes of `run`, and tells `window` if more than single pages fail.
+    /// Writes as much of `run` as the disk accepts: first the whole run, and if that fails, one page at a time. Counts
+    /// the failed pages in `window`, and sets `is_general` there if the failure does not seem limited to individual
+    /// pages.
     pub(super) async fn write<P: Platform>(
         self,
         store: &Store<P>,
@@ -167,7 +175,8 @@ impl Search {
         let whole = Some(pages.clone()).filter(|_| !skips);
         let (mut written, mut result, mut takes_writes) =
             (Work::default(), Ok(()), self.takes_writes);
-        // The two ends of the run show whether the disk takes anything at all.
+        // Unless the disk is known to accept writes, first try the run's first and last page, to test whether it
+        // accepts any.
         let probes = if takes_writes { 2 } else { 0 };
         let singles = singles
             .enumerate()

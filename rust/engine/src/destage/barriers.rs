@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Points in time that somebody wants destaged.
+//! Flush sequence numbers, by which callers ask for all writes up to a point in time to be destaged.
 //!
-//! A *stamp* is a number that stands for every write that had completed when it was taken. A flush
-//! takes one and waits for it. The mirror takes some as its log grows, and mostly lets the destager
-//! get to them in its own time.
+//! A flush sequence number covers every write that had completed when the number was issued. A flush takes a number and
+//! waits until its writes are durable. The mirror takes numbers as its log grows, and usually does not wait, but lets
+//! background destaging reach them.
 
 use crate::error::{IoError, IoResult};
 use crate::platform::Platform;
@@ -13,19 +13,22 @@ use crate::sync::{Event, Lock};
 
 #[derive(Clone, Copy)]
 struct FlushResults {
-    /// The last stamp whose writes are durable on the backing device.
+    /// The highest flush sequence number whose writes are durable on the backing device.
     durable: u64,
-    /// The last stamp that has failed, and why.
+    /// The most recent flush sequence number that failed, and its error.
     failed: (u64, IoError),
 }
 
 pub(super) struct Barriers<P: Platform> {
-    /// The last stamp. Taking one releases, and the destager acquires before it collects, so it finds
-    /// the announcements of all those writes.
+    /// The last flush sequence number issued. Issuing one is a release operation, and the destager loads this with
+    /// acquire ordering before it collects the rings. So the destager finds the dirty extents of all the writes that
+    /// the number covers.
     issued: AtomicU64,
-    /// The last stamp that somebody waits for. It releases like `issued`, and is followed by a ring.
+    /// The highest flush sequence number that a caller has asked for. Updated with release ordering like `issued`,
+    /// after which the caller wakes the destager.
     wanted: AtomicU64,
-    /// The last stamp that needs nothing but a flush of the disk. Relaxed: it is only advice.
+    /// The highest flush sequence number whose writes have all been destaged, so that it needs only a flush of the
+    /// disk. Relaxed ordering: the value is only a hint.
     destaged: AtomicU64,
     answers: Lock<P, FlushResults>,
     answered: Event<P>,
@@ -53,18 +56,19 @@ impl<P: Platform> Barriers<P> {
         self.issued.load(Ordering::Acquire)
     }
 
-    /// Asks for `flush_seq`. The caller rings the destager.
+    /// Asks for the writes of `flush_seq` to be made durable. The caller must then wake the destager.
     pub(super) fn want(&self, flush_seq: u64) {
         self.wanted.fetch_max(flush_seq, Ordering::AcqRel);
     }
 
-    /// The last stamp that is wanted, unless it has had its answer.
+    /// The highest flush sequence number that has been asked for, or `None` if it already has a result.
     pub(super) fn waiting(&self) -> Option<u64> {
         let wanted = self.wanted.load(Ordering::Acquire);
         self.answer(wanted).is_none().then_some(wanted)
     }
 
-    /// A later success covers all that an earlier stamp stands for.
+    /// The result for `flush_seq`, or `None` if it has none yet. Success of a later number counts as success even if
+    /// `flush_seq` itself failed, because the later number covers all the same writes.
     pub(super) fn answer(&self, flush_seq: u64) -> Option<IoResult> {
         let FlushResults { durable, failed } = *self.answers.lock();
         match flush_seq <= durable {
@@ -79,7 +83,7 @@ impl<P: Platform> Barriers<P> {
             .await
     }
 
-    /// Answers all stamps up to `flush_seq`.
+    /// Records `result` for all flush sequence numbers up to `flush_seq`, and wakes their waiters.
     pub(super) fn settle(&self, flush_seq: u64, result: IoResult) {
         match (result, &mut *self.answers.lock()) {
             (Ok(()), answers) => answers.durable = answers.durable.max(flush_seq),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One batch of destaging: announcements become sorted, merged runs.
+//! One batch of destaging: sorts the oldest dirty extents by position and merges them into runs of adjacent pages.
 
 use super::cost::{Costs, Work};
 use super::{backlog::DirtyExtent, Run};
@@ -15,32 +15,33 @@ use crate::task::yield_now;
 use crate::units::{Extent, Mask, Nanos, PageNo};
 use core::ops::Range;
 
-/// The most announcements in a batch.
+/// The most dirty extents in one batch.
 pub(super) const MAX_RECORDS: usize = 4096;
 
 /// How large a batch may be.
 pub(super) struct Limits {
-    /// Its announced pages.
+    /// The most pages in the batch's dirty extents. The last extent may exceed this.
     pub(super) pages: u64,
-    /// The dirty neighbours that may ride along.
+    /// The most times that the batch may extend a run to a neighbouring dirty page outside its own extents.
     pub(super) piggybacked: u64,
-    /// How long it should take the disk.
+    /// The longest that the disk should take to write the batch, by the cost estimate.
     pub(super) time: Nanos,
 }
 
-/// The tables of a batch. They are allocated once, because destaging is what frees memory.
+/// The working arrays for a batch. They are allocated once in advance: destaging is what frees memory, so it must not
+/// depend on an allocation.
 pub(super) struct Batch<P: Platform> {
-    /// In order of position.
+    /// The batch's dirty extents, sorted by position.
     queued: Vec<P, Run>,
-    /// The first of them that the runs may not cover yet.
+    /// The index of the first extent in `queued` that `runs` may not fully cover yet.
     next: usize,
     runs: Vec<P, Run>,
     /// The page at which the last run ends.
     done: u64,
-    /// How many more dirty neighbours may ride along, and how many have.
+    /// How many more neighbouring dirty pages may be added to the runs. `piggybacked` counts those added so far.
     seats: u64,
     piggybacked: usize,
-    /// The most clean pages that a run crosses to reach a dirty one.
+    /// The most clean pages that a run may include in order to reach the next dirty page.
     gap: u64,
 }
 
@@ -48,7 +49,8 @@ impl<P: Platform> Batch<P> {
     pub(super) fn new() -> Result<Self> {
         Ok(Self {
             queued: Vec::with_capacity(MAX_RECORDS)?,
-            // A run stays within one span, and an announcement touches at most two.
+            // A run stays within one span of stripes, and a dirty extent touches at most two spans, so each extent
+            // yields at most two runs.
             runs: Vec::with_capacity(2 * MAX_RECORDS)?,
             next: 0,
             done: 0,
@@ -62,7 +64,8 @@ impl<P: Platform> Batch<P> {
         self.queued.footprint() + self.runs.footprint()
     }
 
-    /// Starts a batch of the first of `dirty_extents`. Returns how many it took.
+    /// Starts a new batch from the first of `dirty_extents`, as far as `limits` allow. Returns how many extents were
+    /// consumed, including those skipped because they are no longer dirty.
     pub(super) fn plan(
         &mut self,
         store: &Store<P>,
@@ -87,7 +90,8 @@ impl<P: Platform> Batch<P> {
         }
         self.queued.sort_unstable();
         (self.next, self.done, self.piggybacked, self.gap) = (0, 0, 0, costs.gap_pages());
-        // There is always enough to complete the runs at both ends of a stream.
+        // Allow two extra spans of neighbouring pages, which is always enough to complete the runs at both ends of a
+        // sequential stream.
         self.seats = limits.piggybacked.saturating_add(2 * store.spans.pages());
         taken
     }
@@ -96,12 +100,12 @@ impl<P: Platform> Batch<P> {
         self.gap
     }
 
-    /// The dirty pages that it has taken along without their announcements.
+    /// The number of neighbouring dirty pages that were added to the runs although their extents are not in this batch.
     pub(super) fn piggybacked(&self) -> usize {
         self.piggybacked
     }
 
-    /// Whether one of its runs has all of `run`.
+    /// Whether `run` lies entirely within one of the batch's runs.
     pub(super) fn covers(&self, run: Run) -> bool {
         let pages = run.pages();
         let before = self
@@ -111,8 +115,8 @@ impl<P: Platform> Batch<P> {
         own.is_some_and(|own| pages.end <= own.pages().end)
     }
 
-    /// The next run to write. It is made only now, so that it takes in the neighbours that became
-    /// dirty while the runs before it were written.
+    /// Builds the next run to write. Runs are built on demand, so that each includes the neighbouring pages that became
+    /// dirty while the earlier runs were being written.
     pub(super) fn next_run(&mut self, store: &Store<P>) -> Option<Run> {
         while self.upcoming()?.end <= self.done {
             self.next += 1;
@@ -135,7 +139,8 @@ impl<P: Platform> Batch<P> {
         }
         self.done = end;
         let run = Run::new(start..end);
-        // It has room for every run. One that is left out here would stay unflushed for ever.
+        // `runs` was allocated with room for every run. The pages of a run that was not recorded here would stay marked
+        // `UNFLUSHED` forever.
         must!(self.runs.push(run).ok(), None);
         Some(run)
     }
@@ -144,14 +149,16 @@ impl<P: Platform> Batch<P> {
         self.queued.get(self.next).map(|run| run.pages())
     }
 
-    /// The first dirty one of `pages`, if it rides along.
+    /// Returns the first dirty page of `pages` to extend a run to, if it is within the allowed gap and the batch may
+    /// still add neighbouring pages.
     fn piggyback(&mut self, store: &Store<P>, pages: impl Iterator<Item = u64>) -> Option<u64> {
         let page = dirty_beyond_gap(store, pages, self.gap).filter(|_| self.seats != 0)?;
         (self.seats, self.piggybacked) = (self.seats - 1, self.piggybacked + 1);
         Some(page)
     }
 
-    /// Tells the pages that the batch wrote whether the flush after it succeeded.
+    /// Updates the pages that the batch wrote with the result of the disk flush that followed. They become clean if
+    /// `flushed` is set, and dirty again otherwise.
     pub(super) async fn end_flush(&self, store: &Store<P>, flushed: bool) {
         for chunk in self.runs.chunks(256) {
             chunk.iter().for_each(|run| end_flush(store, *run, flushed));
@@ -160,13 +167,14 @@ impl<P: Platform> Batch<P> {
     }
 }
 
-/// Tells the unflushed pages of `run` whether their data is safe on the disk.
+/// Clears `UNFLUSHED` on the pages of `run`. Unless `flushed` is set, the disk may have lost their data, so they become
+/// dirty again.
 pub(super) fn end_flush<P: Platform>(store: &Store<P>, run: Run, flushed: bool) {
     let (section, mut tally) = (Section::enter(), Tally::default());
     for key in store.keys(Extent::of_pages(run.pages())) {
-        // The lookup may find a page that has since been evicted and reused, even by
-        // another device. An unflushed page is never evicted, and only its own destager
-        // clears that flag. So one that has the flag, and then our key, stays ours.
+        // The lookup may return a page that has since been evicted and reused, even by another device. But an unflushed
+        // page is never evicted, and only its own device's destager clears the flag. So check the flag first and the
+        // key second: a page that passes both checks is ours and stays ours.
         let page = store.tree.get(&section, key);
         let page = page.filter(|page| page.state().has(Flags::UNFLUSHED) && page.key().0 == key);
         page.inspect(|page| page.end_flush(flushed, &mut tally));
@@ -182,7 +190,8 @@ pub(super) fn state<P: Platform>(store: &Store<P>, page: u64) -> Option<State> {
         .map(|page| page.state())
 }
 
-/// The first dirty one of `pages`, if at most `gap` come before it and the cache has all of those.
+/// The first dirty page of `pages`, provided that at most `gap` clean pages come before it and all of those are fully
+/// cached.
 pub(super) fn dirty_beyond_gap<P: Platform>(
     store: &Store<P>,
     pages: impl Iterator<Item = u64>,
@@ -198,7 +207,8 @@ pub(super) fn dirty_beyond_gap<P: Platform>(
     None
 }
 
-/// The first stretch of pages of `run` that are dirty, or held by someone who may make them so.
+/// The first range of consecutive pages in `run` that are dirty, or are held by a writer that may be about to dirty
+/// them.
 pub(super) fn first_pending<P: Platform>(store: &Store<P>, run: Run) -> Option<Run> {
     let mut pages = run.pages();
     let start = pages.find(|page| is_page_pending(store, *page))?;
@@ -206,7 +216,7 @@ pub(super) fn first_pending<P: Platform>(store: &Store<P>, run: Run) -> Option<R
     Some(Run::new(start..end.unwrap_or(run.pages().end)))
 }
 
-/// Whether `run` has any such page.
+/// Whether any page of `run` is dirty, or is held by a writer that may be about to dirty it.
 pub(super) fn is_pending<P: Platform>(store: &Store<P>, run: Run) -> bool {
     run.pages().any(|page| is_page_pending(store, page))
 }

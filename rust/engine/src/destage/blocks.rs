@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Destaging whole blocks. A volume that moves to a disk with 4 KiB blocks may leave smaller writes dirty.
+//! Completes partly dirty logical blocks before they are destaged. If a volume moves to a disk with 4 KiB logical
+//! blocks, the cache may still hold smaller dirty writes, which that disk cannot accept.
 
 use crate::error::{IoError, IoResult};
 use crate::page::{Frame, Tally};
@@ -9,7 +10,7 @@ use crate::store::{HeldPages, Store};
 use crate::sync::Section;
 use crate::units::{Mask, PageNo};
 
-/// Reads the sectors that the dirty blocks of `held_pages` lack.
+/// For each logical block in `held_pages` that has a dirty sector, reads the sectors that are not cached from the disk.
 pub(super) async fn complete<P: Platform>(
     store: &Store<P>,
     held_pages: &mut HeldPages<'_, P>,

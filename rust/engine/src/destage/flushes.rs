@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps little dirty data while flushes are frequent and no log answers them.
+//! Keeps the amount of dirty data small while flushes are frequent and there is no mirror log to complete them.
 //!
-//! Such a flush has to wait for all dirty data, whoever wrote it. A write that stays dirty then gains
-//! nothing, and costs every other user's next commit. Flushes also pass through the block layer one at a
-//! time, whereas writes go to the disk side by side. So during a *series* of flushes, and for a while after
-//! it, writes go through. Only short sequential bursts stay, since they become one command.
+//! Without a log, a flush must wait for all dirty data, whoever wrote it. Leaving a write dirty then gains nothing, and
+//! delays the next commit of every other user. The block layer also issues flushes one at a time, whereas writes reach
+//! the disk in parallel. So during a *series* of closely spaced flushes, and for a while afterwards, writes go through
+//! to the disk. Only short sequential bursts stay dirty, because they merge into one command.
 
 use super::Destager;
 use crate::error::IoResult;
@@ -15,28 +15,31 @@ use crate::sync::{Lock, Section};
 use crate::task::Finally;
 use crate::units::{Extent, Nanos, MILLISECOND, SECOND};
 
-/// A longer pause ends a series. It is shorter than the 5 s after which ext4 commits unasked.
+/// A pause between flushes that is longer than this ends a series. It is shorter than ext4's periodic commit interval
+/// of 5 s, so those commits do not form a series.
 const LONGEST_PAUSE: Nanos = 4 * SECOND;
-/// A pause is remembered for between one and two of these.
+/// The longest interval between flushes is tracked per period of this length. An interval is remembered during its own
+/// period and the next.
 const PERIOD: Nanos = 8 * SECOND;
-/// The least that a long series outlasts its last flush.
+/// The minimum time for which a series continues after its last flush, if the series has lasted at least twice this
+/// long.
 const LEAST_LINGER: Nanos = 100 * MILLISECOND;
-/// The drain time up to which sequential bursts stay dirty.
+/// During a series, sequential writes stay dirty only while the estimated drain time is below this.
 const BURST_DRAIN: Nanos = 16 * MILLISECOND;
 
-/// The present series of flushes. It decides where writes go, never whether data is safe.
+/// The current series of flushes. It affects only whether writes go through to the disk, never whether data is safe.
 #[derive(Default)]
 pub(super) struct Series {
-    /// The flushes that are being served.
+    /// The number of flushes in progress.
     waiting: u32,
     /// When the first flush began, and when the last one ended.
     began: Nanos,
     ended: Nanos,
-    /// The longest time between the starts of two flushes, or that one took: in the last period, and in
-    /// the one before.
+    /// The longest interval seen in the current period and in the previous one. An interval is the pause between two
+    /// flushes, or half the time that one flush took.
     longest: [Nanos; 2],
     period: u64,
-    /// The sector after the last write, unless a flush has come since.
+    /// The sector at which the last write ended, or `None` if a flush has arrived since.
     next_sector: Option<u64>,
 }
 
@@ -49,8 +52,9 @@ impl Series {
         *last = interval.max(*last);
     }
 
-    /// Whether another flush is to be expected `now`. One is awaited for twice the longest interval. But a
-    /// series is outlasted by at most half its length, so that a lone flush does not slow the next burst.
+    /// Whether the series is still going on at `now`, so that another flush is expected. After its last flush, a series
+    /// continues for twice the longest interval, clamped to between 100 ms and 4 s. But it continues for at most half
+    /// its own length, so that a single flush does not slow down the next burst of writes.
     fn goes_on(&self, now: Nanos) -> bool {
         let [last, before] = self.longest;
         let linger = (last.max(before).saturating_mul(2)).clamp(LEAST_LINGER, LONGEST_PAUSE);
@@ -62,7 +66,8 @@ impl Series {
 pub(super) type Flushes<P> = Lock<P, Series>;
 
 impl<P: Platform> Destager<P> {
-    /// [`Destager::flush_to_backing`], for a user's flush that no log has answered.
+    /// Serves a user's flush that the mirror's log has not completed. Works like [`Destager::flush_to_backing`], and
+    /// also records the flush in the current series.
     pub(crate) async fn serve_flush(&self) -> IoResult {
         if !self.store.io_state.flags().has(IoFlags::WRITE_BACK) || !self.has_automatic_limit() {
             return self.flush_for_user().await;
@@ -90,7 +95,8 @@ impl<P: Platform> Destager<P> {
         self.flush_for_user().await
     }
 
-    /// Whether a write to `extent` that could stay dirty should go to the disk instead.
+    /// Whether a write to `extent` that could stay dirty should go through to the disk instead, because flushes are
+    /// frequent.
     #[inline]
     pub(crate) fn prefers_write_through(&self, extent: Extent) -> bool {
         self.is_flushed_often() && self.track_series(extent)
@@ -112,7 +118,8 @@ impl<P: Platform> Destager<P> {
         work.pages != 0 && !(is_cheap && self.drain_time() < BURST_DRAIN)
     }
 
-    /// Whether a flush waits for more dirty data than a series leaves.
+    /// Whether, during a series, a flush is waiting for more dirty data than a series normally leaves: over 128 ms of
+    /// drain time.
     pub(super) fn is_flush_behind(&self) -> bool {
         self.is_flushed_often()
             && self.barriers.waiting().is_some()

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing a few runs as one transfer, so that small ones share the cost of waking the destager.
+//! Writes a group of up to 8 runs as one transfer, so that small runs share the cost of waking the destager on
+//! completion.
 //!
-//! The pages are held while they are written, so a write to one of them waits for the disk. If that
-//! is likely and would be long, the group is written from a [`Snapshot`] instead.
+//! The pages are held while they are written, so a new write to one of them must wait for the disk. If such a write is
+//! likely and the wait would be long, the group is written from a copy, a [`Snapshot`], instead.
 
 use super::batch::{dirty_beyond_gap, end_flush, first_pending};
 use super::{blocks, cost::Work, Run};
@@ -29,21 +30,23 @@ type HeldRanges<'a, P> = [Option<HeldPages<'a, P>>; MAX_RUNS];
 pub(super) struct WriteOptions {
     /// The most clean pages that are written to join two dirty ones.
     pub(super) gap: u64,
-    /// The most pages that are copied in less time than the disk would keep a writer waiting.
+    /// The largest group, in pages, that is written from a snapshot. Up to this size, copying takes less time than a
+    /// writer would wait for the disk.
     pub(super) most_copied: u64,
-    /// Whether it has a page that was refused before, so that a failure says nothing of the others.
+    /// Whether the group contains a page whose write has failed before. A failure then says nothing about the other
+    /// pages, so they are not marked `REFUSED`.
     pub(super) is_doomed: bool,
 }
 
 /// Writes that go to the disk together.
 pub(super) struct Group {
-    /// They do not overlap, and are in order.
+    /// The runs still to be written. They do not overlap, and are sorted by position.
     runs: [Option<Run>; MAX_RUNS],
     write_options: WriteOptions,
 }
 
 impl Group {
-    /// Takes up to `most` from `runs`, unless there are none.
+    /// Forms a group from up to `most` of `runs`. Returns `None` if it gets no run.
     pub(super) fn gather(
         runs: &mut impl Iterator<Item = Run>,
         most: usize,
@@ -67,7 +70,7 @@ impl Group {
         self.runs.iter().flatten().next().copied()
     }
 
-    /// What it has yet to write, at most.
+    /// An estimate of the work that remains: one command for each run, and all the pages of those runs.
     pub(super) fn work(&self) -> Work {
         let work = |run: &Run| Work {
             commands: 1,
@@ -80,7 +83,8 @@ impl Group {
             .fold(Work::default(), Work::plus)
     }
 
-    /// Writes the dirty sectors, and returns what that took. Hits go on reading them meanwhile.
+    /// Writes the group's dirty sectors, and returns the commands and pages written, with the result. Read hits on the
+    /// pages continue meanwhile.
     pub(super) async fn write<P: Platform>(mut self, store: &Store<P>) -> (Work, IoResult) {
         let (mut written, mut result) = (Work::default(), Ok(()));
         let mut contended = None;
@@ -105,10 +109,11 @@ impl Group {
         (written, result)
     }
 
-    /// Takes from the first run up to the end of its first pages that have to be written.
+    /// Splits off the first range of dirty (or about to be dirty) pages in the first run, as a group of its own. The
+    /// clean pages before that range are dropped from the run.
     ///
-    /// Only those are worth a wait. A clean page of the run may be held by a write that its owner's
-    /// priority or limits keep at the disk for seconds.
+    /// Only such pages are worth waiting for. A clean page of the run may be locked by a write that the disk delays for
+    /// seconds because of its submitter's I/O priority or cgroup limits.
     fn split_off_pending<P: Platform>(&mut self, store: &Store<P>) -> Option<Self> {
         let place = self.runs.iter_mut().find(|run| run.is_some())?;
         let run = place.take()?;
@@ -117,8 +122,9 @@ impl Group {
         Self::gather(&mut core::iter::once(pending), 1, self.write_options)
     }
 
-    /// Takes and writes the runs that nobody is using, and returns `None` if there is none. If it `waits`,
-    /// it has only one run. To wait for a second range while holding one could deadlock.
+    /// Locks and writes the runs whose range locks are free, and removes them from the group. Returns `None` if no run
+    /// could be locked. If `waits` is set, waits for the lock instead. The group must then have only one run, because
+    /// waiting for a second range while holding the first could deadlock.
     async fn write_some<P: Platform>(
         &mut self,
         store: &Store<P>,
@@ -170,7 +176,8 @@ impl Group {
                 result.inspect_err(|_| mark_refused(store, &mut held_ranges))?;
             }
 
-            // Sharing the ranges keeps out whatever else would write these sectors of the disk.
+            // While a snapshot is being written, shared range locks keep out anything else that would write these
+            // sectors on the disk. Write hits can still change the cached pages.
             let share = || {
                 shared.set(guards(Sharing::Shared));
                 let ranges = RangeGuard::each(shared.as_mut()).into_iter().zip(self.runs);
@@ -192,7 +199,8 @@ impl Group {
             snapshot
         };
         let result = snapshot.write(store).await;
-        // Until now the pages were unflushed, so that they could be made dirty again.
+        // The pages were marked `UNFLUSHED` during the write, so that a failure could make them dirty again. Resolve
+        // that now if the write failed, or if the disk has no volatile cache and so needs no flush.
         if result.is_err() || !store.disk.has_volatile_cache() {
             for (run, left) in runs.into_iter().zip(self.runs) {
                 run.filter(|_| left.is_none())
@@ -235,7 +243,7 @@ async fn write_in_place<P: Platform>(
     Ok(written)
 }
 
-/// Lets go of the pages of a write that has failed.
+/// Releases the pages after a failed write, and marks the dirty ones `REFUSED`.
 fn mark_refused<P: Platform>(store: &Store<P>, held_ranges: &mut HeldRanges<'_, P>) {
     for held_pages in held_ranges.iter_mut().filter_map(Option::take) {
         held_pages.release(|_, _, state| {
@@ -250,7 +258,7 @@ fn mark_refused<P: Platform>(store: &Store<P>, held_ranges: &mut HeldRanges<'_, 
     }
 }
 
-/// Lets go of the pages. Those that were dirty are clean, and have `flags`.
+/// Releases the pages. Those that were dirty are marked clean and get `flags`.
 fn release<P: Platform>(held_ranges: &mut HeldRanges<'_, P>, flags: Flags) {
     for held_pages in held_ranges.iter_mut().filter_map(Option::take) {
         held_pages.release(|_, _, state| match state.dirty().is_empty() {
@@ -260,7 +268,7 @@ fn release<P: Platform>(held_ranges: &mut HeldRanges<'_, P>, flags: Flags) {
     }
 }
 
-/// Whether a quarter of the pages have been used again since they came into the cache.
+/// Whether at least a quarter of the pages have had a recent hit.
 fn are_hot<P: Platform>(held_ranges: &mut HeldRanges<'_, P>) -> bool {
     let pages = held_ranges
         .iter_mut()
@@ -273,14 +281,16 @@ fn are_hot<P: Platform>(held_ranges: &mut HeldRanges<'_, P>) -> bool {
         >= 0
 }
 
-/// A copy of what a group writes: each run of sectors at the start of a page.
+/// A copy of the data that a group writes. Each run of adjacent sectors within a page is copied to the start of its own
+/// frame.
 struct Snapshot<P: Platform> {
     pieces: Vec<P, (Extent, Frame<P>)>,
     written: Written,
 }
 
 impl<P: Platform> Snapshot<P> {
-    /// `None` if memory is not to be had at once. Destaging must not depend on that.
+    /// Copies the sectors to be written. Returns `None` if memory is not available without sleeping (`GFP_NOWAIT`),
+    /// because destaging must never wait for memory.
     fn take(store: &Store<P>, held_ranges: &mut HeldRanges<'_, P>, gap: u64) -> Option<Self> {
         let mut pieces = Some(Vec::new());
         let written = choose(store, held_ranges, gap, |page, number, sectors| {
@@ -318,15 +328,15 @@ impl<P: Platform> Snapshot<P> {
     }
 }
 
-/// What a transfer consists of.
+/// The commands and pages of one transfer, and how many of the pages were dirty.
 #[derive(Clone, Copy, Default)]
 struct Written {
     work: Work,
     dirty_pages: u64,
 }
 
-/// Passes the sectors to write to `each`: the dirty ones, and the clean ones of each `gap` between two
-/// dirty pages.
+/// Calls `each` for every held page, with the sectors to write: the dirty sectors, plus the clean sectors that join two
+/// dirty pages separated by at most `gap` clean pages.
 fn choose<'a, P: Platform>(
     store: &Store<P>,
     held_ranges: &'a mut HeldRanges<'_, P>,
@@ -341,7 +351,8 @@ fn choose<'a, P: Platform>(
     };
     for held_pages in held_ranges.iter_mut().flatten() {
         let last = held_pages.extent().pages().end;
-        // Whether the page before was written to its end, and the dirty page up to which all are.
+        // `goes_on`: whether the previous page's last sector is written. `joined`: the next dirty page, if all pages up
+        // to it are written whole to bridge a gap.
         let (mut goes_on, mut joined) = (false, None);
         for (number, page) in held_pages.pages() {
             let Some(page) = page else {
@@ -363,7 +374,7 @@ fn choose<'a, P: Platform>(
             } else {
                 state.dirty().in_blocks(block).and(state.valid())
             };
-            // A command begins at each sector whose predecessor is not written.
+            // Count the commands: a new one starts at each written sector whose preceding sector is not written.
             let beginnings = sectors.0 & !(sectors.0 << 1 | u8::from(goes_on));
             goes_on = sectors.0 >> 7 != 0;
             written.work.commands += u64::from(beginnings.count_ones());

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writing dirty data to the backing device.
+//! Destaging: writing dirty data to the backing device.
 //!
-//! A writer that dirties a clean page *announces* it on its CPU's ring while it still holds the
-//! page. The destager keeps the announcements in the order of their age, and retires one only after
-//! it has held those pages itself, written them and flushed the disk. So every dirty page has an
-//! announcement waiting, and a flush costs as much as there is dirty data.
+//! A writer that dirties a clean page queues it for write-back: it pushes the extent onto its CPU's ring buffer while
+//! it still holds the page. The destager thread collects these dirty extents in order of age. It retires an extent only
+//! after it has held those pages itself, written them and flushed the disk. So every dirty page is covered by a queued
+//! extent, and the cost of a flush depends on the amount of dirty data, not on the size of the cache.
 
 mod backlog;
 mod bad_sectors;
@@ -37,20 +37,22 @@ pub(crate) const CANNOT_DESTAGE: Error =
 
 const DEFAULT_EXPIRY: Nanos = 30 * SECOND;
 const RING_RECORDS: usize = 512;
-/// In an announcement, beside its [`Run`]: no dirty sector adjoined it, so it needs a command.
+/// A flag stored in the same word as a dirty extent's [`Run`]. No dirty sector was adjacent when the extent was queued,
+/// so it needs a disk command of its own.
 const STANDS_ALONE: u64 = 1 << 63;
-/// The marks with which writers wait for the pool's `relief`: for room in a ring, and in the pool.
+/// The wait keys that writers use on the pool's `relief` event: `RING_ROOM` to wait for space in their CPU's ring, and
+/// `POOL_ROOM` to wait for the pool to drop below its dirty limit.
 const RING_ROOM: u64 = 0;
 const POOL_ROOM: u64 = 1;
 
-/// Announcements are waiting.
+/// Destager phase: dirty extents are queued.
 const BUSY: u8 = 0;
-/// The destager has none, and is looking at the rings once more.
+/// Destager phase: the backlog is empty, and the thread is checking the rings once more before it goes idle.
 const DOZING: u8 = 1;
-/// Nothing is dirty, and the destager has no timer.
+/// Destager phase: nothing is dirty, and the thread sleeps without a timer.
 const IDLE: u8 = 2;
 
-/// Adjacent pages, at most 4,095, in one word that sorts by position.
+/// A range of at most 4,095 adjacent pages, packed into one word so that runs sort by their first page.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Run(u64);
 
@@ -72,33 +74,38 @@ impl Run {
     }
 }
 
-/// What the destager's owner does when the disk has shrunk or changed. The destager calls it between two
-/// batches, so that none of them writes beyond the new end, or writes stale data.
+/// A callback by which the device drops cached data after the disk has shrunk or changed. The destager calls it between
+/// batches, so that no batch writes beyond the new end of the disk or writes stale data.
 pub(crate) trait Maintenance: Send + Sync + 'static {
-    /// Forgets what the disk no longer has. Returns whether the disk had shrunk.
+    /// Drops cached data that is stale or lies beyond the end of the disk. Returns whether the disk had shrunk.
     fn catch_up(&self) -> impl Future<Output = bool> + Send;
 }
 
-/// A device's destager thread, as the rest of the engine sees it.
+/// The interface to a device's destager thread, and the state that the thread shares with the rest of the engine.
 pub(crate) struct Destager<P: Platform> {
     store: Arc<P, Store<P>>,
     rings: PerCpu<P, Ring<P, 1>>,
-    /// Whether the thread may sleep without a timer, and a flush may skip it.
+    /// `BUSY`, `DOZING` or `IDLE`. In `IDLE` the thread may sleep without a timer, and a flush need not involve the
+    /// thread.
     ///
-    /// A writer could announce just after the thread has found the rings empty. So a writer announces
-    /// and then reads this, and the thread writes `DOZING` and then reads the rings again, each with
-    /// a full fence in between. Either the thread sees the announcement, or the writer sees `DOZING`
-    /// and sets `BUSY`, which makes the thread's change to `IDLE` fail. That change releases, so a
-    /// flush that sees `IDLE` also sees the last destage.
+    /// A writer could queue an extent just after the thread has found the rings empty. To close that race, a writer
+    /// pushes its extent and then reads the phase, while the thread stores `DOZING` and then reads the rings again,
+    /// each with a full fence in between. Either the thread sees the extent, or the writer sees `DOZING` and stores
+    /// `BUSY`, which makes the thread's compare-and-exchange to `IDLE` fail. That exchange has release ordering, so a
+    /// flush that sees `IDLE` also sees the effects of the last destage.
     phase: AtomicU8,
-    /// The age at which dirty data is destaged. Relaxed, and followed by a ring.
+    /// The age at which dirty data is destaged (`dirty_expire_ms`). Relaxed ordering: the thread is woken after a
+    /// change.
     expiry: AtomicU64,
-    /// Set from a failure until everything has been written. Relaxed; `relief` is notified.
+    /// Set from a destage failure until all dirty data has been written. Relaxed ordering: the pool's `relief` event is
+    /// notified after the flag is set.
     failing: AtomicBool,
-    /// Asks a failing destager not to wait for its next attempt. Relaxed, and followed by a ring.
+    /// Asks a failing destager to retry now instead of waiting for its retry timer. Relaxed ordering: the thread is
+    /// woken after the flag is set.
     retry: AtomicBool,
-    /// Set before a failed write makes an unflushed page dirty again, and taken after the batch's
-    /// flush. Relaxed: both sides change the page's state in between, which orders them.
+    /// Asks for the current batch to be written again. Set before a failed write makes an unflushed page dirty again,
+    /// and read and cleared by the thread after the batch's flush. Relaxed ordering: both sides update the page's state
+    /// between the store and the load, which orders the two.
     repeat: AtomicBool,
     worker: Padded<Worker<P>>,
     barriers: barriers::Barriers<P>,
@@ -106,7 +113,7 @@ pub(crate) struct Destager<P: Platform> {
     costs: cost::Costs,
     pacer: pace::Pacer<P>,
     flushes: Padded<flushes::Flushes<P>>,
-    /// The bytes of the thread's own tables; a statistic.
+    /// The memory used by the thread's backlog, batch and I/O slots, in bytes. Used only for statistics.
     bytes: AtomicUsize,
 }
 
@@ -130,7 +137,8 @@ impl<P: Platform> Destager<P> {
         })
     }
 
-    /// Announces that the held pages of `extent` are about to be dirty. If it fails, they must not.
+    /// Queues `extent` for write-back. The caller holds its pages and is about to dirty them. Returns `false` if this
+    /// CPU's ring is full, in which case the caller must not dirty the pages.
     #[inline(never)]
     pub(crate) fn queue_for_writeback(&self, section: &Section<P>, extent: Extent) -> bool {
         let (commands, pages) = (
@@ -152,8 +160,8 @@ impl<P: Platform> Destager<P> {
         true
     }
 
-    /// Holds a writer while the pool or its CPU's ring has no room. Returns whether its data may stay
-    /// dirty.
+    /// Makes a writer wait while the pool is at its dirty limit or this CPU's ring is full. Returns whether the write
+    /// may stay dirty; if not, it must go through to the disk.
     pub(crate) async fn wait_for_room(&self) -> bool {
         let budget = &self.store.pool.dirty;
         let lack = || match budget.has_room() {
@@ -166,7 +174,8 @@ impl<P: Platform> Destager<P> {
             let Some(wait_key) = lack() else {
                 return true;
             };
-            // Waiting makes sense only while this device's own destager can end it.
+            // Wait only while this device's own destager can make room. If it is idle or failing, write through
+            // instead.
             if !self.is_making_room() {
                 break;
             }
@@ -181,8 +190,8 @@ impl<P: Platform> Destager<P> {
         false
     }
 
-    /// The most pages of a batch, if the disk has a volatile cache. No writer gets room before the
-    /// flush at its end.
+    /// The most pages in a batch if the disk has a volatile write cache: 1/8 of the pool. The limit is needed because a
+    /// batch's pages count as dirty, and so keep writers waiting, until the flush at the end of the batch.
     fn volatile_batch(&self) -> Option<u64> {
         (self.store.disk.has_volatile_cache()).then(|| self.store.pool.dirty.pool_pages() / 8)
     }
@@ -196,30 +205,32 @@ impl<P: Platform> Destager<P> {
         self.failing.load(Ordering::Relaxed)
     }
 
-    /// Whether it has dirty data and can write it. The pool's `relief` is notified when that ends.
+    /// Whether the destager has dirty data and is able to write it. The pool's `relief` event is notified when this
+    /// becomes false.
     pub(crate) fn is_making_room(&self) -> bool {
         !self.is_idle() && !self.is_failing()
     }
 
-    /// Makes it look at the rings and the watermarks.
+    /// Wakes the thread to check the rings and the dirty watermarks, unless it is idle or failing.
     pub(crate) fn kick(&self) {
         if self.is_making_room() {
             self.worker.wake();
         }
     }
 
-    /// Makes it call [`Maintenance::catch_up`].
+    /// Wakes the thread unconditionally, so that it calls [`Maintenance::catch_up`].
     pub(crate) fn wake(&self) {
         self.worker.wake();
     }
 
-    /// Says that an unflushed page is about to be dirty again. That needs no announcement, for which
-    /// there might be no room: the batch that wrote the page has not retired the old one yet.
+    /// Makes the thread write the current batch again, because an unflushed page is about to become dirty again. The
+    /// page need not be queued anew, which could fail on a full ring: the batch that wrote the page has not yet retired
+    /// its dirty extent.
     pub(crate) fn repeat_batch(&self) {
         self.repeat.store(true, Ordering::Relaxed);
     }
 
-    /// Has everything destaged, without waiting for that.
+    /// Starts destaging all dirty data, without waiting for it to finish.
     pub(crate) fn start_flush(&self) {
         if self.is_making_room() {
             self.barriers.want(self.barriers.issue());
@@ -227,7 +238,8 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// The same for a cache that nobody writes to, unless the operator wants dirty data to stay for longer.
+    /// Starts destaging all dirty data of a cache that is no longer being written to. Does nothing if a flush is
+    /// already waiting, or if the operator has raised `dirty_expire_ms` above the default of 30 s.
     pub(crate) fn start_idle_flush(&self) {
         if self.expiry() <= DEFAULT_EXPIRY && self.barriers.waiting().is_none() {
             self.start_flush();
@@ -239,10 +251,11 @@ impl<P: Platform> Destager<P> {
         self.worker.wake();
     }
 
-    /// Takes a stamp, which stands for every write that has completed.
+    /// Issues a flush sequence number, which covers every write that has completed so far.
     pub(crate) fn flush_seq(&self) -> u64 {
         let flush_seq = self.barriers.issue();
-        // The sooner it collects, the fewer later writes are taken for the stamp's.
+        // Have the thread collect the rings now. The sooner it does, the fewer later writes are counted as belonging to
+        // this flush sequence number.
         self.kick();
         flush_seq
     }
@@ -262,13 +275,14 @@ impl<P: Platform> Destager<P> {
         match self.barriers.answer(flush_seq) {
             Some(Ok(())) => Ok(()),
             None if !self.is_idle() => self.await_flush_seq(flush_seq).await,
-            // A stamp that has failed is not tried again, but a new one is.
+            // A flush sequence number keeps its failed result, so retry with a new one. If the destager is idle, this
+            // only flushes the disk.
             _ => self.flush_to_backing().await,
         }
     }
 
-    /// Makes every completed write durable on the backing device, except on bad sectors that a user has
-    /// been told of.
+    /// Makes every completed write durable on the backing device, except for writes to bad sectors that have already
+    /// been reported to a user.
     pub(crate) async fn flush_to_backing(&self) -> IoResult {
         match self.is_idle() {
             true if self.store.io_state.flags().has(IoFlags::REFUSE_WRITES) => Ok(()),
@@ -277,8 +291,10 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// The same for an operator, who may give up, and who is told of bad sectors every time. The destager
-    /// does all the work, because a future that has sent a flush of its own cannot be dropped before the disk has answered.
+    /// Makes every completed write durable on the backing device, for an operator's command. Unlike
+    /// [`Destager::flush_to_backing`], it may be cancelled, and it fails whenever there are bad sectors, even reported
+    /// ones. The destager thread sends all the I/O, because a future that has submitted its own flush cannot be dropped
+    /// until the disk completes it.
     pub(crate) async fn flush_cancellably(&self) -> IoResult {
         if self.store.io_state.flags().has(IoFlags::REFUSE_WRITES) {
             return Ok(());
@@ -293,7 +309,7 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// Has the thread destage the writes of `flush_seq`, and flush the backing device.
+    /// Asks the thread to destage the writes of `flush_seq` and flush the backing device, and waits for the result.
     async fn await_flush_seq(&self, flush_seq: u64) -> IoResult {
         self.barriers.want(flush_seq);
         self.worker.wake();

@@ -1,11 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the dirty data within what the disk can write in a given time, by slowing writers down.
+//! Pacing: slows writers down so that the *drain time*, the time that the disk would need to write all dirty data,
+//! stays within a limit.
 //!
-//! A writer that makes work for the destager books that much time on a clock, multiplied by a factor,
-//! and waits for its turn. The factor is zero until a limit comes near, and grows from there. So the
-//! dirty data settles where the factor is one, and each writer waits about as long as the disk would
-//! have taken. The limits are the drain time, the pool's room for dirty pages, and the mirror's log.
+//! A write that adds work for the destager takes the estimated time for that work, multiplies it by a pacing factor,
+//! and reserves that much time on a shared virtual clock. It then sleeps until its reservation starts. The factor is
+//! zero until a limit is near, and rises from there. So the amount of dirty data settles where the factor is 1, and
+//! each writer waits about as long as the disk would have taken for its write. Three limits raise the factor: the drain
+//! time, the pool's limit on dirty pages, and the space in the mirror's log.
 
 use super::cost::{fraction, Work, WHOLE};
 use super::Destager;
@@ -18,50 +20,54 @@ use crate::units::{Extent, Nanos, PageNo, MILLISECOND, PAGE_SECTORS, SECOND};
 use crate::{error::Result, page::State};
 use core::pin::pin;
 
-/// The drain time that is allowed by default, and while a mirror answers the flushes.
+/// The default limits on the drain time: 5 s, or 60 s while a mirror's log completes the flushes.
 const DEFAULT_LIMIT: Nanos = 5 * SECOND;
 const MIRRORED_LIMIT: Nanos = 60 * SECOND;
 const AUTOMATIC: u64 = u64::MAX;
 
-/// In tenths of that limit: where the destager starts, and where pacing does. The factor is one at
-/// eight tenths.
+/// Thresholds in tenths of the drain time limit: destaging starts at 40% and pacing at 60%. The pacing factor reaches 1
+/// at 80%.
 const DESTAGE_FROM: u64 = 4;
 const PACE_FROM: u64 = 6;
 const MAX_FACTOR: u64 = 8 * WHOLE;
-/// Writers do not wait until the clock is this far ahead, so that most need no timer.
+/// A writer does not sleep unless its turn is at least this far in the future, so that most writers need no timer.
 const BURST: Nanos = 2 * MILLISECOND;
-/// Turns are rounded down to this, so that writers share their timer interrupts.
+/// Wake-up times are rounded down to a multiple of this, so that writers share timer interrupts.
 const TICK: Nanos = MILLISECOND;
-/// A waiting writer looks this often whether there is still a reason.
+/// A sleeping writer checks at this interval whether pacing is still needed.
 const RECHECK: Nanos = 16 * MILLISECOND;
 
-/// The factor while a flush waits for data from before its series. The disk should then serve that flush.
+/// The pacing factor (4) while a flush waits for dirty data that built up before the current series of flushes. It
+/// leaves most of the disk's time to that flush.
 const BEHIND_FACTOR: u64 = 4 * WHOLE;
 
-/// The drain time is at [`PACE_FROM`].
+/// A bit in `cautions`: the drain time has reached [`PACE_FROM`] tenths of its limit.
 const NEAR_LIMIT: u8 = 1;
-/// A series of flushes was going on at the last look.
+/// A bit in `cautions`: a series of frequent flushes was in progress when last checked.
 const FLUSHED_OFTEN: u8 = 2;
 
-/// All of it is relaxed: it decides how fast writers go, never whether data is safe.
+/// The pacing state. All accesses use relaxed ordering: the values affect only how fast writers go, never whether data
+/// is safe.
 pub(super) struct Pacer<P: Platform> {
-    /// The operator's limit; zero is none.
+    /// The `dirty_drain_ms` setting, in nanoseconds. Zero means no limit, and [`AUTOMATIC`] selects the default.
     limit: AtomicU64,
-    /// [`NEAR_LIMIT`] and [`FLUSHED_OFTEN`]. Write hits read this, which seldom changes.
+    /// The [`NEAR_LIMIT`] and [`FLUSHED_OFTEN`] bits. Write hits read this field, so it is written only when a bit
+    /// changes.
     cautions: AtomicU8,
-    /// The drain time that each CPU has yet to add to the estimate.
+    /// The drain time that each CPU has accumulated but not yet added to the shared estimate.
     unreported: PerCpu<P, Counter>,
     shared: Padded<Shared>,
 }
 
 #[derive(Default)]
 struct Shared {
-    /// The drain time. Writers add to it, and the destager works it out afresh as it goes.
+    /// The estimated drain time. Writers add to it, and the destager recomputes it as it makes progress.
     estimate: AtomicU64,
-    /// The device's dirty pages that the destager has yet to write, and those that await its flush.
+    /// The number of this device's dirty pages that the destager has yet to write. `unflushed` counts those that are
+    /// written but await the disk flush.
     unwritten: AtomicU64,
     unflushed: AtomicU64,
-    /// When the last writer's turn ends.
+    /// The virtual clock: the time at which the last writer's reservation ends.
     clock: AtomicU64,
 }
 
@@ -81,7 +87,7 @@ impl<P: Platform> Pacer<P> {
 }
 
 impl<P: Platform> Destager<P> {
-    /// The longest that draining should take; zero is no limit.
+    /// The limit on the time needed to destage all dirty data. Zero means no limit.
     pub(crate) fn drain_limit(&self) -> Nanos {
         match self.pacer.limit.load(Relaxed) {
             AUTOMATIC if self.store.io_state.flags().has(IoFlags::LOGGED) => MIRRORED_LIMIT,
@@ -90,24 +96,24 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// Whether the operator has left that limit to the cache.
+    /// Whether `dirty_drain_ms` is `auto`, so that the default drain time limit applies.
     pub(super) fn has_automatic_limit(&self) -> bool {
         self.pacer.limit.load(Relaxed) == AUTOMATIC
     }
 
-    /// The drain time, without what CPUs have yet to add.
+    /// The estimated drain time, without the per-CPU amounts that have not been added to it yet.
     pub(super) fn drain_estimate(&self) -> Nanos {
         self.pacer.shared.estimate.load(Relaxed)
     }
 
-    /// Sets that limit, or goes back to the default.
+    /// Sets the drain time limit. `None` restores the default.
     pub(crate) fn set_drain_limit(&self, limit: Option<Nanos>) {
         self.pacer.limit.store(limit.unwrap_or(AUTOMATIC), Relaxed);
         self.compare_with_limit();
         self.kick();
     }
 
-    /// About how long it would take to destage everything.
+    /// The estimated time to destage all dirty data.
     pub(crate) fn drain_time(&self) -> Nanos {
         let unreported = self.pacer.unreported.iter().map(|part| part.get());
         match self.store.counted(Stat::DirtyPages) {
@@ -119,7 +125,7 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// How far the drain time is on the way between two tenths of its limit.
+    /// The position of the drain time between `from` and `to` tenths of its limit, from 0 to [`WHOLE`].
     fn drain_fraction(&self, from: u64, to: u64) -> u64 {
         let (estimate, tenth) = (
             self.pacer.shared.estimate.load(Relaxed),
@@ -128,12 +134,13 @@ impl<P: Platform> Destager<P> {
         fraction(estimate, tenth * from, tenth * to)
     }
 
-    /// Whether the drain time calls for destaging.
+    /// Whether the drain time exceeds 40% of its limit, at which background destaging starts.
     pub(super) fn is_drain_long(&self) -> bool {
         self.drain_fraction(DESTAGE_FROM, PACE_FROM) != 0
     }
 
-    /// How far the dirty data is on the way from where destaging starts to where pacing does.
+    /// How urgent destaging is, from 0 at the threshold where destaging starts to [`WHOLE`] where pacing starts. Uses
+    /// the number of dirty pages or the drain time, whichever gives the higher value.
     pub(super) fn urgency(&self) -> u64 {
         let (from, to) = self.store.pool.dirty.pressing_range();
         let size = fraction(self.store.pool.dirty.pages(), from, to);
@@ -163,14 +170,14 @@ impl<P: Platform> Destager<P> {
         self.pacer.cautions.load(Relaxed) & FLUSHED_OFTEN != 0
     }
 
-    /// Whether a write that dirties a page has to ask [`Destager::prefers_write_through`] and
-    /// [`Destager::pace`].
+    /// Whether a write that dirties a page must call [`Destager::prefers_write_through`] and [`Destager::pace`] first.
     #[inline]
     pub(crate) fn is_pacing(&self) -> bool {
         self.pacer.cautions.load(Relaxed) != 0 || self.store.pool.dirty.seems_crowded()
     }
 
-    /// Whether a writer waits for its turn, or one of any member may be waiting for the pool's room.
+    /// Whether writers may be waiting for the destager: a writer of this device is being paced, or the pool is near its
+    /// dirty limit, where writers of any pool member may wait.
     pub(super) fn may_hold_writers(&self, now: Nanos) -> bool {
         self.pacer.shared.clock.load(Relaxed) > now || self.store.pool.dirty.seems_crowded()
     }
@@ -184,7 +191,7 @@ impl<P: Platform> Destager<P> {
         )
     }
 
-    /// Whether `extent` would need a command of its own, because no dirty sector adjoins it.
+    /// Whether `extent` would need a disk command of its own, because neither adjacent sector is dirty.
     pub(super) fn stands_alone(&self, section: &Section<P>, extent: Extent) -> bool {
         let is_dirty = |sector: u64| {
             let state = self.state_of(section, PageNo(sector / PAGE_SECTORS));
@@ -193,11 +200,12 @@ impl<P: Platform> Destager<P> {
         !extent.start().checked_sub(1).is_some_and(is_dirty) && !is_dirty(extent.end())
     }
 
-    /// Adds announced `work` to the drain time.
+    /// Adds the estimated time for newly queued `work` to the drain time.
     pub(super) fn charge(&self, section: &Section<P>, work: Work) {
         let unreported = self.pacer.unreported.local(section);
         unreported.add(self.costs.of(work));
-        // All CPUs together hold back a 32nd of the default limit at most.
+        // Add the per-CPU amount to the shared estimate in batches. All CPUs together withhold at most 1/32 of the
+        // drain time limit, or of the default 5 s if that is less.
         let limit = Some(self.drain_limit()).filter(|limit| *limit != 0);
         let share = limit.unwrap_or(DEFAULT_LIMIT).min(DEFAULT_LIMIT) / 32;
         if unreported.get().saturating_mul(P::cpus() as u64) >= share {
@@ -214,8 +222,8 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// Works the drain time out afresh, from the `commands` that the collected announcements need and
-    /// what the running batch has `written` of them.
+    /// Recomputes the drain time from the number of dirty pages. `commands` is the number of disk commands that the
+    /// backlog needs, and `written` is the part of that work which the running batch has already done.
     pub(super) fn revise_drain_time(&self, commands: u64, written: Work) {
         let shared = &self.pacer.shared;
         let unflushed = if self.store.disk.has_volatile_cache() {
@@ -233,33 +241,36 @@ impl<P: Platform> Destager<P> {
             .store(self.costs.of(Work { commands, pages }), Relaxed);
         shared.unwritten.store(pages, Relaxed);
         shared.unflushed.store(unflushed, Relaxed);
-        // A CPU may add to its part just now, which then counts twice or not at all until next time.
+        // This races with a CPU that is adding to its own counter. That amount is then counted twice or not at all,
+        // until the next recomputation.
         for part in self.pacer.unreported.iter().filter(|part| part.get() != 0) {
             part.set(0);
         }
         self.compare_with_limit();
     }
 
-    /// The factor for a writer that finds the mirror's log so `crowded`.
+    /// The pacing factor, where [`WHOLE`] is 1. `crowded` says how close the mirror's log is to full, from 0 to
+    /// [`WHOLE`].
     fn factor(&self, crowded: u64) -> u64 {
         if !self.is_making_room() || !self.store.io_state.flags().has(IoFlags::WRITE_BACK) {
             return 0;
         }
         let (budget, shared) = (&self.store.pool.dirty, &self.pacer.shared);
-        // Room comes back all at once after a flush. Counting pages as gone when they are written,
-        // against a limit that is lower by a batch, keeps the pace even.
+        // With a volatile disk cache, a batch's pages all become clean at once, at the flush. To keep the pace even,
+        // stop counting pages as soon as they are written, and lower the limit by the size of one batch to compensate.
         let (from, to) = budget.pacing_range(self.volatile_batch().unwrap_or(0));
         let dirty = budget
             .pages()
             .saturating_sub(shared.unflushed.load(Relaxed));
-        // If the pool is full of another member's pages, this disk's pace makes no room.
+        // Apply the pool's limit only if this device has at least 1/8 of the pool's dirty pages. If they belong to
+        // another pool member, slowing this device's writers frees nothing.
         let is_ours = shared.unwritten.load(Relaxed) >= dirty / 8;
         let room = crowded.max(if is_ours {
             fraction(dirty, from, to)
         } else {
             0
         });
-        // These two limits are hard, so the factor rises steeply just before them.
+        // The pool's dirty limit and the size of the log are hard limits, so the factor rises steeply just below them.
         let steep = (room * WHOLE / 4)
             .checked_div(WHOLE - room)
             .unwrap_or(MAX_FACTOR);
@@ -268,8 +279,8 @@ impl<P: Platform> Destager<P> {
         steep.max(gentle).max(behind).min(MAX_FACTOR)
     }
 
-    /// Makes a write wait for its turn. `crowded` is how full the mirror's log is, from where that
-    /// starts to matter. It may end in a completion.
+    /// Delays a write to `extent` according to the pacing factor. `crowded` says how full the mirror's log is, from 0
+    /// at 26/32 full to [`WHOLE`] at 31/32. The caller may resume in completion context.
     pub(crate) async fn pace(&self, extent: Extent, crowded: u64) {
         let clock = &self.pacer.shared.clock;
         let time = match self.factor(crowded) {
@@ -287,7 +298,8 @@ impl<P: Platform> Destager<P> {
         }
         while P::now() < turn && self.factor(crowded) != 0 {
             let sleep = pin!(P::sleep_until(turn.min(P::now().saturating_add(RECHECK))));
-            // With a mirror, the data is copied twice.
+            // Resume in completion context only for writes of up to half the usual size limit, because with a mirror
+            // the data is copied twice.
             match extent.sectors() <= COMPLETION_SECTORS / 2 {
                 true => eagerly::<P, _>(sleep).await,
                 false => sleep.await,
@@ -301,7 +313,7 @@ impl<P: Platform> Destager<P> {
         }
     }
 
-    /// What a write to `extent` would add to the destager's work.
+    /// The commands and pages that a write to `extent` would add to the destager's work if it stayed dirty.
     pub(super) fn work_of(&self, extent: Extent) -> Work {
         let section = &Section::enter();
         let is_clean = |page: &u64| {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The destager's thread: when to write, and what to do when that fails.
+//! The destager thread: decides when to write dirty data, and handles write failures.
 
 use super::backlog::Backlog;
 use super::bad_sectors::{self, Search};
@@ -20,28 +20,32 @@ use crate::task::{run_until, yield_now, IoSlots};
 use crate::units::{Nanos, MILLISECOND, SECOND};
 use core::{future::Future, pin::pin, pin::Pin};
 
-/// The pages of a batch, where there are enough.
+/// The lower and upper bounds on a batch's page limit: 1 MiB and 32 MiB. A batch ends below its page limit if it runs
+/// out of dirty extents or reaches its time limit.
 const LEAST_PAGES: u64 = 256;
 const MOST_PAGES: u64 = 8192;
-/// How often the estimates are revised while a batch runs, at most and at least.
+/// The interval at which the estimates are revised while a batch runs: 10 ms while writers are paced, and otherwise
+/// 200 ms. It grows to 1/16 of the batch's running time if that is longer.
 const REVISIONS: (Nanos, Nanos) = (10 * MILLISECOND, 200 * MILLISECOND);
-/// How often a batch is written before failed writes, which keep dirtying it, count as its failure.
+/// The most times that a batch is written when failures of other I/O keep making its pages dirty again. After that, the
+/// batch itself counts as failed.
 const ATTEMPTS: usize = 4;
 const FIRST_RETRY: Nanos = 100 * MILLISECOND;
 const SLOWEST_RETRY: Nanos = 2 * SECOND;
-/// A disk may take seconds to refuse a sector. After an attempt that has taken longer than this, bad sectors
-/// are left alone for [`BAD_REST`] times as long.
+/// A disk may take seconds to fail a write to a bad sector. After a retry that took longer than this, known bad sectors
+/// are skipped for [`BAD_REST`] times the duration of that retry.
 const SLOW_REFUSAL: Nanos = 250 * MILLISECOND;
 const BAD_REST: u64 = 16;
 
-/// Why a batch is written.
+/// The reason for writing a batch.
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
-    /// There is much dirty data, but none that is due yet.
+    /// The dirty data exceeds a threshold (watermark, drain time or write-behind), but none of it has expired yet.
     Surplus,
-    /// The data has expired, or the backlog must shrink.
+    /// The oldest data has expired, or the backlog has too many entries.
     Due,
-    /// A flush, or a retry after a failure. Unless it may `collect`, the backlog could not grow.
+    /// A flush, or a retry after a failure. `collect` is false if the backlog could not grow for lack of memory; the
+    /// rings are then not collected during the batch.
     Flush { collect: bool },
 }
 
@@ -52,22 +56,22 @@ struct Thread<'a, P: Platform, O, F, W> {
     backlog: Backlog<P>,
     batch: Batch<P>,
     io_slots: Pin<&'a mut IoSlots<P, F>>,
-    /// Makes the future that writes a group and reports to `window`.
+    /// Creates the future that writes one group and records the result in `window`.
     write: W,
     window: &'a Lock<P, Window>,
     traffic: Traffic,
-    /// While it is failing: when to try again, and the delay after that.
+    /// While destaging is failing: the time of the next retry, and the delay to use if that retry fails too.
     retry: (Nanos, Nanos),
-    /// Whether the running attempt leaves the bad sectors alone, and until when attempts do.
+    /// Whether the current retry skips the known bad sectors, and the time until which retries skip them.
     skips_bad: (bool, Nanos),
-    /// What the batches since the last [`Thread::review`] have come to.
+    /// The combined outcome of the batches since the last [`Thread::review`].
     attempt: Outcome,
-    /// The store's count of refusals at that time.
+    /// The value of the store's `refusals` counter at the last [`Thread::review`].
     refusals: u64,
 }
 
 impl<P: Platform> Destager<P> {
-    /// Starts the thread, which keeps `owner` until it is stopped.
+    /// Starts the destager thread, which holds on to `owner` until the thread is stopped.
     #[inline(never)]
     pub(crate) fn start(this: &Arc<P, Self>, owner: impl Maintenance) -> Result {
         let (backlog, batch, io_slots) = (Backlog::new()?, Batch::new()?, IoSlots::new(IO_SLOTS)?);
@@ -76,7 +80,8 @@ impl<P: Platform> Destager<P> {
             Arc::<P, _>::new(Lock::new(Window::default()))?,
         );
         let thread = || async move {
-            // The disk idles whenever this thread waits for a CPU, and writers wait for the disk.
+            // Raise the thread's priority: whenever it waits for a CPU the disk goes idle, and writers are waiting for
+            // the disk.
             P::raise_priority();
             let write = |group, search| {
                 write_and_report(destager.store.clone(), group, search, window.clone())
@@ -127,7 +132,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             self.owner.catch_up().await;
             if let Some(flush_seq) = destager.barriers.waiting() {
                 let result = self.serve(flush_seq).await;
-                // The flush's owner may go on to ask whether anything is dirty.
+                // Go idle before completing the flush, because its caller may check straight away whether anything is
+                // dirty.
                 self.try_idle();
                 destager.barriers.settle(flush_seq, result);
             } else if let Some(deadline) = self.step().await {
@@ -140,7 +146,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         }
     }
 
-    /// Writes what a flush needs.
+    /// Destages and flushes the writes that `flush_seq` covers, and returns the result for that flush.
     async fn serve(&mut self, flush_seq: u64) -> IoResult {
         let destager = self.destager;
         if destager.is_failing() {
@@ -157,13 +163,14 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         let result = self.write_up_to(flush_seq, true).await;
         self.note(result, false);
         if destager.is_failing() {
-            // This flush reports the bad sectors, if there are any, so they are found now.
+            // Retry at once to identify any bad sectors, so that the failure of this flush counts as their report.
             let _ = self.retry_all(true).await;
         }
         result
     }
 
-    /// Writes everything, since failed announcements are out of order, and sees what is left.
+    /// Retries the whole backlog, because failed entries are no longer in flush order. Then records the sectors that
+    /// still fail as bad sectors, unless the disk as a whole is failing. `stubborn` is passed to [`Self::write_up_to`].
     async fn retry_all(&mut self, stubborn: bool) -> IoResult {
         let (destager, takes_writes) = (self.destager, &self.store.losses.takes_writes);
         let is_asked = destager.retry.swap(false, Ordering::Relaxed);
@@ -184,7 +191,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
                 self.skips_bad.1 = P::now().saturating_add(took.saturating_mul(BAD_REST));
             }
             let is_partial = result.is_err() && takes_writes.load(Ordering::Relaxed);
-            // A write that has succeeded since may only show that the disk has recovered.
+            // A write has succeeded during this attempt, but none had before it. The disk may simply have recovered
+            // part way through, so try once more before declaring any sector bad.
             if is_partial && !took_writes && core::mem::take(&mut may_repeat) {
                 continue;
             }
@@ -196,7 +204,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         }
     }
 
-    /// Takes note of the data that the disk has newly refused, and of whether it has taken any.
+    /// After an attempt, records any newly failed data as not yet reported, and updates whether the disk is known to
+    /// accept writes.
     fn review(&mut self) {
         let (losses, any_written) = (
             &self.store.losses,
@@ -212,7 +221,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             self.destager
                 .note_refusal(refused.map(|entry| entry.flush_seq()).max().unwrap_or(0));
         }
-        // That a known bad sector has failed again says nothing new about the disk.
+        // Clear `takes_writes` only if a page outside the known bad ranges has failed. Another failure of a known bad
+        // sector says nothing new about the disk.
         let is_spreading = || {
             self.destager
                 .has_unnamed_refusals(self.backlog.iter().map(|entry| entry.run()))
@@ -222,7 +232,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         }
     }
 
-    /// Writes something if that is due. Otherwise returns how long to sleep.
+    /// Does one step of background destaging. Returns `None` if the thread should continue at once. Otherwise returns
+    /// the deadline to sleep until, where `Some(None)` means sleeping until woken.
     async fn step(&mut self) -> Option<Option<Nanos>> {
         let (store, destager) = (self.store, self.destager);
         let (complete, now) = (self.backlog.collect(destager), P::now());
@@ -242,8 +253,9 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             return self.try_idle().then_some(None);
         };
         let expiry = destager.expiry();
-        // A page that is cleaned by a write through the cache leaves its announcement behind, and
-        // gets another when it is dirtied again. Working those off keeps the backlog bounded.
+        // When a write-through cleans a page, the page's dirty extent stays in the backlog, and another is queued when
+        // the page is dirtied again. To keep the backlog bounded, destage once it has more entries than the pool may
+        // have pages, or cannot grow.
         let crowded = !complete || self.backlog.len() as u64 > store.pool.sizes().limit;
         let (due, pages) = if crowded || store.pool.dirty.is_pressing() {
             (self.backlog.len(), store.pool.dirty.above_low())
@@ -257,7 +269,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             (expired.count(), u64::MAX)
         };
         if due == 0 {
-            // Announcements get their time when they are collected, so that must not be late.
+            // Dirty extents are timestamped when they are collected, so wake up to collect the rings after 1/8 of the
+            // expiry time (at least 10 ms). Otherwise they would expire late.
             let collect = now.saturating_add((expiry / 8).max(10 * MILLISECOND));
             return Some(Some(oldest.saturating_add(expiry).min(collect)));
         }
@@ -277,7 +290,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         None
     }
 
-    /// Goes idle if nothing is dirty, and returns whether it did.
+    /// Enters the `IDLE` phase if nothing is dirty. Returns whether the destager is now idle.
     fn try_idle(&mut self) -> bool {
         let destager = self.destager;
         if !self.backlog.is_empty() {
@@ -302,13 +315,15 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             return false;
         }
         self.store.pool.dirty.relief.notify();
-        // Some of what streams had kept may have been discarded.
+        // Reset the write-behind lead. Some of its pages may have been discarded rather than destaged, and so were
+        // never subtracted.
         self.store.write_behind.destaged(u64::MAX);
         self.backlog.shrink();
         true
     }
 
-    /// Tracks failures. Only writing `everything` shows that they are over.
+    /// Updates the `failing` flag and the retry delay from the `result` of an attempt. The flag is cleared only by an
+    /// attempt that covered the whole backlog (`everything`).
     fn note(&mut self, result: IoResult, everything: bool) {
         self.review();
         let (store, destager, failing) = (self.store, self.destager, self.destager.is_failing());
@@ -336,17 +351,17 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         }
     }
 
-    /// Answers the stamps that need no more, after a batch whose flush was sent after `flush_seq` was
-    /// taken. No announcement has failed.
+    /// Completes the flush sequence numbers, up to `flush_seq`, whose dirty extents have all been retired. Called after
+    /// a batch whose disk flush was sent after `flush_seq` was issued. The backlog must contain no failed entry.
     fn report_progress(&mut self, flush_seq: u64) {
-        // A flush's owner may go on to ask whether anything is dirty.
+        // Go idle before completing any flush, because its caller may check straight away whether anything is dirty.
         self.try_idle();
         let durable = flush_seq.min(self.backlog.destaged());
         self.destager.barriers.settle(durable, Ok(()));
     }
 
-    /// Writes all that `flush_seq` needs, and flushes. Unless `stubborn`, it gives up on a batch of which
-    /// nothing could be written.
+    /// Writes all dirty extents that `flush_seq` covers, and flushes the disk. Unless `stubborn` is set, gives up after
+    /// a batch in which the disk as a whole failed and nothing was written.
     async fn write_up_to(&mut self, flush_seq: u64, stubborn: bool) -> IoResult {
         let mut result = Ok(());
         loop {
@@ -356,8 +371,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
                 .backlog
                 .needed_by(if complete { flush_seq } else { u64::MAX });
             loop {
-                // If the backlog could not grow, nothing more is collected during the batch. The
-                // backlog then runs empty, and an empty one has room for all the rings.
+                // If the backlog could not grow for lack of memory, collect nothing more during the batch. The backlog
+                // then drains completely, and an empty backlog has room for the contents of all rings.
                 let collected = self.backlog.collected();
                 let purpose = Purpose::Flush { collect: complete };
                 let (retired, outcome) = self.write_batch(owed, u64::MAX, purpose).await;
@@ -377,14 +392,16 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         }
     }
 
-    /// Writes and flushes up to `most` of the oldest announcements, or about `pages` pages, and
-    /// returns how many announcements. Those that fail go to the back.
+    /// Writes up to `most` of the oldest dirty extents, or about `pages` pages, and flushes the disk. Returns the
+    /// number of extents taken off the front of the backlog, and the outcome. Extents that failed are requeued at the
+    /// back.
     async fn write_batch(&mut self, most: usize, pages: u64, purpose: Purpose) -> (usize, Outcome) {
         let (store, destager, mut attempts) = (self.store, self.destager, 1);
         let known = self.backlog.len();
         let (taken, outcome) = loop {
             let (taken, mut outcome) = self.write_oldest(most, pages, purpose).await;
-            // Pages beyond the end of a disk that has just shrunk are no failure.
+            // If the disk has just shrunk, the error may come from pages beyond its new end. That is not a destage
+            // failure: those pages have now been dropped, so write the batch again.
             if outcome.error.is_some() && self.owner.catch_up().await {
                 continue;
             }
@@ -402,13 +419,15 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         self.attempt.any_written |= outcome.any_written;
         self.attempt.is_general |= outcome.is_general;
         self.attempt.bad_pages += outcome.bad_pages;
-        // A batch goes by position, so one that ended early may have left some of even the oldest.
+        // A batch is written in order of position, not of age. If it stopped early, even the oldest extents may be
+        // unwritten, so retire none here.
         let mut retired = if outcome.gave_way { 0 } else { taken };
         for _ in 0..retired {
             (self.backlog).retire(|run| outcome.error.is_some() && batch::is_pending(store, run));
         }
-        // The neighbours that rode along have announcements further back. Left there, those would
-        // have the pages written again as soon as they are dirty, and hold up the mirror's tail.
+        // The neighbouring pages that the batch also wrote have dirty extents further back in the backlog. Retire those
+        // too. Otherwise they would cause the pages to be written again as soon as they are redirtied, and would keep
+        // the tail of the mirror's log from advancing.
         let reach = taken.saturating_add(self.batch.piggybacked().saturating_mul(16));
         let others = known.min(reach).saturating_sub(retired);
         if outcome.error.is_none() {
@@ -421,7 +440,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         (retired, outcome)
     }
 
-    /// One attempt at [`Self::write_batch`]. It leaves the announcements where they are.
+    /// Makes one attempt at the batch for [`Self::write_batch`]. Removes no dirty extent from the backlog.
     async fn write_oldest(
         &mut self,
         most: usize,
@@ -429,7 +448,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         purpose: Purpose,
     ) -> (usize, Outcome) {
         let (store, destager, backlog) = (self.store, self.destager, &mut self.backlog);
-        // The disk runs dry between batches, so they should be long.
+        // The disk's queue runs empty between batches, so batches should be long.
         let longest = destager.volatile_batch().unwrap_or(u64::MAX);
         let limits = Limits {
             pages: pages.min(longest).clamp(LEAST_PAGES, MOST_PAGES),
@@ -448,7 +467,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             skips_bad: self.skips_bad.0,
         });
         let failures = store.losses.failures();
-        // Clean pages that fill a gap must not undo a write that has gone round the cache.
+        // This batch may write clean pages to bridge gaps, which must not overwrite data that reached the disk without
+        // passing through rcache. So check for such writes first.
         if let Some(cause) = (batch.gap() != 0)
             .then(|| store.disk.look_for_break())
             .flatten()
@@ -462,7 +482,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             let mut runs = core::iter::from_fn(|| batch.next_run(store));
             let mut gave_way = false;
             let next = || {
-                // A flush gets all that the disk will take.
+                // While a flush is waiting, do not hold back for reads: submit as much as the disk accepts.
                 let with = (destager.barriers.waiting().is_none()).then(|| traffic.look(destager));
                 gave_way |= purpose == Purpose::Surplus && with == Some(Competition::Readers);
                 let room = match with {
@@ -470,7 +490,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
                     Some(with) => window.lock().room(destager, with),
                     None => MAX_RUNS,
                 };
-                // A bad sector fails its whole group, so retries go one by one and cross no gap.
+                // One bad sector fails its whole group, so while failing, write one run per group and bridge no gaps.
                 let group = match destager.is_failing() {
                     true => Group::gather(&mut runs, room.min(1), WriteOptions::default()),
                     false => Group::gather(
@@ -488,7 +508,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
             };
             io_slots.run(next).await;
             let flushed = store.flush_disk().await;
-            // Somebody else may have been told that the disk has lost this batch.
+            // If another flush or FUA write failed during the batch, it may have consumed the error for this batch's
+            // data. The batch must then be written again, even if this flush succeeded.
             let is_in_doubt = store.losses.failures() != failures;
             if flushed.is_ok() && is_in_doubt {
                 destager.repeat_batch();
@@ -502,7 +523,8 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
                 ..outcome
             }
         };
-        // A slow disk must not keep writers from announcing, or at their old pace.
+        // While the batch is being written, keep collecting the rings and revising the drain time. Otherwise a slow
+        // disk would leave writers blocked on full rings, or paced by an outdated estimate.
         let collecting = async {
             loop {
                 let pause = if destager.is_pacing() {

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How many of a batch's writes are in flight, and what the batch teaches about the disk.
+//! Limits how many of a batch's writes are in flight, and feeds the batch's timing into the cost model.
 //!
-//! Whatever waits in the disk's queue delays reads, and writers of those very pages. So background
-//! destaging keeps no more there than the disk clears in a moment. While reads are missing, it keeps
-//! only as much as the dirty data calls for.
+//! Writes in the disk's queue delay reads, and also delay new writes to the pages being destaged. So background
+//! destaging keeps only about 16 ms of work in flight, or twice the disk's latency if that is more. While reads are
+//! missing the cache, the queue depth is reduced further, and rises only as destaging becomes more urgent.
 
 use super::cost::{Work, CONVINCING, WHOLE};
 use super::group::MAX_RUNS;
@@ -14,44 +14,45 @@ use crate::error::{IoError, IoResult};
 use crate::platform::Platform;
 use crate::units::{Nanos, MILLISECOND, SECOND};
 
-/// Groups of writes in flight.
+/// The most groups of writes in flight at once.
 pub(super) const IO_SLOTS: usize = 16;
-/// The most commands in flight, and the least that keep a disk busy.
+/// The most commands in flight. `LEAST` is the fewest that keep a disk busy.
 const MOST: u64 = (IO_SLOTS * MAX_RUNS) as u64;
 const LEAST: u64 = 2;
-/// The work in flight takes the disk this long, or twice its latency.
+/// Background destaging keeps this much estimated disk time in flight, or twice the disk's latency if that is more.
 const HORIZON: Nanos = 16 * MILLISECOND;
-/// About what it takes to allocate a page and copy another into it.
+/// The approximate time to allocate a page and copy another page into it, in nanoseconds.
 const COPY: Nanos = 2500;
-/// How long a batch is expected to take the disk: the first one, and at most.
+/// The target duration of a background batch: 64 ms for the first, growing to at most `LONGEST_SPAN`.
 const FIRST_SPAN: Nanos = 64 * MILLISECOND;
 pub(super) const LONGEST_SPAN: Nanos = SECOND;
 
-/// What the writes of one batch came to.
+/// The outcome of the writes of one batch.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Outcome {
     pub(super) any_written: bool,
     pub(super) error: Option<IoError>,
-    /// It ended before its last run, to leave the disk to reads.
+    /// Whether the batch stopped before its last run, to leave the disk to reads.
     pub(super) gave_way: bool,
-    /// The pages that have failed by themselves.
+    /// The number of pages that failed when written individually.
     pub(super) bad_pages: u64,
-    /// Whether anything has failed that may not be such a page.
+    /// Whether there was a failure that cannot be attributed to individual bad pages, such as a failed flush.
     pub(super) is_general: bool,
 }
 
-/// The running batch, and what lasts from one to the next.
+/// The state of the running batch, and the measurements that carry over from one batch to the next.
 #[derive(Default)]
 pub(super) struct Window {
     pub(super) outcome: Outcome,
     began: Nanos,
     in_flight: Work,
     written: Work,
-    /// When the running batch was last learnt from.
+    /// When the cost model was last updated from the running batch.
     checked: Nanos,
-    /// The fewest commands that reads have held the batch to.
+    /// The lowest limit on commands in flight that competing reads have imposed during this batch.
     narrowest: u64,
-    /// What the first group of a batch takes, which finds the disk's queue empty.
+    /// A moving average of the time that the first group of a batch takes. That group has no other destage writes ahead
+    /// of it, so this measures the disk's latency.
     latency: Nanos,
     /// See [`Window::span`].
     span: Nanos,
@@ -63,16 +64,17 @@ impl Window {
         (self.in_flight, self.written) = Default::default();
     }
 
-    /// How long the next background batch should take the disk.
+    /// The target duration of the next background batch.
     ///
-    /// Only the flush at a batch's end shows that a disk is faster than it was thought to be, and
-    /// until then writers are slowed down too much. So batches are short while there is much to learn.
+    /// Only the flush at the end of a batch can show that the disk is faster than estimated, and until then writers are
+    /// slowed down too much. So batches start short, and stay within 200 ms while the disk proves more than twice as
+    /// fast as estimated.
     pub(super) fn span(&self) -> Nanos {
         self.span.max(FIRST_SPAN)
     }
 
-    /// How many runs the next group of a background batch may have. If it is zero, something is in
-    /// flight.
+    /// How many runs the next group of a background batch may have. Returns zero only while other writes are in flight,
+    /// so the batch always makes progress.
     pub(super) fn room<P: Platform>(&mut self, destager: &Destager<P>, with: Competition) -> usize {
         let mut most = MOST;
         if with != Competition::Nobody {
@@ -90,12 +92,13 @@ impl Window {
         }
     }
 
-    /// The pages in flight beyond the first of each command.
+    /// The number of pages in flight, not counting the first page of each command.
     pub(super) fn long_pages(&self) -> u64 {
         self.in_flight.pages.saturating_sub(self.in_flight.commands)
     }
 
-    /// The most pages of a group that are worth copying, so that writers need not wait for the disk.
+    /// The largest group, in pages, that is worth copying to a snapshot so that writers need not wait for the disk. The
+    /// copy may take up to a quarter of the disk's latency.
     pub(super) fn most_copied(&self) -> u64 {
         match self.latency {
             0 => u64::MAX,
@@ -122,8 +125,8 @@ impl Window {
         self.outcome.error = self.outcome.error.or(result.err());
     }
 
-    /// The least that the disk needs for the batch so far. It might have done more in this time, had
-    /// reads not held the batch back.
+    /// A lower bound on the disk time that the batch has needed so far. The elapsed time is scaled down by how far
+    /// reads have limited the queue depth, because the disk might have done more at full depth.
     fn least_time<P: Platform>(&self) -> Nanos {
         P::now().saturating_sub(self.began) / MOST * self.narrowest
     }
@@ -132,7 +135,8 @@ impl Window {
         self.began
     }
 
-    /// Learns from a batch that is taking longer than it should. Returns what it has written.
+    /// Every 200 ms, raises the cost estimates if the running batch is taking longer than they predict. Returns the
+    /// work that the batch has written so far.
     pub(super) fn check_progress<P: Platform>(&mut self, destager: &Destager<P>) -> Work {
         let now = P::now();
         if now.saturating_sub(self.checked.max(self.began)) >= CONVINCING {
@@ -145,7 +149,8 @@ impl Window {
         self.written
     }
 
-    /// Ends the batch, with the result of the disk's flush.
+    /// Ends the batch, given the result of the disk flush. If the batch succeeded, updates the cost model and the
+    /// target duration of the next batch.
     pub(super) fn end_batch<P: Platform>(
         &mut self,
         destager: &Destager<P>,

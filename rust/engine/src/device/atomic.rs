@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Atomic writes, which a crash must leave whole or absent.
+//! Atomic writes (`REQ_ATOMIC`): after a crash, the disk must hold either all of the write or none of it.
 //!
-//! Only the disk can promise that, so such a write never stays dirty: in every mode it goes to the
-//! disk as one atomic command. What is left to do is to keep *older* data from landing on a part of
-//! it afterwards. That could come from the destager, or from a replay of the mirror's log.
+//! Only the disk can guarantee that, so an atomic write never stays dirty: in every mode it goes to the disk as one
+//! atomic command. This module keeps *older* data from overwriting part of the write afterwards. Such data could come
+//! from the destager, or from a replay of the mirror's log.
 
 use super::Device;
 use crate::error::IoResult;
@@ -15,13 +15,13 @@ use crate::store::HeldPages;
 use crate::units::Extent;
 
 impl<P: Platform> Device<P> {
-    /// Logs an atomic write *before* it is made, unlike any other change. Returns `false` if the log
-    /// became void first.
+    /// Logs an atomic write *before* it is sent to the disk; every other change is logged afterwards. Returns `false`
+    /// if the log failed before the record was committed.
     ///
-    /// In the usual order, a crash could come after the disk has the write and before the log has.
-    /// A replay would then put an older record over a part of it. In this order it finds the
-    /// write's own record behind the older one. A checkpoint may drop that record before the write
-    /// is made, so the write has to be durable by itself.
+    /// With the usual order, a crash could occur after the write has reached the disk but before its record has reached
+    /// the log. A replay would then write an older record over part of the atomic write. With this order, the replay
+    /// finds the atomic write's record after the older one. A checkpoint may drop the record before the write reaches
+    /// the disk, so the write itself must be sent with FUA.
     pub(super) async fn log_ahead(
         log_reservation: LogReservation<P>,
         extent: Extent,
@@ -31,9 +31,9 @@ impl<P: Platform> Device<P> {
         pending_commit.await_commit(extent, change).await
     }
 
-    /// Durably writes the claimed sectors that the destager might yet write, and returns whether
-    /// there were any. If the atomic write then fails, the cache can forget all of the range, and
-    /// the disk alone decides whether it holds the old data or the new.
+    /// Writes the held sectors that are dirty or unflushed to the disk with FUA, and returns whether any page was dirty
+    /// or unflushed. If the atomic write that follows fails, the cache can then invalidate the whole range, and reads
+    /// return whatever the disk holds, old data or new.
     pub(super) async fn secure_old_data(
         &self,
         held_pages: &mut HeldPages<'_, P>,

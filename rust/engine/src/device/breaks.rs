@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Dropping clean data, above all after a *break*: a time in which the disk may have changed behind the cache.
+//! Drops clean data, mainly after a *break*: a period in which the disk may have changed without the cache seeing it.
 //!
-//! From the moment that a break is noted, reads take only dirty data from the cache. The destager then drops
-//! the rest between two batches, since a batch may write clean sectors along with dirty ones.
+//! Once a break has been recorded, reads take only dirty and unflushed data from the cache. The destager thread then
+//! drops the clean data. It does so between two batches, because a batch may write clean sectors along with dirty ones.
 
 use super::Device;
 use crate::access::AccessKind;
@@ -17,7 +17,7 @@ use crate::task::{yield_now, Finally};
 use crate::units::{Extent, Mask, PageKey};
 use core::pin::pin;
 
-/// The sectors that are emptied before other work has its turn: 16 MiB.
+/// The number of sectors that are invalidated before yielding to other work: 16 MiB.
 const STRETCH: u64 = 1 << 15;
 
 impl<P: Platform> Maintenance for Arc<P, Device<P>> {
@@ -29,7 +29,8 @@ impl<P: Platform> Maintenance for Arc<P, Device<P>> {
 }
 
 impl<P: Platform> Device<P> {
-    /// Says that the disk may have changed behind the cache, and why. It does not sleep.
+    /// Records that the disk may have changed without the cache seeing it, logs `cause`, and wakes the destager to drop
+    /// the clean data. Does not sleep.
     pub fn note_break(&self, cause: &str) {
         self.store.note_break(cause);
         self.destager.wake();
@@ -49,12 +50,14 @@ impl<P: Platform> Device<P> {
         self.fetcher.reload_pins();
     }
 
-    /// Forgets the clean pages that nobody is using, and all that the tier has.
+    /// Drops the clean pages that are not in use, and everything in the tier. Pinned pages are dropped only if
+    /// `pinned_too` is set.
     pub(crate) async fn drop_clean(&self, pinned_too: bool) {
         let io_state = &self.store.io_state;
         io_state.change(|now| now.drops = now.drops.saturating_add(1));
         let _end = Finally(|| {
-            // What reads in flight have got is as old as what was cached.
+            // Reads that are still in flight may have fetched data as old as the dropped pages, so keep them from
+            // caching it.
             self.store.ranges.invalidate_watches();
             io_state.change(|now| now.drops = now.drops.saturating_sub(1));
             self.fetcher.reload_pins();
@@ -64,20 +67,21 @@ impl<P: Platform> Device<P> {
         self.tier.clear().await;
     }
 
-    /// Drops all clean data, pins included, and gives its memory back.
+    /// Drops all clean data, including pinned pages, and returns the freed memory to the system.
     pub(super) async fn empty(&self) {
         self.drop_clean(true).await;
         self.pool.release_free_pages().await;
     }
 
-    /// The same, and it discards what members of the tier hold in RAM.
+    /// Drops all clean data, including pinned pages, returns the freed memory to the system, and erases the tier
+    /// devices that are backed by RAM.
     pub async fn wipe(&self) {
         self.empty().await;
         self.tier.erase_memory().await;
     }
 
-    /// Empties those sectors of each cached page in `extent` that `pick` chooses from the ones within it.
-    /// Returns how many pages have lost dirty ones.
+    /// Invalidates sectors in each cached page of `extent`. `pick` receives the page's sectors within `extent` and the
+    /// page's state, and returns the sectors to invalidate. Returns the number of pages that lost dirty sectors.
     pub(super) async fn empty_sectors(
         &self,
         mut extent: Extent,

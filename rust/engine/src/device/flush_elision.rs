@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Doing without flushes while the mirror's log has every completed write.
+//! Flush elision: advertises no volatile write cache while every completed write is already in the mirror's log.
 //!
-//! A flush then has nothing to do, but its way through the block layer costs as much as a write. So
-//! the platform is told that it may drop flushes and FUA. From then on the gate's rules make each
-//! write durable by itself: through the log, and with FUA as soon as the log cannot do that.
+//! A flush then has nothing to do, but passing it through the block layer costs as much as a write. So the driver is
+//! told that the block layer may drop FLUSH and FUA. From then on the I/O flags make each write durable when it
+//! completes: through the log, or with FUA to the disk whenever the log cannot provide that.
 //!
-//! A target that exports the device may have told its initiators that there is no volatile cache, and those
-//! will never send a flush again. So once the offer has been made, writes stay durable until everybody has
+//! A storage target that exports the device may have told its initiators that there is no volatile write cache, and
+//! they will never send a flush again. So once flushes have been elided, writes stay durable until every user has
 //! closed the device.
 
 use super::Device;
@@ -15,9 +15,10 @@ use crate::platform::Platform;
 use crate::store::{FlushElision, LogWait, MirrorState};
 
 impl<P: Platform> Device<P> {
-    /// Makes the offer or takes it back, and returns whether it stands.
+    /// Starts or ends flush elision according to the current state. Returns whether flushes are now elided.
     pub(super) fn update_flush_elision(&self) -> bool {
-        // Once writes always wait, no new record is acknowledged early. The lock keeps that so.
+        // With `LogWait::Always`, no new write completes before its record is in the log. Holding the control mutex
+        // keeps `log_wait` from changing.
         let control = self.store.control.try_lock();
         let settled = control.is_some()
             && self.store.io_state.get().log_wait == LogWait::Always
@@ -38,8 +39,8 @@ impl<P: Platform> Device<P> {
         })
     }
 
-    /// Says that nobody has had the device open until just now, and that the platform has acted on
-    /// the last [`DiskParams`](super::DiskParams). It does not wait.
+    /// Ends the `Restoring` state of flush elision. The driver calls this when the device is opened while no one else
+    /// has it open, after it has applied the latest [`DiskParams`](super::DiskParams). Does not wait.
     pub fn note_first_open(&self) {
         self.store.io_state.change(|now| {
             if now.flush_elision != FlushElision::Elided {

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Freezing: while it lasts, the backing device has every completed write, mirror or not, so that a
-//! snapshot of it is complete.
+//! Freezing. While the device is frozen, every completed write is on the backing device, even with a mirror, so a
+//! snapshot of the backing device is complete.
 //!
-//! A freeze from below, such as LVM's before a snapshot, calls [`Device::freeze`]. A freeze from
-//! above, by `fsfreeze`, tells the block device nothing. But a file system ends its freeze with a
-//! flush or a FUA write, so those requests look whether one is under way.
+//! A freeze from below, such as the one that LVM makes before a snapshot, calls [`Device::freeze`]. A freeze from
+//! above, by `fsfreeze`, does not notify the block device. But a file system sends a flush or a FUA write as the last
+//! step of freezing, so those requests check whether a file system on the device is being frozen.
 
 use super::Device;
 use crate::error::{IoError, IoResult, Kind, Result};
@@ -15,8 +15,8 @@ use crate::sync::atomic::Ordering::Relaxed;
 use crate::task::Finally;
 
 impl<P: Platform> Device<P> {
-    /// Destages everything, and writes through until [`Device::thaw`]. After a failure or a
-    /// cancellation there is nothing to thaw.
+    /// Destages all dirty data, and writes through until [`Device::thaw`]. If the call fails or is cancelled, the
+    /// device is not frozen and the caller must not thaw it.
     pub async fn freeze(&self) -> Result {
         let mode = self.store.io_state.change(|now| {
             now.freezes = now.freezes.saturating_add(1);
@@ -24,7 +24,7 @@ impl<P: Platform> Device<P> {
         });
         let undo = Finally(|| self.thaw());
         self.store.pool.dirty.relief.notify();
-        // In any other mode, no write that is in flight can leave dirty data.
+        // Wait for writes in flight only in write-back mode. In the other modes they cannot leave dirty data.
         if mode == Mode::WriteBack {
             self.store.quiesce_requests().await;
         }
@@ -41,7 +41,8 @@ impl<P: Platform> Device<P> {
             .change(|now| now.freezes = now.freezes.saturating_sub(1));
     }
 
-    /// [`Device::freeze`], for a snapshot that no request tells of.
+    /// Calls [`Device::freeze`] for a write of 1 to the `freeze` attribute. The operator uses that before a snapshot
+    /// which rcache cannot detect by itself.
     pub(crate) async fn freeze_for_operator(&self) -> Result {
         self.freeze().await?;
         self.operator_freezes.fetch_add(1, Relaxed);
@@ -57,8 +58,9 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    /// Follows the file systems on the cached device into a freeze, if the calling request is a
-    /// `barrier`, and out of one in any case.
+    /// Keeps the cache's freeze in step with the file systems on the rcache device. If one is frozen and the calling
+    /// request is a `barrier` (a flush, or a write that must be durable), freezes the cache. If none is frozen, any
+    /// request ends that freeze.
     pub(super) async fn track_freeze(&self, barrier: bool) -> IoResult {
         if !self.store.disk.is_frozen() {
             self.revalidate_thaw();
@@ -72,13 +74,13 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    /// Ends a freeze from above, if that is over. It does not wait.
+    /// Thaws the cache if it was frozen on behalf of a file system that is no longer frozen. Does not wait.
     pub(super) fn revalidate_thaw(&self) {
         if !self.store.io_state.flags().has(IoFlags::FROZEN) {
             return;
         }
-        // Asking under the lock keeps a late caller from ending the next freeze. If the lock is
-        // taken, a later write or `revalidate_disk` comes here again.
+        // Check `is_frozen` under the lock, so that a delayed caller cannot end a newer freeze. If the lock is
+        // contended, a later write or `revalidate_disk` tries again.
         if let Some(mut frozen) = self.frozen_above.try_lock() {
             if *frozen && !self.store.disk.is_frozen() {
                 *frozen = false;

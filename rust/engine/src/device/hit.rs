@@ -1,7 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The hit path: look up, take hold, copy, let go. It waits for nothing, allocates nothing, and
-//! writes at most to the page and to data of its own CPU.
+//! The hit path: look up the page, take a guard on it, copy the data, release the guard. It never waits or allocates.
+//! It writes only to the page and to the current CPU's data, except that a write which dirties a clean page
+//! occasionally updates the shared dirty totals or wakes the destager.
 
 use super::Device;
 use crate::access::{Access, AccessKind};
@@ -14,8 +15,8 @@ use crate::tier::Tier;
 use crate::units::{Extent, Mask, PageNo};
 
 impl<P: Platform> Device<P> {
-    /// Serves `request` if it is a hit, without sleeping. Otherwise nothing has happened, and it is
-    /// a case for [`Device::serve`].
+    /// Serves `request` without sleeping if it is a hit, and returns `true`. Otherwise changes nothing and returns
+    /// `false`; the caller then passes the request to [`Device::serve`].
     #[inline]
     pub fn try_serve(&self, request: &P::Request) -> bool {
         let (section, store) = (&Section::enter(), &*self.store);
@@ -38,7 +39,8 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Makes a write dirty in the cache, if that has all its sectors and nothing is in the way.
+    /// Copies a write into the cache and marks it dirty. Returns `false`, with nothing changed, unless all its sectors
+    /// are cached and the write can proceed without waiting.
     #[inline(always)]
     pub(super) fn try_write(&self, section: &Section<P>, request: &P::Request) -> bool {
         match request.extent().as_page() {
@@ -48,8 +50,8 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// Whether keeping `request` would hold its data in RAM twice, for no good reason. The way to a tier
-/// leads through RAM, which is such a reason.
+/// Whether caching `request` would needlessly hold its data in RAM twice: in the page cache and in rcache. With a tier
+/// the second copy is useful, because pages reach the tier only through rcache's RAM.
 #[inline(always)]
 pub(super) fn double_caches<P: Platform>(tier: &Tier<P>, request: &P::Request) -> bool {
     request.is_buffered() && !tier.is_in_use()
@@ -85,8 +87,9 @@ fn read_page<P: Platform>(
     true
 }
 
-/// It holds all its pages at once. If it let go of each after the copy, an overlapping write could
-/// slip in between two of them, and the read would return a mix of old and new data.
+/// Serves a read hit that is not exactly one whole page. Takes guards on all the pages before it copies any. If each
+/// page were taken and released in turn, an overlapping write could run between two pages, and the read would return a
+/// mix of old and new data.
 #[inline(never)]
 fn read_span<P: Platform>(
     store: &Store<P>,
@@ -131,8 +134,8 @@ fn note_read<P: Platform>(store: &Store<P>, section: &Section<P>, extent: Extent
         .note(section, store.access(AccessKind::Read, extent));
 }
 
-/// Without the prefetch this read would have missed. So its stream goes into the table that all
-/// CPUs share, as that of a miss does.
+/// Accounts for a read that hit prefetched pages. The read would have missed without the prefetch, so its stream is
+/// recorded in the table that all CPUs share, as for a miss.
 #[inline(never)]
 fn note_prefetch_hit<P: Platform>(
     store: &Store<P>,
@@ -210,7 +213,8 @@ fn write_span<P: Platform>(
     true
 }
 
-/// Announces that held pages are about to be dirty, if there is room for that.
+/// Queues `extent`, whose pages the caller holds and is about to dirty, for write-back. Returns `false` if writers are
+/// being paced or this CPU's ring of dirty extents is full.
 #[inline(always)]
 fn may_dirty<P: Platform>(destager: &Destager<P>, section: &Section<P>, extent: Extent) -> bool {
     !destager.is_pacing() && destager.queue_for_writeback(section, extent)

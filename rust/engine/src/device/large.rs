@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Requests that are longer than one transfer, which only a disk with long stripes gets.
+//! Reads and writes that are longer than one transfer (1 MiB). The queue limits allow them only if the backing device's
+//! stripes require it.
 //!
-//! A write is served whole, so that its stripes reach the disk together. A read, and a write that has to
-//! fit the records of a log, is served as several parts at once.
+//! A long write is served whole, so that each full stripe reaches the disk at once. A long read, or a long write that
+//! must fit into the records of the mirror's log, is split into parts that are served concurrently.
 
 use super::Device;
 use crate::error::IoResult;
@@ -24,7 +25,8 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    /// `None` if there is no memory for that.
+    /// Serves all parts of `request` concurrently. Returns `None`, with nothing done, if there is no memory for the I/O
+    /// slots.
     async fn serve_parts_at_once(&self, request: &P::Request) -> Option<IoResult> {
         let count = request.extent().sectors().div_ceil(MAX_TRANSFER_SECTORS);
         let outcome = &Lock::<P, IoResult>::new(Ok(()));

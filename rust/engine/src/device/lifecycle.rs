@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Opening, closing and the changes between that requests must not see half done.
+//! Opening and closing a device, and the state changes (mode, suspend, hibernation) that requests must never see half
+//! done.
 
 use super::{Device, Options};
 use crate::destage::{Destager, CANNOT_DESTAGE};
@@ -17,9 +18,9 @@ use crate::tier::{Persistence, Tier};
 use crate::units::{MAX_SECTORS, MILLISECOND};
 
 impl<P: Platform> Device<P> {
-    /// Starts caching `disk` in `pool` as `rcache<id>`, after any recovery that `options` asks for.
-    /// `request_footprint` is the bytes that the caller sets aside for requests, which count as
-    /// metadata. The future must run to its end.
+    /// Starts caching `disk` in `pool` as `rcache<id>`, after any log recovery that `options` asks for.
+    /// `request_footprint` is the number of bytes that the caller preallocates for requests; they are counted in
+    /// `metadata_bytes`. The future must be polled to completion.
     pub async fn open(
         id: u32,
         pool: &Arc<P, ManagedPool<P>>,
@@ -44,8 +45,8 @@ impl<P: Platform> Device<P> {
         Ok(device)
     }
 
-    /// Makes the parts, each from those below it, and enters them in the pool. They pass through the
-    /// stack, and this way that room is free again for the start.
+    /// Creates the device's components, lowest layer first, and registers them with the pool. The components are built
+    /// on the stack, so this function is not inlined: its stack frame is gone before `start` runs.
     #[inline(never)]
     fn join(
         id: u32,
@@ -95,9 +96,10 @@ impl<P: Platform> Device<P> {
             None => this.mirror.start_without_log().await?,
         }
         this.store.update_is_reserved();
-        // A replay has changed the disk.
+        // With a mirror, a log replay may have changed the disk, so the operator's `unwritten_since` assurance is
+        // ignored.
         let trusted = options.trusted_stop.filter(|_| options.mirror.is_none());
-        // The cache is of use without them.
+        // The cache works without its tier devices, so only log a warning if one cannot be added.
         for path in options.persistent_tiers.split_terminator(',') {
             if let Err(Error { cause, .. }) =
                 Tier::add(&this.tier, path, Persistence::Persistent { trusted }).await
@@ -119,17 +121,18 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Destages what it can, and stops. No request or control operation is running or will come.
-    /// The future must run to its end.
+    /// Destages as much dirty data as possible, and stops the device. The caller guarantees that no request or control
+    /// operation is running or will start. The future must be polled to completion.
     pub async fn close(&self) {
         self.fetcher.close().await;
-        // What cannot be written is reported below.
+        // Dirty pages that cannot be written are counted and logged below.
         let is_flushed = self.destager.flush_to_backing().await.is_ok();
         if self.tier.begin_closing().await {
             self.pool.demote_all(&self.store, &self.tier).await;
         }
         let now = self.store.io_state.get();
-        // With a mirror, another node may write to the disk.
+        // Decide whether the tier's contents can be saved as up to date. With a mirror they cannot, because another
+        // node may write to the disk.
         let is_current = is_flushed
             && now.mirror == MirrorState::None
             && !self.destager.is_failing()
@@ -151,13 +154,14 @@ impl<P: Platform> Device<P> {
         self.pool.dismiss(&self.store).await;
     }
 
-    /// Says that the coming [`Device::close`] is forced, so that it erases nothing.
+    /// Marks the coming [`Device::close`] as forced, so that it does not erase the tier devices or the mirror's log.
     pub fn note_forced_removal(&self) {
         self.store.io_state.change(|now| now.is_forced = true);
     }
 
-    /// Destages everything at the last close of the cached device, unless a log has it. It stops waiting once
-    /// the disk fails or stalls; the destager then goes on, and logs why.
+    /// Destages all dirty data when the last user closes the rcache device, unless the data is in a mirror's log or the
+    /// node is fenced. Stops waiting if the disk fails, stalls or disappears. The destager then keeps trying in the
+    /// background, and logs the cause.
     pub async fn drain_at_close(&self) {
         if self.destager.is_idle()
             || self
@@ -179,7 +183,7 @@ impl<P: Platform> Device<P> {
         run_until(self.drain(), trouble).await;
     }
 
-    /// Destages everything. With nothing dirty, a disk that fails its flush is no obstacle.
+    /// Destages all dirty data. A failed flush of the disk is an error only if dirty pages remain.
     pub async fn drain(&self) -> Result {
         match self.destager.flush_cancellably().await {
             Err(_) if self.stat(Stat::DirtyPages) != 0 => Err(CANNOT_DESTAGE),
@@ -187,15 +191,15 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Destages every completed write and flushes the backing device, where a buffered read then
-    /// finds them.
+    /// Destages every completed write, flushes the backing device and invalidates its page cache, so that a buffered
+    /// read of the backing device returns the new data.
     pub async fn sync(&self) -> Result {
         let flushed = self.destager.flush_cancellably().await;
         self.store.disk.drop_buffers();
         flushed.map_err(|_| CANNOT_DESTAGE).and(self.report_loss())
     }
 
-    /// Fails once if the disk may have lost writes, and no user has been told.
+    /// Returns an error, once, if the disk may have lost writes and no user's flush has reported that yet.
     pub fn report_loss(&self) -> Result {
         match self.store.losses.report(ReportTo::Operator) {
             Some(_) => Err(Kind::Io.because("the backing device may have lost earlier writes, so check its data; this is reported once")),
@@ -203,8 +207,8 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Destages everything, and makes each later write durable until [`Device::resume`]. After a
-    /// failure or a cancellation there is nothing to resume.
+    /// Destages all dirty data, and makes each later write durable on completion until [`Device::resume`]. If the call
+    /// fails or is cancelled, the device is not suspended and the caller must not resume it.
     pub async fn suspend(&self) -> Result {
         let pause = self.store.pause().await;
         self.drain().await?;
@@ -218,8 +222,9 @@ impl<P: Platform> Device<P> {
         self.store.resume();
     }
 
-    /// Empties a suspended cache and gives its memory back, floor and pins included. It keeps nothing until
-    /// [`Device::end_hibernation`]. The image needs the room, and the disk may change meanwhile.
+    /// Empties a suspended cache and returns its memory to the system, including pinned pages and the `size_floor`.
+    /// Nothing is cached until [`Device::end_hibernation`], because the hibernation image needs the memory and the disk
+    /// may change while the machine is off.
     pub async fn hibernate(&self) {
         self.store.io_state.change(|now| now.hibernating = true);
         self.store.quiesce_requests().await;
@@ -250,13 +255,15 @@ impl<P: Platform> Device<P> {
         };
         let entered = Finally(|| set_entering(false));
         if mode == Mode::WriteBack && mode != old {
-            // The destager would have to wait for a write in flight that shares a page with a dirty one.
+            // Wait for the writes that began without `BESIDE_DIRTY`. If such a write shared a page with dirty data, the
+            // destager would have to wait for it, however long its priority or cgroup limits delay it.
             set_entering(true);
             self.store.quiesce_requests().await;
         }
         self.store.io_state.change(|now| now.mode = mode);
         drop((pause, entered));
-        // Until the log says that it is needed again, writes go through.
+        // After a switch to write-back, writes still go through to the disk until the log's superblock says that the
+        // log is needed again.
         self.mirror.publish_change().await;
         if mode == Mode::PassThrough {
             let undo = Finally(|| {
@@ -284,7 +291,7 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    /// Says that the backing device has gone, or is back. It does not sleep.
+    /// Records that the backing device has disappeared or has returned. Does not sleep.
     pub fn set_backing_present(&self, present: bool) {
         if self
             .store

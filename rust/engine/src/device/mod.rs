@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One cached disk.
+//! An rcache device: one backing disk with its cache, and the entry points for requests.
 
 mod atomic;
 mod breaks;
@@ -35,9 +35,9 @@ use crate::{mirror::Change, mirror::Mirror, text::choice, tier::Tier};
 use write::Durability;
 
 choice! {
-    /// The worst trouble that a device has.
+    /// The most serious problem that a device currently has, as shown in the `state` attribute.
     pub enum Health {
-        /// None.
+        /// No problem.
         Ok = "ok",
         /// The backing device has vanished.
         BackingGone = "backing-gone",
@@ -45,20 +45,22 @@ choice! {
         Fenced = "fenced",
         /// Dirty data cannot be written.
         DestageFailing = "destage-failing",
-        /// Writes wait for the mirror or the operator.
+        /// The mirror has failed, and writes wait until it returns or is released.
         MirrorLost = "mirror-lost",
-        /// The backing device has not answered for a long time.
+        /// The backing device has not completed a command for `stall_ms` (10 s by default).
         BackingStalled = "backing-stalled",
-        /// Writes go through, without the mirror.
+        /// The cache runs without its failed mirror, and writes go through to the disk.
         MirrorDegraded = "mirror-degraded",
-        /// A tier member has failed.
+        /// A tier device has failed.
         TierDegraded = "tier-degraded",
     }
 }
 
-/// A disk with a cache in front. It joins the parts, and serves requests with them.
+/// A disk with a cache in front of it. Ties together the store, destager, tier, mirror and fetcher, and serves requests
+/// with them.
 ///
-/// Every hit reads its first pointers. The alignment keeps them away from the reference count.
+/// Every hit reads the first fields. The 64-byte alignment keeps them out of the cache line that holds the `Arc`'s
+/// reference count.
 #[repr(C, align(64))]
 pub struct Device<P: Platform> {
     pub(crate) store: Arc<P, Store<P>>,
@@ -67,46 +69,49 @@ pub struct Device<P: Platform> {
     pub(crate) mirror: Arc<P, Mirror<P>>,
     fetcher: Arc<P, Fetcher<P>>,
     pool: Arc<P, ManagedPool<P>>,
-    /// The page at which `extents` starts its list. It orders nothing.
+    /// The page at which the `extents` attribute starts its listing. Relaxed ordering: no other data depends on it.
     pub(crate) extents_from: AtomicU64,
-    /// The same for the index at which `markov_rows` starts.
+    /// The row index at which the `markov_rows` attribute starts its listing. Relaxed ordering: no other data depends
+    /// on it.
     pub(crate) rows_from: AtomicU64,
     pub(crate) stall: revalidate::Stall,
     /// What the last verification found.
     pub(crate) verified: Mutex<P, Report<P>>,
-    /// How many of the gate's freezes are the operator's. It orders nothing.
+    /// How many of the freezes in `IoState::freezes` the operator made through the `freeze` attribute. Relaxed
+    /// ordering: no other data depends on it.
     pub(crate) operator_freezes: AtomicU64,
-    /// Whether one of the gate's freezes is on behalf of a frozen file system.
+    /// Whether one of the freezes in `IoState::freezes` was made on behalf of a frozen file system.
     frozen_above: Mutex<P, bool>,
-    /// The bytes that the platform sets aside for its requests.
+    /// The number of bytes that the driver preallocates for this device's requests.
     request_footprint: usize,
 }
 
 impl<P: Platform> Device<P> {
-    /// Serves any request. The future must run to its end.
+    /// Serves any request, hit or miss. The future must be polled to completion.
     pub async fn serve(&self, request: &P::Request) -> IoResult {
         match self.serve_whole::<false>(request).await {
             Err(IoError::Again) => self.serve_in_parts(request).await?,
             result => result?,
         }
-        // Whatever was read or logged before now, a new owner's replay has yet to begin.
+        // Complete the request only under a valid lease. The lease proves that no other node has taken over and begun
+        // to replay the log, so whatever the request has read or logged up to now is valid.
         if self.store.io_state.flags().has(IoFlags::LEASED) && !self.store.fencing.has_lease() {
             self.store.secure_lease().await?;
         }
         Ok(())
     }
 
-    /// The longest read or write that it takes.
+    /// The longest read or write that the device accepts, in sectors.
     pub fn max_request_sectors(&self) -> u64 {
         self.store.spans.pages() * PAGE_SECTORS
     }
 
-    /// Serves a request, which may be a part of a longer one. It fails with [`IoError::Again`], and has
-    /// then changed nothing, if the request has to be served in parts.
+    /// Serves a request without splitting it. `IS_PART` says that the request is one part of a longer one. Fails with
+    /// [`IoError::Again`], with nothing changed, if the request must be split into parts.
     #[inline]
     async fn serve_whole<const IS_PART: bool>(&self, request: &P::Request) -> IoResult {
         if IS_PART {
-            // The part before may have ended in a completion.
+            // The previous part may have finished in I/O completion context, where a large copy must not run.
             leave_completion_if_large::<P>(request.extent()).await;
         }
         self.store.check_fence()?;
@@ -128,7 +133,8 @@ impl<P: Platform> Device<P> {
         if request.extent().sectors() > most || io_flags.has(IoFlags::REFUSE_WRITES) {
             return Err(IoError::Failed);
         }
-        // Any write may stand for a flush that was dropped.
+        // While flushes are elided, treat every write as a barrier, because the block layer may have dropped its FLUSH
+        // or FUA.
         let barrier = fua || io_flags.has(IoFlags::FLUSHES_ELIDED);
         if barrier || io_flags.has(IoFlags::FROZEN) {
             self.track_freeze(barrier).await?;
@@ -154,19 +160,22 @@ impl<P: Platform> Device<P> {
             && matches!(change, Change::Write(_))
             && (!barrier || io_flags.has(IoFlags::LOGGED));
         if could_stay && IS_PART {
-            // Passed on one by one, the parts would cut their stripe. The destager joins them again.
+            // Cache every part of a split write. If the parts bypassed the cache one by one, the disk would get partial
+            // stripes; the destager merges them again.
             (class.keeps, class.stream_class) = (true, class.stream_class.kept());
         } else if could_stay && class.stream_class.is_classified() && !class.keeps {
             (self.store).consider_write_behind(request.extent(), &mut class);
             if !class.keeps && io_flags.has(IoFlags::LOGGED) && self.store.disk.has_volatile_cache()
             {
-                // Past the cache, each of its writes would need FUA.
+                // Cache the stream as write-behind. With a mirror log and a volatile disk cache, each write that
+                // bypassed rcache would have to be sent with FUA.
                 (class.keeps, class.behind, class.stream_class) =
                     (true, true, class.stream_class.kept());
             }
             is_timed = !class.keeps;
         }
-        // A RAID takes long over each stripe, so a stream of whole ones is destaged as it comes.
+        // A parity RAID takes a long time to write each stripe, so destage a stream of full-stripe writes as it
+        // arrives.
         class.behind |= class.stream_class.is_classified()
             && self.store.spans.fills_stripe(request.extent().sectors());
         let stopwatch = is_timed.then(|| self.store.write_behind.latency.watch::<P>());
@@ -190,12 +199,13 @@ impl<P: Platform> Device<P> {
         &self.store.disk
     }
 
-    /// Its pool.
+    /// The pool that holds this device's pages.
     pub fn pool(&self) -> &Arc<P, ManagedPool<P>> {
         &self.pool
     }
 
-    /// A number that changes when the mirror comes, goes, is lost or answers again. It is zero without one.
+    /// A code that changes when the mirror is attached, detached or lost, or responds again after a failure. Zero if
+    /// there is no mirror.
     pub fn mirror_status_code(&self) -> u8 {
         match self.mirror.status_change() {
             (MirrorState::None, _) => 0,
@@ -203,7 +213,7 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// The worst trouble that it has.
+    /// The most serious problem that the device currently has.
     pub fn health(&self) -> Health {
         let now = self.store.io_state.get();
         match now.mirror {

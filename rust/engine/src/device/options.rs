@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How a device is created.
+//! The options for creating a device.
 
 use crate::fencing::{Recover, Reservations};
 use crate::{mirror, policy, prefetch, store::Mode};
@@ -16,23 +16,25 @@ pub struct Options<'a> {
     pub id: Option<u32>,
     /// The name of a shared pool.
     pub pool: Option<&'a str>,
-    /// What happens to writes.
+    /// The cache mode.
     pub mode: Mode,
-    /// The pool's policy.
+    /// The pool's replacement policy.
     pub policy: Option<policy::Name>,
-    /// The predictors.
+    /// Which prefetch predictors are enabled.
     pub prefetch: Option<prefetch::Mode>,
-    /// The path of the log's device.
+    /// The path of the mirror device, which holds the log.
     pub mirror: Option<&'a str>,
-    /// When a write waits for the log.
+    /// Which writes wait for the mirror's log before they complete.
     pub mirror_sync: mirror::Sync,
-    /// What to do with a log that holds writes.
+    /// What to do if the mirror's log already holds writes from an earlier run.
     pub recover: Recover,
-    /// Whether to fence by reservations.
+    /// Whether to use persistent reservations to keep other nodes off the disk.
     pub reservations: Reservations,
-    /// The paths of persistent members of the tier, with commas between them.
+    /// The paths of the persistent tier devices, separated by commas.
     pub persistent_tiers: &'a str,
-    /// The stop since which, on the operator's word, the disk has not been written.
+    /// The `unwritten_since` option: the ID that was logged when the persistent tier devices were saved at an orderly
+    /// stop. With it the operator asserts that the disk has not been written since, so the tier's contents are not
+    /// checked.
     pub trusted_stop: Option<u64>,
 }
 

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commonest misses: one whole page that is not cached, with nothing in its way.
+//! Fast paths for the most common miss: a request for exactly one whole page that is not cached, and that no other I/O
+//! is using.
 //!
-//! These are short cuts through `read` and `write`, at half the cost. Each returns `None`, with
-//! no data changed, if it meets any other case.
+//! They cost half as much as the general paths in `read.rs` and `write.rs`. In any other case each function returns
+//! `None` without changing any data, and the caller falls back to the general path.
 
 use super::Device;
 use crate::access::Access;
@@ -16,7 +17,7 @@ use crate::units::{Extent, Mask, PageNo};
 use core::pin::pin;
 
 impl<P: Platform> Device<P> {
-    /// Reads the page and keeps it.
+    /// Reads page `number` from the disk, and adds it to the cache.
     #[inline(always)]
     pub(super) async fn read_new_page(
         &self,
@@ -62,7 +63,8 @@ impl<P: Platform> Device<P> {
         Some(store.note_result(result))
     }
 
-    /// Writes the page to the disk, outside write-back and without a log. It `keeps` it or not.
+    /// Writes page `number` to the disk, when neither write-back nor a mirror log is in effect. Also caches the page if
+    /// `admission.keeps` is set.
     #[inline(always)]
     pub(super) async fn write_new_page(
         &self,
@@ -112,7 +114,8 @@ impl<P: Platform> Device<P> {
         Some(store.note_result(result))
     }
 
-    /// Leaves the page dirty in the cache, without a log. There is room for that.
+    /// Adds the page to the cache as dirty, when there is no mirror log. The caller has checked that the pool has room
+    /// for more dirty data.
     #[inline(always)]
     pub(super) fn dirty_new_page(&self, request: &P::Request, admission: Admission) -> Option<()> {
         let (store, section) = (&*self.store, &Section::enter());
@@ -126,7 +129,8 @@ impl<P: Platform> Device<P> {
             return None;
         }
         let mut page = UnpublishedPage::add(store, section, locked, true)?;
-        // Without its announcement it stays empty, which is as good as absent.
+        // If the page cannot be queued for write-back, it stays in the tree with no valid sectors, which is equivalent
+        // to not being cached.
         self.destager
             .queue_for_writeback(section, extent)
             .then_some(())?;
@@ -150,6 +154,6 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// The rules under which a write needs more than [`Device::write_new_page`] does.
+/// The I/O flags that rule out the fast path [`Device::write_new_page`]. If any is set, a write takes the general path.
 pub(super) const SPECIAL: u16 =
     IoFlags::FENCED | IoFlags::LOGGED | IoFlags::WRITE_BACK | IoFlags::FORCE_FUA;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Ranges that are loaded in the background and never evicted.
+//! Pinned ranges, whose pages are loaded in the background and never evicted.
 
 use super::Device;
 use crate::error::{Kind, Result};
@@ -24,9 +24,10 @@ impl<P: Platform> Device<P> {
         &self,
         change: impl FnOnce(&RangeSet<P>) -> Result<RangeSet<P>>,
     ) -> Result {
-        // The manager lock serialises changes, and keeps evictions from seeing one half done.
+        // The manager's mutex serialises changes to the pins, and keeps eviction from seeing a change half done.
         let mut manager = self.pool.manager.lock().await;
-        // A section cannot allocate, so the change works on a copy.
+        // The pins are read in an RCU read-side section, where allocation is not allowed. So copy them one run at a
+        // time, and change the copy.
         let runs =
             core::iter::successors(self.store.next_pin(0), |run| self.store.next_pin(run.end));
         let old = RangeSet::of(runs)?;

@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads that are no hits.
+//! Reads that the hit path could not serve.
 //!
-//! Such a read holds no page and no range while it waits. It copies what is cached, and then reads the
-//! rest: into the frames of a [`Fill`] if it is kept, and otherwise straight into the request. The disk
-//! has every completed write to a sector that was not cached, so that needs no lock.
+//! Such a read holds no page and no range lock while it waits for the disk. It copies the sectors that are cached, and
+//! then reads the rest from the disk: into the frames of a [`Fill`] if they are to be cached, and otherwise directly
+//! into the request. The disk read needs no lock, because every completed write to a sector that was not cached is
+//! already on the disk.
 //!
-//! The read of the disk crosses small gaps. For clean sectors the disk has the same data as the cache.
-//! For dirty ones it has older data, so a second round fetches those once more.
+//! The disk read also covers short runs of cached sectors (gaps), to save commands. For clean sectors the disk has the
+//! same data as the cache. For dirty sectors it has older data, which overwrites what was copied into the request, so a
+//! second round fetches those sectors again.
 
 use super::Device;
 use crate::access::{Access, AccessKind, StreamClass};
@@ -23,8 +25,8 @@ use crate::task::leave_completion_if_large;
 use crate::units::{Extent, Mask, PageKey, PageNo};
 use core::pin::pin;
 
-/// Reads that the disk may hold back for their owners' priority or limits take at most this part of the pool
-/// for their frames, or so many pages if that is more.
+/// Reads that the disk may delay because of their I/O priority or cgroup limits may together hold at most 1/8 of the
+/// pool as frames, or `LEAST_HELD_BACK` pages if that is more.
 const HELD_BACK_SHARE: u64 = 8;
 const LEAST_HELD_BACK: u64 = 256;
 
@@ -34,18 +36,20 @@ struct Found {
     hits: u16,
     misses: u16,
     prefetch_used: u16,
-    /// The pages of which it copied sectors that the disk may lack.
+    /// The pages from which the read copied sectors that may be newer than the disk's (dirty or unflushed).
     newer: PageSet,
 }
 
-/// How a read copies from the cache.
+/// Parameters for copying cached sectors into a read request.
 #[derive(Clone, Copy)]
 struct Copying {
-    /// What it leaves on the pages that it hits. Only the first round leaves anything.
+    /// The flags to set on the pages that are hit. `None` after the first round, so that a hit is recorded only once.
     touch: Option<Touch>,
-    /// The page that a long stream shares with its read before, which is no sign of reuse.
+    /// The first page, if an unaligned read in a long stream shares it with the stream's previous read. A hit on that
+    /// page does not count as reuse.
     seam: Option<PageNo>,
-    /// The sectors that it reads for the cache's sake, if a page that it needs lacks them.
+    /// The extent to read for pages that miss. If the read is to be cached, this is the request's extent rounded out to
+    /// whole pages.
     widened: Extent,
 }
 
@@ -56,7 +60,8 @@ impl<P: Platform> Device<P> {
         let mut admission = self.classify(request, IoFlags::KEEP_READS);
         let mut access = store.read_access(extent, admission.stream_class, admission.buffered);
         access.no_readahead |= store.disk.is_throttled(request);
-        // One that is served from the cache after all tells nothing about the disk.
+        // Time the reads of long streams, unless the last page is cached: a read that is served from the cache says
+        // nothing about the disk's latency.
         let is_timed =
             admission.stream_class.is_classified() && !store.has_last(&Section::enter(), extent);
         let mut stopwatch = is_timed.then(|| store.streams.latency.watch::<P>());
@@ -67,7 +72,8 @@ impl<P: Platform> Device<P> {
                 }
             }
             if !admission.keeps && self.feeds_tier(admission) && !request.should_bypass() {
-                // The manager must still put a stream's pages first in line for eviction.
+                // The read is cached only so that it can reach the tier. Clear the bypass bit of its stream class, so
+                // that the manager still puts a stream's pages first in line for eviction.
                 (admission.keeps, access.stream_class) = (true, access.stream_class.kept());
             }
             if admission.keeps
@@ -97,8 +103,8 @@ impl<P: Platform> Device<P> {
         result
     }
 
-    /// Whether a read is kept even if the policy would not admit it. The way to the tier leads
-    /// through RAM, where such pages are the first to be evicted.
+    /// Whether a read should be cached for the tier's benefit, even if the policy would not admit it. Pages reach the
+    /// tier only by being evicted from RAM, and these pages are the first to be evicted.
     #[inline]
     fn feeds_tier(&self, admission: Admission) -> bool {
         self.tier.is_random(admission.stream)
@@ -106,7 +112,7 @@ impl<P: Platform> Device<P> {
             && self.store.io_state.flags().has(IoFlags::KEEP_READS)
     }
 
-    /// Serves a read of which anything may be cached, or is to be kept.
+    /// The general read path, for a read that may be partly cached or whose data is to be added to the cache.
     async fn read_around(
         &self,
         request: &P::Request,
@@ -168,7 +174,8 @@ impl<P: Platform> Device<P> {
                     .any(|(_, wanted)| wanted.in_blocks(block) != *wanted)
                 && core::mem::take(&mut may_destage)
             {
-                // The disk's blocks have grown since a part of one was written. Destaging completes it.
+                // The missing sectors are not aligned to the disk's logical block size, which has grown since part of a
+                // block was written to the cache. Destaging reads in the rest of such blocks, so destage and retry.
                 self.destager.flush_cancellably().await?;
                 fill.drop_frames();
                 fill.want_all();
@@ -182,7 +189,8 @@ impl<P: Platform> Device<P> {
                 leave_completion_if_large::<P>(extent).await;
             }
             match result {
-                // More was read than was asked for, and the bad sector may be among that.
+                // The disk read included sectors that the request did not ask for, and the bad sector may be one of
+                // those. Retry with only the requested sectors.
                 Err(_) if has_crossed || was_widened && fill.frames() != 0 => {
                     fill.drop_frames();
                     fill.want_all();
@@ -204,7 +212,8 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Copies what is cached of the sectors that `fill` wants, and leaves it wanting the rest.
+    /// Copies the cached sectors among those that `fill` wants into the request. Afterwards `fill` wants only the
+    /// sectors that must still be read.
     #[inline]
     async fn copy_cached(
         &self,
@@ -216,8 +225,8 @@ impl<P: Platform> Device<P> {
         while let Some(hidden) =
             self.copy_until_hidden(request, fill, how, &mut found, &mut done, None)
         {
-            // The only copy of these sectors is being replaced. Such a write is not kept waiting by
-            // anybody's priority or limits.
+            // A write is replacing these sectors, and the disk has no valid copy of them, so wait for the write's range
+            // lock. Such a write is never delayed by any submitter's I/O priority or cgroup limits.
             let range = pin!(self.store.ranges.range(hidden, Sharing::Shared));
             range.lock().await;
             let only = Some(hidden.first_page());
@@ -226,8 +235,9 @@ impl<P: Platform> Device<P> {
         found
     }
 
-    /// Goes on after the pages that are `done`, and returns the asked sectors of the first page that has
-    /// to be waited for. With `only`, it stops after that page, whose range the caller has.
+    /// Copies cached sectors page by page, skipping the first `done` pages and advancing `done`. Stops at the first
+    /// page where a write hides sectors that cannot be read from the disk instead, and returns the requested sectors of
+    /// that page. If `only` is set, copies just that page, for which the caller holds the range lock.
     fn copy_until_hidden(
         &self,
         request: &P::Request,
@@ -251,7 +261,7 @@ impl<P: Platform> Device<P> {
                     if only.is_none() && !page.state().unreadable().and(*wanted).is_empty() {
                         return Some(asked.extent(number));
                     }
-                    // Only a hit or an eviction is in the way.
+                    // The conflict is with a write hit or an eviction. Both finish quickly, so spin.
                     P::spin();
                     continue;
                 };
@@ -285,8 +295,8 @@ impl<P: Platform> Device<P> {
         None
     }
 
-    /// Reads what `fill` wants from the disk. What it has no frame for goes straight to the request, and
-    /// so do the `gaps` that are read across.
+    /// Reads the sectors that `fill` wants from the disk. Sectors without a frame are read directly into the request,
+    /// and so are any `gaps` that the read covers.
     #[inline]
     async fn read_wanted(
         &self,
@@ -300,7 +310,8 @@ impl<P: Platform> Device<P> {
             Direction::Read,
             origin,
             |sink| {
-                // What goes to the request is collected, so that a whole bio can be passed on as it is.
+                // Merge adjacent sectors that go directly to the request into one piece, so that the driver can pass a
+                // whole bio on unchanged.
                 let mut run = None::<Extent>;
                 gaps.restart();
                 for page in fill.wanted().filter(|page| !page.from_tier) {
@@ -337,7 +348,7 @@ impl<P: Platform> Device<P> {
         )))
     }
 
-    /// Copies from the frames into the request, and then puts them into the cache.
+    /// Copies the data from the frames into the request, and then inserts the frames into the cache.
     fn deliver(
         &self,
         request: &P::Request,
@@ -361,7 +372,8 @@ impl<P: Platform> Device<P> {
         self.note_filled(access);
     }
 
-    /// Follows up on a read whose pages have only now come into the cache.
+    /// Tells the manager that the pages of a read miss are now in the cache. Only needed for reads from the page cache
+    /// and reads in long streams, whose pages the manager marks or reorders.
     #[inline]
     pub(super) fn note_filled(&self, access: Access) {
         if access.buffered || access.stream_class.is_classified() {
@@ -370,7 +382,8 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// The prefetch that a read has overtaken may have landed first. Its pages have then been used.
+    /// For a read that raced with a prefetch of the same pages. If the prefetch inserted its pages first, counts them
+    /// as used.
     #[inline(never)]
     fn credit_prefetch(&self, access: Access, touch: Touch) {
         let (store, section) = (&*self.store, Section::enter());
@@ -384,7 +397,7 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Counts what was `found` and how many pages are `bypassed`, and tells the manager of the `access`.
+    /// Adds `found` and the number of `bypassed` pages to the statistics, and sends `access` to the manager.
     #[inline]
     fn report(&self, found: &Found, bypassed: u64, access: Access) {
         let (store, section) = (&*self.store, Section::enter());
@@ -401,10 +414,10 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// Writes ascending parts of a read's data.
+/// Copies data into a read request at ascending sector positions, skipping the sectors in between.
 struct Output<C> {
     cursor: C,
-    /// The sector at which the cursor stands.
+    /// The sector at the cursor's current position.
     at: u64,
 }
 

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Following the size of the backing device.
+//! Tracks changes in the size of the backing device.
 //!
-//! Growth needs no work. After a shrink the cache *truncates*: it forgets all that lies beyond the
-//! new end, as the disk has. The destager does that, since it must never try to write such pages.
-//! Until it is done the cached device does not grow again, and uses no clean data, or old pages would show
-//! in the new space.
+//! Growth needs no work. After the disk shrinks, the cache *truncates*: it drops everything beyond the new end, as the
+//! disk has done. The destager thread does this, because it must never try to write such pages. Until truncation has
+//! finished, the rcache device does not grow again and reads use no clean data. Otherwise old pages could appear in the
+//! newly added space.
 
 use super::Device;
 use crate::platform::{Disk, Level, Platform};
@@ -13,7 +13,7 @@ use crate::range_set::RangeSet;
 use crate::units::{Extent, MAX_SECTORS, PAGE_SECTORS, SECTOR_SIZE};
 
 impl<P: Platform> Device<P> {
-    /// Looks at the disk's size, and returns the sectors that the cached device has now. It does not sleep.
+    /// Reads the disk's size again, and returns the rcache device's resulting size in sectors. Does not sleep.
     pub fn revalidate_size(&self) -> u64 {
         let (has_shrunk, sectors) = self.store.io_state.change(|now| {
             let disk = self.store.disk.sectors();
@@ -29,7 +29,7 @@ impl<P: Platform> Device<P> {
         sectors
     }
 
-    /// Truncates if the disk has shrunk, and returns whether it had.
+    /// If the disk has shrunk, drops everything cached beyond its new end. Returns whether it had shrunk.
     pub(super) async fn truncate_if_shrunk(&self) -> bool {
         self.revalidate_size();
         let now = self.store.io_state.get();
@@ -56,7 +56,8 @@ impl<P: Platform> Device<P> {
             level,
             format_args!("the backing device has shrunk to {bytes} bytes; dropping {dirty} dirty pages beyond its end"),
         );
-        // If it has shrunk once more meanwhile, the destager has been woken for that.
+        // If the disk has shrunk again meanwhile, `truncating` stays set. The destager has already been woken to
+        // truncate again.
         (self.store.io_state).change(|now| now.truncating = now.sectors != end);
         self.fetcher.reload_pins();
         true
@@ -67,7 +68,8 @@ impl<P: Platform> Device<P> {
         if self.store.next_pin(pages.start).is_none() {
             return;
         }
-        // Without memory the pins stay, and only take from the pool's allowance.
+        // If there is no memory to unpin the range, the pins remain. Their only effect is to count against the pool's
+        // limit on pinned pages.
         if let Ok(pages) = RangeSet::of(core::iter::once(pages)) {
             let _ = self.unpin(&pages).await;
         }

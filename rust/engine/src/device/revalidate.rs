@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeping up with what the block layer changes without telling a disk's holder: its size, its
-//! read-only flag, and whether it answers.
+//! Polls the properties of the backing device that change without the block layer notifying the holder: its size, its
+//! read-only flag, and whether it still completes commands.
 
 use super::Device;
 use crate::platform::{Disk, Level, Platform};
@@ -9,21 +9,22 @@ use crate::store::{IoFlags, Protection};
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use crate::units::{Nanos, SECOND};
 
-/// What the cached device should tell its users.
+/// The parameters that the rcache device should advertise to its users.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskParams {
-    /// Its size.
+    /// The capacity in sectors.
     pub sectors: u64,
-    /// Whether it is read only.
+    /// Whether the device is read only.
     pub read_only: bool,
-    /// Whether flushes and FUA have to reach the cache.
+    /// Whether the block layer must pass FLUSH and FUA to rcache. `false` while flushes are elided.
     pub needs_flushes: bool,
 }
 
-/// When a silent disk counts as stalled. Both words are relaxed, since they only decide a report.
+/// Stall detection. `limit` is how long the disk may leave commands unanswered before it counts as stalled. Both fields
+/// use relaxed ordering, because no data depends on them.
 pub(crate) struct Stall {
     limit: AtomicU64,
-    /// Whether the last line in the log said that it is.
+    /// Whether the most recent kernel log message on this subject said that the disk is stalled.
     logged: AtomicBool,
 }
 
@@ -47,12 +48,13 @@ impl Stall {
 }
 
 impl<P: Platform> Device<P> {
-    /// Takes note of the backing device's present state. It does not wait. The platform calls it
-    /// about once a second, and whenever somebody is about to rely on the result.
+    /// Reads the backing device's current state, and returns the parameters to advertise. Does not wait. The driver
+    /// calls this about once a second, and whenever a user is about to rely on the result.
     pub fn revalidate_disk(&self) -> DiskParams {
         let read_only = self.revalidate_protection();
         self.revalidate_thaw();
-        // A file system with nothing left to write freezes without a request, and so without a drain.
+        // Start destaging if the disk is read only or a file system is frozen. A file system with nothing left to write
+        // freezes without sending a request, so `track_freeze` has not drained the cache.
         if read_only || self.store.disk.is_frozen() {
             self.destager.start_flush();
         }
@@ -67,7 +69,7 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Returns whether the disk is read only.
+    /// Updates `protection` from the disk's read-only flag. Returns whether the rcache device must be read only.
     fn revalidate_protection(&self) -> bool {
         let (old, new) = self.store.io_state.change(|now| {
             let new = match (self.store.disk.is_read_only(), now.protection) {

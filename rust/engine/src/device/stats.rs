@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The numbers in `stats/`.
+//! The statistics in the `stats/` directory in sysfs.
 
 use super::Device;
 use crate::{mem::Arc, platform::Platform, store::Stat, units::MILLISECOND};
 
 impl<P: Platform> Device<P> {
-    /// The value of `stat`. Its cost follows the number of CPUs, not the cache's size.
+    /// The value of `stat`. The cost of reading it depends on the number of CPUs, not on the size of the cache.
     pub fn stat(&self, stat: Stat) -> u64 {
         match stat {
             Stat::MetadataBytes => self.footprint() as u64,

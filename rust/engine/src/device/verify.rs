@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Comparing clean cached pages with the disk, to find rot and writes behind the cache's back.
+//! Compares clean cached pages with the disk, to detect data corruption and writes that reached the disk without
+//! passing through rcache.
 
 use super::Device;
 use crate::error::{Kind, Result};
@@ -16,13 +17,13 @@ use crate::text::choice;
 use crate::units::{Extent, Mask, PageKey, PageNo, PAGE_SECTORS};
 use core::{ops::Range, pin::pin, slice};
 
-/// How often a page is read while writes keep overlapping that.
+/// The most times that a page is read, if concurrent writes keep changing it during the read.
 const ATTEMPTS: usize = 3;
-/// The pages that are read at once.
+/// The most pages in a chunk, which is read in one transfer.
 const CHUNK_PAGES: u64 = 64;
-/// Chunks in flight.
+/// The number of chunks that are verified concurrently.
 const IO_SLOTS: usize = 8;
-/// As many findings as always fit in one page of text.
+/// The most findings in a report. This many always fit in one 4 KiB page of sysfs output.
 const MAX_FINDINGS: usize = 72;
 
 choice! {
@@ -35,11 +36,11 @@ choice! {
 
 /// The result of a verification.
 pub(crate) struct Report<P: Platform> {
-    /// The sectors that were compared, or could not be read.
+    /// The number of sectors that were compared or found unreadable.
     pub(crate) compared: u64,
-    /// In order of position.
+    /// The ranges that differ or are unreadable, sorted by position.
     pub(crate) findings: Vec<P, (Extent, Fault)>,
-    /// Whether there were more findings than it has room for.
+    /// Whether findings were left out because the list was full.
     pub(crate) overflowed: bool,
 }
 
@@ -54,7 +55,8 @@ impl<P: Platform> Default for Report<P> {
 }
 
 impl<P: Platform> Report<P> {
-    /// Adds a finding, to the one that it continues if there is such. It does not allocate.
+    /// Adds a finding, or extends an existing finding of the same kind that ends where `extent` starts. Does not
+    /// allocate.
     fn note(&mut self, extent: Extent, fault: Fault) {
         let mut earlier = self.findings.iter_mut().rev();
         match earlier.find(|(own, kind)| own.end() == extent.start() && *kind == fault) {
@@ -68,7 +70,7 @@ impl<P: Platform> Report<P> {
 }
 
 impl<P: Platform> Device<P> {
-    /// Compares what is cached and clean of `pages` with the disk. Requests go on meanwhile.
+    /// Compares the clean cached sectors within `pages` with the disk. Requests are not blocked meanwhile.
     pub(crate) async fn verify(&self, pages: &RangeSet<P>) -> Result<Report<P>> {
         let report = Lock::<P, _>::new(Report {
             findings: Vec::with_capacity(MAX_FINDINGS)?,
@@ -99,7 +101,7 @@ impl<P: Platform> Device<P> {
         Ok(report)
     }
 
-    /// Whether the disk fails to read each of its first, middle and last block.
+    /// Reads the disk's first, middle and last page, and returns whether all three reads fail.
     pub async fn fails_reads(&self) -> bool {
         let (disk, mut frame) = (&self.store.disk, Frame::<P>::alloc(AllocMode::MaySleep));
         let last = disk.sectors().saturating_sub(1) / PAGE_SECTORS;
@@ -117,7 +119,8 @@ impl<P: Platform> Device<P> {
         true
     }
 
-    /// Takes from `pages` up to the end of their first chunk that has a cached page.
+    /// Returns the next chunk to verify: from the first cached page in `pages` up to the next multiple of
+    /// [`CHUNK_PAGES`]. Advances `pages` past that chunk.
     fn next_chunk(&self, pages: &mut Range<u64>) -> Option<Extent> {
         let keys = self.store.keys(Extent::of_pages(pages.clone()));
         let (key, _) = self.store.next_cached(&Section::enter(), keys)?;
@@ -126,7 +129,8 @@ impl<P: Platform> Device<P> {
         Some(Extent::of_pages(start..pages.start))
     }
 
-    /// Compares the pages of `chunk`. Those that change meanwhile are tried again.
+    /// Compares the pages of `chunk` with the disk. Pages that change during the comparison are tried again, up to
+    /// [`ATTEMPTS`] times in all.
     async fn verify_chunk(&self, chunk: Extent, report: &Lock<P, Report<P>>) -> Result {
         let chunk = chunk.within(Extent::between(0, self.store.disk.sectors()));
         let mut done = PageSet::default();
@@ -138,7 +142,8 @@ impl<P: Platform> Device<P> {
         Ok(())
     }
 
-    /// Compares the pages that are not `done`, and returns whether none of them has changed.
+    /// Compares the pages of `chunk` that are not yet in `done`, and adds them to `done`. Returns `false` if any page
+    /// changed meanwhile and must be tried again.
     async fn verify_once(
         &self,
         chunk: Extent,
@@ -156,7 +161,7 @@ impl<P: Platform> Device<P> {
         let mut copies = Buffer::<P>::new(places)?;
         let (all_read, mut is_complete) = (self.read_copies(chunk, &mut copies.0).await?, true);
         for copy in copies.0.iter_mut() {
-            // A bad sector fails the whole transfer, so then each page is tried by itself.
+            // One bad sector fails the whole transfer, so after an error read each page separately.
             let read = all_read || self.read_copies(chunk, slice::from_mut(copy)).await?;
             let number = PageNo(copy.label());
             let compared = self.with_clean(chunk, number, |page, clean| match read {
@@ -177,9 +182,9 @@ impl<P: Platform> Device<P> {
         Ok(is_complete)
     }
 
-    /// Passes a cached page to `look`, with those of its sectors in `chunk` of which the disk must hold the
-    /// same. A disk that has not been flushed may have lost a destaged page, which the destager will notice
-    /// and write again.
+    /// Calls `look` with cached page `number` and the mask of its clean sectors within `chunk`, which must match the
+    /// disk. Returns `None` if the page is not cached, or is destaged but not yet flushed. The disk may have lost an
+    /// unflushed page, but the destager will notice that and write it again.
     fn with_clean<T>(
         &self,
         chunk: Extent,
@@ -196,8 +201,8 @@ impl<P: Platform> Device<P> {
         (!state.has(Flags::UNFLUSHED)).then(|| look(&reader, clean))
     }
 
-    /// Reads each of `copies` from the page that its label names. Returns whether that worked, and
-    /// fails if the disk as a whole is to blame.
+    /// Reads into each frame of `copies` the disk page whose number is the frame's label. Returns `Ok(false)` if the
+    /// read failed, and an error if the disk is gone or another node has taken it over.
     async fn read_copies(&self, chunk: Extent, copies: &mut [Frame<P>]) -> Result<bool> {
         let read = transfer::<P>(&self.store.disk, Direction::Read, Origin::Cache, |sink| {
             for copy in copies {
@@ -216,7 +221,7 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// Those of `sectors` in which `page` differs from `copy`.
+/// The sectors among `sectors` in which `page` differs from `copy`.
 fn differing<P: Platform>(page: &Reader<'_, P>, sectors: Mask, copy: &[u8]) -> Mask {
     let each = (0..PAGE_SECTORS).map(|sector| Mask(1 << sector).and(sectors));
     let differs =

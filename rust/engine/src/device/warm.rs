@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Listing what is cached, and loading such a list again.
+//! Lists the cached extents, and warms the cache by loading such a list.
 
 use super::Device;
 use crate::error::{Error, Kind, Result};
@@ -13,14 +13,14 @@ use crate::task::{yield_now, IoSlots};
 use crate::units::{Extent, PageKey, PageNo};
 use core::{ops::Range, pin::pin};
 
-/// Loads in flight.
+/// The number of loads in flight at once.
 const IO_SLOTS: usize = 16;
-/// A listing lets other work run after this many pages.
+/// A listing yields to other work after this many pages.
 const STRETCH: u64 = 4096;
 const FULL: Error = Kind::NoSpace.because("the pool is full");
 
 impl<P: Platform> Device<P> {
-    /// The first run of pages from `page` on that hold data.
+    /// The first run of consecutive pages, at or after `page`, that hold cached data.
     pub(crate) async fn next_extent(&self, page: PageNo) -> Option<Range<u64>> {
         let mut keys = self
             .store
@@ -44,12 +44,13 @@ impl<P: Platform> Device<P> {
         }
     }
 
-    /// Loads `ranges` of page numbers in their order, as far as that evicts nothing.
+    /// Loads `ranges` of page numbers into the cache in the order given. Stops with an error when loading more would
+    /// require an eviction.
     pub(crate) async fn warm(&self, mut ranges: impl Iterator<Item = Range<u64>>) -> Result {
         if !self.store.io_state.flags().has(IoFlags::KEEP_READS) {
             return Err(Kind::Invalid.because("passthrough caches nothing"));
         }
-        // A pool that cannot get its memory is not full.
+        // Distinguish a full pool from one that is below its configured size because the system has no memory for it.
         let no_room = || match self.store.pool.sizes().shortfall::<P>() {
             Shortfall::None => FULL,
             _ => Kind::NoMemory.because("the machine has no memory for the pool to grow"),
@@ -74,7 +75,7 @@ impl<P: Platform> Device<P> {
             if range.is_empty() {
                 range = ranges.next()?;
             }
-            // Requests take from the room too.
+            // Concurrent requests also use up free pages, so check the pool's room again.
             room = room.min(self.store.pool.room());
             let (start, section) = (range.start, Section::enter());
             while range.start < range.end.min(start + LOAD_PAGES) {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writes that are no hits, discards, write-zeroes and flushes.
+//! Writes that the hit path could not serve, and discards, write-zeroes and flushes. A write, discard or write-zeroes
+//! is called a *change*.
 
 use super::Device;
 use crate::access::{Access, AccessKind};
@@ -15,22 +16,24 @@ use crate::task::{leave_completion_if_large, yield_now};
 use crate::units::{Mask, MAX_TRANSFER_SECTORS};
 use core::pin::pin;
 
-/// When a change has to be safe from a power cut.
+/// When a change must be durable, that is, able to survive a power failure.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Durability {
-    /// At the next flush.
+    /// When the next flush completes.
     Later,
-    /// When it completes, in the log or on the disk. It may have lost its FUA to the waiver.
+    /// When the change completes, either in the mirror's log or on the disk. Flushes are elided, so the block layer may
+    /// have stripped `REQ_FUA` from the request.
     FlushesElided,
-    /// When it completes. Whatever of it goes to the disk is sent with FUA.
+    /// When the change completes, because the request has `REQ_FUA`. Any part that goes to the disk is sent with FUA.
     Fua,
 }
 
 impl<P: Platform> Device<P> {
-    /// Locks the range, applies a change and logs it, in the order that recovery relies on: a
-    /// record gets its place after its change was made, and before any overlapping change is.
+    /// Locks the range, applies a change and appends it to the mirror's log, if there is one. Recovery relies on this
+    /// order: a record gets its position in the log after its change has been applied, and before any overlapping
+    /// change is applied.
     ///
-    /// It fails with [`IoError::Again`] if a write is too long for a record.
+    /// Fails with [`IoError::Again`] if a write is too long for one log record.
     pub(super) async fn change(
         &self,
         request: &P::Request,
@@ -45,7 +48,8 @@ impl<P: Platform> Device<P> {
         let (extent, atomic) = (request.extent(), matches!(change, Change::AtomicWrite(_)));
         let is_long = extent.sectors() > MAX_TRANSFER_SECTORS;
         let is_too_long = is_long && matches!(change, Change::Write(_));
-        // So many pages take too long for the submitter's context.
+        // A request longer than one transfer (1 MiB) takes too long to handle in the submitter's context, so it moves
+        // to a thread first. Every retry of the loop yields too.
         let mut leaves = is_long;
         let mut share = None;
         let pending_commit = loop {
@@ -92,20 +96,23 @@ impl<P: Platform> Device<P> {
                 false => range.try_lock(),
             };
             let Some(locked) = locked else {
-                // The holder may be its owner's, and be held back. The destager must not queue behind both.
+                // This request has its own I/O priority or cgroup limits, and the lock holder may come from the same
+                // submitter and be delayed by the disk. Wait without joining the lock's queue, so that the destager
+                // does not have to wait behind both requests.
                 drop(log_reservation);
                 self.store.ranges.wait_for_holders(extent).await;
                 continue;
             };
             let io_flags = self.store.io_state.flags();
             self.store.check_fence()?;
-            // The disk may have shrunk a moment ago.
+            // Check the size again under the lock, because the disk may just have shrunk.
             if extent.end() > self.store.disk.sectors() {
                 return Err(IoError::Failed);
             }
             let mut fua =
                 fua || durable && log_reservation.is_none() || io_flags.has(IoFlags::FORCE_FUA);
-            // The log answers the next flush, so nobody would hear of it if the disk lost this change.
+            // With a mirror in write-back, send the change with FUA. The next flush will be completed from the log
+            // without flushing the disk, so no user would learn of it if the disk lost this change.
             fua |= log_reservation.is_some()
                 && io_flags.has(IoFlags::BESIDE_DIRTY)
                 && !matches!(change, Change::Clear(Clear::Discard));
@@ -119,19 +126,21 @@ impl<P: Platform> Device<P> {
                 self.store.check_fence()?;
                 fua = true;
             }
-            // In write-back, a page of this write may be dirtied and destaged before the next flush.
-            // If that flush fails, the destager writes the whole page again. Had the disk lost the
-            // other pages with its cache, the write would be torn.
+            // In write-back, send an atomic write with FUA. Otherwise one of its pages could be dirtied and destaged
+            // before the next flush. If that flush failed, the destager would write that whole page again, while the
+            // disk might have lost the other pages with its volatile cache. The atomic write would then be torn.
             fua |= atomic && io_flags.has(IoFlags::WRITE_BACK);
             if outdated {
-                // The mirror came or went meanwhile, so the room in its log is the wrong one.
+                // A mirror was attached, detached or lost since the log reservation was made (or found unnecessary).
+                // Start again with a new reservation.
                 continue;
             }
             let stays = may_stay && io_flags.has(IoFlags::WRITE_BACK);
             let held_pages = HeldPages::new(&self.store, locked, GuardMode::for_write(stays));
-            // The destager, and with it every flush, has to wait for a change of a page that is dirty. In
-            // write-back, another write may dirty the rest of a page that this one covers only in part.
-            // Such a change must not be held back by its owner's priority or limits.
+            // Decide whether the destager, and therefore every flush, may have to wait for this change. That is so if
+            // the change may stay dirty or touches a dirty page. In write-back it is also so if the change covers only
+            // part of a page, because another write may dirty the rest. Such a change is submitted as the cache's own
+            // I/O, so that the submitter's I/O priority or cgroup limits cannot delay it.
             let is_awaited = stays
                 || held_pages.has_dirty()
                 || io_flags.has(IoFlags::BESIDE_DIRTY) && extent != extent.whole_pages();
@@ -162,12 +171,14 @@ impl<P: Platform> Device<P> {
             );
         };
         pending_commit.wait(extent, &change).await?;
-        // The log may go on committing for a moment after a takeover, but nobody will replay that.
+        // The log may still commit records for a moment after another node has taken over, but those records will never
+        // be replayed. So fail the request if this node is fenced.
         self.store.check_fence()
     }
 
-    /// Makes and logs a write as a hit, if it is one. Its lock orders it with other changes, but unlike
-    /// theirs it does not wait for a destage from a snapshot.
+    /// Applies a write through the hit path and appends it to the log. Returns the unused reservation if the write is
+    /// not a hit. The range lock (`Sharing::Update`) orders the write with other changes. Unlike their exclusive lock,
+    /// it does not conflict with the destager writing a snapshot of the same pages.
     fn try_logged_hit(
         &self,
         request: &P::Request,
@@ -226,14 +237,15 @@ impl<P: Platform> Device<P> {
         let (mut fua, failed_flushes) = (plan.fua, self.store.losses.failed_flushes());
         let mut direction = Direction::Write { fua };
         if plan.atomic {
-            // If the destager's flush fails, it writes its unflushed pages again, and they would then
-            // hold a part of this write. Had the disk lost the rest with its cache, the write would
-            // be torn. So a write that meets such pages is made durable.
+            // If the destager's flush fails, the destager writes its unflushed pages again, and by then they would
+            // contain part of this atomic write. If the disk had lost the rest with its volatile cache, the write would
+            // be torn. So an atomic write that overlaps dirty or unflushed pages is sent with FUA.
             fua |= self.secure_old_data(&mut held_pages, origin).await?;
             direction = Direction::AtomicWrite { fua };
             leave_completion_if_large::<P>(extent).await;
         }
-        // One command cannot mix pages with the request's memory, which is aligned otherwise.
+        // Send the request's own memory if the write is not to be cached, or if it is atomic and some of its pages are
+        // absent. One atomic command cannot mix cache pages with the request's memory, which has a different alignment.
         if !keeps || plan.atomic && held_pages.absent() != 0 {
             let result = fenced_write!(
                 self.store,
@@ -263,7 +275,8 @@ impl<P: Platform> Device<P> {
             held_pages.release(|_, held, state| touched(state).dirtied(held));
             return Ok(());
         }
-        // The copy goes to the disk rather than the request's memory, which may still change.
+        // Write the cached copy to the disk rather than the request's memory, which the submitter may still modify.
+        // Otherwise the cache and the disk could end up different.
         let result = fenced_write!(
             self.store,
             transfer::<P>(&self.store.disk, direction, origin, |sink| {
@@ -309,12 +322,13 @@ impl<P: Platform> Device<P> {
         self.forget(held_pages, result, false)
     }
 
-    /// Lets go of sectors that the disk has been told to change.
+    /// Releases and invalidates the held sectors after a command that changed them on the disk, with `result`.
     ///
-    /// After a failure the disk may hold the old data or the new, and reads must not switch between
-    /// the two. So each sector ends up either forgotten, and the disk decides, or dirty, and the
-    /// cache will overwrite the disk. Dirty sectors must stay, and so must those of an unflushed page,
-    /// whose old data the disk may yet lose, unless the old data has been `secured` on the disk.
+    /// After a failure the disk may hold either the old data or the new, and reads must not alternate between the two.
+    /// So each sector ends up either invalid, in which case reads return what the disk has, or dirty, in which case the
+    /// cache will overwrite the disk. Dirty sectors stay dirty. The valid sectors of an unflushed page become dirty
+    /// again, because the disk may still lose their old data. Neither is needed if `secured` is set, which means that
+    /// the old data was made durable on the disk beforehand.
     fn forget(&self, held_pages: HeldPages<'_, P>, result: IoResult, secured: bool) -> IoResult {
         let (extent, absent) = (held_pages.extent(), held_pages.absent());
         held_pages.release(|_, held, state| match result {
@@ -335,9 +349,9 @@ impl<P: Platform> Device<P> {
     }
 
     pub(super) async fn flush(&self) -> IoResult {
-        // In write-back the log is enough. In the other modes the log must be flushed as well as the
-        // disk. Suppose that it has an old write of a sector, and the record of a newer one is still
-        // in RAM. After a crash the replay would put the old data over the new.
+        // In write-back, flushing the mirror's log is sufficient. In the other modes both the log and the disk must be
+        // flushed. Otherwise the log could contain an old write to a sector while the record of a newer write is still
+        // only in RAM, and the replay after a crash would put the old data over the new.
         let write_back = self.store.io_state.flags().has(IoFlags::WRITE_BACK);
         let result = match self.mirror.flush().await? && write_back && !self.destager.owes_report()
         {
@@ -351,17 +365,18 @@ impl<P: Platform> Device<P> {
     }
 }
 
-/// What was decided for a write before it had its pages.
+/// The decisions made for a write before its pages are held.
 #[derive(Clone, Copy)]
 struct Plan {
     admission: Admission,
-    /// Whether it may stay dirty.
+    /// Whether the write may complete as dirty data in the cache, without going to the disk.
     stays: bool,
     atomic: bool,
     fua: bool,
 }
 
-/// Copies a write into the held pages. Returns whether all were dirty, so the destager knows them.
+/// Copies a write's data into the held pages. Returns whether all of those pages were already dirty, in which case they
+/// are already queued for write-back.
 fn copy_in<P: Platform>(held_pages: &mut HeldPages<'_, P>, request: &P::Request) -> bool {
     let (extent, mut cursor, mut all_dirty) = (held_pages.extent(), request.cursor(), true);
     for (number, page) in held_pages.pages() {

@@ -1,21 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a request that is no hit is kept.
+//! Admission: decides whether the data of a request that missed is added to the cache.
 //!
-//! The mode, the pins and the policy have their say on every request. A long stream must also
-//! gain something, or else it goes between the request and the disk without a copy:
+//! The cache mode, the pinned ranges and the replacement policy are consulted for every request. A long sequential
+//! stream must also benefit from being cached. Otherwise it bypasses the cache: the data moves directly between the
+//! request and the disk, without a copy.
 //!
-//! | It is kept if | Its pages then are |
+//! | A long stream is cached if | Its pages are then |
 //! |---|---|
-//! | It has come back, and fits | Like those that have proved themselves |
-//! | The pool has free room | The first to be evicted, unless they are hit |
-//! | It is being read ahead, so its pages pass through the cache anyway | The same |
-//! | It writes to a slow disk in write-back, and is not far ahead of the destager | The same |
-//! | It writes over cached pages, which going around would empty | As they were |
+//! | It is being re-read, and fits in the pool | Treated like pages that have already been reused |
+//! | The pool has free pages | Evicted first, unless they are hit |
+//! | It is being read ahead, so its pages pass through the cache anyway | Evicted first, unless they are hit |
+//! | It writes to a slow disk in write-back, not far ahead of the destager | Evicted first, unless they are hit |
+//! | It overwrites cached pages, which a bypass would invalidate | Left where they were in the eviction order |
 //!
-//! The manager moves the pages to those places when it learns of the request.
+//! The manager thread moves the pages to those places in the eviction order when it processes the request's access
+//! record.
 //!
-//! A request of the page cache is not kept while that is short of memory; see `manager/double_cached.rs`.
+//! I/O from the kernel's page cache is not cached while the page cache is short of memory; see
+//! `manager/double_cached.rs`.
 
 use super::{IoFlags, Store};
 use crate::access::{Access, AccessKind, StreamClass};
@@ -23,21 +26,21 @@ use crate::platform::Platform;
 use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::units::{Extent, PageNo, PAGE_SECTORS};
 
-/// What has been decided for a request.
+/// The admission decision for one request.
 #[derive(Clone, Copy)]
 pub(crate) struct Admission {
-    /// The sectors of its stream, with it.
+    /// The length in sectors of the sequential stream that the request belongs to, including the request.
     pub(crate) stream: u64,
     pub(crate) stream_class: StreamClass,
     pub(crate) keeps: bool,
-    /// Whether it comes from the page cache, so that keeping it makes duplicates.
+    /// Whether the request comes from the page cache, so that caching it would hold the data in RAM twice.
     pub(crate) buffered: bool,
-    /// Whether it is to be destaged at once.
+    /// Whether the write counts as write-behind, and so should be destaged promptly.
     pub(crate) behind: bool,
 }
 
 impl Admission {
-    /// For a request that has nothing to keep.
+    /// The decision for a request that caches nothing, such as a discard or any request in `passthrough` mode.
     pub(crate) const NONE: Self = Self {
         stream: 0,
         stream_class: StreamClass::SHORT,
@@ -48,8 +51,8 @@ impl Admission {
 }
 
 impl<P: Platform> Store<P> {
-    /// Whether any page of `extent` should be cached under `io_flag`. Pins overrule the policy and
-    /// every mode but `passthrough`.
+    /// Whether any page of `extent` should be cached. `io_flag` is `KEEP_READS` for a read and `KEEP_WRITES` for a
+    /// write. A pinned page is cached regardless of the policy, in every mode except `passthrough`.
     #[inline]
     fn wants(&self, section: &Section<P>, extent: Extent, io_flag: u16, bypasses: bool) -> bool {
         let io_flags = self.io_state.flags();
@@ -62,7 +65,8 @@ impl<P: Platform> Store<P> {
         self.wants(section, page.extent(), io_flag, false)
     }
 
-    /// Whether the page cache's requests are left alone under `io_flag`. Dirty data is no duplicate yet.
+    /// Whether reads or writes (as `io_flag` selects) from the page cache currently bypass rcache, to avoid double
+    /// caching. Writes in write-back are exempt, because dirty data is not a redundant copy until it is destaged.
     #[inline]
     pub(crate) fn declines_double_caching(&self, io_flag: u16) -> bool {
         self.declines_double_caching.load(Relaxed)
@@ -75,7 +79,7 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// What the manager is told of a write with this `admission`.
+    /// Builds the access record that the manager receives for a write with this `admission`.
     #[inline]
     pub(crate) fn write_access(&self, extent: Extent, admission: Admission) -> Access {
         Access {
@@ -85,8 +89,8 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// What the manager is told of a read that missed, or would have without a prefetch. Nothing is
-    /// prefetched for one whose pages would be declined as duplicates.
+    /// Builds the access record that the manager receives for a read that missed, or that hit only because of a
+    /// prefetch. Sets `no_readahead` if the read's pages would be refused to avoid double caching.
     #[inline]
     pub(crate) fn read_access(
         &self,
@@ -102,7 +106,8 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Adds a miss to its stream, and decides whether to cache it under `io_flag`.
+    /// Adds a request that missed to its sequential stream, and decides whether to cache it. `io_flag` is `KEEP_READS`
+    /// for a read and `KEEP_WRITES` for a write.
     #[inline]
     pub(crate) fn classify(&self, extent: Extent, io_flag: u16, buffered: bool) -> Admission {
         if self.is_passing_through() {
@@ -120,7 +125,8 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Keeps a write that could stay dirty, although its stream was to be passed on, if the disk is slow.
+    /// If the disk is slow, changes `admission` so that a write whose stream would bypass the cache is cached as
+    /// write-behind instead. The caller has checked that the write is allowed to stay dirty.
     #[inline(never)]
     pub(crate) fn consider_write_behind(&self, extent: Extent, admission: &mut Admission) {
         let pages = self.pool.dirty.pool_pages();
@@ -132,7 +138,7 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Adds `extent` to its stream. Returns the stream's sectors, and what becomes of it.
+    /// Adds `extent` to its sequential stream. Returns the stream's length in sectors and its admission class.
     #[inline]
     pub(crate) fn track_stream(
         &self,

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Bringing sectors into the cache without holding anything that a request needs.
+//! Reads sectors into the cache without holding any lock or page that another request needs.
 //!
-//! A fill reads into free pages that nobody else knows of. Afterwards it *publishes* those that its
-//! [`Watch`] has not seen change. However long the disk takes, writes and other reads go on meanwhile.
+//! A fill reads into free pages (its *frames*) that no other task can see. Afterwards it *publishes* them, by inserting
+//! them into the tree, except for pages that its [`Watch`] reports may have changed during the read. So writes and
+//! other reads proceed however long the disk takes.
 
 use super::{IoFlags, Stat, Store};
 use crate::page::{Flags, FrameMut, FreePage, GuardMode, Held, List, NewPage, Tally};
@@ -14,16 +15,17 @@ use crate::tree::Rejection;
 use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_PAGES};
 use core::{mem::take, ptr::NonNull};
 
-/// What a read of at most one transfer still lacks, and the free pages that it reads into.
+/// The sectors that a read still needs, and the free pages that it reads them into. The read covers at most one
+/// transfer (1 MiB).
 pub(crate) struct Fill<'a, P: Platform> {
     store: &'a Store<P>,
     extent: Extent,
     /// For each page of the extent, the sectors that have to be read.
     wanted: [Mask; MAX_TRANSFER_PAGES],
-    /// One for each page in `kept`, in their order.
+    /// One free page for each page in `kept`, in ascending page order.
     frames: List<FreePage<P>>,
     kept: PageSet,
-    /// The kept pages whose data has come from the tier.
+    /// The pages in `kept` whose data was read from the tier.
     from_tier: PageSet,
 }
 
@@ -31,23 +33,23 @@ pub(crate) struct Fill<'a, P: Platform> {
 pub(crate) struct Wanted<'f, P: Platform> {
     pub(crate) number: PageNo,
     pub(crate) sectors: Mask,
-    /// Where they go, if the page is to be kept.
+    /// The free page that the sectors are read into, or `None` if this page will not be cached.
     pub(crate) frame: Option<FrameMut<'f, P>>,
-    /// Whether the frame has them already.
+    /// Whether the tier has already supplied the sectors, so that `frame` needs no disk read.
     pub(crate) from_tier: bool,
 }
 
-/// What became of the pages of a [`Fill`].
+/// The result of publishing a [`Fill`].
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Published {
-    /// Those that are in the cache now.
+    /// The number of the fill's pages that are now in the cache.
     pub(crate) pages: u64,
-    /// The first that was dropped because it may have changed.
+    /// The first page that was not published because its data may have changed during the read.
     pub(crate) changed: Option<PageNo>,
 }
 
 impl<'a, P: Platform> Fill<'a, P> {
-    /// Wants nothing yet of `extent`, which is at most one transfer.
+    /// Creates a fill for `extent`, which is at most one transfer long. No sector is marked as wanted yet.
     #[inline]
     pub(crate) fn new(store: &'a Store<P>, extent: Extent) -> Self {
         Self {
@@ -64,13 +66,14 @@ impl<'a, P: Platform> Fill<'a, P> {
         self.extent
     }
 
-    /// Each page, with its sectors in the extent and those that are wanted. It has no frames yet.
+    /// Yields each page with the mask of its sectors in the extent, and the mask of wanted sectors for the caller to
+    /// edit. The fill must not have any frames yet.
     #[inline]
     pub(crate) fn plan(&mut self) -> impl Iterator<Item = ((PageNo, Mask), &mut Mask)> {
         self.extent.masks().zip(&mut self.wanted)
     }
 
-    /// Wants every sector of the extent. It has no frames yet.
+    /// Marks every sector of the extent as wanted. The fill must not have any frames yet.
     #[inline]
     pub(crate) fn want_all(&mut self) {
         self.plan().for_each(|((_, asked), wanted)| *wanted = asked);
@@ -91,19 +94,20 @@ impl<'a, P: Platform> Fill<'a, P> {
         )
     }
 
-    /// Notes that the frame of `page` has got its data from the tier.
+    /// Records that the tier has supplied the data in the frame of `page`.
     pub(crate) fn note_from_tier(&mut self, page: PageNo) {
         (self.from_tier).add(page.0.wrapping_sub(self.extent.first_page().0) as usize);
     }
 
-    /// The pages that it has frames for.
+    /// The number of frames that the fill holds.
     #[inline]
     pub(crate) fn frames(&self) -> u64 {
         self.frames.len()
     }
 
-    /// Gets frames for the wanted pages that `keeps` picks. While the pool has none, it waits for a pass
-    /// of the manager as long as `waits_again` says so of the waits so far.
+    /// Allocates a frame for each wanted page for which `keeps` returns true. While the pool is short of free pages,
+    /// waits for the manager to reclaim some, as long as `waits_again` returns true for the number of waits so far. If
+    /// there are still too few, only the first pages get a frame.
     #[inline]
     pub(crate) async fn take_frames(
         &mut self,
@@ -134,7 +138,7 @@ impl<'a, P: Platform> Fill<'a, P> {
         }
     }
 
-    /// Takes free pages until it has `count`, and returns how many it still lacks.
+    /// Takes free pages from the pool until the fill has `count`. Returns how many are still missing.
     #[inline]
     fn take_free_pages(&mut self, count: u64) -> u64 {
         let short = count - self.frames.len();
@@ -147,7 +151,7 @@ impl<'a, P: Platform> Fill<'a, P> {
         count - self.frames.len()
     }
 
-    /// Gives its frames back unused.
+    /// Returns the fill's frames to the pool unused.
     #[inline]
     pub(crate) fn drop_frames(&mut self) {
         (self.kept, self.from_tier) = Default::default();
@@ -157,9 +161,9 @@ impl<'a, P: Platform> Fill<'a, P> {
         }
     }
 
-    /// Puts the frames, which now have their data, into the cache, and ends `watch`. That has covered
-    /// the extent since before the wanted sectors were chosen. `flags` is told whether a page has come
-    /// from the tier.
+    /// Inserts the frames, which now hold their data, into the cache, and ends `watch`. The watch must have covered the
+    /// extent since before the wanted sectors were chosen. `flags` returns the flags for a page; its argument says
+    /// whether the page came from the tier.
     #[inline]
     pub(crate) fn publish(
         &mut self,
@@ -199,7 +203,8 @@ impl<P: Platform> Drop for Fill<'_, P> {
     }
 }
 
-/// Pages on their way into the tree. What needs a spinlock of its own is left to [`Batch::end`].
+/// Pages that are being inserted into the tree under the spinlock of a range-lock shard. Returning unused pages to the
+/// pool and passing new ones to the manager may take another spinlock, so both are deferred to [`Batch::end`].
 struct Batch<'s, P: Platform> {
     store: &'s Store<P>,
     section: &'s Section<P>,
@@ -220,8 +225,8 @@ impl<'s, P: Platform> Batch<'s, P> {
         }
     }
 
-    /// Caches `sectors` of `frame` as those of the page `number`, which no range lock touches. Returns
-    /// whether there was memory for that.
+    /// Caches `sectors` of `frame` as the data of page `number`. No range lock may cover any part of that page. Returns
+    /// `false` if there was no memory for the insertion.
     #[inline]
     fn add(&mut self, mut frame: FreePage<P>, number: PageNo, sectors: Mask, flags: Flags) -> bool {
         let (tree, key) = (&self.store.tree, self.store.key(number));
@@ -248,7 +253,8 @@ impl<'s, P: Platform> Batch<'s, P> {
         is_cached
     }
 
-    /// Copies into the page that is already in the tree. If it fails, look again.
+    /// Copies the missing `sectors` from `from` into the page that the tree already has for `number`. Returns `false`
+    /// if that page has gone or could not be held; the caller then retries the insertion.
     #[inline(never)]
     fn merge(
         &mut self,
@@ -263,7 +269,7 @@ impl<'s, P: Platform> Batch<'s, P> {
         let Some(page) = page.filter(|page| page.try_hold(key, guard, &store.pool.hazards)) else {
             return false;
         };
-        // SAFETY: The sectors have just been taken in this mode, and are released below.
+        // SAFETY: `try_hold` has just taken these sectors in `GuardMode::Hold`, and they are released below.
         let mut page = unsafe { Held::<P>::new(NonNull::from(page), sectors, GuardMode::Hold) };
         for run in page.missing().runs() {
             page.data_mut(run).copy_from_slice(from.data(run));
@@ -279,14 +285,14 @@ impl<'s, P: Platform> Batch<'s, P> {
     }
 }
 
-/// A [`Fill`] for the commonest case: one whole page that is not cached.
+/// A cheaper [`Fill`] for the most common case: one whole page that is not cached.
 pub(crate) struct PageFill<'a, P: Platform> {
     store: &'a Store<P>,
     frame: Option<FreePage<P>>,
 }
 
 impl<'a, P: Platform> PageFill<'a, P> {
-    /// `None` if the pool has no free page ready.
+    /// Takes a free page to read into. Returns `None` if the pool has none available without waiting.
     #[inline(always)]
     pub(crate) fn new(store: &'a Store<P>, section: &Section<P>) -> Option<Self> {
         let frame = Some(store.pool.take_page(section)?);
@@ -298,7 +304,7 @@ impl<'a, P: Platform> PageFill<'a, P> {
         self.frame.as_mut().map(FreePage::frame)
     }
 
-    /// Puts the frame, which now has its data, into the cache, and ends `watch`.
+    /// Inserts the frame, which now holds its data, into the cache unless the page may have changed. Ends `watch`.
     #[inline(always)]
     pub(crate) fn publish(&mut self, watch: &Watch<'_, P, 1>, flags: impl Fn() -> Flags) {
         let (store, section, mut new) = (self.store, Section::enter(), None);

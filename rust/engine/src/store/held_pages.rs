@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The cached pages of a locked range, held for as long as its write takes.
+//! Holds the cached pages of a locked range for the duration of a write to that range.
 
 use super::Store;
 use crate::invariant::broken;
@@ -11,38 +11,40 @@ use crate::tree::Rejection;
 use crate::units::{Extent, Mask, PageKey, PageNo};
 use core::ptr::NonNull;
 
-/// How often a request waits for the manager before it does without the pages that it lacks.
+/// How many times a request waits for the manager to free pages before it continues without them.
 pub(crate) const MANAGER_WAITS: usize = 2;
 
-/// Holds the sectors of `extent` in every page that is cached. Dropping it lets go.
+/// Holds the sectors of `extent` in every page of the extent that is cached. Dropping the value releases them.
 ///
-/// It needs no list of its pages. A held page cannot leave the tree, and claims exclude each
-/// other, so only this one can add a page that lies wholly within it. Looking such a page up again
-/// gives the same answer. The two pages at the ends may lie partly in a neighbour's range. The
-/// neighbour can add them at any time, and this claim would not hold them, so it remembers those two.
+/// No list of the held pages is needed. A held page cannot leave the tree, and the range lock keeps two `HeldPages`
+/// from overlapping, so only this value can add a page that lies wholly within `extent`. Looking up such a page again
+/// therefore gives the same result. The first and last pages are different, because they may lie partly in a
+/// neighbouring range. The owner of that range can add them to the tree at any time, and this value would not hold
+/// them. So `ends` records which of those two pages are held.
 ///
 /// # Invariants
 ///
-/// It holds `ends`, and every page of the tree between them, in `mode`.
+/// The pages in `ends`, and every page in the tree between the extent's first and last page, are held in `mode`.
 pub(crate) struct HeldPages<'a, P: Platform> {
     store: &'a Store<P>,
     extent: Extent,
     mode: GuardMode,
-    /// The first page, and the last if it is another.
+    /// The extent's first page, and its last page if that is a different one. `None` if the page is not held.
     ends: [Option<NonNull<Page>>; 2],
-    /// The pages of the extent that it does not hold.
+    /// The number of pages of the extent that are not held.
     absent: u64,
-    /// Whether one of its pages needed write-back when it was taken.
+    /// Whether any of the pages was dirty or unflushed when it was taken.
     has_dirty: bool,
 }
 
-// SAFETY: Pages are `Sync`, and any thread may let go of them.
+// SAFETY: Pages are `Sync`, and any thread may release them.
 unsafe impl<P: Platform> Send for HeldPages<'_, P> {}
-// SAFETY: A shared claim gives no access to its pages.
+// SAFETY: A shared reference to `HeldPages` gives no access to the pages.
 unsafe impl<P: Platform> Sync for HeldPages<'_, P> {}
 
 impl<'a, P: Platform> HeldPages<'a, P> {
-    /// Holds what is cached of a range of `store` that is not empty. The claim cannot outlive the lock.
+    /// Holds the cached pages of the `locked` range, which must be a non-empty range of `store`. The result cannot
+    /// outlive the range lock.
     #[inline]
     pub(crate) fn new(store: &'a Store<P>, locked: Locked<'a, P>, mode: GuardMode) -> Self {
         let extent = match locked.range_in(&store.ranges) {
@@ -72,8 +74,8 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         held_pages
     }
 
-    /// The next page that may be cached. For more than a few pages it searches the tree, so that a
-    /// large discard does not look up each page that is absent.
+    /// The first page at or after `from` that may be cached. If more than 4 pages remain, this searches the tree, so
+    /// that a large discard does not look up every absent page individually.
     #[inline]
     fn next_candidate(&self, from: PageNo) -> Option<PageNo> {
         let (tree, keys) = (&self.store.tree, self.store.keys(self.extent));
@@ -90,7 +92,7 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         }
     }
 
-    /// Holds the page if it is in the tree.
+    /// Holds page `number` if it is in the tree. Returns whether it was.
     #[inline]
     fn hold(&mut self, section: &Section<P>, number: PageNo) -> bool {
         let (store, sectors) = (self.store, self.extent.mask(number));
@@ -123,16 +125,16 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         }
     }
 
-    /// The page `number` of the extent, if it holds it.
+    /// A handle for page `number` of the extent, or `None` if that page is not held.
     #[inline]
     pub(crate) fn page(&mut self, number: PageNo) -> Option<Held<'_, P>> {
-        // SAFETY: The handle borrows the claim.
+        // SAFETY: The handle mutably borrows `self`, so it cannot outlive `self` or coexist with another handle.
         unsafe { self.find(number) }
     }
 
     /// # Safety
     ///
-    /// The handle ends before the claim does, and before another for this page is made.
+    /// The returned handle must be dropped before `self` is, and before another handle is made for the same page.
     #[inline]
     unsafe fn find<'h>(&mut self, number: PageNo) -> Option<Held<'h, P>> {
         let page = match self.end(number).copied() {
@@ -144,7 +146,8 @@ impl<'a, P: Platform> HeldPages<'a, P> {
                     .get(&Section::enter(), self.store.key(number).0)?,
             ),
         };
-        // SAFETY: By the invariants and the caller's promise.
+        // SAFETY: By the type invariants the page is held in `self.mode`. The caller guarantees that the handle is the
+        // only one for this page, and does not outlive `self`.
         Some(unsafe { Held::new(page, self.extent.mask(number), self.mode) })
     }
 
@@ -154,7 +157,7 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         &mut self,
     ) -> impl Iterator<Item = (PageNo, Option<Held<'_, P>>)> + use<'_, 'a, P> {
         let numbers = self.extent.pages().map(PageNo);
-        // SAFETY: The handles borrow the claim, and each page comes once.
+        // SAFETY: The handles borrow `self`, and the iterator yields each page only once.
         numbers.map(|number| (number, unsafe { self.find(number) }))
     }
 
@@ -162,23 +165,23 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         self.extent
     }
 
-    /// The pages of the extent that it does not hold.
+    /// The number of pages of the extent that are not held.
     pub(crate) fn absent(&self) -> u64 {
         self.absent
     }
 
-    /// Whether it holds a page that the destager or a flush may be waiting for.
+    /// Whether any held page was dirty or unflushed when taken, so that the destager or a flush may be waiting for it.
     pub(crate) fn has_dirty(&self) -> bool {
         self.has_dirty
     }
 
-    /// Whether it holds no page at all.
+    /// Whether no page is held.
     #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.absent == self.extent.page_count()
     }
 
-    /// How many of its pages have a valid sector.
+    /// The number of held pages that have at least one valid sector.
     #[inline]
     pub(crate) fn pages_with_data(&mut self) -> u64 {
         if self.is_empty() {
@@ -188,8 +191,8 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         held.filter(|page| !page.state().valid().is_empty()).count() as u64
     }
 
-    /// Adds empty pages for the absent ones that `keeps` picks, as far as there are free pages.
-    /// Returns how many more it would need.
+    /// Inserts and holds an empty page for each absent page for which `keeps` returns true, until the pool runs out of
+    /// free pages. Returns how many more free pages were needed.
     fn try_populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) -> u64 {
         if self.absent == 0 {
             return 0;
@@ -231,7 +234,8 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         short
     }
 
-    /// As [`HeldPages::try_populate`], but gives the manager its chance to free some pages.
+    /// Calls [`HeldPages::try_populate`]. If free pages run short, waits for the manager to reclaim some and tries
+    /// again, up to [`MANAGER_WAITS`] times.
     pub(crate) async fn populate(&mut self, keeps: impl Fn(&Section<P>, PageNo) -> bool) {
         let mut short = self.try_populate(&keeps);
         for _ in 0..MANAGER_WAITS {
@@ -243,8 +247,8 @@ impl<'a, P: Platform> HeldPages<'a, P> {
         }
     }
 
-    /// Lets go of every page, with the state that `change` makes of its number, held sectors and
-    /// present state. It may be called more than once for a page.
+    /// Releases every held page. `change` computes a page's new state from its number, its held sectors and its current
+    /// state, and may be called more than once for the same page.
     #[inline]
     pub(crate) fn release(mut self, change: impl FnMut(PageNo, Mask, State) -> State) {
         self.release_all(change);
@@ -257,7 +261,7 @@ impl<'a, P: Platform> HeldPages<'a, P> {
             return;
         }
         let (mut tally, mut from) = (Tally::default(), self.extent.first_page());
-        // Where every page is held, there is nothing to search for.
+        // If every page of the extent is held, step through them without searching the tree.
         let (is_whole, end) = (self.absent == 0, self.extent.pages().end);
         while let Some(number) = match is_whole {
             true => Some(from).filter(|from| from.0 < end),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Flushing the backing device, and what follows when it refuses I/O.
+//! Flushes the backing device, and handles its I/O errors: lost writes, stale data and fencing.
 
 use super::{IoFlags, Stat, Store};
 use crate::error::{IoError, IoResult};
@@ -11,7 +11,7 @@ use crate::sync::{atomic::Ordering::Relaxed, Section};
 use crate::task::{sleep, yield_now};
 use crate::units::{Extent, Nanos, MILLISECOND, SECOND};
 
-/// How long a request waits for a disk that does not say whose it is.
+/// How long a request waits for the lease while the disk does not report which node holds its reservation.
 const LEASE_TIMEOUT: Nanos = 60 * SECOND;
 
 impl<P: Platform> Store<P> {
@@ -27,15 +27,16 @@ impl<P: Platform> Store<P> {
         self.note_result(result)
     }
 
-    /// Says that the disk has lost whatever it had in its cache.
+    /// Records that the disk may have lost the contents of its volatile write cache. This is treated as a failed flush.
     pub(crate) fn note_power_loss(&self) {
         if (self.losses).fail_flush(self.losses.begin_flush(), IoError::Failed) {
             self.log_loss();
         }
     }
 
-    /// Takes note of a request's change that has gone straight to the disk, with `fua` or not. It was sent
-    /// after so many `failed_flushes`.
+    /// Records the `result` of a write or write-zeroes that a request sent directly to the disk, with or without `fua`,
+    /// so that a later loss can be reported. `failed_flushes` is the count of failed flushes that the caller read
+    /// before it submitted the command.
     #[inline]
     pub(crate) fn note_passed(&self, result: IoResult, fua: bool, failed_flushes: u64) {
         if result.is_ok() && !self.losses.takes_writes.load(Relaxed) {
@@ -60,7 +61,8 @@ impl<P: Platform> Store<P> {
         );
     }
 
-    /// Says that the disk may have changed behind the cache, and why.
+    /// Records a break: the disk may have changed without the cache seeing it. Marks the clean data as stale and logs
+    /// `cause`.
     pub(crate) fn note_break(&self, cause: &str) {
         self.mark_stale();
         self.log(
@@ -69,13 +71,14 @@ impl<P: Platform> Store<P> {
         );
     }
 
-    /// Stops serving clean data until the destager has dropped all of it. It does not wait.
+    /// Stops reads from using clean cached data until the destager has dropped all of it. Does not wait for that.
     fn mark_stale(&self) {
         self.io_state
             .change(|now| now.breaks = now.breaks.saturating_add(1));
     }
 
-    /// Takes note of the result of I/O to the backing device, and passes it on.
+    /// Counts a failed I/O to the backing device, and fences this node on a reservation conflict. Returns `result`
+    /// unchanged.
     #[inline]
     pub(crate) fn note_result(&self, result: IoResult) -> IoResult {
         if let Err(error) = result {
@@ -87,14 +90,15 @@ impl<P: Platform> Store<P> {
     #[cold]
     fn note_error(&self, error: IoError) {
         self.count(&Section::enter(), Stat::IoErrors, 1);
-        // Under our own reservation a conflict means a takeover. A path that only lacked the key
-        // does not get this far, because `fenced_write!` registers it and tries again.
+        // If this node holds the reservation, a reservation conflict means that another node has taken over. A conflict
+        // on a path that merely lacked our key does not get here, because `fenced_write!` registers the key on that
+        // path and retries.
         if error == IoError::Conflict && self.fencing.key().is_some() {
             self.fence();
         }
     }
 
-    /// Fails all I/O from now on, because another node has the disk.
+    /// Fails all I/O from now on, because another node has taken over the disk.
     pub(crate) fn fence(&self) {
         if !self
             .io_state
@@ -108,17 +112,18 @@ impl<P: Platform> Store<P> {
         self.fenced.raise();
     }
 
-    /// Takes note of whether this node has got a reservation.
+    /// Updates `is_reserved` in the I/O state to say whether this node holds a persistent reservation.
     pub(crate) fn update_is_reserved(&self) {
         let is_reserved = self.fencing.key().is_some();
         self.io_state.change(|now| now.is_reserved = is_reserved);
     }
 
-    /// Waits until this node has its lease, and fails if it has lost the disk or cannot ask it.
+    /// Waits until this node has a valid lease on the disk. Fails if another node has taken the disk, if the disk has
+    /// gone, or if the reservation cannot be confirmed within [`LEASE_TIMEOUT`].
     pub(crate) async fn secure_lease(&self) -> IoResult {
         let deadline = P::now().saturating_add(LEASE_TIMEOUT);
         while !self.fencing.has_lease() {
-            // What follows allocates.
+            // The check below allocates memory, so move to a thread that may sleep.
             yield_now().await;
             if let Ok(check) = Boxed::<P, _>::new(|| self.fencing.is_lost(&self.disk)) {
                 if check.await {
@@ -146,7 +151,7 @@ impl<P: Platform> Store<P> {
     }
 }
 
-/// Makes `extent` go straight between the request and the disk.
+/// Adds a piece to the transfer that moves `extent` directly between the request's own memory and the disk.
 #[inline]
 pub(crate) fn forward<'a, P: Platform>(
     sink: Sink<'_, 'a, P>,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What requests may do just now, given the mode and all that can override it.
+//! The device's I/O state (the cache mode, and every condition that can override it), and the flags derived from that
+//! state, which tell requests what they may currently do.
 
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU16, Ordering::Relaxed};
@@ -8,31 +9,32 @@ use crate::sync::Lock;
 use crate::text::choice;
 
 choice! {
-    /// What happens to a write.
+    /// The cache mode, which mainly decides how writes are handled.
     pub enum Mode {
-        /// It is cached, and completes once the backing device has it.
+        /// A write is cached, and completes once the backing device has completed it.
         WriteThrough = "writethrough",
-        /// It completes once it is cached.
+        /// A write completes as soon as it is cached, and is destaged later.
         WriteBack = "writeback",
-        /// It goes to the backing device only.
+        /// A write goes only to the backing device. Reads are cached.
         WriteAround = "writearound",
-        /// As `WriteAround`, and reads are not cached either.
+        /// Neither reads nor writes are cached.
         PassThrough = "passthrough",
     }
 }
 
 choice! {
-    /// How the mirror is doing.
+    /// The state of the mirror, the device that holds a log of writes.
     pub enum MirrorState {
-        /// There is none.
+        /// No mirror is attached.
         None = "none",
-        /// Every change is logged.
+        /// Every write, discard and write-zeroes is logged.
         Active = "active",
-        /// Writes wait until the log is disowned.
+        /// The mirror has failed. Writes wait until its log has been invalidated, so that it cannot be replayed over
+        /// them.
         Lost = "lost",
-        /// Writes go through, unlogged.
+        /// The cache runs without the failed mirror: writes go through to the disk and are not logged.
         Degraded = "degraded",
-        /// Another node has taken over.
+        /// Another node has taken over the disk.
         Fenced = "fenced",
     }
 }
@@ -41,33 +43,36 @@ choice! {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Protection {
     Writable,
-    /// It has been marked read only since. The block layer stops programs from writing then, but
-    /// lets a mounted file system go on, so writes still go through and the disk decides.
+    /// The disk was writable, and has since been marked read only. The block layer then stops programs from writing,
+    /// but lets a mounted file system continue. So rcache still writes through, and the disk accepts or fails each
+    /// write.
     MarkedReadOnly,
-    /// It has been read only for as long as it has been cached, and writes fail.
+    /// The disk has been read only ever since the cache was created. Writes fail.
     NeverWritable,
-    /// The same, and that lasts whatever the disk says. Its reservation may name a log, whose replay
-    /// would undo any write.
+    /// Writes fail, even if the disk becomes writable. The disk was read only at creation, and its reservation may
+    /// refer to a mirror log whose replay would undo any new write.
     AwaitsRecovery,
 }
 
-/// When a write waits for the mirror's log.
+/// Which writes wait for their record to reach the mirror's log before they complete.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LogWait {
-    /// Only with FUA.
+    /// Only writes with `REQ_FUA` wait.
     OnRequest,
-    /// Always, but some that did not may still be on their way to the log.
+    /// All new writes wait, but the records of earlier writes that did not wait may not have reached the log yet.
     FromNowOn,
     Always,
 }
 
-/// Whether the cached device's users may think that it needs no flushes. See `device/flush_elision.rs`.
+/// Whether users of the rcache device may believe that it needs no flushes. See `device/flush_elision.rs`.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum FlushElision {
     None,
-    /// They are told so.
+    /// The queue advertises no volatile write cache, so the block layer drops FLUSH and FUA. Each write must be durable
+    /// when it completes.
     Elided,
-    /// They were, and some of them still have it open.
+    /// The queue advertises a volatile write cache again, but a user who opened the device earlier may not know that.
+    /// Writes stay durable until every user has closed the device.
     Restoring,
 }
 
@@ -76,32 +81,33 @@ pub(crate) struct IoState {
     pub(crate) mode: Mode,
     /// Whether the mode is about to become write-back.
     pub(crate) enters_write_back: bool,
-    /// Whether the cached device may have a volatile write cache.
+    /// The `write_cache` setting: whether the rcache device may act as a volatile write cache.
     pub(crate) write_cache: bool,
-    /// Operations that need every new write to be durable when it completes.
+    /// The number of operations in progress that need every new write to be durable when it completes.
     pub(crate) pauses: u32,
-    /// Freezes, during which nothing may become dirty.
+    /// The number of freezes in effect. While there is one, no data may become dirty.
     pub(crate) freezes: u32,
-    /// The machine is hibernating, and needs its memory for the image.
+    /// The machine is hibernating and needs the cache's memory for the hibernation image.
     pub(crate) hibernating: bool,
-    /// Operations that are emptying the cache, during which reads add nothing to it.
+    /// The number of operations that are dropping clean data. While there is one, reads add nothing to the cache.
     pub(crate) drops: u32,
-    /// The breaks since the clean data was last dropped. See `device/breaks.rs`.
+    /// How many times the disk may have changed without the cache seeing it, since the clean data was last dropped. See
+    /// `device/breaks.rs`.
     pub(crate) breaks: u64,
-    /// The size of the cached device.
+    /// The size of the rcache device, in sectors.
     pub(crate) sectors: u64,
-    /// Whether anything may still be cached beyond that.
+    /// Whether the disk has shrunk and pages beyond `sectors` may still be cached.
     pub(crate) truncating: bool,
-    /// Whether the removal is forced, so that the tier and the mirror are left as they are.
+    /// Whether the device is being removed by force, in which case the tier devices and the mirror are not erased.
     pub(crate) is_forced: bool,
     pub(crate) backing_present: bool,
     pub(crate) protection: Protection,
-    /// Another node has taken the disk. There is no way back.
+    /// Another node has taken over the disk. This is never cleared.
     pub(crate) fenced: bool,
     pub(crate) mirror: MirrorState,
-    /// Whether the log's superblock may say that the disk needs none of its records.
+    /// Whether the log's superblock may be marked as unneeded, meaning that the disk needs none of the log's records.
     pub(crate) log_is_unneeded: bool,
-    /// Whether this node holds a reservation, and so needs a lease to answer a request.
+    /// Whether this node holds a persistent reservation, and so needs a valid lease to complete a request.
     pub(crate) is_reserved: bool,
     pub(crate) log_wait: LogWait,
     pub(crate) flush_elision: FlushElision,
@@ -112,12 +118,12 @@ impl IoState {
         matches!(self.mirror, MirrorState::Active | MirrorState::Lost)
     }
 
-    /// Whether what a departing member of the tier or a log holds may be discarded.
+    /// Whether the contents of a tier device or a mirror log may be erased when that device is detached.
     pub(crate) fn allows_erasing(&self) -> bool {
         !self.fenced && !self.is_forced
     }
 
-    /// Whether the log does all for each new write that a flush would.
+    /// Whether every new write is safe in the mirror's log when it completes, so that a flush would add nothing.
     pub(crate) fn log_replaces_flushes(&self) -> bool {
         self.is_logged()
             && self.log_wait != LogWait::OnRequest
@@ -125,13 +131,13 @@ impl IoState {
             && !self.log_is_unneeded
     }
 
-    /// Whether no data is or may soon be dirty.
+    /// Whether the mode neither is write-back nor is about to be, so that no data is dirty or can soon become dirty.
     pub(crate) fn writes_through(&self) -> bool {
         self.mode != Mode::WriteBack && !self.enters_write_back
     }
 }
 
-/// The [`IoState`], boiled down for requests.
+/// Flags derived from the [`IoState`], which a request can read with one atomic load.
 #[derive(Clone, Copy)]
 pub(crate) struct IoFlags(u16);
 
@@ -140,22 +146,24 @@ impl IoFlags {
     pub(crate) const KEEP_READS: u16 = 1 << 1;
     pub(crate) const KEEP_WRITES: u16 = 1 << 2;
     pub(crate) const WRITE_BACK: u16 = 1 << 3;
-    /// Write-back needs nothing but the copy.
+    /// A write hit only has to copy its data: write-back is in effect, with no mirror log to append to and no lease to
+    /// check.
     pub(crate) const WRITE_HITS: u16 = 1 << 4;
     pub(crate) const FORCE_FUA: u16 = 1 << 5;
-    /// Every change goes to the mirror's log.
+    /// Every write, discard and write-zeroes is recorded in the mirror's log.
     pub(crate) const LOGGED: u16 = 1 << 6;
     pub(crate) const FROZEN: u16 = 1 << 7;
     pub(crate) const REFUSE_WRITES: u16 = 1 << 8;
-    /// A change completes only when the log has it.
+    /// A write, discard or write-zeroes completes only once its record is in the mirror's log.
     pub(crate) const LOG_FIRST: u16 = 1 << 9;
-    /// Flushes and FUA may not arrive.
+    /// The block layer or an initiator may be dropping FLUSH and FUA, so each write must be durable when it completes.
     pub(crate) const FLUSHES_ELIDED: u16 = 1 << 10;
-    /// Other writes may leave dirty data before a change that begins now has ended.
+    /// The mode is write-back or is about to be, so other writes may dirty pages while a write that starts now is still
+    /// in flight.
     pub(crate) const BESIDE_DIRTY: u16 = 1 << 11;
-    /// Clean data may be older than the disk's.
+    /// Clean cached data may be older than the data on the disk, so reads must not use it.
     pub(crate) const STALE: u16 = 1 << 12;
-    /// A request is answered only under a lease.
+    /// A request may complete only while this node has a valid lease on the disk.
     pub(crate) const LEASED: u16 = 1 << 13;
 
     fn of(now: &IoState) -> Self {
@@ -207,10 +215,11 @@ impl IoFlags {
 }
 
 pub(crate) struct IoStateCell<P: Platform> {
-    /// Relaxed. A request may act on old rules for a while after a change, and whoever cannot allow
-    /// that calls `Store::quiesce_requests`. A hit reads the rules inside its section, which a grace
-    /// period outlasts. A change reads them under its range lock, and a fill under the lock of a shard
-    /// of that. The wait passes through both.
+    /// Relaxed ordering. A request may act on the old flags for a while after they change; a caller that cannot allow
+    /// that calls `Store::quiesce_requests`. That is sufficient because of where the flags are read. A hit reads them
+    /// inside its RCU read-side section, which ends before the grace period does. A write reads them under its range
+    /// lock, and a fill under the spinlock of a range-lock shard. `quiesce_requests` waits for a grace period, and then
+    /// for the current holders of both kinds of lock.
     io_flags: AtomicU16,
     state: Lock<P, IoState>,
 }

@@ -1,27 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells whether a disk is slow enough for reading ahead of a long stream to pay, or writing behind it.
+//! Decides whether a disk is slow enough to make read-ahead or write-behind worthwhile for long sequential streams.
 //!
-//! Reading ahead hides the disk's latency, but sends every page through the cache, which costs a
-//! copy and two thread switches. So the reads of streams are timed, and each casts a vote. Their writes
-//! are timed likewise, and counted apart.
+//! Read-ahead hides the disk's latency, but sends every page through the cache, which costs a copy and two context
+//! switches. So the reads of long streams are timed, and each one votes "slow" or "fast" by moving a saturating
+//! counter. The writes of long streams are timed in the same way, with a separate counter.
 
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::units::Nanos;
 use core::marker::PhantomData;
 
-/// A read is slow if it takes longer than this, plus [`PAGE_COST`] for each page. Both are a few
-/// times what the way through the cache costs, and come to about 1 GB/s for large reads.
+/// A read counts as slow if it takes longer than this (100 µs) plus [`PAGE_COST`] (4 µs) for each page. Both are a few
+/// times the cost of passing the data through the cache. For large reads the threshold is about 1 GB/s.
 const READ_COST: Nanos = 100_000;
 const PAGE_COST: Nanos = 4_000;
-/// The score stays between zero and this. The disk is slow in the upper half.
+/// The upper limit of the score, which never goes below zero. The disk counts as slow at a score of 4 or more.
 const MAX_SCORE: u64 = 7;
 
-/// Both numbers are relaxed. A lost vote delays a change of mind by one read.
+/// Tracks whether a disk is slow. Both counters use relaxed ordering: a lost update only delays a switch between slow
+/// and fast by one read.
 #[derive(Default)]
 pub(crate) struct Latency {
-    /// The reads that are being timed.
+    /// The number of timed reads in flight.
     in_flight: AtomicU64,
     score: AtomicU64,
 }
@@ -32,7 +33,7 @@ impl Latency {
         self.score.load(Relaxed) > MAX_SCORE / 2
     }
 
-    /// Starts to time a read.
+    /// Starts timing a read.
     pub(crate) fn watch<P: Platform>(&self) -> Stopwatch<'_, P> {
         Stopwatch {
             latency: self,
@@ -54,30 +55,32 @@ impl Latency {
     }
 }
 
-/// One read that is being timed. If it is only dropped, it casts no vote.
+/// Times one read. Dropping the stopwatch without calling an `end_` method leaves the score unchanged.
 pub(crate) struct Stopwatch<'a, P: Platform> {
     latency: &'a Latency,
-    /// The reads in flight when it started, itself included.
+    /// The number of timed reads in flight when this read started, including this one.
     depth: u64,
     start: Nanos,
     _platform: PhantomData<fn() -> P>,
 }
 
 impl<P: Platform> Stopwatch<'_, P> {
-    /// Whether it was slow by itself, and whether even with its time shared among all in flight.
+    /// Returns whether the read's latency exceeds the threshold for `pages` pages, and whether it still does when
+    /// divided by the number of reads in flight.
     fn was_slow(&self, pages: u64) -> (bool, bool) {
         let elapsed = P::now().saturating_sub(self.start);
         let limit = pages.saturating_mul(PAGE_COST).saturating_add(READ_COST);
         (elapsed > limit, elapsed > limit.saturating_mul(self.depth))
     }
 
-    /// Ends a request's read. A reader that keeps many in flight hides the latency by itself.
+    /// Records the latency of a request, divided by the number of reads in flight. An application that keeps many reads
+    /// in flight already hides the disk's latency without read-ahead.
     pub(crate) fn end_request(self, pages: u64) {
         self.latency.vote(self.was_slow(pages).1);
     }
 
-    /// Ends a prefetch. One that only its company made fast is read-ahead at work, and no reason
-    /// to stop it.
+    /// Records the latency of a prefetch. Ignores a sample that is slow by itself, but fast once divided by the reads
+    /// in flight. Read-ahead is what hides that latency, so counting the disk as fast would turn read-ahead off.
     pub(crate) fn end_prefetch(self, pages: u64) {
         let (alone, shared) = self.was_slow(pages);
         if alone == shared {

@@ -1,53 +1,56 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a failed flush of the disk may have lost.
+//! Tracks the writes that the disk may have lost when a flush fails.
 //!
-//! A disk reports a lost write once, to whichever flush comes next. The destager can write its own pages
-//! again. But of a write that has gone straight to the disk, the cache has no copy that it keeps for
-//! that. Such a write is *exposed* until a flush succeeds. If one fails first, the error is kept for the
-//! next flush of a user.
+//! A disk reports a lost write only once, to whichever flush comes next, and that may be the destager's flush. The
+//! destager can write its own pages again. But the cache keeps no copy for rewriting a write that went directly to the
+//! disk. Such a write is called *exposed* until a flush succeeds. If a flush fails first, the error is saved and
+//! returned by the next flush that a user sends.
 
 use crate::error::IoError;
 use crate::platform::Platform;
 use crate::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use crate::sync::Lock;
 
-/// Who is told of a loss.
+/// Who receives the report of lost writes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum ReportTo {
-    /// The sender of a flush. After that, the operator need not be.
+    /// The sender of a flush request. Reporting to a user also clears the pending report for the operator.
     User,
     Operator,
 }
 
 #[derive(Default)]
 struct LossState {
-    /// Rises whenever a flush finds that there have been new exposed writes.
+    /// A sequence number, incremented whenever a flush finds that more writes have been exposed.
     exposures: u64,
-    /// The last of those that a flush has made durable, or reported.
+    /// The highest value of `exposures` whose writes a flush has either made durable or reported as lost.
     settled: u64,
     for_user: Option<IoError>,
     for_operator: Option<IoError>,
-    /// Whether the cache may have clean data that the disk has lost.
+    /// Whether the cache may hold clean copies of data that the disk has lost.
     is_suspect: bool,
 }
 
-/// The exposures that were settled when a flush began, and those that it covers.
+/// The values of `settled` and `exposures` when a flush began. The flush covers the exposed writes up to the second.
 pub(super) struct Coverage(u64, u64);
 
 pub(crate) struct Losses<P: Platform> {
-    /// Whether a write has been exposed that the ledger does not know of.
+    /// Whether a write has been exposed that `LossState::exposures` does not count yet.
     ///
-    /// A writer sets this and then reads `failed_flushes`, and a flush that has failed does the reverse.
-    /// Both are sequentially consistent, so at least one of them sees the other.
+    /// A writer sets this flag and then reads `failed_flushes`. A failed flush increments `failed_flushes` and then
+    /// reads this flag. All four accesses are sequentially consistent, so at least one side sees the other.
     exposed: AtomicBool,
     failed_flushes: AtomicU64,
-    /// A disk without FUA flushes instead, so such a write may have been told of the destager's loss.
-    /// Relaxed: the write's own user gets the error in any case.
+    /// The number of failed FUA writes. On a disk without FUA the block layer sends a flush instead, so a FUA write may
+    /// have consumed the error for data that the destager wrote. Relaxed ordering: the sender of the FUA write gets the
+    /// error in any case.
     failed_fua: AtomicU64,
-    /// Rises when the disk refuses dirty data for the first time. Relaxed: only the destager uses it.
+    /// Incremented each time the disk rejects a dirty page that is not yet marked `REFUSED`. Relaxed ordering: only the
+    /// destager uses it.
     pub(crate) refusals: AtomicU64,
-    /// Whether a write has succeeded since the destager cleared this. Relaxed: it orders nothing.
+    /// Whether any write to the disk has succeeded since the destager cleared this flag. Relaxed ordering: no other
+    /// data depends on it.
     pub(crate) takes_writes: AtomicBool,
     state: Lock<P, LossState>,
 }
@@ -64,13 +67,14 @@ impl<P: Platform> Losses<P> {
         }
     }
 
-    /// What a write notes before it is sent.
+    /// The number of failed flushes so far. A write reads this before it is submitted, and passes it to `expose`.
     #[inline]
     pub(crate) fn failed_flushes(&self) -> u64 {
         self.failed_flushes.load(SeqCst)
     }
 
-    /// Changes whenever the disk may have told somebody of a loss.
+    /// The number of failed flushes and failed FUA writes. It changes whenever the disk may have reported lost data to
+    /// any caller.
     pub(crate) fn failures(&self) -> u64 {
         (self.failed_flushes()).wrapping_add(self.failed_fua.load(Relaxed))
     }
@@ -79,7 +83,8 @@ impl<P: Platform> Losses<P> {
         self.failed_fua.fetch_add(1, Relaxed);
     }
 
-    /// Notes an exposed write. Returns whether a flush has failed since it noted `failed_flushes`.
+    /// Records an exposed write. `failed_flushes` is the count that the caller read before submitting the write.
+    /// Returns whether a flush has failed since then, in which case the write may already be lost.
     #[inline]
     pub(super) fn expose(&self, failed_flushes: u64) -> bool {
         if !self.exposed.load(SeqCst) {
@@ -94,14 +99,15 @@ impl<P: Platform> Losses<P> {
         Coverage(state.settled, state.exposures)
     }
 
-    /// Returns whether this is the first success since a loss.
+    /// Records a successful flush. Returns whether it is the first one since writes may have been lost.
     pub(super) fn end_flush(&self, Coverage(_, covered): Coverage) -> bool {
         let mut state = self.state.lock();
         state.settled = state.settled.max(covered);
         core::mem::take(&mut state.is_suspect)
     }
 
-    /// Returns whether any write was exposed while that flush was under way.
+    /// Records a failed flush. Returns whether any write was exposed at some time during that flush, and so may be
+    /// lost.
     pub(super) fn fail_flush(&self, Coverage(settled, _): Coverage, error: IoError) -> bool {
         self.failed_flushes.fetch_add(1, SeqCst);
         let mut state = self.state.lock();
@@ -118,12 +124,12 @@ impl<P: Platform> Losses<P> {
         self.state.lock().record(error);
     }
 
-    /// Whether the next flush of a user has to fail.
+    /// Whether a loss has yet to be reported, so that the next flush from a user must fail.
     pub(crate) fn is_unreported(&self) -> bool {
         self.state.lock().for_user.is_some()
     }
 
-    /// The error that `report_to` has yet to be told.
+    /// Returns and clears the error that has not yet been reported to `report_to`.
     pub(crate) fn report(&self, report_to: ReportTo) -> Option<IoError> {
         let mut state = self.state.lock();
         let for_operator = state.for_operator.take();

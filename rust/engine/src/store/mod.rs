@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One disk and its cached pages: what requests and all the background threads work on.
+//! One disk and its cached pages: the state that requests and all background threads share.
 //!
-//! A store starts no thread, and decides nothing about when data moves.
+//! A store starts no threads, and does not decide when data is destaged, prefetched or evicted.
 
 mod admission;
 mod fill;
@@ -40,7 +40,7 @@ use crate::units::{Extent, PageKey, PageNo};
 use crate::{mem::Arc, pool::Pool, range_set::RangeSet, task::Finally, tree::Tree};
 use core::{fmt, ops::Range};
 
-/// What one CPU keeps for a store.
+/// A store's per-CPU data.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct Local {
@@ -52,7 +52,7 @@ pub(crate) struct Local {
 #[repr(C)] // What every hit reads comes first, in cache lines that are seldom written.
 pub(crate) struct Store<P: Platform> {
     pub(crate) io_state: io_state::IoStateCell<P>,
-    /// Its index in the pool, which the keys of its pages carry.
+    /// This store's index among the pool's members. It is part of the key of each of its pages.
     pub(crate) member: usize,
     pub(crate) cpus: PerCpu<P, Local>,
     pub(crate) pool: Arc<P, Pool<P>>,
@@ -64,23 +64,25 @@ pub(crate) struct Store<P: Platform> {
     pub(crate) ranges: RangeLock<P>,
     pub(crate) streams: stream::Streams<P>,
     pub(crate) write_behind: write_behind::WriteBehind,
-    /// Whether the page cache needs the memory that its duplicates would take. Relaxed: it is only advice.
+    /// Whether I/O from the page cache should bypass rcache, because the page cache needs the memory that double-cached
+    /// pages would use. Relaxed ordering: the flag is only a hint.
     declines_double_caching: AtomicBool,
-    /// The numbers of the pages that are never evicted.
+    /// The pinned page numbers. Pinned pages are never evicted.
     pub(crate) pins: RcuCell<P, RangeSet<P>>,
-    /// The frames of reads that the disk may hold back.
+    /// Limits the number of pages allocated to reads that the disk may delay because of their I/O priority or cgroup
+    /// limits.
     pub(crate) held_back: Quota<P>,
     pub(crate) losses: losses::Losses<P>,
-    /// The disk's reservation.
+    /// This node's persistent reservation on the disk.
     pub(crate) fencing: Fencing<P>,
-    /// Raised after the gate has closed because another node has taken the disk.
+    /// Raised when another node has taken over the disk, after `IoFlags::FENCED` has been set.
     pub(crate) fenced: Latch<P>,
     /// Serialises the control operations that take several steps.
     pub(crate) control: Mutex<P, ()>,
 }
 
 impl<P: Platform> Store<P> {
-    /// An empty store for `disk`, as the `member` of `pool` with that index.
+    /// Creates an empty store for `disk`. `member` is the store's index in `pool`.
     pub(crate) fn new(
         id: u32,
         (pool, member): (&Arc<P, Pool<P>>, usize),
@@ -126,7 +128,7 @@ impl<P: Platform> Store<P> {
         Access::new(kind, self.key(extent.first_page()), extent.page_count())
     }
 
-    /// The first page of the tree among `keys`, with its key.
+    /// The page in the tree that has the lowest key in `keys`, together with that key.
     #[inline]
     pub(crate) fn next_cached<'s>(
         &'s self,
@@ -145,7 +147,7 @@ impl<P: Platform> Store<P> {
         self.pins.get(&Section::enter()).map_or(0, RangeSet::count)
     }
 
-    /// The first run of pinned pages from `page` on.
+    /// The first run of pinned pages at or after `page`.
     pub(crate) fn next_pin(&self, page: u64) -> Option<Range<u64>> {
         self.pins.get(&Section::enter())?.first_in(page..u64::MAX)
     }
@@ -163,7 +165,8 @@ impl<P: Platform> Store<P> {
         !self.io_state.flags().has(IoFlags::KEEP_READS)
     }
 
-    /// Tells the manager of a request that was no hit, unless it could do nothing about it.
+    /// Sends the manager the access record of a request that missed. Does nothing while reads are not being cached,
+    /// because the manager could not act on the record.
     #[inline]
     pub(crate) fn note_miss(&self, section: &Section<P>, access: Access) {
         if !self.is_passing_through() {
@@ -171,13 +174,15 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Waits for every change that may have acted on earlier rules. Other requests go on meanwhile.
+    /// Waits for every request that may still be changing data according to earlier I/O flags. New requests are not
+    /// blocked meanwhile.
     pub(crate) async fn quiesce_requests(&self) {
         P::synchronize().await;
         self.ranges.wait_for_holders(Extent::ALL).await;
     }
 
-    /// Makes every write durable when it completes, from its return until its result is dropped.
+    /// Pauses write-back. From when this function returns until the returned guard is dropped, every write is durable
+    /// when it completes.
     pub(crate) async fn pause(&self) -> Finally<impl FnMut() + '_> {
         self.io_state
             .change(|now| now.pauses = now.pauses.saturating_add(1));

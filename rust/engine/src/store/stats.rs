@@ -10,47 +10,47 @@ use crate::sync::{Counter, Section};
 use crate::text::choice;
 
 choice! {
-    /// The numbers in `stats/`.
+    /// The statistics in the `stats/` directory in sysfs.
     pub enum Stat {
-        /// Pages that a read found.
+        /// Pages that a read found in RAM.
         ReadHits = "read_hits",
-        /// Pages that a write found.
+        /// Pages that a write found in RAM.
         WriteHits = "write_hits",
-        /// Pages that a read did not find.
+        /// Pages that a read did not find in RAM.
         ReadMisses = "read_misses",
-        /// Pages that a write did not find.
+        /// Pages that a write did not find in RAM.
         WriteMisses = "write_misses",
-        /// Missed pages that were not kept.
+        /// Pages that missed and were not added to the cache.
         Bypassed = "bypassed",
-        /// Pages pushed out.
+        /// Pages evicted from the cache.
         Evictions = "evictions",
         /// Dirty pages written to the backing device.
         Destaged = "destaged",
         /// Pages that hold data now.
         CachedPages = "cached_pages",
-        /// Pages that the backing device does not safely have.
+        /// Pages that are dirty, or that have been destaged but not yet flushed on the backing device.
         DirtyPages = "dirty_pages",
-        /// Pages read on a guess.
+        /// Pages read by prefetch.
         Prefetched = "prefetched",
-        /// Those of them that were asked for.
+        /// Prefetched pages that a request then used.
         PrefetchUsed = "prefetch_used",
-        /// Missed pages that the tier had.
+        /// Pages that missed in RAM and were found in the tier.
         TierHits = "tier_hits",
-        /// Missed pages that it did not have.
+        /// Pages that missed in RAM and were not found in the tier either.
         TierMisses = "tier_misses",
-        /// Tier transfers that went wrong.
+        /// Tier transfers that failed, missed their deadline or had a wrong checksum.
         TierErrors = "tier_errors",
         /// Transfers to the mirror.
         MirrorWrites = "mirror_writes",
-        /// The records in them.
+        /// Log records written to the mirror.
         MirrorRecords = "mirror_records",
         /// Failed transfers of the backing device.
         IoErrors = "io_errors",
-        /// Bytes of log not yet reclaimed.
+        /// Bytes of the mirror's log that are in use and not yet reclaimed.
         MirrorUsedBytes = "mirror_used_bytes",
-        /// About how long destaging everything would take.
+        /// The estimated time to destage all dirty data, in milliseconds.
         DrainTime = "drain_time_ms",
-        /// Bytes of everything but cached data.
+        /// Bytes of memory that the device and its pool use for anything other than cached data.
         MetadataBytes = "metadata_bytes",
     }
 }
@@ -75,7 +75,8 @@ impl<P: Platform> Store<P> {
             .iter()
             .filter_map(|cpu| cpu.counters.0.get(stat as usize));
         let sum = counters.map(Counter::get).fold(0, u64::wrapping_add);
-        // A page may be seen leaving on one CPU before it is seen arriving on another.
+        // The sum can be negative for a moment, because a page's decrement on one CPU may be read without its earlier
+        // increment on another. Report zero then.
         (sum as i64).max(0).unsigned_abs()
     }
 
@@ -93,7 +94,7 @@ impl<P: Platform> Store<P> {
         }
     }
 
-    /// Counts a page that was evicted in this `state`.
+    /// Updates the counts of cached and dirty pages for a page that was evicted while in `state`.
     pub(crate) fn count_gone(&self, section: &Section<P>, state: State) {
         let cached = -i64::from(!state.valid().is_empty());
         let dirty = -i64::from(state.needs_writeback());

@@ -1,11 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells how long the sequential stream is that a request belongs to, and has the settings for
-//! long ones.
+//! Detects sequential streams and measures their length. Also holds the settings for long streams.
 //!
-//! Each CPU remembers its last request, which is all that a hit can afford. Misses also use a small
-//! shared table, so that streams may interleave and move between CPUs. It is all relaxed: a lost
-//! update only makes a stream look shorter.
+//! Each CPU remembers where its last request ended, which is all the tracking that the hit path can afford. Misses also
+//! use a shared hash table of 512 entries, so that streams can interleave and move between CPUs. All accesses use
+//! relaxed ordering: a lost update only makes a stream look shorter.
 
 use super::latency::Latency;
 use crate::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -14,26 +13,27 @@ use crate::units::{hash, Extent};
 use crate::{error::Result, mem::Vec, platform::Platform, sync::Counter};
 
 const TABLE_BITS: u32 = 9;
-/// Without a cutoff, a stream is judged once it is longer than this: 4 MiB.
+/// If no `sequential_cutoff` is set, a stream is classified for admission once it is longer than this: 4 MiB.
 const LONG_SECTORS: u64 = 8192;
-/// Stands for a cutoff that the operator has not set. No size in bytes comes to as many sectors.
+/// The value of `cutoff` when the operator has set none. No size in bytes converts to this many sectors.
 const UNSET: u64 = u64::MAX;
-/// An entry has a stream's length in these bits, under the hash of where it ends.
+/// The low 40 bits of a table entry, which hold a stream's length in sectors. The bits above them hold a tag: part of
+/// the hash of the sector at which the stream ends.
 const LENGTH: u64 = (1 << 40) - 1;
 
 choice! {
     /// When a long stream is read ahead.
     pub(crate) enum ReadAhead {
-        /// While the disk is slow.
+        /// Only while the disk is measured to be slow.
         Auto = "auto",
-        /// Whatever the disk.
+        /// Regardless of the disk's speed.
         Always = "always",
-        /// Not at all.
+        /// Long streams are never read ahead.
         Never = "never",
     }
 }
 
-/// The last stream that one CPU served.
+/// The end sector and length of the stream that one CPU served most recently.
 #[derive(Default)]
 pub(crate) struct LastStream {
     end: Counter,
@@ -41,7 +41,8 @@ pub(crate) struct LastStream {
 }
 
 impl LastStream {
-    /// The sectors of the stream with `extent` added to it.
+    /// The stream's length in sectors including `extent`, or the length of `extent` alone if it does not continue the
+    /// stream.
     #[inline]
     pub(crate) fn length_with(&self, extent: Extent) -> u64 {
         let before = if self.end.get() == extent.start() {
@@ -59,14 +60,15 @@ impl LastStream {
     }
 }
 
-/// The settings are relaxed too: a request that sees an old one is treated as if it had come earlier.
+/// The shared table of streams, and the settings for long streams. The settings also use relaxed ordering: a request
+/// that reads an old value behaves as if it had arrived before the setting changed.
 pub(crate) struct Streams<P: Platform> {
     table: Vec<P, AtomicU64>,
-    /// In sectors; zero is off.
+    /// The `sequential_cutoff` setting in sectors. Zero disables the cutoff, and [`UNSET`] means `auto`.
     cutoff: AtomicU64,
-    /// The index of a [`ReadAhead`].
+    /// The `readahead_streams` setting, as the index of a [`ReadAhead`] variant.
     read_ahead: AtomicUsize,
-    /// Whether the device's `prefetch` includes `sequential`.
+    /// Whether the device's `prefetch` setting includes the `sequential` predictor.
     predicted: AtomicBool,
     pub(crate) latency: Latency,
 }
@@ -82,18 +84,19 @@ impl<P: Platform> Streams<P> {
         })
     }
 
-    /// The entry and the tag for a stream that ends at `sector`.
+    /// The hash table entry and the tag for a stream that ends at `sector`.
     fn entry(&self, sector: u64) -> Option<(&AtomicU64, u64)> {
         let hash = hash(sector);
         let entry = self.table.get((hash >> (64 - TABLE_BITS)) as usize)?;
         Some((entry, (hash << TABLE_BITS) & !LENGTH))
     }
 
-    /// Adds `extent` to its stream, and returns the stream's sectors.
+    /// Adds `extent` to the stream that it continues, or starts a new stream. Returns the stream's length in sectors.
     pub(crate) fn advance(&self, last: &LastStream, extent: Extent) -> u64 {
         let known = self.entry(extent.start()).and_then(|(entry, tag)| {
             let length = Some(entry.load(Relaxed) ^ tag).filter(|length| *length <= LENGTH)?;
-            // The stream has moved on, and a later request from here is a new one.
+            // Clear the old entry. The stream now ends elsewhere, so a later request that starts at this sector begins
+            // a new stream.
             entry.store(0, Relaxed);
             Some(length + extent.sectors())
         });
@@ -105,7 +108,8 @@ impl<P: Platform> Streams<P> {
         length
     }
 
-    /// The cutoff in sectors, if the operator has set one. Zero keeps every stream.
+    /// The cutoff in sectors, if the operator has set one. With a cutoff of zero, no stream bypasses the cache because
+    /// of its length.
     #[inline]
     pub(crate) fn cutoff(&self) -> Option<u64> {
         Some(self.cutoff.load(Relaxed)).filter(|sectors| *sectors != UNSET)
@@ -115,7 +119,8 @@ impl<P: Platform> Streams<P> {
         self.cutoff.store(sectors.unwrap_or(UNSET), Relaxed);
     }
 
-    /// Whether a stream of this many sectors is cut off or judged.
+    /// Whether a stream of `length` sectors is long: longer than the cutoff, or than 4 MiB if none is set. With a
+    /// cutoff of zero, no stream is long.
     #[inline]
     pub(super) fn is_long(&self, length: u64) -> bool {
         (1..length).contains(&self.cutoff().unwrap_or(LONG_SECTORS))
@@ -134,7 +139,7 @@ impl<P: Platform> Streams<P> {
         self.predicted.store(predicted, Relaxed);
     }
 
-    /// Whether the streams that are judged are read ahead just now.
+    /// Whether long streams that are classified automatically (with no cutoff set) are currently read ahead.
     #[inline]
     pub(crate) fn reads_ahead(&self) -> bool {
         let pays = match self.read_ahead() {

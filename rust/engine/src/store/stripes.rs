@@ -1,21 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Where writes to the backing device may be cut.
+//! Decides where writes to the backing device may be split.
 //!
-//! RAID 5 and 6 have to read before they can write a part of a stripe. So a request may be as long as a
-//! stripe, and the destager cuts long runs only between stripes.
+//! RAID 5 and 6 need a read-modify-write cycle to write part of a stripe. So rcache accepts requests as long as a full
+//! stripe, and the destager splits long runs of dirty pages only at stripe boundaries.
 
 use crate::block::Stripe;
 use crate::units::{MAX_STRIPE_SECTORS, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::ops::Range;
 
-/// Divides a disk into spans of whole stripes, each at least one transfer long.
+/// Divides a disk into *spans*. A span is the smallest whole number of stripes that is at least one transfer (1 MiB)
+/// long.
 #[derive(Clone, Copy)]
 pub(crate) struct Spans {
     pages: u64,
-    /// The pages of the first span that lie before the start of the disk.
+    /// How many pages of the first span lie before sector 0, for a disk (such as a partition) that starts in the middle
+    /// of a stripe.
     offset: u64,
-    /// The sectors of a stripe, and the pages that the disk can collect at once, if that is limited.
+    /// For a parity RAID, whose stripe cache is limited: the stripe length in sectors, and the number of pages that the
+    /// stripe cache can hold.
     collects: Option<(u64, u64)>,
 }
 
@@ -41,24 +44,26 @@ impl Spans {
         }
     }
 
-    /// The pages of one span.
+    /// The length of a span in pages.
     pub(crate) fn pages(self) -> u64 {
         self.pages
     }
 
-    /// Whether the disk has room to collect another span while `in_flight` pages are being written.
+    /// Whether another span may be submitted while `in_flight` pages are being written, without overflowing the RAID's
+    /// stripe cache. Always true while less than half a span is in flight.
     pub(crate) fn has_room(self, in_flight: u64) -> bool {
         in_flight < self.pages / 2
             || (self.collects).is_none_or(|(_, most)| in_flight + self.pages <= most)
     }
 
-    /// Whether a write of so many `sectors` can gain nothing from waiting for its neighbours.
+    /// Whether the disk is a parity RAID and a write of `sectors` is at least one stripe long, so that nothing is
+    /// gained by waiting to merge it with adjacent writes.
     #[inline]
     pub(crate) fn fills_stripe(self, sectors: u64) -> bool {
         self.collects.is_some_and(|(stripe, _)| sectors >= stripe)
     }
 
-    /// The span that has `page`.
+    /// The page numbers of the span that contains `page`.
     pub(crate) fn around(self, page: u64) -> Range<u64> {
         let before = (page + self.offset) % self.pages;
         page.saturating_sub(before)..page + (self.pages - before)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One page that a write adds to the cache: a [`HeldPages`](super::HeldPages) for the commonest case.
+//! One page that a write adds to the cache. This is a cheaper [`HeldPages`](super::HeldPages) for the most common case:
+//! a write of exactly one page that is not cached.
 
 use super::Store;
 use crate::page::{GuardMode, Held, Page, State, Tally};
@@ -9,24 +10,26 @@ use crate::sync::{Locked, Section, Sharing};
 use crate::units::Mask;
 use core::ptr::NonNull;
 
-/// A page that was absent, and is hidden while it gets its data. Dropping it leaves it empty.
+/// A page that has just been inserted into the tree, and is hidden from readers while a write fills it. Dropping the
+/// value without publishing it leaves the page in the tree with no valid sectors.
 ///
 /// # Invariants
 ///
-/// It holds all of `page`, in `mode`, which hides it.
+/// All sectors of `page` are held in `mode`, which is a mode that hides them from readers.
 pub(crate) struct UnpublishedPage<'a, P: Platform> {
     store: &'a Store<P>,
     page: NonNull<Page>,
     mode: GuardMode,
 }
 
-// SAFETY: Pages are `Sync`, and any thread may let go of them.
+// SAFETY: Pages are `Sync`, and any thread may release them.
 unsafe impl<P: Platform> Send for UnpublishedPage<'_, P> {}
 
 impl<'a, P: Platform> UnpublishedPage<'a, P> {
-    /// Adds the page that is `locked`, unless it is cached or that would need a wait. The lock is
-    /// exclusive, since a read that shares it would busy-wait for a hidden page. Unless the page `stays`
-    /// dirty, it is about to be written to the disk.
+    /// Inserts a hidden page for the `locked` range, which is exactly one page. Returns `None` if the page is already
+    /// cached, or if inserting it would require waiting. The range lock must be exclusive, because a read that shared
+    /// the lock would busy-wait for the hidden page. `stays` is true if the page will stay dirty, and false if it is
+    /// about to be written to the disk.
     #[inline(always)]
     pub(crate) fn add(
         store: &'a Store<P>,
@@ -58,11 +61,12 @@ impl<'a, P: Platform> UnpublishedPage<'a, P> {
 
     #[inline(always)]
     pub(crate) fn held(&mut self) -> Held<'_, P> {
-        // SAFETY: By the invariants, and the handle borrows `self`.
+        // SAFETY: By the type invariants all sectors are held in `self.mode`, and the handle mutably borrows `self`.
         unsafe { Held::new(self.page, Mask::ALL, self.mode) }
     }
 
-    /// Lets go of the page, which now has its data. The disk lacks the `dirty` sectors.
+    /// Releases the page, which now holds its data, and makes it visible to readers. `dirty` is the sectors that have
+    /// not been written to the disk.
     #[inline(always)]
     pub(crate) fn publish(mut self, dirty: Mask) {
         let mut tally = Tally::default();

@@ -1,33 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Lets a long write stream run a little ahead of a slow disk, as read-ahead does for reads.
+//! Write-behind: lets a long sequential write stream run a limited distance ahead of a slow disk, as read-ahead does
+//! for reads.
 //!
-//! Passed on, each of its requests would wait for the disk. Kept, they complete at once and are
-//! destaged in large writes. But dirty pages cannot make room for each other, so the stream may only
-//! be so far ahead of the destager, or it would push the pages in use out of the cache.
+//! If the stream bypassed the cache, each of its requests would wait for the disk. When cached, the requests complete
+//! at once and are destaged in large writes. But dirty pages cannot be evicted to make room for the stream's next
+//! pages. So the stream's lead over the destager is limited; otherwise it would push the working set out of the cache.
 
 use super::latency::Latency;
 use crate::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use crate::units::Extent;
 
-/// Streams are ahead by at most this part of the pool, and 64 MiB.
+/// The limits on the lead of all streams together: 1/8 of the pool, and 16,384 pages (64 MiB).
 const LEAD: (u64, u64) = (8, 1 << 14);
-/// One request in each 16 MiB of a stream is passed on, to see whether the disk is still slow.
+/// One request in every 16 MiB of a stream bypasses the cache, to measure whether the disk is still slow.
 const PROBE_SECTORS: u64 = 1 << 15;
 
-/// The numbers are relaxed: they decide what is kept, never whether data is safe.
+/// A device's write-behind state. The counters use relaxed ordering: they affect only what is cached, never whether
+/// data is safe.
 #[derive(Default)]
 pub(crate) struct WriteBehind {
-    /// Of the writes that are passed on.
+    /// The latency of the stream writes that bypass the cache.
     pub(crate) latency: Latency,
-    /// The pages that were kept for this reason, less all that have been destaged since.
+    /// The number of pages cached as write-behind, minus all pages destaged since. It never goes below zero.
     lead: AtomicU64,
-    /// The most of those, as of the last request.
+    /// The upper limit for `lead`, as computed for the most recent request.
     limit: AtomicU64,
 }
 
 impl WriteBehind {
-    /// Whether to keep `extent`, with which a stream has `stream` sectors, in a pool of `pages`.
+    /// Whether to cache the write to `extent` as write-behind. `stream` is the length of its stream in sectors,
+    /// including `extent`, and `pages` is the size of the pool.
     pub(super) fn takes(&self, extent: Extent, stream: u64, pages: u64) -> bool {
         if !self.latency.is_high() || stream % PROBE_SECTORS < extent.sectors() {
             return false;
@@ -47,7 +50,8 @@ impl WriteBehind {
         let _ = self.lead.fetch_update(Relaxed, Relaxed, less);
     }
 
-    /// The pages that the destager should write for the streams' sake, once they are half-way ahead.
+    /// The number of write-behind pages that the destager should write now. `None` until the lead exceeds half of its
+    /// limit.
     #[inline]
     pub(crate) fn overdue(&self) -> Option<u64> {
         Some(self.lead.load(Relaxed)).filter(|lead| *lead > self.limit.load(Relaxed) / 2)
