@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling what a tier or mirror device holds, so that nobody's data is overwritten.
+//! Identifies what a tier or mirror device holds, so that rcache never overwrites other data.
 
 use super::{AuxDisk, Fault};
 use crate::error::{Error, Kind};
@@ -13,10 +13,10 @@ use crate::{mem::Arc, page::Frame, platform::Platform};
 /// What the first MiB of a disk holds.
 pub(crate) enum Contents {
     Blank,
-    /// A tier, and the header of its saved index if both copies have that.
+    /// A tier device. Includes the header of its saved index, if both copies of that header are valid and equal.
     Tier(Option<Saved>),
     Log(Superblock),
-    /// An open log with one of its superblocks blank.
+    /// A log that was not closed, and one of whose two superblock pages is all zeroes.
     HalfLog(Superblock),
     /// A log that this version cannot read.
     BadLog(BadSuperblock),
@@ -27,7 +27,7 @@ pub(crate) const FOREIGN: Error = Kind::Exists
     .because("the device holds other data; zero its first MiB if it may be overwritten");
 
 impl<P: Platform> AuxDisk<P> {
-    /// Looks at the first MiB.
+    /// Reads and classifies the first MiB of the device.
     pub(crate) async fn contents(
         this: &Arc<P, Self>,
         timeout: Nanos,
@@ -39,10 +39,12 @@ impl<P: Platform> AuxDisk<P> {
             Superblock::newest([page].into_iter(), P::crc32c).is_ok()
                 && page.get(SECTOR_SIZE..).is_some_and(is_zero)
         };
-        // Closing the log of a partner that has restarted empty may get only as far as one copy.
+        // A closed log may have one blank copy: after the partner has restarted with an empty device, closing the log
+        // may be interrupted when only one copy has been written.
         let is_unused = |page: &[u8]| is_superblock(page) || is_zero(page);
         let saved = |page| Saved::decode(page, P::crc32c);
-        // A partition table, for one, leaves the start of the first sector as it was.
+        // Check the whole page, not just the label. Other users of the device may have left the start of the first
+        // sector unchanged, as writing a partition table does.
         let is_tier = |page| {
             is_zero(<[u8]>::strip_prefix(page, LABEL).unwrap_or(page)) || saved(page).is_some()
         };

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Discarding the data that a member of the tier or a closed log has left on its device.
+//! Discards the cached data that is left on a tier device, or on a mirror device after its log was closed.
 
 use super::{AuxDisk, Command, Contents, Fault};
 use crate::error::IoError;
@@ -9,16 +9,16 @@ use crate::mem::Arc;
 use crate::platform::{DiskName, Level, Platform};
 use crate::units::{Extent, Nanos, SECOND};
 
-/// How long all the devices of one removal get.
+/// The time allowed for erasing, shared by all the devices that are removed together.
 pub(crate) const ERASE_TIME: Nanos = 5 * SECOND;
-/// A device that does not show its header within this time counts as hung.
+/// A device counts as hung if a read of its header takes longer than this.
 const PROBE_TIME: Nanos = SECOND;
-/// The pages of one command: 256 MiB.
+/// The pages per discard command: 256 MiB.
 const STEP: u64 = 1 << 16;
 
 impl<P: Platform> AuxDisk<P> {
-    /// Discards the data, unless the header says that it is still needed. It starts nothing after `deadline`,
-    /// and logs what it leaves.
+    /// Discards the device's data area, unless the header shows that the data is still needed (a saved index or an open
+    /// log) or is not rcache's. Starts no command after `deadline`, and logs a warning if it cannot finish.
     pub(crate) async fn erase(this: &Arc<P, Self>, deadline: Nanos) {
         if let Err(fault) = Self::discard_data(this, deadline).await {
             let cause = match fault {

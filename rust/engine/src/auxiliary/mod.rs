@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! An auxiliary disk: a tier's member or a mirror. It is usually another machine's RAM, and may hang
-//! at any time. So each transfer runs as a task of its own, which its caller can abandon.
+//! I/O to an auxiliary disk, which is a tier device or a mirror device. Such a disk is usually another machine's RAM,
+//! and may hang at any time. So each transfer runs in its own task, and the caller can stop waiting for it.
 
 mod contents;
 mod erase;
@@ -18,13 +18,13 @@ use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND};
 use crate::{format::HEADER_PAGES, mem::Arc, page::Buffer};
 use core::ops::Range;
 
-/// How long the operator's commands wait for one transfer.
+/// The timeout of each transfer in a control operation, such as attaching a device or replaying a log.
 pub(crate) const COMMAND_TIMEOUT: Nanos = 30 * SECOND;
 
-/// Why a transfer gave no data.
+/// Why a transfer failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fault {
-    /// This machine is at fault, not the disk.
+    /// A local allocation failed. The disk is not at fault.
     NoMemory,
     Io(IoError),
 }
@@ -47,7 +47,7 @@ impl From<Fault> for Error {
     }
 }
 
-/// What a disk can be told.
+/// An operation on an auxiliary disk.
 #[derive(Clone, Copy)]
 pub(crate) enum Command {
     Transfer(Direction),
@@ -55,24 +55,26 @@ pub(crate) enum Command {
     Discard(Extent),
 }
 
-/// A tier or mirror device. A transfer that hangs keeps it open, and holds up nothing else.
+/// A tier or mirror device. A hung transfer keeps the device open, but blocks nothing else.
 pub(crate) struct AuxDisk<P: Platform> {
     pub(crate) disk: P::Disk,
-    /// Transfers in flight, abandoned or not. Ending one releases, and seeing none acquires.
+    /// The number of transfers in flight, including abandoned ones. The decrement is a release, and pairs with the
+    /// acquire load in [`AuxDisk::is_quiet`].
     busy: AtomicUsize,
 }
 
-/// One transfer, shared by the task that does it and the one that may give up on it.
+/// The state of one transfer, shared by the task that performs it and the caller, which may stop waiting.
 struct Job<P: Platform> {
     result: Lock<P, Option<core::result::Result<Buffer<P>, IoError>>>,
     done: Latch<P>,
 }
 
-/// A transfer that has begun. Dropping it abandons it.
+/// A handle to a transfer in flight. Dropping the handle abandons the transfer: the I/O continues, and its result is
+/// ignored.
 pub(crate) struct Transfer<P: Platform>(Arc<P, Job<P>>);
 
 impl<P: Platform> Transfer<P> {
-    /// Waits for it until `deadline`.
+    /// Waits for the transfer to complete. At `deadline`, abandons it and fails with a timeout.
     pub(crate) async fn finish(self, deadline: Nanos) -> core::result::Result<Buffer<P>, Fault> {
         before::<P, _>(Some(deadline), self.0.done.wait()).await;
         let result = self.0.result.lock().take();
@@ -92,17 +94,17 @@ impl<P: Platform> AuxDisk<P> {
         })
     }
 
-    /// The pages after the headers.
+    /// The size of the data area, which follows the first MiB, in pages.
     pub(crate) fn data_pages(&self) -> u64 {
         (self.disk.sectors() / PAGE_SECTORS).saturating_sub(HEADER_PAGES)
     }
 
-    /// Whether no transfer is in flight, so that none can land late.
+    /// Whether no transfer is in flight, so that no abandoned write can still reach the device.
     pub(crate) fn is_quiet(&self) -> bool {
         self.busy.load(Ordering::Acquire) == 0
     }
 
-    /// Counts a task as in flight until the result is dropped. It keeps the disk open.
+    /// Counts a task as a transfer in flight, and keeps the disk open, until the returned guard is dropped.
     pub(crate) fn occupy(this: &Arc<P, Self>) -> Finally<impl FnMut()> {
         let this = this.clone();
         this.busy.fetch_add(1, Ordering::Relaxed);
@@ -111,7 +113,7 @@ impl<P: Platform> AuxDisk<P> {
         })
     }
 
-    /// Transfers `buffer`, and abandons it at `deadline` or when the future is dropped.
+    /// Reads or writes `buffer`. Abandons the transfer at `deadline`, or when the future is dropped.
     pub(crate) async fn transfer(
         this: &Arc<P, Self>,
         direction: Direction,
@@ -123,7 +125,7 @@ impl<P: Platform> AuxDisk<P> {
             .await
     }
 
-    /// The same for a command without data.
+    /// Runs a command that has no data (a flush or a discard), and abandons it after `timeout`.
     pub(crate) async fn command(
         this: &Arc<P, Self>,
         command: Command,
@@ -136,7 +138,7 @@ impl<P: Platform> AuxDisk<P> {
             .map(drop)
     }
 
-    /// Starts `command`, with `buffer` for its data.
+    /// Starts `command` in a new task, with `buffer` as its data.
     pub(crate) fn begin(
         this: &Arc<P, Self>,
         command: Command,
@@ -161,7 +163,8 @@ impl<P: Platform> AuxDisk<P> {
                 Command::Discard(extent) => clear::<P>(disk, Clear::Discard, origin, extent).await,
             };
             let result = result.map(|()| buffer);
-            // Whoever waits may close the disk next, and expects it to be free then.
+            // Drop the references to the disk before waking the waiter, which may close the disk next and expects it to
+            // be released at once.
             drop((aux, occupied));
             *shared.result.lock() = Some(result);
             shared.done.raise();
@@ -169,7 +172,7 @@ impl<P: Platform> AuxDisk<P> {
         Ok(Transfer(job))
     }
 
-    /// Reads the pages at `places`.
+    /// Reads the pages whose numbers on the device are `places`.
     pub(crate) async fn read(
         this: &Arc<P, Self>,
         places: impl Iterator<Item = u64>,
@@ -185,7 +188,7 @@ impl<P: Platform> AuxDisk<P> {
         .await
     }
 
-    /// Durably writes `header` to each of the pages at `places`.
+    /// Writes `header`, padded with zeroes, to each of the pages numbered `places`, with FUA.
     pub(crate) async fn write_header(
         this: &Arc<P, Self>,
         places: Range<u64>,

@@ -2,9 +2,9 @@
 
 //! Estimates why a device's reads miss.
 //!
-//! For the pages that the curve samples, it notes why each left the cache or was not let in. A miss
-//! on such a page is put down to that cause, and one on a page without a note to its first use.
-//! Hits are not looked at.
+//! For each page that the hit ratio curve samples, a small hash table records why the page was evicted or not admitted.
+//! A later miss on the page is attributed to that cause. A miss on a page without an entry is attributed to first use.
+//! Hits are not examined.
 
 use super::{sampler::Sampler, Curve};
 use crate::access::Access;
@@ -16,43 +16,44 @@ use core::{cell::Cell, ops::Range};
 choice! {
     /// Why a page is not cached.
     pub(crate) enum Cause {
-        /// It has not been used, as far as the notes go back.
+        /// The page has not been accessed before, as far back as the table remembers.
         FirstUse = "first_use",
-        /// It was evicted, or its stream found no room.
+        /// The page was evicted, or the cache had no room for its stream.
         Size = "size",
-        /// It would be there if the pool had not given memory back.
+        /// The page would be cached if the pool had not shrunk under memory pressure.
         Pressure = "memory_pressure",
-        /// Its stream was longer than the cutoff that the operator set.
+        /// The page's stream was longer than `sequential_cutoff`.
         Cutoff = "sequential_cutoff",
-        /// It was written in a mode that keeps no writes.
+        /// The page was written in a mode that does not cache writes.
         Mode = "mode",
-        /// The policy did not admit it.
+        /// The replacement policy did not admit the page.
         Policy = "policy",
     }
 }
 
-/// There are notes for this many times the pool's size.
+/// The table has entries for the sampled pages of this many times the pool's size.
 const REACH: u64 = 16;
-/// The counts are halved when one reaches this many times the pool's size, to follow the load.
+/// All counts are halved when any of them reaches this many times the pool's size, so that they follow the workload.
 const HALVED_AT: u64 = 32;
-/// A note has its cause in these bits, under a fingerprint of its key. Zero is no note.
+/// The bits of a table entry that hold the cause. The bits above hold a fingerprint of the page's key. An entry of zero
+/// is empty.
 const CAUSE: u16 = 7;
 const WAYS: usize = 4;
 
-/// The notes of the keys that hash to one place, the newest first.
+/// A hash bucket, with the newest entry first.
 type Bucket = Cell<[u16; WAYS]>;
 
-/// One device's notes and counts, under the manager lock.
+/// One device's table of causes and its miss counts, under the manager lock.
 pub(crate) struct Causes<P: Platform> {
     size: u64,
     sampler: Sampler,
     buckets: Vec<P, Bucket>,
-    /// Missed pages, by the index of their cause.
+    /// The estimated number of missed pages, indexed by cause.
     missed: [u64; Cause::ALL.len()],
 }
 
 impl<P: Platform> Causes<P> {
-    /// For a pool of `size` pages. With a size of zero it takes no memory and counts nothing.
+    /// Creates the table for a pool of `size` pages. With a size of zero, it takes no memory and counts nothing.
     pub(crate) fn new(size: u64) -> Result<Self> {
         let sampler = Sampler::new(size);
         let buckets = sampler.scale(size * REACH) as usize / WAYS;
@@ -64,12 +65,13 @@ impl<P: Platform> Causes<P> {
         })
     }
 
-    /// The pages of the pool that it was made for.
+    /// The pool size that the table was created for, in pages.
     pub(crate) fn size(&self) -> u64 {
         self.size
     }
 
-    /// Puts a note of `new` in the place of the one that `key` has, and returns the old cause.
+    /// Replaces the entry for `key` with the cause `new`, or removes the entry if `new` is `None`. Returns the old
+    /// cause, which is `FirstUse` if there was no entry, or `None` if the table has no buckets.
     #[inline(never)]
     fn replace(&self, key: PageKey, new: Option<Cause>) -> Option<Cause> {
         let hash = mix(key.0);
@@ -80,7 +82,8 @@ impl<P: Platform> Causes<P> {
             old = core::mem::take(own);
         }
         if let Some(cause) = new {
-            // The others move back, as far as the first gap or else off the end.
+            // Insert at the front, and shift the other entries back as far as the first empty one. If the bucket is
+            // full, the oldest entry is dropped.
             let mut moving = fingerprint | cause as u16;
             for note in &mut notes {
                 moving = core::mem::replace(note, moving);
@@ -93,7 +96,7 @@ impl<P: Platform> Causes<P> {
         Cause::ALL.get(usize::from(old & CAUSE)).copied()
     }
 
-    /// Learns that a page has been evicted.
+    /// Records that a page has been evicted.
     #[inline]
     pub(crate) fn evicted(&self, key: PageKey, cause: Cause) {
         if self.sampler.picks(key.0) {
@@ -101,13 +104,14 @@ impl<P: Platform> Causes<P> {
         }
     }
 
-    /// Learns of a write. `refusal` says why a page of it was not kept, if it was not.
+    /// Records a write of `keys`. For each page, `refusal` returns why it was not cached, or `None` if it was.
     #[inline]
     pub(crate) fn written(&self, keys: Range<u64>, refusal: impl Fn(PageKey) -> Option<Cause>) {
         (self.sampler).among(keys, |key| _ = self.replace(key, refusal(key)));
     }
 
-    /// Learns of a read that missed, before the `curve` does. `refusal` is as for a write.
+    /// Records a read that missed. Must be called before `curve` sees the read. For each page, `refusal` returns why it
+    /// was not cached, or `None` if it was.
     #[inline]
     pub(crate) fn missed(
         &mut self,
@@ -117,7 +121,8 @@ impl<P: Platform> Causes<P> {
     ) {
         self.sampler.among(access.keys(), |key| {
             match self.replace(key, refusal(key)) {
-                // It would have been evicted from a pool of the full size too.
+                // The page would also have been evicted from a pool of the full size, so memory pressure is not the
+                // cause.
                 Some(Cause::Pressure) if !curve.would_hold(key) => self.count(Cause::Size, access),
                 Some(cause) => self.count(cause, access),
                 None => {}
@@ -126,7 +131,8 @@ impl<P: Platform> Causes<P> {
     }
 
     fn count(&mut self, cause: Cause, access: &Access) {
-        // A record tells how many of its pages missed, but not which.
+        // An `Access` says how many of its pages missed, but not which. So weight the sample by the fraction that
+        // missed.
         let pages = self.sampler.weight().saturating_mul(access.missed.into());
         if let Some(count) = self.missed.get_mut(cause as usize) {
             *count = count.saturating_add(pages.checked_div(access.pages.into()).unwrap_or(0));
@@ -136,12 +142,12 @@ impl<P: Platform> Causes<P> {
         }
     }
 
-    /// Each cause, with the pages that have lately missed for it.
+    /// Each cause, with the estimated number of pages that have recently missed because of it.
     pub(crate) fn counts(&self) -> impl Iterator<Item = (Cause, u64)> {
         Cause::ALL.iter().copied().zip(self.missed)
     }
 
-    /// Starts the counts again. The notes still tell why pages are absent.
+    /// Resets the counts. The table of causes is kept.
     pub(crate) fn restart(&mut self) {
         self.missed = Default::default();
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache of keys without data.
+//! A miniature cache: a scaled-down simulation of the pool, which holds the keys of sampled pages and no data.
 
 use super::Effect;
 use crate::access::{Access, AccessKind, StreamClass};
@@ -13,7 +13,7 @@ use crate::policy::{self, Pages, Policy};
 use crate::units::PageKey;
 use core::ops::Range;
 
-/// Each queue is a ring through its nodes' slots, which fit 16 bits.
+/// A cached key. Each queue is a circular doubly linked list, whose links are 16-bit slot numbers in the map.
 #[derive(Clone, Copy)]
 struct Node {
     older: u16,
@@ -106,9 +106,9 @@ impl<P: Platform> Pages for Keys<P> {
 pub(super) struct Miniature<P: Platform> {
     keys: Keys<P>,
     policy: policy::Any<P>,
-    /// The size that it stands for, in quarters of the pool's.
+    /// The simulated cache size, in quarters of the pool's size.
     pub(super) quarters: u64,
-    /// Seven eighths of the keys that it has room for.
+    /// 7/8 of the miniature's capacity, in keys.
     nearly_full: usize,
     pub(super) misses: u64,
 }
@@ -160,7 +160,8 @@ impl<P: Platform> Miniature<P> {
         }
     }
 
-    /// Whether a long write finds no room at this size. The few keys that it has just dropped are none.
+    /// Whether a long write stream would bypass a cache of this size: the stream does not fit, and the cache is at
+    /// least 7/8 full. The margin keeps the few keys that the stream has just invalidated from counting as free space.
     fn would_go_around(&self, stream_class: StreamClass) -> bool {
         !stream_class.fits(self.quarters, 4) && self.keys.nodes.len() >= self.nearly_full
     }
@@ -169,7 +170,8 @@ impl<P: Platform> Miniature<P> {
         self.keys.nodes.find(key.0).is_some()
     }
 
-    /// Adds `key` to `queue`, or else where the policy wants it.
+    /// Adds `key` to `queue`, or to the queue that the policy chooses if `queue` is `None`. Evicts a key first if the
+    /// miniature is full.
     #[inline(never)]
     fn admit(&mut self, key: PageKey, queue: Option<Queue>) {
         if self.keys.nodes.is_full() {

@@ -2,9 +2,9 @@
 
 //! Estimates the hit ratio that the pool would have at other sizes.
 //!
-//! As in SHARDS (Waldspurger et al., FAST 2015), a hash of the address picks a fixed share of the
-//! pages, and a cache of the same share of the size sees only their accesses. Stack distances would
-//! describe LRU alone, so each size has a miniature cache that runs the pool's own policy.
+//! As in SHARDS (Waldspurger et al., FAST 2015), a hash of the address samples a fixed fraction of the pages, and a
+//! cache that is scaled down by the same fraction sees only the accesses to those pages. Stack distances would model
+//! only LRU, so each size has a miniature cache that runs the pool's own replacement policy.
 
 mod causes;
 mod miniature;
@@ -21,22 +21,23 @@ use crate::units::PageKey;
 use core::ops::Range;
 use {miniature::Miniature, sampler::Sampler};
 
-/// The sizes, in quarters of the pool's.
+/// The simulated cache sizes, in quarters of the pool's size.
 const QUARTERS: [u64; 8] = [1, 2, 4, 6, 8, 12, 16, 32];
-/// After so many samples the counts are halved, so that the curve follows a changing load.
+/// The counts are halved once per this many samples, so that the curve follows a changing workload.
 const HALF_LIFE: u64 = 1 << 20;
 
 /// What a request does to its pages, in a cache of any size.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Effect {
     Cached,
-    /// It leaves them as they are.
+    /// The request leaves the cache unchanged.
     Bypassed,
-    /// It writes around the cache.
+    /// The request is a write around the cache, which invalidates its pages.
     Dropped,
-    /// It belongs to a long stream, which each size judges for itself.
+    /// The request belongs to a long stream. Each miniature decides from its own size whether to cache the stream.
     Classified(StreamClass),
-    /// The same for a write that went around the pool. It does so at each size that would not keep it.
+    /// The request is a write in a long stream that bypassed the real pool. It invalidates its pages in each miniature
+    /// that has no room for the stream, and counts as `Classified` in the others.
     ClassifiedAround(StreamClass),
 }
 
@@ -58,7 +59,7 @@ pub(crate) struct Curve<P: Platform> {
     /// The pool's size in pages.
     size: u64,
     sampler: Sampler,
-    /// The pages accessed, sampled or not.
+    /// The number of page accesses, including those that were not sampled.
     accesses: u64,
     samples: u64,
     miniatures: Vec<P, Miniature<P>>,
@@ -66,7 +67,7 @@ pub(crate) struct Curve<P: Platform> {
 
 impl<P: Platform> Curve<P> {
     pub(crate) fn new(mut policy: policy::Settings, size: u64) -> Result<Self> {
-        // Regions do not survive sampling.
+        // The hotspot policy works on regions of adjacent pages, which sampling breaks up. Simulate LRU instead.
         if policy.name == Name::Hotspot {
             policy.name = Name::Lru;
         }
@@ -85,7 +86,7 @@ impl<P: Platform> Curve<P> {
         })
     }
 
-    /// Learns of a request.
+    /// Records a request for the pages `keys`, and passes the sampled pages to the miniatures.
     #[inline(always)]
     pub(crate) fn observe(&mut self, keys: Range<u64>, effect: Effect) {
         let pages = keys.end.wrapping_sub(keys.start);
@@ -100,7 +101,7 @@ impl<P: Platform> Curve<P> {
         self.sampler.among(keys, |key| self.sample(key, effect));
     }
 
-    /// Whether a pool that had its full size would hold a sampled page.
+    /// Whether the pool would hold the sampled page `key` at its full size, according to the miniature of that size.
     fn would_hold(&self, key: PageKey) -> bool {
         let mut miniatures = self.miniatures.iter();
         miniatures.any(|miniature| miniature.quarters == 4 && miniature.holds(key))
@@ -117,11 +118,12 @@ impl<P: Platform> Curve<P> {
         }
     }
 
-    /// Sizes in pages, with their hit ratios in ten-thousandths. None before the first sample.
+    /// The points of the curve: each a cache size in pages, and its hit ratio in units of 1/10,000. Empty before the
+    /// first sample.
     pub(crate) fn points(&self) -> impl Iterator<Item = (u64, u64)> + '_ {
         let point = |miniature: &Miniature<P>| {
-            // Whether a very hot page is in the sample is luck, and changes the number of samples
-            // but hardly that of misses. So misses are set against all accesses.
+            // Whether a very hot page is sampled is a matter of chance. It changes the number of samples greatly, but
+            // the number of misses hardly at all. So divide the scaled misses by all accesses, not by the samples.
             let misses = miniature
                 .misses
                 .saturating_mul(self.sampler.weight() * 10_000);

@@ -1,25 +1,27 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Picks a fixed share of the pages, by a hash of their address.
+//! Samples a fixed fraction of the pages, by a hash of their address.
 
 use crate::units::{hash, PageKey};
 use core::ops::Range;
 
-/// Of a pool's size, at least this many pages are picked, and fewer than twice as many.
+/// The sampling rate is chosen so that a full pool holds at least this many sampled pages, and fewer than twice as
+/// many.
 const SAMPLE: u64 = 512;
-/// A small pool gets fewer, because a share of more than one page in 16 would cost too much.
+/// The sampling rate is at most 1 in 16, because a higher rate would cost too much CPU time. A small pool therefore has
+/// fewer than [`SAMPLE`] sampled pages.
 const MIN_SHIFT: u32 = 4;
 
 #[derive(Clone, Copy)]
 pub(super) struct Sampler {
-    /// One page is picked from each aligned block of keys that differ only in these bits.
+    /// The mask of a key's offset within its block. One page is sampled from each aligned block of `within + 1` keys.
     within: u64,
-    /// How many bits those are.
+    /// The number of bits in `within`: log2 of the block size.
     shift: u32,
 }
 
 impl Sampler {
-    /// For a pool of `size` pages.
+    /// Creates a sampler for a pool of `size` pages.
     pub(super) fn new(size: u64) -> Self {
         let shift = (size / SAMPLE).max(1).ilog2().max(MIN_SHIFT);
         Self {
@@ -28,21 +30,21 @@ impl Sampler {
         }
     }
 
-    /// The pages that one sample stands for.
+    /// The number of pages that one sample represents.
     #[inline]
     pub(super) fn weight(self) -> u64 {
         self.within.wrapping_add(1)
     }
 
-    /// How many of so many pages are picked.
+    /// Scales a number of `pages` down to the number that are sampled.
     pub(super) fn scale(self, pages: u64) -> u64 {
         pages >> self.shift
     }
 
-    /// The key that is picked in the block of `key`.
+    /// Returns the sampled key in the block that contains `key`.
     ///
-    /// The top bits of the hash spread evenly over any run of blocks. So a few hot blocks, whose
-    /// first pages are used more than their last, are not all sampled near the same end.
+    /// The offset within the block comes from the top bits of the hash, which are evenly spread over any run of blocks.
+    /// So if a few hot blocks use their first pages more than their last, they are not all sampled near the same end.
     #[inline(always)]
     fn beside(self, key: u64) -> u64 {
         let offset = hash(key.wrapping_shr(self.shift)).rotate_left(self.shift);
@@ -54,7 +56,7 @@ impl Sampler {
         self.beside(key) == key
     }
 
-    /// Shows `visit` the ones among `keys` that it picks.
+    /// Calls `visit` for each sampled key in `keys`.
     #[inline(always)]
     pub(super) fn among(self, keys: Range<u64>, mut visit: impl FnMut(PageKey)) {
         let mut next = keys.start;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking a disk: whether a node may, what its key says of the log, and the commands for it.
+//! Acquiring the reservation: decides whether this node may take the disk and whether the log is current, and sends the
+//! commands.
 
 use super::{paths::Sender, Recover, Reservations};
 use crate::error::{Error, IoError, IoResult, Kind, Result};
@@ -9,7 +10,7 @@ use crate::format::pr_key::{Need, PrKey};
 use crate::platform::Platform;
 use crate::reservation::{Command, PrHolder, PrKeys, Type};
 
-/// How often a takeover starts again because the holder has changed its key.
+/// The most attempts at an acquisition. An attempt fails with a conflict if the holder changes its key meanwhile.
 const ATTEMPTS: usize = 3;
 
 const UNREACHABLE: Error = Kind::Io.because("a reservation command to the backing device failed");
@@ -24,36 +25,36 @@ const FOREIGN_BESIDE_OURS: Error = Kind::Busy.because(
      unregister it, and give reservations=off only once a fence agent holds the reservation",
 );
 
-/// What the reservation says of a log.
+/// Whether a log must be replayed, according to the reservation key.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LogValidity {
-    /// The disk needs whatever it holds.
+    /// The disk needs any records that the log holds.
     Current,
-    /// The disk is whole without it.
+    /// The disk is up to date without the log, which must not be replayed.
     Obsolete,
 }
 
-/// A node's wish to own a disk.
+/// The parameters of an attempt to acquire a disk's reservation.
 pub(crate) struct Acquisition<'a> {
     pub(crate) recover: Recover,
-    /// The mirror's superblock, and whether the log holds records.
+    /// The superblock found on the mirror device, if any. `unreplayed` says whether that log holds records.
     pub(crate) log: Option<&'a Superblock>,
     pub(crate) unreplayed: bool,
 }
 
-/// Whether it is a reservation that some release of rcache has made.
+/// Whether the reservation's key and type are ones that some release of rcache uses.
 pub(super) fn is_rcaches(holder: PrHolder) -> bool {
     PrKey(holder.key).is_rcaches() && holder.kind.is_some()
 }
 
 impl<P: Platform> Sender<'_, P> {
-    /// The reservation, through any path that the disk has now.
+    /// Refreshes the list of paths, and reads the reservation through any path that works.
     pub(super) async fn read_holder(&mut self) -> IoResult<Option<PrHolder>> {
         self.find_paths().await?;
         self.holder().await
     }
 
-    /// Refuses a disk whose reservations another program manages. Returns the registered keys.
+    /// Fails if another program manages the disk's reservations. Otherwise returns the registered keys.
     pub(super) async fn refuse_foreign(&mut self, holder: Option<PrHolder>) -> Result<PrKeys> {
         if holder.is_some_and(|holder| !is_rcaches(holder)) {
             return Err(FOREIGN);
@@ -64,11 +65,13 @@ impl<P: Platform> Sender<'_, P> {
             index += 1;
             match (holder, self.kind()) {
                 _ if !key.is_foreign() => {}
-                // A fence agent registers first and reserves later.
+                // A foreign key without a reservation may be a fence agent's, which registers first and reserves later.
                 (None, _) => return Err(FOREIGN),
-                // It could be on a path of the old owner, which would go on writing through that.
+                // The foreign key could be registered on a path of the old owner, which could then go on writing
+                // through that path.
                 (Some(_), Type::RegistrantsOnly) => return Err(FOREIGN_BESIDE_OURS),
-                // It cannot write, and is in the way only if it is this node's.
+                // Under Write Exclusive the foreign registration cannot write. It is a problem only if it is on one of
+                // this node's paths.
                 (Some(_), Type::Exclusive) => {
                     if self.is_registered(key).await.map_err(|_| UNREACHABLE)? {
                         return Err(FOREIGN_BESIDE_OURS);
@@ -79,22 +82,23 @@ impl<P: Platform> Sender<'_, P> {
         Ok(keys)
     }
 
-    /// Goes on with the reservation that an earlier cache on this node has left, under `key`.
+    /// Reuses the reservation that an earlier cache on this node has left, and changes its key to `key`.
     async fn resume(&mut self, key: PrKey) -> IoResult {
         if !self.rekey(key).await? {
             return Err(IoError::Failed);
         }
-        // The first release took Write Exclusive even on several paths.
+        // Change the reservation type if necessary. The first release of rcache used Write Exclusive even with several
+        // paths.
         if self.own_reservation(key).await?.kind != Some(self.kind()) {
             self.preempt(key, key, false).await?;
         }
         self.shut_others_out(key).await
     }
 
-    /// Reserves the disk under the new `key`, in place of `victim` if there is one.
+    /// Registers the new `key` and reserves the disk, preempting `victim` if one is given.
     async fn take(&mut self, key: PrKey, victim: Option<PrKey>) -> IoResult {
-        // One path is enough until the disk is ours. That keeps short the time in which this node
-        // is registered under somebody else's reservation.
+        // Register only one path until the disk is ours. This minimizes the time for which this node is registered
+        // under another node's reservation.
         self.on_any_path(Command::Overwrite(key.0)).await?;
         if let Some(victim) = victim {
             match self.preempt(key, victim, true).await {
@@ -102,19 +106,19 @@ impl<P: Platform> Sender<'_, P> {
                 Err(error) => return Err(error),
             }
         }
-        // Preempting a key that is registered but no longer holds the disk also succeeds. This
-        // succeeds only if the reservation is ours now, or was released meanwhile.
+        // A successful PREEMPT proves nothing: it also succeeds on a key that is registered but no longer holds the
+        // reservation. RESERVE succeeds only if the reservation is ours now, or was released meanwhile.
         self.on_any_path(Command::Reserve(key.0, self.kind()))
             .await?;
         self.shut_others_out(key).await
     }
 
-    /// Leaves the paths of this node as the only ones that can write.
+    /// Makes this node's paths the only ones that can write, and confirms that this node holds the reservation.
     async fn shut_others_out(&mut self, key: PrKey) -> IoResult {
         if self.kind() == Type::RegistrantsOnly {
             self.evict_others(key).await?;
-            // No path has another program's key, or the bid would have been refused. One that
-            // misses this is registered when the disk first refuses a write on it.
+            // Overwriting is safe: if a path had another program's key, the acquisition would have been refused. A path
+            // that misses this command is registered when the disk first refuses a write on it.
             let _ = self.on_all_paths(Command::Overwrite(key.0)).await;
         }
         self.own_reservation(key).await.map(drop)
@@ -122,7 +126,8 @@ impl<P: Platform> Sender<'_, P> {
 }
 
 impl Acquisition<'_> {
-    /// Takes the disk, from its holder if `recover` allows. A disk without reservations has no key.
+    /// Acquires the reservation, preempting its holder if `recover` allows that. Returns this node's key, which is
+    /// `None` if reservations are unsupported or turned off, and the validity of the log.
     pub(super) async fn acquire<P: Platform>(
         &self,
         reservations: Reservations,
@@ -182,7 +187,8 @@ impl Acquisition<'_> {
         }
     }
 
-    /// A conflict means that `holder` may not be preempted, or is the holder no more.
+    /// Makes one attempt to reserve the disk, and returns the new key. `Conflict` means that `holder` may not be
+    /// preempted, or no longer holds the reservation.
     async fn reserve<P: Platform>(
         &self,
         sender: &mut Sender<'_, P>,
@@ -204,7 +210,7 @@ impl Acquisition<'_> {
             }
         };
         if result.is_err() {
-            // If this fails too, the owner evicts what is left.
+            // If unregistering fails too, the disk's owner preempts the key that is left.
             let _ = sender.withdraw(key).await;
         }
         result.map(|()| key)

@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Persistent reservations: they keep other nodes off the disk, and their key says whether a log
-//! may be replayed.
+//! Fencing by SCSI or NVMe persistent reservations. The reservation keeps other nodes from writing to the backing
+//! device, and its key says whether a mirror log may be replayed.
 //!
-//! An owner changes its [`PrKey`] to [`Need::Nothing`] before it acknowledges a write that its log
-//! lacks. A node that takes over names the key that it preempts, so it cannot miss such a change.
+//! The owner changes its [`PrKey`] to [`Need::Nothing`] before it acknowledges a write that is not in its log. A node
+//! that takes over has to name the exact key that it preempts, so it cannot miss such a change.
 //!
-//! A node becomes the owner by a [`acquisition`], and stays it by the sequences in [`owner`]. Both reach
-//! the disk through its [`paths`]. [`writes`] explains how a new path is registered safely.
+//! [`acquisition`] makes a node the owner, and [`owner`] has the command sequences that maintain the reservation. Both
+//! send their commands through [`paths`]. [`writes`] explains how a new path is registered safely.
 
 mod acquisition;
 mod owner;
@@ -30,15 +30,15 @@ use paths::{Route, Sender};
 use writes::{WritePermission, Writes};
 
 choice! {
-    /// What to do with a log that holds writes.
+    /// What to do with a log that holds unreplayed writes.
     pub enum Recover {
-        /// Refuse it.
+        /// Refuse to attach the mirror.
         No = "0",
-        /// Replay it, unless it is in doubt.
+        /// Replay the log, unless it is damaged, may be older than the disk, or may belong to another disk.
         Yes = "1",
-        /// Replay what can be read of it, unless it is known to be obsolete.
+        /// Replay the readable part of the log, unless the log is known to be obsolete.
         Force = "force",
-        /// Drop it.
+        /// Drop the log without replaying it.
         Discard = "discard",
     }
 }
@@ -46,29 +46,29 @@ choice! {
 choice! {
     /// Whether to fence by persistent reservations.
     pub enum Reservations {
-        /// If the backing device has them.
+        /// Use reservations if the backing device supports them.
         Auto = "auto",
-        /// Yes, or fail.
+        /// Use reservations, and fail if the backing device does not support them.
         Require = "require",
-        /// No.
+        /// Do not use reservations.
         Off = "off",
     }
 }
 
-/// How long another node may stay registered under our reservation. A takeover is registered for
-/// the time of one command before it preempts, and must not be mistaken for a leftover.
+/// How long another node's key may stay registered under our reservation before we preempt it. A node that takes over
+/// registers one command before it preempts us, and its key must not be mistaken for a stale one.
 const LEFTOVER_AGE: Nanos = 5 * SECOND;
 
-/// An owner answers requests for this long after it has last found the reservation to be its own. Whoever takes
-/// the disk waits as long, and [`LEASE_MARGIN`] more for clocks that differ.
+/// The owner serves requests for this long after it last confirmed that it holds the reservation. A node that takes
+/// over waits equally long, plus [`LEASE_MARGIN`] to allow for clock drift.
 const LEASE: Nanos = 2 * SECOND;
 const LEASE_MARGIN: Nanos = LEASE / 16;
 
-/// What only the task that sends reservation commands uses.
+/// The state that the reservation mutex protects. Only the task that sends reservation commands uses it.
 #[derive(Default)]
 struct Commands {
     route: Route,
-    /// The key of another node that was registered at the last look, and since when.
+    /// Another node's key that was registered at the last check, and the time when it was first seen.
     leftover: Option<(PrKey, Nanos)>,
 }
 
@@ -79,16 +79,16 @@ impl Commands {
     }
 }
 
-/// A device's reservation.
+/// The state of this node's persistent reservation on one backing device.
 pub(crate) struct Fencing<P: Platform> {
     reservations: Reservations,
     /// This node's key, which it keeps until the device is closed.
     key: Lock<P, Option<PrKey>>,
-    /// The reservation mutex. A write takes it while it has its range, but not while it is in
-    /// flight; whoever has it waits only for the disk, and for the writes in flight.
+    /// The reservation mutex. Lock order: a write may take it while holding its range lock, but not while the write
+    /// counts as in flight. The holder of the mutex waits only for the disk and for the writes in flight.
     commands: Mutex<P, Commands>,
     writes: Writes<P>,
-    /// When the lease ends. Relaxed: an older value is only earlier.
+    /// When the lease expires. Relaxed, because a stale value can only make the lease seem to expire earlier.
     lease: AtomicU64,
 }
 
@@ -107,8 +107,8 @@ impl<P: Platform> Fencing<P> {
         *self.key.lock()
     }
 
-    /// Refuses a disk that another program has reserved. This comes before any look at the log,
-    /// whose troubles would suggest the wrong remedy. Other errors are left for the bid to report.
+    /// Fails if another program has reserved the disk. Called before the log is examined, because an error about the
+    /// log would suggest the wrong remedy. If the reservation cannot be read, [`Fencing::acquire`] reports that later.
     pub(crate) async fn refuse_foreign(&self, disk: &P::Disk) -> Result {
         if self.reservations == Reservations::Off || self.key().is_some() {
             return Ok(());
@@ -124,14 +124,14 @@ impl<P: Platform> Fencing<P> {
         }
     }
 
-    /// Takes the disk, if it has reservations.
+    /// Acquires the reservation, if the disk supports reservations. Returns whether the log is current or obsolete.
     pub(crate) async fn acquire(
         &self,
         disk: &P::Disk,
         acquisition: &Acquisition<'_>,
     ) -> Result<LogValidity> {
         let mut commands = self.commands.lock().await;
-        // A mirror may be attached to a cache that is in use.
+        // Stop writes, because a mirror may be attached to a cache that is already serving requests.
         let _stopped = self.writes.stop().await;
         let mut sender = commands.sender::<P>(disk);
         let (key, validity) = acquisition.acquire(self.reservations, &mut sender).await?;
@@ -139,21 +139,22 @@ impl<P: Platform> Fencing<P> {
             self.writes.start_counting();
         }
         *self.key.lock() = key;
-        // It is counted anew even if an earlier bid, which may have been cut short, took the disk.
+        // Wait for the previous owner's lease to expire. Wait the full time even if an earlier acquisition preempted
+        // that owner, because that acquisition may have been interrupted during its wait.
         if key.is_some_and(PrKey::is_guard) && acquisition.recover != Recover::No {
             sleep::<P>(LEASE + LEASE_MARGIN).await;
         }
         Ok(validity)
     }
 
-    /// Whether no other node can have completed a takeover.
+    /// Whether the lease is still valid, so that no other node can have completed a takeover.
     #[inline]
     pub(crate) fn has_lease(&self) -> bool {
         P::now() < self.lease.load(Relaxed)
     }
 
-    /// Takes a disk that an earlier cache left reserved, for a cache without a mirror. Its writes
-    /// would be undone if the key went on vouching for a log.
+    /// For a cache without a mirror: acquires a reservation that an earlier cache left on the disk, or fails if the key
+    /// says that the disk needs a log. If the key went on naming a log, a later replay would undo this cache's writes.
     pub(crate) async fn inherit(&self, disk: &P::Disk) -> Result {
         if self.reservations == Reservations::Off {
             return Ok(());
@@ -168,7 +169,8 @@ impl<P: Platform> Fencing<P> {
         let holder =
             match holder {
                 Ok(holder) => holder,
-                // Only a SCSI-2 reservation refuses the question, and it excludes a persistent one.
+                // Only a SCSI-2 reservation makes READ RESERVATION fail with a conflict, and a disk that has one cannot
+                // also have a persistent reservation.
                 Err(IoError::Unsupported | IoError::Conflict) => return Ok(()),
                 Err(_) => return Err(Kind::Io.because(
                     "a reservation command to the backing device failed, so it may need a log; \
@@ -192,7 +194,8 @@ impl<P: Platform> Fencing<P> {
         }
     }
 
-    /// Whether the reservation says that the disk needs a log, or cannot be read. It changes nothing.
+    /// Returns `true` if the reservation key says that the disk needs a log, or if the reservation cannot be read.
+    /// Changes nothing on the disk.
     pub(crate) async fn may_name_a_log(&self, disk: &P::Disk) -> bool {
         if self.reservations == Reservations::Off {
             return false;
@@ -212,8 +215,8 @@ impl<P: Platform> Fencing<P> {
         }
     }
 
-    /// Makes the key say `need`, if there is one. It asks the disk even if the key seems to say so
-    /// already, because a change that seemed to fail may have worked.
+    /// Changes this node's key, if it has one, to encode `need`. Goes to the disk even if the remembered key already
+    /// encodes `need`, because an earlier change that reported an error may have taken effect.
     pub(crate) async fn change(&self, disk: &P::Disk, need: Need) -> IoResult {
         let mut commands = self.commands.lock().await;
         let Some(new) = self.key().map(|key| key.with_need(need)) else {
@@ -236,11 +239,11 @@ impl<P: Platform> Fencing<P> {
         changed.then_some(()).ok_or(IoError::Failed)
     }
 
-    /// Registers the paths that lack the key, with all writes stopped.
+    /// Stops all writes, and registers `key` on the paths that lack it.
     async fn admit_paths(&self, sender: &mut Sender<'_, P>, key: PrKey) -> IoResult {
         let _stopped = self.writes.stop().await;
         sender.find_paths().await?;
-        // The doubt outlasts an error, and a caller that gives up half way.
+        // `InDoubt` stays set if a command fails, or if the caller drops this future halfway.
         let doubt = || self.writes.set_permission(WritePermission::InDoubt);
         let admitted = sender.admit_paths(key, doubt).await;
         match admitted {
@@ -251,8 +254,8 @@ impl<P: Platform> Fencing<P> {
         admitted
     }
 
-    /// Passes `result` on. If it says that the reservation is lost, this node stops writing and
-    /// removes any registration that it still has.
+    /// Returns `result` unchanged. If it is `Conflict`, the reservation is lost: this node then blocks its writes for
+    /// good, and removes any registrations that it still has.
     async fn check_conflict(
         &self,
         sender: &mut Sender<'_, P>,
@@ -261,23 +264,24 @@ impl<P: Platform> Fencing<P> {
     ) -> IoResult {
         if result == Err(IoError::Conflict) {
             self.writes.set_permission(WritePermission::Deposed);
-            // Closing the device tries again, and the new owner evicts what is left.
+            // Ignore a failure: closing the device tries again, and the new owner preempts any key that is left.
             let _ = sender.withdraw(key).await;
         }
         result
     }
 
-    /// Registers the paths that lack the key. It fails unless this node has the reservation.
+    /// Registers this node's key on the paths that lack it. Fails unless this node holds the reservation.
     pub(crate) async fn repair(&self, disk: &P::Disk) -> IoResult {
         let mut commands = self.commands.lock().await;
         self.repair_with(&mut commands.sender::<P>(disk)).await
     }
 
-    /// The same for a write that was refused, unless there has been a repair since the `seen` ones.
+    /// Runs [`Fencing::repair`] for a write that the disk has refused. Does nothing if the repair count is no longer
+    /// `seen`, because another repair has then run in the meantime.
     async fn repair_once(&self, disk: &P::Disk, seen: u64) {
         let mut commands = self.commands.lock().await;
         if self.writes.repairs() == seen {
-            // The write learns the outcome from the standing, or from the disk.
+            // The write learns the outcome from its `WritePermission`, or from the disk when it is sent again.
             let _ = self.repair_with(&mut commands.sender::<P>(disk)).await;
         }
     }
@@ -291,10 +295,12 @@ impl<P: Platform> Fencing<P> {
         self.check_conflict(sender, key, admitted).await
     }
 
-    /// Whether the reservation is known to be gone. It is called once a second, and also evicts
-    /// registrations that other nodes have left behind.
+    /// Checks the reservation, and returns whether it is known to be lost. Called by the mirror's heartbeat about once
+    /// a second, and by a request that finds the lease expired. The check also renews the lease, and preempts stale
+    /// registrations of other nodes.
     pub(crate) async fn is_lost(&self, disk: &P::Disk) -> bool {
-        // Whoever has the mutex is reading the reservation too, and may wait long for a write.
+        // Skip the check if the mutex is taken. Its holder reads the reservation too, and may be waiting a long time
+        // for a write to complete.
         if let (Some(key), Some(mut commands)) = (self.key(), self.commands.try_lock()) {
             let began = P::now();
             let checked = Self::check(&mut commands, disk, key).await;
@@ -307,7 +313,7 @@ impl<P: Platform> Fencing<P> {
                 .await
                 .is_err()
             {
-                // The paths that worked before may have been replaced by the next check.
+                // Refresh the list of paths for the next check. The paths that used to work may have been replaced.
                 let _ = sender.find_paths().await;
             }
         }
@@ -334,8 +340,9 @@ impl<P: Platform> Fencing<P> {
         Ok(())
     }
 
-    /// Gives the disk up. Returns whether it stays reserved: to keep a sleeping node off it, or to
-    /// say what a log that `remains` is worth.
+    /// Gives up the disk when its cache is removed. `remains` says that a log with records may be left on the mirror.
+    /// Returns `true` if the disk stays reserved, either to keep a paused former owner fenced, or so that the key tells
+    /// whether the remaining log is current.
     pub(crate) async fn leave(&self, disk: &P::Disk, remains: bool) -> IoResult<bool> {
         let Some(key) = self.key() else {
             return Ok(false);
@@ -343,8 +350,8 @@ impl<P: Platform> Fencing<P> {
         if remains && !key.needs_no_log() {
             return Ok(true);
         }
-        // After this the key is known for sure and a path that works holds the reservation.
-        // Releasing needs both.
+        // After this change the key is known for certain, and a working path holds the reservation. The release below
+        // needs both.
         self.change(disk, Need::Owner).await?;
         let stays = remains || key.is_guard();
         if !stays {
@@ -355,7 +362,7 @@ impl<P: Platform> Fencing<P> {
         Ok(stays)
     }
 
-    /// Removes what registrations a fenced node still has.
+    /// Removes the registrations that this node still has after it has been fenced.
     pub(crate) async fn withdraw(&self, disk: &P::Disk) -> IoResult {
         let Some(key) = self.key() else {
             return Ok(());

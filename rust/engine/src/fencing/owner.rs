@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The sequences of commands by which an owner keeps its reservation in order.
+//! The command sequences with which the owner maintains its reservation.
 //!
-//! Any command may take effect although it fails, and another node may take the disk between any
-//! two. So each sequence ends by reading the reservation, and goes by that alone. `Conflict` means
-//! that the reservation is no longer this owner's, and any other error that the disk has not said.
+//! A command that reports an error may still have taken effect, and another node may take the disk between any two
+//! commands. So each sequence ends by reading the reservation, and trusts only that result. `Conflict` means that this
+//! owner no longer holds the reservation. Any other error means that the state is unknown.
 
 use super::paths::Sender;
 use crate::error::{IoError, IoResult};
@@ -12,21 +12,21 @@ use crate::format::pr_key::PrKey;
 use crate::platform::Platform;
 use crate::reservation::{Command, PrHolder, Type};
 
-/// How many keys one sequence removes before it gives up. Each round removes one.
+/// The most iterations of a loop that removes keys, before it gives up. An iteration removes at most one key.
 const ROUNDS: usize = 32;
 
 impl<P: Platform> Sender<'_, P> {
-    /// The reservation, if it belongs to the owner of `key`. One that is gone counts as taken,
-    /// because another node may have had the disk meanwhile.
+    /// Reads the reservation, and fails with `Conflict` unless the owner of `key` holds it. A disk with no reservation
+    /// is also a conflict, because another node may have held the disk meanwhile.
     pub(super) async fn own_reservation(&mut self, key: PrKey) -> IoResult<PrHolder> {
         let is_own = |holder: &PrHolder| key.has_owner_of(PrKey(holder.key));
         self.holder().await?.filter(is_own).ok_or(IoError::Conflict)
     }
 
-    /// Makes `new` the key of the reservation, and the only key of its owner. Returns `false` if
-    /// that cannot be done because no path that works is registered.
+    /// Makes `new` the key of the reservation, and the only registered key of its owner. Returns `false` if that is
+    /// impossible because no working path is registered.
     ///
-    /// It never adds a registration, so it is safe while writes are in flight.
+    /// This never adds a registration, so it is safe while writes are in flight.
     pub(super) async fn rekey(&mut self, new: PrKey) -> IoResult<bool> {
         let mut tried = None;
         for _ in 0..ROUNDS {
@@ -45,12 +45,12 @@ impl<P: Platform> Sender<'_, P> {
                     old: old.0,
                     new: new.0,
                 };
-                // The next round shows what became of it.
+                // Ignore the result. The next iteration reads the keys back to see whether the change worked.
                 let _ = self.on_all_paths(change).await;
                 continue;
             }
-            // The old key is still there, so a dead path has it. Preempting it unregisters that
-            // path, and brings the reservation over if that path held it.
+            // The old key is still registered, so it must be on a dead path. Preempting the key unregisters that path
+            // and, if that path held the reservation, moves the reservation to a working path.
             match self.preempt(new, old, false).await {
                 Ok(()) => tried = None,
                 Err(IoError::Conflict) => return self.own_reservation(new).await.map(|_| false),
@@ -60,11 +60,11 @@ impl<P: Platform> Sender<'_, P> {
         Err(IoError::Failed)
     }
 
-    /// Registers every path that works for the owner of `key`. Success means that it was still the
-    /// owner afterwards; whether the paths can write, the next write will show.
+    /// Registers every working path for the owner of `key`. Success means that this owner still held the reservation
+    /// afterwards. Only the next write shows whether the paths can write.
     ///
-    /// No write may be in flight. Once `before_registering` has been called, none may start unless
-    /// this succeeds: see [`writes`](super::writes).
+    /// No write may be in flight. Once `before_registering` has been called, no write may start unless this function
+    /// succeeds: see [`writes`](super::writes).
     pub(super) async fn admit_paths(
         &mut self,
         key: PrKey,
@@ -76,10 +76,10 @@ impl<P: Platform> Sender<'_, P> {
         before_registering();
         let added = self.on_all_paths(Command::Register(key.0)).await.is_ok();
         if !added || self.kind() == Type::Exclusive || holder.kind != Some(self.kind()) {
-            // Registering is not enough. The holder is a path that has gone, the type is wrong, or
-            // the disk refuses a path that it lists as registered. Preempting our own key moves
-            // the reservation to a path that works, sets its type and unregisters the other paths.
-            // It cannot take anything from another owner, whose key is different.
+            // Registering is not enough: the reservation is held by a path that has gone, or its type is wrong, or the
+            // disk refuses writes on a path that it lists as registered. Preempting our own key moves the reservation
+            // to a working path, sets its type and unregisters the other paths. This cannot take the disk from another
+            // owner, because that owner's key is different.
             self.own_reservation(key).await?;
             let _ = self.preempt(key, key, false).await;
             let _ = self.on_all_paths(Command::Register(key.0)).await;
@@ -87,8 +87,8 @@ impl<P: Platform> Sender<'_, P> {
         self.own_reservation(key).await.map(drop)
     }
 
-    /// Unregisters every other owner, and aborts its commands. Under Registrants Only each of them
-    /// could write: a path that was dead when its node changed keys still has the old one.
+    /// Removes the keys of all other rcache owners with PREEMPT AND ABORT. Under Registrants Only, any registered key
+    /// allows writes, and a path that was dead when its node changed keys still has the old key.
     pub(super) async fn evict_others(&mut self, key: PrKey) -> IoResult {
         for _ in 0..ROUNDS {
             match self.find_key(|other| key.is_rival(other)).await? {
@@ -99,10 +99,10 @@ impl<P: Platform> Sender<'_, P> {
         Err(IoError::Failed)
     }
 
-    /// Unregisters `victim`, unless it has changed its key or withdrawn it.
+    /// Preempts the key `victim`. Also succeeds if that key has been changed or unregistered meanwhile.
     ///
-    /// This never takes the disk back from a victim that has just taken over. A takeover removes
-    /// the holder's key, and the command is sent under that key, so it then gets a conflict.
+    /// This never takes the disk back from a victim that has just taken over. The PREEMPT is sent under our key, which
+    /// a takeover removes, so the command then gets a conflict.
     pub(super) async fn evict(&mut self, key: PrKey, victim: PrKey, abort: bool) -> IoResult {
         let held = PrKey(self.own_reservation(key).await?.key);
         match self.preempt(held, victim, abort).await {
@@ -111,8 +111,8 @@ impl<P: Platform> Sender<'_, P> {
         }
     }
 
-    /// Unregisters what paths of this node still have a key of the owner of `key`. It does nothing
-    /// if that owner holds the reservation, which would go with them.
+    /// Unregisters the paths of this node that still have a key of the owner of `key`. Does nothing if that owner holds
+    /// the reservation, because unregistering would release it.
     pub(super) async fn withdraw(&mut self, key: PrKey) -> IoResult {
         match self.own_reservation(key).await {
             Err(IoError::Conflict) => {}
@@ -122,7 +122,7 @@ impl<P: Platform> Sender<'_, P> {
         let mut index = 0;
         while let Some(own) = keys.get(index) {
             if key.has_owner_of(PrKey(own)) {
-                // What remains on a dead path is evicted by the next owner.
+                // A key that remains on a dead path is preempted by the next owner.
                 let _ = self
                     .on_all_paths(Command::Unregister(own, self.kind()))
                     .await;

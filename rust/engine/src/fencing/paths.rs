@@ -10,21 +10,21 @@ use crate::reservation::{Command, Path, Paths, PrHolder, PrKeys, Type};
 /// What this node knows of its paths to the disk.
 #[derive(Default)]
 pub(super) struct Route {
-    /// A dead path may cost a time-out for each command. So a path that fails is left out until
-    /// the next [`Sender::find_paths`], unless it is the last.
+    /// The paths to send commands on. A dead path may cost a timeout for each command, so a path that fails is removed
+    /// until the next [`Sender::find_paths`], unless it is the only one left.
     paths: Paths,
-    /// The type of reservation that lets all of them write.
+    /// The reservation type that lets all of this node's paths write.
     kind: Type,
 }
 
-/// A disk, for the one task that may send it reservation commands.
+/// Sends reservation commands to a disk. Only the holder of the reservation mutex can have a `Sender`.
 pub(super) struct Sender<'a, P: Platform> {
     pub(super) disk: &'a P::Disk,
     pub(super) route: &'a mut Route,
 }
 
-/// The error to report for several paths. What the disk has answered counts for more than a path
-/// that did not reach it.
+/// Combines the errors of several paths. An answer from the disk (`Conflict` or `Unsupported`) takes precedence over a
+/// failure to reach the disk.
 fn most_relevant(so_far: IoError, next: IoError) -> IoError {
     match next {
         IoError::Conflict | IoError::Unsupported => next,
@@ -33,7 +33,7 @@ fn most_relevant(so_far: IoError, next: IoError) -> IoError {
 }
 
 impl<P: Platform> Sender<'_, P> {
-    /// Starts again with every path that the disk has now.
+    /// Reloads the list of paths from the disk, including those that have failed before.
     pub(super) async fn find_paths(&mut self) -> IoResult {
         (self.route.paths, self.route.kind) = self.disk.paths().await?;
         Ok(())
@@ -44,7 +44,8 @@ impl<P: Platform> Sender<'_, P> {
         self.route.kind
     }
 
-    /// Takes note of what the path at `index` has answered, and moves `index` on to the next path.
+    /// Updates the list of paths with the `result` of a command on `path`, which is at `index`. Removes the path if it
+    /// failed, unless it is the only one; a conflict is not a failure. Leaves `index` at the next path.
     fn note<T>(&mut self, index: &mut usize, path: Path, result: &IoResult<T>) {
         let failed = matches!(result, Err(error) if *error != IoError::Conflict);
         match failed && self.route.paths.get(1).is_some() {
@@ -53,7 +54,7 @@ impl<P: Platform> Sender<'_, P> {
         }
     }
 
-    /// The reservation, as the first path that works reports it.
+    /// Reads the reservation (READ RESERVATION) through the first path that works.
     pub(super) async fn holder(&mut self) -> IoResult<Option<PrHolder>> {
         let (mut index, mut error) = (0, IoError::Failed);
         while let Some(path) = self.route.paths.get(index) {
@@ -67,7 +68,7 @@ impl<P: Platform> Sender<'_, P> {
         Err(error)
     }
 
-    /// The keys of all nodes, likewise.
+    /// Reads the registered keys of all nodes (READ KEYS) through the first path that works.
     pub(super) async fn keys(&mut self) -> IoResult<PrKeys> {
         let mut index = 0;
         while let Some(path) = self.route.paths.get(index) {
@@ -80,7 +81,7 @@ impl<P: Platform> Sender<'_, P> {
         Err(IoError::Failed)
     }
 
-    /// The first registered key that is `wanted`.
+    /// Returns the first registered key for which `wanted` is true.
     pub(super) async fn find_key(
         &mut self,
         wanted: impl Fn(PrKey) -> bool,
@@ -98,7 +99,7 @@ impl<P: Platform> Sender<'_, P> {
         self.send(command, false).await
     }
 
-    /// Sends `command` on every path. It succeeds if it does on any.
+    /// Sends `command` on every path. Succeeds if the command succeeds on at least one.
     pub(super) async fn on_all_paths(&mut self, command: Command) -> IoResult {
         self.send(command, true).await
     }
@@ -116,7 +117,8 @@ impl<P: Platform> Sender<'_, P> {
         outcome
     }
 
-    /// Whether a path of this node that works is registered with `key`. It changes no key.
+    /// Whether a working path of this node is registered with `key`. Tests this by changing the key to itself, which
+    /// has no effect.
     pub(super) async fn is_registered(&mut self, PrKey(key): PrKey) -> IoResult<bool> {
         let same = Command::Rekey { old: key, new: key };
         match self.on_any_path(same).await {

@@ -2,20 +2,20 @@
 
 //! Writing to a reserved disk whose paths come and go.
 //!
-//! The disk answers a write with a conflict in two cases: another node has taken it, or the write
-//! went down a path that is not registered, because that path is new or was dead at a change of
-//! key. In the second case the path is registered and the write is sent again.
+//! The disk fails a write with a reservation conflict in two cases. Either another node has taken the disk, or the
+//! write used a path that is not registered, because the path is new or was dead when the key changed. In the second
+//! case rcache *repairs* the registrations: it registers the path, and then sends the write again.
 //!
-//! Registering is the dangerous step, because under Registrants Only any node can register, and
-//! can then write. Checking the reservation first does not help:
+//! Registering is dangerous, because under Registrants Only any node can register, and can then write. Checking the
+//! reservation first does not help:
 //!
-//! 1. This node reads the reservation, and finds its own key. Then it is paused.
+//! 1. This node reads the reservation and finds its own key. Then the node is paused.
 //! 2. Its partner takes over, and writes newer data.
-//! 3. This node wakes and registers the path. The disk would now accept its old data.
+//! 3. This node resumes and registers the path. The disk would now accept its old data.
 //!
-//! So no write is in flight while a path is registered, and none starts until the reservation has
-//! been read *afterwards*. If it is still ours then, any takeover is yet to come and will remove
-//! the new registration with the others. If it is not, no write ever starts again.
+//! So no write is in flight while a path is being registered, and no write starts until the reservation has been read
+//! *afterwards*. If the reservation is still ours then, any takeover comes later and removes the new registration with
+//! the others. If it is not ours, this node never writes again.
 
 use super::Fencing;
 use crate::error::{IoError, IoResult};
@@ -25,20 +25,20 @@ use crate::task::{sleep, yield_now, Finally};
 use crate::units::{Nanos, MILLISECOND};
 use crate::{mem::Boxed, platform::Platform};
 
-/// How often one write waits for the paths to be registered before it fails.
+/// The most repairs of the path registrations that one write waits for before it fails.
 const REPAIRS: u32 = 10;
-/// The pause before the second of these. It doubles each time, to about five seconds in all.
+/// The delay before a write's second repair. It doubles for each further repair, to about 5 s in total.
 const FIRST_PAUSE: Nanos = 10 * MILLISECOND;
 
 /// Whether this node may write.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum WritePermission {
-    /// Yes: if it has been preempted, the disk will refuse.
+    /// Writes may be sent. If this node has been preempted, the disk refuses them.
     #[default]
     Clear,
-    /// Not before the reservation has been read: a path may have been registered after a takeover.
+    /// Writes must wait until the reservation has been read, because a path may have been registered after a takeover.
     InDoubt,
-    /// Never again.
+    /// The reservation is lost, and this node must never write again.
     Deposed,
 }
 
@@ -48,14 +48,15 @@ struct State {
     /// New writes wait, because paths are being registered.
     stopped: bool,
     permission: WritePermission,
-    /// Counts the times that writes were stopped, so that those refused together share a repair.
+    /// How often writes have been stopped and resumed. Writes that were refused at the same time use this count to
+    /// share one repair.
     repairs: u64,
 }
 
-/// Counts the writes to the backing device, and can stop them.
+/// Counts the writes in flight to the backing device, and can hold back new ones.
 pub(super) struct Writes<P: Platform> {
-    /// Whether the disk has reservations; if not, nothing is counted. Relaxed: it is set while the
-    /// cache is created, or else by an attach, which then waits for the requests that missed it.
+    /// Whether the disk supports reservations. If not, writes are not counted. Relaxed: the flag is set either while
+    /// the cache is created, or by a mirror attach, which then waits for the requests that did not see it.
     counted: AtomicBool,
     state: Lock<P, State>,
     drained: Event<P>,
@@ -91,8 +92,8 @@ impl<P: Platform> Writes<P> {
         self.state.lock().repairs
     }
 
-    /// Waits until no write is in flight, and keeps it so until the result is dropped. The caller
-    /// has the reservation mutex.
+    /// Blocks new writes and waits for those in flight. Writes resume when the returned guard is dropped. The caller
+    /// holds the reservation mutex.
     pub(super) async fn stop(&self) -> Finally<impl FnMut() + '_> {
         self.state.lock().stopped = true;
         let resume = Finally(|| {
@@ -107,8 +108,8 @@ impl<P: Platform> Writes<P> {
         resume
     }
 
-    /// Counts a write in if the standing is clear. Returns the standing and the repairs so far, or
-    /// `None` while writes are stopped.
+    /// Counts a write as in flight if the permission is `Clear`. Returns the permission and the repair count, or `None`
+    /// while writes are stopped.
     fn try_enter(&self) -> Option<(WritePermission, u64)> {
         let mut state = self.state.lock();
         if state.stopped {
@@ -130,14 +131,15 @@ impl<P: Platform> Writes<P> {
     }
 }
 
-/// One write, discard or flush, through all the times that it is sent. See [`fenced_write`].
+/// The state of one write, discard or flush across its retries. See [`fenced_write`].
 pub(crate) struct Write<'a, P: Platform> {
     fencing: &'a Fencing<P>,
     disk: &'a P::Disk,
     in_flight: bool,
-    /// Whether the paths must be seen to before it is sent.
+    /// Whether the path registrations must be repaired before the write is sent.
     blocked: bool,
-    /// The repairs that had been made when it last tried to go, and those that it has waited for.
+    /// The repair count when this write last tried to start. `repairs_awaited` is the number of repairs that this write
+    /// has waited for.
     repairs_seen: u64,
     repairs_awaited: u32,
 }
@@ -155,7 +157,7 @@ impl<'a, P: Platform> Write<'a, P> {
         }
     }
 
-    /// Waits until it may be sent. `Conflict` means that another node has taken the disk.
+    /// Waits until the write may be sent. `Conflict` means that another node has taken the disk.
     #[inline]
     pub(crate) async fn admit(&mut self) -> IoResult {
         let writes = &self.fencing.writes;
@@ -178,14 +180,14 @@ impl<'a, P: Platform> Write<'a, P> {
         if self.repairs_awaited == REPAIRS {
             return Err(IoError::Failed);
         }
-        // This may be a request's first poll, in which nothing can be allocated.
+        // This may be the request's first poll, which must not allocate. Yield to continue in a worker.
         yield_now().await;
         if let Some(doublings) = self.repairs_awaited.checked_sub(1) {
             sleep::<P>(FIRST_PAUSE << doublings).await;
         }
         self.repairs_awaited += 1;
         let (fencing, disk, seen) = (self.fencing, self.disk, self.repairs_seen);
-        // The repair is on the heap, or every request would have to carry room for it.
+        // Box the repair's future. Otherwise it would enlarge the future of every request.
         loop {
             if let Ok(repair) = Boxed::<P, _>::new(|| fencing.repair_once(disk, seen)) {
                 repair.await;
@@ -195,7 +197,7 @@ impl<'a, P: Platform> Write<'a, P> {
         }
     }
 
-    /// Takes the disk's answer, and returns whether it is final.
+    /// Ends an attempt with the disk's `result`. Returns `false` if the write must be sent again after a repair.
     #[inline]
     pub(crate) fn is_final(&mut self, result: IoResult) -> bool {
         if !core::mem::take(&mut self.in_flight) {
@@ -216,11 +218,11 @@ impl<P: Platform> Drop for Write<'_, P> {
     }
 }
 
-/// Awaits `$io`, a write, discard or flush to the backing disk of `$store`. The expression is
-/// evaluated again if the disk refuses it only because a path was not registered.
+/// Awaits `$io`, a write, discard or flush to the backing disk of `$store`. The expression is evaluated again if the
+/// disk refuses the command only because a path was not registered.
 ///
-/// It is a macro because the future borrows from the caller anew each time, which a closure that
-/// Rust 1.85 can send between threads cannot express.
+/// This is a macro because each attempt's future borrows from the caller. In Rust 1.85, a closure that has to be `Send`
+/// cannot express that.
 macro_rules! fenced_write {
     ($store:expr, $io:expr) => {{
         let mut write = $crate::fencing::Write::new(&$store.fencing, &$store.disk);

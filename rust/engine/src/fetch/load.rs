@@ -1,13 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads that no request asked for: prefetch, pins and warming.
+//! Reads that no request asked for: prefetches, and the loading of pinned ranges and of ranges to warm.
 //!
-//! They go at idle priority, so a busy disk may leave one waiting for seconds. No request waits for
-//! them: a read that needs the same pages fetches those itself.
+//! These reads have idle I/O priority, so a busy disk may delay them for seconds. No request waits for them: a request
+//! that needs the same pages reads them itself.
 //!
-//! A reader that keeps catching up would have the disk read much twice. So once one at ordinary priority
-//! has done that, the guesses for it are *urgent*. They are sent as its own reads would be, and it waits
-//! for them.
+//! If a reader keeps catching up with its prefetches, the disk reads much of the data twice. So once a reader at normal
+//! priority has caught up, the prefetches for it become *urgent*: they are sent at normal priority, and the reader
+//! waits for them.
 
 use super::Fetcher;
 use crate::error::IoResult;
@@ -19,28 +19,28 @@ use crate::sync::{Section, Sharing, Watcher};
 use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_SECTORS, PAGE_SECTORS};
 use core::pin::pin;
 
-/// The most pages of one load.
+/// The most pages in one load: 1 MiB.
 pub(crate) const LOAD_PAGES: u64 = MAX_TRANSFER_SECTORS / PAGE_SECTORS;
-/// How often the operator's pages are read while writes keep overlapping them.
+/// The most attempts at a [`LoadReason::Operator`] load while writes keep overlapping it.
 const ATTEMPTS: usize = 8;
 
 /// Why pages are loaded.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum LoadReason {
-    /// They may be read soon. The load leaves out what any request is reading or writing.
+    /// The pages are predicted to be read soon. The load skips pages that any request is reading or writing.
     Prefetch {
-        /// Whether they are no part of a stream, so that the tier may supply them.
+        /// Whether the pages are not part of a stream that reaches the tier's cutoff, so that the tier may supply them.
         is_random: bool,
         is_urgent: bool,
     },
-    /// The operator wants them.
+    /// The operator has pinned the pages, or asked to warm the cache with them.
     #[default]
     Operator,
 }
 
 impl<P: Platform> Fetcher<P> {
-    /// Caches what is missing of the pages of `extent`, which is at most 1 MiB. Returns the number
-    /// of pages that it found no room for.
+    /// Reads the missing parts of the pages of `extent`, which is at most 1 MiB, into the cache. Returns the number of
+    /// pages that the cache had no room for.
     pub(crate) async fn load(&self, extent: Extent, reason: LoadReason) -> IoResult<u64> {
         for _ in 0..ATTEMPTS {
             let (short, changed) = self.load_once(extent, reason).await?;
@@ -54,7 +54,8 @@ impl<P: Platform> Fetcher<P> {
         Ok(0)
     }
 
-    /// Also returns the first page that it left out because a write overlapped it.
+    /// Makes one attempt at [`Fetcher::load`]. Returns the number of pages that there was no room for, and the first
+    /// page that was skipped because a write overlapped it.
     async fn load_once(
         &self,
         extent: Extent,
@@ -86,7 +87,7 @@ impl<P: Platform> Fetcher<P> {
                 (*wanted, incomplete) = (missing, incomplete + 1);
             }
         }
-        // Others may take the pages that are freed for this load.
+        // Other tasks may take the pages that the manager frees for this load, so it may have to wait several times.
         let waits_again = |waits| {
             waits < MANAGER_WAITS || reason == LoadReason::Operator && store.pool.room() != 0
         };
@@ -133,8 +134,9 @@ impl<P: Platform> Fetcher<P> {
         Ok((short, changed.or(published.changed)))
     }
 
-    /// Reads into the frames of `fill`. The `gaps` that it crosses go to pages of their own, as far as
-    /// there is memory: the disk may use its buffers for anything before it answers.
+    /// Reads from the disk into the frames of `fill`. Small `gaps` between the pieces are read too, so that the pieces
+    /// merge, as far as memory is available. Each page of a gap gets its own scratch page rather than a shared one,
+    /// because the disk may use a read buffer for anything until the read completes.
     async fn read(&self, fill: &mut Fill<'_, P>, watcher: Watcher, gaps: &mut Gaps) -> IoResult {
         let (store, bounds) = (&*self.store, fill.extent());
         let mut waste = Vec::<P, Frame<P>>::new();
@@ -167,7 +169,7 @@ impl<P: Platform> Fetcher<P> {
     }
 }
 
-/// Passes what the frames of `fill` have yet to get to `each`.
+/// Calls `each` for every piece of `fill` that has a frame and has not been supplied by the tier.
 fn for_each_piece<'f, P: Platform>(fill: &'f mut Fill<'_, P>, mut each: impl FnMut(Piece<'f, P>)) {
     for page in fill.wanted() {
         if let Some(frame) = page.frame.filter(|_| !page.from_tier) {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread that loads a device's guesses and pins, so that the manager never waits for a disk.
+//! The thread that loads a device's predicted and pinned pages, so that the manager never waits for a disk.
 
 mod load;
 
@@ -18,21 +18,22 @@ use crate::tier::Tier;
 use crate::units::{Extent, Nanos, PageNo, PAGE_SECTORS, SECOND};
 use core::{future::Future, ops::Range, pin::pin, pin::Pin};
 
-/// Loads in flight.
+/// The most loads in flight.
 const IO_SLOTS: usize = 16;
-/// Those of them that may be for pins, which are large and in no hurry.
+/// The most loads of pinned ranges in flight. These loads are large and not urgent.
 const PIN_IO_SLOTS: usize = 2;
-/// Guesses that may wait for a lane. An older one has probably been overtaken by its read.
+/// The most predictions that wait for an I/O slot. If the queue is full, the oldest is dropped, because its pages have
+/// probably been requested by then.
 const BACKLOG: usize = 64;
-/// How often pins that did not load are tried again, after 1, 2, 4... seconds.
+/// The number of retries for pinned ranges that failed to load. The delays are 1, 2, 4, 8 and 16 s.
 const RETRIES: u32 = 5;
 
 struct Work<P: Platform> {
     predictions: Deque<P, (Extent, LoadReason)>,
-    /// The page numbers within which pins have yet to be loaded.
+    /// A range of page numbers that covers all pinned pages that have yet to be loaded.
     pins: Range<u64>,
     pins_in_flight: usize,
-    /// The page numbers within which pins did not load.
+    /// A range of page numbers that covers all pinned pages that failed to load.
     failed: Range<u64>,
     retries: u32,
 }
@@ -51,7 +52,7 @@ pub(crate) struct Fetcher<P: Platform> {
     tier: Arc<P, Tier<P>>,
     work: Lock<P, Work<P>>,
     worker: Worker<P>,
-    /// The bytes of the lanes; a statistic that orders nothing.
+    /// The memory that the I/O slots take, in bytes. Relaxed, because it is only a statistic.
     io_slot_bytes: AtomicUsize,
 }
 
@@ -91,7 +92,7 @@ impl<P: Platform> Fetcher<P> {
     ) {
         let mut retry_at = None;
         loop {
-            // A ring makes the lanes look for new work. What is in them goes on.
+            // Each wake-up makes the idle I/O slots look for new work. The loads in flight continue.
             while run_until(io_slots.as_mut().run(&mut next), self.worker.idle(None))
                 .await
                 .is_none()
@@ -109,7 +110,7 @@ impl<P: Platform> Fetcher<P> {
         }
     }
 
-    /// When to try the pins again that did not load.
+    /// Returns when to retry the pinned ranges that failed to load, or `None` if there are none or no retries are left.
     fn plan_retry(&self) -> Option<Nanos> {
         let mut work = self.work.lock();
         if work.failed.is_empty() {
@@ -151,8 +152,8 @@ impl<P: Platform> Fetcher<P> {
         Some((Extent::of_pages(pages), LoadReason::Operator))
     }
 
-    /// Takes from `pages` up to the end of their first run that is absent and wanted. Small gaps do
-    /// not end a run.
+    /// Returns the first run of at most 1 MiB in `pages` that is not cached and that the cache would keep, and advances
+    /// `pages` past the run. A run may span gaps of cached pages of up to 256 KiB each.
     fn next_prediction(&self, pages: &mut Range<u64>) -> Option<Extent> {
         let section = Section::enter();
         let absent = |page: &u64| {
@@ -178,7 +179,7 @@ impl<P: Platform> Fetcher<P> {
         Some(Extent::of_pages(start..pages.start))
     }
 
-    /// Loads the pins among `pages`.
+    /// Asks the thread to load the pinned pages within `pages`.
     pub(crate) fn load_pins(&self, pages: Range<u64>) {
         {
             let mut work = self.work.lock();
@@ -188,12 +189,13 @@ impl<P: Platform> Fetcher<P> {
         self.worker.wake();
     }
 
-    /// The cache takes pages again, after `passthrough` or an absence of the backing device.
+    /// Loads all pinned ranges again. Called when the cache resumes keeping pages, after `passthrough` mode or an
+    /// absence of the backing device.
     pub(crate) fn reload_pins(&self) {
         self.load_pins(Extent::ALL.pages());
     }
 
-    /// Stops, and gives up the device's pins.
+    /// Stops the thread, and subtracts the device's pinned pages from the pool's count.
     pub(crate) async fn close(&self) {
         self.worker.stop().await;
         let pinned = self.store.pinned_pages();
@@ -209,7 +211,8 @@ impl<P: Platform> Fetcher<P> {
 
 async fn fetch<P: Platform>((extent, reason): (Extent, LoadReason), fetcher: Arc<P, Fetcher<P>>) {
     if reason != LoadReason::Operator {
-        // A read may have overtaken the start of the guess, which must not cost the rest of it.
+        // A request may have read the start of the predicted range while it was queued. Look for the missing runs
+        // again, so that the rest is still prefetched.
         let mut pages = extent.pages();
         while let Some(rest) = fetcher.next_prediction(&mut pages) {
             let _ = fetcher.load(rest, reason).await;

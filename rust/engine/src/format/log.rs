@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The log as it lies on the mirror device. `Documentation/formats.md` has the tables.
+//! The on-disk format of the mirror log. `Documentation/formats.md` has the layout.
 //!
-//! Two copies of the superblock take the first two pages. From 1 MiB on, the device is a ring of
-//! sectors. A *position* counts the sectors ever written to the ring, so it names one lap.
+//! The first two pages each hold a copy of the superblock. From 1 MiB on, the device is a ring buffer of sectors. A
+//! *position* counts the sectors written since the log began and does not wrap, so it identifies both a sector of the
+//! ring and the lap.
 
 pub use super::sector::{Crc, Sector};
 
@@ -24,10 +25,10 @@ const MAX_POSITION: u64 = 1 << 62;
 const SUPERBLOCK_MAGIC: [u8; 8] = *b"RCACHELG";
 const RECORD_MAGIC: [u8; 8] = *b"RCACHERC";
 
-/// Why a device has no usable superblock, from the least to the most telling.
+/// Why a device has no usable superblock. If the two copies fail for different reasons, the later variant is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum BadSuperblock {
-    /// It holds no log.
+    /// The device holds no log.
     NoLog,
     /// Both copies are damaged.
     Damaged,
@@ -35,20 +36,20 @@ pub enum BadSuperblock {
     Version(u32),
 }
 
-/// Says whose log this is, and where it starts.
+/// The superblock, which identifies the log and its backing device, and gives the position where replay starts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Superblock {
-    /// The owner detached with everything on the backing device.
+    /// The log was closed cleanly: its owner had written everything to the backing device.
     pub closed: bool,
-    /// The owner held a reservation, whose key tells whether the log is current.
+    /// The owner held a persistent reservation, whose key tells whether the log is current or obsolete.
     pub reserved: bool,
-    /// The cache wrote through, so the disk needs none of the records.
+    /// The cache was not in write-back mode, so the backing device needs none of the records.
     pub unneeded: bool,
-    /// The owner's machine is hibernating, and will go on with this log.
+    /// The owner's machine is hibernating, and will continue this log when it resumes.
     pub hibernating: bool,
-    /// Rises with each update. The copy with the higher one counts.
+    /// Incremented at each update. Of two valid copies, the one with the higher sequence number is used.
     pub sequence: u64,
-    /// A random number that every record of this log carries.
+    /// A random ID of this log, which is repeated in each of its records.
     pub generation: u64,
     /// The position of the first record that may not be on the backing device.
     pub tail: u64,
@@ -56,29 +57,31 @@ pub struct Superblock {
     pub ring_sectors: u64,
     /// The size of the backing device when the log was last updated.
     pub backing_sectors: u64,
-    /// The backing device.
+    /// The identity of the backing device.
     pub identity: Identity,
-    /// For a backing device that has only a name: hashes of its [`sampled_page`]s. Zero stands for none.
+    /// Hashes of the backing device's [`sampled_page`]s, if the device has only a name and no unique identifier. Zero
+    /// means that there is no hash for the page.
     pub samples: [u64; SAMPLES],
 }
 
-/// How many pages are sampled.
+/// The number of pages of the backing device whose hashes the superblock can hold.
 pub const SAMPLES: usize = 32;
 
-/// The first page, and those at powers of two. They stay where they are when a disk is resized.
+/// Returns the page number of sample `index`: 0, 1, 2, 4, 8 and so on. The numbers do not depend on the size of the
+/// disk, so the samples survive a resize.
 pub fn sampled_page(index: usize) -> PageNo {
     PageNo(1 << index >> 1)
 }
 
 impl Superblock {
-    /// The copies, each at the start of one of the first pages.
+    /// The number of copies of the superblock. Copy `n` is in the first sector of page `n`.
     pub const COPIES: u64 = 2;
     const CLOSED: u32 = 1;
     const RESERVED: u32 = 2;
     const UNNEEDED: u32 = 4;
     const HIBERNATING: u32 = 8;
 
-    /// Its sector.
+    /// Encodes the superblock as a sector.
     pub fn encode(&self, crc: Crc) -> Sector {
         let flags = u32::from(self.closed) * Self::CLOSED
             + u32::from(self.reserved) * Self::RESERVED
@@ -133,7 +136,8 @@ impl Superblock {
         sane.then_some(superblock).ok_or(BadSuperblock::Damaged)
     }
 
-    /// The newest good copy among the device's first `pages`.
+    /// Returns the valid copy with the highest sequence number, given the first `pages` of the device. Fails if either
+    /// copy has an unknown format version.
     pub fn newest<'a>(
         pages: impl Iterator<Item = &'a [u8]>,
         crc: Crc,
@@ -151,7 +155,7 @@ impl Superblock {
         best
     }
 
-    /// The sector of the device that holds `position`.
+    /// Maps a log `position` to a sector of the mirror device.
     pub fn sector_of(&self, position: u64) -> u64 {
         HEADER_PAGES * PAGE_SECTORS + position.checked_rem(self.ring_sectors).unwrap_or(0)
     }
@@ -160,19 +164,19 @@ impl Superblock {
 /// What a record does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Action {
-    /// Nothing. It fills a transfer up to a whole page.
+    /// Padding, which replay skips. It extends a log write to the next page boundary.
     Pad,
     /// Writes the data that follows the header.
     Write,
-    /// The same, for a request that was atomic. It is stored as a write with a flag, and replayed as any
-    /// other: a replay that is cut short runs again.
+    /// Writes the data of an atomic write request (`REQ_ATOMIC`). The record is stored as a write with a flag, and is
+    /// replayed like an ordinary write. That is safe because an interrupted replay is run again.
     AtomicWrite,
-    /// Discards or zeroes.
+    /// Discards or zeroes the extent.
     Clear(Clear),
 }
 
 impl Action {
-    /// Each action's code is its index.
+    /// The on-disk code of an action is its index in this array.
     const CODES: [Self; 5] = [
         Self::Pad,
         Self::Write,
@@ -180,10 +184,10 @@ impl Action {
         Self::Clear(Clear::Zero),
         Self::Clear(Clear::ZeroInPlace),
     ];
-    /// The flag of an atomic write.
+    /// The bit in a record's flags that marks an atomic write.
     const ATOMIC: u32 = 1;
 
-    /// Whether it has data for the backing device.
+    /// Whether the record carries data for the backing device.
     pub fn is_write(self) -> bool {
         matches!(self, Self::Write | Self::AtomicWrite)
     }
@@ -192,22 +196,22 @@ impl Action {
 /// The header of a record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record {
-    /// As in the superblock.
+    /// The generation of the log, as in [`Superblock::generation`].
     pub generation: u64,
     /// The position of this header.
     pub position: u64,
     /// Everything before this position had reached the mirror when the record was made.
     pub committed: u64,
-    /// The sectors of the backing device. Of a pad, only the length counts.
+    /// The affected sectors of the backing device. For a pad record, only the length is meaningful.
     pub extent: Extent,
-    /// What it does.
+    /// What the record does.
     pub action: Action,
     /// The CRC-32C of a write's data.
     pub checksum: u32,
 }
 
 impl Record {
-    /// The sectors that follow the header of such a record.
+    /// Returns the number of sectors that follow the header of a record with this `action` and `extent`.
     pub fn payload(action: Action, extent: Extent) -> u64 {
         match action {
             Action::Pad | Action::Write | Action::AtomicWrite => extent.sectors(),
@@ -221,14 +225,14 @@ impl Record {
             .saturating_add(1 + Self::payload(self.action, self.extent))
     }
 
-    /// Its sector.
+    /// Encodes the header as a sector.
     pub fn encode(&self, crc: Crc) -> Sector {
         let mut sector = [0; SECTOR_SIZE];
         self.encode_into(&mut sector, crc);
         sector
     }
 
-    /// Overwrites `sector` with that.
+    /// Encodes the header into `sector`, overwriting all of it.
     #[inline]
     pub fn encode_into(&self, sector: &mut Sector, crc: Crc) {
         let (plain, flags) = match self.action {
@@ -256,7 +260,7 @@ impl Record {
         );
     }
 
-    /// The header in `sector`, if it is one.
+    /// Decodes `sector`. Returns `None` unless it is a valid record header.
     pub fn decode(sector: &Sector, crc: Crc) -> Option<Self> {
         let mut fields = Fields(sector);
         if fields.bytes() != RECORD_MAGIC || !is_sealed(sector, crc) {

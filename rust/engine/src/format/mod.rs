@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What rcache stores on other devices. Every release must go on reading these.
+//! The on-disk formats of the mirror log, the tier and the reservation key. Every later release must be able to read
+//! them.
 
 pub mod log;
 pub mod pr_key;
@@ -8,6 +9,6 @@ pub mod scan;
 mod sector;
 pub mod tier;
 
-/// The first MiB of a tier or mirror device holds only headers, so a device that has lost its
-/// contents is blank there.
+/// The size of the header area of a tier or mirror device: 1 MiB. The area holds nothing but headers, so it is all
+/// zeroes on a device that has lost its contents.
 pub(crate) const HEADER_PAGES: u64 = 256;

@@ -1,30 +1,32 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The meaning of a reservation key. `Documentation/formats.md` has the table of its bits.
+//! What rcache encodes in its persistent reservation key. `Documentation/formats.md` has the bit layout.
 
 use crate::reservation::PrKeys;
 
 const TAG: u64 = 0x72 << 56;
 const TAG_BITS: u64 = 0xff << 56;
 const GENERATION_BITS: u64 = ((1 << 40) - 1) << 16;
-/// Tells the owners of a disk apart. An owner keeps these bits through all its changes of key.
+/// The owner number, which distinguishes successive owners of a disk. An owner keeps its number when it changes the
+/// other bits of its key.
 const OWNER_BITS: u64 = 0xfffc;
 const OWNER_UNIT: u64 = 4;
-/// The disk was taken from a node that may only be asleep, so it must stay reserved.
+/// Set if the disk was taken from a node that may only be paused. The disk must then stay reserved, so that the node
+/// cannot write if it resumes.
 const GUARD: u64 = 2;
 const ALONE: u64 = 1;
 
-/// The most by which an owner's number exceeds that of the owner before it.
+/// The largest increment from one owner number to the next.
 const LONGEST_STEP: u64 = 1024;
 
-/// What a key says about the disk.
+/// The state of the disk, as encoded in a key.
 #[derive(Clone, Copy)]
 pub(crate) enum Need {
-    /// It is whole only with the log of this generation.
+    /// The disk is up to date only together with the log of this generation.
     Log(u64),
-    /// It is whole.
+    /// The disk is up to date without any log.
     Nothing,
-    /// It is whole, and its last cache has been removed. Any node may take it.
+    /// The disk is up to date, and its last cache has been removed. Any node may acquire it.
     Owner,
 }
 
@@ -33,11 +35,12 @@ pub(crate) enum Need {
 pub struct PrKey(pub u64);
 
 impl PrKey {
-    /// A key for the owner after `previous`, whose number none of the `registered` keys has.
+    /// Returns a key for the owner that follows `previous`, with an owner number that none of the `registered` keys
+    /// has.
     ///
-    /// A node that wakes after a takeover must not mistake a later owner's key for its own. So the
-    /// number moves on in short steps, and does not come round again for many takeovers. The steps
-    /// are random so that two nodes which bid at once are unlikely to take the same one.
+    /// A node that resumes after a takeover must not mistake a later owner's key for its own. So the 14-bit number
+    /// advances by only 1 to 1024, and takes many takeovers to wrap around. The increment is random, so that two nodes
+    /// that try to acquire the disk at the same time are unlikely to choose the same number.
     pub(crate) fn after(previous: Option<Self>, registered: &PrKeys, random: u64) -> Self {
         let advanced = |key: u64, steps: u64| key.wrapping_add(steps * OWNER_UNIT) & OWNER_BITS;
         let mut key = Self(match previous {
@@ -63,22 +66,23 @@ impl PrKey {
         self == self.with_need(need)
     }
 
-    /// Whether rcache has made this key.
+    /// Whether the key has rcache's tag, 0x72, in its top byte.
     pub fn is_rcaches(self) -> bool {
         self.0 & TAG_BITS == TAG
     }
 
-    /// Whether another program has registered it. Zero is what remains of a key on NVMe.
+    /// Whether another program has registered the key. Zero does not count: on NVMe, a node that gives up its key stays
+    /// registered with a key of zero.
     pub(crate) fn is_foreign(self) -> bool {
         self.0 != 0 && !self.is_rcaches()
     }
 
-    /// Whether it is a key of rcache that says that the disk needs the log of this `generation`.
+    /// Whether this is an rcache key that says that the disk needs the log of `generation`.
     pub fn names_log(self, generation: u64) -> bool {
         self.has_need(Need::Log(generation))
     }
 
-    /// Whether it is a key of rcache that says that the disk is up to date without any log.
+    /// Whether this is an rcache key that says that the disk is up to date without any log.
     pub fn needs_no_log(self) -> bool {
         self.is_rcaches() && self.0 & ALONE != 0
     }
@@ -96,7 +100,7 @@ impl PrKey {
         other.is_rcaches() && !self.has_owner_of(other)
     }
 
-    /// Whether `other` is a key of the same owner, whatever it says.
+    /// Whether `other` has the same tag and owner number as this key. The other bits may differ.
     pub(crate) fn has_owner_of(self, other: Self) -> bool {
         (self.0 ^ other.0) & (TAG_BITS | OWNER_BITS) == 0
     }

@@ -1,38 +1,39 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a log, from any source, in pieces of any size.
+//! An incremental parser for the log. It does no I/O: the caller feeds it any number of sectors at a time.
 //!
-//! The log is the unbroken chain of good records from the tail. Writes are acknowledged in log
-//! order, so a crash can only tear what nobody was told is safe. If a record beyond the break says
-//! that the broken one had been committed, it was damaged afterwards.
+//! The log is the unbroken chain of valid records that starts at the tail. Writes are acknowledged in log order, so a
+//! crash can only tear records that were never reported as durable. The first invalid record therefore normally marks
+//! the end of the log. But if the `committed` field of a later record shows that the invalid record had been committed,
+//! the log was damaged afterwards.
 
 use super::log::{Action, Crc, Record, Superblock};
 use crate::units::{PAGE_SECTORS, SECTOR_SIZE};
 
-/// How far beyond a break the scanner looks for proof of damage: 64 MiB.
+/// How far past the first invalid record the scanner searches for evidence of damage: 64 MiB.
 const LOOKAHEAD_SECTORS: u64 = 1 << 17;
 
-/// What the sectors of one step turned out to be.
+/// What one call of [`Scanner::feed`] has consumed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
-    /// Nothing of interest.
+    /// Nothing for the caller: padding, an invalid record, or a sector past the end of the log.
     Nothing,
-    /// The header of a write or a clear.
+    /// The header of a write, discard or write-zeroes record.
     Header(Record),
-    /// So many sectors of the write whose header came last, all for one page of the disk.
+    /// This many data sectors of the current write record. They all belong to one page of the backing device.
     Data(u64),
 }
 
 /// What a log holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Summary {
-    /// Whole writes.
+    /// The number of complete, valid write records.
     pub writes: u64,
-    /// Their sectors.
+    /// The total data sectors of those records.
     pub write_sectors: u64,
-    /// Discards and write-zeroes.
+    /// The number of discard and write-zeroes records.
     pub clears: u64,
-    /// The position after the last whole record.
+    /// The position after the last complete, valid record.
     pub end: u64,
     /// Whether acknowledged records beyond `end` are lost.
     pub damaged: bool,
@@ -48,14 +49,14 @@ impl Summary {
 #[derive(Clone, Copy)]
 enum Phase {
     Header,
-    /// Within a record, with the checksum of its data so far.
+    /// Inside a record's payload. Holds the header and the running CRC of the data so far.
     Payload(Record, u32),
-    /// Beyond the break.
+    /// Past the first invalid record, searching for evidence of damage.
     Lookahead,
     Done,
 }
 
-/// Follows one log.
+/// The state of a scan through one log.
 pub struct Scanner {
     superblock: Superblock,
     crc: Crc,
@@ -65,7 +66,7 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    /// Starts at the tail.
+    /// Creates a scanner that starts at the log's tail.
     pub fn new(superblock: &Superblock, crc: Crc) -> Self {
         Self {
             superblock: *superblock,
@@ -83,7 +84,7 @@ impl Scanner {
         }
     }
 
-    /// The position whose sector it needs next, unless it has finished.
+    /// The position of the next sector to feed, or `None` if the scan has finished.
     #[inline]
     pub fn wanted(&self) -> Option<u64> {
         let lap = self.lap_end();
@@ -95,17 +96,17 @@ impl Scanner {
         (self.position < limit).then_some(self.position)
     }
 
-    /// Whether the chain has ended, and only the search for damage is left.
+    /// Whether the chain of valid records has ended, so that at most the search for damage is left.
     pub fn is_past_end(&self) -> bool {
         matches!(self.phase, Phase::Lookahead | Phase::Done)
     }
 
-    /// What it has found so far. A record counts once its last sector has been fed and checked.
+    /// What the scan has found so far. A record is included once its last sector has been fed and checked.
     pub fn summary(&self) -> Summary {
         self.summary
     }
 
-    /// Within a write, the state of the checksum after the data so far.
+    /// The running CRC of the current write record's data, or `None` between records.
     pub fn data_crc(&self) -> Option<u32> {
         match self.phase {
             Phase::Payload(_, crc) => Some(crc),
@@ -113,7 +114,8 @@ impl Scanner {
         }
     }
 
-    /// Takes one step through `sectors`, which start at the wanted position, and leaves the rest there.
+    /// Consumes one header, or at most one page of data, from the front of `sectors` and advances the slice. `sectors`
+    /// must start at the position that [`Scanner::wanted`] returns.
     #[inline]
     pub fn feed(&mut self, sectors: &mut &[u8]) -> Step {
         let (Some(position), Some((sector, rest))) = (self.wanted(), sectors.split_first_chunk())
@@ -165,7 +167,8 @@ impl Scanner {
         }
     }
 
-    /// Cuts off those of `sectors`, at `position` within `record`, that belong to one page of the disk.
+    /// Splits `sectors`, which start at `position` in the payload of `record`, into the leading sectors that belong to
+    /// one page of the backing device, and the rest.
     fn split_payload<'a>(
         &self,
         record: &Record,

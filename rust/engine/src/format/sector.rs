@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Headers: fields laid end to end in a sector, with a checksum in its last four bytes.
+//! Encoding and decoding of header sectors: packed fields, with a CRC-32C in the sector's last four bytes.
 
 use crate::units::SECTOR_SIZE;
 
@@ -8,10 +8,11 @@ const CHECKSUM_AT: usize = SECTOR_SIZE - 4;
 
 /// One sector.
 pub type Sector = [u8; SECTOR_SIZE];
-/// Continues a CRC-32C, with no inversion before or after.
+/// A function that updates a running CRC-32C with more data. Like the kernel's `crc32c()`, it does not invert the value
+/// before or after.
 pub type Crc = fn(u32, &[u8]) -> u32;
 
-/// Lays `fields` end to end in `sector`, and seals it with its checksum.
+/// Packs `fields` at the start of `sector`, zeroes the rest, and stores the checksum in the last four bytes.
 #[inline(always)]
 pub(super) fn seal(sector: &mut Sector, fields: &[&[u8]], crc: Crc) {
     let (body, checksum) = sector.split_at_mut(CHECKSUM_AT);
@@ -33,7 +34,7 @@ pub(super) fn is_sealed(sector: &Sector, crc: Crc) -> bool {
     checksum == (!crc(!0, body)).to_le_bytes()
 }
 
-/// Takes the fields of a sector in order.
+/// A cursor that reads the packed fields of a sector in order.
 pub(super) struct Fields<'a>(pub(super) &'a [u8]);
 
 impl Fields<'_> {

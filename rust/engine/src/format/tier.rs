@@ -1,28 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a tier's member holds besides its pages. `Documentation/formats.md` has the tables.
+//! The metadata on a tier device. `Documentation/formats.md` has the layout.
 //!
-//! While it is in use, its first two pages have only the label, which is version 1. An orderly stop
-//! writes the index behind the last slot, and then the header of version 2 in place of the label.
+//! While the device is in use, its first two pages hold only the label (format version 1). An orderly stop writes the
+//! index after the last slot, and then replaces the label with the header of the saved index (version 2).
 
 use super::sector::{is_sealed, seal, Crc, Fields, Sector};
 use crate::block::Identity;
 use crate::units::{PageNo, PAGE_SIZE, SECTOR_SIZE};
 
-/// The name, and the version of the format.
+/// The label of a tier device: the magic string and format version 1.
 pub const LABEL: &[u8] = b"RCACHETR\x01\0\0\0";
 const SAVED: [u8; 12] = *b"RCACHETR\x02\0\0\0";
 
-/// An entry is the number of a slot's page plus one, or zero, and the checksum of its data.
+/// The size of an index entry: 8 bytes for the slot's page number plus one (zero if the slot is empty), and 4 for the
+/// checksum of the slot's data.
 const ENTRY_BYTES: usize = 12;
-/// The entries in a page of the index, which ends with its own checksum.
+/// The number of entries in a page of the index. The last 4 bytes of the page are its checksum.
 pub const ENTRIES: u64 = (PAGE_SIZE / ENTRY_BYTES) as u64;
 const _: () = assert!(ENTRIES as usize * ENTRY_BYTES + 4 == PAGE_SIZE);
 
-/// What a slot holds: a page of the disk, and its checksum.
+/// The number and checksum of the backing device's page that a slot holds, or `None` for an empty slot.
 pub type Entry = Option<(PageNo, u32)>;
 
-/// The slots that fit into `pages` together with their index.
+/// Returns how many slots fit into `pages` pages if their index has to fit there too.
 pub fn slots_beside_index(pages: u64) -> u64 {
     pages - pages.div_ceil(ENTRIES + 1)
 }
@@ -30,22 +31,22 @@ pub fn slots_beside_index(pages: u64) -> u64 {
 /// The header of a saved index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Saved {
-    /// A random number that names the stop. All members that were saved then have it.
+    /// A random ID of the orderly stop that saved the index. All tier devices saved at that stop have the same ID.
     pub stop: u64,
-    /// The member's slots, behind which the index lies.
+    /// The number of slots on the tier device. The index follows the last slot.
     pub capacity: u64,
-    /// The first so many of them have entries.
+    /// The number of entries in the index. They describe the slots from 0 on.
     pub entries: u64,
     /// The size of the backing device.
     pub backing_sectors: u64,
-    /// Zero if all its pages were the same as the backing device's at the stop.
+    /// Zero if every page on the tier device was known to match the backing device at the stop.
     pub doubt: u64,
-    /// The backing device.
+    /// The identity of the backing device.
     pub identity: Identity,
 }
 
 impl Saved {
-    /// Its sector.
+    /// Encodes the header as a sector.
     pub fn encode(&self, crc: Crc) -> Sector {
         let mut sector = [0; SECTOR_SIZE];
         seal(
@@ -64,7 +65,7 @@ impl Saved {
         sector
     }
 
-    /// The header in `page`, if that has one and nothing else.
+    /// Decodes the header in `page`. Returns `None` unless the first sector is a valid header and the rest is zero.
     pub fn decode(page: &[u8], crc: Crc) -> Option<Self> {
         let (sector, rest) = page.split_first_chunk()?;
         let mut fields = Fields(sector);
@@ -79,12 +80,13 @@ impl Saved {
         })
     }
 
-    /// The pages of the index, counted from the first slot.
+    /// The pages that the index occupies, counted from the first slot.
     pub fn index_pages(&self) -> core::ops::Range<u64> {
         self.capacity..self.capacity.saturating_add(self.entries.div_ceil(ENTRIES))
     }
 
-    /// The checksum covers the stop and the `place`, so a page of an earlier save does not pass.
+    /// Computes the checksum of an index page. It also covers the stop ID and the page's location, `place`, so a page
+    /// left over from an earlier save fails the check.
     fn checksum(&self, place: u64, body: &[u8], crc: Crc) -> [u8; 4] {
         let parts = [&self.stop.to_le_bytes(), &place.to_le_bytes(), body];
         (!parts.into_iter().fold(!0, crc)).to_le_bytes()
@@ -102,14 +104,14 @@ impl Saved {
         }
     }
 
-    /// Gives the page of the index at `place` its checksum.
+    /// Stores the checksum in `page`, the index page at location `place`.
     pub fn seal_page(&self, place: u64, page: &mut [u8], crc: Crc) {
         if let Some((body, checksum)) = page.split_last_chunk_mut() {
             *checksum = self.checksum(place, body, crc);
         }
     }
 
-    /// The entries in the page of the index at `place`, unless it is damaged.
+    /// Decodes the entries in `page`, the index page at location `place`. Returns `None` if its checksum is wrong.
     pub fn entries<'a>(
         &self,
         place: u64,

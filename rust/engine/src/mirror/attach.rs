@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking a mirror device into use, and recovering what it holds.
+//! Attaching a mirror device, and replaying the log that is found on it.
 
 use super::replay::{has_records, Replay};
 use super::samples::contradict;
@@ -19,11 +19,11 @@ use crate::units::PAGE_SECTORS;
 
 const ANOTHER_DISK: Error = Kind::WrongMedium.because("the log belongs to another backing device");
 
-/// How often a replay is tried on a reserved disk.
+/// The most attempts at a replay on a reserved disk.
 const REPLAY_ATTEMPTS: usize = 3;
 
 impl<P: Platform> Mirror<P> {
-    /// Attaches the device at `path`. Only a cache that has served no request yet may `recover`.
+    /// Attaches the device at `path` as the mirror. `recover` must be `No` unless the cache has served no request yet.
     pub(crate) async fn attach(mirror: &Arc<P, Self>, path: &str, recover: Recover) -> Result {
         let store = &*mirror.store;
         let _control = store.control.lock().await;
@@ -34,7 +34,7 @@ impl<P: Platform> Mirror<P> {
         if store.disk.is_read_only() || protection == Protection::AwaitsRecovery {
             return Err(Kind::ReadOnly.because("a read-only disk needs no mirror"));
         }
-        // The last mirror's thread has finished its work, but may not have been joined.
+        // The previous mirror's thread has finished its work, but may not have been joined.
         mirror.worker.stop().await;
         let aux = AuxDisk::<P>::open(path)?;
         store
@@ -67,7 +67,8 @@ impl<P: Platform> Mirror<P> {
             };
             validity = store.fencing.acquire(&store.disk, &acquisition).await?;
             store.update_is_reserved();
-            // Until the log is renewed, the key is what vouches for it.
+            // Until a new log is started, the key is the only proof that the old log is current, so the reservation
+            // must be kept if the attach fails.
             mirror.set_log_remains(unreplayed);
         }
         match found {
@@ -87,7 +88,8 @@ impl<P: Platform> Mirror<P> {
         Supervisor::start(mirror, superblock_writer).await
     }
 
-    /// For a cache that starts without a mirror. It refuses a writable disk that needs a log.
+    /// Checks the reservation for a cache that starts without a mirror. If the disk needs a log, this fails for a
+    /// writable disk, and makes the cache of a read-only disk refuse writes even if the disk becomes writable.
     pub(crate) async fn start_without_log(&self) -> Result {
         let store = &*self.store;
         if store.io_state.get().protection == Protection::Writable {
@@ -100,7 +102,8 @@ impl<P: Platform> Mirror<P> {
     }
 }
 
-/// The log on a device that may be overwritten once that is dealt with.
+/// Returns the superblock of the log on `aux`, or `None` if there is no log to consider. Fails if the device holds
+/// foreign data, or an unreadable log that `recover` does not discard.
 async fn read_superblock<P: Platform>(
     aux: &Arc<P, AuxDisk<P>>,
     recover: Recover,
@@ -119,7 +122,8 @@ async fn read_superblock<P: Platform>(
     }
 }
 
-/// Refuses a log that must not be used as `recover` says. Returns whether it holds records.
+/// Fails if `log` belongs to another disk, is larger than its device, or holds records although `recover` is `No`.
+/// Otherwise returns whether the log holds records.
 async fn check<P: Platform>(
     store: &Store<P>,
     aux: &Arc<P, AuxDisk<P>>,
@@ -129,7 +133,8 @@ async fn check<P: Platform>(
     if log.closed {
         return Ok(false);
     }
-    // A disk that is known by its identifier may have shrunk a moment before the crash.
+    // A disk that is smaller than the superblock says may have shrunk just before the crash. Accept it if its unique
+    // identifier matches.
     let (is_same, is_forced) = (
         log.identity == store.disk.identity(),
         recover == Recover::Force,
@@ -158,7 +163,7 @@ async fn recover_from<P: Platform>(
     recover: Recover,
 ) -> Result {
     let store = &*mirror.store;
-    // The old owner may have moved the tail until it was fenced.
+    // Read the superblock again, because the old owner may have moved the tail before it was fenced.
     let log = read_superblock(aux, recover)
         .await?
         .filter(|log| log.generation == generation);
@@ -183,8 +188,8 @@ async fn recover_from<P: Platform>(
     }
     let mut attempts = 1;
     while let Err(error) = replay.run().await {
-        // A path that was dead during the takeover may have returned, without the key. Nothing
-        // else writes yet, and a replay can be run again.
+        // A path that was dead during the takeover may have come back, without our key. Register it and retry. That is
+        // safe because nothing else writes yet, and a replay can be repeated.
         let may_help = error.kind == Kind::Io && attempts < REPLAY_ATTEMPTS;
         if !may_help || store.fencing.repair(&store.disk).await.is_err() {
             return Err(error);

@@ -1,23 +1,24 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Ties positions in the log to the destager's stamps, so that the tail can follow the destager.
+//! Pairs log positions with the destager's flush sequence numbers, so that the tail can advance as data is destaged.
 //!
-//! A change is made in the cache before its record is appended. So a stamp that is taken after a
-//! position was committed stands for all records before it, and once the stamp is durable they can go.
-//! An atomic write is logged first, but it is durable by itself once it is made.
+//! A change is made in the cache before its record is appended. So a flush sequence number that is taken after a
+//! position was committed covers all records before that position. Once the flush is durable, those records can be
+//! dropped. An atomic write is the exception: it is logged before it is made, but is then written durably to the disk.
 
 use super::{log::Log, Mirror};
 use crate::units::{Nanos, MILLISECOND};
 use crate::{platform::Platform, sync::Lock, task::before};
 
-/// A mark is set whenever the log has grown by this part of its size, and after each [`PAUSE`].
+/// A checkpoint is recorded whenever the log has grown by 1/`PARTS` of the ring, or has grown at all after a [`PAUSE`].
 const PARTS: u64 = 16;
-/// Writers count as idle after between one and two of these.
+/// The longest wait between two checks for growth. Writers count as idle once the log has not grown for a whole
+/// interval, which is 450 to 900 ms after the last commit.
 const PAUSE: Nanos = 450 * MILLISECOND;
-/// The most marks. Beyond that, a new one replaces the last.
+/// The most checkpoints that are kept. If the list is full, a new checkpoint replaces the newest.
 const MOST: usize = 32;
 
-/// A position in the log, and a stamp that stands for all before it.
+/// A log position, and a flush sequence number that covers all records before it.
 #[derive(Clone, Copy)]
 pub(super) struct Checkpoint {
     pub(super) position: u64,
@@ -25,7 +26,7 @@ pub(super) struct Checkpoint {
 }
 
 impl Checkpoint {
-    /// One for all that has been committed.
+    /// Returns a checkpoint for everything that has been committed so far.
     pub(super) fn now<P: Platform>(mirror: &Mirror<P>, log: &Log<P>) -> Self {
         let position = log.committed();
         let flush_seq = mirror.destager.flush_seq();
@@ -36,7 +37,7 @@ impl Checkpoint {
     }
 }
 
-/// The marks beyond the tail, oldest first.
+/// The checkpoints that the tail has not reached yet, oldest first.
 pub(super) struct Checkpoints<P: Platform>(Lock<P, [Option<Checkpoint>; MOST]>);
 
 impl<P: Platform> Checkpoints<P> {
@@ -44,7 +45,8 @@ impl<P: Platform> Checkpoints<P> {
         Self(Lock::new([None; MOST]))
     }
 
-    /// Sets marks for ever, and has the supervisor look at them. It starts destaging when the log stops growing.
+    /// Records checkpoints as the log grows, and wakes the supervisor to act on them. Starts destaging when the log
+    /// stops growing. Never returns.
     pub(super) async fn record_forever(&self, mirror: &Mirror<P>, log: &Log<P>) {
         let mut last = 0;
         loop {
@@ -65,7 +67,7 @@ impl<P: Platform> Checkpoints<P> {
         }
     }
 
-    /// The oldest mark at `position` or beyond.
+    /// The oldest checkpoint at or after `position`.
     pub(super) fn first_from(&self, position: u64) -> Option<Checkpoint> {
         let checkpoints = self.0.lock();
         checkpoints
@@ -75,7 +77,7 @@ impl<P: Platform> Checkpoints<P> {
             .copied()
     }
 
-    /// The newest mark whose stamp is `reached`, as all before it are.
+    /// The newest checkpoint such that `reached` is true of its flush sequence number and of all earlier ones.
     pub(super) fn last_reached(&self, reached: impl Fn(u64) -> bool) -> Option<Checkpoint> {
         let checkpoint = |at: usize| self.0.lock().get(at).copied().flatten();
         (0..MOST)
@@ -84,7 +86,7 @@ impl<P: Platform> Checkpoints<P> {
             .last()
     }
 
-    /// Forgets those up to `tail`.
+    /// Removes the checkpoints at or before `tail`.
     pub(super) fn forget(&self, tail: u64) {
         let mut checkpoints = self.0.lock();
         let passed = checkpoints

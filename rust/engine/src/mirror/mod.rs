@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A log of every change on another device, so that dirty data outlives this machine.
+//! The mirror: a log of every write, discard and write-zeroes on another device, so that dirty data survives a crash of
+//! this machine.
 //!
-//! A request reserves room in the [`log`], makes its change, appends a record and waits for it to be
-//! committed. The [`supervisor`] frees the log behind what has been destaged, and deals with its loss.
+//! A request reserves space in the [`log`], makes its change, appends a record, and waits for the record to be
+//! committed. The [`supervisor`] thread frees log space as data is destaged, and handles the failure of the mirror.
 
 mod attach;
 mod checkpoints;
@@ -31,16 +32,16 @@ use crate::units::{Extent, Nanos, PAGE_SECTORS, SECOND, SECTOR_SIZE};
 use log::{Log, Status};
 
 choice! {
-    /// When a write waits for the log.
+    /// Which writes wait for their log record to reach the mirror before they complete.
     pub enum Sync {
-        /// Always.
+        /// All writes.
         Write = "write",
-        /// Only with FUA; a flush waits for the others.
+        /// Only FUA writes. A flush waits for the records of the others.
         Flush = "flush",
     }
 }
 
-/// How long writers wait for a lost log that is no partner's.
+/// How long writers wait by default for a lost mirror that is a local device. After that, they fail.
 const LOCAL_HOLD: Nanos = 60 * SECOND;
 
 const LOST: Error = Kind::Busy.because(
@@ -48,7 +49,7 @@ const LOST: Error = Kind::Busy.because(
      mirror_release, after which a replay of that log loses newer data",
 );
 
-/// What has been sent to the mirror.
+/// Counts of the log writes and records that have been sent to the mirror.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Traffic {
     pub(crate) transfers: u64,
@@ -64,31 +65,32 @@ impl Traffic {
     }
 }
 
-/// Whether a mirror that has come back gets a new log while the cache is degraded.
+/// Whether a new log may be started when the mirror of a degraded cache comes back.
 #[derive(Clone, Copy, PartialEq)]
 enum Renewal {
     Allowed,
     UnderWay,
-    /// User space has noted that the disk needs no log, and has to take that back first.
+    /// No new log may be started (`mirror_renew` is 0). User space has recorded that the disk needs no log, and must
+    /// delete that record first.
     Held,
 }
 
 struct Shared<P: Platform> {
-    /// There while the state is active, lost or fenced.
+    /// The current log. `Some` while the mirror's state is active or lost, and still if the node is then fenced.
     log: Option<Arc<P, Log<P>>>,
     aux: Option<Arc<P, AuxDisk<P>>>,
-    /// A log with records may be left somewhere, so the key must stay when the device is closed.
+    /// A log with records may still exist on a mirror device, so the reservation must be kept when the cache is closed.
     log_remains: bool,
     /// Whether the superblock says that the machine is hibernating.
     says_hibernating: bool,
-    /// That of the last log.
+    /// The generation of the current or most recent log.
     generation: u64,
-    /// How long writers wait for a lost mirror, if the operator has said. Zero is for ever.
+    /// How long writers wait for a lost mirror (`mirror_hold_ms`). `None` is the default, and zero is no limit.
     hold: Option<Nanos>,
     renewal: Renewal,
-    /// Whether the mirror answered when it was last probed without a log.
+    /// Whether the mirror device was usable at the last probe after the log had failed.
     answers: bool,
-    /// Of earlier generations.
+    /// The total traffic of earlier logs.
     traffic: Traffic,
 }
 
@@ -97,13 +99,13 @@ pub(crate) struct Mirror<P: Platform> {
     store: Arc<P, Store<P>>,
     destager: Arc<P, Destager<P>>,
     shared: Lock<P, Shared<P>>,
-    /// Relaxed; any value is safe for any request.
+    /// How long the mirror may take to answer (`mirror_timeout_ms`). Relaxed, because a stale value is harmless.
     timeout: AtomicU64,
     worker: Worker<P>,
-    /// Requests to detach.
+    /// Requests to the supervisor to detach the mirror.
     departures: Tickets<P>,
     state_changed: Event<P>,
-    /// The sectors of the log that are set aside for writes which the disk may hold back.
+    /// Counts the log sectors in use by writes that the disk may throttle. See [`Mirror::admit_throttled`].
     throttled: Quota<P>,
 }
 
@@ -165,8 +167,9 @@ impl<P: Platform> Mirror<P> {
         self.state_changed.notify();
     }
 
-    /// Replaces the log. Retiring the old one wakes the writers that wait for it, and they start
-    /// again by the gate's rules. So that comes last, when the rules already show the new state.
+    /// Replaces the log and the mirror device, and sets the mirror's `state`. Retiring the old log wakes the writers
+    /// that wait for it, and they retry according to the `IoFlags`. So the old log is retired last, when the flags
+    /// already reflect the new state.
     fn install(
         &self,
         state: MirrorState,
@@ -192,8 +195,10 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Admits a change that the disk may hold back for its owner's priority or limits, while it keeps its
-    /// room in the log. Long ones get a quarter of the log, so that short ones still find room in the half.
+    /// Limits the log space of changes that the disk may delay because of their I/O priority or cgroup limits, since
+    /// such a change keeps its log reservation while it is delayed. Waits until the change fits a quota of half the
+    /// log. A write of more than 28 KiB is admitted only up to a quarter of the log, so that small changes still find
+    /// space.
     pub(crate) async fn admit_throttled(
         &self,
         extent: Extent,
@@ -208,7 +213,7 @@ impl<P: Platform> Mirror<P> {
         Some(self.throttled.take(sectors, limit).await)
     }
 
-    /// Sets room aside for a change. `None` if there is no log.
+    /// Reserves log space for a change. Returns `None` if there is no log.
     pub(crate) async fn reserve(
         &self,
         extent: Extent,
@@ -220,7 +225,8 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Waits for the records of all completed writes. Returns whether the log has them.
+    /// Waits until the records of all completed writes are on the mirror. Returns `false` if there is no log, or if the
+    /// log has been retired meanwhile.
     pub(crate) async fn flush(&self) -> IoResult<bool> {
         match self.log() {
             Some(log) => log.flush().await,
@@ -228,13 +234,14 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Empties the log of all completed writes. It fails if a log with records may remain.
+    /// Destages all completed writes, and moves the log's tail past their records. Fails if those records could still
+    /// be replayed.
     pub(crate) async fn checkpoint(&self) -> Result {
         let Some(log) = self.log() else {
             return Ok(());
         };
         match log.drain().await {
-            // The log is the new owner's business.
+            // This node is fenced, so the new owner is responsible for the log.
             _ if self.store.io_state.get().fenced => Ok(()),
             Ok(true) => Ok(()),
             Ok(false) => Err(LOST),
@@ -242,7 +249,7 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Has the log emptied and the disk's new size recorded, without waiting for that.
+    /// Asks the supervisor to empty the log and to record the disk's smaller size in the superblock. Does not wait.
     pub(crate) fn note_shrink(&self) {
         if let Some(log) = self.log() {
             log.start_drain();
@@ -250,7 +257,7 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Destages, closes the log and lets go of its device.
+    /// Destages all dirty data, closes the log and releases the mirror device.
     pub(crate) async fn detach(&self) -> Result {
         let _control = self.store.control.lock().await;
         let state = || self.store.io_state.get().mirror;
@@ -261,7 +268,7 @@ impl<P: Platform> Mirror<P> {
             }
             _ => {}
         }
-        // The long part comes first, while writes go on and a signal can still call it off.
+        // Destage first. This is the slow part, and during it writes continue and a signal can still cancel the detach.
         let (pause, aux) = (self.store.pause().await, self.aux());
         self.destager
             .flush_to_backing()
@@ -275,7 +282,7 @@ impl<P: Platform> Mirror<P> {
         Ok(())
     }
 
-    /// Discards what the log has left on `aux`, if that has been closed.
+    /// Discards the old records on `aux`, if the log there has been closed.
     async fn erase(&self, aux: Option<Arc<P, AuxDisk<P>>>) {
         let (now, remains) = (self.store.io_state.get(), self.shared.lock().log_remains);
         if let Some(aux) = aux.filter(|_| !remains && now.allows_erasing()) {
@@ -287,7 +294,8 @@ impl<P: Platform> Mirror<P> {
         self.shared.lock().renewal != Renewal::Held
     }
 
-    /// Allows a new log, or holds it back. That is possible only while there is none, and none is being begun.
+    /// Allows or forbids starting a new log (`mirror_renew`). Forbidding it fails unless the mirror is degraded and no
+    /// new log is being started.
     pub(crate) fn allow_renewal(&self, allows: bool) -> Result {
         let shared = &mut *self.shared.lock();
         match (shared.renewal, allows) {
@@ -301,7 +309,7 @@ impl<P: Platform> Mirror<P> {
         Ok(())
     }
 
-    /// Its state, and whether a degraded one answers again.
+    /// Returns the mirror's state, and whether the mirror is degraded but its device responds again.
     pub(crate) fn status_change(&self) -> (MirrorState, bool) {
         let state = self.store.io_state.get().mirror;
         (
@@ -310,11 +318,11 @@ impl<P: Platform> Mirror<P> {
         )
     }
 
-    /// Goes on without a lost mirror, on the operator's word that its log will not be replayed.
-    /// With a `generation`, that word is about no other log.
+    /// Continues without a lost mirror (`mirror_release`). The operator promises that the lost log will not be
+    /// replayed. If `generation` is given, fails unless the lost log has that generation.
     pub(crate) async fn release(&self, generation: Option<u64>) -> Result {
         let is_lost = || self.store.io_state.get().mirror == MirrorState::Lost;
-        // The promise is about this log, and no later one.
+        // Take a reference to the lost log now, so that the promise cannot be applied to a later log.
         let log = self
             .log()
             .filter(|log| is_lost() && log.status() != Status::Open);
@@ -332,7 +340,7 @@ impl<P: Platform> Mirror<P> {
         Ok(())
     }
 
-    /// Detaches if it can, and otherwise leaves the log and the reservation for a recovery.
+    /// Detaches the mirror when the cache is removed. If that fails, leaves the log and the reservation for a recovery.
     pub(crate) async fn close(&self) {
         let aux = self.aux();
         self.worker.stop().await;
@@ -355,7 +363,7 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// The supervisor has found no way out, for now.
+    /// Records that the supervisor cannot retire the failed log for now: the mirror is lost, or this node is fenced.
     fn note_stuck(&self) {
         let log = self.log();
         if self.store.io_state.get().fenced {
@@ -384,17 +392,18 @@ impl<P: Platform> Mirror<P> {
         }
     }
 
-    /// Whether there is a log, and the mirror has every record that was acknowledged or is queued.
+    /// Whether there is a log, every acknowledged write's record is on the mirror, and no record waits for the buffer.
     pub(crate) fn has_all_acknowledged(&self) -> bool {
         self.log().is_some_and(|log| log.owes_nothing())
     }
 
-    /// The generation of the present log, or of the last.
+    /// The generation of the current log, or of the most recent log if there is none.
     pub(crate) fn generation(&self) -> u64 {
         self.shared.lock().generation
     }
 
-    /// How long writers wait for a lost mirror, unless that is for ever. A partner comes back, or takes over.
+    /// How long writers wait for a lost mirror before they fail, or `None` for no limit. By default a remote mirror has
+    /// no limit, because the partner node will either come back or take over.
     pub(crate) fn hold(&self) -> Option<Nanos> {
         let is_local = || self.aux().is_none_or(|aux| !aux.disk.is_remote());
         let chosen = self.shared.lock().hold;
@@ -407,12 +416,14 @@ impl<P: Platform> Mirror<P> {
         self.shared.lock().hold = hold;
     }
 
-    /// Has the superblock say whether the cache writes through and whether the machine hibernates. It does not wait.
+    /// Asks the supervisor to update the superblock's `unneeded` and `hibernating` flags from the cache's state. Does
+    /// not wait.
     pub(crate) fn note_change(&self) {
         self.worker.wake();
     }
 
-    /// The same, but it waits for that while the mirror works, up to its time-out.
+    /// Calls [`Mirror::note_change`], and waits until the superblock has been updated. Stops waiting if the mirror is
+    /// not active, or after the mirror's timeout.
     pub(crate) async fn publish_change(&self) {
         self.note_change();
         let is_published = || {

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Telling apart disks that have no identifier, by some of their pages.
+//! Recognizes a backing device that has no unique identifier, by hashes of some of its pages.
 //!
-//! After a reboot another disk may have the name of the log's. So the superblock has hashes of a few pages, which
-//! are read again at each checkpoint that passes a record for them. A page that the log has a record for proves
-//! nothing. Nor does one that is blank on both disks.
+//! After a reboot, a different disk may have the name that the log's superblock records. So the superblock also holds
+//! hashes of up to 32 pages. A page is hashed again whenever a checkpoint moves the tail past a record that changes it.
+//! The comparison ignores pages that the log has a record for, and pages that are all zeroes on both disks.
 
 use crate::error::{Kind, Result};
 use crate::format::log::{sampled_page, SAMPLES};
@@ -12,7 +12,7 @@ use crate::page::Buffer;
 use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::units::{mix, Extent, PAGE_SECTORS};
 
-/// The hash of a blank page. No other is as small.
+/// The hash of an all-zero page. Every other page has a larger hash.
 const BLANK: u64 = 1;
 
 /// A set of samples, with a bit for each index.
@@ -22,7 +22,7 @@ pub(super) type Selection = u32;
 #[inline]
 pub(super) fn touched_by(extent: Extent) -> Selection {
     let pages = extent.pages();
-    // The first sample whose page is this one or a later one.
+    // Returns the index of the first sample whose page number is at least `page`.
     let from = |page: u64| match page {
         0 => 0,
         _ => u64::BITS + 1 - (page - 1).leading_zeros(),
@@ -31,7 +31,8 @@ pub(super) fn touched_by(extent: Extent) -> Selection {
     below(from(pages.end)) & !below(from(pages.start))
 }
 
-/// It must not be a CRC-32C. An ext4 superblock ends with its own, so all of them have the same one.
+/// Hashes a page. CRC-32C would not work here: an ext4 superblock ends with its own CRC-32C, so all ext4 superblocks
+/// have the same CRC.
 fn hash(data: &[u8]) -> u64 {
     let words = data.chunks_exact(8).filter_map(<[u8]>::first_chunk);
     match words.fold(0, |hash, word| {
@@ -42,7 +43,8 @@ fn hash(data: &[u8]) -> u64 {
     }
 }
 
-/// Takes the `wanted` ones of `samples` from `disk`. After a failure it has none of those.
+/// Reads the `wanted` sample pages from `disk`, and stores their hashes in `samples`. After a failure, all the wanted
+/// entries are zero, which means no hash.
 pub(super) async fn take<P: Platform>(
     disk: &P::Disk,
     samples: &mut [u64; SAMPLES],
@@ -68,7 +70,8 @@ pub(super) async fn take<P: Platform>(
     Ok(())
 }
 
-/// Whether more of the `samples` outside `logged` speak against `disk` than for it.
+/// Whether `disk` appears to be a different disk: more of its pages differ from `samples` than match them. Ignores the
+/// `logged` samples, and matches of all-zero pages.
 pub(super) async fn contradict<P: Platform>(
     disk: &P::Disk,
     samples: &[u64; SAMPLES],

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The two things that tell a recovery what to replay: the superblock and the reservation key.
+//! Updates the log's superblock and the reservation key, which together tell a recovery what to replay.
 
 use super::log::{Log, Status};
 use super::samples::{self, Selection};
@@ -16,22 +16,23 @@ use crate::platform::{Disk, Platform};
 use crate::task::Finally;
 use crate::units::PAGE_SECTORS;
 
-/// Their only writer.
+/// The only writer of the superblock and, while the mirror is attached, of the reservation key.
 pub(super) struct SuperblockWriter<P: Platform> {
     mirror: Arc<P, Mirror<P>>,
     pub(super) aux: Arc<P, AuxDisk<P>>,
-    /// As last written, or as last attempted.
+    /// The superblock that was last written. The write may have failed.
     superblock: Superblock,
-    /// The last generation whose superblock was written for sure.
+    /// The last generation whose superblock is known to have been written.
     confirmed: u64,
-    /// Whether both copies are known to be as `superblock`.
+    /// Whether both copies on the device are known to equal `superblock`.
     is_written: bool,
-    /// Whether both copies are known to say that the disk needs none of the records.
+    /// Whether both copies are known to have the `unneeded` flag, which says that the disk needs none of the records.
     is_unneeded: bool,
 }
 
 impl<P: Platform> SuperblockWriter<P> {
-    /// For a device whose contents no longer matter, and whose superblock had this `sequence`.
+    /// Creates a writer for the device `aux`, whose contents may be overwritten. `sequence` is the sequence number of
+    /// the superblock that was found there, or zero.
     pub(super) fn new(mirror: &Arc<P, Mirror<P>>, aux: Arc<P, AuxDisk<P>>, sequence: u64) -> Self {
         let generation = P::random();
         Self {
@@ -64,12 +65,13 @@ impl<P: Platform> SuperblockWriter<P> {
         }
     }
 
-    /// Starts an empty log. The device is paused, so its writes stay durable without one.
+    /// Starts an empty log. The caller holds `Store::pause`, so each write is durable on completion without a log.
     pub(super) async fn begin(&mut self) -> Result<Arc<P, Log<P>>> {
         let flushed = self.mirror.destager.flush_to_backing().await;
         flushed.map_err(|_| CANNOT_DESTAGE)?;
         self.rekey(Need::Nothing).await?;
-        // A generation that never got as far as a record can be tried again.
+        // Choose a new generation, unless the last attempt failed to write its superblock. That generation has no
+        // records, so it can be used again.
         if self.superblock.generation == self.confirmed {
             self.superblock.generation = P::random();
         }
@@ -87,8 +89,9 @@ impl<P: Platform> SuperblockWriter<P> {
         Ok(log)
     }
 
-    /// Drops the records before `tail`, which are on the backing device. Returns `false` if the log
-    /// is no longer there.
+    /// Writes the new `tail` to the superblock, which drops the records before it. Their data must be durable on the
+    /// backing device. Also refreshes the `changed` samples. Returns `false` if the mirror device no longer holds this
+    /// log.
     pub(super) async fn move_tail(
         &mut self,
         tail: u64,
@@ -97,9 +100,9 @@ impl<P: Platform> SuperblockWriter<P> {
         self.sample(changed).await;
         self.revise().tail = tail;
         for copy in 0..Superblock::COPIES {
-            // A partner that has restarted has lost the records. With both copies written to it, it
-            // would pass for a good log that is empty. So each copy is preceded by a look, and a
-            // restart at any moment leaves at least one of them blank.
+            // A partner that has restarted has lost the records. If both copies were then written, its device would
+            // look like a valid, empty log. So read the superblocks before writing each copy. A restart at any moment
+            // then leaves at least one copy blank.
             match self.watch().probe().await {
                 Probe::Ours => self.write(copy).await?,
                 Probe::Unknown => return Err(Fault::NoMemory),
@@ -110,7 +113,8 @@ impl<P: Platform> SuperblockWriter<P> {
         Ok(true)
     }
 
-    /// Reads the `changed` samples again, if the disk needs any. One that cannot be read is left out.
+    /// Hashes the `changed` sample pages again, if the disk has no unique identifier. If the read fails, the superblock
+    /// has no hashes for those pages.
     async fn sample(&mut self, changed: Selection) {
         let disk = &self.mirror.store.disk;
         if changed != 0 && !disk.has_identifier() {
@@ -118,7 +122,7 @@ impl<P: Platform> SuperblockWriter<P> {
         }
     }
 
-    /// Both copies have been written.
+    /// Records that both copies have been written, and publishes their flags.
     fn confirm(&mut self) {
         (self.is_written, self.is_unneeded) = (true, self.superblock.unneeded);
         (self.mirror.store.io_state).change(|now| now.log_is_unneeded = self.superblock.unneeded);
@@ -126,17 +130,19 @@ impl<P: Platform> SuperblockWriter<P> {
         self.mirror.state_changed.notify();
     }
 
-    /// Whether no recovery would replay the log. A partner's may be read by a release that does not know the flag.
+    /// Whether the `unneeded` flag guarantees that no recovery will replay the log. It does not for a remote mirror,
+    /// because the partner may run an older release that does not know the flag.
     pub(super) fn is_harmless(&self) -> bool {
         self.is_unneeded && !self.aux.disk.is_remote()
     }
 
-    /// The tail that a superblock may have.
+    /// The newest tail that may be in a superblock on the device. The write of that superblock may have failed.
     pub(super) fn tail(&self) -> u64 {
         self.superblock.tail
     }
 
-    /// Whether the superblock has to be written again, although the tail need not move.
+    /// Whether the superblock must be rewritten even if the tail does not move: its last write failed, the disk has
+    /// shrunk, or a flag has changed.
     pub(super) fn is_outdated(&self) -> bool {
         let (store, own) = (&self.mirror.store, &self.superblock);
         let now = store.io_state.get();
@@ -145,7 +151,8 @@ impl<P: Platform> SuperblockWriter<P> {
             || (own.unneeded, own.hibernating) != (now.writes_through(), now.hibernating)
     }
 
-    /// Says that the disk is whole, and the mirror device free.
+    /// Records that the disk is up to date and that the mirror device is free: changes the key to `Need::Nothing`, and
+    /// marks the log as closed.
     pub(super) async fn close(&mut self) -> Result {
         self.rekey(Need::Nothing).await?;
         self.superblock.closed = true;
@@ -154,7 +161,7 @@ impl<P: Platform> SuperblockWriter<P> {
         Ok(())
     }
 
-    /// Changes what the key says, if there is one.
+    /// Changes the reservation key to encode `need`, if this node has a key.
     pub(super) async fn rekey(&self, need: Need) -> Result {
         let mirror = &*self.mirror;
         let changed = mirror.store.fencing.change(&mirror.store.disk, need).await;
@@ -164,10 +171,12 @@ impl<P: Platform> SuperblockWriter<P> {
             .map_err(|_| Kind::Io.because("the reservation key could not be changed"))
     }
 
-    /// The superblock, as its next update.
+    /// Prepares the next update of the superblock: increments the sequence number, and refreshes the flags and the
+    /// disk's size.
     fn revise(&mut self) -> &mut Superblock {
         self.is_written = false;
-        // Write-back stays off from now until a superblock without this flag is confirmed.
+        // If this update sets `unneeded`, write-back caching stays off from now until both copies have been written
+        // without that flag.
         (self.superblock.unneeded, self.superblock.hibernating) =
             self.mirror.store.io_state.change(|now| {
                 now.log_is_unneeded |= now.writes_through();
@@ -179,7 +188,7 @@ impl<P: Platform> SuperblockWriter<P> {
         &mut self.superblock
     }
 
-    /// Writes one copy after the other, so that a crash leaves a good one.
+    /// Writes the two copies one after the other, so that a crash leaves at least one of them valid.
     async fn write_both(&mut self) -> Result {
         self.revise();
         for copy in 0..Superblock::COPIES {

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The thread that looks after a mirror: checkpoints while it works, and the way out when it fails.
+//! The mirror's thread. It takes checkpoints while the mirror works, and recovers when the mirror fails.
 //!
-//! A log that has missed a write must not be replayed once that write is acknowledged. So when the
-//! mirror is lost, writers wait while everything is destaged and the log is disowned: by changing
-//! the reservation key, by overwriting its superblock, or by the operator's promise. An orderly
-//! detach takes the same way.
+//! Once a write that is missing from a log has been acknowledged, that log must never be replayed. So when the mirror
+//! is lost, writers wait while all dirty data is destaged and the log is invalidated. A log is invalidated by a change
+//! of the reservation key, by overwriting its superblock, or by the operator's promise not to replay it. An orderly
+//! detach follows the same steps.
 
 use super::checkpoints::{Checkpoint, Checkpoints};
 use super::log::{Log, Status};
@@ -28,7 +28,7 @@ pub(super) struct Supervisor<P: Platform> {
 }
 
 impl<P: Platform> Supervisor<P> {
-    /// Begins a log, and starts the thread.
+    /// Starts a new log and the supervisor thread.
     pub(super) async fn start(
         mirror: &Arc<P, Mirror<P>>,
         mut superblock_writer: SuperblockWriter<P>,
@@ -36,7 +36,7 @@ impl<P: Platform> Supervisor<P> {
         let aux = superblock_writer.aux.clone();
         let _pause = mirror.store.pause().await;
         let log = superblock_writer.begin().await?;
-        // A request to detach the last mirror does not apply to this one.
+        // Complete any detach request that is left from the previous mirror, so that it does not detach this one.
         if let Some(ticket) = mirror.departures.waiting() {
             mirror.departures.serve(ticket);
         }
@@ -63,13 +63,13 @@ impl<P: Platform> Supervisor<P> {
             self.supervise(log).await;
             next = self.recover_from_failure().await;
         }
-        // The mirror device is free again before anybody is told.
+        // Release the mirror device before announcing that the mirror is detached.
         drop(self);
         mirror.install(MirrorState::None, None, None);
     }
 
-    /// Keeps `log` going until it fails or is to be detached. Afterwards it is void, and no change
-    /// is being made.
+    /// Runs checkpoints and the heartbeat for `log` until it fails or the mirror is to be detached. On return, the log
+    /// takes no more records, and all changes that began while it was open have been made.
     async fn supervise(&mut self, log: Arc<P, Log<P>>) {
         let watch = self.superblock_writer.watch();
         let (mirror, checkpoints) = (self.mirror.clone(), Checkpoints::new());
@@ -80,7 +80,8 @@ impl<P: Platform> Supervisor<P> {
         );
         let trouble = run_until(watch.until_failure(&log), interruption);
         let trouble = {
-            // Dropping a checkpoint waits for its flush, which may hang. So the writers are told first.
+            // Dropping a checkpoint's future waits for its flush, which may hang. So keep the future alive until the
+            // writers have been told of the failure.
             let mut work = pin!(run_until(trouble, self.checkpoints(&log, &checkpoints)));
             let trouble = work.as_mut().await;
             if store.io_state.get().fenced {
@@ -98,7 +99,7 @@ impl<P: Platform> Supervisor<P> {
         }
         self.mirror.store.quiesce_requests().await;
 
-        // The lanes end at once, unless the mirror hangs.
+        // Wait for the log's I/O slots to exit. They do so at once, unless the mirror hangs.
         let wait = match self.mirror.is_leaving() {
             true => self.mirror.timeout(),
             false => 10 * MILLISECOND,
@@ -111,8 +112,8 @@ impl<P: Platform> Supervisor<P> {
         before::<P, _>(Some(P::now().saturating_add(wait)), quiet).await;
     }
 
-    /// Moves the tail behind the destager, and urges that on when the log needs room. Ends when the
-    /// mirror is to be detached.
+    /// Advances the log's tail as the destager makes progress, and forces destaging when the log needs space. Returns
+    /// when the mirror is to be detached.
     async fn checkpoints(&mut self, log: &Log<P>, checkpoints: &Checkpoints<P>) {
         let mirror = self.mirror.clone();
         while !mirror.is_leaving() {
@@ -136,7 +137,8 @@ impl<P: Platform> Supervisor<P> {
         }
     }
 
-    /// Moves the tail to `checkpoint` or beyond.
+    /// Makes the writes before `checkpoint` durable on the backing device, and moves the tail at least that far.
+    /// Returns whether it succeeded.
     async fn checkpoint(
         &mut self,
         log: &Log<P>,
@@ -167,7 +169,8 @@ impl<P: Platform> Supervisor<P> {
         moved == Ok(true)
     }
 
-    /// Gets on without the void log. Ends with the next log, or with none once it is detached.
+    /// Destages and invalidates the failed log, and then waits for the mirror to come back. Returns the new log, or
+    /// `None` once the mirror is detached or the thread is stopped.
     async fn recover_from_failure(&mut self) -> Option<Arc<P, Log<P>>> {
         let mirror = self.mirror.clone();
         let is_fenced = || mirror.store.io_state.get().fenced;
@@ -210,8 +213,9 @@ impl<P: Platform> Supervisor<P> {
         }
     }
 
-    /// Makes the disk whole without the void log, if that is still there. Returns whether it is.
-    /// Writers that have waited for it `since` too long ago are failed.
+    /// Destages and flushes all dirty data, if the failed log has not been retired yet. Returns whether the disk is now
+    /// up to date without the log. Fails the waiting writers if destaging fails, or if the log failed (at `since`)
+    /// longer ago than [`Mirror::hold`] allows.
     async fn destage(&self, since: Nanos) -> bool {
         let Some(log) = self.mirror.log() else {
             return true;
@@ -223,7 +227,8 @@ impl<P: Platform> Supervisor<P> {
         flushed.is_ok()
     }
 
-    /// Retires the void log, if the key, its own superblock or the operator can keep it from being replayed.
+    /// Retires the failed log and enters the degraded state, if a replay of the log is ruled out: by changing the
+    /// reservation key, by the `unneeded` flag in its superblock, or by the operator's promise.
     async fn invalidate_log(&self) {
         let mirror = &*self.mirror;
         let Some(log) = mirror.log() else {
@@ -241,7 +246,7 @@ impl<P: Platform> Supervisor<P> {
         }
     }
 
-    /// Returns whether it was `from`.
+    /// Changes the renewal state to `to` if it is `from`, and returns whether it did.
     fn move_renewal(&self, from: Renewal, to: Renewal) -> bool {
         let renewal = &mut self.mirror.shared.lock().renewal;
         let matches = *renewal == from;

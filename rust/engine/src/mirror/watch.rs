@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding out that the mirror, or the disk, is no longer this node's.
+//! The heartbeat, which detects that the mirror has failed, or that another node has taken over the log or the disk.
 
 use super::log::{Log, Status};
 use super::Mirror;
@@ -11,20 +11,20 @@ use crate::platform::{Disk, Platform};
 use crate::task::{run_until, sleep};
 use crate::units::{Nanos, SECOND};
 
-/// How often the mirror is asked whether it still has the log, or is back.
+/// The interval between probes, which check that the mirror still has the log, or whether a lost mirror is back.
 pub(super) const HEARTBEAT: Nanos = SECOND;
 
-/// What a look at the superblock showed.
+/// The result of reading the mirror's superblocks.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Probe {
     Ours,
-    /// The partner has restarted.
+    /// The device has lost its contents, because the partner has restarted.
     Blank,
-    /// Another node has recovered the log.
+    /// The device holds another log for the same disk, so another node has taken over.
     TakenOver,
-    /// No answer, or somebody else's data.
+    /// The read failed or timed out, or the device holds other data.
     Unusable,
-    /// This machine had no memory to ask with.
+    /// The probe could not allocate memory, so it says nothing about the mirror.
     Unknown,
 }
 
@@ -41,7 +41,7 @@ impl<P: Platform> Watch<P> {
         let is_ours = |log: &Superblock| self.generations.contains(&log.generation);
         match AuxDisk::contents(&self.aux, self.mirror.timeout()).await {
             Ok(Contents::Log(log)) if is_ours(&log) => Probe::Ours,
-            // The partner restarted during a checkpoint.
+            // One superblock is blank, so the partner restarted during a checkpoint.
             Ok(Contents::HalfLog(log)) if is_ours(&log) => Probe::Blank,
             Ok(Contents::Log(log) | Contents::HalfLog(log))
                 if log.identity == self.mirror.store.disk.identity() =>
@@ -54,8 +54,8 @@ impl<P: Platform> Watch<P> {
         }
     }
 
-    /// Looks at a mirror that has been lost, unless a transfer could still land on it, and at the
-    /// reservation.
+    /// Probes a lost mirror, and checks the reservation. Reports `Unusable` without probing if this node is fenced, or
+    /// if an abandoned transfer could still reach the mirror.
     pub(super) async fn examine(&self) -> Probe {
         let mut probe = Probe::Unusable;
         if !self.mirror.store.io_state.get().fenced {
@@ -67,7 +67,8 @@ impl<P: Platform> Watch<P> {
         probe
     }
 
-    /// Finds out whether another node has the disk, and if so stops all I/O.
+    /// Checks whether another node has taken over the disk or the log, and if so stops all I/O. Returns whether this
+    /// node is fenced.
     async fn is_fenced(&self, probe: Probe) -> bool {
         let mirror = &*self.mirror;
         let lost = mirror.store.fencing.is_lost(&mirror.store.disk).await;
@@ -77,7 +78,7 @@ impl<P: Platform> Watch<P> {
         mirror.store.io_state.get().fenced
     }
 
-    /// Ends when the log can no longer be trusted, with the cause unless the node was fenced.
+    /// Runs the heartbeat until the log can no longer be trusted. Returns the cause, or `None` if this node was fenced.
     pub(super) async fn until_failure(&self, log: &Log<P>) -> Option<&'static str> {
         let mirror = &*self.mirror;
         let heartbeat = async {

@@ -1,8 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Probabilities, learnt from recent outcomes.
+//! Estimates the probability that a prediction is right, from recent outcomes.
 
-/// A probability, in 65,536ths.
+/// A fixed-point probability, in units of 1/65,536.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Probability(u32);
 
@@ -13,17 +13,17 @@ impl Probability {
         Self(Self::CERTAIN.0 * percent / 100)
     }
 
-    /// The chance of both.
+    /// The product of the two probabilities.
     #[inline]
     pub(super) fn and(self, other: Self) -> Self {
         Self((u64::from(self.0).wrapping_mul(other.0.into()) >> 16) as u32)
     }
 }
 
-/// Trials and successes are halved at this many trials.
+/// When the number of trials reaches this value, both counts are halved, so that old outcomes fade.
 const MEMORY: u16 = 256;
 
-/// How often something has come true lately.
+/// The recent success rate of one kind of prediction.
 #[derive(Clone, Copy)]
 pub(super) struct Accuracy {
     trials: u16,
@@ -31,12 +31,12 @@ pub(super) struct Accuracy {
 }
 
 impl Accuracy {
-    /// What is believed before there is any experience.
+    /// Creates an estimate with a prior of `successes` out of `trials`.
     pub(super) const fn assuming(successes: u16, trials: u16) -> Self {
         Self { trials, successes }
     }
 
-    /// Counts a trial, which is a failure until [`Accuracy::succeed`] says otherwise.
+    /// Counts a trial. It counts as a failure unless [`Accuracy::succeed`] is called for it.
     #[inline]
     pub(super) fn attempt(&mut self) {
         if self.trials >= MEMORY {

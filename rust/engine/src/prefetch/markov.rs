@@ -2,12 +2,12 @@
 
 //! CluMP, the clustered Markov chain of Jung, Lee and Jo.
 //!
-//! It goes beyond the paper in three ways. A successor is the extent that was read, not a fixed
-//! window. The successors of successors are followed too. And a prediction is followed only as far
-//! as its kind has lately been right.
+//! This version extends the paper in three ways. A successor is the extent that was read, not a fixed window. The chain
+//! is followed for several steps, to the successors of successors. And it is followed only as far as predictions of the
+//! same kind have recently been accurate.
 //!
-//! Random reads fill the table with rows that never predict anything. Once that has happened, only a
-//! sample of the chunks is learnt, until predictions from the sample come true.
+//! Random reads fill the table with rows that never predict anything. Once that has happened, the chain is trained on
+//! only 1 in 16 chunks, until predictions from that sample turn out right.
 
 use super::accuracy::{Accuracy, Probability};
 use super::table::{Place, Row, Table};
@@ -16,20 +16,21 @@ use crate::invariant::must;
 use crate::{platform::Platform, units::mix};
 use core::ops::Range;
 
-/// The least chance of being read next that an extent is fetched for. Many that are not next are
-/// read soon after.
+/// An extent is prefetched if its probability of being read next is at least this. The threshold is low because many
+/// predicted extents that are not read next are read soon afterwards.
 const WORTHWHILE: Probability = Probability::percent(30);
-/// Runs of right predictions have the same odds from this length on.
+/// Runs of this many correct predictions or more share one accuracy estimate.
 const LONG_RUN: usize = 3;
-/// So have successors from this count on.
+/// Successors with this count or more share one accuracy estimate.
 const OFTEN: usize = 3;
-/// While learning does not pay, one chunk in this many is learnt.
+/// While the table is full and its predictions are rarely right, only one chunk in this many is used for training.
 const SAMPLE: u64 = 16;
-/// A right prediction pays for learning from this many reads.
+/// Each correct prediction subtracts this many reads from `unpaid`.
 const REWARD: usize = 8 * SAMPLE as usize;
 
-/// The kind of a prediction, as an index: by the run of right ones before it, by the count of its
-/// successor, and by whether that has a rival.
+/// Classifies the prediction of `row`, and returns an index into `accuracy`, or `None` if the row is empty. The class
+/// depends on the `run` of correct predictions before it, on the count of the best successor, and on whether the second
+/// successor has at least half that count.
 #[inline]
 fn kind(run: usize, row: &Row) -> Option<usize> {
     let [best, second, _] = row.0.map(|successor| successor.count() as usize);
@@ -43,11 +44,12 @@ pub(super) struct Markov<P: Platform> {
     shape: (u64, u64, [u64; 2]),
     /// The chunk of the last read, and its row.
     last: Option<(u64, Place)>,
-    /// The predictions in a row that were right.
+    /// The number of consecutive correct predictions, up to [`LONG_RUN`].
     run: usize,
-    /// The predictions ahead that have been passed on as guesses.
+    /// How many steps ahead of the last read have already been passed to the loader.
     predicted: u64,
-    /// The reads that right predictions have not paid for. It stops at the size of the table.
+    /// The reads used for training, minus [`REWARD`] for each correct prediction. It saturates at the number of
+    /// clusters in the table. If the table is also full then, training switches to sampling.
     unpaid: usize,
     accuracy: [Accuracy; (LONG_RUN + 1) * OFTEN * 2],
 }
@@ -68,13 +70,16 @@ impl<P: Platform> Markov<P> {
         }
     }
 
-    /// Starts afresh if the table does not suit `settings` and the `caps` of [`Table::new`].
+    /// Adapts the table to `settings` and to `caps`, which are as for [`Table::new`]. A change of the chunk size, the
+    /// cluster size or an explicit cap empties the table, and so does an automatic cap that falls below a quarter of
+    /// its old value.
     pub(super) fn fit(&mut self, settings: &Settings, caps: [u64; 2]) {
         let shape = (settings.chunk, settings.cluster, caps);
         if shape == self.shape {
             return;
         }
-        // The automatic caps follow the pool's size and members, which is no reason to forget.
+        // The automatic caps change with the pool's size and with the number of devices that share the pool. That is no
+        // reason to drop the table.
         let (chunk, cluster, [_, old_cap]) = self.shape;
         let [_, cap] = caps;
         if (chunk, cluster) == (settings.chunk, settings.cluster)
@@ -89,7 +94,7 @@ impl<P: Platform> Markov<P> {
         (self.shape, self.last, self.unpaid) = (shape, None, 0);
     }
 
-    /// Learns of a read, and guesses about `reach` pages at most.
+    /// Trains the chain on `read`, and predicts up to about `reach` pages.
     #[inline]
     pub(super) fn observe(
         &mut self,
@@ -117,7 +122,7 @@ impl<P: Platform> Markov<P> {
         }
     }
 
-    /// Scores the prediction of the row at `place`, and counts `read` there.
+    /// Records whether the row at `place` predicted `read`, and counts `read` as a successor in that row.
     #[inline]
     fn learn(&mut self, place: Place, read: &Range<u64>, shift: u32) {
         let row = must!(self.table.row(place));
@@ -138,7 +143,9 @@ impl<P: Platform> Markov<P> {
         }
     }
 
-    /// Follows the best successors from the row at `place`.
+    /// Follows the chain of most frequent successors from the row at `place`, and passes new predictions to
+    /// `load_prediction`. Stops at the configured depth, after `reach` pages, or when the probability is below
+    /// [`WORTHWHILE`].
     #[inline]
     fn follow(
         &mut self,
@@ -193,7 +200,7 @@ impl<P: Platform> Markov<P> {
             })
     }
 
-    /// Fills the row of `saved_row`, unless it has been learnt afresh or would displace another.
+    /// Restores `saved_row`, unless its row has been trained meanwhile, or allocating it would evict another cluster.
     pub(super) fn restore_row(&mut self, saved_row: &SavedRow, settings: &Settings) {
         let shift = settings.chunk.trailing_zeros();
         let chunk = saved_row.page >> shift;
@@ -204,7 +211,7 @@ impl<P: Platform> Markov<P> {
         };
         let row = place.and_then(|place| self.table.row(place));
         if let Some(row) = row.filter(|row| row.is_empty()) {
-            // Among equals, the one that is counted last comes first.
+            // Count the successors in reverse order, because among equal counts the most recent comes first.
             for (pages, count) in saved_row.successors.iter().flatten().rev() {
                 (0..*count).for_each(|_| row.count(pages, shift));
             }

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reading what will be asked for next.
+//! Predicts which pages will be read next.
 //!
-//! The manager shows a device's reads to its [`Predictor`], which passes guesses to a
-//! [`Loader`]. Each predictor keeps score of how often it would have been right, whether or not it
-//! was followed, and guesses only as far ahead as the odds stay good.
+//! The manager passes a device's reads to its [`Predictor`], which passes predictions to a [`Loader`]. Each prediction
+//! algorithm tracks how often it would have been right, whether or not its predictions were loaded, and predicts only
+//! as far ahead as that accuracy justifies.
 
 mod accuracy;
 mod markov;
@@ -18,42 +18,46 @@ use crate::text::choice;
 use core::{cell::Cell, ops::Range};
 use {markov::Markov, sequential::Sequential};
 
-/// The most pages that are guessed ahead at once are this share of the pool. It keeps them within
-/// the small queue of the policy until they are read.
+/// At most 1/16 of the pool is prefetched ahead at once. That keeps prefetched pages within the replacement policy's
+/// small queue until they are read.
 const REACH_SHARE: u64 = 16;
-/// The automatic cap on the tables of a pool's devices, in bytes for each page.
+/// The automatic memory cap for the Markov tables of all devices in a pool, in bytes per page of the pool.
 const TABLE_BYTES_PER_PAGE: u64 = 24;
-/// The least automatic cap of one table. Half of it is granted only to a table that proves useful.
+/// The lower bound on the automatic cap of one Markov table. A table gets the second half of this amount only after its
+/// predictions have proved right.
 const LEAST_TABLE_BYTES: u64 = 2 << 20;
-/// The reads after a guess for which another one is thought likely.
+/// For this many reads after a prefetch, another prefetch is considered likely. See [`Predictor::is_eager`].
 const EAGER_READS: u32 = 16;
-/// The same on a slow disk, where a late guess costs far more than waking the manager in vain.
+/// Replaces [`EAGER_READS`] on a slow disk, where a late prefetch costs far more than a needless wake-up of the
+/// manager.
 const ALERT_READS: u32 = 1024;
-/// The reads for which the guesses of the Markov chain stay urgent after a reader has overtaken one.
+/// After a reader has caught up with a prefetch, Markov prefetches stay urgent (at normal I/O priority) for this many
+/// reads.
 const URGENT_READS: u32 = 1024;
-/// The plain hits after a miss that the predictors are shown, if they are not and if they are
-/// eager. A load that hits anyway has no use for them, and does not pay for them.
+/// How many plain hits the predictors see after a miss or a hit on a prefetched page: 4 normally, and 256 if there was
+/// a prefetch within the last [`EAGER_READS`] reads. A plain hit is one that uses no prefetched page. A workload that
+/// hits anyway gains nothing from prediction, and so does not pay for it.
 const HITS_SHOWN: (u32, u32) = (4, 256);
-/// Wasted pages are forgiven at the rate of one for so many that are read.
+/// The debt for one wasted prefetched page is paid off by this many pages of any reads.
 const FORGIVENESS: i64 = 32;
-/// Pages that were used make up for later waste, up to this many times the reach. A guess is known
-/// to be wrong only when its page is evicted, and a burst of writes may evict many at once.
+/// Prefetched pages that were used offset later waste, up to this many times `reach` pages. A prediction is known to be
+/// wrong only when its page is evicted, and a burst of writes may evict many such pages at once.
 const SAVINGS: i64 = 4;
-/// A read that overtakes a prefetch has the disk read its pages twice. Guessing pauses so that this
-/// happens to at most one in so many of the pages that are read, beyond a first [`BACKOFF_GRACE`].
+/// Prefetch backoff. A read that races with a prefetch makes the disk read its pages twice. Prefetching pauses as
+/// needed to limit this to 1 in 16 of the pages read, after an allowance of [`BACKOFF_GRACE`] pages.
 const BACKOFF_SHARE: u64 = 16;
 const BACKOFF_GRACE: u64 = 512;
 
 choice! {
     /// The predictors in use.
     pub enum Mode {
-        /// None.
+        /// No prefetching.
         Off = "off",
-        /// Read-ahead for streams.
+        /// Read-ahead for sequential streams.
         Sequential = "sequential",
-        /// The reads that followed last time.
+        /// A Markov chain, which prefetches the reads that have followed the current read before.
         Markov = "markov",
-        /// Both.
+        /// Both `Sequential` and `Markov`.
         Both = "both",
     }
 }
@@ -64,19 +68,19 @@ impl Mode {
     }
 }
 
-/// What the operator has chosen. Sizes are in pages.
+/// The prefetch settings. Sizes are in pages unless stated otherwise.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) mode: Mode,
     pub(crate) readahead: u64,
-    /// A power of two.
+    /// The granularity of the Markov chain, which has one row per chunk. A power of two.
     pub(crate) chunk: u64,
-    /// In chunks; a power of two.
+    /// The number of chunks whose rows are allocated together. A power of two.
     pub(crate) cluster: u64,
-    /// In chunks; zero is the extent that was read last time.
+    /// The chunks to prefetch for each Markov prediction. Zero means the extent that was read there last time.
     pub(crate) window: u64,
     pub(crate) depth: u64,
-    /// In bytes; zero is automatic.
+    /// The memory cap of the Markov table, in bytes. Zero means automatic.
     pub(crate) memory: u64,
 }
 
@@ -92,28 +96,28 @@ impl Settings {
     };
 }
 
-/// What the Markov chain has learnt about one read.
+/// One row of the Markov chain, in the form in which it is saved and restored.
 pub(crate) struct SavedRow {
-    /// Where the read starts.
+    /// The first page of the row's chunk.
     pub(crate) page: u64,
-    /// The pages of the reads that have followed it, with their counts. The likeliest is first.
+    /// The page ranges of the reads that have followed a read of this chunk, with their counts. The likeliest is first.
     pub(crate) successors: [Option<(Range<u64>, u64)>; 3],
 }
 
-/// Loads what a predictor guesses.
+/// Loads the pages that a predictor expects to be read.
 pub(crate) trait Loader {
-    /// Whether it treats guesses by the length of their stream.
+    /// Whether [`Loader::load_prediction`] uses its `before` argument, so that the caller has to compute it.
     fn uses_stream_length(&self) -> bool;
 
-    /// Whether reading ahead of a long stream pays just now.
+    /// Whether read-ahead of long streams is currently worthwhile.
     fn reads_ahead(&self) -> bool;
 
-    /// Has the absent ones among `pages` loaded soon, for a stream that has had `before` pages.
-    /// Returns whether there were any. Those that are `urgent` go at ordinary priority.
+    /// Queues the uncached pages among `pages` for loading, and returns whether there were any. `before` is the length
+    /// of their stream so far, in pages. An `urgent` load has normal instead of idle I/O priority.
     fn load_prediction(&self, pages: Range<u64>, before: u64, urgent: bool) -> bool;
 }
 
-/// Takes the page numbers that a predictor expects to be read.
+/// A callback that receives the page ranges that a predictor expects to be read.
 trait PredictionSink: FnMut(Range<u64>) {}
 impl<F: FnMut(Range<u64>)> PredictionSink for F {}
 
@@ -122,20 +126,20 @@ pub(crate) struct Predictor<P: Platform> {
     settings: Settings,
     sequential: Sequential<P>,
     markov: Markov<P>,
-    /// The most pages to guess ahead.
+    /// The most pages to prefetch ahead.
     reach: u64,
-    /// Its share of the automatic cap, in bytes.
+    /// This device's share of the automatic memory cap for Markov tables, in bytes.
     table_share: u64,
-    /// The plain hits that it will still look at.
+    /// The number of further plain hits that the predictors will see. See [`HITS_SHOWN`].
     attention: u32,
-    /// The reads that it has seen since its last guess.
+    /// The number of reads seen since the last prediction that queued a load.
     since_prediction: u32,
-    /// The reads for which the guesses of the Markov chain will still be urgent.
+    /// The number of further reads for which Markov prefetches are urgent.
     urgency: u32,
-    /// Guessed pages that were evicted unread, less those that were read, in parts of
-    /// [`FORGIVENESS`]. The odds cannot tell that a right guess comes too early to last.
+    /// Prefetched pages that were evicted unread, minus those that were read, in units of 1/[`FORGIVENESS`] page. This
+    /// limits waste that the accuracy does not show: a correct prediction whose pages are evicted before they are read.
     debt: Cell<i64>,
-    /// The pages that were read twice, times [`BACKOFF_SHARE`], less all that have been read since.
+    /// The pages that were read twice, times [`BACKOFF_SHARE`], minus all pages that have been read since.
     backoff: u64,
 }
 
@@ -164,7 +168,7 @@ impl<P: Platform> Predictor<P> {
         self.fit_table();
     }
 
-    /// Adapts to a pool of `size` pages, which it shares with others to make `members`.
+    /// Sets the limits for a pool of `size` pages that is shared by `members` devices, including this one.
     pub(crate) fn fit(&mut self, size: u64, members: u64) {
         self.reach = size / REACH_SHARE;
         self.table_share = size * TABLE_BYTES_PER_PAGE / members.max(1);
@@ -181,7 +185,7 @@ impl<P: Platform> Predictor<P> {
         self.markov.fit(&self.settings, caps);
     }
 
-    /// Learns of a request.
+    /// Trains the predictors on a request, and passes any predictions to `loader`.
     #[inline]
     pub(crate) fn observe(&mut self, loader: &impl Loader, access: &Access) {
         let plain_hit = access.missed == 0 && access.prefetch_used == 0;
@@ -243,7 +247,8 @@ impl<P: Platform> Predictor<P> {
         };
     }
 
-    /// Any read wears a debt down, but only the use of guessed pages builds savings.
+    /// Updates `backoff` and `debt` for a read. Any read reduces a positive debt, but only the use of prefetched pages
+    /// can make the debt negative.
     #[inline]
     fn repay(&mut self, access: &Access) {
         let twice = u64::from(access.raced_prefetch) * u64::from(access.missed);
@@ -259,33 +264,33 @@ impl<P: Platform> Predictor<P> {
         self.debt.set(debt);
     }
 
-    /// The debt up to which it goes on guessing.
+    /// The largest `debt` at which prefetching continues.
     fn credit(&self) -> i64 {
         self.reach as i64 * FORGIVENESS
     }
 
-    /// What the Markov chain has learnt, each with its index, from the index `from` on.
+    /// The non-empty rows of the Markov chain, each with its index, starting at index `from`.
     pub(crate) fn saved_rows(&self, from: u64) -> impl Iterator<Item = (u64, SavedRow)> + '_ {
         self.markov.saved_rows(from, &self.settings)
     }
 
-    /// Gives the Markov chain what an earlier one had learnt.
+    /// Restores a row that was saved from an earlier Markov chain.
     pub(crate) fn restore_row(&mut self, saved_row: &SavedRow) {
         self.markov.restore_row(saved_row, &self.settings);
     }
 
-    /// Learns that a prefetched page was evicted unused.
+    /// Records that a prefetched page was evicted unused.
     pub(crate) fn wasted(&self) {
         self.debt
             .set((self.debt.get() + FORGIVENESS).min(2 * self.credit()));
     }
 
-    /// Whether it wants to see the next plain hit.
+    /// Whether the predictors need to see the next plain hit.
     pub(crate) fn observes_hits(&self) -> bool {
         self.attention != 0
     }
 
-    /// Whether the next read miss is likely enough to lead to a prefetch to be shown at once.
+    /// Whether the next read miss is likely to lead to a prefetch, so that it should wake the manager at once.
     pub(crate) fn is_eager(&self, loader: &impl Loader) -> bool {
         self.since_prediction < EAGER_READS
             || self.since_prediction < ALERT_READS && loader.reads_ahead()

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Read-ahead for interleaved streams.
+//! Read-ahead for interleaved sequential streams.
 //!
-//! A read that starts where a recent one ended continues its stream. How far to read ahead follows
-//! from how often streams of that many reads have gone on.
+//! A read that starts where a recent read ended continues that read's stream. The size of the read-ahead window depends
+//! on how often streams with the same number of reads have continued.
 
 use super::accuracy::{Accuracy, Probability};
 use super::PredictionSink;
@@ -13,35 +13,37 @@ use core::ops::Range;
 /// A stream is forgotten after this many other reads.
 const RECENT: usize = 64;
 const INDEX_BITS: u32 = 11;
-/// Streams have the same odds from this power of two of reads on.
+/// Streams of 2^`LONG` (64) reads or more share one accuracy estimate.
 const LONG: usize = 6;
-/// The least chance of being read that a page is fetched for: two to one. Random reads of a tiny
-/// area continue each other by accident, but less than half of the time.
+/// A page is read ahead if its probability of being read is at least this. Random reads within a tiny area look
+/// sequential by accident, but less than half of the time.
 const WORTHWHILE: Probability = Probability::percent(67);
-/// A stream is read ahead by at most this many times its length.
+/// The read-ahead window is at most this many times the stream's length so far.
 const RAMP: u64 = 4;
 
 #[derive(Clone, Copy, Default)]
 struct Stream {
-    /// The page after its last read; zero if there is no such stream.
+    /// The page after the stream's last read. Zero marks an unused entry.
     end: u64,
-    /// The page after those that have been guessed.
+    /// The page after the last one that has been read ahead.
     ahead: u64,
-    /// It is read further ahead once `end` gets here.
+    /// The next read-ahead starts when `end` reaches this page.
     refill_at: u64,
     reads: u64,
     pages: u64,
-    /// Whether its reader has caught up with its read-ahead, which is urgent from then on.
+    /// Whether the reader has caught up with the read-ahead. From then on, read-ahead has normal instead of idle I/O
+    /// priority.
     is_urgent: bool,
 }
 
 pub(super) struct Sequential<P: Platform> {
-    /// The streams of the latest reads, in a ring.
+    /// The streams of the latest reads, in a ring buffer.
     recent: Vec<P, Stream>,
     newest: usize,
-    /// From the hash of a stream's end to its likely place in `recent`.
+    /// Maps the hash of a stream's `end` to the stream's index in `recent`. An entry may be stale, so lookups verify
+    /// it.
     index: Vec<P, u8>,
-    /// That a stream has another read, by the logarithm of those that it has had.
+    /// The probability that a stream continues with another read, indexed by log2 of its number of reads so far.
     accuracy: [Accuracy; LONG + 1],
 }
 
@@ -73,7 +75,7 @@ impl<P: Platform> Sequential<P> {
         (self.recent.get(place)?.end == end && end != 0).then_some(place)
     }
 
-    /// The pages so far of the stream that a read from `page` on continues.
+    /// The length in pages of the stream that a read starting at `page` continues, or zero if there is none.
     #[inline]
     pub(super) fn pages_before(&self, page: u64) -> u64 {
         let place = self.continued_by(page);
@@ -83,12 +85,12 @@ impl<P: Platform> Sequential<P> {
 
     #[inline]
     fn continued_by(&self, page: u64) -> Option<usize> {
-        // Unaligned reads share a page with the one before.
+        // An unaligned read starts in the last page of the previous read.
         self.ending_at(page).or_else(|| self.ending_at(page + 1))
     }
 
-    /// Learns of a read that `boosts_prefetch` or not, and guesses at most `reach` pages beyond it. `load_prediction` is also
-    /// told whether they are urgent.
+    /// Adds `read` to its stream, and predicts at most `reach` pages beyond it. `boosts_prefetch` makes the stream
+    /// urgent. `load_prediction` receives the predicted pages, and whether they are urgent.
     #[inline]
     pub(super) fn observe(
         &mut self,
@@ -122,7 +124,7 @@ impl<P: Platform> Sequential<P> {
         }
     }
 
-    /// Notes that a stream which had `reads` has had another.
+    /// Updates the accuracy estimates for a stream that has continued after `reads` reads.
     #[inline]
     fn score(&mut self, reads: u64) {
         if let Some(accuracy) = self.accuracy.get_mut(class(reads)).filter(|_| reads != 0) {
@@ -151,8 +153,9 @@ impl<P: Platform> Sequential<P> {
             return;
         }
         let step = stream.pages.div_ceil(stream.reads);
-        // Fetching a part of the next read would make two commands of it, and it would still wait.
-        // Unaligned reads count one page more than they move on.
+        // Do not read ahead if the next read would not fit within `reach`. Prefetching part of it would split it into
+        // two commands, and the reader would still wait. Allow one extra page, because an unaligned read touches one
+        // page more than it advances.
         if step > reach + 1 {
             return;
         }
@@ -164,7 +167,7 @@ impl<P: Platform> Sequential<P> {
         let window = (steps * step).min(reach);
         let pages = stream.ahead.max(stream.end)..stream.end + window;
         if !pages.is_empty() {
-            // Half a window at a time makes for large transfers that still come early.
+            // Refill when half of the window has been consumed. The transfers are then large, but still early enough.
             (stream.ahead, stream.refill_at) = (pages.end, pages.end - window / 2);
             load_prediction(pages);
         }

@@ -9,15 +9,16 @@ use crate::platform::Platform;
 use crate::units::PAGE_SIZE;
 use core::ops::Range;
 
-/// Rows come in allocations of a page.
+/// The rows per slab. A slab is one allocation of up to a page.
 const SLAB_ROWS: usize = PAGE_SIZE / size_of::<Row>();
-/// What a cluster costs in the map, whose two arrays the allocator may round up to twice their size.
+/// The bytes per cluster in the map. Doubled, because the allocator may round the map's two arrays up to twice their
+/// size.
 const MAP_BYTES: u64 = 2 * 20;
-/// Keeps each array of the map small enough to allocate and to copy in passing.
+/// Keeps each array of the map small enough to be allocated and copied without a long stall.
 const MAX_CLUSTERS: u64 = 1 << 22;
 
-/// A read that has followed a chunk: its first page, its length and how often, from the high bits
-/// to the low ones.
+/// A read that has followed a read of some chunk. From the high bits to the low bits: its first page, its length in
+/// pages (9 bits), and a count of how often it followed (2 bits).
 #[derive(Clone, Copy, Default)]
 pub(super) struct Successor(u64);
 
@@ -55,7 +56,7 @@ impl Row {
         best.count() == 0
     }
 
-    /// Counts `read` as a successor. A new one takes the last place. Reads are the same successor
+    /// Counts `read` as a successor. A new successor replaces the last of the three. Two reads are the same successor
     /// if they start in the same chunk of `1 << shift` pages.
     #[inline]
     pub(super) fn count(&mut self, read: &Range<u64>, shift: u32) {
@@ -84,26 +85,27 @@ impl Row {
     }
 }
 
-/// Where a row is. It is good until the next [`Table::allocate`].
+/// The index of a row. It is valid until the next [`Table::allocate`].
 #[derive(Clone, Copy)]
 pub(super) struct Place(usize);
 
 pub(super) struct Table<P: Platform> {
-    /// Whether each cluster has been used again since the hand passed. Its slot locates its rows.
+    /// Maps each cluster number to its CLOCK reference bit, which says that the cluster has been used again since the
+    /// hand passed. The entry's slot in the map determines where the cluster's rows are.
     clusters: Map<P, bool>,
-    /// The most clusters for now.
+    /// The most clusters that the lower cap allows, or `usize::MAX` after [`Table::raise_cap`].
     limit: usize,
     slabs: Vec<P, Vec<P, Row>>,
     /// A cluster has `1 << shift` rows.
     shift: u32,
-    /// The slot of the next candidate for recycling.
+    /// The CLOCK hand: the slot of the next candidate for eviction.
     hand: u32,
     growth: Backoff,
 }
 
 impl<P: Platform> Table<P> {
-    /// An empty table for clusters of `1 << shift` chunks. It stays within the first of `caps`, in
-    /// bytes, and after [`Table::raise_cap`] within the second.
+    /// Creates an empty table for clusters of `1 << shift` chunks. Its memory stays within `caps[0]` bytes, or within
+    /// `caps[1]` after [`Table::raise_cap`].
     pub(super) fn new(shift: u32, caps: [u64; 2]) -> Self {
         let [limit, most] = Self::clusters_within(shift, caps);
         Self {
@@ -117,7 +119,8 @@ impl<P: Platform> Table<P> {
     }
 
     fn clusters_within(shift: u32, caps: [u64; 2]) -> [usize; 2] {
-        // Slabs have some slack and a directory, and the last is partly used.
+        // Add a byte per row for the unused end of each slab and for the list of slabs, and leave two pages because the
+        // last slab is only partly used.
         let cluster_bytes = ((size_of::<Row>() as u64 + 1) << shift) + MAP_BYTES;
         let fitting = |bytes: u64| bytes.saturating_sub(2 * PAGE_SIZE as u64) / cluster_bytes;
         caps.map(|bytes| fitting(bytes).min(MAX_CLUSTERS) as usize)
@@ -129,7 +132,8 @@ impl<P: Platform> Table<P> {
         if self.limit != usize::MAX {
             self.limit = limit;
         }
-        // The map reuses the slot that came free last, so those in use stay the first ones.
+        // Remove the highest slots first. The map reuses the slot that was freed last, so the slots in use stay
+        // contiguous from 0.
         for slot in (self.limit.min(most)..self.clusters.len()).rev() {
             self.clusters.remove(slot as u32);
             self.clear(slot as u32);
@@ -144,13 +148,13 @@ impl<P: Platform> Table<P> {
         self.limit = usize::MAX;
     }
 
-    /// The clusters that it has.
+    /// The number of clusters in the table.
     #[inline]
     pub(super) fn clusters(&self) -> usize {
         self.clusters.len()
     }
 
-    /// Whether a new cluster takes the place of another.
+    /// Whether adding a cluster would evict another.
     #[inline]
     pub(super) fn is_full(&self) -> bool {
         self.clusters.is_full() || self.clusters.len() >= self.limit
@@ -186,7 +190,8 @@ impl<P: Platform> Table<P> {
         Some(self.place(slot, chunk))
     }
 
-    /// The row of `chunk`, unless there is no memory for its cluster.
+    /// Returns the row of `chunk`, and allocates its cluster if necessary. Returns `None` if there is no memory for the
+    /// cluster.
     #[inline]
     pub(super) fn allocate(&mut self, chunk: u64) -> Option<Place> {
         if let Some((slot, _)) = self.clusters.find(chunk >> self.shift) {
@@ -202,7 +207,7 @@ impl<P: Platform> Table<P> {
         Some(self.place(slot, chunk))
     }
 
-    /// Frees a cluster that has not been used lately.
+    /// Evicts a cluster that has not been used recently, by the CLOCK algorithm.
     #[inline]
     fn recycle(&mut self) {
         loop {
@@ -229,7 +234,7 @@ impl<P: Platform> Table<P> {
         }
     }
 
-    /// Makes sure of the rows for one more cluster.
+    /// Allocates slabs until there are rows for one more cluster.
     fn grow(&mut self) -> Result {
         while self.slabs.len() * SLAB_ROWS < (self.clusters.len() + 1) << self.shift {
             let add_slab = || self.slabs.push(Vec::filled(SLAB_ROWS, Row::default())?);

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which media an evicted page is worth a write to.
+//! The tier's admission policy, which decides the media that an evicted page may be written to.
 //!
-//! RAM takes any page. Compressed RAM takes those that look as if they compress. Flash wears out, so
-//! it takes a page only once that has shown reuse, and only so many in a day.
+//! By default, RAM takes any page. Compressed RAM takes the pages that look compressible. Flash wears out, so it takes
+//! only pages that have been reused, and only up to a daily limit if one is set.
 
 use super::index::MEDIA;
 use super::Shared;
@@ -12,26 +12,26 @@ use crate::text::choice;
 use crate::units::{Nanos, PageKey, PageNo, PAGE_SIZE, SECOND};
 
 const DAY: Nanos = 24 * 3600 * SECOND;
-/// The bytes of a page that are looked at, and the most different values among them that promise a
-/// gain. Random bytes have about 221, and text has under 100.
+/// The compressibility test samples 512 bytes of a page, and passes if they have at most 200 distinct values. Random
+/// data has about 221, and text has under 100.
 const SAMPLE: usize = 512;
 const MOST_VALUES: u32 = 200;
 
 choice! {
-    /// Which pages the members take.
+    /// Which pages the tier devices take (`tier_admit`).
     pub(crate) enum Admit {
-        /// Flash takes those that have shown reuse, and RAM takes all.
+        /// Flash takes only pages that have been reused, and RAM takes all pages.
         Auto = "auto",
         All = "all",
         Reused = "reused",
     }
 }
 
-/// What the operator has set.
+/// The admission settings.
 #[derive(Clone, Copy)]
 pub(crate) struct Settings {
     pub(crate) admit: Admit,
-    /// The most bytes that the flash members together take in a day; zero is no limit.
+    /// The most bytes that are written to all flash devices together in 24 hours. Zero means no limit.
     pub(crate) daily_bytes: u64,
 }
 
@@ -46,7 +46,8 @@ impl Settings {
     }
 }
 
-/// What flash has taken in the present day, which began with its first page.
+/// The bytes written to flash in the current 24-hour period. A period starts with the first write after the previous
+/// period has ended.
 #[derive(Default)]
 pub(super) struct Wear {
     day_end: Nanos,
@@ -71,7 +72,8 @@ impl Wear {
 pub(super) type Candidates = [Option<Medium>; MEDIA];
 
 impl<P: Platform> Shared<P> {
-    /// The offers for `page`, which may be known to be `reused`.
+    /// Returns the media that have a healthy device and would admit `page`. The page counts as reused if `reused` is
+    /// set, or if the ghost list shows that it has been evicted before.
     pub(super) fn candidates(
         &mut self,
         settings: Settings,
@@ -95,7 +97,7 @@ impl<P: Platform> Shared<P> {
     }
 }
 
-/// Withdraws the offer of compressed RAM if `data` looks random.
+/// Removes compressed RAM from `candidates` if `data` looks incompressible.
 pub(super) fn check_compression(candidates: &mut Candidates, data: &[u8]) {
     let looks_random = || {
         let mut seen = [0u64; 4];

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Comparing the pages of a saved index with the disk, in the background and in order of position.
+//! Compares the pages of a saved index with the backing device, in the background and in ascending page order.
 //!
-//! Nothing says whether the disk was written while a member was away, so such a page is not served before it
-//! has been compared. Meanwhile it is in the index, where any write finds and forgets it. The data itself is
-//! compared, since all pages that end with their own CRC have the same checksum.
+//! The disk may have been written while the tier device was detached, so a restored page is not served until it has
+//! been compared. Meanwhile the page is in the index, so that a write to it invalidates it. The check compares the data
+//! rather than checksums, because all pages that end with their own CRC have the same checksum.
 
 use super::read::Wanted;
 use super::slots::{DeviceSet, SlotId};
@@ -22,13 +22,13 @@ const MOST_SORTED: u64 = 1 << 21;
 const BATCH: usize = 128;
 
 impl<P: Platform> Tier<P> {
-    /// The pages that have yet to be compared.
+    /// The number of pages that have yet to be compared.
     pub(crate) fn unchecked(&self) -> u64 {
         self.with(|shared| Some(shared.index.unchecked(DeviceSet::ALL)))
             .unwrap_or(0)
     }
 
-    /// Starts the thread anew, for a member that has joined.
+    /// Starts or restarts the checker thread, after a tier device has been added.
     pub(super) async fn start_check(this: &Arc<P, Self>) -> Result {
         this.checker.stop().await;
         let tier = this.clone();
@@ -51,7 +51,7 @@ impl<P: Platform> Tier<P> {
                 };
                 same += count;
             }
-            // A member is out of service, or memory is short.
+            // A tier device is out of service, or memory is short. Retry in a second.
             if is_stuck {
                 self.checker
                     .idle(Some(P::now().saturating_add(SECOND)))
@@ -66,7 +66,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// The lowest page numbers that members in service have unchecked, in order.
+    /// Returns the lowest page numbers that are unchecked on healthy devices, sorted. There are at most about
+    /// [`MOST_SORTED`] of them.
     async fn first_unchecked(&self) -> Result<Vec<P, u64>> {
         let (count, devices) = (self
             .with(|shared| Some((shared.index.unchecked(shared.healthy), shared.healthy))))
@@ -98,8 +99,8 @@ impl<P: Platform> Tier<P> {
         Ok(pages)
     }
 
-    /// Takes those of `pages` into service that are the same on the disk, and forgets the others. Returns how
-    /// many are the same.
+    /// Compares `pages` with the disk. Those that match become available to reads, and the others are removed from the
+    /// index. Returns the number that match.
     async fn check(&self, pages: &[u64]) -> Result<u64> {
         let (disk, restores) = (&self.store.disk, self.with(|shared| Some(shared.restores)));
         let inside = pages
@@ -115,7 +116,8 @@ impl<P: Platform> Tier<P> {
         });
         let is_read = self.store.note_result(read.await).is_ok();
         for page in pages.iter().copied().map(PageNo) {
-            // A page that has been entered anew may have been written since the disk was read.
+            // Skip the page if another saved index has been loaded meanwhile. The page may have been written after the
+            // disk was read above, and then restored again from that index.
             let begin = |shared: &mut Shared<P>| {
                 (Some(shared.restores) == restores)
                     .then(|| shared.index.begin_check(page, shared.healthy))?

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Making room on a member in compressed RAM.
+//! Frees memory on a tier device that is compressed RAM (zram).
 //!
-//! It has more slots than memory, since nobody knows how well pages will compress. A write fails when
-//! the memory is used up, and only a discard gives some back. So each failure frees the next stretch
-//! of slots, going round. They are refilled in that order, so the oldest pages go first.
+//! Such a device has more slots than memory, because the compression ratio is not known in advance. A write fails when
+//! the memory is used up, and only a discard frees memory. So each failed write discards the next range of slots,
+//! wrapping around at the end. The slots are refilled in the same order, so the oldest pages are dropped first.
 
 use super::{slots::SlotId, Shared, Tier, CHUNK};
 use crate::auxiliary::{AuxDisk, Command};
@@ -13,12 +13,13 @@ use crate::platform::Platform;
 use crate::units::Extent;
 use core::ops::Range;
 
-/// The part of the slots that one failure frees, and the most.
+/// One failed write frees 1/`PART` of the slots that have ever been used, but at most `MOST` slots.
 const PART: u64 = 32;
 const MOST: u64 = 16384;
 
 impl<P: Platform> Shared<P> {
-    /// Frees the next few slots of `device`, and returns them. It stops at one that is being moved.
+    /// Frees up to `most` consecutive slots of `device`, starting at its `hand`, and returns their range. Stops at a
+    /// slot that a transfer owns, and skips that slot on the next call.
     fn free_run(&mut self, device: usize, most: u64) -> Option<Range<u64>> {
         let reach = self.index.device(device)?.reach();
         let start = self.device(device)?.hand.checked_rem(reach)?;
@@ -33,8 +34,8 @@ impl<P: Platform> Shared<P> {
 }
 
 impl<P: Platform> Tier<P> {
-    /// Gives back some memory of a healthy `device`. The caller keeps other writes away from it
-    /// meanwhile, so a freed slot is discarded before it gets new data.
+    /// Frees memory on a healthy `device` by discarding slots. The caller keeps other writes away from the device
+    /// meanwhile, so that a freed slot is discarded before it gets new data.
     pub(super) async fn make_room(&self, device: usize) -> Option<()> {
         let (aux, reach) = self.with(|shared| {
             let reach = shared.index.device(device)?.reach();

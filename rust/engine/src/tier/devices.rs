@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Adding, listing and removing members.
+//! Adding, listing and removing tier devices.
 
 use super::index::{Buckets, Index};
 use super::slots::{DeviceSet, SlotId, Slots, MAX_DEVICES, MAX_SLOTS};
@@ -19,18 +19,19 @@ use crate::task::{run_until, sleep, yield_now, Finally};
 use crate::text::{line, Choice, Out};
 use crate::units::{Nanos, MILLISECOND, PAGE_SIZE, SECOND};
 
-/// An upper bound on the index's memory.
+/// An upper bound on the index's memory per slot.
 const BYTES_PER_SLOT: u64 = 32;
-/// How long a healthy member gets for its last transfers, so that its disk is free when the
-/// command that removes it returns.
+/// How long a removal waits for a healthy device's last transfers, so that the device is closed when the command that
+/// removes it returns.
 const GRACE: Nanos = SECOND;
 const POLL: Nanos = 2 * MILLISECOND;
 
-/// Whether a member keeps its pages over an orderly stop.
+/// Whether a tier device keeps its pages across an orderly stop.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Persistence {
     Volatile,
-    /// They need no check if it was saved at the `trusted` stop.
+    /// The device's index is saved at a stop and restored at the next start. If the saved index has the stop ID
+    /// `trusted`, its pages need not be compared with the disk.
     Persistent {
         trusted: Option<u64>,
     },
@@ -78,7 +79,7 @@ impl<P: Platform> Tier<P> {
             hand: 0,
         };
         this.swap_device(device, &mut Some(entry), &mut slots);
-        // If this is interrupted, a probe empties the member and takes it into service.
+        // If this future is dropped, mark the device as corrupt. A probe then empties it and puts it into service.
         let undo = Finally(|| {
             let _ = this.preallocate(device, PREALLOCATED_SLOTS);
             this.set_condition(device, Condition::Corrupt);
@@ -100,13 +101,15 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Checks that a device may be overwritten and can give `count` slots.
+    /// Checks that `aux` may be overwritten, and that there is memory to index `count` slots. Returns what the device
+    /// held.
     async fn check_usable(&self, aux: &Arc<P, AuxDisk<P>>, count: u64) -> Result<Contents> {
         if count == 0 {
             return Err(Kind::NoSpace.because("a tier device must be larger than 1M"));
         }
         let contents = AuxDisk::contents(aux, COMMAND_TIMEOUT).await?;
-        // A saved index is good for this one start, even if the cache then runs without the member.
+        // Overwrite the header of a saved index now. The index is valid only for this start, even if adding the device
+        // fails and the cache runs without it.
         if let Contents::Tier(Some(_)) = contents {
             Self::label(aux, COMMAND_TIMEOUT).await?;
         }
@@ -126,7 +129,7 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Sets up for the first member.
+    /// Allocates the shared state and starts the tier's thread, when the first device is added.
     fn start(this: &Arc<P, Self>) -> Result {
         if this.shared.lock().is_some() {
             return Ok(());
@@ -149,12 +152,13 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Marks a device as a tier, over any log's superblocks and the header of any saved index.
+    /// Writes the tier label to the first two pages of `aux`, over any log superblocks or header of a saved index.
     pub(super) async fn label(aux: &Arc<P, AuxDisk<P>>, timeout: Nanos) -> Result {
         Ok(AuxDisk::write_header(aux, 0..Superblock::COPIES, tier::LABEL, timeout).await?)
     }
 
-    /// Puts a member in or takes one out. The caller drops the old one, outside the lock.
+    /// Installs or removes a tier device, by swapping it with `entry` and its slot table with `slots`. The caller drops
+    /// the old values, outside the lock.
     fn swap_device(
         &self,
         device: usize,
@@ -174,12 +178,12 @@ impl<P: Platform> Tier<P> {
             .unwrap_or(0)
     }
 
-    /// Fits the tables to so many `slots`. Requests go on meanwhile.
+    /// Resizes the hash table and the ghost list for a total of `slots`. Requests continue meanwhile.
     async fn resize(&self, slots: u64) -> Result {
-        // An earlier one may have been interrupted.
+        // An earlier resize may have been interrupted.
         self.finish_resize().await;
         let buckets = Buckets::new(slots)?;
-        // One byte for each slot, in whole pages.
+        // The ghost list takes one byte per slot, rounded up to whole pages.
         let mut evicted = Ghost::new(slots.next_multiple_of(PAGE_SIZE as u64))?;
         self.update(|shared| {
             shared.index.begin_resize(buckets);
@@ -209,10 +213,10 @@ impl<P: Platform> Tier<P> {
             .ok_or(Kind::NoDevice.because("that device is no member of the tier"))?;
         let set = |condition| self.set_condition(device, condition);
         let was_healthy = set(Condition::Leaving) == Some(Condition::Healthy);
-        // If this is interrupted, the member stays, and a probe brings it back.
+        // If this future is dropped, the device stays in the tier as failed, and a probe puts it back into service.
         let undo = Finally(|| _ = set(Condition::Failed));
         self.purge(device).await;
-        // Transfers give up their slots as soon as they notice.
+        // Transfers release their slots as soon as they see that the device is no longer healthy.
         while self.with(|shared| Some(shared.index.device(device)?.is_empty())) == Some(false) {
             sleep::<P>(POLL).await;
         }
@@ -221,13 +225,13 @@ impl<P: Platform> Tier<P> {
         }
         core::mem::forget(undo);
         self.swap_device(device, &mut None, &mut None);
-        // Too large a table only wastes memory.
+        // Ignore a failure to shrink: an oversized table only wastes memory.
         let _ = self.resize(self.capacity()).await;
         Ok(())
     }
 
-    /// Gives a healthy member time for its last transfers, and erases it unless it has been saved. Both are limited from when
-    /// the removal `began`.
+    /// Waits up to [`GRACE`] for a healthy device's last transfers, and then discards its data unless its index has
+    /// been saved. Both time limits count from `began`, the start of the removal.
     async fn shut_down_device(&self, device: usize, began: Nanos) {
         let deadline = began.saturating_add(GRACE);
         let is_alone = |shared: &mut Shared<P>| Some(shared.device(device)?.aux.is_unique());
@@ -240,7 +244,7 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Discards the data on the members that are RAM. The index has none of it.
+    /// Discards the data on the tier devices that are RAM or compressed RAM. The index must have no pages on them.
     pub(crate) async fn erase_memory(&self) {
         let began = P::now();
         for device in 0..MAX_DEVICES {
@@ -256,14 +260,14 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Forgets every page.
+    /// Removes every page from the index.
     pub(crate) async fn clear(&self) {
         for device in 0..MAX_DEVICES {
             self.purge(device).await;
         }
     }
 
-    /// Forgets the pages of one member.
+    /// Removes the pages of one device from the index.
     pub(super) async fn purge(&self, device: usize) {
         let mut next = 0;
         let mut forget_some = |shared: &mut Shared<P>| {
@@ -281,8 +285,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Stops, without waiting for a hung member. No request is running. If it `is_current`, the disk has
-    /// all that was written, durably, and nobody else writes to it.
+    /// Saves the persistent devices and shuts the tier down, without waiting for a hung device. No request may be
+    /// running. `is_current` says that all writes are durable on the disk, and that nothing else writes to it.
     pub(crate) async fn close(&self, is_current: bool) {
         self.worker.stop().await;
         self.save(is_current).await;
@@ -319,7 +323,7 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// What `tiers` has no columns for.
+    /// Prints the sysfs file `tier_media`, which has the details of each device that `tiers` has no columns for.
     pub(crate) fn show_media(&self, out: Out<'_>) {
         let row = |shared: &mut Shared<P>, device| {
             let entry = shared.device(device)?;

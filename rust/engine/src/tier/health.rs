@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking a member out of service when it fails, and back in when it has recovered.
+//! Takes a tier device out of service when it fails, and puts it back when it has recovered.
 
 use super::{slots::MAX_DEVICES, Shared, Tier, TierDevice};
 use crate::auxiliary::{AuxDisk, Contents, Fault};
@@ -14,24 +14,24 @@ use crate::task::{before, run_until};
 use crate::units::{Nanos, SECOND};
 
 const PROBE_INTERVAL: Nanos = SECOND;
-/// A member that keeps failing right after its return stays out for twice as long each time, up
-/// to this.
+/// The longest delay from a failure to the first probe. The delay starts at 1 s, and doubles each time that a device
+/// fails again during its probation.
 const MAX_REST: Nanos = 32 * SECOND;
-/// The hits after which a member that has returned counts as recovered.
+/// A device that is back in service is on probation until it has served this many hits.
 const PROBATION: u64 = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Condition {
     Healthy,
-    /// It is left alone until it passes a probe. Its pages may still be good.
+    /// The device gets no I/O until it passes a probe. Its pages may still be valid.
     Failed,
-    /// As `Failed`, and its pages are to be forgotten.
+    /// Like `Failed`, but the device's pages must be removed from the index before it returns.
     Corrupt,
-    /// As `Failed`, and it was last seen with other data in place of its header.
+    /// Like `Failed`, and the last probe found other data in place of the tier header.
     Foreign,
-    /// Its saved index is being read and checked.
+    /// The device is being added, and its saved index is being read and verified.
     Joining,
-    /// The operator is removing it.
+    /// The operator is removing the device, or the cache is stopping and will not save it.
     Leaving,
 }
 
@@ -41,18 +41,18 @@ impl Condition {
     }
 }
 
-/// How a member has behaved.
+/// The health and the statistics of a tier device.
 #[derive(Clone, Copy)]
 pub(super) struct Record {
     pub(super) condition: Condition,
     pub(super) hits: u64,
     pub(super) errors: u64,
-    /// The pages that have been sent to it, and those that it had when it joined.
+    /// The pages that have been written to the device. `restored` counts those loaded from its saved index.
     pub(super) written: u64,
     pub(super) restored: u64,
-    /// The number of hits at which its probation ends.
+    /// The value of `hits` at which the device's probation ends.
     trusted_at: u64,
-    /// The time from its last failure to the first probe.
+    /// The delay from the device's last failure to the first probe.
     rest: Nanos,
     next_probe: Nanos,
 }
@@ -71,7 +71,7 @@ impl Record {
 }
 
 impl<P: Platform> Shared<P> {
-    /// The member that is to be probed next, and when.
+    /// The time of the next probe, and the device that it is for. `None` if no device is out of service.
     fn next_probe(&self) -> Option<(Nanos, usize)> {
         let due = |device: usize| {
             let record = self.devices.get(device)?.as_ref()?.record;
@@ -87,7 +87,7 @@ impl<P: Platform> Tier<P> {
         self.with(|shared| shared.next_probe()).is_some()
     }
 
-    /// Changes a member's record, and lets everybody who waits on its condition know.
+    /// Applies `change` to a tier device, updates the set of healthy devices, and wakes the waiters of `changed`.
     pub(super) fn amend<T>(
         &self,
         device: usize,
@@ -104,15 +104,15 @@ impl<P: Platform> Tier<P> {
         result
     }
 
-    /// Puts a member in `condition`, and returns the one that it was in.
+    /// Sets the condition of a tier device, and returns its previous condition.
     pub(super) fn set_condition(&self, device: usize, condition: Condition) -> Option<Condition> {
         self.amend(device, |entry| {
             Some(core::mem::replace(&mut entry.record.condition, condition))
         })
     }
 
-    /// Moves `buffer` to or from slots that the caller owns. It gives up as soon as the member is
-    /// out of service, and takes it out if it fails or is late.
+    /// Reads or writes `buffer` at slots that the caller owns. Returns `None` as soon as the device is out of service.
+    /// Takes the device out of service if the transfer fails or times out.
     pub(super) async fn transfer(
         &self,
         device: usize,
@@ -135,7 +135,7 @@ impl<P: Platform> Tier<P> {
             Ok(buffer) => return Some(buffer),
             Err(Fault::NoMemory) => return None,
             Err(Fault::Io(IoError::Timeout)) => late,
-            // It is full.
+            // A failed write to compressed RAM means that the device is full, not that it is faulty.
             Err(Fault::Io(_)) if medium == Medium::Compressed && direction.is_write() => {
                 return None
             }
@@ -145,7 +145,7 @@ impl<P: Platform> Tier<P> {
         None
     }
 
-    /// Takes a member out of service.
+    /// Counts an error, and takes the device out of service in the condition `worse`.
     pub(super) fn fail(&self, device: usize, worse: Condition, why: &str) {
         self.store.count(&Section::enter(), Stat::TierErrors, 1);
         let now = P::now();
@@ -173,7 +173,7 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Probes the members that are out, for ever.
+    /// Probes each device that is out of service when its probe is due. Never returns.
     pub(super) async fn watch(&self) {
         let next = || self.with(|shared| shared.next_probe());
         loop {
@@ -186,7 +186,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Probes one member, and acts on the result unless something else has happened to it.
+    /// Probes one device and sets its condition from the result, unless the device has been replaced or has changed its
+    /// condition meanwhile.
     async fn examine(&self, device: usize) {
         let again = P::now().saturating_add(PROBE_INTERVAL);
         let out = self.with(|shared| {
@@ -227,7 +228,7 @@ impl<P: Platform> Tier<P> {
             .log(level, format_args!("tier member {name} {message}"));
     }
 
-    /// Returns `Healthy` or `Foreign`, or nothing if the member is still unwell.
+    /// Tests a device that is out of service. Returns `Healthy` or `Foreign`, or `None` if the device still fails.
     async fn probe(
         &self,
         device: usize,
@@ -237,8 +238,8 @@ impl<P: Platform> Tier<P> {
         if was == Condition::Corrupt {
             self.purge(device).await;
         }
-        // A write that was abandoned may still be on its way. If the member came back now, its slot
-        // could be given to another page, and the late write would then destroy that page's copy.
+        // An abandoned write may still be in flight. If the device returned to service now, the write's slot could be
+        // given to another page, and the late write would then destroy that page's copy.
         if !aux.is_quiet() {
             return None;
         }

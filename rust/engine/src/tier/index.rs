@@ -1,9 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which page is where in the tier: a hash table over the members' slots, and the order in which
-//! they are replaced.
+//! The tier's index: a hash table from page numbers to slots on the tier devices, and an LRU list for each medium.
 //!
-//! A slot takes 26 bytes, and its share of the buckets a little over 3.
+//! Each slot takes 26 bytes, plus a little over 3 bytes of hash buckets.
 
 use super::slots::{DeviceSet, Ends, Slot, SlotId, Slots, Stage, MAX_DEVICES};
 use crate::error::Result;
@@ -29,21 +28,22 @@ impl<P: Platform> Buckets<P> {
     }
 }
 
-/// The members of one medium. A page may be fit for only some media, so each has its own order.
+/// The tier devices of one medium. A page may be admitted to only some media, so each medium has its own LRU list.
 #[derive(Clone, Copy)]
 pub(super) struct Class {
     pub(super) devices: DeviceSet,
     pub(super) capacity: u64,
-    /// The spare slots, and then the stored ones by the time at which their pages left RAM.
+    /// The LRU list, in order of replacement: first the spare slots, and then the stored slots by the time when their
+    /// pages were evicted from RAM.
     order: Ends,
 }
 
-/// It allocates and frees nothing itself, because it lives under a spinlock.
+/// The index. It is used under a spinlock, so after its creation it never allocates or frees memory; its callers do.
 pub(super) struct Index<P: Platform> {
     devices: Vec<P, Option<Slots<P>>>,
-    /// The members that have a free slot.
+    /// The devices that have a free slot.
     vacant: DeviceSet,
-    /// The pages in the table.
+    /// The number of pages in the hash table.
     len: u64,
     buckets: Buckets<P>,
     /// While the table is resized: the old buckets, and how many of them have been moved.
@@ -67,7 +67,7 @@ impl<P: Platform> Index<P> {
         })
     }
 
-    /// Exchanges a member's slots for `slots`. Both are empty.
+    /// Swaps the slot table of `device` with `slots`. Neither table may have a slot in use.
     pub(super) fn swap_device(&mut self, device: usize, slots: &mut Option<Slots<P>>) {
         core::mem::swap(must!(self.devices.get_mut(device)), slots);
         self.vacant.set(device, false);
@@ -82,7 +82,7 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Gives a member the memory for more slots.
+    /// Extends the slot table of `device` with `block`, which the caller has allocated.
     pub(super) fn grow(&mut self, device: usize, block: &mut Option<Block<P, Slot>>) {
         if let Some(Some(slots)) = self.devices.get_mut(device) {
             slots.grow(block);
@@ -111,7 +111,7 @@ impl<P: Platform> Index<P> {
         self.len == 0
     }
 
-    /// The slots of all members.
+    /// The total number of slots on all devices.
     pub(super) fn capacity(&self) -> u64 {
         self.devices.iter().flatten().map(Slots::capacity).sum()
     }
@@ -120,7 +120,8 @@ impl<P: Platform> Index<P> {
         self.find(page).is_some()
     }
 
-    /// Gives `page`, which is not in the table, a free slot of a vacant `device` to be written to.
+    /// Takes a free slot on `device` for a write of `page`, and adds the page to the hash table. The device must have a
+    /// free slot, and the page must not be in the table.
     pub(super) fn begin_write(&mut self, device: usize, page: PageNo) -> Option<SlotId> {
         let slots = must!(self.devices.get_mut(device).and_then(Option::as_mut), None);
         let id = must!(slots.take(page), None);
@@ -130,8 +131,8 @@ impl<P: Platform> Index<P> {
         Some(id)
     }
 
-    /// Fills the first unused slot of `device` with a page that it has from before, and its checksum. The
-    /// slot is free if there is no such page, or if the table has it already.
+    /// Restores the first unused slot of `device` from an entry of a saved index. `held` is the slot's page and
+    /// checksum. The slot becomes free if `held` is `None`, or if the hash table already has the page.
     pub(super) fn restore(
         &mut self,
         device: usize,
@@ -157,7 +158,7 @@ impl<P: Platform> Index<P> {
         Some(())
     }
 
-    /// The page whose data a slot has, and its checksum.
+    /// The page that slot `id` holds, and its checksum. `None` if the slot is free or a transfer owns it.
     pub(super) fn held_in(&mut self, id: SlotId) -> Option<(PageNo, u32)> {
         let slot = *self.slot(id)?;
         matches!(
@@ -167,7 +168,7 @@ impl<P: Platform> Index<P> {
         .then(|| (slot.page(), slot.checksum))
     }
 
-    /// The page of a slot that is unchecked.
+    /// The page in slot `id`, if the slot is [`Stage::Unchecked`].
     pub(super) fn unchecked_in(&mut self, id: SlotId) -> Option<PageNo> {
         let slot = self
             .slot(id)
@@ -175,15 +176,15 @@ impl<P: Platform> Index<P> {
         Some(slot.page())
     }
 
-    /// The unchecked slots of `devices`.
+    /// The number of unchecked slots on `devices`.
     pub(super) fn unchecked(&self, devices: DeviceSet) -> u64 {
         (devices.iter().filter_map(|device| self.device(device)))
             .map(Slots::unchecked)
             .sum()
     }
 
-    /// The slot and checksum of `page`, if one of `devices` has it unchecked. The check owns the slot as a
-    /// write would, and ends with [`Index::end_write`].
+    /// Starts the check of `page`, if one of `devices` has it unchecked, and returns its slot and checksum. The caller
+    /// owns the slot as for a write, and must call [`Index::end_write`].
     pub(super) fn begin_check(
         &mut self,
         page: PageNo,
@@ -202,13 +203,14 @@ impl<P: Platform> Index<P> {
             .is_some_and(|slot| matches!(slot.stage(), Stage::Moving | Stage::Invalidated))
     }
 
-    /// Ends a write, with the data's checksum if it succeeded.
+    /// Ends a write to slot `id`. `checksum` is that of the data, or `None` if the write failed, which frees the slot.
     pub(super) fn end_write(&mut self, id: SlotId, checksum: Option<u32>) {
         must!(self.slot(id)).checksum = checksum.unwrap_or(0);
         self.end_transfer(id, checksum.map(|_| Stage::Stored));
     }
 
-    /// The slot and checksum of `page`, if one of `devices` has it ready to be read.
+    /// Starts a read of `page`, if one of `devices` has it ready to be read, and returns its slot and checksum. Several
+    /// reads can share a slot. Each must call [`Index::end_read`].
     pub(super) fn begin_read(&mut self, page: PageNo, devices: DeviceSet) -> Option<(SlotId, u32)> {
         let (_, id, slot) = self.find(page)?;
         let others = match slot.stage() {
@@ -225,7 +227,7 @@ impl<P: Platform> Index<P> {
         Some((id, slot.checksum))
     }
 
-    /// Ends a read. The slot keeps its page only if that came back `intact`.
+    /// Ends a read of slot `id`. The slot keeps its page only if the data was read `intact`.
     pub(super) fn end_read(&mut self, id: SlotId, intact: bool) {
         let slot = must!(self.slot(id));
         let others = must!(slot.readers().checked_sub(1));
@@ -237,8 +239,8 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Moves a slot on to the `next` stage. It is freed instead if there is none, or if its page was
-    /// forgotten during the transfer.
+    /// Ends the last transfer on a slot, and moves the slot to the `next` stage. Frees the slot instead if `next` is
+    /// `None`, or if its page was invalidated during the transfer.
     fn end_transfer(&mut self, id: SlotId, next: Option<Stage>) {
         let stage = must!(self.slot(id)).stage();
         match (stage, next) {
@@ -251,8 +253,8 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Makes `page` the newest if one of `devices` still has it, and otherwise forgets it.
-    /// Returns whether it is in the table.
+    /// Moves `page` to the newest end of its LRU list, if one of `devices` has a usable copy. Removes a copy that is
+    /// unchecked or on another device. Returns whether the page is still in the index.
     pub(super) fn renew(&mut self, page: PageNo, devices: DeviceSet) -> bool {
         let Some((_, id, slot)) = self.find(page) else {
             return false;
@@ -268,7 +270,8 @@ impl<P: Platform> Index<P> {
         true
     }
 
-    /// Removes `page`, if it is there. If a transfer owns its slot, the end of that transfer frees it.
+    /// Removes `page` from the index, if it is there. If a transfer owns the page's slot, the slot is freed when that
+    /// transfer ends.
     pub(super) fn forget(&mut self, page: PageNo) {
         let Some((before, id, slot)) = self.find(page) else {
             return;
@@ -286,7 +289,7 @@ impl<P: Platform> Index<P> {
         self.release(id);
     }
 
-    /// Forgets whatever is in a slot.
+    /// Removes the page in slot `id`, if any, from the index.
     pub(super) fn forget_slot(&mut self, id: SlotId) {
         let slot = *must!(self.slot(id));
         match slot.stage() {
@@ -295,13 +298,13 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// The slots that have ever been used.
+    /// The number of slots that have ever been used, on all devices.
     pub(super) fn reach(&self) -> u64 {
         self.devices.iter().flatten().map(Slots::reach).sum()
     }
 
-    /// Forgets those of `pages` that are in the next `count` slots, from the member and the slot `from`
-    /// on. Returns where to go on.
+    /// Scans up to `count` slots, starting at the device and slot number `from`, and removes the pages that lie within
+    /// `pages`. Returns where to continue, or `None` if no slots were left to scan.
     pub(super) fn forget_among(
         &mut self,
         pages: &Range<u64>,
@@ -337,12 +340,13 @@ impl<P: Platform> Index<P> {
         self.old.is_some()
     }
 
-    /// Starts moving to `buckets`. No other move is under way.
+    /// Starts rehashing into `buckets`. No other resize may be in progress.
     pub(super) fn begin_resize(&mut self, buckets: Buckets<P>) {
         self.old = Some((core::mem::replace(&mut self.buckets, buckets), 0));
     }
 
-    /// Moves up to `count` buckets. After the last, returns the old table for the caller to drop.
+    /// Rehashes up to `count` buckets. When none are left, returns the old table for the caller to drop outside the
+    /// lock.
     pub(super) fn continue_resize(&mut self, count: usize) -> Option<Buckets<P>> {
         for _ in 0..count {
             let (old, moved) = self.old.as_mut()?;
@@ -395,7 +399,8 @@ impl<P: Platform> Index<P> {
         must!(self.slot(id)).chain = chain;
     }
 
-    /// The slot before that of `page` in its chain, and its own.
+    /// Looks up `page`. Returns the ID of the previous slot in its hash chain (or [`SlotId::NONE`]), the ID of its own
+    /// slot, and a copy of that slot.
     fn find(&mut self, page: PageNo) -> Option<(SlotId, SlotId, Slot)> {
         let (mut before, mut id) = (SlotId::NONE, *must!(self.bucket(page), None));
         while id != SlotId::NONE {
@@ -408,7 +413,8 @@ impl<P: Platform> Index<P> {
         None
     }
 
-    /// Puts a slot in the order: as the oldest if it is spare, and otherwise as the newest.
+    /// Sets the stage of a slot and inserts it into its LRU list: as the oldest if it is spare, and otherwise as the
+    /// newest.
     fn link(&mut self, id: SlotId, stage: Stage) {
         self.set_stage(id, stage);
         let order = *must!(self.order(id));
@@ -424,13 +430,14 @@ impl<P: Platform> Index<P> {
         self.join(id, slot.older, slot.newer);
     }
 
-    /// The order that `id` belongs in.
+    /// The LRU list of the medium that slot `id` is on.
     fn order(&mut self, id: SlotId) -> Option<&mut Ends> {
         let medium = self.owner(id)?.medium;
         Some(&mut self.classes.get_mut(medium as usize)?.order)
     }
 
-    /// Makes two slots neighbours in the order of `id`. [`SlotId::NONE`] stands for its ends.
+    /// Links `older` and `newer` as neighbours in the LRU list of the medium of `id`. [`SlotId::NONE`] stands for an
+    /// end of the list.
     fn join(&mut self, id: SlotId, older: SlotId, newer: SlotId) {
         match older {
             SlotId::NONE => must!(self.order(id)).oldest = newer,

@@ -1,19 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Other devices as a second level for clean pages: other machines' RAM, compressed RAM or flash.
+//! The tier: a second-level cache of clean pages on other block devices, such as remote RAM, compressed RAM or flash.
 //!
-//! The index never has an old version of a page:
+//! Three rules ensure that the index never refers to an outdated copy of a page:
 //!
-//! - A page enters the index only when it is evicted, clean, and before it leaves the tree. The
-//!   exception is a saved index, whose pages are served only after a [`check`].
-//! - Whoever changes sectors claims them first, and then takes their pages out of the index.
-//! - A write hit does neither, so it refuses pages that are marked [`Flags::TIERED`]. A read marks
-//!   each page that it fills while the tier is in use.
+//! - A page enters the index only when it is evicted clean, and before it leaves the tree. The exception is a saved
+//!   index, whose pages are served only after a [`check`].
+//! - A request that changes sectors first holds them (`HeldPages`), and then removes their pages from the index.
+//! - The fast path for write hits does neither, so it refuses pages that are marked [`Flags::TIERED`]. While the tier
+//!   is in use, a read sets that flag on each page that it fills.
 //!
-//! A page that returns to RAM leaves its slot spare. Spare slots are reused before any page is
-//! pushed out, so the capacities add up; until then, evicting the page again costs no transfer.
+//! When a page is read back into RAM, its slot keeps the copy but becomes *spare*. Spare slots are reused before any
+//! other page is replaced, so the capacities of RAM and the tier add up. Until its slot is reused, the page can be
+//! evicted again without a write.
 //!
-//! What a member returns counts only if it matches the checksum in the index.
+//! Data from a tier device is used only if it matches the checksum in the index.
 
 mod admission;
 mod check;
@@ -47,35 +48,36 @@ use index::Index;
 use slots::DeviceSet;
 use write::Backlog;
 
-/// The most index operations under one hold of the lock.
+/// The most index operations that are done without releasing the lock.
 const CHUNK: usize = 256;
-/// Writes and probes may take this many times as long as a read.
+/// The timeout for writes and probes, as a multiple of the read deadline.
 const SLACK: u64 = 8;
 
 struct TierDevice<P: Platform> {
     aux: Arc<P, AuxDisk<P>>,
     medium: Medium,
-    /// Whether an orderly stop saves its index on it.
+    /// Whether an orderly stop saves the device's part of the index on the device.
     is_persistent: bool,
     record: Record,
-    /// The slot at which [`Tier::make_room`] goes on.
+    /// The next slot that [`Tier::make_room`] frees.
     hand: u64,
 }
 
-/// What exists once a member has been added.
+/// The state under the tier's lock. It is allocated when the first tier device is added.
 struct Shared<P: Platform> {
     index: Index<P>,
-    /// Has a member wherever the index has. One stays for as long as a transfer owns a slot of it.
+    /// The tier devices, under the same numbers as in the index. A device is not removed while a transfer owns one of
+    /// its slots.
     devices: Vec<P, Option<TierDevice<P>>>,
-    /// The members whose condition is [`Condition::Healthy`].
+    /// The devices whose condition is [`Condition::Healthy`].
     healthy: DeviceSet,
     backlog: Backlog<P>,
-    /// Remembers about as many evicted pages as the tier can hold.
+    /// A ghost list of evicted pages, which detects reuse. It remembers about as many pages as the tier can hold.
     evicted: Ghost<P, u32>,
     wear: Wear,
-    /// How often a saved index has been entered.
+    /// The number of saved indexes that have been loaded.
     restores: u64,
-    /// The cache is stopping, and what it has in RAM is worth keeping without a sign of reuse.
+    /// The cache is stopping, so the pages in RAM are admitted even if they have not been reused.
     is_closing: bool,
 }
 
@@ -88,24 +90,24 @@ impl<P: Platform> Shared<P> {
 /// A device's tier.
 pub(crate) struct Tier<P: Platform> {
     store: Arc<P, Store<P>>,
-    /// `cutoff` while there are members, and otherwise zero. It changes under the lock.
+    /// `cutoff`, but at least 1, while the tier has devices, and zero otherwise. Changed only under the lock.
     ///
-    /// A writer that reads zero here skips the invalidation, so it must not read zero while the index
-    /// has its page. Relaxed is enough for that. The manager adds the page under the lock, after
-    /// this was set, and then removes it from the tree with a release. The writer's lookup acquires.
-    /// If it no longer finds the page in the tree, it therefore sees this value too.
+    /// A writer that reads zero here skips the invalidation, so it must not read zero while the index has its page.
+    /// Relaxed ordering is enough. The manager adds the page to the index under the lock, after this field was set, and
+    /// then removes the page from the tree with a release. The writer's tree lookup is an acquire. So a writer that no
+    /// longer finds the page in the tree also sees the nonzero value.
     random_below: AtomicU64,
-    /// Streams of this many sectors bypass the tier. Changes under the lock.
+    /// Streams of at least this many sectors bypass the tier. Changed only under the lock.
     cutoff: AtomicU64,
-    /// How long a read waits for a member. Relaxed; it stands alone.
+    /// How long a read waits for a tier device (`tier_deadline_ms`). Relaxed, because no other data depends on it.
     deadline: AtomicU64,
     settings: Lock<P, Settings>,
     shared: Lock<P, Option<Shared<P>>>,
-    /// Rung when there are pages to write.
+    /// The thread that writes evicted pages and probes failed devices. It is woken when there are pages to write.
     worker: Worker<P>,
-    /// Runs while saved pages are unchecked.
+    /// The thread that compares restored pages with the disk. It runs while any of them are unchecked.
     checker: Worker<P>,
-    /// Notified when a member's condition has changed.
+    /// Notified when a tier device's condition has changed.
     changed: Event<P>,
 }
 
@@ -124,12 +126,12 @@ impl<P: Platform> Tier<P> {
         })
     }
 
-    /// Runs `action` under the lock, if a member was ever added.
+    /// Runs `action` under the lock. Returns `None` without running it if no tier device was ever added.
     fn with<T>(&self, action: impl FnOnce(&mut Shared<P>) -> Option<T>) -> Option<T> {
         self.shared.lock().as_mut().and_then(action)
     }
 
-    /// The same, for a caller that owns a slot or a member, so that one was.
+    /// Runs `action` under the lock. The caller owns a slot or a tier device, so the shared state must exist.
     fn update(&self, action: impl FnOnce(&mut Shared<P>)) {
         let mut shared = self.shared.lock();
         action(must!(shared.as_mut()));
@@ -140,13 +142,14 @@ impl<P: Platform> Tier<P> {
         self.random_below.load(Ordering::Relaxed) != 0
     }
 
-    /// Whether a read in a stream of this many sectors counts as random, with members to serve it.
+    /// Whether the tier has devices, and a read in a stream of `stream` sectors is below the cutoff and so counts as
+    /// random.
     #[inline]
     pub(crate) fn is_random(&self, stream: u64) -> bool {
         stream < self.random_below.load(Ordering::Relaxed)
     }
 
-    /// What a read in a stream of this many sectors leaves on the pages that it hits.
+    /// The flags that a read in a stream of `stream` sectors sets on the pages that it hits.
     #[inline]
     pub(crate) fn flags_for(&self, stream: u64) -> Flags {
         if self.is_random(stream) {
@@ -160,7 +163,7 @@ impl<P: Platform> Tier<P> {
         self.cutoff.load(Ordering::Relaxed)
     }
 
-    /// Changes the members or the cutoff.
+    /// Runs `change`, which alters the set of devices or the cutoff, under the lock, and then updates `random_below`.
     fn reconfigure<T>(&self, change: impl FnOnce(&mut Option<Shared<P>>) -> T) -> T {
         let mut shared = self.shared.lock();
         let result = change(&mut shared);
@@ -194,12 +197,13 @@ impl<P: Platform> Tier<P> {
         change(&mut self.settings.lock());
     }
 
-    /// How long the thread waits for a member.
+    /// The timeout for writes, discards and probes of a tier device.
     fn timeout(&self) -> Nanos {
         self.deadline().saturating_mul(SLACK)
     }
 
-    /// Forgets the pages of `extent`, stored or in flight. The caller has claimed it.
+    /// Removes the pages of `extent` from the index, including those with a transfer in flight. The caller holds the
+    /// extent (`HeldPages`).
     #[inline]
     pub(crate) fn invalidate(&self, extent: Extent) {
         if self.is_in_use() {
@@ -207,7 +211,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// The index is a hash table. So this looks up each page or visits each slot, whichever are fewer.
+    /// Removes the pages of `extent` from the index. A hash table has no range lookup, so this either looks up each
+    /// page or scans all slots, whichever is less work.
     fn forget(&self, extent: Extent) {
         let mut pages = extent.pages();
         let is_long = |shared: &mut Shared<P>| Some(extent.page_count() > shared.index.reach());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Taking pages back from the tier. Whatever goes wrong, they are simply still missing.
+//! Reads pages from the tier. No error is reported: a page that cannot be read stays a miss, and is read from the disk.
 
 use super::{checksum, health::Condition, slots::SlotId, Tier};
 use crate::format::HEADER_PAGES;
@@ -14,17 +14,18 @@ use crate::task::{yield_now, IoSlots};
 use crate::units::{Mask, PageNo};
 use core::pin::pin;
 
-/// A page whose slot a read keeps from being reused.
+/// A page that is being read from the tier. Its slot is not reused until the read ends.
 pub(super) struct Wanted<P: Platform> {
     pub(super) page: PageNo,
     pub(super) slot: SlotId,
     pub(super) checksum: u32,
-    /// Its data, once that has arrived and matched the checksum.
+    /// The page's data, once it has been read and has matched the checksum.
     pub(super) data: Option<Frame<P>>,
 }
 
 impl<P: Platform> Tier<P> {
-    /// Supplies what it can of a request's `fill`, if its stream is short enough.
+    /// Supplies the pages of a request's `fill` that the tier has, if the request's `stream` is shorter than the
+    /// cutoff. Counts the tier's hits and misses.
     #[inline]
     pub(crate) async fn promote(&self, fill: &mut Fill<'_, P>, stream: u64) {
         if self.is_random(stream) {
@@ -35,14 +36,14 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// What a read in a stream of this many sectors leaves on the pages that it fills.
+    /// The flags that a read in a stream of `stream` sectors sets on the pages that it fills.
     #[inline]
     pub(crate) fn flags_for_fill(&self, stream: u64) -> Flags {
         self.flags_for(stream) | self.flags_for_bypass()
     }
 
-    /// For pages that come from the disk although the tier may have them. It keeps its copies, so
-    /// that a scan neither empties it nor waits for its lock.
+    /// The flags for pages that are read from the disk although the tier may have them. The tier keeps its copies, so
+    /// that a scan neither empties the tier nor contends for its lock.
     #[inline]
     pub(crate) fn flags_for_bypass(&self) -> Flags {
         if self.is_in_use() {
@@ -52,14 +53,14 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Supplies the whole pages of `fill` that the tier has, and returns how many.
+    /// Reads from the tier those pages of `fill` that are wanted in full. Returns the number of pages that it supplied.
     pub(crate) async fn fetch(&self, fill: &mut Fill<'_, P>) -> u64 {
         let mut pages = fill.extent().pages().map(PageNo);
         let first = self.with(|shared| pages.find(|page| shared.index.contains(*page)));
         if first.is_none() {
             return 0;
         }
-        // What follows allocates.
+        // Continue in a worker, because the code below allocates memory.
         yield_now().await;
         let Ok(mut wanted) = Vec::<P, _>::with_capacity(1 + pages.count()) else {
             return 0;
@@ -113,7 +114,7 @@ impl<P: Platform> Tier<P> {
         hits
     }
 
-    /// Asks all the members at once, so that none uses up another's time.
+    /// Reads `wanted` from all tier devices in parallel, so that their latencies and timeouts do not add up.
     pub(super) async fn read_all(&self, wanted: &mut [Wanted<P>]) {
         wanted.sort_unstable_by_key(|wanted| wanted.slot);
         let together = |a: &Wanted<P>, b: &Wanted<P>| a.slot.device() == b.slot.device();
@@ -125,7 +126,7 @@ impl<P: Platform> Tier<P> {
         pin!(io_slots).run(next).await;
     }
 
-    /// Reads pages of one member.
+    /// Reads a `group` of pages that are all on one tier device, and verifies their checksums.
     async fn read(&self, group: &mut [Wanted<P>]) {
         let buffer = Buffer::new(
             group

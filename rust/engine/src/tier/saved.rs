@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Saving a persistent member's index at an orderly stop, and taking it up again.
+//! Saves the index of a persistent tier device at an orderly stop, and restores it when the device is added again.
 //!
-//! An index is used only if it is whole: its header is written last, and is overwritten before the member is
-//! used again. Its pages then await their check, unless the operator vouches for the disk.
+//! Only a complete and unchanged index is restored: its header is written last, and is overwritten before the device is
+//! used again. Restored pages are not served until they have been compared with the disk, unless the operator
+//! guarantees that the disk has not changed.
 
 use super::slots::{DeviceSet, SlotId, MAX_DEVICES};
 use super::{Condition, Shared, Tier};
@@ -20,7 +21,7 @@ use crate::task::sleep;
 use crate::units::{Nanos, PageNo, MAX_SECTORS, MILLISECOND, PAGE_SECTORS};
 use core::ops::Range;
 
-/// The pages of the index in one transfer.
+/// The number of index pages per transfer: 1 MiB.
 const WINDOW: u64 = 256;
 
 const DAMAGED: Error = Kind::Io.because("its saved index is damaged");
@@ -29,21 +30,21 @@ fn doubt(cause: &'static str) -> Error {
     Kind::WrongMedium.because(cause)
 }
 
-/// The places of the index of `saved` on its member, a transfer at a time.
+/// The pages of the tier device that hold the index of `saved`, as one range per transfer.
 fn windows(saved: &Saved) -> impl Iterator<Item = Range<u64>> {
     let Range { start, end } = saved.index_pages();
     let window = move |first: u64| HEADER_PAGES + first..HEADER_PAGES + end.min(first + WINDOW);
     (start..end).step_by(WINDOW as usize).map(window)
 }
 
-/// The slots that the page of the index at `place` describes.
+/// The slots whose entries are in the index page at page number `place` of the tier device.
 fn slots_at(saved: &Saved, place: u64) -> Range<u64> {
     let first = (place - HEADER_PAGES - saved.capacity) * ENTRIES;
     first..saved.entries.min(first + ENTRIES)
 }
 
 impl<P: Platform> Shared<P> {
-    /// The persistent members that are in service.
+    /// The persistent devices that are healthy.
     fn persistent_devices(&mut self) -> DeviceSet {
         let mut persistent_devices = self.healthy;
         for device in 0..MAX_DEVICES {
@@ -69,7 +70,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Returns whether there is a persistent member to save. From now on, evicted pages go only to those.
+    /// Prepares for an orderly stop, and returns whether there is a persistent device to save. If so, evicted pages go
+    /// only to persistent devices from now on.
     pub(crate) async fn begin_closing(&self) -> bool {
         self.checker.stop().await;
         let others = self.with(|shared| {
@@ -94,8 +96,8 @@ impl<P: Platform> Tier<P> {
         P::now() < deadline
     }
 
-    /// Saves the index of each persistent member. The thread has stopped, so no slot gets new data.
-    /// Unless the tier `is_current`, the next start has to check it.
+    /// Saves the index of each healthy persistent device. The tier's thread has stopped, so no slot gets new data.
+    /// Unless `is_current` is set, the next start has to compare the pages with the disk.
     pub(super) async fn save(&self, is_current: bool) {
         let (disk, stop) = (&self.store.disk, P::random());
         let persistent_devices = self.with(|shared| Some(shared.persistent_devices()));
@@ -153,8 +155,8 @@ impl<P: Platform> Tier<P> {
         Ok(AuxDisk::write_header(&aux, 0..Superblock::COPIES, &header, COMMAND_TIMEOUT).await?)
     }
 
-    /// Fills the index of a member that is joining from what it had saved, or leaves it empty. A `trusted` stop
-    /// is given only before the first request.
+    /// Loads the saved index of a device that is being added. If the index is unusable, the device starts empty. A
+    /// `trusted` stop ID may be given only before the cache's first request.
     pub(super) async fn restore(&self, device: usize, contents: &Contents, trusted: Option<u64>) {
         match self.load(device, contents, trusted).await {
             Ok(pages) => {
@@ -175,7 +177,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Returns the pages that the member has. After an error, none of them may be used.
+    /// Validates and loads the saved index, and returns the number of pages restored. After an error, the caller must
+    /// purge the pages that were already loaded.
     async fn load(&self, device: usize, contents: &Contents, trusted: Option<u64>) -> Result<u64> {
         let (store, disk) = (&*self.store, &self.store.disk);
         let Contents::Tier(saved) = contents else {
@@ -194,10 +197,12 @@ impl<P: Platform> Tier<P> {
         }
         let is_trusted =
             (Some(saved.stop), saved.doubt, saved.backing_sectors) == (trusted, 0, disk.sectors());
-        // After this, every read marks the pages that it fills, and every write tells the index.
+        // After this wait, every read sets `Flags::TIERED` on the pages that it fills, and every write invalidates its
+        // pages in the index.
         store.quiesce_requests().await;
         self.read_index(device, saved, is_trusted).await?;
-        // A write that told the index before its page was entered is on the disk after this.
+        // A write may have invalidated its page before the page was loaded. After this wait such a write is on the
+        // disk, so the check will find the difference.
         store.quiesce_requests().await;
         self.with(|shared| {
             shared.restores += 1;
@@ -206,7 +211,7 @@ impl<P: Platform> Tier<P> {
         .ok_or(DAMAGED)
     }
 
-    /// Enters the saved pages in the index.
+    /// Reads the saved entries, and adds their pages to the index.
     async fn read_index(&self, device: usize, saved: &Saved, is_trusted: bool) -> Result {
         let aux = self.aux(device)?;
         for places in windows(saved) {
@@ -231,7 +236,9 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Whether RAM has `page` newer than the disk, or a write to it might not tell the index any more.
+    /// Whether the RAM cache has a copy of `page` that is newer than the disk's, or that could change without
+    /// invalidating the tier: a write hit needs no invalidation without [`Flags::TIERED`], and a write in progress may
+    /// be past it.
     fn may_change_unseen(&self, page: PageNo) -> bool {
         let section = Section::enter();
         let cached = self.store.tree.get(&section, self.store.key(page).0);

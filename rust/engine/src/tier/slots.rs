@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the index knows of each page of a member.
+//! The index's metadata for each slot. A slot is a 4 KiB page of a tier device.
 
 use crate::error::Result;
 use crate::invariant::must;
@@ -8,14 +8,15 @@ use crate::mem::{Block, Table};
 use crate::platform::{Medium, Platform};
 use crate::units::PageNo;
 
-/// The most members.
+/// The most devices in a tier.
 pub(super) const MAX_DEVICES: usize = 64;
-/// The most slots of a member: 16 TiB.
+/// The most slots on one tier device: 16 TiB.
 pub(super) const MAX_SLOTS: u64 = u32::MAX as u64;
 const TAG_BYTES: usize = 7;
 const STAGE_SHIFT: u32 = 53;
 
-/// A member, and a page on it. The index has four of these for each page, so it takes five bytes.
+/// The number of a tier device, and of a slot on it. Packed into five bytes, because the index has nearly four of these
+/// for each slot.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed)]
 pub(super) struct SlotId {
@@ -45,34 +46,35 @@ impl SlotId {
     }
 }
 
-/// What a slot is doing.
+/// The state of a slot.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
-    /// On its member's free list, or never used.
+    /// On its device's free list, or never used.
     Free,
-    /// In the table, and owned by a write or by any number of reads.
+    /// In the hash table, and owned by one write or by any number of reads.
     Moving,
-    /// In the table and in the order of replacement.
+    /// In the hash table and on an LRU list.
     Stored,
-    /// As `Stored`, but its page has gone to RAM, so it is the first to be replaced.
+    /// Like `Stored`, but the page has been read back into RAM, so the slot is among the first to be replaced.
     Spare,
-    /// Still owned by a transfer, but its page has been forgotten.
+    /// Still owned by a transfer, but removed from the hash table. The slot is freed when the transfer ends.
     Invalidated,
-    /// In the table, from a saved index, and not yet compared with the disk.
+    /// In the hash table, loaded from a saved index, and not yet compared with the disk.
     Unchecked,
 }
 
 #[derive(Clone, Copy)]
 #[repr(C, packed)]
 pub(super) struct Slot {
-    /// The stage, above the page number.
+    /// The page number in the low 53 bits, and the stage in the 3 bits above.
     tag: [u8; TAG_BYTES],
     pub(super) checksum: u32,
-    /// Also counts the reads that own the slot, which is in no order meanwhile.
+    /// The next older slot on the LRU list. While reads own the slot, it is on no list, and this field counts the
+    /// reads.
     pub(super) older: SlotId,
-    /// Also links the free list.
+    /// The next newer slot on the LRU list or, for a free slot, on the free list.
     pub(super) newer: SlotId,
-    /// The next slot of its bucket.
+    /// The next slot in the hash chain.
     pub(super) chain: SlotId,
 }
 
@@ -105,7 +107,7 @@ impl Slot {
         PageNo(self.tag() & ((1 << STAGE_SHIFT) - 1))
     }
 
-    /// The reads that own a slot which is moving or void.
+    /// The number of reads that own the slot. Meaningful only in the stages `Moving` and `Invalidated`.
     pub(super) fn readers(&self) -> u32 {
         !self.older.index
     }
@@ -135,8 +137,8 @@ impl Ends {
     };
 }
 
-/// One member's slots. Free ones are reused in the order in which they came free, which keeps
-/// writes adjacent. The table grows as the member fills.
+/// The slot table of one tier device. Free slots are reused in FIFO order, which keeps writes adjacent. The table grows
+/// as the device fills.
 pub(super) struct Slots<P: Platform> {
     device: usize,
     pub(super) medium: Medium,
@@ -145,14 +147,15 @@ pub(super) struct Slots<P: Platform> {
     capacity: u64,
     /// The first slot that has never been used.
     first_unused: u64,
-    /// The slots that are not free.
+    /// The number of slots that are not free.
     taken: u64,
     spare: u64,
     unchecked: u64,
 }
 
 impl<P: Platform> Slots<P> {
-    /// Room for `capacity` slots, at most [`MAX_SLOTS`]. None can be taken before it grows.
+    /// Creates a table that can grow to `capacity` slots, at most [`MAX_SLOTS`]. No slot can be taken before the first
+    /// [`Slots::grow`].
     pub(super) fn new(device: usize, medium: Medium, capacity: u64) -> Result<Self> {
         Ok(Self {
             device,
@@ -167,12 +170,12 @@ impl<P: Platform> Slots<P> {
         })
     }
 
-    /// The slots that it has memory for.
+    /// The number of slots whose metadata has been allocated.
     fn allocated(&self) -> u64 {
         self.table.len().min(self.capacity)
     }
 
-    /// Whether it has to grow to have `count` unused slots, or all that there are.
+    /// Whether the table has fewer than `count` never-used slots allocated, and can still grow.
     pub(super) fn lacks(&self, count: u64) -> bool {
         self.allocated() < self.first_unused.saturating_add(count).min(self.capacity)
     }
@@ -181,7 +184,7 @@ impl<P: Platform> Slots<P> {
         self.table.append(block);
     }
 
-    /// The slots that have ever been used are those below this.
+    /// The high-water mark: only the slots below this number have ever been used.
     pub(super) fn reach(&self) -> u64 {
         self.first_unused
     }
@@ -191,7 +194,8 @@ impl<P: Platform> Slots<P> {
         self.table.get_mut(index)
     }
 
-    /// Takes a free slot, to move `page` there.
+    /// Takes a free slot for a write of `page`, and puts it in the stage `Moving`. Prefers the free list to never-used
+    /// slots.
     pub(super) fn take(&mut self, page: PageNo) -> Option<SlotId> {
         let id = self.free.oldest;
         let Some(slot) = self.get(id).filter(|_| id != SlotId::NONE) else {
@@ -203,7 +207,7 @@ impl<P: Platform> Slots<P> {
         Some(id)
     }
 
-    /// The same, with the first slot that has never been used.
+    /// Takes the first slot that has never been used for `page`, and puts it in the stage `Moving`.
     pub(super) fn take_unused(&mut self, page: PageNo) -> Option<SlotId> {
         let index = Some(self.first_unused).filter(|index| *index < self.allocated())?;
         self.table.get_mut(index)?.set(Stage::Moving, page);
@@ -211,7 +215,7 @@ impl<P: Platform> Slots<P> {
         Some(SlotId::new(self.device, index))
     }
 
-    /// Changes the stage of a taken slot, which stays taken.
+    /// Changes the stage of a slot that is not free. Use [`Slots::release`] to free a slot.
     pub(super) fn set_stage(&mut self, id: SlotId, stage: Stage) {
         let slot = must!(self.get(id));
         let old = slot.stage();
@@ -229,7 +233,7 @@ impl<P: Platform> Slots<P> {
         self.unchecked
     }
 
-    /// Frees a taken slot that is in no list.
+    /// Puts a slot on the free list. The slot must not be free already, or on an LRU list or a hash chain.
     pub(super) fn release(&mut self, id: SlotId) {
         self.set_stage(id, Stage::Invalidated);
         *must!(self.get(id)) = Slot::FREE;
@@ -245,7 +249,7 @@ impl<P: Platform> Slots<P> {
         self.capacity
     }
 
-    /// The slots that are neither free nor spare.
+    /// The number of slots that are neither free nor spare.
     pub(super) fn used(&self) -> u64 {
         self.taken.saturating_sub(self.spare)
     }
@@ -263,7 +267,7 @@ impl<P: Platform> Slots<P> {
     }
 }
 
-/// A set of members.
+/// A set of tier devices, as a bitmap.
 #[derive(Clone, Copy, Default)]
 pub(super) struct DeviceSet(u64);
 
@@ -305,7 +309,7 @@ impl DeviceSet {
         self.0 == 0
     }
 
-    /// The first member from `start` on, going round.
+    /// The first device in the set whose number is at least `start`, wrapping around.
     pub(super) fn next_from(self, start: usize) -> Option<usize> {
         let distance = self.0.rotate_right(start as u32).trailing_zeros() as usize;
         (!self.is_empty()).then_some((start % MAX_DEVICES + distance) % MAX_DEVICES)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Evicted pages on their way to the members. What cannot be written is simply not kept.
+//! Writes evicted pages to the tier devices. A page that cannot be written is dropped, which is safe because it is
+//! clean.
 
 use super::admission::{check_compression, Candidates};
 use super::slots::{DeviceSet, Slot, SlotId, MAX_DEVICES};
@@ -17,27 +18,29 @@ use core::{future::Future, pin::pin};
 
 /// The most pages that wait to be written.
 const MAX_STAGED: u64 = 4096;
-/// The most pages of one write. As many go to one member before the next has its turn.
+/// The most pages in one write. Also the stripe size: this many pages go to one device before the next is used.
 const STRIPE: u64 = 64;
-/// The writes in flight to flash. RAM gets one, which is all that a read can then get stuck behind.
+/// The most writes in flight to a flash device. A RAM device gets only one, so that a read queues behind at most one
+/// write.
 const FLASH_DEPTH: u8 = 4;
-/// The writes in flight to all members.
+/// The most writes in flight to all devices together.
 const IO_SLOTS: usize = 16;
-/// The unused slots that a member has memory for. Evictions cannot allocate any.
+/// The number of never-used slots whose metadata is kept allocated for each device, because eviction cannot allocate
+/// it.
 pub(super) const PREALLOCATED_SLOTS: u64 = MAX_STAGED + IO_SLOTS as u64 * STRIPE;
 
-/// Copies of evicted pages, each labelled with its slot.
+/// Copies of evicted pages that wait to be written, in one list per device. Each copy's label is its slot number.
 pub(super) struct Backlog<P: Platform> {
     lists: Vec<P, List<Frame<P>>>,
     pages: u64,
-    /// The members whose list is not empty.
+    /// The devices whose list is not empty.
     waiting: DeviceSet,
-    /// The writes in flight to each member, and the members that take no more.
+    /// The number of writes in flight to each device. `saturated` has the devices that are at their limit.
     writes: [u8; MAX_DEVICES],
     saturated: DeviceSet,
-    /// The member that was last given to a lane.
+    /// The device that got the last batch, for round-robin service.
     served: usize,
-    /// Rises with each page, and picks the member whose free slots are used.
+    /// Incremented for each page. `turn / STRIPE` selects the device that gets the next page.
     turn: u64,
 }
 
@@ -72,7 +75,7 @@ impl<P: Platform> Backlog<P> {
         self.pages += 1;
     }
 
-    /// The pages of another write, and their member.
+    /// Takes the pages for the next write, and returns them with their device. Devices are served round robin.
     fn next_batch(&mut self, flash: DeviceSet) -> Option<(usize, List<Frame<P>>)> {
         let ready = self.waiting.without(self.saturated);
         let device = ready.next_from(self.served + 1)?;
@@ -105,8 +108,9 @@ impl<P: Platform> Backlog<P> {
 }
 
 impl<P: Platform> Shared<P> {
-    /// Finds `page` a slot on a healthy member that has an offer: a free one if there is any, or else
-    /// the oldest of one medium. The larger a medium is, the more often it is that one.
+    /// Takes a slot for `page` on a healthy device of one of the media in `candidates`. Uses a free slot if there is
+    /// any. Otherwise replaces the oldest slot of one medium, which a hash of the page number picks in proportion to
+    /// capacity.
     fn place(&mut self, page: PageNo, candidates: Candidates) -> Option<SlotId> {
         let classes =
             candidates.map(|candidate| candidate.map(|medium| (medium, self.index.class(medium))));
@@ -136,7 +140,8 @@ impl<P: Platform> Shared<P> {
 }
 
 impl<P: Platform> Tier<P> {
-    /// Offers a page that is being evicted. It does not sleep.
+    /// Offers a page that is being evicted to the tier, which considers only fully valid pages that have been read at
+    /// random. Does not sleep.
     #[inline]
     pub(crate) fn demote(&self, page: PageNo, state: State, data: &[u8]) {
         if state.has(Flags::RANDOM) && state.valid() == Mask::ALL && self.is_in_use() {
@@ -144,7 +149,8 @@ impl<P: Platform> Tier<P> {
         }
     }
 
-    /// Queues a copy of `page` for a member, if it needs one, is worth one, and there is room.
+    /// Queues a copy of `page` for writing, unless the tier already has the page, no medium admits it, or the backlog
+    /// is full.
     fn stage(&self, page: PageNo, reused: bool, data: &[u8]) {
         let settings = self.settings();
         let candidates = self.with(|shared| {
@@ -165,7 +171,8 @@ impl<P: Platform> Tier<P> {
         };
         frame.data_mut().copy_from_slice(data);
         self.with(|shared| {
-            // The lock was dropped for the copy, and a member that is joining may have brought the page.
+            // Look the page up again. The lock was dropped for the copy, and a device that is being added may have
+            // restored the page meanwhile.
             let slot = (!shared.index.contains(page)).then(|| shared.place(page, candidates))??;
             shared.backlog.push(slot, copy.take()?);
             if shared
@@ -181,7 +188,7 @@ impl<P: Platform> Tier<P> {
         .inspect(|_| self.worker.wake());
     }
 
-    /// Sees to the memory for `count` unused slots of `device`.
+    /// Grows the slot table of `device` until it has `count` never-used slots, or has reached the device's capacity.
     pub(super) fn preallocate(&self, device: usize, count: u64) -> Result {
         while self.with(|shared| Some(shared.index.device(device)?.lacks(count))) == Some(true) {
             let mut block = Some(Block::filled(Slot::FREE)?);
@@ -190,7 +197,7 @@ impl<P: Platform> Tier<P> {
         Ok(())
     }
 
-    /// Makes the task that writes the backlog until the thread is stopped.
+    /// Creates the task that writes the backlog until the thread is stopped.
     pub(super) fn writer(this: Arc<P, Self>) -> Result<impl Future<Output = ()> + Send> {
         let io_slots = IoSlots::<P, _>::new(IO_SLOTS)?;
         Ok(async move {
@@ -205,7 +212,7 @@ impl<P: Platform> Tier<P> {
             };
             while !tier.worker.is_stopping() {
                 tier.worker.idle(None).await;
-                // Each ring makes the idle lanes look for work, even while another one hangs.
+                // Each wake-up makes the idle I/O slots look for work, even while a write in another slot hangs.
                 let rings = async {
                     while !tier.worker.is_stopping() {
                         tier.worker.idle(None).await;
@@ -247,7 +254,7 @@ impl<P: Platform> Tier<P> {
         if !written && is_compressed == Some(true) {
             tier.make_room(device).await;
         }
-        // Without memory for more slots, the member does with those that it has.
+        // If the allocation fails, the device continues with the slots that it has.
         let _ = tier.preallocate(device, PREALLOCATED_SLOTS);
         tier.update(|shared| shared.backlog.end_batch(device));
     }

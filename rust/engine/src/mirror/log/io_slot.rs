@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sending records in shared transfers.
+//! Writes records to the mirror in batches.
 //!
-//! Records gather in the *open* buffer. A *lane* swaps that for its own and sends it. If somebody
-//! waits, that is at once when nothing is in flight, and otherwise when enough has gathered to be
-//! worth another transfer.
+//! Records accumulate in the *open* buffer. An *I/O slot* swaps the open buffer with its own, and writes it with FUA.
+//! If a writer is waiting for a commit, the buffer is sent at once when no write is in flight, and otherwise when it
+//! holds enough to justify another write.
 //!
-//! A lane is a task of its own, so that a transfer which hangs can be abandoned. But the writer that
-//! makes it due polls it there and then, and it goes on in its transfer's completion, so an idle log
-//! needs no thread. It must therefore expect any site.
+//! Each I/O slot is a separate task, so that a hung write can be abandoned. However, the writer whose record makes the
+//! buffer ready to send polls the task inline, and the task resumes in its write's completion handler, so an idle log
+//! needs no thread switch. The task must therefore be able to run in any [`ExecContext`].
 
 use super::{Inner, Log, Status};
 use crate::format::log::Action;
@@ -17,24 +17,27 @@ use crate::platform::{sent, transfer, Direction, Disk, ExecContext, Origin, Plat
 use crate::task::{leave_submitter, wake_here};
 use crate::units::{Extent, Nanos, PAGE_SECTORS};
 
-/// This many records, or sectors, do not wait for the transfers in flight.
+/// If a writer is waiting, a buffer with 8 records or 128 sectors (64 KiB) is sent even while other writes are in
+/// flight.
 const BATCH_RECORDS: u64 = 8;
 const BATCH_SECTORS: u64 = 128;
-/// This many sectors are sent even if nobody waits for them.
+/// A buffer with this many sectors (256 KiB) is sent even if no writer is waiting for it.
 const IDLE_SECTORS: u64 = 512;
 
-/// A transfer that takes less than this costs less than waking a thread.
+/// A log write that takes less than this (15 µs) is cheaper than waking a thread.
 const SLOW_WRITE: Nanos = 15_000;
-/// While transfers are dear, so many in so many are left to a thread, to see whether others join.
+/// Group commit. While log writes take [`SLOW_WRITE`] or more, hand the first 8 of every 256 consecutive single-record
+/// writes to a worker instead of submitting them inline. That gives the submitter time to add more records. A write
+/// with several records restarts the count.
 const PROBES: (u32, u32) = (8, 256);
 
-/// Whether a writer that finds the log idle is likely to get company.
+/// Predicts whether more records will soon follow a record that finds the log idle.
 ///
-/// A submitter with many writes to send would have each go alone, if the transfer's work ran on its own
-/// CPU before it got to the next. Leaving the lane to a thread lets it finish its burst first.
+/// If each log write ran inline on the submitter's CPU, a submitter with a burst of requests would send one record per
+/// write. Handing the I/O slot to a worker lets the submitter finish its burst first.
 #[derive(Default)]
 pub(super) struct GroupCommit {
-    /// The transfers in a row that had one record.
+    /// The number of consecutive log writes that held a single record.
     lone: u32,
     slow: bool,
 }
@@ -53,7 +56,7 @@ impl GroupCommit {
     }
 
     fn note_completion(&mut self, took: Nanos) {
-        // A shared transfer may be slow for its size alone.
+        // Ignore a slow write with several records, which may be slow only because it is large.
         if self.lone != 0 || took < SLOW_WRITE {
             self.slow = took >= SLOW_WRITE;
         }
@@ -61,7 +64,7 @@ impl GroupCommit {
 }
 
 impl<P: Platform> Inner<P> {
-    /// The lane that should send the open buffer now.
+    /// Returns a free I/O slot if the open buffer should be sent now.
     pub(super) fn due_io_slot(&self) -> Option<usize> {
         let pressing = self.records >= BATCH_RECORDS
             || self.filled >= BATCH_SECTORS
@@ -82,7 +85,8 @@ impl<P: Platform> Log<P> {
         }
     }
 
-    /// The same, but the lane sends its transfer before this returns, if it can do that without waiting.
+    /// Wakes `io_slot` and, if possible, polls it inline. The slot then submits its write before this function returns,
+    /// unless submitting would block.
     pub(super) async fn run_here(&self, io_slot: Option<usize>) {
         if let Some(waker) =
             io_slot.and_then(|io_slot| self.work.take_waiter(|own| own == io_slot as u64))
@@ -91,21 +95,24 @@ impl<P: Platform> Log<P> {
         }
     }
 
-    /// Asks for the records that nobody waited for. Returns their end, and the lane to wake.
+    /// Requests a commit of the records whose writes were acknowledged without waiting. Returns their end position, and
+    /// the I/O slot to wake.
     pub(super) fn want_promised(&self) -> (u64, Option<usize>) {
         let mut inner = self.inner.lock();
         inner.awaited = inner.awaited.max(inner.promised);
         (inner.promised, inner.due_io_slot())
     }
 
-    /// Has the records that nobody waited for sent too.
+    /// Starts sending the records whose writes were acknowledged without waiting.
     pub(in crate::mirror) fn send_pending(&self) {
         self.wake(self.want_promised().1);
     }
 
     pub(super) async fn run_io_slot(&self, io_slot: usize, disk: &P::Disk, mut buffer: Buffer<P>) {
         while let Some((start, sectors)) = self.next_transfer(io_slot, &mut buffer).await {
-            // A pad's data need not be sent. But flash that has to write through would then read it.
+            // The payload of a pad record need not be sent, so round up only to the logical block size. But send whole
+            // pages to a device with a volatile write cache: flash would need a read-modify-write for a FUA write of
+            // part of a page.
             let unit = if disk.has_volatile_cache() {
                 PAGE_SECTORS
             } else {
@@ -125,16 +132,17 @@ impl<P: Platform> Log<P> {
                 |sink| { buffer.pieces(sectors, sink) }
             ));
             if sent.is_err() {
-                // The log now has a hole here, at which a replay would stop. Later transfers may still
-                // land, but their writes must not be acknowledged. So this lane stays marked as in
-                // flight, and the committed position never gets past the start of its transfer.
+                // The log now has a hole here, at which a replay would stop. Later log writes may still complete, but
+                // their requests must not be acknowledged. So this I/O slot stays marked as in flight, and the
+                // committed position never passes the start of the failed write.
                 return self.advance(Status::Failed);
             }
             self.complete_transfer(io_slot);
         }
     }
 
-    /// Waits until [`Log::start_transfer`] has a result.
+    /// Waits until the open buffer is ready to send, and takes it with [`Log::start_transfer`]. Returns `None` if the
+    /// log is no longer open.
     async fn next_transfer(&self, io_slot: usize, buffer: &mut Buffer<P>) -> Option<(u64, u64)> {
         let mut attempts = 0u32;
         let attempt = || {
@@ -142,15 +150,17 @@ impl<P: Platform> Log<P> {
             self.start_transfer(io_slot, buffer)
         };
         let transfer = self.work.until_some(io_slot as u64, attempt).await;
-        // With a mirror that completes at once, other CPUs could keep the writer that polls this busy for ever.
+        // If the slot did not have to wait, move to a worker. Otherwise, with a mirror that completes writes inline,
+        // other CPUs could keep the submitter that polls this task busy for ever.
         if attempts == 1 {
             leave_submitter::<P>().await;
         }
         transfer
     }
 
-    /// Swaps `buffer` for the open one if that is due, and returns its position and the sectors
-    /// that matter. The inner `None` ends the lane.
+    /// If the open buffer is ready to send, pads it to a page boundary and swaps it with `buffer`. Returns its log
+    /// position, and its length in sectors without the pad's payload. Returns `None` if there is nothing to send yet,
+    /// and `Some(None)` if the log is no longer open and the I/O slot must exit.
     fn start_transfer(&self, io_slot: usize, buffer: &mut Buffer<P>) -> Option<Option<(u64, u64)>> {
         let mut inner = self.inner.lock();
         if inner.status != Status::Open {
@@ -195,7 +205,7 @@ impl<P: Platform> Log<P> {
         };
         while let Some(writer) = self.progress.take_waiter(|position| position <= committed) {
             P::wake_here(writer, ExecContext::Completion);
-            // A writer of a void log has gone back to waiting, and would be taken again for ever.
+            // If the log has failed, the woken writer goes back to waiting, and this loop would take it again for ever.
             if self.status() != Status::Open {
                 self.progress.notify_progress(committed);
                 break;

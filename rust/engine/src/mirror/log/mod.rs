@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! One generation of the log: how far it is written, committed and reclaimed, and who waits for that.
+//! The in-memory state of one generation of the log: how far it has been appended, committed and reclaimed, and the
+//! tasks that wait for each of these.
 
 mod io_slot;
 mod queue;
@@ -22,62 +23,63 @@ use crate::units::{Extent, Nanos, MAX_TRANSFER_PAGES, PAGE_SECTORS, PAGE_SIZE};
 use core::pin::pin;
 use queue::Queue;
 
-/// The eighths of the ring from which its oldest is destaged. Writers are slowed from 6.5 on, and the
-/// room in between has to take their bursts, such as a database's batches of pages.
+/// Reclaim starts when the ring is this many eighths full, by destaging the data of the oldest records. Writers are
+/// throttled from 6.5 eighths on. The space in between must absorb bursts, such as a database's batches of pages.
 const RECLAIM_FROM: u64 = 5;
 
-/// Transfers in flight.
+/// The most log writes in flight.
 const IO_SLOTS: usize = 4;
-/// A buffer holds the largest record and its padding.
+/// The size of a log buffer. It holds the largest record and its padding.
 const BUFFER_PAGES: u64 = MAX_TRANSFER_PAGES as u64;
 
-/// The stages of a log's life, in their order.
+/// The states of a log. A log only moves forward through them.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Status {
     Open,
-    /// It takes no more records, and writers wait.
+    /// The log takes no more records, and writers wait for the supervisor to retire it.
     Failed,
-    /// It is void, and the supervisor has tried and failed to retire it.
+    /// The log has failed, and the supervisor has tried to retire it without success.
     Stuck,
-    /// Every change made under it is on the backing device, and it will not be replayed.
+    /// Every change made while the log was in use is on the backing device, and the log will not be replayed.
     Retired,
 }
 
 struct Inner<P: Platform> {
     status: Status,
-    /// Why the supervisor cannot do what waiting writers need. They fail with it.
+    /// The error that keeps the supervisor from freeing space or retiring the log. Waiting writers fail with it.
     error: Option<IoError>,
-    /// The operator has disowned it.
+    /// The operator has promised that this log will not be replayed (`mirror_release`).
     released: bool,
     open: Buffer<P>,
-    /// The position of `open`, and its sectors and records.
+    /// The log position at which the `open` buffer starts. `filled` and `records` count the sectors and records in it.
     head: u64,
     filled: u64,
     records: u64,
-    /// A record is waiting for an empty buffer.
+    /// A record did not fit into the open buffer, and is waiting for an empty one.
     crowded: bool,
     /// The changes that have been made but not yet appended, in the order in which they were made.
     buffer_queue: Queue,
-    /// For each lane that is sending: the position of its transfer, and when it began.
+    /// For each I/O slot with a write in flight: the log position of the write, and the time when it was submitted.
     in_flight: [Option<(u64, Nanos)>; IO_SLOTS],
     /// Everything before this position is on the mirror.
     committed: u64,
-    /// The position in the superblock. The ring is free from `head` up to one lap beyond it.
+    /// The tail in the superblock. The ring is free from `head` up to `tail` plus the size of the ring.
     tail: u64,
-    /// Somebody waits for the tail to get this far.
+    /// A drain has asked for the tail to advance to this position.
     wanted_tail: u64,
-    /// The tail must also pass the records of the tickets before this one, once they are appended.
+    /// The drain also covers the changes in `buffer_queue` whose tickets are below this number. Each of them raises
+    /// `wanted_tail` when it is appended.
     wanted_tickets: u64,
-    /// Sectors promised to writers that have yet to append, and whether another found no room.
+    /// The sectors reserved by writers that have not appended yet. `starved` says that another writer found no space.
     reserved: u64,
     starved: bool,
-    /// The writers that wait for room in the ring.
+    /// The writers that wait for space in the ring.
     ring_queue: Queue,
-    /// The end of the last record that was acknowledged without waiting.
+    /// The end position of the last record whose write was acknowledged without waiting for the commit.
     promised: u64,
-    /// The end of the last record that somebody waits for.
+    /// The end position of the last record whose commit some task waits for.
     awaited: u64,
-    /// For each sampled page, the end of its last record.
+    /// For each sampled page of the disk, the end position of the last record that changes the page.
     sampled: [u64; SAMPLES],
     group_commit: io_slot::GroupCommit,
     traffic: Traffic,
@@ -88,7 +90,7 @@ impl<P: Platform> Inner<P> {
         (self.head + self.filled).next_multiple_of(PAGE_SECTORS) - self.tail
     }
 
-    /// Has every record so far sent and checkpointed, and returns their end.
+    /// Requests that all records so far be sent to the mirror and then reclaimed. Returns their end position.
     fn want_all_reclaimed(&mut self) -> u64 {
         let end = self.head + self.filled;
         (self.wanted_tail, self.awaited) = (end, end);
@@ -123,24 +125,25 @@ impl<P: Platform> Inner<P> {
 
 /// One generation of a mirror's log.
 pub(super) struct Log<P: Platform> {
-    /// As the generation began; only its unchanging fields are used.
+    /// The superblock as it was when the log started. Only the fields that never change are used.
     layout: Superblock,
     inner: Lock<P, Inner<P>>,
-    /// Wakes lanes, whose marks are their numbers.
+    /// Wakes I/O slots. The wait key is the slot's number.
     work: Event<P>,
-    /// Wakes writers that wait for a commit, whose marks are their positions.
+    /// Wakes writers that wait for a commit. The wait key is the log position that the writer waits for.
     progress: Event<P>,
-    /// These wake writers that wait for room in the ring and in the buffer. Marks are tickets.
+    /// These two events wake writers that wait for space in the ring and in the open buffer. The wait key is the
+    /// writer's ticket.
     ring_space: Event<P>,
     buffer_space: Event<P>,
-    /// Wakes the supervisor when the log is void or wants a checkpoint.
+    /// Wakes the supervisor when the log has failed or needs a checkpoint.
     pub(super) attention: Event<P>,
 }
 
 impl<P: Platform> Log<P> {
     pub(super) const FOOTPRINT: usize = (IO_SLOTS + 1) * BUFFER_PAGES as usize * PAGE_SIZE;
 
-    /// Starts the lanes of an empty log. They end when it is void.
+    /// Creates an empty log, and spawns a task for each I/O slot. The tasks exit when the log is no longer open.
     pub(super) fn start(aux: &Arc<P, AuxDisk<P>>, layout: &Superblock) -> Result<Arc<P, Self>> {
         let log = Arc::new(Self {
             layout: *layout,
@@ -179,7 +182,7 @@ impl<P: Platform> Log<P> {
             let (log, aux) = (log.clone(), aux.clone());
             P::spawn_eager(async move {
                 log.run_io_slot(io_slot, &aux.disk, buffer).await;
-                // Closing the disk may sleep.
+                // Move to a worker first, because dropping the last reference closes the disk, which may sleep.
                 yield_now().await;
                 drop((aux, occupied));
             })
@@ -190,7 +193,8 @@ impl<P: Platform> Log<P> {
         Ok(log)
     }
 
-    /// A pad's data is whatever the buffer last held, so that must not be anybody else's memory.
+    /// Allocates a zeroed buffer. The payload of a pad record is whatever the buffer last held, so uninitialized pages
+    /// would leak unrelated memory to the mirror.
     fn buffer() -> Result<Buffer<P>> {
         Buffer::headers(0..BUFFER_PAGES, &[])
     }
@@ -206,10 +210,11 @@ impl<P: Platform> Log<P> {
         self.is_checkpoint_due(&self.inner.lock())
     }
 
-    /// The least position that the tail has to get to now, if it has to move.
+    /// The position that the tail must at least advance to, or `None` if no checkpoint is due.
     pub(super) fn least_tail(&self) -> Option<u64> {
         let inner = self.inner.lock();
-        // Freeing an eighth at a time leaves the rest of the dirty data to the destager's own pace.
+        // Free only an eighth of the ring at a time, so that the destager can write the rest of the dirty data at its
+        // own pace.
         let eighth = self.layout.ring_sectors / 8;
         let for_space = inner
             .committed
@@ -219,7 +224,7 @@ impl<P: Platform> Log<P> {
             .then_some(for_space.max(inner.wanted_tail))
     }
 
-    /// The sampled pages that have a record beyond the tail.
+    /// The sampled pages that are changed by a record after the tail.
     pub(super) fn changed_samples(&self) -> samples::Selection {
         let inner = self.inner.lock();
         (inner.sampled.iter().rev()).fold(0, |set, end| set << 1 | u32::from(*end > inner.tail))
@@ -233,13 +238,13 @@ impl<P: Platform> Log<P> {
         self.layout.ring_sectors
     }
 
-    /// Waits until the mirror has all before `position`.
+    /// Waits until everything before `position` has been committed.
     pub(super) async fn await_position(&self, position: u64) {
         let is_there = || (self.committed() >= position).then_some(());
         self.progress.until_some(position, is_there).await;
     }
 
-    /// Whether every record that was acknowledged has been committed, and none waits for the buffer.
+    /// Whether the record of every acknowledged write has been committed, and no record waits for the buffer.
     pub(super) fn owes_nothing(&self) -> bool {
         let inner = self.inner.lock();
         inner.promised <= inner.committed && inner.buffer_queue.is_empty()
@@ -272,7 +277,7 @@ impl<P: Platform> Log<P> {
         self.inner.lock().status
     }
 
-    /// Changes something that any waiter may be waiting for.
+    /// Applies `change` under the lock, and wakes the waiters of all events.
     fn change(&self, change: impl FnOnce(&mut Inner<P>)) {
         change(&mut self.inner.lock());
         [&self.work, &self.progress, &self.attention]
@@ -281,12 +286,12 @@ impl<P: Platform> Log<P> {
             .for_each(Event::notify);
     }
 
-    /// Moves on to `status`. There is no way back.
+    /// Advances the log to `status`, unless it is already in a later state.
     pub(super) fn advance(&self, status: Status) {
         self.change(|inner| inner.status = inner.status.max(status));
     }
 
-    /// Takes the operator's promise that this log will not be replayed.
+    /// Records the operator's promise that this log will not be replayed.
     pub(super) fn release(&self) {
         self.inner.lock().released = true;
     }
@@ -299,13 +304,14 @@ impl<P: Platform> Log<P> {
         self.change(|inner| inner.error = error);
     }
 
-    /// Frees the ring before `tail`, which both superblocks now name.
+    /// Frees the ring before `tail`. Both copies of the superblock must already have the new tail.
     pub(super) fn reclaim(&self, tail: u64) {
         self.change(|inner| (inner.tail, inner.starved, inner.error) = (tail, false, None));
     }
 
-    /// Waits until all before `position` is safe. Returns whether it is the log that makes it so.
-    /// It may end in a completion.
+    /// Waits until every change before `position` is durable. Returns `true` if the records have been committed, and
+    /// `false` if the log was retired, so that the changes are on the backing device. The caller may resume in I/O
+    /// completion context.
     async fn secure(&self, position: u64) -> IoResult<bool> {
         let outcome = || {
             let inner = self.inner.lock();
@@ -318,28 +324,28 @@ impl<P: Platform> Log<P> {
         eagerly::<P, _>(pin!(self.progress.until_some(position, outcome))).await
     }
 
-    /// As [`Log::secure`], for every write that has been acknowledged.
+    /// Sends the records of all acknowledged writes, and waits for them as [`Log::secure`] does.
     pub(super) async fn flush(&self) -> IoResult<bool> {
         let (promised, io_slot) = self.want_promised();
         self.run_here(io_slot).await;
         self.secure(promised).await
     }
 
-    /// Asks for a checkpoint beyond every change that has been made, even one that still waits for the
-    /// buffer. Returns the end of the last record so far.
+    /// Requests a checkpoint that covers every change made so far, including those that still wait for the buffer.
+    /// Returns the end position of the last record that has been appended.
     pub(super) fn start_drain(&self) -> u64 {
         let mut end = 0;
         self.change(|inner| {
             end = inner.want_all_reclaimed();
             inner.wanted_tickets = inner.buffer_queue.end();
-            // Only the next checkpoint's failure counts.
+            // Clear the error of an earlier checkpoint, so that the drain fails only if the next checkpoint does.
             inner.error.take_if(|_| inner.status == Status::Open);
         });
         end
     }
 
-    /// Waits until no record of a completed write can be replayed. Returns `false` if some can, since
-    /// the log is stuck.
+    /// Waits until no record of a completed write can be replayed. Returns `false` if some still can, because the log
+    /// is [`Status::Stuck`].
     pub(super) async fn drain(&self) -> IoResult<bool> {
         // A change that was made before this call may still be waiting for the buffer.
         let queued = self.inner.lock().buffer_queue.end();

@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Writers that wait for room are served in the order of their arrival. Otherwise small writes
-//! would take each piece of room as it came free, and a large one would never find enough.
+//! A FIFO for writers that wait for log space. Without it, small writes would take the space as soon as it came free,
+//! and a large write would starve.
 
-/// A queue of numbered tickets. Requests always run to their end, so every ticket is served.
+/// A ticket queue, as in a ticket lock. Requests are never cancelled, so every ticket is eventually served.
 #[derive(Default)]
 pub(super) struct Queue {
-    /// The next ticket to give out, and the one whose turn it is. Neither can wrap in a lifetime.
+    /// The next ticket to issue. `first` is the ticket being served. Neither 64-bit counter wraps in practice.
     issued: u64,
     first: u64,
 }
@@ -22,23 +22,23 @@ impl Queue {
         self.issued - 1
     }
 
-    /// The ticket that the next to join would get.
+    /// The next ticket that will be issued.
     pub(super) fn end(&self) -> u64 {
         self.issued
     }
 
-    /// Whether all before `ticket` have been served.
+    /// Whether all tickets before `ticket` have been served.
     pub(super) fn has_reached(&self, ticket: u64) -> bool {
         self.first >= ticket
     }
 
-    /// Ends the turn of the first, and returns the ticket whose turn it is now.
+    /// Finishes serving the first ticket, and returns the next ticket to be served.
     pub(super) fn advance(&mut self) -> u64 {
         self.first += 1;
         self.first
     }
 
-    /// The ticket whose turn it is.
+    /// The ticket that is being served.
     pub(super) fn first(&self) -> u64 {
         self.first
     }

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A request's way through the log: a [`LogReservation`] before it makes its change, and a [`PendingCommit`] after.
+//! The log's interface for requests. A request holds a [`LogReservation`] before it makes its change, and a
+//! [`PendingCommit`] afterwards.
 
 use super::{Inner, Log, Status, BUFFER_PAGES};
 use crate::destage::fraction;
@@ -26,15 +27,15 @@ impl<P: Platform> Change<'_, P> {
         }
     }
 
-    /// The sectors of its record.
+    /// The size of the change's record in sectors, including the header.
     fn sectors(&self, extent: Extent) -> u64 {
         1 + Record::payload(self.action(), extent)
     }
 }
 
 impl<P: Platform> Log<P> {
-    /// Sets room aside for a change, waiting for a checkpoint if need be. `None` means that this log
-    /// has been retired.
+    /// Reserves space for a change, and waits for a checkpoint if the ring is full. Returns `None` if this log has been
+    /// retired.
     pub(in crate::mirror) async fn reserve(
         this: Arc<P, Self>,
         extent: Extent,
@@ -69,7 +70,8 @@ impl<P: Platform> Log<P> {
         fits
     }
 
-    /// Ends the wait of `ticket` if it can. The inner `false` means that the log has been retired.
+    /// Tries to reserve `sectors` for the waiter with `ticket`. Returns `None` if the waiter must keep waiting, and
+    /// `Some(Ok(false))` if the log has been retired.
     fn reserve_in_turn(&self, ticket: u64, sectors: u64) -> Option<IoResult<bool>> {
         let mut inner = self.inner.lock();
         if !inner.ring_queue.has_reached(ticket) {
@@ -93,32 +95,33 @@ impl<P: Platform> Log<P> {
     }
 }
 
-/// Room in a log for one change. Dropping it gives the room back.
+/// Log space that is reserved for one change. Dropping the reservation releases the space.
 pub(crate) struct LogReservation<P: Platform> {
     log: Arc<P, Log<P>>,
     sectors: u64,
-    /// The sectors of the ring that were in use when it was asked for.
+    /// The sectors of the ring that were in use when the reservation was requested.
     used: u64,
 }
 
 impl<P: Platform> LogReservation<P> {
-    /// How far the log was on the way from where reclaiming falls behind to all but full.
+    /// How full the log was when the reservation was requested, for throttling writers. The result is a [`fraction`]
+    /// that rises from zero at 26/32 of the ring, where reclaim is falling behind, to its maximum at 31/32.
     pub(crate) fn crowding(&self) -> u64 {
         let part = self.log.layout.ring_sectors / 32;
         fraction(self.used, 26 * part, 31 * part)
     }
 
-    /// Whether the log takes no more records. If it still does while the caller has its range lock,
-    /// the caller's change reaches the backing device before the log is retired.
+    /// Whether the log has stopped taking records. If this returns `false` while the caller holds its range lock, the
+    /// caller's change will reach the backing device before the log is retired.
     pub(crate) fn has_failed(&self) -> bool {
         self.log.status() != Status::Open
     }
 
-    /// Gives the change its place in the log. The caller has made the change and still has its
-    /// range, so overlapping changes are logged in the order in which they were made.
+    /// Appends the record of a change, or fixes its place in the order of the log. The caller has made the change and
+    /// still holds its range lock, so overlapping changes are logged in the order in which they were made.
     ///
-    /// It never waits. If the buffer is full, as it soon is when the mirror hangs, the record gets
-    /// a ticket and is appended by [`PendingCommit::wait`], after the caller has let go of the range.
+    /// This never waits. If the buffer is full, as it soon is when the mirror hangs, the record gets a ticket and is
+    /// appended by [`PendingCommit::wait`], after the caller has released the range lock.
     pub(crate) fn append(
         self,
         extent: Extent,
@@ -146,7 +149,7 @@ impl<P: Platform> LogReservation<P> {
 }
 
 impl<P: Platform> Log<P> {
-    /// Appends a record, unless it has to wait for an empty buffer.
+    /// Appends a record to the open buffer. Returns `None` if the record has to wait for an empty buffer.
     fn try_append(
         &self,
         inner: &mut Inner<P>,
@@ -155,9 +158,9 @@ impl<P: Platform> Log<P> {
         durable: bool,
     ) -> Option<Stage> {
         if inner.status != Status::Open {
-            // The change has been made, but this log will never have it. It must not be acknowledged
-            // while the log can still be replayed. Waiting for a position that no commit reaches
-            // holds it until the supervisor has destaged everything and retired the log.
+            // The change has been made, but this log will never contain it, so it must not be acknowledged while the
+            // log can still be replayed. No commit reaches `u64::MAX`, so the writer waits until the supervisor has
+            // destaged everything and retired the log.
             return Some(Stage::Awaiting(u64::MAX));
         }
         let Some(end) = inner.push(self.layout.generation, extent, change) else {
@@ -178,7 +181,7 @@ impl<P: Platform> Log<P> {
 }
 
 impl<P: Platform> Inner<P> {
-    /// Adds a record to the open buffer if it fits, and returns its end.
+    /// Adds a record to the open buffer if it fits, and returns the record's end position.
     fn push(&mut self, generation: u64, extent: Extent, change: &Change<'_, P>) -> Option<u64> {
         let payload = self.filled + 1..self.filled + change.sectors(extent);
         if payload.end > BUFFER_PAGES * PAGE_SECTORS {
@@ -210,31 +213,31 @@ impl<P: Platform> Drop for LogReservation<P> {
     }
 }
 
-/// How far a change has got on its way into the log.
+/// The progress of a change's record.
 #[derive(Clone, Copy)]
 enum Stage {
-    /// It waits for the buffer with this ticket.
+    /// The record waits for space in the buffer, with this ticket.
     Queued(u64),
-    /// It waits for a commit up to this position.
+    /// The writer waits for the log to be committed up to this position.
     Awaiting(u64),
-    /// It is in the buffer, and need not wait for the mirror.
+    /// The record is in the buffer, and the writer need not wait for the commit.
     Done,
 }
 
-/// A change that has been made, and has its place in the log.
+/// A change that has been made, and whose record has been appended or is queued to be.
 #[must_use = "later changes wait until this one has been appended"]
 pub(crate) struct PendingCommit<P: Platform> {
     log: Arc<P, Log<P>>,
-    /// Kept until the record is in the buffer, where it counts as used.
+    /// Held until the record is in the buffer. From then on, its sectors count as used instead of reserved.
     log_reservation: Option<LogReservation<P>>,
     stage: Stage,
     durable: bool,
-    /// The lane that has become due, and has yet to be woken.
+    /// The I/O slot that should send the buffer now, if it has not been woken yet.
     io_slot: Option<usize>,
 }
 
 impl<P: Platform> PendingCommit<P> {
-    /// Waits until the change may be acknowledged. The future must run to its end.
+    /// Waits until the change may be acknowledged. The future must not be dropped before it completes.
     pub(crate) async fn wait(mut self, extent: Extent, change: &Change<'_, P>) -> IoResult {
         match self.enter_buffer(extent, change).await {
             Stage::Awaiting(end) => self.log.secure(end).await.map(drop),
@@ -242,9 +245,8 @@ impl<P: Platform> PendingCommit<P> {
         }
     }
 
-    /// Waits until the mirror has the record of a durable change, and returns `false` if the log is
-    /// void first. Unlike [`PendingCommit::wait`] it does not wait for the supervisor, so the caller may hold
-    /// a range lock.
+    /// Waits until the record of a durable change has been committed. Returns `false` if the log fails first. Unlike
+    /// [`PendingCommit::wait`], this never waits for the supervisor, so the caller may hold a range lock.
     pub(crate) async fn await_commit(mut self, extent: Extent, change: &Change<'_, P>) -> bool {
         let Stage::Awaiting(end) = self.enter_buffer(extent, change).await else {
             return false;
@@ -259,7 +261,8 @@ impl<P: Platform> PendingCommit<P> {
         self.log.progress.until_some(end, outcome).await
     }
 
-    /// Appends the record if it had to queue, and returns the stage after that.
+    /// Runs the I/O slot that is due, if any. If the record is queued, waits for its turn and appends it. Returns the
+    /// resulting stage.
     async fn enter_buffer(&mut self, extent: Extent, change: &Change<'_, P>) -> Stage {
         self.log.run_here(self.io_slot.take()).await;
         if let Stage::Queued(ticket) = self.stage {

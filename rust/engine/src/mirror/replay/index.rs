@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which records of a stretch of the log still matter, and where their data lies.
+//! An index of one segment of the log: which sectors no later record has overwritten, and where their data is in the
+//! log.
 
 use crate::error::{Error, Result};
 use crate::format::log::{Action, Record, Superblock};
@@ -11,25 +12,25 @@ use crate::platform::{Clear, Platform};
 use crate::units::{Extent, Mask, PageNo, MAX_TRANSFER_PAGES, PAGE_SECTORS};
 use core::cmp::Reverse;
 
-/// The least and the most pieces of an index. The most take 16 MiB.
+/// The smallest and the largest capacity of an index, in pieces. The largest index takes 16 MiB.
 const LEAST_PIECES: usize = 4 * MAX_TRANSFER_PAGES;
 const MOST_PIECES: usize = 1 << 19;
 const MOST_CLEARS: usize = 4096;
 
-/// What one write has for one page of the disk.
+/// The part of one write record that falls into one page of the disk.
 #[derive(Clone, Copy)]
 pub(super) struct Piece {
     pub(super) page: PageNo,
-    /// Where its first sector lies in the log.
+    /// The log position of the piece's first sector.
     pub(super) position: u64,
-    /// The state of its record's checksum before its data, and after it.
+    /// The running CRC of the record's data before this piece, and after it.
     pub(super) crc: [u32; 2],
     pub(super) sectors: Mask,
-    /// Those of them that no later record has replaced.
+    /// The subset of `sectors` that no later record has overwritten.
     pub(super) live: Mask,
 }
 
-/// A discard or a zeroing.
+/// A discard or write-zeroes record.
 #[derive(Clone, Copy)]
 pub(super) struct Clearing {
     pub(super) extent: Extent,
@@ -37,15 +38,15 @@ pub(super) struct Clearing {
     position: u64,
 }
 
-/// The records from some position up to `end`.
+/// The index of one segment of the log, which ends at `end`.
 pub(super) struct Index<P: Platform> {
     pub(super) pieces: Vec<P, Piece>,
     pub(super) clearings: Vec<P, Clearing>,
-    /// The position after the last record that it has.
+    /// The position after the last record in the index.
     pub(super) end: u64,
     /// The sampled pages that any record touches.
     pub(super) samples: Selection,
-    /// It takes no more records.
+    /// Whether the index has run out of space, and takes no more records.
     pub(super) is_full: bool,
     /// The record that is being read.
     reading: Option<Reading>,
@@ -53,14 +54,15 @@ pub(super) struct Index<P: Platform> {
 
 struct Reading {
     record: Record,
-    /// The sectors of its data so far.
+    /// The number of the record's data sectors that have been read.
     seen: u64,
-    /// The pieces that the index had before it.
+    /// The index in `pieces` of the record's first piece.
     first_piece: usize,
 }
 
 impl<P: Platform> Index<P> {
-    /// An empty index at the tail, with a piece for each page of the log if there is memory.
+    /// Creates an empty index that starts at the tail. It has space for one piece per page of the ring, within the
+    /// limits above, or less if memory is short.
     pub(super) fn new(log: &Superblock) -> Result<Self> {
         let wanted = ((log.ring_sectors / PAGE_SECTORS) as usize).clamp(LEAST_PIECES, MOST_PIECES);
         let sizes = (0..).map(|halvings| wanted >> halvings);
@@ -76,14 +78,14 @@ impl<P: Platform> Index<P> {
         })
     }
 
-    /// Empties it, to go on from `position`.
+    /// Empties the index, for a segment that starts at `position`.
     pub(super) fn restart(&mut self, position: u64) {
         self.pieces.truncate(0);
         self.clearings.truncate(0);
         (self.end, self.is_full, self.reading) = (position, false, None);
     }
 
-    /// Takes the `step` that `scanner` has just made.
+    /// Updates the index with the `step` that `scanner` has just returned.
     #[inline]
     pub(super) fn note(&mut self, scanner: &Scanner, step: Step) {
         match step {
@@ -105,7 +107,8 @@ impl<P: Platform> Index<P> {
         };
         if !self.is_full && !has_room(self, MAX_TRANSFER_PAGES) {
             self.compact();
-            // With less to gain, it would spend its time sorting.
+            // Count the index as full unless compacting has freed a quarter of it. Otherwise it would be sorted again
+            // every few records.
             self.is_full = !has_room(self, self.pieces.capacity() / 4);
         }
         if !self.is_full {
@@ -118,7 +121,8 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Notes `count` sectors of a write, after which the checksum's state is `crc`, unless they were the last.
+    /// Adds `count` data sectors of the current write. `crc` is the running CRC after them, or `None` if they end the
+    /// record.
     #[inline]
     fn note_data(&mut self, count: u64, crc: Option<u32>) {
         let Some(Reading {
@@ -137,7 +141,7 @@ impl<P: Platform> Index<P> {
                 earlier.map_or(!0, |piece| piece.crc[1]),
             );
             let sectors = record.extent.mask(page);
-            // `begin` has seen to room for it.
+            // This cannot fail, because `begin` has checked that there is space.
             let _ = self.pieces.push(Piece {
                 page,
                 position: record.position + 1 + *seen,
@@ -152,7 +156,7 @@ impl<P: Platform> Index<P> {
         *seen += count;
     }
 
-    /// The record that was being read has passed its check.
+    /// Completes the current record, which the scanner has found to be valid.
     fn accept(&mut self) {
         let Some(Reading { record, .. }) = self.reading.take() else {
             return;
@@ -160,7 +164,8 @@ impl<P: Platform> Index<P> {
         if let Action::Clear(how) = record.action {
             let (extent, position) = (record.extent, record.position);
             let is_replaced = |old: &Clearing| old.extent.within(extent) == old.extent;
-            // Only a look at the last one is cheap, and that catches a loop.
+            // Drop the previous discard or write-zeroes if this record covers it. Checking only the last entry is
+            // cheap, and catches a workload that clears the same range repeatedly.
             if self.clearings.last().is_some_and(is_replaced) {
                 self.clearings.pop();
             }
@@ -172,8 +177,8 @@ impl<P: Platform> Index<P> {
         }
     }
 
-    /// Drops a record that was cut short and all that later records have replaced, and puts the pieces
-    /// in the order of the disk.
+    /// Drops the pieces of an incomplete record and the pieces that later records have overwritten, and sorts the rest
+    /// by disk sector.
     pub(super) fn compact(&mut self) {
         if let Some(torn) = self.reading.take() {
             self.pieces.truncate(torn.first_piece);

@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Applying a log to the backing device.
+//! Replays a log onto the backing device.
 //!
-//! One pass reads and checks the whole log, and makes an [`Index`] of it. Then only the data that no
-//! later record has replaced is read again, and written in the order of the disk. A log with more such
-//! data than an index holds is applied in several stretches. The result does not depend on what the
-//! disk holds of the log already, so a replay can be cut short and run again.
+//! A first pass reads and verifies the whole log, and builds an [`Index`] of it. Then only the data that no later
+//! record has overwritten is read again, and written in ascending sector order. If that data exceeds the capacity of
+//! the index, the log is replayed in several segments. The result does not depend on how much of the log is already on
+//! the disk, so an interrupted replay can be run again.
 
 mod index;
 mod reader;
@@ -24,10 +24,10 @@ use core::{fmt, ops::Range, pin::pin};
 use index::{Index, Piece};
 use reader::scan;
 
-/// The pieces that are read and written at once, and the discards or zeroings in flight.
+/// The pieces that are read and written in one batch. `CLEARS` is the most discard or write-zeroes commands in flight.
 const BATCH: usize = 512;
 const CLEARS: usize = 32;
-/// The time between two lines about its progress.
+/// The least time between two progress messages.
 const REPORTS: Nanos = 2 * SECOND;
 const MIB_SECTORS: u64 = 2048;
 
@@ -35,7 +35,7 @@ const CANNOT_WRITE: Error =
     Kind::Io.because("the backing device failed while the log was replayed");
 const CHANGED: Error = Kind::Io.because("the log changed while it was replayed");
 
-/// Whether the disk may lack something that is in the log. It reads no further than it has to.
+/// Whether the log holds any record to replay, or is damaged. Stops reading at the first such record.
 pub(super) async fn has_records<P: Platform>(
     aux: &Arc<P, AuxDisk<P>>,
     log: &Superblock,
@@ -48,7 +48,7 @@ pub(super) async fn has_records<P: Platform>(
     Ok(scanner.summary().needs_recovery())
 }
 
-/// Logs how far a replay has got, now and then.
+/// Writes rate-limited progress messages to the kernel log.
 struct Progress<'a, P: Platform> {
     store: &'a Store<P>,
     last: Nanos,
@@ -68,7 +68,7 @@ pub(super) struct Replay<'a, P: Platform> {
     aux: &'a Arc<P, AuxDisk<P>>,
     log: &'a Superblock,
     disk: &'a P::Disk,
-    /// What it holds.
+    /// What the scan has found in the log.
     pub(super) found: Summary,
     index: Index<P>,
     progress: Progress<'a, P>,
@@ -106,12 +106,13 @@ impl<'a, P: Platform> Replay<'a, P> {
         })
     }
 
-    /// The sampled pages that it would change.
+    /// The sampled pages that the replay would change.
     pub(super) fn touched_samples(&self) -> Selection {
         self.index.samples
     }
 
-    /// Applies the records as far as the disk reaches, and flushes it. After a failure it can be called again.
+    /// Applies the records, except for sectors beyond the end of the disk, and flushes the disk. Can be called again
+    /// after a failure.
     pub(super) async fn run(&mut self) -> Result {
         let result = self.apply_all().await;
         self.index.restart(self.log.tail);
@@ -150,8 +151,9 @@ impl<'a, P: Platform> Replay<'a, P> {
         }
     }
 
-    /// Sends the discards, and then the zeroings. Zeroes will do for a sector that was discarded later,
-    /// and the writes that follow are only those that came after both.
+    /// Sends all the segment's discards, and then its write-zeroes commands. Reordering them is safe, because zeroes
+    /// are valid contents for a sector that was discarded later. The writes are sent afterwards, and the index has kept
+    /// only the sectors that no later discard or write-zeroes covers.
     async fn clear(&self) -> Result {
         let (disk, failed) = (self.disk, &Lock::<P, _>::new(false));
         for how in [Clear::Discard, Clear::Zero, Clear::ZeroInPlace] {
@@ -173,7 +175,7 @@ impl<'a, P: Platform> Replay<'a, P> {
         (!failed).then_some(()).ok_or(CANNOT_WRITE)
     }
 
-    /// Writes the pieces of the stretch that begins at `start`.
+    /// Writes the pieces of the segment that begins at log position `start`.
     async fn write(&mut self, start: u64) -> Result {
         let (pieces, stretch) = (&self.index.pieces, self.index.end - start);
         for (number, batch) in pieces.chunks(BATCH).enumerate() {
@@ -202,19 +204,20 @@ impl<'a, P: Platform> Replay<'a, P> {
     }
 }
 
-/// The positions of the data of `piece`.
+/// The log positions that the data of `piece` occupies.
 fn positions(piece: &Piece) -> Range<u64> {
     piece.position..piece.position + u64::from(piece.sectors.0.count_ones())
 }
 
-/// Reads `pieces` from the log and checks them again. Returns each run of their live sectors, with its
-/// data at the start of a page.
+/// Reads `pieces` from the log, and verifies their CRCs again. Returns an extent for each run of live sectors, and a
+/// buffer with one page per extent, which has the run's data at its start.
 async fn load<P: Platform>(
     aux: &Arc<P, AuxDisk<P>>,
     log: &Superblock,
     pieces: &[Piece],
 ) -> Result<(Vec<P, Extent>, Buffer<P>)> {
-    // The pages of the log to read. Neighbours in a large write share one.
+    // `pages` lists the log pages to read, and `firsts` has each piece's first sector in the resulting buffer.
+    // Consecutive pieces of a large write may share a log page, which is read only once.
     let (mut pages, mut firsts) = (Vec::<P, u64>::new(), Vec::<P, u64>::new());
     for Range { start, end } in pieces.iter().map(positions) {
         let shares = pages.last() == Some(&(start / PAGE_SECTORS));

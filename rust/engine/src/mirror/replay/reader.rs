@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Reads a log in order, with several large transfers in flight.
+//! Reads a log sequentially, with several large reads in flight.
 
 use crate::auxiliary::{AuxDisk, Command, Transfer, COMMAND_TIMEOUT};
 use crate::error::{Error, Result};
@@ -10,21 +10,21 @@ use crate::platform::{Direction, Platform};
 use crate::units::{PAGE_SECTORS, SECTOR_SIZE};
 use crate::{mem::Arc, page::Buffer, page::Frame};
 
-/// The pages of one transfer, and the transfers in flight.
+/// A window is one read of 1 MiB. `WINDOWS` of them are in flight.
 const WINDOW_PAGES: u64 = 256;
 const WINDOWS: usize = 4;
 
 struct Reader<'a, P: Platform> {
     aux: &'a Arc<P, AuxDisk<P>>,
     superblock: &'a Superblock,
-    /// In the order of the log.
+    /// The reads in flight, in log order.
     in_flight: [Option<Transfer<P>>; WINDOWS],
-    /// The position of the next window to ask for.
+    /// The log position of the next window to read.
     next: u64,
 }
 
 impl<P: Platform> Reader<'_, P> {
-    /// Asks for one more window, into `buffer`.
+    /// Starts reading the next window into `buffer`.
     fn ask(&mut self, mut buffer: Buffer<P>) -> Result {
         for frame in buffer.0.iter_mut() {
             frame.set_label(self.superblock.sector_of(self.next) / PAGE_SECTORS);
@@ -39,7 +39,7 @@ impl<P: Platform> Reader<'_, P> {
         Ok(())
     }
 
-    /// The oldest window that was asked for.
+    /// Waits for the oldest read in flight, and returns its buffer.
     async fn receive(&mut self) -> Option<Result<Buffer<P>>> {
         let oldest = self.in_flight.first_mut()?.take()?;
         self.in_flight.rotate_left(1);
@@ -76,7 +76,8 @@ impl<P: Platform> Reader<'_, P> {
     }
 }
 
-/// Feeds `scanner` until it has finished, or until `visit`, which sees each step, returns `false`.
+/// Feeds the log to `scanner` and calls `visit` after each step, until the scan has finished or `visit` returns
+/// `false`.
 pub(super) async fn scan<P: Platform>(
     aux: &Arc<P, AuxDisk<P>>,
     superblock: &Superblock,
@@ -93,7 +94,7 @@ pub(super) async fn scan<P: Platform>(
         next: start - start % PAGE_SECTORS,
     };
     let result = reader.feed(scanner, visit).await;
-    // What was read ahead is not needed, but the caller may close the disk next.
+    // Wait for the reads that are still in flight. Their data is not needed, but the caller may close the disk next.
     let deadline = P::now().saturating_add(COMMAND_TIMEOUT);
     for transfer in reader.in_flight.into_iter().flatten() {
         let _ = transfer.finish(deadline).await;
