@@ -3,7 +3,7 @@
 //! The command line. Each command keeps its arguments beside its code.
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::commands::*;
 
@@ -81,7 +81,7 @@ impl Command {
             Self::Check(args) => args.run(),
             Self::Start(args) => args.run(),
             Self::Stop(args) => args.run(),
-            Self::Generate(command) => command.run(),
+            Self::Generate(command) => command.run(Cli::command()),
             Self::Udev(args) => args.run(),
             Self::Boot(command) => command.run(),
         }
@@ -90,5 +90,5 @@ impl Command {
 
 #[test]
 fn the_command_line_is_consistent() {
-    <Cli as clap::CommandFactory>::command().debug_assert();
+    Cli::command().debug_assert();
 }

@@ -2,53 +2,54 @@
 
 //! The command-line tool of rcache. The state of caches and exports is in sysfs and configfs.
 
-mod block;
-mod bypass;
-mod cache;
-mod carriers;
-mod cli;
-mod commands;
-mod config;
-mod curve;
-mod endpoint;
-mod error;
+// The layers, from the bottom. A module may import from its own layer and from those before it, and
+// no files import each other in a loop. `scripts/check-layers` holds the source to these groups.
+
+// Layer: base
+mod base;
+
+// Layer: this machine
+mod system;
+
+// Layer: stored formats
+mod stored;
+
+// Layer: NVMe over Fabrics
 mod fabric;
-mod holder;
-mod host;
-mod hot_list;
-mod kernels;
-mod markov;
-mod member;
-mod mirror_log;
-mod misses;
-mod mounted;
-mod notes;
-mod output;
-mod pair;
-mod progress;
-mod protection;
-mod reservation;
-mod settings;
+
+// Layer: a running cache
+mod cache;
+
+// Layer: simulator
 mod simulate;
-mod size;
-mod snapshot;
-mod spec;
-mod spelling;
-mod sys;
-mod tag;
-mod text;
-mod trial;
-mod units;
-mod volumes;
-mod writers;
-mod zram;
+
+// Layer: what a user asks for
+mod setup;
+
+// Layer: a pair of nodes
+mod pair;
+
+// Layer: configuration file
+mod config;
+
+// Layer: boot
+mod boot;
+
+// Layer: shared steps
+mod ops;
+
+// Layer: commands
+mod commands;
+
+// Layer: command line
+mod cli;
 
 use std::process::ExitCode;
 
 use clap::Parser;
 
 fn main() -> ExitCode {
-    sys::die_on_broken_pipe();
+    base::syscalls::die_on_broken_pipe();
     match cli::Cli::parse().command.run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {

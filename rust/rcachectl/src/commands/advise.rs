@@ -5,12 +5,12 @@
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::base::error::fail;
+use crate::base::output::{self, percent};
+use crate::base::size::{human, Size};
+use crate::cache::curve::{self, Point};
+use crate::cache::misses::Cause;
 use crate::cache::Cache;
-use crate::curve::{self, Point};
-use crate::error::fail;
-use crate::misses::Cause;
-use crate::output::{self, percent};
-use crate::size::{human, Size};
 
 /// A setting that causes this share of the misses comes before any advice to shrink.
 const SETTING_SHARE: f64 = 0.1;

@@ -10,13 +10,17 @@ use std::time::Duration;
 
 use anyhow::{bail, Context, Error, Result};
 
-use super::start::start_device;
-use crate::block::Block;
-use crate::cache::{self, Cache};
+use crate::base::error::{has_errno, warn};
+use crate::base::host;
+use crate::boot::bypass;
+use crate::cache::{backing, Cache};
 use crate::config::{CacheEntry, Config, DEFAULT_PATH};
-use crate::error::{has_errno, warn};
-use crate::{bypass, host, tag};
-use crate::{mirror_log::Head, notes::Note};
+use crate::ops::mirror;
+use crate::ops::start::start_device;
+use crate::stored::mirror_log::Head;
+use crate::stored::notes::Note;
+use crate::system::block::Block;
+use crate::system::module;
 
 /// Start caches as the machine boots
 #[derive(clap::Subcommand)]
@@ -80,7 +84,7 @@ impl Command {
             Self::RootDevices => {
                 let entries = roots.filter_map(|claim| config.cache(&claim.table));
                 let paths = entries.flat_map(|entry| entry.spec.devices());
-                let blocks = paths.filter_map(|path| tag::open_backing(path).ok());
+                let blocks = paths.filter_map(|path| backing::open(path).ok());
                 blocks.for_each(|block| println!("{block}"));
                 Ok(())
             }
@@ -91,11 +95,11 @@ impl Command {
 fn follow_mirror(config: &Config, name: &str) -> Result<()> {
     // Another machine that can reach the disk would not see the notes.
     let is_alone = config.entry(name).is_ok_and(|entry| entry.auto);
-    let Some(cache) = Cache::named(name).filter(|it| is_alone && it.keeps_notes()) else {
+    let Some(cache) = Cache::named(name).filter(|it| is_alone && mirror::keeps_notes(it)) else {
         return Ok(());
     };
     if cache.read("mirror_state")? == "lost" {
-        cache.release_mirror()?;
+        mirror::release(&cache)?;
     }
     let Some(log) = cache.mirror()? else {
         return Ok(());
@@ -103,7 +107,7 @@ fn follow_mirror(config: &Config, name: &str) -> Result<()> {
     if cache.read("mirror_state")? == "degraded" && Head::generation(Path::new(&log)).is_err() {
         cache.write("mirror_renew", "0")?;
         // It may have been released through sysfs.
-        cache.note_void_log()?;
+        mirror::note_void_log(&cache)?;
         return Note::Whole(name).write(None);
     }
     Note::Whole(name).take()?;
@@ -167,5 +171,5 @@ fn load_module() -> Result<()> {
     {
         bail!("the kernel was started with rcache=off");
     }
-    cache::load_module()
+    module::load()
 }

@@ -7,14 +7,17 @@ use std::path::Path;
 use anyhow::{bail, Result};
 use serde::Serialize;
 
-use crate::block::Block;
+use crate::base::error::{fail, has_errno, warn};
+use crate::base::{host, output};
+use crate::cache::backing;
+use crate::cache::settings::Setting;
 use crate::config::review::Review;
 use crate::config::{Claim, Config, ConfigPath, Entry, Item};
-use crate::endpoint::Endpoint;
-use crate::error::{fail, has_errno, warn};
-use crate::kernels::Kernel;
-use crate::settings::Setting;
-use crate::{cache, host, output, protection, tag};
+use crate::setup::endpoint::Endpoint;
+use crate::setup::protection;
+use crate::system::block::Block;
+use crate::system::kernels::Kernel;
+use crate::system::{module, tag};
 
 /// Check the configuration file and the module, and list what the file sets up
 ///
@@ -128,14 +131,14 @@ fn check_module(json: bool) -> Result<()> {
     }
     match kernels.iter().find(|it| it.running && !it.has_module) {
         Some(kernel) => bail!(kernel.advice()),
-        None => cache::load_module(),
+        None => module::load(),
     }
 }
 
 fn check_disk(claim: &Claim) -> Result<()> {
     let (table, path) = (&claim.table, claim.backing.as_path());
     let name = path.display();
-    let backing = match tag::open_backing(path) {
+    let backing = match backing::open(path) {
         Ok(backing) => backing,
         Err(error) if has_errno(&error, tag::AMBIGUOUS) => bail!("[{table}]: {error}"),
         Err(error) => {
@@ -162,7 +165,7 @@ fn check_disk(claim: &Claim) -> Result<()> {
 /// Fails if the next `grub-install` would leave a machine that does not boot.
 fn check_boot_loader(claim: &Claim) -> Result<()> {
     let has_grub = ["/boot/grub", "/boot/grub2"].map(|path| host::path(path).exists());
-    let disk = tag::open_backing(&claim.backing).ok();
+    let disk = backing::open(&claim.backing).ok();
     let Some(disk) = disk.filter(|it| has_grub.contains(&true) && it.holds("/boot")) else {
         return Ok(());
     };

@@ -2,21 +2,19 @@
 
 //! `rcachectl create`
 
-use std::path::PathBuf;
-
 use anyhow::Result;
 
-use crate::block::Block;
+use super::args::CacheArgs;
+use crate::base::error::{fail, warn};
+use crate::base::size::PAGE;
+use crate::base::spelling::OneOf;
+use crate::boot::systemd;
+use crate::cache::settings::{Setting, Value, RESERVATIONS};
 use crate::cache::Cache;
 use crate::config::{save, Config, ConfigPath};
-use crate::endpoint::MaybeEndpoint;
-use crate::error::{fail, warn};
-use crate::fabric::client::Credentials;
-use crate::settings::{Setting, Value, MODES, POLICIES, PREFETCHERS, RESERVATIONS};
-use crate::size::{human, Size, PAGE};
-use crate::spec::{parse_pool, CacheSpec, Recover};
-use crate::spelling::OneOf;
-use crate::tag::Tag;
+use crate::ops::{create, remove};
+use crate::setup::spec::{CacheSpec, Recover};
+use crate::system::block::Block;
 
 /// Put a cache in front of a block device
 ///
@@ -42,71 +40,6 @@ pub struct Args {
     cache: CacheArgs,
 }
 
-/// What `create` and `takeover` have in common.
-#[derive(clap::Args)]
-pub struct CacheArgs {
-    /// The block device to cache: its path, or UUID=, LABEL=, PARTUUID= or PARTLABEL=
-    device: PathBuf,
-    /// RAM for cached data: bytes (2G) or a share of this machine's (25%)
-    #[arg(short, long, required_unless_present = "pool", display_order = 0)]
-    size: Option<Size>,
-    /// How writes are cached; wt, wb, wa and pt for short [default: writethrough]
-    #[arg(short, long, value_parser = OneOf(MODES), display_order = 0)]
-    mode: Option<&'static str>,
-    /// What is kept [default: adaptive]
-    #[arg(long, value_parser = OneOf(POLICIES))]
-    policy: Option<&'static str>,
-    /// What is read ahead [default: both]
-    #[arg(long, value_parser = OneOf(PREFETCHERS))]
-    prefetch: Option<&'static str>,
-    /// The N of rcacheN [default: the lowest free one]
-    #[arg(long, value_name = "N")]
-    id: Option<u32>,
-    /// Share RAM with the other caches of this name; the first one gives the size
-    #[arg(long, value_name = "NAME", value_parser = parse_pool)]
-    pool: Option<String>,
-    /// Log dirty data to a device, or to a server given as [rdma://]HOST[:PORT]
-    #[arg(long, value_name = "DEVICE|ADDRESS")]
-    mirror: Option<MaybeEndpoint>,
-    /// Any setting of rcachectl set; may be repeated
-    #[arg(long = "set", value_name = "KEY=VALUE")]
-    settings: Vec<Setting>,
-    #[command(flatten)]
-    credentials: Credentials,
-}
-
-impl CacheArgs {
-    pub fn into_spec(self) -> Result<CacheSpec> {
-        let mut settings = self.settings;
-        settings.extend(self.size.map(|size| Setting {
-            key: "size",
-            value: Value::Size(size),
-        }));
-        for (key, word) in [
-            ("mode", self.mode),
-            ("policy", self.policy),
-            ("prefetch", self.prefetch),
-        ] {
-            settings.extend(word.map(|word| Setting::new(key, word)).transpose()?);
-        }
-        Setting::sort(&mut settings);
-        if let Some(pair) = settings.windows(2).find(|pair| pair[0].key == pair[1].key) {
-            fail!("{} is given twice", pair[0].key; "keep one of them");
-        }
-        Ok(CacheSpec {
-            backing: resolve(self.device)?,
-            id: self.id,
-            pool: self.pool,
-            settings,
-            mirror: self.mirror.and_then(|mirror| mirror.0),
-            persistent_tiers: Vec::new(),
-            trusts_tiers: false,
-            reservations: None,
-            credentials: self.credentials,
-        })
-    }
-}
-
 impl Args {
     pub fn run(self) -> Result<()> {
         let mut spec = self.cache.into_spec()?;
@@ -119,11 +52,14 @@ impl Args {
             .then(|| prepare_to_save(&self.config, &mut spec))
             .transpose()?;
         refuse_to_skip_log(&spec)?;
-        let cache = spec.create(match self.recover {
-            None => Recover::Refuse,
-            Some(None) => Recover::Replay,
-            Some(Some(_)) => Recover::Force,
-        })?;
+        let cache = create::create(
+            &spec,
+            match self.recover {
+                None => Recover::Refuse,
+                Some(None) => Recover::Replay,
+                Some(Some(_)) => Recover::Force,
+            },
+        )?;
 
         let finish = || {
             spec.tunables().try_for_each(|setting| cache.set(setting))?;
@@ -132,10 +68,10 @@ impl Args {
                 .try_for_each(|config| remember(config, &cache, spec.clone()))
         };
         if let Err(error) = finish() {
-            super::remove::remove(&cache, false).unwrap_or_else(warn);
+            remove::remove(&cache, false).unwrap_or_else(warn);
             return Err(error);
         }
-        announce(&cache)?;
+        create::announce(&cache)?;
         if let Some(config) = config {
             println!("Saved in {}.", config.path.display());
             if let Some(device) = spec.network_device() {
@@ -144,24 +80,11 @@ impl Args {
                     device.display()
                 );
             }
-            super::start::hand_to_systemd(&config, &cache).unwrap_or_else(warn);
+            systemd::hand_to_systemd(&config, &cache).unwrap_or_else(warn);
             Config::load(&config.path)?.warn_of_older_initramfs();
         }
         Ok(())
     }
-}
-
-/// The node of a device that is given by a tag. Any other path stays as it is.
-fn resolve(device: PathBuf) -> Result<PathBuf> {
-    let Some(tag) = device.to_str().and_then(Tag::parse) else {
-        return Ok(device);
-    };
-    let block = tag.find()?;
-    // A cache takes over its disk's tags. Only a path asks for one cache on top of another.
-    if let Some(cache) = Cache::named(&block.disk().name()) {
-        fail!("{tag} is already cached by {cache}"; "use {block}, or change it with rcachectl set");
-    }
-    Ok(block.node())
 }
 
 /// A disk that is configured with a mirror may have its newest data there.
@@ -225,18 +148,4 @@ fn remember(config: &Config, cache: &Cache, mut spec: CacheSpec) -> Result<()> {
             .insert(0, Setting::new("size", &size.to_string())?);
     }
     save::append(config, &cache.to_string(), &spec)
-}
-
-pub fn announce(cache: &Cache) -> Result<()> {
-    let (backing, size, mode) = (
-        cache.read("backing")?,
-        cache.number("size")?,
-        cache.read("mode")?,
-    );
-    println!(
-        "{} caches {backing} in {} of RAM, {mode}.",
-        cache.block,
-        human(size)
-    );
-    Ok(())
 }

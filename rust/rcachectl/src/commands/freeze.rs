@@ -6,9 +6,9 @@ use std::process::Command;
 
 use anyhow::{ensure, Context, Result};
 
+use crate::base::error::warn;
+use crate::base::syscalls;
 use crate::cache::Cache;
-use crate::error::warn;
-use crate::sys;
 
 /// Keep the backing device complete while a command takes a snapshot of it
 ///
@@ -43,7 +43,7 @@ impl Args {
         }
         let (program, args) = self.command.split_first().context("no command")?;
         // A signal from the terminal ends the command, and the caches are still thawed.
-        let _interruptible = sys::Interruptible::begin();
+        let _interruptible = syscalls::Interruptible::begin();
         let status = Command::new(program).args(args).status();
         let status = status.with_context(|| format!("cannot run {program}"))?;
         ensure!(status.success(), "{program} has failed ({status})");

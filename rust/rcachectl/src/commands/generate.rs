@@ -7,11 +7,9 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
 
-use crate::cli::Cli;
+use crate::boot::systemd;
 use crate::config::{Config, ConfigPath};
-use crate::units;
 
 /// Write shell completions, manual pages or systemd dependencies
 #[derive(clap::Subcommand)]
@@ -29,20 +27,21 @@ pub enum Command {
 }
 
 impl Command {
-    pub fn run(self) -> Result<()> {
+    /// `cli` describes the whole command line, for the completions and the manual pages.
+    pub fn run(self, mut cli: clap::Command) -> Result<()> {
         match self {
             Self::Completions { shell } => {
-                clap_complete::generate(shell, &mut Cli::command(), "rcachectl", &mut io::stdout());
+                clap_complete::generate(shell, &mut cli, "rcachectl", &mut io::stdout());
                 Ok(())
             }
             Self::Man { dir } => {
-                let mut command = Cli::command().disable_help_subcommand(true);
+                let mut command = cli.disable_help_subcommand(true);
                 command.build();
                 let written = fs::create_dir_all(&dir).and_then(|()| man_pages(&command, &dir));
                 written.with_context(|| format!("cannot write to {}", dir.display()))
             }
             Self::Units { dir, config } => {
-                let written = units::generate(&Config::load(&config.path)?, &dir);
+                let written = systemd::generate(&Config::load(&config.path)?, &dir);
                 written.with_context(|| format!("cannot write to {}", dir.display()))
             }
         }

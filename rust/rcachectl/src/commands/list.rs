@@ -4,10 +4,10 @@
 
 use anyhow::Result;
 
+use crate::base::output::{self, percent};
+use crate::base::size::human;
+use crate::cache::status::Snapshot;
 use crate::cache::Cache;
-use crate::output::{self, percent};
-use crate::size::human;
-use crate::snapshot::Snapshot;
 
 /// List the caches
 #[derive(clap::Args)]

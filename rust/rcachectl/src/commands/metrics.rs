@@ -4,8 +4,8 @@
 
 use anyhow::Result;
 
+use crate::cache::status::{Snapshot, Tier};
 use crate::cache::Cache;
-use crate::snapshot::{Snapshot, Tier};
 
 /// File in `stats/`, metric, help.
 const COUNTERS: &[(&str, &str, &str)] = &[

@@ -6,18 +6,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::serve_memory;
+use crate::base::error::{fail, warn};
+use crate::base::output;
+use crate::base::size::human;
+use crate::cache::settings::Setting;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn};
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
-use crate::mirror_log::Log;
-use crate::output;
+use crate::ops::{export, mirror};
 use crate::pair::upkeep::{self, Upkeep};
-use crate::settings::Setting;
-use crate::size::human;
+use crate::setup::endpoint::Endpoint;
+use crate::stored::mirror_log::Log;
 
 /// Log dirty data to a partner's RAM or a local device
 #[derive(clap::Subcommand)]
@@ -83,7 +83,7 @@ impl Command {
             } => {
                 let cache = Cache::find(&cache)?;
                 check_root(&cache, &mirror)?;
-                attach(&cache, &mirror, &credentials)?;
+                mirror::attach(&cache, &mirror, &credentials)?;
                 warn_if_unconfigured(&cache, &mirror);
                 Ok(())
             }
@@ -95,7 +95,7 @@ impl Command {
                 credentials,
             } => {
                 let (cache, mode) = (Cache::find(&cache)?, Setting::new("mode", &mode)?);
-                let (own, partner) = (serve_memory::find(&own)?, partner.resolve()?);
+                let (own, partner) = (export::find(&own)?, partner.resolve()?);
                 if partner == own.socket {
                     fail!("--own and --partner are the same export";
                         "--partner names the other node's");
@@ -104,7 +104,7 @@ impl Command {
             }
             Self::Detach { cache } => {
                 let cache = Cache::find(&cache)?;
-                if !upkeep::parting(&cache, || cache.detach_mirror())? {
+                if !upkeep::parting(&cache, || mirror::detach(&cache))? {
                     fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
                 }
                 Ok(())
@@ -114,7 +114,7 @@ impl Command {
                 let cache = Cache::find(&cache)?;
                 let mut upkeep = Upkeep::find(&cache);
                 upkeep.as_mut().map_or(Ok(()), Upkeep::prepare_release)?;
-                let released = cache.release_mirror();
+                let released = mirror::release(&cache);
                 released.with_context(|| format!("cannot release the mirror of {cache}"))
             }
         }
@@ -175,12 +175,6 @@ fn inspect(endpoint: &Endpoint, json: bool) -> Result<()> {
         ),
         format!("Clears\t{}", log.clears),
     ])
-}
-
-pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Result<()> {
-    let block = mirror.attach_as_mirror(cache, credentials)?;
-    println!("{cache} is mirrored to {block}.");
-    Ok(())
 }
 
 /// After a crash, an initramfs that does not know of the log would mount the root past it.

@@ -3,6 +3,7 @@
 //! One module for each command.
 
 pub mod advise;
+mod args;
 pub mod boot;
 pub mod check;
 pub mod create;

@@ -8,12 +8,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::block::Block;
+use crate::base::error::{fail, warn, HintOn};
+use crate::base::size::{human, parse_bytes, Range};
+use crate::base::{host, output, syscalls};
 use crate::cache::Cache;
-use crate::error::{fail, warn, HintOn};
-use crate::size::{human, parse_bytes, Range};
-use crate::tag;
-use crate::{host, output, sys};
+use crate::system::block::Block;
+use crate::system::tag;
 
 /// Keep a file, a partition or a range of bytes in RAM
 ///
@@ -163,7 +163,7 @@ fn file_ranges(path: &Path, window: Option<Range>) -> Result<(Block, Vec<Range>)
             "files can be pinned on file systems such as ext4 and XFS");
     };
     let file = File::open(path).map_err(|error| host::failure("open", path, &error))?;
-    let extents = sys::extents(&file).map_err(|error| host::failure("map", path, &error))?;
+    let extents = syscalls::extents(&file).map_err(|error| host::failure("map", path, &error))?;
     let window = window.unwrap_or(Range {
         offset: 0,
         length: u64::MAX,

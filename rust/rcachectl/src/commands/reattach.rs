@@ -4,9 +4,10 @@
 
 use anyhow::{Context, Result};
 
-use crate::cache::Cache;
-use crate::error::HintOn;
-use crate::{host, tag, writers};
+use crate::base::error::HintOn;
+use crate::base::host;
+use crate::cache::{backing, Cache};
+use crate::system::writers;
 
 /// Go on with a backing device that has come back, perhaps under another name
 ///
@@ -22,7 +23,7 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let (cache, disk) = (Cache::find(&self.cache)?, tag::open_backing(&self.device)?);
+        let (cache, disk) = (Cache::find(&self.cache)?, backing::open(&self.device)?);
         writers::refuse(&disk)?;
         cache
             .write("reattach", &disk.to_string())

@@ -2,23 +2,11 @@
 
 //! `rcachectl remove`
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
-
-use anyhow::{Context, Result};
-use rcache_engine::format::tier::Saved;
-use rcache_host::crc32c;
+use anyhow::Result;
 
 use crate::cache::Cache;
 use crate::config::{Config, DEFAULT_PATH};
-use crate::endpoint::disconnect;
-use crate::error::{warn, HintOn};
-use crate::notes::Note;
-use crate::pair::upkeep;
-use crate::size::PAGE;
-use crate::snapshot::Tier;
-use crate::{host, sys};
+use crate::ops::remove::remove;
 
 /// Write dirty data back and take a cache away
 ///
@@ -44,80 +32,4 @@ impl Args {
         }
         Ok(())
     }
-}
-
-/// Removes a cache, and closes its connections to memory servers.
-pub fn remove(cache: &Cache, force: bool) -> Result<()> {
-    let tiers = Tier::all(cache)?;
-    let saved = tiers
-        .iter()
-        .find(|tier| tier.persistent)
-        .map(|tier| PathBuf::from(&tier.device));
-    let tiers = tiers.into_iter().map(|tier| tier.device);
-    let devices: Vec<_> = tiers.chain(cache.mirror()?).collect();
-    let is_lost = cache
-        .read("mirror_state")
-        .is_ok_and(|state| state == "lost");
-    let busy = match cache.block.users().join(", ") {
-        users if users.is_empty() && is_lost => format!(
-            "bring the mirror back, or empty it for good and run: rcachectl mirror release \
-            {cache}. A log that is replayed after that overwrites newer data"
-        ),
-        users if users.is_empty() => format!("find who has it open: fuser -v {}*", cache.block),
-        users => format!("{users}; release it first"),
-    };
-    let (backing, name) = (cache.backing(), cache.to_string());
-    let keeps_notes = cache.keeps_notes();
-    // Its log may have been released through sysfs.
-    if cache
-        .read("mirror_state")
-        .is_ok_and(|state| state == "degraded")
-    {
-        cache.note_void_log().unwrap_or_else(warn);
-    }
-    let remove = || {
-        cache
-            .remove(force)
-            .hint_on(libc::EBUSY, busy)
-            .hint_on(
-                libc::EIO,
-                "repair the backing device and try again; --force drops the dirty data, \
-            which is lost unless a mirror's log has it",
-            )
-            .with_context(|| format!("cannot remove {cache}"))
-    };
-    match force {
-        // The log may be all that is left of the dirty data.
-        true => remove()?,
-        false => upkeep::parting(cache, remove)?,
-    }
-    if let Some(entry) = Config::installed().cache(&name).filter(|_| !force) {
-        if let Some(member) = saved.filter(|_| entry.spec.trusts_tiers) {
-            note_stop(&name, &member).unwrap_or_else(warn);
-        }
-        if keeps_notes {
-            Note::Whole(&name).write(None).unwrap_or_else(warn);
-        }
-    }
-    if let Some(disk) = backing {
-        // The table may have been changed through the cache. Many devices can have none.
-        let _ = File::open(host::path(disk.node())).and_then(|disk| sys::reread_partitions(&disk));
-    }
-    devices.iter().for_each(|node| disconnect(node));
-    host::settle_udev();
-    Ok(())
-}
-
-/// Notes the stop at which `member` has just been saved, if it has been.
-fn note_stop(table: &str, member: &Path) -> Result<()> {
-    let mut page = vec![0; PAGE as usize];
-    let read = File::open(host::path(member)).and_then(|file| {
-        sys::forget_cached(&file);
-        file.read_exact_at(&mut page, 0)
-    });
-    read.map_err(|error| host::failure("read", member, &error))?;
-    let saved = Saved::decode(&page, crc32c);
-    saved.map_or(Ok(()), |saved| {
-        Note::Unwritten(table).write(Some(saved.stop))
-    })
 }

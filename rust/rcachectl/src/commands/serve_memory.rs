@@ -3,15 +3,13 @@
 //! `rcachectl serve-memory`
 
 use anyhow::Result;
-use serde::Serialize;
 
-use crate::error::fail;
+use crate::base::output;
+use crate::base::size::{human, Size};
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, Export, ExportSpec};
-use crate::mirror_log::Head;
-use crate::output;
-use crate::size::{human, Size};
+use crate::ops::export::{find, serve, stop, Description};
 
 /// Export RAM over NVMe over Fabrics, as another machine's tier or mirror
 ///
@@ -49,19 +47,6 @@ pub struct Args {
     credentials: Credentials,
 }
 
-#[derive(Serialize)]
-struct Description {
-    address: String,
-    device: String,
-    size: u64,
-    nqn: String,
-    /// `listening` or `withdrawn`
-    state: &'static str,
-    hosts: Vec<String>,
-    allow_any_host: bool,
-    tls: bool,
-}
-
 impl Args {
     pub fn run(self) -> Result<()> {
         let Self {
@@ -90,49 +75,6 @@ impl Args {
             }
         }
     }
-}
-
-pub fn find(listen: &Address) -> Result<Export> {
-    match Export::at(listen.resolve()?) {
-        Some(export) => Ok(export),
-        None => fail!("nothing is served on {listen}"; "see rcachectl serve-memory --list"),
-    }
-}
-
-pub fn serve(spec: &ExportSpec) -> Result<()> {
-    let Description {
-        address,
-        device,
-        size,
-        hosts,
-        allow_any_host,
-        ..
-    } = Description::of(&Export::serve(spec)?)?;
-    println!("Serving {} on {address}; here it is {device}.", human(size));
-    if hosts.is_empty() && !allow_any_host {
-        println!("No host is admitted yet. With the NQN in the client's /etc/nvme/hostnqn, run:");
-        println!("  rcachectl serve-memory --listen {address} --allow NQN");
-    }
-    Ok(())
-}
-
-pub fn stop(export: Export, force: bool) -> Result<()> {
-    let block = export.block()?;
-    if let Some(user) = block.users().first() {
-        fail!("{user}"; "release it first");
-    }
-    match Head::read(&block.node()) {
-        _ if force => {}
-        Ok(Some(log)) if log.has_writes => {
-            fail!("{} holds a mirror's writes that have not been replayed", export.socket;
-                "detach the mirror on its owner, or run rcachectl takeover; \
-                 --force drops them, and they are lost if the owner has died")
-        }
-        Err(_) => fail!("{} holds a log that cannot be read", export.socket;
-            "see rcachectl mirror inspect {block}; --force drops it, and loses any writes in it"),
-        Ok(_) => {}
-    }
-    export.destroy()
 }
 
 fn list(exports: &[Export], json: bool) -> Result<()> {
@@ -165,24 +107,4 @@ fn list(exports: &[Export], json: bool) -> Result<()> {
             .into_iter()
             .chain(rows),
     )
-}
-
-impl Description {
-    fn of(export: &Export) -> Result<Self> {
-        let block = export.block()?;
-        Ok(Self {
-            address: export.socket.to_string(),
-            device: block.to_string(),
-            size: block.span()?.length,
-            nqn: export.nqn.clone(),
-            state: if export.is_offered() {
-                "listening"
-            } else {
-                "withdrawn"
-            },
-            hosts: export.hosts(),
-            allow_any_host: export.allows_any_host(),
-            tls: export.uses_tls(),
-        })
-    }
 }

@@ -5,11 +5,11 @@
 use anyhow::Result;
 use rcache_engine::control::AUTO_CUTOFF;
 
+use crate::base::output;
+use crate::base::size::Size;
+use crate::cache::settings::{self, Kind, Setting, TUNABLES};
+use crate::cache::status::Snapshot;
 use crate::cache::Cache;
-use crate::output;
-use crate::settings::{self, Kind, Setting, TUNABLES};
-use crate::size::Size;
-use crate::snapshot::Snapshot;
 
 /// Change a running cache's settings, or list them
 ///

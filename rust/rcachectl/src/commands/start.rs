@@ -2,23 +2,12 @@
 
 //! `rcachectl start`
 
-use std::path::{Path, PathBuf};
+use anyhow::Result;
 
-use anyhow::{bail, Result};
-
-use super::{create, mirror, serve_memory, tier};
-use crate::block::Block;
 use crate::cache::Cache;
-use crate::config::{CacheEntry, Config, ConfigPath, Item, DEFAULT_PATH};
-use crate::endpoint::Endpoint;
-use crate::error::{fail, has_errno, warn};
-use crate::mirror_log::Head;
-use crate::notes::{self, Note};
-use crate::settings::{Setting, Value};
-use crate::size::{human, MIB};
-use crate::snapshot::Tier;
-use crate::spec::{CacheSpec, Recover};
-use crate::{bypass, host, protection, tag};
+use crate::config::{Config, ConfigPath, Item};
+use crate::ops::export;
+use crate::ops::start::{add_tiers, for_each_entry, start_device};
 
 /// Start what the configuration file sets up
 ///
@@ -47,7 +36,7 @@ impl Args {
         let config = Config::load(&self.config.path)?;
         config.warn_of_older_initramfs();
         for_each_entry(&config, &self.names, |name, item| match item {
-            Item::Export(export) => serve_memory::serve(export),
+            Item::Export(export) => export::serve(export),
             Item::Cache(entry) => {
                 if self.only != Some(Part::Tiers) {
                     start_device(&config, name, entry)?;
@@ -59,200 +48,4 @@ impl Args {
             }
         })
     }
-}
-
-/// Acts on the named entries, or on those that start at boot. One failure stops no other entry.
-pub fn for_each_entry(
-    config: &Config,
-    names: &[String],
-    act: impl Fn(&str, &Item) -> Result<()>,
-) -> Result<()> {
-    let mut results = Vec::new();
-    if names.is_empty() {
-        results.push(config.check(None));
-        let automatic = config.entries.iter().filter(|entry| entry.auto);
-        results.extend(automatic.map(|entry| act(&entry.name, &entry.item)));
-    }
-    results.extend(
-        names
-            .iter()
-            .map(|name| act(name, &config.entry(name)?.item)),
-    );
-    all_errors(results)
-}
-
-fn all_errors(results: Vec<Result<()>>) -> Result<()> {
-    let errors = results.into_iter().filter_map(Result::err);
-    match errors.map(|error| format!("{error:#}")).collect::<Vec<_>>() {
-        errors if errors.is_empty() => Ok(()),
-        errors => bail!(errors.join("\nrcachectl: ")),
-    }
-}
-
-/// Makes the cache `name` with its mirror, or brings a running one in line with the file.
-pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<()> {
-    let spec = &entry.spec;
-    let Some(cache) = Cache::named(name) else {
-        // Replaying would take a shared disk from a live partner; that is `takeover`.
-        let shared = spec.has_remote_mirror() && !config.entry(name)?.auto;
-        let recover = if shared {
-            Recover::Refuse
-        } else {
-            Recover::Replay
-        };
-        let cache = create_as_possible(name, entry, recover)?;
-        bypass::end(name);
-        // A tunable that is out of range must not keep the disk from being mounted.
-        spec.tunables()
-            .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
-        return create::announce(&cache);
-    };
-    if cache.backing() != Some(tag::open_backing(&spec.backing)?) {
-        fail!("{cache} caches {}, not {}", cache.read("backing")?, spec.backing.display();
-            "remove that cache, or rename the table");
-    }
-    if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
-        // After a crash, an initramfs that does not know of the log would mount the root past it.
-        let disk = tag::open_backing(&spec.backing)?;
-        if let Err(error) =
-            protection::check_mirror(&disk, wanted).and_then(|()| is_present(wanted))
-        {
-            warn(error);
-        } else if entry.root && host::read(deferral(name)).ok() != Some(wanted.to_string()) {
-            warn(format!(
-                "{cache} gets its mirror only from the initramfs; run update-initramfs -u -k all, and reboot"
-            ));
-        } else {
-            mirror::attach(&cache, wanted, &spec.credentials)?;
-        }
-    }
-    all_errors(
-        spec.settings
-            .iter()
-            .map(|setting| cache.set(setting))
-            .collect(),
-    )
-}
-
-fn is_present(mirror: &Endpoint) -> Result<()> {
-    match mirror {
-        Endpoint::Device(path) => Block::open(path).map(drop),
-        Endpoint::Server(_) => Ok(()),
-    }
-}
-
-/// Names the mirror that the initramfs knows of, and has left for the system to attach.
-fn deferral(table: &str) -> PathBuf {
-    host::path("/run/rcache/deferred").join(table)
-}
-
-/// Makes the cache of `entry`, without a local log that cannot be used now and that the disk does not need.
-fn create_as_possible(name: &str, entry: &CacheEntry, recover: Recover) -> Result<Cache> {
-    let mut spec = entry.spec.clone();
-    let Some(mirror @ Endpoint::Device(path)) = &entry.spec.mirror else {
-        return create_within_memory(spec, recover);
-    };
-    let head = Head::read(path).ok().flatten();
-    // No other machine uses a root, and a key that its initramfs changed would fence the image that it resumes.
-    // A key from an earlier release has to be taken over once more.
-    if entry.root && !head.as_ref().is_some_and(|it| it.is_reserved) {
-        spec.reservations.get_or_insert("off");
-    }
-    let alone = CacheSpec {
-        mirror: None,
-        ..spec.clone()
-    };
-    if entry.root
-        && head
-            .as_ref()
-            .is_some_and(|it| it.is_asleep && !it.is_reserved && !it.has_writes)
-    {
-        // The image that is about to be resumed would take a new log for another node's.
-        host::replace(&deferral(name), &mirror.to_string())?;
-        return create_within_memory(alone, recover);
-    }
-    let has_writes =
-        head.as_ref().is_some_and(|it| it.has_writes) && notes::void_note(path).is_none();
-    let is_whole = Note::Whole(name).exists();
-    let error = match notes::while_attaching(name, || create_within_memory(spec, recover)) {
-        Ok(cache) => return Ok(cache),
-        Err(error) => error,
-    };
-    // An empty log that is refused for another reason may not be this disk's.
-    let is_failing = head.is_some() && has_errno(&error, libc::EIO);
-    if has_writes || !is_whole && !is_failing {
-        return Err(error);
-    }
-    let Ok(cache) = create_within_memory(alone, recover) else {
-        return Err(error);
-    };
-    warn(error.context(format!(
-        "{name} needs nothing from its log, so it starts without its mirror"
-    )));
-    if !is_whole && cache.keeps_notes() {
-        Note::Whole(name).write(None).unwrap_or_else(warn);
-    }
-    Ok(cache)
-}
-
-/// Makes the cache, smaller if the machine no longer has the RAM for it.
-fn create_within_memory(mut spec: CacheSpec, recover: Recover) -> Result<Cache> {
-    let mut size = host::memory("MemAvailable").unwrap_or(0);
-    let mut result = spec.create(recover);
-    while result
-        .as_ref()
-        .is_err_and(|error| has_errno(error, libc::ENOMEM))
-    {
-        let Some(Value::Size(wanted)) = spec.setting("size").map(|setting| setting.value) else {
-            break;
-        };
-        size = size.min(wanted.bytes()?) / 2 / MIB * MIB;
-        if size == 0 {
-            break;
-        }
-        spec.settings.retain(|setting| setting.key != "size");
-        spec.settings.push(Setting::new("size", &size.to_string())?);
-        result = spec.create(recover).inspect(|cache| {
-            warn(format!(
-                "the machine lacks the RAM for the size in the file, so {cache} has {}",
-                human(size)
-            ));
-        });
-    }
-    result
-}
-
-fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {
-    let mut unclaimed = Tier::all(cache)?;
-    let results = entry
-        .tiers
-        .iter()
-        .map(|wanted| match wanted.find_in(&unclaimed)? {
-            Some(place) => {
-                unclaimed.swap_remove(place);
-                Ok(())
-            }
-            None => {
-                if let Some(Err(error)) = wanted.endpoint().map(|it| cache.check_protection(it)) {
-                    warn(error.context(format!("{cache} goes on without {wanted}")));
-                    return Ok(());
-                }
-                let persistent = entry.persistent && wanted.endpoint().is_some();
-                tier::add(cache, wanted, &entry.spec.credentials, persistent)
-            }
-        });
-    all_errors(results.collect())
-}
-
-/// Starts the units of a newly saved cache, so that the next shutdown treats it like the others.
-pub fn hand_to_systemd(config: &Config, cache: &Cache) -> Result<()> {
-    if config.path == Path::new(DEFAULT_PATH) && host::path("/run/systemd/system").exists() {
-        host::run("systemd", "systemctl", &["daemon-reload"])?;
-        host::run(
-            "systemd",
-            "systemctl",
-            &["start", &format!("rcache@{cache}.service")],
-        )?;
-    }
-    Ok(())
 }

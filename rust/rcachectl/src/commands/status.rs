@@ -5,11 +5,11 @@
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::base::output::{self, percent};
+use crate::base::size::{human, Range, PAGE, SECTOR};
+use crate::cache::misses::Cause;
+use crate::cache::status::{Snapshot, Tier};
 use crate::cache::Cache;
-use crate::misses::Cause;
-use crate::output::{self, percent};
-use crate::size::{human, Range, PAGE, SECTOR};
-use crate::snapshot::{Snapshot, Tier};
 
 /// Show a cache's health, contents and counters
 #[derive(clap::Args)]

@@ -4,14 +4,12 @@
 
 use anyhow::Result;
 
-use super::start::for_each_entry;
-use super::{remove, serve_memory};
-use crate::cache::{parse_id, Cache};
+use crate::cache::parse_id;
 use crate::config::{Config, ConfigPath, Item};
-use crate::error::has_errno;
 use crate::fabric::export::Export;
-use crate::pair::upkeep;
-use crate::settings::Setting;
+use crate::ops::export;
+use crate::ops::start::for_each_entry;
+use crate::ops::stop::stop_cache;
 
 /// Stop what the configuration file sets up
 ///
@@ -36,24 +34,7 @@ impl Args {
         for_each_entry(&config, &self.names, |name, item| match item {
             Item::Cache(_) => stop_cache(name),
             Item::Export(spec) => Export::at(spec.listen.resolve()?)
-                .map_or(Ok(()), |export| serve_memory::stop(export, false)),
+                .map_or(Ok(()), |export| export::stop(export, false)),
         })
-    }
-}
-
-fn stop_cache(name: &str) -> Result<()> {
-    let Some(cache) = Cache::named(name) else {
-        return Ok(());
-    };
-    match remove::remove(&cache, false) {
-        Err(error) if has_errno(&error, libc::EBUSY) => {
-            if cache.read("mode")? == "writeback" {
-                cache.set(&Setting::new("mode", "writethrough")?)?;
-            }
-            upkeep::parting(&cache, || cache.detach_mirror())?;
-            println!("{cache} is in use, so it stays, with no dirty data.");
-            Ok(())
-        }
-        result => result,
     }
 }

@@ -4,20 +4,21 @@
 
 use anyhow::Result;
 
-use super::create::{announce, CacheArgs};
-use super::mirror;
-use crate::block::Block;
+use super::args::CacheArgs;
+use crate::base::error::{fail, warn, Failure};
+use crate::base::spelling::OneOf;
+use crate::cache::settings::{Setting, RESERVATIONS};
 use crate::cache::Cache;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn, Failure};
 use crate::fabric::address::Address;
 use crate::fabric::export::Export;
+use crate::ops::create::{announce, take_over};
+use crate::ops::mirror;
 use crate::pair::choice::Side;
 use crate::pair::start::{Ruling, Start};
-use crate::reservation::{Key, FOREIGN_HINT};
-use crate::settings::{Setting, RESERVATIONS};
-use crate::spec::{CacheSpec, Recover};
-use crate::spelling::OneOf;
+use crate::setup::endpoint::Endpoint;
+use crate::setup::spec::{CacheSpec, Recover};
+use crate::stored::pr_key::{Key, FOREIGN_HINT};
+use crate::system::block::Block;
 
 /// Take a shared disk over from the other node of a pair
 ///
@@ -152,7 +153,7 @@ impl Recovery {
             };
             let cache = self.replay(&from(start.find_log(key(), self.ruling())?))?;
             // A write must not land while a stale log or an old history could still undo it.
-            let finished = cache.detach_mirror().and_then(|_| start.finish());
+            let finished = mirror::detach(&cache).and_then(|_| start.finish());
             finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
             Ok(cache)
         };
@@ -184,14 +185,13 @@ impl Recovery {
             (_, true) => Recover::Force,
             _ => Recover::Replay,
         };
-        spec.take_over(recover, self.peer_is_down)
-            .map_err(|error| self.explain(error))
+        take_over(spec, recover, self.peer_is_down).map_err(|error| self.explain(error))
     }
 
     /// For a log about which no history has anything to say.
     fn replay_alone(&self, spec: &CacheSpec) -> Result<Cache> {
         let cache = self.replay(spec)?;
-        cache.detach_mirror().map(|_| cache)
+        mirror::detach(&cache).map(|_| cache)
     }
 
     fn explain(&self, mut error: anyhow::Error) -> anyhow::Error {

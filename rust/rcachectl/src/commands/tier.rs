@@ -5,14 +5,15 @@
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use crate::base::error::{fail, HintOn};
+use crate::base::output;
+use crate::base::size::human;
+use crate::cache::status::Tier;
 use crate::cache::Cache;
-use crate::endpoint::{disconnect, Endpoint};
-use crate::error::{fail, HintOn};
 use crate::fabric::client::Credentials;
-use crate::member::Member;
-use crate::output;
-use crate::size::human;
-use crate::snapshot::Tier;
+use crate::ops::tier;
+use crate::setup::endpoint::{disconnect, Endpoint};
+use crate::setup::tier_device::Member;
 
 /// Use other machines' RAM, compressed RAM or an SSD for what does not fit in RAM
 #[derive(clap::Subcommand)]
@@ -68,7 +69,7 @@ impl Command {
                 target
                     .members
                     .iter()
-                    .try_for_each(|member| add(&cache, member, &credentials, persistent))
+                    .try_for_each(|member| tier::add(&cache, member, &credentials, persistent))
             }
             Self::Remove(target) => {
                 let cache = Cache::find(&target.cache)?;
@@ -80,36 +81,6 @@ impl Command {
             Self::List { cache, json } => list(&Cache::select(&cache)?, json),
         }
     }
-}
-
-pub fn add(
-    cache: &Cache,
-    member: &Member,
-    credentials: &Credentials,
-    persistent: bool,
-) -> Result<()> {
-    let block = member.add_to(cache, credentials, persistent)?;
-    let size = match member {
-        Member::Endpoint(_) => human(block.span()?.length),
-        Member::Zram(size) => format!("at most {} of RAM", human(size.bytes()?)),
-    };
-    println!("Added {block}, {size}, to the tier of {cache}.");
-    let is_it = |tier: &Tier| tier.device == block.to_string();
-    match Tier::all(cache)?
-        .into_iter()
-        .find(is_it)
-        .filter(|_| persistent)
-    {
-        Some(Tier {
-            restored_bytes: 0, ..
-        }) => println!("It starts empty; dmesg says why."),
-        Some(tier) => println!(
-            "It starts with {} from the last stop, which is served as it is checked.",
-            human(tier.restored_bytes)
-        ),
-        None => {}
-    }
-    Ok(())
 }
 
 fn remove(cache: &Cache, member: &Member) -> Result<()> {

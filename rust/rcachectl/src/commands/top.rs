@@ -10,11 +10,11 @@ use anyhow::{bail, ensure, Result};
 use console::Term;
 use serde::Serialize;
 
+use crate::base::host;
+use crate::base::output::{self, percent};
+use crate::base::size::human;
+use crate::cache::status::Snapshot;
 use crate::cache::Cache;
-use crate::host;
-use crate::output::{self, percent};
-use crate::size::human;
-use crate::snapshot::Snapshot;
 
 const HEADER: &str =
     "NAME\tREAD/S\tWRITE/S\tBYTES/S\tHIT\tCACHED\tDIRTY\tPREFETCH\tTIER\tMIRROR\tSTATE\tDRAIN";

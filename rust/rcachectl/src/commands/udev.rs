@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::block::Block;
+use crate::base::host;
+use crate::boot::bypass;
 use crate::cache::Cache;
 use crate::config::{Claim, Config};
-use crate::{bypass, host, tag};
+use crate::system::block::Block;
+use crate::system::tag;
 
 /// Print udev properties for a cache, or a device that is, or is to be, behind a cache
 #[derive(clap::Args)]

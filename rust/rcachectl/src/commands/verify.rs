@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 use anyhow::{bail, Context, Result};
 use serde::Serialize;
 
+use crate::base::error::fail;
+use crate::base::size::{human, Range, MIB, PAGE};
+use crate::base::{host, output, progress, syscalls};
 use crate::cache::{Cache, RANGES_PER_WRITE};
-use crate::error::fail;
-use crate::size::{human, Range, MIB, PAGE};
-use crate::{host, output, progress, sys};
 
 /// Longer ranges are cut, so that progress shows.
 const STEP: u64 = MIB / 4;
@@ -74,7 +74,7 @@ fn verify(cache: &Cache) -> Result<Report> {
     // The module keeps only the last result, so another instance has to wait.
     let path = cache.attribute("verify");
     let turn = File::open(&path).map_err(|error| host::failure("open", &path, &error))?;
-    sys::lock(&turn)?;
+    syscalls::lock(&turn)?;
 
     let extents = cache.extents()?.into_iter();
     let steps: Vec<_> = extents.flat_map(|range| range.cut(STEP)).collect();

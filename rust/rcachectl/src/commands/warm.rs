@@ -8,12 +8,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
-use crate::cache::Cache;
-use crate::error::fail;
-use crate::hot_list::HotList;
-use crate::size::{human, Range, MIB};
-use crate::text;
-use crate::{host, markov, progress, sys};
+use crate::base::error::fail;
+use crate::base::size::{human, Range, MIB};
+use crate::base::{encoding, host, progress, syscalls};
+use crate::cache::{markov, Cache};
+use crate::stored::hot_list::HotList;
 
 const STATE_DIR: &str = "/var/lib/rcache";
 /// Longer ranges are cut, so that progress shows.
@@ -45,7 +44,7 @@ impl Command {
         let default = || host::path(STATE_DIR).join(format!("{cache}.hot"));
         let path = args.file.clone().unwrap_or_else(default);
         match (&self, File::open(&path)) {
-            (Self::Save(_), Ok(file)) if sys::is_locked(&file) => {
+            (Self::Save(_), Ok(file)) if syscalls::is_locked(&file) => {
                 println!(
                     "{cache} is still warming, so {} stays as it is.",
                     path.display()
@@ -71,7 +70,7 @@ impl Command {
             (Self::Load(_), file) => {
                 let file = file.map_err(|error| host::failure("open", &path, &error))?;
                 // The lock tells a shutdown in the middle of warming that the list is the better one.
-                sys::lock(&file)?;
+                syscalls::lock(&file)?;
                 let list = match read_list(&file) {
                     Ok(list) => list,
                     Err(error) => fail!("cannot use {}: {error:#}", path.display();
@@ -89,7 +88,7 @@ impl Command {
 fn read_list(mut file: &File) -> Result<HotList> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes)?;
-    HotList::decode(&text::decode(&bytes))
+    HotList::decode(&encoding::decode(&bytes))
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {

@@ -2,23 +2,24 @@
 
 //! `/etc/rcache.toml`: the caches and exports that start at boot.
 
+mod load;
 mod parse;
 pub mod review;
 pub mod save;
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use anyhow::Result;
 
-use crate::block::Block;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn};
+use crate::base::error::{fail, warn};
+use crate::base::host;
 use crate::fabric::export::ExportSpec;
-use crate::kernels::Kernel;
-use crate::member::Member;
-use crate::spec::CacheSpec;
-use crate::{host, text};
+use crate::setup::endpoint::Endpoint;
+use crate::setup::spec::CacheSpec;
+use crate::setup::tier_device::Member;
+use crate::system::block::Block;
+use crate::system::kernels::Kernel;
 
 pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
@@ -100,27 +101,6 @@ pub struct Problem {
 }
 
 impl Config {
-    /// Reads the file. The default one need not exist.
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::read(path, path == Path::new(DEFAULT_PATH))
-    }
-
-    /// Reads a file that is about to be written, and so need not exist.
-    pub fn load_or_empty(path: &Path) -> Result<Self> {
-        Self::read(path, true)
-    }
-
-    fn read(path: &Path, may_be_missing: bool) -> Result<Self> {
-        let bytes = match fs::read(host::path(path)) {
-            Err(e) if e.kind() == io::ErrorKind::NotFound && may_be_missing => Vec::new(),
-            bytes => bytes.map_err(|error| host::failure("read", path, &error))?,
-        };
-        Ok(Self {
-            path: path.to_owned(),
-            ..parse::parse(&text::decode(&bytes))
-        })
-    }
-
     /// Fails with every mistake that concerns `table`, or the whole file.
     pub fn check(&self, table: Option<&str>) -> Result<()> {
         let concerns = |problem: &&Problem| match (problem.table.as_deref(), table) {
@@ -147,11 +127,6 @@ impl Config {
     pub fn claim_on(&self, block: &Block) -> Option<&Claim> {
         let covers = |claim: &&Claim| Block::open(&claim.backing).is_ok_and(|b| b.contains(block));
         self.claims.iter().find(covers)
-    }
-
-    /// The default file, for commands that only consult it.
-    pub fn installed() -> Self {
-        Self::load(Path::new(DEFAULT_PATH)).unwrap_or_default()
     }
 
     /// Whether an initramfs that matters has an older copy of the file. It keeps LVM and RAID off

@@ -9,17 +9,17 @@ use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
 use super::{CacheEntry, Claim, Config, Entry, Item, Problem, VERSION};
-use crate::block::{names_contents, Block};
+use crate::base::error::suggestion;
+use crate::base::spelling::{choose, means_off};
 use crate::cache::parse_id;
-use crate::endpoint::{Endpoint, MaybeEndpoint};
-use crate::error::suggestion;
+use crate::cache::settings::{self, normalize_key, Setting, RESERVATIONS};
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, ExportSpec};
-use crate::member::Member;
-use crate::settings::{self, normalize_key, Setting, RESERVATIONS};
-use crate::spec::{parse_pool, CacheSpec};
-use crate::spelling::{choose, means_off};
-use crate::tag;
+use crate::setup::endpoint::{Endpoint, MaybeEndpoint};
+use crate::setup::spec::{parse_pool, CacheSpec};
+use crate::setup::tier_device::Member;
+use crate::system::block::{names_contents, Block};
+use crate::system::tag;
 
 type Key<'a> = Spanned<DeString<'a>>;
 

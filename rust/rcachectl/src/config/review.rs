@@ -10,11 +10,12 @@ use std::path::Path;
 use rcache_engine::control::Options;
 
 use super::{CacheEntry, Config, Entry, Item, Problem};
-use crate::endpoint::Endpoint;
+use crate::base::host;
+use crate::base::size::{human, Size};
+use crate::cache::settings::{Setting, Value, POOL_KEYS};
+use crate::cache::{backing, validate};
 use crate::fabric::export::MIN_EXPORT_BYTES;
-use crate::settings::{Setting, Value, POOL_KEYS};
-use crate::size::{human, Size};
-use crate::{host, tag, trial};
+use crate::setup::endpoint::Endpoint;
 
 #[derive(Default)]
 pub struct Review {
@@ -53,7 +54,7 @@ fn amount(cache: &CacheEntry, key: &str) -> Option<u64> {
 
 /// Whether two names lead to the same sectors. Devices that are not here are compared by name.
 fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
-    let open = |path: &Path| tag::open_backing(path).ok();
+    let open = |path: &Path| backing::open(path).ok();
     match (one, other) {
         _ if one == other => true,
         (Endpoint::Device(one), Endpoint::Device(other)) => match (open(one), open(other)) {
@@ -98,7 +99,7 @@ impl Review {
             let message = format!("the highest number is {}", Options::MAX_ID);
             self.errors.push(problem(entry, &entry.name, message));
         }
-        for (setting, cause) in trial::refusals(&cache.spec.settings) {
+        for (setting, cause) in validate::refusals(&cache.spec.settings) {
             let (problems, sequel) = match setting.key {
                 "size" => (&mut self.errors, "write it with a unit, as in \"2G\""),
                 _ => (&mut self.ignored, "a start would skip it"),

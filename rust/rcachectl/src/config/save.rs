@@ -2,20 +2,19 @@
 
 //! Adds a running cache to the configuration file.
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use anyhow::Result;
 
 use super::{Config, VERSION};
-use crate::block::{names_contents, Block};
-use crate::endpoint::Endpoint;
-use crate::error::fail;
-use crate::host;
-use crate::settings::Value;
-use crate::spec::CacheSpec;
-use crate::text::decode;
+use crate::base::encoding::decode;
+use crate::base::error::fail;
+use crate::base::host;
+use crate::cache::settings::Value;
+use crate::setup::endpoint::Endpoint;
+use crate::setup::spec::CacheSpec;
+use crate::system::block::{names_contents, Block};
 
 /// The same cache, with its devices under names that outlast a reboot.
 pub fn with_stable_paths(spec: &CacheSpec) -> Result<CacheSpec> {

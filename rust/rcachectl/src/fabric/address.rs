@@ -8,8 +8,8 @@ use std::str::FromStr;
 
 use anyhow::{anyhow, ensure, Error, Result};
 
-use crate::error::fail;
-use crate::spelling::choose;
+use crate::base::error::fail;
+use crate::base::spelling::choose;
 
 const DEFAULT_PORT: u16 = 4420;
 const TRANSPORTS: &[&str] = &["tcp", "rdma"];

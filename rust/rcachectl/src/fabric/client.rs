@@ -11,9 +11,9 @@ use uuid::Uuid;
 
 use super::address::Socket;
 use super::{read_secret, NQN_PREFIX};
-use crate::block::Block;
-use crate::error::{fail, Failure};
-use crate::host;
+use crate::base::error::{fail, Failure};
+use crate::base::host;
+use crate::system::block::Block;
 
 const SCAN_TIME: Duration = Duration::from_secs(20);
 

@@ -16,11 +16,11 @@ use super::address::{Address, Socket};
 use super::client::Credentials;
 use super::history::{HistoryFile, Past};
 use super::{notice, ram_disk, read_secret, NQN_PREFIX};
-use crate::block::Block;
-use crate::error::{fail, warn, HintOn};
-use crate::host;
-use crate::mirror_log::Head;
-use crate::size::{human, Size, MIB};
+use crate::base::error::{fail, warn, HintOn};
+use crate::base::host;
+use crate::base::size::{human, Size, MIB};
+use crate::stored::mirror_log::Head;
+use crate::system::block::Block;
 
 const CONFIGFS: &str = "/sys/kernel/config";
 pub const MIN_EXPORT_BYTES: u64 = 2 * MIB;

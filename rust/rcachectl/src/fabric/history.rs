@@ -16,9 +16,9 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::address::Socket;
-use crate::error::fail;
-use crate::mirror_log::Head;
-use crate::{host, sys};
+use crate::base::error::fail;
+use crate::base::{host, syscalls};
+use crate::stored::mirror_log::Head;
 
 const DIRECTORY: &str = "/var/lib/rcache";
 const VERSION: u32 = 1;
@@ -185,7 +185,7 @@ fn take_lock(path: &Path) -> io::Result<File> {
         .create(true)
         .mode(0o600)
         .open(path)?;
-    sys::lock(&file)?;
+    syscalls::lock(&file)?;
     Ok(file)
 }
 

@@ -13,8 +13,8 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use crate::error::fail;
-use crate::host;
+use crate::base::error::fail;
+use crate::base::host;
 
 /// Starts the name of every subsystem that `serve-memory` makes.
 const NQN_PREFIX: &str = "nqn.2026-12.rcache:";

@@ -13,9 +13,9 @@ use std::path::Path;
 use anyhow::Result;
 
 use super::history::History;
-use crate::mirror_log::{Head, RING_OFFSET};
-use crate::size::PAGE;
-use crate::{host, sys};
+use crate::base::size::PAGE;
+use crate::base::{host, syscalls};
+use crate::stored::mirror_log::{Head, RING_OFFSET};
 
 fn title(beside: Option<&Head>) -> String {
     match beside {
@@ -61,7 +61,7 @@ pub fn post(device: &Path, history: &History) -> Result<()> {
 pub fn read(device: &Path, log: Option<&Head>) -> Result<Option<History>> {
     let failed = |error| host::failure("read", device, &error);
     let file = File::open(device).map_err(failed)?;
-    sys::forget_cached(&file);
+    syscalls::forget_cached(&file);
     let mut page = [0; PAGE as usize];
     file.read_exact_at(&mut page, RING_OFFSET).map_err(failed)?;
     Ok(decode(&page, log))

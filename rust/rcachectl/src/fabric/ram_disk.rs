@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use crate::host;
-use crate::size::MIB;
+use crate::base::host;
+use crate::base::size::MIB;
 
 const PREFIX: &str = "rcmem";
 

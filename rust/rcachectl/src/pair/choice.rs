@@ -7,8 +7,8 @@
 //! the disk needs. Without a key, the two nodes' histories have to tell.
 
 use crate::fabric::history::{History, Need, Past, Tenure};
-use crate::mirror_log::Head;
-use crate::reservation::Key;
+use crate::stored::mirror_log::Head;
+use crate::stored::pr_key::Key;
 
 /// One of the two exports.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]

@@ -7,12 +7,12 @@ use std::time::Duration;
 use anyhow::Result;
 
 use super::choice::Seen;
-use crate::block::Block;
-use crate::error::warn;
+use crate::base::error::warn;
 use crate::fabric::address::Socket;
 use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::notice;
-use crate::mirror_log::Head;
+use crate::stored::mirror_log::Head;
+use crate::system::block::Block;
 
 /// How long a silent partner can delay a failover.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -8,14 +8,14 @@ use anyhow::Result;
 
 use super::choice::{self, Refusal, Seen, Side};
 use super::partner::Link;
-use crate::block::Block;
-use crate::error::{fail, warn, Failure};
+use crate::base::error::{fail, warn, Failure};
 use crate::fabric::address::Socket;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::Export;
 use crate::fabric::history::{HistoryFile, Need, Past};
-use crate::mirror_log::{self, Head};
-use crate::reservation::Key;
+use crate::stored::mirror_log::{self, Head};
+use crate::stored::pr_key::Key;
+use crate::system::block::Block;
 
 /// What the operator has decided in place of the evidence.
 #[derive(Clone, Copy, PartialEq)]

@@ -9,15 +9,16 @@
 use anyhow::{Context, Result};
 
 use super::partner::Link;
+use crate::base::error::{fail, has_errno, warn};
+use crate::cache::settings::Setting;
 use crate::cache::Cache;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, has_errno, warn};
 use crate::fabric::address::Socket;
 use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::export::Export;
 use crate::fabric::history::{HistoryFile, Need, Tenure};
-use crate::mirror_log::{self, Head};
-use crate::settings::Setting;
+use crate::setup::attach;
+use crate::setup::endpoint::Endpoint;
+use crate::stored::mirror_log::{self, Head};
 
 /// A running cache, and the history of the export on its own node.
 pub struct Upkeep<'a> {
@@ -124,7 +125,7 @@ impl<'a> Upkeep<'a> {
         }
         // The new log takes writes from its first moment.
         self.write_through(Need::Destaged)?;
-        let attach = || Endpoint::Device(device.clone()).attach_as_mirror(cache, credentials);
+        let attach = || attach::mirror(cache, &Endpoint::Device(device.clone()), credentials);
         let attached = match attach() {
             // The log of another disk gets another errno, and is left alone.
             Err(error) if stale.is_some() && has_errno(&error, libc::EUCLEAN) => {

@@ -11,8 +11,8 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-use crate::error::fail;
-use crate::progress;
+use crate::base::error::fail;
+use crate::base::progress;
 
 /// The start of a trace, by which its format is told.
 const HEAD_BYTES: u64 = 256 << 10;

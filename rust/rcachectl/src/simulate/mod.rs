@@ -15,11 +15,11 @@ use std::path::PathBuf;
 
 use anyhow::{ensure, Context, Result};
 
-use crate::error::fail;
-use crate::host;
-use crate::settings::{Setting, POLICIES, PREFETCHERS};
-use crate::size::{Size, PAGE};
-use crate::spelling::choose;
+use crate::base::error::fail;
+use crate::base::host;
+use crate::base::size::{Size, PAGE};
+use crate::base::spelling::choose;
+use crate::cache::settings::{Setting, POLICIES, PREFETCHERS};
 use replay::Scenario;
 
 /// The simulator takes about this much memory for each page that it holds.

@@ -5,7 +5,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::replay::Outcome;
-use crate::size::human;
+use crate::base::size::human;
 
 const LEFT: f64 = 70.0;
 const RIGHT: f64 = 570.0;

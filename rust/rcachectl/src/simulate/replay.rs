@@ -13,15 +13,17 @@ use rcache_engine::units::{
 };
 use rcache_engine::{ManagedPool, Stat};
 use rcache_host::control::{self, Cache};
-use rcache_host::{executor, memory, ram::RamDisk, single_thread, single_thread::SingleThread};
+use rcache_host::ram::RamDisk;
+use rcache_host::single_thread::{self, SingleThread};
+use rcache_host::{executor, memory};
 use serde::Serialize;
 
-use super::format::Action;
+use super::format::reader::Action;
 use super::trace::Request;
-use crate::error::fail;
-use crate::output::ratio;
-use crate::settings::Setting;
-use crate::size::PAGE;
+use crate::base::error::fail;
+use crate::base::output::ratio;
+use crate::base::size::PAGE;
+use crate::cache::settings::Setting;
 
 /// Batches that the reader may be ahead of the slowest cache.
 const BACKLOG: usize = 4;

@@ -5,9 +5,10 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use super::{replay::Outcome, summary::Summary};
-use crate::output::{self, percent, ratio};
-use crate::size::{human, PAGE};
+use super::replay::Outcome;
+use super::summary::Summary;
+use crate::base::output::{self, percent, ratio};
+use crate::base::size::{human, PAGE};
 
 /// An object for one outcome, or else an array of them.
 pub fn json(trace: &Summary, outcomes: &[Outcome]) -> Result<()> {

@@ -6,9 +6,10 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::format::{Action, Format, Row, Units};
-use crate::output::{percent, ratio};
-use crate::size::{human, MIB, SECTOR};
+use super::format::kind::Format;
+use super::format::reader::{Action, Row, Units};
+use crate::base::output::{percent, ratio};
+use crate::base::size::{human, MIB, SECTOR};
 
 /// Sizes are in bytes, and leave discards out.
 #[derive(Serialize)]

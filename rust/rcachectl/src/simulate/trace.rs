@@ -8,12 +8,14 @@ use std::path::Path;
 use anyhow::{ensure, Context, Result};
 use rcache_engine::units::{Extent, MAX_SECTORS};
 
-use super::format::{self, Action, Format, Layout, Reader, Row, Step, Units};
+use super::format::kind::Format;
+use super::format::reader::{Action, Reader, Row, Step, Units};
+use super::format::{self, Layout};
 use super::input;
 use super::notes::Notes;
 use super::summary::{Census, Summary};
-use crate::error::warn;
-use crate::size::{human, SECTOR};
+use crate::base::error::warn;
+use crate::base::size::{human, SECTOR};
 
 const BATCH: usize = 4096;
 /// The devices of a trace lie side by side on the simulated disk. Its first half is for large

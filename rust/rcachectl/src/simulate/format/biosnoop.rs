@@ -7,9 +7,11 @@
 use anyhow::{bail, Result};
 
 use super::field::{is_digits, number, quote, words};
-use super::{rwbs, Parser, Row, EVENTS_LOST};
+use super::lines::Parser;
+use super::reader::{Row, EVENTS_LOST};
+use super::rwbs;
+use crate::base::size::SECTOR;
 use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
 
 /// The width of the columns BYTES and LAT, between which BCC prints no blank.
 const WIDTH: usize = 7;

@@ -5,8 +5,9 @@
 use anyhow::{bail, Context, Result};
 
 use super::field::{quote, words};
+use super::lines::Parser;
+use super::reader::Row;
 use super::rwbs::{self, is_device};
-use super::{Parser, Row};
 use crate::simulate::notes::Notes;
 
 /// A request passes through these events, and counts at the first of them that the trace has.

@@ -14,11 +14,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 
-use super::{rwbs, Action, Reader, Row, Step, CUT_SHORT};
-use crate::host;
+use super::reader::{Action, Reader, Row, Step, CUT_SHORT};
+use super::rwbs;
+use crate::base::host;
+use crate::base::size::SECTOR;
 use crate::simulate::input::{buffered, fill, Input, Source};
 use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
 
 /// A request passes through these events, and counts at the first of them that the trace has.
 /// They are blkparse's letters, with the kernel's numbers.

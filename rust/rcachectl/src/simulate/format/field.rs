@@ -4,7 +4,7 @@
 
 use anyhow::{anyhow, bail, Context, Result};
 
-use crate::error::fail;
+use crate::base::error::fail;
 
 /// The parts of `line` between blanks.
 pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {

@@ -5,7 +5,8 @@
 use anyhow::{bail, Context, Result};
 
 use super::field::{number, quote, words};
-use super::{Action, Parser, Row};
+use super::lines::Parser;
+use super::reader::{Action, Row};
 use crate::simulate::notes::Notes;
 
 #[derive(Default)]

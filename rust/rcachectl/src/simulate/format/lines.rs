@@ -7,11 +7,11 @@ use std::io::{self, BufRead, Read};
 use anyhow::{ensure, Context, Result};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::{Reader, Row, Step, CUT_SHORT};
-use crate::error::fail;
+use super::reader::{Reader, Row, Step, CUT_SHORT};
+use crate::base::encoding;
+use crate::base::error::fail;
 use crate::simulate::input::{buffered, Input, Source, UNREADABLE};
 use crate::simulate::notes::Notes;
-use crate::text;
 
 /// No trace has longer lines, and memory is bounded.
 const MAX_LINE: u64 = 64 << 10;
@@ -33,7 +33,7 @@ pub trait Parser {
 
 /// The input as UTF-8 with `\n` at the ends of lines, and its first lines.
 pub fn decode(mut input: Input) -> Result<(Source, String)> {
-    let encoding = text::encoding(&input.head);
+    let encoding = encoding::encoding(&input.head);
     if encoding != encoding_rs::UTF_8 {
         let mut decoder = DecodeReaderBytesBuilder::new();
         decoder.encoding(Some(encoding));

@@ -7,78 +7,23 @@ mod blkparse;
 mod blktrace;
 mod field;
 mod iolog;
+pub mod kind;
 mod lines;
 mod oracle;
+pub mod reader;
 mod rwbs;
 mod table;
 mod tracepoint;
 
-use std::fmt;
 use std::path::Path;
 
 use anyhow::{ensure, Result};
-use clap::ValueEnum;
 
 use super::input::Input;
 use super::notes::Notes;
+use kind::Format;
 use lines::{Head, Lines, Parser};
-
-#[derive(Clone, Copy, PartialEq, ValueEnum)]
-pub enum Format {
-    /// The binary output of blktrace
-    Blktrace,
-    /// The default text output of blkparse
-    Blkparse,
-    /// Block events from perf script
-    #[value(alias = "perf-script")]
-    Perf,
-    /// Block events from tracefs or trace-cmd report
-    #[value(alias = "trace-cmd")]
-    Ftrace,
-    /// The output of BCC's biosnoop
-    Biosnoop,
-    /// An iolog of fio, version 2 or 3
-    #[value(alias = "iolog")]
-    Fio,
-    /// Microsoft Research Cambridge: time,host,disk,Read or Write,offset,size,response
-    Msr,
-    /// The .lis files of the ARC paper: first sector, sectors, and two more numbers
-    #[value(alias = "lis")]
-    Arc,
-    /// CloudPhysics: version,time,op,size,lbn
-    Cloudphysics,
-    /// BIOtracer: sector, sectors, bytes, flags and four times
-    Biotracer,
-    /// Storage Performance Council: unit,sector,bytes,R or W,time
-    Spc,
-    /// Alibaba's block traces: device,R or W,offset,bytes,time
-    Alibaba,
-    /// Tencent's block traces: time,sector,sectors,0 for a read or 1,volume
-    Tencent,
-    /// DiskSim: time, device, sector, sectors, 1 for a read or 0
-    Disksim,
-    /// The binary oracleGeneral of libCacheSim
-    #[value(alias = "oraclegeneral")]
-    OracleGeneral,
-    /// Any other delimited text; needs a header or --columns
-    #[value(alias = "csv")]
-    Delimited,
-}
-
-impl Format {
-    /// Whether a tool's own syntax marks the offset and the length, so that neither their places
-    /// nor their units can be mistaken.
-    pub fn is_self_describing(self) -> bool {
-        use Format::*;
-        matches!(self, Blktrace | Blkparse | Perf | Ftrace | Biosnoop | Fio)
-    }
-}
-
-impl fmt::Display for Format {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.to_possible_value().ok_or(fmt::Error)?.get_name())
-    }
-}
+use reader::{Reader, Units};
 
 /// How the trace is written.
 #[derive(clap::Args)]
@@ -92,13 +37,6 @@ pub struct Layout {
     skip: usize,
     #[command(flatten)]
     table: table::Args,
-}
-
-/// The bytes that an offset and a length count in, as far as the user has said.
-#[derive(Clone, Copy)]
-pub struct Units {
-    pub offset: Option<u64>,
-    pub length: Option<u64>,
 }
 
 impl Layout {
@@ -119,40 +57,6 @@ impl Layout {
         Ok(Some(format))
     }
 }
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Action {
-    Read,
-    Write,
-    Discard,
-}
-
-/// A request, in bytes.
-pub struct Row<'a> {
-    /// Any text that tells the devices or files of a trace apart.
-    pub device: &'a [u8],
-    pub action: Action,
-    pub offset: u64,
-    pub length: u64,
-}
-
-pub enum Step<'a> {
-    Request(Row<'a>),
-    /// A header, an event that moves no data, or something that was skipped with a note.
-    Other,
-    End,
-}
-
-pub trait Reader {
-    /// Reads a line or a record, and keeps its number in `notes`.
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>>;
-
-    /// Which columns or events it uses, in words that follow "Read as".
-    fn describe(&self) -> String;
-}
-
-const CUT_SHORT: &str = "skipped, as it is cut short";
-const EVENTS_LOST: &str = "the tracer has lost events here";
 
 /// Opens a trace in the format that `layout` gives, or else in the one that its start shows.
 pub fn open(path: &Path, layout: &Layout, notes: &mut Notes) -> Result<(Format, Box<dyn Reader>)> {

@@ -7,11 +7,11 @@
 
 use anyhow::Result;
 
-use super::{Action, Reader, Row, Step, CUT_SHORT};
-use crate::error::fail;
+use super::reader::{Action, Reader, Row, Step, CUT_SHORT};
+use crate::base::error::fail;
+use crate::base::size::{human, PAGE, SECTOR};
 use crate::simulate::input::{fill, Input, Source};
 use crate::simulate::notes::Notes;
-use crate::size::{human, PAGE, SECTOR};
 
 const RECORD_BYTES: usize = 24;
 /// No offset is as large, in any unit. Nearly every hash is.

@@ -7,9 +7,9 @@
 use anyhow::{bail, Context, Result};
 
 use super::field::{is_digits, number, quote};
-use super::{Action, Row};
+use super::reader::{Action, Row};
+use crate::base::size::SECTOR;
 use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
 
 pub const OTHER_OPERATION: &str = "skipped, as it is no read, write or discard";
 

@@ -16,8 +16,10 @@
 use anyhow::{Context, Result};
 
 use super::field::words;
+use super::kind::Format;
+use super::lines::{Head, Parser};
+use super::reader::{Row, EVENTS_LOST};
 use super::rwbs::{self, is_device};
-use super::{Format, Head, Parser, Row, EVENTS_LOST};
 use crate::simulate::notes::Notes;
 
 /// A request passes through these events, and counts at the first of them that the trace has.

@@ -6,11 +6,10 @@ use anyhow::{bail, ensure, Context, Result};
 
 use super::columns::Columns;
 use super::op::Op;
-use super::op_in;
-use super::sample::{position, Sample};
-use crate::error::{fail, suggestion};
-use crate::simulate::format::Units;
-use crate::size::parse_bytes;
+use super::sample::{op_in, position, Sample};
+use crate::base::error::{fail, suggestion};
+use crate::base::size::parse_bytes;
+use crate::simulate::format::reader::Units;
 
 #[derive(clap::Args)]
 #[group(id = "mapping")]

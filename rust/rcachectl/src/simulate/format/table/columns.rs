@@ -5,7 +5,7 @@
 use std::fmt;
 
 use super::op::Op;
-use crate::size::human;
+use crate::base::size::human;
 
 /// Columns are counted from 0. The numbers beside them are units in bytes.
 pub struct Columns {

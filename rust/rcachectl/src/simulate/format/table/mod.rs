@@ -8,6 +8,7 @@
 mod args;
 mod columns;
 mod header;
+mod names;
 mod op;
 mod published;
 mod rows;
@@ -17,16 +18,17 @@ mod splitter;
 use anyhow::Result;
 
 use super::field::{number_with, quote, Zeros};
-use super::{Format, Head};
-use crate::error::fail;
+use super::kind::Format;
+use super::lines::Head;
+use crate::base::error::fail;
+use crate::base::size::SECTOR;
 use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
-pub use args::Args;
 use columns::Columns;
 use header::Named;
-use op::Op;
 use rows::Table;
 use sample::Sample;
+
+pub use args::Args;
 
 pub fn open(
     format: Option<Format>,
@@ -111,12 +113,4 @@ fn by_shape(sample: &Sample, notes: &mut Notes) -> Result<(Format, Columns)> {
         ));
     }
     Ok((format, columns))
-}
-
-/// The op in `column`, read as its values in `sample` suggest.
-fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
-    (
-        column,
-        Op::judge(&sample.column(column).collect::<Vec<_>>()),
-    )
 }

@@ -6,9 +6,10 @@ use std::fmt;
 
 use anyhow::{bail, Result};
 
-use crate::error::fail;
+use crate::base::error::fail;
 use crate::simulate::format::field::{number, quote};
-use crate::simulate::format::{rwbs, Action};
+use crate::simulate::format::reader::Action;
+use crate::simulate::format::rwbs;
 use crate::simulate::notes::Notes;
 
 /// The usual words, in any case. `None` moves no data.

@@ -8,14 +8,14 @@
 use anyhow::Result;
 
 use super::columns::Columns;
-use super::header::{self, plain};
+use super::header;
+use super::names::plain;
 use super::op::{is_usual_word, Op};
-use super::op_in;
-use super::sample::{position, Sample};
-use crate::error::fail;
+use super::sample::{op_in, position, Sample};
+use crate::base::error::fail;
+use crate::base::size::SECTOR;
 use crate::simulate::format::field::number;
-use crate::simulate::format::Format;
-use crate::size::SECTOR;
+use crate::simulate::format::kind::Format;
 
 /// Hardly a request is longer: 32 MiB.
 const MAX_SECTORS: u64 = 1 << 16;

@@ -9,7 +9,8 @@ use super::header;
 use super::sample::Sample;
 use super::splitter::Splitter;
 use crate::simulate::format::field::{number_with, Zeros};
-use crate::simulate::format::{Action, Parser, Row};
+use crate::simulate::format::lines::Parser;
+use crate::simulate::format::reader::{Action, Row};
 use crate::simulate::notes::Notes;
 
 pub struct Table {

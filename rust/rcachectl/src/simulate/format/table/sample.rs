@@ -3,10 +3,11 @@
 //! The start of a table, taken apart into titles, a header and rows of data.
 
 use super::columns::Columns;
-use super::header;
+use super::names::{is_known, plain};
+use super::op::Op;
 use super::splitter::Splitter;
 use crate::simulate::format::field::{quote, Zeros};
-use crate::simulate::format::Head;
+use crate::simulate::format::lines::Head;
 
 /// The rows that are taken as evidence.
 const ROWS: usize = 2000;
@@ -28,8 +29,8 @@ pub struct Sample {
 
 pub fn position(header: &[String], name: &str) -> Option<usize> {
     let exact = header.iter().position(|own| own.eq_ignore_ascii_case(name));
-    let name = header::plain(name);
-    let is_alike = |own: &String| !name.is_empty() && header::plain(own) == name;
+    let name = plain(name);
+    let is_alike = |own: &String| !name.is_empty() && plain(own) == name;
     exact.or_else(|| header.iter().position(is_alike))
 }
 
@@ -93,7 +94,7 @@ impl Sample {
                 .iter()
                 .filter(|it| position(names, it).is_some())
                 .count();
-            let known = names.iter().filter(|name| header::is_known(name)).count();
+            let known = names.iter().filter(|name| is_known(name)).count();
             // Between blanks, a sentence may have a few of the words by chance.
             let is_clear = match self.splitter.splits_at_blanks() {
                 true => fitting.is_some() && 2 * known > width,
@@ -136,4 +137,12 @@ impl Sample {
         let names = self.header.iter().map(|name| quote(name.as_bytes()));
         names.collect::<Vec<_>>().join(", ")
     }
+}
+
+/// The op in `column`, read as its values in `sample` suggest.
+pub fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
+    (
+        column,
+        Op::judge(&sample.column(column).collect::<Vec<_>>()),
+    )
 }

@@ -1,0 +1,218 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! This machine's files and programs.
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Write};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::time::{Duration, Instant};
+use std::{env, thread};
+
+use anyhow::{Context, Result};
+
+use super::error::{fail, Failure, HintOn};
+
+/// Names a directory that stands in for `/`, such as a copy of another machine's sysfs.
+const SYSROOT: &str = "RCACHECTL_SYSROOT";
+
+/// Where an absolute path of the managed machine is found.
+pub fn path(path: impl AsRef<Path>) -> PathBuf {
+    let path = path.as_ref();
+    match (env::var_os(SYSROOT), path.strip_prefix("/")) {
+        (Some(root), Ok(relative)) => Path::new(&root).join(relative),
+        _ => path.to_owned(),
+    }
+}
+
+/// An error's text without "(os error N)".
+pub fn reason(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or(&text).to_owned()
+}
+
+/// Describes a failure to `verb` a file.
+pub fn failure(verb: &str, path: &Path, error: &io::Error) -> Failure {
+    let cause = format!("cannot {verb} {}: {}", path.display(), reason(error));
+    let failure = Failure::os(cause, error.raw_os_error());
+    match error.kind() {
+        io::ErrorKind::PermissionDenied => failure.hint("run this command as root"),
+        _ => failure,
+    }
+}
+
+/// Reads a small text file, without the space around its contents.
+pub fn read(path: impl AsRef<Path>) -> Result<String, Failure> {
+    let path = path.as_ref();
+    let text = fs::read_to_string(path).map_err(|error| failure("read", path, &error))?;
+    Ok(text.trim().to_owned())
+}
+
+pub fn read_number(path: impl AsRef<Path>) -> Result<u64> {
+    let text = read(&path)?;
+    text.parse()
+        .with_context(|| format!("{} holds \"{text}\"", path.as_ref().display()))
+}
+
+pub fn open_attribute(path: &Path) -> Result<File, Failure> {
+    let file = File::options().write(true).truncate(true).open(path);
+    file.map_err(|error| failure("open", path, &error))
+}
+
+/// Stores a value in one `write` call, which a signal may interrupt.
+pub fn store(mut attribute: File, value: &str) -> io::Result<()> {
+    let line = format!("{value}\n");
+    match attribute.write(line.as_bytes())? {
+        written if written == line.len() => Ok(()),
+        _ => Err(io::Error::from_raw_os_error(libc::E2BIG)),
+    }
+}
+
+/// Writes a sysfs or configfs attribute.
+pub fn write(path: impl AsRef<Path>, value: &str) -> Result<(), Failure> {
+    let path = path.as_ref();
+    store(open_attribute(path)?, value).map_err(|error| failure("write", path, &error))
+}
+
+/// Replaces a file so that a crash leaves either the old contents or the new. Only its owner may read it.
+pub fn replace(path: &Path, contents: &str) -> Result<()> {
+    replace_with_mode(path, contents, 0o600)
+}
+
+/// The same for a file that has no secrets. It keeps its permissions.
+pub fn replace_public(path: &Path, contents: &str) -> Result<()> {
+    replace_with_mode(
+        path,
+        contents,
+        fs::metadata(path).map_or(0o644, |old| old.mode()),
+    )
+}
+
+/// Removes a file for good, if it exists.
+pub fn remove(path: &Path) -> Result<()> {
+    let attempt = || {
+        fs::remove_file(path)?;
+        path.parent()
+            .map_or(Ok(()), |dir| File::open(dir)?.sync_all())
+    };
+    match path.exists() {
+        true => Ok(attempt().map_err(|error| failure("remove", path, &error))?),
+        false => Ok(()),
+    }
+}
+
+fn replace_with_mode(path: &Path, contents: &str, mode: u32) -> Result<()> {
+    let attempt = || {
+        let dir = path
+            .parent()
+            .filter(|dir| *dir != Path::new(""))
+            .unwrap_or(Path::new("."));
+        fs::create_dir_all(dir)?;
+        let mut draft = path.as_os_str().to_owned();
+        draft.push(".new");
+        let _ = fs::remove_file(&draft);
+        let mut file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&draft)?;
+        file.set_permissions(Permissions::from_mode(mode))?;
+        file.write_all(contents.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        File::open(dir)?.sync_all()
+    };
+    Ok(attempt().map_err(|error| failure("write", path, &error))?)
+}
+
+/// The sorted names in a directory; none if it does not exist.
+pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
+    let entries = fs::read_dir(dir).into_iter().flatten().flatten();
+    let mut names: Vec<_> = entries
+        .filter_map(|e| e.file_name().into_string().ok())
+        .collect();
+    names.sort();
+    names
+}
+
+/// A field of `/proc/meminfo`, in bytes.
+pub fn memory(field: &str) -> Result<u64> {
+    let text = read(path("/proc/meminfo"))?;
+    let value = text
+        .lines()
+        .find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+    let kib = value.and_then(|value| value.split_whitespace().next()?.parse::<u64>().ok());
+    Ok(kib.with_context(|| format!("/proc/meminfo has no {field}"))? * 1024)
+}
+
+/// Where programs are looked for.
+pub fn search_path() -> String {
+    let own = env::var("PATH").unwrap_or("/usr/bin".into());
+    format!("{own}:/usr/sbin:/sbin")
+}
+
+/// Runs a program from a Debian `package`, and returns its output.
+pub fn run(package: &str, program: &str, args: &[&str]) -> Result<String, Failure> {
+    run_with_input(package, program, args, "")
+}
+
+/// The same, with a little text on its standard input.
+pub fn run_with_input(
+    package: &str,
+    program: &str,
+    args: &[&str],
+    input: &str,
+) -> Result<String, Failure> {
+    if env::var_os(SYSROOT).is_some() {
+        fail!("cannot run {program} on another root"; "unset {SYSROOT}");
+    }
+    let mut command = Command::new(program);
+    command.args(args).env("PATH", search_path());
+    command
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let output = command.spawn().and_then(|mut child| {
+        if let Some(stdin) = &mut child.stdin {
+            stdin.write_all(input.as_bytes())?;
+        }
+        child.wait_with_output()
+    });
+    let output = output
+        .map_err(|error| failure("run", Path::new(program), &error))
+        .hint_on(libc::ENOENT, format!("install the {package} package"))?;
+    let [stdout, stderr] = [output.stdout, output.stderr]
+        .map(|bytes| String::from_utf8_lossy(&bytes).trim().to_owned());
+    if output.status.success() {
+        return Ok(stdout);
+    }
+    let complaint = if stderr.is_empty() { stdout } else { stderr };
+    Err(Failure::new(complaint.replace('\n', "; ")))
+}
+
+/// Loads a module, given with its parameters.
+pub fn modprobe(module: &[&str]) -> Result<()> {
+    run("kmod", "modprobe", module)?;
+    Ok(())
+}
+
+/// Waits until udev, if it runs, has probed new devices and made their links.
+pub fn settle_udev() {
+    // During boot the queue is long, and systemd waits for the one device that it needs.
+    if path("/run/udev/control").exists() && env::var_os("INVOCATION_ID").is_none() {
+        // A busy queue only means that the links come later.
+        let _ = run("udev", "udevadm", &["settle", "--timeout=10"]);
+    }
+}
+
+/// Asks until there is an answer or the time is up.
+pub fn poll<T>(limit: Duration, mut ask: impl FnMut() -> Option<T>) -> Option<T> {
+    let start = Instant::now();
+    loop {
+        match ask() {
+            None if start.elapsed() < limit => thread::sleep(Duration::from_millis(100)),
+            answer => return answer,
+        }
+    }
+}

@@ -1,0 +1,49 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Takes what a cache's Markov predictor has learnt out of the module, and puts it back.
+
+use anyhow::{Context, Result};
+
+use super::Cache;
+use crate::stored::hot_list::Row;
+
+/// A shutdown waits for these, and they come to about 10 MiB of text.
+const MOST_ROWS: usize = 1 << 18;
+/// Rows of 20-digit offsets that always fit in one write to sysfs.
+const ROWS_PER_WRITE: usize = 24;
+
+/// Whether the loaded module lists and takes rows. After an upgrade, the old one runs until the next boot.
+fn is_offered(cache: &Cache) -> bool {
+    cache.attribute("markov_rows").exists()
+}
+
+pub fn rows(cache: &Cache) -> Result<Vec<Row>> {
+    let (mut rows, mut cursor) = (Vec::new(), 0u64);
+    while is_offered(cache) && rows.len() < MOST_ROWS {
+        cache.write("markov_rows", &cursor.to_string())?;
+        let before = cursor;
+        for line in cache.read("markov_rows")?.lines() {
+            let (index, row) = line.split_once(' ').unwrap_or((line, ""));
+            cursor = cursor.max(index.parse::<u64>()?.saturating_add(1));
+            rows.push(row.parse()?);
+        }
+        if cursor == before {
+            break;
+        }
+    }
+    Ok(rows)
+}
+
+pub fn teach(cache: &Cache, rows: &[Row]) -> Result<()> {
+    if !is_offered(cache) {
+        return Ok(());
+    }
+    let disk = cache.block.span()?;
+    let lines = rows.iter().filter_map(|row| row.within(disk));
+    let lines: Vec<_> = lines.map(|row| row.to_string()).collect();
+    for batch in lines.chunks(ROWS_PER_WRITE) {
+        let result = cache.write("markov_learn", &batch.join("\n"));
+        result.with_context(|| format!("cannot restore the predictor of {cache}"))?;
+    }
+    Ok(())
+}

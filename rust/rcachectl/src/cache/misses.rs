@@ -1,0 +1,120 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Why a cache's reads miss, in words, and what would help.
+
+use std::cmp::Reverse;
+
+use rcache_engine::control::AUTO_CUTOFF;
+use serde::Serialize;
+
+use super::{curve, Cache};
+use crate::base::output::ratio;
+use crate::base::size::{human, Size};
+
+/// The module samples, so a smaller share of the misses may be noise.
+const LEAST_SHARE: f64 = 0.02;
+
+/// One reason for misses. The field names are the keys of `--json`.
+#[derive(Serialize)]
+pub struct Cause {
+    /// As in the module's `miss_causes`.
+    pub cause: String,
+    /// Of the pages that missed.
+    pub share: f64,
+    pub reason: String,
+    /// The `KEY=VALUE` that would help, if there is one.
+    pub setting: Option<String>,
+}
+
+impl Cause {
+    /// The causes that matter, the largest first. A module from before `miss_causes` tells none.
+    pub fn all(cache: &Cache) -> Vec<Self> {
+        // The module keeps no records of what it only passes on.
+        if cache.read("mode").is_ok_and(|mode| mode == "passthrough") {
+            return vec![Self::explain(cache, "mode", 1.0)];
+        }
+        let text = cache.read("miss_causes").unwrap_or_default();
+        let counts = text.lines().filter_map(|line| {
+            let (cause, pages) = line.split_once(' ')?;
+            Some((cause, pages.trim().parse::<u64>().ok()?))
+        });
+        let mut counts: Vec<_> = counts.collect();
+        counts.sort_by_key(|(_, pages)| Reverse(*pages));
+        let total = (counts.iter()).fold(0, |sum: u64, (_, pages)| sum.saturating_add(*pages));
+        let causes = counts.into_iter().filter_map(|(cause, pages)| {
+            let share = ratio(pages, total).filter(|share| *share >= LEAST_SHARE)?;
+            Some(Self::explain(cache, cause, share))
+        });
+        causes.collect()
+    }
+
+    /// The counts reach back before a change, so a setting is named only if it is still in force.
+    fn explain(cache: &Cache, cause: &str, share: f64) -> Self {
+        let word = |name| cache.read(name).unwrap_or_default();
+        let number = |name| cache.number(name).unwrap_or(0);
+        let (size, pinned) = (number("size"), number("pinned_bytes"));
+        let (reason, setting): (String, Option<String>) = match cause {
+            "first_use" => (
+                "first use: the data had not been read or written lately".into(),
+                (word("prefetch") == "off").then(|| "prefetch=both".into()),
+            ),
+            "size" => (
+                match pinned > size / 4 {
+                    true => format!("too small a cache, of which {} is pinned", human(pinned)),
+                    false => "too small a cache: the data had no room to stay".into(),
+                },
+                size_that_helps(cache, size).map(|size| format!("size={}", Size::Bytes(size))),
+            ),
+            "memory_pressure" => (
+                "memory given back: the system was short of RAM".into(),
+                (number("size_floor") < size).then(|| format!("size_floor={}", Size::Bytes(size))),
+            ),
+            "sequential_cutoff" => (
+                "a setting: sequential_cutoff kept long streams out".into(),
+                (!matches!(number("sequential_cutoff"), 0 | AUTO_CUTOFF))
+                    .then(|| "sequential_cutoff=auto".into()),
+            ),
+            "mode" => {
+                let mode = word("mode");
+                let reason = match mode.as_str() {
+                    "passthrough" => "a setting: mode passthrough keeps nothing",
+                    _ => "a setting: mode writearound did not keep what was written",
+                };
+                let helps = matches!(mode.as_str(), "passthrough" | "writearound");
+                (reason.into(), helps.then(|| "mode=writethrough".into()))
+            }
+            "policy" => (
+                "a setting: policy hotspot kept only its hottest regions".into(),
+                (word("policy") == "hotspot").then(|| "policy=adaptive".into()),
+            ),
+            other => (other.replace('_', " "), None),
+        };
+        Self {
+            cause: cause.into(),
+            share: (share * 1e4).round() / 1e4,
+            reason,
+            setting,
+        }
+    }
+
+    /// Whether a setting that is in force keeps data out, so that the curve understates what RAM is worth.
+    pub fn is_a_setting(&self) -> bool {
+        let cause = self.cause.as_str();
+        self.setting.is_some() && matches!(cause, "sequential_cutoff" | "mode" | "policy")
+    }
+
+    pub fn describe(&self) -> String {
+        let help = self.setting.as_ref().map(|it| format!("; try {it}"));
+        let (percent, reason) = (self.share * 100.0, &self.reason);
+        format!("{percent:.0}% {reason}{}", help.unwrap_or_default())
+    }
+}
+
+/// The recommended size if that is larger. Failing that, the one that would help if the machine had
+/// the RAM.
+fn size_that_helps(cache: &Cache, size: u64) -> Option<u64> {
+    let curve = curve::read(cache).ok()?;
+    let affordable = curve::affordable(cache).ok()?;
+    let larger = |limit| curve::recommend(&curve, limit).filter(|it| it.size > size);
+    Some(larger(affordable).or_else(|| larger(u64::MAX))?.size)
+}

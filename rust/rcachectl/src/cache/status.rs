@@ -1,0 +1,219 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A cache's state at one moment. The field names are the keys of `--json`.
+
+use std::collections::BTreeMap;
+
+use anyhow::{bail, Context, Result};
+use serde::Serialize;
+
+use super::{settings, Cache};
+use crate::base::host;
+use crate::base::output::ratio;
+use crate::base::size::PAGE;
+use crate::fabric::client::Connection;
+use crate::system::zram;
+
+#[derive(Serialize)]
+pub struct Snapshot {
+    pub name: String,
+    pub device: String,
+    pub device_bytes: u64,
+    pub backing: String,
+    pub pool: Option<String>,
+    pub state: String,
+    pub read_only: bool,
+    pub mode: String,
+    pub policy: String,
+    pub prefetch: String,
+    pub size: u64,
+    /// What the pool may have just now, and why that is less than its size.
+    pub size_limit: u64,
+    pub shortfall: String,
+    pub pinned_bytes: u64,
+    pub mirror: Option<Mirror>,
+    pub tiers: Vec<Tier>,
+    pub stats: Stats,
+    pub settings: BTreeMap<&'static str, serde_json::Value>,
+}
+
+#[derive(Serialize)]
+pub struct Mirror {
+    pub device: String,
+    /// The server, if the device is a `serve-memory` export.
+    pub address: Option<String>,
+    pub state: String,
+    pub sync: String,
+    pub fencing: String,
+}
+
+#[derive(Default, Serialize)]
+pub struct Tier {
+    pub device: String,
+    /// The server, if the device is a `serve-memory` export.
+    pub address: Option<String>,
+    pub state: String,
+    pub capacity_bytes: u64,
+    pub used_bytes: u64,
+    pub hits: u64,
+    pub errors: u64,
+    /// `memory`, `compressed` or `flash`.
+    pub medium: Option<String>,
+    pub persistent: bool,
+    pub written_bytes: u64,
+    /// What it held when it joined.
+    pub restored_bytes: u64,
+    /// Of compressed RAM: the memory that it takes, the most that it may, and its data over that memory.
+    pub memory_bytes: Option<u64>,
+    pub memory_limit_bytes: Option<u64>,
+    pub compression_ratio: Option<f64>,
+}
+
+/// The files of `stats/`.
+#[derive(Default, Serialize)]
+pub struct Stats(BTreeMap<String, u64>);
+
+fn server_of(node: &str) -> Option<String> {
+    Connection::behind(node).map(|connection| connection.socket.to_string())
+}
+
+impl Snapshot {
+    pub fn take(cache: &Cache) -> Result<Self> {
+        let settings = settings::keys().into_iter().filter_map(|key| {
+            let text = cache.read(key).ok()?;
+            Some((key, text.parse::<u64>().map_or(text.into(), Into::into)))
+        });
+        // Reading the state brings the device's size and read-only flag up to date.
+        let (state, size) = (cache.read("state")?, cache.number("size")?);
+        Ok(Self {
+            name: cache.to_string(),
+            device: cache.block.to_string(),
+            device_bytes: cache.block.span()?.length,
+            backing: cache.read("backing")?,
+            pool: Some(cache.read("pool")?).filter(|pool| !pool.is_empty()),
+            state,
+            read_only: host::read(cache.block.attribute("ro")).is_ok_and(|flag| flag == "1"),
+            mode: cache.read("mode")?,
+            policy: cache.read("policy")?,
+            prefetch: cache.read("prefetch")?,
+            size,
+            // An older module has neither.
+            size_limit: cache.number("size_limit").unwrap_or(size),
+            shortfall: cache.read("shortfall").unwrap_or("none".into()),
+            pinned_bytes: cache.number("pinned_bytes")?,
+            mirror: cache
+                .mirror()?
+                .map(|device| Mirror::read(cache, device))
+                .transpose()?,
+            tiers: Tier::all(cache)?,
+            stats: Stats::read(cache)?,
+            settings: settings.collect(),
+        })
+    }
+
+    /// Leaves out a cache that is removed while it is being read.
+    pub fn take_all(caches: &[Cache]) -> Result<Vec<Self>> {
+        let snapshots = caches.iter().filter_map(|cache| match Self::take(cache) {
+            Err(_) if !cache.attribute("state").exists() => None,
+            snapshot => Some(snapshot),
+        });
+        snapshots.collect()
+    }
+
+    pub fn healthy_tiers(&self) -> usize {
+        self.tiers.iter().filter(|tier| tier.state == "ok").count()
+    }
+}
+
+impl Mirror {
+    fn read(cache: &Cache, device: String) -> Result<Self> {
+        Ok(Self {
+            address: server_of(&device),
+            device,
+            state: cache.read("mirror_state")?,
+            sync: cache.read("mirror_sync")?,
+            fencing: cache.read("fencing")?,
+        })
+    }
+}
+
+impl Tier {
+    pub fn all(cache: &Cache) -> Result<Vec<Self>> {
+        let parse = |line| Self::parse(line).with_context(|| format!("odd tier line \"{line}\""));
+        let text = cache.read("tiers")?;
+        let mut tiers = text.lines().map(parse).collect::<Result<Vec<_>>>()?;
+        // An older module lacks this file.
+        for line in cache.read("tier_media").unwrap_or_default().lines() {
+            let fields = Vec::from_iter(line.split_whitespace());
+            let tier = tiers
+                .iter_mut()
+                .find(|tier| fields.first() == Some(&&*tier.device));
+            if let (Some(tier), [_, medium, life, written, restored, ..]) = (tier, &fields[..]) {
+                (tier.medium, tier.persistent) = (Some((*medium).into()), *life == "persistent");
+                tier.written_bytes = written.parse::<u64>()? * PAGE;
+                tier.restored_bytes = restored.parse::<u64>()? * PAGE;
+            }
+        }
+        Ok(tiers)
+    }
+
+    fn parse(line: &str) -> Result<Self> {
+        let fields: Vec<_> = line.split_whitespace().collect();
+        let [device, state, capacity, used, hits, errors, ..] = fields[..] else {
+            bail!("too few fields");
+        };
+        let usage = zram::Usage::of(device);
+        Ok(Self {
+            device: device.into(),
+            address: server_of(device),
+            state: state.into(),
+            capacity_bytes: capacity.parse::<u64>()? * PAGE,
+            used_bytes: used.parse::<u64>()? * PAGE,
+            hits: hits.parse()?,
+            errors: errors.parse()?,
+            memory_bytes: usage.map(|it| it.memory_bytes),
+            memory_limit_bytes: usage.map(|it| it.limit_bytes).filter(|bytes| *bytes != 0),
+            compression_ratio: usage.and_then(|it| ratio(it.data_bytes, it.memory_bytes)),
+            ..Self::default()
+        })
+    }
+}
+
+impl Stats {
+    fn read(cache: &Cache) -> Result<Self> {
+        let names = host::names(cache.attribute("stats")).into_iter();
+        let stats = names.map(|name| cache.stat(&name).map(|count| (name, count)));
+        stats.collect::<Result<_>>().map(Self)
+    }
+
+    pub fn get(&self, name: &str) -> u64 {
+        self.0.get(name).copied().unwrap_or(0)
+    }
+
+    /// A count of pages, in bytes.
+    pub fn bytes(&self, name: &str) -> u64 {
+        self.get(name).saturating_mul(PAGE)
+    }
+
+    /// How much each counter has grown.
+    pub fn since(&self, earlier: &Self) -> Self {
+        let grown = |name: &String| {
+            (
+                name.clone(),
+                self.get(name).saturating_sub(earlier.get(name)),
+            )
+        };
+        Self(self.0.keys().map(grown).collect())
+    }
+
+    /// The hit ratio of `read`, `write` or `tier`.
+    pub fn hit_ratio(&self, of: &str) -> Option<f64> {
+        let hits = self.get(&format!("{of}_hits"));
+        ratio(hits, hits + self.get(&format!("{of}_misses")))
+    }
+
+    pub fn prefetch_accuracy(&self) -> Option<f64> {
+        // Within an interval, pages fetched before it may be used.
+        ratio(self.get("prefetch_used"), self.get("prefetched")).map(|ratio| ratio.min(1.0))
+    }
+}

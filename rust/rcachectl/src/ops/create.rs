@@ -1,0 +1,137 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Creates a cache, and replays the log of its mirror.
+
+use anyhow::{Context, Result};
+
+use super::mirror;
+use crate::base::error::{warn, HintOn};
+use crate::base::host;
+use crate::base::size::human;
+use crate::cache::{self, Cache};
+use crate::config::{Claim, Config};
+use crate::setup::endpoint::explain_overwrite;
+use crate::setup::spec::{CacheSpec, Recover};
+use crate::setup::{mounted, protection};
+use crate::stored::mirror_log;
+use crate::stored::notes::{void_note, Note};
+use crate::stored::pr_key::FOREIGN_HINT;
+use crate::system::block::Block;
+use crate::system::module;
+
+/// Makes the cache, with its mirror if that is fit to be one.
+pub fn create(spec: &CacheSpec, recover: Recover) -> Result<Cache> {
+    let backing = spec.prepare()?;
+    let unfit =
+        (spec.mirror.as_ref()).and_then(|mirror| protection::check_mirror(&backing, mirror).err());
+    let unfit = match unfit {
+        Some(error) if recover == Recover::Refuse => return Err(error),
+        unfit => unfit,
+    };
+    let cache = take_over(spec, recover, true)?;
+    // Its log had to be replayed all the same.
+    if let Some(error) = unfit {
+        mirror::detach(&cache)?;
+        warn(error.context(format!("{cache} goes on without its mirror")));
+    }
+    Ok(cache)
+}
+
+/// Makes the cache with any mirror. Unless the old owner `is_down`, its writes could be taken for a later mount.
+pub fn take_over(spec: &CacheSpec, recover: Recover, is_down: bool) -> Result<Cache> {
+    let backing = spec.prepare()?;
+    let created = match &spec.mirror {
+        Some(mirror) => mirror.connect_for(&spec.credentials, |log| {
+            if let Some(note) = void_note(&log.node()).filter(|_| recover != Recover::Force) {
+                warn(format!(
+                    "the log on {log} was released, so it is not replayed"
+                ));
+                mirror_log::erase_stale(log)?;
+                note.take().map(drop).unwrap_or_else(warn);
+            } else if is_down && recover == Recover::Replay {
+                mounted::refuse_replay(&backing, &log.node())?;
+            }
+            request(spec, &backing, Some(log), recover)
+        }),
+        None => request(spec, &backing, None, recover),
+    };
+    created.with_context(|| format!("cannot cache {backing}"))?;
+    host::settle_udev();
+    Cache::in_front_of(&backing).with_context(|| format!("the cache of {backing} has vanished"))
+}
+
+fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Recover) -> Result<()> {
+    // A pool's first member gives its size, and members may start at the same moment.
+    let _lock = spec
+        .pool
+        .as_ref()
+        .map(|_| module::lock_control())
+        .transpose()?;
+    let mut line = spec.create_line(backing, log, recover)?;
+    let own = spec.id.map(|id| format!("rcache{id}"));
+    let is_on_it = |claim: &Claim| Block::open(&claim.backing).is_ok_and(|it| it.overlaps(backing));
+    let claims = Config::installed().claims.into_iter().filter(is_on_it);
+    for table in own
+        .clone()
+        .into_iter()
+        .chain(claims.map(|claim| claim.table))
+    {
+        let stop = Note::Unwritten(&table).take()?;
+        if let Some(stop) = stop.filter(|_| spec.trusts_tiers && own.as_ref() == Some(&table)) {
+            line += &format!(" unwritten_since={stop}");
+        }
+        if log.is_some() {
+            Note::Whole(&table).take()?;
+        }
+    }
+    let mut result = cache::create(&line);
+    if let Some(log) = log {
+        let inspect = format!("see the log with: rcachectl mirror inspect {log}");
+        result = explain_overwrite(result, log)
+            .hint_on(
+                libc::EUCLEAN,
+                format!(
+                    "{inspect}. Replay it with create --recover, or with takeover if the disk \
+                        is shared. If the disk was written since, that loses the newer data"
+                ),
+            )
+            .hint_on(libc::EMEDIUMTYPE, format!("check both devices; {inspect}"))
+            .hint_on(
+                libc::ESTALE,
+                format!(
+                    "look for the log that the disk needs; {inspect}. Forcing a replay loses \
+                        whatever is newer than the log, and discarding it loses its writes"
+                ),
+            );
+    }
+    if spec
+        .id
+        .is_some_and(|id| Cache::named(&format!("rcache{id}")).is_some())
+    {
+        result = result.hint_on(libc::EEXIST, "choose a number that rcachectl list lacks");
+    }
+    let is_foreign = result.as_ref().is_err_and(|it| it.says("not rcache's"));
+    let busy = match backing.users().join(", ") {
+        _ if is_foreign => FOREIGN_HINT.into(),
+        users if users.is_empty() => "another program or node is using a device".into(),
+        users => format!("{users}; release it first"),
+    };
+    Ok(result.hint_on(libc::EBUSY, busy).hint_on(
+        libc::ENOMEM,
+        "choose a size below the available memory that free -h shows",
+    )?)
+}
+
+pub fn announce(cache: &Cache) -> Result<()> {
+    let (backing, size, mode) = (
+        cache.read("backing")?,
+        cache.number("size")?,
+        cache.read("mode")?,
+    );
+    println!(
+        "{} caches {backing} in {} of RAM, {mode}.",
+        cache.block,
+        human(size)
+    );
+    Ok(())
+}

@@ -1,0 +1,41 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Adds a device to a cache's tier.
+
+use anyhow::Result;
+
+use crate::base::size::human;
+use crate::cache::status::Tier;
+use crate::cache::Cache;
+use crate::fabric::client::Credentials;
+use crate::setup::tier_device::Member;
+
+pub fn add(
+    cache: &Cache,
+    member: &Member,
+    credentials: &Credentials,
+    persistent: bool,
+) -> Result<()> {
+    let block = member.add_to(cache, credentials, persistent)?;
+    let size = match member {
+        Member::Endpoint(_) => human(block.span()?.length),
+        Member::Zram(size) => format!("at most {} of RAM", human(size.bytes()?)),
+    };
+    println!("Added {block}, {size}, to the tier of {cache}.");
+    let is_it = |tier: &Tier| tier.device == block.to_string();
+    match Tier::all(cache)?
+        .into_iter()
+        .find(is_it)
+        .filter(|_| persistent)
+    {
+        Some(Tier {
+            restored_bytes: 0, ..
+        }) => println!("It starts empty; dmesg says why."),
+        Some(tier) => println!(
+            "It starts with {} from the last stop, which is served as it is checked.",
+            human(tier.restored_bytes)
+        ),
+        None => {}
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Whether a tier or a mirror is fit for its disk: as well encrypted, and for a mirror able to outlast a crash.
+
+use std::fs::File;
+
+use anyhow::Result;
+
+use super::endpoint::Endpoint;
+use crate::base::error::fail;
+use crate::base::{host, syscalls};
+use crate::cache::Cache;
+use crate::system::block::Block;
+
+fn encrypts(block: &Block) -> bool {
+    let target = || {
+        let control = File::open(host::path("/dev/mapper/control")).ok()?;
+        syscalls::first_target(&control, block.number()?).ok()
+    };
+    block.attribute("dm").exists() && target().is_some_and(|target| target == "crypt")
+}
+
+/// Whether any of its data is stored encrypted.
+pub fn is_encrypted(block: &Block) -> bool {
+    encrypts(block) || block.below().iter().any(is_encrypted)
+}
+
+/// Whether none of its data is stored in the clear. This machine's RAM has it anyway.
+fn is_protected(block: &Block) -> bool {
+    let below = block.below();
+    encrypts(block) || block.is_local_ram() || !below.is_empty() && below.iter().all(is_protected)
+}
+
+/// Fails if `member` is less protected than `disk`.
+pub fn check(disk: &Block, member: &Endpoint) -> Result<()> {
+    let is_safe = match member {
+        Endpoint::Device(path) => Block::open(path).as_ref().map_or(true, is_protected),
+        Endpoint::Server(_) => false,
+    };
+    if !is_safe && is_encrypted(disk) {
+        fail!("{disk} is encrypted, but {member} would hold its data in the clear";
+            "encrypt that device too, or cache the device below the encryption and open \
+            /dev/rcacheN with cryptsetup");
+    }
+    Ok(())
+}
+
+fn is_in_local_ram(block: &Block) -> bool {
+    block.is_local_ram() || block.below().iter().any(is_in_local_ram)
+}
+
+/// The same for a mirror, which must not be this machine's RAM either.
+pub fn check_mirror(disk: &Block, mirror: &Endpoint) -> Result<()> {
+    if matches!(mirror, Endpoint::Device(path) if Block::open(path).is_ok_and(|it| is_in_local_ram(&it)))
+    {
+        fail!("{mirror} is this machine's RAM, so a crash would lose what was flushed";
+            "mirror to another machine or to an SSD, or do without a mirror");
+    }
+    check(disk, mirror)
+}
+
+/// Fails if `member` is less protected than the backing device.
+pub fn check_tier_device(cache: &Cache, member: &Endpoint) -> Result<()> {
+    cache.backing().map_or(Ok(()), |disk| check(&disk, member))
+}

@@ -1,0 +1,103 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! A member of a tier, as a user names it.
+
+use std::fmt;
+use std::str::FromStr;
+
+use anyhow::{Context, Error, Result};
+
+use super::endpoint::{explain_overwrite, Endpoint};
+use super::protection;
+use crate::base::error::fail;
+use crate::base::size::Size;
+use crate::cache::status::Tier;
+use crate::cache::Cache;
+use crate::fabric::client::Credentials;
+use crate::system::block::Block;
+use crate::system::zram;
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Member {
+    Endpoint(Endpoint),
+    /// Compressed RAM that takes at most so much memory.
+    Zram(Size),
+}
+
+impl Member {
+    pub fn endpoint(&self) -> Option<&Endpoint> {
+        match self {
+            Self::Endpoint(endpoint) => Some(endpoint),
+            Self::Zram(_) => None,
+        }
+    }
+
+    /// The place of this member among those that a cache has.
+    pub fn find_in(&self, members: &[Tier]) -> Result<Option<usize>> {
+        let mut devices = members.iter().map(|member| member.device.as_str());
+        Ok(match self {
+            Self::Endpoint(endpoint) => (endpoint.present()?)
+                .and_then(|block| devices.position(|device| device == block.to_string())),
+            Self::Zram(size) => {
+                let memory = size.bytes()?;
+                devices.position(|device| zram::is_ours(device, Some(memory)))
+            }
+        })
+    }
+
+    /// Adds it to the tier of `cache`, connecting to it or setting it up first.
+    pub fn add_to(
+        &self,
+        cache: &Cache,
+        credentials: &Credentials,
+        persistent: bool,
+    ) -> Result<Block> {
+        let attribute = if persistent {
+            "tier_add_persistent"
+        } else {
+            "tier_add"
+        };
+        let add = |block: &Block| {
+            Ok(explain_overwrite(
+                cache.write(attribute, &block.to_string()),
+                block,
+            )?)
+        };
+        let added = match self {
+            Self::Endpoint(endpoint) => {
+                protection::check_tier_device(cache, endpoint)?;
+                endpoint.connect_for(credentials, |block| add(block).map(|()| block.clone()))
+            }
+            Self::Zram(_) if persistent => {
+                fail!("compressed RAM cannot be persistent"; "add {self} without --persistent")
+            }
+            Self::Zram(size) => zram::create_for(size.bytes()?, add),
+        };
+        added.with_context(|| format!("cannot add {self} to {cache}"))
+    }
+}
+
+impl FromStr for Member {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text.trim().split_once(':') {
+            // With a plain number it is a port, of a server that is called so.
+            Some((kind, size))
+                if kind.eq_ignore_ascii_case("zram") && size.parse::<u16>().is_err() =>
+            {
+                size.parse().map(Self::Zram)
+            }
+            _ => text.parse().map(Self::Endpoint),
+        }
+    }
+}
+
+impl fmt::Display for Member {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Endpoint(endpoint) => write!(f, "{endpoint}"),
+            Self::Zram(size) => write!(f, "zram:{size}"),
+        }
+    }
+}

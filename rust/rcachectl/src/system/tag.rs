@@ -1,0 +1,119 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Devices named as in fstab: `UUID=`, `LABEL=`, `PARTUUID=` and `PARTLABEL=`.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
+
+use super::block::{names_contents, Block};
+use crate::base::error::{fail, Failure};
+use crate::base::host;
+
+const NAMES: [&str; 4] = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"];
+/// The links by UUID and label pass to the cache. For a disk that the configuration file names by
+/// one of those, the udev rules make a link of the same name in this directory.
+const BACKING_LINKS: &str = "/dev/disk/rcache-backing";
+/// The errno of a failure because two devices have a tag.
+pub const AMBIGUOUS: i32 = libc::ENOTUNIQ;
+
+pub struct Tag<'a> {
+    name: &'static str,
+    value: &'a str,
+}
+
+impl<'a> Tag<'a> {
+    /// The value may be in quotes, as blkid prints it.
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (name, value) = text.trim().split_once('=')?;
+        Some(Self {
+            name: NAMES.into_iter().find(|it| it.eq_ignore_ascii_case(name))?,
+            value: Some(value.trim_matches(['"', '\''])).filter(|it| !it.is_empty())?,
+        })
+    }
+
+    /// The link that udev makes for it.
+    pub fn link(&self) -> PathBuf {
+        let escape = |c: char| match !c.is_ascii() || c.is_alphanumeric() || "#+-.:=@_".contains(c)
+        {
+            true => c.to_string(),
+            false => format!("\\x{:02x}", u32::from(c)),
+        };
+        let value: String = self.value.chars().map(escape).collect();
+        format!("/dev/disk/by-{}/{value}", self.name.to_lowercase()).into()
+    }
+
+    /// The link that stays with the disk when it is cached.
+    fn backing_link(&self) -> PathBuf {
+        let link = self.link();
+        match link.strip_prefix("/dev/disk") {
+            Ok(name) if names_contents(&link) => Path::new(BACKING_LINKS).join(name),
+            _ => link,
+        }
+    }
+
+    /// The one device that has it. Where a stack shows the same data at several levels, as a cache
+    /// and its disk do, that is the top.
+    pub fn find(&self) -> Result<Block> {
+        // A link hides that two devices have the tag, and lags behind mkfs. But only root can
+        // probe the devices themselves.
+        let arguments = [
+            "-c",
+            "/dev/null",
+            "-o",
+            "device",
+            "-t",
+            &format!("{}=\"{}\"", self.name, self.value),
+        ];
+        let probed = host::run("util-linux", "blkid", &arguments).unwrap_or_default();
+        let nodes = probed
+            .lines()
+            .map(PathBuf::from)
+            .chain([self.link(), self.backing_link()]);
+        let mut blocks: Vec<_> = nodes.filter_map(|it| Block::open(&it).ok()).collect();
+        blocks.sort_by_key(Block::name);
+        blocks.dedup();
+        let is_top = |block: &&Block| !blocks.iter().any(|other| is_above(other, block));
+        match &blocks.iter().filter(is_top).collect::<Vec<_>>()[..] {
+            [] => fail!("no device has {self}"; "lsblk -o NAME,{} lists them", self.name),
+            [block] => Ok((*block).clone()),
+            [one, other, ..] => {
+                let cause = format!("both {one} and {other} have {self}");
+                let failure = Failure::os(cause, Some(AMBIGUOUS));
+                Err(failure.hint("give the device's path").into())
+            }
+        }
+    }
+}
+
+fn is_above(upper: &Block, lower: &Block) -> bool {
+    // A cache shows the partitions of its disk again.
+    let below = match upper.is_partition() {
+        true => lower.disk(),
+        false => lower.clone(),
+    };
+    upper.disk() != lower.disk() && upper.rests_on(&below)
+}
+
+impl fmt::Display for Tag<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}={}", self.name, self.value)
+    }
+}
+
+/// The device that a user means by a tag or a path.
+pub fn open(name: &str) -> Result<Block> {
+    Tag::parse(name).map_or_else(|| Block::open(Path::new(name)), |tag| tag.find())
+}
+
+/// The path that stands for a backing device's tag or path, whether or not the device is here.
+pub fn backing_path(name: &str) -> PathBuf {
+    Tag::parse(name).map_or_else(|| name.trim().into(), |tag| tag.backing_link())
+}
+
+/// If a [`backing_path`] stands for a UUID or a label, the link that udev usually makes for that.
+pub fn data_link(backing: &Path) -> Option<PathBuf> {
+    let link = Path::new("/dev/disk").join(backing.strip_prefix(BACKING_LINKS).ok()?);
+    names_contents(&link).then_some(link)
+}

@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Compressed RAM for a tier: zram devices that rcachectl sets up, and removes again.
+
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use rcache_engine::format::tier::LABEL;
+
+use super::block::Block;
+use crate::base::error::{fail, warn, Failure};
+use crate::base::size::{human, MIB};
+use crate::base::{host, syscalls};
+
+/// A file for each device of ours, with its `diskseq`. Another device may get its name later.
+const MARKS: &str = "/run/rcache/zram";
+/// The most that a device can hold, over its memory. Its table takes 16 bytes for each 4 KiB of that.
+const BEST_RATIO: u64 = 8;
+const TABLE_SHARE: u64 = 4096 / 16 / BEST_RATIO;
+/// udev has a device open for a moment after each change.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// How much memory a zram device takes.
+#[derive(Clone, Copy)]
+pub struct Usage {
+    pub data_bytes: u64,
+    pub memory_bytes: u64,
+    pub limit_bytes: u64,
+}
+
+impl Usage {
+    pub fn of(node: &str) -> Option<Self> {
+        let text = host::read(named(node)?.attribute("mm_stat")).ok()?;
+        let number = |at| text.split_whitespace().nth(at)?.parse().ok();
+        Some(Self {
+            data_bytes: number(0)?,
+            memory_bytes: number(2)?,
+            limit_bytes: number(3)?,
+        })
+    }
+}
+
+fn named(node: &str) -> Option<Block> {
+    Block::named(
+        node.strip_prefix("/dev/")
+            .filter(|name| name.starts_with("zram"))?,
+    )
+}
+
+fn disk_bytes(memory: u64) -> u64 {
+    // The first MiB has the tier's header.
+    memory.saturating_mul(BEST_RATIO) / MIB * MIB + MIB
+}
+
+/// Whether rcachectl has set up the device `node`, and with so much `memory` if that is given.
+pub fn is_ours(node: &str, memory: Option<u64>) -> bool {
+    named(node).is_some_and(|block| {
+        let mark = host::read(Path::new(MARKS).join(block.name())).ok();
+        let size = host::read_number(block.attribute("disksize")).ok();
+        mark.is_some()
+            && mark == host::read(block.attribute("diskseq")).ok()
+            && memory.is_none_or(|memory| size == Some(disk_bytes(memory)))
+    })
+}
+
+/// Sets up a device that takes at most `memory`, and passes it to `attach`. If that fails, the
+/// device goes again.
+pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Result<Block> {
+    let total = host::memory("MemTotal")?;
+    if !(MIB..total).contains(&memory) {
+        fail!("compressed RAM takes from 1M to less than the machine's {}", human(total);
+            "give a size such as zram:2G or zram:25%");
+    }
+    host::modprobe(&["zram"])?;
+    // A cache that was removed through sysfs has left its device behind. Those in use refuse.
+    for name in host::names(MARKS) {
+        let _ = remove(&format!("/dev/{name}"), Duration::ZERO);
+    }
+    let number = host::read("/sys/class/zram-control/hot_add")?;
+    let block = Block::named(&format!("zram{number}")).context("the new zram device has gone")?;
+    let set_up = || {
+        let limit = (memory - memory / TABLE_SHARE) / 4096 * 4096;
+        host::write(block.attribute("mem_limit"), &limit.to_string())?;
+        attach(&block)
+    };
+    // If this is refused as busy, another program has found the device unused and has taken it.
+    match host::write(block.attribute("disksize"), &disk_bytes(memory).to_string()) {
+        Err(taken) if taken.is(libc::EBUSY) => return Err(taken.hint("try again").into()),
+        sized => (sized.map_err(Into::into).and_then(|()| set_up()))
+            .inspect_err(|_| unplug(&block, PATIENCE).unwrap_or_else(warn))?,
+    }
+    let mark = Path::new(MARKS).join(block.name());
+    host::replace_public(&mark, &host::read(block.attribute("diskseq"))?)?;
+    Ok(block)
+}
+
+/// Removes the device `node` that a cache has let go of, if it is ours.
+pub fn release(node: &str) {
+    remove(node, PATIENCE).unwrap_or_else(warn);
+}
+
+fn remove(node: &str, patience: Duration) -> Result<()> {
+    if let Some(block) = named(node).filter(|_| is_ours(node, None)) {
+        // Somebody may have reset it since, and put it to another use.
+        if has_label(&block) {
+            unplug(&block, patience)?;
+        }
+        let _ = fs::remove_file(host::path(MARKS).join(block.name()));
+    }
+    Ok(())
+}
+
+fn has_label(block: &Block) -> bool {
+    let mut head = [0; LABEL.len()];
+    let read = |mut file: File| {
+        syscalls::forget_cached(&file);
+        file.read_exact(&mut head)
+    };
+    File::open(host::path(block.node())).and_then(read).is_ok() && head == LABEL
+}
+
+fn unplug(block: &Block, patience: Duration) -> Result<()> {
+    let name = block.name();
+    let attempt = || {
+        host::write(
+            "/sys/class/zram-control/hot_remove",
+            name.trim_start_matches("zram"),
+        )
+    };
+    let is_busy = |result: &Result<_, Failure>| result.as_ref().is_err_and(|it| it.is(libc::EBUSY));
+    host::poll(patience, || {
+        Some(attempt()).filter(|result| !is_busy(result))
+    })
+    .unwrap_or_else(attempt)
+    .with_context(|| format!("cannot remove {block}"))
+}
