@@ -12,14 +12,9 @@ const MOST_ROWS: usize = 1 << 18;
 /// Rows of 20-digit offsets that always fit in one write to sysfs.
 const ROWS_PER_WRITE: usize = 24;
 
-/// Whether the loaded module lists and takes rows. After an upgrade, the old one runs until the next boot.
-fn is_offered(cache: &Cache) -> bool {
-    cache.attribute("markov_rows").exists()
-}
-
 pub fn rows(cache: &Cache) -> Result<Vec<Row>> {
     let (mut rows, mut cursor) = (Vec::new(), 0u64);
-    while is_offered(cache) && rows.len() < MOST_ROWS {
+    while rows.len() < MOST_ROWS {
         cache.write("markov_rows", &cursor.to_string())?;
         let before = cursor;
         for line in cache.read("markov_rows")?.lines() {
@@ -35,9 +30,6 @@ pub fn rows(cache: &Cache) -> Result<Vec<Row>> {
 }
 
 pub fn teach(cache: &Cache, rows: &[Row]) -> Result<()> {
-    if !is_offered(cache) {
-        return Ok(());
-    }
     let disk = cache.block.span()?;
     let lines = rows.iter().filter_map(|row| row.within(disk));
     let lines: Vec<_> = lines.map(|row| row.to_string()).collect();

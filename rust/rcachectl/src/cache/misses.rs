@@ -4,7 +4,7 @@
 
 use std::cmp::Reverse;
 
-use rcache_engine::control::AUTO_CUTOFF;
+use anyhow::Result;
 use serde::Serialize;
 
 use super::{curve, Cache};
@@ -27,13 +27,13 @@ pub struct Cause {
 }
 
 impl Cause {
-    /// The causes that matter, the largest first. A module from before `miss_causes` tells none.
-    pub fn all(cache: &Cache) -> Vec<Self> {
+    /// The causes that matter, the largest first.
+    pub fn all(cache: &Cache) -> Result<Vec<Self>> {
         // The module keeps no records of what it only passes on.
-        if cache.read("mode").is_ok_and(|mode| mode == "passthrough") {
-            return vec![Self::explain(cache, "mode", 1.0)];
+        if cache.read("mode")? == "passthrough" {
+            return Ok(vec![Self::explain(cache, "mode", 1.0)]);
         }
-        let text = cache.read("miss_causes").unwrap_or_default();
+        let text = cache.read("miss_causes")?;
         let counts = text.lines().filter_map(|line| {
             let (cause, pages) = line.split_once(' ')?;
             Some((cause, pages.trim().parse::<u64>().ok()?))
@@ -45,7 +45,7 @@ impl Cause {
             let share = ratio(pages, total).filter(|share| *share >= LEAST_SHARE)?;
             Some(Self::explain(cache, cause, share))
         });
-        causes.collect()
+        Ok(causes.collect())
     }
 
     /// The counts reach back before a change, so a setting is named only if it is still in force.
@@ -71,7 +71,7 @@ impl Cause {
             ),
             "sequential_cutoff" => (
                 "a setting: sequential_cutoff kept long streams out".into(),
-                (!matches!(number("sequential_cutoff"), 0 | AUTO_CUTOFF))
+                (!matches!(word("sequential_cutoff").as_str(), "0" | "auto"))
                     .then(|| "sequential_cutoff=auto".into()),
             ),
             "mode" => {

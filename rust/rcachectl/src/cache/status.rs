@@ -79,9 +79,9 @@ fn server_of(node: &str) -> Option<String> {
 
 impl Snapshot {
     pub fn take(cache: &Cache) -> Result<Self> {
-        let settings = settings::keys().into_iter().filter_map(|key| {
-            let text = cache.read(key).ok()?;
-            Some((key, text.parse::<u64>().map_or(text.into(), Into::into)))
+        let settings = settings::keys().into_iter().map(|key| {
+            let text = cache.read(key)?;
+            Ok((key, text.parse::<u64>().map_or(text.into(), Into::into)))
         });
         // Reading the state brings the device's size and read-only flag up to date.
         let (state, size) = (cache.read("state")?, cache.number("size")?);
@@ -97,9 +97,8 @@ impl Snapshot {
             policy: cache.read("policy")?,
             prefetch: cache.read("prefetch")?,
             size,
-            // An older module has neither.
-            size_limit: cache.number("size_limit").unwrap_or(size),
-            shortfall: cache.read("shortfall").unwrap_or("none".into()),
+            size_limit: cache.number("size_limit")?,
+            shortfall: cache.read("shortfall")?,
             pinned_bytes: cache.number("pinned_bytes")?,
             mirror: cache
                 .mirror()?
@@ -107,7 +106,7 @@ impl Snapshot {
                 .transpose()?,
             tiers: Tier::all(cache)?,
             stats: Stats::read(cache)?,
-            settings: settings.collect(),
+            settings: settings.collect::<Result<_>>()?,
         })
     }
 
@@ -142,8 +141,7 @@ impl Tier {
         let parse = |line| Self::parse(line).with_context(|| format!("odd tier line \"{line}\""));
         let text = cache.read("tiers")?;
         let mut tiers = text.lines().map(parse).collect::<Result<Vec<_>>>()?;
-        // An older module lacks this file.
-        for line in cache.read("tier_media").unwrap_or_default().lines() {
+        for line in cache.read("tier_media")?.lines() {
             let fields = Vec::from_iter(line.split_whitespace());
             let tier = tiers
                 .iter_mut()

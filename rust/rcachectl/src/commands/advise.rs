@@ -55,7 +55,7 @@ impl Args {
         if self.reset {
             return Ok(cache.write("hit_curve", "0")?);
         }
-        let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache));
+        let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache)?);
         let size = cache.number("size")?;
         let mut settings = miss_causes.iter().filter(|cause| cause.is_a_setting());
         let in_the_way = settings.find(|cause| cause.share >= SETTING_SHARE);

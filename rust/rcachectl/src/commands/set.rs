@@ -3,7 +3,6 @@
 //! `rcachectl set`
 
 use anyhow::Result;
-use rcache_engine::control::AUTO_CUTOFF;
 
 use crate::base::output;
 use crate::base::size::Size;
@@ -51,10 +50,10 @@ impl Args {
 
 fn list(cache: &Cache) -> Result<()> {
     let lines = TUNABLES.iter().map(|(key, kind)| {
-        Ok(match kind {
-            Kind::Bytes if cache.number(key)? == AUTO_CUTOFF => format!("{key}\tauto"),
-            Kind::Memory | Kind::Bytes => format!("{key}\t{}", Size::Bytes(cache.number(key)?)),
-            _ => format!("{key}\t{}", cache.read(key)?),
+        let text = cache.read(key)?;
+        Ok(match (kind, text.parse()) {
+            (Kind::Memory | Kind::Bytes, Ok(bytes)) => format!("{key}\t{}", Size::Bytes(bytes)),
+            _ => format!("{key}\t{text}"),
         })
     });
     output::table(lines.collect::<Result<Vec<_>>>()?)

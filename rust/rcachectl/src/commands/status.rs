@@ -40,7 +40,9 @@ struct BadSectors {
 
 impl Status {
     fn of(cache: Snapshot) -> Self {
+        // The cache may be removed at any moment, and these reads then fail.
         let live = Cache::named(&cache.name);
+        let causes = live.as_ref().and_then(|it| Cause::all(it).ok());
         let bad = live
             .as_ref()
             .and_then(|it| it.read_ranges("bad_sectors").ok());
@@ -51,7 +53,7 @@ impl Status {
             .and_then(|it| it.number("tier_unchecked").ok());
         Self {
             cache,
-            miss_causes: live.as_ref().map_or(Vec::new(), Cause::all),
+            miss_causes: causes.unwrap_or_default(),
             bad_sectors: bad.collect(),
             tier_unchecked_bytes: unchecked.unwrap_or(0).saturating_mul(PAGE),
         }

@@ -171,7 +171,7 @@ impl<'a> Start<'a> {
             Some(Err(error)) => format!("{error:#}").lines().next().map(String::from),
             _ => None,
         };
-        let silence = silence.unwrap_or("it keeps no history".into());
+        let silence = silence.unwrap_or("it has published no history".into());
         let discard = "takeover --discard-log goes on without a log, and loses every write that \
             only a log held; check the file system afterwards";
         let wait = format!(

@@ -16,11 +16,17 @@ const ATTRIBUTES: &[(&str, &str)] = &[
     ("policy", "lru [s3fifo] hotspot"),
     ("prefetch", "off sequential markov [both]"),
     ("size", "268435456"),
+    ("size_limit", "268435456"),
+    ("shortfall", "none"),
+    ("sequential_cutoff", "auto"),
+    ("miss_causes", ""),
+    ("markov_learn", ""),
     ("pinned_bytes", "0"),
     ("pin", ""),
     ("warm", ""),
     ("hit_curve", ""),
     ("tiers", ""),
+    ("tier_media", ""),
     ("mirror", "none"),
     ("stats/read_hits", "900"),
     ("stats/read_misses", "100"),
@@ -28,6 +34,14 @@ const ATTRIBUTES: &[(&str, &str)] = &[
     ("stats/dirty_pages", "256"),
     ("stats/drain_time_ms", "1250"),
 ];
+
+/// The settings whose first value matters to no test. They all read as 0.
+const OTHER_SETTINGS: &str = "size_floor write_cache dirty_high dirty_low dirty_expire_ms \
+    dirty_drain_ms stall_ms hotspot_region hotspot_history \
+    hotspot_trigger hotspot_margin readahead_max readahead_streams \
+    markov_chunk markov_cluster markov_window markov_depth markov_memory \
+    tier_cutoff tier_deadline_ms tier_admit tier_daily_writes \
+    mirror_sync mirror_timeout_ms mirror_hold_ms";
 
 pub struct Machine(TempDir);
 
@@ -54,6 +68,9 @@ impl Machine {
         ATTRIBUTES
             .iter()
             .for_each(|(name, value)| machine.set(name, value));
+        OTHER_SETTINGS
+            .split(' ')
+            .for_each(|name| machine.set(name, "0"));
         machine
     }
 

@@ -88,13 +88,8 @@ fn version_1_of_the_hot_list_is_read() {
 fn version_2_of_the_hot_list_is_read() {
     let machine = Machine::with_cache();
     machine.put("list", include_str!("../fixtures/v2.hot"));
-    // The module of the first release cannot take the rows.
     machine.run("warm load rcache0 --file list");
     assert_eq!(machine.get("warm"), "0 8192\n65536 4096");
-
-    machine.set("markov_rows", "");
-    machine.set("markov_learn", "");
-    machine.run("warm load rcache0 --file list");
     assert_eq!(
         machine.get("markov_learn"),
         "0 65536 4096 3 1048576 16384 1\n65536 0 8192 2"
@@ -126,5 +121,16 @@ fn a_hot_list_is_sorted_and_cut_to_the_disk() {
     ] {
         machine.put("list", list);
         machine.refuses("warm load rcache0 --file list", &[complaint]);
+    }
+}
+
+#[test]
+fn set_lists_sizes_with_a_unit_and_words_as_they_are() {
+    let machine = Machine::with_cache();
+    for (shown, listed) in [("auto", "auto"), ("4194304", "4M")] {
+        machine.set("sequential_cutoff", shown);
+        let list = machine.run("set rcache0");
+        let is_listed = |line: &str| line.split_whitespace().eq(["sequential_cutoff", listed]);
+        assert!(list.lines().any(is_listed), "{list}");
     }
 }
