@@ -6,7 +6,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 
 use crate::base::error::fail;
 use crate::base::size::{human, Range, MIB};
@@ -88,7 +88,9 @@ impl Command {
 fn read_list(mut file: &File) -> Result<HotList> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes)?;
-    HotList::decode(&encoding::decode(&bytes))
+    let text = encoding::decode(&bytes);
+    ensure!(!text.contains('\0'), encoding::HAS_NUL);
+    HotList::decode(&text)
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {

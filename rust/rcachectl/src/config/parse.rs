@@ -9,6 +9,7 @@ use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
 use super::{CacheEntry, Claim, Config, Entry, Item, Problem, VERSION};
+use crate::base::encoding::HAS_NUL;
 use crate::base::error::suggestion;
 use crate::base::spelling::{choose, means_off};
 use crate::cache::parse_id;
@@ -29,8 +30,10 @@ pub fn parse(text: &str) -> Config {
         text,
         config: Config::default(),
     };
-    // Later syntax errors mostly follow from the first.
-    if let Some(error) = errors
+    // Report only the first syntax error, because later errors mostly follow from it.
+    if let Some(at) = text.find('\0') {
+        parser.report(at, None, HAS_NUL.into());
+    } else if let Some(error) = errors
         .iter()
         .min_by_key(|error| error.span().map(|span| span.start))
     {

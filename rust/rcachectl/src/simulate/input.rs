@@ -3,13 +3,11 @@
 //! The bytes of a file or of standard input, however they are compressed.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, IsTerminal, Read};
+use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use crate::base::error::fail;
 use crate::base::progress;
@@ -50,7 +48,7 @@ impl Input {
             }
             [0xfd, b'7', b'z', b'X', b'Z', 0] => buffered(lzma_rust2::XzReader::new(source, true)),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                buffered(Zstd(source, FrameDecoder::new()))
+                buffered(zstd::Decoder::with_buffer(source)?)
             }
             _ => source,
         })
@@ -110,39 +108,4 @@ fn peek(mut source: Source, bytes: u64) -> Result<(Vec<u8>, Source)> {
         .read_to_end(&mut head)
         .context(UNREADABLE)?;
     Ok((head.clone(), Box::new(Cursor::new(head).chain(source))))
-}
-
-/// Decodes all the frames of a zstd file. The crate's own reader stops after one.
-struct Zstd(Source, FrameDecoder);
-
-impl Read for Zstd {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Self(source, frame) = self;
-        while frame.can_collect() == 0 {
-            if !frame.is_finished() {
-                let step = BlockDecodingStrategy::UptoBlocks(1);
-                frame
-                    .decode_blocks(&mut *source, step)
-                    .map_err(io::Error::other)?;
-                continue;
-            }
-            let stored = frame.get_checksum_from_data();
-            if stored.is_some() && stored != frame.get_calculated_checksum() {
-                return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
-            }
-            if source.fill_buf()?.is_empty() {
-                return Ok(0);
-            }
-            match frame.reset(&mut *source) {
-                Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                    length,
-                    ..
-                })) => {
-                    io::copy(&mut source.take(length.into()), &mut io::sink())?;
-                }
-                result => result.map_err(io::Error::other)?,
-            }
-        }
-        frame.read(buffer)
-    }
 }

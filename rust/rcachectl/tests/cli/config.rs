@@ -72,6 +72,21 @@ fn any_editor_and_letter_case_will_do() {
 }
 
 #[test]
+fn utf16_without_a_byte_order_mark_is_refused_by_name() {
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let bytes = Vec::from_iter(V1.encode_utf16().flat_map(unit));
+        configured(bytes).refuses("check", &["line 1", "UTF-16 without a byte-order mark"]);
+    }
+}
+
+#[test]
+fn zeroes_at_the_end_of_the_file_leave_its_disks_hidden() {
+    let machine = configured("[rcache0]\nbacking = '/dev/vda'\nsize = '1G'\n\0\0\0");
+    machine.refuses("check", &["line 4", "NUL bytes"]);
+    assert_eq!(machine.run("udev vda"), "RCACHE_ROLE=backing\n");
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     for (right, wrong, complaint) in [
         (

@@ -79,7 +79,6 @@ fn any_encoding_and_line_end_will_do() {
         for bytes in [
             utf16(&marked, u16::to_le_bytes),
             utf16(&marked, u16::to_be_bytes),
-            utf16(&text, u16::to_le_bytes),
             text.replace('\n', "\r").into_bytes(),
             text.trim_end().into(),
         ] {
@@ -87,6 +86,11 @@ fn any_encoding_and_line_end_will_do() {
             let result = machine.json(&format!("simulate trace --pages 100{options}"));
             assert_eq!(counts(&result), json!([4, 1, 1, 1]), "{text}");
         }
+        machine.put("trace", utf16(&text, u16::to_le_bytes));
+        machine.refuses(
+            &format!("simulate trace --pages 100{options}"),
+            &["UTF-16 without a byte-order mark"],
+        );
     }
 }
 

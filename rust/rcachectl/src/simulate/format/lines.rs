@@ -8,7 +8,6 @@ use anyhow::{ensure, Context, Result};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::reader::{Reader, Row, Step, CUT_SHORT};
-use crate::base::encoding;
 use crate::base::error::fail;
 use crate::simulate::input::{buffered, Input, Source, UNREADABLE};
 use crate::simulate::notes::Notes;
@@ -32,14 +31,12 @@ pub trait Parser {
 }
 
 /// The input as UTF-8 with `\n` at the ends of lines, and its first lines.
-pub fn decode(mut input: Input) -> Result<(Source, String)> {
-    let encoding = encoding::encoding(&input.head);
-    if encoding != encoding_rs::UTF_8 {
-        let mut decoder = DecodeReaderBytesBuilder::new();
-        decoder.encoding(Some(encoding));
-        input = Input::plain(buffered(decoder.build(input.source)))?;
-    }
-    let Input { head, mut source } = input;
+pub fn decode(input: Input) -> Result<(Source, String)> {
+    // Input that starts with the byte-order mark of UTF-16 is transcoded. All other bytes pass unchanged.
+    let decoder = DecodeReaderBytesBuilder::new()
+        .utf8_passthru(true)
+        .build(input.source);
+    let Input { head, mut source } = Input::plain(buffered(decoder))?;
     refuse_binary(&head)?;
     let trimmed = head.trim_ascii();
     let mut text = String::from_utf8_lossy(&head).replace('\u{feff}', "");
@@ -69,8 +66,9 @@ fn refuse_binary(head: &[u8]) -> Result<()> {
             ("a tar archive", "pipe one of its files in with tar -xOf")
         }
         _ => (
-            "neither text nor a known binary format",
-            "give one trace, plain or compressed with gzip, bzip2, xz or zstd",
+            "neither text nor a known binary format: it has NUL bytes, as UTF-16 without a \
+             byte-order mark does",
+            "save text as UTF-8; give one trace, plain or compressed with gzip, bzip2, xz or zstd",
         ),
     };
     fail!("it is {what}"; "{step}")
