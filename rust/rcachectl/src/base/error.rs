@@ -40,10 +40,6 @@ impl Failure {
         self.errno == Some(errno)
     }
 
-    pub fn says(&self, words: &str) -> bool {
-        self.cause.contains(words)
-    }
-
     pub fn set_hint_on(&mut self, errno: i32, hint: impl Into<String>) {
         if self.is(errno) {
             self.hint = Some(hint.into());

@@ -15,7 +15,7 @@ use crate::setup::spec::{CacheSpec, Recover};
 use crate::setup::{mounted, protection};
 use crate::stored::mirror_log;
 use crate::stored::notes::{void_note, Note};
-use crate::stored::pr_key::FOREIGN_HINT;
+use crate::stored::pr_key::{Key, FOREIGN_HINT};
 use crate::system::block::Block;
 use crate::system::module;
 
@@ -110,13 +110,19 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
     {
         result = result.hint_on(libc::EEXIST, "choose a number that rcachectl list lacks");
     }
-    let is_foreign = result.as_ref().is_err_and(|it| it.says("not rcache's"));
-    let busy = match backing.users().join(", ") {
-        _ if is_foreign => FOREIGN_HINT.into(),
-        users if users.is_empty() => "another program or node is using a device".into(),
-        users => format!("{users}; release it first"),
-    };
-    Ok(result.hint_on(libc::EBUSY, busy).hint_on(
+    // The module gives `EBUSY` for several causes, so look at the disk to choose the hint.
+    let uses_reservations = log.is_some() && spec.reservations != Some("off");
+    let has_foreign_key =
+        || uses_reservations && Key::of(backing).is_some_and(|key| !key.is_rcaches());
+    if result.as_ref().is_err_and(|it| it.is(libc::EBUSY)) {
+        let hint = match backing.users().join(", ") {
+            users if !users.is_empty() => format!("{users}; release it first"),
+            _ if has_foreign_key() => FOREIGN_HINT.into(),
+            _ => "another program or node is using a device".into(),
+        };
+        result = result.hint_on(libc::EBUSY, hint);
+    }
+    Ok(result.hint_on(
         libc::ENOMEM,
         "choose a size below the available memory that free -h shows",
     )?)
