@@ -13,18 +13,18 @@ use anyhow::{bail, Context, Result};
 use crate::base::host;
 use crate::config::CacheEntry;
 use crate::setup::endpoint::Endpoint;
-use crate::stored::mirror_log::{self, Head};
+use crate::stored::mirror_log::{self, LogState};
 use crate::stored::notes::Note;
 use crate::system::block::Block;
 
 /// The initramfs hands `/run` on to the system.
-fn mark(table: &str) -> PathBuf {
+fn marker(table: &str) -> PathBuf {
     host::path("/run/rcache/bypassed").join(table)
 }
 
 /// Whether the disk of `table` has been given back.
 pub fn is_on(table: &str) -> bool {
-    mark(table).exists()
+    marker(table).exists()
 }
 
 /// Gives the disk back, unless a log may hold writes that it lacks.
@@ -32,12 +32,12 @@ pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     let spec = &entry.spec;
     match &spec.mirror {
         Some(Endpoint::Server(address)) => bail!("the log on {address} may hold writes"),
-        Some(Endpoint::Device(_)) if Note::Whole(table).exists() => {}
+        Some(Endpoint::Device(_)) if Note::NoLogNeeded(table).exists() => {}
         Some(Endpoint::Device(path)) => check_log(path)?,
         None => {}
     }
-    Note::Unwritten(table).take()?;
-    host::replace_public(&mark(table), "")?;
+    Note::DiskUnwritten(table).take()?;
+    host::replace_public(&marker(table), "")?;
     // A disk that is not here yet is judged when it comes. So is every disk, if udev does not run.
     if let (Ok(disk), true) = (
         Block::open(&spec.backing),
@@ -55,8 +55,8 @@ pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
 fn check_log(path: &Path) -> Result<()> {
     let name = path.display();
     let unreadable = "its log may hold writes, and cannot be read";
-    match Head::read(path).context(unreadable)? {
-        Some(log) if log.has_writes && !Note::Void(log.generation).exists() => {
+    match LogState::read(path).context(unreadable)? {
+        Some(log) if log.has_writes && !Note::StaleLog(log.generation).exists() => {
             bail!("the log on {name} has to be replayed first")
         }
         Some(_) => Ok(()),
@@ -69,5 +69,5 @@ fn check_log(path: &Path) -> Result<()> {
 /// Has udev hide the disk again, now that its cache runs.
 pub fn end(table: &str) {
     // There is usually no mark, and a running cache hides its disk in any case.
-    let _ = fs::remove_file(mark(table));
+    let _ = fs::remove_file(marker(table));
 }

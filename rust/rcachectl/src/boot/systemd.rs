@@ -62,26 +62,26 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
         .any(|entry| !entry.auto || is_export(entry))
     {
         let disks = config
-            .claims
+            .disks
             .iter()
-            .map(|claim| Endpoint::Device(claim.backing.clone()));
-        drop_in(dir, "pacemaker", &after_carriers(config, disks))?;
+            .map(|configured| Endpoint::Device(configured.backing.clone()));
+        drop_in(dir, "pacemaker", &after_transport_services(config, disks))?;
     }
     // A table with a mistake gets a unit that fails, and so reports it.
-    for claim in config
-        .claims
+    for configured in config
+        .disks
         .iter()
-        .filter(|claim| parse_id(&claim.table).is_some())
+        .filter(|configured| parse_id(&configured.table).is_some())
     {
-        if config.check(Some(&claim.table)).is_err() {
-            enable(dir, "rcache", &claim.table, "local-fs")?;
+        if config.check(Some(&configured.table)).is_err() {
+            enable(dir, "rcache", &configured.table, "local-fs")?;
         }
     }
     Ok(())
 }
 
 /// Orders a unit after whatever may carry `endpoints`, so that it stops before they do.
-fn after_carriers(config: &Config, endpoints: impl Iterator<Item = Endpoint>) -> String {
+fn after_transport_services(config: &Config, endpoints: impl Iterator<Item = Endpoint>) -> String {
     let export_at = |address: &Address| {
         config.entries.iter().find_map(|entry| match &entry.item {
             Item::Export(export) if export.listen == *address => Some(format!(
@@ -100,7 +100,7 @@ fn after_carriers(config: &Config, endpoints: impl Iterator<Item = Endpoint>) ->
 }
 
 fn tier_dependencies(config: &Config, cache: &CacheEntry) -> String {
-    let mut text = after_carriers(config, cache.tier_endpoints().cloned());
+    let mut text = after_transport_services(config, cache.tier_endpoints().cloned());
     if cache
         .tier_endpoints()
         .any(|tier| matches!(tier, Endpoint::Server(_)))
@@ -134,7 +134,7 @@ fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
             .iter()
             .chain(cache.tier_endpoints())
             .cloned();
-        text += &after_carriers(config, others.chain([disk]));
+        text += &after_transport_services(config, others.chain([disk]));
     } else {
         text += &format!("After={}\n", transport::LOCAL.join(" "));
     }

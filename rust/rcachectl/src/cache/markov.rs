@@ -29,7 +29,7 @@ pub fn rows(cache: &Cache) -> Result<Vec<Row>> {
     Ok(rows)
 }
 
-pub fn teach(cache: &Cache, rows: &[Row]) -> Result<()> {
+pub fn restore(cache: &Cache, rows: &[Row]) -> Result<()> {
     let disk = cache.block.span()?;
     let lines = rows.iter().filter_map(|row| row.within(disk));
     let lines: Vec<_> = lines.map(|row| row.to_string()).collect();

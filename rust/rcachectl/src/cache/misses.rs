@@ -98,7 +98,7 @@ impl Cause {
     }
 
     /// Whether a setting that is in force keeps data out, so that the curve understates what RAM is worth.
-    pub fn is_a_setting(&self) -> bool {
+    pub fn is_caused_by_setting(&self) -> bool {
         let cause = self.cause.as_str();
         self.setting.is_some() && matches!(cause, "sequential_cutoff" | "mode" | "policy")
     }

@@ -209,11 +209,11 @@ impl Cache {
         };
         let attempt = || draining(self, || write(&host::path(CONTROL).join("remove"), &line));
         // udev opens a device for a moment after each writer has closed it.
-        let settled = host::poll(Duration::from_secs(2), || match attempt() {
+        let result = host::poll(Duration::from_secs(2), || match attempt() {
             Err(failure) if failure.is(libc::EBUSY) && self.block.users().is_empty() => None,
             result => Some(result),
         });
-        settled.unwrap_or_else(attempt)
+        result.unwrap_or_else(attempt)
     }
 }
 

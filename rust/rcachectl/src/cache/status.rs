@@ -32,7 +32,7 @@ pub struct Snapshot {
     pub shortfall: String,
     pub pinned_bytes: u64,
     pub mirror: Option<Mirror>,
-    pub tiers: Vec<Tier>,
+    pub tiers: Vec<TierStatus>,
     pub stats: Stats,
     pub settings: BTreeMap<&'static str, serde_json::Value>,
 }
@@ -48,7 +48,7 @@ pub struct Mirror {
 }
 
 #[derive(Default, Serialize)]
-pub struct Tier {
+pub struct TierStatus {
     pub device: String,
     /// The server, if the device is a `serve-memory` export.
     pub address: Option<String>,
@@ -104,7 +104,7 @@ impl Snapshot {
                 .mirror()?
                 .map(|device| Mirror::read(cache, device))
                 .transpose()?,
-            tiers: Tier::all(cache)?,
+            tiers: TierStatus::all(cache)?,
             stats: Stats::read(cache)?,
             settings: settings.collect::<Result<_>>()?,
         })
@@ -136,7 +136,7 @@ impl Mirror {
     }
 }
 
-impl Tier {
+impl TierStatus {
     pub fn all(cache: &Cache) -> Result<Vec<Self>> {
         let parse = |line| Self::parse(line).with_context(|| format!("odd tier line \"{line}\""));
         let text = cache.read("tiers")?;

@@ -57,7 +57,9 @@ impl Args {
         }
         let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache)?);
         let size = cache.number("size")?;
-        let mut settings = miss_causes.iter().filter(|cause| cause.is_a_setting());
+        let mut settings = miss_causes
+            .iter()
+            .filter(|cause| cause.is_caused_by_setting());
         let in_the_way = settings.find(|cause| cause.share >= SETTING_SHARE);
         let best = curve::recommend(&curve, curve::affordable(&cache)?).map(|best| best.size);
         let recommended_size = match (best, in_the_way) {

@@ -17,7 +17,7 @@ use crate::cache::{backing, Cache};
 use crate::config::{CacheEntry, Config, DEFAULT_PATH};
 use crate::ops::mirror;
 use crate::ops::start::start_device;
-use crate::stored::mirror_log::Head;
+use crate::stored::mirror_log::LogState;
 use crate::stored::notes::Note;
 use crate::system::block::Block;
 use crate::system::module;
@@ -52,7 +52,7 @@ enum Failed {
 impl Command {
     pub fn run(self) -> Result<()> {
         let config = Config::load(Path::new(DEFAULT_PATH))?;
-        let roots = config.claims.iter().filter(|claim| claim.root);
+        let roots = config.disks.iter().filter(|configured| configured.root);
         match self {
             Self::Cache { name } => {
                 config.warn_of_older_initramfs();
@@ -72,17 +72,17 @@ impl Command {
             }
             Self::Root { wait } => roots
                 .into_iter()
-                .try_for_each(|claim| start_root(&config, &claim.table, wait)),
-            Self::Mirror { name } => follow_mirror(&config, &name),
+                .try_for_each(|configured| start_root(&config, &configured.table, wait)),
+            Self::Mirror { name } => handle_mirror_change(&config, &name),
             Self::Roots => {
                 let running = Cache::all().into_iter().filter(|it| it.block.holds_root());
-                let tables = roots.map(|claim| claim.table.clone());
+                let tables = roots.map(|configured| configured.table.clone());
                 let names: BTreeSet<_> = tables.chain(running.map(|it| it.to_string())).collect();
                 names.iter().for_each(|name| println!("{name}"));
                 Ok(())
             }
             Self::RootDevices => {
-                let entries = roots.filter_map(|claim| config.cache(&claim.table));
+                let entries = roots.filter_map(|configured| config.cache(&configured.table));
                 let paths = entries.flat_map(|entry| entry.spec.devices());
                 let blocks = paths.filter_map(|path| backing::open(path).ok());
                 blocks.for_each(|block| println!("{block}"));
@@ -92,7 +92,7 @@ impl Command {
     }
 }
 
-fn follow_mirror(config: &Config, name: &str) -> Result<()> {
+fn handle_mirror_change(config: &Config, name: &str) -> Result<()> {
     // Another machine that can reach the disk would not see the notes.
     let is_alone = config.entry(name).is_ok_and(|entry| entry.auto);
     let Some(cache) = Cache::named(name).filter(|it| is_alone && mirror::keeps_notes(it)) else {
@@ -104,13 +104,13 @@ fn follow_mirror(config: &Config, name: &str) -> Result<()> {
     let Some(log) = cache.mirror()? else {
         return Ok(());
     };
-    if cache.read("mirror_state")? == "degraded" && Head::generation(Path::new(&log)).is_err() {
+    if cache.read("mirror_state")? == "degraded" && LogState::generation(Path::new(&log)).is_err() {
         cache.write("mirror_renew", "0")?;
         // It may have been released through sysfs.
-        mirror::note_void_log(&cache)?;
-        return Note::Whole(name).write(None);
+        mirror::note_stale_log(&cache)?;
+        return Note::NoLogNeeded(name).write(None);
     }
-    Note::Whole(name).take()?;
+    Note::NoLogNeeded(name).take()?;
     Ok(cache.write("mirror_renew", "1")?)
 }
 
@@ -152,8 +152,8 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
         Ok(()) => {
             Failed::Bypassed(cause.context(format!("{disk} is used without its cache {name}")))
         }
-        Err(obstacle) => Failed::Hidden(cause.context(format!(
-            "{disk} is not mounted, because {obstacle:#}; {name} did not start"
+        Err(reason) => Failed::Hidden(cause.context(format!(
+            "{disk} is not mounted, because {reason:#}; {name} did not start"
         ))),
     })
 }

@@ -12,7 +12,7 @@ use crate::base::{host, output};
 use crate::cache::backing;
 use crate::cache::settings::Setting;
 use crate::config::review::Review;
-use crate::config::{Claim, Config, ConfigPath, Entry, Item};
+use crate::config::{Config, ConfigPath, ConfiguredDisk, Entry, Item};
 use crate::setup::endpoint::Endpoint;
 use crate::setup::protection;
 use crate::system::block::Block;
@@ -63,8 +63,8 @@ impl Args {
             warn(config.describe(problem));
         }
         config.refuse(&review.errors)?;
-        config.claims.iter().try_for_each(check_disk)?;
-        match config.claims.iter().try_for_each(check_boot_loader) {
+        config.disks.iter().try_for_each(check_disk)?;
+        match config.disks.iter().try_for_each(check_boot_loader) {
             Err(error) if self.lenient => warn(error),
             result => result?,
         }
@@ -135,8 +135,8 @@ fn check_module(json: bool) -> Result<()> {
     }
 }
 
-fn check_disk(claim: &Claim) -> Result<()> {
-    let (table, path) = (&claim.table, claim.backing.as_path());
+fn check_disk(configured: &ConfiguredDisk) -> Result<()> {
+    let (table, path) = (&configured.table, configured.backing.as_path());
     let name = path.display();
     let backing = match backing::open(path) {
         Ok(backing) => backing,
@@ -149,7 +149,7 @@ fn check_disk(claim: &Claim) -> Result<()> {
             return Ok(());
         }
     };
-    if !claim.root && backing.holds_root() {
+    if !configured.root && backing.holds_root() {
         fail!("[{table}]: {name} holds the root file system, which is mounted before that cache starts";
             "add root = true, or name a partition that does not hold it");
     }
@@ -163,9 +163,9 @@ fn check_disk(claim: &Claim) -> Result<()> {
 }
 
 /// Fails if the next `grub-install` would leave a machine that does not boot.
-fn check_boot_loader(claim: &Claim) -> Result<()> {
+fn check_boot_loader(configured: &ConfiguredDisk) -> Result<()> {
     let has_grub = ["/boot/grub", "/boot/grub2"].map(|path| host::path(path).exists());
-    let disk = backing::open(&claim.backing).ok();
+    let disk = backing::open(&configured.backing).ok();
     let Some(disk) = disk.filter(|it| has_grub.contains(&true) && it.holds("/boot")) else {
         return Ok(());
     };
@@ -176,7 +176,7 @@ fn check_boot_loader(claim: &Claim) -> Result<()> {
     } else {
         return Ok(());
     };
-    fail!("[{}]: {disk} holds /boot, but {cause}", claim.table; "cache only partitions that do not hold /boot")
+    fail!("[{}]: {disk} holds /boot, but {cause}", configured.table; "cache only partitions that do not hold /boot")
 }
 
 /// The kernel's own names follow the order in which it finds the devices.

@@ -71,7 +71,7 @@ impl Args {
             remove::remove(&cache, false).unwrap_or_else(warn);
             return Err(error);
         }
-        create::announce(&cache)?;
+        create::print_summary(&cache)?;
         if let Some(config) = config {
             println!("Saved in {}.", config.path.display());
             if let Some(device) = spec.network_device() {
@@ -90,10 +90,10 @@ impl Args {
 /// A disk that is configured with a mirror may have its newest data there.
 fn refuse_to_skip_log(spec: &CacheSpec) -> Result<()> {
     let config = Config::installed();
-    let Some(claim) = config.claim_on(&Block::open(&spec.backing)?) else {
+    let Some(configured) = config.disk_containing(&Block::open(&spec.backing)?) else {
         return Ok(());
     };
-    let name = &claim.table;
+    let name = &configured.table;
     match config
         .cache(name)
         .and_then(|entry| entry.spec.mirror.as_ref())
@@ -117,19 +117,23 @@ fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
     *spec = save::with_stable_paths(spec)?;
     let backing = Block::open(&spec.backing)?;
     let name = |id| format!("rcache{id}");
-    let claim = config.claim_on(&backing).or_else(|| {
+    let configured = config.disk_containing(&backing).or_else(|| {
         config
-            .claims
+            .disks
             .iter()
-            .find(|claim| Some(&claim.table) == spec.id.map(name).as_ref())
+            .find(|configured| Some(&configured.table) == spec.id.map(name).as_ref())
     });
-    if let Some(claim) = claim {
-        fail!("{} already has [{}] for {}", config.path.display(), claim.table, claim.backing.display();
-            "edit that table, then run: rcachectl start {}", claim.table);
+    if let Some(configured) = configured {
+        fail!("{} already has [{}] for {}", config.path.display(), configured.table, configured.backing.display();
+            "edit that table, then run: rcachectl start {}", configured.table);
     }
     let is_free = |id: &u32| {
         let name = name(*id);
-        Cache::named(&name).is_none() && config.claims.iter().all(|claim| claim.table != name)
+        Cache::named(&name).is_none()
+            && config
+                .disks
+                .iter()
+                .all(|configured| configured.table != name)
     };
     spec.id = spec.id.or_else(|| (0..).find(is_free));
     Ok(config)

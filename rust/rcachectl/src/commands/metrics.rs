@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 
-use crate::cache::status::{Snapshot, Tier};
+use crate::cache::status::{Snapshot, TierStatus};
 use crate::cache::Cache;
 
 /// File in `stats/`, metric, help.
@@ -110,7 +110,7 @@ const GAUGES: &[Metric<Snapshot>] = &[
     }),
 ];
 
-const TIER_MEMBERS: &[Metric<Tier>] = &[
+const TIER_DEVICES: &[Metric<TierStatus>] = &[
     ("tier_member_healthy", "1 if the member is in use", |t| {
         u64::from(t.state == "ok")
     }),
@@ -180,16 +180,17 @@ impl Args {
                     .map(|cache| (device(cache), cache.stats.get(stat))),
             );
         }
-        for (name, help, value) in TIER_MEMBERS {
-            let members = caches.iter().flat_map(|cache| {
-                let member =
-                    |tier: &Tier| labels(&[("device", &cache.name), ("member", &tier.device)]);
+        for (name, help, value) in TIER_DEVICES {
+            let tier_devices = caches.iter().flat_map(|cache| {
+                let tier_device = |tier: &TierStatus| {
+                    labels(&[("device", &cache.name), ("member", &tier.device)])
+                };
                 cache
                     .tiers
                     .iter()
-                    .map(move |tier| (member(tier), value(tier)))
+                    .map(move |tier| (tier_device(tier), value(tier)))
             });
-            family(name, help, members);
+            family(name, help, tier_devices);
         }
         Ok(())
     }

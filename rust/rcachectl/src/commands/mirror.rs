@@ -15,7 +15,7 @@ use crate::config::Config;
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
 use crate::ops::{export, mirror};
-use crate::pair::upkeep::{self, Upkeep};
+use crate::pair::monitor::{self, Monitor};
 use crate::setup::endpoint::Endpoint;
 use crate::stored::mirror_log::Log;
 
@@ -57,7 +57,7 @@ pub enum Command {
     Detach { cache: String },
     /// Let writes go on although the mirror is lost
     ///
-    /// This machine notes that the lost log is void. It is your promise that no other will replay it,
+    /// This machine notes that the lost log is stale. It is your promise that no other will replay it,
     /// which would overwrite newer data.
     Release { cache: String },
     /// Show what a log holds
@@ -100,11 +100,11 @@ impl Command {
                     fail!("--own and --partner are the same export";
                         "--partner names the other node's");
                 }
-                Upkeep::new(&cache, &own)?.maintain(partner, &credentials, &mode)
+                Monitor::new(&cache, &own)?.maintain(partner, &credentials, &mode)
             }
             Self::Detach { cache } => {
                 let cache = Cache::find(&cache)?;
-                if !upkeep::parting(&cache, || mirror::detach(&cache))? {
+                if !monitor::detach_and_record(&cache, || mirror::detach(&cache))? {
                     fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
                 }
                 Ok(())
@@ -112,8 +112,8 @@ impl Command {
             Self::Inspect { log, json } => inspect(&log, json),
             Self::Release { cache } => {
                 let cache = Cache::find(&cache)?;
-                let mut upkeep = Upkeep::find(&cache);
-                upkeep.as_mut().map_or(Ok(()), Upkeep::prepare_release)?;
+                let mut monitor = Monitor::find(&cache);
+                monitor.as_mut().map_or(Ok(()), Monitor::prepare_release)?;
                 let released = mirror::release(&cache);
                 released.with_context(|| format!("cannot release the mirror of {cache}"))
             }

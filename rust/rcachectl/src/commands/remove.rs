@@ -23,10 +23,13 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let claims = Config::installed().claims;
+        let disks = Config::installed().disks;
         for cache in Cache::select(&self.caches)? {
             remove(&cache, self.force)?;
-            if claims.iter().any(|claim| claim.table == cache.to_string()) {
+            if disks
+                .iter()
+                .any(|configured| configured.table == cache.to_string())
+            {
                 eprintln!("{DEFAULT_PATH} keeps the disk for {cache} until you delete [{cache}].");
             }
         }

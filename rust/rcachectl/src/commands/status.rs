@@ -8,7 +8,7 @@ use serde::Serialize;
 use crate::base::output::{self, percent};
 use crate::base::size::{human, Range, PAGE, SECTOR};
 use crate::cache::misses::Cause;
-use crate::cache::status::{Snapshot, Tier};
+use crate::cache::status::{Snapshot, TierStatus};
 use crate::cache::Cache;
 
 /// Show a cache's health, contents and counters
@@ -92,7 +92,7 @@ fn shortfall(cache: &Snapshot) -> Option<String> {
     }
 }
 
-fn member(tier: &Tier) -> String {
+fn tier_device(tier: &TierStatus) -> String {
     let (used, capacity) = (human(tier.used_bytes), human(tier.capacity_bytes));
     let mut parts = vec![format!(
         "{}: {}",
@@ -213,7 +213,7 @@ fn report(status: &Status) -> Vec<String> {
         line("Tier reads", traffic("tier"));
     }
     for tier in &cache.tiers {
-        line("Tier", member(tier));
+        line("Tier", tier_device(tier));
     }
     if status.tier_unchecked_bytes != 0 {
         line(

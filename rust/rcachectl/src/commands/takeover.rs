@@ -11,13 +11,13 @@ use crate::cache::settings::{Setting, RESERVATIONS};
 use crate::cache::Cache;
 use crate::fabric::address::Address;
 use crate::fabric::export::Export;
-use crate::ops::create::{announce, take_over};
+use crate::ops::create::{print_summary, take_over};
 use crate::ops::mirror;
 use crate::pair::choice::Side;
-use crate::pair::start::{Ruling, Start};
+use crate::pair::start::{Override, Start};
 use crate::setup::endpoint::Endpoint;
 use crate::setup::spec::{CacheSpec, Recover};
-use crate::stored::pr_key::{Key, FOREIGN_HINT};
+use crate::stored::pr_key::{PrKey, FOREIGN_HINT};
 use crate::system::block::Block;
 
 /// Take a shared disk over from the other node of a pair
@@ -93,7 +93,7 @@ impl Args {
         }
         mode.iter()
             .for_each(|mode| cache.set(mode).unwrap_or_else(warn));
-        announce(&cache)
+        print_summary(&cache)
     }
 }
 
@@ -113,8 +113,8 @@ impl Recovery {
         };
         // A mistyped command must not cost a live owner its mirror.
         let disk = spec.prepare()?;
-        let key = || Key::of(&disk).filter(|_| spec.reservations != Some("off"));
-        if let Some(Key(foreign)) = key().filter(|key| !key.is_rcaches()) {
+        let key = || PrKey::of(&disk).filter(|_| spec.reservations != Some("off"));
+        if let Some(PrKey(foreign)) = key().filter(|key| !key.is_rcaches()) {
             fail!("{disk} is reserved with the key {foreign:#x}, which is not rcache's";
                 "{FOREIGN_HINT}");
         }
@@ -151,7 +151,7 @@ impl Recovery {
                 }
                 start => start?,
             };
-            let cache = self.replay(&from(start.find_log(key(), self.ruling())?))?;
+            let cache = self.replay(&from(start.find_log(key(), self.user_override())?))?;
             // A write must not land while a stale log or an old history could still undo it.
             let finished = mirror::detach(&cache).and_then(|_| start.finish());
             finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
@@ -174,9 +174,9 @@ impl Recovery {
         }
     }
 
-    fn ruling(&self) -> Option<Ruling> {
-        let discard = self.discard_log.then_some(Ruling::Discard);
-        discard.or(self.trust.map(Ruling::Trust))
+    fn user_override(&self) -> Option<Override> {
+        let discard = self.discard_log.then_some(Override::Discard);
+        discard.or(self.trust.map(Override::Trust))
     }
 
     fn replay(&self, spec: &CacheSpec) -> Result<Cache> {

@@ -8,12 +8,12 @@ use serde::Serialize;
 use crate::base::error::{fail, HintOn};
 use crate::base::output;
 use crate::base::size::human;
-use crate::cache::status::Tier;
+use crate::cache::status::TierStatus;
 use crate::cache::Cache;
 use crate::fabric::client::Credentials;
 use crate::ops::tier;
 use crate::setup::endpoint::{disconnect, Endpoint};
-use crate::setup::tier_device::Member;
+use crate::setup::tier_device::TierDevice;
 
 /// Use other machines' RAM, compressed RAM or an SSD for what does not fit in RAM
 #[derive(clap::Subcommand)]
@@ -23,7 +23,7 @@ pub enum Command {
     /// A member is overwritten, so its first MiB must be blank or carry rcache's tier header.
     Add {
         #[command(flatten)]
-        target: Members,
+        target: Devices,
         /// Keep what the members hold over an orderly stop. Each page is compared with the disk before its first use
         #[arg(long)]
         persistent: bool,
@@ -31,7 +31,7 @@ pub enum Command {
         credentials: Credentials,
     },
     /// Take members out, and disconnect from their servers
-    Remove(Members),
+    Remove(Devices),
     /// List the members
     List {
         /// [default: all]
@@ -43,18 +43,18 @@ pub enum Command {
 }
 
 #[derive(clap::Args)]
-pub struct Members {
+pub struct Devices {
     cache: String,
     /// A block device, a server given as [rdma://]HOST[:PORT], or zram:SIZE for so much compressed RAM
     #[arg(value_name = "DEVICE|ADDRESS", required = true)]
-    members: Vec<Member>,
+    tier_devices: Vec<TierDevice>,
 }
 
 #[derive(Serialize)]
 struct Row {
     cache: String,
     #[serde(flatten)]
-    member: Tier,
+    tier_device: TierStatus,
 }
 
 impl Command {
@@ -66,45 +66,44 @@ impl Command {
                 credentials,
             } => {
                 let cache = Cache::find(&target.cache)?;
-                target
-                    .members
-                    .iter()
-                    .try_for_each(|member| tier::add(&cache, member, &credentials, persistent))
+                target.tier_devices.iter().try_for_each(|tier_device| {
+                    tier::add(&cache, tier_device, &credentials, persistent)
+                })
             }
             Self::Remove(target) => {
                 let cache = Cache::find(&target.cache)?;
                 target
-                    .members
+                    .tier_devices
                     .iter()
-                    .try_for_each(|member| remove(&cache, member))
+                    .try_for_each(|tier_device| remove(&cache, tier_device))
             }
             Self::List { cache, json } => list(&Cache::select(&cache)?, json),
         }
     }
 }
 
-fn remove(cache: &Cache, member: &Member) -> Result<()> {
+fn remove(cache: &Cache, tier_device: &TierDevice) -> Result<()> {
     let list = format!("rcachectl tier list {cache} shows the members");
-    let node = match member {
-        Member::Endpoint(endpoint) => match (endpoint.present(), endpoint) {
+    let node = match tier_device {
+        TierDevice::Endpoint(endpoint) => match (endpoint.present(), endpoint) {
             (Ok(Some(block)), _) => block.to_string(),
             // A member whose device has vanished keeps its old name.
-            (Err(_), Endpoint::Device(_)) => member.to_string(),
+            (Err(_), Endpoint::Device(_)) => tier_device.to_string(),
             (Err(error), _) => return Err(error),
-            (Ok(None), _) => fail!("there is no connection to {member}"; "{list}"),
+            (Ok(None), _) => fail!("there is no connection to {tier_device}"; "{list}"),
         },
-        Member::Zram(_) => {
-            let mut members = Tier::all(cache)?;
-            match member.find_in(&members)? {
-                Some(place) => members.swap_remove(place).device,
-                None => fail!("{cache} has no member {member}"; "{list}"),
+        TierDevice::Zram(_) => {
+            let mut tier_devices = TierStatus::all(cache)?;
+            match tier_device.find_in(&tier_devices)? {
+                Some(place) => tier_devices.swap_remove(place).device,
+                None => fail!("{cache} has no member {tier_device}"; "{list}"),
             }
         }
     };
     let result = cache
         .write("tier_remove", &node)
         .hint_on(libc::ENODEV, list);
-    result.with_context(|| format!("cannot remove {member} from {cache}"))?;
+    result.with_context(|| format!("cannot remove {tier_device} from {cache}"))?;
     disconnect(&node);
     Ok(())
 }
@@ -112,25 +111,28 @@ fn remove(cache: &Cache, member: &Member) -> Result<()> {
 fn list(caches: &[Cache], json: bool) -> Result<()> {
     let mut rows = Vec::new();
     for cache in caches {
-        let members = Tier::all(cache)?.into_iter();
-        rows.extend(members.map(|member| Row {
+        let tier_devices = TierStatus::all(cache)?.into_iter();
+        rows.extend(tier_devices.map(|tier_device| Row {
             cache: cache.to_string(),
-            member,
+            tier_device,
         }));
     }
     if json {
         return output::json(&rows);
     }
-    let lines = rows.iter().map(|Row { cache, member }| {
-        let Tier {
+    let lines = rows.iter().map(|Row { cache, tier_device }| {
+        let TierStatus {
             device,
             state,
             hits,
             errors,
             ..
-        } = member;
-        let server = member.address.as_deref().unwrap_or("-");
-        let (size, used) = (human(member.capacity_bytes), human(member.used_bytes));
+        } = tier_device;
+        let server = tier_device.address.as_deref().unwrap_or("-");
+        let (size, used) = (
+            human(tier_device.capacity_bytes),
+            human(tier_device.used_bytes),
+        );
         format!("{cache}\t{device}\t{server}\t{size}\t{used}\t{hits}\t{errors}\t{state}")
     });
     let header = "CACHE\tDEVICE\tSERVER\tSIZE\tUSED\tHITS\tERRORS\tSTATE";

@@ -12,7 +12,7 @@ use anyhow::{Context, Result};
 use crate::base::host;
 use crate::boot::bypass;
 use crate::cache::Cache;
-use crate::config::{Claim, Config};
+use crate::config::{Config, ConfiguredDisk};
 use crate::system::block::Block;
 use crate::system::tag;
 
@@ -41,28 +41,32 @@ impl Args {
         names.push(block.node());
         // A cache has its disk's UUID and label, and must not be taken for it.
         let is_cache = Cache::named(&block.disk().name()).is_some();
-        let has_tag = |claim: &&Claim| {
-            !is_cache && tag::data_link(&claim.backing).is_some_and(|link| names.contains(&link))
+        let has_tag = |configured: &&ConfiguredDisk| {
+            !is_cache
+                && tag::data_link(&configured.backing).is_some_and(|link| names.contains(&link))
         };
         // The unit waits for this link even if the disk has been given back.
-        let link = config.claims.iter().find(has_tag);
-        if let Some(link) = link.and_then(|claim| claim.backing.strip_prefix("/dev").ok()) {
+        let link = config.disks.iter().find(has_tag);
+        if let Some(link) = link.and_then(|configured| configured.backing.strip_prefix("/dev").ok())
+        {
             println!("RCACHE_LINK={}", link.display());
         }
 
-        config.claims.retain(|claim| !bypass::is_on(&claim.table));
-        let by_tag = config.claims.iter().find(has_tag);
-        let by_path = (config.claims.iter()).find(|claim| names.contains(&claim.backing));
+        config
+            .disks
+            .retain(|configured| !bypass::is_on(&configured.table));
+        let by_tag = config.disks.iter().find(has_tag);
+        let by_path = (config.disks.iter()).find(|configured| names.contains(&configured.backing));
         let by_name = by_path.or(by_tag);
 
         let is_backing =
-            |b: &Block| config.claim_on(b).is_some() || Cache::in_front_of(b).is_some();
+            |b: &Block| config.disk_containing(b).is_some() || Cache::in_front_of(b).is_some();
         if block.is_partition() && is_backing(&block.disk()) {
             println!("RCACHE_ROLE=partition");
         } else if by_name.is_some() || is_backing(&block) {
             println!("RCACHE_ROLE=backing");
         }
-        if let Some(entry) = by_name.and_then(|claim| config.entry(&claim.table).ok()) {
+        if let Some(entry) = by_name.and_then(|configured| config.entry(&configured.table).ok()) {
             if entry.auto {
                 println!("RCACHE_START={}", entry.name);
             }

@@ -77,7 +77,7 @@ impl Command {
                         "replace it: rcachectl warm save {cache}"),
                 };
                 // It takes no I/O, and the reads that it predicts may have begun.
-                markov::teach(&cache, &list.rows)?;
+                markov::restore(&cache, &list.rows)?;
                 load(&cache, &list.ranges)?;
             }
         }

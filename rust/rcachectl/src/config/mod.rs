@@ -17,7 +17,7 @@ use crate::base::host;
 use crate::fabric::export::ExportSpec;
 use crate::setup::endpoint::Endpoint;
 use crate::setup::spec::CacheSpec;
-use crate::setup::tier_device::Member;
+use crate::setup::tier_device::TierDevice;
 use crate::system::block::Block;
 use crate::system::kernels::Kernel;
 
@@ -41,7 +41,7 @@ pub struct Config {
     pub entries: Vec<Entry>,
     /// Every `backing` in the file, even beside a mistake. Such a disk must stay hidden: its
     /// newest data may be in a mirror's log.
-    pub claims: Vec<Claim>,
+    pub disks: Vec<ConfiguredDisk>,
     pub problems: Vec<Problem>,
 }
 
@@ -66,7 +66,7 @@ pub enum Item {
 #[derive(Debug, PartialEq)]
 pub struct CacheEntry {
     pub spec: CacheSpec,
-    pub tiers: Vec<Member>,
+    pub tiers: Vec<TierDevice>,
     /// Whether those keep what they hold over an orderly stop, unless they are compressed RAM.
     pub persistent: bool,
     /// Whether the hot pages are saved at shutdown and read again at boot.
@@ -80,12 +80,12 @@ pub struct CacheEntry {
 impl CacheEntry {
     /// The members of the tier that are devices or servers.
     pub fn tier_endpoints(&self) -> impl Iterator<Item = &Endpoint> {
-        self.tiers.iter().filter_map(Member::endpoint)
+        self.tiers.iter().filter_map(TierDevice::endpoint)
     }
 }
 
 #[derive(Debug)]
-pub struct Claim {
+pub struct ConfiguredDisk {
     pub table: String,
     pub backing: PathBuf,
     /// Whether its table has a `root` key that is not plainly false.
@@ -124,9 +124,11 @@ impl Config {
     }
 
     /// The table that names `block`, or the disk that it is a partition of.
-    pub fn claim_on(&self, block: &Block) -> Option<&Claim> {
-        let covers = |claim: &&Claim| Block::open(&claim.backing).is_ok_and(|b| b.contains(block));
-        self.claims.iter().find(covers)
+    pub fn disk_containing(&self, block: &Block) -> Option<&ConfiguredDisk> {
+        let covers = |configured: &&ConfiguredDisk| {
+            Block::open(&configured.backing).is_ok_and(|b| b.contains(block))
+        };
+        self.disks.iter().find(covers)
     }
 
     /// Whether an initramfs that matters has an older copy of the file. It keeps LVM and RAID off
@@ -137,9 +139,9 @@ impl Config {
             let image = modified(&format!("/boot/initrd.img-{}", kernel.release));
             (image.zip(modified(DEFAULT_PATH))).is_some_and(|(image, file)| image < file)
         };
-        let has_root = self.claims.iter().any(|claim| claim.root);
+        let has_root = self.disks.iter().any(|configured| configured.root);
         self.path == Path::new(DEFAULT_PATH)
-            && !self.claims.is_empty()
+            && !self.disks.is_empty()
             && (Kernel::all().iter()).any(|it| (has_root || it.running) && is_older(it))
     }
 

@@ -8,7 +8,7 @@ use anyhow::{bail, ensure, Result};
 use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
-use super::{CacheEntry, Claim, Config, Entry, Item, Problem, VERSION};
+use super::{CacheEntry, Config, ConfiguredDisk, Entry, Item, Problem, VERSION};
 use crate::base::encoding::HAS_NUL;
 use crate::base::error::suggestion;
 use crate::base::spelling::{choose, means_off};
@@ -18,7 +18,7 @@ use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, ExportSpec};
 use crate::setup::endpoint::{Endpoint, MaybeEndpoint};
 use crate::setup::spec::{parse_pool, CacheSpec};
-use crate::setup::tier_device::Member;
+use crate::setup::tier_device::TierDevice;
 use crate::system::block::{names_contents, Block};
 use crate::system::tag;
 
@@ -97,7 +97,7 @@ impl Parser<'_> {
 
     fn top_level(&mut self, key: &Key, value: &DeValue) {
         let (name, at) = (normalize_key(key.get_ref()), key.span().start);
-        self.claim(&name, at, value);
+        self.record_disk(&name, at, value);
         match (name.as_str(), value, parse_id(&name)) {
             ("version", ..) => match scalar(value) {
                 Ok(version) if version == VERSION.to_string() => {}
@@ -125,7 +125,7 @@ impl Parser<'_> {
         }
     }
 
-    fn claim(&mut self, table: &str, at: usize, value: &DeValue) {
+    fn record_disk(&mut self, table: &str, at: usize, value: &DeValue) {
         let mut pairs = value.as_table().into_iter().flatten();
         let Some(backing) = pairs.find_map(|(key, value)| {
             value
@@ -141,14 +141,14 @@ impl Parser<'_> {
         });
         if let Some(other) = self
             .config
-            .claims
+            .disks
             .iter()
-            .find(|claim| claim.backing == backing)
+            .find(|configured| configured.backing == backing)
         {
             let message = format!("[{}] has the same backing device", other.table);
             self.report(at, Some(table), message);
         } else if !names_contents(&backing) {
-            self.config.claims.push(Claim {
+            self.config.disks.push(ConfiguredDisk {
                 table: table.to_owned(),
                 backing,
                 root,
@@ -205,12 +205,14 @@ impl Parser<'_> {
                 .into_iter()
                 .filter_map(|key| fields.get(key, |value| Setting::new(key, &scalar(value)?)));
             let settings = settings.collect();
-            let tiers = Vec::from_iter(fields.list("tiers", member).into_iter().flatten());
+            let tiers = Vec::from_iter(fields.list("tiers", tier_device).into_iter().flatten());
             let persistent = fields.get("persistent", boolean).unwrap_or(false);
-            let devices = tiers.iter().filter_map(|member| match member.endpoint()? {
-                Endpoint::Device(path) if persistent => Some(path.clone()),
-                _ => None,
-            });
+            let devices = tiers
+                .iter()
+                .filter_map(|tier_device| match tier_device.endpoint()? {
+                    Endpoint::Device(path) if persistent => Some(path.clone()),
+                    _ => None,
+                });
             let spec = CacheSpec {
                 settings,
                 persistent_tiers: devices.collect(),
@@ -393,7 +395,7 @@ fn backing_path(text: &str) -> Result<PathBuf> {
     absolute_path(&path.to_string_lossy())
 }
 
-fn member(text: &str) -> Result<Option<Member>> {
+fn tier_device(text: &str) -> Result<Option<TierDevice>> {
     (!means_off(text)).then(|| text.parse()).transpose()
 }
 

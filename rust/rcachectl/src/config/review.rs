@@ -100,11 +100,11 @@ impl Review {
             self.errors.push(problem(entry, &entry.name, message));
         }
         for (setting, cause) in validate::refusals(&cache.spec.settings) {
-            let (problems, sequel) = match setting.key {
+            let (problems, next_step) = match setting.key {
                 "size" => (&mut self.errors, "write it with a unit, as in \"2G\""),
                 _ => (&mut self.ignored, "a start would skip it"),
             };
-            let message = format!("{} is refused: {cause}; {sequel}", setting.value);
+            let message = format!("{} is refused: {cause}; {next_step}", setting.value);
             problems.push(problem(entry, setting.key, message));
         }
         for (low, high) in [("size_floor", "size"), ("dirty_low", "dirty_high")] {

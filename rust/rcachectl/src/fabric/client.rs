@@ -43,10 +43,10 @@ fn nvme(args: &[&str]) -> Result<String, Failure> {
     host::run("nvme-cli", "nvme", args)
 }
 
-fn nvme_within(patience: Duration, args: &[&str]) -> Result<String, Failure> {
-    let (seconds, start) = (patience.as_secs().to_string(), Instant::now());
+fn nvme_within(timeout: Duration, args: &[&str]) -> Result<String, Failure> {
+    let (seconds, start) = (timeout.as_secs().to_string(), Instant::now());
     let args = [&["--foreground", &seconds, "nvme"], args].concat();
-    host::run("coreutils", "timeout", &args).map_err(|failure| match start.elapsed() < patience {
+    host::run("coreutils", "timeout", &args).map_err(|failure| match start.elapsed() < timeout {
         true => failure,
         false => Failure::new(format!("no answer in {seconds} s")),
     })
@@ -91,7 +91,7 @@ impl Connection {
     pub fn open(
         socket: Socket,
         credentials: &Credentials,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> Result<Self> {
         let secret = |file: &Option<PathBuf>| file.as_deref().map(read_secret).transpose();
         let (own_key, server_key) = (
@@ -100,7 +100,7 @@ impl Connection {
         );
         host::modprobe(&[&format!("nvme-{}", socket.transport)])?;
         let own_nqn = nvme(&["show-hostnqn"])?;
-        let nqn = discover(socket, credentials.tls, &own_nqn, patience)?;
+        let nqn = discover(socket, credentials.tls, &own_nqn, timeout)?;
 
         // Notice a dead server within seconds, and then fail I/O instead of queueing it.
         let mut port = json!({
@@ -175,12 +175,7 @@ fn host_id(own_nqn: &str) -> String {
 }
 
 /// Asks a server for the name of its export. It tells only the hosts that it admits.
-fn discover(
-    socket: Socket,
-    tls: bool,
-    own_nqn: &str,
-    patience: Option<Duration>,
-) -> Result<String> {
+fn discover(socket: Socket, tls: bool, own_nqn: &str, timeout: Option<Duration>) -> Result<String> {
     let (ip, port) = (socket.at.ip().to_string(), socket.at.port().to_string());
     let mut args = vec![
         "discover",
@@ -194,7 +189,7 @@ fn discover(
         &port,
     ];
     args.extend(tls.then_some("--tls"));
-    let answer = patience.map_or_else(|| nvme(&args), |patience| nvme_within(patience, &args));
+    let answer = timeout.map_or_else(|| nvme(&args), |timeout| nvme_within(timeout, &args));
     let log: serde_json::Value = match answer {
         Ok(log) => serde_json::from_str(&log).context("nvme discover")?,
         Err(error) => fail!("cannot reach {socket}: {error}";

@@ -14,12 +14,12 @@ use uuid::Uuid;
 
 use super::address::{Address, Socket};
 use super::client::Credentials;
-use super::history::{HistoryFile, Past};
-use super::{notice, ram_disk, read_secret, NQN_PREFIX};
+use super::history::{EarlierContents, HistoryFile};
+use super::{published, ram_disk, read_secret, NQN_PREFIX};
 use crate::base::error::{fail, warn, HintOn};
 use crate::base::host;
 use crate::base::size::{human, Size, MIB};
-use crate::stored::mirror_log::Head;
+use crate::stored::mirror_log::LogState;
 use crate::system::block::Block;
 
 const CONFIGFS: &str = "/sys/kernel/config";
@@ -194,12 +194,16 @@ impl Export {
         };
         let disk = ram_disk::create(bytes)?;
         let built = export.build(&disk, spec.credentials.tls);
-        export.note_creation().unwrap_or_else(forgetful);
+        export
+            .note_creation()
+            .unwrap_or_else(warn_of_outdated_history);
         if let Err(error) = built
             .and_then(|()| export.admit(spec))
             .and_then(|()| export.offer())
         {
-            export.note_end(&disk).unwrap_or_else(forgetful);
+            export
+                .note_end(&disk)
+                .unwrap_or_else(warn_of_outdated_history);
             export
                 .dismantle()
                 .and_then(|()| ram_disk::destroy(&disk))
@@ -293,7 +297,7 @@ impl Export {
     }
 
     fn note_creation(&self) -> Result<()> {
-        let mut history = HistoryFile::open_or(self.socket, Past::New)?;
+        let mut history = HistoryFile::open_or(self.socket, EarlierContents::New)?;
         history.note_creation();
         history.save()
     }
@@ -301,27 +305,27 @@ impl Export {
     /// Records that a log may arrive, and tells the client that brings it what this node knows.
     fn note_offer(&self) -> Result<()> {
         let mut history = HistoryFile::open(self.socket)?;
-        history.exposed = true;
+        history.may_hold_log = true;
         history.save()?;
-        if self.is_offered() || history.past == Past::New {
+        if self.is_offered() || history.earlier_contents == EarlierContents::New {
             return Ok(());
         }
-        notice::post(&self.block()?.node(), &history)
+        published::write(&self.block()?.node(), &history)
     }
 
     /// Records what goes with the RAM `disk`, which no client can reach any more.
     fn note_end(&self, disk: &Path) -> Result<()> {
         let mut history = HistoryFile::open(self.socket)?;
-        match Head::read(disk) {
+        match LogState::read(disk) {
             Ok(log) => history.note_end(log.as_ref()),
-            Err(_) => history.past = Past::Lost,
+            Err(_) => history.earlier_contents = EarlierContents::Lost,
         }
         history.save()
     }
 
     /// Starts to listen.
     pub fn offer(&self) -> Result<()> {
-        self.note_offer().unwrap_or_else(forgetful);
+        self.note_offer().unwrap_or_else(warn_of_outdated_history);
         if self.is_offered() {
             return Ok(());
         }
@@ -368,13 +372,14 @@ impl Export {
     pub fn destroy(self) -> Result<()> {
         let disk = self.block()?.node();
         self.dismantle()?;
-        self.note_end(&disk).unwrap_or_else(forgetful);
+        self.note_end(&disk)
+            .unwrap_or_else(warn_of_outdated_history);
         ram_disk::destroy(&disk)
     }
 }
 
 /// A server of tiers needs no history, and may have no disk to keep one on.
-fn forgetful(error: anyhow::Error) {
+fn warn_of_outdated_history(error: anyhow::Error) {
     warn(error.context("the export's history, which a pair needs, is not up to date"));
 }
 

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 use super::address::Socket;
 use crate::base::error::fail;
 use crate::base::{host, syscalls};
-use crate::stored::mirror_log::Head;
+use crate::stored::mirror_log::LogState;
 
 const DIRECTORY: &str = "/var/lib/rcache";
 const VERSION: u32 = 1;
@@ -27,19 +27,23 @@ const VERSION: u32 = 1;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct History {
     version: u32,
-    pub past: Past,
+    #[serde(rename = "past")]
+    pub earlier_contents: EarlierContents,
     /// The partner may have put a log in the export, and this node has not dealt with it.
-    pub exposed: bool,
+    #[serde(rename = "exposed")]
+    pub may_hold_log: bool,
     /// The generation of the partner's last log that this node replayed or gave up.
-    pub settled: Option<u64>,
+    #[serde(rename = "settled")]
+    pub last_replayed: Option<u64>,
     /// The last time that this node had the disk.
-    pub tenure: Option<Tenure>,
+    #[serde(rename = "tenure")]
+    pub last_ownership: Option<Ownership>,
 }
 
 /// What became of the export's earlier contents.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Past {
+pub enum EarlierContents {
     /// This node knows of none.
     New,
     /// The export was made by an rcachectl that kept no history.
@@ -51,7 +55,7 @@ pub enum Past {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-pub struct Tenure {
+pub struct Ownership {
     /// The generation that was in this node's export. Any other is the work of a later owner.
     pub own_log: Option<u64>,
     /// The address of the export that the cache was mirrored to.
@@ -77,13 +81,13 @@ pub enum Need {
 }
 
 impl History {
-    pub fn new(past: Past) -> Self {
+    pub fn new(earlier_contents: EarlierContents) -> Self {
         Self {
             version: VERSION,
-            past,
-            exposed: false,
-            settled: None,
-            tenure: None,
+            earlier_contents,
+            may_hold_log: false,
+            last_replayed: None,
+            last_ownership: None,
         }
     }
 
@@ -101,26 +105,27 @@ impl History {
     }
 
     /// This node's last tenure, unless its export, which holds `own`, shows a later owner.
-    pub fn standing_tenure(&self, own: Option<&Head>) -> Option<&Tenure> {
-        let stands =
-            |tenure: &&Tenure| own.is_none_or(|log| tenure.own_log == Some(log.generation));
-        self.tenure.as_ref().filter(stands)
+    pub fn ownership_unless_superseded(&self, own: Option<&LogState>) -> Option<&Ownership> {
+        let is_current = |last_ownership: &&Ownership| {
+            own.is_none_or(|log| last_ownership.own_log == Some(log.generation))
+        };
+        self.last_ownership.as_ref().filter(is_current)
     }
 
     /// The export has been made anew, and is blank.
     pub fn note_creation(&mut self) {
-        if self.exposed {
-            self.past = Past::Lost;
+        if self.may_hold_log {
+            self.earlier_contents = EarlierContents::Lost;
         }
     }
 
     /// The export is about to be freed, with `log` in it.
-    pub fn note_end(&mut self, log: Option<&Head>) {
-        self.exposed = false;
-        self.tenure = self.standing_tenure(log).cloned();
+    pub fn note_end(&mut self, log: Option<&LogState>) {
+        self.may_hold_log = false;
+        self.last_ownership = self.ownership_unless_superseded(log).cloned();
         match log {
-            Some(log) if log.has_writes => self.past = Past::Lost,
-            Some(_) => self.past = Past::Harmless,
+            Some(log) if log.has_writes => self.earlier_contents = EarlierContents::Lost,
+            Some(_) => self.earlier_contents = EarlierContents::Harmless,
             None => {}
         }
     }
@@ -137,11 +142,11 @@ pub struct HistoryFile {
 impl HistoryFile {
     /// Opens that of an export that exists.
     pub fn open(export: Socket) -> Result<Self> {
-        Self::open_or(export, Past::Unrecorded)
+        Self::open_or(export, EarlierContents::Unrecorded)
     }
 
     /// Without a file, the history begins with `past`.
-    pub fn open_or(export: Socket, past: Past) -> Result<Self> {
+    pub fn open_or(export: Socket, earlier_contents: EarlierContents) -> Result<Self> {
         let file = |kind| {
             let name = format!("export-{}-{}.{kind}", export.transport, export.at);
             host::path(DIRECTORY).join(name)
@@ -160,7 +165,7 @@ impl HistoryFile {
         };
         Ok(Self {
             path,
-            history: saved.clone().unwrap_or(History::new(past)),
+            history: saved.clone().unwrap_or(History::new(earlier_contents)),
             saved,
             _lock,
         })
@@ -212,15 +217,15 @@ mod tests {
     #[test]
     fn version_1_is_read_and_written() {
         let expected = History {
-            exposed: true,
-            settled: Some(u64::MAX),
-            tenure: Some(Tenure {
+            may_hold_log: true,
+            last_replayed: Some(u64::MAX),
+            last_ownership: Some(Ownership {
                 own_log: Some(7),
                 partner: Some("tcp://192.0.2.2:4420".into()),
                 partner_log: Some(9),
                 need: Need::Log,
             }),
-            ..History::new(Past::Harmless)
+            ..History::new(EarlierContents::Harmless)
         };
         assert_eq!(History::parse(V1.as_bytes()).unwrap(), expected);
         assert_eq!(serde_json::to_string_pretty(&expected).unwrap(), V1.trim());

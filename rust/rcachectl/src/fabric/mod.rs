@@ -6,7 +6,7 @@ pub mod address;
 pub mod client;
 pub mod export;
 pub mod history;
-pub mod notice;
+pub mod published;
 mod ram_disk;
 
 use std::path::Path;

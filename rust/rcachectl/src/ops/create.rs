@@ -9,13 +9,13 @@ use crate::base::error::{warn, HintOn};
 use crate::base::host;
 use crate::base::size::human;
 use crate::cache::{self, Cache};
-use crate::config::{Claim, Config};
+use crate::config::{Config, ConfiguredDisk};
 use crate::setup::endpoint::explain_overwrite;
 use crate::setup::spec::{CacheSpec, Recover};
 use crate::setup::{mounted, protection};
 use crate::stored::mirror_log;
-use crate::stored::notes::{void_note, Note};
-use crate::stored::pr_key::{Key, FOREIGN_HINT};
+use crate::stored::notes::{stale_log_note, Note};
+use crate::stored::pr_key::{PrKey, FOREIGN_HINT};
 use crate::system::block::Block;
 use crate::system::module;
 
@@ -42,7 +42,7 @@ pub fn take_over(spec: &CacheSpec, recover: Recover, is_down: bool) -> Result<Ca
     let backing = spec.prepare()?;
     let created = match &spec.mirror {
         Some(mirror) => mirror.connect_for(&spec.credentials, |log| {
-            if let Some(note) = void_note(&log.node()).filter(|_| recover != Recover::Force) {
+            if let Some(note) = stale_log_note(&log.node()).filter(|_| recover != Recover::Force) {
                 warn(format!(
                     "the log on {log} was released, so it is not replayed"
                 ));
@@ -69,19 +69,21 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
         .transpose()?;
     let mut line = spec.create_line(backing, log, recover)?;
     let own = spec.id.map(|id| format!("rcache{id}"));
-    let is_on_it = |claim: &Claim| Block::open(&claim.backing).is_ok_and(|it| it.overlaps(backing));
-    let claims = Config::installed().claims.into_iter().filter(is_on_it);
+    let is_on_it = |configured: &ConfiguredDisk| {
+        Block::open(&configured.backing).is_ok_and(|it| it.overlaps(backing))
+    };
+    let disks = Config::installed().disks.into_iter().filter(is_on_it);
     for table in own
         .clone()
         .into_iter()
-        .chain(claims.map(|claim| claim.table))
+        .chain(disks.map(|configured| configured.table))
     {
-        let stop = Note::Unwritten(&table).take()?;
+        let stop = Note::DiskUnwritten(&table).take()?;
         if let Some(stop) = stop.filter(|_| spec.trusts_tiers && own.as_ref() == Some(&table)) {
             line += &format!(" unwritten_since={stop}");
         }
         if log.is_some() {
-            Note::Whole(&table).take()?;
+            Note::NoLogNeeded(&table).take()?;
         }
     }
     let mut result = cache::create(&line);
@@ -113,7 +115,7 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
     // The module gives `EBUSY` for several causes, so look at the disk to choose the hint.
     let uses_reservations = log.is_some() && spec.reservations != Some("off");
     let has_foreign_key =
-        || uses_reservations && Key::of(backing).is_some_and(|key| !key.is_rcaches());
+        || uses_reservations && PrKey::of(backing).is_some_and(|key| !key.is_rcaches());
     if result.as_ref().is_err_and(|it| it.is(libc::EBUSY)) {
         let hint = match backing.users().join(", ") {
             users if !users.is_empty() => format!("{users}; release it first"),
@@ -128,7 +130,7 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
     )?)
 }
 
-pub fn announce(cache: &Cache) -> Result<()> {
+pub fn print_summary(cache: &Cache) -> Result<()> {
     let (backing, size, mode) = (
         cache.read("backing")?,
         cache.number("size")?,

@@ -9,7 +9,7 @@ use crate::base::error::fail;
 use crate::base::size::human;
 use crate::fabric::address::Address;
 use crate::fabric::export::{Export, ExportSpec};
-use crate::stored::mirror_log::Head;
+use crate::stored::mirror_log::LogState;
 
 #[derive(Serialize)]
 pub struct Description {
@@ -73,7 +73,7 @@ pub fn stop(export: Export, force: bool) -> Result<()> {
     if let Some(user) = block.users().first() {
         fail!("{user}"; "release it first");
     }
-    match Head::read(&block.node()) {
+    match LogState::read(&block.node()) {
         _ if force => {}
         Ok(Some(log)) if log.has_writes => {
             fail!("{} holds a mirror's writes that have not been replayed", export.socket;

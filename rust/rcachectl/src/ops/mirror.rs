@@ -23,14 +23,14 @@ pub fn detach(cache: &Cache) -> Result<bool> {
     let Some(node) = cache.mirror()? else {
         return Ok(false);
     };
-    if cache.read("mirror_state")? == "degraded" && !notes::lie_on(&cache.block) {
-        note_void_log(cache).unwrap_or_else(warn);
+    if cache.read("mirror_state")? == "degraded" && !notes::are_stored_on(&cache.block) {
+        note_stale_log(cache).unwrap_or_else(warn);
     }
     let detached = cache.write_draining("mirror", "none");
     detached.with_context(|| format!("cannot detach the mirror of {cache}"))?;
     endpoint::disconnect(&node);
     if keeps_notes(cache) {
-        Note::Whole(&cache.to_string())
+        Note::NoLogNeeded(&cache.to_string())
             .write(None)
             .unwrap_or_else(warn);
     }
@@ -44,13 +44,13 @@ pub fn release(cache: &Cache) -> Result<()> {
         .cache(&cache.to_string())
         .is_some_and(|it| it.root);
     if cache.read("mirror_state")? == "lost" {
-        if is_early || notes::lie_on(&cache.block) {
-            fail!("{cache} holds /etc or starts before that, so nothing can note that its log is void, and the next boot would replay it";
+        if is_early || notes::are_stored_on(&cache.block) {
+            fail!("{cache} holds /etc or starts before that, so nothing can note that its log is stale, and the next boot would replay it";
                     "bring the mirror back, or take it out of /etc/rcache.toml and every initramfs from a rescue system");
         }
         // No write is acknowledged meanwhile, so the disk then has all that the log has.
         cache.write_draining("flush", "1")?;
-        Note::Void(generation).write(None)?;
+        Note::StaleLog(generation).write(None)?;
     }
     Ok(cache.write_draining("mirror_release", &format!("{generation:016x}"))?)
 }
@@ -62,12 +62,12 @@ pub fn keeps_notes(cache: &Cache) -> bool {
     Config::installed()
         .cache(&cache.to_string())
         .is_some_and(is_local)
-        && !notes::lie_on(&cache.block)
+        && !notes::are_stored_on(&cache.block)
 }
 
 /// Notes that the last log, which the disk no longer needs, must not be replayed.
-pub fn note_void_log(cache: &Cache) -> Result<()> {
-    Note::Void(generation(cache)?).write(None)
+pub fn note_stale_log(cache: &Cache) -> Result<()> {
+    Note::StaleLog(generation(cache)?).write(None)
 }
 
 fn generation(cache: &Cache) -> Result<u64> {

@@ -14,16 +14,16 @@ use super::mirror;
 use crate::base::error::{warn, HintOn};
 use crate::base::size::PAGE;
 use crate::base::{host, syscalls};
-use crate::cache::status::Tier;
+use crate::cache::status::TierStatus;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::pair::upkeep;
+use crate::pair::monitor;
 use crate::setup::endpoint::disconnect;
 use crate::stored::notes::Note;
 
 /// Removes a cache, and closes its connections to memory servers.
 pub fn remove(cache: &Cache, force: bool) -> Result<()> {
-    let tiers = Tier::all(cache)?;
+    let tiers = TierStatus::all(cache)?;
     let saved = tiers
         .iter()
         .find(|tier| tier.persistent)
@@ -48,7 +48,7 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         .read("mirror_state")
         .is_ok_and(|state| state == "degraded")
     {
-        mirror::note_void_log(cache).unwrap_or_else(warn);
+        mirror::note_stale_log(cache).unwrap_or_else(warn);
     }
     let remove = || {
         cache
@@ -64,14 +64,14 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     match force {
         // The log may be all that is left of the dirty data.
         true => remove()?,
-        false => upkeep::parting(cache, remove)?,
+        false => monitor::detach_and_record(cache, remove)?,
     }
     if let Some(entry) = Config::installed().cache(&name).filter(|_| !force) {
-        if let Some(member) = saved.filter(|_| entry.spec.trusts_tiers) {
-            note_stop(&name, &member).unwrap_or_else(warn);
+        if let Some(tier_device) = saved.filter(|_| entry.spec.trusts_tiers) {
+            note_stop(&name, &tier_device).unwrap_or_else(warn);
         }
         if keeps_notes {
-            Note::Whole(&name).write(None).unwrap_or_else(warn);
+            Note::NoLogNeeded(&name).write(None).unwrap_or_else(warn);
         }
     }
     if let Some(disk) = backing {
@@ -85,15 +85,15 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
 }
 
 /// Notes the stop at which `member` has just been saved, if it has been.
-fn note_stop(table: &str, member: &Path) -> Result<()> {
+fn note_stop(table: &str, tier_device: &Path) -> Result<()> {
     let mut page = vec![0; PAGE as usize];
-    let read = File::open(host::path(member)).and_then(|file| {
+    let read = File::open(host::path(tier_device)).and_then(|file| {
         syscalls::forget_cached(&file);
         file.read_exact_at(&mut page, 0)
     });
-    read.map_err(|error| host::failure("read", member, &error))?;
+    read.map_err(|error| host::failure("read", tier_device, &error))?;
     let saved = Saved::decode(&page, crc32c);
     saved.map_or(Ok(()), |saved| {
-        Note::Unwritten(table).write(Some(saved.stop))
+        Note::DiskUnwritten(table).write(Some(saved.stop))
     })
 }

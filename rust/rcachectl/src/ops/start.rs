@@ -12,13 +12,13 @@ use crate::base::host;
 use crate::base::size::{human, MIB};
 use crate::boot::bypass;
 use crate::cache::settings::{Setting, Value};
-use crate::cache::status::Tier;
+use crate::cache::status::TierStatus;
 use crate::cache::{backing, Cache};
 use crate::config::{CacheEntry, Config, Item};
 use crate::setup::endpoint::Endpoint;
 use crate::setup::spec::{CacheSpec, Recover};
 use crate::setup::{attach, protection};
-use crate::stored::mirror_log::Head;
+use crate::stored::mirror_log::LogState;
 use crate::stored::notes::{self, Note};
 use crate::system::block::Block;
 
@@ -61,12 +61,12 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
         } else {
             Recover::Replay
         };
-        let cache = create_as_possible(name, entry, recover)?;
+        let cache = create_with_mirror_if_possible(name, entry, recover)?;
         bypass::end(name);
         // A tunable that is out of range must not keep the disk from being mounted.
         spec.tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
-        return create::announce(&cache);
+        return create::print_summary(&cache);
     };
     if cache.backing() != Some(backing::open(&spec.backing)?) {
         fail!("{cache} caches {}, not {}", cache.read("backing")?, spec.backing.display();
@@ -79,7 +79,9 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
             protection::check_mirror(&disk, wanted).and_then(|()| is_present(wanted))
         {
             warn(error);
-        } else if entry.root && host::read(deferral(name)).ok() != Some(wanted.to_string()) {
+        } else if entry.root
+            && host::read(deferred_mirror_file(name)).ok() != Some(wanted.to_string())
+        {
             warn(format!(
                 "{cache} gets its mirror only from the initramfs; run update-initramfs -u -k all, and reboot"
             ));
@@ -103,17 +105,21 @@ fn is_present(mirror: &Endpoint) -> Result<()> {
 }
 
 /// Names the mirror that the initramfs knows of, and has left for the system to attach.
-fn deferral(table: &str) -> PathBuf {
+fn deferred_mirror_file(table: &str) -> PathBuf {
     host::path("/run/rcache/deferred").join(table)
 }
 
 /// Makes the cache of `entry`, without a local log that cannot be used now and that the disk does not need.
-fn create_as_possible(name: &str, entry: &CacheEntry, recover: Recover) -> Result<Cache> {
+fn create_with_mirror_if_possible(
+    name: &str,
+    entry: &CacheEntry,
+    recover: Recover,
+) -> Result<Cache> {
     let mut spec = entry.spec.clone();
     let Some(mirror @ Endpoint::Device(path)) = &entry.spec.mirror else {
         return create_within_memory(spec, recover);
     };
-    let head = Head::read(path).ok().flatten();
+    let head = LogState::read(path).ok().flatten();
     // No other machine uses a root, and a key that its initramfs changed would fence the image that it resumes.
     // A key from an earlier release has to be taken over once more.
     if entry.root && !head.as_ref().is_some_and(|it| it.is_reserved) {
@@ -129,19 +135,19 @@ fn create_as_possible(name: &str, entry: &CacheEntry, recover: Recover) -> Resul
             .is_some_and(|it| it.is_asleep && !it.is_reserved && !it.has_writes)
     {
         // The image that is about to be resumed would take a new log for another node's.
-        host::replace(&deferral(name), &mirror.to_string())?;
+        host::replace(&deferred_mirror_file(name), &mirror.to_string())?;
         return create_within_memory(alone, recover);
     }
     let has_writes =
-        head.as_ref().is_some_and(|it| it.has_writes) && notes::void_note(path).is_none();
-    let is_whole = Note::Whole(name).exists();
+        head.as_ref().is_some_and(|it| it.has_writes) && notes::stale_log_note(path).is_none();
+    let needs_no_log = Note::NoLogNeeded(name).exists();
     let error = match attach::while_attaching(name, || create_within_memory(spec, recover)) {
         Ok(cache) => return Ok(cache),
         Err(error) => error,
     };
     // An empty log that is refused for another reason may not be this disk's.
     let is_failing = head.is_some() && has_errno(&error, libc::EIO);
-    if has_writes || !is_whole && !is_failing {
+    if has_writes || !needs_no_log && !is_failing {
         return Err(error);
     }
     let Ok(cache) = create_within_memory(alone, recover) else {
@@ -150,8 +156,8 @@ fn create_as_possible(name: &str, entry: &CacheEntry, recover: Recover) -> Resul
     warn(error.context(format!(
         "{name} needs nothing from its log, so it starts without its mirror"
     )));
-    if !is_whole && mirror::keeps_notes(&cache) {
-        Note::Whole(name).write(None).unwrap_or_else(warn);
+    if !needs_no_log && mirror::keeps_notes(&cache) {
+        Note::NoLogNeeded(name).write(None).unwrap_or_else(warn);
     }
     Ok(cache)
 }
@@ -184,7 +190,7 @@ fn create_within_memory(mut spec: CacheSpec, recover: Recover) -> Result<Cache> 
 }
 
 pub fn add_tiers(cache: &Cache, entry: &CacheEntry) -> Result<()> {
-    let mut unclaimed = Tier::all(cache)?;
+    let mut unclaimed = TierStatus::all(cache)?;
     let results = entry
         .tiers
         .iter()

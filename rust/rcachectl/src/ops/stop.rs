@@ -8,7 +8,7 @@ use super::{mirror, remove};
 use crate::base::error::has_errno;
 use crate::cache::settings::Setting;
 use crate::cache::Cache;
-use crate::pair::upkeep;
+use crate::pair::monitor;
 
 pub fn stop_cache(name: &str) -> Result<()> {
     let Some(cache) = Cache::named(name) else {
@@ -19,7 +19,7 @@ pub fn stop_cache(name: &str) -> Result<()> {
             if cache.read("mode")? == "writeback" {
                 cache.set(&Setting::new("mode", "writethrough")?)?;
             }
-            upkeep::parting(&cache, || mirror::detach(&cache))?;
+            monitor::detach_and_record(&cache, || mirror::detach(&cache))?;
             println!("{cache} is in use, so it stays, with no dirty data.");
             Ok(())
         }

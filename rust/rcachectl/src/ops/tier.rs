@@ -5,30 +5,30 @@
 use anyhow::Result;
 
 use crate::base::size::human;
-use crate::cache::status::Tier;
+use crate::cache::status::TierStatus;
 use crate::cache::Cache;
 use crate::fabric::client::Credentials;
-use crate::setup::tier_device::Member;
+use crate::setup::tier_device::TierDevice;
 
 pub fn add(
     cache: &Cache,
-    member: &Member,
+    tier_device: &TierDevice,
     credentials: &Credentials,
     persistent: bool,
 ) -> Result<()> {
-    let block = member.add_to(cache, credentials, persistent)?;
-    let size = match member {
-        Member::Endpoint(_) => human(block.span()?.length),
-        Member::Zram(size) => format!("at most {} of RAM", human(size.bytes()?)),
+    let block = tier_device.add_to(cache, credentials, persistent)?;
+    let size = match tier_device {
+        TierDevice::Endpoint(_) => human(block.span()?.length),
+        TierDevice::Zram(size) => format!("at most {} of RAM", human(size.bytes()?)),
     };
     println!("Added {block}, {size}, to the tier of {cache}.");
-    let is_it = |tier: &Tier| tier.device == block.to_string();
-    match Tier::all(cache)?
+    let is_it = |tier: &TierStatus| tier.device == block.to_string();
+    match TierStatus::all(cache)?
         .into_iter()
         .find(is_it)
         .filter(|_| persistent)
     {
-        Some(Tier {
+        Some(TierStatus {
             restored_bytes: 0, ..
         }) => println!("It starts empty; dmesg says why."),
         Some(tier) => println!(

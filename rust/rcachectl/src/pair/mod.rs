@@ -3,6 +3,6 @@
 //! A pair of nodes on one disk, each of which serves the export that the other logs to.
 
 pub mod choice;
+pub mod monitor;
 pub mod partner;
 pub mod start;
-pub mod upkeep;

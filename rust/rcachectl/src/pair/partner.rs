@@ -6,21 +6,21 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::choice::Seen;
+use super::choice::PartnerView;
 use crate::base::error::warn;
 use crate::fabric::address::Socket;
 use crate::fabric::client::{Connection, Credentials};
-use crate::fabric::notice;
-use crate::stored::mirror_log::Head;
+use crate::fabric::published;
+use crate::stored::mirror_log::LogState;
 use crate::system::block::Block;
 
 /// How long a silent partner can delay a failover.
-const PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// A connection that was made for this is closed when it is dropped.
 pub struct Link {
     pub block: Block,
-    borrowed: Option<Socket>,
+    to_close: Option<Socket>,
 }
 
 impl Link {
@@ -28,32 +28,32 @@ impl Link {
         if let Some(connection) = Connection::to(socket) {
             return Ok(Self {
                 block: connection.block()?,
-                borrowed: None,
+                to_close: None,
             });
         }
-        let connection = Connection::open(socket, credentials, Some(PATIENCE))?;
+        let connection = Connection::open(socket, credentials, Some(CONNECT_TIMEOUT))?;
         let block = connection.block().inspect_err(|_| close(socket))?;
         Ok(Self {
             block,
-            borrowed: Some(socket),
+            to_close: Some(socket),
         })
     }
 
-    pub fn look(&self) -> Result<Seen> {
-        let log = Head::read(&self.block.node())?;
-        let history = notice::read(&self.block.node(), log.as_ref())?;
-        Ok(Seen { log, history })
+    pub fn look(&self) -> Result<PartnerView> {
+        let log = LogState::read(&self.block.node())?;
+        let history = published::read(&self.block.node(), log.as_ref())?;
+        Ok(PartnerView { log, history })
     }
 
     /// Leaves the connection open, for a cache that uses it now.
     pub fn keep(mut self) {
-        self.borrowed = None;
+        self.to_close = None;
     }
 }
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.borrowed.into_iter().for_each(close);
+        self.to_close.into_iter().for_each(close);
     }
 }
 

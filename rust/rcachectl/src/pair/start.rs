@@ -6,20 +6,20 @@ use std::cell::OnceCell;
 
 use anyhow::Result;
 
-use super::choice::{self, Refusal, Seen, Side};
+use super::choice::{self, PartnerView, Refusal, Side};
 use super::partner::Link;
 use crate::base::error::{fail, warn, Failure};
 use crate::fabric::address::Socket;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::Export;
-use crate::fabric::history::{HistoryFile, Need, Past};
-use crate::stored::mirror_log::{self, Head};
-use crate::stored::pr_key::Key;
+use crate::fabric::history::{EarlierContents, HistoryFile, Need};
+use crate::stored::mirror_log::{self, LogState};
+use crate::stored::pr_key::PrKey;
 use crate::system::block::Block;
 
 /// What the operator has decided in place of the evidence.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Ruling {
+pub enum Override {
     Trust(Side),
     Discard,
 }
@@ -27,12 +27,12 @@ pub enum Ruling {
 /// The evidence for one takeover.
 pub struct Start<'a> {
     own: Block,
-    own_log: Option<Head>,
+    own_log: Option<LogState>,
     history: HistoryFile,
     partner: Option<Socket>,
     credentials: &'a Credentials,
     /// The partner is asked at most once.
-    answer: OnceCell<Result<(Link, Seen)>>,
+    answer: OnceCell<Result<(Link, PartnerView)>>,
     /// Where the log was found. There is none if the disk is known to be whole.
     source: Option<Side>,
 }
@@ -47,7 +47,7 @@ impl<'a> Start<'a> {
         let block = own.block()?;
         Ok(Self {
             // The module refuses a log that cannot be read, and says why.
-            own_log: Head::read(&block.node()).unwrap_or_default(),
+            own_log: LogState::read(&block.node()).unwrap_or_default(),
             own: block,
             history: HistoryFile::open(own.socket)?,
             partner,
@@ -57,7 +57,7 @@ impl<'a> Start<'a> {
         })
     }
 
-    fn ask(&self) -> Option<&(Link, Seen)> {
+    fn ask(&self) -> Option<&(Link, PartnerView)> {
         let socket = self.partner?;
         let answer = self.answer.get_or_init(|| {
             let link = Link::open(socket, self.credentials)?;
@@ -66,25 +66,29 @@ impl<'a> Start<'a> {
         answer.as_ref().ok()
     }
 
-    fn seen(&self) -> Option<&Seen> {
+    fn seen(&self) -> Option<&PartnerView> {
         self.ask().map(|(_, seen)| seen)
     }
 
     /// Returns the device that the module is to recover from.
-    pub fn find_log(&mut self, key: Option<Key>, ruling: Option<Ruling>) -> Result<Block> {
+    pub fn find_log(
+        &mut self,
+        key: Option<PrKey>,
+        user_override: Option<Override>,
+    ) -> Result<Block> {
         let own = self.own_log.as_ref();
-        let choice = match (ruling, key) {
-            (Some(ruling), _) => {
+        let choice = match (user_override, key) {
+            (Some(user_override), _) => {
                 // Whatever the partner holds is about to become stale, and has to be erased.
                 self.ask();
-                match ruling {
-                    Ruling::Trust(side) => Ok(Some(side)),
-                    Ruling::Discard => Ok(Some(Side::Own)),
+                match user_override {
+                    Override::Trust(side) => Ok(Some(side)),
+                    Override::Discard => Ok(Some(Side::Own)),
                 }
             }
             // The module checks the one log against the key.
             (None, Some(_)) if self.partner.is_none() => Ok(Some(Side::Own)),
-            (None, None) if self.partner.is_none() => Ok(Some(self.check_own_will_do()?)),
+            (None, None) if self.partner.is_none() => Ok(Some(self.check_own_log_suffices()?)),
             (None, Some(key)) => choice::by_key(key, own, || self.seen()),
             (None, None) => choice::by_history(&self.history, own, self.seen()),
         };
@@ -105,14 +109,17 @@ impl<'a> Start<'a> {
     }
 
     /// For a takeover that names no partner.
-    fn check_own_will_do(&self) -> Result<Side> {
-        let tenure = self.history.standing_tenure(self.own_log.as_ref());
-        let open = tenure.filter(|tenure| matches!(tenure.need, Need::Log | Need::Destaged));
-        if let Some(partner) = open.and_then(|tenure| tenure.partner.as_ref()) {
+    fn check_own_log_suffices(&self) -> Result<Side> {
+        let last_ownership = self
+            .history
+            .ownership_unless_superseded(self.own_log.as_ref());
+        let open = last_ownership
+            .filter(|last_ownership| matches!(last_ownership.need, Need::Log | Need::Destaged));
+        if let Some(partner) = open.and_then(|last_ownership| last_ownership.partner.as_ref()) {
             fail!("this node's last cache did not close its log on {partner}";
                 "add --partner {partner}, which replays that log if the disk needs it");
         }
-        if self.own_log.is_none() && self.history.past == Past::Lost {
+        if self.own_log.is_none() && self.history.earlier_contents == EarlierContents::Lost {
             warn("this node's export has restarted empty; the writes of any log in it are lost");
         }
         Ok(Side::Own)
@@ -123,7 +130,7 @@ impl<'a> Start<'a> {
         let answer = self.answer.take().and_then(Result::ok);
         let seen = answer.as_ref().map(|(_, seen)| seen);
         let theirs = seen.and_then(|seen| seen.log.as_ref());
-        let own = Head::read(&self.own.node())?;
+        let own = LogState::read(&self.own.node())?;
         // The log that the module has just used names this disk.
         let (used, other) = match self.source {
             Some(Side::Partner) => (theirs, own.as_ref().map(|log| (log, &self.own))),
@@ -138,21 +145,23 @@ impl<'a> Start<'a> {
             }
         }
 
-        let earlier = self.history.standing_tenure(self.own_log.as_ref());
-        let mut tenure = earlier.cloned().unwrap_or_default();
-        tenure.own_log = own.map(|log| log.generation);
-        tenure.need = match seen.is_some() || tenure.need == Need::Nothing {
+        let earlier = self
+            .history
+            .ownership_unless_superseded(self.own_log.as_ref());
+        let mut last_ownership = earlier.cloned().unwrap_or_default();
+        last_ownership.own_log = own.map(|log| log.generation);
+        last_ownership.need = match seen.is_some() || last_ownership.need == Need::Nothing {
             true => Need::Nothing,
             false => Need::Released,
         };
         let replayed = self.own_log.as_ref().filter(|log| !log.closed);
-        let given_up = || seen?.history.as_ref()?.tenure.as_ref()?.partner_log;
+        let given_up = || seen?.history.as_ref()?.last_ownership.as_ref()?.partner_log;
         let history = &mut self.history;
-        history.settled = (replayed.map(|log| log.generation))
+        history.last_replayed = (replayed.map(|log| log.generation))
             .or_else(given_up)
-            .or(history.settled);
-        (history.past, history.exposed) = (Past::Harmless, false);
-        history.tenure = Some(tenure);
+            .or(history.last_replayed);
+        (history.earlier_contents, history.may_hold_log) = (EarlierContents::Harmless, false);
+        history.last_ownership = Some(last_ownership);
         match history.save() {
             // A takeover by hand works on a node that cannot keep a history.
             Err(error) if self.partner.is_none() => warn(error),
@@ -167,11 +176,11 @@ impl<'a> Start<'a> {
             Side::Own => "this node's export",
             Side::Partner => &partner,
         };
-        let silence = match self.answer.get() {
+        let why_unknown = match self.answer.get() {
             Some(Err(error)) => format!("{error:#}").lines().next().map(String::from),
             _ => None,
         };
-        let silence = silence.unwrap_or("it has published no history".into());
+        let why_unknown = why_unknown.unwrap_or("it has published no history".into());
         let discard = "takeover --discard-log goes on without a log, and loses every write that \
             only a log held; check the file system afterwards";
         let wait = format!(
@@ -185,13 +194,13 @@ impl<'a> Start<'a> {
         );
         let (cause, hint) = match refusal {
             Refusal::Unreachable => (
-                format!("the disk's log may be on {partner}, which cannot be read ({silence})"),
+                format!("the disk's log may be on {partner}, which cannot be read ({why_unknown})"),
                 wait,
             ),
             Refusal::Unconfirmed => (
                 format!(
                     "writes may be lost: this node's export has restarted empty, and {partner} \
-                    cannot tell whether it held a log ({silence})"
+                    cannot tell whether it held a log ({why_unknown})"
                 ),
                 wait,
             ),

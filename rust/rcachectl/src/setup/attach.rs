@@ -39,12 +39,12 @@ pub fn mirror(cache: &Cache, endpoint: &Endpoint, credentials: &Credentials) -> 
 
 /// Runs `attach`, which gives the disk of `table` a log unless it fails.
 pub fn while_attaching<T>(table: &str, attach: impl FnOnce() -> Result<T>) -> Result<T> {
-    let (note, was_whole) = (Note::Whole(table), Note::Whole(table).exists());
+    let (note, needed_no_log) = (Note::NoLogNeeded(table), Note::NoLogNeeded(table).exists());
     note.take()?;
     let result = attach();
     let has_log =
         || Cache::named(table).is_some_and(|it| it.mirror().is_ok_and(|log| log.is_some()));
-    if was_whole && result.is_err() && !has_log() {
+    if needed_no_log && result.is_err() && !has_log() {
         note.write(None).unwrap_or_else(warn);
     }
     result

@@ -14,7 +14,7 @@ use anyhow::Result;
 use crate::base::error::Failure;
 use crate::base::size::SECTOR;
 use crate::base::{host, syscalls};
-use crate::stored::mirror_log::{self, Head};
+use crate::stored::mirror_log::{self, LogState};
 use crate::system::block::Block;
 use crate::system::volumes::{self, Bytes};
 
@@ -179,7 +179,7 @@ fn is_unmounted_ext4(superblock: &Bytes) -> bool {
 /// Fails if replaying the log at `log` would undo what a file system on `disk` has done since.
 pub fn refuse_replay(disk: &Block, log: &Path) -> Result<()> {
     // The module says what is wrong with a log that cannot be read.
-    if !Head::read(log).is_ok_and(|head| head.is_some_and(|head| head.has_writes)) {
+    if !LogState::read(log).is_ok_and(|head| head.is_some_and(|head| head.has_writes)) {
         return Ok(());
     }
     let node = disk.node();

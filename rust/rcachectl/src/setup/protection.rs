@@ -32,13 +32,13 @@ fn is_protected(block: &Block) -> bool {
 }
 
 /// Fails if `member` is less protected than `disk`.
-pub fn check(disk: &Block, member: &Endpoint) -> Result<()> {
-    let is_safe = match member {
+pub fn check(disk: &Block, tier_device: &Endpoint) -> Result<()> {
+    let is_safe = match tier_device {
         Endpoint::Device(path) => Block::open(path).as_ref().map_or(true, is_protected),
         Endpoint::Server(_) => false,
     };
     if !is_safe && is_encrypted(disk) {
-        fail!("{disk} is encrypted, but {member} would hold its data in the clear";
+        fail!("{disk} is encrypted, but {tier_device} would hold its data in the clear";
             "encrypt that device too, or cache the device below the encryption and open \
             /dev/rcacheN with cryptsetup");
     }
@@ -60,6 +60,8 @@ pub fn check_mirror(disk: &Block, mirror: &Endpoint) -> Result<()> {
 }
 
 /// Fails if `member` is less protected than the backing device.
-pub fn check_tier_device(cache: &Cache, member: &Endpoint) -> Result<()> {
-    cache.backing().map_or(Ok(()), |disk| check(&disk, member))
+pub fn check_tier_device(cache: &Cache, tier_device: &Endpoint) -> Result<()> {
+    cache
+        .backing()
+        .map_or(Ok(()), |disk| check(&disk, tier_device))
 }

@@ -19,7 +19,7 @@ use crate::system::{module, transport, writers};
 /// The settings that `create` takes. The others are written afterwards.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
 
-const TIER_PATIENCE: std::time::Duration = std::time::Duration::from_secs(10);
+const TIER_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct CacheSpec {
@@ -128,7 +128,7 @@ impl CacheSpec {
                 .all(|path| Block::open(path).is_ok())
                 .then_some(())
         };
-        host::poll(TIER_PATIENCE, all_here);
+        host::poll(TIER_TIMEOUT, all_here);
         let tiers = self
             .persistent_tiers
             .iter()

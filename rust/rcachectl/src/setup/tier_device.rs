@@ -11,20 +11,20 @@ use super::endpoint::{explain_overwrite, Endpoint};
 use super::protection;
 use crate::base::error::fail;
 use crate::base::size::Size;
-use crate::cache::status::Tier;
+use crate::cache::status::TierStatus;
 use crate::cache::Cache;
 use crate::fabric::client::Credentials;
 use crate::system::block::Block;
 use crate::system::zram;
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Member {
+pub enum TierDevice {
     Endpoint(Endpoint),
     /// Compressed RAM that takes at most so much memory.
     Zram(Size),
 }
 
-impl Member {
+impl TierDevice {
     pub fn endpoint(&self) -> Option<&Endpoint> {
         match self {
             Self::Endpoint(endpoint) => Some(endpoint),
@@ -33,8 +33,10 @@ impl Member {
     }
 
     /// The place of this member among those that a cache has.
-    pub fn find_in(&self, members: &[Tier]) -> Result<Option<usize>> {
-        let mut devices = members.iter().map(|member| member.device.as_str());
+    pub fn find_in(&self, tier_devices: &[TierStatus]) -> Result<Option<usize>> {
+        let mut devices = tier_devices
+            .iter()
+            .map(|tier_device| tier_device.device.as_str());
         Ok(match self {
             Self::Endpoint(endpoint) => (endpoint.present()?)
                 .and_then(|block| devices.position(|device| device == block.to_string())),
@@ -77,7 +79,7 @@ impl Member {
     }
 }
 
-impl FromStr for Member {
+impl FromStr for TierDevice {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
@@ -93,7 +95,7 @@ impl FromStr for Member {
     }
 }
 
-impl fmt::Display for Member {
+impl fmt::Display for TierDevice {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Endpoint(endpoint) => write!(f, "{endpoint}"),

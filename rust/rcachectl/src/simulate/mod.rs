@@ -2,9 +2,9 @@
 
 //! `rcachectl simulate`: a trace, read once, and replayed through the module's own engine.
 
+mod diagnostics;
 mod format;
 mod input;
-mod notes;
 mod plot;
 mod replay;
 mod report;

@@ -32,7 +32,7 @@ pub struct Summary {
 
 /// Counts that are kept while a trace is read.
 #[derive(Default)]
-pub struct Census {
+pub struct Counts {
     reads: u64,
     writes: u64,
     discards: u64,
@@ -59,7 +59,7 @@ struct Signs {
     scaled_twice: u64,
 }
 
-impl Census {
+impl Counts {
     pub fn count(&mut self, row: &Row<'_>, device: usize) {
         if self.bounds.len() <= device {
             self.bounds.resize(device + 1, None);

@@ -8,12 +8,12 @@ use std::path::Path;
 use anyhow::{ensure, Context, Result};
 use rcache_engine::units::{Extent, MAX_SECTORS};
 
+use super::diagnostics::Diagnostics;
 use super::format::kind::Format;
 use super::format::reader::{Action, Reader, Row, Step, Units};
 use super::format::{self, Layout};
 use super::input;
-use super::notes::Notes;
-use super::summary::{Census, Summary};
+use super::summary::{Counts, Summary};
 use crate::base::error::warn;
 use crate::base::size::{human, SECTOR};
 
@@ -91,14 +91,14 @@ pub struct Trace {
     reader: Box<dyn Reader>,
     has_ended: bool,
     devices: Devices,
-    census: Census,
-    notes: Notes,
+    counts: Counts,
+    diagnostics: Diagnostics,
 }
 
 impl Trace {
     pub fn open(path: &Path, layout: &Layout) -> Result<Self> {
-        let (name, mut notes) = (input::name(path), Notes::new());
-        let opened = format::open(path, layout, &mut notes);
+        let (name, mut diagnostics) = (input::name(path), Diagnostics::new());
+        let opened = format::open(path, layout, &mut diagnostics);
         let (format, reader) = opened.with_context(|| name.clone())?;
         Ok(Self {
             name,
@@ -107,25 +107,25 @@ impl Trace {
             reader,
             has_ended: false,
             devices: Devices::default(),
-            census: Census::default(),
-            notes,
+            counts: Counts::default(),
+            diagnostics,
         })
     }
 
     /// The next requests; none at the end.
     pub fn next_batch(&mut self) -> Result<Vec<Request>> {
         let batch = self.read_batch();
-        batch.with_context(|| format!("{}, {}", self.name, self.notes.place()))
+        batch.with_context(|| format!("{}, {}", self.name, self.diagnostics.place()))
     }
 
     fn read_batch(&mut self) -> Result<Vec<Request>> {
         let mut batch = Vec::with_capacity(BATCH);
         while batch.len() < BATCH && !self.has_ended {
-            match self.reader.next(&mut self.notes)? {
+            match self.reader.next(&mut self.diagnostics)? {
                 Step::Request(row) if row.length != 0 => {
                     let device = self.devices.number(row.device)?;
                     batch.push(locate(&row, device)?);
-                    self.census.count(&row, device as usize);
+                    self.counts.count(&row, device as usize);
                 }
                 Step::Request(_) | Step::Other => {}
                 Step::End => self.has_ended = true,
@@ -136,15 +136,15 @@ impl Trace {
 
     /// Prints the warnings, and tells what has been read.
     pub fn finish(self) -> Result<Summary> {
-        let mut warnings = self.notes.into_warnings();
+        let mut warnings = self.diagnostics.into_warnings();
         if !self.format.is_self_describing() {
-            warnings.extend(self.census.doubts(self.units).into_iter().map(Into::into));
+            warnings.extend(self.counts.doubts(self.units).into_iter().map(Into::into));
         }
         for warning in &warnings {
             warn(format_args!("{}: {warning}", self.name));
         }
-        ensure!(self.census.requests() != 0, "{} has no requests", self.name);
+        ensure!(self.counts.requests() != 0, "{} has no requests", self.name);
         let read_as = self.reader.describe();
-        Ok(self.census.summarize(self.format, read_as, warnings))
+        Ok(self.counts.summarize(self.format, read_as, warnings))
     }
 }

@@ -74,7 +74,7 @@ impl Log {
 
 /// As much of a log as it takes to choose between two. Reading it stops at the first write.
 #[derive(Clone, Debug)]
-pub struct Head {
+pub struct LogState {
     pub generation: u64,
     pub disk: Identity,
     pub closed: bool,
@@ -86,7 +86,7 @@ pub struct Head {
     pub has_writes: bool,
 }
 
-impl Head {
+impl LogState {
     pub fn read(path: &Path) -> Result<Option<Self>> {
         let Some((file, superblock)) = open(path)? else {
             return Ok(None);

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::mirror_log::Head;
+use super::mirror_log::LogState;
 use crate::base::host;
 use crate::system::block::Block;
 
@@ -19,11 +19,11 @@ const VERSION: u32 = 1;
 #[derive(Clone, Copy)]
 pub enum Note<'a> {
     /// The disk of this table has not been cached since its tier was saved, at the note's stop.
-    Unwritten(&'a str),
+    DiskUnwritten(&'a str),
     /// The disk of this table needs no log: its cache has had none since it stopped cleanly or let go of one.
-    Whole(&'a str),
+    NoLogNeeded(&'a str),
     /// The log of this generation is older than its disk, and must not be replayed.
-    Void(u64),
+    StaleLog(u64),
 }
 
 /// The field names are the keys of the file.
@@ -37,9 +37,9 @@ struct Contents {
 impl Note<'_> {
     fn path(self) -> PathBuf {
         host::path(DIRECTORY).join(match self {
-            Self::Unwritten(table) => format!("{table}.unwritten"),
-            Self::Whole(table) => format!("{table}.whole"),
-            Self::Void(generation) => format!("{generation:016x}.void"),
+            Self::DiskUnwritten(table) => format!("{table}.unwritten"),
+            Self::NoLogNeeded(table) => format!("{table}.whole"),
+            Self::StaleLog(generation) => format!("{generation:016x}.void"),
         })
     }
 
@@ -69,12 +69,12 @@ impl Note<'_> {
 }
 
 /// Whether notes are kept on `device`, so that writing one needs its cache.
-pub fn lie_on(device: &Block) -> bool {
+pub fn are_stored_on(device: &Block) -> bool {
     device.holds(DIRECTORY) || device.holds("/etc")
 }
 
 /// Whether the log on `device` must not be replayed.
-pub fn void_note(device: &Path) -> Option<Note<'static>> {
-    let generation = Head::generation(device).ok().flatten()?;
-    Some(Note::Void(generation)).filter(|note| note.exists())
+pub fn stale_log_note(device: &Path) -> Option<Note<'static>> {
+    let generation = LogState::generation(device).ok().flatten()?;
+    Some(Note::StaleLog(generation)).filter(|note| note.exists())
 }

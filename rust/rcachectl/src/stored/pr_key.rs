@@ -21,9 +21,9 @@ pub const FOREIGN_HINT: &str = "leave that reservation alone: it may be what fen
     for the resource agent that is reservations=off, and for the agent also stonith=true";
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Key(pub u64);
+pub struct PrKey(pub u64);
 
-impl Key {
+impl PrKey {
     /// The holder's key. There is none if the disk is free, has no reservations or does not answer.
     pub fn of(disk: &Block) -> Option<Self> {
         // A logical volume would answer for the whole disk below it.
@@ -32,7 +32,7 @@ impl Key {
             return None;
         }
         let file = File::open(host::path(disk.node())).ok()?;
-        pr::key(&file).ok()?.map(Self)
+        pr::holder_key(&file).ok()?.map(Self)
     }
 
     pub fn is_rcaches(self) -> bool {

@@ -10,7 +10,7 @@ use std::io;
 use crate::base::syscalls;
 
 /// The holder's key, if the disk is reserved.
-pub fn key(disk: &File) -> io::Result<Option<u64>> {
+pub fn holder_key(disk: &File) -> io::Result<Option<u64>> {
     syscalls::reservation_holder(disk).or_else(|error| match error.raw_os_error() {
         // A driver answers a request that it does not know with either.
         Some(libc::ENOTTY | libc::EINVAL) => from_nvme(disk).or_else(|_| from_scsi(disk)),

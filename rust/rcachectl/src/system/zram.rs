@@ -16,12 +16,12 @@ use crate::base::size::{human, MIB};
 use crate::base::{host, syscalls};
 
 /// A file for each device of ours, with its `diskseq`. Another device may get its name later.
-const MARKS: &str = "/run/rcache/zram";
+const MARKERS: &str = "/run/rcache/zram";
 /// The most that a device can hold, over its memory. Its table takes 16 bytes for each 4 KiB of that.
 const BEST_RATIO: u64 = 8;
 const TABLE_SHARE: u64 = 4096 / 16 / BEST_RATIO;
 /// udev has a device open for a moment after each change.
-const PATIENCE: Duration = Duration::from_secs(3);
+const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 
 /// How much memory a zram device takes.
 #[derive(Clone, Copy)]
@@ -58,10 +58,10 @@ fn disk_bytes(memory: u64) -> u64 {
 /// Whether rcachectl has set up the device `node`, and with so much `memory` if that is given.
 pub fn is_ours(node: &str, memory: Option<u64>) -> bool {
     named(node).is_some_and(|block| {
-        let mark = host::read(Path::new(MARKS).join(block.name())).ok();
+        let marker = host::read(Path::new(MARKERS).join(block.name())).ok();
         let size = host::read_number(block.attribute("disksize")).ok();
-        mark.is_some()
-            && mark == host::read(block.attribute("diskseq")).ok()
+        marker.is_some()
+            && marker == host::read(block.attribute("diskseq")).ok()
             && memory.is_none_or(|memory| size == Some(disk_bytes(memory)))
     })
 }
@@ -76,7 +76,7 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
     }
     host::modprobe(&["zram"])?;
     // A cache that was removed through sysfs has left its device behind. Those in use refuse.
-    for name in host::names(MARKS) {
+    for name in host::names(MARKERS) {
         let _ = remove(&format!("/dev/{name}"), Duration::ZERO);
     }
     let number = host::read("/sys/class/zram-control/hot_add")?;
@@ -90,25 +90,25 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
     match host::write(block.attribute("disksize"), &disk_bytes(memory).to_string()) {
         Err(taken) if taken.is(libc::EBUSY) => return Err(taken.hint("try again").into()),
         sized => (sized.map_err(Into::into).and_then(|()| set_up()))
-            .inspect_err(|_| unplug(&block, PATIENCE).unwrap_or_else(warn))?,
+            .inspect_err(|_| hot_remove(&block, BUSY_TIMEOUT).unwrap_or_else(warn))?,
     }
-    let mark = Path::new(MARKS).join(block.name());
-    host::replace_public(&mark, &host::read(block.attribute("diskseq"))?)?;
+    let marker = Path::new(MARKERS).join(block.name());
+    host::replace_public(&marker, &host::read(block.attribute("diskseq"))?)?;
     Ok(block)
 }
 
 /// Removes the device `node` that a cache has let go of, if it is ours.
 pub fn release(node: &str) {
-    remove(node, PATIENCE).unwrap_or_else(warn);
+    remove(node, BUSY_TIMEOUT).unwrap_or_else(warn);
 }
 
-fn remove(node: &str, patience: Duration) -> Result<()> {
+fn remove(node: &str, timeout: Duration) -> Result<()> {
     if let Some(block) = named(node).filter(|_| is_ours(node, None)) {
         // Somebody may have reset it since, and put it to another use.
         if has_label(&block) {
-            unplug(&block, patience)?;
+            hot_remove(&block, timeout)?;
         }
-        let _ = fs::remove_file(host::path(MARKS).join(block.name()));
+        let _ = fs::remove_file(host::path(MARKERS).join(block.name()));
     }
     Ok(())
 }
@@ -122,7 +122,7 @@ fn has_label(block: &Block) -> bool {
     File::open(host::path(block.node())).and_then(read).is_ok() && head == LABEL
 }
 
-fn unplug(block: &Block, patience: Duration) -> Result<()> {
+fn hot_remove(block: &Block, timeout: Duration) -> Result<()> {
     let name = block.name();
     let attempt = || {
         host::write(
@@ -131,7 +131,7 @@ fn unplug(block: &Block, patience: Duration) -> Result<()> {
         )
     };
     let is_busy = |result: &Result<_, Failure>| result.as_ref().is_err_and(|it| it.is(libc::EBUSY));
-    host::poll(patience, || {
+    host::poll(timeout, || {
         Some(attempt()).filter(|result| !is_busy(result))
     })
     .unwrap_or_else(attempt)

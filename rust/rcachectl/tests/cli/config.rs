@@ -207,7 +207,7 @@ fn after(machine: &Machine, unit: &str) -> Vec<String> {
 }
 
 #[test]
-fn units_stop_before_whatever_carries_their_devices() {
+fn units_stop_before_the_transport_services_of_their_devices() {
     let machine = configured(V1.replace("/dev/disk/by-id/scsi-shared", "/dev/nbd3p1"));
     machine.put("etc/nbdtab", "# nbd9 old export\n\nnbd1 server export\n");
     machine.run("generate units out");

@@ -12,17 +12,17 @@ const LEFT: u64 = 1 << 16;
 const LOGGED: u64 = 2 << 16;
 const LATER: u64 = 3 << 16;
 
-fn writes(generation: u64) -> Head {
-    Head {
+fn writes(generation: u64) -> LogState {
+    LogState {
         closed: false,
         has_writes: true,
-        ..Head::closed(generation)
+        ..LogState::closed(generation)
     }
 }
 
-fn once_owner(past: Past, need: Need) -> History {
-    let mut history = History::new(past);
-    history.tenure = Some(Tenure {
+fn once_owner(earlier_contents: EarlierContents, need: Need) -> History {
+    let mut history = History::new(earlier_contents);
+    history.last_ownership = Some(Ownership {
         own_log: Some(LEFT),
         partner: None,
         partner_log: Some(LOGGED),
@@ -31,23 +31,23 @@ fn once_owner(past: Past, need: Need) -> History {
     history
 }
 
-fn holding(log: Head) -> Seen {
-    Seen {
+fn holding(log: LogState) -> PartnerView {
+    PartnerView {
         log: Some(log),
         history: None,
     }
 }
 
-fn blank(history: History) -> Seen {
-    Seen {
+fn blank(history: History) -> PartnerView {
+    PartnerView {
         log: None,
         history: Some(history),
     }
 }
 
 #[test]
-fn a_key_names_the_log_and_spares_the_question() {
-    let key = |bits| Key(0x72 << 56 | bits);
+fn a_key_names_the_log_without_asking_the_partner() {
+    let key = |bits| PrKey(0x72 << 56 | bits);
     let (own, partner) = (writes(LATER), holding(writes(LOGGED)));
     let unasked = || panic!("the partner was asked");
     assert_eq!(by_key(key(1), None, unasked), Ok(Some(Own)));
@@ -59,13 +59,16 @@ fn a_key_names_the_log_and_spares_the_question() {
 }
 
 #[test]
-fn the_writers_history_says_what_its_log_is_worth() {
+fn the_writers_history_says_whether_its_log_is_current() {
     for (need, same, renewed) in [
         (Need::Log, Ok(true), Ok(true)),
         (Need::Destaged, Ok(false), Ok(true)),
         (Need::Released, Ok(false), Err(())),
     ] {
-        let (writer, holder) = (once_owner(Past::Harmless, need), History::new(Past::New));
+        let (writer, holder) = (
+            once_owner(EarlierContents::Harmless, need),
+            History::new(EarlierContents::New),
+        );
         for (log, replays) in [(writes(LOGGED), same), (writes(LATER), renewed)] {
             let on = |side| match replays {
                 Ok(replays) => Ok(replays.then_some(side)),
@@ -80,15 +83,15 @@ fn the_writers_history_says_what_its_log_is_worth() {
 
 #[test]
 fn a_log_that_nobody_accounts_for_is_not_replayed() {
-    let unrecorded = History::new(Past::Unrecorded);
+    let unrecorded = History::new(EarlierContents::Unrecorded);
     let (log, theirs) = (writes(LATER), holding(writes(LOGGED)));
     let choose = |own, partner| by_history(&unrecorded, own, Some(partner));
     assert_eq!(choose(None, &theirs), Err(Doubtful(Partner)));
     assert_eq!(choose(Some(&log), &theirs), Err(Both));
-    let stopped = holding(Head::closed(LEFT));
+    let stopped = holding(LogState::closed(LEFT));
     assert_eq!(choose(Some(&log), &stopped), Err(Doubtful(Own)));
 
-    let owner = once_owner(Past::Harmless, Need::Nothing);
+    let owner = once_owner(EarlierContents::Harmless, Need::Nothing);
     let outlived = by_history(&owner, Some(&writes(LEFT)), None);
     assert_eq!(outlived, Err(Doubtful(Own)));
 }
@@ -96,25 +99,29 @@ fn a_log_that_nobody_accounts_for_is_not_replayed() {
 #[test]
 fn a_failover_needs_no_history_on_either_side() {
     let log = writes(LATER);
-    for partner in [None, Some(&Seen::default())] {
-        let choice = by_history(&History::new(Past::Unrecorded), Some(&log), partner);
+    for partner in [None, Some(&PartnerView::default())] {
+        let choice = by_history(
+            &History::new(EarlierContents::Unrecorded),
+            Some(&log),
+            partner,
+        );
         assert_eq!(choice, Ok(Some(Own)));
     }
 }
 
 #[test]
-fn a_later_owner_ends_what_this_node_was_owed() {
-    let mut crashed = once_owner(Past::Harmless, Need::Log);
-    let later = Head::closed(LATER);
+fn a_later_owner_ends_this_nodes_need_for_its_log() {
+    let mut crashed = once_owner(EarlierContents::Harmless, Need::Log);
+    let later = LogState::closed(LATER);
     assert_eq!(by_history(&crashed, None, None), Err(Unreachable));
     assert_eq!(by_history(&crashed, Some(&later), None), Ok(None));
 
-    let mut partner = History::new(Past::Lost);
+    let mut partner = History::new(EarlierContents::Lost);
     let choose = |partner: &History| by_history(&crashed, None, Some(&blank(partner.clone())));
     assert_eq!(choose(&partner), Err(Lost(Partner)));
-    partner.settled = Some(LATER);
+    partner.last_replayed = Some(LATER);
     assert_eq!(choose(&partner), Err(Lost(Partner)));
-    partner.settled = Some(LOGGED);
+    partner.last_replayed = Some(LOGGED);
     assert_eq!(choose(&partner), Ok(None));
 
     crashed.note_end(Some(&later));
@@ -122,31 +129,45 @@ fn a_later_owner_ends_what_this_node_was_owed() {
 }
 
 #[test]
-fn a_cache_that_was_removed_by_force_is_still_owed_its_log() {
-    let mut partner = holding(Head::closed(LEFT));
-    let choose = |partner: &Seen| by_history(&History::new(Past::Lost), None, Some(partner));
+fn a_cache_that_was_removed_by_force_still_needs_its_log() {
+    let mut partner = holding(LogState::closed(LEFT));
+    let choose = |partner: &PartnerView| {
+        by_history(&History::new(EarlierContents::Lost), None, Some(partner))
+    };
     assert_eq!(choose(&partner), Ok(None));
-    partner.history = Some(once_owner(Past::Harmless, Need::Log));
+    partner.history = Some(once_owner(EarlierContents::Harmless, Need::Log));
     assert_eq!(choose(&partner), Err(Lost(Own)));
 }
 
 #[test]
 fn a_partner_without_a_history_vouches_for_nothing() {
-    for partner in [Seen::default(), blank(History::new(Past::New))] {
+    for partner in [
+        PartnerView::default(),
+        blank(History::new(EarlierContents::New)),
+    ] {
         let choose = |history| by_history(&history, None, Some(&partner));
-        let crashed = once_owner(Past::Harmless, Need::Log);
+        let crashed = once_owner(EarlierContents::Harmless, Need::Log);
         assert_eq!(choose(crashed), Err(Lost(Partner)));
-        assert_eq!(choose(History::new(Past::Lost)), Err(Unconfirmed));
-        assert_eq!(choose(History::new(Past::Unrecorded)), Ok(None));
+        assert_eq!(
+            choose(History::new(EarlierContents::Lost)),
+            Err(Unconfirmed)
+        );
+        assert_eq!(choose(History::new(EarlierContents::Unrecorded)), Ok(None));
     }
 }
 
 #[test]
-fn only_a_node_that_knows_its_past_starts_alone() {
+fn only_a_node_that_knows_its_earlier_contents_starts_alone() {
     let alone = |history| by_history(&history, None, None);
-    assert_eq!(alone(History::new(Past::New)), Ok(None));
-    assert_eq!(alone(History::new(Past::Unrecorded)), Err(Unreachable));
-    assert_eq!(alone(once_owner(Past::Harmless, Need::Released)), Ok(None));
-    let held_writes = once_owner(Past::Harmless, Need::Destaged);
+    assert_eq!(alone(History::new(EarlierContents::New)), Ok(None));
+    assert_eq!(
+        alone(History::new(EarlierContents::Unrecorded)),
+        Err(Unreachable)
+    );
+    assert_eq!(
+        alone(once_owner(EarlierContents::Harmless, Need::Released)),
+        Ok(None)
+    );
+    let held_writes = once_owner(EarlierContents::Harmless, Need::Destaged);
     assert_eq!(alone(held_writes), Err(Unreachable));
 }

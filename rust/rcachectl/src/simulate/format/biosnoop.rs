@@ -11,7 +11,7 @@ use super::lines::Parser;
 use super::reader::{Row, EVENTS_LOST};
 use super::rwbs;
 use crate::base::size::SECTOR;
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 /// The width of the columns BYTES and LAT, between which BCC prints no blank.
 const WIDTH: usize = 7;
@@ -33,7 +33,11 @@ fn bytes_in(word: &[u8]) -> &[u8] {
 }
 
 impl Parser for Biosnoop {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         let words: Vec<_> = words(line).collect();
         let request = words.windows(4).rev().find_map(|run| match *run {
             [disk, letters, sector, bytes]
@@ -45,7 +49,7 @@ impl Parser for Biosnoop {
         });
         let Some((disk, letters, sector, bytes)) = request else {
             if words.contains(&&b"lost"[..]) {
-                notes.count(EVENTS_LOST);
+                diagnostics.count(EVENTS_LOST);
             } else if !is_header(&String::from_utf8_lossy(line)) {
                 bail!("\"{}\" is no row of biosnoop", quote(line));
             }
@@ -53,8 +57,8 @@ impl Parser for Biosnoop {
         };
         match (rwbs::action(letters)?, number(Some(bytes), 1, "length")?) {
             (_, 0) => {}
-            (None, _) => notes.count(rwbs::OTHER_OPERATION),
-            _ if sector == b"-1" => notes.count("skipped, as its sector is unknown"),
+            (None, _) => diagnostics.count(rwbs::OTHER_OPERATION),
+            _ if sector == b"-1" => diagnostics.count("skipped, as its sector is unknown"),
             (Some(action), length) => {
                 return Ok(Some(Row {
                     // Where the disk is blank, this word is the PID.

@@ -8,7 +8,7 @@ use super::field::{quote, words};
 use super::lines::Parser;
 use super::reader::Row;
 use super::rwbs::{self, is_device};
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 /// A request passes through these events, and counts at the first of them that the trace has.
 const EVENTS: [&[u8]; 4] = [b"Q", b"D", b"I", b"C"];
@@ -51,7 +51,11 @@ impl Blkparse {
 }
 
 impl Parser for Blkparse {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         let mut words = words(line);
         let device = words.next().unwrap_or_default();
         if !is_device(device) {
@@ -63,7 +67,7 @@ impl Parser for Blkparse {
         }
         self.in_summary = false;
         match words.nth(4).context("the event is cut short")? == self.event {
-            true => rwbs::request(device, words, notes),
+            true => rwbs::request(device, words, diagnostics),
             false => Ok(None),
         }
     }

@@ -18,8 +18,8 @@ use super::reader::{Action, Reader, Row, Step, CUT_SHORT};
 use super::rwbs;
 use crate::base::host;
 use crate::base::size::SECTOR;
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{buffered, fill, Input, Source};
-use crate::simulate::notes::Notes;
 
 /// A request passes through these events, and counts at the first of them that the trace has.
 /// They are blkparse's letters, with the kernel's numbers.
@@ -67,9 +67,9 @@ struct Record {
 
 impl Record {
     /// The next record, without the payload that follows it.
-    fn read(source: &mut dyn BufRead, notes: &mut Notes) -> Result<Option<Self>> {
+    fn read(source: &mut dyn BufRead, diagnostics: &mut Diagnostics) -> Result<Option<Self>> {
         let mut raw = [0; 64];
-        notes.at += 1;
+        diagnostics.at += 1;
         let mut filled = fill(source, &mut raw[..4])?;
         let (size, is_big_endian) = match filled {
             0 => return Ok(None),
@@ -89,12 +89,12 @@ impl Record {
             _ => (field(32, 8), field(40, 4), field(50, 2) as usize),
         };
         if filled < size || fill(source, &mut vec![0; payload])? < payload {
-            notes.count(CUT_SHORT);
+            diagnostics.count(CUT_SHORT);
             return Ok(None);
         }
         Ok(Some(Self {
             time: field(8, 8),
-            number: notes.at,
+            number: diagnostics.at,
             sector: field(16, 8),
             bytes: field(24, 4),
             device: device.to_le_bytes(),
@@ -141,7 +141,7 @@ pub fn siblings(path: &Path) -> Vec<PathBuf> {
 pub struct Blktrace {
     sources: Vec<Source>,
     /// The sources that owe the heap a record, once for each record.
-    owing: Vec<usize>,
+    to_refill: Vec<usize>,
     /// The earliest requests of each source, with the source's index.
     heap: BinaryHeap<Reverse<(Record, Action, usize)>>,
     event: (char, u8),
@@ -152,8 +152,8 @@ pub struct Blktrace {
 }
 
 impl Blktrace {
-    pub fn open(path: &Path, input: Input, notes: &mut Notes) -> Result<Self> {
-        notes.unit = "record";
+    pub fn open(path: &Path, input: Input, diagnostics: &mut Diagnostics) -> Result<Self> {
+        diagnostics.unit = "record";
         let mut inputs = vec![input];
         for path in siblings(path) {
             let open = || Input::unpack(buffered(File::open(&path)?));
@@ -161,13 +161,13 @@ impl Blktrace {
         }
         let has = |input: &Input, event: u8| {
             let mut head = &input.head[..];
-            std::iter::from_fn(|| Record::read(&mut head, &mut Notes::new()).ok()?)
+            std::iter::from_fn(|| Record::read(&mut head, &mut Diagnostics::new()).ok()?)
                 .any(|record| record.is(event))
         };
         let occurs = |(_, event): &(char, u8)| inputs.iter().any(|input| has(input, *event));
         Ok(Self {
             event: EVENTS.into_iter().find(occurs).unwrap_or(EVENTS[0]),
-            owing: (0..WINDOW).map(|turn| turn % inputs.len()).collect(),
+            to_refill: (0..WINDOW).map(|turn| turn % inputs.len()).collect(),
             sources: inputs.into_iter().map(|input| input.source).collect(),
             heap: BinaryHeap::new(),
             records_read: 0,
@@ -177,13 +177,13 @@ impl Blktrace {
     }
 
     /// Moves the next request of a source into the heap, if it has one.
-    fn draw(&mut self, source: usize, notes: &mut Notes) -> Result<()> {
-        notes.at = self.records_read;
-        while let Some(record) = Record::read(&mut self.sources[source], notes)? {
-            self.records_read = notes.at;
+    fn refill(&mut self, source: usize, diagnostics: &mut Diagnostics) -> Result<()> {
+        diagnostics.at = self.records_read;
+        while let Some(record) = Record::read(&mut self.sources[source], diagnostics)? {
+            self.records_read = diagnostics.at;
             match record.action() {
                 _ if !record.is(self.event.1) => {}
-                None => notes.count(rwbs::OTHER_OPERATION),
+                None => diagnostics.count(rwbs::OTHER_OPERATION),
                 Some(action) => {
                     self.heap.push(Reverse((record, action, source)));
                     break;
@@ -195,17 +195,17 @@ impl Blktrace {
 }
 
 impl Reader for Blktrace {
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
-        while let Some(source) = self.owing.pop() {
-            self.draw(source, notes)?;
+    fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>> {
+        while let Some(source) = self.to_refill.pop() {
+            self.refill(source, diagnostics)?;
         }
         let Some(Reverse((record, action, source))) = self.heap.pop() else {
             return Ok(Step::End);
         };
-        self.owing.push(source);
-        notes.at = record.number;
+        self.to_refill.push(source);
+        diagnostics.at = record.number;
         if record.time < self.time {
-            notes.count("replayed out of order, as it comes long after its time");
+            diagnostics.count("replayed out of order, as it comes long after its time");
         }
         (self.time, self.device) = (self.time.max(record.time), record.device);
         Ok(Step::Request(Row {

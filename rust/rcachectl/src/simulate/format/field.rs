@@ -33,14 +33,14 @@ pub enum Zeros {
 
 impl Zeros {
     /// Goes by the numbers that can be read in one way only, if they agree.
-    pub fn judge<'a>(numbers: impl Iterator<Item = &'a str>) -> Self {
-        let mut verdicts = numbers.filter_map(|text| match (ungroup(text), whole_part(text)) {
+    pub fn detect<'a>(numbers: impl Iterator<Item = &'a str>) -> Self {
+        let mut readings = numbers.filter_map(|text| match (ungroup(text), whole_part(text)) {
             (Some(_), None) => Some(Self::Thousands),
             (None, Some(_)) => Some(Self::Fraction),
             _ => None,
         });
-        let first = verdicts.next();
-        let agreed = first.filter(|first| verdicts.all(|other| other == *first));
+        let first = readings.next();
+        let agreed = first.filter(|first| readings.all(|other| other == *first));
         agreed.unwrap_or(Self::Unknown)
     }
 }
@@ -151,7 +151,7 @@ mod tests {
 
     #[test]
     fn three_zeros_are_read_as_their_neighbours_show() {
-        let beside = |other| read(Zeros::judge(["512.000", other].into_iter()), "512.000");
+        let beside = |other| read(Zeros::detect(["512.000", other].into_iter()), "512.000");
         assert_eq!(beside("4.096"), Some(512_000));
         assert_eq!(beside("4096.000"), Some(512));
         assert_eq!(beside("8.000"), None);

@@ -7,7 +7,7 @@ use anyhow::{bail, Context, Result};
 use super::field::{number, quote, words};
 use super::lines::Parser;
 use super::reader::{Action, Row};
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 #[derive(Default)]
 pub struct Iolog {
@@ -22,7 +22,7 @@ pub fn version(line: &[u8]) -> Option<&[u8]> {
 }
 
 impl Parser for Iolog {
-    fn parse<'a>(&'a mut self, line: &'a [u8], _: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(&'a mut self, line: &'a [u8], _: &mut Diagnostics) -> Result<Option<Row<'a>>> {
         // fio appends to an existing log, header and all.
         if let Some(version) = version(line) {
             self.timed = Some(match version {

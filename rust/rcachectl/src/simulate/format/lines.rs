@@ -9,8 +9,8 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::reader::{Reader, Row, Step, CUT_SHORT};
 use crate::base::error::fail;
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{buffered, Input, Source, UNREADABLE};
-use crate::simulate::notes::Notes;
 
 /// No trace has longer lines, and memory is bounded.
 const MAX_LINE: u64 = 64 << 10;
@@ -18,7 +18,11 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub trait Parser {
     /// Reads a line that is not empty. Headers and events that move no data give `None`.
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>>;
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>>;
 
     /// Whether a last line without a line end lacks a part that whole lines have. Such a line may
     /// still parse, with half of a number.
@@ -133,9 +137,9 @@ impl Lines {
 }
 
 impl Reader for Lines {
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
+    fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>> {
         self.line.clear();
-        notes.at += 1;
+        diagnostics.at += 1;
         let mut limited = self.source.as_mut().take(MAX_LINE);
         let length = limited.read_until(b'\n', &mut self.line);
         let length = length.context(UNREADABLE)? as u64;
@@ -146,18 +150,18 @@ impl Reader for Lines {
         // Where files have been joined, each has brought its own mark.
         let line = self.line.strip_prefix(BYTE_ORDER_MARK);
         let line = trim_end(line.unwrap_or(&self.line));
-        if notes.at <= self.skip || is_filler(line) {
+        if diagnostics.at <= self.skip || is_filler(line) {
             return Ok(Step::Other);
         }
         // A tracer that is interrupted, or `head -c`, stops in the middle of a line.
         let lacks_end = !self.line.ends_with(b"\n");
         if lacks_end && self.parser.is_cut(line) {
-            notes.count(CUT_SHORT);
+            diagnostics.count(CUT_SHORT);
             return Ok(Step::Other);
         }
-        match self.parser.parse(line, notes) {
+        match self.parser.parse(line, diagnostics) {
             Err(error) if lacks_end => {
-                notes.remark(format!("{}: {CUT_SHORT}: {error}", notes.place()));
+                diagnostics.remark(format!("{}: {CUT_SHORT}: {error}", diagnostics.place()));
                 Ok(Step::Other)
             }
             row => Ok(row?.map_or(Step::Other, Step::Request)),

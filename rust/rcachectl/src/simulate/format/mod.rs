@@ -19,8 +19,8 @@ use std::path::Path;
 
 use anyhow::{ensure, Result};
 
+use super::diagnostics::Diagnostics;
 use super::input::Input;
-use super::notes::Notes;
 use kind::Format;
 use lines::{Head, Lines, Parser};
 use reader::{Reader, Units};
@@ -59,7 +59,11 @@ impl Layout {
 }
 
 /// Opens a trace in the format that `layout` gives, or else in the one that its start shows.
-pub fn open(path: &Path, layout: &Layout, notes: &mut Notes) -> Result<(Format, Box<dyn Reader>)> {
+pub fn open(
+    path: &Path,
+    layout: &Layout,
+    diagnostics: &mut Diagnostics,
+) -> Result<(Format, Box<dyn Reader>)> {
     let input = Input::open(path)?;
     let binary = || match &input.head {
         head if blktrace::starts(head) => Some(Format::Blktrace),
@@ -71,16 +75,20 @@ pub fn open(path: &Path, layout: &Layout, notes: &mut Notes) -> Result<(Format, 
     let (format, reader): (_, Box<dyn Reader>) = match layout.format()?.or_else(binary) {
         Some(format @ Format::Blktrace) => (
             format,
-            Box::new(blktrace::Blktrace::open(path, input, notes)?),
+            Box::new(blktrace::Blktrace::open(path, input, diagnostics)?),
         ),
         Some(format @ Format::OracleGeneral) => (
             format,
-            Box::new(oracle::Oracle::open(input, layout.units().offset, notes)?),
+            Box::new(oracle::Oracle::open(
+                input,
+                layout.units().offset,
+                diagnostics,
+            )?),
         ),
         format => {
             let (source, text) = lines::decode(input)?;
             let head = Head::new(&text, layout.skip);
-            let (format, parser) = parser(format, layout, &head, notes)?;
+            let (format, parser) = parser(format, layout, &head, diagnostics)?;
             (format, Box::new(Lines::new(source, layout.skip, parser)))
         }
     };
@@ -95,7 +103,7 @@ fn parser(
     format: Option<Format>,
     layout: &Layout,
     head: &Head<'_>,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<(Format, Box<dyn Parser>)> {
     ensure!(!head.rows.is_empty(), "it has no requests");
     let format = format.or_else(|| tool_that_wrote(head));
@@ -107,7 +115,7 @@ fn parser(
         Some(it @ Format::Biosnoop) => (it, Box::new(biosnoop::Biosnoop)),
         Some(it @ Format::Fio) => (it, Box::new(iolog::Iolog::default())),
         _ => {
-            let (format, table) = table::open(format, &layout.table, head, notes)?;
+            let (format, table) = table::open(format, &layout.table, head, diagnostics)?;
             (format, Box::new(table))
         }
     })

@@ -10,8 +10,8 @@ use anyhow::Result;
 use super::reader::{Action, Reader, Row, Step, CUT_SHORT};
 use crate::base::error::fail;
 use crate::base::size::{human, PAGE, SECTOR};
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{fill, Input, Source};
-use crate::simulate::notes::Notes;
 
 const RECORD_BYTES: usize = 24;
 /// No offset is as large, in any unit. Nearly every hash is.
@@ -62,7 +62,7 @@ fn unit_of_streams(records: &[Record]) -> Option<u64> {
     (first > 4 * second && 100 * first >= records.len()).then_some(unit)
 }
 
-fn guess_unit(records: &[Record], notes: &mut Notes) -> u64 {
+fn guess_unit(records: &[Record], diagnostics: &mut Diagnostics) -> u64 {
     let all = |test: fn(&Record) -> bool| records.iter().all(test);
     unit_of_streams(records).unwrap_or_else(|| {
         let unit = match () {
@@ -70,7 +70,7 @@ fn guess_unit(records: &[Record], notes: &mut Notes) -> u64 {
             _ if all(|it| it.size == PAGE) => PAGE,
             _ => SECTOR,
         };
-        notes.remark(format!(
+        diagnostics.remark(format!(
             "the unit of its ids is a guess, {}; give --offset-unit to be sure",
             human(unit)
         ));
@@ -84,28 +84,28 @@ pub struct Oracle {
 }
 
 impl Oracle {
-    pub fn open(input: Input, unit: Option<u64>, notes: &mut Notes) -> Result<Self> {
-        notes.unit = "record";
+    pub fn open(input: Input, unit: Option<u64>, diagnostics: &mut Diagnostics) -> Result<Self> {
+        diagnostics.unit = "record";
         let records = records(&input.head);
         if records.iter().any(|record| record.id >= HASHES_FROM) {
             fail!("its ids are hashes of objects, not places on a disk"; "give a block trace");
         }
         Ok(Self {
             source: input.source,
-            unit: unit.unwrap_or_else(|| guess_unit(&records, notes)),
+            unit: unit.unwrap_or_else(|| guess_unit(&records, diagnostics)),
         })
     }
 }
 
 impl Reader for Oracle {
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
+    fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>> {
         let mut raw = [0; RECORD_BYTES];
-        notes.at += 1;
+        diagnostics.at += 1;
         match fill(&mut self.source, &mut raw)? {
             0 => return Ok(Step::End),
             RECORD_BYTES => {}
             _ => {
-                notes.count(CUT_SHORT);
+                diagnostics.count(CUT_SHORT);
                 return Ok(Step::End);
             }
         }

@@ -4,7 +4,7 @@
 
 use anyhow::Result;
 
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 /// The bytes that an offset and a length count in, as far as the user has said.
 #[derive(Clone, Copy)]
@@ -38,7 +38,7 @@ pub enum Step<'a> {
 
 pub trait Reader {
     /// Reads a line or a record, and keeps its number in `notes`.
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>>;
+    fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>>;
 
     /// Which columns or events it uses, in words that follow "Read as".
     fn describe(&self) -> String;

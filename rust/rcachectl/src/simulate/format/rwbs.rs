@@ -9,7 +9,7 @@ use anyhow::{bail, Context, Result};
 use super::field::{is_digits, number, quote};
 use super::reader::{Action, Row};
 use crate::base::size::SECTOR;
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 pub const OTHER_OPERATION: &str = "skipped, as it is no read, write or discard";
 
@@ -35,7 +35,7 @@ pub fn action(letters: &[u8]) -> Result<Option<Action>> {
 pub fn request<'a>(
     device: &'a [u8],
     mut words: impl Iterator<Item = &'a [u8]>,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<Option<Row<'a>>> {
     let action = action(words.next().context("the event is cut short")?)?;
     // A count of bytes and a command in parentheses may come before the sector. Flushes and
@@ -54,7 +54,7 @@ pub fn request<'a>(
         // The sector of a flush can be any number.
         (_, 0) => Ok(None),
         (None, _) => {
-            notes.count(OTHER_OPERATION);
+            diagnostics.count(OTHER_OPERATION);
             Ok(None)
         }
         (Some(action), length) => Ok(Some(Row {

@@ -20,7 +20,7 @@ use super::kind::Format;
 use super::lines::{Head, Parser};
 use super::reader::{Row, EVENTS_LOST};
 use super::rwbs::{self, is_device};
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
 /// A request passes through these events, and counts at the first of them that the trace has.
 const EVENTS: [&str; 11] = [
@@ -86,7 +86,7 @@ pub fn tool(head: &Head<'_>) -> Option<Format> {
 
 /// Reads `dev=8388608 sector=2048 nr_sector=8 rwbs=R`. The tools print the fields so on request,
 /// and when the kernel's format for the event is too new for them.
-fn raw_request<'a>(line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+fn raw_request<'a>(line: &'a [u8], diagnostics: &mut Diagnostics) -> Result<Option<Row<'a>>> {
     let field = |key: &str| {
         let value = words(line).find_map(|word| word.strip_prefix(key.as_bytes()));
         value.with_context(|| format!("the event has neither MAJOR,MINOR nor {key}"))
@@ -98,7 +98,7 @@ fn raw_request<'a>(line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>>
         b"+",
         field("nr_sector=")?,
     ];
-    rwbs::request(device, words.into_iter(), notes)
+    rwbs::request(device, words.into_iter(), diagnostics)
 }
 
 pub struct Tracepoints {
@@ -115,7 +115,11 @@ impl Tracepoints {
 }
 
 impl Parser for Tracepoints {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         self.counted = self.counted.or_else(|| rank(line));
         let counted = self.counted.map(|rank| EVENTS[rank].as_bytes());
         let reports_loss =
@@ -128,13 +132,13 @@ impl Parser for Tracepoints {
         match split(line) {
             Line::Block(name, device, rest) if Some(name) == counted => {
                 return match is_device(device) {
-                    true => rwbs::request(device, rest, notes),
-                    false => raw_request(line, notes),
+                    true => rwbs::request(device, rest, diagnostics),
+                    false => raw_request(line, diagnostics),
                 };
             }
             Line::Block(..) => {}
-            _ if reports_loss() => notes.count(EVENTS_LOST),
-            Line::NoEvent if !is_known_aside() => notes.count("skipped, as it is no event"),
+            _ if reports_loss() => diagnostics.count(EVENTS_LOST),
+            Line::NoEvent if !is_known_aside() => diagnostics.count("skipped, as it is no event"),
             Line::NoEvent | Line::OtherEvent => {}
         }
         Ok(None)

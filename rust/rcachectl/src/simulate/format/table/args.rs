@@ -121,7 +121,7 @@ impl Args {
     }
 
     /// Puts the units and operations that were given in place of those that were assumed.
-    pub fn overrule(&self, columns: &mut Columns) {
+    pub fn apply_overrides(&self, columns: &mut Columns) {
         columns.offset.1 = self.offset_unit.unwrap_or(columns.offset.1);
         if let Some((_, unit)) = &mut columns.length {
             *unit = self.length_unit.unwrap_or(*unit);

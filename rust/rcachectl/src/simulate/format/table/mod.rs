@@ -22,7 +22,7 @@ use super::kind::Format;
 use super::lines::Head;
 use crate::base::error::fail;
 use crate::base::size::SECTOR;
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 use columns::Columns;
 use header::Named;
 use rows::Table;
@@ -34,23 +34,22 @@ pub fn open(
     format: Option<Format>,
     args: &Args,
     head: &Head<'_>,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<(Format, Table)> {
     let sample = Sample::new(head, args.delimiter, &args.names());
     let (format, mut columns) = match args.has_columns() {
         true => (Format::Delimited, args.resolve(&sample)?),
-        false => find_columns(format, args, &sample, notes)?,
+        false => find_columns(format, args, &sample, diagnostics)?,
     };
-    args.overrule(&mut columns);
+    args.apply_overrides(&mut columns);
     if columns.op.is_none() && format == Format::Delimited {
         match header::op_column(&sample) {
-            Some(column) => notes.remark(format!(
+            Some(column) => diagnostics.remark(format!(
                 "every request is taken for a read; add op={} to --columns",
                 column + 1
             )),
-            None if !args.has_columns() => {
-                notes.remark("every request is taken for a read, as no column names an operation")
-            }
+            None if !args.has_columns() => diagnostics
+                .remark("every request is taken for a read, as no column names an operation"),
             None => {}
         }
     }
@@ -61,7 +60,7 @@ fn find_columns(
     format: Option<Format>,
     args: &Args,
     sample: &Sample,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<(Format, Columns)> {
     let format = format.or_else(|| published::by_header(&sample.header));
     let usual = format.and_then(|format| Some((format, published::columns(format, sample)?)));
@@ -72,7 +71,7 @@ fn find_columns(
         (None, None) if format.is_some() => {
             fail!("no header names its offset and its length"; "give --columns")
         }
-        (None, None) => by_shape(sample, notes),
+        (None, None) => by_shape(sample, diagnostics),
     }
 }
 
@@ -101,14 +100,14 @@ fn are_bytes(sample: &Sample, column: usize, zeros: Zeros) -> bool {
     2 * odd.count() < numbers.len().max(1)
 }
 
-fn by_shape(sample: &Sample, notes: &mut Notes) -> Result<(Format, Columns)> {
+fn by_shape(sample: &Sample, diagnostics: &mut Diagnostics) -> Result<(Format, Columns)> {
     let (format, columns) = published::by_shape(sample)?;
     if header::contradicts(&sample.header, &columns) {
         fail!("its rows look like the format {format}, but its header says otherwise";
             "give --columns; the header has: {}", sample.header_in_words());
     }
     if !sample.header.is_empty() {
-        notes.remark(format!(
+        diagnostics.remark(format!(
             "its header is not understood, so the columns are taken as in the format {format}"
         ));
     }

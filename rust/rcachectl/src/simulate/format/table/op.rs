@@ -7,10 +7,10 @@ use std::fmt;
 use anyhow::{bail, Result};
 
 use crate::base::error::fail;
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::format::field::{number, quote};
 use crate::simulate::format::reader::Action;
 use crate::simulate::format::rwbs;
-use crate::simulate::notes::Notes;
 
 /// The usual words, in any case. `None` moves no data.
 const WORDS: [(Option<Action>, &[&str]); 4] = [
@@ -74,7 +74,7 @@ impl Op {
     pub const WORDS: Self = Self::Words(Vec::new(), Vec::new());
 
     /// SCSI codes if most `values` are reads and writes in one radix, and otherwise words.
-    pub fn judge(values: &[&str]) -> Self {
+    pub fn detect(values: &[&str]) -> Self {
         let transfers = |radix| {
             let codes = values
                 .iter()
@@ -93,7 +93,7 @@ impl Op {
     }
 
     /// `None` for an operation that moves no data, or that is skipped with a note.
-    pub fn action(&self, field: &[u8], notes: &mut Notes) -> Result<Option<Action>> {
+    pub fn action(&self, field: &[u8], diagnostics: &mut Diagnostics) -> Result<Option<Action>> {
         // A data frame writes 1 as 1.0.
         let field = field.strip_suffix(b".0").unwrap_or(field);
         let among = |words: &[String]| {
@@ -114,7 +114,7 @@ impl Op {
                 // SYNCHRONIZE CACHE
                 Some(0x35 | 0x91) => None,
                 Some(code) => scsi_action(code).or_else(|| {
-                    notes.count("skipped, as its SCSI code is neither a read nor a write");
+                    diagnostics.count("skipped, as its SCSI code is neither a read nor a write");
                     None
                 }),
             },

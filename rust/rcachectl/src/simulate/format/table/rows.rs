@@ -8,10 +8,10 @@ use super::columns::Columns;
 use super::header;
 use super::sample::Sample;
 use super::splitter::Splitter;
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::format::field::{number_with, Zeros};
 use crate::simulate::format::lines::Parser;
 use crate::simulate::format::reader::{Action, Row};
-use crate::simulate::notes::Notes;
 
 pub struct Table {
     splitter: Splitter,
@@ -51,7 +51,7 @@ impl Table {
     }
 
     /// Whether `line`, which has been split, is the header or a title.
-    fn is_above_data(&mut self, line: &[u8], notes: &mut Notes) -> bool {
+    fn is_above_data(&mut self, line: &[u8], diagnostics: &mut Diagnostics) -> bool {
         let at = self.seen_above.len();
         if at == self.above {
             return self.seen_above.iter().any(|seen| seen == line);
@@ -65,7 +65,7 @@ impl Table {
                 self.above = at;
                 return false;
             }
-            notes.count("skipped as a title");
+            diagnostics.count("skipped as a title");
         }
         self.seen_above.push(line.into());
         true
@@ -87,24 +87,29 @@ impl Table {
     }
 
     /// Notes what may make the current row mean something else than it is taken for.
-    fn note_doubts(&self, notes: &mut Notes) {
+    fn warn_of_misreading(&self, diagnostics: &mut Diagnostics) {
         let width = self.splitter.width();
         // Between blanks, a blank field takes its place with it.
         if width > self.width || width < self.width && self.splitter.splits_at_blanks() {
-            notes.count("it has more or fewer fields than the others, so they may have shifted");
+            diagnostics
+                .count("it has more or fewer fields than the others, so they may have shifted");
         }
         let differs =
             |(column, first): &(usize, Vec<u8>)| self.splitter.field(*column) != Some(first);
         if self.ignored_devices.iter().any(differs) {
-            notes.count("another device is taken for the first; add device= to --columns");
+            diagnostics.count("another device is taken for the first; add device= to --columns");
         }
     }
 }
 
 impl Parser for Table {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         self.splitter.split(line);
-        if self.is_above_data(line, notes) {
+        if self.is_above_data(line, diagnostics) {
             return Ok(None);
         }
         let (columns, splitter) = (&self.columns, &self.splitter);
@@ -113,7 +118,7 @@ impl Parser for Table {
             Some((column, op)) => match splitter.field(*column).context("the op is missing")? {
                 // It is skipped below.
                 b"" => Some(Action::Read),
-                field => op.action(field, notes)?,
+                field => op.action(field, diagnostics)?,
             },
         };
         // A flush may leave its other fields blank, and is no loss.
@@ -121,7 +126,7 @@ impl Parser for Table {
             return Ok(None);
         };
         if self.has_blank() {
-            notes.count("skipped, as its offset, length or op is blank");
+            diagnostics.count("skipped, as its offset, length or op is blank");
             return Ok(None);
         }
         let read =
@@ -130,11 +135,11 @@ impl Parser for Table {
             .length
             .map_or(Ok(columns.offset.1), |it| read(it, "length"))?;
         if length == 0 {
-            notes.count("skipped, as its length is 0");
+            diagnostics.count("skipped, as its length is 0");
             return Ok(None);
         }
         let offset = read(columns.offset, "offset")?;
-        self.note_doubts(notes);
+        self.warn_of_misreading(diagnostics);
         self.device.clear();
         for column in &columns.device {
             self.device

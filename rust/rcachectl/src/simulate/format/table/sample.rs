@@ -130,7 +130,7 @@ impl Sample {
     /// How its offsets and lengths are written.
     pub fn zeros(&self, columns: &Columns) -> Zeros {
         let counted = [columns.offset].into_iter().chain(columns.length);
-        Zeros::judge(counted.flat_map(|(column, _)| self.column(column)))
+        Zeros::detect(counted.flat_map(|(column, _)| self.column(column)))
     }
 
     pub fn header_in_words(&self) -> String {
@@ -143,6 +143,6 @@ impl Sample {
 pub fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
     (
         column,
-        Op::judge(&sample.column(column).collect::<Vec<_>>()),
+        Op::detect(&sample.column(column).collect::<Vec<_>>()),
     )
 }

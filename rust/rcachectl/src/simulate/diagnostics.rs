@@ -9,7 +9,7 @@ struct Tally {
     count: u64,
 }
 
-pub struct Notes {
+pub struct Diagnostics {
     /// What [`Self::at`] counts.
     pub unit: &'static str,
     /// The line or record that is being read, from 1.
@@ -18,7 +18,7 @@ pub struct Notes {
     remarks: Vec<String>,
 }
 
-impl Notes {
+impl Diagnostics {
     pub fn new() -> Self {
         Self {
             unit: "line",

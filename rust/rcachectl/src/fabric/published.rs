@@ -15,29 +15,29 @@ use anyhow::Result;
 use super::history::History;
 use crate::base::size::PAGE;
 use crate::base::{host, syscalls};
-use crate::stored::mirror_log::{Head, RING_OFFSET};
+use crate::stored::mirror_log::{LogState, RING_OFFSET};
 
-fn title(beside: Option<&Head>) -> String {
+fn title(beside: Option<&LogState>) -> String {
     match beside {
         Some(log) => format!("rcache-notice 1 {:016x}\n", log.generation),
         None => "rcache-notice 1 blank\n".into(),
     }
 }
 
-fn encode(history: &History, beside: Option<&Head>) -> Result<Vec<u8>> {
+fn encode(history: &History, beside: Option<&LogState>) -> Result<Vec<u8>> {
     let mut page = format!("{}{}\n", title(beside), serde_json::to_string(history)?).into_bytes();
     page.resize(PAGE as usize, 0);
     Ok(page)
 }
 
-fn decode(page: &[u8], beside: Option<&Head>) -> Option<History> {
+fn decode(page: &[u8], beside: Option<&LogState>) -> Option<History> {
     let rest = page.strip_prefix(title(beside).as_bytes())?;
     History::parse(rest.split(|&byte| byte == 0).next()?).ok()
 }
 
 /// Writes it into an export that no client can reach, unless the page may be in use.
-pub fn post(device: &Path, history: &History) -> Result<()> {
-    let log = Head::read(device)?;
+pub fn write(device: &Path, history: &History) -> Result<()> {
+    let log = LogState::read(device)?;
     let failed = |error| host::failure("write", device, &error);
     let file = File::options().read(true).write(true).open(device);
     let file = file.map_err(failed)?;
@@ -58,7 +58,7 @@ pub fn post(device: &Path, history: &History) -> Result<()> {
 }
 
 /// Reads it from an export that holds `log`.
-pub fn read(device: &Path, log: Option<&Head>) -> Result<Option<History>> {
+pub fn read(device: &Path, log: Option<&LogState>) -> Result<Option<History>> {
     let failed = |error| host::failure("read", device, &error);
     let file = File::open(device).map_err(failed)?;
     syscalls::forget_cached(&file);
@@ -70,15 +70,15 @@ pub fn read(device: &Path, log: Option<&Head>) -> Result<Option<History>> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::fabric::history::Past;
+    use crate::fabric::history::EarlierContents;
 
     #[test]
     fn version_1_counts_only_beside_its_log() {
         let mut page = include_bytes!("../../tests/fixtures/notice-v1.txt").to_vec();
         page.resize(PAGE as usize, 0);
-        let mut history = History::new(Past::Lost);
-        history.exposed = true;
-        let (same, later) = (Head::closed(7), Head::closed(8));
+        let mut history = History::new(EarlierContents::Lost);
+        history.may_hold_log = true;
+        let (same, later) = (LogState::closed(7), LogState::closed(8));
 
         assert_eq!(encode(&history, Some(&same)).unwrap(), page);
         assert_eq!(decode(&page, Some(&same)), Some(history));

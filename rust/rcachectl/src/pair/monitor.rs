@@ -15,25 +15,25 @@ use crate::cache::Cache;
 use crate::fabric::address::Socket;
 use crate::fabric::client::{Connection, Credentials};
 use crate::fabric::export::Export;
-use crate::fabric::history::{HistoryFile, Need, Tenure};
+use crate::fabric::history::{HistoryFile, Need, Ownership};
 use crate::setup::attach;
 use crate::setup::endpoint::Endpoint;
-use crate::stored::mirror_log::{self, Head};
+use crate::stored::mirror_log::{self, LogState};
 
 /// A running cache, and the history of the export on its own node.
-pub struct Upkeep<'a> {
+pub struct Monitor<'a> {
     cache: &'a Cache,
     history: HistoryFile,
 }
 
-impl<'a> Upkeep<'a> {
+impl<'a> Monitor<'a> {
     /// It also adopts a cache that was started without a history.
     pub fn new(cache: &'a Cache, own: &Export) -> Result<Self> {
         let mut this = Self {
             cache,
             history: HistoryFile::open(own.socket)?,
         };
-        this.tenure().own_log = Head::generation(&own.block()?.node())?;
+        this.last_ownership().own_log = LogState::generation(&own.block()?.node())?;
         Ok(this)
     }
 
@@ -42,19 +42,23 @@ impl<'a> Upkeep<'a> {
         let partner = mirror_address(cache)?.to_string();
         let open = |export: Export| HistoryFile::open(export.socket).map_err(warn).ok();
         let history = Export::all().into_iter().filter_map(open).find(|history| {
-            history.tenure.as_ref().is_some_and(|tenure| {
-                tenure.need != Need::Nothing && tenure.partner.as_ref() == Some(&partner)
-            })
+            history
+                .last_ownership
+                .as_ref()
+                .is_some_and(|last_ownership| {
+                    last_ownership.need != Need::Nothing
+                        && last_ownership.partner.as_ref() == Some(&partner)
+                })
         })?;
         Some(Self { cache, history })
     }
 
-    fn tenure(&mut self) -> &mut Tenure {
-        self.history.tenure.get_or_insert_default()
+    fn last_ownership(&mut self) -> &mut Ownership {
+        self.history.last_ownership.get_or_insert_default()
     }
 
     fn record(&mut self, need: Need) -> Result<()> {
-        self.tenure().need = need;
+        self.last_ownership().need = need;
         self.history.save()
     }
 
@@ -74,7 +78,7 @@ impl<'a> Upkeep<'a> {
         mode: &Setting,
     ) -> Result<()> {
         let cache = self.cache;
-        self.tenure().partner = Some(partner.to_string());
+        self.last_ownership().partner = Some(partner.to_string());
         if cache.mirror()?.is_none() {
             self.history.save()?;
             self.attach(partner, credentials)
@@ -87,8 +91,8 @@ impl<'a> Upkeep<'a> {
         }
         match cache.read("mirror_state")?.as_str() {
             "active" => {
-                let is_new = self.tenure().need != Need::Log;
-                self.tenure().partner_log = Head::generation(node.as_ref())?;
+                let is_new = self.last_ownership().need != Need::Log;
+                self.last_ownership().partner_log = LogState::generation(node.as_ref())?;
                 self.record(Need::Log)?;
                 if is_new {
                     cache.set(mode)?;
@@ -116,12 +120,12 @@ impl<'a> Upkeep<'a> {
 
     fn attach(&mut self, partner: Socket, credentials: &Credentials) -> Result<()> {
         let link = Link::open(partner, credentials)?;
-        let before = self.tenure().clone();
+        let before = self.last_ownership().clone();
         let (cache, device) = (self.cache, link.block.node());
         // The cache has been running without the writes of this log, so it can never be replayed.
-        let stale = Head::read(&device)?.filter(|log| log.has_writes);
+        let stale = LogState::read(&device)?.filter(|log| log.has_writes);
         if let Some(log) = &stale {
-            self.tenure().partner_log = Some(log.generation);
+            self.last_ownership().partner_log = Some(log.generation);
         }
         // The new log takes writes from its first moment.
         self.write_through(Need::Destaged)?;
@@ -136,7 +140,7 @@ impl<'a> Upkeep<'a> {
         if attached.is_ok() {
             link.keep();
         } else {
-            *self.tenure() = before;
+            *self.last_ownership() = before;
             self.history.save()?;
         }
         attached.map(drop)
@@ -152,17 +156,17 @@ impl<'a> Upkeep<'a> {
 }
 
 /// Runs `part`, which destages the cache and lets go of its mirror, and records that it did.
-pub fn parting<T>(cache: &Cache, part: impl FnOnce() -> Result<T>) -> Result<T> {
-    let upkeep = Upkeep::find(cache);
+pub fn detach_and_record<T>(cache: &Cache, detach: impl FnOnce() -> Result<T>) -> Result<T> {
+    let monitor = Monitor::find(cache);
     let need = match cache.read("mirror_state").as_deref() {
         Ok("degraded") => Need::Released,
         // The module lets go of any other log, even a lost one, only once it is empty.
         _ => Need::Nothing,
     };
-    let result = part()?;
-    if let Some(mut upkeep) = upkeep {
+    let result = detach()?;
+    if let Some(mut monitor) = monitor {
         // An older entry only makes the next start more careful.
-        upkeep.record(need).unwrap_or_else(warn);
+        monitor.record(need).unwrap_or_else(warn);
     }
     Ok(result)
 }

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # options: --packages 'systemd open-iscsi multipath-tools' --file "$TOP/scripts/packaging/systemd"
 # needs: FULL
-# With Debian's own units, the generated order has no cycle, and every carrier is part of it.
+# With Debian's own units, the generated order has no cycle, and every transport service is part of it.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 ln -sf /opt/rcache/bin/rcachectl /usr/bin/
@@ -28,10 +28,10 @@ END
 units=/etc/systemd/system
 rcachectl generate units $units --config rcache.toml
 
-carriers=({iscsid,open-iscsi,multipathd,nvmf-autoconnect,nvmefc-boot-connections,blk-availability,nbd@nbd0}.service)
+services=({iscsid,open-iscsi,multipathd,nvmf-autoconnect,nvmefc-boot-connections,blk-availability,nbd@nbd0}.service)
 cat >$units/everything.target <<END
 [Unit]
-Wants=multi-user.target remote-fs.target network.target ${carriers[*]}
+Wants=multi-user.target remote-fs.target network.target ${services[*]}
 END
 
 # Prints how systemd would order a boot.
@@ -39,13 +39,13 @@ plan() { SYSTEMD_LOG_LEVEL=debug systemd-analyze verify --man=no --generators=no
 
 plan rcache@rcache1.service rcache-tiers@rcache0.service >plan.txt
 must_fail grep 'ordering cycle' plan.txt
-for unit in rcache@rcache0.service rcache@rcache1.service rcache-tiers@rcache0.service "${carriers[@]}"; do
+for unit in rcache@rcache0.service rcache@rcache1.service rcache-tiers@rcache0.service "${services[@]}"; do
 	grep -q "Installed new job $unit/start" plan.txt || fail "$unit is no part of the boot"
 done
 for unit in rcache@rcache1 rcache-tiers@rcache0; do
 	awk -v unit="$unit.service:" '$2 == "Unit" {inside = $3 == unit} inside && $1 == "After:" {print $2}' plan.txt >after.txt
-	for carrier in "${carriers[@]}" rcache-export@main.service; do
-		grep -qFx "$carrier" after.txt || fail "$unit is not after $carrier"
+	for service in "${services[@]}" rcache-export@main.service; do
+		grep -qFx "$service" after.txt || fail "$unit is not after $service"
 	done
 done
 
