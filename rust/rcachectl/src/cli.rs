@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The command line. Each command keeps its arguments beside its code.
+//! The command line. Each command declares its arguments in its own module.
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser, Subcommand};

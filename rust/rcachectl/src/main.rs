@@ -1,6 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The command-line tool of rcache. The state of caches and exports is in sysfs and configfs.
+//! The command-line tool of rcache. It runs no daemon: the state of caches is in sysfs, and the
+//! state of exports in configfs.
+//!
+//! Words used throughout: a *backing device*, or disk, is what a cache is in front of. A *mirror*
+//! is a second device that holds a *log* of the cache's dirty data, and a log's *generation* is the
+//! random number that identifies that log. A *tier* holds clean data that does not fit in RAM. An
+//! *export* is a RAM disk that a machine serves over NVMe over Fabrics, as another machine's mirror
+//! or tier device. A *table* is one `[rcacheN]` or `[export.NAME]` section of `/etc/rcache.toml`.
 
 // The layers, from the bottom. A module may import from its own layer and from those before it, and
 // no files import each other in a loop. `scripts/check-layers` holds the source to these groups.

@@ -4,7 +4,8 @@
 
 use std::fmt;
 
-/// A cause and, where one is known, the next step.
+/// An error message, with an optional errno and an optional hint that tells the user what to do
+/// next.
 #[derive(Debug)]
 pub struct Failure {
     cause: String,
@@ -21,7 +22,7 @@ impl Failure {
         }
     }
 
-    /// A failed system call.
+    /// An error that carries an errno, so that callers can test for the errno and attach a hint.
     pub fn os(cause: impl Into<String>, errno: Option<i32>) -> Self {
         Self {
             errno,
@@ -65,7 +66,7 @@ pub fn has_errno(error: &anyhow::Error, errno: i32) -> bool {
 }
 
 pub trait HintOn {
-    /// Gives the next step for one errno.
+    /// Attaches `hint` to the error if its errno is `errno`, replacing any earlier hint.
     fn hint_on(self, errno: i32, hint: impl Into<String>) -> Self;
 }
 
@@ -78,7 +79,8 @@ impl<T> HintOn for Result<T, Failure> {
     }
 }
 
-/// Returns early with a cause and a next step, both format strings.
+/// Returns early with a [`Failure`]. The message comes before the `;` and the hint after it. Both
+/// are format strings.
 macro_rules! fail {
     ($cause:literal $(, $arg:expr)*; $($hint:tt)+) => {
         return Err($crate::base::error::Failure::new(format!($cause $(, $arg)*))
@@ -88,12 +90,13 @@ macro_rules! fail {
 }
 pub(crate) use fail;
 
-/// Reports a trouble that does not stop the command.
+/// Prints a warning on standard error, for a problem that does not stop the command.
 pub fn warn(trouble: impl fmt::Display) {
     eprintln!("rcachectl: warning: {trouble:#}");
 }
 
-/// Words to follow "unknown X": the closest known word, or else all of them.
+/// Returns the second half of an "unknown X" message. It suggests the `known` word that is closest
+/// to `word`, or lists all known words if none is close.
 pub fn suggestion(word: &str, known: &[&str]) -> String {
     let closest = known
         .iter()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! This machine's files and programs.
+//! Reads and writes this machine's files, and runs its programs.
 
 use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
@@ -14,10 +14,12 @@ use anyhow::{Context, Result};
 
 use super::error::{fail, Failure, HintOn};
 
-/// Names a directory that stands in for `/`, such as a copy of another machine's sysfs.
+/// The environment variable that names a directory to use in place of `/`, such as a copy of
+/// another machine's sysfs.
 const SYSROOT: &str = "RCACHECTL_SYSROOT";
 
-/// Where an absolute path of the managed machine is found.
+/// Prefixes an absolute `path` with `$RCACHECTL_SYSROOT`, if that variable is set. Relative paths
+/// stay as they are.
 pub fn path(path: impl AsRef<Path>) -> PathBuf {
     let path = path.as_ref();
     match (env::var_os(SYSROOT), path.strip_prefix("/")) {
@@ -32,7 +34,8 @@ pub fn reason(error: &io::Error) -> String {
     text.split(" (os error").next().unwrap_or(&text).to_owned()
 }
 
-/// Describes a failure to `verb` a file.
+/// Builds the error "cannot VERB PATH: REASON". If permission was denied, it adds the hint to run
+/// as root.
 pub fn failure(verb: &str, path: &Path, error: &io::Error) -> Failure {
     let cause = format!("cannot {verb} {}: {}", path.display(), reason(error));
     let failure = Failure::os(cause, error.raw_os_error());
@@ -42,7 +45,7 @@ pub fn failure(verb: &str, path: &Path, error: &io::Error) -> Failure {
     }
 }
 
-/// Reads a small text file, without the space around its contents.
+/// Reads a small text file, and trims the white space at both ends.
 pub fn read(path: impl AsRef<Path>) -> Result<String, Failure> {
     let path = path.as_ref();
     let text = fs::read_to_string(path).map_err(|error| failure("read", path, &error))?;
@@ -60,7 +63,8 @@ pub fn open_attribute(path: &Path) -> Result<File, Failure> {
     file.map_err(|error| failure("open", path, &error))
 }
 
-/// Stores a value in one `write` call, which a signal may interrupt.
+/// Writes `value` and a newline in a single `write` call, as sysfs requires. `EINTR` is returned
+/// and not retried, and a short write gives `E2BIG`.
 pub fn store(mut attribute: File, value: &str) -> io::Result<()> {
     let line = format!("{value}\n");
     match attribute.write(line.as_bytes())? {
@@ -75,12 +79,14 @@ pub fn write(path: impl AsRef<Path>, value: &str) -> Result<(), Failure> {
     store(open_attribute(path)?, value).map_err(|error| failure("write", path, &error))
 }
 
-/// Replaces a file so that a crash leaves either the old contents or the new. Only its owner may read it.
+/// Replaces a file atomically: a crash leaves either the old contents or the new. The new file has
+/// mode 0600.
 pub fn replace(path: &Path, contents: &str) -> Result<()> {
     replace_with_mode(path, contents, 0o600)
 }
 
-/// The same for a file that has no secrets. It keeps its permissions.
+/// Replaces a file atomically, and keeps its permissions. A new file gets mode 0644, so do not use
+/// this for secrets.
 pub fn replace_public(path: &Path, contents: &str) -> Result<()> {
     replace_with_mode(
         path,
@@ -89,7 +95,7 @@ pub fn replace_public(path: &Path, contents: &str) -> Result<()> {
     )
 }
 
-/// Removes a file for good, if it exists.
+/// Removes a file if it exists, and syncs its directory so that the removal survives a crash.
 pub fn remove(path: &Path) -> Result<()> {
     let attempt = || {
         fs::remove_file(path)?;
@@ -126,7 +132,8 @@ fn replace_with_mode(path: &Path, contents: &str, mode: u32) -> Result<()> {
     Ok(attempt().map_err(|error| failure("write", path, &error))?)
 }
 
-/// The sorted names in a directory; none if it does not exist.
+/// Returns the sorted file names in `dir`. A directory that is missing or unreadable counts as
+/// empty.
 pub fn names(dir: impl AsRef<Path>) -> Vec<String> {
     let entries = fs::read_dir(dir).into_iter().flatten().flatten();
     let mut names: Vec<_> = entries
@@ -146,18 +153,20 @@ pub fn memory(field: &str) -> Result<u64> {
     Ok(kib.with_context(|| format!("/proc/meminfo has no {field}"))? * 1024)
 }
 
-/// Where programs are looked for.
+/// The `PATH` for child processes: the caller's own, followed by `/usr/sbin` and `/sbin`.
 pub fn search_path() -> String {
     let own = env::var("PATH").unwrap_or("/usr/bin".into());
     format!("{own}:/usr/sbin:/sbin")
 }
 
-/// Runs a program from a Debian `package`, and returns its output.
+/// Runs `program` and returns its standard output. If the program is missing, the error tells the
+/// user to install the Debian `package`.
 pub fn run(package: &str, program: &str, args: &[&str]) -> Result<String, Failure> {
     run_with_input(package, program, args, "")
 }
 
-/// The same, with a little text on its standard input.
+/// Runs `program` with `input` on its standard input, and returns its standard output. `input` must
+/// fit in a pipe's buffer, because it is all written before any output is read.
 pub fn run_with_input(
     package: &str,
     program: &str,
@@ -191,7 +200,7 @@ pub fn run_with_input(
     Err(Failure::new(complaint.replace('\n', "; ")))
 }
 
-/// Loads a module, given with its parameters.
+/// Runs `modprobe`. `module` is the module's name, followed by its parameters.
 pub fn modprobe(module: &[&str]) -> Result<()> {
     run("kmod", "modprobe", module)?;
     Ok(())
@@ -199,14 +208,15 @@ pub fn modprobe(module: &[&str]) -> Result<()> {
 
 /// Waits until udev, if it runs, has probed new devices and made their links.
 pub fn settle_udev() {
-    // During boot the queue is long, and systemd waits for the one device that it needs.
+    // Do not wait inside a systemd unit, where `INVOCATION_ID` is set. During boot udev's queue is
+    // long, and systemd itself waits for the device that a mount needs.
     if path("/run/udev/control").exists() && env::var_os("INVOCATION_ID").is_none() {
-        // A busy queue only means that the links come later.
+        // Ignore a timeout: it only means that the links appear later.
         let _ = run("udev", "udevadm", &["settle", "--timeout=10"]);
     }
 }
 
-/// Asks until there is an answer or the time is up.
+/// Calls `ask` every 100 ms until it returns `Some` or `limit` has passed.
 pub fn poll<T>(limit: Duration, mut ask: impl FnMut() -> Option<T>) -> Option<T> {
     let start = Instant::now();
     loop {

@@ -22,7 +22,7 @@ pub fn json(value: &impl Serialize) -> Result<()> {
     Ok(())
 }
 
-/// `part / whole`, unless there is no whole.
+/// Returns `part / whole`, or `None` if `whole` is 0.
 pub fn ratio(part: u64, whole: u64) -> Option<f64> {
     (whole != 0).then(|| part as f64 / whole as f64)
 }
@@ -31,7 +31,7 @@ pub fn percent(ratio: Option<f64>) -> String {
     ratio.map_or("-".into(), |ratio| format!("{:.1}%", ratio * 100.0))
 }
 
-/// A time in `milliseconds`, such as `0.3s`.
+/// Formats a time as seconds, rounded up to a tenth, such as `0.3s`.
 pub fn seconds(milliseconds: u64) -> String {
     format!("{:.1}s", milliseconds.div_ceil(100) as f64 / 10.0)
 }

@@ -4,7 +4,8 @@
 
 use indicatif::{ProgressBar, ProgressStyle};
 
-/// A bar that counts bytes. It is drawn only on a terminal.
+/// Makes a progress bar that counts up to `bytes`. The bar is drawn only if standard error is a
+/// terminal.
 pub fn bar(title: String, bytes: u64) -> ProgressBar {
     let template = "{msg} {wide_bar} {binary_bytes}/{binary_total_bytes}, {eta} left";
     let style = ProgressStyle::with_template(template).expect("the template is well-formed");

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sizes and byte ranges, as people type them and as sysfs does.
+//! Parses and prints sizes and byte ranges, both as people type them and as sysfs shows them.
 
 use std::fmt;
 use std::str::FromStr;
@@ -25,7 +25,7 @@ pub fn parse_bytes(text: &str) -> Result<u64> {
     }
 }
 
-/// Bytes for people: `512M`, `1.5G`.
+/// Formats a size with a binary unit and at most one decimal, such as `512M` or `1.5G`.
 pub fn human(bytes: u64) -> String {
     let power = bytes.checked_ilog2().unwrap_or(0) / 10;
     let number = format!("{:.1}", bytes as f64 / (1u64 << (10 * power)) as f64);
@@ -37,7 +37,7 @@ pub fn human(bytes: u64) -> String {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Size {
     Bytes(u64),
-    /// Of this machine's RAM.
+    /// A percentage of this machine's total RAM.
     Percent(f64),
 }
 
@@ -69,7 +69,8 @@ impl FromStr for Size {
     }
 }
 
-/// The exact size, in a form that parses back.
+/// Prints the size without loss: with a unit if that form parses back to the same number, and
+/// otherwise in bytes.
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
@@ -82,7 +83,7 @@ impl fmt::Display for Size {
     }
 }
 
-/// Bytes of a device or a file. Its text is `OFFSET LENGTH`.
+/// A range of bytes on a device or in a file. It is printed and parsed as `OFFSET LENGTH`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub struct Range {
     pub offset: u64,
@@ -94,7 +95,7 @@ impl Range {
         self.offset.saturating_add(self.length)
     }
 
-    /// Its parts of `step` bytes, and a rest.
+    /// Splits the range into consecutive pieces of `step` bytes. The last piece may be shorter.
     pub fn cut(self, step: u64) -> impl Iterator<Item = Self> {
         let offsets = (self.offset..self.end()).step_by(step as usize);
         offsets.map(move |offset| Self {
@@ -113,7 +114,7 @@ impl Range {
         })
     }
 
-    /// Sorts ranges, and joins those that touch.
+    /// Sorts ranges by offset, and joins ranges that overlap or are adjacent.
     pub fn merge(mut ranges: Vec<Self>) -> Vec<Self> {
         ranges.sort_unstable();
         ranges.dedup_by(|next, kept| {

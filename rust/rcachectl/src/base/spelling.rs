@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The ways in which people write a choice, a number or a time.
+//! Parses choices, numbers and times in the various spellings that people use.
 
 use std::ffi::OsStr;
 
@@ -10,14 +10,16 @@ use clap::builder::{PossibleValue, TypedValueParser};
 const OFF: &[&str] = &["off", "no", "none", "never", "false", "disabled"];
 const ON: &[&str] = &["on", "yes", "true", "enabled"];
 
-/// Other words for a choice. They count only where that choice is on offer.
+/// Pairs of a choice and its synonyms. A synonym is accepted only by a setting that has that
+/// choice.
 const SYNONYMS: &[(&str, &[&str])] = &[
     ("writethrough", &["wt", "writethru"]),
     ("writeback", &["wb"]),
     ("writearound", &["wa"]),
     ("passthrough", &["pt", "passthru"]),
     ("passthrough", OFF),
-    // A disk's write cache is on when it writes back. A cache's mode has no "on".
+    // The next four entries are for `write_cache`, where "on" means "write back", as it does for a
+    // disk. The `mode` setting deliberately has no synonym "on".
     ("write through", &["wt", "writethru"]),
     ("write through", OFF),
     ("write back", &["wb"]),
@@ -42,8 +44,9 @@ pub fn means_off(text: &str) -> bool {
         .any(|word| text.trim().eq_ignore_ascii_case(word))
 }
 
-/// Finds `text` among `choices`. A near miss gets no suggestion: the closest word to a mistyped
-/// mode may be its unsafe opposite.
+/// Returns the entry of `choices` that `text` spells, directly or by a synonym. The error suggests
+/// no closest match, because the word closest to a mistyped `writethrough` may be the unsafe
+/// `writeback`.
 pub fn choose(text: &str, choices: &[&'static str]) -> Result<&'static str> {
     let is_meant = |choice: &&str| {
         let entries = SYNONYMS.iter().filter(|(word, _)| word == choice);
@@ -54,7 +57,8 @@ pub fn choose(text: &str, choices: &[&'static str]) -> Result<&'static str> {
     choice.ok_or_else(|| anyhow!("\"{text}\" is not one of {}", choices.join(", ")))
 }
 
-/// [`choose`] for a flag, whose help and completions then list the choices.
+/// A clap value parser that calls [`choose`], and lists the choices in the flag's help and in shell
+/// completions.
 #[derive(Clone)]
 pub struct OneOf(pub &'static [&'static str]);
 
@@ -91,7 +95,7 @@ pub fn parse_milliseconds(text: &str) -> Result<u64> {
     if let Ok(milliseconds) = parse_number(text) {
         return Ok(milliseconds);
     }
-    // In capitals, M would be months.
+    // Convert to lower case first: humantime reads `M` as months, and `m` as minutes.
     let Ok(time) = humantime::parse_duration(&text.trim().to_lowercase()) else {
         bail!("\"{text}\" is not a time, such as 250ms or 60s");
     };

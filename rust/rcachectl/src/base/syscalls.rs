@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The system calls that the standard library lacks. All `unsafe` code is here.
+//! Wrappers for the system calls that the standard library lacks. The only other `unsafe` code in
+//! rcachectl runs the engine, in `cache/validate.rs` and `simulate/replay.rs`.
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -13,14 +14,15 @@ fn check(result: libc::c_int) -> io::Result<()> {
     }
 }
 
-/// Ends the process quietly when its output is closed, as in `rcachectl list | head`.
+/// Restores the default action of `SIGPIPE`, so that the process ends quietly when its output is
+/// closed, as in `rcachectl list | head`.
 pub fn die_on_broken_pipe() {
     // SAFETY: The default disposition runs no code of ours.
     unsafe { libc::signal(libc::SIGPIPE, libc::SIG_DFL) };
 }
 
-/// While this lives, the first SIGINT or SIGTERM fails a waiting system call with `EINTR`
-/// instead of ending the process.
+/// A guard. While it exists, the first SIGINT or SIGTERM makes a blocked system call fail with
+/// `EINTR` instead of ending the process. A second signal of the same kind ends the process.
 pub struct Interruptible([libc::sigaction; 2]);
 
 impl Interruptible {
@@ -56,12 +58,13 @@ fn flock(file: &File, operation: libc::c_int) -> io::Result<()> {
     check(unsafe { libc::flock(file.as_raw_fd(), operation) })
 }
 
-/// Waits for an exclusive lock, which lasts until the file is closed.
+/// Takes an exclusive `flock`, waiting if necessary. The lock lasts until the file is closed.
 pub fn lock(file: &File) -> io::Result<()> {
     flock(file, libc::LOCK_EX)
 }
 
-/// Whether another process has locked the file.
+/// Whether another process holds an exclusive `flock` on the file. If none does, `file` is left
+/// with a shared lock.
 pub fn is_locked(file: &File) -> bool {
     flock(file, libc::LOCK_SH | libc::LOCK_NB).is_err()
 }
@@ -80,7 +83,8 @@ pub fn reread_partitions(disk: &File) -> io::Result<()> {
     check(unsafe { libc::ioctl(disk.as_raw_fd(), BLKRRPART as _) })
 }
 
-/// The type of the first target of a mapped device, such as `crypt`.
+/// Returns the type of the first target in a device-mapper device's table, such as `crypt`.
+/// `control` is `/dev/mapper/control`, and `device` is the device number.
 pub fn first_target(control: &File, device: u64) -> io::Result<String> {
     const DM_TABLE_STATUS: u32 = 0xc138_fd0c;
     const NO_FLUSH: u32 = 1 << 11;
@@ -101,7 +105,7 @@ pub fn first_target(control: &File, device: u64) -> io::Result<String> {
         rest: [u8; 4096],
     }
 
-    // SAFETY: It consists of integers.
+    // SAFETY: `Status` consists of integers, so all zeroes is a valid value.
     let mut status: Status = unsafe { mem::zeroed() };
     (status.version, status.flags, status.device) = ([4, 0, 0], NO_FLUSH, device);
     (status.size, status.data_start) = (
@@ -115,7 +119,8 @@ pub fn first_target(control: &File, device: u64) -> io::Result<String> {
         .to_owned())
 }
 
-/// The key of a disk's persistent reservation, if it is reserved.
+/// Returns the key that holds a disk's persistent reservation, or `None` if the disk is not
+/// reserved. It uses the ioctl `IOC_PR_READ_RESERVATION`.
 pub fn reservation_holder(disk: &File) -> io::Result<Option<u64>> {
     const IOC_PR_READ_RESERVATION: u32 = 0x8010_70cf;
 
@@ -134,12 +139,13 @@ pub fn reservation_holder(disk: &File) -> io::Result<Option<u64>> {
     check(status)?;
     match status {
         0 => Ok((held.key != 0 || held.kind != 0).then_some(held.key)),
-        // A positive status is the disk's own complaint.
+        // A positive result is an error status from the disk.
         _ => Err(io::Error::from_raw_os_error(libc::EIO)),
     }
 }
 
-/// Sends a SCSI command that reads into `data`. A disk that does not carry it out gives `EIO`.
+/// Sends a SCSI command through `SG_IO`, and reads the reply into `data`. Fails with `EIO` if the
+/// disk rejects or fails the command.
 pub fn scsi_read(disk: &File, command: &[u8], data: &mut [u8]) -> io::Result<()> {
     const SG_IO: u32 = 0x2285;
     const FROM_DEVICE: i32 = -3;
@@ -161,7 +167,7 @@ pub fn scsi_read(disk: &File, command: &[u8], data: &mut [u8]) -> io::Result<()>
         unused: [u32; 2],
         user: usize,
         statuses: [u32; 4],
-        /// Its lowest bit says that something went wrong.
+        /// Bit 0 (`SG_INFO_CHECK`) is set if the command failed.
         info: u32,
     }
 
@@ -183,8 +189,8 @@ pub fn scsi_read(disk: &File, command: &[u8], data: &mut [u8]) -> io::Result<()>
     }
 }
 
-/// Sends an NVMe namespace an I/O command that reads into `data`. `words` are the command's
-/// tenth and eleventh. A disk that does not carry it out gives `EIO`.
+/// Sends an I/O command to an NVMe namespace, and reads the reply into `data`. `words` are the
+/// command's dwords 10 and 11. Fails with `EIO` if the disk rejects or fails the command.
 pub fn nvme_read(disk: &File, opcode: u8, words: [u32; 2], data: &mut [u8]) -> io::Result<()> {
     const NVME_IOCTL_ID: u32 = 0x4e40;
     const NVME_IOCTL_IO_CMD: u32 = 0xc048_4e43;
@@ -242,13 +248,14 @@ impl Extent {
     const ENCODED: u32 = 0x8;
     const NOT_ALIGNED: u32 = 0x100;
 
-    /// Whether the data is in blocks of its own, at `physical`.
+    /// Whether the extent's data lies at `physical`, in whole blocks of its own. That is false for
+    /// delayed allocations, and for compressed or inline data.
     pub fn is_located(&self) -> bool {
         self.flags & (Self::UNKNOWN | Self::ENCODED | Self::NOT_ALIGNED) == 0
     }
 }
 
-/// `struct fiemap`, with room for the answer.
+/// `struct fiemap`, followed by room for the 32 extents that one call returns.
 #[derive(Default)]
 #[repr(C)]
 struct Fiemap {
@@ -261,7 +268,8 @@ struct Fiemap {
     extents: [Extent; 32],
 }
 
-/// Writes a file back, so that all its data has a place, and lists its extents.
+/// Lists a file's extents with `FS_IOC_FIEMAP`. The file is synced first, so that all its data has
+/// been allocated on the device.
 pub fn extents(file: &File) -> io::Result<Vec<Extent>> {
     const FS_IOC_FIEMAP: u32 = 0xc020_660b;
     const FIEMAP_FLAG_SYNC: u32 = 0x1;

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Going on without a cache that could not start at boot.
+//! Lets the boot use a disk directly when its cache cannot start.
 //!
-//! udev hides every configured disk, because its newest data may be in a mirror's log. If there is
-//! no such data, a mark in `/run` gives the disk back until the cache starts or the machine reboots.
+//! udev hides every disk in the configuration file, because the disk's newest data may be in a
+//! mirror's log. If no log can hold such data, a marker file in `/run` tells udev to stop hiding
+//! the disk, until the cache starts or the machine reboots.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,17 +18,19 @@ use crate::stored::mirror_log::{self, LogState};
 use crate::stored::notes::Note;
 use crate::system::block::Block;
 
-/// The initramfs hands `/run` on to the system.
+/// The path of the marker for the cache called `table`. It is in `/run`, which survives the switch
+/// from the initramfs to the real root.
 fn marker(table: &str) -> PathBuf {
     host::path("/run/rcache/bypassed").join(table)
 }
 
-/// Whether the disk of `table` has been given back.
+/// Whether the cache called `table` is bypassed, so that its disk is used directly.
 pub fn is_on(table: &str) -> bool {
     marker(table).exists()
 }
 
-/// Gives the disk back, unless a log may hold writes that it lacks.
+/// Bypasses the cache called `table`: writes the marker, and has udev expose the disk. Fails if a
+/// log may hold writes that the disk lacks.
 pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     let spec = &entry.spec;
     match &spec.mirror {
@@ -38,12 +41,14 @@ pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     }
     Note::DiskUnwritten(table).take()?;
     host::replace_public(&marker(table), "")?;
-    // A disk that is not here yet is judged when it comes. So is every disk, if udev does not run.
+    // Make udev process the disk again. That is unnecessary if the disk has not appeared yet or
+    // udev is not running yet, because udev then sees the marker on the disk's first event.
     if let (Ok(disk), true) = (
         Block::open(&spec.backing),
         host::path("/run/udev/control").exists(),
     ) {
-        // LVM and RAID heed only `add`.
+        // Send `add` events, because the udev rules of LVM and mdadm ignore `change` events for
+        // this purpose.
         let below = format!("--parent-match={disk}");
         let args = ["trigger", "--action=add", "--settle", &below];
         host::run("udev", "udevadm", &args)?;
@@ -51,7 +56,7 @@ pub fn begin(table: &str, entry: &CacheEntry) -> Result<()> {
     Ok(())
 }
 
-/// Fails unless the mirror's device is known to hold nothing to replay.
+/// Fails unless the mirror device at `path` is known to hold no writes that have to be replayed.
 fn check_log(path: &Path) -> Result<()> {
     let name = path.display();
     let unreadable = "its log may hold writes, and cannot be read";
@@ -61,13 +66,15 @@ fn check_log(path: &Path) -> Result<()> {
         }
         Some(_) => Ok(()),
         None if mirror_log::is_blank(path).context(unreadable)? => Ok(()),
-        // The names of two devices may have been swapped.
+        // The device holds other data. It may have swapped names with the real mirror, whose log
+        // could have writes.
         None => bail!("{name} holds something other than its log"),
     }
 }
 
-/// Has udev hide the disk again, now that its cache runs.
+/// Ends the bypass once the cache has started, so that udev hides the disk again.
 pub fn end(table: &str) {
-    // There is usually no mark, and a running cache hides its disk in any case.
+    // Ignore a failure. There is usually no marker, and udev hides the disk of a running cache in
+    // any case.
     let _ = fs::remove_file(marker(table));
 }

@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The systemd dependencies that follow from the configuration file.
+//! Generates systemd dependencies from the configuration file.
 //!
-//! The units themselves are fixed templates. What is generated says which instances start, what
-//! they wait for, and which mounts wait for them.
+//! The units themselves are fixed templates. The generated links and drop-ins say which instances
+//! start at boot, what each instance waits for, and which mounts wait for it.
 
 use std::collections::BTreeSet;
 use std::os::unix::fs::symlink;
@@ -54,7 +54,8 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
             enable(dir, template, name.trim_start_matches("export."), target)?;
         }
     }
-    // The resource agent drains its caches while Pacemaker stops.
+    // A manual table or an export suggests a cluster. The resource agent writes back its caches
+    // while Pacemaker stops, so Pacemaker has to stop before the transport services do.
     let is_export = |entry: &Entry| matches!(entry.item, Item::Export(_));
     if config
         .entries
@@ -67,7 +68,8 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
             .map(|configured| Endpoint::Device(configured.backing.clone()));
         drop_in(dir, "pacemaker", &after_transport_services(config, disks))?;
     }
-    // A table with a mistake gets a unit that fails, and so reports it.
+    // Also enable the unit of a table that has a mistake. The unit then fails at boot, which makes
+    // the mistake visible.
     for configured in config
         .disks
         .iter()
@@ -80,7 +82,9 @@ pub fn generate(config: &Config, dir: &Path) -> io::Result<()> {
     Ok(())
 }
 
-/// Orders a unit after whatever may carry `endpoints`, so that it stops before they do.
+/// Returns an `After=` line with all transport services, and with the NBD units and local exports
+/// that provide `endpoints`. systemd stops units in reverse order, so a unit with this line stops
+/// before any of those.
 fn after_transport_services(config: &Config, endpoints: impl Iterator<Item = Endpoint>) -> String {
     let export_at = |address: &Address| {
         config.entries.iter().find_map(|entry| match &entry.item {
@@ -112,13 +116,15 @@ fn tier_dependencies(config: &Config, cache: &CacheEntry) -> String {
 
 fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
     let devices: Vec<_> = cache.spec.devices().map(|path| device_unit(path)).collect();
-    // After a clean stop, the cache starts without a mirror that is missing.
+    // The backing device is required, but the mirror is only wanted: after a clean stop, the cache
+    // can start without its mirror.
     let mut text = String::new();
     for (relation, device) in ["Requires", "Wants"].into_iter().zip(devices) {
         text += &format!("{relation}={device}\nAfter={device}\n");
     }
 
-    // Before the mounts start, and so after they have stopped.
+    // Start the cache before the mounts. systemd then also stops the cache after they are
+    // unmounted.
     let mounts = if cache.network {
         "remote-fs-pre.target"
     } else {
@@ -139,7 +145,8 @@ fn dependencies(config: &Config, name: &str, cache: &CacheEntry) -> String {
         text += &format!("After={}\n", transport::LOCAL.join(" "));
     }
     if cache.spec.trusts_tiers || cache.spec.mirror.is_some() {
-        // Its notes have to be removed.
+        // Starting this cache deletes its notes in `/etc`, so the root file system must be writable
+        // first.
         text += "After=systemd-remount-fs.service\n";
     }
     if cache.warm {
@@ -170,7 +177,8 @@ fn enable(dir: &Path, template: &str, instance: &str, target: &str) -> io::Resul
     }
 }
 
-/// As `systemd-escape --path --suffix=device`.
+/// Returns the name of the device unit for `path`, as `systemd-escape --path --suffix=device`
+/// would.
 fn device_unit(path: &Path) -> String {
     let escape = |part: &std::ffi::OsStr| -> String {
         let byte = |&byte: &u8| match byte {
@@ -183,7 +191,9 @@ fn device_unit(path: &Path) -> String {
     format!("{}.device", parts.join("-"))
 }
 
-/// Starts the units of a newly saved cache, so that the next shutdown treats it like the others.
+/// Reloads systemd and starts the unit of a cache that has just been saved in `/etc/rcache.toml`,
+/// so that systemd stops the cache at the next shutdown. Does nothing for another file, or without
+/// systemd.
 pub fn hand_to_systemd(config: &Config, cache: &Cache) -> Result<()> {
     if config.path == Path::new(DEFAULT_PATH) && host::path("/run/systemd/system").exists() {
         host::run("systemd", "systemctl", &["daemon-reload"])?;

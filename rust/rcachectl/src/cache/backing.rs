@@ -11,8 +11,9 @@ use crate::base::error::fail;
 use crate::system::block::Block;
 use crate::system::tag::{data_link, Tag};
 
-/// The disk that a [`backing_path`] stands for, whether or not it is cached. A UUID or a label is
-/// looked for anew, since its link hides a second disk that has it, and needs udev.
+/// Finds the disk for a path from [`crate::system::tag::backing_path`], even if the disk is cached
+/// already. For a UUID or a label, searches all devices and does not just follow the link: the link
+/// exists only if udev runs, and cannot show that a second disk has the same tag.
 pub fn open(backing: &Path) -> Result<Block> {
     let link = data_link(backing).unwrap_or_default();
     let text = link.to_string_lossy().replacen("/dev/disk/by-", "", 1);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache's expected miss ratio at other sizes, and the size that follows from it.
+//! A cache's miss-ratio curve, which estimates its miss ratio at other sizes, and the size to
+//! recommend from the curve.
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -9,7 +10,7 @@ use super::Cache;
 use crate::base::host;
 use crate::base::size::PAGE;
 
-/// More RAM is not worth having for less than this gain in hit ratio.
+/// A larger cache is recommended only if it gains more than 2 percentage points of hit ratio.
 const WORTHWHILE: f64 = 0.02;
 
 #[derive(Clone, Copy, Serialize)]
@@ -21,7 +22,7 @@ pub struct Point {
 pub fn read(cache: &Cache) -> Result<Vec<Point>> {
     let point = |line: &str| {
         let (size, hit_ratio) = line.split_once(' ')?;
-        // Round away the noise of the subtraction.
+        // Round to six decimals, to remove the floating-point error of the subtraction.
         let miss_ratio = ((1.0 - hit_ratio.trim().parse::<f64>().ok()?) * 1e6).round() / 1e6;
         Some(Point {
             size: size.parse().ok()?,
@@ -34,13 +35,15 @@ pub fn read(cache: &Cache) -> Result<Vec<Point>> {
         .collect()
 }
 
-/// The largest size that the machine has the RAM for.
+/// The largest size that this cache could have: the machine's available RAM plus the data that the
+/// cache holds now. The result is never below the current size.
 pub fn affordable(cache: &Cache) -> Result<u64> {
     let available = host::memory("MemAvailable")? + cache.stat("cached_pages")? * PAGE;
     Ok(available.max(cache.number("size")?))
 }
 
-/// The smallest size that does about as well as the best `affordable` one.
+/// Among the points of at most `affordable` bytes, returns the smallest whose miss ratio is within
+/// [`WORTHWHILE`] of the best.
 pub fn recommend(curve: &[Point], affordable: u64) -> Option<Point> {
     let candidates = || {
         curve

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Takes what a cache's Markov predictor has learnt out of the module, and puts it back.
+//! Reads the table of a cache's Markov prefetch predictor from the module, and restores it.
 
 use anyhow::{Context, Result};
 
 use super::Cache;
 use crate::stored::hot_list::Row;
 
-/// A shutdown waits for these, and they come to about 10 MiB of text.
+/// Stop saving after about this many rows, which is about 10 MiB of text. The rows are saved at
+/// shutdown, which has to wait for them.
 const MOST_ROWS: usize = 1 << 18;
-/// Rows of 20-digit offsets that always fit in one write to sysfs.
+/// How many rows go into one write to sysfs. 24 rows fit in the limit of 4 KiB even if every offset
+/// has 20 digits.
 const ROWS_PER_WRITE: usize = 24;
 
 pub fn rows(cache: &Cache) -> Result<Vec<Row>> {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Why a cache's reads miss, in words, and what would help.
+//! Explains why a cache's reads miss, and suggests settings that would help.
 
 use std::cmp::Reverse;
 
@@ -11,15 +11,16 @@ use super::{curve, Cache};
 use crate::base::output::ratio;
 use crate::base::size::{human, Size};
 
-/// The module samples, so a smaller share of the misses may be noise.
+/// Causes with less than 2% of the misses are not reported. The module counts only a sample of the
+/// pages, so such a share may be noise.
 const LEAST_SHARE: f64 = 0.02;
 
 /// One reason for misses. The field names are the keys of `--json`.
 #[derive(Serialize)]
 pub struct Cause {
-    /// As in the module's `miss_causes`.
+    /// The name of the cause, as in the module's `miss_causes` attribute.
     pub cause: String,
-    /// Of the pages that missed.
+    /// The fraction of all missed pages that has this cause, from 0 to 1.
     pub share: f64,
     pub reason: String,
     /// The `KEY=VALUE` that would help, if there is one.
@@ -27,9 +28,9 @@ pub struct Cause {
 }
 
 impl Cause {
-    /// The causes that matter, the largest first.
+    /// Returns the causes that account for at least 2% of the misses, the largest first.
     pub fn all(cache: &Cache) -> Result<Vec<Self>> {
-        // The module keeps no records of what it only passes on.
+        // In `passthrough` mode the module counts no misses. The mode is then the only cause.
         if cache.read("mode")? == "passthrough" {
             return Ok(vec![Self::explain(cache, "mode", 1.0)]);
         }
@@ -48,7 +49,8 @@ impl Cause {
         Ok(causes.collect())
     }
 
-    /// The counts reach back before a change, so a setting is named only if it is still in force.
+    /// Describes one cause. The module's counts include misses from before the last change of
+    /// settings, so a setting is suggested only if its current value still causes such misses.
     fn explain(cache: &Cache, cause: &str, share: f64) -> Self {
         let word = |name| cache.read(name).unwrap_or_default();
         let number = |name| cache.number(name).unwrap_or(0);
@@ -97,7 +99,8 @@ impl Cause {
         }
     }
 
-    /// Whether a setting that is in force keeps data out, so that the curve understates what RAM is worth.
+    /// Whether the current `sequential_cutoff`, `mode` or `policy` causes these misses by keeping
+    /// data out of the cache. The miss-ratio curve then understates what more RAM would gain.
     pub fn is_caused_by_setting(&self) -> bool {
         let cause = self.cause.as_str();
         self.setting.is_some() && matches!(cause, "sequential_cutoff" | "mode" | "policy")
@@ -110,8 +113,9 @@ impl Cause {
     }
 }
 
-/// The recommended size if that is larger. Failing that, the one that would help if the machine had
-/// the RAM.
+/// Returns a size above the current `size` that would reduce misses, if there is one. Prefers the
+/// size recommended within the machine's available RAM, and falls back to the size recommended with
+/// unlimited RAM.
 fn size_that_helps(cache: &Cache, size: u64) -> Option<u64> {
     let curve = curve::read(cache).ok()?;
     let affordable = curve::affordable(cache).ok()?;

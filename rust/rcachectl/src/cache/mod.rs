@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The module's sysfs interface.
+//! Controls running caches through the module's files in sysfs.
 
 pub mod backing;
 pub mod curve;
@@ -26,16 +26,18 @@ use crate::system::block::Block;
 use crate::system::module::CONTROL;
 use crate::system::tag;
 
-/// Lines of two 20-digit numbers that always fit in one write to sysfs.
+/// How many `OFFSET LENGTH` lines go into one write to sysfs. 96 lines fit in the limit of 4 KiB
+/// even if every number has 20 digits.
 pub const RANGES_PER_WRITE: usize = 96;
 
-/// The N of `rcacheN`.
+/// Returns the N of a name of the form `rcacheN`, or `None` for any other name.
 pub fn parse_id(name: &str) -> Option<u32> {
     let id = name.strip_prefix("rcache")?.parse().ok()?;
     (name == format!("rcache{id}")).then_some(id)
 }
 
-/// Writes one of the module's attributes. A refusal carries the module's own words.
+/// Writes one of the module's sysfs attributes. If the module refuses the value, the error has the
+/// explanation from `/sys/kernel/rcache/last_error`.
 fn write(path: &Path, value: &str) -> Result<(), Failure> {
     host::store(host::open_attribute(path)?, value).map_err(|error| {
         let errno = error.raw_os_error();
@@ -44,7 +46,7 @@ fn write(path: &Path, value: &str) -> Result<(), Failure> {
                 .hint("nothing is lost; run the command again to finish");
         }
         let logged = host::read(host::path(CONTROL).join("last_error")).unwrap_or_default();
-        // The line starts with the attribute's name.
+        // `last_error` has the form "ATTRIBUTE: CAUSE". Keep only the cause.
         match logged.split_once(": ") {
             Some((_, cause)) => Failure::os(cause, errno),
             None => Failure::os(host::reason(&error), errno),
@@ -52,7 +54,7 @@ fn write(path: &Path, value: &str) -> Result<(), Failure> {
     })
 }
 
-/// Writes a line of `key=value` pairs to `create`.
+/// Creates a cache, by writing a line of `key=value` pairs to `/sys/kernel/rcache/create`.
 pub fn create(line: &str) -> Result<(), Failure> {
     write(&host::path(CONTROL).join("create"), line)
 }
@@ -114,7 +116,8 @@ impl Cache {
         self.block.attribute("rcache").join(name)
     }
 
-    /// Reads an attribute. Of a choice, `a [b] c`, that is the chosen word.
+    /// Reads an attribute of the cache. If the attribute lists choices, as in `a [b] c`, returns
+    /// only the selected word, `b`.
     pub fn read(&self, name: &str) -> Result<String> {
         let text = host::read(self.attribute(name))?;
         let chosen = text
@@ -136,7 +139,7 @@ impl Cache {
         Block::open(Path::new(&self.read("backing").ok()?)).ok()
     }
 
-    /// The mirror's node, if one is attached.
+    /// The device node of the mirror, if a mirror is attached.
     pub fn mirror(&self) -> Result<Option<String>> {
         Ok(Some(self.read("mirror")?).filter(|node| node != "none"))
     }
@@ -145,7 +148,8 @@ impl Cache {
         write(&self.attribute(name), value)
     }
 
-    /// Writes an attribute that may first destage dirty data.
+    /// Writes an attribute for which the module may first have to write back dirty data, and shows
+    /// the progress meanwhile.
     pub fn write_draining(&self, name: &str, value: &str) -> Result<(), Failure> {
         draining(self, || self.write(name, value)).hint_on(
             libc::EIO,
@@ -170,7 +174,8 @@ impl Cache {
         self.read(name)?.lines().map(str::parse).collect()
     }
 
-    /// Writes any number of ranges, and tells `done` how many bytes each write covered.
+    /// Writes `ranges` to the attribute `name`, in batches that each fit one write. After each
+    /// batch, calls `done` with the total length of the batch's ranges.
     pub fn write_ranges(
         &self,
         name: &str,
@@ -185,7 +190,7 @@ impl Cache {
         Ok(())
     }
 
-    /// What is in RAM now, in order of offset.
+    /// Returns the ranges of the device that are cached in RAM now, in order of offset.
     pub fn extents(&self) -> Result<Vec<Range>> {
         let mut extents = Vec::new();
         let mut cursor = 0;
@@ -200,7 +205,8 @@ impl Cache {
         }
     }
 
-    /// Destages and detaches. `force` drops dirty data that cannot be written.
+    /// Writes back the dirty data and removes the cache. With `force`, dirty data that cannot be
+    /// written is dropped.
     pub fn remove(&self, force: bool) -> Result<(), Failure> {
         let line = if force {
             format!("{self} force")
@@ -208,7 +214,8 @@ impl Cache {
             self.to_string()
         };
         let attempt = || draining(self, || write(&host::path(CONTROL).join("remove"), &line));
-        // udev opens a device for a moment after each writer has closed it.
+        // Retry `EBUSY` for 2 s if no mount or holder explains it: udev opens a device for a moment
+        // after each writer has closed the device.
         let result = host::poll(Duration::from_secs(2), || match attempt() {
             Err(failure) if failure.is(libc::EBUSY) && self.block.users().is_empty() => None,
             result => Some(result),
@@ -223,19 +230,21 @@ impl fmt::Display for Cache {
     }
 }
 
+/// How often [`draining`] updates its progress bar.
 const TICK: Duration = Duration::from_millis(250);
 
-/// Without a terminal, a line is logged every five seconds.
+/// If standard error is not a terminal, [`draining`] prints a line every 20 ticks, which is 5 s.
 const TICKS_PER_LINE: u32 = 20;
 
-/// Runs a write that may wait for `cache` to destage, and shows how much is left meanwhile.
-/// Ctrl-C fails the write with `EINTR`.
+/// Calls `write`, a sysfs write that may block while `cache` writes back dirty data. Meanwhile,
+/// shows how much dirty data is left. Ctrl-C makes the write fail with `EINTR`.
 fn draining<T>(cache: &Cache, write: impl FnOnce() -> T) -> T {
     let dirty_bytes = || cache.stat("dirty_pages").map_or(0, |pages| pages * PAGE);
     let (finished, ticks) = mpsc::channel::<()>();
     let _interruptible = Interruptible::begin();
     thread::scope(|scope| {
-        // The kernel prefers the main thread for a signal, so that one does the writing.
+        // The new thread draws the progress, and the main thread writes. The kernel delivers a
+        // signal to the main thread if it can, and the signal has to interrupt the write.
         scope.spawn(move || {
             let mut most = dirty_bytes();
             let bar = progress::bar(format!("{cache}: writing dirty data"), most);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache's state at one moment. The field names are the keys of `--json`.
+//! A snapshot of a cache's state, read from sysfs. The field names are the keys of `--json`.
 
 use std::collections::BTreeMap;
 
@@ -27,8 +27,10 @@ pub struct Snapshot {
     pub policy: String,
     pub prefetch: String,
     pub size: u64,
-    /// What the pool may have just now, and why that is less than its size.
+    /// The bytes that the pool may use just now. Under memory pressure this is less than `size`.
     pub size_limit: u64,
+    /// Why `size_limit` is below `size`: `pressure` or `no-memory`. It is `none` if the pool may
+    /// use all of `size`.
     pub shortfall: String,
     pub pinned_bytes: u64,
     pub mirror: Option<Mirror>,
@@ -40,17 +42,18 @@ pub struct Snapshot {
 #[derive(Serialize)]
 pub struct Mirror {
     pub device: String,
-    /// The server, if the device is a `serve-memory` export.
+    /// The server's address, if the device is a `serve-memory` export.
     pub address: Option<String>,
     pub state: String,
     pub sync: String,
     pub fencing: String,
 }
 
+/// The state of one device of a cache's tier.
 #[derive(Default, Serialize)]
 pub struct TierStatus {
     pub device: String,
-    /// The server, if the device is a `serve-memory` export.
+    /// The server's address, if the device is a `serve-memory` export.
     pub address: Option<String>,
     pub state: String,
     pub capacity_bytes: u64,
@@ -61,15 +64,17 @@ pub struct TierStatus {
     pub medium: Option<String>,
     pub persistent: bool,
     pub written_bytes: u64,
-    /// What it held when it joined.
+    /// The data that a persistent device still held from the last stop when it was added to the
+    /// tier.
     pub restored_bytes: u64,
-    /// Of compressed RAM: the memory that it takes, the most that it may, and its data over that memory.
+    /// The RAM that a zram device uses. This field and the next two are `None` for other devices.
     pub memory_bytes: Option<u64>,
     pub memory_limit_bytes: Option<u64>,
+    /// The uncompressed size of the data, divided by `memory_bytes`.
     pub compression_ratio: Option<f64>,
 }
 
-/// The files of `stats/`.
+/// The counters in the cache's `stats/` directory, by file name.
 #[derive(Default, Serialize)]
 pub struct Stats(BTreeMap<String, u64>);
 
@@ -83,7 +88,8 @@ impl Snapshot {
             let text = cache.read(key)?;
             Ok((key, text.parse::<u64>().map_or(text.into(), Into::into)))
         });
-        // Reading the state brings the device's size and read-only flag up to date.
+        // Read `state` first: that read makes the module refresh the device's size and read-only
+        // flag from the backing device.
         let (state, size) = (cache.read("state")?, cache.number("size")?);
         Ok(Self {
             name: cache.to_string(),
@@ -110,7 +116,8 @@ impl Snapshot {
         })
     }
 
-    /// Leaves out a cache that is removed while it is being read.
+    /// Takes a snapshot of each cache. A cache that is removed while it is being read is left out,
+    /// and causes no error.
     pub fn take_all(caches: &[Cache]) -> Result<Vec<Self>> {
         let snapshots = caches.iter().filter_map(|cache| match Self::take(cache) {
             Err(_) if !cache.attribute("state").exists() => None,
@@ -188,12 +195,12 @@ impl Stats {
         self.0.get(name).copied().unwrap_or(0)
     }
 
-    /// A count of pages, in bytes.
+    /// Returns the counter `name`, which counts pages, converted to bytes.
     pub fn bytes(&self, name: &str) -> u64 {
         self.get(name).saturating_mul(PAGE)
     }
 
-    /// How much each counter has grown.
+    /// Returns how much each counter has grown since the `earlier` reading.
     pub fn since(&self, earlier: &Self) -> Self {
         let grown = |name: &String| {
             (
@@ -204,14 +211,16 @@ impl Stats {
         Self(self.0.keys().map(grown).collect())
     }
 
-    /// The hit ratio of `read`, `write` or `tier`.
+    /// Returns hits divided by all accesses. `of` selects the counters, and is `read`, `write` or
+    /// `tier`.
     pub fn hit_ratio(&self, of: &str) -> Option<f64> {
         let hits = self.get(&format!("{of}_hits"));
         ratio(hits, hits + self.get(&format!("{of}_misses")))
     }
 
     pub fn prefetch_accuracy(&self) -> Option<f64> {
-        // Within an interval, pages fetched before it may be used.
+        // Cap the ratio at 1. Over an interval, the pages used can include pages that were
+        // prefetched before the interval began.
         ratio(self.get("prefetch_used"), self.get("prefetched")).map(|ratio| ratio.min(1.0))
     }
 }

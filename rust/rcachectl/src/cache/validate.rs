@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tries settings on a cache that holds no data.
+//! Validates settings by a dry run, on a cache in user space that holds no data.
 //!
-//! It is the module's own engine, so its ranges are the module's and are not written down twice.
+//! That cache runs the same engine as the kernel module, so rcachectl needs no copy of each
+//! setting's valid range.
 
 use anyhow::Result;
 use rcache_engine::units::MAX_SECTORS;
@@ -13,10 +14,11 @@ use rcache_host::single_thread::{self, SingleThread};
 use super::settings::{Setting, Value};
 use crate::base::size::MIB;
 
-/// The trial cache's size. Amounts of RAM are cut down to it, and so meet only their lower limits.
+/// The size of the dry run's cache. Larger values of `size` and `size_floor` are reduced to this,
+/// so the dry run checks only their lower limits.
 const SIZE: u64 = 16 * MIB;
 
-/// The settings that the module would refuse, each with the cause.
+/// Returns the settings that the module would refuse, each with the engine's error.
 pub fn refusals(settings: &[Setting]) -> Vec<(&Setting, anyhow::Error)> {
     let outcomes = settings.iter().map(|setting| {
         // SAFETY: The cache is made, used and closed within this call.

@@ -12,7 +12,8 @@ use crate::cache::curve::{self, Point};
 use crate::cache::misses::Cause;
 use crate::cache::Cache;
 
-/// A setting that causes this share of the misses comes before any advice to shrink.
+/// If one setting causes at least 10% of the misses, recommend changing that setting, and do not
+/// recommend a smaller cache.
 const SETTING_SHARE: f64 = 0.1;
 const CHART_WIDTH: f64 = 40.0;
 
@@ -38,7 +39,7 @@ struct Advice {
     name: String,
     size: u64,
     recommended_size: u64,
-    /// A `KEY=VALUE` to try before a change of size.
+    /// A setting, as `KEY=VALUE`, that the user should try before changing the size.
     recommended_setting: Option<String>,
     curve: Vec<Point>,
     miss_causes: Vec<Cause>,

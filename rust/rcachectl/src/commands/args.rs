@@ -16,7 +16,7 @@ use crate::setup::endpoint::MaybeEndpoint;
 use crate::setup::spec::{parse_pool, CacheSpec};
 use crate::system::tag::Tag;
 
-/// What `create` and `takeover` have in common.
+/// The arguments that describe the new cache.
 #[derive(clap::Args)]
 pub struct CacheArgs {
     /// The block device to cache: its path, or UUID=, LABEL=, PARTUUID= or PARTLABEL=
@@ -81,13 +81,15 @@ impl CacheArgs {
     }
 }
 
-/// The node of a device that is given by a tag. Any other path stays as it is.
+/// If `device` is a tag such as `UUID=...`, returns the node of the device that has the tag. A path
+/// is returned unchanged.
 fn resolve(device: PathBuf) -> Result<PathBuf> {
     let Some(tag) = device.to_str().and_then(Tag::parse) else {
         return Ok(device);
     };
     let block = tag.find()?;
-    // A cache takes over its disk's tags. Only a path asks for one cache on top of another.
+    // Once a disk is cached, its tags lead to the cache. Refuse such a tag: to stack one cache on
+    // another, the user has to give the path.
     if let Some(cache) = Cache::named(&block.disk().name()) {
         fail!("{tag} is already cached by {cache}"; "use {block}, or change it with rcachectl set");
     }

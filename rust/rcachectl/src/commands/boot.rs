@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `rcachectl boot`, which the units and the initramfs run.
+//! `rcachectl boot`, which the systemd units and the initramfs run.
 //!
-//! Unlike `start`, it heeds the kernel argument `rcache=off`, and may [`bypass`] a cache.
+//! Unlike `rcachectl start`, this command obeys the kernel argument `rcache=off`, and may
+//! [`bypass`] a cache that cannot start.
 
 use std::collections::BTreeSet;
 use std::path::Path;
@@ -25,27 +26,29 @@ use crate::system::module;
 /// Start caches as the machine boots
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Start one cache. Fails if it does not run afterwards
+    /// Start one cache. Fails unless the cache is running afterwards
     Cache { name: String },
     /// Start the caches with root = true. Fails only if the boot must not go on
     Root {
-        /// How long to wait for their devices
+        /// How long to wait for each cache's backing device and mirror
         #[arg(long, value_name = "SECONDS", default_value_t = 30)]
         wait: u64,
     },
-    /// List the tables that say root = true, even beside a mistake, and the caches under the root now
+    /// List the tables with root = true, even those with mistakes, and the running caches that hold
+    /// the root file system
     Roots,
-    /// Follow a change of a local log: go on without a lost one, and note whether the next start needs it
+    /// Handle a change in the state of a local mirror: release the mirror if it is lost, and note
+    /// whether the next start needs its log
     Mirror { name: String },
-    /// List the devices that those tables need
+    /// List the backing devices and mirrors of the tables with root = true
     RootDevices,
 }
 
-/// What became of a cache that did not start.
+/// Why a cache did not start, and what has become of its disk.
 enum Failed {
-    /// Its disk is used directly.
+    /// The disk is used directly, without the cache.
     Bypassed(Error),
-    /// Its disk stays hidden.
+    /// udev keeps the disk hidden, so that nothing mounts it.
     Hidden(Error),
 }
 
@@ -63,7 +66,8 @@ impl Command {
                 }
                 let runs = entry.root && Cache::named(&name).is_some();
                 match start(&config, &name, entry) {
-                    // As in the initramfs, a setting that is out of range does not fail the start.
+                    // The initramfs has started this cache already, so an error here comes from
+                    // applying its settings again. Only warn, as the initramfs does.
                     Err(Failed::Hidden(error)) if runs => warn(error),
                     Err(Failed::Bypassed(error) | Failed::Hidden(error)) => return Err(error),
                     Ok(()) => {}
@@ -93,7 +97,8 @@ impl Command {
 }
 
 fn handle_mirror_change(config: &Config, name: &str) -> Result<()> {
-    // Another machine that can reach the disk would not see the notes.
+    // Act only for a table that starts at boot. A manual table's disk may be shared with another
+    // machine, which would not see this machine's notes.
     let is_alone = config.entry(name).is_ok_and(|entry| entry.auto);
     let Some(cache) = Cache::named(name).filter(|it| is_alone && mirror::keeps_notes(it)) else {
         return Ok(());
@@ -106,7 +111,8 @@ fn handle_mirror_change(config: &Config, name: &str) -> Result<()> {
     };
     if cache.read("mirror_state")? == "degraded" && LogState::generation(Path::new(&log)).is_err() {
         cache.write("mirror_renew", "0")?;
-        // It may have been released through sysfs.
+        // The mirror may have been released directly through sysfs, in which case no note says yet
+        // that its log is stale.
         mirror::note_stale_log(&cache)?;
         return Note::NoLogNeeded(name).write(None);
     }
@@ -119,7 +125,7 @@ fn start_root(config: &Config, name: &str, wait: u64) -> Result<()> {
     let entry = config
         .cache(name)
         .with_context(|| format!("[{name}] is not a cache"))?;
-    // What is still missing afterwards fails the start.
+    // Ignore a timeout here. `start` deals with a device that is still missing.
     host::poll(Duration::from_secs(wait), || {
         let mut devices = entry.spec.devices();
         devices.all(|path| Block::open(path).is_ok()).then_some(())
@@ -137,12 +143,14 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
         Err(cause) => cause,
         Ok(()) => match start_device(config, name, entry) {
             Ok(()) => return Ok(()),
-            // Without its root, the machine cannot be repaired.
+            // Try to bypass the root's cache after any error that does not suggest the wrong
+            // mirror. A machine without its root file system cannot be repaired.
             Err(cause) if entry.root && !may_need_another_log(&cause) => cause,
             Err(cause) => return Err(Failed::Hidden(cause)),
         },
     };
-    // A disk that is left to an operator may be another node's.
+    // Never bypass a table with `auto = false`, because another node may own its disk. Nor bypass a
+    // cache that exists.
     let is_ours = config.entry(name).is_ok_and(|entry| entry.auto);
     if !is_ours || Cache::named(name).is_some() {
         return Err(Failed::Hidden(cause));
@@ -158,7 +166,8 @@ fn start(config: &Config, name: &str, entry: &CacheEntry) -> Result<(), Failed> 
     })
 }
 
-/// Whether the module has found that the mirror is not the one that the disk was last used with.
+/// Whether the error says that the mirror's log does not match the disk (`ESTALE` or
+/// `EMEDIUMTYPE`). The disk may then need a log on some other device.
 fn may_need_another_log(cause: &Error) -> bool {
     has_errno(cause, libc::ESTALE) || has_errno(cause, libc::EMEDIUMTYPE)
 }

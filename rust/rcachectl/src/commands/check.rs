@@ -32,7 +32,7 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Only warn of settings that cannot hold, if everything starts in spite of them
+    /// Treat problems that keep nothing from starting as warnings, and not as errors
     #[arg(long)]
     lenient: bool,
 }
@@ -43,7 +43,7 @@ struct Summary<'a> {
     auto: bool,
     /// The backing device, or an export's address.
     source: String,
-    /// `key=value`
+    /// The table's settings, each as `key=value`.
     settings: Vec<String>,
 }
 
@@ -101,7 +101,8 @@ impl Args {
     }
 }
 
-/// Fails unless the running kernel takes the module.
+/// Lists the kernels and whether each has the module. Fails unless the module can be loaded into
+/// the running kernel.
 fn check_module(json: bool) -> Result<()> {
     #[derive(Serialize)]
     struct Row<'a> {
@@ -162,7 +163,8 @@ fn check_disk(configured: &ConfiguredDisk) -> Result<()> {
     Ok(())
 }
 
-/// Fails if the next `grub-install` would leave a machine that does not boot.
+/// Fails if the configured disk holds `/boot` and `grub-install` cannot handle its cache. The next
+/// `grub-install` would then leave a machine that does not boot.
 fn check_boot_loader(configured: &ConfiguredDisk) -> Result<()> {
     let has_grub = ["/boot/grub", "/boot/grub2"].map(|path| host::path(path).exists());
     let disk = backing::open(&configured.backing).ok();
@@ -179,7 +181,8 @@ fn check_boot_loader(configured: &ConfiguredDisk) -> Result<()> {
     fail!("[{}]: {disk} holds /boot, but {cause}", configured.table; "cache only partitions that do not hold /boot")
 }
 
-/// The kernel's own names follow the order in which it finds the devices.
+/// Warns if `path` is a kernel name such as `/dev/sdb` and a stable link exists. Kernel names
+/// depend on the order in which devices are found, which can change at each boot.
 fn check_name(table: &str, path: &Path) {
     let block = Block::open(path).ok().filter(|block| path == block.node());
     if let Some(stable) = block.and_then(|block| block.stable_path()) {
@@ -199,7 +202,8 @@ fn check_mirror(entry: &Entry) {
     }
 }
 
-/// Only a cache that is known to need the network is drained before its disk is disconnected.
+/// Warns if a cache's device needs the network but its table lacks `network = true`. Without that
+/// key, a shutdown may disconnect the device before the cache has written back its dirty data.
 fn check_network(entry: &Entry) {
     let Item::Cache(cache) = &entry.item else {
         return;

@@ -87,7 +87,8 @@ impl Args {
     }
 }
 
-/// A disk that is configured with a mirror may have its newest data there.
+/// Fails if the configuration file gives this disk a mirror and `spec` has none. The disk's newest
+/// data may be in that mirror's log.
 fn refuse_to_skip_log(spec: &CacheSpec) -> Result<()> {
     let config = Config::installed();
     let Some(configured) = config.disk_containing(&Block::open(&spec.backing)?) else {
@@ -106,7 +107,8 @@ fn refuse_to_skip_log(spec: &CacheSpec) -> Result<()> {
     }
 }
 
-/// Finds whatever would stop the cache from being saved, before anything is made.
+/// Checks, before the cache is created, that `--save` can succeed. Also gives `spec` stable device
+/// paths, and a number that is free both in the file and on the machine.
 fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
     if spec.has_remote_mirror() {
         fail!("a cache that is mirrored to a server must not take a shared disk at boot";
@@ -140,7 +142,8 @@ fn prepare_to_save(path: &ConfigPath, spec: &mut CacheSpec) -> Result<Config> {
 }
 
 fn remember(config: &Config, cache: &Cache, mut spec: CacheSpec) -> Result<()> {
-    // At boot any member of a pool may be the first, so each is saved with the pool's size.
+    // Save the pool's actual size with each of its caches, because any of them may be the first to
+    // start at boot.
     let size = cache.number("size")?;
     let given = match spec.setting("size").map(|setting| setting.value) {
         Some(Value::Size(given)) => given.bytes()?,

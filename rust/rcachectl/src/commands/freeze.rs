@@ -35,14 +35,16 @@ impl Args {
     }
 
     fn freeze_and_run(&self, frozen: &mut Vec<Cache>) -> Result<()> {
-        // Each cache of a stack writes through from its freeze on, so their order does not matter.
+        // Stacked caches can be frozen in any order. A frozen cache writes through, so data that an
+        // upper cache writes back later still reaches the disk.
         for cache in Cache::select(&self.caches)? {
             (cache.write_draining("freeze", "1"))
                 .with_context(|| format!("cannot freeze {cache}"))?;
             frozen.push(cache);
         }
         let (program, args) = self.command.split_first().context("no command")?;
-        // A signal from the terminal ends the command, and the caches are still thawed.
+        // Survive Ctrl-C, which then ends only the child, so that the caches are still thawed
+        // afterwards.
         let _interruptible = syscalls::Interruptible::begin();
         let status = Command::new(program).args(args).status();
         let status = status.with_context(|| format!("cannot run {program}"))?;

@@ -7,7 +7,7 @@ use anyhow::Result;
 use crate::cache::status::{Snapshot, TierStatus};
 use crate::cache::Cache;
 
-/// File in `stats/`, metric, help.
+/// Each counter's file in `stats/`, its metric name and its help text.
 const COUNTERS: &[(&str, &str, &str)] = &[
     (
         "read_hits",
@@ -82,7 +82,7 @@ const COUNTERS: &[(&str, &str, &str)] = &[
     ),
 ];
 
-/// Metric, help, value.
+/// A metric's name, its help text, and the function that reads its value.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 
 const GAUGES: &[Metric<Snapshot>] = &[

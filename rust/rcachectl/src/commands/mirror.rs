@@ -57,8 +57,8 @@ pub enum Command {
     Detach { cache: String },
     /// Let writes go on although the mirror is lost
     ///
-    /// This machine notes that the lost log is stale. It is your promise that no other will replay it,
-    /// which would overwrite newer data.
+    /// This machine notes that the lost log is stale. By running this you promise that no other
+    /// machine will replay that log, which would overwrite newer data.
     Release { cache: String },
     /// Show what a log holds
     ///
@@ -177,7 +177,9 @@ fn inspect(endpoint: &Endpoint, json: bool) -> Result<()> {
     ])
 }
 
-/// After a crash, an initramfs that does not know of the log would mount the root past it.
+/// For the root file system's cache, fails unless the configuration file names `mirror` and every
+/// initramfs has that file. Otherwise, after a crash, the initramfs would mount the root without
+/// replaying the log.
 fn check_root(cache: &Cache, mirror: &Endpoint) -> Result<()> {
     let config = Config::installed();
     let Some(entry) = config.cache(&cache.to_string()).filter(|entry| entry.root) else {
@@ -190,7 +192,8 @@ fn check_root(cache: &Cache, mirror: &Endpoint) -> Result<()> {
     Ok(())
 }
 
-/// After a crash, a cache that starts at boot replays only the log that the file names.
+/// Warns if the cache starts at boot and its table does not name `mirror`. After a crash, the boot
+/// replays only the log that the table names.
 fn warn_if_unconfigured(cache: &Cache, mirror: &Endpoint) {
     let (config, name) = (Config::installed(), cache.to_string());
     let starts_at_boot = config.entry(&name).is_ok_and(|entry| entry.auto);

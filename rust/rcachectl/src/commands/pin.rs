@@ -108,7 +108,8 @@ fn list(cache: &Cache, json: bool) -> Result<()> {
 }
 
 impl Target {
-    /// The cache that holds the target, and the target's bytes on it.
+    /// Returns the cache that holds the target, and the byte ranges that the target occupies on
+    /// that cache.
     fn locate(&self) -> Result<(Cache, Vec<Range>)> {
         let path = Path::new(&self.target);
         let window = self
@@ -149,7 +150,8 @@ impl Target {
     }
 }
 
-/// The device of a file's file system, and where on it the file's data lies.
+/// Returns the device that holds the file at `path`, and the byte ranges of the file's data on that
+/// device. `window` limits the result to part of the file.
 fn file_ranges(path: &Path, window: Option<Range>) -> Result<(Block, Vec<Range>)> {
     let name = path.display();
     let meta = fs::metadata(path).map_err(|error| {

@@ -11,8 +11,8 @@ use crate::system::writers;
 
 /// Go on with a backing device that has come back, perhaps under another name
 ///
-/// The old one must have vanished, or fail everything. Dirty data is then written to DEVICE, and
-/// clean data is dropped, since the disk may have changed.
+/// The old device must have vanished, or be failing all I/O. Dirty data is then written to DEVICE,
+/// and clean data is dropped, since the disk may have changed.
 #[derive(clap::Args)]
 #[command(after_help = "Example: rcachectl reattach rcache0 /dev/nbd1")]
 pub struct Args {

@@ -37,7 +37,7 @@ impl Args {
         }
         let settings: Vec<Setting> = match &self.settings[..] {
             [] => return list(&cache),
-            // `set rcache0 size 4G` can mean only one thing.
+            // Also accept one setting without `=`, as in `set rcache0 size 4G`.
             [key, value] if !key.contains('=') => vec![Setting::new(key, value)?],
             pairs => pairs
                 .iter()

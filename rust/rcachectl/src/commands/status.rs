@@ -21,13 +21,16 @@ pub struct Args {
     json: bool,
 }
 
-/// The causes are no part of a snapshot, because reading them wakes the cache's manager.
+/// A snapshot, and the details that only `status` shows. `miss_causes` is not part of [`Snapshot`]
+/// because reading it wakes the pool's manager thread, which `top` and `metrics` should not do on
+/// every poll.
 #[derive(Serialize)]
 struct Status {
     #[serde(flatten)]
     cache: Snapshot,
     miss_causes: Vec<Cause>,
-    /// Only root sees them.
+    /// Ranges of dirty data that the disk keeps refusing. Only root can read them, so the list is
+    /// empty for other users.
     bad_sectors: Vec<BadSectors>,
     tier_unchecked_bytes: u64,
 }
@@ -78,7 +81,8 @@ impl Args {
     }
 }
 
-/// Why the pool cannot have all of its size, if it cannot.
+/// Explains why the pool is held below its configured size just now. Returns `None` if the pool may
+/// use all of its size.
 fn shortfall(cache: &Snapshot) -> Option<String> {
     let limit = human(cache.size_limit);
     match cache.shortfall.as_str() {

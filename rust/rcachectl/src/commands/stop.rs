@@ -26,7 +26,8 @@ pub struct Args {
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        // A cache stops by its name alone, whatever has become of the file.
+        // Stop caches that are given by name without reading the configuration file, which may have
+        // been changed or broken since they started.
         if !self.names.is_empty() && self.names.iter().all(|name| parse_id(name).is_some()) {
             return self.names.iter().try_for_each(|name| stop_cache(name));
         }

@@ -77,7 +77,8 @@ impl Args {
         let wanted = self.cache.into_spec()?;
         let cache = self.recovery.take_disk(&wanted)?;
 
-        // The disk is up. What follows may fail without undoing that.
+        // The cache is now running. Failures of the settings or the mirror below are only warnings,
+        // and leave the cache running.
         wanted
             .tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
@@ -98,7 +99,8 @@ impl Args {
 }
 
 impl Recovery {
-    /// Ends with a whole disk, behind a cache in writethrough that has no mirror.
+    /// Fences the old owner and replays the log. Returns a cache in `writethrough` mode, without a
+    /// mirror, whose disk has all the data.
     fn take_disk(&self, wanted: &CacheSpec) -> Result<Cache> {
         let mut spec = CacheSpec {
             mirror: Some(self.log.clone()),
@@ -111,7 +113,8 @@ impl Recovery {
             Endpoint::Device(path) => Export::of(&Block::open(path)?),
             Endpoint::Server(address) => Export::at(address.resolve()?),
         };
-        // A mistyped command must not cost a live owner its mirror.
+        // Check the disk before withdrawing the export, so that a mistyped command does not cut a
+        // running owner off from its mirror.
         let disk = spec.prepare()?;
         let key = || PrKey::of(&disk).filter(|_| spec.reservations != Some("off"));
         if let Some(PrKey(foreign)) = key().filter(|key| !key.is_rcaches()) {
@@ -144,7 +147,8 @@ impl Recovery {
                 ..spec.clone()
             };
             let mut start = match Start::new(&export, partner, &spec.credentials) {
-                // A takeover by hand works on a node that cannot keep a history.
+                // Without `--partner`, only warn: a manual takeover has to work on a node that
+                // cannot open a history.
                 Err(error) if partner.is_none() => {
                     warn(error);
                     return self.replay_alone(&from(export.block()?));
@@ -152,7 +156,8 @@ impl Recovery {
                 start => start?,
             };
             let cache = self.replay(&from(start.find_log(key(), self.user_override())?))?;
-            // A write must not land while a stale log or an old history could still undo it.
+            // If a stale log cannot be erased or the history cannot be saved, remove the cache
+            // again. A later start could otherwise replay an old log over new writes.
             let finished = mirror::detach(&cache).and_then(|_| start.finish());
             finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
             Ok(cache)
@@ -164,7 +169,8 @@ impl Recovery {
         })
     }
 
-    /// The module's `reservations`. Something has to keep the old owner off the disk.
+    /// Returns the value for the module's `reservations` option. Without `--peer-is-down` that is
+    /// `require`, because only a reservation then keeps the old owner off the disk.
     fn fencing(&self) -> Result<&'static str> {
         match (self.reservations.unwrap_or("auto"), self.peer_is_down) {
             ("off", false) => fail!("with --reservations off, nothing fences the old owner";
@@ -188,7 +194,7 @@ impl Recovery {
         take_over(spec, recover, self.peer_is_down).map_err(|error| self.explain(error))
     }
 
-    /// For a log about which no history has anything to say.
+    /// Replays the log and detaches it, without reading or updating any export's history.
     fn replay_alone(&self, spec: &CacheSpec) -> Result<Cache> {
         let cache = self.replay(spec)?;
         mirror::detach(&cache).map(|_| cache)

@@ -87,7 +87,8 @@ fn remove(cache: &Cache, tier_device: &TierDevice) -> Result<()> {
     let node = match tier_device {
         TierDevice::Endpoint(endpoint) => match (endpoint.present(), endpoint) {
             (Ok(Some(block)), _) => block.to_string(),
-            // A member whose device has vanished keeps its old name.
+            // The device has vanished, but the module still lists it under its old name. Use the
+            // path as the user gave it.
             (Err(_), Endpoint::Device(_)) => tier_device.to_string(),
             (Err(error), _) => return Err(error),
             (Ok(None), _) => fail!("there is no connection to {tier_device}"; "{list}"),

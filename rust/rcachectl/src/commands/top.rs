@@ -103,7 +103,7 @@ impl Args {
     }
 
     fn sample(&self) -> Result<BTreeMap<u32, Sample>> {
-        // A cache may be removed at any moment.
+        // Skip a cache that cannot be read, because it may have just been removed.
         let sample = |cache: &Cache| Some((cache.id, Sample::take(cache).ok()?));
         Ok(Cache::select(&self.caches)?
             .iter()

@@ -27,7 +27,8 @@ impl Args {
     pub fn run(self) -> Result<()> {
         let block = Block::named(&self.device).context("no such device")?;
         if let Some(cache) = Cache::named(&self.device) {
-            // A cache opens only a moment after its `add` event, the one event that LVM heeds.
+            // Wait up to 5 s until the cache can be opened, which is only a moment after its `add`
+            // event. LVM scans a device only on that event, so its rule must not run too early.
             host::poll(Duration::from_secs(5), || {
                 File::open(host::path(block.node())).ok()
             });
@@ -35,17 +36,20 @@ impl Args {
         }
         let mut config = Config::installed();
 
-        // The links of this event do not exist yet, so they are compared by name.
+        // udev creates the links in `DEVLINKS` only after this program has run. So compare the
+        // configured paths with the links' names, and do not resolve them.
         let links = env::var("DEVLINKS").unwrap_or_default();
         let mut names: Vec<_> = links.split_whitespace().map(PathBuf::from).collect();
         names.push(block.node());
-        // A cache has its disk's UUID and label, and must not be taken for it.
+        // A cache has the same UUID and label as its disk. Do not mistake the cache for the
+        // configured disk.
         let is_cache = Cache::named(&block.disk().name()).is_some();
         let has_tag = |configured: &&ConfiguredDisk| {
             !is_cache
                 && tag::data_link(&configured.backing).is_some_and(|link| names.contains(&link))
         };
-        // The unit waits for this link even if the disk has been given back.
+        // Ask for the link even if the cache is bypassed, because the cache's systemd unit waits
+        // for the link.
         let link = config.disks.iter().find(has_tag);
         if let Some(link) = link.and_then(|configured| configured.backing.strip_prefix("/dev").ok())
         {

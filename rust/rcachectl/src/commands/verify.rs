@@ -13,9 +13,9 @@ use crate::base::size::{human, Range, MIB, PAGE};
 use crate::base::{host, output, progress, syscalls};
 use crate::cache::{Cache, RANGES_PER_WRITE};
 
-/// Longer ranges are cut, so that progress shows.
+/// Ranges are split into pieces of this size, so that the progress bar advances steadily.
 const STEP: u64 = MIB / 4;
-/// Without a terminal, progress is logged this often.
+/// If standard error is not a terminal, a line of progress is printed this often.
 const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Compare the clean pages in RAM with the backing device
@@ -71,7 +71,8 @@ impl Args {
 }
 
 fn verify(cache: &Cache) -> Result<Report> {
-    // The module keeps only the last result, so another instance has to wait.
+    // Lock the `verify` attribute. The module keeps only the latest result, so two rcachectl
+    // processes would read each other's results.
     let path = cache.attribute("verify");
     let turn = File::open(&path).map_err(|error| host::failure("open", &path, &error))?;
     syscalls::lock(&turn)?;
@@ -99,8 +100,9 @@ fn verify(cache: &Cache) -> Result<Report> {
     Ok(report)
 }
 
-/// Adds what the module finds in `ranges`, which ascend. If that is more than it can list, each
-/// half is compared by itself.
+/// Has the module compare `ranges`, which must be in ascending order, and adds the result to
+/// `report`. If the module finds more bad ranges than fit in the attribute, splits `ranges` in half
+/// and compares each half.
 fn compare(cache: &Cache, ranges: &[Range], report: &mut Report) -> Result<()> {
     cache.write_ranges("verify", ranges, |_| ())?;
     let text = cache.read("verify")?;

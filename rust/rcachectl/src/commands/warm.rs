@@ -15,7 +15,7 @@ use crate::cache::{markov, Cache};
 use crate::stored::hot_list::HotList;
 
 const STATE_DIR: &str = "/var/lib/rcache";
-/// Longer ranges are cut, so that progress shows.
+/// Ranges are split into pieces of this size, so that the progress bar advances steadily.
 const STEP: u64 = MIB;
 
 /// Save which pages are in RAM and what prefetch has learnt, or bring them back
@@ -69,14 +69,16 @@ impl Command {
             }
             (Self::Load(_), file) => {
                 let file = file.map_err(|error| host::failure("open", &path, &error))?;
-                // The lock tells a shutdown in the middle of warming that the list is the better one.
+                // Hold a lock on the list while loading it. `warm save` leaves a locked list alone,
+                // so a shutdown during the load does not replace the full list with a partial one.
                 syscalls::lock(&file)?;
                 let list = match read_list(&file) {
                     Ok(list) => list,
                     Err(error) => fail!("cannot use {}: {error:#}", path.display();
                         "replace it: rcachectl warm save {cache}"),
                 };
-                // It takes no I/O, and the reads that it predicts may have begun.
+                // Restore the predictor before the pages. That needs no disk I/O, and the workload
+                // that it predicts may have started already.
                 markov::restore(&cache, &list.rows)?;
                 load(&cache, &list.ranges)?;
             }
@@ -94,7 +96,7 @@ fn read_list(mut file: &File) -> Result<HotList> {
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {
-    // The disk may have shrunk.
+    // Clip the ranges to the device, which may have shrunk since the list was saved.
     let disk = cache.block.span()?;
     let steps = ranges
         .iter()

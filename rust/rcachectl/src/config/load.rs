@@ -11,17 +11,20 @@ use super::{parse, Config, DEFAULT_PATH};
 use crate::base::{encoding, host};
 
 impl Config {
-    /// Reads the file. The default one need not exist.
+    /// Reads and parses the file at `path`. A missing `/etc/rcache.toml` counts as empty, and any
+    /// other missing file is an error.
     pub fn load(path: &Path) -> Result<Self> {
         Self::read(path, path == Path::new(DEFAULT_PATH))
     }
 
-    /// Reads a file that is about to be written, and so need not exist.
+    /// Reads and parses the file at `path`, and counts a missing file as empty. This is for a file
+    /// that is about to be written.
     pub fn load_or_empty(path: &Path) -> Result<Self> {
         Self::read(path, true)
     }
 
-    /// The default file, for commands that only consult it.
+    /// Reads `/etc/rcache.toml` for a command that only consults the file. If the file cannot be
+    /// read, the result is empty.
     pub fn installed() -> Self {
         Self::load(Path::new(DEFAULT_PATH)).unwrap_or_default()
     }

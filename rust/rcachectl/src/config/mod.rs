@@ -25,7 +25,7 @@ pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
 const VERSION: u32 = 1;
 
-/// The option that names the file.
+/// The `--config` option, which several commands share.
 #[derive(clap::Args)]
 pub struct ConfigPath {
     /// The configuration file
@@ -33,26 +33,27 @@ pub struct ConfigPath {
     pub path: PathBuf,
 }
 
-/// As much of a file as could be understood. A mistake in one table leaves the others usable.
+/// The parts of a configuration file that could be parsed. A mistake in one table leaves the other
+/// tables usable.
 #[derive(Debug, Default)]
 pub struct Config {
     pub path: PathBuf,
     /// The tables without mistakes.
     pub entries: Vec<Entry>,
-    /// Every `backing` in the file, even beside a mistake. Such a disk must stay hidden: its
-    /// newest data may be in a mirror's log.
+    /// Every `backing` in the file, including those in tables with mistakes. udev must keep all
+    /// these disks hidden, because a disk's newest data may be in its mirror's log.
     pub disks: Vec<ConfiguredDisk>,
     pub problems: Vec<Problem>,
 }
 
 #[derive(Debug, PartialEq)]
 pub struct Entry {
-    /// `rcacheN` or `export.NAME`.
+    /// The table's name: `rcacheN` or `export.NAME`.
     pub name: String,
-    /// Whether it starts at boot.
+    /// Whether the cache or the export starts at boot.
     pub auto: bool,
     pub item: Item,
-    /// Where the table starts.
+    /// The number of the line on which the table starts.
     pub line: usize,
     pub key_lines: Vec<(&'static str, usize)>,
 }
@@ -67,41 +68,45 @@ pub enum Item {
 pub struct CacheEntry {
     pub spec: CacheSpec,
     pub tiers: Vec<TierDevice>,
-    /// Whether those keep what they hold over an orderly stop, unless they are compressed RAM.
+    /// Whether the devices in `tiers` keep their contents across a clean stop. This never applies
+    /// to zram devices.
     pub persistent: bool,
     /// Whether the hot pages are saved at shutdown and read again at boot.
     pub warm: bool,
     /// Whether the backing device or the mirror needs the network.
     pub network: bool,
-    /// Whether the initramfs starts it, for the root file system.
+    /// Whether the initramfs starts this cache, because the root file system is on it.
     pub root: bool,
 }
 
 impl CacheEntry {
-    /// The members of the tier that are devices or servers.
+    /// The tier's block devices and servers, without its zram devices.
     pub fn tier_endpoints(&self) -> impl Iterator<Item = &Endpoint> {
         self.tiers.iter().filter_map(TierDevice::endpoint)
     }
 }
 
+/// A disk that a table names as its `backing`, whether or not the rest of the table is valid.
 #[derive(Debug)]
 pub struct ConfiguredDisk {
     pub table: String,
     pub backing: PathBuf,
-    /// Whether its table has a `root` key that is not plainly false.
+    /// Whether the table has `root = true`. A `root` whose value cannot be parsed also counts as
+    /// true.
     pub root: bool,
 }
 
 #[derive(Debug)]
 pub struct Problem {
     pub line: usize,
-    /// The table that it spoils, or none if it spoils them all.
+    /// The table that the mistake makes unusable, or `None` if it makes the whole file unusable.
     pub table: Option<String>,
     pub message: String,
 }
 
 impl Config {
-    /// Fails with every mistake that concerns `table`, or the whole file.
+    /// Fails if the file has mistakes, and lists them. If `table` is given, mistakes that affect
+    /// only other tables are ignored.
     pub fn check(&self, table: Option<&str>) -> Result<()> {
         let concerns = |problem: &&Problem| match (problem.table.as_deref(), table) {
             (Some(spoilt), Some(table)) => spoilt == table,
@@ -123,7 +128,7 @@ impl Config {
         format!("{}, line {line}: {message}", self.path.display())
     }
 
-    /// The table that names `block`, or the disk that it is a partition of.
+    /// Finds the configured disk that is `block` itself, or of which `block` is a partition.
     pub fn disk_containing(&self, block: &Block) -> Option<&ConfiguredDisk> {
         let covers = |configured: &&ConfiguredDisk| {
             Block::open(&configured.backing).is_ok_and(|b| b.contains(block))
@@ -131,8 +136,10 @@ impl Config {
         self.disks.iter().find(covers)
     }
 
-    /// Whether an initramfs that matters has an older copy of the file. It keeps LVM and RAID off
-    /// the backing devices. With a cached root, every kernel's matters: it replays the log.
+    /// Whether an initramfs is older than `/etc/rcache.toml`, and so has an outdated copy of that
+    /// file. An initramfs uses its copy to keep LVM and RAID off the backing devices. Normally only
+    /// the running kernel's initramfs is checked. If the root file system is cached, every kernel's
+    /// is checked, because the initramfs also replays the log.
     pub fn has_older_initramfs(&self) -> bool {
         let modified = |path: &str| fs::metadata(host::path(path)).ok()?.modified().ok();
         let is_older = |kernel: &Kernel| {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From TOML to entries, keeping the line of every mistake.
+//! Parses the TOML of the configuration file into entries, and records the line number of every
+//! mistake.
 
 use std::path::PathBuf;
 
@@ -156,7 +157,8 @@ impl Parser<'_> {
         }
     }
 
-    /// Runs `read` over a table's fields, and keeps its entry.
+    /// Parses one table, by calling `read` with its fields. Adds the resulting entry and any
+    /// mistakes to the configuration.
     fn table(
         &mut self,
         name: &str,
@@ -224,14 +226,15 @@ impl Parser<'_> {
                 credentials: fields.credentials(),
                 backing: backing.unwrap_or_default(),
             };
-            // A new file system on the cache changes both. The disk would then come out of hiding,
-            // and could be mounted without the writes in its log.
+            // Running mkfs on the cache changes the UUID and the label. udev would then no longer
+            // recognise and hide the disk, which could be mounted without the writes in its log.
             if spec.mirror.is_some() && tag::data_link(&spec.backing).is_some() {
                 let message = "with a mirror, backing cannot be a UUID or a label, which change \
                     with the data; use a link in /dev/disk/by-id, or PARTUUID=";
                 fields.problems.push((at, message.into()));
             }
-            // Starting takes the disk from whoever has it.
+            // Demand an explicit `auto`. Such a cache may be on a shared disk, and starting it at
+            // boot would take the disk from the other node.
             if spec.has_remote_mirror() && !says_auto {
                 let message = "with a mirror on a server, say auto = false, \
                     or auto = true if no other machine can reach the disk";
@@ -278,12 +281,13 @@ impl Parser<'_> {
     }
 }
 
-/// A table's keys. Those that nobody asks for are unknown.
+/// The keys of one table. Each key is removed from `unread` when it is parsed, and any that remain
+/// at the end are reported as unknown.
 struct Fields<'a> {
     at: usize,
     unread: Vec<(&'a Key<'a>, &'a DeValue<'a>)>,
     known: Vec<&'static str>,
-    /// The keys that have been read, and where they start.
+    /// The keys that have been parsed, each with its byte offset in the file.
     found: Vec<(&'static str, usize)>,
     problems: Vec<(usize, String)>,
 }
@@ -321,7 +325,8 @@ impl Fields<'_> {
         self.get(name, |value| read(&scalar(value)?))
     }
 
-    /// An array, or its one element.
+    /// Parses the key `name` as a list. A single value counts as a list of one, and a missing key
+    /// as an empty list.
     fn list<T>(&mut self, name: &'static str, read: impl Fn(&str) -> Result<T>) -> Vec<T> {
         let items = self.get(name, |value| match value.as_array() {
             Some(items) => items
@@ -358,7 +363,7 @@ impl Fields<'_> {
     }
 }
 
-/// A string, number or truth value, as text.
+/// Returns a TOML string, number or boolean as text. Fails for any other type.
 fn scalar(value: &DeValue) -> Result<String> {
     Ok(match value {
         DeValue::String(text) => text.trim().to_owned(),

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What is well-formed in a file, and still cannot work as written.
+//! Finds settings that parse correctly but cannot work, such as a value out of range or a device
+//! that is used twice.
 //!
-//! Only `check` asks. A start does what it can, so that a wrong tunable keeps no disk from being
-//! mounted.
+//! Only `rcachectl check` runs this review. A start applies what it can, so that one wrong setting
+//! does not keep a disk from being mounted.
 
 use std::path::Path;
 
@@ -19,15 +20,16 @@ use crate::setup::endpoint::Endpoint;
 
 #[derive(Default)]
 pub struct Review {
-    /// These keep a cache or an export from starting, or put data at risk.
+    /// Problems that keep a cache or an export from starting, or that put data at risk.
     pub errors: Vec<Problem>,
-    /// These cannot hold, but a start goes on without them.
+    /// Settings that cannot take effect. The cache starts without them.
     pub ignored: Vec<Problem>,
-    /// With these it starts, but perhaps not as meant.
+    /// Problems with which everything starts, but perhaps not as the user intended.
     pub warnings: Vec<Problem>,
 }
 
-/// A problem with `key` of `entry`, on its line or else on the table's.
+/// Builds a problem with `key` of `entry`. It has the key's line number, or the table's if the
+/// table lacks that key.
 fn problem(entry: &Entry, key: &str, message: impl std::fmt::Display) -> Problem {
     let line = entry.key_lines.iter().find(|(own, _)| *own == key);
     Problem {
@@ -37,7 +39,8 @@ fn problem(entry: &Entry, key: &str, message: impl std::fmt::Display) -> Problem
     }
 }
 
-/// A setting's value as the module would get it, so that `25%` can equal `2G`.
+/// Converts a size to bytes, so that `25%` and `2G` can be compared. Other values are returned
+/// unchanged.
 fn resolved(setting: &Setting) -> Value {
     match setting.value {
         Value::Size(size) => size.bytes().map_or(setting.value, Value::Number),
@@ -52,7 +55,8 @@ fn amount(cache: &CacheEntry, key: &str) -> Option<u64> {
     }
 }
 
-/// Whether two names lead to the same sectors. Devices that are not here are compared by name.
+/// Whether two endpoints share any sectors. If a device is not present now, the two paths are
+/// compared as text.
 fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
     let open = |path: &Path| backing::open(path).ok();
     match (one, other) {
@@ -65,7 +69,8 @@ fn overlap(one: &Endpoint, other: &Endpoint) -> bool {
     }
 }
 
-/// udev names a partition by its disk's link and `-partN`.
+/// Whether `partition` is the link `disk` followed by `-partN`, which is how udev names a partition
+/// of that disk.
 fn is_partition_link(partition: &Path, disk: &Path) -> bool {
     let name = partition.to_string_lossy();
     let parts = name.rsplit_once("-part");
@@ -125,7 +130,8 @@ impl Review {
         self.errors.push(problem(entry, "root", message));
     }
 
-    /// The file may be meant for another machine, so this is only a warning.
+    /// Warns if `size` exceeds this machine's RAM. That is not an error, because the file may be
+    /// meant for another machine.
     fn memory(&mut self, entry: &Entry, size: Option<u64>) {
         if let Some(total) = host::memory("MemTotal").ok().filter(|it| size > Some(*it)) {
             let message = format!("this machine has only {} of RAM", human(total));
@@ -152,7 +158,8 @@ impl Review {
         }
     }
 
-    /// A mirror and a tier are overwritten, so a device or an export can have only one role.
+    /// Reports a device or an export that is used more than once as a backing device, a mirror or a
+    /// tier device. rcache overwrites mirrors and tier devices, so sharing one would destroy data.
     fn roles(&mut self, caches: &[(&Entry, &CacheEntry)]) {
         let mut taken: Vec<(&Entry, &str, Endpoint)> = Vec::new();
         for (entry, cache) in caches {
@@ -170,7 +177,8 @@ impl Review {
         }
     }
 
-    /// The members of a pool start in any order, and its settings are those of them all.
+    /// Checks the caches that share a pool. They start in any order, so each should give the pool's
+    /// size, and all must agree on the settings that belong to the pool.
     fn pools(&mut self, caches: &[(&Entry, &CacheEntry)]) {
         for (index, (entry, cache)) in caches.iter().enumerate() {
             let Some(pool) = &cache.spec.pool else {

@@ -16,7 +16,8 @@ use crate::setup::endpoint::Endpoint;
 use crate::setup::spec::CacheSpec;
 use crate::system::block::{names_contents, Block};
 
-/// The same cache, with its devices under names that outlast a reboot.
+/// Returns a copy of `spec` whose device paths are still valid after a reboot, and whose key files
+/// have absolute paths.
 pub fn with_stable_paths(spec: &CacheSpec) -> Result<CacheSpec> {
     let mut spec = spec.clone();
     spec.backing = stable(&spec.backing)?;
@@ -44,10 +45,10 @@ fn stable(path: &Path) -> Result<PathBuf> {
     }
 }
 
-/// Appends the table `[name]`, and replaces the file in one step.
+/// Appends the table `[name]` to the configuration file. The file is replaced atomically.
 pub fn append(config: &Config, name: &str, spec: &CacheSpec) -> Result<()> {
     let path = host::path(&config.path);
-    // Keep a link that an administrator has made.
+    // If the file is a symbolic link, replace its target and keep the link.
     let path = fs::canonicalize(&path).unwrap_or(path);
     let old = match fs::read(&path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => format!("version = {VERSION}"),
@@ -60,7 +61,7 @@ pub fn append(config: &Config, name: &str, spec: &CacheSpec) -> Result<()> {
 }
 
 fn table(spec: &CacheSpec) -> String {
-    // JSON's string syntax is a subset of TOML's.
+    // Quote strings with serde_json: the escapes that it writes are also valid in TOML.
     let quote = |text: &dyn std::fmt::Display| serde_json::json!(text.to_string()).to_string();
     let quote_path = |path: &PathBuf| quote(&path.display());
     let credentials = &spec.credentials;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How users name a memory server.
+//! The address of a memory server, which is a machine that runs `serve-memory`.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
@@ -14,7 +14,8 @@ use crate::base::spelling::choose;
 const DEFAULT_PORT: u16 = 4420;
 const TRANSPORTS: &[&str] = &["tcp", "rdma"];
 
-/// `[tcp://|rdma://]HOST[:PORT]`. The host is looked up only when it is needed.
+/// An address as the user writes it: `[tcp://|rdma://]HOST[:PORT]`. The host name is not looked up
+/// until [`Address::resolve`] is called.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Address {
     transport: &'static str,
@@ -48,7 +49,8 @@ impl Address {
 }
 
 impl Socket {
-    /// From the three fields in which the kernel keeps it.
+    /// Builds a socket from NVMe's `trtype`, `traddr` and `trsvcid`, as sysfs and configfs show
+    /// them.
     pub fn from_fields(transport: &str, ip: &str, port: &str) -> Option<Self> {
         let at = SocketAddr::new(ip.parse().ok()?, port.parse().ok()?);
         Some(Self {

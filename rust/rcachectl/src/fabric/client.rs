@@ -17,7 +17,8 @@ use crate::system::block::Block;
 
 const SCAN_TIME: Duration = Duration::from_secs(20);
 
-/// How client and server prove themselves to each other. Both give the same values.
+/// The secrets and the TLS option of a connection. The client and the server must be given the same
+/// values.
 #[derive(clap::Args, Clone, Debug, Default, PartialEq)]
 #[command(next_help_heading = "Security of NVMe over Fabrics")]
 pub struct Credentials {
@@ -32,7 +33,7 @@ pub struct Credentials {
     pub tls: bool,
 }
 
-/// A controller that is connected to a `serve-memory` export.
+/// An NVMe controller of this machine that is connected to a `serve-memory` export.
 pub struct Connection {
     controller: String,
     nqn: String,
@@ -76,7 +77,7 @@ impl Connection {
         Self::all().find(|connection| connection.socket == socket)
     }
 
-    /// The connection that provides a device node.
+    /// Finds the connection whose disk is the device node `node`.
     pub fn behind(node: &str) -> Option<Self> {
         let nqn = host::read(
             Block::open(Path::new(node))
@@ -87,7 +88,8 @@ impl Connection {
         Self::all().find(|connection| connection.nqn == nqn)
     }
 
-    /// Without `patience`, a silent server is waited for as long as the kernel likes.
+    /// Discovers the export at `socket`, and connects to it. `timeout` limits the discovery.
+    /// Without it, only the kernel's own timeouts end the wait for a server that does not answer.
     pub fn open(
         socket: Socket,
         credentials: &Credentials,
@@ -102,7 +104,8 @@ impl Connection {
         let own_nqn = nvme(&["show-hostnqn"])?;
         let nqn = discover(socket, credentials.tls, &own_nqn, timeout)?;
 
-        // Notice a dead server within seconds, and then fail I/O instead of queueing it.
+        // Detect a dead server with a keep-alive timeout of 5 s. One second later, fail I/O instead
+        // of queueing it.
         let mut port = json!({
             "transport": socket.transport,
             "traddr": socket.at.ip(),
@@ -123,7 +126,8 @@ impl Connection {
         if let Some(key) = own_key {
             this_host["dhchap_key"] = key.into();
         }
-        // On a command line, every user could see the secrets.
+        // Pass the configuration on standard input. It holds the secrets, and every user can read a
+        // command line.
         let (args, config) = (
             ["connect", "--config=/dev/stdin"],
             json!([this_host]).to_string(),
@@ -134,17 +138,19 @@ impl Connection {
             fail!("{socket} refused the connection ({said})";
                 "give the same --key-file as the server; dmesg has the details");
         };
-        // Never stop reconnecting: the device must stay, so that the cache can take it back.
+        // Reconnect for ever. If the kernel gave up, it would delete the block device, and the
+        // cache could not resume using the device when the server returns.
         let controller = host::path("/sys/class/nvme").join(&connection.controller);
         host::write(controller.join("ctrl_loss_tmo"), "-1")?;
         Ok(connection)
     }
 
-    /// The export's disk, once the kernel has found it.
+    /// Returns the export's block device. Waits up to 20 s for the kernel to scan the namespace.
     pub fn block(&self) -> Result<Block> {
         let is_ours = |block: &Block| {
             host::read(block.attribute("device/subsysnqn")).is_ok_and(|nqn| nqn == self.nqn)
-                // Each path of a multipath disk is a hidden disk, which has no node.
+                // With native NVMe multipath, each path is a hidden disk with the same NQN. Those
+                // have no device node.
                 && host::path(block.node()).exists()
         };
         let find = || {
@@ -165,7 +171,8 @@ impl Connection {
     }
 }
 
-/// nvme-cli needs this in a configuration, even where `/etc/nvme/hostid` is missing.
+/// Returns this machine's NVMe host ID, which nvme-cli requires in a JSON configuration. If
+/// `/etc/nvme/hostid` is missing, the ID is derived from the host NQN.
 fn host_id(own_nqn: &str) -> String {
     let derived = || match own_nqn.split_once(":uuid:") {
         Some((_, uuid)) => uuid.to_owned(),
@@ -174,7 +181,8 @@ fn host_id(own_nqn: &str) -> String {
     host::read(host::path("/etc/nvme/hostid")).unwrap_or_else(|_| derived())
 }
 
-/// Asks a server for the name of its export. It tells only the hosts that it admits.
+/// Runs `nvme discover`, and returns the NQN of the export at `socket`. A server lists its export
+/// only to the hosts that it admits.
 fn discover(socket: Socket, tls: bool, own_nqn: &str, timeout: Option<Duration>) -> Result<String> {
     let (ip, port) = (socket.at.ip().to_string(), socket.at.port().to_string());
     let mut args = vec![

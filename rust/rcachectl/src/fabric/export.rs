@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The server's side: a RAM disk behind nvmet, one for each listening address.
+//! The server's side: exports. An export is a RAM disk that the kernel's NVMe target (nvmet) serves
+//! on one listening address.
 //!
-//! configfs says which exports there are. A subsystem's name and identifiers follow from the
-//! address, so that clients recognise it again after the server has restarted.
+//! The list of exports is read from configfs. A subsystem's NQN, serial number and namespace UUID
+//! are derived from the address, so that clients recognise the export after the server has
+//! restarted.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -25,11 +27,11 @@ use crate::system::block::Block;
 const CONFIGFS: &str = "/sys/kernel/config";
 pub const MIN_EXPORT_BYTES: u64 = 2 * MIB;
 
-/// An export as its owner wants it.
+/// The settings that a user has asked for, for one export.
 #[derive(Debug, PartialEq)]
 pub struct ExportSpec {
     pub listen: Address,
-    /// Needed unless the export exists.
+    /// The size of the RAM disk. It may be left out if the export exists already.
     pub size: Option<Size>,
     /// The NQNs of hosts to admit.
     pub allow: Vec<String>,
@@ -79,7 +81,7 @@ fn port_socket(port: &Path) -> Option<Socket> {
     )
 }
 
-/// The end of the name of the subsystem that listens on `socket`.
+/// The end of the NQN of the subsystem that listens on `socket`.
 fn nqn_suffix(socket: Socket) -> String {
     format!(
         ":{}:{}:{}",
@@ -89,7 +91,9 @@ fn nqn_suffix(socket: Socket) -> String {
     )
 }
 
-/// Hosts take equal names for paths to one disk, so a wildcard address needs the host's name.
+/// Returns the NQN for an export on `socket`. A client treats subsystems with equal NQNs as paths
+/// to one disk. Many servers may listen on a wildcard address such as 0.0.0.0, so the NQN then
+/// includes the host name.
 fn nqn_for(socket: Socket) -> Result<String> {
     let server = match socket.at.ip().is_unspecified() {
         true => format!(
@@ -165,7 +169,7 @@ impl Export {
         self.link().is_symlink()
     }
 
-    /// Makes the export if it is missing, admits the hosts, and listens.
+    /// Creates the export if it does not exist, admits the hosts in `spec`, and starts listening.
     pub fn serve(spec: &ExportSpec) -> Result<Self> {
         let socket = spec.listen.resolve()?;
         if spec.allow_any_host && spec.credentials.key_file.is_some() {
@@ -302,7 +306,9 @@ impl Export {
         history.save()
     }
 
-    /// Records that a log may arrive, and tells the client that brings it what this node knows.
+    /// Records in the history that a client may now write a log to the export. If the export is not
+    /// listening yet and had earlier contents, also publishes the history in it, for the partner to
+    /// read.
     fn note_offer(&self) -> Result<()> {
         let mut history = HistoryFile::open(self.socket)?;
         history.may_hold_log = true;
@@ -313,7 +319,8 @@ impl Export {
         published::write(&self.block()?.node(), &history)
     }
 
-    /// Records what goes with the RAM `disk`, which no client can reach any more.
+    /// Records in the history whether freeing the RAM `disk` loses a log with writes. No client may
+    /// be able to reach the disk any more.
     fn note_end(&self, disk: &Path) -> Result<()> {
         let mut history = HistoryFile::open(self.socket)?;
         match LogState::read(disk) {
@@ -323,7 +330,7 @@ impl Export {
         history.save()
     }
 
-    /// Starts to listen.
+    /// Enables the namespace and starts listening, unless the export is listening already.
     pub fn offer(&self) -> Result<()> {
         self.note_offer().unwrap_or_else(warn_of_outdated_history);
         if self.is_offered() {
@@ -346,11 +353,12 @@ impl Export {
         Ok(())
     }
 
-    /// Cuts every client off and keeps the contents. No write lands after this returns.
+    /// Stops listening and disables the namespace, but keeps the RAM disk's contents. No client's
+    /// write reaches the RAM disk after this returns.
     pub fn withdraw(&self) -> Result<()> {
         remove(&self.link())?;
         if self.namespace().exists() {
-            // This waits for the requests in flight.
+            // Disabling the namespace waits for the requests in flight.
             host::write(self.namespace().join("enable"), "0")?;
         }
         Ok(())
@@ -360,7 +368,7 @@ impl Export {
         self.withdraw()?;
         for nqn in self.hosts() {
             remove(&self.subsystem().join("allowed_hosts").join(&nqn))?;
-            // nvmet refuses this while another subsystem admits the host.
+            // Ignore a failure: nvmet refuses to remove a host that another subsystem still admits.
             let _ = remove(&nvmet("hosts").join(nqn));
         }
         [self.namespace(), self.subsystem(), self.port.clone()]
@@ -378,12 +386,14 @@ impl Export {
     }
 }
 
-/// A server of tiers needs no history, and may have no disk to keep one on.
+/// Reports a failure to update the history as a mere warning. A server that provides only tier
+/// devices needs no history, and may have no writable disk to store one on.
 fn warn_of_outdated_history(error: anyhow::Error) {
     warn(error.context("the export's history, which a pair needs, is not up to date"));
 }
 
-/// The size of a new export. Its memory is taken later, so it must be free now.
+/// Returns the size of a new export in bytes, and fails if that much RAM is not available now. The
+/// RAM disk allocates memory only as it is written, so it would not fail until much later.
 fn affordable_bytes(spec: &ExportSpec) -> Result<u64> {
     let Some(size) = spec.size else {
         fail!("nothing is served on {} yet", spec.listen; "give a size, as in --size 8G");
@@ -399,7 +409,8 @@ fn affordable_bytes(spec: &ExportSpec) -> Result<u64> {
     Ok(bytes)
 }
 
-/// Checks the form of a host's NQN, which becomes a file name.
+/// Checks the syntax of a host NQN. The NQN becomes a directory name in configfs, so it must not
+/// contain `/`.
 pub fn parse_host_nqn(text: &str) -> Result<String> {
     let nqn = text.trim();
     anyhow::ensure!(

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a node remembers of an export across reboots.
+//! The history of an export: a file in which a node of a pair records what it must remember across
+//! reboots.
 //!
-//! An export is RAM, so after a crash it looks like one that was never used. Writes are lost when
-//! one node's cache needed a log, and the other node's export vanished with that log. Each node
-//! keeps its half of that story in a file, and writes it before the fact.
+//! An export is RAM, so after a crash it looks as if it had never been used. Writes are lost when
+//! one node's cache needed its log, and that log vanished with the other node's export. To detect
+//! this, each node records whether its own cache needs a log, and whether its own export may hold a
+//! log. A node saves each of these facts before the fact can become true.
 
 use std::fs::{self, File};
 use std::io;
@@ -23,60 +25,69 @@ use crate::stored::mirror_log::LogState;
 const DIRECTORY: &str = "/var/lib/rcache";
 const VERSION: u32 = 1;
 
-/// The field names are the keys of the file.
+/// The contents of a history file, which is JSON. Where a field has a `rename`, that is its key in
+/// the file.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct History {
     version: u32,
     #[serde(rename = "past")]
     pub earlier_contents: EarlierContents,
-    /// The partner may have put a log in the export, and this node has not dealt with it.
+    /// The partner may have written a log to this node's export, and this node has neither replayed
+    /// nor discarded that log.
     #[serde(rename = "exposed")]
     pub may_hold_log: bool,
-    /// The generation of the partner's last log that this node replayed or gave up.
+    /// The generation of the last log written by the partner that this node replayed or discarded.
     #[serde(rename = "settled")]
     pub last_replayed: Option<u64>,
-    /// The last time that this node had the disk.
+    /// What this node recorded when it last owned the shared disk. `None` if it never has.
     #[serde(rename = "tenure")]
     pub last_ownership: Option<Ownership>,
 }
 
-/// What became of the export's earlier contents.
+/// What became of the contents that the export had before it was last created.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum EarlierContents {
-    /// This node knows of none.
+    /// The export is the first on this address, as far as this node knows.
     New,
-    /// The export was made by an rcachectl that kept no history.
+    /// Unknown: the export existed, but its history file was missing. If the export is blank and
+    /// the disk has no reservation, a start then refuses to go on unless it can read the partner's
+    /// export.
     Unrecorded,
-    /// They were replayed, or held nothing to replay.
+    /// The earlier contents were replayed, or had no writes to replay.
     Harmless,
-    /// They vanished, and may have held writes.
+    /// The earlier contents vanished, and may have included writes that were never replayed.
     Lost,
 }
 
+/// What a node records about a period in which it owns the shared disk.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Ownership {
-    /// The generation that was in this node's export. Any other is the work of a later owner.
+    /// The generation of the log in this node's own export during the ownership. If the export
+    /// later holds another generation, the partner has owned the disk since.
     pub own_log: Option<u64>,
     /// The address of the export that the cache was mirrored to.
     pub partner: Option<String>,
-    /// The generation last seen there. The module may have begun another since.
+    /// The generation of the log last seen in the partner's export. The module may have started a
+    /// new log there since.
     pub partner_log: Option<u64>,
     pub need: Need,
 }
 
-/// What the log in the partner's export means to the disk.
+/// Whether the disk needs the log that this node's cache wrote to the partner's export.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Need {
-    /// This node has left no writes there.
+    /// This node has left no writes in the partner's export.
     #[default]
     Nothing,
-    /// The disk may lack writes that are in the log. Only now may the cache be in writeback.
+    /// The disk may lack writes that are in the log. This is the only state in which the cache may
+    /// be in `writeback` mode.
     Log,
-    /// The disk is whole, but the partner would replay the log. So no write may go past the log.
+    /// The disk has all the log's writes, but the partner would still replay the log on a takeover.
+    /// So no write may reach the disk without also being logged.
     Destaged,
-    /// The disk is whole and may be newer than the log, which must not be replayed.
+    /// The disk has all the log's writes, and may have newer ones. The log must not be replayed.
     Released,
 }
 
@@ -104,7 +115,9 @@ impl History {
         Ok(serde_json::from_slice(json)?)
     }
 
-    /// This node's last tenure, unless its export, which holds `own`, shows a later owner.
+    /// Returns this node's last ownership, or `None` if the partner has owned the disk since. `own`
+    /// is the log now in this node's export. If its generation is not the recorded one, the partner
+    /// wrote it as a later owner.
     pub fn ownership_unless_superseded(&self, own: Option<&LogState>) -> Option<&Ownership> {
         let is_current = |last_ownership: &&Ownership| {
             own.is_none_or(|log| last_ownership.own_log == Some(log.generation))
@@ -112,14 +125,16 @@ impl History {
         self.last_ownership.as_ref().filter(is_current)
     }
 
-    /// The export has been made anew, and is blank.
+    /// Records that the export has been created, and so is blank. If the previous export may have
+    /// held a log, that log is lost.
     pub fn note_creation(&mut self) {
         if self.may_hold_log {
             self.earlier_contents = EarlierContents::Lost;
         }
     }
 
-    /// The export is about to be freed, with `log` in it.
+    /// Records that the export is about to be freed. `log` is the log that the export holds, if
+    /// any.
     pub fn note_end(&mut self, log: Option<&LogState>) {
         self.may_hold_log = false;
         self.last_ownership = self.ownership_unless_superseded(log).cloned();
@@ -131,7 +146,8 @@ impl History {
     }
 }
 
-/// The history of an export of this machine. Other processes wait for it until it is dropped.
+/// The open history file of one of this machine's exports. It holds a lock, so another process that
+/// opens the same history waits until this value is dropped.
 pub struct HistoryFile {
     path: PathBuf,
     history: History,
@@ -140,12 +156,14 @@ pub struct HistoryFile {
 }
 
 impl HistoryFile {
-    /// Opens that of an export that exists.
+    /// Opens the history of an export that exists already. If the file is missing, the earlier
+    /// contents count as [`EarlierContents::Unrecorded`], which is the safe assumption.
     pub fn open(export: Socket) -> Result<Self> {
         Self::open_or(export, EarlierContents::Unrecorded)
     }
 
-    /// Without a file, the history begins with `past`.
+    /// Opens the history of `export`. If the file is missing, starts a new history with
+    /// `earlier_contents`.
     pub fn open_or(export: Socket, earlier_contents: EarlierContents) -> Result<Self> {
         let file = |kind| {
             let name = format!("export-{}-{}.{kind}", export.transport, export.at);
@@ -171,7 +189,7 @@ impl HistoryFile {
         })
     }
 
-    /// Makes any change durable.
+    /// Writes the history to its file and syncs the file, unless the file is up to date.
     pub fn save(&mut self) -> Result<()> {
         if self.saved.as_ref() != Some(&self.history) {
             let json = serde_json::to_string_pretty(&self.history)?;
@@ -184,7 +202,7 @@ impl HistoryFile {
 
 fn take_lock(path: &Path) -> io::Result<File> {
     path.parent().map_or(Ok(()), fs::create_dir_all)?;
-    // Whoever can open the file can hold a takeover up.
+    // Use mode 0600: any user who can open the file could lock it, and so block a takeover.
     let file = File::options()
         .append(true)
         .create(true)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Other machines' RAM, through Linux's NVMe over Fabrics.
+//! Serves RAM to other machines and connects to their RAM, through Linux's NVMe over Fabrics.
 
 pub mod address;
 pub mod client;
@@ -16,10 +16,10 @@ use anyhow::Result;
 use crate::base::error::fail;
 use crate::base::host;
 
-/// Starts the name of every subsystem that `serve-memory` makes.
+/// The start of the NQN of every NVMe subsystem that `serve-memory` creates.
 const NQN_PREFIX: &str = "nqn.2026-12.rcache:";
 
-/// Reads a secret for in-band authentication.
+/// Reads a DH-HMAC-CHAP secret, for NVMe in-band authentication, from `file`.
 fn read_secret(file: &Path) -> Result<String> {
     let secret = host::read(file)?;
     if !secret.starts_with("DHHC-1:") {

@@ -1,10 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A copy of a node's [`History`] in its export, where the partner can read it.
+//! The published history: a copy of a node's [`History`] inside its export, where the partner can
+//! read it.
 //!
-//! It takes the first page of a log's ring, which means nothing while the export is blank or its
-//! log is closed. Its first line names the log that it was written beside, so it stops counting
-//! as soon as anybody begins another.
+//! The copy occupies the first page of the log's ring. That page is unused while the export is
+//! blank or its log is closed. The copy's first line names the generation of the log that the
+//! export held when the copy was written, so the copy becomes invalid as soon as a new log is
+//! started.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -35,7 +37,9 @@ fn decode(page: &[u8], beside: Option<&LogState>) -> Option<History> {
     History::parse(rest.split(|&byte| byte == 0).next()?).ok()
 }
 
-/// Writes it into an export that no client can reach, unless the page may be in use.
+/// Publishes `history` on `device`, the RAM disk of an export that no client can reach now. Does
+/// nothing unless the device is blank or its log is closed, because the page may otherwise hold
+/// data.
 pub fn write(device: &Path, history: &History) -> Result<()> {
     let log = LogState::read(device)?;
     let failed = |error| host::failure("write", device, &error);
@@ -57,7 +61,8 @@ pub fn write(device: &Path, history: &History) -> Result<()> {
     Ok(())
 }
 
-/// Reads it from an export that holds `log`.
+/// Reads the published history from `device`, which holds `log` now. Returns `None` if there is no
+/// copy, or if the copy was written beside another log.
 pub fn read(device: &Path, log: Option<&LogState>) -> Result<Option<History>> {
     let failed = |error| host::failure("read", device, &error);
     let file = File::open(device).map_err(failed)?;

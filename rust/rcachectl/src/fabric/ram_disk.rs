@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Block devices made of RAM. null_blk, unlike brd, can make and free them one at a time.
+//! RAM disks for exports. They use null_blk because, unlike brd, it can create and free disks one
+//! at a time.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -16,7 +17,8 @@ fn root() -> PathBuf {
     host::path("/sys/kernel/config/nullb")
 }
 
-/// Makes a blank disk and returns its node. Memory is taken as the disk is written.
+/// Creates a blank RAM disk and returns its device node. Memory is allocated only as the disk is
+/// written.
 pub fn create(bytes: u64) -> Result<PathBuf> {
     host::modprobe(&["null_blk", "nr_devices=0"])?;
     let mut names = (0..).map(|index| format!("{PREFIX}{index}"));
@@ -31,7 +33,7 @@ pub fn create(bytes: u64) -> Result<PathBuf> {
         ("size", mebibytes.as_str()),
         ("memory_backed", "1"),
         ("discard", "1"),
-        // Complete in the submitter's context, with no scheduler in the way.
+        // Complete requests in the submitter's context, and use no I/O scheduler.
         ("irqmode", "0"),
         ("no_sched", "1"),
         ("power", "1"),

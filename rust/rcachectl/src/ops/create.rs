@@ -19,7 +19,9 @@ use crate::stored::pr_key::{PrKey, FOREIGN_HINT};
 use crate::system::block::Block;
 use crate::system::module;
 
-/// Makes the cache, with its mirror if that is fit to be one.
+/// Creates the cache that `spec` describes. A mirror that fails [`protection::check_mirror`] is an
+/// error with [`Recover::Refuse`]. With any other `recover`, its log is dealt with first, and the
+/// mirror is then detached.
 pub fn create(spec: &CacheSpec, recover: Recover) -> Result<Cache> {
     let backing = spec.prepare()?;
     let unfit =
@@ -29,7 +31,7 @@ pub fn create(spec: &CacheSpec, recover: Recover) -> Result<Cache> {
         unfit => unfit,
     };
     let cache = take_over(spec, recover, true)?;
-    // Its log had to be replayed all the same.
+    // The unsafe mirror was attached only so that its log could be replayed.
     if let Some(error) = unfit {
         mirror::detach(&cache)?;
         warn(error.context(format!("{cache} goes on without its mirror")));
@@ -37,7 +39,11 @@ pub fn create(spec: &CacheSpec, recover: Recover) -> Result<Cache> {
     Ok(cache)
 }
 
-/// Makes the cache with any mirror. Unless the old owner `is_down`, its writes could be taken for a later mount.
+/// Creates the cache that `spec` describes, without checking that its mirror is safe.
+///
+/// `is_down` says that the disk's previous owner has stopped. Only then does this check that no
+/// file system was mounted since the log was written, because a running owner's writes would look
+/// like such a mount.
 pub fn take_over(spec: &CacheSpec, recover: Recover, is_down: bool) -> Result<Cache> {
     let backing = spec.prepare()?;
     let created = match &spec.mirror {
@@ -60,8 +66,11 @@ pub fn take_over(spec: &CacheSpec, recover: Recover, is_down: bool) -> Result<Ca
     Cache::in_front_of(&backing).with_context(|| format!("the cache of {backing} has vanished"))
 }
 
+/// Deletes the notes that the new cache makes untrue, writes the `create` line, and adds a hint to
+/// any error. `log` is the mirror's block device.
 fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Recover) -> Result<()> {
-    // A pool's first member gives its size, and members may start at the same moment.
+    // Create the caches of a pool one at a time. Only the first cache may give the pool's size, and
+    // several may be starting at once.
     let _lock = spec
         .pool
         .as_ref()
@@ -130,6 +139,7 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
     )?)
 }
 
+/// Prints one line with the cache's backing device, size and mode.
 pub fn print_summary(cache: &Cache) -> Result<()> {
     let (backing, size, mode) = (
         cache.read("backing")?,

@@ -17,7 +17,7 @@ pub struct Description {
     pub device: String,
     pub size: u64,
     pub nqn: String,
-    /// `listening` or `withdrawn`
+    /// Either `listening` or `withdrawn`.
     pub state: &'static str,
     pub hosts: Vec<String>,
     pub allow_any_host: bool,

@@ -18,7 +18,8 @@ pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Re
     Ok(())
 }
 
-/// Destages, lets go of the mirror and disconnects from it. Returns whether there was one.
+/// Writes back the dirty data, detaches the mirror and disconnects from its server. Returns false
+/// if the cache had no mirror.
 pub fn detach(cache: &Cache) -> Result<bool> {
     let Some(node) = cache.mirror()? else {
         return Ok(false);
@@ -37,7 +38,8 @@ pub fn detach(cache: &Cache) -> Result<bool> {
     Ok(true)
 }
 
-/// Destages, notes that the lost log is void, and goes on without it.
+/// Lets the cache accept writes again although its mirror is lost. First writes back the dirty
+/// data, and notes that the lost log is stale.
 pub fn release(cache: &Cache) -> Result<()> {
     let generation = generation(cache)?;
     let is_early = Config::installed()
@@ -48,14 +50,17 @@ pub fn release(cache: &Cache) -> Result<()> {
             fail!("{cache} holds /etc or starts before that, so nothing can note that its log is stale, and the next boot would replay it";
                     "bring the mirror back, or take it out of /etc/rcache.toml and every initramfs from a rescue system");
         }
-        // No write is acknowledged meanwhile, so the disk then has all that the log has.
+        // While the mirror is lost, the cache acknowledges no new write. So after this flush the
+        // disk has everything that the log has.
         cache.write_draining("flush", "1")?;
         Note::StaleLog(generation).write(None)?;
     }
     Ok(cache.write_draining("mirror_release", &format!("{generation:016x}"))?)
 }
 
-/// Whether the file gives it a local log, and starts it when the notes can be read and written.
+/// Whether rcachectl keeps a [`Note::NoLogNeeded`] for this cache. The configuration file must give
+/// the cache a block device as its mirror. The cache must neither start in the initramfs nor hold
+/// `/etc`, because the notes have to be accessible before the cache starts.
 pub fn keeps_notes(cache: &Cache) -> bool {
     let is_local =
         |it: &CacheEntry| !it.root && matches!(it.spec.mirror, Some(Endpoint::Device(_)));
@@ -65,7 +70,8 @@ pub fn keeps_notes(cache: &Cache) -> bool {
         && !notes::are_stored_on(&cache.block)
 }
 
-/// Notes that the last log, which the disk no longer needs, must not be replayed.
+/// Writes a [`Note::StaleLog`] for the cache's most recent log, so that no later start replays that
+/// log. The disk must already have all the log's writes.
 pub fn note_stale_log(cache: &Cache) -> Result<()> {
     Note::StaleLog(generation(cache)?).write(None)
 }

@@ -21,7 +21,8 @@ use crate::pair::monitor;
 use crate::setup::endpoint::disconnect;
 use crate::stored::notes::Note;
 
-/// Removes a cache, and closes its connections to memory servers.
+/// Removes a cache, updates its notes and the pair's history, and releases its mirror and tier
+/// devices. With `force`, dirty data that cannot be written back is dropped.
 pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     let tiers = TierStatus::all(cache)?;
     let saved = tiers
@@ -43,7 +44,8 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     };
     let (backing, name) = (cache.backing(), cache.to_string());
     let keeps_notes = mirror::keeps_notes(cache);
-    // Its log may have been released through sysfs.
+    // A degraded mirror's log is stale. If the mirror was released directly through sysfs, no note
+    // says so yet.
     if cache
         .read("mirror_state")
         .is_ok_and(|state| state == "degraded")
@@ -62,7 +64,7 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
             .with_context(|| format!("cannot remove {cache}"))
     };
     match force {
-        // The log may be all that is left of the dirty data.
+        // With `force`, leave the history as it is: the log may be the only copy of the dirty data.
         true => remove()?,
         false => monitor::detach_and_record(cache, remove)?,
     }
@@ -75,7 +77,8 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
         }
     }
     if let Some(disk) = backing {
-        // The table may have been changed through the cache. Many devices can have none.
+        // Have the kernel reread the disk's partition table, which may have been changed through
+        // the cache. Ignore a failure, because many devices cannot have partitions.
         let _ =
             File::open(host::path(disk.node())).and_then(|disk| syscalls::reread_partitions(&disk));
     }
@@ -84,7 +87,8 @@ pub fn remove(cache: &Cache, force: bool) -> Result<()> {
     Ok(())
 }
 
-/// Notes the stop at which `member` has just been saved, if it has been.
+/// If the module has just saved its index on `tier_device`, writes a [`Note::DiskUnwritten`] with
+/// the stop number from that device's header.
 fn note_stop(table: &str, tier_device: &Path) -> Result<()> {
     let mut page = vec![0; PAGE as usize];
     let read = File::open(host::path(tier_device)).and_then(|file| {

@@ -22,7 +22,8 @@ use crate::stored::mirror_log::LogState;
 use crate::stored::notes::{self, Note};
 use crate::system::block::Block;
 
-/// Acts on the named entries, or on those that start at boot. One failure stops no other entry.
+/// Calls `act` for each table in `names`, or for each table that starts at boot if `names` is
+/// empty. Continues after a failure, and returns all errors together.
 pub fn for_each_entry(
     config: &Config,
     names: &[String],
@@ -50,11 +51,13 @@ fn all_errors(results: Vec<Result<()>>) -> Result<()> {
     }
 }
 
-/// Makes the cache `name` with its mirror, or brings a running one in line with the file.
+/// Creates the cache `name` with its mirror. If the cache is running already, applies the file's
+/// settings to it, and attaches the mirror if that is missing.
 pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<()> {
     let spec = &entry.spec;
     let Some(cache) = Cache::named(name) else {
-        // Replaying would take a shared disk from a live partner; that is `takeover`.
+        // Never replay the log of a disk that may be shared: that would take the disk from a
+        // partner that may be running. Only `takeover` does so.
         let shared = spec.has_remote_mirror() && !config.entry(name)?.auto;
         let recover = if shared {
             Recover::Refuse
@@ -63,7 +66,8 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
         };
         let cache = create_with_mirror_if_possible(name, entry, recover)?;
         bypass::end(name);
-        // A tunable that is out of range must not keep the disk from being mounted.
+        // Only warn if a setting is refused. A value out of range must not keep the disk from being
+        // mounted.
         spec.tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
         return create::print_summary(&cache);
@@ -73,7 +77,9 @@ pub fn start_device(config: &Config, name: &str, entry: &CacheEntry) -> Result<(
             "remove that cache, or rename the table");
     }
     if let (Some(wanted), None) = (&spec.mirror, cache.mirror()?) {
-        // After a crash, an initramfs that does not know of the log would mount the root past it.
+        // The root's cache gets a mirror here only if the initramfs knows of that mirror.
+        // Otherwise, after a crash, the initramfs would mount the root file system without
+        // replaying the log.
         let disk = backing::open(&spec.backing)?;
         if let Err(error) =
             protection::check_mirror(&disk, wanted).and_then(|()| is_present(wanted))
@@ -104,12 +110,14 @@ fn is_present(mirror: &Endpoint) -> Result<()> {
     }
 }
 
-/// Names the mirror that the initramfs knows of, and has left for the system to attach.
+/// The path of a file in which the initramfs names a mirror that it knows of but has not attached.
+/// The booted system attaches that mirror.
 fn deferred_mirror_file(table: &str) -> PathBuf {
     host::path("/run/rcache/deferred").join(table)
 }
 
-/// Makes the cache of `entry`, without a local log that cannot be used now and that the disk does not need.
+/// Creates the cache of `entry`. If its mirror is a block device that cannot be used now, and the
+/// disk is known to need nothing from the log, creates the cache without the mirror.
 fn create_with_mirror_if_possible(
     name: &str,
     entry: &CacheEntry,
@@ -120,8 +128,10 @@ fn create_with_mirror_if_possible(
         return create_within_memory(spec, recover);
     };
     let head = LogState::read(path).ok().flatten();
-    // No other machine uses a root, and a key that its initramfs changed would fence the image that it resumes.
-    // A key from an earlier release has to be taken over once more.
+    // Default to no reservations for the root disk. No other machine uses that disk, and if the
+    // initramfs changed the key, a hibernated system would find itself fenced when it resumes. The
+    // exception is a log that is still open under a reservation, which the module has to check
+    // against the key.
     if entry.root && !head.as_ref().is_some_and(|it| it.is_reserved) {
         spec.reservations.get_or_insert("off");
     }
@@ -134,7 +144,8 @@ fn create_with_mirror_if_possible(
             .as_ref()
             .is_some_and(|it| it.is_asleep && !it.is_reserved && !it.has_writes)
     {
-        // The image that is about to be resumed would take a new log for another node's.
+        // The machine is about to resume from hibernation, so leave the log untouched. The resumed
+        // kernel would take a new log for the work of another node.
         host::replace(&deferred_mirror_file(name), &mirror.to_string())?;
         return create_within_memory(alone, recover);
     }
@@ -145,7 +156,9 @@ fn create_with_mirror_if_possible(
         Ok(cache) => return Ok(cache),
         Err(error) => error,
     };
-    // An empty log that is refused for another reason may not be this disk's.
+    // Go on without the mirror if a note says that no log is needed, or if the log is empty and its
+    // device fails with `EIO`. An empty log that is refused for any other reason may belong to
+    // another disk.
     let is_failing = head.is_some() && has_errno(&error, libc::EIO);
     if has_writes || !needs_no_log && !is_failing {
         return Err(error);
@@ -162,7 +175,8 @@ fn create_with_mirror_if_possible(
     Ok(cache)
 }
 
-/// Makes the cache, smaller if the machine no longer has the RAM for it.
+/// Creates the cache. After `ENOMEM`, retries with half of the configured size or of the available
+/// RAM, whichever is less, and keeps halving down to 1 MiB.
 fn create_within_memory(mut spec: CacheSpec, recover: Recover) -> Result<Cache> {
     let mut size = host::memory("MemAvailable").unwrap_or(0);
     let mut result = create::create(&spec, recover);

@@ -10,6 +10,8 @@ use crate::cache::settings::Setting;
 use crate::cache::Cache;
 use crate::pair::monitor;
 
+/// Removes the cache `name` if it exists. A cache that is in use stays, but leaves `writeback` mode
+/// and detaches its mirror, so that the disk has all the data.
 pub fn stop_cache(name: &str) -> Result<()> {
     let Some(cache) = Cache::named(name) else {
         return Ok(());

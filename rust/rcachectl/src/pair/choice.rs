@@ -1,27 +1,30 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which log a start must replay, or why it cannot go on. Nothing here touches the machine.
+//! Decides which log a takeover must replay, or why the takeover must be refused. This module does
+//! no I/O.
 //!
-//! An owner logs to the other node's export. So a log in this node's export is the partner's
-//! work, and one in the partner's export is this node's. A reservation key names the log that
-//! the disk needs. Without a key, the two nodes' histories have to tell.
+//! An owner writes its log to the other node's export. So a log in this node's export was written
+//! by the partner, and a log in the partner's export was written by this node. If the disk has a
+//! reservation, its key names the log that the disk needs. Otherwise the histories of the two nodes
+//! decide.
 
 use crate::fabric::history::{EarlierContents, History, Need, Ownership};
 use crate::stored::mirror_log::LogState;
 use crate::stored::pr_key::PrKey;
 
-/// One of the two exports.
+/// This node's export, or the partner's.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
 pub enum Side {
     Own,
     Partner,
 }
 
-/// What the partner's export shows.
+/// What this node has read from the partner's export.
 #[derive(Clone, Debug, Default)]
 pub struct PartnerView {
     pub log: Option<LogState>,
-    /// Missing if the partner's rcachectl keeps none, or this node has logged there since.
+    /// The partner's published history. It is `None` if the partner has published none, or if this
+    /// node has since started a log in that export.
     pub history: Option<History>,
 }
 
@@ -29,29 +32,33 @@ pub struct PartnerView {
 pub enum Refusal {
     /// The disk may need a log in the partner's export, or the partner may still replay one.
     Unreachable,
-    /// This node's export may have vanished with a log, and the partner cannot say that it did not.
+    /// This node's export may have held a log when it vanished, and the partner cannot confirm that
+    /// no log was needed.
     Unconfirmed,
-    /// The log that the disk needs was on this side, and is gone.
+    /// The log that the disk needs was in this side's export, and is gone.
     Lost(Side),
-    /// The key names a log that neither export holds.
+    /// The reservation key names a log that neither export holds.
     Missing,
-    /// The log on this side holds writes, but the disk may be newer.
+    /// The log in this side's export holds writes, but the disk may have newer data.
     Doubtful(Side),
     /// Both logs hold writes, and either may be the newer.
     Both,
 }
 
-/// The side whose log must be replayed, if the disk needs one.
+/// `Ok(Some(side))` means to replay the log in that side's export. `Ok(None)` means that the disk
+/// needs no log.
 pub type Choice = Result<Option<Side>, Refusal>;
 
-/// Chooses by rcache's reservation key. It asks the partner only if it must.
+/// Chooses the log by the disk's reservation key. `own` is the log in this node's export. `ask`
+/// reads the partner's export, and is called only if the key needs a log other than `own`.
 pub fn by_key<'a>(
     key: PrKey,
     own: Option<&LogState>,
     ask: impl FnOnce() -> Option<&'a PartnerView>,
 ) -> Choice {
     let is_named = |log: Option<&LogState>| log.is_some_and(|log| key.names(log.generation));
-    // The module skips an obsolete log itself, in one step with taking the disk.
+    // If the key needs no log, still give the module this node's export. The module reads the key
+    // again as it takes the disk, and then ignores an obsolete log.
     if key.needs_no_log() || is_named(own) {
         return Ok(Some(Side::Own));
     }
@@ -62,7 +69,9 @@ pub fn by_key<'a>(
     }
 }
 
-/// Chooses for a disk that nobody has reserved. `partner` is missing if it cannot be reached.
+/// Chooses the log for a disk without a reservation, from this node's `history` and the two
+/// exports. `own` is the log in this node's export. `partner` is `None` if the partner's export
+/// cannot be reached.
 pub fn by_history(
     history: &History,
     own: Option<&LogState>,
@@ -84,7 +93,8 @@ pub fn by_history(
     }
 }
 
-/// What a log that holds writes is to the disk.
+/// Whether a log with writes must be replayed (`Current`), must not be replayed (`Stale`), or the
+/// evidence does not say (`Unknown`).
 #[derive(Clone, Copy)]
 enum LogValidity {
     Current,
@@ -96,7 +106,7 @@ fn with_writes(log: Option<&LogState>) -> Option<&LogState> {
     log.filter(|log| log.has_writes)
 }
 
-/// Judges a log by the last tenure of the node that wrote it.
+/// Classifies a log by what the node that wrote it recorded about its last ownership of the disk.
 fn validity_by_writer(log: &LogState, last_ownership: Option<&Ownership>) -> LogValidity {
     let Some(last_ownership) = last_ownership else {
         return LogValidity::Unknown;
@@ -110,17 +120,20 @@ fn validity_by_writer(log: &LogState, last_ownership: Option<&Ownership>) -> Log
     }
 }
 
+/// Classifies the log in this node's export, which the partner wrote.
 fn validity_of_own_log(
     log: &LogState,
     history: &History,
     partner: Option<&PartnerView>,
 ) -> LogValidity {
     if history.ownership_unless_superseded(Some(log)).is_some() {
-        // It was here already when this node last had the disk.
+        // This log was in the export already when this node last owned the disk, so the disk may be
+        // newer.
         return LogValidity::Unknown;
     }
     let Some(partner) = partner else {
-        // The ordinary failover. An owner holds its writes rather than go past its log.
+        // This is the ordinary failover, in which the owner has died. The log is current, because
+        // an owner without a reservation blocks writes when it cannot log them.
         return LogValidity::Current;
     };
     let theirs = partner
@@ -130,8 +143,9 @@ fn validity_of_own_log(
     if theirs.is_some_and(|last_ownership| last_ownership.need != Need::Nothing) {
         return validity_by_writer(log, theirs);
     }
-    // A crash leaves the owner's export blank. If that holds a log which the partner closed, the
-    // partner has started and stopped since, and may have done so without this log.
+    // Had the partner crashed while it wrote this log, the partner's own export would be blank. A
+    // closed log there, other than the last one that this node wrote, means that the partner has
+    // done a takeover since. That takeover may have gone on without this log.
     let ours = history
         .last_ownership
         .as_ref()
@@ -142,7 +156,8 @@ fn validity_of_own_log(
     }
 }
 
-/// Neither export has writes to replay. That is fine unless a log is out of reach or gone.
+/// Called when neither export has a current log. Fails if the disk may need a log that is
+/// unreachable or has vanished.
 fn check_none_is_missing(
     history: &History,
     own: Option<&LogState>,
@@ -150,7 +165,8 @@ fn check_none_is_missing(
 ) -> Result<(), Refusal> {
     let last_ownership = history.ownership_unless_superseded(own);
     let need = last_ownership.map_or(Need::Nothing, |last_ownership| last_ownership.need);
-    // A log here was begun after any loss, by an owner that had made the disk whole.
+    // If this node's export holds a log, an earlier loss no longer matters. The owner that started
+    // this log had already brought the disk up to date.
     let earlier_contents = own.map_or(history.earlier_contents, |_| EarlierContents::Harmless);
 
     let Some(partner) = partner else {
@@ -170,7 +186,8 @@ fn check_none_is_missing(
         return Err(Refusal::Lost(Side::Own));
     }
     if partner.log.is_some() {
-        // A crash would have left the partner's export blank.
+        // The partner's export still holds a log, so the partner has not crashed and lost this
+        // node's log.
         return Ok(());
     }
     let kept_there = theirs.is_some_and(|it| it.earlier_contents == EarlierContents::Harmless);
@@ -189,7 +206,8 @@ fn check_none_is_missing(
     }
 }
 
-/// Whether a tenure ended in need of a log other than the one that the other node has `settled`.
+/// Whether one node's `last_ownership` ended with the disk needing a log that the other node has
+/// not replayed. `last_replayed` comes from the other node's history.
 fn needs_unreplayed_log(last_ownership: Option<&Ownership>, last_replayed: Option<u64>) -> bool {
     last_ownership.is_some_and(|last_ownership| {
         last_ownership.need == Need::Log

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A pair of nodes on one disk, each of which serves the export that the other logs to.
+//! A pair: two nodes that share a disk. One node at a time, the *owner*, runs the cache, and
+//! mirrors it to an export of the other node. Each node calls the other its *partner*.
 
 pub mod choice;
 pub mod monitor;

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps a running cache mirrored to its partner, and this node's history true.
+//! Keeps a running cache mirrored to the partner's export, and keeps this node's history accurate.
+//! The resource agent's `monitor` action runs this.
 //!
-//! The module loses and renews a mirror without asking anybody. So the history may say that the
-//! disk is whole only while the cache is out of writeback, and it says [`Need::Log`] before the
-//! cache goes back.
+//! The module can lose its mirror, and start a new log when the mirror returns, without telling
+//! user space. So the history may say that the disk needs no log only while the cache is out of
+//! `writeback` mode, and the history must say [`Need::Log`] before the cache returns to that mode.
 
 use anyhow::{Context, Result};
 
@@ -20,14 +21,15 @@ use crate::setup::attach;
 use crate::setup::endpoint::Endpoint;
 use crate::stored::mirror_log::{self, LogState};
 
-/// A running cache, and the history of the export on its own node.
+/// A running cache, together with the locked history of this node's export.
 pub struct Monitor<'a> {
     cache: &'a Cache,
     history: HistoryFile,
 }
 
 impl<'a> Monitor<'a> {
-    /// It also adopts a cache that was started without a history.
+    /// Opens the history of the export `own`, and notes in it which log that export holds now. This
+    /// also starts an ownership record if the history has none, as when the file was lost.
     pub fn new(cache: &'a Cache, own: &Export) -> Result<Self> {
         let mut this = Self {
             cache,
@@ -37,7 +39,9 @@ impl<'a> Monitor<'a> {
         Ok(this)
     }
 
-    /// The upkeep of a cache whose present mirror some history speaks of.
+    /// Looks among this machine's exports for a history which records a log on the current mirror
+    /// of `cache`. Returns `None` if there is no such history, as for a cache that is not part of a
+    /// pair.
     pub fn find(cache: &'a Cache) -> Option<Self> {
         let partner = mirror_address(cache)?.to_string();
         let open = |export: Export| HistoryFile::open(export.socket).map_err(warn).ok();
@@ -62,7 +66,8 @@ impl<'a> Monitor<'a> {
         self.history.save()
     }
 
-    /// Makes the disk whole and keeps it so, and then records `need`.
+    /// Switches a cache in `writeback` mode to `writethrough`, which writes back all dirty data.
+    /// Then saves `need` in the history.
     fn write_through(&mut self, need: Need) -> Result<()> {
         if self.cache.read("mode")? == "writeback" {
             self.cache.set(&Setting::new("mode", "writethrough")?)?;
@@ -70,7 +75,9 @@ impl<'a> Monitor<'a> {
         self.record(need)
     }
 
-    /// Succeeds if the cache ends up mirrored to `partner`. A new mirror brings `mode` with it.
+    /// Attaches the export at `partner` if the cache has no mirror, and records the mirror's state
+    /// in the history. Sets `mode` when the mirror has newly become active. Fails unless the cache
+    /// ends up with an active mirror on `partner`.
     pub fn maintain(
         mut self,
         partner: Socket,
@@ -101,7 +108,8 @@ impl<'a> Monitor<'a> {
                 Ok(())
             }
             "lost" => {
-                // The module is destaging. A later call will find that done.
+                // After losing its mirror, the module writes back the dirty data. Record that only
+                // once it has finished. Otherwise a later call records it.
                 if cache.stat("dirty_pages")? == 0 {
                     self.write_through(Need::Destaged)?;
                 }
@@ -122,16 +130,19 @@ impl<'a> Monitor<'a> {
         let link = Link::open(partner, credentials)?;
         let before = self.last_ownership().clone();
         let (cache, device) = (self.cache, link.block.node());
-        // The cache has been running without the writes of this log, so it can never be replayed.
+        // A log with writes in the partner's export is stale, because the cache has been running
+        // without those writes. Record its generation, so that no start replays it.
         let stale = LogState::read(&device)?.filter(|log| log.has_writes);
         if let Some(log) = &stale {
             self.last_ownership().partner_log = Some(log.generation);
         }
-        // The new log takes writes from its first moment.
+        // Update the history before attaching, because the new log receives writes as soon as it is
+        // attached.
         self.write_through(Need::Destaged)?;
         let attach = || attach::mirror(cache, &Endpoint::Device(device.clone()), credentials);
         let attached = match attach() {
-            // The log of another disk gets another errno, and is left alone.
+            // `EUCLEAN` means an unreplayed log of this disk, which may be erased. The log of
+            // another disk gives a different errno, and is left alone.
             Err(error) if stale.is_some() && has_errno(&error, libc::EUCLEAN) => {
                 mirror_log::erase_stale(&link.block).and_then(|()| attach())
             }
@@ -146,7 +157,8 @@ impl<'a> Monitor<'a> {
         attached.map(drop)
     }
 
-    /// Comes before the operator's promise, so that no crash can leave the promise unrecorded.
+    /// Records [`Need::Released`] if the mirror is lost. Call this before releasing the mirror, so
+    /// that a crash cannot leave a release that the history does not show.
     pub fn prepare_release(&mut self) -> Result<()> {
         match self.cache.read("mirror_state")?.as_str() {
             "lost" => self.write_through(Need::Released),
@@ -155,17 +167,19 @@ impl<'a> Monitor<'a> {
     }
 }
 
-/// Runs `part`, which destages the cache and lets go of its mirror, and records that it did.
+/// Calls `detach`, which must write back the dirty data of `cache` and detach its mirror. If
+/// `detach` succeeds, records in the history that the disk no longer needs the log.
 pub fn detach_and_record<T>(cache: &Cache, detach: impl FnOnce() -> Result<T>) -> Result<T> {
     let monitor = Monitor::find(cache);
     let need = match cache.read("mirror_state").as_deref() {
         Ok("degraded") => Need::Released,
-        // The module lets go of any other log, even a lost one, only once it is empty.
+        // In any other state, even `lost`, the module detaches a mirror only once the log is empty.
         _ => Need::Nothing,
     };
     let result = detach()?;
     if let Some(mut monitor) = monitor {
-        // An older entry only makes the next start more careful.
+        // Only warn if the history cannot be saved. The outdated history just makes the next start
+        // more cautious.
         monitor.record(need).unwrap_or_else(warn);
     }
     Ok(result)

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The way to the partner's export. The partner may well be down.
+//! Connects to the partner's export, and reads it. The partner may be down.
 
 use std::time::Duration;
 
@@ -14,10 +14,12 @@ use crate::fabric::published;
 use crate::stored::mirror_log::LogState;
 use crate::system::block::Block;
 
-/// How long a silent partner can delay a failover.
+/// How long to wait for the partner to answer NVMe discovery. A dead partner delays a failover by
+/// this long.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// A connection that was made for this is closed when it is dropped.
+/// Access to the partner's export. If [`Link::open`] had to make a new connection, dropping the
+/// link closes that connection.
 pub struct Link {
     pub block: Block,
     to_close: Option<Socket>,
@@ -45,7 +47,8 @@ impl Link {
         Ok(PartnerView { log, history })
     }
 
-    /// Leaves the connection open, for a cache that uses it now.
+    /// Consumes the link but leaves its connection open, because a cache now uses the export as its
+    /// mirror.
     pub fn keep(mut self) {
         self.to_close = None;
     }

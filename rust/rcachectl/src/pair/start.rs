@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A takeover on a node that serves an export: finds the log, and leaves no stale one behind.
+//! The part of a takeover that uses the pair's exports: finds the log to replay, erases a stale
+//! log, and updates this node's history.
 
 use std::cell::OnceCell;
 
@@ -17,28 +18,31 @@ use crate::stored::mirror_log::{self, LogState};
 use crate::stored::pr_key::PrKey;
 use crate::system::block::Block;
 
-/// What the operator has decided in place of the evidence.
+/// The operator's decision, from `--trust` or `--discard-log`. It replaces the choice that the key
+/// or the histories would give.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Override {
     Trust(Side),
     Discard,
 }
 
-/// The evidence for one takeover.
+/// The state of one takeover: this node's export and history, and what has been read from the
+/// partner.
 pub struct Start<'a> {
     own: Block,
     own_log: Option<LogState>,
     history: HistoryFile,
     partner: Option<Socket>,
     credentials: &'a Credentials,
-    /// The partner is asked at most once.
+    /// The result of connecting to the partner's export and reading it. That is tried at most once.
     answer: OnceCell<Result<(Link, PartnerView)>>,
-    /// Where the log was found. There is none if the disk is known to be whole.
+    /// The export whose log is replayed, or `None` if the disk is known to need no log.
     source: Option<Side>,
 }
 
 impl<'a> Start<'a> {
-    /// The export must have been withdrawn, so that its log stands still.
+    /// Reads this node's export and opens its history. The caller must have withdrawn the export,
+    /// so that the old owner cannot change the log any more.
     pub fn new(
         own: &Export,
         partner: Option<Socket>,
@@ -46,7 +50,8 @@ impl<'a> Start<'a> {
     ) -> Result<Self> {
         let block = own.block()?;
         Ok(Self {
-            // The module refuses a log that cannot be read, and says why.
+            // Treat an unreadable log as no log here. The module refuses such a log later, with a
+            // better message.
             own_log: LogState::read(&block.node()).unwrap_or_default(),
             own: block,
             history: HistoryFile::open(own.socket)?,
@@ -70,7 +75,8 @@ impl<'a> Start<'a> {
         self.ask().map(|(_, seen)| seen)
     }
 
-    /// Returns the device that the module is to recover from.
+    /// Chooses the log, and returns the device that the module is to replay from. If the disk needs
+    /// no log, returns this node's export, after erasing any stale writes in it.
     pub fn find_log(
         &mut self,
         key: Option<PrKey>,
@@ -79,14 +85,16 @@ impl<'a> Start<'a> {
         let own = self.own_log.as_ref();
         let choice = match (user_override, key) {
             (Some(user_override), _) => {
-                // Whatever the partner holds is about to become stale, and has to be erased.
+                // Connect to the partner even though the choice is made. A log there that is not
+                // replayed becomes stale, and `finish` has to erase that log.
                 self.ask();
                 match user_override {
                     Override::Trust(side) => Ok(Some(side)),
                     Override::Discard => Ok(Some(Side::Own)),
                 }
             }
-            // The module checks the one log against the key.
+            // Without `--partner` there is only one log, and the module checks that log against the
+            // key.
             (None, Some(_)) if self.partner.is_none() => Ok(Some(Side::Own)),
             (None, None) if self.partner.is_none() => Ok(Some(self.check_own_log_suffices()?)),
             (None, Some(key)) => choice::by_key(key, own, || self.seen()),
@@ -108,7 +116,8 @@ impl<'a> Start<'a> {
         }
     }
 
-    /// For a takeover that names no partner.
+    /// For a takeover without `--partner` of a disk without a reservation. Fails if this node's
+    /// history says that its last cache left an open log in the partner's export.
     fn check_own_log_suffices(&self) -> Result<Side> {
         let last_ownership = self
             .history
@@ -125,13 +134,15 @@ impl<'a> Start<'a> {
         Ok(Side::Own)
     }
 
-    /// To be called once the disk is whole and this node's, before anything writes to it.
+    /// Erases a stale log in the export that was not used, and records the new ownership in the
+    /// history. Call this after the replay, and before anything writes to the disk.
     pub fn finish(mut self) -> Result<()> {
         let answer = self.answer.take().and_then(Result::ok);
         let seen = answer.as_ref().map(|(_, seen)| seen);
         let theirs = seen.and_then(|seen| seen.log.as_ref());
         let own = LogState::read(&self.own.node())?;
-        // The log that the module has just used names this disk.
+        // The log that the module has just used carries this disk's identity. Erase the other log
+        // only if it has writes and carries the same identity.
         let (used, other) = match self.source {
             Some(Side::Partner) => (theirs, own.as_ref().map(|log| (log, &self.own))),
             _ => (
@@ -163,7 +174,8 @@ impl<'a> Start<'a> {
         (history.earlier_contents, history.may_hold_log) = (EarlierContents::Harmless, false);
         history.last_ownership = Some(last_ownership);
         match history.save() {
-            // A takeover by hand works on a node that cannot keep a history.
+            // Without `--partner`, only warn: a manual takeover has to work on a node that cannot
+            // save a history.
             Err(error) if self.partner.is_none() => warn(error),
             saved => saved?,
         }

@@ -37,7 +37,9 @@ pub fn mirror(cache: &Cache, endpoint: &Endpoint, credentials: &Credentials) -> 
     attached.with_context(|| format!("cannot mirror {cache} to {endpoint}"))
 }
 
-/// Runs `attach`, which gives the disk of `table` a log unless it fails.
+/// Calls `attach`, which gives the cache called `table` a mirror. The cache's [`Note::NoLogNeeded`]
+/// is deleted first, so that a crash cannot leave the note beside a log with writes. The note is
+/// restored if `attach` fails and the cache has no mirror.
 pub fn while_attaching<T>(table: &str, attach: impl FnOnce() -> Result<T>) -> Result<T> {
     let (note, needed_no_log) = (Note::NoLogNeeded(table), Note::NoLogNeeded(table).exists());
     note.take()?;

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A tier or a mirror: a local block device, or a memory server's address.
+//! An endpoint says where a mirror or a tier device is: on a local block device, or at a memory
+//! server's address.
 
 use std::fmt;
 use std::path::PathBuf;
@@ -24,7 +25,9 @@ pub enum Endpoint {
 }
 
 impl Endpoint {
-    /// The device, if it can be had without connecting. A server may be this machine.
+    /// Returns the endpoint's block device, without making a new connection. For a server, that is
+    /// the disk of an existing connection, or the RAM disk if this machine is the server. Returns
+    /// `None` if there is neither.
     pub fn present(&self) -> Result<Option<Block>> {
         let socket = match self {
             Self::Device(path) => return Block::open(path).map(Some),
@@ -36,8 +39,9 @@ impl Endpoint {
         }
     }
 
-    /// Passes the device to `attach`, connecting first if need be. A connection made for an
-    /// attachment that fails is closed again.
+    /// Calls `attach` with the endpoint's block device, connecting to the server first if
+    /// necessary. If this call made the connection and `attach` fails, the connection is closed
+    /// again.
     pub fn connect_for<T>(
         &self,
         credentials: &Credentials,
@@ -59,7 +63,8 @@ impl Endpoint {
     }
 }
 
-/// Adds the next steps for a device that the module will not overwrite.
+/// Adds hints to two errors that the module gives for a new mirror or tier device: `EEXIST` if the
+/// device holds other data, and `ENOSPC` if it is too small.
 pub fn explain_overwrite(result: Result<(), Failure>, block: &Block) -> Result<(), Failure> {
     let blank = format!("dd if=/dev/zero of={block} bs=1M count=1 conv=fsync");
     result
@@ -72,7 +77,8 @@ pub fn explain_overwrite(result: Result<(), Failure>, block: &Block) -> Result<(
         .hint_on(libc::ENOSPC, "use a larger device")
 }
 
-/// Closes the connection behind a device that a cache has let go of, or frees its compressed RAM.
+/// Cleans up after a cache has stopped using the device `node`. If the device is a server's export,
+/// closes the connection. If it is a zram device that rcachectl set up, removes the device.
 pub fn disconnect(node: &str) {
     zram::release(node);
     if let Some(connection) = Connection::behind(node) {
@@ -94,7 +100,7 @@ impl FromStr for Endpoint {
     }
 }
 
-/// An endpoint, or a word such as `none` or `off`.
+/// An optional endpoint. A word such as `none` or `off` parses as `None`.
 #[derive(Clone)]
 pub struct MaybeEndpoint(pub Option<Endpoint>);
 

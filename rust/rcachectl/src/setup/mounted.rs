@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a file system on a disk has been mounted without the log that its cache left.
+//! Detects that a file system was mounted directly from a disk after the disk's cache had crashed.
+//! Replaying the cache's log would then overwrite newer data.
 //!
-//! A mount changes the superblock. The one on the disk is the cache's own work if the log has the same, or
-//! if it is older than all that the log has for that file system.
+//! Mounting changes a file system's superblock. The superblock on the disk was written through the
+//! cache if the log has an identical copy, or if it is older than everything that the log has for
+//! that file system. A newer superblock is the sign of a later mount.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -36,7 +38,7 @@ impl Kind {
         }
     }
 
-    /// The sector of its volume at which the superblock begins.
+    /// The sector at which the superblock begins, counted from the start of the file system.
     fn sector(self) -> u64 {
         match self {
             Self::Ext4 => 2,
@@ -45,7 +47,7 @@ impl Kind {
         }
     }
 
-    /// The UUID in `sector`, if that is the start of such a superblock.
+    /// Returns the file system's UUID if `sector` is the start of a superblock of this kind.
     fn uuid(self, sector: &Bytes) -> Option<&[u8]> {
         let (offset, magic, uuid): (_, &[u8], _) = match self {
             Self::Ext4 => (0x38, b"\x53\xef", 0x68),
@@ -56,18 +58,20 @@ impl Kind {
     }
 }
 
-/// A file system on the disk, and what the log has for it.
+/// A file system found on the disk, and the evidence that the log holds about it.
 struct FileSystem {
     kind: Kind,
     superblock: Bytes,
-    /// Of ext4: whether the log writes inside it.
+    /// For ext4: whether the log has any write inside this file system.
     is_written: bool,
-    /// The oldest superblock in the log, and whether any there is the same as the disk's.
+    /// The oldest copy of this file system's superblock in the log.
     first_logged: Option<Bytes>,
+    /// Whether any copy of the superblock in the log is identical to the superblock on the disk.
     is_logged: bool,
-    /// Of XFS: the number of the oldest record of its own journal in the log.
+    /// For XFS: the log sequence number (LSN) of the oldest XFS journal record in the mirror's log.
     first_record: Option<u64>,
-    /// Of btrfs: whether the log and the disk have different nodes of the disk's last transaction in one place.
+    /// For btrfs: whether some sector holds one tree node on the disk and a different node in the
+    /// log, both from the transaction that the disk's superblock names.
     has_diverged: bool,
 }
 
@@ -100,9 +104,11 @@ impl FileSystem {
         self.first_logged.get_or_insert(logged);
     }
 
-    /// Takes a logged sector that begins a record of some XFS journal.
+    /// Examines `header`, a sector in the mirror's log that starts an XFS journal record. Remembers
+    /// the LSN of the first such record that belongs to this file system.
     fn note_record(&mut self, header: &Bytes) {
-        // Each mount fills the journal ahead of its head with empty records of the cycle before.
+        // Ignore empty records. On each mount, XFS fills the journal ahead of its head with empty
+        // records of the previous cycle.
         let is_filler = header.number(12, 4) == 0;
         if self.kind == Kind::Xfs
             && !is_filler
@@ -113,8 +119,10 @@ impl FileSystem {
         }
     }
 
-    /// Whether `sector` begins a btrfs node of the transaction that the superblock names. Such a node is written once.
-    /// The superblock has only addresses, so two transactions of the same shape give the same one.
+    /// Whether `sector` begins a btrfs tree node of the transaction that the disk's superblock
+    /// names. btrfs writes such a node only once, so two different versions mean that the
+    /// transaction number was used twice. Comparing superblocks would miss this: they hold only the
+    /// nodes' addresses, which two similar transactions can share.
     fn is_latest_node(&self, sector: &[u8]) -> bool {
         let has = |at: usize, own: &[u8]| sector.get(at..at + own.len()) == Some(own);
         let own = &self.superblock;
@@ -126,7 +134,8 @@ impl FileSystem {
             return true;
         }
         let own = &self.superblock;
-        // A log that makes a new file system there says nothing of the old one.
+        // If the logged superblock has another UUID, the log holds a mkfs. It then gives no
+        // evidence about the old file system on the disk.
         let is_replaced = |logged: &Bytes| self.kind.uuid(logged) != self.kind.uuid(own);
         if self.is_logged || self.first_logged.as_ref().is_some_and(is_replaced) {
             return false;
@@ -134,7 +143,8 @@ impl FileSystem {
         let xfs_record = |superblock: &Bytes| superblock.number(240, 8).swap_bytes();
         match (self.kind, &self.first_logged) {
             (Kind::Ext4, Some(first)) => is_later_ext4(own, first),
-            // It was being written to, and yet it has been unmounted.
+            // The log writes inside this file system, so it was mounted when the cache crashed. If
+            // the disk shows it as cleanly unmounted, it has been mounted since.
             (Kind::Ext4, None) => self.is_written && is_unmounted_ext4(own),
             (Kind::Xfs, first) => {
                 let is_after_first = first
@@ -162,7 +172,8 @@ fn is_later_ext4(own: &Bytes, first: &Bytes) -> bool {
         compare(0x40, 4),
         compare(0x178, 8),
     );
-    // A check sets the count of mounts back.
+    // e2fsck resets the mount count, so compare mount counts only if the time of the last check is
+    // equal.
     written.is_gt()
         || check_time.is_gt()
         || check_time.is_eq() && (mounts.is_gt() || mounts.is_eq() && mount_time.is_ne())
@@ -176,9 +187,11 @@ fn is_unmounted_ext4(superblock: &Bytes) -> bool {
     is_valid && !needs_recovery && superblock.number(0x34, 2) != 0
 }
 
-/// Fails if replaying the log at `log` would undo what a file system on `disk` has done since.
+/// Fails with `ESTALE` if an ext4, XFS or btrfs file system on `disk` has been mounted since the
+/// log on the device `log` was written.
 pub fn refuse_replay(disk: &Block, log: &Path) -> Result<()> {
-    // The module says what is wrong with a log that cannot be read.
+    // Pass if the log has nothing to replay or cannot be read. The module refuses an unreadable
+    // log, with a better message.
     if !LogState::read(log).is_ok_and(|head| head.is_some_and(|head| head.has_writes)) {
         return Ok(());
     }
@@ -207,7 +220,8 @@ pub fn refuse_replay(disk: &Block, log: &Path) -> Result<()> {
             let own = Bytes::read(&file, number * SECTOR, SECTOR).0;
             found.has_diverged |= found.is_latest_node(&own) && own != data;
         }
-        // The journal may lie in another segment than the superblock.
+        // This is the magic number of an XFS journal record. Offer the record to every file system,
+        // because on LVM the journal may lie in a different segment from the superblock.
         if data.starts_with(b"\xfe\xed\xba\xbe") {
             let header = Bytes(data.to_vec());
             volumes

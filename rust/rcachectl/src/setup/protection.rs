@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Whether a tier or a mirror is fit for its disk: as well encrypted, and for a mirror able to outlast a crash.
+//! Checks that a tier device or a mirror is safe for its disk. Neither may hold an encrypted disk's
+//! data unencrypted, and a mirror must survive a crash of this machine.
 
 use std::fs::File;
 
@@ -20,18 +21,20 @@ fn encrypts(block: &Block) -> bool {
     block.attribute("dm").exists() && target().is_some_and(|target| target == "crypt")
 }
 
-/// Whether any of its data is stored encrypted.
+/// Whether `block` is a dm-crypt device, or has one anywhere below it.
 pub fn is_encrypted(block: &Block) -> bool {
     encrypts(block) || block.below().iter().any(is_encrypted)
 }
 
-/// Whether none of its data is stored in the clear. This machine's RAM has it anyway.
+/// Whether all data written to `block` ends up either encrypted or in this machine's RAM. RAM
+/// counts as safe because the cache holds the unencrypted data there anyway.
 fn is_protected(block: &Block) -> bool {
     let below = block.below();
     encrypts(block) || block.is_local_ram() || !below.is_empty() && below.iter().all(is_protected)
 }
 
-/// Fails if `member` is less protected than `disk`.
+/// Fails if `disk` is encrypted and `endpoint` would store its data unencrypted. A memory server
+/// always counts as unencrypted.
 pub fn check(disk: &Block, tier_device: &Endpoint) -> Result<()> {
     let is_safe = match tier_device {
         Endpoint::Device(path) => Block::open(path).as_ref().map_or(true, is_protected),
@@ -49,7 +52,8 @@ fn is_in_local_ram(block: &Block) -> bool {
     block.is_local_ram() || block.below().iter().any(is_in_local_ram)
 }
 
-/// The same for a mirror, which must not be this machine's RAM either.
+/// Fails if `mirror` is in this machine's RAM, or would store the data of an encrypted `disk`
+/// unencrypted.
 pub fn check_mirror(disk: &Block, mirror: &Endpoint) -> Result<()> {
     if matches!(mirror, Endpoint::Device(path) if Block::open(path).is_ok_and(|it| is_in_local_ram(&it)))
     {
@@ -59,7 +63,8 @@ pub fn check_mirror(disk: &Block, mirror: &Endpoint) -> Result<()> {
     check(disk, mirror)
 }
 
-/// Fails if `member` is less protected than the backing device.
+/// Fails if the backing device of `cache` is encrypted and `endpoint` would store its data
+/// unencrypted.
 pub fn check_tier_device(cache: &Cache, tier_device: &Endpoint) -> Result<()> {
     cache
         .backing()

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A cache as its owner wants it, and the way to make it.
+//! The description of a cache that is to be created, and the line for `/sys/kernel/rcache/create`
+//! that follows from it.
 
 use std::path::PathBuf;
 
@@ -16,9 +17,11 @@ use crate::fabric::client::Credentials;
 use crate::system::block::Block;
 use crate::system::{module, transport, writers};
 
-/// The settings that `create` takes. The others are written afterwards.
+/// The settings that go in the module's `create` line. All other settings are written to their
+/// attributes once the cache exists.
 const CREATE_KEYS: [&str; 5] = ["size", "mode", "policy", "prefetch", "mirror_sync"];
 
+/// How long the creation of a cache waits for its persistent tier devices to appear.
 const TIER_TIMEOUT: std::time::Duration = std::time::Duration::from_secs(10);
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -28,9 +31,11 @@ pub struct CacheSpec {
     pub pool: Option<String>,
     pub settings: Vec<Setting>,
     pub mirror: Option<Endpoint>,
-    /// These join before the cached device appears, so that no mount can write to it first.
+    /// The persistent tier devices. They go in the `create` line, so that they are part of the
+    /// cache before `/dev/rcacheN` appears and anything can write to it.
     pub persistent_tiers: Vec<PathBuf>,
-    /// Whether the owner vouches that nothing else writes the disk, so that those need no check.
+    /// Whether the user has promised, with `check_tiers = false`, that nothing else writes to the
+    /// disk. A persistent tier's saved pages then need not be compared with the disk.
     pub trusts_tiers: bool,
     pub reservations: Option<&'static str>,
     pub credentials: Credentials,
@@ -41,7 +46,7 @@ pub struct CacheSpec {
 pub enum Recover {
     Refuse,
     Replay,
-    /// Replay, though the log is damaged or may not match the disk.
+    /// Replay the log even if it is damaged or may not match the disk.
     Force,
     Discard,
 }
@@ -51,12 +56,14 @@ impl CacheSpec {
         self.settings.iter().find(|setting| setting.key == key)
     }
 
-    /// Such a cache is likely one of a pair, on a shared disk.
+    /// Whether the mirror is on a memory server. Such a cache probably belongs to a pair of nodes
+    /// that share the disk.
     pub fn has_remote_mirror(&self) -> bool {
         matches!(self.mirror, Some(Endpoint::Server(_)))
     }
 
-    /// The paths of the disk and of a mirror that is a device.
+    /// The path of the backing device, followed by the path of the mirror if the mirror is a block
+    /// device.
     pub fn devices(&self) -> impl Iterator<Item = &PathBuf> {
         let mirror = match &self.mirror {
             Some(Endpoint::Device(path)) => Some(path),
@@ -65,20 +72,23 @@ impl CacheSpec {
         [&self.backing].into_iter().chain(mirror)
     }
 
-    /// The first of those that is here now, and is reached over a network.
+    /// Returns the backing device or the mirror device if it exists now and is reached over a
+    /// network. The backing device is checked first.
     pub fn network_device(&self) -> Option<&PathBuf> {
         self.devices()
             .find(|path| backing::open(path).is_ok_and(|block| transport::needs_network(&block)))
     }
 
-    /// The settings that `create` leaves to its caller.
+    /// The settings that do not go in the `create` line. The caller must write them once the cache
+    /// exists.
     pub fn tunables(&self) -> impl Iterator<Item = &Setting> {
         self.settings
             .iter()
             .filter(|setting| !CREATE_KEYS.contains(&setting.key))
     }
 
-    /// Finds the backing device, and loads the module.
+    /// Finds the backing device, checks that it is neither cached nor open for writing, and loads
+    /// the module.
     pub fn prepare(&self) -> Result<Block> {
         let backing = backing::open(&self.backing)?;
         if let Some(cache) = Cache::in_front_of(&backing) {
@@ -90,6 +100,8 @@ impl CacheSpec {
         Ok(backing)
     }
 
+    /// Builds the line of `key=value` pairs for `/sys/kernel/rcache/create`. `log` is the mirror's
+    /// block device.
     pub fn create_line(
         &self,
         backing: &Block,
@@ -121,7 +133,8 @@ impl CacheSpec {
                 Recover::Discard => Some("recover=discard".into()),
             });
         }
-        // A member that is late or missing costs only its warmth, and must not hold up the boot.
+        // Wait at most 10 s for the persistent tier devices, and leave out any that are missing. A
+        // tier holds only clean data, so a missing device must not hold up the boot.
         let all_here = || {
             self.persistent_tiers
                 .iter()
@@ -144,7 +157,8 @@ impl CacheSpec {
     }
 }
 
-/// Checks a pool's name, which must stay one word of the `create` line.
+/// Checks a pool's name. The name may not contain spaces, because it has to be a single word in the
+/// `create` line.
 pub fn parse_pool(name: &str) -> Result<String> {
     let valid = name
         .chars()

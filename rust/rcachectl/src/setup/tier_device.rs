@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A member of a tier, as a user names it.
+//! A device of a tier, as a user names it: a block device, a memory server or `zram:SIZE`.
 
 use std::fmt;
 use std::str::FromStr;
@@ -20,7 +20,7 @@ use crate::system::zram;
 #[derive(Clone, Debug, PartialEq)]
 pub enum TierDevice {
     Endpoint(Endpoint),
-    /// Compressed RAM that takes at most so much memory.
+    /// A zram device that rcachectl sets up, limited to this much RAM.
     Zram(Size),
 }
 
@@ -32,7 +32,7 @@ impl TierDevice {
         }
     }
 
-    /// The place of this member among those that a cache has.
+    /// Returns the index of this device in `tier_devices`, the devices that a cache's tier has now.
     pub fn find_in(&self, tier_devices: &[TierStatus]) -> Result<Option<usize>> {
         let mut devices = tier_devices
             .iter()
@@ -47,7 +47,8 @@ impl TierDevice {
         })
     }
 
-    /// Adds it to the tier of `cache`, connecting to it or setting it up first.
+    /// Adds this device to the tier of `cache`. First connects to the server, or sets up the zram
+    /// device, if necessary.
     pub fn add_to(
         &self,
         cache: &Cache,
@@ -84,7 +85,8 @@ impl FromStr for TierDevice {
 
     fn from_str(text: &str) -> Result<Self> {
         match text.trim().split_once(':') {
-            // With a plain number it is a port, of a server that is called so.
+            // `zram:4420` is not a size. A plain number below 65536 is a port, on a host named
+            // "zram".
             Some((kind, size))
                 if kind.eq_ignore_ascii_case("zram") && size.parse::<u16>().is_err() =>
             {

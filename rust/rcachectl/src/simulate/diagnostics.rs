@@ -1,8 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What was skipped or doubtful in a trace, kept to be told once at the end.
+//! Collects warnings about a trace while it is read, so that each is printed only once, at the end.
 
-/// One kind of trouble, however often it occurs.
+/// One kind of problem: its message, the line or record where it first occurred, and how often it
+/// occurred.
 struct Tally {
     trouble: &'static str,
     first: u64,
@@ -10,9 +11,9 @@ struct Tally {
 }
 
 pub struct Diagnostics {
-    /// What [`Self::at`] counts.
+    /// The word for what [`Self::at`] counts: "line" or "record".
     pub unit: &'static str,
-    /// The line or record that is being read, from 1.
+    /// The number of the line or record that is being read, counting from 1.
     pub at: u64,
     tallies: Vec<Tally>,
     remarks: Vec<String>,
@@ -28,7 +29,8 @@ impl Diagnostics {
         }
     }
 
-    /// Counts a trouble with the current line or record.
+    /// Records a problem with the current line or record. Problems with the same text are merged
+    /// into one warning.
     pub fn count(&mut self, trouble: &'static str) {
         match self.tallies.iter_mut().find(|it| it.trouble == trouble) {
             Some(tally) => tally.count += 1,
@@ -40,12 +42,12 @@ impl Diagnostics {
         }
     }
 
-    /// Keeps a doubt that arises only once.
+    /// Records a warning that is printed as it is, without a count.
     pub fn remark(&mut self, doubt: impl Into<String>) {
         self.remarks.push(doubt.into());
     }
 
-    /// The current line or record, for a message.
+    /// The current position, such as "line 12", for a message.
     pub fn place(&self) -> String {
         format!("{} {}", self.unit, self.at)
     }

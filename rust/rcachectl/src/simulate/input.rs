@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The bytes of a file or of standard input, however they are compressed.
+//! Reads a trace from a file or from standard input, and decompresses it.
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use crate::base::error::fail;
 use crate::base::progress;
 
-/// The start of a trace, by which its format is told.
+/// How many bytes at the start of a trace are examined to detect its format.
 const HEAD_BYTES: u64 = 256 << 10;
 
 pub const UNREADABLE: &str = "it is damaged or cannot be read";
@@ -27,18 +27,19 @@ pub fn name(path: &Path) -> String {
 }
 
 pub struct Input {
-    /// The first bytes, which `source` gives again.
+    /// A copy of the first [`HEAD_BYTES`] of the input. `source` still starts at the first byte.
     pub head: Vec<u8>,
     pub source: Source,
 }
 
 impl Input {
-    /// Opens `path`, with a progress bar that goes away with the input.
+    /// Opens `path`, or standard input for `-`. A progress bar is shown until the input is dropped.
     pub fn open(path: &Path) -> Result<Self> {
         Self::unpack(open_raw(path)?)
     }
 
-    /// Undoes any compression.
+    /// Detects gzip, bzip2, xz or zstd by its magic number, and decompresses it. Other input is
+    /// passed through.
     pub fn unpack(source: Source) -> Result<Self> {
         let (magic, source) = peek(source, 6)?;
         Self::plain(match magic[..] {
@@ -60,7 +61,7 @@ impl Input {
     }
 }
 
-/// Fills `buffer` as far as `source` goes, and tells how many bytes that is.
+/// Reads until `buffer` is full or `source` ends, and returns the number of bytes read.
 pub fn fill(source: &mut dyn BufRead, mut buffer: &mut [u8]) -> Result<usize> {
     let wanted = buffer.len();
     while !buffer.is_empty() {
@@ -99,7 +100,8 @@ fn open_raw(path: &Path) -> Result<Source> {
     ))
 }
 
-/// The first `bytes` of `source`, and all of it.
+/// Returns a copy of the first `bytes` bytes of `source`, and a reader that still yields all of
+/// `source`.
 fn peek(mut source: Source, bytes: u64) -> Result<(Vec<u8>, Source)> {
     let mut head = Vec::new();
     source

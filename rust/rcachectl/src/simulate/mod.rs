@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `rcachectl simulate`: a trace, read once, and replayed through the module's own engine.
+//! `rcachectl simulate`: reads a block trace once, and replays it through the same engine that the
+//! kernel module runs.
 
 mod diagnostics;
 mod format;
@@ -22,7 +23,7 @@ use crate::base::spelling::choose;
 use crate::cache::settings::{Setting, POLICIES, PREFETCHERS};
 use replay::Scenario;
 
-/// The simulator takes about this much memory for each page that it holds.
+/// The simulator's approximate memory use for each cached page. It stores only metadata.
 const BYTES_PER_PAGE: u64 = 100;
 
 /// Replay a block trace, and tell what a cache would have hit
@@ -92,7 +93,8 @@ impl Args {
         let mut sizes: Vec<_> = sizes.chain(self.pages.iter().copied()).collect();
         sizes.sort_unstable();
         sizes.dedup();
-        // Nothing given leaves the choice to the engine.
+        // If the user gave no value, run one scenario with `default`. `None` there means the
+        // engine's own default.
         let choices = |given: &[&'static str], default| match given {
             [] => vec![default],
             _ => given.iter().copied().map(Some).collect(),
@@ -111,7 +113,8 @@ impl Args {
                 }
             }
         }
-        // A trace may touch far fewer pages than a cache has, so only the absurd is refused.
+        // Refuse only if full caches would need more than 16 times the machine's RAM. A trace may
+        // touch far fewer pages than a cache can hold.
         let pages = scenarios.iter().map(|scenario| scenario.pages);
         let needed = pages
             .fold(0, u64::saturating_add)

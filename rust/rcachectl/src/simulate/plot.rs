@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The results as a chart: the miss ratio against the size, on a logarithmic axis.
+//! Draws the results as an SVG chart of the miss ratio against the cache size. The size axis is
+//! logarithmic.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -11,16 +12,16 @@ const LEFT: f64 = 70.0;
 const RIGHT: f64 = 570.0;
 const TOP: f64 = 50.0;
 const BOTTOM: f64 = 370.0;
-/// Sizes are labelled no closer than this.
+/// The least distance between two labels on the size axis, in pixels.
 const LABEL_WIDTH: f64 = 44.0;
-/// One for each policy, distinct to colour-blind eyes too.
+/// The line colour for each policy. Colour-blind readers can tell these colours apart.
 const COLOURS: [(&str, &str); 4] = [
     ("lru", "#d55e00"),
     ("s3fifo", "#0072b2"),
     ("hotspot", "#009e73"),
     ("adaptive", "#cc79a7"),
 ];
-/// One for each way to prefetch.
+/// The SVG dash pattern for each value of `prefetch`.
 const DASHES: [(&str, &str); 4] = [
     ("off", "none"),
     ("sequential", "2 4"),
@@ -58,7 +59,7 @@ pub fn svg(title: &str, outcomes: &[Outcome]) -> String {
     let log = |size: Option<&u64>| size.map_or(0.0, |size| (*size as f64).log2());
     let (least, most) = (log(sizes.first()) - 0.2, log(sizes.last()) + 0.2);
     let x = |size: u64| LEFT + (log(Some(&size)) - least) / (most - least) * (RIGHT - LEFT);
-    // The axis ends at the next tenth above the worst result.
+    // The vertical axis ends at the highest miss ratio, rounded up to a multiple of 10%.
     let worst = outcomes
         .iter()
         .filter_map(|outcome| outcome.miss_ratio)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs requests through caches that hold no data, each on a thread of its own.
+//! Replays requests through simulated caches, which store no data. Each cache runs on its own
+//! thread.
 
 use std::sync::mpsc::{self, Receiver};
 use std::sync::Arc;
@@ -25,12 +26,13 @@ use crate::base::output::ratio;
 use crate::base::size::PAGE;
 use crate::cache::settings::Setting;
 
-/// Batches that the reader may be ahead of the slowest cache.
+/// How many batches the trace reader may be ahead of the slowest cache.
 const BACKLOG: usize = 4;
-/// The manager looks at least this often, so that it misses no record.
+/// The pool's manager runs after at most this many requests, so that its buffer of recorded
+/// accesses does not overflow.
 const REQUESTS_PER_TICK: usize = 128;
-/// With the policy alone, requests are cut to this share of the cache. A request holds on to all
-/// its pages at once, so a larger one would decide what can be evicted.
+/// With `--pages`, requests are split into pieces of at most 1/16 of the cache. A request holds all
+/// its pages at once, so a larger request would limit which pages the policy can evict.
 const REQUEST_SHARE: u64 = 16;
 
 type Batch = Arc<Vec<Request>>;
@@ -50,7 +52,7 @@ pub struct Outcome {
     pub pages: u64,
     pub policy: String,
     pub prefetch: String,
-    /// Of reads and writes together.
+    /// The miss ratio of reads and writes together.
     pub miss_ratio: Option<f64>,
     pub read_hit_ratio: Option<f64>,
     pub pages_read: u64,
@@ -62,7 +64,8 @@ pub struct Outcome {
     pub prefetched: u64,
     pub prefetch_used: u64,
     pub disk_pages_read: u64,
-    /// What the module would have estimated for other sizes.
+    /// The hit ratios that the engine estimates for other cache sizes, as in the module's
+    /// `hit_curve` attribute.
     pub hit_curve: Vec<Estimate>,
 }
 
@@ -72,13 +75,15 @@ pub struct Estimate {
     hit_ratio: f64,
 }
 
-/// Replays the batches that `next` gives, up to an empty one, in all scenarios.
+/// Replays the trace in every scenario. `next` returns the next batch of requests, and an empty
+/// batch at the end.
 pub fn run(
     scenarios: &[Scenario],
     mut next: impl FnMut() -> Result<Vec<Request>>,
 ) -> Result<Vec<Outcome>> {
     if scenarios.len() == 1 {
-        // SAFETY: Its thread is the only one with pages, and its requests and its disk move no data.
+        // SAFETY: With one scenario, only one thread allocates pages. Neither its requests nor its
+        // disk read or write the pages' data.
         unsafe { memory::share_data(0) };
     }
     thread::scope(|scope| {
@@ -92,7 +97,8 @@ pub fn run(
         }
         loop {
             let batch = Arc::new(next()?);
-            // A thread that has stopped listening tells why when it is joined.
+            // A send fails only if that thread has ended early. Joining the thread below returns
+            // its error.
             if batch.is_empty() || senders.iter().any(|to| to.send(batch.clone()).is_err()) {
                 break;
             }
@@ -113,11 +119,13 @@ impl Scenario {
             for requests in batch.chunks(REQUESTS_PER_TICK) {
                 for request in requests {
                     self.serve(&cache, *request).await?;
-                    // Reads are far enough apart for a guess to arrive in between.
+                    // Run the manager after each read. This assumes that reads are far enough apart
+                    // for a prefetch to complete between two of them.
                     if prefetches && request.action == Action::Read {
                         cache.pool().catch_up().await;
                     }
-                    // A policy alone has nothing to do until a miss asks it for a page.
+                    // Let background tasks run. With `--pages` and no prefetch, skip that for
+                    // speed: the policy has nothing to do until a miss needs a free page.
                     if prefetches || !self.policy_alone {
                         executor::settle().await;
                     }
@@ -148,7 +156,8 @@ impl Scenario {
             ("policy", self.policy),
             ("prefetch", self.prefetch),
             ("sequential_cutoff", self.policy_alone.then_some("0")),
-            // The disk here takes no time, and stands for a slow one.
+            // The simulated disk answers instantly, so `auto` would turn read-ahead off. Force
+            // read-ahead on, as for a slow disk.
             ("readahead_streams", Some("always")),
         ];
         for (key, value) in basics {
@@ -184,7 +193,7 @@ impl Scenario {
         while !rest.is_empty() {
             let end = match rest.sectors() <= most {
                 true => rest.end(),
-                // No page is counted twice.
+                // Split at a page boundary, so that no page is counted in two pieces.
                 false => (rest.start() + most) / PAGE_SECTORS * PAGE_SECTORS,
             };
             let part = rcache_host::Request::new(op, Extent::between(rest.start(), end));
@@ -227,7 +236,7 @@ impl Scenario {
     }
 }
 
-/// The word in brackets of a choice.
+/// Reads an attribute that lists choices, as in `a [b] c`, and returns the selected word.
 async fn chosen(cache: &Cache<SingleThread>, name: &str) -> Result<String> {
     let text = control::show(cache, name).await?;
     Ok(text.split(['[', ']']).nth(1).unwrap_or_default().to_owned())

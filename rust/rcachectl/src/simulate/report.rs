@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The results as a table, or as JSON.
+//! Prints the results as a table, or as JSON.
 
 use anyhow::Result;
 use serde::Serialize;
@@ -10,7 +10,7 @@ use super::summary::Summary;
 use crate::base::output::{self, percent, ratio};
 use crate::base::size::{human, PAGE};
 
-/// An object for one outcome, or else an array of them.
+/// Prints one JSON object if there is one outcome, and otherwise an array of such objects.
 pub fn json(trace: &Summary, outcomes: &[Outcome]) -> Result<()> {
     #[derive(Serialize)]
     struct Object<'a> {

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a trace was understood to be, and whether a disk's load can look like that.
+//! Summarises a trace, and warns if its requests are so implausible that a column or a unit was
+//! probably misread.
 
 use std::fmt;
 
@@ -11,7 +12,8 @@ use super::format::reader::{Action, Row, Units};
 use crate::base::output::{percent, ratio};
 use crate::base::size::{human, MIB, SECTOR};
 
-/// Sizes are in bytes, and leave discards out.
+/// The summary of a trace that the report shows. Sizes are in bytes, and cover reads and writes but
+/// not discards.
 #[derive(Serialize)]
 pub struct Summary {
     format: String,
@@ -25,7 +27,8 @@ pub struct Summary {
     smallest: u64,
     mean: u64,
     largest: u64,
-    /// From the lowest byte to the highest, added up over the devices.
+    /// The distance from the lowest to the highest byte accessed on each device, summed over the
+    /// devices.
     span: u64,
     warnings: Vec<String>,
 }
@@ -51,11 +54,13 @@ pub struct Counts {
 struct Signs {
     offset_within_sector: u64,
     length_within_sector: u64,
-    /// It begins in the middle of the previous request.
+    /// Requests that begin in the middle of the previous request.
     overlaps: u64,
-    /// It is huge, and longer than its offset.
+    /// Requests of 1 MiB or more whose length exceeds their offset, as if the two columns were
+    /// swapped.
     swapped: u64,
-    /// It is huge, and still whole sectors if divided by a sector's size.
+    /// Requests of over 1 MiB whose length is a multiple of 512 × 512, as if a length in bytes had
+    /// been taken for sectors.
     scaled_twice: u64,
 }
 
@@ -92,8 +97,9 @@ impl Counts {
         self.reads + self.writes + self.discards
     }
 
-    /// What no disk's load looks like, for a trace whose columns may have been misread. A unit
-    /// that the user has `given` is not doubted for being small.
+    /// Returns a warning for each sign of a misread column or unit that more than half of the
+    /// requests show. If the user has `given` a unit, there is no warning that its values are not
+    /// whole sectors.
     pub fn doubts(&self, given: Units) -> Vec<&'static str> {
         let mostly = |count: u64| 2 * count > self.reads + self.writes;
         let signs = &self.signs;
@@ -143,7 +149,7 @@ impl Counts {
     }
 }
 
-/// Lines that follow the trace's name.
+/// Prints the summary as the lines that follow the trace's name in the report.
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "({}): {} requests", self.format, self.requests)?;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A trace as batches of requests to one disk.
+//! Turns a trace into batches of requests to one simulated disk.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -18,9 +18,11 @@ use crate::base::error::warn;
 use crate::base::size::{human, SECTOR};
 
 const BATCH: usize = 4096;
-/// The devices of a trace lie side by side on the simulated disk. Its first half is for large
-/// ones, of 8 PiB. The devices that come after those get 64 TiB, so that a cloud's volumes fit.
+/// The devices of a trace are placed side by side on the simulated disk. In the first half of that
+/// disk, each device gets 8 PiB.
 const LARGE_SECTORS: u64 = 1 << 44;
+/// Once the first half of the simulated disk is used up, each further device gets 64 TiB, so that a
+/// cloud trace with thousands of volumes fits.
 const SMALL_SECTORS: u64 = 1 << 37;
 const LARGE_DEVICES: u64 = MAX_SECTORS / 2 / LARGE_SECTORS;
 const MAX_DEVICES: u64 = LARGE_DEVICES + MAX_SECTORS / 2 / SMALL_SECTORS;
@@ -61,7 +63,8 @@ impl Devices {
     }
 }
 
-/// Where `row` of the device with this number lies on the simulated disk.
+/// Converts `row` to a request on the simulated disk. `device` is the number that [`Devices`] gave
+/// to the row's device.
 fn locate(row: &Row<'_>, device: u64) -> Result<Request> {
     ensure!(
         row.length <= MAX_TRANSFER_BYTES || row.action == Action::Discard,
@@ -112,7 +115,7 @@ impl Trace {
         })
     }
 
-    /// The next requests; none at the end.
+    /// Returns the next batch of up to 4096 requests. The batch is empty at the end of the trace.
     pub fn next_batch(&mut self) -> Result<Vec<Request>> {
         let batch = self.read_batch();
         batch.with_context(|| format!("{}, {}", self.name, self.diagnostics.place()))
@@ -134,7 +137,7 @@ impl Trace {
         Ok(batch)
     }
 
-    /// Prints the warnings, and tells what has been read.
+    /// Prints the warnings, and returns a summary of the trace. Fails if the trace had no requests.
     pub fn finish(self) -> Result<Summary> {
         let mut warnings = self.diagnostics.into_warnings();
         if !self.format.is_self_describing() {

@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The stored list of a cache's hot pages, and of what its predictor has learnt.
+//! The hot list: a file that records which ranges a cache held, and the table of its Markov
+//! predictor.
 //!
-//! It is text: the line `rcache-hot-list VERSION`, then `OFFSET LENGTH` lines in bytes. Version 2 also
-//! has `after ROW` lines. It holds no data, so a stale or foreign list costs only needless reads.
+//! The file is text: the line `rcache-hot-list VERSION`, then `OFFSET LENGTH` lines in bytes.
+//! Version 2 also has `after ROW` lines. The file holds no cached data, so a stale list, or the
+//! list of another disk, only causes needless reads.
 
 use std::fmt;
 use std::str::FromStr;
@@ -17,13 +19,14 @@ const ROW: &str = "after ";
 
 #[derive(Default)]
 pub struct HotList {
-    /// In order of offset.
+    /// The ranges that were cached, in order of offset.
     pub ranges: Vec<Range>,
     pub rows: Vec<Row>,
 }
 
 impl HotList {
-    /// Without rows it is version 1, which every release reads.
+    /// Returns the text of the file. It has version 1 if there are no predictor rows, and version 2
+    /// otherwise.
     pub fn encode(&self) -> String {
         let version = if self.rows.is_empty() { 1 } else { 2 };
         let ranges = self.ranges.iter().map(|range| format!("{range}\n"));
@@ -59,14 +62,16 @@ impl HotList {
     }
 }
 
-/// The reads that have followed one at `offset`, each with its count.
+/// One row of the Markov predictor: the one to three reads that have followed a read at `offset`,
+/// each with a count from 1 to 3.
 pub struct Row {
     offset: u64,
     successors: Vec<(Range, u64)>,
 }
 
 impl Row {
-    /// As much of it as lies on `disk`, which may have shrunk.
+    /// Clips the row to `disk`, which may have shrunk since the row was saved. Returns `None` if
+    /// nothing of the row is left.
     pub fn within(&self, disk: Range) -> Option<Self> {
         let cut = |(range, count): &(Range, u64)| Some((range.intersect(disk)?, *count));
         let successors: Vec<_> = self.successors.iter().filter_map(cut).collect();

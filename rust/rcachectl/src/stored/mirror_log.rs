@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a mirror's log holds, as the engine's own reader finds it.
+//! Reads a mirror's log from user space, with the engine's own scanner.
 
 use std::fs::File;
 use std::io::{BufReader, Read, Seek, SeekFrom};
@@ -19,34 +19,35 @@ use crate::base::size::{MIB, PAGE, SECTOR};
 use crate::base::{host, syscalls};
 use crate::system::block::Block;
 
-/// Where the records begin, after the headers.
+/// The byte offset of the ring of records on a mirror device. The superblocks come before it.
 pub const RING_OFFSET: u64 = MIB;
 
-/// The field names are the keys of `mirror inspect --json`.
+/// A summary of a whole log. The field names are the keys of `mirror inspect --json`.
 #[derive(Serialize)]
 pub struct Log {
     pub version: u32,
-    /// In hexadecimal.
+    /// The random number that identifies this log, in hexadecimal.
     pub generation: String,
     pub backing_identity: String,
     pub backing_bytes: u64,
-    /// The owner detached with everything on the backing device.
+    /// The cache wrote all its dirty data to the backing device, and then detached the mirror.
     pub closed: bool,
-    /// The owner held a persistent reservation.
+    /// The cache held a persistent reservation on the backing device while it wrote this log.
     pub reserved: bool,
     pub capacity_bytes: u64,
     pub used_bytes: u64,
     pub writes: u64,
     pub write_bytes: u64,
-    /// Discards and write-zeroes.
+    /// The number of discard and write-zeroes records.
     pub clears: u64,
-    /// Acknowledged records after these are lost.
+    /// The chain of records is broken, and acknowledged records beyond the break are lost. The
+    /// counts cover only the records before the break.
     pub damaged: bool,
     pub needs_recovery: bool,
 }
 
 impl Log {
-    /// Reads a device or an image of one. It may hold no log.
+    /// Scans the whole log on a device or in an image file. Returns `None` if there is no log.
     pub fn read(path: &Path) -> Result<Option<Self>> {
         let Some((file, superblock)) = open(path)? else {
             return Ok(None);
@@ -72,17 +73,19 @@ impl Log {
     }
 }
 
-/// As much of a log as it takes to choose between two. Reading it stops at the first write.
+/// The facts about a log that decide whether to replay it. They are cheap to read, because the scan
+/// stops at the first record that needs replaying.
 #[derive(Clone, Debug)]
 pub struct LogState {
     pub generation: u64,
     pub disk: Identity,
     pub closed: bool,
-    /// Its owner's machine has hibernated, and will go on with it.
+    /// The log is open, and the machine that writes it is hibernating. That machine continues the
+    /// log when it resumes.
     pub is_asleep: bool,
-    /// It is open, under a reservation.
+    /// The log is open, and its cache held a persistent reservation on the disk.
     pub is_reserved: bool,
-    /// It holds something that its disk may lack.
+    /// The log has records that may not have reached the disk.
     pub has_writes: bool,
 }
 
@@ -102,7 +105,8 @@ impl LogState {
         }))
     }
 
-    /// Reads nothing but the superblocks.
+    /// Returns the generation of the log at `path`, or `None` if there is no log. Reads only the
+    /// superblocks.
     pub fn generation(path: &Path) -> Result<Option<u64>> {
         Ok(open(path)?.map(|(_, superblock)| superblock.generation))
     }
@@ -120,7 +124,7 @@ impl LogState {
     }
 }
 
-/// Whether a device has only zeroes before the ring, as one that never held a log has.
+/// Whether the first MiB of a device is all zeroes, as on a device that has never held a log.
 pub fn is_blank(path: &Path) -> Result<bool> {
     let mut head = Vec::new();
     File::open(host::path(path))
@@ -129,16 +133,18 @@ pub fn is_blank(path: &Path) -> Result<bool> {
     Ok(head.iter().all(|byte| *byte == 0))
 }
 
-/// Blanks a log that is known to be older than its disk, so that nobody can replay it.
+/// Overwrites the superblocks of a log with zeroes, so that nobody can replay the log. The caller
+/// must know that the log is older than its disk.
 pub fn erase_stale(device: &Block) -> Result<()> {
     let node = device.node();
     let erase = || {
-        // This fails if a cache of this machine has the device.
+        // `O_EXCL` makes the open fail if a cache on this machine is using the device.
         let file = File::options()
             .write(true)
             .custom_flags(libc::O_EXCL)
             .open(&node)?;
-        // The first page of the ring goes too, as it may hold an old notice.
+        // Also zero the first page of the ring, which may hold an outdated published history (see
+        // `fabric/published.rs`).
         file.write_all_at(&vec![0; (RING_OFFSET + PAGE) as usize], 0)?;
         file.sync_all()
     };
@@ -154,7 +160,8 @@ fn unreadable(path: &Path) -> String {
 fn open(path: &Path) -> Result<Option<(File, Superblock)>> {
     let name = path.display();
     let file = File::open(host::path(path)).map_err(|e| host::failure("open", path, &e))?;
-    // The owner writes past the page cache.
+    // A cache's writes to its log bypass this machine's page cache, so drop any pages left there by
+    // an earlier read.
     syscalls::forget_cached(&file);
     let mut head = Vec::new();
     let read = (&file)
@@ -175,7 +182,8 @@ fn open(path: &Path) -> Result<Option<(File, Superblock)>> {
     }
 }
 
-/// Passes each sector that the log at `path` writes to `each`, oldest first, with its number on the disk.
+/// Calls `each` for every sector of write data in the log at `path`, oldest first. `each` gets the
+/// sector's number on the backing device, and the data.
 pub fn for_each_sector(path: &Path, each: impl FnMut(u64, &Sector)) -> Result<()> {
     match open(path)? {
         Some((file, superblock)) => scan(file, &superblock, |_| false, each).map(drop),
@@ -183,7 +191,8 @@ pub fn for_each_sector(path: &Path, each: impl FnMut(u64, &Sector)) -> Result<()
     }
 }
 
-/// Follows the log to its end, or until it has seen `enough`.
+/// Scans the log's records from the oldest, and calls `each` for every sector of write data. Stops
+/// at the end of the log, or as soon as `enough` returns true for the summary so far.
 fn scan(
     file: File,
     superblock: &Superblock,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a later start has to know, and neither the disk nor the log can tell it.
+//! Notes: small files that record facts which a later start of a cache needs, and which it cannot
+//! learn from the disk or the log.
 
 use std::path::{Path, PathBuf};
 
@@ -11,22 +12,26 @@ use super::mirror_log::LogState;
 use crate::base::host;
 use crate::system::block::Block;
 
-/// On the root file system, since caches start before the others are mounted.
+/// The notes are in `/etc` because caches start before any file system other than the root is
+/// mounted.
 const DIRECTORY: &str = "/etc/rcache.state";
 const VERSION: u32 = 1;
 
-/// A fact that is written down.
+/// Identifies one note. The fact holds for as long as the note's file exists.
 #[derive(Clone, Copy)]
 pub enum Note<'a> {
-    /// The disk of this table has not been cached since its tier was saved, at the note's stop.
+    /// The disk of the named cache has not been cached since the cache's persistent tier was saved.
+    /// The note stores the stop number from the tier's header.
     DiskUnwritten(&'a str),
-    /// The disk of this table needs no log: its cache has had none since it stopped cleanly or let go of one.
+    /// The disk of the named cache has all its data, so the cache may start without its mirror. The
+    /// cache stopped cleanly or gave up its mirror, and has had no mirror since.
     NoLogNeeded(&'a str),
-    /// The log of this generation is older than its disk, and must not be replayed.
+    /// The log with this generation is older than its disk, and must not be replayed.
     StaleLog(u64),
 }
 
-/// The field names are the keys of the file.
+/// The JSON object in a note's file. `stop` is the random number that the module puts in a tier's
+/// header when it saves the tier.
 #[derive(Serialize, Deserialize)]
 struct Contents {
     version: u32,
@@ -57,7 +62,8 @@ impl Note<'_> {
         self.path().exists()
     }
 
-    /// Removes it, and returns its stop if it has one that can be understood.
+    /// Deletes the note, and returns its stop number. Returns `None` if the note is missing, has no
+    /// stop number or cannot be parsed.
     pub fn take(self) -> Result<Option<u64>> {
         let text = host::read(self.path()).unwrap_or_default();
         let contents = serde_json::from_str::<Contents>(&text).ok();
@@ -68,12 +74,14 @@ impl Note<'_> {
     }
 }
 
-/// Whether notes are kept on `device`, so that writing one needs its cache.
+/// Whether the notes' directory is stored on `device`. If `device` is a cache, writing a note then
+/// blocks whenever that cache blocks writes.
 pub fn are_stored_on(device: &Block) -> bool {
     device.holds(DIRECTORY) || device.holds("/etc")
 }
 
-/// Whether the log on `device` must not be replayed.
+/// Returns the [`Note::StaleLog`] for the log on `device`, if that note exists. The log must then
+/// not be replayed.
 pub fn stale_log_note(device: &Path) -> Option<Note<'static>> {
     let generation = LogState::generation(device).ok().flatten()?;
     Some(Note::StaleLog(generation)).filter(|note| note.exists())

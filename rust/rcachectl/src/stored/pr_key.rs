@@ -14,7 +14,7 @@ const TAG: u64 = 0x72;
 const GENERATION_BITS: u64 = ((1 << 40) - 1) << 16;
 const NEEDS_NO_LOG: u64 = 1;
 
-/// The next step for a disk that something other than rcache has reserved.
+/// The hint for a disk whose reservation was made by a program other than rcache.
 pub const FOREIGN_HINT: &str = "leave that reservation alone: it may be what fences the nodes, \
     as with fence_scsi and fence_mpath. Once the other node is known to be off or shut out, \
     give --reservations off, and to takeover also --peer-is-down. In the configuration file and \
@@ -24,9 +24,11 @@ pub const FOREIGN_HINT: &str = "leave that reservation alone: it may be what fen
 pub struct PrKey(pub u64);
 
 impl PrKey {
-    /// The holder's key. There is none if the disk is free, has no reservations or does not answer.
+    /// Reads the key that holds the reservation of `disk`. Returns `None` if the disk is not
+    /// reserved, does not support reservations or does not answer.
     pub fn of(disk: &Block) -> Option<Self> {
-        // A logical volume would answer for the whole disk below it.
+        // Skip device-mapper devices other than multipath maps. A logical volume would pass the
+        // command down, and report the reservation of the whole disk below it.
         let uuid = host::read(disk.attribute("dm/uuid"));
         if uuid.is_ok_and(|uuid| !uuid.starts_with("mpath-")) {
             return None;

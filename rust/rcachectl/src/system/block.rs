@@ -24,7 +24,7 @@ impl Block {
         fs::canonicalize(dir).ok().map(|dir| Self { dir })
     }
 
-    /// The device with a kernel name, such as `vda1`.
+    /// Looks up a device by its kernel name, such as `vda1`.
     pub fn named(name: &str) -> Option<Self> {
         let is_name = !name.is_empty() && !name.contains('/') && !name.starts_with('.');
         is_name.then(|| Self::at(host::path("/sys/class/block").join(name)))?
@@ -35,7 +35,7 @@ impl Block {
         Self::at(host::path(format!("/sys/dev/block/{major}:{minor}")))
     }
 
-    /// The device behind a node or a link to one.
+    /// Looks up the device that `node` names. `node` is a device node, or a symbolic link to one.
     pub fn open(node: &Path) -> Result<Self> {
         let Ok(target) = fs::canonicalize(host::path(node)) else {
             fail!("{} does not exist", node.display(); "lsblk lists the block devices");
@@ -75,7 +75,7 @@ impl Block {
         self.attribute("partition").exists()
     }
 
-    /// The disk that this partition is on, or this disk.
+    /// For a partition, returns the disk that it is on. A whole disk returns itself.
     pub fn disk(&self) -> Self {
         match self.dir.parent() {
             Some(dir) if self.is_partition() => Self {
@@ -85,7 +85,8 @@ impl Block {
         }
     }
 
-    /// The bytes that this device covers on [`Self::disk`].
+    /// The offset and length of this device within its whole disk. The offset is 0 unless it is a
+    /// partition.
     pub fn span(&self) -> Result<Range> {
         let bytes = |name| host::read_number(self.attribute(name)).map(|n| n * SECTOR);
         let offset = if self.is_partition() {
@@ -104,7 +105,8 @@ impl Block {
         other.dir.starts_with(&self.dir)
     }
 
-    /// Whether the two share sectors: they are the same device, or a disk and one of its partitions.
+    /// Whether this device and `other` share sectors: they are the same device, or a disk and one
+    /// of its partitions.
     pub fn overlaps(&self, other: &Self) -> bool {
         self.contains(other) || other.contains(self)
     }
@@ -117,14 +119,14 @@ impl Block {
             .collect()
     }
 
-    /// Its device number.
+    /// The device number (`dev_t`).
     pub fn number(&self) -> Option<u64> {
         let text = host::read(self.attribute("dev")).ok()?;
         let (major, minor) = text.split_once(':')?;
         Some(libc::makedev(major.parse().ok()?, minor.parse().ok()?))
     }
 
-    /// Whether it is a RAM disk of this machine.
+    /// Whether the device is a brd or zram disk, or a partition of one.
     pub fn is_local_ram(&self) -> bool {
         let name = self.disk().name();
         matches!(
@@ -133,7 +135,8 @@ impl Block {
         )
     }
 
-    /// The devices directly below it. For a loop device, that is the one with its file.
+    /// The devices directly below this device's disk: its `slaves` in sysfs or, for a loop device,
+    /// the device that holds the backing file.
     pub fn below(&self) -> Vec<Self> {
         let disk = self.disk();
         let behind_loop = || {
@@ -154,17 +157,20 @@ impl Block {
         lower.contains(self) || self.below().iter().any(|below| below.rests_on(lower))
     }
 
-    /// Whether the root file system is on it, directly or not.
+    /// Whether the root file system is stored on this device, directly or through a stack of
+    /// devices.
     pub fn holds_root(&self) -> bool {
         self.holds("/")
     }
 
-    /// Whether the file system with `path` is on it, directly or not.
+    /// Whether the file system that contains `path` is stored on this device, directly or through a
+    /// stack of devices.
     pub fn holds(&self, path: &str) -> bool {
         let number = fs::metadata(host::path(path)).map(|meta| meta.dev());
         let devices = match number.ok().map(Self::numbered) {
             Some(Some(device)) => vec![device],
-            // btrfs has numbers of its own.
+            // The `st_dev` of a file on btrfs belongs to no block device. Use the devices of the
+            // innermost mount that contains `path`.
             Some(None) => {
                 let above = mounts()
                     .into_iter()
@@ -178,7 +184,8 @@ impl Block {
         devices.iter().any(|device| device.rests_on(self))
     }
 
-    /// The mounts and devices that hold this device or its partitions, in words.
+    /// Describes each mount and each holder of this device or its partitions, for an error message,
+    /// as in "/dev/vda1 is mounted on /srv".
     pub fn users(&self) -> Vec<String> {
         let partitions = self
             .related(".")
@@ -198,7 +205,8 @@ impl Block {
         users
     }
 
-    /// A path that names this device after a reboot too, and never the cache in front of it.
+    /// Finds a link to this device that is still valid after a reboot. Links derived from the
+    /// device's contents are skipped, because they move to the cache once the device is cached.
     pub fn stable_path(&self) -> Option<PathBuf> {
         let dirs = ["/dev/mapper", "/dev/disk/by-id", "/dev/disk/by-path"].map(Path::new);
         let links = dirs.into_iter().flat_map(|dir| {
@@ -233,7 +241,7 @@ fn mounts() -> Vec<Mount> {
     text.lines().filter_map(mount).collect()
 }
 
-/// All devices of the btrfs that has `one`.
+/// Returns all devices of the btrfs file system to which the device `one` belongs.
 fn btrfs_devices(one: Block) -> Vec<Block> {
     let all = host::path("/sys/fs/btrfs");
     let devices_of = |uuid: String| {
@@ -257,7 +265,8 @@ impl fmt::Display for Block {
     }
 }
 
-/// Whether a link is made from a device's data, which a cache and its disk have in common.
+/// Whether udev derives `link` from a device's contents, such as a file system's UUID or label. A
+/// cache shows the same contents as its disk, so such a link cannot tell the two apart.
 pub fn names_contents(link: &Path) -> bool {
     [
         "/dev/disk/by-uuid/",

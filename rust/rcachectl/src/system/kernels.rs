@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The kernels of this machine: whether each has the module, and what building it would take.
+//! The kernels installed on this machine: whether each has the rcache module, and what is missing
+//! to build the module for it.
 
 use std::path::PathBuf;
 
@@ -16,7 +17,7 @@ const MODULES: &str = "/lib/modules";
 pub struct Kernel {
     pub release: String,
     pub running: bool,
-    /// The module is installed for it, or loaded into it.
+    /// Whether the rcache module is installed for this kernel, or is loaded in it now.
     pub has_module: bool,
 }
 
@@ -42,7 +43,8 @@ impl Kernel {
         [&*running].into_iter().chain(others).map(kernel).collect()
     }
 
-    /// What keeps DKMS from building the module for it, each with its remedy.
+    /// Lists whatever prevents DKMS from building the module for this kernel. Each line includes
+    /// the remedy.
     pub fn obstacles(&self) -> Vec<String> {
         let release = &self.release;
         let config = host::path(MODULES).join(format!("{release}/build/include/config/auto.conf"));
@@ -55,8 +57,9 @@ impl Kernel {
                 "needs the kernel's headers: apt install linux-headers-{release}"
             ));
         } else if let Some(script) = script {
-            // The build's own check knows the tools and options. As in DKMS, it sees the
-            // distribution's compiler first.
+            // Run the module's `configure` script, which checks the build tools and the kernel's
+            // options. Put `/usr/sbin` and `/usr/bin` first in `PATH`, as DKMS does, so that the
+            // script finds the distribution's compiler.
             let path = format!("PATH=/usr/sbin:/usr/bin:{}", host::search_path());
             let (script, config) = (script.to_string_lossy(), config.to_string_lossy());
             if let Err(lines) = host::run("coreutils", "env", &[&path, "sh", &script, &config]) {
@@ -67,7 +70,8 @@ impl Kernel {
         obstacles
     }
 
-    /// Says that the module is missing, and how to get it.
+    /// Returns a message which says that this kernel lacks the module, and lists the steps to build
+    /// the module.
     pub fn advice(&self) -> String {
         let release = &self.release;
         let mut steps = self.obstacles();

@@ -33,7 +33,8 @@ pub fn load() -> Result<()> {
     fail!("cannot load the rcache module: {cause}"; "{hint}")
 }
 
-/// Keeps other instances of this program waiting until the result is dropped.
+/// Takes an exclusive `flock` on `/sys/kernel/rcache`. Other rcachectl processes that call this
+/// wait until the returned file is dropped.
 pub fn lock_control() -> Result<File> {
     let control = File::open(host::path(CONTROL)).context(CONTROL)?;
     syscalls::lock(&control).context(CONTROL)?;

@@ -1,18 +1,19 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Asks a disk for the key that holds its persistent reservation.
+//! Reads the key that holds a disk's persistent reservation.
 //!
-//! Older kernels, such as 6.12, have no request for that, so there the disk gets its own command.
+//! Kernels such as 6.12 lack the ioctl `IOC_PR_READ_RESERVATION`. On those, this module sends the
+//! disk a raw NVMe or SCSI command.
 
 use std::fs::File;
 use std::io;
 
 use crate::base::syscalls;
 
-/// The holder's key, if the disk is reserved.
+/// Returns the key of the reservation's holder, or `None` if the disk is not reserved.
 pub fn holder_key(disk: &File) -> io::Result<Option<u64>> {
     syscalls::reservation_holder(disk).or_else(|error| match error.raw_os_error() {
-        // A driver answers a request that it does not know with either.
+        // A driver rejects an ioctl that it does not know with either `ENOTTY` or `EINVAL`.
         Some(libc::ENOTTY | libc::EINVAL) => from_nvme(disk).or_else(|_| from_scsi(disk)),
         _ => Err(error),
     })
@@ -29,9 +30,10 @@ fn from_scsi(disk: &File) -> io::Result<Option<u64>> {
 
     let mut answer = [0; LENGTH as usize];
     let mut ask = || syscalls::scsi_read(disk, &COMMAND, &mut answer);
-    // A disk fails one command for each piece of news that it has, such as a preemption.
+    // Retry up to 5 times. A SCSI disk fails one command for each pending unit attention, such as
+    // "reservation preempted".
     (0..5).fold(ask(), |result, _| result.or_else(|_| ask()))?;
-    // Bytes 4 to 7 give the length of what follows.
+    // Bytes 4 to 7 are the ADDITIONAL LENGTH field, which is 0 if there is no reservation.
     let is_reserved = answer[4..8] != [0; 4];
     Ok(eight(&answer, 8)
         .filter(|_| is_reserved)
@@ -47,11 +49,14 @@ fn from_nvme(disk: &File) -> io::Result<Option<u64>> {
         syscalls::nvme_read(disk, RESERVATION_REPORT, words, &mut answer)?;
         Ok(holder_in_report(&answer, extended))
     };
-    // A controller takes only the form that suits the length of its hosts' identifiers.
+    // A controller that uses 128-bit host identifiers accepts only the extended report, and one
+    // with 64-bit identifiers only the short report. Try both.
     report(true).or_else(|_: io::Error| report(false))
 }
 
-/// A report is a header and then one entry for each registrant, all of one size.
+/// Finds the holder's key in an NVMe Reservation Report. The report is a header followed by one
+/// entry for each registrant. The header and each entry have 64 bytes in the extended form, and 24
+/// in the short form.
 fn holder_in_report(report: &[u8], extended: bool) -> Option<u64> {
     let (size, key_at) = if extended { (64, 8) } else { (24, 16) };
     let mut entries = report.chunks_exact(size);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Devices named as in fstab: `UUID=`, `LABEL=`, `PARTUUID=` and `PARTLABEL=`.
+//! Tags, which name a device as in fstab: `UUID=`, `LABEL=`, `PARTUUID=` and `PARTLABEL=`.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
@@ -12,10 +12,11 @@ use crate::base::error::{fail, Failure};
 use crate::base::host;
 
 const NAMES: [&str; 4] = ["UUID", "LABEL", "PARTUUID", "PARTLABEL"];
-/// The links by UUID and label pass to the cache. For a disk that the configuration file names by
-/// one of those, the udev rules make a link of the same name in this directory.
+/// Once a disk is cached, its links in `/dev/disk/by-uuid` and `by-label` point to the cache. If
+/// the configuration file names the disk by UUID or label, the udev rules make a link of the same
+/// name in this directory, which keeps pointing to the disk.
 const BACKING_LINKS: &str = "/dev/disk/rcache-backing";
-/// The errno of a failure because two devices have a tag.
+/// The errno of the error that [`Tag::find`] returns when two devices have the same tag.
 pub const AMBIGUOUS: i32 = libc::ENOTUNIQ;
 
 pub struct Tag<'a> {
@@ -24,7 +25,8 @@ pub struct Tag<'a> {
 }
 
 impl<'a> Tag<'a> {
-    /// The value may be in quotes, as blkid prints it.
+    /// Parses `NAME=VALUE`, or returns `None` if `text` is not a tag. The value may be in quotes,
+    /// as blkid prints it.
     pub fn parse(text: &'a str) -> Option<Self> {
         let (name, value) = text.trim().split_once('=')?;
         Some(Self {
@@ -33,7 +35,8 @@ impl<'a> Tag<'a> {
         })
     }
 
-    /// The link that udev makes for it.
+    /// The link in `/dev/disk/by-*` that udev makes for this tag, with special characters escaped
+    /// as `\xNN`.
     pub fn link(&self) -> PathBuf {
         let escape = |c: char| match !c.is_ascii() || c.is_alphanumeric() || "#+-.:=@_".contains(c)
         {
@@ -44,7 +47,8 @@ impl<'a> Tag<'a> {
         format!("/dev/disk/by-{}/{value}", self.name.to_lowercase()).into()
     }
 
-    /// The link that stays with the disk when it is cached.
+    /// The link for this tag that still points to the disk once the disk is cached: one in
+    /// [`BACKING_LINKS`] for a UUID or a label, and otherwise udev's usual link.
     fn backing_link(&self) -> PathBuf {
         let link = self.link();
         match link.strip_prefix("/dev/disk") {
@@ -53,11 +57,12 @@ impl<'a> Tag<'a> {
         }
     }
 
-    /// The one device that has it. Where a stack shows the same data at several levels, as a cache
-    /// and its disk do, that is the top.
+    /// Finds the device that has this tag, and fails if two unrelated devices have the tag. If
+    /// several devices of one stack have the tag, as a cache and its disk do, returns the topmost.
     pub fn find(&self) -> Result<Block> {
-        // A link hides that two devices have the tag, and lags behind mkfs. But only root can
-        // probe the devices themselves.
+        // Use both blkid and udev's links. A link cannot show that two devices have the tag, and is
+        // out of date just after mkfs. blkid probes the devices themselves, but works only for
+        // root.
         let arguments = [
             "-c",
             "/dev/null",
@@ -88,7 +93,8 @@ impl<'a> Tag<'a> {
 }
 
 fn is_above(upper: &Block, lower: &Block) -> bool {
-    // A cache shows the partitions of its disk again.
+    // A partition of a cache rests on the whole backing disk, and not on that disk's matching
+    // partition. So compare it with the disk that `lower` is on.
     let below = match upper.is_partition() {
         true => lower.disk(),
         false => lower.clone(),
@@ -107,12 +113,15 @@ pub fn open(name: &str) -> Result<Block> {
     Tag::parse(name).map_or_else(|| Block::open(Path::new(name)), |tag| tag.find())
 }
 
-/// The path that stands for a backing device's tag or path, whether or not the device is here.
+/// Converts the `backing` value of the configuration file to a path, without looking for the
+/// device. A tag becomes the link that stays with the disk when the disk is cached, and a path
+/// stays as it is.
 pub fn backing_path(name: &str) -> PathBuf {
     Tag::parse(name).map_or_else(|| name.trim().into(), |tag| tag.backing_link())
 }
 
-/// If a [`backing_path`] stands for a UUID or a label, the link that udev usually makes for that.
+/// Maps a link in [`BACKING_LINKS`] to udev's usual link for the same UUID or label. Returns `None`
+/// for any other path.
 pub fn data_link(backing: &Path) -> Option<PathBuf> {
     let link = Path::new("/dev/disk").join(backing.strip_prefix(BACKING_LINKS).ok()?);
     names_contents(&link).then_some(link)

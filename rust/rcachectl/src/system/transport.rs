@@ -1,23 +1,26 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The services that keep a block device connected. A cache must have drained before they stop.
+//! Transport services: the systemd units that keep a block device connected, such as iscsid. At
+//! shutdown, a cache must write back its dirty data before they stop.
 //!
-//! Being ordered after a unit that is not installed has no effect, so these lists have the names
-//! of every distribution.
+//! systemd ignores `After=` for a unit that is not installed, so the lists hold the unit names of
+//! every distribution.
 
 use std::fs;
 
 use super::block::Block;
 use crate::base::host;
 
-/// Those that start before the local file systems.
+/// The transport services that start before the local file systems are mounted.
 pub const LOCAL: &[&str] = &["multipathd.service"];
 
-/// Those that start later. A unit that precedes the local file systems cannot wait for them.
+/// The transport services that start after the local file systems are mounted. A unit that is
+/// ordered before the local file systems cannot wait for these services without making a cycle.
 const LATE: &[&str] = &[
     "iscsid.service",
     "iscsiuio.service",
-    // Debian logs in and out with the first. Red Hat has one unit for each.
+    // On Debian, `open-iscsi.service` logs in to targets and out again. Red Hat logs in with
+    // `iscsi.service` and out with `iscsi-shutdown.service`.
     "open-iscsi.service",
     "iscsi.service",
     "iscsi-shutdown.service",
@@ -28,11 +31,12 @@ const LATE: &[&str] = &[
     "stacd.service",
     "nbd-client.service",
     "rbdmap.service",
-    // When it stops, it takes the multipath devices and the logical volumes down.
+    // Stopping this service deactivates multipath devices and logical volumes.
     "blk-availability.service",
 ];
 
-/// All of them, with an instance of `nbd@.service` for each device in `/etc/nbdtab`.
+/// Returns all transport services, including an instance of `nbd@.service` for each device in
+/// `/etc/nbdtab`.
 pub fn all() -> Vec<String> {
     let table = host::read(host::path("/etc/nbdtab")).unwrap_or_default();
     let devices = table
@@ -42,21 +46,24 @@ pub fn all() -> Vec<String> {
     fixed.chain(devices.filter_map(nbd_unit)).collect()
 }
 
-/// The unit that connects `nbdN` or `/dev/nbdN`, or the disk of such a partition.
+/// Returns the `nbd@.service` instance that connects `device`, which is `nbdN`, `/dev/nbdN` or a
+/// partition of either. Returns `None` for other devices.
 pub fn nbd_unit(device: &str) -> Option<String> {
     let rest = device.trim_start_matches("/dev/").strip_prefix("nbd")?;
     let number: u32 = rest.split('p').next()?.parse().ok()?;
     Some(format!("nbd@nbd{number}.service"))
 }
 
-/// Whether a device, or any below it, is reached by iSCSI, NBD, RBD or NVMe over a network.
+/// Whether `block`, or any device below it, is reached by iSCSI, NBD, RBD, or NVMe over TCP or
+/// RDMA.
 pub fn needs_network(block: &Block) -> bool {
     let disk = block.disk();
     let device = fs::canonicalize(disk.attribute("device")).unwrap_or_default();
     let is_iscsi = device
         .ancestors()
         .any(|dir| dir.join("iscsi_session").exists());
-    // The device of an NVMe disk is its controller, or a subsystem that lists its controllers.
+    // The `device` link of an NVMe disk points to its controller or, with native multipath, to a
+    // subsystem directory that contains the controllers. Check both.
     let controllers = host::names(&device)
         .into_iter()
         .map(|name| device.join(name));

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Finding where volumes begin on a disk that the kernel is not allowed to assemble.
+//! Finds where partitions and LVM volumes begin on a disk, by reading their headers. The kernel and
+//! LVM cannot be asked, because they are kept off a disk that is to be cached.
 //!
-//! The headers are other people's data, and may be anything. A start too many does no harm, so nothing
-//! is checked beyond a signature.
+//! The headers are untrusted, and may hold anything. Reporting an offset at which no volume begins
+//! does no harm, so only signatures are checked.
 
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -11,13 +12,14 @@ use std::os::unix::fs::FileExt;
 
 use crate::base::size::SECTOR;
 
-/// This reaches the superblock of btrfs.
+/// How many bytes are read at the start of each volume, to look for partition tables and LVM
+/// labels.
 const HEAD_BYTES: u64 = 68 << 10;
 const MOST_VOLUMES: usize = 4096;
 const MOST_PARTITIONS: u64 = 256;
 const MOST_TEXT_BYTES: u64 = 8 << 20;
 
-/// Bytes of a disk. Those that could not be read are zero.
+/// Bytes read from a disk. Any byte that could not be read is zero.
 pub struct Bytes(pub Vec<u8>);
 
 impl Bytes {
@@ -36,15 +38,19 @@ impl Bytes {
         self.at(offset, signature.len()) == signature
     }
 
-    /// The little-endian number of so many `bytes` at `offset`.
+    /// Returns the little-endian integer that is `bytes` long and starts at `offset`, or 0 if that
+    /// lies outside the buffer.
     pub fn number(&self, offset: u64, bytes: usize) -> u64 {
         (self.at(offset, bytes).iter().rev()).fold(0, |number, byte| number << 8 | u64::from(*byte))
     }
 }
 
-/// The first sectors of the disk, its partitions and the segments of its logical volumes, nested in any way.
+/// Returns the start sector of the disk itself, of each partition and of each LVM segment, however
+/// they are nested. `block_sectors` is the disk's logical block size, in 512-byte sectors.
 pub fn starts(disk: &File, block_sectors: u64) -> BTreeSet<u64> {
-    // Each goes with the first table of its chain, if it is a further table of a DOS partitioning.
+    // `pending` holds the sectors still to examine. If a sector is an extended boot record of a DOS
+    // partition table, it is paired with the sector of the first record in its chain, because the
+    // links between records count from there.
     let (mut found, mut pending) = (BTreeSet::new(), vec![(0u64, None::<u64>)]);
     while let Some((start, first_table)) = pending.pop().filter(|_| found.len() < MOST_VOLUMES) {
         let Some(offset) = start.checked_mul(SECTOR).filter(|_| found.insert(start)) else {
@@ -52,7 +58,8 @@ pub fn starts(disk: &File, block_sectors: u64) -> BTreeSet<u64> {
         };
         let head = Bytes::read(disk, offset, HEAD_BYTES);
         let inside = |sector: u64| (start.saturating_add(sector), None);
-        // An image of another disk may have other blocks than this one.
+        // Try 512-byte blocks as well as this disk's block size: the table may have been copied
+        // from a disk with 512-byte blocks.
         for block in [1, block_sectors] {
             for entry in (446..510)
                 .step_by(16)
@@ -89,12 +96,15 @@ fn gpt_partitions(head: &Bytes, block: u64) -> Vec<u64> {
     (0..count.min(MOST_PARTITIONS)).map(start).collect()
 }
 
-/// The segments on the physical volume at `offset`, which its text gives as `"pv0", 25`.
+/// Returns the start of each segment on the LVM physical volume at byte `offset`, in sectors from
+/// the start of that physical volume. LVM's text metadata gives a segment as `"pv0", 25`, where 25
+/// is an extent number.
 fn lvm_segments(disk: &File, offset: u64, head: &Bytes) -> Option<Vec<u64>> {
     let label = (0..4)
         .map(|sector| sector * SECTOR)
         .find(|at| head.has(*at, b"LABELONE"))?;
-    // After an identifier and a size come the one data area, an empty entry, and the metadata areas.
+    // The physical volume's header has a UUID of 32 bytes and a size of 8. Then follow entries of
+    // 16 bytes: the data area, an empty entry that ends that list, and the metadata areas.
     let areas = label + head.number(label + 20, 4) + 40;
     let (area, size) = (
         offset.checked_add(head.number(areas + 32, 8))?,
@@ -105,7 +115,7 @@ fn lvm_segments(disk: &File, offset: u64, head: &Bytes) -> Option<Vec<u64>> {
         header.number(40, 8),
         header.number(48, 8).min(MOST_TEXT_BYTES),
     );
-    // The text may wrap round the end of its area.
+    // The metadata area is a ring buffer, so the text may continue just after the area's header.
     let first = length.min(size.checked_sub(start)?);
     let mut text = Bytes::read(disk, area.checked_add(start)?, first).0;
     text.extend(Bytes::read(disk, area.checked_add(SECTOR)?, length - first).0);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The processes that have a disk open for writing. Their writes would go round its cache.
+//! Finds processes that have a disk open for writing. Their writes would bypass a cache of that
+//! disk.
 
 use std::fs;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
@@ -12,10 +13,12 @@ use super::block::Block;
 use crate::base::error::fail;
 use crate::base::host;
 
-/// The block device that the descriptor `number` of the process at `dir` may write to.
+/// Returns the block device that file descriptor `number` has open for writing, if there is one.
+/// `dir` is the process's directory in `/proc`.
 fn written_device(dir: &Path, number: &str) -> Option<Block> {
     let link = dir.join("fd").join(number);
-    // Looking at a file of a network file system could hang.
+    // Check the link's text before calling `stat`, which could hang on a file of a network file
+    // system.
     fs::read_link(&link)
         .ok()
         .filter(|path| path.starts_with("/dev"))?;
@@ -28,7 +31,8 @@ fn written_device(dir: &Path, number: &str) -> Option<Block> {
     Block::numbered(node.rdev()).filter(|_| matches!(access, libc::O_WRONLY | libc::O_RDWR))
 }
 
-/// Fails if a process has `disk`, one of its partitions or the disk that it is part of open for writing.
+/// Fails if another process has a device open for writing that overlaps `disk`: `disk` itself, one
+/// of its partitions, or the whole disk that `disk` is a partition of.
 pub fn refuse(disk: &Block) -> Result<()> {
     let processes = host::names(host::path("/proc")).into_iter();
     for id in processes.filter(|name| name.parse().is_ok_and(|id: u32| id != std::process::id())) {

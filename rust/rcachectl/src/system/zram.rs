@@ -15,15 +15,20 @@ use crate::base::error::{fail, warn, Failure};
 use crate::base::size::{human, MIB};
 use crate::base::{host, syscalls};
 
-/// A file for each device of ours, with its `diskseq`. Another device may get its name later.
+/// Holds a marker file for each zram device that rcachectl has set up. The file contains the
+/// device's `diskseq`, because an unrelated device may later get the same name.
 const MARKERS: &str = "/run/rcache/zram";
-/// The most that a device can hold, over its memory. Its table takes 16 bytes for each 4 KiB of that.
+/// The highest compression ratio that a device is sized for: its `disksize` is 8 times the memory
+/// that it may use.
 const BEST_RATIO: u64 = 8;
+/// zram's own table takes 16 bytes for each 4 KiB of `disksize`, which comes to 1/32 of the
+/// device's memory.
 const TABLE_SHARE: u64 = 4096 / 16 / BEST_RATIO;
-/// udev has a device open for a moment after each change.
+/// How long to retry a removal that fails with `EBUSY`. udev opens a device for a moment after each
+/// change.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(3);
 
-/// How much memory a zram device takes.
+/// A zram device's uncompressed data, memory use and memory limit, from its `mm_stat`.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub data_bytes: u64,
@@ -51,11 +56,12 @@ fn named(node: &str) -> Option<Block> {
 }
 
 fn disk_bytes(memory: u64) -> u64 {
-    // The first MiB has the tier's header.
+    // Add 1 MiB for the tier's header.
     memory.saturating_mul(BEST_RATIO) / MIB * MIB + MIB
 }
 
-/// Whether rcachectl has set up the device `node`, and with so much `memory` if that is given.
+/// Whether rcachectl has set up the zram device `node`. If `memory` is given, the device must also
+/// have been sized for that many bytes of RAM.
 pub fn is_ours(node: &str, memory: Option<u64>) -> bool {
     named(node).is_some_and(|block| {
         let marker = host::read(Path::new(MARKERS).join(block.name())).ok();
@@ -66,8 +72,8 @@ pub fn is_ours(node: &str, memory: Option<u64>) -> bool {
     })
 }
 
-/// Sets up a device that takes at most `memory`, and passes it to `attach`. If that fails, the
-/// device goes again.
+/// Sets up a zram device that uses at most `memory` bytes of RAM, and passes the device to
+/// `attach`. If `attach` fails, the device is removed again.
 pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Result<Block> {
     let total = host::memory("MemTotal")?;
     if !(MIB..total).contains(&memory) {
@@ -75,7 +81,8 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
             "give a size such as zram:2G or zram:25%");
     }
     host::modprobe(&["zram"])?;
-    // A cache that was removed through sysfs has left its device behind. Those in use refuse.
+    // A cache that was removed through sysfs leaves its zram device behind, so remove such devices
+    // now. The kernel refuses to remove any that are still in use.
     for name in host::names(MARKERS) {
         let _ = remove(&format!("/dev/{name}"), Duration::ZERO);
     }
@@ -86,7 +93,8 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
         host::write(block.attribute("mem_limit"), &limit.to_string())?;
         attach(&block)
     };
-    // If this is refused as busy, another program has found the device unused and has taken it.
+    // `EBUSY` here means that another program has found the new device unused and has set it up.
+    // The device is then that program's, and must not be removed.
     match host::write(block.attribute("disksize"), &disk_bytes(memory).to_string()) {
         Err(taken) if taken.is(libc::EBUSY) => return Err(taken.hint("try again").into()),
         sized => (sized.map_err(Into::into).and_then(|()| set_up()))
@@ -97,14 +105,16 @@ pub fn create_for(memory: u64, attach: impl FnOnce(&Block) -> Result<()>) -> Res
     Ok(block)
 }
 
-/// Removes the device `node` that a cache has let go of, if it is ours.
+/// Removes the zram device `node` after a cache has stopped using it. Does nothing unless rcachectl
+/// set the device up.
 pub fn release(node: &str) {
     remove(node, BUSY_TIMEOUT).unwrap_or_else(warn);
 }
 
 fn remove(node: &str, timeout: Duration) -> Result<()> {
     if let Some(block) = named(node).filter(|_| is_ours(node, None)) {
-        // Somebody may have reset it since, and put it to another use.
+        // Remove the device only if it still has the tier's label. Somebody may have reset the
+        // device and used it for something else.
         if has_label(&block) {
             hot_remove(&block, timeout)?;
         }

@@ -1,20 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `simulate` on the binary formats.
+//! Tests `simulate` on the binary trace formats, blktrace and oracleGeneral.
 
 use serde_json::{json, Value};
 
 use crate::machine::Machine;
 
-// Actions of blktrace: categories in the upper half, and the event below.
+// Values of blktrace's `action` field: category flags in the upper 16 bits, and the event in the
+// lower 16.
 const QUEUED_READ: u64 = 0x0011_0001;
 const QUEUED_WRITE: u64 = 0x0012_0001;
 const QUEUED_DISCARD: u64 = 0x2012_0001;
 const ISSUED_READ: u64 = 0x0041_0007;
-/// A note of the clock, whose event has the number of "queued".
+/// A timestamp notification (`BLK_TN_TIMESTAMP`). Its event number equals that of "queued", so only
+/// its category tells it from a request.
 const CLOCK: u64 = 0x0400_0001;
 
-/// A record of 4 KiB at `page`, with three bytes of payload.
+/// Encodes a blktrace record for a request of 4 KiB at `page`, followed by three bytes of payload.
 fn record(version: u64, is_big_endian: bool, time: u64, action: u64, page: u64) -> Vec<u8> {
     let start = [
         (4, 0x6561_7400 | version),
@@ -83,7 +85,8 @@ fn blktrace_is_read_in_both_versions_and_byte_orders() {
 
 #[test]
 fn the_cpus_of_blktrace_are_merged_by_time() {
-    // Both CPUs read each page in turn. A cache of one page hits only if they are interleaved.
+    // CPU 0 and then CPU 1 read each page. A cache of one page hits only if the two CPUs' records
+    // are merged by time.
     let cpu =
         |cpu| (0..50).flat_map(move |page| record(7, false, 2 * page + cpu, ISSUED_READ, page));
     let machine = Machine::new();

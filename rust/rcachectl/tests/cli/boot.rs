@@ -6,7 +6,8 @@ use std::fs;
 
 use crate::machine::Machine;
 
-/// A log with writes to replay. The fixture leaves out the zeroes before and behind its records.
+/// Returns a 16 MiB image of a mirror whose log has writes to replay. The fixture holds only the
+/// superblocks and the records, so this adds the zeroes between and after them.
 fn log() -> Vec<u8> {
     let fixture = include_bytes!("../../../host/tests/fixtures/log-v1.bin");
     let (headers, records) = fixture.split_at(8192);
@@ -17,7 +18,8 @@ fn log() -> Vec<u8> {
     log
 }
 
-/// A machine without the module, whose file has a cache of `/dev/vda` with `more`.
+/// A machine without the module, whose configuration file has a cache of `/dev/vda`. `more` is
+/// appended to that cache's table.
 fn without_module(more: &str) -> Machine {
     let machine = Machine::new();
     fs::remove_dir_all(machine.path("sys/kernel/rcache")).unwrap();

@@ -1,10 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `check` finds in a file that is well-formed.
+//! Tests the problems that `check` finds in a configuration file whose syntax is correct.
 
 use crate::machine::Machine;
 
-/// A machine whose file has a cache of `/dev/vda`, and `more` from line 4 on.
+/// A machine whose configuration file has a cache of `/dev/vda`, followed by the text `more` from
+/// line 4 on.
 fn configured(more: &str) -> Machine {
     let machine = Machine::new();
     machine.add_partition("vda", "vda1");

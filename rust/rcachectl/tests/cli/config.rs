@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The configuration file, and what boot makes of it.
+//! Tests the parsing of the configuration file, and the udev properties and systemd units that
+//! follow from it.
 
 use serde_json::json;
 
@@ -196,7 +197,7 @@ fn units_wait_for_devices_and_precede_mounts() {
     assert!(!enabled("remote-fs.target.wants/rcache@rcache7"));
 }
 
-/// The units that the generator has ordered `unit` after.
+/// Returns the units in the `After=` lines that were generated for `unit`.
 fn after(machine: &Machine, unit: &str) -> Vec<String> {
     let text = machine.text(&format!("out/{unit}.service.d/50-rcache.conf"));
     let lists = text.lines().filter_map(|line| line.strip_prefix("After="));
@@ -220,7 +221,8 @@ fn units_stop_before_the_transport_services_of_their_devices() {
         assert!(!follows("nbd@nbd9"));
         assert_eq!(follows("nbd@nbd3"), unit != "rcache-tiers@rcache0");
     }
-    // Any of the others could make a cycle with the local file systems.
+    // A local cache waits only for multipathd. Waiting for any other transport service could make
+    // an ordering cycle with the local file systems.
     let mut local = after(&machine, "rcache@rcache0");
     local.retain(|unit| !unit.ends_with(".device"));
     assert_eq!(local, ["multipathd.service", "systemd-remount-fs.service"]);

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What `check` says of the module.
+//! Tests what `check` reports about kernels that lack the module.
 
 use std::fs;
 
@@ -8,7 +8,8 @@ use serde_json::json;
 
 use crate::machine::Machine;
 
-/// It runs 6.12 with the module, and has just been given 7.3.
+/// A machine that runs Linux 6.12 with the module, and on which Linux 7.3 has just been installed
+/// without the module.
 fn upgraded() -> Machine {
     let machine = Machine::new();
     machine.put("proc/sys/kernel/osrelease", "6.12\n");

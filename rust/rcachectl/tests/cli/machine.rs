@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A directory that looks like a machine with the module loaded.
+//! A mock machine: a temporary directory with the files of `/sys`, `/proc` and `/dev` that
+//! rcachectl reads. Its attributes are plain files, so a write is stored and has no other effect.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -46,7 +47,8 @@ const OTHER_SETTINGS: &str = "size_floor write_cache dirty_high dirty_low dirty_
 pub struct Machine(TempDir);
 
 impl Machine {
-    /// 8 GiB of RAM, half of it available, and the disks `vda` and `vdb`.
+    /// A machine with the module loaded, 8 GiB of RAM of which 4 GiB are available, and the disks
+    /// `vda` and `vdb`.
     pub fn new() -> Self {
         let machine = Self(TempDir::new().unwrap());
         machine.put(
@@ -60,7 +62,7 @@ impl Machine {
         machine
     }
 
-    /// The same, with `rcache0` in front of `vda`.
+    /// A machine with the disks `vda` and `vdb`, and the cache `rcache0` in front of `vda`.
     pub fn with_cache() -> Self {
         let machine = Self::new();
         machine.add_block("rcache0");
@@ -133,7 +135,8 @@ impl Machine {
         command
     }
 
-    /// The output of a command that must succeed.
+    /// Runs rcachectl with the arguments in `line`, asserts that it succeeds, and returns its
+    /// standard output.
     pub fn run(&self, line: &str) -> String {
         let output = self.command(line).output().unwrap();
         assert!(
@@ -148,7 +151,8 @@ impl Machine {
         serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
     }
 
-    /// The standard error of a command that must succeed.
+    /// Runs rcachectl with the arguments in `line`, asserts that it succeeds, and returns its
+    /// standard error.
     pub fn warnings(&self, line: &str) -> String {
         let output = self.command(line).output().unwrap();
         let warnings = String::from_utf8_lossy(&output.stderr).into_owned();
@@ -156,7 +160,8 @@ impl Machine {
         warnings
     }
 
-    /// Checks that a command fails, and says each of `phrases`.
+    /// Runs rcachectl with the arguments in `line`, and asserts that it fails with each of
+    /// `phrases` on standard error.
     pub fn refuses(&self, line: &str, phrases: &[&str]) {
         let output = self.command(line).output().unwrap();
         let complaint = String::from_utf8_lossy(&output.stderr);

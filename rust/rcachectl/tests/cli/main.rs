@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Runs the program on a mock of sysfs. The guest tests run it on the module.
+//! Tests that run rcachectl against a mock of sysfs. The guest tests in `qemu/tests` run rcachectl
+//! against the real module.
 
 mod binary_traces;
 mod boot;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The commands that only read.
+//! Tests the commands that change nothing, such as `list`, `status`, `metrics` and `advise`.
 
 use serde_json::json;
 
@@ -101,7 +101,8 @@ fn status_and_advice_name_the_causes_of_misses_and_what_helps() {
         );
         assert!(!text.contains("too small"), "{text}");
     }
-    // The flat curve is the cutoff's doing, and no reason to shrink.
+    // The curve is flat only because `sequential_cutoff` keeps data out, so `advise` must not
+    // recommend a smaller cache.
     let advice = machine.json("advise");
     assert_eq!(advice["recommended_size"], 256 << 20);
     assert_eq!(advice["recommended_setting"], "sequential_cutoff=auto");

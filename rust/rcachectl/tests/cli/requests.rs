@@ -1,13 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the commands write to sysfs, and what they refuse to.
+//! Tests what the commands write to sysfs, and that they refuse bad arguments before writing
+//! anything.
 
 use crate::machine::Machine;
 
 #[test]
 fn create_spells_out_a_share_of_ram() {
     let machine = Machine::new();
-    // The mock takes the request, but makes no device.
+    // The mock stores the `create` line but makes no device, so the command fails with "vanished".
     machine.refuses(
         "create /dev/disk/by-id/virtio-data --size 25% --mode WriteBack",
         &["vanished"],

@@ -8,7 +8,8 @@ use serde_json::{json, Value};
 
 use crate::machine::Machine;
 
-/// In each: a read of pages 0 and 1, a write to page 1, and an unaligned read of pages 1 and 2.
+/// Each sample is a format's name, extra options and a trace. Every trace has a read of pages 0 and
+/// 1, a write to page 1, and an unaligned read of pages 1 and 2.
 const SAMPLES: &[(&str, &str, &str)] = &[
     ("fio", "", "fio version 2 iolog\nf add\nf open\nf read 0 8192\nf write 4096 512\nf sync 0 0\nf read 7680 1024\nf close\n"),
     ("fio", "", "fio version 3 iolog\n0 f add\n1 f read 0 8192\n2 f write 4096 512\n3 f read 7680 1024\n"),
@@ -37,7 +38,7 @@ fn counts(result: &Value) -> Value {
     json!(["pages_read", "read_hits", "pages_written", "write_hits"].map(|key| &result[key]))
 }
 
-/// A machine with `trace`, which reads these pages.
+/// A machine with a file called `trace`, which has one read for each of `pages`.
 fn with_reads(pages: impl Iterator<Item = u64>) -> Machine {
     let machine = Machine::new();
     let lines = pages.map(|page| format!("{} 8 0 0\n", page * 8));
@@ -97,7 +98,7 @@ fn any_encoding_and_line_end_will_do() {
 #[test]
 fn a_last_line_that_is_cut_anywhere_is_never_misread() {
     let machine = Machine::new();
-    // Each row reads 16 pages, and a part of its length would read fewer.
+    // Each row reads 16 pages. If a truncated length were accepted, the row would read fewer.
     for (start, row) in [
         ("", "8,0 0 1 0.1 7 Q R 2048 + 128 [a]"),
         (
@@ -116,7 +117,8 @@ fn a_last_line_that_is_cut_anywhere_is_never_misread() {
             let has_warned = result["trace"]["warnings"] != json!([]);
             match result["pages_read"].as_u64() {
                 Some(48) => {}
-                // The start of another tracepoint's line looks no different.
+                // No warning is required here: a line that is cut before its event's name looks
+                // like the line of any other tracepoint.
                 Some(32) => assert!(
                     has_warned || !row[..cut].contains("issue:"),
                     "{cut} of {row}"
@@ -271,7 +273,7 @@ fn size_simulates_the_modules_defaults_and_pages_does_not() {
         machine.json("simulate trace --size 16M"),
         machine.json("simulate trace --pages 4096"),
     );
-    // The disk counts as slow, so the stream is read ahead to its end.
+    // The simulator treats its disk as slow, so read-ahead continues to the end of the stream.
     assert!(module["prefetch_used"].as_u64() > Some(2000) && module["bypassed"] == 0);
     assert_eq!(
         (&alone["prefetched"], &alone["bypassed"]),

@@ -6,7 +6,8 @@ use serde_json::json;
 
 use crate::machine::Machine;
 
-/// A key, a spelling, and what sysfs gets.
+/// Each entry is a setting's key, a value as a user may spell it, and the value that must be
+/// written to sysfs.
 const SPELLINGS: &[(&str, &str, &str)] = &[
     ("mode", "wt", "writethrough"),
     ("mode", "WB", "writeback"),
@@ -58,7 +59,8 @@ fn flags_agree_too() {
     let machine = Machine::new();
     let has_flag = |it: &&(&str, _, _)| ["mode", "policy", "prefetch"].contains(&it.0);
     for (key, spelling, meaning) in SPELLINGS.iter().filter(has_flag) {
-        // The mock takes the request, but makes no device.
+        // The mock stores the `create` line but makes no device, so the command fails with
+        // "vanished".
         let line = format!("create /dev/vda --size 1M --mirror off --{key} {spelling}");
         machine.refuses(&line, &["vanished"]);
         let request = machine.text("sys/kernel/rcache/create");

@@ -12,7 +12,7 @@ fn simulate(text: &str, options: &str) -> Value {
     machine.json(format!("simulate trace --pages 1000 {options}").trim_end())
 }
 
-/// Pages read, read hits and pages written.
+/// Extracts the pages read, the read hits and the pages written from a result.
 fn pages(result: &Value) -> Value {
     json!(["pages_read", "read_hits", "pages_written"].map(|key| &result[key]))
 }
@@ -37,7 +37,8 @@ fn a_header_decides_in_any_order_and_dress() {
             ])
             .unwrap();
         let mut rows = vec![["time", "disk", "op", offset, length].map(String::from)];
-        // Only the last read hits: the one before it is of another disk.
+        // Only the last read hits. The third request has the same offset as the first, but is on
+        // another disk.
         for (disk, op, offset, length) in [
             ("0", read, 65536, 8192),
             ("0", write, 131072, 12288),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How `takeover` has the old owner fenced.
+//! Tests which `reservations` option `takeover` gives the module, to fence the old owner.
 
 use crate::machine::Machine;
 
@@ -16,7 +16,8 @@ fn only_the_operators_word_can_replace_a_reservation() {
         (" --peer-is-down --reservations OFF", "off"),
     ] {
         let machine = Machine::new();
-        // The mock takes the request, but makes no device.
+        // The mock stores the `create` line but makes no device, so the command fails with
+        // "vanished".
         machine.refuses(&format!("{TAKEOVER}{options}"), &["vanished"]);
         let request = machine.text("sys/kernel/rcache/create");
         let end = format!("recover=1 reservations={choice}");

@@ -1,15 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The histories that are rare or slow to stage in a guest. `qemu/tests/agent` has the others.
+//! Tests the histories that are rare, or slow to set up in a guest. `qemu/tests/agent` tests the
+//! others.
 
 use super::Refusal::*;
 use super::Side::*;
 use super::*;
 
-/// The generations: what this node's takeover left in its export, its own log at the partner,
-/// and any log that came later.
+/// The generation of the log that this node's takeover left in this node's export.
 const LEFT: u64 = 1 << 16;
+/// The generation of the log that this node wrote to the partner's export.
 const LOGGED: u64 = 2 << 16;
+/// The generation of any log that was started after both [`LEFT`] and [`LOGGED`].
 const LATER: u64 = 3 << 16;
 
 fn writes(generation: u64) -> LogState {

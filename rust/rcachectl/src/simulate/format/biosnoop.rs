@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The output of biosnoop, from BCC or libbpf-tools: `TIME COMM PID DISK T SECTOR BYTES ... LAT`.
+//! Reads the output of biosnoop, from BCC or libbpf-tools: `TIME COMM PID DISK T SECTOR BYTES ...
+//! LAT`.
 //!
-//! A command may have blanks or be empty, so a row is read from its end.
+//! The COMM column may contain spaces or be empty, so the fields are searched for from the end of
+//! the row.
 
 use anyhow::{bail, Result};
 
@@ -13,7 +15,8 @@ use super::rwbs;
 use crate::base::size::SECTOR;
 use crate::simulate::diagnostics::Diagnostics;
 
-/// The width of the columns BYTES and LAT, between which BCC prints no blank.
+/// The width of each of the columns BYTES and LAT. BCC prints no space between the two, so they run
+/// together when both are full.
 const WIDTH: usize = 7;
 
 pub struct Biosnoop;
@@ -24,7 +27,8 @@ pub fn is_header(line: &str) -> bool {
     runs.any(|run| run == ["DISK", "T", "SECTOR", "BYTES"])
 }
 
-/// The BYTES in `word`, to which a long latency may be stuck.
+/// Returns the BYTES column from `word`. If the latency has run together with that column, it is
+/// cut off.
 fn bytes_in(word: &[u8]) -> &[u8] {
     match word.len() >= 2 * WIDTH && word.contains(&b'.') {
         true => &word[..WIDTH],
@@ -61,7 +65,8 @@ impl Parser for Biosnoop {
             _ if sector == b"-1" => diagnostics.count("skipped, as its sector is unknown"),
             (Some(action), length) => {
                 return Ok(Some(Row {
-                    // Where the disk is blank, this word is the PID.
+                    // If the DISK column is empty, the word in its place is the PID, which names no
+                    // device.
                     device: if is_digits(disk) { b"" } else { disk },
                     action,
                     offset: number(Some(sector), SECTOR, "sector")?,
@@ -72,7 +77,8 @@ impl Parser for Biosnoop {
         Ok(None)
     }
 
-    /// A whole row ends in a latency, which has decimals.
+    /// A complete row ends in a latency with decimals, so a row that ends in a plain integer is
+    /// truncated.
     fn is_cut(&mut self, line: &[u8]) -> bool {
         words(line).last().is_some_and(is_digits)
     }

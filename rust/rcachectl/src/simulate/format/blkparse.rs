@@ -10,12 +10,13 @@ use super::reader::Row;
 use super::rwbs::{self, is_device};
 use crate::simulate::diagnostics::Diagnostics;
 
-/// A request passes through these events, and counts at the first of them that the trace has.
+/// The events that one request passes through: queued, issued, inserted and completed. To count
+/// each request once, only the first event in this list that occurs in the trace is used.
 const EVENTS: [&[u8]; 4] = [b"Q", b"D", b"I", b"C"];
 
 pub struct Blkparse {
     event: &'static [u8],
-    /// The statistics at the end have begun.
+    /// Whether the parser has reached the statistics that blkparse prints after the events.
     in_summary: bool,
 }
 
@@ -30,8 +31,8 @@ pub fn is_event(line: &str) -> bool {
         .is_some_and(|event| event.len() <= 2 && event[0].is_ascii_alphabetic())
 }
 
-/// Whether `line` heads the statistics of a CPU, of a device, or with `-s` of a process, as in
-/// `dd (951)`.
+/// Whether `line` is a heading of blkparse's statistics: for a CPU, for a device, or for a process,
+/// as in the `dd (951)` that `blkparse -s` prints.
 fn starts_summary(line: &[u8]) -> bool {
     let starts = |word: &str| line.trim_ascii_start().starts_with(word.as_bytes());
     ["CPU", "Total", "==="].into_iter().any(starts) || line.trim_ascii_end().ends_with(b")")

@@ -1,10 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The binary output of blktrace: `struct blk_io_trace` and `blk_io_trace2` of the kernel's
+//! Reads the binary output of blktrace: `struct blk_io_trace` and `blk_io_trace2` of the kernel's
 //! `blktrace_api.h`, in either byte order.
 //!
-//! Each CPU records its own events. They come in a file for each CPU, or in turns on one pipe, so
-//! they are put back in the order of their times here.
+//! Each CPU records its own events. blktrace writes one file for each CPU, or interleaves the CPUs'
+//! buffers on one pipe. This reader sorts the events by time again.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -21,20 +21,23 @@ use crate::base::size::SECTOR;
 use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{buffered, fill, Input, Source};
 
-/// A request passes through these events, and counts at the first of them that the trace has.
-/// They are blkparse's letters, with the kernel's numbers.
+/// The events that one request passes through, each as blkparse's letter and the kernel's action
+/// number. To count each request once, only the first event in this list that occurs in the trace
+/// is used.
 const EVENTS: [(char, u8); 4] = [('Q', 1), ('D', 7), ('I', 12), ('C', 8)];
-/// Requests that are held back to be sorted: many times what a CPU's buffers hold by default.
+/// How many requests are buffered for sorting by time. This is many times what blktrace's default
+/// buffers hold for one CPU.
 const WINDOW: usize = 1 << 18;
 
-// The categories of a record, which are the bits of its action from the 16th on.
+// The `BLK_TC_*` category flags, which are stored in a record's `action` field from bit 16 upwards.
 const READ: u64 = 1 << 0;
 const WRITE: u64 = 1 << 1;
 const PASSED_THROUGH: u64 = 1 << 9;
 const MESSAGE: u64 = 1 << 10;
 const DISCARD: u64 = 1 << 13;
 
-/// The size of a record that starts with `bytes`, and whether it is big-endian.
+/// Reads the magic number at the start of `bytes`. Returns the size of the record, and whether it
+/// is big-endian.
 fn layout(bytes: &[u8]) -> Option<(usize, bool)> {
     let (version, is_big_endian) = match *bytes {
         [version, b't', b'a', b'e', ..] => (version, false),
@@ -52,11 +55,11 @@ pub fn starts(head: &[u8]) -> bool {
     layout(head).is_some()
 }
 
-/// Records are ordered by their first two fields.
+/// One blktrace event. The derived ordering sorts by `time`, and then by `number`.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Record {
     time: u64,
-    /// Counts the records of all files as they are read.
+    /// The record's position in the order of reading, counted across all files.
     number: u64,
     sector: u64,
     bytes: u64,
@@ -66,7 +69,8 @@ struct Record {
 }
 
 impl Record {
-    /// The next record, without the payload that follows it.
+    /// Reads the next record, and skips the payload that follows it. Returns `None` at the end of
+    /// the input.
     fn read(source: &mut dyn BufRead, diagnostics: &mut Diagnostics) -> Result<Option<Self>> {
         let mut raw = [0; 64];
         diagnostics.at += 1;
@@ -103,13 +107,14 @@ impl Record {
         }))
     }
 
-    /// Whether it is this event, of a request for sectors.
+    /// Whether the record is an `event` of a request that covers sectors, and not a passthrough
+    /// command or a message.
     fn is(&self, event: u8) -> bool {
         self.event == event && self.bytes != 0 && self.categories & (PASSED_THROUGH | MESSAGE) == 0
     }
 
     fn action(&self) -> Option<Action> {
-        // A discard is marked as a write too.
+        // Test for a discard first, because a discard also has the write flag.
         let actions = [
             (DISCARD, Action::Discard),
             (WRITE, Action::Write),
@@ -120,7 +125,8 @@ impl Record {
     }
 }
 
-/// For `sda.blktrace.0`, the files of the other CPUs. They may all have a suffix such as `.gz`.
+/// For a path such as `sda.blktrace.0`, returns the files of the other CPUs, such as
+/// `sda.blktrace.1`. All the files may share a suffix such as `.gz`.
 pub fn siblings(path: &Path) -> Vec<PathBuf> {
     fn without_cpu(name: &str) -> Option<(&str, &str)> {
         let (device, rest) = name.rsplit_once(".blktrace.")?;
@@ -140,13 +146,14 @@ pub fn siblings(path: &Path) -> Vec<PathBuf> {
 
 pub struct Blktrace {
     sources: Vec<Source>,
-    /// The sources that owe the heap a record, once for each record.
+    /// Indexes of the sources from which to read before the next request is returned. Each entry
+    /// stands for one request to move into `heap`.
     to_refill: Vec<usize>,
     /// The earliest requests of each source, with the source's index.
     heap: BinaryHeap<Reverse<(Record, Action, usize)>>,
     event: (char, u8),
     records_read: u64,
-    /// Of the request that was given out last.
+    /// The latest timestamp among the requests returned so far.
     time: u64,
     device: [u8; 8],
 }
@@ -176,7 +183,8 @@ impl Blktrace {
         })
     }
 
-    /// Moves the next request of a source into the heap, if it has one.
+    /// Reads the next request from the source with this index, and pushes it on the heap. Does
+    /// nothing if the source has ended.
     fn refill(&mut self, source: usize, diagnostics: &mut Diagnostics) -> Result<()> {
         diagnostics.at = self.records_read;
         while let Some(record) = Record::read(&mut self.sources[source], diagnostics)? {

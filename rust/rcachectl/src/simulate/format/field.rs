@@ -1,12 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The words and numbers of a line.
+//! Splits a line of a trace into words, and parses numbers.
 
 use anyhow::{anyhow, bail, Context, Result};
 
 use crate::base::error::fail;
 
-/// The parts of `line` between blanks.
+/// Splits `line` at runs of white space.
 pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> + Clone {
     line.split(u8::is_ascii_whitespace)
         .filter(|word| !word.is_empty())
@@ -16,14 +16,16 @@ pub fn is_digits(word: &[u8]) -> bool {
     !word.is_empty() && word.iter().all(u8::is_ascii_digit)
 }
 
-/// Part of a line, fit for a message.
+/// Prepares text from a trace for an error message: replaces control characters, and keeps the
+/// first 80 characters.
 pub fn quote(text: &[u8]) -> String {
     let text = String::from_utf8_lossy(text.trim_ascii());
     let printable = text.chars().map(|c| if c.is_control() { ' ' } else { c });
     printable.take(80).collect()
 }
 
-/// What the zeros of `512.000` or `512,000` are. No other whole number can be read in two ways.
+/// Whether the three zeros in `512.000` or `512,000` are a group of thousands or a decimal
+/// fraction. This is the only spelling of a whole number that is ambiguous.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Zeros {
     Unknown,
@@ -32,7 +34,8 @@ pub enum Zeros {
 }
 
 impl Zeros {
-    /// Goes by the numbers that can be read in one way only, if they agree.
+    /// Decides from those `numbers` that are unambiguous, such as `4.096` or `4096.000`. Returns
+    /// `Unknown` if there are none, or if they disagree.
     pub fn detect<'a>(numbers: impl Iterator<Item = &'a str>) -> Self {
         let mut readings = numbers.filter_map(|text| match (ungroup(text), whole_part(text)) {
             (Some(_), None) => Some(Self::Thousands),
@@ -45,13 +48,15 @@ impl Zeros {
     }
 }
 
-/// The whole number `field` times `unit`. `what` names it in an error.
+/// Parses `field` as a whole number, and multiplies it by `unit`. `what` is the field's name, for
+/// error messages.
 #[inline]
 pub fn number(field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
     number_with(Zeros::Unknown, field, unit, what)
 }
 
-/// As [`number`], in a file whose way of writing numbers is known.
+/// Parses `field` as a whole number, and multiplies it by `unit`. `zeros` says how to read an
+/// ambiguous number such as `512.000`.
 #[inline]
 pub fn number_with(zeros: Zeros, field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
     let plain = field
@@ -67,7 +72,8 @@ pub fn number_with(zeros: Zeros, field: Option<&[u8]>, unit: u64, what: &str) ->
     plain.map_or_else(|| unusual_number(zeros, field, unit, what), Ok)
 }
 
-/// One with `0x`, with separators between its thousands, or with a fraction of zeros.
+/// The slow path of [`number_with`]. Parses hexadecimal numbers with `0x`, numbers with thousands
+/// separators, and numbers with a fraction of zeros.
 #[cold]
 fn unusual_number(zeros: Zeros, field: Option<&[u8]>, unit: u64, what: &str) -> Result<u64> {
     let field = field.filter(|field| !field.is_empty());
@@ -95,9 +101,11 @@ fn unusual_number(zeros: Zeros, field: Option<&[u8]>, unit: u64, what: &str) -> 
         .ok_or_else(|| anyhow!("the {what} \"{}\" is too large", quote(field)))
 }
 
-/// The digits of `1,048,576`, with any one separator. India has pairs, as in `10,48,576`.
+/// Removes the thousands separators from a number such as `1,048,576`, or returns `None` if `text`
+/// is not grouped. The Indian grouping, `10,48,576`, is accepted too.
 fn ungroup(text: &str) -> Option<String> {
-    // The last stands for the no-break space of a code page.
+    // U+FFFD is in the list because a no-break space in a legacy code page is invalid UTF-8, and
+    // decodes to that character.
     const SEPARATORS: &str = ",. '_\u{2019}\u{a0}\u{2009}\u{202f}\u{fffd}";
     let separator = text.chars().find(|c| SEPARATORS.contains(*c))?;
     let groups: Vec<_> = text.split(separator).collect();
@@ -112,7 +120,8 @@ fn ungroup(text: &str) -> Option<String> {
     is_grouped.then(|| groups.concat())
 }
 
-/// The digits of `4096.0` or `4.096,00` that come before the zeros.
+/// For a number whose fraction is all zeros, such as `4096.0` or `4.096,00`, returns the digits of
+/// its integer part.
 fn whole_part(text: &str) -> Option<String> {
     let at = text.rfind(['.', ','])?;
     let (whole, mark, fraction) = (&text[..at], &text[at..=at], &text[at + 1..]);

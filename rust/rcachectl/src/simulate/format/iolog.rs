@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The iologs of fio: `FILE ACTION [OFFSET LENGTH]`, in version 3 after a time.
+//! Reads the iologs of fio. A line is `FILE ACTION [OFFSET LENGTH]`, and in version 3 starts with a
+//! timestamp.
 
 use anyhow::{bail, Context, Result};
 
@@ -11,11 +12,11 @@ use crate::simulate::diagnostics::Diagnostics;
 
 #[derive(Default)]
 pub struct Iolog {
-    /// Whether lines start with a time; known after the header.
+    /// Whether lines start with a timestamp. `None` until the header line has been read.
     timed: Option<bool>,
 }
 
-/// The version that `line` announces, if it is a header.
+/// If `line` is a header such as `fio version 2 iolog`, returns the version.
 pub fn version(line: &[u8]) -> Option<&[u8]> {
     let rest = line.trim_ascii().strip_prefix(b"fio version ")?;
     rest.strip_suffix(b" iolog")
@@ -23,7 +24,8 @@ pub fn version(line: &[u8]) -> Option<&[u8]> {
 
 impl Parser for Iolog {
     fn parse<'a>(&'a mut self, line: &'a [u8], _: &mut Diagnostics) -> Result<Option<Row<'a>>> {
-        // fio appends to an existing log, header and all.
+        // A header may appear anywhere, because fio writes a new header each time it appends to a
+        // log.
         if let Some(version) = version(line) {
             self.timed = Some(match version {
                 b"2" => false,

@@ -49,8 +49,8 @@ pub enum Format {
 }
 
 impl Format {
-    /// Whether a tool's own syntax marks the offset and the length, so that neither their places
-    /// nor their units can be mistaken.
+    /// Whether the format's syntax fixes which fields are the offset and the length, and their
+    /// units. Such a trace cannot be misread as a table can.
     pub fn is_self_describing(self) -> bool {
         use Format::*;
         matches!(self, Blktrace | Blkparse | Perf | Ftrace | Biosnoop | Fio)

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Traces that are text: their encodings, line ends, comments and a last line that is cut.
+//! Reads a text trace line by line. Deals with encodings, line ends, comments and a truncated last
+//! line, and leaves the rest to a [`Parser`].
 
 use std::io::{self, BufRead, Read};
 
@@ -12,29 +13,32 @@ use crate::base::error::fail;
 use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{buffered, Input, Source, UNREADABLE};
 
-/// No trace has longer lines, and memory is bounded.
+/// The limit on a line's length. No real trace comes near it, and it bounds the memory used for a
+/// file without line ends.
 const MAX_LINE: u64 = 64 << 10;
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 pub trait Parser {
-    /// Reads a line that is not empty. Headers and events that move no data give `None`.
+    /// Parses a line that is neither empty nor a comment. Returns `None` for a header, or an event
+    /// that moves no data.
     fn parse<'a>(
         &'a mut self,
         line: &'a [u8],
         diagnostics: &mut Diagnostics,
     ) -> Result<Option<Row<'a>>>;
 
-    /// Whether a last line without a line end lacks a part that whole lines have. Such a line may
-    /// still parse, with half of a number.
+    /// Whether `line`, a last line without a line end, lacks a field that complete lines have. Such
+    /// a line might still parse, but with a truncated number.
     fn is_cut(&mut self, _line: &[u8]) -> bool {
         false
     }
 
-    /// As [`Reader::describe`].
+    /// Describes which columns or events the parser uses. The report prints this after "Read as".
     fn describe(&self) -> String;
 }
 
-/// The input as UTF-8 with `\n` at the ends of lines, and its first lines.
+/// Returns a reader that yields the input as UTF-8 with a `\n` in each line end, and the start of
+/// that text for detecting the format.
 pub fn decode(input: Input) -> Result<(Source, String)> {
     // Input that starts with the byte-order mark of UTF-16 is transcoded. All other bytes pass unchanged.
     let decoder = DecodeReaderBytesBuilder::new()
@@ -51,7 +55,8 @@ pub fn decode(input: Input) -> Result<(Source, String)> {
     Ok((source, text))
 }
 
-/// Names the next step for the files that are often taken for a trace.
+/// Fails if `head` is not text, which shows by a NUL byte. For files that are often mistaken for a
+/// trace, such as `perf.data`, the error says how to convert them.
 fn refuse_binary(head: &[u8]) -> Result<()> {
     let (what, step) = match head {
         _ if !head.contains(&0) => return Ok(()),
@@ -78,7 +83,7 @@ fn refuse_binary(head: &[u8]) -> Result<()> {
     fail!("it is {what}"; "{step}")
 }
 
-/// For text whose lines end in a carriage return alone.
+/// A reader that turns each `\r` into `\n`, for text whose lines end in a carriage return alone.
 struct ReturnsAsNewlines(Source);
 
 impl Read for ReturnsAsNewlines {
@@ -91,7 +96,7 @@ impl Read for ReturnsAsNewlines {
     }
 }
 
-/// The first lines of a trace, by which its format is told.
+/// The first lines of a trace, from which its format is detected.
 pub struct Head<'a> {
     /// The comments above the first row.
     pub comments: Vec<&'a str>,
@@ -107,7 +112,8 @@ impl<'a> Head<'a> {
             .map(|line| &line[..trim_end(line.as_bytes()).len()]);
         let above = lines.clone().take_while(|line| is_filler(line.as_bytes()));
         let mut rows: Vec<_> = lines.filter(|line| !is_filler(line.as_bytes())).collect();
-        // The last may be cut. Only a tiny trace needs it as evidence.
+        // Drop a last row without a line end, because it may be truncated. Keep it if there are
+        // only one or two rows to detect the format from.
         if !text.ends_with('\n') && rows.len() > 2 {
             rows.pop();
         }
@@ -147,13 +153,14 @@ impl Reader for Lines {
         if length == 0 {
             return Ok(Step::End);
         }
-        // Where files have been joined, each has brought its own mark.
+        // In concatenated files, a byte-order mark can start any line.
         let line = self.line.strip_prefix(BYTE_ORDER_MARK);
         let line = trim_end(line.unwrap_or(&self.line));
         if diagnostics.at <= self.skip || is_filler(line) {
             return Ok(Step::Other);
         }
-        // A tracer that is interrupted, or `head -c`, stops in the middle of a line.
+        // A last line without a line end may be truncated, as by an interrupted tracer or
+        // `head -c`.
         let lacks_end = !self.line.ends_with(b"\n");
         if lacks_end && self.parser.is_cut(line) {
             diagnostics.count(CUT_SHORT);
@@ -173,7 +180,8 @@ impl Reader for Lines {
     }
 }
 
-/// `line` without its end and the blanks before that. A tab stays, as it may precede a blank field.
+/// Strips the line end and trailing spaces. Trailing tabs stay, because a tab may delimit an empty
+/// last field.
 fn trim_end(mut line: &[u8]) -> &[u8] {
     while let [rest @ .., b' ' | b'\r' | b'\n'] = line {
         line = rest;
@@ -181,14 +189,16 @@ fn trim_end(mut line: &[u8]) -> &[u8] {
     line
 }
 
-/// Whether the `#` is that of a spreadsheet's `#N/A` or `#REF!`. Such a row is still a request.
+/// Whether the first `#` in `line` begins a spreadsheet's error value, such as `#N/A` or `#REF!`.
+/// Such a line is a request, and not a comment.
 fn starts_with_error_cell(line: &[u8]) -> bool {
     let mut rest = line.iter().skip_while(|byte| **byte != b'#').skip(1);
     let after_name = rest.find(|byte| !byte.is_ascii_uppercase());
     after_name.is_some_and(|byte| b"/?!".contains(byte)) && !line.starts_with(b"#!")
 }
 
-/// Whether `line` is a comment, an empty row, or a spreadsheet's note of its delimiter.
+/// Whether `line` holds no data: it is a comment, a row of empty fields, or a spreadsheet's `sep=`
+/// line.
 fn is_filler(line: &[u8]) -> bool {
     let is_padding = |byte: &u8| byte.is_ascii_whitespace() || b",;\"\x1a".contains(byte);
     match line.iter().find(|byte| !is_padding(byte)) {

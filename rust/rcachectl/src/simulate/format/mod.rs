@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The formats of traces, and how to tell them apart.
+//! Detects the format of a trace, and opens the matching reader.
 
 mod biosnoop;
 mod blkparse;
@@ -25,7 +25,7 @@ use kind::Format;
 use lines::{Head, Lines, Parser};
 use reader::{Reader, Units};
 
-/// How the trace is written.
+/// The options that describe the trace's format.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Trace format")]
 pub struct Layout {
@@ -44,7 +44,8 @@ impl Layout {
         self.table.units()
     }
 
-    /// The format that the options ask for.
+    /// The format that `--format` names, or `Delimited` if `--columns` is given. `None` leaves the
+    /// format to be detected.
     fn format(&self) -> Result<Option<Format>> {
         if !self.table.has_columns() {
             return Ok(self.format);
@@ -58,7 +59,8 @@ impl Layout {
     }
 }
 
-/// Opens a trace in the format that `layout` gives, or else in the one that its start shows.
+/// Opens a trace in the format that `layout` gives. If `layout` gives none, detects the format from
+/// the start of the trace.
 pub fn open(
     path: &Path,
     layout: &Layout,
@@ -67,7 +69,8 @@ pub fn open(
     let input = Input::open(path)?;
     let binary = || match &input.head {
         head if blktrace::starts(head) => Some(Format::Blktrace),
-        // A CPU may have had no events.
+        // blktrace writes an empty file for a CPU without events. Recognise such a file by the
+        // other CPUs' files beside it.
         head if head.is_empty() && !blktrace::siblings(path).is_empty() => Some(Format::Blktrace),
         head if oracle::starts(head) => Some(Format::OracleGeneral),
         _ => None,

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! libCacheSim's oracleGeneral: records of a time, an object's id, its size and its next use.
+//! Reads libCacheSim's binary oracleGeneral format. Each record has a time, an object's id, the
+//! object's size, and the number of the next request for that object.
 //!
-//! In a block trace the id is an offset, in whatever unit the original trace had. There is no
-//! operation, so every request reads.
+//! In a block trace the id is an offset, in whatever unit the original trace used. The format has
+//! no operation, so every request counts as a read.
 
 use anyhow::Result;
 
@@ -14,13 +15,14 @@ use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{fill, Input, Source};
 
 const RECORD_BYTES: usize = 24;
-/// No offset is as large, in any unit. Nearly every hash is.
+/// Ids of 2^53 and above are taken for hashes of object names. No disk offset is that large, and
+/// nearly every 64-bit hash is.
 const HASHES_FROM: u64 = 1 << 53;
 
 struct Record {
     id: u64,
     size: u64,
-    /// The number of a later request, or a mark for never.
+    /// The number of the next request for the same object, or -1 or `i64::MAX` if there is none.
     next_use: i64,
 }
 
@@ -40,14 +42,17 @@ fn records(head: &[u8]) -> Vec<Record> {
     head.chunks_exact(RECORD_BYTES).map(Record::new).collect()
 }
 
-/// The format has no magic number, but few other bytes pass for next uses.
+/// Whether `head` looks like this format. The format has no magic number, so check that every
+/// record's `next_use` is plausible, which other data rarely passes.
 pub fn starts(head: &[u8]) -> bool {
     let is_plausible = |it: &Record| matches!(it.next_use, -1 | 1..0xff_ffff_ffff | i64::MAX);
     let records = records(head);
     records.iter().any(|it| it.size != 0) && records.iter().all(is_plausible)
 }
 
-/// The unit in which requests most often begin where the one before has ended, if that is clear.
+/// Infers the unit of the ids from sequential requests: finds whether bytes, sectors or pages most
+/// often make a request begin where the previous request ended. The winner must fit 1% of the
+/// records, and over 4 times as many as the runner-up.
 fn unit_of_streams(records: &[Record]) -> Option<u64> {
     let continuations = |unit: u64| {
         let continues = |pair: &&[Record]| {

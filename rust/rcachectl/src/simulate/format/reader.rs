@@ -6,7 +6,8 @@ use anyhow::Result;
 
 use crate::simulate::diagnostics::Diagnostics;
 
-/// The bytes that an offset and a length count in, as far as the user has said.
+/// The units of offsets and lengths in bytes, from `--offset-unit` and `--length-unit`. `None` if
+/// the option was not given.
 #[derive(Clone, Copy)]
 pub struct Units {
     pub offset: Option<u64>,
@@ -20,9 +21,9 @@ pub enum Action {
     Discard,
 }
 
-/// A request, in bytes.
+/// One request of a trace. The offset and the length are in bytes.
 pub struct Row<'a> {
-    /// Any text that tells the devices or files of a trace apart.
+    /// The name of the request's device or file. It is only compared with the names in other rows.
     pub device: &'a [u8],
     pub action: Action,
     pub offset: u64,
@@ -31,16 +32,17 @@ pub struct Row<'a> {
 
 pub enum Step<'a> {
     Request(Row<'a>),
-    /// A header, an event that moves no data, or something that was skipped with a note.
+    /// A line or record that is no request: a header, an event that moves no data, or something
+    /// skipped with a warning.
     Other,
     End,
 }
 
 pub trait Reader {
-    /// Reads a line or a record, and keeps its number in `notes`.
+    /// Reads the next line or record, and stores its number in `diagnostics.at`.
     fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>>;
 
-    /// Which columns or events it uses, in words that follow "Read as".
+    /// Describes which columns or events the reader uses. The report prints this after "Read as".
     fn describe(&self) -> String;
 }
 

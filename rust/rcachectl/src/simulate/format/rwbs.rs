@@ -18,10 +18,10 @@ pub fn is_device(word: &[u8]) -> bool {
     parts.map(is_digits).eq([true, true])
 }
 
-/// The action of letters such as `RA` or `FWFS`. It is `None` for a flush, and for the operations
-/// that the kernel does not name or that only zoned disks have.
+/// Returns the action for RWBS letters such as `RA` or `FWFS`. Returns `None` for a flush, for an
+/// operation that the kernel prints as `N`, and for the operations of zoned disks.
 pub fn action(letters: &[u8]) -> Result<Option<Action>> {
-    // A leading F is a flush before the operation.
+    // A leading F is `REQ_PREFLUSH`. The operation's letter follows it.
     Ok(match letters.strip_prefix(b"F").unwrap_or(letters) {
         [b'R', ..] => Some(Action::Read),
         [b'W', ..] => Some(Action::Write),
@@ -31,15 +31,16 @@ pub fn action(letters: &[u8]) -> Result<Option<Action>> {
     })
 }
 
-/// Reads the words of an event, from its RWBS on.
+/// Parses the `words` of an event, starting at its RWBS field. Returns `None` for an event that is
+/// not a read, a write or a discard of some sectors.
 pub fn request<'a>(
     device: &'a [u8],
     mut words: impl Iterator<Item = &'a [u8]>,
     diagnostics: &mut Diagnostics,
 ) -> Result<Option<Row<'a>>> {
     let action = action(words.next().context("the event is cut short")?)?;
-    // A count of bytes and a command in parentheses may come before the sector. Flushes and
-    // passed-through commands may have no sector at all.
+    // The sector is the word before `+`. A byte count and a command in parentheses may come before
+    // the sector. Flushes and passthrough commands may have no sector at all.
     let (mut sector, mut may_end) = (None, action.is_none());
     loop {
         match words.next() {
@@ -51,7 +52,8 @@ pub fn request<'a>(
         }
     }
     match (action, number(words.next(), SECTOR, "length")?) {
-        // The sector of a flush can be any number.
+        // Skip an empty request without parsing its sector. For a flush, the kernel may print any
+        // number there.
         (_, 0) => Ok(None),
         (None, _) => {
             diagnostics.count(OTHER_OPERATION);
@@ -66,7 +68,8 @@ pub fn request<'a>(
     }
 }
 
-/// Whether an event ends before its `[PROCESS]` does, and so perhaps in the middle of a number.
+/// Whether an event's line lacks the closing bracket of `[PROCESS]`. The line may then be truncated
+/// in the middle of a number.
 pub fn is_cut(line: &[u8]) -> bool {
     !line.trim_ascii_end().ends_with(b"]")
 }

@@ -22,7 +22,8 @@ use super::reader::{Row, EVENTS_LOST};
 use super::rwbs::{self, is_device};
 use crate::simulate::diagnostics::Diagnostics;
 
-/// A request passes through these events, and counts at the first of them that the trace has.
+/// The events that one request passes through. To count each request once, only the first event in
+/// this list that occurs in the trace is used.
 const EVENTS: [&str; 11] = [
     "block_bio_queue",
     "Q",
@@ -38,7 +39,7 @@ const EVENTS: [&str; 11] = [
 ];
 
 enum Line<'a, W> {
-    /// An event's name, its device and the remaining words.
+    /// A block event: its name, its device and the remaining words of the line.
     Block(&'a [u8], &'a [u8], W),
     OtherEvent,
     NoEvent,
@@ -57,7 +58,8 @@ fn split(line: &[u8]) -> Line<'_, impl Iterator<Item = &[u8]>> {
         if !label.first().is_some_and(u8::is_ascii_digit) {
             continue;
         }
-        // That was the time.
+        // A word that starts with a digit and ends in a colon is the timestamp. In the `blk`
+        // tracer's format, the device and the event's letter follow it.
         found = Line::OtherEvent;
         let mut rest = words.clone();
         if let Some((device, name)) = rest.next().filter(|it| is_device(it)).zip(rest.next()) {
@@ -67,7 +69,7 @@ fn split(line: &[u8]) -> Line<'_, impl Iterator<Item = &[u8]>> {
     found
 }
 
-/// The place in [`EVENTS`] of the line's event.
+/// Returns the index in [`EVENTS`] of the event on `line`.
 fn rank(line: &[u8]) -> Option<usize> {
     let Line::Block(name, ..) = split(line) else {
         return None;
@@ -75,7 +77,7 @@ fn rank(line: &[u8]) -> Option<usize> {
     EVENTS.iter().position(|event| event.as_bytes() == name)
 }
 
-/// The tool that has printed `head`, if it is one of these.
+/// Returns `Perf` or `Ftrace` if `head` looks like the output of that tool.
 pub fn tool(head: &Head<'_>) -> Option<Format> {
     let from_tracefs = head.comments.iter().any(|it| it.starts_with("# tracer:"));
     match head.rows.iter().find(|it| rank(it.as_bytes()).is_some()) {
@@ -84,8 +86,9 @@ pub fn tool(head: &Head<'_>) -> Option<Format> {
     }
 }
 
-/// Reads `dev=8388608 sector=2048 nr_sector=8 rwbs=R`. The tools print the fields so on request,
-/// and when the kernel's format for the event is too new for them.
+/// Parses an event whose fields are printed raw, as in `dev=8388608 sector=2048 nr_sector=8
+/// rwbs=R`. perf and trace-cmd print that form when asked to, and when they cannot parse the
+/// kernel's format string for the event.
 fn raw_request<'a>(line: &'a [u8], diagnostics: &mut Diagnostics) -> Result<Option<Row<'a>>> {
     let field = |key: &str| {
         let value = words(line).find_map(|word| word.strip_prefix(key.as_bytes()));
@@ -102,7 +105,8 @@ fn raw_request<'a>(line: &'a [u8], diagnostics: &mut Diagnostics) -> Result<Opti
 }
 
 pub struct Tracepoints {
-    /// The place in [`EVENTS`] of the one that counts. If the head has none, the first decides.
+    /// The index in [`EVENTS`] of the event that is counted as a request. If the start of the trace
+    /// has none of those events, the first that appears later is used.
     counted: Option<usize>,
 }
 
@@ -124,7 +128,8 @@ impl Parser for Tracepoints {
         let counted = self.counted.map(|rank| EVENTS[rank].as_bytes());
         let reports_loss =
             || words(line).any(|word| matches!(word, b"[LOST" | b"DROPPED]" | b"PERF_RECORD_LOST"));
-        // A stack trace, or what trace-cmd says before the events.
+        // Lines that are skipped without a warning: stack traces, and the header that trace-cmd
+        // prints before the events.
         let is_known_aside = || {
             let starts: [&[u8]; 5] = [b"\t", b" => ", b"cpus=", b"CPU ", b"version ="];
             starts.iter().any(|start| line.starts_with(start))

@@ -68,19 +68,21 @@ impl Args {
         !self.reads.is_empty() || !self.writes.is_empty()
     }
 
-    /// Whether any option says what a field's value means.
+    /// Whether the user gave an option that changes how values are interpreted: a unit, `--reads`
+    /// or `--writes`.
     pub fn changes_meaning(&self) -> bool {
         self.offset_unit.or(self.length_unit).is_some() || self.has_ops()
     }
 
-    /// The columns that `--columns` gives by name.
+    /// The header names that `--columns` uses. Columns that it gives by number are left out.
     pub fn names(&self) -> Vec<&str> {
         let columns = self.columns.iter().filter_map(|pair| pair.split_once('='));
         let columns = columns.map(|(_, column)| column.trim());
         columns.filter(|it| it.parse::<usize>().is_err()).collect()
     }
 
-    /// What `--columns` says, with offsets and lengths in bytes.
+    /// Converts `--columns` to column indexes, looking names up in the sample's header. The units
+    /// of the offset and the length are set to bytes.
     pub fn resolve(&self, sample: &Sample) -> Result<Columns> {
         let (mut offset, mut length, mut op, mut device) = (None, None, None, Vec::new());
         for pair in &self.columns {
@@ -120,7 +122,8 @@ impl Args {
         })
     }
 
-    /// Puts the units and operations that were given in place of those that were assumed.
+    /// Replaces the detected units and operation words in `columns` with any that the user gave as
+    /// options.
     pub fn apply_overrides(&self, columns: &mut Columns) {
         columns.offset.1 = self.offset_unit.unwrap_or(columns.offset.1);
         if let Some((_, unit)) = &mut columns.length {

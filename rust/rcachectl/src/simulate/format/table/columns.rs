@@ -1,20 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which column of a table says what.
+//! Which columns of a table hold the offset, the length, the operation and the device.
 
 use std::fmt;
 
 use super::op::Op;
 use crate::base::size::human;
 
-/// Columns are counted from 0. The numbers beside them are units in bytes.
+/// Column indexes count from 0. `offset` and `length` are pairs of an index and the column's unit
+/// in bytes.
 pub struct Columns {
     pub offset: (usize, u64),
-    /// Without one, a request is one unit of the offset long.
+    /// If there is no length column, each request is one offset unit long.
     pub length: Option<(usize, u64)>,
-    /// Without one, a request reads.
+    /// If there is no operation column, every request is a read.
     pub op: Option<(usize, Op)>,
-    /// Together they name the device.
+    /// The columns whose values together identify the device, such as a host name and a disk
+    /// number.
     pub device: Vec<usize>,
 }
 
@@ -24,7 +26,7 @@ impl Columns {
     }
 }
 
-/// In the words of `--columns`, with the units.
+/// Prints the columns in the syntax of `--columns`, which counts from 1, and adds their units.
 impl fmt::Display for Columns {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let counted = |(column, unit): (usize, u64)| match unit {

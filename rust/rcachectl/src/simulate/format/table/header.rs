@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the names in a header say about the columns.
+//! Finds a table's columns from the names in its header.
 
 use anyhow::Result;
 
@@ -11,7 +11,7 @@ use super::sample::{op_in, Sample};
 use crate::base::error::fail;
 use crate::base::size::SECTOR;
 
-/// The columns whose names have `role`, with the units that the names give.
+/// Returns the index of each column whose name has `role`, with the unit if the name gives one.
 fn having(header: &[String], role: Role) -> Vec<(usize, Option<u64>)> {
     let names = header.iter().enumerate();
     names
@@ -28,8 +28,9 @@ pub fn disk_columns(header: &[String]) -> Vec<usize> {
     columns_of(header, Role::Disk)
 }
 
-/// The column of the operation. Values such as `Read` are better evidence than a name such as
-/// `type`, though a name settles it between two columns that have them.
+/// Finds the column that holds the operation. Prefers a column whose values are mostly words such
+/// as `Read`, because a name such as `type` is weaker evidence. If several columns have such
+/// values, one with a matching name wins.
 pub fn op_column(sample: &Sample) -> Option<usize> {
     let named = columns_of(&sample.header, Role::Op);
     let has_words = |column: &usize| {
@@ -45,7 +46,8 @@ pub fn op_column(sample: &Sample) -> Option<usize> {
     by_words.or(named.iter().find(not_type).or(named.first()).copied())
 }
 
-/// Whether the header puts an offset, a length or an operation where `columns` does not.
+/// Whether the header names the offset, the length or the operation at a different index than
+/// `columns` has.
 pub fn contradicts(header: &[String], columns: &Columns) -> bool {
     let places = [
         (Role::Offset, Some(columns.offset.0)),
@@ -67,12 +69,15 @@ pub struct Named {
 }
 
 impl Named {
-    /// `None` unless the header names both an offset and a length.
+    /// Finds the columns that the sample's header names. Returns `None` unless the header names
+    /// both an offset and a length.
     pub fn find(sample: &Sample) -> Result<Option<Self>> {
         let header = &sample.header;
         let pick = |role, what: &str| -> Result<_> {
             let found = having(header, role);
-            // `sectors` beside `bytes` is one length, and either will do.
+            // Prefer a name that gives a unit. Columns with different units, such as `sectors` and
+            // `bytes`, hold the same value, so either will do. Two columns with the same unit are
+            // ambiguous.
             let with_unit = found.iter().find(|(_, unit)| unit.is_some());
             let best = with_unit.or(found.first()).copied();
             let mut rivals = found
@@ -87,7 +92,9 @@ impl Named {
         let (offset, length) = (pick(Role::Offset, "offset")?, pick(Role::Length, "length")?);
         Ok(offset.zip(length).map(|(offset, length)| {
             let mut device = disk_columns(header);
-            // Beside a disk or a sector, a file is only a remark on what lies there.
+            // Use a file column as the device only if there is no disk column and the offsets are
+            // not sectors. Otherwise the offsets are on a disk, and the file name only says what is
+            // stored there.
             if device.is_empty() && offset.1 != Some(SECTOR) {
                 device = columns_of(header, Role::File);
             }
@@ -100,7 +107,7 @@ impl Named {
         }))
     }
 
-    /// With bytes for the units that the header leaves open.
+    /// Converts to [`Columns`], and assumes bytes wherever the header gives no unit.
     pub fn columns(&self, sample: &Sample) -> Columns {
         Columns {
             offset: (self.offset.0, self.offset.1.unwrap_or(1)),
@@ -110,7 +117,8 @@ impl Named {
         }
     }
 
-    /// A format's `usual` columns, moved to where the header has them.
+    /// Takes the `usual` columns of a published format, and moves them to the indexes that the
+    /// header names. A unit in the header replaces the format's unit.
     pub fn rearrange(self, usual: Columns) -> Columns {
         let length_unit = self.length.1.or(usual.length.map(|(_, unit)| unit));
         Columns {

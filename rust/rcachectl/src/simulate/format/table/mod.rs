@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Traces with a request in each row, and how their columns are found.
+//! Reads traces that are tables, with one request in each row.
 //!
-//! `--columns` comes first, then a header's names, then the layout of a published format. What
-//! none of them settles is refused.
+//! The columns are found from `--columns` if that is given, otherwise from the names in a header,
+//! and otherwise by matching the layout of a published trace format. If none of these identifies
+//! the columns, the trace is refused.
 
 mod args;
 mod columns;
@@ -83,7 +84,8 @@ fn by_names(named: &Named, args: &Args, sample: &Sample) -> Result<(Format, Colu
         ("offset", named.offset, given.offset),
         ("length", named.length, given.length),
     ] {
-        // A name such as `size` leaves the unit open. Bytes show by coming in whole sectors.
+        // A name such as `size` does not give the unit. Assume bytes only if most values are
+        // multiples of 512, and otherwise ask the user.
         if unit.or(given).is_none() && format != Format::Msr && !are_bytes(sample, column, zeros) {
             let name = quote(sample.header[column].as_bytes());
             fail!("the unit of its column \"{name}\" is unclear";

@@ -11,11 +11,13 @@ pub enum Role {
     Op,
     Disk,
     File,
-    /// Of no use here, but a sign that the line is a header.
+    /// A column that the simulator does not use. Its name is still evidence that the line is a
+    /// header.
     Other,
 }
 
-/// Names as [`plain`] gives them, with the unit that they imply.
+/// The known column names, in the form that [`plain`] returns. Each entry has a role, the unit in
+/// bytes if the names imply one, and the names separated by spaces.
 const NAMES: &[(Role, Option<u64>, &str)] = &[
     (
         Role::Offset,
@@ -58,7 +60,7 @@ const NAMES: &[(Role, Option<u64>, &str)] = &[
     ),
 ];
 
-/// Endings that give a unit, as in `Size (KB)` or `offset_in_sectors`.
+/// Suffixes of a column name that give its unit in bytes, as in `Size (KB)` or `offset_in_sectors`.
 const UNITS: [(&str, u64); 9] = [
     ("bytes", 1),
     ("byte", 1),
@@ -71,7 +73,7 @@ const UNITS: [(&str, u64); 9] = [
     ("mib", MIB),
 ];
 
-/// A name's letters and digits, in lower case.
+/// Normalises a column name: keeps only its letters and digits, in lower case.
 pub fn plain(name: &str) -> String {
     let letters = name.chars().filter(|c| c.is_alphanumeric());
     letters.flat_map(char::to_lowercase).collect()

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How a column tells reads from writes.
+//! Interprets the column that says whether a request is a read or a write.
 
 use std::fmt;
 
@@ -12,7 +12,8 @@ use crate::simulate::format::field::{number, quote};
 use crate::simulate::format::reader::Action;
 use crate::simulate::format::rwbs;
 
-/// The usual words, in any case. `None` moves no data.
+/// The common words for each action, matched in any letter case. `None` is for flushes, which move
+/// no data.
 const WORDS: [(Option<Action>, &[&str]); 4] = [
     (
         Some(Action::Read),
@@ -28,22 +29,24 @@ const WORDS: [(Option<Action>, &[&str]); 4] = [
 
 #[derive(PartialEq)]
 pub enum Op {
-    /// By the usual words, and these for reads and for writes.
+    /// The column holds the common words. The two lists are further words for a read and for a
+    /// write.
     Words(Vec<String>, Vec<String>),
-    /// By a SCSI operation code in this radix.
+    /// The column holds SCSI operation codes, written in this radix.
     Scsi(u32),
-    /// By flags whose lowest bit is set for a write.
+    /// The column holds flags, whose lowest bit is set for a write.
     OddWrites,
-    /// By flags whose lowest bit is set for a read.
+    /// The column holds flags, whose lowest bit is set for a read.
     OddReads,
 }
 
-/// The meaning of a word that needs no explanation.
+/// Looks `field` up among the common words and the kernel's RWBS letters. Returns `None` for an
+/// unknown word, and `Some(None)` for a flush.
 fn usual_word(field: &[u8]) -> Option<Option<Action>> {
     let is = |word: &&str| word.as_bytes().eq_ignore_ascii_case(field);
     let known = WORDS.iter().find(|(_, words)| words.iter().any(is));
     known.map(|(action, _)| *action).or_else(|| {
-        // The kernel's letters, such as WSM or FWFS.
+        // Try the kernel's RWBS letters, such as WSM or FWFS.
         let flags = field.strip_prefix(b"F").unwrap_or(field).get(1..)?;
         let are_flags = flags.iter().all(|flag| b"FASMU".contains(flag));
         rwbs::action(field).ok()?.filter(|_| are_flags).map(Some)
@@ -61,7 +64,8 @@ fn scsi_code(field: &[u8], radix: u32) -> Option<u8> {
     }
 }
 
-/// The READ and WRITE commands of 6, 10, 12 and 16 bytes.
+/// Returns the action for the SCSI commands READ and WRITE, in their forms of 6, 10, 12 and 16
+/// bytes.
 fn scsi_action(code: u8) -> Option<Action> {
     match code {
         0x08 | 0x28 | 0x88 | 0xa8 => Some(Action::Read),
@@ -73,7 +77,8 @@ fn scsi_action(code: u8) -> Option<Action> {
 impl Op {
     pub const WORDS: Self = Self::Words(Vec::new(), Vec::new());
 
-    /// SCSI codes if most `values` are reads and writes in one radix, and otherwise words.
+    /// Detects how a column with these `values` is written. It holds SCSI codes if more than half
+    /// of the values are READ or WRITE codes in one radix, and words otherwise.
     pub fn detect(values: &[&str]) -> Self {
         let transfers = |radix| {
             let codes = values
@@ -92,9 +97,10 @@ impl Op {
         }
     }
 
-    /// `None` for an operation that moves no data, or that is skipped with a note.
+    /// Returns the action that `field` stands for. Returns `None` for a flush, and for a SCSI
+    /// command that is skipped with a warning.
     pub fn action(&self, field: &[u8], diagnostics: &mut Diagnostics) -> Result<Option<Action>> {
-        // A data frame writes 1 as 1.0.
+        // Tools such as pandas write the integer 1 as `1.0`.
         let field = field.strip_suffix(b".0").unwrap_or(field);
         let among = |words: &[String]| {
             words
@@ -111,7 +117,7 @@ impl Op {
             }
             Self::Scsi(radix) => match scsi_code(field, *radix) {
                 None => bail!("the op \"{}\" is no SCSI operation code", quote(field)),
-                // SYNCHRONIZE CACHE
+                // These codes are SYNCHRONIZE CACHE, which is a flush.
                 Some(0x35 | 0x91) => None,
                 Some(code) => scsi_action(code).or_else(|| {
                     diagnostics.count("skipped, as its SCSI code is neither a read nor a write");
@@ -129,7 +135,8 @@ impl Op {
     }
 }
 
-/// What a reader could not guess, to follow the column's number.
+/// Prints how the column is interpreted, as a phrase to follow the column's number in the report.
+/// Prints nothing for the common words.
 impl fmt::Display for Op {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The layouts of published traces, and how their rows are recognised without a header.
+//! The column layouts of published trace collections, and how to recognise them without a header.
 //!
-//! Columns of numbers all look alike. So a format is taken only if the values also behave as its
-//! columns must: a counter counts, a time is of its era, a size comes in whole sectors.
+//! Columns of numbers all look alike. So a format is chosen only if the values also behave as that
+//! format's do: a sequence number rises by one, a timestamp is in a plausible year, and a size is a
+//! multiple of 512.
 
 use anyhow::Result;
 
@@ -17,10 +18,10 @@ use crate::base::size::SECTOR;
 use crate::simulate::format::field::number;
 use crate::simulate::format::kind::Format;
 
-/// Hardly a request is longer: 32 MiB.
+/// The largest plausible request, in sectors. This is 32 MiB.
 const MAX_SECTORS: u64 = 1 << 16;
 
-/// The columns of `format`, if it is one of these.
+/// Returns the columns of `format`, or `None` if `format` is not a published table format.
 pub fn columns(format: Format, sample: &Sample) -> Option<Columns> {
     let zero_reads = || Op::Words(vec!["0".into()], vec!["1".into()]);
     let (offset, length, op, device): (_, _, _, &[usize]) = match format {
@@ -45,14 +46,16 @@ pub fn columns(format: Format, sample: &Sample) -> Option<Columns> {
     })
 }
 
-/// A format whose header is its own, but does not give its units.
+/// Recognises a format by its exact header. Only Tencent's needs this, because its column names do
+/// not say that they count sectors.
 pub fn by_header(header: &[String]) -> Option<Format> {
     let names = header.iter().map(|name| plain(name));
     let is_tencent = names.eq(["timestamp", "offset", "size", "iotype", "volumeid"]);
     is_tencent.then_some(Format::Tencent)
 }
 
-/// The format that has the columns that a header has named.
+/// Returns the published format whose layout equals the columns `found` from a header, or
+/// `Delimited` if there is none.
 pub fn with_layout(found: &Columns, sample: &Sample) -> Format {
     if matches!(found.op, Some((_, Op::Scsi(_)))) && position(&sample.header, "lbn").is_some() {
         return Format::Cloudphysics;
@@ -69,13 +72,13 @@ pub fn with_layout(found: &Columns, sample: &Sample) -> Format {
         .unwrap_or(Format::Delimited)
 }
 
-/// A format as its rows show it.
+/// What the rows of one published format look like.
 struct Shape {
     format: Format,
     /// A letter for each field: `i` is a whole number, `d` any number, `o` a word for an
     /// operation, and `-` anything.
     fields: &'static str,
-    /// Whether the rows that have those fields also behave as the format's do.
+    /// Given the rows that match `fields`, checks that their values are plausible for the format.
     behaves: fn(&[&[String]]) -> bool,
 }
 
@@ -125,14 +128,16 @@ const SHAPES: [Shape; 7] = [
         behaves: |rows| {
             most(rows, |row| is_recent(&row[0], 1.0) && whole(&row[2]) <= MAX_SECTORS)
                 && rows.iter().all(|row| whole(&row[3]) <= 1)
-                // If every size is a multiple of 512, it is more likely in bytes.
+                // Tencent's sizes count sectors. If every size is a multiple of 512, the column
+                // more likely counts bytes.
                 && rows.iter().any(|row| whole(&row[2]) % SECTOR != 0)
         },
     },
     Shape {
         format: Format::Disksim,
         fields: "diiii",
-        // Files of this shape disagree on whether 1 is a read, and nothing in them tells.
+        // Never choose DiskSim automatically. Such files disagree on whether 1 means a read, and
+        // nothing in a file says which.
         behaves: |_| false,
     },
 ];
@@ -141,7 +146,8 @@ fn integer(field: &str) -> Option<u64> {
     number(Some(field.as_bytes()), 1, "").ok()
 }
 
-/// A field that [`Shape::fits`] has found to be a whole number.
+/// Parses a field that [`Shape::fits`] has accepted as a whole number. An ambiguous field such as
+/// `512.000` gives 0.
 fn whole(field: &str) -> u64 {
     integer(field).unwrap_or_default()
 }
@@ -151,12 +157,13 @@ fn decimal(field: &str) -> Option<f64> {
     field.replace(',', ".").parse().ok().or(whole)
 }
 
-/// Whether a time since 1970, with so many ticks in a second, lies between 2001 and 2096.
+/// Whether `time` is a Unix timestamp between the years 2001 and 2096. `ticks` is the number of its
+/// units in a second.
 fn is_recent(time: &str, ticks: f64) -> bool {
     decimal(time).is_some_and(|time| (1e9..4e9).contains(&(time / ticks)))
 }
 
-/// Nine in ten, since real traces have stray rows.
+/// Whether at least 90% of the rows pass `test`. Real traces have a few odd rows.
 fn most(rows: &[&[String]], test: impl Fn(&[String]) -> bool) -> bool {
     10 * rows.iter().filter(|row| !test(row)).count() <= rows.len()
 }
@@ -165,8 +172,8 @@ fn most_steps(rows: &[&[String]], test: impl Fn(&[String], &[String]) -> bool) -
     10 * rows.windows(2).filter(|it| !test(it[0], it[1])).count() <= rows.len()
 }
 
-/// The last column numbers the requests. Where the third, which has no meaning, is all zeros, the
-/// numbers may also start again or stay at zero.
+/// Whether the rows look like an ARC trace, whose fourth column numbers the requests consecutively.
+/// If the unused third column is all zeros, the numbers may also restart from 0 or stay at 0.
 fn is_arc(rows: &[&[String]]) -> bool {
     let counts =
         |row: &[String], next: &[String]| whole(&next[3]).checked_sub(whole(&row[3])) == Some(1);
@@ -179,13 +186,15 @@ fn is_arc(rows: &[&[String]]) -> bool {
 impl Shape {
     fn fits(&self, row: &[String]) -> bool {
         let fits = |(kind, field): (char, &String)| match kind {
-            // Whether 512.000 has thousands or decimals is settled later.
+            // Also accept an ambiguous number such as 512.000. How to read it is decided once the
+            // columns are known.
             'i' => integer(field).is_some() || field.ends_with("000"),
             'd' => decimal(field).is_some(),
             'o' => is_usual_word(field),
             _ => true,
         };
-        // A blank last field may have been trimmed, and SPC allows further ones.
+        // A row may lack a final `-` field, because an empty last field is trimmed. SPC rows may
+        // have extra fields.
         let least = self.fields.strip_suffix('-').unwrap_or(self.fields).len();
         let may_go_on = self.format == Format::Spc;
         (row.len() >= least && (may_go_on || row.len() <= self.fields.len()))
@@ -193,13 +202,15 @@ impl Shape {
     }
 }
 
-/// The one format whose rows these are.
+/// Finds the first published format that the sample's rows match. If none does, fails and names any
+/// formats that have the same kinds of fields.
 pub fn by_shape(sample: &Sample) -> Result<(Format, Columns)> {
     let mut alike = Vec::new();
     for shape in &SHAPES {
         let rows = sample.rows.iter().map(Vec::as_slice);
         let rows: Vec<_> = rows.filter(|row| shape.fits(row)).collect();
-        // A bad row is left for the reader, which names its line.
+        // Half of the rows have to match. The parser reports any bad row later, with its line
+        // number.
         if rows.is_empty() || 2 * rows.len() < sample.rows.len() {
             continue;
         }

@@ -17,16 +17,19 @@ pub struct Table {
     splitter: Splitter,
     columns: Columns,
     zeros: Zeros,
-    /// How many lines the sample has above the data, and which of them is the header.
+    /// The number of title and header lines before the first row of data.
     above: usize,
+    /// The index of the header among the lines before the data.
     header_at: Option<usize>,
-    /// Those that have been read. They come again where files have been joined.
+    /// The title and header lines read so far. They are skipped if they appear again, as in
+    /// concatenated files.
     seen_above: Vec<Vec<u8>>,
-    /// The fields in the header, or in a usual row.
+    /// The expected number of fields: that of the header or of a typical row, whichever is larger.
     width: usize,
-    /// The fewest fields in any of the first rows.
+    /// The smallest number of fields in any row of the sample.
     least_width: usize,
-    /// Columns that the header calls a device and `--columns` leaves out, with their first values.
+    /// Columns that the header names as a device but that `--columns` leaves out, each with its
+    /// first value. A row with another value causes a warning.
     ignored_devices: Vec<(usize, Vec<u8>)>,
     device: Vec<u8>,
 }
@@ -50,14 +53,16 @@ impl Table {
         }
     }
 
-    /// Whether `line`, which has been split, is the header or a title.
+    /// Whether `line` is the header or a title. The splitter must already hold the fields of
+    /// `line`.
     fn is_above_data(&mut self, line: &[u8], diagnostics: &mut Diagnostics) -> bool {
         let at = self.seen_above.len();
         if at == self.above {
             return self.seen_above.iter().any(|seen| seen == line);
         }
         if Some(at) != self.header_at {
-            // A row with many blank fields looks like a title to the sample.
+            // The sample mistakes a first row with many empty fields for a title. If the offset and
+            // the length are numbers, the data starts here.
             let mut counted = [self.columns.offset].into_iter().chain(self.columns.length);
             let is_number =
                 |(column, _)| number_with(self.zeros, self.splitter.field(column), 1, "").is_ok();
@@ -71,7 +76,7 @@ impl Table {
         true
     }
 
-    /// Whether the current row has a blank where its offset, length or op should be.
+    /// Whether the offset, the length or the operation is empty in the current row.
     fn has_blank(&self) -> bool {
         let Columns { offset, length, .. } = self.columns;
         let needed = [
@@ -86,10 +91,12 @@ impl Table {
         fields.any(|field| field.is_some_and(<[u8]>::is_empty))
     }
 
-    /// Notes what may make the current row mean something else than it is taken for.
+    /// Records a warning if the current row may be misread: it has an unusual number of fields, or
+    /// names another device in an ignored column.
     fn warn_of_misreading(&self, diagnostics: &mut Diagnostics) {
         let width = self.splitter.width();
-        // Between blanks, a blank field takes its place with it.
+        // Too few fields matter only in a table that is split at white space. There an empty field
+        // vanishes, and shifts the later fields left.
         if width > self.width || width < self.width && self.splitter.splits_at_blanks() {
             diagnostics
                 .count("it has more or fewer fields than the others, so they may have shifted");
@@ -116,12 +123,13 @@ impl Parser for Table {
         let action = match &columns.op {
             None => Some(Action::Read),
             Some((column, op)) => match splitter.field(*column).context("the op is missing")? {
-                // It is skipped below.
+                // Any action will do here: `has_blank` below skips the row, with a warning.
                 b"" => Some(Action::Read),
                 field => op.action(field, diagnostics)?,
             },
         };
-        // A flush may leave its other fields blank, and is no loss.
+        // Skip a flush before checking for empty fields. A flush often has no offset or length, and
+        // needs no warning.
         let Some(action) = action else {
             return Ok(None);
         };

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The start of a table, taken apart into titles, a header and rows of data.
+//! Splits the first lines of a table into titles, a header and rows of data, from which the columns
+//! are detected.
 
 use super::columns::Columns;
 use super::names::{is_known, plain};
@@ -9,20 +10,21 @@ use super::splitter::Splitter;
 use crate::simulate::format::field::{quote, Zeros};
 use crate::simulate::format::lines::Head;
 
-/// The rows that are taken as evidence.
+/// How many lines at the start of a table are examined.
 const ROWS: usize = 2000;
-/// The most lines that may stand above the data.
+/// The first row of data is looked for within this many lines.
 const MAX_ABOVE: usize = 30;
 
 pub struct Sample {
     pub splitter: Splitter,
-    /// For messages.
+    /// The table's first line, for error messages.
     pub first_line: String,
-    /// Empty if there is none.
+    /// The column names, or an empty list if the table has no header.
     pub header: Vec<String>,
-    /// Which of the lines above the data is the header, unless a comment is.
+    /// The index of the header among the lines before the data. `None` if there is no header, or if
+    /// the header is a comment.
     pub header_at: Option<usize>,
-    /// The lines above the data, comments not counted.
+    /// The number of lines before the first row of data, not counting comments.
     pub above: usize,
     pub rows: Vec<Vec<String>>,
 }
@@ -42,8 +44,9 @@ fn count_numbers(row: &[String]) -> usize {
     row.iter().filter(is_number).count()
 }
 
-/// The ways in which a line may hold names: after the marks of a comment, after a label such as
-/// `Fields:`, or as it is, where `#` is a name itself.
+/// Returns three ways to read `line` as a header: without its comment marks and a label such as
+/// `Fields:`, without only the comment marks, and unchanged. The last is for a header in which `#`
+/// is a column's name.
 fn readings(line: &str) -> [&str; 3] {
     let bare = line.trim_start_matches(['#', '%', '/', ' ']);
     let unlabelled = bare.split_once(": ").map_or(bare, |(_, names)| names);
@@ -51,13 +54,15 @@ fn readings(line: &str) -> [&str; 3] {
 }
 
 impl Sample {
-    /// `wanted` are names that the header is known to have.
+    /// Examines the first lines of a table. `wanted` are the column names from `--columns`, which
+    /// help to identify the header.
     pub fn new(head: &Head<'_>, delimiter: Option<u8>, wanted: &[&str]) -> Self {
         let lines = &head.rows[..head.rows.len().min(ROWS)];
         let mut splitter = Splitter::new(delimiter, lines);
         let mut rows: Vec<_> = lines.iter().map(|line| splitter.words(line)).collect();
 
-        // The data begins with the first row that has about as many numbers as most do.
+        // The data begins at the first row that has more than half as many numeric fields as a
+        // typical row. Typical means the 75th percentile.
         let numbers: Vec<_> = rows.iter().map(|row| count_numbers(row)).collect();
         let mut sorted = numbers.clone();
         sorted.sort_unstable();
@@ -82,7 +87,8 @@ impl Sample {
         sample
     }
 
-    /// Takes the line with the most names that mean something, and of equals the last.
+    /// Picks the header from the comments and the lines before the data. The line with the most
+    /// `wanted` names wins, then the line with the most known names, and then the later line.
     fn find_header(&mut self, comments: &[&str], above: &[&str], wanted: &[&str]) {
         let (width, mut best) = (self.width(), (0, 0));
         let comments = comments.iter().map(|line| (line, None));
@@ -95,7 +101,8 @@ impl Sample {
                 .filter(|it| position(names, it).is_some())
                 .count();
             let known = names.iter().filter(|name| is_known(name)).count();
-            // Between blanks, a sentence may have a few of the words by chance.
+            // In a table that is split at white space, a sentence may contain a few known names by
+            // chance. So demand the right number of fields, and that most of them are known names.
             let is_clear = match self.splitter.splits_at_blanks() {
                 true => fitting.is_some() && 2 * known > width,
                 false => known > 1,
@@ -114,20 +121,21 @@ impl Sample {
         }
     }
 
-    /// The number of fields in a usual row.
+    /// The median number of fields in a row.
     pub fn width(&self) -> usize {
         let mut widths: Vec<_> = self.rows.iter().map(Vec::len).collect();
         widths.sort_unstable();
         widths.get(widths.len() / 2).copied().unwrap_or_default()
     }
 
-    /// The values in a column, without blank ones.
+    /// The sample's values in one column, without the empty values.
     pub fn column(&self, column: usize) -> impl Iterator<Item = &str> {
         let fields = self.rows.iter().filter_map(move |row| row.get(column));
         fields.map(String::as_str).filter(|it| !it.is_empty())
     }
 
-    /// How its offsets and lengths are written.
+    /// Detects whether the sample's offsets and lengths use thousands separators or decimal
+    /// fractions.
     pub fn zeros(&self, columns: &Columns) -> Zeros {
         let counted = [columns.offset].into_iter().chain(columns.length);
         Zeros::detect(counted.flat_map(|(column, _)| self.column(column)))
@@ -139,7 +147,8 @@ impl Sample {
     }
 }
 
-/// The op in `column`, read as its values in `sample` suggest.
+/// Returns `column`, paired with the way in which the sample's values in that column encode the
+/// operation.
 pub fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
     (
         column,

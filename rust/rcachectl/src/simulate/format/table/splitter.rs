@@ -7,19 +7,21 @@ use std::ops::Range;
 use csv_core::{ReadFieldResult, ReaderBuilder};
 
 pub struct Splitter {
-    /// `None` splits at runs of blanks.
+    /// The CSV parser, or `None` if fields are separated by runs of white space.
     csv: Option<csv_core::Reader>,
     text: Vec<u8>,
     fields: Vec<Range<usize>>,
 }
 
-/// How often `delimiter` stands in `line`, outside of quotes.
+/// Counts the occurrences of `delimiter` in `line` that are outside double quotes.
 fn count(line: &str, delimiter: u8) -> usize {
     let unquoted = line.split('"').step_by(2).flat_map(str::bytes);
     unquoted.filter(|byte| *byte == delimiter).count()
 }
 
-/// The delimiter that most lines have, and of several the most frequent. `None` means blanks.
+/// Picks the one of `|`, `,`, `;` and tab that occurs in the most lines, and on a tie the most
+/// often. Returns `None`, which means white space, if fewer than half of the lines have that
+/// delimiter, or if tabs only align the columns.
 fn guess_delimiter(lines: &[&str]) -> Option<u8> {
     let score = |delimiter: &u8| {
         let counts = lines.iter().map(|line| count(line, *delimiter));
@@ -31,8 +33,9 @@ fn guess_delimiter(lines: &[&str]) -> Option<u8> {
     (is_common && !(best == b'\t' && tabs_align(lines))).then_some(best)
 }
 
-/// Whether runs of tabs line columns up, rather than enclose blank fields. They do if no tab stands
-/// alone. Otherwise the reading wins under which more rows are of one width.
+/// Whether consecutive tabs only align columns, and do not enclose empty fields. That is assumed if
+/// tabs never occur singly, or if merging each run of tabs gives at least as many rows of equal
+/// width as not merging does.
 fn tabs_align(lines: &[&str]) -> bool {
     let most_alike = |width: fn(&str) -> usize| {
         let mut widths: Vec<_> = lines.iter().map(|line| width(line)).collect();
@@ -94,14 +97,14 @@ impl Splitter {
         Some(self.text[self.fields.get(column)?.clone()].trim_ascii())
     }
 
-    /// The number of fields in the line that was split last, without blank ones at its end.
+    /// The number of fields in the line that was split last, not counting empty fields at its end.
     pub fn width(&self) -> usize {
         let is_filled = |column: &usize| self.field(*column).is_some_and(|it| !it.is_empty());
         let last = (0..self.fields.len()).rfind(is_filled);
         last.map_or(0, |column| column + 1)
     }
 
-    /// The fields of `line`, without blank ones at its end.
+    /// Splits `line` and returns its fields, without any empty fields at its end.
     pub fn words(&mut self, line: &str) -> Vec<String> {
         self.split(line.as_bytes());
         let fields = (0..self.width()).filter_map(|column| self.field(column));
