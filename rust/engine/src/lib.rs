@@ -75,9 +75,9 @@ mod device;
 // Layer: control
 pub mod control;
 
-pub use device::{Device, Health, Offer};
+pub use device::{Device, DiskParams, Health};
 pub use error::{Error, IoError, IoResult, Kind, Result};
 pub use manager::ManagedPool;
 pub use platform::Platform;
-pub use pool::Pool;
+pub use pool::{CanSpare, Pool};
 pub use store::{Mode, Stat};

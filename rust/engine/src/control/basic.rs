@@ -2,11 +2,12 @@
 
 //! The attributes of the cache itself: mode, size and dirty data.
 
-use super::{parse, Names, READ_ONLY, WRITE_ONLY};
+use super::{parse, Names, ValueKind, READ_ONLY, WRITE_ONLY};
 use crate::device::Device;
 use crate::error::{Kind, Result};
 use crate::platform::{Disk, Platform};
 use crate::pool::Watermarks;
+use crate::store::Mode;
 use crate::sync::atomic::Ordering::Relaxed;
 use crate::text::{choice, Choice, Out};
 use crate::units::{MILLISECOND, PAGE_SIZE, SECTOR_SIZE};
@@ -48,14 +49,28 @@ impl Names for Name {
     ];
     const WRITE_ONLY: &'static [Self] = &[Self::Flush, Self::Drop];
     const PRIVATE: &'static [Self] = &[Self::BadSectors];
+    const SETTINGS: &'static [(Self, ValueKind)] = &[
+        (Self::Size, ValueKind::Memory),
+        (Self::SizeFloor, ValueKind::Memory),
+        (Self::Mode, ValueKind::Choice(Mode::NAMES)),
+        (
+            Self::WriteCache,
+            ValueKind::Choice(&["write back", "write through"]),
+        ),
+        (Self::SequentialCutoff, ValueKind::Bytes),
+        (Self::DirtyHigh, ValueKind::Percent),
+        (Self::DirtyLow, ValueKind::Percent),
+        (Self::DirtyExpire, ValueKind::Milliseconds),
+        (Self::DirtyDrain, ValueKind::Milliseconds),
+        (Self::Stall, ValueKind::Milliseconds),
+    ];
+    const TAKE_AUTO: &'static [Self] = &[Self::SequentialCutoff, Self::DirtyDrain];
+    const POOL_WIDE: &'static [Self] =
+        &[Self::Size, Self::SizeFloor, Self::DirtyHigh, Self::DirtyLow];
 }
 
-/// The number for `sequential_cutoff=auto`, so that writing back what was read changes nothing.
-/// No stream is that long.
-pub const AUTO_CUTOFF: u64 = 1 << 52;
-
 pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) -> Result {
-    let (sizes, now) = (device.pool().sizes(), device.store.gate.conditions());
+    let (sizes, now) = (device.pool().sizes(), device.store.io_state.get());
     Ok(match name {
         Name::Backing => device.store.disk.name(out).and_then(|()| writeln!(out)),
         Name::Pool => writeln!(out, "{}", device.pool().name()),
@@ -73,18 +88,17 @@ pub(super) fn show<P: Platform>(device: &Device<P>, name: Name, out: Out<'_>) ->
         Name::SizeLimit => writeln!(out, "{}", sizes.limit * PAGE_SIZE as u64),
         Name::Shortfall => writeln!(out, "{}", sizes.shortfall::<P>().name()),
         Name::SizeFloor => writeln!(out, "{}", sizes.floor() * PAGE_SIZE as u64),
-        Name::SequentialCutoff => {
-            let cutoff = device.store.streams.cutoff();
-            let bytes = cutoff.map(|sectors| sectors.saturating_mul(SECTOR_SIZE as u64));
-            writeln!(out, "{}", bytes.unwrap_or(AUTO_CUTOFF))
-        }
+        Name::SequentialCutoff => match device.store.streams.cutoff() {
+            None => writeln!(out, "auto"),
+            Some(sectors) => writeln!(out, "{}", sectors.saturating_mul(SECTOR_SIZE as u64)),
+        },
         Name::Streams => match device.store.streams.cutoff() {
             None => writeln!(out, "judged"),
             Some(0) => writeln!(out, "kept"),
             Some(_) => writeln!(out, "cut-off"),
         },
-        Name::DirtyHigh => writeln!(out, "{}", sizes.marks.high),
-        Name::DirtyLow => writeln!(out, "{}", sizes.marks.low),
+        Name::DirtyHigh => writeln!(out, "{}", sizes.watermarks.high),
+        Name::DirtyLow => writeln!(out, "{}", sizes.watermarks.low),
         Name::DirtyExpire => writeln!(out, "{}", device.destager.expiry() / MILLISECOND),
         Name::DirtyDrain => writeln!(out, "{}", device.destager.drain_limit() / MILLISECOND),
         Name::WriteCache if now.write_cache => writeln!(out, "write back"),
@@ -109,24 +123,23 @@ pub(super) async fn store<P: Platform>(device: &Device<P>, name: Name, text: &st
         Name::SizeFloor => device.pool().set_floor(parse::size(text)?)?,
         Name::SequentialCutoff if text == "auto" => device.store.streams.set_cutoff(None),
         Name::SequentialCutoff => {
-            let bytes = Some(parse::size(text)?).filter(|bytes| *bytes != AUTO_CUTOFF);
-            let sectors = bytes.map(|bytes| bytes.div_ceil(SECTOR_SIZE as u64));
-            device.store.streams.set_cutoff(sectors);
+            let sectors = parse::size(text)?.div_ceil(SECTOR_SIZE as u64);
+            device.store.streams.set_cutoff(Some(sectors));
         }
         Name::DirtyHigh => {
             let high = percent()?;
             device.pool().change_sizes(|sizes| {
-                sizes.marks = Watermarks {
+                sizes.watermarks = Watermarks {
                     high,
-                    low: sizes.marks.low.min(high),
+                    low: sizes.watermarks.low.min(high),
                 }
             });
         }
         Name::DirtyLow => {
             let low = percent()?;
             device.pool().change_sizes(|sizes| {
-                sizes.marks = Watermarks {
-                    high: sizes.marks.high.max(low),
+                sizes.watermarks = Watermarks {
+                    high: sizes.watermarks.high.max(low),
                     low,
                 }
             });

@@ -7,19 +7,20 @@
 
 mod cached;
 mod causes;
-mod duplicates;
+mod double_cached;
 mod members;
 mod memory;
 mod reclaim;
+mod reconfigure;
 mod retention;
 mod streams;
 mod thread;
 
-pub(crate) use members::Member;
+pub(crate) use members::PoolMember;
 pub(crate) use thread::Manager;
 
 use crate::error::{Kind, Result};
-use crate::pool::{checked_pages, Pool, Shortfall};
+use crate::pool::{checked_pages, CanSpare, Pool, Shortfall};
 use crate::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use crate::sync::Mutex;
 use crate::task::{before, sleep, yield_now, Finally};
@@ -48,18 +49,18 @@ impl<P: Platform> Deref for ManagedPool<P> {
 
 impl<P: Platform> ManagedPool<P> {
     /// Starts a pool of `size` bytes. A private one has an empty `name`.
-    pub fn open(name: &str, size: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages(name, checked_pages(size)?)
+    pub fn open(name: &str, size: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
+        Self::with_pages(name, checked_pages(size)?, can_spare)
     }
 
     /// Starts a pool of `pages`, however few, that keeps none of them free. It is for simulations.
     pub fn exact(pages: u64) -> Result<Arc<P, Self>> {
-        Self::with_pages("", pages).inspect(|pool| pool.set_reserve(0))
+        Self::with_pages("", pages, |_| true).inspect(|pool| pool.set_reserve(0))
     }
 
-    fn with_pages(name: &str, pages: u64) -> Result<Arc<P, Self>> {
+    fn with_pages(name: &str, pages: u64, can_spare: CanSpare) -> Result<Arc<P, Self>> {
         let this = Arc::new(Self {
-            pool: Pool::new(name, pages)?,
+            pool: Pool::new(name, pages, can_spare)?,
             table_bytes: AtomicUsize::new(0),
             manager: Mutex::new(Manager::new(pages)?),
         })?;
@@ -110,7 +111,7 @@ impl<P: Platform> ManagedPool<P> {
                     .await
                     .members
                     .iter()
-                    .any(Member::is_stuck)
+                    .any(PoolMember::is_stuck)
             {
                 return Err(Kind::Io.because("dirty data that cannot be written is in the way"));
             }
@@ -123,12 +124,12 @@ impl<P: Platform> ManagedPool<P> {
     }
 
     /// Gives up to `pages` clean pages back to a system that is short of memory, on `node` if one is
-    /// given, and returns how many it freed. If the manager is busy for longer than `patience`, the
+    /// given, and returns how many it freed. If the manager is busy for longer than `timeout`, the
     /// manager frees them afterwards. It allocates nothing and waits for no I/O.
-    pub async fn give_back(&self, pages: u64, node: Option<usize>, patience: Nanos) -> u64 {
-        let manager = match patience {
+    pub async fn give_back(&self, pages: u64, node: Option<usize>, timeout: Nanos) -> u64 {
+        let manager = match timeout {
             0 => self.manager.try_lock(),
-            _ => before::<P, _>(Some(P::now().saturating_add(patience)), self.manager.lock()).await,
+            _ => before::<P, _>(Some(P::now().saturating_add(timeout)), self.manager.lock()).await,
         };
         self.lower_limit(pages, Shortfall::Pressure, node);
         match manager {
@@ -143,7 +144,7 @@ impl<P: Platform> ManagedPool<P> {
                 freed
             }
             None => {
-                self.worker.ring();
+                self.worker.wake();
                 0
             }
         }

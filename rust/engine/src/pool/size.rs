@@ -40,7 +40,7 @@ pub(crate) struct Sizes {
     pub(crate) limit: u64,
     /// The pinned pages of all members.
     pub(crate) pinned: u64,
-    pub(crate) marks: Watermarks,
+    pub(crate) watermarks: Watermarks,
     floor: Option<u64>,
     reserve: Option<u64>,
     last_pressure: Nanos,
@@ -57,7 +57,7 @@ impl Sizes {
             size,
             limit: size,
             pinned: 0,
-            marks: Watermarks { high: 40, low: 20 },
+            watermarks: Watermarks { high: 40, low: 20 },
             floor: None,
             reserve: None,
             last_pressure: 0,
@@ -94,9 +94,13 @@ pub(crate) fn checked_pages(bytes: u64) -> Result<u64> {
     }
 }
 
-pub(crate) fn check_memory<P: Platform>(pages: u64) -> Result {
+/// Whether the machine can give this many more pages to pools, beyond those that they have been
+/// promised and have yet to allocate. It may sleep.
+pub type CanSpare = fn(pages: u64) -> bool;
+
+pub(crate) fn check_memory(can_spare: CanSpare, pages: u64) -> Result {
     // Metadata takes up to a 64th more.
-    match pages <= MAX_PAGES && P::can_spare(pages + pages / 64) {
+    match pages <= MAX_PAGES && can_spare(pages + pages / 64) {
         true => Ok(()),
         false => Err(Kind::NoMemory.because("the machine does not have that much memory to spare")),
     }
@@ -118,11 +122,11 @@ impl<P: Platform> Pool<P> {
                 .reserve
                 .unwrap_or((sizes.limit / part).clamp(least, most));
             self.supply.set_reserve(reserve);
-            self.dirty.set_limits(sizes.limit, sizes.marks);
+            self.dirty.set_limits(sizes.limit, sizes.watermarks);
             result
         };
         self.dirty.relief.notify();
-        self.worker.ring();
+        self.worker.wake();
         result
     }
 
@@ -146,7 +150,7 @@ impl<P: Platform> Pool<P> {
     pub(crate) fn set_size(&self, pages: u64) -> Result<u64> {
         let old = self.sizes().size;
         if pages > old {
-            check_memory::<P>(pages - old)?;
+            check_memory(self.can_spare, pages - old)?;
         }
         self.change_sizes(|sizes| match pages < sizes.pinned {
             true => Err(Kind::NoSpace.because("more than that is pinned")),

@@ -7,11 +7,9 @@
 
 use super::index::MEDIA;
 use super::Shared;
-use crate::error::Result;
-use crate::mem::Table;
 use crate::platform::{Medium, Platform};
 use crate::text::choice;
-use crate::units::{mix, Nanos, PageNo, PAGE_SIZE, SECOND};
+use crate::units::{Nanos, PageKey, PageNo, PAGE_SIZE, SECOND};
 
 const DAY: Nanos = 24 * 3600 * SECOND;
 /// The bytes of a page that are looked at, and the most different values among them that promise a
@@ -31,13 +29,13 @@ choice! {
 
 /// What the operator has set.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms {
+pub(crate) struct Settings {
     pub(crate) admit: Admit,
     /// The most bytes that the flash members together take in a day; zero is no limit.
     pub(crate) daily_bytes: u64,
 }
 
-impl Terms {
+impl Settings {
     pub(super) const DEFAULT: Self = Self {
         admit: Admit::Auto,
         daily_bytes: 0,
@@ -45,34 +43,6 @@ impl Terms {
 
     fn wants_reuse(self, medium: Medium) -> bool {
         self.admit == Admit::Reused || self.admit == Admit::Auto && medium == Medium::Flash
-    }
-}
-
-/// Remembers about as many evicted pages as the tier can hold, in one byte each. It takes one in
-/// sixty of the others for known.
-pub(super) struct History<P: Platform>(Table<P, [u8; 4]>);
-
-impl<P: Platform> History<P> {
-    pub(super) fn new(pages: u64) -> Result<Self> {
-        Table::filled((pages / 4).clamp(1, 1 << 31), [0; 4]).map(Self)
-    }
-
-    /// Notes `page`, and returns whether it knew it.
-    fn note(&mut self, page: PageNo) -> bool {
-        let hash = mix(page.0);
-        let (index, mark) = (self.0.index_for(hash), (hash as u8).max(1));
-        let Some(marks) = self.0.get_mut(index) else {
-            return false;
-        };
-        let ([a, b, c, _], is_known) = (*marks, marks.contains(&mark));
-        if !is_known {
-            *marks = [mark, a, b, c];
-        }
-        is_known
-    }
-
-    pub(super) fn footprint(&self) -> usize {
-        self.0.footprint()
     }
 }
 
@@ -84,9 +54,9 @@ pub(super) struct Wear {
 }
 
 impl Wear {
-    fn allows(&self, terms: Terms, now: Nanos) -> bool {
+    fn allows(&self, settings: Settings, now: Nanos) -> bool {
         let spent = if now < self.day_end { self.bytes } else { 0 };
-        terms.daily_bytes == 0 || terms.daily_bytes.saturating_sub(spent) >= PAGE_SIZE as u64
+        settings.daily_bytes == 0 || settings.daily_bytes.saturating_sub(spent) >= PAGE_SIZE as u64
     }
 
     pub(super) fn add_page(&mut self, now: Nanos) {
@@ -98,30 +68,35 @@ impl Wear {
 }
 
 /// The media that would take a page.
-pub(super) type Offers = [Option<Medium>; MEDIA];
+pub(super) type Candidates = [Option<Medium>; MEDIA];
 
 impl<P: Platform> Shared<P> {
     /// The offers for `page`, which may be known to be `reused`.
-    pub(super) fn offers(&mut self, terms: Terms, page: PageNo, reused: bool) -> Offers {
+    pub(super) fn candidates(
+        &mut self,
+        settings: Settings,
+        page: PageNo,
+        reused: bool,
+    ) -> Candidates {
         let mut is_known = None;
         [Medium::Memory, Medium::Compressed, Medium::Flash].map(|medium| {
             let takes_it = !self
                 .index
                 .class(medium)
-                .members
+                .devices
                 .and(self.healthy)
                 .is_empty()
-                && (!terms.wants_reuse(medium)
-                    || *is_known.get_or_insert_with(|| self.history.note(page))
+                && (!settings.wants_reuse(medium)
+                    || *is_known.get_or_insert_with(|| self.evicted.test_and_add(PageKey(page.0)))
                     || reused)
-                && (medium != Medium::Flash || self.wear.allows(terms, P::now()));
+                && (medium != Medium::Flash || self.wear.allows(settings, P::now()));
             takes_it.then_some(medium)
         })
     }
 }
 
 /// Withdraws the offer of compressed RAM if `data` looks random.
-pub(super) fn check_compression(offers: &mut Offers, data: &[u8]) {
+pub(super) fn check_compression(candidates: &mut Candidates, data: &[u8]) {
     let looks_random = || {
         let mut seen = [0u64; 4];
         for byte in data
@@ -134,7 +109,7 @@ pub(super) fn check_compression(offers: &mut Offers, data: &[u8]) {
         }
         seen.iter().map(|word| word.count_ones()).sum::<u32>() > MOST_VALUES
     };
-    for offer in offers {
-        offer.take_if(|medium| *medium == Medium::Compressed && looks_random());
+    for candidate in candidates {
+        candidate.take_if(|medium| *medium == Medium::Compressed && looks_random());
     }
 }

@@ -11,7 +11,7 @@ pub(crate) use interrupt::interrupt;
 pub use interrupt::serve;
 
 use crate::{memory, ram::RamDisk, Request};
-use rcache_engine::platform::{AllocMode, Level, Page, Platform, RawLock, Site};
+use rcache_engine::platform::{AllocMode, ExecContext, Level, Page, Platform, RawLock};
 use rcache_engine::units::Nanos;
 use rcache_engine::{Kind, Result};
 use shuttle::sync::atomic::{AtomicBool, Ordering};
@@ -107,6 +107,8 @@ unsafe impl RawLock for SpinLock {
     }
 }
 
+impl crate::Machine for ModelCheck {}
+
 // SAFETY: A section has its CPU to itself, and a grace period waits for all earlier ones.
 unsafe impl Platform for ModelCheck {
     type Lock = SpinLock;
@@ -148,10 +150,6 @@ unsafe impl Platform for ModelCheck {
     unsafe fn page_data(page: NonNull<Page>) -> NonNull<u8> {
         // SAFETY: By the caller's promise.
         unsafe { memory::page_data(page) }
-    }
-
-    fn can_spare(_: u64) -> bool {
-        true
     }
 
     fn enter() -> Section {
@@ -210,8 +208,8 @@ unsafe impl Platform for ModelCheck {
         Ok(())
     }
 
-    fn site(_: &Waker) -> Site {
-        interrupt::polled().map_or(Site::Thread, |(_, site)| site)
+    fn exec_context(_: &Waker) -> ExecContext {
+        interrupt::polled().map_or(ExecContext::Thread, |(_, exec_context)| exec_context)
     }
 
     fn allow_completion(_: &Waker) {

@@ -39,7 +39,7 @@ fn a_stream_uses_free_room() {
 }
 
 #[test]
-fn a_full_cache_keeps_a_stream_that_comes_back_and_fits() {
+fn a_full_cache_keeps_a_stream_that_is_reread_and_fits() {
     for (disk, policy) in [
         ("auto", "adaptive"),
         ("always", "adaptive"),
@@ -57,7 +57,7 @@ fn a_full_cache_keeps_a_stream_that_comes_back_and_fits() {
 }
 
 #[test]
-fn a_stream_that_gains_nothing_is_passed_on() {
+fn a_stream_that_gains_nothing_bypasses_the_cache() {
     run(async {
         let cache = cache_on("auto", "").await;
         fill(&cache).await;
@@ -129,9 +129,8 @@ fn a_cutoff_that_is_set_holds_until_it_is_auto_again() {
         let cache = cache_on("always", "").await;
         for (value, shown, lost) in [
             ("4M", "4194304 cut-off", 7 * MIB..=8 * MIB),
-            ("auto", "4503599627370496 judged", 0..=MIB / 4),
+            ("auto", "auto judged", 0..=MIB / 4),
             ("0", "0 kept", 0..=MIB / 4),
-            ("4503599627370496", "4503599627370496 judged", 0..=MIB / 4),
         ] {
             cache.set("sequential_cutoff", value).await;
             cache.set("drop", "1").await;
