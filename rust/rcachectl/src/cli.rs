@@ -39,7 +39,7 @@ pub enum Command {
     #[command(subcommand)]
     Warm(warm::Command),
     #[command(subcommand)]
-    TierStatus(tier::Command),
+    Tier(tier::Command),
     ServeMemory(serve_memory::Args),
     #[command(subcommand)]
     Mirror(mirror::Command),
@@ -74,7 +74,7 @@ impl Command {
             Self::Simulate(args) => args.run(),
             Self::Metrics(args) => args.run(),
             Self::Warm(command) => command.run(),
-            Self::TierStatus(command) => command.run(),
+            Self::Tier(command) => command.run(),
             Self::ServeMemory(args) => args.run(),
             Self::Mirror(command) => command.run(),
             Self::Takeover(args) => args.run(),
