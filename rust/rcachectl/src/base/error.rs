@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Errors that say what to do next.
+//! Errors that carry a hint about what to do next.
 
 use std::fmt;
 

@@ -87,7 +87,7 @@ impl Cache {
             .find(|cache| cache.backing().as_ref() == Some(backing))
     }
 
-    /// The cache that a user means by `rcache0`, `/dev/rcache0` or its backing device.
+    /// Finds a cache by its name (`rcache0`), its node (`/dev/rcache0`) or its backing device.
     pub fn find(name: &str) -> Result<Self> {
         let by_node = || {
             let block = tag::open(name).ok()?;

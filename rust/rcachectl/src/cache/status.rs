@@ -60,7 +60,7 @@ pub struct TierStatus {
     pub used_bytes: u64,
     pub hits: u64,
     pub errors: u64,
-    /// `memory`, `compressed` or `flash`.
+    /// The kind of device: `memory`, `compressed` or `flash`.
     pub medium: Option<String>,
     pub persistent: bool,
     pub written_bytes: u64,

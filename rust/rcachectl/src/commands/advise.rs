@@ -24,7 +24,7 @@ const CHART_WIDTH: f64 = 40.0;
 /// machine's available RAM allows.
 #[derive(clap::Args)]
 pub struct Args {
-    /// [default: the only one]
+    /// The cache [default: the only one]
     cache: Option<String>,
     /// Print JSON, with sizes in bytes
     #[arg(long)]

@@ -27,16 +27,16 @@ pub struct CacheArgs {
     /// How writes are cached; wt, wb, wa and pt for short [default: writethrough]
     #[arg(short, long, value_parser = OneOf(MODES), display_order = 0)]
     mode: Option<&'static str>,
-    /// What is kept [default: adaptive]
+    /// The eviction policy [default: adaptive]
     #[arg(long, value_parser = OneOf(POLICIES))]
     policy: Option<&'static str>,
-    /// What is read ahead [default: both]
+    /// Which prefetchers run [default: both]
     #[arg(long, value_parser = OneOf(PREFETCHERS))]
     prefetch: Option<&'static str>,
     /// The N of rcacheN [default: the lowest free one]
     #[arg(long, value_name = "N")]
     id: Option<u32>,
-    /// Share RAM with the other caches of this name; the first one gives the size
+    /// Share RAM with the other caches in the pool NAME; the pool's first cache sets the size
     #[arg(long, value_name = "NAME", value_parser = parse_pool)]
     pool: Option<String>,
     /// Log dirty data to a device, or to a server given as [rdma://]HOST[:PORT]

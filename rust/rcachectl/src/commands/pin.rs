@@ -27,7 +27,7 @@ pub struct PinArgs {
     /// List the pins of the cache TARGET
     #[arg(long, conflicts_with = "offset")]
     list: bool,
-    /// List them as JSON
+    /// Print the list of pins as JSON
     #[arg(long, requires = "list")]
     json: bool,
 }

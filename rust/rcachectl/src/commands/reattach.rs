@@ -17,7 +17,7 @@ use crate::system::writers;
 #[command(after_help = "Example: rcachectl reattach rcache0 /dev/nbd1")]
 pub struct Args {
     cache: String,
-    /// The same disk as before: its path, or PARTUUID= or PARTLABEL=
+    /// The disk that the cache had before: its path, or PARTUUID= or PARTLABEL=
     device: std::path::PathBuf,
 }
 

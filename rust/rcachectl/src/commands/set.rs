@@ -3,10 +3,11 @@
 //! `rcachectl set`
 
 use anyhow::Result;
+use rcache_engine::control::{self, ValueKind};
 
 use crate::base::output;
 use crate::base::size::Size;
-use crate::cache::settings::{self, Kind, Setting, TUNABLES};
+use crate::cache::settings::{self, Setting};
 use crate::cache::status::Snapshot;
 use crate::cache::Cache;
 
@@ -49,10 +50,13 @@ impl Args {
 }
 
 fn list(cache: &Cache) -> Result<()> {
-    let lines = TUNABLES.iter().map(|(key, kind)| {
+    let lines = control::settings().map(|setting| {
+        let (key, kind) = (setting.name, setting.kind);
         let text = cache.read(key)?;
         Ok(match (kind, text.parse()) {
-            (Kind::Memory | Kind::Bytes, Ok(bytes)) => format!("{key}\t{}", Size::Bytes(bytes)),
+            (ValueKind::Memory | ValueKind::Bytes, Ok(bytes)) => {
+                format!("{key}\t{}", Size::Bytes(bytes))
+            }
             _ => format!("{key}\t{text}"),
         })
     });

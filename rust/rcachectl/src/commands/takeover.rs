@@ -3,6 +3,7 @@
 //! `rcachectl takeover`
 
 use anyhow::Result;
+use rcache_engine::format::pr_key::PrKey;
 
 use super::args::CacheArgs;
 use crate::base::error::{fail, warn, Failure};
@@ -17,7 +18,7 @@ use crate::pair::choice::Side;
 use crate::pair::start::{Override, Start};
 use crate::setup::endpoint::Endpoint;
 use crate::setup::spec::{CacheSpec, Recover};
-use crate::stored::pr_key::{PrKey, FOREIGN_HINT};
+use crate::stored::pr_key::{self, FOREIGN_HINT};
 use crate::system::block::Block;
 
 /// Take a shared disk over from the other node of a pair
@@ -116,7 +117,7 @@ impl Recovery {
         // Check the disk before withdrawing the export, so that a mistyped command does not cut a
         // running owner off from its mirror.
         let disk = spec.prepare()?;
-        let key = || PrKey::of(&disk).filter(|_| spec.reservations != Some("off"));
+        let key = || pr_key::read(&disk).filter(|_| spec.reservations != Some("off"));
         if let Some(PrKey(foreign)) = key().filter(|key| !key.is_rcaches()) {
             fail!("{disk} is reserved with the key {foreign:#x}, which is not rcache's";
                 "{FOREIGN_HINT}");

@@ -18,21 +18,22 @@ use crate::setup::tier_device::TierDevice;
 /// Use other machines' RAM, compressed RAM or an SSD for what does not fit in RAM
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Add members to a cache's tier, connecting to servers first
+    /// Add devices to a cache's tier, connecting to servers first
     ///
-    /// A member is overwritten, so its first MiB must be blank or carry rcache's tier header.
+    /// A device is overwritten, so its first MiB must be blank or carry rcache's tier header.
     Add {
         #[command(flatten)]
         target: Devices,
-        /// Keep what the members hold over an orderly stop. Each page is compared with the disk before its first use
+        /// Keep the devices' contents across a clean stop. Each page is compared with the disk
+        /// before its first use
         #[arg(long)]
         persistent: bool,
         #[command(flatten)]
         credentials: Credentials,
     },
-    /// Take members out, and disconnect from their servers
+    /// Remove devices from a cache's tier, and disconnect from their servers
     Remove(Devices),
-    /// List the members
+    /// List the tier's devices
     List {
         /// [default: all]
         cache: Option<String>,
@@ -45,7 +46,8 @@ pub enum Command {
 #[derive(clap::Args)]
 pub struct Devices {
     cache: String,
-    /// A block device, a server given as [rdma://]HOST[:PORT], or zram:SIZE for so much compressed RAM
+    /// A block device, a server given as [rdma://]HOST[:PORT], or zram:SIZE for compressed RAM that
+    /// uses at most SIZE
     #[arg(value_name = "DEVICE|ADDRESS", required = true)]
     tier_devices: Vec<TierDevice>,
 }

@@ -21,9 +21,10 @@ const HEADER: &str =
 
 /// Watch the caches' traffic and health
 ///
-/// Each figure covers the last interval. HIT is the share of read pages found in RAM, PREFETCH
-/// the share of prefetched pages that were used, and TIER the healthy members with their hit
-/// ratio. DRAIN is about how long writing the dirty data would take. Ctrl-C ends it.
+/// Each figure covers the last interval. HIT is the share of read pages found in RAM, PREFETCH the
+/// share of prefetched pages that were used, and TIER the number of healthy tier devices and the
+/// tier's hit ratio. DRAIN is about how long writing the dirty data would take. Ctrl-C ends the
+/// command.
 #[derive(clap::Args)]
 pub struct Args {
     /// [default: all]

@@ -20,8 +20,9 @@ const LOG_INTERVAL: Duration = Duration::from_secs(5);
 
 /// Compare the clean pages in RAM with the backing device
 ///
-/// The cache stays in use, and nothing is changed. Ranges are listed in bytes. One that differs has
-/// rotted, or was written behind the cache's back. The exit status is 1 if any is listed.
+/// The cache stays in use, and nothing is changed. Ranges are listed in bytes. A range that differs
+/// was corrupted, or was written directly to the backing device. The exit status is 1 if any range
+/// is listed.
 #[derive(clap::Args)]
 pub struct Args {
     cache: String,

@@ -8,12 +8,12 @@
 
 use std::path::Path;
 
-use rcache_engine::control::Options;
+use rcache_engine::control::{self, Options};
 
 use super::{CacheEntry, Config, Entry, Item, Problem};
 use crate::base::host;
 use crate::base::size::{human, Size};
-use crate::cache::settings::{Setting, Value, POOL_KEYS};
+use crate::cache::settings::{Setting, Value};
 use crate::cache::{backing, validate};
 use crate::fabric::export::MIN_EXPORT_BYTES;
 use crate::setup::endpoint::Endpoint;
@@ -190,7 +190,8 @@ impl Review {
             }
             let mut members = caches[..index].to_vec();
             members.retain(|(_, other)| other.spec.pool == cache.spec.pool);
-            for setting in POOL_KEYS.iter().filter_map(|key| cache.spec.setting(key)) {
+            let pool_wide = control::settings().filter(|it| it.is_pool_wide);
+            for setting in pool_wide.filter_map(|it| cache.spec.setting(it.name)) {
                 let rival = members.iter().find_map(|(owner, other)| {
                     let theirs = other.spec.setting(setting.key)?;
                     (resolved(theirs) != resolved(setting)).then_some((&owner.name, theirs.value))

@@ -15,7 +15,7 @@ use crate::setup::spec::{CacheSpec, Recover};
 use crate::setup::{mounted, protection};
 use crate::stored::mirror_log;
 use crate::stored::notes::{stale_log_note, Note};
-use crate::stored::pr_key::{PrKey, FOREIGN_HINT};
+use crate::stored::pr_key::{self, FOREIGN_HINT};
 use crate::system::block::Block;
 use crate::system::module;
 
@@ -124,7 +124,7 @@ fn request(spec: &CacheSpec, backing: &Block, log: Option<&Block>, recover: Reco
     // The module gives `EBUSY` for several causes, so look at the disk to choose the hint.
     let uses_reservations = log.is_some() && spec.reservations != Some("off");
     let has_foreign_key =
-        || uses_reservations && PrKey::of(backing).is_some_and(|key| !key.is_rcaches());
+        || uses_reservations && pr_key::read(backing).is_some_and(|key| !key.is_rcaches());
     if result.as_ref().is_err_and(|it| it.is(libc::EBUSY)) {
         let hint = match backing.users().join(", ") {
             users if !users.is_empty() => format!("{users}; release it first"),

@@ -8,9 +8,10 @@
 //! reservation, its key names the log that the disk needs. Otherwise the histories of the two nodes
 //! decide.
 
+use rcache_engine::format::pr_key::PrKey;
+
 use crate::fabric::history::{EarlierContents, History, Need, Ownership};
 use crate::stored::mirror_log::LogState;
-use crate::stored::pr_key::PrKey;
 
 /// This node's export, or the partner's.
 #[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
@@ -56,7 +57,7 @@ pub fn by_key<'a>(
     own: Option<&LogState>,
     ask: impl FnOnce() -> Option<&'a PartnerView>,
 ) -> Choice {
-    let is_named = |log: Option<&LogState>| log.is_some_and(|log| key.names(log.generation));
+    let is_named = |log: Option<&LogState>| log.is_some_and(|log| key.names_log(log.generation));
     // If the key needs no log, still give the module this node's export. The module reads the key
     // again as it takes the disk, and then ignores an obsolete log.
     if key.needs_no_log() || is_named(own) {

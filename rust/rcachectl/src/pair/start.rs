@@ -6,6 +6,7 @@
 use std::cell::OnceCell;
 
 use anyhow::Result;
+use rcache_engine::format::pr_key::PrKey;
 
 use super::choice::{self, PartnerView, Refusal, Side};
 use super::partner::Link;
@@ -15,7 +16,6 @@ use crate::fabric::client::Credentials;
 use crate::fabric::export::Export;
 use crate::fabric::history::{EarlierContents, HistoryFile, Need};
 use crate::stored::mirror_log::{self, LogState};
-use crate::stored::pr_key::PrKey;
 use crate::system::block::Block;
 
 /// The operator's decision, from `--trust` or `--discard-log`. It replaces the choice that the key

@@ -108,7 +108,7 @@ impl fmt::Display for Tag<'_> {
     }
 }
 
-/// The device that a user means by a tag or a path.
+/// Finds the device that `name` stands for. `name` is a tag or a path.
 pub fn open(name: &str) -> Result<Block> {
     Tag::parse(name).map_or_else(|| Block::open(Path::new(name)), |tag| tag.find())
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the boot does when a cache cannot start.
+//! Tests what the boot does when a cache cannot start.
 
 use std::fs;
 

@@ -36,14 +36,6 @@ const ATTRIBUTES: &[(&str, &str)] = &[
     ("stats/drain_time_ms", "1250"),
 ];
 
-/// The settings whose first value matters to no test. They all read as 0.
-const OTHER_SETTINGS: &str = "size_floor write_cache dirty_high dirty_low dirty_expire_ms \
-    dirty_drain_ms stall_ms hotspot_region hotspot_history \
-    hotspot_trigger hotspot_margin readahead_max readahead_streams \
-    markov_chunk markov_cluster markov_window markov_depth markov_memory \
-    tier_cutoff tier_deadline_ms tier_admit tier_daily_writes \
-    mirror_sync mirror_timeout_ms mirror_hold_ms";
-
 pub struct Machine(TempDir);
 
 impl Machine {
@@ -67,12 +59,12 @@ impl Machine {
         let machine = Self::new();
         machine.add_block("rcache0");
         machine.set("backing", "/dev/vda");
+        // A setting that `ATTRIBUTES` leaves out reads as 0.
+        rcache_engine::control::settings().for_each(|setting| machine.set(setting.name, "0"));
         ATTRIBUTES
             .iter()
             .for_each(|(name, value)| machine.set(name, value));
-        OTHER_SETTINGS
-            .split(' ')
-            .for_each(|name| machine.set(name, "0"));
+
         machine
     }
 

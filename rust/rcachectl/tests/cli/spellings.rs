@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The same words work in flags, in `set` and in the configuration file.
+//! Tests that flags, `set` and the configuration file all accept the same spellings.
 
 use serde_json::json;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! How `simulate` finds the columns of a table, and what it will not guess.
+//! Tests how `simulate` finds the columns of a table, and which tables it refuses as ambiguous.
 
 use serde_json::{json, Value};
 

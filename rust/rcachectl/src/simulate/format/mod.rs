@@ -29,7 +29,7 @@ use reader::{Reader, Units};
 #[derive(clap::Args)]
 #[command(next_help_heading = "Trace format")]
 pub struct Layout {
-    /// [default: told from the first lines]
+    /// The trace's format [default: detected from the first lines]
     #[arg(long, ignore_case = true)]
     format: Option<Format>,
     /// Ignore the first N lines

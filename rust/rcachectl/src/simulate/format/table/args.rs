@@ -16,14 +16,14 @@ use crate::simulate::format::reader::Units;
 pub struct Args {
     /// Where offset, length, op and device are, by header name or by number from 1
     ///
-    /// As in offset=5,length=6,op=4. Without length a request has one offset unit, and without op
-    /// it reads.
+    /// As in offset=5,length=6,op=4. Without length, each request is one offset unit long. Without
+    /// op, every request is a read.
     #[arg(long, value_name = "ROLE=COLUMN", value_delimiter = ',')]
     columns: Vec<String>,
-    /// Bytes that an offset counts in [default: 1 with --columns, or else the format's]
+    /// The unit of offsets, in bytes [default: 1 with --columns, or else the format's]
     #[arg(long, value_name = "SIZE", value_parser = parse_unit)]
     offset_unit: Option<u64>,
-    /// Bytes that a length counts in [default: 1 with --columns, or else the format's]
+    /// The unit of lengths, in bytes [default: 1 with --columns, or else the format's]
     #[arg(long, value_name = "SIZE", value_parser = parse_unit)]
     length_unit: Option<u64>,
     /// Values of op that mean a read, besides R and Read
@@ -32,7 +32,7 @@ pub struct Args {
     /// Values of op that mean a write, besides W and Write
     #[arg(long, value_name = "VALUE", value_delimiter = ',')]
     writes: Vec<String>,
-    /// A character, tab or space [default: told from the first lines]
+    /// The field separator: a character, tab or space [default: detected from the first lines]
     #[arg(long, value_parser = parse_delimiter)]
     pub delimiter: Option<u8>,
 }
