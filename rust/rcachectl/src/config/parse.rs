@@ -44,7 +44,12 @@ pub fn parse(text: &str) -> Config {
             .nth(parser.line(at) - 1)
             .unwrap_or_default()
             .trim();
-        parser.report(at, None, format!("{}: {line}", error.message()));
+        // A no-break space, as pasted from a web page, is invisible in the quoted line.
+        let note = match line.contains('\u{a0}') {
+            true => " (this line has a no-break space)",
+            false => "",
+        };
+        parser.report(at, None, format!("{}: {line}{note}", error.message()));
     }
     for (key, value) in in_order(document.get_ref()) {
         parser.top_level(key, value);

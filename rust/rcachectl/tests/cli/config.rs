@@ -90,6 +90,7 @@ fn zeroes_at_the_end_of_the_file_leave_its_disks_hidden() {
 #[test]
 fn a_mistake_is_named_with_its_line() {
     for (right, wrong, complaint) in [
+        ("policy =", "policy\u{a0}=", "has a no-break space"),
         (
             "policy =",
             "polcy =",
@@ -215,9 +216,9 @@ fn units_stop_before_the_transport_services_of_their_devices() {
     for unit in ["rcache@rcache7", "rcache-tiers@rcache0", "pacemaker"] {
         let after = after(&machine, unit);
         let follows = |name| after.contains(&format!("{name}.service"));
-        let carriers = "open-iscsi iscsi iscsi-shutdown iscsid nvmf-autoconnect multipathd \
+        let services = "open-iscsi iscsi iscsi-shutdown iscsid nvmf-autoconnect multipathd \
             blk-availability nbd-client nbd@nbd1";
-        assert!(carriers.split(' ').all(follows), "{unit}: {after:?}");
+        assert!(services.split(' ').all(follows), "{unit}: {after:?}");
         assert!(!follows("nbd@nbd9"));
         assert_eq!(follows("nbd@nbd3"), unit != "rcache-tiers@rcache0");
     }
