@@ -5,14 +5,15 @@
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::base::error::fail;
+use crate::base::output::{self, percent};
+use crate::base::size::{human, Size};
+use crate::cache::curve::{self, Point};
+use crate::cache::misses::Cause;
 use crate::cache::Cache;
-use crate::curve::{self, Point};
-use crate::error::fail;
-use crate::misses::Cause;
-use crate::output::{self, percent};
-use crate::size::{human, Size};
 
-/// A setting that causes this share of the misses comes before any advice to shrink.
+/// If one setting causes at least 10% of the misses, recommend changing that setting, and do not
+/// recommend a smaller cache.
 const SETTING_SHARE: f64 = 0.1;
 const CHART_WIDTH: f64 = 40.0;
 
@@ -23,7 +24,7 @@ const CHART_WIDTH: f64 = 40.0;
 /// machine's available RAM allows.
 #[derive(clap::Args)]
 pub struct Args {
-    /// [default: the only one]
+    /// The cache [default: the only one]
     cache: Option<String>,
     /// Print JSON, with sizes in bytes
     #[arg(long)]
@@ -38,7 +39,7 @@ struct Advice {
     name: String,
     size: u64,
     recommended_size: u64,
-    /// A `KEY=VALUE` to try before a change of size.
+    /// A setting, as `KEY=VALUE`, that the user should try before changing the size.
     recommended_setting: Option<String>,
     curve: Vec<Point>,
     miss_causes: Vec<Cause>,
@@ -55,9 +56,11 @@ impl Args {
         if self.reset {
             return Ok(cache.write("hit_curve", "0")?);
         }
-        let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache));
+        let (curve, miss_causes) = (curve::read(&cache)?, Cause::all(&cache)?);
         let size = cache.number("size")?;
-        let mut settings = miss_causes.iter().filter(|cause| cause.is_a_setting());
+        let mut settings = miss_causes
+            .iter()
+            .filter(|cause| cause.is_caused_by_setting());
         let in_the_way = settings.find(|cause| cause.share >= SETTING_SHARE);
         let best = curve::recommend(&curve, curve::affordable(&cache)?).map(|best| best.size);
         let recommended_size = match (best, in_the_way) {

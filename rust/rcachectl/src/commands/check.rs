@@ -7,14 +7,17 @@ use std::path::Path;
 use anyhow::{bail, Result};
 use serde::Serialize;
 
-use crate::block::Block;
+use crate::base::error::{fail, has_errno, warn};
+use crate::base::{host, output};
+use crate::cache::backing;
+use crate::cache::settings::Setting;
 use crate::config::review::Review;
-use crate::config::{Claim, Config, ConfigPath, Entry, Item};
-use crate::endpoint::Endpoint;
-use crate::error::{fail, has_errno, warn};
-use crate::kernels::Kernel;
-use crate::settings::Setting;
-use crate::{cache, host, output, protection, tag};
+use crate::config::{Config, ConfigPath, ConfiguredDisk, Entry, Item};
+use crate::setup::endpoint::Endpoint;
+use crate::setup::protection;
+use crate::system::block::Block;
+use crate::system::kernels::Kernel;
+use crate::system::{module, tag};
 
 /// Check the configuration file and the module, and list what the file sets up
 ///
@@ -29,7 +32,7 @@ pub struct Args {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// Only warn of settings that cannot hold, if everything starts in spite of them
+    /// Treat problems that keep nothing from starting as warnings, and not as errors
     #[arg(long)]
     lenient: bool,
 }
@@ -40,7 +43,7 @@ struct Summary<'a> {
     auto: bool,
     /// The backing device, or an export's address.
     source: String,
-    /// `key=value`
+    /// The table's settings, each as `key=value`.
     settings: Vec<String>,
 }
 
@@ -60,8 +63,8 @@ impl Args {
             warn(config.describe(problem));
         }
         config.refuse(&review.errors)?;
-        config.claims.iter().try_for_each(check_disk)?;
-        match config.claims.iter().try_for_each(check_boot_loader) {
+        config.disks.iter().try_for_each(check_disk)?;
+        match config.disks.iter().try_for_each(check_boot_loader) {
             Err(error) if self.lenient => warn(error),
             result => result?,
         }
@@ -98,7 +101,8 @@ impl Args {
     }
 }
 
-/// Fails unless the running kernel takes the module.
+/// Lists the kernels and whether each has the module. Fails unless the module can be loaded into
+/// the running kernel.
 fn check_module(json: bool) -> Result<()> {
     #[derive(Serialize)]
     struct Row<'a> {
@@ -128,14 +132,14 @@ fn check_module(json: bool) -> Result<()> {
     }
     match kernels.iter().find(|it| it.running && !it.has_module) {
         Some(kernel) => bail!(kernel.advice()),
-        None => cache::load_module(),
+        None => module::load(),
     }
 }
 
-fn check_disk(claim: &Claim) -> Result<()> {
-    let (table, path) = (&claim.table, claim.backing.as_path());
+fn check_disk(configured: &ConfiguredDisk) -> Result<()> {
+    let (table, path) = (&configured.table, configured.backing.as_path());
     let name = path.display();
-    let backing = match tag::open_backing(path) {
+    let backing = match backing::open(path) {
         Ok(backing) => backing,
         Err(error) if has_errno(&error, tag::AMBIGUOUS) => bail!("[{table}]: {error}"),
         Err(error) => {
@@ -146,7 +150,7 @@ fn check_disk(claim: &Claim) -> Result<()> {
             return Ok(());
         }
     };
-    if !claim.root && backing.holds_root() {
+    if !configured.root && backing.holds_root() {
         fail!("[{table}]: {name} holds the root file system, which is mounted before that cache starts";
             "add root = true, or name a partition that does not hold it");
     }
@@ -159,10 +163,11 @@ fn check_disk(claim: &Claim) -> Result<()> {
     Ok(())
 }
 
-/// Fails if the next `grub-install` would leave a machine that does not boot.
-fn check_boot_loader(claim: &Claim) -> Result<()> {
+/// Fails if the configured disk holds `/boot` and `grub-install` cannot handle its cache. The next
+/// `grub-install` would then leave a machine that does not boot.
+fn check_boot_loader(configured: &ConfiguredDisk) -> Result<()> {
     let has_grub = ["/boot/grub", "/boot/grub2"].map(|path| host::path(path).exists());
-    let disk = tag::open_backing(&claim.backing).ok();
+    let disk = backing::open(&configured.backing).ok();
     let Some(disk) = disk.filter(|it| has_grub.contains(&true) && it.holds("/boot")) else {
         return Ok(());
     };
@@ -173,10 +178,11 @@ fn check_boot_loader(claim: &Claim) -> Result<()> {
     } else {
         return Ok(());
     };
-    fail!("[{}]: {disk} holds /boot, but {cause}", claim.table; "cache only partitions that do not hold /boot")
+    fail!("[{}]: {disk} holds /boot, but {cause}", configured.table; "cache only partitions that do not hold /boot")
 }
 
-/// The kernel's own names follow the order in which it finds the devices.
+/// Warns if `path` is a kernel name such as `/dev/sdb` and a stable link exists. Kernel names
+/// depend on the order in which devices are found, which can change at each boot.
 fn check_name(table: &str, path: &Path) {
     let block = Block::open(path).ok().filter(|block| path == block.node());
     if let Some(stable) = block.and_then(|block| block.stable_path()) {
@@ -196,7 +202,8 @@ fn check_mirror(entry: &Entry) {
     }
 }
 
-/// Only a cache that is known to need the network is drained before its disk is disconnected.
+/// Warns if a cache's device needs the network but its table lacks `network = true`. Without that
+/// key, a shutdown may disconnect the device before the cache has written back its dirty data.
 fn check_network(entry: &Entry) {
     let Item::Cache(cache) = &entry.item else {
         return;

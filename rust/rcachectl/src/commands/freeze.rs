@@ -6,9 +6,9 @@ use std::process::Command;
 
 use anyhow::{ensure, Context, Result};
 
+use crate::base::error::warn;
+use crate::base::syscalls;
 use crate::cache::Cache;
-use crate::error::warn;
-use crate::sys;
 
 /// Keep the backing device complete while a command takes a snapshot of it
 ///
@@ -35,15 +35,17 @@ impl Args {
     }
 
     fn freeze_and_run(&self, frozen: &mut Vec<Cache>) -> Result<()> {
-        // Each cache of a stack writes through from its freeze on, so their order does not matter.
+        // Stacked caches can be frozen in any order. A frozen cache writes through, so data that an
+        // upper cache writes back later still reaches the disk.
         for cache in Cache::select(&self.caches)? {
             (cache.write_draining("freeze", "1"))
                 .with_context(|| format!("cannot freeze {cache}"))?;
             frozen.push(cache);
         }
         let (program, args) = self.command.split_first().context("no command")?;
-        // A signal from the terminal ends the command, and the caches are still thawed.
-        let _interruptible = sys::Interruptible::begin();
+        // Survive Ctrl-C, which then ends only the child, so that the caches are still thawed
+        // afterwards.
+        let _interruptible = syscalls::Interruptible::begin();
         let status = Command::new(program).args(args).status();
         let status = status.with_context(|| format!("cannot run {program}"))?;
         ensure!(status.success(), "{program} has failed ({status})");

@@ -4,10 +4,10 @@
 
 use anyhow::Result;
 
+use crate::cache::status::{Snapshot, TierStatus};
 use crate::cache::Cache;
-use crate::snapshot::{Snapshot, Tier};
 
-/// File in `stats/`, metric, help.
+/// Each counter's file in `stats/`, its metric name and its help text.
 const COUNTERS: &[(&str, &str, &str)] = &[
     (
         "read_hits",
@@ -82,7 +82,7 @@ const COUNTERS: &[(&str, &str, &str)] = &[
     ),
 ];
 
-/// Metric, help, value.
+/// A metric's name, its help text, and the function that reads its value.
 type Metric<T> = (&'static str, &'static str, fn(&T) -> u64);
 
 const GAUGES: &[Metric<Snapshot>] = &[
@@ -110,7 +110,7 @@ const GAUGES: &[Metric<Snapshot>] = &[
     }),
 ];
 
-const TIER_MEMBERS: &[Metric<Tier>] = &[
+const TIER_DEVICES: &[Metric<TierStatus>] = &[
     ("tier_member_healthy", "1 if the member is in use", |t| {
         u64::from(t.state == "ok")
     }),
@@ -180,16 +180,17 @@ impl Args {
                     .map(|cache| (device(cache), cache.stats.get(stat))),
             );
         }
-        for (name, help, value) in TIER_MEMBERS {
-            let members = caches.iter().flat_map(|cache| {
-                let member =
-                    |tier: &Tier| labels(&[("device", &cache.name), ("member", &tier.device)]);
+        for (name, help, value) in TIER_DEVICES {
+            let tier_devices = caches.iter().flat_map(|cache| {
+                let tier_device = |tier: &TierStatus| {
+                    labels(&[("device", &cache.name), ("member", &tier.device)])
+                };
                 cache
                     .tiers
                     .iter()
-                    .map(move |tier| (member(tier), value(tier)))
+                    .map(move |tier| (tier_device(tier), value(tier)))
             });
-            family(name, help, members);
+            family(name, help, tier_devices);
         }
         Ok(())
     }

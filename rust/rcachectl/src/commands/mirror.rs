@@ -6,18 +6,18 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::serve_memory;
+use crate::base::error::{fail, warn};
+use crate::base::output;
+use crate::base::size::human;
+use crate::cache::settings::Setting;
 use crate::cache::Cache;
 use crate::config::Config;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn};
 use crate::fabric::address::Address;
 use crate::fabric::client::Credentials;
-use crate::mirror_log::Log;
-use crate::output;
-use crate::pair::upkeep::{self, Upkeep};
-use crate::settings::Setting;
-use crate::size::human;
+use crate::ops::{export, mirror};
+use crate::pair::monitor::{self, Monitor};
+use crate::setup::endpoint::Endpoint;
+use crate::stored::mirror_log::Log;
 
 /// Log dirty data to a partner's RAM or a local device
 #[derive(clap::Subcommand)]
@@ -57,8 +57,8 @@ pub enum Command {
     Detach { cache: String },
     /// Let writes go on although the mirror is lost
     ///
-    /// This machine notes that the lost log is void. It is your promise that no other will replay it,
-    /// which would overwrite newer data.
+    /// This machine notes that the lost log is stale. By running this you promise that no other
+    /// machine will replay that log, which would overwrite newer data.
     Release { cache: String },
     /// Show what a log holds
     ///
@@ -83,7 +83,7 @@ impl Command {
             } => {
                 let cache = Cache::find(&cache)?;
                 check_root(&cache, &mirror)?;
-                attach(&cache, &mirror, &credentials)?;
+                mirror::attach(&cache, &mirror, &credentials)?;
                 warn_if_unconfigured(&cache, &mirror);
                 Ok(())
             }
@@ -95,16 +95,16 @@ impl Command {
                 credentials,
             } => {
                 let (cache, mode) = (Cache::find(&cache)?, Setting::new("mode", &mode)?);
-                let (own, partner) = (serve_memory::find(&own)?, partner.resolve()?);
+                let (own, partner) = (export::find(&own)?, partner.resolve()?);
                 if partner == own.socket {
                     fail!("--own and --partner are the same export";
                         "--partner names the other node's");
                 }
-                Upkeep::new(&cache, &own)?.maintain(partner, &credentials, &mode)
+                Monitor::new(&cache, &own)?.maintain(partner, &credentials, &mode)
             }
             Self::Detach { cache } => {
                 let cache = Cache::find(&cache)?;
-                if !upkeep::parting(&cache, || cache.detach_mirror())? {
+                if !monitor::detach_and_record(&cache, || mirror::detach(&cache))? {
                     fail!("{cache} has no mirror"; "rcachectl status {cache} shows its state");
                 }
                 Ok(())
@@ -112,9 +112,9 @@ impl Command {
             Self::Inspect { log, json } => inspect(&log, json),
             Self::Release { cache } => {
                 let cache = Cache::find(&cache)?;
-                let mut upkeep = Upkeep::find(&cache);
-                upkeep.as_mut().map_or(Ok(()), Upkeep::prepare_release)?;
-                let released = cache.release_mirror();
+                let mut monitor = Monitor::find(&cache);
+                monitor.as_mut().map_or(Ok(()), Monitor::prepare_release)?;
+                let released = mirror::release(&cache);
                 released.with_context(|| format!("cannot release the mirror of {cache}"))
             }
         }
@@ -177,13 +177,9 @@ fn inspect(endpoint: &Endpoint, json: bool) -> Result<()> {
     ])
 }
 
-pub fn attach(cache: &Cache, mirror: &Endpoint, credentials: &Credentials) -> Result<()> {
-    let block = mirror.attach_as_mirror(cache, credentials)?;
-    println!("{cache} is mirrored to {block}.");
-    Ok(())
-}
-
-/// After a crash, an initramfs that does not know of the log would mount the root past it.
+/// For the root file system's cache, fails unless the configuration file names `mirror` and every
+/// initramfs has that file. Otherwise, after a crash, the initramfs would mount the root without
+/// replaying the log.
 fn check_root(cache: &Cache, mirror: &Endpoint) -> Result<()> {
     let config = Config::installed();
     let Some(entry) = config.cache(&cache.to_string()).filter(|entry| entry.root) else {
@@ -196,7 +192,8 @@ fn check_root(cache: &Cache, mirror: &Endpoint) -> Result<()> {
     Ok(())
 }
 
-/// After a crash, a cache that starts at boot replays only the log that the file names.
+/// Warns if the cache starts at boot and its table does not name `mirror`. After a crash, the boot
+/// replays only the log that the table names.
 fn warn_if_unconfigured(cache: &Cache, mirror: &Endpoint) {
     let (config, name) = (Config::installed(), cache.to_string());
     let starts_at_boot = config.entry(&name).is_ok_and(|entry| entry.auto);

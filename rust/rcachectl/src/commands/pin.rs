@@ -8,12 +8,12 @@ use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use crate::block::Block;
+use crate::base::error::{fail, warn, HintOn};
+use crate::base::size::{human, parse_bytes, Range};
+use crate::base::{host, output, syscalls};
 use crate::cache::Cache;
-use crate::error::{fail, warn, HintOn};
-use crate::size::{human, parse_bytes, Range};
-use crate::tag;
-use crate::{host, output, sys};
+use crate::system::block::Block;
+use crate::system::tag;
 
 /// Keep a file, a partition or a range of bytes in RAM
 ///
@@ -27,7 +27,7 @@ pub struct PinArgs {
     /// List the pins of the cache TARGET
     #[arg(long, conflicts_with = "offset")]
     list: bool,
-    /// List them as JSON
+    /// Print the list of pins as JSON
     #[arg(long, requires = "list")]
     json: bool,
 }
@@ -108,7 +108,8 @@ fn list(cache: &Cache, json: bool) -> Result<()> {
 }
 
 impl Target {
-    /// The cache that holds the target, and the target's bytes on it.
+    /// Returns the cache that holds the target, and the byte ranges that the target occupies on
+    /// that cache.
     fn locate(&self) -> Result<(Cache, Vec<Range>)> {
         let path = Path::new(&self.target);
         let window = self
@@ -149,7 +150,8 @@ impl Target {
     }
 }
 
-/// The device of a file's file system, and where on it the file's data lies.
+/// Returns the device that holds the file at `path`, and the byte ranges of the file's data on that
+/// device. `window` limits the result to part of the file.
 fn file_ranges(path: &Path, window: Option<Range>) -> Result<(Block, Vec<Range>)> {
     let name = path.display();
     let meta = fs::metadata(path).map_err(|error| {
@@ -163,7 +165,7 @@ fn file_ranges(path: &Path, window: Option<Range>) -> Result<(Block, Vec<Range>)
             "files can be pinned on file systems such as ext4 and XFS");
     };
     let file = File::open(path).map_err(|error| host::failure("open", path, &error))?;
-    let extents = sys::extents(&file).map_err(|error| host::failure("map", path, &error))?;
+    let extents = syscalls::extents(&file).map_err(|error| host::failure("map", path, &error))?;
     let window = window.unwrap_or(Range {
         offset: 0,
         length: u64::MAX,

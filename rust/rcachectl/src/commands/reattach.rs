@@ -4,25 +4,26 @@
 
 use anyhow::{Context, Result};
 
-use crate::cache::Cache;
-use crate::error::HintOn;
-use crate::{host, tag, writers};
+use crate::base::error::HintOn;
+use crate::base::host;
+use crate::cache::{backing, Cache};
+use crate::system::writers;
 
 /// Go on with a backing device that has come back, perhaps under another name
 ///
-/// The old one must have vanished, or fail everything. Dirty data is then written to DEVICE, and
-/// clean data is dropped, since the disk may have changed.
+/// The old device must have vanished, or be failing all I/O. Dirty data is then written to DEVICE,
+/// and clean data is dropped, since the disk may have changed.
 #[derive(clap::Args)]
 #[command(after_help = "Example: rcachectl reattach rcache0 /dev/nbd1")]
 pub struct Args {
     cache: String,
-    /// The same disk as before: its path, or PARTUUID= or PARTLABEL=
+    /// The disk that the cache had before: its path, or PARTUUID= or PARTLABEL=
     device: std::path::PathBuf,
 }
 
 impl Args {
     pub fn run(self) -> Result<()> {
-        let (cache, disk) = (Cache::find(&self.cache)?, tag::open_backing(&self.device)?);
+        let (cache, disk) = (Cache::find(&self.cache)?, backing::open(&self.device)?);
         writers::refuse(&disk)?;
         cache
             .write("reattach", &disk.to_string())

@@ -3,12 +3,13 @@
 //! `rcachectl set`
 
 use anyhow::Result;
+use rcache_engine::control::{self, ValueKind};
 
+use crate::base::output;
+use crate::base::size::Size;
+use crate::cache::settings::{self, Setting};
+use crate::cache::status::Snapshot;
 use crate::cache::Cache;
-use crate::output;
-use crate::settings::{self, Kind, Setting, TUNABLES};
-use crate::size::Size;
-use crate::snapshot::Snapshot;
 
 /// Change a running cache's settings, or list them
 ///
@@ -37,7 +38,7 @@ impl Args {
         }
         let settings: Vec<Setting> = match &self.settings[..] {
             [] => return list(&cache),
-            // `set rcache0 size 4G` can mean only one thing.
+            // Also accept one setting without `=`, as in `set rcache0 size 4G`.
             [key, value] if !key.contains('=') => vec![Setting::new(key, value)?],
             pairs => pairs
                 .iter()
@@ -49,11 +50,14 @@ impl Args {
 }
 
 fn list(cache: &Cache) -> Result<()> {
-    let lines = TUNABLES.iter().map(|(key, kind)| {
-        Ok(match kind {
-            Kind::Bytes if cache.read(key)? == "auto" => format!("{key}\tauto"),
-            Kind::Memory | Kind::Bytes => format!("{key}\t{}", Size::Bytes(cache.number(key)?)),
-            _ => format!("{key}\t{}", cache.read(key)?),
+    let lines = control::settings().map(|setting| {
+        let (key, kind) = (setting.name, setting.kind);
+        let text = cache.read(key)?;
+        Ok(match (kind, text.parse()) {
+            (ValueKind::Memory | ValueKind::Bytes, Ok(bytes)) => {
+                format!("{key}\t{}", Size::Bytes(bytes))
+            }
+            _ => format!("{key}\t{text}"),
         })
     });
     output::table(lines.collect::<Result<Vec<_>>>()?)

@@ -5,11 +5,11 @@
 use anyhow::Result;
 use serde::Serialize;
 
+use crate::base::output::{self, percent};
+use crate::base::size::{human, Range, PAGE, SECTOR};
+use crate::cache::misses::Cause;
+use crate::cache::status::{Snapshot, TierStatus};
 use crate::cache::Cache;
-use crate::misses::Cause;
-use crate::output::{self, percent};
-use crate::size::{human, Range, PAGE, SECTOR};
-use crate::snapshot::{Snapshot, Tier};
 
 /// Show a cache's health, contents and counters
 #[derive(clap::Args)]
@@ -21,13 +21,16 @@ pub struct Args {
     json: bool,
 }
 
-/// The causes are no part of a snapshot, because reading them wakes the cache's manager.
+/// A snapshot, and the details that only `status` shows. `miss_causes` is not part of [`Snapshot`]
+/// because reading it wakes the pool's manager thread, which `top` and `metrics` should not do on
+/// every poll.
 #[derive(Serialize)]
 struct Status {
     #[serde(flatten)]
     cache: Snapshot,
     miss_causes: Vec<Cause>,
-    /// Only root sees them.
+    /// Ranges of dirty data that the disk keeps refusing. Only root can read them, so the list is
+    /// empty for other users.
     bad_sectors: Vec<BadSectors>,
     tier_unchecked_bytes: u64,
 }
@@ -40,7 +43,9 @@ struct BadSectors {
 
 impl Status {
     fn of(cache: Snapshot) -> Self {
+        // The cache may be removed at any moment, and these reads then fail.
         let live = Cache::named(&cache.name);
+        let causes = live.as_ref().and_then(|it| Cause::all(it).ok());
         let bad = live
             .as_ref()
             .and_then(|it| it.read_ranges("bad_sectors").ok());
@@ -51,7 +56,7 @@ impl Status {
             .and_then(|it| it.number("tier_unchecked").ok());
         Self {
             cache,
-            miss_causes: live.as_ref().map_or(Vec::new(), Cause::all),
+            miss_causes: causes.unwrap_or_default(),
             bad_sectors: bad.collect(),
             tier_unchecked_bytes: unchecked.unwrap_or(0).saturating_mul(PAGE),
         }
@@ -76,7 +81,8 @@ impl Args {
     }
 }
 
-/// Why the pool cannot have all of its size, if it cannot.
+/// Explains why the pool is held below its configured size just now. Returns `None` if the pool may
+/// use all of its size.
 fn shortfall(cache: &Snapshot) -> Option<String> {
     let limit = human(cache.size_limit);
     match cache.shortfall.as_str() {
@@ -90,7 +96,7 @@ fn shortfall(cache: &Snapshot) -> Option<String> {
     }
 }
 
-fn member(tier: &Tier) -> String {
+fn tier_device(tier: &TierStatus) -> String {
     let (used, capacity) = (human(tier.used_bytes), human(tier.capacity_bytes));
     let mut parts = vec![format!(
         "{}: {}",
@@ -211,7 +217,7 @@ fn report(status: &Status) -> Vec<String> {
         line("Tier reads", traffic("tier"));
     }
     for tier in &cache.tiers {
-        line("Tier", member(tier));
+        line("Tier", tier_device(tier));
     }
     if status.tier_unchecked_bytes != 0 {
         line(

@@ -3,21 +3,23 @@
 //! `rcachectl takeover`
 
 use anyhow::Result;
+use rcache_engine::format::pr_key::PrKey;
 
-use super::create::{announce, CacheArgs};
-use super::mirror;
-use crate::block::Block;
+use super::args::CacheArgs;
+use crate::base::error::{fail, warn, Failure};
+use crate::base::spelling::OneOf;
+use crate::cache::settings::{Setting, RESERVATIONS};
 use crate::cache::Cache;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn, Failure};
 use crate::fabric::address::Address;
 use crate::fabric::export::Export;
+use crate::ops::create::{print_summary, take_over};
+use crate::ops::mirror;
 use crate::pair::choice::Side;
-use crate::pair::start::{Ruling, Start};
-use crate::reservation::{Key, FOREIGN_HINT};
-use crate::settings::{Setting, RESERVATIONS};
-use crate::spec::{CacheSpec, Recover};
-use crate::spelling::OneOf;
+use crate::pair::start::{Override, Start};
+use crate::setup::endpoint::Endpoint;
+use crate::setup::spec::{CacheSpec, Recover};
+use crate::stored::pr_key::{self, FOREIGN_HINT};
+use crate::system::block::Block;
 
 /// Take a shared disk over from the other node of a pair
 ///
@@ -76,7 +78,8 @@ impl Args {
         let wanted = self.cache.into_spec()?;
         let cache = self.recovery.take_disk(&wanted)?;
 
-        // The disk is up. What follows may fail without undoing that.
+        // The cache is now running. Failures of the settings or the mirror below are only warnings,
+        // and leave the cache running.
         wanted
             .tunables()
             .for_each(|setting| cache.set(setting).unwrap_or_else(warn));
@@ -92,12 +95,13 @@ impl Args {
         }
         mode.iter()
             .for_each(|mode| cache.set(mode).unwrap_or_else(warn));
-        announce(&cache)
+        print_summary(&cache)
     }
 }
 
 impl Recovery {
-    /// Ends with a whole disk, behind a cache in writethrough that has no mirror.
+    /// Fences the old owner and replays the log. Returns a cache in `writethrough` mode, without a
+    /// mirror, whose disk has all the data.
     fn take_disk(&self, wanted: &CacheSpec) -> Result<Cache> {
         let mut spec = CacheSpec {
             mirror: Some(self.log.clone()),
@@ -110,10 +114,11 @@ impl Recovery {
             Endpoint::Device(path) => Export::of(&Block::open(path)?),
             Endpoint::Server(address) => Export::at(address.resolve()?),
         };
-        // A mistyped command must not cost a live owner its mirror.
+        // Check the disk before withdrawing the export, so that a mistyped command does not cut a
+        // running owner off from its mirror.
         let disk = spec.prepare()?;
-        let key = || Key::of(&disk).filter(|_| spec.reservations != Some("off"));
-        if let Some(Key(foreign)) = key().filter(|key| !key.is_rcaches()) {
+        let key = || pr_key::read(&disk).filter(|_| spec.reservations != Some("off"));
+        if let Some(PrKey(foreign)) = key().filter(|key| !key.is_rcaches()) {
             fail!("{disk} is reserved with the key {foreign:#x}, which is not rcache's";
                 "{FOREIGN_HINT}");
         }
@@ -143,16 +148,18 @@ impl Recovery {
                 ..spec.clone()
             };
             let mut start = match Start::new(&export, partner, &spec.credentials) {
-                // A takeover by hand works on a node that cannot keep a history.
+                // Without `--partner`, only warn: a manual takeover has to work on a node that
+                // cannot open a history.
                 Err(error) if partner.is_none() => {
                     warn(error);
                     return self.replay_alone(&from(export.block()?));
                 }
                 start => start?,
             };
-            let cache = self.replay(&from(start.find_log(key(), self.ruling())?))?;
-            // A write must not land while a stale log or an old history could still undo it.
-            let finished = cache.detach_mirror().and_then(|_| start.finish());
+            let cache = self.replay(&from(start.find_log(key(), self.user_override())?))?;
+            // If a stale log cannot be erased or the history cannot be saved, remove the cache
+            // again. A later start could otherwise replay an old log over new writes.
+            let finished = mirror::detach(&cache).and_then(|_| start.finish());
             finished.inspect_err(|_| cache.remove(false).unwrap_or_else(warn))?;
             Ok(cache)
         };
@@ -163,7 +170,8 @@ impl Recovery {
         })
     }
 
-    /// The module's `reservations`. Something has to keep the old owner off the disk.
+    /// Returns the value for the module's `reservations` option. Without `--peer-is-down` that is
+    /// `require`, because only a reservation then keeps the old owner off the disk.
     fn fencing(&self) -> Result<&'static str> {
         match (self.reservations.unwrap_or("auto"), self.peer_is_down) {
             ("off", false) => fail!("with --reservations off, nothing fences the old owner";
@@ -173,9 +181,9 @@ impl Recovery {
         }
     }
 
-    fn ruling(&self) -> Option<Ruling> {
-        let discard = self.discard_log.then_some(Ruling::Discard);
-        discard.or(self.trust.map(Ruling::Trust))
+    fn user_override(&self) -> Option<Override> {
+        let discard = self.discard_log.then_some(Override::Discard);
+        discard.or(self.trust.map(Override::Trust))
     }
 
     fn replay(&self, spec: &CacheSpec) -> Result<Cache> {
@@ -184,14 +192,13 @@ impl Recovery {
             (_, true) => Recover::Force,
             _ => Recover::Replay,
         };
-        spec.take_over(recover, self.peer_is_down)
-            .map_err(|error| self.explain(error))
+        take_over(spec, recover, self.peer_is_down).map_err(|error| self.explain(error))
     }
 
-    /// For a log about which no history has anything to say.
+    /// Replays the log and detaches it, without reading or updating any export's history.
     fn replay_alone(&self, spec: &CacheSpec) -> Result<Cache> {
         let cache = self.replay(spec)?;
-        cache.detach_mirror().map(|_| cache)
+        mirror::detach(&cache).map(|_| cache)
     }
 
     fn explain(&self, mut error: anyhow::Error) -> anyhow::Error {

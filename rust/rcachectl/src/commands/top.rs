@@ -10,20 +10,21 @@ use anyhow::{bail, ensure, Result};
 use console::Term;
 use serde::Serialize;
 
+use crate::base::host;
+use crate::base::output::{self, percent};
+use crate::base::size::human;
+use crate::cache::status::Snapshot;
 use crate::cache::Cache;
-use crate::host;
-use crate::output::{self, percent};
-use crate::size::human;
-use crate::snapshot::Snapshot;
 
 const HEADER: &str =
     "NAME\tREAD/S\tWRITE/S\tBYTES/S\tHIT\tCACHED\tDIRTY\tPREFETCH\tTIER\tMIRROR\tSTATE\tDRAIN";
 
 /// Watch the caches' traffic and health
 ///
-/// Each figure covers the last interval. HIT is the share of read pages found in RAM, PREFETCH
-/// the share of prefetched pages that were used, and TIER the healthy members with their hit
-/// ratio. DRAIN is about how long writing the dirty data would take. Ctrl-C ends it.
+/// Each figure covers the last interval. HIT is the share of read pages found in RAM, PREFETCH the
+/// share of prefetched pages that were used, and TIER the number of healthy tier devices and the
+/// tier's hit ratio. DRAIN is about how long writing the dirty data would take. Ctrl-C ends the
+/// command.
 #[derive(clap::Args)]
 pub struct Args {
     /// [default: all]
@@ -103,7 +104,7 @@ impl Args {
     }
 
     fn sample(&self) -> Result<BTreeMap<u32, Sample>> {
-        // A cache may be removed at any moment.
+        // Skip a cache that cannot be read, because it may have just been removed.
         let sample = |cache: &Cache| Some((cache.id, Sample::take(cache).ok()?));
         Ok(Cache::select(&self.caches)?
             .iter()

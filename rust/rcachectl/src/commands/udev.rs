@@ -9,10 +9,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use crate::block::Block;
+use crate::base::host;
+use crate::boot::bypass;
 use crate::cache::Cache;
-use crate::config::{Claim, Config};
-use crate::{bypass, host, tag};
+use crate::config::{Config, ConfiguredDisk};
+use crate::system::block::Block;
+use crate::system::tag;
 
 /// Print udev properties for a cache, or a device that is, or is to be, behind a cache
 #[derive(clap::Args)]
@@ -25,7 +27,8 @@ impl Args {
     pub fn run(self) -> Result<()> {
         let block = Block::named(&self.device).context("no such device")?;
         if let Some(cache) = Cache::named(&self.device) {
-            // A cache opens only a moment after its `add` event, the one event that LVM heeds.
+            // Wait up to 5 s until the cache can be opened, which is only a moment after its `add`
+            // event. LVM scans a device only on that event, so its rule must not run too early.
             host::poll(Duration::from_secs(5), || {
                 File::open(host::path(block.node())).ok()
             });
@@ -33,34 +36,41 @@ impl Args {
         }
         let mut config = Config::installed();
 
-        // The links of this event do not exist yet, so they are compared by name.
+        // udev creates the links in `DEVLINKS` only after this program has run. So compare the
+        // configured paths with the links' names, and do not resolve them.
         let links = env::var("DEVLINKS").unwrap_or_default();
         let mut names: Vec<_> = links.split_whitespace().map(PathBuf::from).collect();
         names.push(block.node());
-        // A cache has its disk's UUID and label, and must not be taken for it.
+        // A cache has the same UUID and label as its disk. Do not mistake the cache for the
+        // configured disk.
         let is_cache = Cache::named(&block.disk().name()).is_some();
-        let has_tag = |claim: &&Claim| {
-            !is_cache && tag::data_link(&claim.backing).is_some_and(|link| names.contains(&link))
+        let has_tag = |configured: &&ConfiguredDisk| {
+            !is_cache
+                && tag::data_link(&configured.backing).is_some_and(|link| names.contains(&link))
         };
-        // The unit waits for this link even if the disk has been given back.
-        let link = config.claims.iter().find(has_tag);
-        if let Some(link) = link.and_then(|claim| claim.backing.strip_prefix("/dev").ok()) {
+        // Ask for the link even if the cache is bypassed, because the cache's systemd unit waits
+        // for the link.
+        let link = config.disks.iter().find(has_tag);
+        if let Some(link) = link.and_then(|configured| configured.backing.strip_prefix("/dev").ok())
+        {
             println!("RCACHE_LINK={}", link.display());
         }
 
-        config.claims.retain(|claim| !bypass::is_on(&claim.table));
-        let by_tag = config.claims.iter().find(has_tag);
-        let by_path = (config.claims.iter()).find(|claim| names.contains(&claim.backing));
+        config
+            .disks
+            .retain(|configured| !bypass::is_on(&configured.table));
+        let by_tag = config.disks.iter().find(has_tag);
+        let by_path = (config.disks.iter()).find(|configured| names.contains(&configured.backing));
         let by_name = by_path.or(by_tag);
 
         let is_backing =
-            |b: &Block| config.claim_on(b).is_some() || Cache::in_front_of(b).is_some();
+            |b: &Block| config.disk_containing(b).is_some() || Cache::in_front_of(b).is_some();
         if block.is_partition() && is_backing(&block.disk()) {
             println!("RCACHE_ROLE=partition");
         } else if by_name.is_some() || is_backing(&block) {
             println!("RCACHE_ROLE=backing");
         }
-        if let Some(entry) = by_name.and_then(|claim| config.entry(&claim.table).ok()) {
+        if let Some(entry) = by_name.and_then(|configured| config.entry(&configured.table).ok()) {
             if entry.auto {
                 println!("RCACHE_START={}", entry.name);
             }

@@ -6,17 +6,16 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{ensure, Context, Result};
 
-use crate::cache::Cache;
-use crate::error::fail;
-use crate::hot_list::HotList;
-use crate::size::{human, Range, MIB};
-use crate::text;
-use crate::{host, markov, progress, sys};
+use crate::base::error::fail;
+use crate::base::size::{human, Range, MIB};
+use crate::base::{encoding, host, progress, syscalls};
+use crate::cache::{markov, Cache};
+use crate::stored::hot_list::HotList;
 
 const STATE_DIR: &str = "/var/lib/rcache";
-/// Longer ranges are cut, so that progress shows.
+/// Ranges are split into pieces of this size, so that the progress bar advances steadily.
 const STEP: u64 = MIB;
 
 /// Save which pages are in RAM and what prefetch has learnt, or bring them back
@@ -45,7 +44,7 @@ impl Command {
         let default = || host::path(STATE_DIR).join(format!("{cache}.hot"));
         let path = args.file.clone().unwrap_or_else(default);
         match (&self, File::open(&path)) {
-            (Self::Save(_), Ok(file)) if sys::is_locked(&file) => {
+            (Self::Save(_), Ok(file)) if syscalls::is_locked(&file) => {
                 println!(
                     "{cache} is still warming, so {} stays as it is.",
                     path.display()
@@ -70,15 +69,17 @@ impl Command {
             }
             (Self::Load(_), file) => {
                 let file = file.map_err(|error| host::failure("open", &path, &error))?;
-                // The lock tells a shutdown in the middle of warming that the list is the better one.
-                sys::lock(&file)?;
+                // Hold a lock on the list while loading it. `warm save` leaves a locked list alone,
+                // so a shutdown during the load does not replace the full list with a partial one.
+                syscalls::lock(&file)?;
                 let list = match read_list(&file) {
                     Ok(list) => list,
                     Err(error) => fail!("cannot use {}: {error:#}", path.display();
                         "replace it: rcachectl warm save {cache}"),
                 };
-                // It takes no I/O, and the reads that it predicts may have begun.
-                markov::teach(&cache, &list.rows)?;
+                // Restore the predictor before the pages. That needs no disk I/O, and the workload
+                // that it predicts may have started already.
+                markov::restore(&cache, &list.rows)?;
                 load(&cache, &list.ranges)?;
             }
         }
@@ -89,11 +90,13 @@ impl Command {
 fn read_list(mut file: &File) -> Result<HotList> {
     let mut bytes = Vec::new();
     file.read_to_end(&mut bytes)?;
-    HotList::decode(&text::decode(&bytes))
+    let text = encoding::decode(&bytes);
+    ensure!(!text.contains('\0'), encoding::HAS_NUL);
+    HotList::decode(&text)
 }
 
 fn load(cache: &Cache, ranges: &[Range]) -> Result<()> {
-    // The disk may have shrunk.
+    // Clip the ranges to the device, which may have shrunk since the list was saved.
     let disk = cache.block.span()?;
     let steps = ranges
         .iter()

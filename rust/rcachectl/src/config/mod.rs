@@ -2,29 +2,30 @@
 
 //! `/etc/rcache.toml`: the caches and exports that start at boot.
 
+mod load;
 mod parse;
 pub mod review;
 pub mod save;
 
+use std::fs;
 use std::path::{Path, PathBuf};
-use std::{fs, io};
 
 use anyhow::Result;
 
-use crate::block::Block;
-use crate::endpoint::Endpoint;
-use crate::error::{fail, warn};
+use crate::base::error::{fail, warn};
+use crate::base::host;
 use crate::fabric::export::ExportSpec;
-use crate::kernels::Kernel;
-use crate::member::Member;
-use crate::spec::CacheSpec;
-use crate::{host, text};
+use crate::setup::endpoint::Endpoint;
+use crate::setup::spec::CacheSpec;
+use crate::setup::tier_device::TierDevice;
+use crate::system::block::Block;
+use crate::system::kernels::Kernel;
 
 pub const DEFAULT_PATH: &str = "/etc/rcache.toml";
 /// The newest format that this program reads, and the one that it writes.
 const VERSION: u32 = 1;
 
-/// The option that names the file.
+/// The `--config` option, which several commands share.
 #[derive(clap::Args)]
 pub struct ConfigPath {
     /// The configuration file
@@ -32,26 +33,27 @@ pub struct ConfigPath {
     pub path: PathBuf,
 }
 
-/// As much of a file as could be understood. A mistake in one table leaves the others usable.
+/// The parts of a configuration file that could be parsed. A mistake in one table leaves the other
+/// tables usable.
 #[derive(Debug, Default)]
 pub struct Config {
     pub path: PathBuf,
     /// The tables without mistakes.
     pub entries: Vec<Entry>,
-    /// Every `backing` in the file, even beside a mistake. Such a disk must stay hidden: its
-    /// newest data may be in a mirror's log.
-    pub claims: Vec<Claim>,
+    /// Every `backing` in the file, including those in tables with mistakes. udev must keep all
+    /// these disks hidden, because a disk's newest data may be in its mirror's log.
+    pub disks: Vec<ConfiguredDisk>,
     pub problems: Vec<Problem>,
 }
 
 #[derive(Debug, PartialEq)]
 pub struct Entry {
-    /// `rcacheN` or `export.NAME`.
+    /// The table's name: `rcacheN` or `export.NAME`.
     pub name: String,
-    /// Whether it starts at boot.
+    /// Whether the cache or the export starts at boot.
     pub auto: bool,
     pub item: Item,
-    /// Where the table starts.
+    /// The number of the line on which the table starts.
     pub line: usize,
     pub key_lines: Vec<(&'static str, usize)>,
 }
@@ -65,63 +67,46 @@ pub enum Item {
 #[derive(Debug, PartialEq)]
 pub struct CacheEntry {
     pub spec: CacheSpec,
-    pub tiers: Vec<Member>,
-    /// Whether those keep what they hold over an orderly stop, unless they are compressed RAM.
+    pub tiers: Vec<TierDevice>,
+    /// Whether the devices in `tiers` keep their contents across a clean stop. This never applies
+    /// to zram devices.
     pub persistent: bool,
     /// Whether the hot pages are saved at shutdown and read again at boot.
     pub warm: bool,
     /// Whether the backing device or the mirror needs the network.
     pub network: bool,
-    /// Whether the initramfs starts it, for the root file system.
+    /// Whether the initramfs starts this cache, because the root file system is on it.
     pub root: bool,
 }
 
 impl CacheEntry {
-    /// The members of the tier that are devices or servers.
+    /// The tier's block devices and servers, without its zram devices.
     pub fn tier_endpoints(&self) -> impl Iterator<Item = &Endpoint> {
-        self.tiers.iter().filter_map(Member::endpoint)
+        self.tiers.iter().filter_map(TierDevice::endpoint)
     }
 }
 
+/// A disk that a table names as its `backing`, whether or not the rest of the table is valid.
 #[derive(Debug)]
-pub struct Claim {
+pub struct ConfiguredDisk {
     pub table: String,
     pub backing: PathBuf,
-    /// Whether its table has a `root` key that is not plainly false.
+    /// Whether the table has `root = true`. A `root` whose value cannot be parsed also counts as
+    /// true.
     pub root: bool,
 }
 
 #[derive(Debug)]
 pub struct Problem {
     pub line: usize,
-    /// The table that it spoils, or none if it spoils them all.
+    /// The table that the mistake makes unusable, or `None` if it makes the whole file unusable.
     pub table: Option<String>,
     pub message: String,
 }
 
 impl Config {
-    /// Reads the file. The default one need not exist.
-    pub fn load(path: &Path) -> Result<Self> {
-        Self::read(path, path == Path::new(DEFAULT_PATH))
-    }
-
-    /// Reads a file that is about to be written, and so need not exist.
-    pub fn load_or_empty(path: &Path) -> Result<Self> {
-        Self::read(path, true)
-    }
-
-    fn read(path: &Path, may_be_missing: bool) -> Result<Self> {
-        let bytes = match fs::read(host::path(path)) {
-            Err(e) if e.kind() == io::ErrorKind::NotFound && may_be_missing => Vec::new(),
-            bytes => bytes.map_err(|error| host::failure("read", path, &error))?,
-        };
-        Ok(Self {
-            path: path.to_owned(),
-            ..parse::parse(&text::decode(&bytes))
-        })
-    }
-
-    /// Fails with every mistake that concerns `table`, or the whole file.
+    /// Fails if the file has mistakes, and lists them. If `table` is given, mistakes that affect
+    /// only other tables are ignored.
     pub fn check(&self, table: Option<&str>) -> Result<()> {
         let concerns = |problem: &&Problem| match (problem.table.as_deref(), table) {
             (Some(spoilt), Some(table)) => spoilt == table,
@@ -143,28 +128,27 @@ impl Config {
         format!("{}, line {line}: {message}", self.path.display())
     }
 
-    /// The table that names `block`, or the disk that it is a partition of.
-    pub fn claim_on(&self, block: &Block) -> Option<&Claim> {
-        let covers = |claim: &&Claim| Block::open(&claim.backing).is_ok_and(|b| b.contains(block));
-        self.claims.iter().find(covers)
+    /// Finds the configured disk that is `block` itself, or of which `block` is a partition.
+    pub fn disk_containing(&self, block: &Block) -> Option<&ConfiguredDisk> {
+        let covers = |configured: &&ConfiguredDisk| {
+            Block::open(&configured.backing).is_ok_and(|b| b.contains(block))
+        };
+        self.disks.iter().find(covers)
     }
 
-    /// The default file, for commands that only consult it.
-    pub fn installed() -> Self {
-        Self::load(Path::new(DEFAULT_PATH)).unwrap_or_default()
-    }
-
-    /// Whether an initramfs that matters has an older copy of the file. It keeps LVM and RAID off
-    /// the backing devices. With a cached root, every kernel's matters: it replays the log.
+    /// Whether an initramfs is older than `/etc/rcache.toml`, and so has an outdated copy of that
+    /// file. An initramfs uses its copy to keep LVM and RAID off the backing devices. Normally only
+    /// the running kernel's initramfs is checked. If the root file system is cached, every kernel's
+    /// is checked, because the initramfs also replays the log.
     pub fn has_older_initramfs(&self) -> bool {
         let modified = |path: &str| fs::metadata(host::path(path)).ok()?.modified().ok();
         let is_older = |kernel: &Kernel| {
             let image = modified(&format!("/boot/initrd.img-{}", kernel.release));
             (image.zip(modified(DEFAULT_PATH))).is_some_and(|(image, file)| image < file)
         };
-        let has_root = self.claims.iter().any(|claim| claim.root);
+        let has_root = self.disks.iter().any(|configured| configured.root);
         self.path == Path::new(DEFAULT_PATH)
-            && !self.claims.is_empty()
+            && !self.disks.is_empty()
             && (Kernel::all().iter()).any(|it| (has_root || it.running) && is_older(it))
     }
 

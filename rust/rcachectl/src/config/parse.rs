@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! From TOML to entries, keeping the line of every mistake.
+//! Parses the TOML of the configuration file into entries, and records the line number of every
+//! mistake.
 
 use std::path::PathBuf;
 
@@ -8,18 +9,19 @@ use anyhow::{bail, ensure, Result};
 use toml::de::{DeString, DeTable, DeValue};
 use toml::Spanned;
 
-use super::{CacheEntry, Claim, Config, Entry, Item, Problem, VERSION};
-use crate::block::{names_contents, Block};
+use super::{CacheEntry, Config, ConfiguredDisk, Entry, Item, Problem, VERSION};
+use crate::base::encoding::HAS_NUL;
+use crate::base::error::suggestion;
+use crate::base::spelling::{choose, means_off};
 use crate::cache::parse_id;
-use crate::endpoint::{Endpoint, MaybeEndpoint};
-use crate::error::suggestion;
+use crate::cache::settings::{self, normalize_key, Setting, RESERVATIONS};
 use crate::fabric::client::Credentials;
 use crate::fabric::export::{parse_host_nqn, ExportSpec};
-use crate::member::Member;
-use crate::settings::{self, normalize_key, Setting, RESERVATIONS};
-use crate::spec::{parse_pool, CacheSpec};
-use crate::spelling::{choose, means_off};
-use crate::tag;
+use crate::setup::endpoint::{Endpoint, MaybeEndpoint};
+use crate::setup::spec::{parse_pool, CacheSpec};
+use crate::setup::tier_device::TierDevice;
+use crate::system::block::{names_contents, Block};
+use crate::system::tag;
 
 type Key<'a> = Spanned<DeString<'a>>;
 
@@ -29,8 +31,10 @@ pub fn parse(text: &str) -> Config {
         text,
         config: Config::default(),
     };
-    // Later syntax errors mostly follow from the first.
-    if let Some(error) = errors
+    // Report only the first syntax error, because later errors mostly follow from it.
+    if let Some(at) = text.find('\0') {
+        parser.report(at, None, HAS_NUL.into());
+    } else if let Some(error) = errors
         .iter()
         .min_by_key(|error| error.span().map(|span| span.start))
     {
@@ -40,7 +44,12 @@ pub fn parse(text: &str) -> Config {
             .nth(parser.line(at) - 1)
             .unwrap_or_default()
             .trim();
-        parser.report(at, None, format!("{}: {line}", error.message()));
+        // A no-break space, as pasted from a web page, is invisible in the quoted line.
+        let note = match line.contains('\u{a0}') {
+            true => " (this line has a no-break space)",
+            false => "",
+        };
+        parser.report(at, None, format!("{}: {line}{note}", error.message()));
     }
     for (key, value) in in_order(document.get_ref()) {
         parser.top_level(key, value);
@@ -94,7 +103,7 @@ impl Parser<'_> {
 
     fn top_level(&mut self, key: &Key, value: &DeValue) {
         let (name, at) = (normalize_key(key.get_ref()), key.span().start);
-        self.claim(&name, at, value);
+        self.record_disk(&name, at, value);
         match (name.as_str(), value, parse_id(&name)) {
             ("version", ..) => match scalar(value) {
                 Ok(version) if version == VERSION.to_string() => {}
@@ -122,7 +131,7 @@ impl Parser<'_> {
         }
     }
 
-    fn claim(&mut self, table: &str, at: usize, value: &DeValue) {
+    fn record_disk(&mut self, table: &str, at: usize, value: &DeValue) {
         let mut pairs = value.as_table().into_iter().flatten();
         let Some(backing) = pairs.find_map(|(key, value)| {
             value
@@ -138,14 +147,14 @@ impl Parser<'_> {
         });
         if let Some(other) = self
             .config
-            .claims
+            .disks
             .iter()
-            .find(|claim| claim.backing == backing)
+            .find(|configured| configured.backing == backing)
         {
             let message = format!("[{}] has the same backing device", other.table);
             self.report(at, Some(table), message);
         } else if !names_contents(&backing) {
-            self.config.claims.push(Claim {
+            self.config.disks.push(ConfiguredDisk {
                 table: table.to_owned(),
                 backing,
                 root,
@@ -153,7 +162,8 @@ impl Parser<'_> {
         }
     }
 
-    /// Runs `read` over a table's fields, and keeps its entry.
+    /// Parses one table, by calling `read` with its fields. Adds the resulting entry and any
+    /// mistakes to the configuration.
     fn table(
         &mut self,
         name: &str,
@@ -202,12 +212,14 @@ impl Parser<'_> {
                 .into_iter()
                 .filter_map(|key| fields.get(key, |value| Setting::new(key, &scalar(value)?)));
             let settings = settings.collect();
-            let tiers = Vec::from_iter(fields.list("tiers", member).into_iter().flatten());
+            let tiers = Vec::from_iter(fields.list("tiers", tier_device).into_iter().flatten());
             let persistent = fields.get("persistent", boolean).unwrap_or(false);
-            let devices = tiers.iter().filter_map(|member| match member.endpoint()? {
-                Endpoint::Device(path) if persistent => Some(path.clone()),
-                _ => None,
-            });
+            let devices = tiers
+                .iter()
+                .filter_map(|tier_device| match tier_device.endpoint()? {
+                    Endpoint::Device(path) if persistent => Some(path.clone()),
+                    _ => None,
+                });
             let spec = CacheSpec {
                 settings,
                 persistent_tiers: devices.collect(),
@@ -219,14 +231,15 @@ impl Parser<'_> {
                 credentials: fields.credentials(),
                 backing: backing.unwrap_or_default(),
             };
-            // A new file system on the cache changes both. The disk would then come out of hiding,
-            // and could be mounted without the writes in its log.
+            // Running mkfs on the cache changes the UUID and the label. udev would then no longer
+            // recognise and hide the disk, which could be mounted without the writes in its log.
             if spec.mirror.is_some() && tag::data_link(&spec.backing).is_some() {
                 let message = "with a mirror, backing cannot be a UUID or a label, which change \
                     with the data; use a link in /dev/disk/by-id, or PARTUUID=";
                 fields.problems.push((at, message.into()));
             }
-            // Starting takes the disk from whoever has it.
+            // Demand an explicit `auto`. Such a cache may be on a shared disk, and starting it at
+            // boot would take the disk from the other node.
             if spec.has_remote_mirror() && !says_auto {
                 let message = "with a mirror on a server, say auto = false, \
                     or auto = true if no other machine can reach the disk";
@@ -273,12 +286,13 @@ impl Parser<'_> {
     }
 }
 
-/// A table's keys. Those that nobody asks for are unknown.
+/// The keys of one table. Each key is removed from `unread` when it is parsed, and any that remain
+/// at the end are reported as unknown.
 struct Fields<'a> {
     at: usize,
     unread: Vec<(&'a Key<'a>, &'a DeValue<'a>)>,
     known: Vec<&'static str>,
-    /// The keys that have been read, and where they start.
+    /// The keys that have been parsed, each with its byte offset in the file.
     found: Vec<(&'static str, usize)>,
     problems: Vec<(usize, String)>,
 }
@@ -316,7 +330,8 @@ impl Fields<'_> {
         self.get(name, |value| read(&scalar(value)?))
     }
 
-    /// An array, or its one element.
+    /// Parses the key `name` as a list. A single value counts as a list of one, and a missing key
+    /// as an empty list.
     fn list<T>(&mut self, name: &'static str, read: impl Fn(&str) -> Result<T>) -> Vec<T> {
         let items = self.get(name, |value| match value.as_array() {
             Some(items) => items
@@ -353,7 +368,7 @@ impl Fields<'_> {
     }
 }
 
-/// A string, number or truth value, as text.
+/// Returns a TOML string, number or boolean as text. Fails for any other type.
 fn scalar(value: &DeValue) -> Result<String> {
     Ok(match value {
         DeValue::String(text) => text.trim().to_owned(),
@@ -390,7 +405,7 @@ fn backing_path(text: &str) -> Result<PathBuf> {
     absolute_path(&path.to_string_lossy())
 }
 
-fn member(text: &str) -> Result<Option<Member>> {
+fn tier_device(text: &str) -> Result<Option<TierDevice>> {
     (!means_off(text)).then(|| text.parse()).transpose()
 }
 

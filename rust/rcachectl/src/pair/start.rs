@@ -1,44 +1,48 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A takeover on a node that serves an export: finds the log, and leaves no stale one behind.
+//! The part of a takeover that uses the pair's exports: finds the log to replay, erases a stale
+//! log, and updates this node's history.
 
 use std::cell::OnceCell;
 
 use anyhow::Result;
+use rcache_engine::format::pr_key::PrKey;
 
-use super::choice::{self, Refusal, Seen, Side};
+use super::choice::{self, PartnerView, Refusal, Side};
 use super::partner::Link;
-use crate::block::Block;
-use crate::error::{fail, warn, Failure};
+use crate::base::error::{fail, warn, Failure};
 use crate::fabric::address::Socket;
 use crate::fabric::client::Credentials;
 use crate::fabric::export::Export;
-use crate::fabric::history::{HistoryFile, Need, Past};
-use crate::mirror_log::{self, Head};
-use crate::reservation::Key;
+use crate::fabric::history::{EarlierContents, HistoryFile, Need};
+use crate::stored::mirror_log::{self, LogState};
+use crate::system::block::Block;
 
-/// What the operator has decided in place of the evidence.
+/// The operator's decision, from `--trust` or `--discard-log`. It replaces the choice that the key
+/// or the histories would give.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Ruling {
+pub enum Override {
     Trust(Side),
     Discard,
 }
 
-/// The evidence for one takeover.
+/// The state of one takeover: this node's export and history, and what has been read from the
+/// partner.
 pub struct Start<'a> {
     own: Block,
-    own_log: Option<Head>,
+    own_log: Option<LogState>,
     history: HistoryFile,
     partner: Option<Socket>,
     credentials: &'a Credentials,
-    /// The partner is asked at most once.
-    answer: OnceCell<Result<(Link, Seen)>>,
-    /// Where the log was found. There is none if the disk is known to be whole.
+    /// The result of connecting to the partner's export and reading it. That is tried at most once.
+    answer: OnceCell<Result<(Link, PartnerView)>>,
+    /// The export whose log is replayed, or `None` if the disk is known to need no log.
     source: Option<Side>,
 }
 
 impl<'a> Start<'a> {
-    /// The export must have been withdrawn, so that its log stands still.
+    /// Reads this node's export and opens its history. The caller must have withdrawn the export,
+    /// so that the old owner cannot change the log any more.
     pub fn new(
         own: &Export,
         partner: Option<Socket>,
@@ -46,8 +50,9 @@ impl<'a> Start<'a> {
     ) -> Result<Self> {
         let block = own.block()?;
         Ok(Self {
-            // The module refuses a log that cannot be read, and says why.
-            own_log: Head::read(&block.node()).unwrap_or_default(),
+            // Treat an unreadable log as no log here. The module refuses such a log later, with a
+            // better message.
+            own_log: LogState::read(&block.node()).unwrap_or_default(),
             own: block,
             history: HistoryFile::open(own.socket)?,
             partner,
@@ -57,7 +62,7 @@ impl<'a> Start<'a> {
         })
     }
 
-    fn ask(&self) -> Option<&(Link, Seen)> {
+    fn ask(&self) -> Option<&(Link, PartnerView)> {
         let socket = self.partner?;
         let answer = self.answer.get_or_init(|| {
             let link = Link::open(socket, self.credentials)?;
@@ -66,25 +71,32 @@ impl<'a> Start<'a> {
         answer.as_ref().ok()
     }
 
-    fn seen(&self) -> Option<&Seen> {
+    fn seen(&self) -> Option<&PartnerView> {
         self.ask().map(|(_, seen)| seen)
     }
 
-    /// Returns the device that the module is to recover from.
-    pub fn find_log(&mut self, key: Option<Key>, ruling: Option<Ruling>) -> Result<Block> {
+    /// Chooses the log, and returns the device that the module is to replay from. If the disk needs
+    /// no log, returns this node's export, after erasing any stale writes in it.
+    pub fn find_log(
+        &mut self,
+        key: Option<PrKey>,
+        user_override: Option<Override>,
+    ) -> Result<Block> {
         let own = self.own_log.as_ref();
-        let choice = match (ruling, key) {
-            (Some(ruling), _) => {
-                // Whatever the partner holds is about to become stale, and has to be erased.
+        let choice = match (user_override, key) {
+            (Some(user_override), _) => {
+                // Connect to the partner even though the choice is made. A log there that is not
+                // replayed becomes stale, and `finish` has to erase that log.
                 self.ask();
-                match ruling {
-                    Ruling::Trust(side) => Ok(Some(side)),
-                    Ruling::Discard => Ok(Some(Side::Own)),
+                match user_override {
+                    Override::Trust(side) => Ok(Some(side)),
+                    Override::Discard => Ok(Some(Side::Own)),
                 }
             }
-            // The module checks the one log against the key.
+            // Without `--partner` there is only one log, and the module checks that log against the
+            // key.
             (None, Some(_)) if self.partner.is_none() => Ok(Some(Side::Own)),
-            (None, None) if self.partner.is_none() => Ok(Some(self.check_own_will_do()?)),
+            (None, None) if self.partner.is_none() => Ok(Some(self.check_own_log_suffices()?)),
             (None, Some(key)) => choice::by_key(key, own, || self.seen()),
             (None, None) => choice::by_history(&self.history, own, self.seen()),
         };
@@ -104,27 +116,33 @@ impl<'a> Start<'a> {
         }
     }
 
-    /// For a takeover that names no partner.
-    fn check_own_will_do(&self) -> Result<Side> {
-        let tenure = self.history.standing_tenure(self.own_log.as_ref());
-        let open = tenure.filter(|tenure| matches!(tenure.need, Need::Log | Need::Destaged));
-        if let Some(partner) = open.and_then(|tenure| tenure.partner.as_ref()) {
+    /// For a takeover without `--partner` of a disk without a reservation. Fails if this node's
+    /// history says that its last cache left an open log in the partner's export.
+    fn check_own_log_suffices(&self) -> Result<Side> {
+        let last_ownership = self
+            .history
+            .ownership_unless_superseded(self.own_log.as_ref());
+        let open = last_ownership
+            .filter(|last_ownership| matches!(last_ownership.need, Need::Log | Need::Destaged));
+        if let Some(partner) = open.and_then(|last_ownership| last_ownership.partner.as_ref()) {
             fail!("this node's last cache did not close its log on {partner}";
                 "add --partner {partner}, which replays that log if the disk needs it");
         }
-        if self.own_log.is_none() && self.history.past == Past::Lost {
+        if self.own_log.is_none() && self.history.earlier_contents == EarlierContents::Lost {
             warn("this node's export has restarted empty; the writes of any log in it are lost");
         }
         Ok(Side::Own)
     }
 
-    /// To be called once the disk is whole and this node's, before anything writes to it.
+    /// Erases a stale log in the export that was not used, and records the new ownership in the
+    /// history. Call this after the replay, and before anything writes to the disk.
     pub fn finish(mut self) -> Result<()> {
         let answer = self.answer.take().and_then(Result::ok);
         let seen = answer.as_ref().map(|(_, seen)| seen);
         let theirs = seen.and_then(|seen| seen.log.as_ref());
-        let own = Head::read(&self.own.node())?;
-        // The log that the module has just used names this disk.
+        let own = LogState::read(&self.own.node())?;
+        // The log that the module has just used carries this disk's identity. Erase the other log
+        // only if it has writes and carries the same identity.
         let (used, other) = match self.source {
             Some(Side::Partner) => (theirs, own.as_ref().map(|log| (log, &self.own))),
             _ => (
@@ -138,23 +156,26 @@ impl<'a> Start<'a> {
             }
         }
 
-        let earlier = self.history.standing_tenure(self.own_log.as_ref());
-        let mut tenure = earlier.cloned().unwrap_or_default();
-        tenure.own_log = own.map(|log| log.generation);
-        tenure.need = match seen.is_some() || tenure.need == Need::Nothing {
+        let earlier = self
+            .history
+            .ownership_unless_superseded(self.own_log.as_ref());
+        let mut last_ownership = earlier.cloned().unwrap_or_default();
+        last_ownership.own_log = own.map(|log| log.generation);
+        last_ownership.need = match seen.is_some() || last_ownership.need == Need::Nothing {
             true => Need::Nothing,
             false => Need::Released,
         };
         let replayed = self.own_log.as_ref().filter(|log| !log.closed);
-        let given_up = || seen?.history.as_ref()?.tenure.as_ref()?.partner_log;
+        let given_up = || seen?.history.as_ref()?.last_ownership.as_ref()?.partner_log;
         let history = &mut self.history;
-        history.settled = (replayed.map(|log| log.generation))
+        history.last_replayed = (replayed.map(|log| log.generation))
             .or_else(given_up)
-            .or(history.settled);
-        (history.past, history.exposed) = (Past::Harmless, false);
-        history.tenure = Some(tenure);
+            .or(history.last_replayed);
+        (history.earlier_contents, history.may_hold_log) = (EarlierContents::Harmless, false);
+        history.last_ownership = Some(last_ownership);
         match history.save() {
-            // A takeover by hand works on a node that cannot keep a history.
+            // Without `--partner`, only warn: a manual takeover has to work on a node that cannot
+            // save a history.
             Err(error) if self.partner.is_none() => warn(error),
             saved => saved?,
         }
@@ -167,11 +188,11 @@ impl<'a> Start<'a> {
             Side::Own => "this node's export",
             Side::Partner => &partner,
         };
-        let silence = match self.answer.get() {
+        let why_unknown = match self.answer.get() {
             Some(Err(error)) => format!("{error:#}").lines().next().map(String::from),
             _ => None,
         };
-        let silence = silence.unwrap_or("it keeps no history".into());
+        let why_unknown = why_unknown.unwrap_or("it has published no history".into());
         let discard = "takeover --discard-log goes on without a log, and loses every write that \
             only a log held; check the file system afterwards";
         let wait = format!(
@@ -185,13 +206,13 @@ impl<'a> Start<'a> {
         );
         let (cause, hint) = match refusal {
             Refusal::Unreachable => (
-                format!("the disk's log may be on {partner}, which cannot be read ({silence})"),
+                format!("the disk's log may be on {partner}, which cannot be read ({why_unknown})"),
                 wait,
             ),
             Refusal::Unconfirmed => (
                 format!(
                     "writes may be lost: this node's export has restarted empty, and {partner} \
-                    cannot tell whether it held a log ({silence})"
+                    cannot tell whether it held a log ({why_unknown})"
                 ),
                 wait,
             ),

@@ -1,20 +1,18 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The bytes of a file or of standard input, however they are compressed.
+//! Reads a trace from a file or from standard input, and decompresses it.
 
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, IsTerminal, Read};
+use std::io::{self, BufRead, BufReader, Cursor, IsTerminal, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
-use crate::error::fail;
-use crate::progress;
+use crate::base::error::fail;
+use crate::base::progress;
 
-/// The start of a trace, by which its format is told.
+/// How many bytes at the start of a trace are examined to detect its format.
 const HEAD_BYTES: u64 = 256 << 10;
 
 pub const UNREADABLE: &str = "it is damaged or cannot be read";
@@ -29,18 +27,19 @@ pub fn name(path: &Path) -> String {
 }
 
 pub struct Input {
-    /// The first bytes, which `source` gives again.
+    /// A copy of the first [`HEAD_BYTES`] of the input. `source` still starts at the first byte.
     pub head: Vec<u8>,
     pub source: Source,
 }
 
 impl Input {
-    /// Opens `path`, with a progress bar that goes away with the input.
+    /// Opens `path`, or standard input for `-`. A progress bar is shown until the input is dropped.
     pub fn open(path: &Path) -> Result<Self> {
         Self::unpack(open_raw(path)?)
     }
 
-    /// Undoes any compression.
+    /// Detects gzip, bzip2, xz or zstd by its magic number, and decompresses it. Other input is
+    /// passed through.
     pub fn unpack(source: Source) -> Result<Self> {
         let (magic, source) = peek(source, 6)?;
         Self::plain(match magic[..] {
@@ -50,7 +49,7 @@ impl Input {
             }
             [0xfd, b'7', b'z', b'X', b'Z', 0] => buffered(lzma_rust2::XzReader::new(source, true)),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-                buffered(Zstd(source, FrameDecoder::new()))
+                buffered(zstd::Decoder::with_buffer(source)?)
             }
             _ => source,
         })
@@ -62,7 +61,7 @@ impl Input {
     }
 }
 
-/// Fills `buffer` as far as `source` goes, and tells how many bytes that is.
+/// Reads until `buffer` is full or `source` ends, and returns the number of bytes read.
 pub fn fill(source: &mut dyn BufRead, mut buffer: &mut [u8]) -> Result<usize> {
     let wanted = buffer.len();
     while !buffer.is_empty() {
@@ -101,7 +100,8 @@ fn open_raw(path: &Path) -> Result<Source> {
     ))
 }
 
-/// The first `bytes` of `source`, and all of it.
+/// Returns a copy of the first `bytes` bytes of `source`, and a reader that still yields all of
+/// `source`.
 fn peek(mut source: Source, bytes: u64) -> Result<(Vec<u8>, Source)> {
     let mut head = Vec::new();
     source
@@ -110,39 +110,4 @@ fn peek(mut source: Source, bytes: u64) -> Result<(Vec<u8>, Source)> {
         .read_to_end(&mut head)
         .context(UNREADABLE)?;
     Ok((head.clone(), Box::new(Cursor::new(head).chain(source))))
-}
-
-/// Decodes all the frames of a zstd file. The crate's own reader stops after one.
-struct Zstd(Source, FrameDecoder);
-
-impl Read for Zstd {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let Self(source, frame) = self;
-        while frame.can_collect() == 0 {
-            if !frame.is_finished() {
-                let step = BlockDecodingStrategy::UptoBlocks(1);
-                frame
-                    .decode_blocks(&mut *source, step)
-                    .map_err(io::Error::other)?;
-                continue;
-            }
-            let stored = frame.get_checksum_from_data();
-            if stored.is_some() && stored != frame.get_calculated_checksum() {
-                return Err(io::Error::new(ErrorKind::InvalidData, "wrong checksum"));
-            }
-            if source.fill_buf()?.is_empty() {
-                return Ok(0);
-            }
-            match frame.reset(&mut *source) {
-                Err(FrameDecoderError::ReadFrameHeaderError(ReadFrameHeaderError::SkipFrame {
-                    length,
-                    ..
-                })) => {
-                    io::copy(&mut source.take(length.into()), &mut io::sink())?;
-                }
-                result => result.map_err(io::Error::other)?,
-            }
-        }
-        frame.read(buffer)
-    }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A trace as batches of requests to one disk.
+//! Turns a trace into batches of requests to one simulated disk.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -8,17 +8,21 @@ use std::path::Path;
 use anyhow::{ensure, Context, Result};
 use rcache_engine::units::{Extent, MAX_SECTORS};
 
-use super::format::{self, Action, Format, Layout, Reader, Row, Step, Units};
+use super::diagnostics::Diagnostics;
+use super::format::kind::Format;
+use super::format::reader::{Action, Reader, Row, Step, Units};
+use super::format::{self, Layout};
 use super::input;
-use super::notes::Notes;
-use super::summary::{Census, Summary};
-use crate::error::warn;
-use crate::size::{human, SECTOR};
+use super::summary::{Counts, Summary};
+use crate::base::error::warn;
+use crate::base::size::{human, SECTOR};
 
 const BATCH: usize = 4096;
-/// The devices of a trace lie side by side on the simulated disk. Its first half is for large
-/// ones, of 8 PiB. The devices that come after those get 64 TiB, so that a cloud's volumes fit.
+/// The devices of a trace are placed side by side on the simulated disk. In the first half of that
+/// disk, each device gets 8 PiB.
 const LARGE_SECTORS: u64 = 1 << 44;
+/// Once the first half of the simulated disk is used up, each further device gets 64 TiB, so that a
+/// cloud trace with thousands of volumes fits.
 const SMALL_SECTORS: u64 = 1 << 37;
 const LARGE_DEVICES: u64 = MAX_SECTORS / 2 / LARGE_SECTORS;
 const MAX_DEVICES: u64 = LARGE_DEVICES + MAX_SECTORS / 2 / SMALL_SECTORS;
@@ -59,7 +63,8 @@ impl Devices {
     }
 }
 
-/// Where `row` of the device with this number lies on the simulated disk.
+/// Converts `row` to a request on the simulated disk. `device` is the number that [`Devices`] gave
+/// to the row's device.
 fn locate(row: &Row<'_>, device: u64) -> Result<Request> {
     ensure!(
         row.length <= MAX_TRANSFER_BYTES || row.action == Action::Discard,
@@ -89,14 +94,14 @@ pub struct Trace {
     reader: Box<dyn Reader>,
     has_ended: bool,
     devices: Devices,
-    census: Census,
-    notes: Notes,
+    counts: Counts,
+    diagnostics: Diagnostics,
 }
 
 impl Trace {
     pub fn open(path: &Path, layout: &Layout) -> Result<Self> {
-        let (name, mut notes) = (input::name(path), Notes::new());
-        let opened = format::open(path, layout, &mut notes);
+        let (name, mut diagnostics) = (input::name(path), Diagnostics::new());
+        let opened = format::open(path, layout, &mut diagnostics);
         let (format, reader) = opened.with_context(|| name.clone())?;
         Ok(Self {
             name,
@@ -105,25 +110,25 @@ impl Trace {
             reader,
             has_ended: false,
             devices: Devices::default(),
-            census: Census::default(),
-            notes,
+            counts: Counts::default(),
+            diagnostics,
         })
     }
 
-    /// The next requests; none at the end.
+    /// Returns the next batch of up to 4096 requests. The batch is empty at the end of the trace.
     pub fn next_batch(&mut self) -> Result<Vec<Request>> {
         let batch = self.read_batch();
-        batch.with_context(|| format!("{}, {}", self.name, self.notes.place()))
+        batch.with_context(|| format!("{}, {}", self.name, self.diagnostics.place()))
     }
 
     fn read_batch(&mut self) -> Result<Vec<Request>> {
         let mut batch = Vec::with_capacity(BATCH);
         while batch.len() < BATCH && !self.has_ended {
-            match self.reader.next(&mut self.notes)? {
+            match self.reader.next(&mut self.diagnostics)? {
                 Step::Request(row) if row.length != 0 => {
                     let device = self.devices.number(row.device)?;
                     batch.push(locate(&row, device)?);
-                    self.census.count(&row, device as usize);
+                    self.counts.count(&row, device as usize);
                 }
                 Step::Request(_) | Step::Other => {}
                 Step::End => self.has_ended = true,
@@ -132,17 +137,17 @@ impl Trace {
         Ok(batch)
     }
 
-    /// Prints the warnings, and tells what has been read.
+    /// Prints the warnings, and returns a summary of the trace. Fails if the trace had no requests.
     pub fn finish(self) -> Result<Summary> {
-        let mut warnings = self.notes.into_warnings();
+        let mut warnings = self.diagnostics.into_warnings();
         if !self.format.is_self_describing() {
-            warnings.extend(self.census.doubts(self.units).into_iter().map(Into::into));
+            warnings.extend(self.counts.doubts(self.units).into_iter().map(Into::into));
         }
         for warning in &warnings {
             warn(format_args!("{}: {warning}", self.name));
         }
-        ensure!(self.census.requests() != 0, "{} has no requests", self.name);
+        ensure!(self.counts.requests() != 0, "{} has no requests", self.name);
         let read_as = self.reader.describe();
-        Ok(self.census.summarize(self.format, read_as, warnings))
+        Ok(self.counts.summarize(self.format, read_as, warnings))
     }
 }

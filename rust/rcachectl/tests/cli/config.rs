@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The configuration file, and what boot makes of it.
+//! Tests the parsing of the configuration file, and the udev properties and systemd units that
+//! follow from it.
 
 use serde_json::json;
 
@@ -72,8 +73,24 @@ fn any_editor_and_letter_case_will_do() {
 }
 
 #[test]
+fn utf16_without_a_byte_order_mark_is_refused_by_name() {
+    for unit in [u16::to_le_bytes, u16::to_be_bytes] {
+        let bytes = Vec::from_iter(V1.encode_utf16().flat_map(unit));
+        configured(bytes).refuses("check", &["line 1", "UTF-16 without a byte-order mark"]);
+    }
+}
+
+#[test]
+fn zeroes_at_the_end_of_the_file_leave_its_disks_hidden() {
+    let machine = configured("[rcache0]\nbacking = '/dev/vda'\nsize = '1G'\n\0\0\0");
+    machine.refuses("check", &["line 4", "NUL bytes"]);
+    assert_eq!(machine.run("udev vda"), "RCACHE_ROLE=backing\n");
+}
+
+#[test]
 fn a_mistake_is_named_with_its_line() {
     for (right, wrong, complaint) in [
+        ("policy =", "policy\u{a0}=", "has a no-break space"),
         (
             "policy =",
             "polcy =",
@@ -181,7 +198,7 @@ fn units_wait_for_devices_and_precede_mounts() {
     assert!(!enabled("remote-fs.target.wants/rcache@rcache7"));
 }
 
-/// The units that the generator has ordered `unit` after.
+/// Returns the units in the `After=` lines that were generated for `unit`.
 fn after(machine: &Machine, unit: &str) -> Vec<String> {
     let text = machine.text(&format!("out/{unit}.service.d/50-rcache.conf"));
     let lists = text.lines().filter_map(|line| line.strip_prefix("After="));
@@ -192,20 +209,21 @@ fn after(machine: &Machine, unit: &str) -> Vec<String> {
 }
 
 #[test]
-fn units_stop_before_whatever_carries_their_devices() {
+fn units_stop_before_the_transport_services_of_their_devices() {
     let machine = configured(V1.replace("/dev/disk/by-id/scsi-shared", "/dev/nbd3p1"));
     machine.put("etc/nbdtab", "# nbd9 old export\n\nnbd1 server export\n");
     machine.run("generate units out");
     for unit in ["rcache@rcache7", "rcache-tiers@rcache0", "pacemaker"] {
         let after = after(&machine, unit);
         let follows = |name| after.contains(&format!("{name}.service"));
-        let carriers = "open-iscsi iscsi iscsi-shutdown iscsid nvmf-autoconnect multipathd \
+        let services = "open-iscsi iscsi iscsi-shutdown iscsid nvmf-autoconnect multipathd \
             blk-availability nbd-client nbd@nbd1";
-        assert!(carriers.split(' ').all(follows), "{unit}: {after:?}");
+        assert!(services.split(' ').all(follows), "{unit}: {after:?}");
         assert!(!follows("nbd@nbd9"));
         assert_eq!(follows("nbd@nbd3"), unit != "rcache-tiers@rcache0");
     }
-    // Any of the others could make a cycle with the local file systems.
+    // A local cache waits only for multipathd. Waiting for any other transport service could make
+    // an ordering cycle with the local file systems.
     let mut local = after(&machine, "rcache@rcache0");
     local.retain(|unit| !unit.ends_with(".device"));
     assert_eq!(local, ["multipathd.service", "systemd-remount-fs.service"]);

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A directory that looks like a machine with the module loaded.
+//! A mock machine: a temporary directory with the files of `/sys`, `/proc` and `/dev` that
+//! rcachectl reads. Its attributes are plain files, so a write is stored and has no other effect.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -16,11 +17,17 @@ const ATTRIBUTES: &[(&str, &str)] = &[
     ("policy", "lru [s3fifo] hotspot"),
     ("prefetch", "off sequential markov [both]"),
     ("size", "268435456"),
+    ("size_limit", "268435456"),
+    ("shortfall", "none"),
+    ("sequential_cutoff", "auto"),
+    ("miss_causes", ""),
+    ("markov_learn", ""),
     ("pinned_bytes", "0"),
     ("pin", ""),
     ("warm", ""),
     ("hit_curve", ""),
     ("tiers", ""),
+    ("tier_media", ""),
     ("mirror", "none"),
     ("stats/read_hits", "900"),
     ("stats/read_misses", "100"),
@@ -32,7 +39,8 @@ const ATTRIBUTES: &[(&str, &str)] = &[
 pub struct Machine(TempDir);
 
 impl Machine {
-    /// 8 GiB of RAM, half of it available, and the disks `vda` and `vdb`.
+    /// A machine with the module loaded, 8 GiB of RAM of which 4 GiB are available, and the disks
+    /// `vda` and `vdb`.
     pub fn new() -> Self {
         let machine = Self(TempDir::new().unwrap());
         machine.put(
@@ -46,14 +54,17 @@ impl Machine {
         machine
     }
 
-    /// The same, with `rcache0` in front of `vda`.
+    /// A machine with the disks `vda` and `vdb`, and the cache `rcache0` in front of `vda`.
     pub fn with_cache() -> Self {
         let machine = Self::new();
         machine.add_block("rcache0");
         machine.set("backing", "/dev/vda");
+        // A setting that `ATTRIBUTES` leaves out reads as 0.
+        rcache_engine::control::settings().for_each(|setting| machine.set(setting.name, "0"));
         ATTRIBUTES
             .iter()
             .for_each(|(name, value)| machine.set(name, value));
+
         machine
     }
 
@@ -116,7 +127,8 @@ impl Machine {
         command
     }
 
-    /// The output of a command that must succeed.
+    /// Runs rcachectl with the arguments in `line`, asserts that it succeeds, and returns its
+    /// standard output.
     pub fn run(&self, line: &str) -> String {
         let output = self.command(line).output().unwrap();
         assert!(
@@ -131,7 +143,8 @@ impl Machine {
         serde_json::from_str(&self.run(&format!("{line} --json"))).unwrap()
     }
 
-    /// The standard error of a command that must succeed.
+    /// Runs rcachectl with the arguments in `line`, asserts that it succeeds, and returns its
+    /// standard error.
     pub fn warnings(&self, line: &str) -> String {
         let output = self.command(line).output().unwrap();
         let warnings = String::from_utf8_lossy(&output.stderr).into_owned();
@@ -139,7 +152,8 @@ impl Machine {
         warnings
     }
 
-    /// Checks that a command fails, and says each of `phrases`.
+    /// Runs rcachectl with the arguments in `line`, and asserts that it fails with each of
+    /// `phrases` on standard error.
     pub fn refuses(&self, line: &str, phrases: &[&str]) {
         let output = self.command(line).output().unwrap();
         let complaint = String::from_utf8_lossy(&output.stderr);

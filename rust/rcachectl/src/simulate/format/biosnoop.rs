@@ -1,17 +1,22 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The output of biosnoop, from BCC or libbpf-tools: `TIME COMM PID DISK T SECTOR BYTES ... LAT`.
+//! Reads the output of biosnoop, from BCC or libbpf-tools: `TIME COMM PID DISK T SECTOR BYTES ...
+//! LAT`.
 //!
-//! A command may have blanks or be empty, so a row is read from its end.
+//! The COMM column may contain spaces or be empty, so the fields are searched for from the end of
+//! the row.
 
 use anyhow::{bail, Result};
 
 use super::field::{is_digits, number, quote, words};
-use super::{rwbs, Parser, Row, EVENTS_LOST};
-use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
+use super::lines::Parser;
+use super::reader::{Row, EVENTS_LOST};
+use super::rwbs;
+use crate::base::size::SECTOR;
+use crate::simulate::diagnostics::Diagnostics;
 
-/// The width of the columns BYTES and LAT, between which BCC prints no blank.
+/// The width of each of the columns BYTES and LAT. BCC prints no space between the two, so they run
+/// together when both are full.
 const WIDTH: usize = 7;
 
 pub struct Biosnoop;
@@ -22,7 +27,8 @@ pub fn is_header(line: &str) -> bool {
     runs.any(|run| run == ["DISK", "T", "SECTOR", "BYTES"])
 }
 
-/// The BYTES in `word`, to which a long latency may be stuck.
+/// Returns the BYTES column from `word`. If the latency has run together with that column, it is
+/// cut off.
 fn bytes_in(word: &[u8]) -> &[u8] {
     match word.len() >= 2 * WIDTH && word.contains(&b'.') {
         true => &word[..WIDTH],
@@ -31,7 +37,11 @@ fn bytes_in(word: &[u8]) -> &[u8] {
 }
 
 impl Parser for Biosnoop {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         let words: Vec<_> = words(line).collect();
         let request = words.windows(4).rev().find_map(|run| match *run {
             [disk, letters, sector, bytes]
@@ -43,7 +53,7 @@ impl Parser for Biosnoop {
         });
         let Some((disk, letters, sector, bytes)) = request else {
             if words.contains(&&b"lost"[..]) {
-                notes.count(EVENTS_LOST);
+                diagnostics.count(EVENTS_LOST);
             } else if !is_header(&String::from_utf8_lossy(line)) {
                 bail!("\"{}\" is no row of biosnoop", quote(line));
             }
@@ -51,11 +61,12 @@ impl Parser for Biosnoop {
         };
         match (rwbs::action(letters)?, number(Some(bytes), 1, "length")?) {
             (_, 0) => {}
-            (None, _) => notes.count(rwbs::OTHER_OPERATION),
-            _ if sector == b"-1" => notes.count("skipped, as its sector is unknown"),
+            (None, _) => diagnostics.count(rwbs::OTHER_OPERATION),
+            _ if sector == b"-1" => diagnostics.count("skipped, as its sector is unknown"),
             (Some(action), length) => {
                 return Ok(Some(Row {
-                    // Where the disk is blank, this word is the PID.
+                    // If the DISK column is empty, the word in its place is the PID, which names no
+                    // device.
                     device: if is_digits(disk) { b"" } else { disk },
                     action,
                     offset: number(Some(sector), SECTOR, "sector")?,
@@ -66,7 +77,8 @@ impl Parser for Biosnoop {
         Ok(None)
     }
 
-    /// A whole row ends in a latency, which has decimals.
+    /// A complete row ends in a latency with decimals, so a row that ends in a plain integer is
+    /// truncated.
     fn is_cut(&mut self, line: &[u8]) -> bool {
         words(line).last().is_some_and(is_digits)
     }

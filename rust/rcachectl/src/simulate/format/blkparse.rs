@@ -5,16 +5,18 @@
 use anyhow::{bail, Context, Result};
 
 use super::field::{quote, words};
+use super::lines::Parser;
+use super::reader::Row;
 use super::rwbs::{self, is_device};
-use super::{Parser, Row};
-use crate::simulate::notes::Notes;
+use crate::simulate::diagnostics::Diagnostics;
 
-/// A request passes through these events, and counts at the first of them that the trace has.
+/// The events that one request passes through: queued, issued, inserted and completed. To count
+/// each request once, only the first event in this list that occurs in the trace is used.
 const EVENTS: [&[u8]; 4] = [b"Q", b"D", b"I", b"C"];
 
 pub struct Blkparse {
     event: &'static [u8],
-    /// The statistics at the end have begun.
+    /// Whether the parser has reached the statistics that blkparse prints after the events.
     in_summary: bool,
 }
 
@@ -29,8 +31,8 @@ pub fn is_event(line: &str) -> bool {
         .is_some_and(|event| event.len() <= 2 && event[0].is_ascii_alphabetic())
 }
 
-/// Whether `line` heads the statistics of a CPU, of a device, or with `-s` of a process, as in
-/// `dd (951)`.
+/// Whether `line` is a heading of blkparse's statistics: for a CPU, for a device, or for a process,
+/// as in the `dd (951)` that `blkparse -s` prints.
 fn starts_summary(line: &[u8]) -> bool {
     let starts = |word: &str| line.trim_ascii_start().starts_with(word.as_bytes());
     ["CPU", "Total", "==="].into_iter().any(starts) || line.trim_ascii_end().ends_with(b")")
@@ -50,7 +52,11 @@ impl Blkparse {
 }
 
 impl Parser for Blkparse {
-    fn parse<'a>(&'a mut self, line: &'a [u8], notes: &mut Notes) -> Result<Option<Row<'a>>> {
+    fn parse<'a>(
+        &'a mut self,
+        line: &'a [u8],
+        diagnostics: &mut Diagnostics,
+    ) -> Result<Option<Row<'a>>> {
         let mut words = words(line);
         let device = words.next().unwrap_or_default();
         if !is_device(device) {
@@ -62,7 +68,7 @@ impl Parser for Blkparse {
         }
         self.in_summary = false;
         match words.nth(4).context("the event is cut short")? == self.event {
-            true => rwbs::request(device, words, notes),
+            true => rwbs::request(device, words, diagnostics),
             false => Ok(None),
         }
     }

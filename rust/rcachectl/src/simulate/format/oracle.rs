@@ -1,26 +1,28 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! libCacheSim's oracleGeneral: records of a time, an object's id, its size and its next use.
+//! Reads libCacheSim's binary oracleGeneral format. Each record has a time, an object's id, the
+//! object's size, and the number of the next request for that object.
 //!
-//! In a block trace the id is an offset, in whatever unit the original trace had. There is no
-//! operation, so every request reads.
+//! In a block trace the id is an offset, in whatever unit the original trace used. The format has
+//! no operation, so every request counts as a read.
 
 use anyhow::Result;
 
-use super::{Action, Reader, Row, Step, CUT_SHORT};
-use crate::error::fail;
+use super::reader::{Action, Reader, Row, Step, CUT_SHORT};
+use crate::base::error::fail;
+use crate::base::size::{human, PAGE, SECTOR};
+use crate::simulate::diagnostics::Diagnostics;
 use crate::simulate::input::{fill, Input, Source};
-use crate::simulate::notes::Notes;
-use crate::size::{human, PAGE, SECTOR};
 
 const RECORD_BYTES: usize = 24;
-/// No offset is as large, in any unit. Nearly every hash is.
+/// Ids of 2^53 and above are taken for hashes of object names. No disk offset is that large, and
+/// nearly every 64-bit hash is.
 const HASHES_FROM: u64 = 1 << 53;
 
 struct Record {
     id: u64,
     size: u64,
-    /// The number of a later request, or a mark for never.
+    /// The number of the next request for the same object, or -1 or `i64::MAX` if there is none.
     next_use: i64,
 }
 
@@ -40,14 +42,17 @@ fn records(head: &[u8]) -> Vec<Record> {
     head.chunks_exact(RECORD_BYTES).map(Record::new).collect()
 }
 
-/// The format has no magic number, but few other bytes pass for next uses.
+/// Whether `head` looks like this format. The format has no magic number, so check that every
+/// record's `next_use` is plausible, which other data rarely passes.
 pub fn starts(head: &[u8]) -> bool {
     let is_plausible = |it: &Record| matches!(it.next_use, -1 | 1..0xff_ffff_ffff | i64::MAX);
     let records = records(head);
     records.iter().any(|it| it.size != 0) && records.iter().all(is_plausible)
 }
 
-/// The unit in which requests most often begin where the one before has ended, if that is clear.
+/// Infers the unit of the ids from sequential requests: finds whether bytes, sectors or pages most
+/// often make a request begin where the previous request ended. The winner must fit 1% of the
+/// records, and over 4 times as many as the runner-up.
 fn unit_of_streams(records: &[Record]) -> Option<u64> {
     let continuations = |unit: u64| {
         let continues = |pair: &&[Record]| {
@@ -62,7 +67,7 @@ fn unit_of_streams(records: &[Record]) -> Option<u64> {
     (first > 4 * second && 100 * first >= records.len()).then_some(unit)
 }
 
-fn guess_unit(records: &[Record], notes: &mut Notes) -> u64 {
+fn guess_unit(records: &[Record], diagnostics: &mut Diagnostics) -> u64 {
     let all = |test: fn(&Record) -> bool| records.iter().all(test);
     unit_of_streams(records).unwrap_or_else(|| {
         let unit = match () {
@@ -70,7 +75,7 @@ fn guess_unit(records: &[Record], notes: &mut Notes) -> u64 {
             _ if all(|it| it.size == PAGE) => PAGE,
             _ => SECTOR,
         };
-        notes.remark(format!(
+        diagnostics.remark(format!(
             "the unit of its ids is a guess, {}; give --offset-unit to be sure",
             human(unit)
         ));
@@ -84,28 +89,28 @@ pub struct Oracle {
 }
 
 impl Oracle {
-    pub fn open(input: Input, unit: Option<u64>, notes: &mut Notes) -> Result<Self> {
-        notes.unit = "record";
+    pub fn open(input: Input, unit: Option<u64>, diagnostics: &mut Diagnostics) -> Result<Self> {
+        diagnostics.unit = "record";
         let records = records(&input.head);
         if records.iter().any(|record| record.id >= HASHES_FROM) {
             fail!("its ids are hashes of objects, not places on a disk"; "give a block trace");
         }
         Ok(Self {
             source: input.source,
-            unit: unit.unwrap_or_else(|| guess_unit(&records, notes)),
+            unit: unit.unwrap_or_else(|| guess_unit(&records, diagnostics)),
         })
     }
 }
 
 impl Reader for Oracle {
-    fn next(&mut self, notes: &mut Notes) -> Result<Step<'_>> {
+    fn next(&mut self, diagnostics: &mut Diagnostics) -> Result<Step<'_>> {
         let mut raw = [0; RECORD_BYTES];
-        notes.at += 1;
+        diagnostics.at += 1;
         match fill(&mut self.source, &mut raw)? {
             0 => return Ok(Step::End),
             RECORD_BYTES => {}
             _ => {
-                notes.count(CUT_SHORT);
+                diagnostics.count(CUT_SHORT);
                 return Ok(Step::End);
             }
         }

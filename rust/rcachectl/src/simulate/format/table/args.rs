@@ -6,25 +6,24 @@ use anyhow::{bail, ensure, Context, Result};
 
 use super::columns::Columns;
 use super::op::Op;
-use super::op_in;
-use super::sample::{position, Sample};
-use crate::error::{fail, suggestion};
-use crate::simulate::format::Units;
-use crate::size::parse_bytes;
+use super::sample::{op_in, position, Sample};
+use crate::base::error::{fail, suggestion};
+use crate::base::size::parse_bytes;
+use crate::simulate::format::reader::Units;
 
 #[derive(clap::Args)]
 #[group(id = "mapping")]
 pub struct Args {
     /// Where offset, length, op and device are, by header name or by number from 1
     ///
-    /// As in offset=5,length=6,op=4. Without length a request has one offset unit, and without op
-    /// it reads.
+    /// As in offset=5,length=6,op=4. Without length, each request is one offset unit long. Without
+    /// op, every request is a read.
     #[arg(long, value_name = "ROLE=COLUMN", value_delimiter = ',')]
     columns: Vec<String>,
-    /// Bytes that an offset counts in [default: 1 with --columns, or else the format's]
+    /// The unit of offsets, in bytes [default: 1 with --columns, or else the format's]
     #[arg(long, value_name = "SIZE", value_parser = parse_unit)]
     offset_unit: Option<u64>,
-    /// Bytes that a length counts in [default: 1 with --columns, or else the format's]
+    /// The unit of lengths, in bytes [default: 1 with --columns, or else the format's]
     #[arg(long, value_name = "SIZE", value_parser = parse_unit)]
     length_unit: Option<u64>,
     /// Values of op that mean a read, besides R and Read
@@ -33,7 +32,7 @@ pub struct Args {
     /// Values of op that mean a write, besides W and Write
     #[arg(long, value_name = "VALUE", value_delimiter = ',')]
     writes: Vec<String>,
-    /// A character, tab or space [default: told from the first lines]
+    /// The field separator: a character, tab or space [default: detected from the first lines]
     #[arg(long, value_parser = parse_delimiter)]
     pub delimiter: Option<u8>,
 }
@@ -69,19 +68,21 @@ impl Args {
         !self.reads.is_empty() || !self.writes.is_empty()
     }
 
-    /// Whether any option says what a field's value means.
+    /// Whether the user gave an option that changes how values are interpreted: a unit, `--reads`
+    /// or `--writes`.
     pub fn changes_meaning(&self) -> bool {
         self.offset_unit.or(self.length_unit).is_some() || self.has_ops()
     }
 
-    /// The columns that `--columns` gives by name.
+    /// The header names that `--columns` uses. Columns that it gives by number are left out.
     pub fn names(&self) -> Vec<&str> {
         let columns = self.columns.iter().filter_map(|pair| pair.split_once('='));
         let columns = columns.map(|(_, column)| column.trim());
         columns.filter(|it| it.parse::<usize>().is_err()).collect()
     }
 
-    /// What `--columns` says, with offsets and lengths in bytes.
+    /// Converts `--columns` to column indexes, looking names up in the sample's header. The units
+    /// of the offset and the length are set to bytes.
     pub fn resolve(&self, sample: &Sample) -> Result<Columns> {
         let (mut offset, mut length, mut op, mut device) = (None, None, None, Vec::new());
         for pair in &self.columns {
@@ -121,8 +122,9 @@ impl Args {
         })
     }
 
-    /// Puts the units and operations that were given in place of those that were assumed.
-    pub fn overrule(&self, columns: &mut Columns) {
+    /// Replaces the detected units and operation words in `columns` with any that the user gave as
+    /// options.
+    pub fn apply_overrides(&self, columns: &mut Columns) {
         columns.offset.1 = self.offset_unit.unwrap_or(columns.offset.1);
         if let Some((_, unit)) = &mut columns.length {
             *unit = self.length_unit.unwrap_or(*unit);

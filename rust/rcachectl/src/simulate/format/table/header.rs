@@ -1,110 +1,17 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the names in a header say about the columns.
+//! Finds a table's columns from the names in its header.
 
 use anyhow::Result;
 
 use super::columns::Columns;
+use super::names::{is_known, meaning, plain, Role};
 use super::op::is_usual_word;
-use super::op_in;
-use super::sample::Sample;
-use crate::error::fail;
-use crate::size::{MIB, SECTOR};
+use super::sample::{op_in, Sample};
+use crate::base::error::fail;
+use crate::base::size::SECTOR;
 
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Offset,
-    Length,
-    Op,
-    Disk,
-    File,
-    /// Of no use here, but a sign that the line is a header.
-    Other,
-}
-
-/// Names as [`plain`] gives them, with the unit that they imply.
-const NAMES: &[(Role, Option<u64>, &str)] = &[
-    (
-        Role::Offset,
-        None,
-        "offset off minoffset startoffset iooffset diskoffset fileoffset address addr position pos",
-    ),
-    (Role::Offset, Some(1), "byteoffset"),
-    (
-        Role::Offset,
-        Some(SECTOR),
-        "sector startsector firstsector sectoroffset sectornumber lba startlba slba lbn",
-    ),
-    (
-        Role::Length,
-        None,
-        "size length len iosize iolength reqsize requestsize transfersize",
-    ),
-    (Role::Length, Some(1), "bytes nbytes numbytes bytecount"),
-    (
-        Role::Length,
-        Some(SECTOR),
-        "sectors nsectors nrsector nrsectors numsectors sectorcount",
-    ),
-    (
-        Role::Op,
-        None,
-        "op opcode operation optype iotype rw rwbs readwrite direction reqtype requesttype type",
-    ),
-    (
-        Role::Disk,
-        None,
-        "device dev deviceid devid devno devicenumber devicename disk diskid diskno disknum \
-        disknumber drive volume vol volumeid volid lun asu nsid major minor host hostname",
-    ),
-    (Role::File, None, "file filename fileid path"),
-    (
-        Role::Other,
-        None,
-        "time timestamp ts seq pid process comm cpu latency lat response responsetime version",
-    ),
-];
-
-/// Endings that give a unit, as in `Size (KB)` or `offset_in_sectors`.
-const UNITS: [(&str, u64); 9] = [
-    ("bytes", 1),
-    ("byte", 1),
-    ("b", 1),
-    ("sectors", SECTOR),
-    ("sector", SECTOR),
-    ("kb", 1024),
-    ("kib", 1024),
-    ("mb", MIB),
-    ("mib", MIB),
-];
-
-/// A name's letters and digits, in lower case.
-pub fn plain(name: &str) -> String {
-    let letters = name.chars().filter(|c| c.is_alphanumeric());
-    letters.flat_map(char::to_lowercase).collect()
-}
-
-fn meaning(name: &str) -> Option<(Role, Option<u64>)> {
-    let look_up = |name: &str| {
-        let has = |names: &str| names.split(' ').any(|known| known == name);
-        let found = NAMES.iter().find(|(.., names)| has(names));
-        found.map(|(role, unit, _)| (*role, *unit))
-    };
-    let name = plain(name);
-    look_up(&name).or_else(|| {
-        UNITS.iter().find_map(|(ending, unit)| {
-            let stem = name.strip_suffix(ending)?;
-            let (role, _) = look_up(stem.strip_suffix("in").unwrap_or(stem))?;
-            matches!(role, Role::Offset | Role::Length).then_some((role, Some(*unit)))
-        })
-    })
-}
-
-pub fn is_known(name: &str) -> bool {
-    meaning(name).is_some()
-}
-
-/// The columns whose names have `role`, with the units that the names give.
+/// Returns the index of each column whose name has `role`, with the unit if the name gives one.
 fn having(header: &[String], role: Role) -> Vec<(usize, Option<u64>)> {
     let names = header.iter().enumerate();
     names
@@ -121,8 +28,9 @@ pub fn disk_columns(header: &[String]) -> Vec<usize> {
     columns_of(header, Role::Disk)
 }
 
-/// The column of the operation. Values such as `Read` are better evidence than a name such as
-/// `type`, though a name settles it between two columns that have them.
+/// Finds the column that holds the operation. Prefers a column whose values are mostly words such
+/// as `Read`, because a name such as `type` is weaker evidence. If several columns have such
+/// values, one with a matching name wins.
 pub fn op_column(sample: &Sample) -> Option<usize> {
     let named = columns_of(&sample.header, Role::Op);
     let has_words = |column: &usize| {
@@ -138,7 +46,8 @@ pub fn op_column(sample: &Sample) -> Option<usize> {
     by_words.or(named.iter().find(not_type).or(named.first()).copied())
 }
 
-/// Whether the header puts an offset, a length or an operation where `columns` does not.
+/// Whether the header names the offset, the length or the operation at a different index than
+/// `columns` has.
 pub fn contradicts(header: &[String], columns: &Columns) -> bool {
     let places = [
         (Role::Offset, Some(columns.offset.0)),
@@ -160,12 +69,15 @@ pub struct Named {
 }
 
 impl Named {
-    /// `None` unless the header names both an offset and a length.
+    /// Finds the columns that the sample's header names. Returns `None` unless the header names
+    /// both an offset and a length.
     pub fn find(sample: &Sample) -> Result<Option<Self>> {
         let header = &sample.header;
         let pick = |role, what: &str| -> Result<_> {
             let found = having(header, role);
-            // `sectors` beside `bytes` is one length, and either will do.
+            // Prefer a name that gives a unit. Columns with different units, such as `sectors` and
+            // `bytes`, hold the same value, so either will do. Two columns with the same unit are
+            // ambiguous.
             let with_unit = found.iter().find(|(_, unit)| unit.is_some());
             let best = with_unit.or(found.first()).copied();
             let mut rivals = found
@@ -180,7 +92,9 @@ impl Named {
         let (offset, length) = (pick(Role::Offset, "offset")?, pick(Role::Length, "length")?);
         Ok(offset.zip(length).map(|(offset, length)| {
             let mut device = disk_columns(header);
-            // Beside a disk or a sector, a file is only a remark on what lies there.
+            // Use a file column as the device only if there is no disk column and the offsets are
+            // not sectors. Otherwise the offsets are on a disk, and the file name only says what is
+            // stored there.
             if device.is_empty() && offset.1 != Some(SECTOR) {
                 device = columns_of(header, Role::File);
             }
@@ -193,7 +107,7 @@ impl Named {
         }))
     }
 
-    /// With bytes for the units that the header leaves open.
+    /// Converts to [`Columns`], and assumes bytes wherever the header gives no unit.
     pub fn columns(&self, sample: &Sample) -> Columns {
         Columns {
             offset: (self.offset.0, self.offset.1.unwrap_or(1)),
@@ -203,7 +117,8 @@ impl Named {
         }
     }
 
-    /// A format's `usual` columns, moved to where the header has them.
+    /// Takes the `usual` columns of a published format, and moves them to the indexes that the
+    /// header names. A unit in the header replaces the format's unit.
     pub fn rearrange(self, usual: Columns) -> Columns {
         let length_unit = self.length.1.or(usual.length.map(|(_, unit)| unit));
         Columns {

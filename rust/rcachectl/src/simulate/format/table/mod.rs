@@ -1,13 +1,15 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Traces with a request in each row, and how their columns are found.
+//! Reads traces that are tables, with one request in each row.
 //!
-//! `--columns` comes first, then a header's names, then the layout of a published format. What
-//! none of them settles is refused.
+//! The columns are found from `--columns` if that is given, otherwise from the names in a header,
+//! and otherwise by matching the layout of a published trace format. If none of these identifies
+//! the columns, the trace is refused.
 
 mod args;
 mod columns;
 mod header;
+mod names;
 mod op;
 mod published;
 mod rows;
@@ -17,38 +19,38 @@ mod splitter;
 use anyhow::Result;
 
 use super::field::{number_with, quote, Zeros};
-use super::{Format, Head};
-use crate::error::fail;
-use crate::simulate::notes::Notes;
-use crate::size::SECTOR;
-pub use args::Args;
+use super::kind::Format;
+use super::lines::Head;
+use crate::base::error::fail;
+use crate::base::size::SECTOR;
+use crate::simulate::diagnostics::Diagnostics;
 use columns::Columns;
 use header::Named;
-use op::Op;
 use rows::Table;
 use sample::Sample;
+
+pub use args::Args;
 
 pub fn open(
     format: Option<Format>,
     args: &Args,
     head: &Head<'_>,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<(Format, Table)> {
     let sample = Sample::new(head, args.delimiter, &args.names());
     let (format, mut columns) = match args.has_columns() {
         true => (Format::Delimited, args.resolve(&sample)?),
-        false => find_columns(format, args, &sample, notes)?,
+        false => find_columns(format, args, &sample, diagnostics)?,
     };
-    args.overrule(&mut columns);
+    args.apply_overrides(&mut columns);
     if columns.op.is_none() && format == Format::Delimited {
         match header::op_column(&sample) {
-            Some(column) => notes.remark(format!(
+            Some(column) => diagnostics.remark(format!(
                 "every request is taken for a read; add op={} to --columns",
                 column + 1
             )),
-            None if !args.has_columns() => {
-                notes.remark("every request is taken for a read, as no column names an operation")
-            }
+            None if !args.has_columns() => diagnostics
+                .remark("every request is taken for a read, as no column names an operation"),
             None => {}
         }
     }
@@ -59,7 +61,7 @@ fn find_columns(
     format: Option<Format>,
     args: &Args,
     sample: &Sample,
-    notes: &mut Notes,
+    diagnostics: &mut Diagnostics,
 ) -> Result<(Format, Columns)> {
     let format = format.or_else(|| published::by_header(&sample.header));
     let usual = format.and_then(|format| Some((format, published::columns(format, sample)?)));
@@ -70,7 +72,7 @@ fn find_columns(
         (None, None) if format.is_some() => {
             fail!("no header names its offset and its length"; "give --columns")
         }
-        (None, None) => by_shape(sample, notes),
+        (None, None) => by_shape(sample, diagnostics),
     }
 }
 
@@ -82,7 +84,8 @@ fn by_names(named: &Named, args: &Args, sample: &Sample) -> Result<(Format, Colu
         ("offset", named.offset, given.offset),
         ("length", named.length, given.length),
     ] {
-        // A name such as `size` leaves the unit open. Bytes show by coming in whole sectors.
+        // A name such as `size` does not give the unit. Assume bytes only if most values are
+        // multiples of 512, and otherwise ask the user.
         if unit.or(given).is_none() && format != Format::Msr && !are_bytes(sample, column, zeros) {
             let name = quote(sample.header[column].as_bytes());
             fail!("the unit of its column \"{name}\" is unclear";
@@ -99,24 +102,16 @@ fn are_bytes(sample: &Sample, column: usize, zeros: Zeros) -> bool {
     2 * odd.count() < numbers.len().max(1)
 }
 
-fn by_shape(sample: &Sample, notes: &mut Notes) -> Result<(Format, Columns)> {
+fn by_shape(sample: &Sample, diagnostics: &mut Diagnostics) -> Result<(Format, Columns)> {
     let (format, columns) = published::by_shape(sample)?;
     if header::contradicts(&sample.header, &columns) {
         fail!("its rows look like the format {format}, but its header says otherwise";
             "give --columns; the header has: {}", sample.header_in_words());
     }
     if !sample.header.is_empty() {
-        notes.remark(format!(
+        diagnostics.remark(format!(
             "its header is not understood, so the columns are taken as in the format {format}"
         ));
     }
     Ok((format, columns))
-}
-
-/// The op in `column`, read as its values in `sample` suggest.
-fn op_in(sample: &Sample, column: usize) -> (usize, Op) {
-    (
-        column,
-        Op::judge(&sample.column(column).collect::<Vec<_>>()),
-    )
 }
