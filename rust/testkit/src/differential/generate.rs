@@ -161,7 +161,7 @@ impl Draw {
         self.option(60, "--tags=", &["1", "2", "2", "4", "32"]);
         self.option(70, "--scheduler=", SCHEDULERS);
         self.volatile = !self.scsi && self.flag(50, "--volatile");
-        self.polls = !self.scsi && !self.timed && self.flag(20, "--polls");
+        self.polls = !self.scsi && !self.timed && self.flag(30, "--polls");
     }
 
     fn layers_below(&mut self) {
@@ -230,6 +230,12 @@ impl Draw {
 
     /// Some jobs, what happens while they run, and what ends them.
     fn round(&mut self) {
+        // Two jobs, so that the disk's queue is never empty.
+        if self.timed && self.chance(40) {
+            for _ in 0..2 {
+                self.line("job read=1 --requests=300 --engine=aio --batch=8 --neighbour=100");
+            }
+        }
         for _ in 0..self.rng.u32(1..=4) {
             self.job();
         }
@@ -244,6 +250,20 @@ impl Draw {
     fn job(&mut self) {
         let (mix, is_swap) = (self.pick(MIXES), self.surface == "swap");
         let seed = self.rng.u32(..1000);
+        // The device mapper itself crashes on some polled requests: those that it splits, or that meet a new table.
+        if self.polls
+            && self.surface == "raw"
+            && self.below.is_empty()
+            && self.above.is_empty()
+            && self.chance(60)
+        {
+            return self.line(format!("job read=1,write=1 --seed={seed} --engine=polled"));
+        }
+        if self.timed && self.chance(12) {
+            let (mix, limit) = (self.pick(&MIXES[..4]), self.pick(&[100, 400]));
+            let batch = self.pick(&[1, 32, 300]);
+            return self.line(format!("job {mix} --seed={seed} --requests=600 --engine=aio --batch={batch} --limit={limit}"));
+        }
         self.line(format!("job {mix} --seed={seed}"));
         // Large requests take the emulator long.
         match self.option(50, "--largest=", &["16", "64", "64", "256", "2048"]) {
@@ -253,17 +273,11 @@ impl Draw {
         self.option(30, "--pattern=", &["stream", "stream", "rewrite"]);
         self.flag(30, "--unaligned");
         self.flag(if self.timed { 25 } else { 10 }, "--idle");
-        if self.timed {
-            self.option(15, "--limit=", &["100", "400"]);
-        }
         if is_swap || !mix.contains("zero") && self.flag(12, "--buffered") {
             return;
         }
-        let may_poll = self.polls && self.surface == "raw";
-        if may_poll && self.flag(50, "--engine=polled")
-            || self.option(60, "--engine=", &["aio", "uring"])
-        {
-            self.option(85, "--batch=", &["4", "8", "8", "32", "300"]);
+        if self.option(60, "--engine=", &["aio", "uring"]) {
+            self.option(85, "--batch=", &["4", "8", "8", "32"]);
             self.option(25, "--neighbour=", &["50", "100"]);
         }
     }
@@ -341,15 +355,16 @@ impl Draw {
                 .all(|layer| FORGIVING.contains(layer));
         let fault = self.pick(&["reads", "writes", "writes", "everything", "block"]);
         let time = self.pick(&[20, 200, if self.timed { 8000 } else { 400 }]);
+        let written = format!("restart --writes={}", self.pick(&[2, 30]));
         let [fail, log, tier] = [fault, "log", "tier"].map(|what| format!("fail {what} {time}"));
         self.one_of(&[
             (true, "wait"),
             (true, "wait"),
             (true, "reopen"),
             (true, "restart"),
-            (!is_swap, "restart --written"),
+            (!is_swap, &written),
             (self.timed, "idle 35000"),
-            (self.below.is_empty() && !is_swap, "replug"),
+            (self.below.is_empty() && !is_swap && !self.polls, "replug"),
             (on_volume && is_raw && self.above.is_empty(), "shrink"),
             (on_volume && !is_swap, "crash"),
             (on_volume && !is_swap, "crash"),

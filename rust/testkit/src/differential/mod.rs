@@ -66,6 +66,7 @@ impl Options {
             Command::Run { files } => {
                 watchdog::start(self.patience);
                 for file in files {
+                    let began = watchdog::real_time();
                     println!(
                         "@begin {}",
                         file.file_name().unwrap_or_default().to_string_lossy()
@@ -75,7 +76,7 @@ impl Options {
                     {
                         println!("@finding {kind}: {text}");
                     }
-                    println!("@end");
+                    println!("@end {}", watchdog::real_time() - began);
                 }
             }
             Command::Shrink { directory, kind } => {
@@ -97,10 +98,18 @@ impl Options {
         if let Some(text) = &reference.wrong_data {
             bail!("through dm-linear, {text}");
         }
+        for (index, fate) in reference.fates.iter().filter(|it| !it.1.errors.is_empty()) {
+            println!(
+                "through dm-linear, \"{}\" gets {:?}",
+                script.0[*index].0, fate.errors
+            );
+        }
         begin()?;
         println!("@cache");
-        let own =
-            run::run(&script, true).inspect_err(|error| println!("@finding refusal: {error:#}"))?;
+        let own = run::run(&script, true).unwrap_or_else(|error| {
+            println!("@finding refusal: {error:#}");
+            std::process::exit(1)
+        });
         Ok(compare::compare(&script, &reference, &own, !self.untimed))
     }
 }

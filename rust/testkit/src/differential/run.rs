@@ -21,7 +21,7 @@ use crate::model::Model;
 use crate::workload::{Kind, Operation};
 
 /// Sectors in one read of a check or a copy.
-const STRIDE: u64 = 512;
+const STRIDE: u64 = 128;
 const FLUSH: Operation = Operation {
     kind: Kind::Flush,
     sectors: 0..0,
@@ -98,15 +98,7 @@ impl Run<'_> {
             _ => self.let_jobs_advance(),
         }
         match step {
-            Step::Set { name, value } => {
-                let value = self.machine.resolve(&value.join(" "));
-                let result = self.machine.cache()?.set(name, &value);
-                result.or_else(|error| {
-                    exceptions::SETTINGS_MAY_BE_REFUSED
-                        .then_some(())
-                        .ok_or(error)
-                })
-            }
+            Step::Set { name, value } => self.set(name, &value.join(" ")),
             Step::Tune {
                 name,
                 value,
@@ -137,11 +129,21 @@ impl Run<'_> {
             Step::Fail { what, milliseconds } => self.fail(*what, *milliseconds),
             Step::Crash { power } => self.crash(*power),
             Step::Reopen => self.close().and_then(|()| self.machine.open(None, false)),
-            Step::Restart { written } => self.restart(*written),
+            Step::Restart { writes } => self.restart(*writes),
             Step::Replug => self.replug(),
             Step::Shrink => self.shrink(),
             _ => Ok(()),
         }
+    }
+
+    fn set(&mut self, name: &str, value: &str) -> Result<()> {
+        let value = self.machine.resolve(value);
+        let result = self.machine.cache()?.set(name, &value);
+        result.or_else(|error| {
+            exceptions::SETTINGS_MAY_BE_REFUSED
+                .then_some(())
+                .ok_or(error)
+        })
     }
 
     fn job(&self) -> Result<Job> {
@@ -174,7 +176,8 @@ impl Run<'_> {
         let (target, mut buffer) = (self.job()?.target, Buffer::default());
         let shared = &mut *lock(&self.shared);
         let model = model.unwrap_or_else(|| shared.history.completed());
-        for start in model.touched(STRIDE) {
+        // Backwards and in short reads, since a stream would go past the tier.
+        for start in model.touched(STRIDE).into_iter().rev() {
             let data = buffer.sectors(STRIDE, false);
             target
                 .read(start, data)
@@ -187,20 +190,20 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Checks `node` as if it stood in the cache's place. With `writes`, it also works there.
+    /// Checks `node` as if it stood in the cache's place. Then it sends `writes` there.
     fn visit(
         &mut self,
         node: &Node,
         place: &str,
         model: Option<Model>,
-        writes: bool,
+        writes: usize,
     ) -> Result<()> {
         self.machine.open(Some(node), false)?;
         self.check(place, model)?;
-        if writes {
-            let fate = self
-                .job()?
-                .run(&job("write=1 --largest=128 --requests=30")?)?;
+        if writes != 0 {
+            let fate = self.job()?.run(&job(&format!(
+                "write=1 --largest=32 --requests={writes} --seed={writes}"
+            ))?)?;
             ensure!(fate.errors.is_empty(), "writing {place}: {:?}", fate.errors);
             self.flush()?;
         }
@@ -225,7 +228,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    fn stop(&mut self, writes: bool) -> Result<()> {
+    fn stop(&mut self, writes: usize) -> Result<()> {
         self.check("before a removal", None)?;
         self.close()?;
         self.machine.remove_cache(false)?;
@@ -237,7 +240,7 @@ impl Run<'_> {
         )
     }
 
-    fn restart(&mut self, writes: bool) -> Result<()> {
+    fn restart(&mut self, writes: usize) -> Result<()> {
         self.stop(writes)?;
         self.machine.create_cache(false)?;
         self.machine.open(None, false)?;
@@ -246,9 +249,9 @@ impl Run<'_> {
 
     fn finish(mut self) -> Result<Report> {
         self.wait()?;
-        self.stop(false)?;
+        self.stop(0)?;
         for (copy, model) in std::mem::take(&mut self.snapshots) {
-            self.visit(&copy, "in a snapshot", Some(model), false)?;
+            self.visit(&copy, "in a snapshot", Some(model), 0)?;
         }
         self.machine.dismantle()?;
         self.report.wrong_data = lock(&self.shared).wrong_data.take();
@@ -303,7 +306,7 @@ impl Run<'_> {
         let needs_command = exceptions::freeze_goes_unseen(self.script);
         let tell = |run: &mut Self, value| {
             if needs_command {
-                run.machine.cache()?.set("freeze", value)
+                run.set("freeze", value)
             } else {
                 Ok(())
             }
@@ -369,7 +372,7 @@ impl Run<'_> {
             self.machine.neighbour = node.clone();
         }
         self.machine.backing = node.clone();
-        self.visit(&node, "on the unplugged disk", None, true)?;
+        self.visit(&node, "on the unplugged disk", None, 30)?;
         self.machine.cache()?.follow(&node, true)?;
         self.machine.open(None, false)?;
         self.check("after a replug", None)

@@ -66,9 +66,9 @@ pub enum Step {
     Reopen,
     /// Remove the cache, check its disk, and create it again
     Restart {
-        /// Write to the disk meanwhile
-        #[arg(long)]
-        written: bool,
+        /// Send so many writes to the disk meanwhile
+        #[arg(long, default_value_t = 0)]
+        writes: usize,
     },
     /// Unplug the disk, write to it elsewhere, and bring it back
     Replug,

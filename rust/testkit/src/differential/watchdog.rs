@@ -17,7 +17,7 @@ pub fn progress() -> u64 {
 }
 
 /// The host's seconds. The guest's own clock leaps when it counts instructions.
-fn real_time() -> u64 {
+pub fn real_time() -> u64 {
     let text = read("/sys/class/rtc/rtc0/since_epoch").expect("the guest has a real-time clock");
     text.parse().expect("a number")
 }
