@@ -152,14 +152,17 @@ impl Draw {
 
     fn disk(&mut self) {
         self.line("disk");
-        self.scsi = !self.timed && self.flag(10, "--scsi");
+        self.scsi = !self.timed && self.flag(20, "--scsi");
         self.flag(20, "--large-blocks");
         match self.timed {
             true => self.option(100, "--latency=", &["100", "1000", "5000", "5000"]),
             false => self.option(60, "--latency=", &["20", "200", "1000"]),
         };
         self.option(60, "--tags=", &["1", "2", "2", "4", "32"]);
-        self.option(70, "--scheduler=", SCHEDULERS);
+        // Only some schedulers heed priorities.
+        if !(self.timed && self.flag(40, "--scheduler=mq-deadline")) {
+            self.option(70, "--scheduler=", SCHEDULERS);
+        }
         self.volatile = !self.scsi && self.flag(50, "--volatile");
         self.polls = !self.scsi && !self.timed && self.flag(30, "--polls");
     }
@@ -188,7 +191,7 @@ impl Draw {
                 self.below.push(layer);
             }
         }
-        if self.chance(50) {
+        if self.chance(65) {
             self.below.push("volume");
         }
         self.lines
@@ -242,7 +245,7 @@ impl Draw {
         for _ in 0..self.pick(&[0, 1, 1, 2, 4]) {
             self.event();
         }
-        for _ in 0..self.pick(&[1, 1, 2]) {
+        for _ in 0..self.pick(&[1, 2, 2, 3]) {
             self.ending();
         }
     }
@@ -329,7 +332,8 @@ impl Draw {
             (self.mirrored, &mirror),
             (true, &scheduler),
             (!self.timed, &own_scheduler),
-            (true, &tune),
+            // Multipath fails requests that are too long for its path.
+            (!self.has("multipath"), &tune),
             (on_volume && !is_swap, "snapshot"),
             (has_files, "freeze"),
             (has_files, "freeze"),
@@ -353,7 +357,7 @@ impl Draw {
             && from_volume
                 .chain(&self.above)
                 .all(|layer| FORGIVING.contains(layer));
-        let fault = self.pick(&["reads", "writes", "writes", "everything", "block"]);
+        let fault = self.pick(&["reads", "writes", "writes", "everything", "block", "block"]);
         let time = self.pick(&[20, 200, if self.timed { 8000 } else { 400 }]);
         let written = format!("restart --writes={}", self.pick(&[2, 30]));
         let [fail, log, tier] = [fault, "log", "tier"].map(|what| format!("fail {what} {time}"));

@@ -258,7 +258,10 @@ fn nvme(lower: &Node, undo: &mut Undo) -> Result<Node> {
     write(namespace.join("device_path"), lower)?;
     write(namespace.join("enable"), 1)?;
     symlink(&subsystem, &link)?;
-    write("/dev/nvme-fabrics", format!("transport=loop,nqn={name}"))?;
+    write(
+        "/dev/nvme-fabrics",
+        format!("transport=loop,nqn={name},keep_alive_tmo=0"),
+    )?;
     let find = |directory: &str, file: &str| {
         let is_ours =
             |it: &String| read(format!("{directory}/{it}/{file}")).is_ok_and(|it| it == name);

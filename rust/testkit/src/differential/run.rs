@@ -447,6 +447,10 @@ impl Run<'_> {
             (shared.history.is_in_doubt, shared.fault) = (may_lose, Some(false));
         }
         volume.replace(&volume.failing(what))?;
+        // The other jobs may have ended by now.
+        self.job()?.run(&job(
+            "write=1 --pattern=stream --largest=16 --requests=4 --seed=0",
+        )?)?;
         sleep(milliseconds);
         // As the kernel's flusher would in time.
         self.machine
