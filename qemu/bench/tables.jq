@@ -19,8 +19,7 @@ def decimals($places):
 	(. * pow(10; $places) | round | tostring) | ("0" * ($places + 1 - length) // "") + . | .[:-$places] + "." + .[-$places:];
 
 def shown:
-	if . < 0 then "-" + (-. | shown)
-	elif . >= 100 or . == floor then round | grouped
+	if . >= 100 or . == floor then round | grouped
 	elif . >= 10 then decimals(1)
 	elif . >= 1 then decimals(2)
 	else decimals(3) end;
