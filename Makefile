@@ -1,4 +1,4 @@
-# `make help` lists the targets. Documentation/contributing.md explains them.
+# `make help` lists the targets. Documentation/internals/contributing.md explains them.
 
 .PHONY: all module demo lint test test-guest test-full test-debug test-orderings bench clean help
 .NOTPARALLEL:

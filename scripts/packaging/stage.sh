@@ -17,7 +17,9 @@ stage_tools() {
 	install -D "$HERE/initramfs/local-top" "$usr/share/initramfs-tools/scripts/local-top/rcache"
 	install -D "$HERE/fsfreeze-hook" "$1/etc/qemu/fsfreeze-hook.d/rcache"
 	install -D "$HERE/ocf-agent" "$usr/lib/ocf/resource.d/rcache/cache"
-	install -Dm 644 -t "$usr/share/doc/rcache-tools" "$TOP"/Documentation/*.md
+	# The manual keeps its folders and its charts, so that its links work.
+	find "$TOP/Documentation" -type f -printf '%P\n' |
+		xargs -I {} install -Dm 644 "$TOP/Documentation/{}" "$usr/share/doc/rcache-tools/{}"
 	install -m 644 "$TOP/LICENSE" "$usr/share/doc/rcache-tools/copyright"
 
 	# The program may have been built in the Debian root, against a newer C library.

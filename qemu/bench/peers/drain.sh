@@ -46,7 +46,7 @@ recovery() {
 	tell $RCACHE/dirty_drain_ms 0
 	tell $RCACHE/dirty_expire_ms 3600000
 	quiet_fio "${random[@]}" --norandommap=0
-	result "$title" 'destaging 64 MiB' ms "$(milliseconds tell $RCACHE/flush 1)"
+	result "$title" 'writing back 64 MiB' ms "$(milliseconds tell $RCACHE/flush 1)"
 	tell $RCACHE/mirror "$1"
 	while used=$(($(<$RCACHE/stats/mirror_used_bytes) >> 20)) && [ $used -lt 1024 ]; do
 		quiet_fio "${random[@]}" --iodepth=32 --randseed=$RANDOM --number_ios=16384

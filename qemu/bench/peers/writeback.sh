@@ -19,9 +19,9 @@ done
 # null_blk would split the writes before it counted them.
 dmsetup create slow --table "0 $((192 * 2048)) delay /dev/ram0 0 1"
 up rcache /dev/mapper/slow 16
-# Otherwise the stream would go past the cache, and nothing would be destaged.
+# Otherwise the stream would go past the cache, and nothing would be written back.
 echo 0 >$RCACHE/sequential_cutoff
 before=$(written)
 quiet_fio "${load[@]}" --size=64m --rw=write --end_fsync=1
-result "Size of a sequential destage" rcache KiB "$(awk '{print ($4 - $2) / 2 / ($3 - $1)}' <<<"$before $(written)")"
+result "Size of a sequential write-back" rcache KiB "$(awk '{print ($4 - $2) / 2 / ($3 - $1)}' <<<"$before $(written)")"
 down

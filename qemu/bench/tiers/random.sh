@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Usage: random.sh nvme|nbd MEMBERS MIB
 # The paper's benchmark, in its proportions: the same random 4 KiB reads twice, as many as the
-# data has pages. The RAM cache holds a quarter of the data, and each member an eighth.
+# data has pages. The RAM cache holds a quarter of the data, and each tier device an eighth.
 # shellcheck source=qemu/bench/tiers/lib.sh
 . /opt/rcache/bin/lib.sh
 
@@ -21,7 +21,7 @@ for count in 0 2 4 8; do
 		cached=$(calculate "100 - 100 * ($(sectors_read slow) - $before) / ($DATA * 2048)" %.1f)
 		[ $count != 0 ] || without[$pass]=$seconds
 		faster=$(calculate "${without[$pass]} / $seconds" %.2f)
-		result "$pass pass" "$count members" seconds "$seconds" \
+		result "$pass pass" "$count tier devices" seconds "$seconds" \
 			"$faster times as fast; $cached% from cache, $(<$RCACHE/stats/tier_errors) tier errors"
 	done
 	echo rcache0 >/sys/kernel/rcache/remove

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Usage: server.sh nvme MEMBERS MIB
-# Serves members with room for MIB of pages each, on the ports from 4420 on.
+# Serves tier devices with room for MIB of pages each, on the ports from 4420 on.
 # shellcheck source=qemu/bench/tiers/lib.sh
 . /opt/rcache/bin/lib.sh
 

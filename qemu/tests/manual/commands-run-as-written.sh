@@ -37,6 +37,9 @@ close_page
 open_page rcachectl
 mkfs.ext4 -q /dev/vdb
 run_example
+close_page
+
+open_page tuning
 put size 8M
 read_at_random 16M 128M
 run_example >advice
@@ -49,8 +52,16 @@ random_file /srv/data/index 1M
 run_example
 umount /srv/data
 
-# Remote memory: plain, with a secret, and over TLS.
 run_example
+assert "$(get policy) $(get hotspot_history)" = "hotspot 100"
+put policy adaptive
+close_page
+
+# Remote memory: plain, with a secret, over TLS, and over NBD.
+open_page tiers
+run_example
+run_example
+tier_is_used
 run_example
 run_example
 run_example
@@ -62,14 +73,6 @@ run_example
 grep -q . /sys/class/nvme/*/tls_key
 tier_is_used
 disconnect
-close_page
-
-open_page remote-memory
-run_example
-run_example
-tier_is_used
-run_example
-run_example
 run_example
 run_example
 tier_is_used
@@ -77,8 +80,3 @@ close_page
 rcachectl tier remove rcache0 /dev/nbd0
 nbd-client -d /dev/nbd0
 pkill nbdkit
-
-open_page tuning
-run_example
-assert "$(get policy) $(get hotspot_history)" = "hotspot 100"
-close_page

@@ -1,10 +1,11 @@
 # shellcheck shell=bash
-# Runs every command of Documentation/ha.md, with the failures that it describes.
+# Runs the commands of Documentation/mirror.md, and those of cluster.md before its section on
+# Pacemaker, with the failures that the pages describe.
 # needs: FULL stock
 . "$TESTS/mirror/lib/pair.sh"
 . "$TESTS/manual/lib/examples.sh"
 
-open_page ha
+open_page mirror
 
 # The manual's next example. It runs on A unless a comment names the node.
 next_example() {
@@ -36,8 +37,10 @@ boot_a
 on 1 'modprobe nvme; eventually test -b /dev/nvme0n1'
 next_example
 on 1 'verify /dev/rcache0 journal; rcachectl remove rcache0'
+close_page
 
 # The pair, a takeover, and the dead node's return.
+open_page cluster '1,/^## Pacemaker/'
 next_example
 on 1 'write journal; lacks_writes journal'
 kill_guest 1

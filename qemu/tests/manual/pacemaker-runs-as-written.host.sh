@@ -69,7 +69,7 @@ nodelist {
 	}
 }
 END
-open_page pacemaker
+open_page cluster '/^## Pacemaker/,$'
 block toml 1 >rcache.toml
 read_example
 echo "$example" >example.sh

@@ -1,14 +1,15 @@
 # shellcheck shell=bash
 # Goes through the examples on a page of the manual, in a guest or on the host.
 
-# open_page NAME
+# open_page NAME [LINES]: LINES is a range for sed, if two tests share the page.
 open_page() {
-	page=${TOP:-/opt/rcache/bin}/Documentation/$1.md examples=0
+	page=$(sed -n "${2:-}p" "${TOP:-/opt/rcache/bin}/Documentation/$1.md")
+	examples=0
 }
 
 # block LANGUAGE N: prints the page's Nth block in that language.
 block() {
-	awk -v fence='```'"$1" -v wanted="$2" '/^```/ {inside = $0 == fence && ++seen == wanted; next} inside' "$page" | grep .
+	awk -v fence='```'"$1" -v wanted="$2" '/^```/ {inside = $0 == fence && ++seen == wanted; next} inside' <<<"$page" | grep .
 }
 
 # Sets $example to the page's next commands.
@@ -24,4 +25,4 @@ run_example() {
 }
 
 # Fails if the page has an example that was left out.
-close_page() { assert "$(grep -c '^```sh' "$page")" = "$examples"; }
+close_page() { assert "$(grep -c '^```sh' <<<"$page")" = "$examples"; }
