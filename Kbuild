@@ -1,6 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0
 
-# The same source builds in two ways, which Documentation/building.md describes.
+# The same source builds in two ways, which Documentation/internals/building.md describes.
 # RCACHE_BUILD=rust-for-linux or RCACHE_BUILD=standalone overrides the choice.
 
 # Whether the kernel has Rust metadata that this compiler can read, with all that the driver needs.

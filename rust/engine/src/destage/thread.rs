@@ -257,7 +257,7 @@ impl<P: Platform, O: Maintenance, F: Future<Output = ()>, W: FnMut(Group, Option
         // the page is dirtied again. To keep the backlog bounded, destage once it has more entries than the pool may
         // have pages, or cannot grow.
         let crowded = !complete || self.backlog.len() as u64 > store.pool.sizes().limit;
-        let (due, pages) = if crowded || store.pool.dirty.is_pressing() {
+        let (due, pages) = if crowded || store.pool.dirty.is_above_watermark() {
             (self.backlog.len(), store.pool.dirty.above_low())
         } else if destager.is_drain_long() {
             (self.backlog.len(), MOST_PAGES)

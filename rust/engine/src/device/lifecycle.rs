@@ -106,7 +106,7 @@ impl<P: Platform> Device<P> {
             {
                 (this.store).log(
                     Level::Warning,
-                    format_args!("tier member {path} is left out: {cause}"),
+                    format_args!("tier device {path} is left out: {cause}"),
                 );
             }
         }

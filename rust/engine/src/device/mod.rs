@@ -207,7 +207,7 @@ impl<P: Platform> Device<P> {
     /// A code that changes when the mirror is attached, detached or lost, or responds again after a failure. Zero if
     /// there is no mirror.
     pub fn mirror_status_code(&self) -> u8 {
-        match self.mirror.status_change() {
+        match self.mirror.status() {
             (MirrorState::None, _) => 0,
             (state, answers) => (state as u8) << 2 | u8::from(answers) << 1 | 1,
         }

@@ -48,7 +48,8 @@ impl<P: Platform> Device<P> {
     /// require an eviction.
     pub(crate) async fn warm(&self, mut ranges: impl Iterator<Item = Range<u64>>) -> Result {
         if !self.store.io_state.flags().has(IoFlags::KEEP_READS) {
-            return Err(Kind::Invalid.because("passthrough caches nothing"));
+            return Err(Kind::Invalid
+                .because("nothing is cached in passthrough, or while the cache is being emptied"));
         }
         // Distinguish a full pool from one that is below its configured size because the system has no memory for it.
         let no_room = || match self.store.pool.sizes().shortfall::<P>() {

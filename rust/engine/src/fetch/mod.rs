@@ -133,8 +133,8 @@ impl<P: Platform> Fetcher<P> {
         }
         let section = Section::enter();
         let mut work = self.work.lock();
-        if let Some(load_prediction) = work.predictions.pop() {
-            return Some(load_prediction);
+        if let Some(prediction) = work.predictions.pop() {
+            return Some(prediction);
         }
         if work.pins.is_empty() || work.pins_in_flight == PIN_IO_SLOTS {
             return None;

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The on-disk format of the mirror log. `Documentation/formats.md` has the layout.
+//! The on-disk format of the mirror log. `Documentation/internals/formats.md` has the layout.
 //!
 //! The first two pages each hold a copy of the superblock. From 1 MiB on, the device is a ring buffer of sectors. A
 //! *position* counts the sectors written since the log began and does not wrap, so it identifies both a sector of the

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What rcache encodes in its persistent reservation key. `Documentation/formats.md` has the bit layout.
+//! What rcache encodes in its persistent reservation key. `Documentation/internals/formats.md` has the bit layout.
 
 use crate::reservation::PrKeys;
 

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The metadata on a tier device. `Documentation/formats.md` has the layout.
+//! The metadata on a tier device. `Documentation/internals/formats.md` has the layout.
 //!
 //! While the device is in use, its first two pages hold only the label (format version 1). An orderly stop writes the
 //! index after the last slot, and then replaces the label with the header of the saved index (version 2).

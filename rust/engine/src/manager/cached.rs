@@ -8,11 +8,11 @@ use crate::policy::{Pages, MAX_SCAN};
 use crate::{platform::Platform, sync::Section, units::PageKey};
 use core::ops::Range;
 
-/// Once the policy has requeued this many pages during one batch of evictions, it may skip only `NOWAIT_SCAN_LIMIT`
+/// Once the policy has requeued this many pages during one batch of evictions, it may skip only `REDUCED_SCAN_LIMIT`
 /// pages for each further victim. In a large cache whose pages have all been hit, the batch would otherwise take
 /// seconds.
 const MAX_REQUEUES: usize = 4 * MAX_SCAN;
-const NOWAIT_SCAN_LIMIT: usize = 4;
+const REDUCED_SCAN_LIMIT: usize = 4;
 
 pub(super) struct Cached<'a, P: Platform> {
     queues: &'a Queues<P>,
@@ -79,7 +79,7 @@ impl<'a, P: Platform> Pages for Cached<'a, P> {
     fn scan_limit(&self) -> usize {
         match self.requeues < MAX_REQUEUES {
             true => MAX_SCAN,
-            false => NOWAIT_SCAN_LIMIT,
+            false => REDUCED_SCAN_LIMIT,
         }
     }
 

@@ -17,15 +17,15 @@ use crate::{platform::Platform, pool::Pool, store::Stat, sync::Section};
 
 /// Refaults are acted on only if they amount to at least 1/16 of the pages that the page cache has read from the
 /// backing device. Every server has a few refaults.
-const TELLING_SHARE: u64 = 16;
+const SIGNIFICANT_REFAULT_SHARE: u64 = 16;
 /// The number of cached pages that are examined for each refault. A short burst of refaults thus evicts only a few
 /// pages.
-const LOOKS_PER_REFAULT: u64 = 16;
+const SCAN_PER_REFAULT: u64 = 16;
 /// Returning memory to the system costs an RCU grace period, so a scan starts only once this many pages are due to be
 /// examined.
 const LEAST_LOOKS: u64 = 512;
 /// A device resumes caching the page cache's I/O this long after the last refaults that were acted on.
-const CALM: Nanos = 60 * SECOND;
+const RESUME_DELAY: Nanos = 60 * SECOND;
 
 impl<P: Platform> PoolMember<P> {
     /// Marks the cached pages of a request from the page cache as double-cached, and counts the pages that a read
@@ -50,13 +50,14 @@ impl<P: Platform> PoolMember<P> {
         let own = &mut self.double_cached;
         if refaults != 0 {
             let fetched = core::mem::take(&mut own.fetched);
-            if fetched != 0 && refaults >= fetched / TELLING_SHARE {
-                let looks = refaults.min(fetched).saturating_mul(LOOKS_PER_REFAULT);
+            if fetched != 0 && refaults >= fetched / SIGNIFICANT_REFAULT_SHARE {
+                let looks = refaults.min(fetched).saturating_mul(SCAN_PER_REFAULT);
                 own.looks = own.looks.saturating_add(looks).min(pool.sizes().size);
                 own.pressed_at = P::now();
             }
         }
-        let is_pressed = own.pressed_at != 0 && P::now().saturating_sub(own.pressed_at) < CALM;
+        let is_pressed =
+            own.pressed_at != 0 && P::now().saturating_sub(own.pressed_at) < RESUME_DELAY;
         if !is_pressed {
             own.pressed_at = 0;
         }

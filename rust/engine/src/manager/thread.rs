@@ -133,7 +133,7 @@ impl<P: Platform> Manager<P> {
             self.replace_stream_history(pool).await;
         }
 
-        let pressing = pool.dirty.is_pressing();
+        let pressing = pool.dirty.is_above_watermark();
         let (mut busy, mut eager) = (any_records, false);
         for member in self.members.iter_mut() {
             if pressing || member.store.write_behind.overdue().is_some() {

@@ -310,7 +310,7 @@ impl<P: Platform> Mirror<P> {
     }
 
     /// Returns the mirror's state, and whether the mirror is degraded but its device responds again.
-    pub(crate) fn status_change(&self) -> (MirrorState, bool) {
+    pub(crate) fn status(&self) -> (MirrorState, bool) {
         let state = self.store.io_state.get().mirror;
         (
             state,

@@ -24,13 +24,13 @@ const MOST_CHOSEN: usize = 32;
 const CANDIDATES: usize = 32;
 const MOST_LOOKS: usize = 1024;
 /// Doubling one large hash map would stall the manager, so the blocks are striped over this many maps, in units of
-/// 2 GiB of physical memory (`BLOCKS_PER_DEAL`).
+/// 2 GiB of physical memory (`BLOCKS_PER_INTERLEAVE`).
 const MAPS: usize = 32;
-const BLOCKS_PER_DEAL: u64 = 1024;
+const BLOCKS_PER_INTERLEAVE: u64 = 1024;
 
 /// The index of the map that holds the block `number`.
 fn map_of(number: u64) -> usize {
-    (number / BLOCKS_PER_DEAL) as usize % MAPS
+    (number / BLOCKS_PER_INTERLEAVE) as usize % MAPS
 }
 
 #[derive(Clone, Copy)]

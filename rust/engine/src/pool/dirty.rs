@@ -33,7 +33,7 @@ pub(crate) struct DirtyBudget<P: Platform> {
     /// flag, which seldom changes, instead of the total.
     crowded: AtomicBool,
     /// Set when the total reaches the high watermark, and cleared when it has fallen to the low watermark.
-    pressing: AtomicBool,
+    above_watermark: AtomicBool,
     total: Padded<AtomicI64>,
     /// The number of pages that have become clean since the manager last called `take_cleaned`.
     cleaned: AtomicU64,
@@ -51,7 +51,7 @@ impl<P: Platform> DirtyBudget<P> {
             throttle: AtomicI64::new(0),
             pool_pages: AtomicU64::new(0),
             crowded: AtomicBool::new(false),
-            pressing: AtomicBool::new(false),
+            above_watermark: AtomicBool::new(false),
             total: Padded(AtomicI64::new(0)),
             cleaned: AtomicU64::new(0),
             relief: Event::default(),
@@ -148,12 +148,12 @@ impl<P: Platform> DirtyBudget<P> {
     }
 
     /// Whether the watermarks call for destaging.
-    pub(crate) fn is_pressing(&self) -> bool {
-        let (total, was) = (self.total.load(Relaxed), self.pressing.load(Relaxed));
+    pub(crate) fn is_above_watermark(&self) -> bool {
+        let (total, was) = (self.total.load(Relaxed), self.above_watermark.load(Relaxed));
         let high = self.high.load(Relaxed);
         let is = total >= high || high == 0 || was && total > self.low.load(Relaxed);
         if is != was {
-            self.pressing.store(is, Relaxed);
+            self.above_watermark.store(is, Relaxed);
         }
         is
     }

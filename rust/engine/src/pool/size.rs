@@ -14,10 +14,10 @@ const MIN_PAGES: u64 = 256;
 /// The largest pool: 4 PiB. That is far beyond any machine, and small enough for products of sizes not to overflow.
 const MAX_PAGES: u64 = 1 << 40;
 /// A pool that has shrunk starts to grow again once there has been no memory pressure for this long.
-const CALM: Nanos = 5 * SECOND;
+const REGROW_DELAY: Nanos = 5 * SECOND;
 /// After a page allocation has failed, the pool allocates no pages for this long. A failing attempt goes through direct
 /// reclaim, and requests wait for the manager meanwhile.
-const REST: Nanos = SECOND / 10;
+const RETRY_DELAY: Nanos = SECOND / 10;
 /// The default reserve of free pages, as divisor, minimum and maximum: 1/128 of the pool's current limit, but at least
 /// 8 pages (32 KiB) and at most 65,536 (256 MiB).
 const RESERVE: (u64, u64, u64) = (128, 8, 1 << 16);
@@ -76,7 +76,7 @@ impl Sizes {
 
     pub(crate) fn shortfall<P: Platform>(&self) -> Shortfall {
         let is_recent =
-            P::now() < self.resting_until.saturating_add(CALM) && self.resting_until != 0;
+            P::now() < self.resting_until.saturating_add(REGROW_DELAY) && self.resting_until != 0;
         match self.limit < self.size || is_recent {
             true => self.cause,
             false => Shortfall::None,
@@ -223,7 +223,7 @@ impl<P: Platform> Pool<P> {
     /// Records that a page allocation has failed: pauses allocations for 100 ms, and lowers the limit to the pages that
     /// the pool has.
     pub(crate) fn note_no_memory(&self) {
-        self.sizes.lock().resting_until = P::now().saturating_add(REST);
+        self.sizes.lock().resting_until = P::now().saturating_add(RETRY_DELAY);
         self.lower_limit(0, Shortfall::NoMemory, None);
     }
 
@@ -247,7 +247,7 @@ impl<P: Platform> Pool<P> {
     /// for 5 s.
     pub(crate) fn regrow(&self) {
         let sizes = self.sizes();
-        let calm = || P::now().saturating_sub(sizes.last_pressure) >= CALM;
+        let calm = || P::now().saturating_sub(sizes.last_pressure) >= REGROW_DELAY;
         if sizes.limit < sizes.size && calm() {
             self.change_sizes(|sizes| sizes.limit += (sizes.size / 16).max(1));
         }

@@ -60,7 +60,7 @@ impl<P: Platform> Tier<P> {
         Self::start(this)?;
         let device = this
             .with(|shared| shared.devices.iter().position(Option::is_none))
-            .ok_or(Kind::NoSpace.because("the tier has 64 members already"))?;
+            .ok_or(Kind::NoSpace.because("the tier has 64 devices already"))?;
         let mut slots = Some(Slots::new(device, medium, count)?);
         this.resize(this.capacity() + count).await?;
         Self::label(&aux, COMMAND_TIMEOUT).await?;
@@ -68,7 +68,7 @@ impl<P: Platform> Tier<P> {
             let name = DiskName::<P>(&aux.disk);
             (this.store).log(
                 Level::Warning,
-                format_args!("using only 16 TiB of tier member {name}"),
+                format_args!("using only 16 TiB of tier device {name}"),
             );
         }
         let entry = TierDevice {
@@ -210,7 +210,7 @@ impl<P: Platform> Tier<P> {
         };
         let device = (0..MAX_DEVICES)
             .find(is_it)
-            .ok_or(Kind::NoDevice.because("that device is no member of the tier"))?;
+            .ok_or(Kind::NoDevice.because("that device is not in the tier"))?;
         let set = |condition| self.set_condition(device, condition);
         let was_healthy = set(Condition::Leaving) == Some(Condition::Healthy);
         // If this future is dropped, the device stays in the tier as failed, and a probe puts it back into service.

@@ -168,7 +168,7 @@ impl<P: Platform> Tier<P> {
             let name = DiskName::<P>(&aux.disk);
             self.store.log(
                 Level::Warning,
-                format_args!("tier member {name} is out: {why}"),
+                format_args!("tier device {name} is out: {why}"),
             );
         }
     }
@@ -225,7 +225,7 @@ impl<P: Platform> Tier<P> {
         };
         let name = DiskName::<P>(&aux.disk);
         self.store
-            .log(level, format_args!("tier member {name} {message}"));
+            .log(level, format_args!("tier device {name} {message}"));
     }
 
     /// Tests a device that is out of service. Returns `Healthy` or `Foreign`, or `None` if the device still fails.

@@ -66,7 +66,7 @@ impl<P: Platform> Tier<P> {
         if let Ok(aux) = self.aux(device) {
             let name = DiskName::<P>(&aux.disk);
             self.store
-                .log(level, format_args!("tier member {name} {message}"));
+                .log(level, format_args!("tier device {name} {message}"));
         }
     }
 

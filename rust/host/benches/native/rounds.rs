@@ -16,7 +16,7 @@ const MOST_FOREIGN: f64 = 0.05;
 /// was slowed by something that does not show as lost CPU time.
 const MOST_SCALING: f64 = 1.15;
 /// The measurement gives up after this multiple of the wanted number of rounds.
-const TIMEOUT: u64 = 4;
+const MOST_ROUNDS_FACTOR: u64 = 4;
 
 /// The rates of one round, indexed first by target and then by position in the list of thread counts.
 pub type Round = Vec<Vec<Rate>>;
@@ -46,7 +46,9 @@ impl Rounds {
     pub fn measure(load: Load, targets: &[&dyn Target], threads: &[usize]) -> Self {
         let duration = Duration::from_millis(setting("ROUND_MS", 50));
         let (wanted, mut kept, mut discarded) = (setting("ROUNDS", 21), Vec::new(), 0);
-        while (kept.len() as u64) < wanted && kept.len() as u64 + discarded < TIMEOUT * wanted {
+        while (kept.len() as u64) < wanted
+            && kept.len() as u64 + discarded < MOST_ROUNDS_FACTOR * wanted
+        {
             let run = |target: &&dyn Target| {
                 Vec::from_iter(
                     threads

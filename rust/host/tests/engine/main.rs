@@ -7,7 +7,7 @@ mod control;
 mod drain;
 mod fencing;
 mod log;
-mod log_room;
+mod log_space;
 mod losses;
 mod metadata;
 mod persistence;

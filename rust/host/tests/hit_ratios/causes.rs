@@ -26,7 +26,7 @@ async fn misses_for(cache: &Cache, cause: &str, pages: Range<u64>) {
 fn a_miss_is_a_first_use_and_then_a_want_of_room() {
     for cutoff in ["auto", "0"] {
         run(async {
-            let cache = Cache::judging("size=8M prefetch=off").await;
+            let cache = Cache::classifying("size=8M prefetch=off").await;
             cache.set("sequential_cutoff", cutoff).await;
             misses_for(&cache, "first_use", 0..32 * MIB).await;
             misses_for(&cache, "size", 0..32 * MIB).await;
@@ -40,19 +40,19 @@ fn a_miss_is_a_first_use_and_then_a_want_of_room() {
 #[test]
 fn a_setting_that_keeps_pages_out_is_named() {
     run(async {
-        let cache = Cache::judging("size=32M prefetch=off").await;
+        let cache = Cache::classifying("size=32M prefetch=off").await;
         cache.set("sequential_cutoff", "1M").await;
         cache.read(0..8 * MIB).await;
         misses_for(&cache, "sequential_cutoff", 0..8 * MIB).await;
 
-        let cache = Cache::judging("size=32M prefetch=off mode=writearound").await;
+        let cache = Cache::classifying("size=32M prefetch=off mode=writearound").await;
         // The first write finds no cached pages. The second write invalidates the pages that the read has cached.
         for _ in 0..2 {
             cache.write(0..3 * MIB).await;
             misses_for(&cache, "mode", 0..3 * MIB).await;
         }
 
-        let cache = Cache::judging("size=4M prefetch=off policy=hotspot").await;
+        let cache = Cache::classifying("size=4M prefetch=off policy=hotspot").await;
         cache.read_all(uniform(1, 0..8 * MIB, 4, 2000)).await;
         cache.read(100 * MIB..103 * MIB).await;
         misses_for(&cache, "policy", 100 * MIB..103 * MIB).await;

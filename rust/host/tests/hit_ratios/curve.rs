@@ -43,7 +43,7 @@ fn the_curve_predicts_the_policy_in_force() {
 #[test]
 fn the_curve_knows_at_which_size_a_stream_fits() {
     run(async {
-        let cache = Cache::judging("size=16M").await;
+        let cache = Cache::classifying("size=16M").await;
         for _ in 0..4 {
             cache.read(0..48 * MIB).await;
         }
@@ -91,7 +91,7 @@ fn the_curve_knows_that_a_long_write_empties_pages() {
 #[test]
 fn the_curve_knows_that_a_write_too_long_to_keep_empties_pages() {
     run(async {
-        let cache = Cache::judging("size=16M prefetch=off").await;
+        let cache = Cache::classifying("size=16M prefetch=off").await;
         // The scattered pages fit in the pool. The sequential write that overwrites them does not.
         let scattered = || (0..8 * MIB).rev().map(|n| 4 * n + 1..4 * n + 2);
         let filler = uniform(1, 1 << 20..1 << 30, 1, 32 * MIB as usize);

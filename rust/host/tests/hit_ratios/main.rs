@@ -35,7 +35,7 @@ struct Cache(control::Cache<SingleThread>);
 impl Cache {
     /// Creates a cache with the default `sequential_cutoff=auto`, which classifies each long sequential stream to
     /// decide whether to cache it.
-    async fn judging(options: &str) -> Self {
+    async fn classifying(options: &str) -> Self {
         let cache = control::create(RamDisk::null(MAX_SECTORS), options).await;
         executor::settle().await;
         Self(cache.unwrap())
@@ -44,7 +44,7 @@ impl Cache {
     /// Creates a cache with `sequential_cutoff=0`, so that no stream bypasses it and only the policy decides what
     /// stays.
     async fn new(options: &str) -> Self {
-        let cache = Self::judging(options).await;
+        let cache = Self::classifying(options).await;
         cache.set("sequential_cutoff", "0").await;
         cache
     }

@@ -9,7 +9,7 @@ const FAR: u64 = 1 << 30;
 const DISKS: [&str; 2] = ["auto", "always"];
 
 async fn cache_on(disk: &str, options: &str) -> Cache {
-    let cache = Cache::judging(&format!("size=32M {options}")).await;
+    let cache = Cache::classifying(&format!("size=32M {options}")).await;
     cache.set("readahead_streams", disk).await;
     cache
 }

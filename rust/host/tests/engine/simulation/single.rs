@@ -290,10 +290,6 @@ async fn count_one_page(volume: Rc<Volume>) {
         assert!(result.is_ok() || name == "unpin", "{name}: {result:?}");
     }
     cache.pool().catch_up().await;
-    // Simulate closing and reopening the device. After a mirror has been detached, writes stay durable instead of dirty
-    // until that happens.
-    cache.revalidate_disk();
-    cache.note_first_open();
     _ = submit(&volume, Op::Write { fua: false }, PageNo(0).extent()).await;
     assert_eq!(cache.stat(Stat::CachedPages), 1);
     assert_eq!(cache.stat(Stat::DirtyPages), 1);
