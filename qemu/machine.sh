@@ -64,7 +64,8 @@ add_arm64_board() {
 
 # add_board CPUS BYTES ICOUNT
 add_board() {
-	local emulated=qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand
+	# The kernel's fast CRC-32C needs SSE 4.2 and PCLMULQDQ. AVX and ERMS would slow the emulation down.
+	local emulated=qemu64,+ssse3,+sse4.1,+sse4.2,+pclmulqdq,+popcnt,+rdrand
 	machine+=(-nodefaults -display none -no-reboot -smp "$1" -m "$(($2 >> 20))M")
 	[ -z "$CROSS" ] || { add_arm64_board "$3"; return; }
 	machine+=(-machine pc)

@@ -49,8 +49,6 @@ unsafe extern "C" {
     pub(super) fn rcache_section_enter() -> u32;
     pub(super) fn rcache_section_leave();
     pub(super) safe fn rcache_irqs_off() -> bool;
-    #[cfg(target_arch = "x86_64")]
-    pub(super) safe fn rcache_crc_is_serial() -> bool;
     pub(super) safe fn rcache_raw_cpu() -> u32;
     pub(super) fn rcache_spin_lock_bh(lock: *mut spinlock_t);
     pub(super) fn rcache_spin_unlock_bh(lock: *mut spinlock_t);

@@ -13,14 +13,6 @@ notrace void rcache_section_leave(void)
 	local_bh_enable();
 }
 
-#ifdef CONFIG_X86_64
-notrace bool rcache_crc_is_serial(void)
-{
-	return cpu_feature_enabled(X86_FEATURE_XMM4_2) &&
-	       !cpu_feature_enabled(X86_FEATURE_PCLMULQDQ);
-}
-#endif
-
 notrace bool rcache_irqs_off(void)
 {
 	return in_hardirq() || irqs_disabled();
