@@ -7,8 +7,8 @@ use super::bdev::{self, Bdev, Handle};
 use super::bio::{chunks, Batch, BioSet, Route, Way};
 use super::continuity::Continuity;
 use super::holder::{Holder, CALLBACKS};
-use super::origin::{lend_priority, Marks, NOWAIT};
-use super::request::{Request, ATOMIC, FUA, NO_UNMAP};
+use super::origin::{hints, lend_priority, Marks, NOWAIT};
+use super::request::{is_read, Request, ATOMIC, FUA, NO_UNMAP};
 use super::task::{may_sleep, move_unless};
 use super::{errno, flight::Flight, shim, submitter::plugged_if};
 use super::{paths::Topology, platform::Kernel, reservation, users, watchdog::Watchdog};
@@ -232,6 +232,7 @@ impl Disk {
         origin: Origin<'a, Kernel>,
         build: impl FnOnce(&mut Batch<'_, 'a>),
     ) -> IoResult {
+        let flags = flags | hints(&origin, flags);
         let request = match (origin, &self.backlog) {
             (Origin::Request(request), Some(backlog)) => Some((request, backlog)),
             _ => None,
@@ -239,7 +240,6 @@ impl Disk {
         let exec_context = move_unless(move |exec_context| match request {
             Some(_) => exec_context != ExecContext::Completion,
             None => {
-                let flags = flags | Marks::of(&origin, flags == READ).flags;
                 exec_context == ExecContext::Submitter
                     && self.bdev().takes_without_waiting(flags, false)
             }
@@ -250,19 +250,18 @@ impl Disk {
             return Err(IoError::Failed);
         }
         let status = {
-            let _watched = self.watchdog.watch(flags == READ);
+            let _watched = self.watchdog.watch(is_read(flags));
             let _sent = request.and_then(|(request, _)| Some(request.untagged()?.count_sent()));
             let flight = pin!(Flight::new());
             {
-                let (marks, bdev) = (Marks::of(&origin, flags == READ), self.bdev());
-                let flags = flags | marks.flags;
+                let (marks, bdev) = (Marks::of(&origin), self.bdev());
                 let (way, nowait) = match (request, &self.backlog) {
                     (Some((request, backlog)), _) => {
                         let may_try = exec_context != ExecContext::Dispatch
                             && bdev.takes_without_waiting(flags, request.is_in_cgroup());
                         (Way::Backlog(backlog, request.task(), may_try), 0)
                     }
-                    (None, Some(backlog)) if in_thread && flags == READ => (
+                    (None, Some(backlog)) if in_thread && is_read(flags) => (
                         Way::Backlog(backlog, 0, bdev.takes_without_waiting(flags, false)),
                         0,
                     ),

@@ -2,7 +2,11 @@
 
 //! What a bio inherits from whoever it is sent for: priority, cgroup and hints.
 
-use super::{platform::Kernel, request::OP_MASK, shim};
+use super::{
+    platform::Kernel,
+    request::{is_read, OP_MASK},
+    shim,
+};
 use core::ptr;
 use kernel::{bindings, ffi::c_void, types::NotThreadSafe};
 use rcache_engine::platform::Origin;
@@ -18,6 +22,17 @@ const HINTS: u32 = SYNC
     | 1 << bindings::req_flag_bits___REQ_SWAP;
 pub(super) const NOWAIT: u32 = 1 << bindings::req_flag_bits___REQ_NOWAIT;
 
+/// The `REQ_*` hints that a bio for `origin` gets in addition to its operation and `flags`.
+#[inline]
+pub(super) fn hints(origin: &Origin<'_, Kernel>, flags: u32) -> u32 {
+    match origin {
+        Origin::Request(request) => request.flags() & HINTS,
+        _ if is_read(flags) => 0,
+        // The cache's own writes look like direct I/O, which write-back throttling (wbt) does not delay.
+        _ => SYNC | IDLE,
+    }
+}
+
 /// The marks of a transfer's bios.
 ///
 /// # Invariants
@@ -28,23 +43,19 @@ pub(super) struct Marks {
     /// A request's first bio. The block layer merges only bios whose marks agree.
     owner: *mut bindings::bio,
     pub(super) priority: u16,
-    pub(super) flags: u32,
 }
 
 impl Marks {
     #[inline]
-    pub(super) fn of(origin: &Origin<'_, Kernel>, is_read: bool) -> Self {
-        // The cache's own writes look like direct I/O, which write-back throttling leaves alone.
+    pub(super) fn of(origin: &Origin<'_, Kernel>) -> Self {
         let own = |priority| Self {
             owner: ptr::null_mut(),
             priority,
-            flags: if is_read { 0 } else { SYNC | IDLE },
         };
         match origin {
             Origin::Request(request) => Self {
                 owner: request.first_bio(),
                 priority: request.priority(),
-                flags: request.flags() & HINTS,
             },
             Origin::Cache => own(0),
             Origin::Background => own(shim::RCACHE_IOPRIO_IDLE),

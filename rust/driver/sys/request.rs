@@ -14,6 +14,12 @@ pub(super) const FUA: u32 = 1 << bindings::req_flag_bits___REQ_FUA;
 pub(super) const ATOMIC: u32 = 1 << bindings::req_flag_bits___REQ_ATOMIC;
 pub(super) const NO_UNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 
+/// Whether the operation in `flags` is `REQ_OP_READ`.
+#[inline]
+pub(super) fn is_read(flags: u32) -> bool {
+    flags & OP_MASK == bindings::req_op_REQ_OP_READ
+}
+
 /// What the engine serves: the bios of a blk-mq request, or a part of their data.
 ///
 /// # Invariants
