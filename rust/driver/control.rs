@@ -2,8 +2,8 @@
 
 //! `/sys/kernel/rcache/`
 
-use crate::sys::{Directory, File, Files, Kobject};
-use crate::{registry, report};
+use crate::cache::{last_error, registry};
+use crate::sys::sysfs::{Directory, File, Files, Kobject};
 use core::{fmt, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
 use rcache_engine::{control::Options, Kind, Result};
@@ -33,13 +33,13 @@ impl Files for Control {
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
         match file.key {
-            Key::LastError => report::show_last_error(out),
-            Key::Create | Key::Remove => Err(report::WRITE_ONLY),
+            Key::LastError => last_error::show_last_error(out),
+            Key::Create | Key::Remove => Err(last_error::WRITE_ONLY),
         }
     }
 
     fn store(&self, file: &File<Key>, bytes: &[u8]) -> Result {
-        report::on_write(format_args!("{}", file.name), bytes, |text| {
+        last_error::on_write(format_args!("{}", file.name), bytes, |text| {
             match file.key {
                 Key::Create => registry::create(&Options::parse(text)?),
                 Key::Remove => remove(text),

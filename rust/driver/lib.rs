@@ -13,25 +13,44 @@
     clippy::panic
 )]
 
-mod attributes;
-mod cache;
-mod control;
-mod drain;
-mod identity;
-mod medium;
-mod pools;
-mod power;
-mod registry;
-mod report;
-mod stack;
+// The layers, from the bottom. A module may import from its own layer and from those before it, and
+// there is no cycle. `scripts/check-layers rust/driver` holds the source to these groups.
+
+// Layer: kernel objects
 #[allow(unsafe_code)]
 mod sys;
-mod text;
 
+// Layer: executor
+#[allow(unsafe_code)]
+mod executor;
+
+// Layer: disks below the cache
+#[allow(unsafe_code)]
+mod backend;
+
+// Layer: the engine's platform
+#[allow(unsafe_code)]
+mod platform;
+
+// Layer: pools
+mod pool;
+
+// Layer: the cache's block device
+#[allow(unsafe_code)]
+mod frontend;
+
+// Layer: the life of a cache
+mod cache;
+
+// Layer: module
+mod control;
+#[allow(unsafe_code)]
+mod runtime;
+
+use cache::{power, registry};
 use kernel::prelude::*;
-
-type Device = rcache_engine::Device<sys::Kernel>;
-type Pool = rcache_engine::ManagedPool<sys::Kernel>;
+use runtime::Runtime;
+use sys::{drop_caches::DropCaches, notifier::PowerNotifiers, sysfs::Directory};
 
 module! {
     type: Rcache,
@@ -42,17 +61,17 @@ module! {
 
 /// Dropped from top to bottom. Each cache pins the module, so none is left by then.
 struct Rcache {
-    _control: sys::Directory<control::Control>,
-    _drop_caches: sys::DropCaches,
-    _notifiers: sys::PowerNotifiers,
-    _runtime: sys::Runtime,
+    _control: Directory<control::Control>,
+    _drop_caches: DropCaches,
+    _notifiers: PowerNotifiers,
+    _runtime: Runtime,
 }
 
 impl Rcache {
     fn start() -> rcache_engine::Result<Self> {
-        let _runtime = sys::Runtime::start()?;
-        let _notifiers = sys::PowerNotifiers::register::<power::Drain>()?;
-        let _drop_caches = sys::DropCaches::register(|| {
+        let _runtime = Runtime::start()?;
+        let _notifiers = PowerNotifiers::register::<power::Drain>()?;
+        let _drop_caches = DropCaches::register(|| {
             registry::newest_first().for_each(|cache| cache.empty_if_locked())
         })?;
         Ok(Self {

@@ -28,7 +28,7 @@ header-flags = $(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/lin
 	-DMODULE -D__BINDGEN__ -DKBUILD_MODNAME='"rcache"'
 
 # Whatever follows `bindings::` in the source. A name such as `req_op_REQ_OP_READ` needs its enum.
-wanted-names = $(sort $(shell grep -Rho --include='*.rs' 'bindings::[A-Za-z0-9_]*' $(src)/rust/driver $(here)/kernel | \
+wanted-names = $(sort $(shell grep -Rhos --include='*.rs' 'bindings::[A-Za-z0-9_]*' $(src)/rust/driver $(here)/kernel | \
 	sed -E 's/.*:://; p; s/^([a-z_]*[a-z])_+[A-Z].*/\1/'))
 
 quiet_cmd_rcache_bindgen = BINDGEN $@

@@ -2,6 +2,7 @@
 
 //! Translates between the engine's errors and the kernel's.
 
+use super::shim;
 use kernel::bindings::{self, blk_status_t};
 use rcache_engine::{IoError, IoResult, Kind};
 
@@ -15,10 +16,10 @@ const IO_ERRORS: [(IoError, u32); 6] = [
     (IoError::Timeout, bindings::ETIMEDOUT),
 ];
 
-pub(super) const STATUS_OK: blk_status_t = bindings::BLK_STS_OK as blk_status_t;
+pub(crate) const STATUS_OK: blk_status_t = bindings::BLK_STS_OK as blk_status_t;
 
 /// The negative errno for `kind`.
-pub(super) fn from_kind(kind: Kind) -> i32 {
+pub(crate) fn from_kind(kind: Kind) -> i32 {
     let errno = match kind {
         Kind::Invalid => bindings::EINVAL,
         Kind::Range => bindings::ERANGE,
@@ -42,7 +43,7 @@ pub(super) fn from_kind(kind: Kind) -> i32 {
 }
 
 #[inline]
-pub(super) fn from_status(status: blk_status_t) -> IoResult {
+pub(crate) fn from_status(status: blk_status_t) -> IoResult {
     if status == STATUS_OK {
         return Ok(());
     }
@@ -53,7 +54,7 @@ pub(super) fn from_status(status: blk_status_t) -> IoResult {
     Err(known.map_or(other, |known| known.0))
 }
 
-pub(super) fn to_status(error: IoError) -> blk_status_t {
+pub(crate) fn to_status(error: IoError) -> blk_status_t {
     let known = IO_ERRORS.iter().find(|known| known.0 == error);
     let errno = match error {
         IoError::Errno(errno) => errno.into(),
@@ -66,6 +67,6 @@ pub(super) fn to_status(error: IoError) -> blk_status_t {
 /// Whether a bio with `REQ_NOWAIT` may have ended with `status` only because of that flag. A mapped device
 /// can cease to support it at any moment.
 #[inline]
-pub(super) fn is_refusal(status: bindings::blk_status_t) -> bool {
-    status == super::shim::RCACHE_STS_AGAIN || status == super::shim::RCACHE_STS_NOTSUPP
+pub(crate) fn is_refusal(status: bindings::blk_status_t) -> bool {
+    status == shim::RCACHE_STS_AGAIN || status == shim::RCACHE_STS_NOTSUPP
 }

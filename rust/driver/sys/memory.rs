@@ -31,10 +31,10 @@ const _: () = {
 static NODES: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(ptr::null_mut());
 
 /// Owns [`NODES`].
-pub(super) struct NodeCache(());
+pub(crate) struct NodeCache(());
 
 impl NodeCache {
-    pub(super) fn create() -> Result<Self> {
+    pub(crate) fn create() -> Result<Self> {
         let (size, align) = (FULL_NODE.size() as u32, FULL_NODE.align() as u32);
         // SAFETY: The name is a C string.
         let cache =
@@ -57,7 +57,7 @@ impl Drop for NodeCache {
 /// No allocation waits for memory to come free. A small `GFP_NOIO` one would retry for ever, and
 /// the writes that would free some may be waiting for the very thread that allocates.
 #[inline]
-pub(super) fn gfp(mode: AllocMode) -> bindings::gfp_t {
+pub(crate) fn gfp(mode: AllocMode) -> bindings::gfp_t {
     match mode {
         AllocMode::NoWait => bindings::GFP_NOWAIT | bindings::__GFP_NOWARN,
         AllocMode::MaySleep => RCACHE_GFP_NOIO_NORETRY | bindings::__GFP_NOWARN,
@@ -65,7 +65,7 @@ pub(super) fn gfp(mode: AllocMode) -> bindings::gfp_t {
 }
 
 #[inline]
-pub(super) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
+pub(crate) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
     let memory = if layout == FULL_NODE {
         // SAFETY: The cache lives as long as the module.
         unsafe { shim::rcache_kmem_cache_alloc(NODES.load(Relaxed), gfp(mode)) }
@@ -82,7 +82,7 @@ pub(super) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
 ///
 /// `memory` came from [`alloc`] with this `layout`, and is not used again.
 #[inline]
-pub(super) unsafe fn free(memory: NonNull<u8>, layout: Layout) {
+pub(crate) unsafe fn free(memory: NonNull<u8>, layout: Layout) {
     let memory = memory.as_ptr().cast();
     // SAFETY: The layout leads to the allocator that `alloc` chose.
     unsafe {
@@ -94,7 +94,7 @@ pub(super) unsafe fn free(memory: NonNull<u8>, layout: Layout) {
 }
 
 #[inline]
-pub(super) fn footprint(layout: Layout) -> usize {
+pub(crate) fn footprint(layout: Layout) -> usize {
     let size = layout.pad_to_align().size();
     match layout == FULL_NODE {
         true => size,
@@ -103,13 +103,13 @@ pub(super) fn footprint(layout: Layout) -> usize {
     }
 }
 
-pub(super) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
+pub(crate) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     // SAFETY: The flags are valid.
     header_of(unsafe { bindings::alloc_pages(gfp(mode) | RCACHE_GFP_NOMEMALLOC, 0) })
 }
 
 /// The kernel falls back to other nodes when `node` is low on free memory.
-pub(super) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
+pub(crate) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
     header_of(shim::rcache_alloc_page_on(
         node as u32,
         gfp(mode) | RCACHE_GFP_NOMEMALLOC,
@@ -118,14 +118,14 @@ pub(super) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page
 
 /// The part of a `struct page` that is the engine's.
 #[inline]
-pub(super) fn header_of(page: *mut bindings::page) -> Option<NonNull<Page>> {
+pub(crate) fn header_of(page: *mut bindings::page) -> Option<NonNull<Page>> {
     NonNull::new(page).and_then(|_| NonNull::new(page.wrapping_byte_add(HEADER).cast()))
 }
 
 /// # Safety
 ///
 /// `page` came from [`alloc_page`], and is not used again.
-pub(super) unsafe fn free_page(page: NonNull<Page>) {
+pub(crate) unsafe fn free_page(page: NonNull<Page>) {
     for word in (0..WORDS).filter(|word| *word != MAPPING) {
         // SAFETY: These words are ours until the page is freed.
         unsafe { page.cast::<usize>().add(word).write(0) };
@@ -136,7 +136,7 @@ pub(super) unsafe fn free_page(page: NonNull<Page>) {
 
 /// The `struct page` that `page` is part of.
 #[inline]
-pub(super) fn struct_page(page: NonNull<Page>) -> *mut bindings::page {
+pub(crate) fn struct_page(page: NonNull<Page>) -> *mut bindings::page {
     page.as_ptr().wrapping_byte_sub(HEADER).cast()
 }
 
@@ -146,7 +146,7 @@ pub(super) fn struct_page(page: NonNull<Page>) -> *mut bindings::page {
 ///
 /// `page` points to the `struct page` of some memory.
 #[inline]
-pub(super) unsafe fn page_address(page: *const bindings::page) -> *mut u8 {
+pub(crate) unsafe fn page_address(page: *const bindings::page) -> *mut u8 {
     #[cfg(CONFIG_X86_64)]
     // SAFETY: The page is an element of the array at `vmemmap_base`, and both bases are fixed
     // at boot.
@@ -176,7 +176,7 @@ pub(crate) fn available_pages() -> u64 {
 }
 
 /// The zones of `node`.
-pub(super) fn zones(node: u32) -> impl Iterator<Item = shim::ZoneCounts> {
+pub(crate) fn zones(node: u32) -> impl Iterator<Item = shim::ZoneCounts> {
     (0..).map_while(move |index| {
         let mut counts = shim::ZoneCounts::default();
         shim::rcache_zone_counts(node, index, &mut counts).then_some(counts)

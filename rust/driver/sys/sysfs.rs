@@ -2,8 +2,9 @@
 
 //! Directories of text files in sysfs.
 
-use super::{errno, table, Table};
-use crate::text::{Name, Writer};
+use super::errno;
+use super::table::{table, Table};
+use super::text::{Name, Writer};
 use core::{ffi::CStr, fmt, mem::offset_of, ptr, slice};
 use kernel::{bindings, ffi::c_char, prelude::*, types::Opaque};
 use rcache_engine::{units::PAGE_SIZE, Error, Result};
@@ -16,7 +17,7 @@ impl Kobject {
     /// # Safety
     ///
     /// `kobject` is in sysfs for `'a`.
-    pub(super) unsafe fn from_raw<'a>(kobject: *mut bindings::kobject) -> &'a Self {
+    pub(crate) unsafe fn from_raw<'a>(kobject: *mut bindings::kobject) -> &'a Self {
         // SAFETY: The type is transparent.
         unsafe { &*kobject.cast() }
     }
@@ -27,7 +28,7 @@ impl Kobject {
         unsafe { Self::from_raw(bindings::kernel_kobj) }
     }
 
-    pub(super) fn as_ptr(&self) -> *mut bindings::kobject {
+    pub(crate) fn as_ptr(&self) -> *mut bindings::kobject {
         self.0.get()
     }
 }

@@ -11,13 +11,13 @@ use kernel::ffi::c_void;
 use rcache_engine::{Error, Result};
 
 /// Dropping it waits for the calls that have begun.
-pub(super) struct Uevents(NonNull<c_void>);
+pub(crate) struct Uevents(NonNull<c_void>);
 
 // SAFETY: Any thread may close a socket.
 unsafe impl Send for Uevents {}
 
 /// What is called. It must not send a uevent, nor wait for anybody who may.
-pub(super) trait Listener: Sync {
+pub(crate) trait Listener: Sync {
     fn hear(&self);
 }
 
@@ -25,7 +25,7 @@ impl Uevents {
     /// # Safety
     ///
     /// `listener` stays in place until the result is dropped.
-    pub(super) unsafe fn listen<L: Listener>(listener: &L) -> Result<Self> {
+    pub(crate) unsafe fn listen<L: Listener>(listener: &L) -> Result<Self> {
         let data = core::ptr::from_ref(listener).cast_mut().cast();
         // SAFETY: The callback expects this data, which outlives the socket.
         let socket = unsafe { shim::rcache_listen_to_uevents(ready::<L>, data) };

@@ -2,20 +2,19 @@
 
 //! Workqueues that make progress when memory is short.
 
-use super::shim;
-use crate::text::Name;
+use super::{shim, text::Name};
 use core::ptr::NonNull;
 use kernel::bindings;
 use rcache_engine::{Error, Result};
 
 /// The CPU argument that leaves the choice to the workqueue.
-pub(super) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
+pub(crate) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
 
 const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
 const MOST_ACTIVE: i32 = bindings::wq_consts_WQ_MAX_ACTIVE as i32;
 
 /// Dropping it waits for its work items.
-pub(super) struct Workqueue(NonNull<bindings::workqueue_struct>);
+pub(crate) struct Workqueue(NonNull<bindings::workqueue_struct>);
 
 // SAFETY: A workqueue may be used and destroyed from any thread.
 unsafe impl Send for Workqueue {}
@@ -24,17 +23,17 @@ unsafe impl Sync for Workqueue {}
 
 impl Workqueue {
     /// One whose items run on the CPU that they are queued for.
-    pub(super) fn per_cpu(name: &Name) -> Result<Self> {
+    pub(crate) fn per_cpu(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_HIGHPRI | RECLAIM, MOST_ACTIVE)
     }
 
     /// One whose items run in a soft interrupt of the CPU that queued them.
-    pub(super) fn softirq(name: &Name) -> Result<Self> {
+    pub(crate) fn softirq(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_BH, 0)
     }
 
     /// One whose items run wherever there is room.
-    pub(super) fn unbound(name: &Name) -> Result<Self> {
+    pub(crate) fn unbound(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MOST_ACTIVE)
     }
 
@@ -45,7 +44,7 @@ impl Workqueue {
         NonNull::new(queue).map(Self).ok_or(Error::NO_MEMORY)
     }
 
-    pub(super) fn as_ptr(&self) -> *mut bindings::workqueue_struct {
+    pub(crate) fn as_ptr(&self) -> *mut bindings::workqueue_struct {
         self.0.as_ptr()
     }
 }

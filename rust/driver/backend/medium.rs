@@ -1,0 +1,24 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Tells what a tier's member keeps its data in.
+
+use crate::sys::{file::read_file, text::Text};
+use rcache_engine::platform::Medium;
+
+/// The drivers that keep their data in RAM. NBD is how other machines lend theirs without NVMe.
+const MEMORY: [&str; 4] = ["ram", "pmem", "nullb", "nbd"];
+/// The model that `rcachectl serve-memory` gives its exports.
+const SERVED: &[u8] = b"rcache memory";
+
+/// The medium of the whole disk `name`.
+pub(crate) fn find((major, minor): (u32, u32), name: &str) -> Medium {
+    let driver = name.trim_end_matches(|c: char| c.is_ascii_digit());
+    let path = Text::<64>::of(format_args!("/sys/dev/block/{major}:{minor}/device/model"));
+    let mut buffer = [0; SERVED.len()];
+    match driver {
+        "zram" => Medium::Compressed,
+        _ if MEMORY.contains(&driver) => Medium::Memory,
+        _ if read_file(path.as_c_str(), &mut buffer) == Some(SERVED) => Medium::Memory,
+        _ => Medium::Flash,
+    }
+}

@@ -1,0 +1,338 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The life of one cache: creation, reattachment, freezing, sleep and removal.
+
+use super::attributes::{Attributes, Subject};
+use super::drain::while_progressing;
+use crate::backend::{disk::Disk, holder::Callbacks, stack};
+use crate::executor::thread::{block_on, block_on_interruptible};
+use crate::frontend::{gendisk::GenDisk, mq::request_footprint};
+use crate::platform::Device;
+use crate::pool::list::Membership;
+use crate::sys::block::partitions::FrozenUsers;
+use crate::sys::{kernel::Kernel, module_ref::ModulePin, text::Name};
+use core::future::Future;
+use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use rcache_engine::control::Options;
+use rcache_engine::mem::{Arc, Boxed};
+use rcache_engine::platform::Level;
+use rcache_engine::sync::{Latch, Mutex};
+use rcache_engine::task::{run_until, sleep};
+use rcache_engine::units::MILLISECOND;
+use rcache_engine::{Error, Health, Kind, Platform, Result};
+
+pub(crate) const NO_SUCH_CACHE: Error = Kind::NoDevice.because("no such cache");
+const OPEN: Error = Kind::Busy.because("the cache or one of its partitions is open");
+
+/// A cached disk.
+pub(crate) struct Cache {
+    pub(crate) id: u32,
+    pub(crate) name: Name,
+    pub(crate) device: Arc<Kernel, Device>,
+    /// What exists until the removal. Its holder is the only one to change the cache's life. It is
+    /// taken before any other lock, and a wait for it can be cancelled.
+    parts: Mutex<Kernel, Option<Parts>>,
+    /// Raised when the removal is certain. It ends the reads and writes that are waiting in sysfs.
+    leaving: Latch<Kernel>,
+    /// Whether it writes through because the machine is going to sleep. It orders nothing.
+    asleep: AtomicBool,
+    /// Held from a look at whether the disk is gone until the engine has been told, so that an older
+    /// answer cannot come last. Only spinlocks are taken under it.
+    presence: Mutex<Kernel, ()>,
+}
+
+/// Dropping these, from top to bottom, is the removal.
+struct Parts {
+    /// There while the backing device is frozen, and with it the engine.
+    frozen: Option<FrozenUsers>,
+    _attributes: Attributes<Cache>,
+    disk: GenDisk,
+    _engine: Engine,
+    _module: ModulePin,
+}
+
+/// An open device, which is closed before it leaves its pool.
+struct Engine {
+    device: Arc<Kernel, Device>,
+    _pool: Membership,
+}
+
+impl Engine {
+    fn open(id: u32, options: &Options<'_>, callbacks: &'static Callbacks) -> Result<Self> {
+        let disk = Disk::open_backing(options.backing, callbacks)?;
+        let pool = Membership::join(options.pool, options.size)?;
+        let device = block_on(Boxed::<Kernel, _>::new(|| {
+            Device::open(id, pool.pool(), disk, options, request_footprint())
+        })?)?;
+        Ok(Self {
+            device,
+            _pool: pool,
+        })
+    }
+}
+
+impl Drop for Engine {
+    #[inline(never)]
+    fn drop(&mut self) {
+        block_on(self.device.close());
+    }
+}
+
+impl Cache {
+    /// Creates `rcache<id>`, and has it `publish`ed before it takes requests. It holds no lock that
+    /// another cache needs while it waits for a disk.
+    pub(crate) fn create(
+        id: u32,
+        options: &Options<'_>,
+        callbacks: &'static Callbacks,
+        publish: impl FnOnce(&Arc<Kernel, Self>) -> Result,
+    ) -> Result {
+        let _module = ModulePin::new()?;
+        let engine = Engine::open(id, options, callbacks)?;
+        let cache = Arc::new(Self {
+            id,
+            name: Name::of(format_args!("rcache{}", id)),
+            device: engine.device.clone(),
+            parts: Mutex::new(None),
+            leaving: Latch::default(),
+            asleep: AtomicBool::new(false),
+            presence: Mutex::new(()),
+        })?;
+        let mut parts = block_on(cache.parts.lock());
+        // From here on a shutdown finds the cache. Nothing can have been written to it yet.
+        publish(&cache)?;
+        let mut disk = GenDisk::add(&cache.name, &cache.device)?;
+        let attributes = Attributes::new(&disk, &cache)?;
+        disk.link_write_cache(attributes.kobject())?;
+        disk.link_backing();
+        disk.unseal();
+        *parts = Some(Parts {
+            frozen: None,
+            _attributes: attributes,
+            disk,
+            _engine: engine,
+            _module,
+        });
+        Ok(())
+    }
+
+    /// Destages and removes the cache. After an error it goes on as before.
+    pub(crate) fn remove(&self, force: bool) -> Result {
+        let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
+        let Parts { disk, frozen, .. } = parts.as_ref().ok_or(NO_SUCH_CACHE)?;
+        if disk.is_open() {
+            return Err(OPEN);
+        }
+        // Its last flush would wait until the device is resumed.
+        if frozen.is_some() {
+            return Err(Kind::Busy.because("the backing device is suspended; resume it first"));
+        }
+        // It can still be opened meanwhile, so a removal that fails has disturbed nobody.
+        let suspended = match block_on_interruptible(self.device.suspend()) {
+            Ok(()) => true,
+            Err(error) if force && error.kind != Kind::Interrupted => false,
+            Err(error) => return Err(error),
+        };
+        let reported = if force {
+            Ok(())
+        } else {
+            self.device.report_loss()
+        };
+        if let Err(error) = reported.and_then(|()| disk.seal().then_some(()).ok_or(OPEN)) {
+            if suspended {
+                self.device.resume();
+            }
+            return Err(error);
+        }
+        if force {
+            self.device.note_forced_removal();
+        }
+        self.leaving.raise();
+        *parts = None;
+        Ok(())
+    }
+
+    /// Tells the engine whether its backing device is there.
+    pub(crate) fn note_backing(&self) {
+        let _turn = block_on(self.presence.lock());
+        self.device
+            .set_backing_present(!self.device.disk().is_gone());
+    }
+
+    /// The backing device is about to be suspended, most likely for a snapshot. Freezes the file
+    /// systems on the cache, and destages everything. After an error nothing is frozen.
+    pub(crate) fn freeze(&self) -> Result {
+        let result = self.try_freeze();
+        self.complain(result, "the backing device cannot be frozen");
+        result
+    }
+
+    fn try_freeze(&self) -> Result {
+        let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
+        let Some(parts) = parts.as_mut().filter(|parts| parts.frozen.is_none()) else {
+            return Ok(());
+        };
+        // Freezing a file system takes writes. It would hang if they are held, and abort its
+        // journal if they cannot reach the disk, so both are ruled out first.
+        if self.device.health() == Health::MirrorLost {
+            return Err(Kind::Busy.because("writes are held for the lost mirror"));
+        }
+        self.destage(|| self.device.drain())?;
+        let users = parts.disk.freeze_users()?;
+        self.destage(|| self.device.freeze())?;
+        parts.frozen = Some(users);
+        Ok(())
+    }
+
+    /// Undoes [`Cache::freeze`], if that has succeeded.
+    pub(crate) fn thaw(&self) {
+        if let Some(parts) = block_on(self.parts.lock()).as_mut() {
+            // The device may have come back with another size.
+            parts.disk.follower().follow();
+            if let Some(_users) = parts.frozen.take() {
+                self.device.thaw();
+            }
+        }
+    }
+
+    /// Brings what the file systems on the cache have buffered, and all dirty data, to the disk.
+    pub(crate) fn sync(&self) {
+        let result = block_on_interruptible(async { Ok(self.parts.lock().await) });
+        let result = result.and_then(|parts| match parts.as_ref() {
+            Some(parts) => {
+                parts.disk.sync_users();
+                self.destage(|| self.device.sync())
+            }
+            None => Ok(()),
+        });
+        self.complain(result, "the cache cannot be synced");
+    }
+
+    /// The same, for a backing device that is being deleted. That must go on whatever happens here,
+    /// because it may be what ends the disk's hung commands.
+    pub(crate) fn sync_before_loss(&self) {
+        let parts = self.parts.try_lock();
+        let Some(parts) = parts.as_ref().and_then(|parts| parts.as_ref()) else {
+            return;
+        };
+        if self.device.health() == Health::BackingStalled {
+            return;
+        }
+        if self.device.health() != Health::MirrorLost {
+            parts.disk.sync_users();
+        }
+        // What is left stays in the cache, and is reported with the loss.
+        let _ = self.destage(|| self.device.drain());
+    }
+
+    /// Runs what `operation` makes, until a signal or until the disk has stopped taking data.
+    fn destage<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
+        block_on_interruptible(while_progressing(&self.device, operation))
+    }
+
+    fn complain(&self, result: Result, consequence: &str) {
+        if let Some(error) = result.err().filter(|error| error.kind != Kind::Interrupted) {
+            let name = self.name.as_str();
+            Kernel::log(
+                Level::Warning,
+                format_args!("{name}: {consequence}: {error}"),
+            );
+        }
+    }
+
+    /// Destages everything, and writes through until [`Cache::wake`]. It waits for a creation or a
+    /// removal that is under way, and may be cancelled.
+    pub(crate) async fn sleep(&self) -> Result {
+        let parts = self.parts.lock().await;
+        if parts.is_some() && !self.asleep.load(Relaxed) {
+            self.device.suspend().await?;
+            self.asleep.store(true, Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Empties a cache that is asleep, until [`Cache::wake`].
+    pub(crate) async fn hibernate(&self) {
+        if self.parts.lock().await.is_some() {
+            self.device.hibernate().await;
+        }
+    }
+
+    /// Empties the cache if its disk is suspended, as an encrypted one is while its key is wiped.
+    pub(crate) fn empty_if_locked(&self) {
+        if stack::is_suspended(self.device.disk().kernel_name()) {
+            let parts = self.parts.try_lock();
+            match parts.as_ref().is_some_and(|parts| parts.is_some()) {
+                true => block_on(self.device.wipe()),
+                false => self.device.note_break("the backing device is locked"),
+            }
+        }
+    }
+
+    /// Undoes [`Cache::sleep`], if that has succeeded. It does not wait.
+    pub(crate) fn wake(&self) {
+        self.device.end_hibernation();
+        if self.asleep.swap(false, Relaxed) {
+            self.device.resume();
+        }
+    }
+}
+
+impl Subject for Cache {
+    fn name(&self) -> &str {
+        self.name.as_str()
+    }
+
+    fn device(&self) -> &Device {
+        &self.device
+    }
+
+    fn control<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
+        const LEAVING: Error = Kind::NoDevice.because("the cache is being removed");
+        let operation = Boxed::<Kernel, F>::new(operation)?;
+        block_on_interruptible(async {
+            run_until(operation, self.leaving.wait())
+                .await
+                .ok_or(LEAVING)?
+        })
+    }
+
+    fn reattach(&self, path: &str) -> Result {
+        // The holder may be waiting for this very write to end.
+        let mut parts = self
+            .parts
+            .try_lock()
+            .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
+        let disk = &mut parts.as_mut().ok_or(NO_SUCH_CACHE)?.disk;
+        let backing = self.device.disk();
+        if !backing.is_absent() {
+            if !quietens(backing) {
+                return Err(Kind::Busy
+                    .because("the backing device has requests outstanding; disconnect it first"));
+            }
+            if !block_on(Boxed::<Kernel, _>::new(|| self.device.fails_reads())?) {
+                return Err(Kind::Busy.because("the backing device has not gone"));
+            }
+        }
+        let result = backing.reattach(path, || {
+            self.device.set_backing_present(false);
+            self.device.note_break("the backing device has been away");
+        });
+        self.note_backing();
+        result?;
+        disk.link_backing();
+        disk.follower().follow();
+        Ok(())
+    }
+}
+
+/// Whether `disk` has no command outstanding at some moment within a second. The destager keeps retrying.
+fn quietens(disk: &Disk) -> bool {
+    (0..100).any(|_| {
+        disk.is_quiet()
+            || block_on(async {
+                sleep::<Kernel>(10 * MILLISECOND).await;
+                false
+            })
+    })
+}

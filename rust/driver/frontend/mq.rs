@@ -1,0 +1,439 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! The blk-mq operations.
+//!
+//! A hit ends within the dispatch. Any other request becomes a future that lives behind its
+//! `struct request`, so nothing is allocated. It is first polled there, and then wherever its waits end.
+
+use super::untagged;
+use crate::executor::task::{Queues, RunFn, Task};
+use crate::executor::thread::outwait;
+use crate::platform::Device;
+use crate::sys::block::plug::{self, plugged_if};
+use crate::sys::block::request::Request;
+use crate::sys::block::tags::{Tags, DEPTH};
+use crate::sys::table::{table, Table};
+use crate::sys::{errno, shim, text::Name, workqueue::Workqueue};
+use core::{future::Future, mem::offset_of, mem::MaybeUninit, ptr};
+use kernel::{bindings, prelude::*, types::Opaque};
+use rcache_engine::platform::ExecContext;
+use rcache_engine::{Error, IoError, IoResult, Result};
+
+/// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
+/// the dirty limit or a lost mirror, and in one queue they would take all the tags.
+const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
+/// With more CPUs than this, neighbours share their queues, since each queue has its own slots.
+const MOST_QUEUE_PAIRS: u32 = 32;
+
+fn hardware_queues() -> u32 {
+    QUEUES_PER_CPU * shim::rcache_nr_cpu_ids().min(MOST_QUEUE_PAIRS)
+}
+
+/// The bytes of a device's slots. blk-mq adds one to each queue, for its flushes.
+pub(crate) fn request_footprint() -> usize {
+    let slot = (slot_type(serve).0).next_multiple_of(bindings::L1_CACHE_BYTES as usize);
+    (hardware_queues() * (DEPTH + 1)) as usize * slot
+}
+
+/// A request and the driver's data behind it.
+#[repr(C)]
+struct Slot<F> {
+    raw: Opaque<bindings::request>,
+    task: Task,
+    /// Both are initialised from a miss until the request ends.
+    request: MaybeUninit<Request>,
+    future: MaybeUninit<F>,
+}
+
+/// The future of a request. Its type has no name, so the functions below infer it from here.
+fn serve(
+    device: &'static Device,
+    request: &'static Request,
+) -> impl Future<Output = IoResult> + Send {
+    device.serve(request)
+}
+
+/// The size of a slot and the function that polls it, given [`serve`].
+fn slot_type<F: Future<Output = IoResult>>(
+    _: fn(&'static Device, &'static Request) -> F,
+) -> (usize, RunFn) {
+    // blk-mq aligns requests to cache lines.
+    const { assert!(align_of::<Slot<F>>() <= bindings::L1_CACHE_BYTES as usize) };
+    const { assert!(offset_of!(Slot<F>, task) == size_of::<bindings::request>()) };
+    (size_of::<Slot<F>>(), resume::<F>)
+}
+
+fn task_of(request: *mut bindings::request) -> *mut Task {
+    request.wrapping_add(1).cast()
+}
+
+/// The `driver_data` of a [`TagSet`].
+struct Shared {
+    queues: Queues,
+    tags: Tags,
+}
+
+/// # Safety
+///
+/// `request` is a slot that has not ended.
+#[inline]
+unsafe fn shared_of(request: *mut bindings::request) -> &'static Shared {
+    // SAFETY: The tag set outlives its requests, and those that have given up their tags.
+    unsafe { &*(*(*(*request).q).tag_set).driver_data.cast::<Shared>() }
+}
+
+/// The tags and the workqueues of one device. A queue on it has a [`Device`] as its `queuedata`.
+pub(super) struct TagSet {
+    set: KBox<Opaque<bindings::blk_mq_tag_set>>,
+    shared: KBox<Shared>,
+    _workqueues: [Workqueue; 2],
+}
+
+impl TagSet {
+    pub(super) fn new(name: &Name) -> Result<Self> {
+        let workqueues = [Workqueue::per_cpu(name)?, Workqueue::softirq(name)?];
+        let [threads, softirqs] = workqueues.each_ref().map(Workqueue::as_ptr);
+        let shared = Shared {
+            queues: Queues { threads, softirqs },
+            tags: Tags::new(hardware_queues())?,
+        };
+        let shared = KBox::new(shared, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        let set = bindings::blk_mq_tag_set {
+            ops: &OPERATIONS.0,
+            nr_maps: bindings::hctx_type_HCTX_MAX_TYPES,
+            nr_hw_queues: hardware_queues(),
+            queue_depth: DEPTH,
+            cmd_size: (slot_type(serve).0 - size_of::<bindings::request>()) as u32,
+            numa_node: bindings::NUMA_NO_NODE,
+            flags: bindings::BLK_MQ_F_STACKING
+                | bindings::BLK_MQ_F_BLOCKING
+                | bindings::BLK_MQ_F_NO_SCHED_BY_DEFAULT,
+            driver_data: ptr::from_ref(&*shared).cast_mut().cast(),
+            ..Default::default()
+        };
+        let set = KBox::new(Opaque::new(set), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
+        // SAFETY: The set is filled in, and stays in its box.
+        match unsafe { bindings::blk_mq_alloc_tag_set(set.get()) } {
+            0 => Ok(Self {
+                set,
+                shared,
+                _workqueues: workqueues,
+            }),
+            _ => Err(Error::NO_MEMORY),
+        }
+    }
+
+    pub(super) fn as_ptr(&self) -> *mut bindings::blk_mq_tag_set {
+        self.set.get()
+    }
+
+    /// Waits for the requests that have given up their tags, of which the block layer knows nothing.
+    pub(super) fn outwait_untagged(&self) {
+        outwait(|| self.shared.tags.are_all_ended());
+    }
+}
+
+impl Drop for TagSet {
+    fn drop(&mut self) {
+        // SAFETY: It was allocated, and its owner has put the disk.
+        unsafe { bindings::blk_mq_free_tag_set(self.as_ptr()) };
+    }
+}
+
+static OPERATIONS: Table<bindings::blk_mq_ops> = table!(blk_mq_ops {
+    queue_rq: Some(queue_rq),
+    queue_rqs: Some(queue_rqs),
+    init_request: Some(init_request),
+    exit_request: Some(exit_request),
+    map_queues: Some(map_queues),
+    poll: Some(poll),
+});
+
+/// Polled requests end as all others do, so there is nothing to reap. A negative answer sends the poller
+/// back at once, to look whether its own have ended.
+extern "C" fn poll(
+    _queue: *mut bindings::blk_mq_hw_ctx,
+    _batch: *mut bindings::io_comp_batch,
+) -> i32 {
+    -1
+}
+
+/// # Safety
+///
+/// blk-mq is setting up the maps of `set`.
+unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
+    // SAFETY: By the caller's promise.
+    let set = unsafe { &mut *set };
+    let queues = set.nr_hw_queues / QUEUES_PER_CPU;
+    for (kind, map) in (0..).zip(&mut set.map) {
+        // Polled requests may be writes, so they share the queues of those.
+        let is_for_reads = kind == bindings::hctx_type_HCTX_TYPE_READ;
+        (map.nr_queues, map.queue_offset) = (queues, u32::from(is_for_reads) * queues);
+        // SAFETY: blk-mq has allocated each of the set's maps.
+        unsafe { bindings::blk_mq_map_queues(map) };
+    }
+}
+
+/// The type of the node differs between kernels.
+///
+/// # Safety
+///
+/// `request` is a new slot of the [`TagSet`] `set`.
+unsafe extern "C" fn init_request<Node>(
+    set: *mut bindings::blk_mq_tag_set,
+    request: *mut bindings::request,
+    _queue: u32,
+    _node: Node,
+) -> i32 {
+    // SAFETY: The workqueues outlive the tags, and blk-mq calls `exit_request` before it frees one.
+    unsafe {
+        Task::init(
+            task_of(request),
+            (*(*set).driver_data.cast::<Shared>()).queues,
+            slot_type(serve).1,
+        )
+    };
+    0
+}
+
+/// # Safety
+///
+/// `request` is an idle slot.
+unsafe extern "C" fn exit_request(
+    _set: *mut bindings::blk_mq_tag_set,
+    request: *mut bindings::request,
+    _queue: u32,
+) {
+    // SAFETY: `init_request` made the task.
+    unsafe { (*task_of(request)).outwait_wakers() };
+}
+
+/// # Safety
+///
+/// blk-mq is dispatching this request.
+unsafe extern "C" fn queue_rq(
+    _queue: *mut bindings::blk_mq_hw_ctx,
+    data: *const bindings::blk_mq_queue_data,
+) -> bindings::blk_status_t {
+    // SAFETY: The request is ours.
+    unsafe {
+        let request = (*data).rq;
+        if try_hit(request) {
+            Successes::default().add(request);
+        } else {
+            (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
+            start_misses(request);
+        }
+    }
+    errno::STATUS_OK
+}
+
+/// # Safety
+///
+/// blk-mq is dispatching these requests.
+unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
+    // The hits end first, because sending a miss takes longer.
+    let (mut hits, mut misses) = (Successes::default(), ptr::null_mut());
+    let mut tail = &raw mut misses;
+    // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
+    unsafe {
+        let mut next = ptr::replace(list, bindings::rq_list::default()).head;
+        while !next.is_null() {
+            let request = next;
+            next = (*request).__bindgen_anon_1.rq_next;
+            if try_hit(request) {
+                hits.add(request);
+            } else {
+                *tail = request;
+                tail = &raw mut (*request).__bindgen_anon_1.rq_next;
+                *tail = ptr::null_mut();
+            }
+        }
+        drop(hits);
+        if !misses.is_null() {
+            start_misses(misses);
+        }
+    }
+}
+
+/// Requests that end together when this is dropped. Even for one, that is the shorter way through
+/// the block layer.
+#[derive(Default)]
+struct Successes(bindings::io_comp_batch);
+
+impl Successes {
+    /// # Safety
+    ///
+    /// `request` is started and has no future, and the caller gives it up.
+    #[inline]
+    unsafe fn add(&mut self, request: *mut bindings::request) {
+        // SAFETY: The caller vouches for it.
+        unsafe {
+            Request::of(request).flush_dcache();
+            if !shim::rcache_add_to_batch(request, &mut self.0) {
+                bindings::blk_mq_end_request(request, errno::STATUS_OK);
+            }
+        }
+    }
+}
+
+impl Drop for Successes {
+    #[inline]
+    fn drop(&mut self) {
+        if !self.0.req_list.head.is_null() {
+            // SAFETY: The requests were given up to the batch.
+            unsafe { bindings::blk_mq_end_request_batch(&mut self.0) };
+        }
+    }
+}
+
+/// # Safety
+///
+/// `request` is a slot that has not ended.
+#[inline(always)]
+unsafe fn device_of(request: *mut bindings::request) -> &'static Device {
+    // SAFETY: The device outlives its queue's requests, and no borrow outlives this request.
+    unsafe { &*(*(*request).q).queuedata.cast::<Device>() }
+}
+
+/// Starts `request`. Returns whether it was a hit, which the caller has to end.
+///
+/// # Safety
+///
+/// `request` is a slot that blk-mq has just handed to the driver.
+#[inline(always)]
+unsafe fn try_hit(request: *mut bindings::request) -> bool {
+    // SAFETY: The request is ours.
+    unsafe {
+        bindings::blk_mq_start_request(request);
+        device_of(request).try_serve(&Request::of(request))
+    }
+}
+
+/// Gives each request of the list at `first` its future, and its first poll.
+///
+/// # Safety
+///
+/// They are started slots that blk-mq is dispatching. The caller gives them up.
+#[inline(never)]
+unsafe fn start_misses(first: *mut bindings::request) {
+    // SAFETY: Each link is read before its request may end.
+    let start_all = |exec_context| unsafe {
+        let mut next = first;
+        while !next.is_null() {
+            let request = next;
+            next = (*request).__bindgen_anon_1.rq_next;
+            start_miss(request, exec_context);
+        }
+    };
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
+        plug::enter(first, |exec_context| match is_alone {
+            true => start_miss(first, exec_context),
+            false => plugged_if(true, || start_all(exec_context)),
+        });
+    }
+}
+
+/// # Safety
+///
+/// `request` is a started slot, and the caller gives it up.
+#[inline(never)]
+unsafe fn start_miss(request: *mut bindings::request, exec_context: ExecContext) {
+    // SAFETY: The slot was sized for this future, which is dropped before the request ends.
+    unsafe {
+        let (device, own) = (device_of(request), Request::of(request).with_owner());
+        if own.known_op().is_none() {
+            return end(request, Err(IoError::Unsupported));
+        }
+        if own.is_in_cgroup() && leaves_tag(request, own, exec_context) {
+            return;
+        }
+        begin(request.cast(), own, |own| serve(device, own), exec_context);
+    }
+}
+
+/// Starts a cgroup's miss without its tag if those are scarce, and otherwise counts it.
+///
+/// # Safety
+///
+/// `request` is a started slot with bios. The caller gives it up if this returns `true`.
+#[inline(never)]
+unsafe fn leaves_tag(
+    request: *mut bindings::request,
+    own: Request,
+    exec_context: ExecContext,
+) -> bool {
+    // SAFETY: By the caller's promise. The device is kept until the requests without a tag have ended.
+    unsafe {
+        let (device, Shared { queues, tags }) = (device_of(request), shared_of(request));
+        let queue = (*(*request).mq_hctx).queue_num;
+        // Whoever has set `end_io` takes the end of the request for the end of its I/O.
+        let has_left = (*request).end_io.is_none()
+            && tags.are_scarce(queue, || device.disk().backlog())
+            && untagged::start(
+                (request, own),
+                (*queues, tags),
+                |own| serve(device, own),
+                exec_context,
+            );
+        if !has_left {
+            tags.begin_tagged(queue);
+        }
+        has_left
+    }
+}
+
+/// # Safety
+///
+/// `slot` is started and has no future, and the caller gives it up.
+#[inline(always)]
+unsafe fn begin<F: Future<Output = IoResult>>(
+    slot: *mut Slot<F>,
+    request: Request,
+    serve: impl FnOnce(&'static Request) -> F,
+    exec_context: ExecContext,
+) {
+    // SAFETY: A task without a future is busy, and belongs to whoever has the request.
+    unsafe {
+        let request = (*slot).request.write(request);
+        (&raw mut (*slot).future).cast::<F>().write(serve(request));
+        (*slot).task.bind(bindings::blk_mq_rq_cpu(slot.cast()));
+        resume::<F>(task_of(slot.cast()), exec_context);
+    }
+}
+
+/// # Safety
+///
+/// `task` is the busy task of a `Slot<F>` that has a future, and is now the caller's.
+unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: ExecContext) {
+    // SAFETY: By the caller's promise.
+    unsafe {
+        let slot = task
+            .byte_sub(offset_of!(Slot<F>, task))
+            .cast::<Slot<F>>()
+            .cast_mut();
+        if let Some(result) = Task::run(task, (&raw mut (*slot).future).cast::<F>(), exec_context) {
+            let request = (*slot).raw.get();
+            if (*slot).request.assume_init_ref().is_in_cgroup() {
+                (shared_of(request).tags).end_tagged((*(*request).mq_hctx).queue_num);
+            }
+            end(request, result);
+        }
+    }
+}
+
+/// # Safety
+///
+/// `request` is started and has no future, and the caller gives it up.
+#[inline]
+unsafe fn end(request: *mut bindings::request, result: IoResult) {
+    // SAFETY: The caller vouches for it.
+    unsafe {
+        match result {
+            Ok(()) => Successes::default().add(request),
+            Err(error) => bindings::blk_mq_end_request(request, errno::to_status(error)),
+        }
+    }
+}

@@ -1,0 +1,164 @@
+// SPDX-License-Identifier: GPL-2.0
+
+//! Keeps the size, the block size and the read-only flag of `/dev/rcacheN` in step with its backing device, and tells
+//! the block layer whether the cache needs flushes.
+//!
+//! The block layer tells a disk's holder of no such change. So the driver looks once a second, and
+//! also at each open, after a thaw, and when the cache's state is read. Each uevent makes it look for a
+//! shrink or a break too, since those leave no trace once they are undone.
+
+use crate::platform::Device;
+use crate::sys::{kernel::Kernel, memory::NoIo, shim, uevents::Listener, workqueue::ANY_CPU};
+use core::mem::offset_of;
+use core::sync::atomic::{AtomicU8, Ordering::Relaxed};
+use kernel::sync::{new_mutex, Mutex};
+use kernel::{bindings, prelude::*, types::Opaque};
+use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Health, Result};
+
+/// The time between two looks, in jiffies.
+const INTERVAL: usize = bindings::CONFIG_HZ as usize;
+
+/// Follows the backing device of one cache.
+pub(crate) struct Follower {
+    /// Deferrable, so it never wakes an idle CPU.
+    timer: Opaque<bindings::delayed_work>,
+    device: Arc<Kernel, Device>,
+    /// The cache's disk between [`Follower::start`] and [`Follower::stop`], and otherwise null. The
+    /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
+    disk: Pin<KBox<Mutex<DiskPointer>>>,
+    /// The mirror's last news, and the looks since it changed. Only the timer uses them.
+    news: AtomicU8,
+    news_age: AtomicU8,
+}
+
+struct DiskPointer(*mut bindings::gendisk);
+
+// SAFETY: A disk may be changed from any thread.
+unsafe impl Send for DiskPointer {}
+// SAFETY: The work item has the kernel's own locking, and any thread may cancel it.
+unsafe impl Send for Follower {}
+// SAFETY: As above.
+unsafe impl Sync for Follower {}
+
+impl Follower {
+    pub(super) fn new(device: &Arc<Kernel, Device>) -> Result<Arc<Kernel, Self>> {
+        let disk = new_mutex!(DiskPointer(core::ptr::null_mut()));
+        Arc::new(Self {
+            timer: Opaque::zeroed(),
+            device: device.clone(),
+            news: AtomicU8::new(0),
+            news_age: AtomicU8::new(u8::MAX),
+            disk: KBox::pin_init(disk, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
+        })
+    }
+
+    /// # Safety
+    ///
+    /// It is called once. `disk` has been added, and [`Follower::stop`] is called before that is
+    /// deleted and before `self` goes.
+    pub(super) unsafe fn start(&self, disk: *mut bindings::gendisk) {
+        self.disk.lock().0 = disk;
+        // SAFETY: Nothing has used the work item, and it stays in place.
+        unsafe { shim::rcache_init_deferrable_work(self.timer.get(), Some(tick)) };
+        self.schedule();
+    }
+
+    /// # Safety
+    ///
+    /// It has been started.
+    pub(super) unsafe fn stop(&self) {
+        // SAFETY: The work item is initialised.
+        unsafe { bindings::cancel_delayed_work_sync(self.timer.get()) };
+        self.disk.lock().0 = core::ptr::null_mut();
+    }
+
+    fn schedule(&self) {
+        // SAFETY: The work item is initialised, and is cancelled before it is freed.
+        unsafe {
+            let queue = bindings::system_freezable_power_efficient_wq;
+            bindings::queue_delayed_work_on(ANY_CPU, queue, self.timer.get(), INTERVAL);
+        }
+    }
+
+    /// Tells udev of a change in the mirror's state. While that is trouble, it does so again after 1, 3, 7 and up to
+    /// 127 looks, in case rcachectl has failed.
+    fn announce_mirror(&self) {
+        let (news, disk) = (self.device.mirror_status_code(), self.disk.lock().0);
+        let age = match self.news.swap(news, Relaxed) == news {
+            true => self.news_age.load(Relaxed).saturating_add(1),
+            false => 1,
+        };
+        self.news_age.store(age, Relaxed);
+        let is_due = age == 1 || age.is_power_of_two() && self.device.health() != Health::Ok;
+        if is_due && news != 0 && !disk.is_null() {
+            let _no_io = NoIo::enter();
+            let mut variables = [
+                c"RCACHE_MIRROR_CHANGED=1".as_char_ptr().cast_mut(),
+                core::ptr::null_mut(),
+            ];
+            // SAFETY: `stop` waits for this call before the disk is deleted. The variables are only read.
+            unsafe {
+                let (kobject, change) = (
+                    &raw mut (*(*disk).part0).bd_device.kobj,
+                    bindings::kobject_action_KOBJ_CHANGE,
+                );
+                bindings::kobject_uevent_env(kobject, change, variables.as_mut_ptr());
+            }
+        }
+    }
+
+    /// Looks at the backing device now. It waits for no I/O.
+    pub(crate) fn follow(&self) {
+        self.look(false);
+    }
+
+    /// The same for an open, which may be the `first` one. The lock keeps the waiver as it was applied.
+    pub(super) fn look(&self, first: bool) {
+        let _no_io = NoIo::enter();
+        let disk = self.disk.lock();
+        if disk.0.is_null() {
+            return;
+        }
+        self.hear();
+        let block_size = self.device.disk().bdev().block_size().min(PAGE_SIZE as u32);
+        // SAFETY: The disk has been added. Each change does nothing if its value is the same.
+        let applied = unsafe {
+            let queue = (*disk.0).queue;
+            let params = self.device.revalidate_disk();
+            bindings::set_capacity_and_notify(disk.0, params.sectors);
+            if !self.device.disk().is_absent() {
+                shim::rcache_set_block_size(queue, block_size);
+            }
+            bindings::set_disk_ro(disk.0, params.read_only);
+            shim::rcache_drop_flushes(queue, !params.needs_flushes)
+        };
+        if first && applied {
+            self.device.note_first_open();
+        }
+    }
+}
+
+impl Listener for Follower {
+    fn hear(&self) {
+        self.device.revalidate_size();
+        if let Some(cause) = self.device.disk().look_for_break() {
+            self.device.note_break(cause);
+        }
+    }
+}
+
+/// # Safety
+///
+/// `work` is a [`Follower::timer`].
+unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
+    // SAFETY: A delayed work starts with its work, and `stop` waits for this call.
+    let follower = unsafe {
+        &*work
+            .byte_sub(offset_of!(Follower, timer))
+            .cast::<Follower>()
+    };
+    follower.follow();
+    follower.announce_mirror();
+    follower.device.disk().drop_leftover_buffers();
+    follower.schedule();
+}
