@@ -7,8 +7,8 @@
 //! disk. Each task has a worker and a list of its own for each kind of bio. So tasks get the disk's tags in
 //! turn, one whose cgroup is held back delays no other, and adjacent bios merge under the worker's plug.
 
-use super::bio_attrs::{lend_priority, Marks};
-use super::continuity::Sent;
+use super::bio_attrs::{lend_priority, BioAttrs};
+use super::continuity::SectorsSent;
 use crate::sys::block::{bdev::Bdev, plug::plugged_if, request::NOWAIT};
 use crate::sys::{errno, kernel::Kernel, memory::NoIo, shim, text::Name, workqueue::Workqueue};
 use core::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -24,7 +24,7 @@ const LISTS: usize = 16;
 
 /// Whose bios a list takes: the task's id, and the bios' flags, priority and cgroup.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Key {
+struct ListKey {
     task: u32,
     kind: (u32, u16, usize),
 }
@@ -35,7 +35,7 @@ struct Key {
 /// key from when its work item is queued until that has found it empty.
 #[derive(Clone, Copy)]
 struct List {
-    key: Option<Key>,
+    key: Option<ListKey>,
     first: *mut bio,
     last: *mut bio,
 }
@@ -69,7 +69,7 @@ pub(super) struct Backlog {
     /// Declared first, since dropping it waits for the senders.
     workqueue: Workqueue,
     cpus: PerCpu<Kernel, Cpu>,
-    pub(super) sent: Sent,
+    pub(super) sent: SectorsSent,
 }
 
 /// What it takes to send a refused bio again. It lies in front of the bio.
@@ -77,7 +77,7 @@ pub(super) struct Backlog {
 pub(super) struct Saved {
     backlog: *const Backlog,
     bdev: *mut bindings::block_device,
-    marks: Marks,
+    attrs: BioAttrs,
     end_io: bindings::bio_end_io_t,
     iter: bindings::bvec_iter,
     flags: u32,
@@ -121,7 +121,7 @@ impl Backlog {
             }
         }
         let workqueue = Workqueue::per_cpu(&Name::of(format_args!("rcache-submit")))?;
-        let sent = Sent::new()?;
+        let sent = SectorsSent::new()?;
         Ok(Self {
             workqueue,
             cpus,
@@ -149,11 +149,11 @@ impl Backlog {
     /// `bio` is ready to be submitted, has `marks` and room for a [`Saved`], and the caller gives it up.
     /// `self` stays in place until it has ended. With `may_try`, the caller may submit bios.
     #[inline]
-    pub(super) unsafe fn send(&self, bio: *mut bio, marks: Marks, task: u32, may_try: bool) {
+    pub(super) unsafe fn send(&self, bio: *mut bio, attrs: BioAttrs, task: u32, may_try: bool) {
         // SAFETY: By the caller's promise.
         unsafe {
             if !may_try || self.waiting() != 0 {
-                let key = Key::new(task, (*bio).bi_opf, marks);
+                let key = ListKey::new(task, (*bio).bi_opf, attrs);
                 // A bio must not overtake those of its task that wait, with which it might merge.
                 if self.append(bio, key, !may_try) {
                     return;
@@ -162,8 +162,8 @@ impl Backlog {
             saved(bio).write(Saved {
                 backlog: self,
                 bdev: (*bio).bi_bdev,
-                marks,
-                end_io: (*bio).bi_end_io.replace(tried),
+                attrs,
+                end_io: (*bio).bi_end_io.replace(nowait_end_io),
                 iter: (*bio).bi_iter,
                 flags: (*bio).bi_opf,
                 vectors: (*bio).bi_vcnt,
@@ -180,15 +180,15 @@ impl Backlog {
     ///
     /// `bio` is ready to be submitted or has been refused, and the caller gives it up on success.
     #[inline(never)]
-    unsafe fn append(&self, bio: *mut bio, key: Key, must: bool) -> bool {
+    unsafe fn append(&self, bio: *mut bio, key: ListKey, may_create: bool) -> bool {
         let Some((number, cpu)) = self.local() else {
             return false;
         };
         let appended = cpu.with_lists(|lists| {
             let find =
-                |suits: &dyn Fn(Option<Key>) -> bool| lists.iter().position(|it| suits(it.key));
+                |suits: &dyn Fn(Option<ListKey>) -> bool| lists.iter().position(|it| suits(it.key));
             let index = find(&|other| other == Some(key)).or_else(|| {
-                must.then(|| {
+                may_create.then(|| {
                     let shared = (hash(key.task.into()) >> 32) as usize % LISTS;
                     find(&|other| other.is_none())
                         .or_else(|| find(&|other| other.is_some_and(|it| it.kind == key.kind)))
@@ -219,9 +219,9 @@ impl Backlog {
     }
 }
 
-impl Key {
-    fn new(task: u32, flags: u32, marks: Marks) -> Self {
-        let kind = (flags, marks.priority, marks.cgroup().addr());
+impl ListKey {
+    fn new(task: u32, flags: u32, attrs: BioAttrs) -> Self {
+        let kind = (flags, attrs.priority, attrs.cgroup().addr());
         Self { task, kind }
     }
 }
@@ -252,12 +252,12 @@ impl Cpu {
 /// # Safety
 ///
 /// `bio` has ended, and [`Backlog::send`] has filled in its [`Saved`].
-unsafe extern "C" fn tried(bio: *mut bio) {
+unsafe extern "C" fn nowait_end_io(bio: *mut bio) {
     // SAFETY: By the caller's promise, and the backlog outlives its bios.
     unsafe {
         let saved = &*saved(bio);
         if (*bio).bi_status != errno::STATUS_OK && errno::is_refusal((*bio).bi_status) {
-            let key = Key::new(saved.task, saved.flags, saved.marks);
+            let key = ListKey::new(saved.task, saved.flags, saved.attrs);
             if (*saved.backlog).append(bio, key, true) {
                 return;
             }
@@ -281,7 +281,7 @@ unsafe fn restore(bio: *mut bio) {
         let cloned = (*bio).bi_flags & 1 << bindings::BIO_CLONED;
         let was_split = (*bio).bi_iter.bi_size != saved.iter.bi_size;
         bindings::bio_reset(bio, ptr::null_mut(), saved.flags);
-        saved.marks.apply(bio, saved.bdev);
+        saved.attrs.apply(bio, saved.bdev);
         ((*bio).bi_iter, (*bio).bi_vcnt) = (saved.iter, saved.vectors);
         ((*bio).bi_end_io, (*bio).bi_private) = (saved.end_io, private);
         (*bio).bi_flags |= cloned;

@@ -3,7 +3,7 @@
 //! Making bios, and sending them.
 
 use super::backlog::{Backlog, Saved};
-use super::{bio_attrs::Marks, completion::Flight, continuity::Sent};
+use super::{bio_attrs::BioAttrs, completion::BioCompletion, continuity::SectorsSent};
 use crate::sys::block::request::{Cursor, Request, Segment, ATOMIC};
 use crate::sys::{errno, kernel::Kernel, memory, shim};
 use core::{pin::Pin, ptr};
@@ -16,9 +16,9 @@ use rcache_engine::{Error, IoError, Result};
 const RESERVED_BIOS: u32 = 16;
 /// The vectors of a bio that needs no second allocation.
 const FEW_VECTORS: u16 = 4;
-const MOST_VECTORS: u16 = bindings::BIO_MAX_VECS as u16;
+const MAX_VECTORS: u16 = bindings::BIO_MAX_VECS as u16;
 /// Keeps a bio's size far from overflow, however long its vectors are.
-const MOST_BYTES: u32 = 1 << 30;
+const MAX_BYTES: u32 = 1 << 30;
 
 /// The bios of one disk.
 pub(super) struct BioSet(KBox<Opaque<bindings::bio_set>>);
@@ -49,17 +49,17 @@ pub(super) struct Route<'a> {
     pub(super) bdev: *mut bindings::block_device,
     /// The operation and its flags.
     pub(super) flags: u32,
-    pub(super) marks: Marks,
+    pub(super) attrs: BioAttrs,
     /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
     pub(super) alloc: AllocMode,
-    pub(super) way: Way<'a>,
+    pub(super) submission: Submission<'a>,
     /// Only a backing device has this.
-    pub(super) sent: Option<&'a Sent>,
+    pub(super) sent: Option<&'a SectorsSent>,
 }
 
 /// Who submits the bios of a [`Batch`].
 #[derive(Clone, Copy)]
-pub(super) enum Way<'a> {
+pub(super) enum Submission<'a> {
     /// The task that builds them.
     Direct,
     /// A backlog, for the task with this id. The flag allows a try from the task that builds them.
@@ -71,14 +71,14 @@ pub(super) enum Way<'a> {
 /// Each bio is sent before the batch waits for another, as the set's reserve demands. If it may not
 /// wait and gets none, the flight ends with `BLK_STS_AGAIN`.
 pub(super) struct Batch<'f, 'a> {
-    flight: Pin<&'f Flight>,
+    completion: Pin<&'f BioCompletion>,
     route: Route<'a>,
     /// The bio that is being filled, or null.
     bio: *mut bindings::bio,
     /// The sector behind that bio's data.
     end: u64,
     /// Whether a bio could not be had. What follows is left out, or an atomic write would be torn.
-    starved: bool,
+    alloc_failed: bool,
     /// The request that the last piece came from, and the sector at which the cursor stands.
     source: Option<(&'a Request, Cursor<'a>, u64)>,
 }
@@ -89,13 +89,13 @@ impl<'f, 'a> Batch<'f, 'a> {
     /// `flight` has not been polled. All of `route`, and all memory that is added, outlive it. Unless
     /// the route leaves every bio to a backlog, the caller may submit bios.
     #[inline]
-    pub(super) unsafe fn new(flight: Pin<&'f Flight>, route: Route<'a>) -> Self {
+    pub(super) unsafe fn new(completion: Pin<&'f BioCompletion>, route: Route<'a>) -> Self {
         Self {
-            flight,
+            completion,
             route,
             bio: ptr::null_mut(),
             end: 0,
-            starved: false,
+            alloc_failed: false,
             source: None,
         }
     }
@@ -138,9 +138,9 @@ impl<'f, 'a> Batch<'f, 'a> {
             Memory::Request(request) => match request.only_bio() {
                 Some(bio) if extent == request.extent() => self.share(bio, extent.start()),
                 _ if extent.within(request.extent()) == extent => self.forward(request, extent),
-                _ => self.flight.fail(errno::to_status(IoError::Failed)),
+                _ => self.completion.fail(errno::to_status(IoError::Failed)),
             },
-            _ => self.flight.fail(errno::to_status(IoError::Failed)),
+            _ => self.completion.fail(errno::to_status(IoError::Failed)),
         }
     }
 
@@ -180,12 +180,12 @@ impl<'f, 'a> Batch<'f, 'a> {
     fn make_room(&mut self, extent: Extent, vectors: u16) {
         // SAFETY: The bio is ours, if there is one.
         let fits = unsafe { self.bio.as_ref() }
-            .is_some_and(|bio| self.end == extent.start() && bio.bi_iter.bi_size < MOST_BYTES)
+            .is_some_and(|bio| self.end == extent.start() && bio.bi_iter.bi_size < MAX_BYTES)
             && (self.free_vectors() >= vectors || self.grow() && self.free_vectors() >= vectors);
         if !fits && self.route.flags & ATOMIC != 0 {
             self.begin_atomic(extent.start());
         } else if !fits {
-            self.begin(extent.start(), vectors.clamp(FEW_VECTORS, MOST_VECTORS));
+            self.begin(extent.start(), vectors.clamp(FEW_VECTORS, MAX_VECTORS));
         }
         self.end = extent.end();
     }
@@ -196,7 +196,7 @@ impl<'f, 'a> Batch<'f, 'a> {
     fn begin_atomic(&mut self, sector: u64) {
         // SAFETY: The bio is ours, if there is one.
         match unsafe { self.bio.as_mut() } {
-            None => self.begin(sector, MOST_VECTORS),
+            None => self.begin(sector, MAX_VECTORS),
             Some(bio) => bio.bi_status = errno::to_status(IoError::Errno(bindings::EINVAL as u8)),
         }
     }
@@ -213,7 +213,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         let old = self.bio;
         // SAFETY: Both bios are ours, and the new one has more vectors than the old.
         unsafe {
-            let vectors = (*old).bi_max_vecs.saturating_mul(16).min(MOST_VECTORS);
+            let vectors = (*old).bi_max_vecs.saturating_mul(16).min(MAX_VECTORS);
             if vectors <= (*old).bi_max_vecs {
                 return false;
             }
@@ -236,7 +236,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             set,
             bdev,
             flags,
-            marks,
+            attrs,
             ..
         } = &self.route;
         // SAFETY: The device and the set are alive, and no caller asks for too many vectors. With a
@@ -245,7 +245,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             let (none, gfp) = (ptr::null_mut(), memory::gfp(mode));
             let bio = bindings::bio_alloc_bioset(none, vectors, *flags, gfp, set.0.get());
             if !bio.is_null() {
-                marks.apply(bio, *bdev);
+                attrs.apply(bio, *bdev);
             }
             bio
         }
@@ -254,7 +254,7 @@ impl<'f, 'a> Batch<'f, 'a> {
     #[inline]
     fn begin(&mut self, sector: u64, vectors: u16) {
         self.send();
-        if self.starved {
+        if self.alloc_failed {
             return;
         }
         self.bio = self.alloc(vectors, self.route.alloc);
@@ -262,8 +262,8 @@ impl<'f, 'a> Batch<'f, 'a> {
         match unsafe { self.bio.as_mut() } {
             Some(bio) => bio.bi_iter.bi_sector = sector,
             None => {
-                self.starved = true;
-                self.flight.fail(shim::RCACHE_STS_AGAIN);
+                self.alloc_failed = true;
+                self.completion.fail(shim::RCACHE_STS_AGAIN);
             }
         }
     }
@@ -301,12 +301,12 @@ impl<'f, 'a> Batch<'f, 'a> {
         }
         // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
         unsafe {
-            self.flight.board(bio);
+            self.completion.add(bio);
             self.route.sent.inspect(|sent| sent.count(bio));
-            match ((*bio).bi_status, self.route.way) {
-                (errno::STATUS_OK, Way::Direct) => bindings::submit_bio_noacct(bio),
-                (errno::STATUS_OK, Way::Backlog(backlog, task, may_try)) => {
-                    backlog.send(bio, self.route.marks, task, may_try)
+            match ((*bio).bi_status, self.route.submission) {
+                (errno::STATUS_OK, Submission::Direct) => bindings::submit_bio_noacct(bio),
+                (errno::STATUS_OK, Submission::Backlog(backlog, task, may_try)) => {
+                    backlog.send(bio, self.route.attrs, task, may_try)
                 }
                 // With a segment missing, the rest would land on the wrong sectors.
                 _ => bindings::bio_endio(bio),

@@ -25,13 +25,13 @@ pub(super) fn hints(origin: &Origin<'_, Kernel>, flags: u32) -> u32 {
 ///
 /// `owner` is null, or a bio that outlives the transfer.
 #[derive(Clone, Copy)]
-pub(super) struct Marks {
+pub(super) struct BioAttrs {
     /// A request's first bio. The block layer merges only bios whose marks agree.
     owner: *mut bindings::bio,
     pub(super) priority: u16,
 }
 
-impl Marks {
+impl BioAttrs {
     #[inline]
     pub(super) fn of(origin: &Origin<'_, Kernel>) -> Self {
         let own = |priority| Self {

@@ -14,31 +14,31 @@ use kernel::bindings::{self, blk_status_t};
 use rcache_engine::platform::ExecContext;
 
 /// The value of [`Flight::holders`] once the last bio has let go of the flight.
-const LANDED: u32 = u32::MAX;
+const COMPLETE: u32 = u32::MAX;
 
 /// Bios that are waited for together. Dropping it waits for them too.
-pub(super) struct Flight {
+pub(super) struct BioCompletion {
     /// The bios in flight, plus one while the owner holds it; then zero while the last bio takes
     /// the waker; then [`LANDED`]. Letting go releases and the last to do so acquires, which
     /// orders the data, the status and the waker.
-    holders: AtomicU32,
+    pending: AtomicU32,
     /// Some bio's error.
     status: AtomicU8,
     /// The owner's while it holds the flight, and the last bio's after that.
     waker: UnsafeCell<Option<Waker>>,
     /// Whether the owner holds it. Only the owner looks.
-    held: UnsafeCell<bool>,
+    owner_counted: UnsafeCell<bool>,
     _pinned: PhantomPinned,
 }
 
-impl Flight {
+impl BioCompletion {
     #[inline]
     pub(super) fn new() -> Self {
         Self {
-            holders: AtomicU32::new(1),
+            pending: AtomicU32::new(1),
             status: AtomicU8::new(errno::STATUS_OK),
             waker: UnsafeCell::new(None),
-            held: UnsafeCell::new(true),
+            owner_counted: UnsafeCell::new(true),
             _pinned: PhantomPinned,
         }
     }
@@ -49,8 +49,8 @@ impl Flight {
     ///
     /// `bio` is the caller's, and the flight has not been polled.
     #[inline]
-    pub(super) unsafe fn board(self: Pin<&Self>, bio: *mut bindings::bio) {
-        self.holders.fetch_add(1, Relaxed);
+    pub(super) unsafe fn add(self: Pin<&Self>, bio: *mut bindings::bio) {
+        self.pending.fetch_add(1, Relaxed);
         // SAFETY: The flight is pinned, and waits for the bio before it goes.
         unsafe {
             (*bio).bi_private = ptr::from_ref(&*self).cast_mut().cast();
@@ -65,38 +65,38 @@ impl Flight {
 
     /// Ready once every bio has ended.
     #[inline]
-    fn poll_landing(&self, context: &mut Context<'_>) -> Poll<blk_status_t> {
+    fn poll_complete(&self, context: &mut Context<'_>) -> Poll<blk_status_t> {
         // SAFETY: The type is not `Sync`, so this is the owner, and bios never touch the field.
-        let was_held = unsafe { self.held.get().replace(false) };
-        if was_held || self.hold() {
-            if self.holders.load(Acquire) != 1 {
+        let was_counted = unsafe { self.owner_counted.get().replace(false) };
+        if was_counted || self.retake_count() {
+            if self.pending.load(Acquire) != 1 {
                 // SAFETY: The owner holds the flight.
                 match unsafe { &mut *self.waker.get() } {
                     Some(waker) => waker.clone_from(context.waker()),
                     none => *none = Some(context.waker().clone()),
                 }
-                if self.holders.fetch_sub(1, AcqRel) != 1 {
+                if self.pending.fetch_sub(1, AcqRel) != 1 {
                     return Poll::Pending;
                 }
             }
             // SAFETY: No bio is left.
             unsafe { *self.waker.get() = None };
-            self.holders.store(LANDED, Relaxed);
+            self.pending.store(COMPLETE, Relaxed);
         }
         Poll::Ready(self.status.load(Relaxed))
     }
 
     /// Takes hold of the flight again, unless it has landed.
     #[inline]
-    fn hold(&self) -> bool {
+    fn retake_count(&self) -> bool {
         loop {
-            match self.holders.load(Acquire) {
-                LANDED => return false,
+            match self.pending.load(Acquire) {
+                COMPLETE => return false,
                 // The last bio is on another CPU, where nothing that polls can interrupt it.
                 0 => core::hint::spin_loop(),
                 count
                     if self
-                        .holders
+                        .pending
                         .compare_exchange(count, count + 1, Acquire, Relaxed)
                         .is_ok() =>
                 {
@@ -109,16 +109,16 @@ impl Flight {
 
     #[cold]
     fn wait(&self) {
-        let _ = block_on(poll_fn(|context| self.poll_landing(context)));
+        let _ = block_on(poll_fn(|context| self.poll_complete(context)));
     }
 }
 
-impl Future for Flight {
+impl Future for BioCompletion {
     type Output = blk_status_t;
 
     #[inline]
     fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<blk_status_t> {
-        let poll = self.poll_landing(context);
+        let poll = self.poll_complete(context);
         if poll.is_pending() {
             task::allow_completion(context.waker());
         }
@@ -126,10 +126,10 @@ impl Future for Flight {
     }
 }
 
-impl Drop for Flight {
+impl Drop for BioCompletion {
     #[inline]
     fn drop(&mut self) {
-        if self.holders.load(Acquire) != LANDED {
+        if self.pending.load(Acquire) != COMPLETE {
             self.wait();
         }
     }
@@ -144,17 +144,17 @@ unsafe extern "C" fn bio_ended(bio: *mut bindings::bio) {
     // first, because its set may go with the flight.
     let (waker, is_stacked) = unsafe {
         let is_stacked = Bdev::from_raw((*bio).bi_bdev).is_cache();
-        let (flight, status) = ((*bio).bi_private.cast::<Flight>(), (*bio).bi_status);
+        let (completion, status) = ((*bio).bi_private.cast::<BioCompletion>(), (*bio).bi_status);
         bindings::bio_put(bio);
         if status != errno::STATUS_OK {
-            (*flight).fail(status);
+            (*completion).fail(status);
         }
         let _section = (!irqs_off).then(Section::enter);
-        if (*flight).holders.fetch_sub(1, AcqRel) != 1 {
+        if (*completion).pending.fetch_sub(1, AcqRel) != 1 {
             return;
         }
-        let waker = (*(*flight).waker.get()).take();
-        (*flight).holders.store(LANDED, Release);
+        let waker = (*(*completion).waker.get()).take();
+        (*completion).pending.store(COMPLETE, Release);
         (waker, is_stacked)
     };
     match waker {

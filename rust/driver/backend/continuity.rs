@@ -16,9 +16,9 @@ use rcache_engine::Result;
 ///
 /// Each is counted before it is sent, so the disk's own count never runs ahead. The counts are sequentially
 /// consistent, which orders them with the disk's and with those of the commands in flight.
-pub(super) struct Sent(PerCpu<Kernel, AtomicUsize>);
+pub(super) struct SectorsSent(PerCpu<Kernel, AtomicUsize>);
 
-impl Sent {
+impl SectorsSent {
     pub(super) fn new() -> Result<Self> {
         PerCpu::new(|| Ok(AtomicUsize::new(0))).map(Self)
     }
@@ -43,9 +43,9 @@ impl Sent {
 }
 
 #[derive(Clone, Copy)]
-struct Seen {
+struct Snapshot {
     /// Rises with each new medium, such as another file behind a loop device.
-    medium: u64,
+    diskseq: u64,
     block_size: u32,
     /// Whether it has had no size since the last break, as a disconnected NBD device has.
     was_empty: bool,
@@ -54,12 +54,12 @@ struct Seen {
 }
 
 /// What a disk was like at the last look.
-pub(super) struct Continuity(Lock<Kernel, Seen>);
+pub(super) struct Continuity(Lock<Kernel, Snapshot>);
 
 impl Continuity {
     pub(super) fn new(bdev: &Bdev) -> Self {
-        Self(Lock::new(Seen {
-            medium: bdev.medium_number(),
+        Self(Lock::new(Snapshot {
+            diskseq: bdev.diskseq(),
             block_size: bdev.block_size(),
             was_empty: false,
             excess: bdev.changed_sectors(),
@@ -67,41 +67,41 @@ impl Continuity {
     }
 
     /// Starts again with another device.
-    pub(super) fn restart(&self, bdev: &Bdev, sent: &Sent) {
-        let mut seen = *Self::new(bdev).0.lock();
-        seen.excess = seen.excess.wrapping_sub(sent.total());
-        *self.0.lock() = seen;
+    pub(super) fn restart(&self, bdev: &Bdev, sent: &SectorsSent) {
+        let mut snapshot = *Self::new(bdev).0.lock();
+        snapshot.excess = snapshot.excess.wrapping_sub(sent.total());
+        *self.0.lock() = snapshot;
     }
 
     /// The cause of a break since the last look, if there was one. `is_quiet` tells whether the disk has
     /// answered every write of the driver's. It does not sleep.
-    pub(super) fn look(
+    pub(super) fn check(
         &self,
         bdev: &Bdev,
-        sent: &Sent,
-        is_quiet: impl Fn() -> bool,
+        sent: &SectorsSent,
+        is_idle: impl Fn() -> bool,
     ) -> Option<&'static str> {
-        let mut seen = self.0.lock();
+        let mut snapshot = self.0.lock();
         if bdev.sectors() == 0 {
-            seen.was_empty = true;
+            snapshot.was_empty = true;
             return None;
         }
-        let (before, was_quiet) = (sent.total(), is_quiet());
+        let (before, was_idle) = (sent.total(), is_idle());
         let (counted, after) = (bdev.changed_sectors(), sent.total());
         let excess = counted.wrapping_sub(after);
-        let has_grown = excess.wrapping_sub(seen.excess) as isize > 0;
-        let now = Seen {
-            medium: bdev.medium_number(),
+        let has_grown = excess.wrapping_sub(snapshot.excess) as isize > 0;
+        let now = Snapshot {
+            diskseq: bdev.diskseq(),
             block_size: bdev.block_size(),
             was_empty: false,
             // A disk may leave out what has failed, or count nothing at all.
-            excess: match has_grown || was_quiet && before == after {
+            excess: match has_grown || was_idle && before == after {
                 true => excess,
-                false => seen.excess,
+                false => snapshot.excess,
             },
         };
-        match core::mem::replace(&mut *seen, now) {
-            old if old.was_empty || old.medium != now.medium => {
+        match core::mem::replace(&mut *snapshot, now) {
+            old if old.was_empty || old.diskseq != now.diskseq => {
                 Some("the backing device has been away")
             }
             old if old.block_size != now.block_size => {

@@ -2,10 +2,12 @@
 
 //! A backing, tier or mirror device, as the engine sees it.
 
-use super::bio::{chunks, Batch, BioSet, Route, Way};
-use super::bio_attrs::{hints, lend_priority, Marks};
+use super::bio::{chunks, Batch, BioSet, Route, Submission};
+use super::bio_attrs::{hints, lend_priority, BioAttrs};
 use super::holder::{Callbacks, Holder};
-use super::{backlog::Backlog, completion::Flight, continuity::Continuity, identity::Identity};
+use super::{
+    backlog::Backlog, completion::BioCompletion, continuity::Continuity, identity::Identity,
+};
 use super::{medium, multipath::Topology, stack, watchdog::Watchdog};
 use crate::executor::task::{may_sleep, move_unless};
 use crate::sys::block::bdev::{self, Bdev, Handle};
@@ -175,8 +177,8 @@ impl Disk {
     }
 
     /// Whether it has answered every command.
-    pub(crate) fn is_quiet(&self) -> bool {
-        self.watchdog.is_quiet(true) && self.watchdog.is_quiet(false)
+    pub(crate) fn is_idle(&self) -> bool {
+        self.watchdog.is_idle(true) && self.watchdog.is_idle(false)
     }
 
     /// Goes on with the device at `path`, which has to be the same disk. It calls `before` once that is certain.
@@ -196,7 +198,7 @@ impl Disk {
         if bdev.is_cache() || bdev.is_zoned() {
             return wrong("that is another kind of disk");
         }
-        if !self.identity.admits(&identify(bdev)) {
+        if !self.identity.may_be_same_disk(&identify(bdev)) {
             return wrong("that disk has another identity");
         }
         if bdev.block_size() != self.bdev().block_size() {
@@ -248,44 +250,44 @@ impl Disk {
         let status = {
             let _watched = self.watchdog.watch(is_read(flags));
             let _sent = request.and_then(|(request, _)| Some(request.untagged()?.count_sent()));
-            let flight = pin!(Flight::new());
+            let completion = pin!(BioCompletion::new());
             {
-                let (marks, bdev) = (Marks::of(&origin), self.bdev());
-                let (way, nowait) = match (request, &self.backlog) {
+                let (attrs, bdev) = (BioAttrs::of(&origin), self.bdev());
+                let (submission, nowait) = match (request, &self.backlog) {
                     (Some((request, backlog)), _) => {
                         let may_try = exec_context != ExecContext::Dispatch
                             && bdev.takes_without_waiting(flags, request.is_in_cgroup());
-                        (Way::Backlog(backlog, request.task(), may_try), 0)
+                        (Submission::Backlog(backlog, request.task(), may_try), 0)
                     }
                     (None, Some(backlog)) if in_thread && is_read(flags) => (
-                        Way::Backlog(backlog, 0, bdev.takes_without_waiting(flags, false)),
+                        Submission::Backlog(backlog, 0, bdev.takes_without_waiting(flags, false)),
                         0,
                     ),
-                    _ => (Way::Direct, if in_thread { 0 } else { NOWAIT }),
+                    _ => (Submission::Direct, if in_thread { 0 } else { NOWAIT }),
                 };
                 let route = Route {
                     set: &self.bios,
                     bdev: bdev.as_ptr(),
                     flags: flags | nowait,
-                    marks,
+                    attrs,
                     alloc: if in_thread {
                         AllocMode::MaySleep
                     } else {
                         AllocMode::NoWait
                     },
-                    way,
+                    submission,
                     sent: self.backlog.as_ref().map(|backlog| &backlog.sent),
                 };
-                let _priority = in_thread.then(|| lend_priority(marks.priority));
+                let _priority = in_thread.then(|| lend_priority(attrs.priority));
                 // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
                 // and the memory. In a dispatch, every bio is left to the backlog.
-                let send = || build(&mut unsafe { Batch::new(flight.as_ref(), route) });
+                let send = || build(&mut unsafe { Batch::new(completion.as_ref(), route) });
                 plugged_if(
                     exec_context != ExecContext::Dispatch && !is_one_page(&origin),
                     send,
                 );
             }
-            flight.await
+            completion.await
         };
         if status != errno::STATUS_OK && !in_thread && errno::is_refusal(status) {
             may_sleep().await;
@@ -300,11 +302,11 @@ impl Disk {
         flags: u32,
         origin: Origin<'_, Kernel>,
         extent: Extent,
-        most: u64,
+        max_sectors: u64,
     ) -> IoResult {
-        let most = most.min(MAX_CLEAR_SECTORS);
+        let max_sectors = max_sectors.min(MAX_CLEAR_SECTORS);
         self.submit(flags, origin, |batch| {
-            chunks(extent, most).for_each(|part| batch.command(part))
+            chunks(extent, max_sectors).for_each(|part| batch.command(part))
         })
         .await
     }
@@ -350,13 +352,13 @@ impl platform::Disk<Kernel> for Disk {
         (u64::from(self.bdev().block_size()) / SECTOR_SIZE as u64).max(1)
     }
 
-    fn check_aux_device(&self, member: &Self, is_replayed: bool) -> Result {
-        stack::vet_member(self.kernel_name(), member.kernel_name(), is_replayed)
+    fn check_aux_device(&self, aux_device: &Self, is_replayed: bool) -> Result {
+        stack::check_aux_device(self.kernel_name(), aux_device.kernel_name(), is_replayed)
     }
 
     fn look_for_break(&self) -> Option<&'static str> {
         let backlog = self.backlog.as_ref().filter(|_| !self.is_gone())?;
-        (self.continuity).look(self.bdev(), &backlog.sent, || self.watchdog.is_quiet(false))
+        (self.continuity).check(self.bdev(), &backlog.sent, || self.watchdog.is_idle(false))
     }
 
     fn stripe(&self) -> Option<platform::Stripe> {
@@ -464,9 +466,9 @@ impl platform::Disk<Kernel> for Disk {
             Clear::ZeroInPlace => bindings::req_op_REQ_OP_WRITE_ZEROES | NO_UNMAP,
         };
         // The limit need not be a whole number of blocks.
-        let most = u64::from(self.bdev().max_zeroed_sectors()) / PAGE_SECTORS * PAGE_SECTORS;
-        if most != 0 {
-            let result = self.commands(flags, origin, extent, most).await;
+        let max_sectors = u64::from(self.bdev().max_zeroed_sectors()) / PAGE_SECTORS * PAGE_SECTORS;
+        if max_sectors != 0 {
+            let result = self.commands(flags, origin, extent, max_sectors).await;
             // SCSI disks find out that they lack the command by trying it.
             if result.is_ok()
                 || result != Err(IoError::Unsupported) && self.bdev().max_zeroed_sectors() != 0

@@ -23,7 +23,7 @@ pub(crate) struct Holder {
     gone: AtomicBool,
     /// The cache's own disk, or null. Storing releases and loading acquires. A section keeps what
     /// it has loaded from being freed.
-    front: AtomicPtr<bindings::gendisk>,
+    cache_disk: AtomicPtr<bindings::gendisk>,
     /// Not zero if a file system on `front` was frozen at the last look, for a cache below this one
     /// to see. Relaxed: the flush that makes that cache look is submitted after the store.
     frozen: AtomicU16,
@@ -78,16 +78,17 @@ impl Holder {
     /// # Safety
     ///
     /// `disk` is null, or is replaced by null before its last reference is put.
-    pub(crate) unsafe fn set_front(&self, disk: *mut bindings::gendisk) {
-        self.front.store(disk, Release);
+    pub(crate) unsafe fn set_cache_disk(&self, disk: *mut bindings::gendisk) {
+        self.cache_disk.store(disk, Release);
     }
 
     /// Whether a file system on the cache is frozen or being frozen.
     pub(super) fn is_frozen(&self) -> bool {
         let section = Section::enter();
-        let front = self.front.load(Acquire);
+        let cache_disk = self.cache_disk.load(Acquire);
         // SAFETY: A disk is freed a grace period after its last reference has gone.
-        let frozen = !front.is_null() && unsafe { any_frozen(front, self.callbacks(), &section) };
+        let frozen =
+            !cache_disk.is_null() && unsafe { any_frozen(cache_disk, self.callbacks(), &section) };
         if self.frozen.load(Relaxed) != u16::from(frozen) {
             self.frozen.store(frozen.into(), Relaxed);
         }

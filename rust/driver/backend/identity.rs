@@ -85,7 +85,7 @@ impl Identity {
     }
 
     /// Whether `other` can be this disk, come back under a new name.
-    pub(crate) fn admits(&self, other: &Self) -> bool {
+    pub(crate) fn may_be_same_disk(&self, other: &Self) -> bool {
         self.text == other.text
             || !self.is_known() && !other.is_known() && self.start == other.start
     }

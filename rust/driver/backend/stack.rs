@@ -9,7 +9,7 @@ use kernel::pr_warn;
 use rcache_engine::{Error, Kind, Result};
 
 /// The deepest stack that is followed.
-const MOST_DEPTH: u32 = 32;
+const MAX_DEPTH: u32 = 32;
 
 fn path(disk: &str, file: &str) -> Text<96> {
     Text::of(format_args!("/sys/class/block/{disk}/{file}"))
@@ -47,7 +47,7 @@ fn layers(disk: &str, descends: impl Fn(&str) -> bool) -> Result<KVec<Layer>> {
     };
     let mut is_complete = add(&mut layers, disk, 0);
     while let Some(&Layer { name, depth, .. }) = layers.get(next) {
-        if depth < MOST_DEPTH && descends(name.as_str()) {
+        if depth < MAX_DEPTH && descends(name.as_str()) {
             let (mut is_lowest, is_partition) =
                 (true, starts_with(name.as_str(), "partition", b""));
             let slaves = path(
@@ -106,18 +106,18 @@ pub(crate) fn is_local_ram(disk: &str) -> bool {
 
 /// See [`Disk::check_aux_device`](rcache_engine::platform::Disk::check_aux_device).
 #[inline(never)] // Its caller also opens the member, which needs the stack.
-pub(crate) fn vet_member(disk: &str, member: &str, is_replayed: bool) -> Result {
+pub(crate) fn check_aux_device(disk: &str, aux_device: &str, is_replayed: bool) -> Result {
     // Writing to such a member would wait for the cache, which waits for the member.
-    if any_layer(member, |layer| {
+    if any_layer(aux_device, |layer| {
         layer.starts_with("rcache") && any_layer(layer, |below| below == disk) == Ok(true)
     })? {
         return Err(Kind::Invalid.because("a tier or a mirror cannot lie on top of its own cache"));
     }
-    let is_bare = |layer: &Layer| layer.is_lowest && !is_local_ram(layer.name.as_str());
+    let is_unencrypted = |layer: &Layer| layer.is_lowest && !is_local_ram(layer.name.as_str());
     if any_layer(disk, encrypts)?
-        && layers(member, |layer| !encrypts(layer))?
+        && layers(aux_device, |layer| !encrypts(layer))?
             .iter()
-            .any(is_bare)
+            .any(is_unencrypted)
     {
         if !is_replayed {
             return Err(Kind::Invalid.because(
@@ -126,7 +126,7 @@ pub(crate) fn vet_member(disk: &str, member: &str, is_replayed: bool) -> Result 
         }
         pr_warn!(
             "{} is not encrypted, but its disk is; detach it after the replay\n",
-            member
+            aux_device
         );
     }
     Ok(())

@@ -52,7 +52,7 @@ impl Watchdog {
     }
 
     /// Whether all reads, or all other commands, have been answered.
-    pub(super) fn is_quiet(&self, reads: bool) -> bool {
+    pub(super) fn is_idle(&self, reads: bool) -> bool {
         let mut all = self
             .0
             .iter()

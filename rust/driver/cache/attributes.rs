@@ -3,7 +3,7 @@
 //! `/sys/block/rcacheN/rcache/`. The engine names the files, and parses and formats their values.
 
 use super::last_error;
-use crate::frontend::{gendisk::GenDisk, revalidate::Follower};
+use crate::frontend::{gendisk::GenDisk, revalidate::Revalidator};
 use crate::platform::Device;
 use crate::sys::kernel::Kernel;
 use crate::sys::sysfs::{Directory, File, Files, Kobject};
@@ -13,7 +13,7 @@ use rcache_engine::control::{self, attributes, Attribute, Group};
 use rcache_engine::{mem::Arc, Result};
 
 /// What the files need of their cache.
-pub(crate) trait Subject: Send + Sync + 'static {
+pub(crate) trait AttributeTarget: Send + Sync + 'static {
     /// `rcacheN`
     fn name(&self) -> &str;
 
@@ -27,12 +27,12 @@ pub(crate) trait Subject: Send + Sync + 'static {
 }
 
 /// The directories of one cache.
-pub(crate) struct Attributes<C: Subject> {
+pub(crate) struct Attributes<C: AttributeTarget> {
     _stats: Directory<CacheFiles<C>>,
     main: Directory<CacheFiles<C>>,
 }
 
-impl<C: Subject> Attributes<C> {
+impl<C: AttributeTarget> Attributes<C> {
     pub(crate) fn new(disk: &GenDisk, cache: &Arc<Kernel, C>) -> Result<Self> {
         let reattach = File {
             name: "reattach",
@@ -40,9 +40,14 @@ impl<C: Subject> Attributes<C> {
             key: Key::Reattach,
         };
         let files = files_of(Group::Device).chain([reattach]);
-        let behind = || CacheFiles(cache.clone(), disk.follower().clone());
-        let main = Directory::new(disk.kobject(), c"rcache", behind(), files)?;
-        let _stats = Directory::new(main.kobject(), c"stats", behind(), files_of(Group::Stats))?;
+        let cache_files = || CacheFiles(cache.clone(), disk.revalidator().clone());
+        let main = Directory::new(disk.kobject(), c"rcache", cache_files(), files)?;
+        let _stats = Directory::new(
+            main.kobject(),
+            c"stats",
+            cache_files(),
+            files_of(Group::Stats),
+        )?;
         Ok(Self { _stats, main })
     }
 
@@ -72,15 +77,15 @@ enum Key {
     Reattach,
 }
 
-struct CacheFiles<C: Subject>(Arc<Kernel, C>, Arc<Kernel, Follower>);
+struct CacheFiles<C: AttributeTarget>(Arc<Kernel, C>, Arc<Kernel, Revalidator>);
 
-impl<C: Subject> Files for CacheFiles<C> {
+impl<C: AttributeTarget> Files for CacheFiles<C> {
     type Key = Key;
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
         // Whoever asks how the cache is doing may read its `size` and `ro` next.
         if file.name == "state" {
-            self.1.follow();
+            self.1.revalidate();
         }
         match file.key {
             Key::Engine(attribute) => self

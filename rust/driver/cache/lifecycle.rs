@@ -2,14 +2,14 @@
 
 //! The life of one cache: creation, reattachment, freezing, sleep and removal.
 
-use super::attributes::{Attributes, Subject};
+use super::attributes::{AttributeTarget, Attributes};
 use super::drain::while_progressing;
 use crate::backend::{disk::Disk, holder::Callbacks, stack};
 use crate::executor::thread::{block_on, block_on_interruptible};
 use crate::frontend::{gendisk::GenDisk, mq::request_footprint};
 use crate::platform::Device;
 use crate::pool::list::Membership;
-use crate::sys::block::partitions::FrozenUsers;
+use crate::sys::block::partitions::FrozenPartitions;
 use crate::sys::{kernel::Kernel, module_ref::ModulePin, text::Name};
 use core::future::Future;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,9 +31,9 @@ pub(crate) struct Cache {
     pub(crate) device: Arc<Kernel, Device>,
     /// What exists until the removal. Its holder is the only one to change the cache's life. It is
     /// taken before any other lock, and a wait for it can be cancelled.
-    parts: Mutex<Kernel, Option<Parts>>,
+    resources: Mutex<Kernel, Option<Resources>>,
     /// Raised when the removal is certain. It ends the reads and writes that are waiting in sysfs.
-    leaving: Latch<Kernel>,
+    removing: Latch<Kernel>,
     /// Whether it writes through because the machine is going to sleep. It orders nothing.
     asleep: AtomicBool,
     /// Held from a look at whether the disk is gone until the engine has been told, so that an older
@@ -42,9 +42,9 @@ pub(crate) struct Cache {
 }
 
 /// Dropping these, from top to bottom, is the removal.
-struct Parts {
+struct Resources {
     /// There while the backing device is frozen, and with it the engine.
-    frozen: Option<FrozenUsers>,
+    frozen: Option<FrozenPartitions>,
     _attributes: Attributes<Cache>,
     disk: GenDisk,
     _engine: Engine,
@@ -93,12 +93,12 @@ impl Cache {
             id,
             name: Name::of(format_args!("rcache{}", id)),
             device: engine.device.clone(),
-            parts: Mutex::new(None),
-            leaving: Latch::default(),
+            resources: Mutex::new(None),
+            removing: Latch::default(),
             asleep: AtomicBool::new(false),
             presence: Mutex::new(()),
         })?;
-        let mut parts = block_on(cache.parts.lock());
+        let mut resources = block_on(cache.resources.lock());
         // From here on a shutdown finds the cache. Nothing can have been written to it yet.
         publish(&cache)?;
         let mut disk = GenDisk::add(&cache.name, &cache.device)?;
@@ -106,7 +106,7 @@ impl Cache {
         disk.link_write_cache(attributes.kobject())?;
         disk.link_backing();
         disk.unseal();
-        *parts = Some(Parts {
+        *resources = Some(Resources {
             frozen: None,
             _attributes: attributes,
             disk,
@@ -118,8 +118,8 @@ impl Cache {
 
     /// Destages and removes the cache. After an error it goes on as before.
     pub(crate) fn remove(&self, force: bool) -> Result {
-        let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
-        let Parts { disk, frozen, .. } = parts.as_ref().ok_or(NO_SUCH_CACHE)?;
+        let mut resources = block_on_interruptible(async { Ok(self.resources.lock().await) })?;
+        let Resources { disk, frozen, .. } = resources.as_ref().ok_or(NO_SUCH_CACHE)?;
         if disk.is_open() {
             return Err(OPEN);
         }
@@ -147,8 +147,8 @@ impl Cache {
         if force {
             self.device.note_forced_removal();
         }
-        self.leaving.raise();
-        *parts = None;
+        self.removing.raise();
+        *resources = None;
         Ok(())
     }
 
@@ -163,13 +163,16 @@ impl Cache {
     /// systems on the cache, and destages everything. After an error nothing is frozen.
     pub(crate) fn freeze(&self) -> Result {
         let result = self.try_freeze();
-        self.complain(result, "the backing device cannot be frozen");
+        self.log_failure(result, "the backing device cannot be frozen");
         result
     }
 
     fn try_freeze(&self) -> Result {
-        let mut parts = block_on_interruptible(async { Ok(self.parts.lock().await) })?;
-        let Some(parts) = parts.as_mut().filter(|parts| parts.frozen.is_none()) else {
+        let mut resources = block_on_interruptible(async { Ok(self.resources.lock().await) })?;
+        let Some(resources) = resources
+            .as_mut()
+            .filter(|resources| resources.frozen.is_none())
+        else {
             return Ok(());
         };
         // Freezing a file system takes writes. It would hang if they are held, and abort its
@@ -178,18 +181,18 @@ impl Cache {
             return Err(Kind::Busy.because("writes are held for the lost mirror"));
         }
         self.destage(|| self.device.drain())?;
-        let users = parts.disk.freeze_users()?;
+        let frozen = resources.disk.freeze_file_systems()?;
         self.destage(|| self.device.freeze())?;
-        parts.frozen = Some(users);
+        resources.frozen = Some(frozen);
         Ok(())
     }
 
     /// Undoes [`Cache::freeze`], if that has succeeded.
     pub(crate) fn thaw(&self) {
-        if let Some(parts) = block_on(self.parts.lock()).as_mut() {
+        if let Some(resources) = block_on(self.resources.lock()).as_mut() {
             // The device may have come back with another size.
-            parts.disk.follower().follow();
-            if let Some(_users) = parts.frozen.take() {
+            resources.disk.revalidator().revalidate();
+            if let Some(_frozen) = resources.frozen.take() {
                 self.device.thaw();
             }
         }
@@ -197,29 +200,29 @@ impl Cache {
 
     /// Brings what the file systems on the cache have buffered, and all dirty data, to the disk.
     pub(crate) fn sync(&self) {
-        let result = block_on_interruptible(async { Ok(self.parts.lock().await) });
-        let result = result.and_then(|parts| match parts.as_ref() {
-            Some(parts) => {
-                parts.disk.sync_users();
+        let result = block_on_interruptible(async { Ok(self.resources.lock().await) });
+        let result = result.and_then(|resources| match resources.as_ref() {
+            Some(resources) => {
+                resources.disk.sync_file_systems();
                 self.destage(|| self.device.sync())
             }
             None => Ok(()),
         });
-        self.complain(result, "the cache cannot be synced");
+        self.log_failure(result, "the cache cannot be synced");
     }
 
     /// The same, for a backing device that is being deleted. That must go on whatever happens here,
     /// because it may be what ends the disk's hung commands.
     pub(crate) fn sync_before_loss(&self) {
-        let parts = self.parts.try_lock();
-        let Some(parts) = parts.as_ref().and_then(|parts| parts.as_ref()) else {
+        let resources = self.resources.try_lock();
+        let Some(resources) = resources.as_ref().and_then(|resources| resources.as_ref()) else {
             return;
         };
         if self.device.health() == Health::BackingStalled {
             return;
         }
         if self.device.health() != Health::MirrorLost {
-            parts.disk.sync_users();
+            resources.disk.sync_file_systems();
         }
         // What is left stays in the cache, and is reported with the loss.
         let _ = self.destage(|| self.device.drain());
@@ -230,7 +233,7 @@ impl Cache {
         block_on_interruptible(while_progressing(&self.device, operation))
     }
 
-    fn complain(&self, result: Result, consequence: &str) {
+    fn log_failure(&self, result: Result, consequence: &str) {
         if let Some(error) = result.err().filter(|error| error.kind != Kind::Interrupted) {
             let name = self.name.as_str();
             Kernel::log(
@@ -243,8 +246,8 @@ impl Cache {
     /// Destages everything, and writes through until [`Cache::wake`]. It waits for a creation or a
     /// removal that is under way, and may be cancelled.
     pub(crate) async fn sleep(&self) -> Result {
-        let parts = self.parts.lock().await;
-        if parts.is_some() && !self.asleep.load(Relaxed) {
+        let resources = self.resources.lock().await;
+        if resources.is_some() && !self.asleep.load(Relaxed) {
             self.device.suspend().await?;
             self.asleep.store(true, Relaxed);
         }
@@ -253,7 +256,7 @@ impl Cache {
 
     /// Empties a cache that is asleep, until [`Cache::wake`].
     pub(crate) async fn hibernate(&self) {
-        if self.parts.lock().await.is_some() {
+        if self.resources.lock().await.is_some() {
             self.device.hibernate().await;
         }
     }
@@ -261,8 +264,11 @@ impl Cache {
     /// Empties the cache if its disk is suspended, as an encrypted one is while its key is wiped.
     pub(crate) fn empty_if_locked(&self) {
         if stack::is_suspended(self.device.disk().kernel_name()) {
-            let parts = self.parts.try_lock();
-            match parts.as_ref().is_some_and(|parts| parts.is_some()) {
+            let resources = self.resources.try_lock();
+            match resources
+                .as_ref()
+                .is_some_and(|resources| resources.is_some())
+            {
                 true => block_on(self.device.wipe()),
                 false => self.device.note_break("the backing device is locked"),
             }
@@ -278,7 +284,7 @@ impl Cache {
     }
 }
 
-impl Subject for Cache {
+impl AttributeTarget for Cache {
     fn name(&self) -> &str {
         self.name.as_str()
     }
@@ -288,25 +294,25 @@ impl Subject for Cache {
     }
 
     fn control<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
-        const LEAVING: Error = Kind::NoDevice.because("the cache is being removed");
+        const REMOVING: Error = Kind::NoDevice.because("the cache is being removed");
         let operation = Boxed::<Kernel, F>::new(operation)?;
         block_on_interruptible(async {
-            run_until(operation, self.leaving.wait())
+            run_until(operation, self.removing.wait())
                 .await
-                .ok_or(LEAVING)?
+                .ok_or(REMOVING)?
         })
     }
 
     fn reattach(&self, path: &str) -> Result {
         // The holder may be waiting for this very write to end.
-        let mut parts = self
-            .parts
+        let mut resources = self
+            .resources
             .try_lock()
             .ok_or(Kind::Busy.because("the cache is being created, drained or removed"))?;
-        let disk = &mut parts.as_mut().ok_or(NO_SUCH_CACHE)?.disk;
+        let disk = &mut resources.as_mut().ok_or(NO_SUCH_CACHE)?.disk;
         let backing = self.device.disk();
         if !backing.is_absent() {
-            if !quietens(backing) {
+            if !becomes_idle(backing) {
                 return Err(Kind::Busy
                     .because("the backing device has requests outstanding; disconnect it first"));
             }
@@ -321,15 +327,15 @@ impl Subject for Cache {
         self.note_backing();
         result?;
         disk.link_backing();
-        disk.follower().follow();
+        disk.revalidator().revalidate();
         Ok(())
     }
 }
 
 /// Whether `disk` has no command outstanding at some moment within a second. The destager keeps retrying.
-fn quietens(disk: &Disk) -> bool {
+fn becomes_idle(disk: &Disk) -> bool {
     (0..100).any(|_| {
-        disk.is_quiet()
+        disk.is_idle()
             || block_on(async {
                 sleep::<Kernel>(10 * MILLISECOND).await;
                 false

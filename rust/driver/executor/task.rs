@@ -5,7 +5,7 @@
 //! [`TaskState`] decides who owns the future. The owner polls it where it is, if that is allowed, or
 //! passes it to a work item: one in a worker thread, or one in a soft interrupt.
 
-use super::thread::outwait;
+use super::thread::wait_for;
 use crate::sys::{memory::NoIo, shim, workqueue::ANY_CPU};
 use core::future::{poll_fn, Future};
 use core::mem::{offset_of, ManuallyDrop};
@@ -70,8 +70,8 @@ impl Task {
     }
 
     /// Waits for the wakes that were under way when the last future ended.
-    pub(crate) fn outwait_wakers(&self) {
-        outwait(|| self.references.load(Acquire) == 1);
+    pub(crate) fn wait_for_wakers(&self) {
+        wait_for(|| self.references.load(Acquire) == 1);
     }
 
     /// Has its waits end on `cpu`.

@@ -54,12 +54,12 @@ impl Parker {
 
 impl Drop for Parker {
     fn drop(&mut self) {
-        outwait(|| self.wakers.load(Acquire) == 0);
+        wait_for(|| self.wakers.load(Acquire) == 0);
     }
 }
 
 /// Waits for another thread to finish a wake. That is rare and short.
-pub(crate) fn outwait(finished: impl Fn() -> bool) {
+pub(crate) fn wait_for(finished: impl Fn() -> bool) {
     while !finished() {
         // SAFETY: The callers may sleep.
         unsafe { bindings::usleep_range_state(50, 200, bindings::TASK_UNINTERRUPTIBLE) };

@@ -2,10 +2,10 @@
 
 //! `/dev/rcacheN`.
 
-use super::{limits, mq::TagSet, revalidate::Follower};
-use crate::executor::thread::{block_on_interruptible, outwait};
+use super::{limits, mq::TagSet, revalidate::Revalidator};
+use crate::executor::thread::{block_on_interruptible, wait_for};
 use crate::platform::Device;
-use crate::sys::block::partitions::{self, FrozenUsers};
+use crate::sys::block::partitions::{self, FrozenPartitions};
 use crate::sys::block::{bdev::Bdev, lockdep::LockClasses};
 use crate::sys::table::{table, Table};
 use crate::sys::{kernel::Kernel, shim, sysfs::Kobject, text::Name, uevents::Uevents};
@@ -22,7 +22,7 @@ const SEALED: u32 = u32::MAX;
 struct Shared {
     disk: *mut bindings::gendisk,
     device: Arc<Kernel, Device>,
-    follower: Arc<Kernel, Follower>,
+    revalidator: Arc<Kernel, Revalidator>,
     /// The caches in its stack, from this one down.
     depth: u32,
     /// The opens of the disk and its partitions, or [`SEALED`]. Relaxed: the block layer changes it
@@ -57,9 +57,9 @@ impl GenDisk {
         let classes = LockClasses::new()?;
         let tags = TagSet::new(name)?;
         let shared = KBox::new_uninit(GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
-        let (follower, backing) = (Follower::new(device)?, device.disk().bdev());
+        let (revalidator, backing) = (Revalidator::new(device)?, device.disk().bdev());
         // SAFETY: The follower is on the heap, and is dropped later, here and as a field.
-        let _uevents = unsafe { Uevents::listen::<Follower>(&follower) }?;
+        let _uevents = unsafe { Uevents::listen::<Revalidator>(&revalidator) }?;
         let depth = match backing.is_cache() {
             // SAFETY: That cache is open.
             true => unsafe { shared_of(backing.disk()) }.depth.saturating_add(1),
@@ -85,7 +85,7 @@ impl GenDisk {
             Shared {
                 disk,
                 device: device.clone(),
-                follower: follower.clone(),
+                revalidator: revalidator.clone(),
                 depth,
                 openers: AtomicU32::new(SEALED),
             },
@@ -108,8 +108,8 @@ impl GenDisk {
         // has derived a read-ahead from limits that are smaller than the backing device's.
         unsafe {
             (&raw mut (*(*disk).bdi).ra_pages).write_volatile(backing.read_ahead());
-            device.disk().holder.set_front(disk);
-            shared.follower.start(disk);
+            device.disk().holder.set_cache_disk(disk);
+            shared.revalidator.start(disk);
         }
         Ok(Self {
             _uevents,
@@ -125,17 +125,17 @@ impl GenDisk {
         unsafe { Bdev::from_raw((*self.shared.disk).part0) }
     }
 
-    pub(crate) fn follower(&self) -> &Arc<Kernel, Follower> {
-        &self.shared.follower
+    pub(crate) fn revalidator(&self) -> &Arc<Kernel, Revalidator> {
+        &self.shared.revalidator
     }
 
     /// Freezes the file systems on the disk and its partitions, and keeps new ones from mounting.
-    pub(crate) fn freeze_users(&self) -> Result<FrozenUsers> {
-        FrozenUsers::freeze(self.bdev(), self.shared.depth)
+    pub(crate) fn freeze_file_systems(&self) -> Result<FrozenPartitions> {
+        FrozenPartitions::freeze(self.bdev(), self.shared.depth)
     }
 
     /// Has those file systems write what they have buffered.
-    pub(crate) fn sync_users(&self) {
+    pub(crate) fn sync_file_systems(&self) {
         partitions::sync(self.bdev());
     }
 
@@ -169,7 +169,7 @@ impl GenDisk {
             ))
         };
         // A udev rule may have been quicker.
-        self.shared.follower.follow();
+        self.shared.revalidator.revalidate();
         linked.map_err(|_| Error::NO_MEMORY)
     }
 
@@ -237,14 +237,18 @@ impl GenDisk {
 impl Drop for GenDisk {
     fn drop(&mut self) {
         // Its owner has sealed it, but an opener would outlive `shared`, so make sure.
-        outwait(|| self.seal());
+        wait_for(|| self.seal());
         self.unlink_backing();
         // SAFETY: By the invariants. Afterwards no callback runs, and no request is left.
         unsafe {
-            self.shared.follower.stop();
+            self.shared.revalidator.stop();
             bindings::del_gendisk(self.shared.disk);
-            self.tags.outwait_untagged();
-            self.shared.device.disk().holder.set_front(ptr::null_mut());
+            self.tags.wait_for_untagged();
+            self.shared
+                .device
+                .disk()
+                .holder
+                .set_cache_disk(ptr::null_mut());
             bindings::put_disk(self.shared.disk);
         }
     }
@@ -278,7 +282,7 @@ unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mod
     };
     // A program that has written to the backing device would have had that done at its close.
     shared.device.disk().bdev().sync();
-    shared.follower.look(others == 0);
+    shared.revalidator.revalidate_at_open(others == 0);
     0
 }
 

@@ -7,7 +7,7 @@
 
 use super::untagged;
 use crate::executor::task::{Queues, RunFn, Task};
-use crate::executor::thread::outwait;
+use crate::executor::thread::wait_for;
 use crate::platform::Device;
 use crate::sys::block::plug::{self, plugged_if};
 use crate::sys::block::request::Request;
@@ -23,10 +23,10 @@ use rcache_engine::{Error, IoError, IoResult, Result};
 /// the dirty limit or a lost mirror, and in one queue they would take all the tags.
 const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
 /// With more CPUs than this, neighbours share their queues, since each queue has its own slots.
-const MOST_QUEUE_PAIRS: u32 = 32;
+const MAX_QUEUE_PAIRS: u32 = 32;
 
 fn hardware_queues() -> u32 {
-    QUEUES_PER_CPU * shim::rcache_nr_cpu_ids().min(MOST_QUEUE_PAIRS)
+    QUEUES_PER_CPU * shim::rcache_nr_cpu_ids().min(MAX_QUEUE_PAIRS)
 }
 
 /// The bytes of a device's slots. blk-mq adds one to each queue, for its flushes.
@@ -128,8 +128,8 @@ impl TagSet {
     }
 
     /// Waits for the requests that have given up their tags, of which the block layer knows nothing.
-    pub(super) fn outwait_untagged(&self) {
-        outwait(|| self.shared.tags.are_all_ended());
+    pub(super) fn wait_for_untagged(&self) {
+        wait_for(|| self.shared.tags.are_all_ended());
     }
 }
 
@@ -205,7 +205,7 @@ unsafe extern "C" fn exit_request(
     _queue: u32,
 ) {
     // SAFETY: `init_request` made the task.
-    unsafe { (*task_of(request)).outwait_wakers() };
+    unsafe { (*task_of(request)).wait_for_wakers() };
 }
 
 /// # Safety
@@ -219,7 +219,7 @@ unsafe extern "C" fn queue_rq(
     unsafe {
         let request = (*data).rq;
         if try_hit(request) {
-            Successes::default().add(request);
+            SuccessBatch::default().add(request);
         } else {
             (*request).__bindgen_anon_1.rq_next = ptr::null_mut();
             start_misses(request);
@@ -233,7 +233,7 @@ unsafe extern "C" fn queue_rq(
 /// blk-mq is dispatching these requests.
 unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
     // The hits end first, because sending a miss takes longer.
-    let (mut hits, mut misses) = (Successes::default(), ptr::null_mut());
+    let (mut hits, mut misses) = (SuccessBatch::default(), ptr::null_mut());
     let mut tail = &raw mut misses;
     // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
     unsafe {
@@ -259,9 +259,9 @@ unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
 /// Requests that end together when this is dropped. Even for one, that is the shorter way through
 /// the block layer.
 #[derive(Default)]
-struct Successes(bindings::io_comp_batch);
+struct SuccessBatch(bindings::io_comp_batch);
 
-impl Successes {
+impl SuccessBatch {
     /// # Safety
     ///
     /// `request` is started and has no future, and the caller gives it up.
@@ -277,7 +277,7 @@ impl Successes {
     }
 }
 
-impl Drop for Successes {
+impl Drop for SuccessBatch {
     #[inline]
     fn drop(&mut self) {
         if !self.0.req_list.head.is_null() {
@@ -329,7 +329,7 @@ unsafe fn start_misses(first: *mut bindings::request) {
     // SAFETY: By the caller's promise.
     unsafe {
         let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
-        plug::enter(first, |exec_context| match is_alone {
+        plug::enter_dispatch(first, |exec_context| match is_alone {
             true => start_miss(first, exec_context),
             false => plugged_if(true, || start_all(exec_context)),
         });
@@ -347,7 +347,7 @@ unsafe fn start_miss(request: *mut bindings::request, exec_context: ExecContext)
         if own.known_op().is_none() {
             return end(request, Err(IoError::Unsupported));
         }
-        if own.is_in_cgroup() && leaves_tag(request, own, exec_context) {
+        if own.is_in_cgroup() && try_start_untagged(request, own, exec_context) {
             return;
         }
         begin(request.cast(), own, |own| serve(device, own), exec_context);
@@ -360,7 +360,7 @@ unsafe fn start_miss(request: *mut bindings::request, exec_context: ExecContext)
 ///
 /// `request` is a started slot with bios. The caller gives it up if this returns `true`.
 #[inline(never)]
-unsafe fn leaves_tag(
+unsafe fn try_start_untagged(
     request: *mut bindings::request,
     own: Request,
     exec_context: ExecContext,
@@ -370,7 +370,7 @@ unsafe fn leaves_tag(
         let (device, Shared { queues, tags }) = (device_of(request), shared_of(request));
         let queue = (*(*request).mq_hctx).queue_num;
         // Whoever has set `end_io` takes the end of the request for the end of its I/O.
-        let has_left = (*request).end_io.is_none()
+        let is_untagged = (*request).end_io.is_none()
             && tags.are_scarce(queue, || device.disk().backlog())
             && untagged::start(
                 (request, own),
@@ -378,10 +378,10 @@ unsafe fn leaves_tag(
                 |own| serve(device, own),
                 exec_context,
             );
-        if !has_left {
+        if !is_untagged {
             tags.begin_tagged(queue);
         }
-        has_left
+        is_untagged
     }
 }
 
@@ -432,7 +432,7 @@ unsafe fn end(request: *mut bindings::request, result: IoResult) {
     // SAFETY: The caller vouches for it.
     unsafe {
         match result {
-            Ok(()) => Successes::default().add(request),
+            Ok(()) => SuccessBatch::default().add(request),
             Err(error) => bindings::blk_mq_end_request(request, errno::to_status(error)),
         }
     }

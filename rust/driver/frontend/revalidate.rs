@@ -19,7 +19,7 @@ use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Heal
 const INTERVAL: usize = bindings::CONFIG_HZ as usize;
 
 /// Follows the backing device of one cache.
-pub(crate) struct Follower {
+pub(crate) struct Revalidator {
     /// Deferrable, so it never wakes an idle CPU.
     timer: Opaque<bindings::delayed_work>,
     device: Arc<Kernel, Device>,
@@ -27,8 +27,8 @@ pub(crate) struct Follower {
     /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
     disk: Pin<KBox<Mutex<DiskPointer>>>,
     /// The mirror's last news, and the looks since it changed. Only the timer uses them.
-    news: AtomicU8,
-    news_age: AtomicU8,
+    mirror_status: AtomicU8,
+    mirror_status_age: AtomicU8,
 }
 
 struct DiskPointer(*mut bindings::gendisk);
@@ -36,18 +36,18 @@ struct DiskPointer(*mut bindings::gendisk);
 // SAFETY: A disk may be changed from any thread.
 unsafe impl Send for DiskPointer {}
 // SAFETY: The work item has the kernel's own locking, and any thread may cancel it.
-unsafe impl Send for Follower {}
+unsafe impl Send for Revalidator {}
 // SAFETY: As above.
-unsafe impl Sync for Follower {}
+unsafe impl Sync for Revalidator {}
 
-impl Follower {
+impl Revalidator {
     pub(super) fn new(device: &Arc<Kernel, Device>) -> Result<Arc<Kernel, Self>> {
         let disk = new_mutex!(DiskPointer(core::ptr::null_mut()));
         Arc::new(Self {
             timer: Opaque::zeroed(),
             device: device.clone(),
-            news: AtomicU8::new(0),
-            news_age: AtomicU8::new(u8::MAX),
+            mirror_status: AtomicU8::new(0),
+            mirror_status_age: AtomicU8::new(u8::MAX),
             disk: KBox::pin_init(disk, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
         })
     }
@@ -82,15 +82,15 @@ impl Follower {
 
     /// Tells udev of a change in the mirror's state. While that is trouble, it does so again after 1, 3, 7 and up to
     /// 127 looks, in case rcachectl has failed.
-    fn announce_mirror(&self) {
-        let (news, disk) = (self.device.mirror_status_code(), self.disk.lock().0);
-        let age = match self.news.swap(news, Relaxed) == news {
-            true => self.news_age.load(Relaxed).saturating_add(1),
+    fn send_mirror_uevent(&self) {
+        let (mirror_status, disk) = (self.device.mirror_status_code(), self.disk.lock().0);
+        let age = match self.mirror_status.swap(mirror_status, Relaxed) == mirror_status {
+            true => self.mirror_status_age.load(Relaxed).saturating_add(1),
             false => 1,
         };
-        self.news_age.store(age, Relaxed);
+        self.mirror_status_age.store(age, Relaxed);
         let is_due = age == 1 || age.is_power_of_two() && self.device.health() != Health::Ok;
-        if is_due && news != 0 && !disk.is_null() {
+        if is_due && mirror_status != 0 && !disk.is_null() {
             let _no_io = NoIo::enter();
             let mut variables = [
                 c"RCACHE_MIRROR_CHANGED=1".as_char_ptr().cast_mut(),
@@ -108,18 +108,18 @@ impl Follower {
     }
 
     /// Looks at the backing device now. It waits for no I/O.
-    pub(crate) fn follow(&self) {
-        self.look(false);
+    pub(crate) fn revalidate(&self) {
+        self.revalidate_at_open(false);
     }
 
     /// The same for an open, which may be the `first` one. The lock keeps the waiver as it was applied.
-    pub(super) fn look(&self, first: bool) {
+    pub(super) fn revalidate_at_open(&self, first: bool) {
         let _no_io = NoIo::enter();
         let disk = self.disk.lock();
         if disk.0.is_null() {
             return;
         }
-        self.hear();
+        self.on_uevent();
         let block_size = self.device.disk().bdev().block_size().min(PAGE_SIZE as u32);
         // SAFETY: The disk has been added. Each change does nothing if its value is the same.
         let applied = unsafe {
@@ -138,8 +138,8 @@ impl Follower {
     }
 }
 
-impl Listener for Follower {
-    fn hear(&self) {
+impl Listener for Revalidator {
+    fn on_uevent(&self) {
         self.device.revalidate_size();
         if let Some(cause) = self.device.disk().look_for_break() {
             self.device.note_break(cause);
@@ -152,13 +152,13 @@ impl Listener for Follower {
 /// `work` is a [`Follower::timer`].
 unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
     // SAFETY: A delayed work starts with its work, and `stop` waits for this call.
-    let follower = unsafe {
+    let revalidator = unsafe {
         &*work
-            .byte_sub(offset_of!(Follower, timer))
-            .cast::<Follower>()
+            .byte_sub(offset_of!(Revalidator, timer))
+            .cast::<Revalidator>()
     };
-    follower.follow();
-    follower.announce_mirror();
-    follower.device.disk().drop_leftover_buffers();
-    follower.schedule();
+    revalidator.revalidate();
+    revalidator.send_mirror_uevent();
+    revalidator.device.disk().drop_leftover_buffers();
+    revalidator.schedule();
 }

@@ -14,8 +14,8 @@ use kernel::sync::global_lock;
 use rcache_engine::{mem::Arc, units::PAGE_SIZE, Error, Kind, Result};
 
 /// Pools leave this part of the machine's memory alone, and at least [`LEAST_MARGIN`] pages.
-const MARGIN: u64 = 32;
-const LEAST_MARGIN: u64 = 2048;
+const MARGIN_DIVISOR: u64 = 32;
+const MIN_MARGIN: u64 = 2048;
 
 global_lock! {
     /// Never held over a wait for I/O, because the pools' managers take it.
@@ -125,6 +125,6 @@ fn can_spare(pages: u64) -> bool {
         .iter()
         .map(|entry| entry.pool.0.unallocated() + entry.pool.0.reported())
         .fold(0, u64::saturating_add);
-    let margin = (memory::total_pages() / MARGIN).max(LEAST_MARGIN);
+    let margin = (memory::total_pages() / MARGIN_DIVISOR).max(MIN_MARGIN);
     pages.saturating_add(promised).saturating_add(margin) <= memory::available_pages()
 }

@@ -31,13 +31,13 @@ const URGENT_COUNT: usize = (BATCH * SEEKS as usize) << 12;
 /// How much dearer a page is than one of the page cache, times two.
 const SEEKS: i32 = 8;
 /// The page cache counts as gone when it has less than this part of a node, beyond the free reserve.
-const LITTLE: usize = 32;
+const PAGE_CACHE_DIVISOR: usize = 32;
 /// A pool is not in use after this long without a request.
 const IDLE: Nanos = 10 * SECOND;
 /// In place of a kill, the pool gives up this part of what it can.
-const LAST_RESORT: u64 = 8;
+const OOM_DIVISOR: u64 = 8;
 /// How long a kill, or an allocation that tries hard, waits for the manager. That does not retry its own.
-const PATIENCE: Nanos = 5 * SECOND;
+const MANAGER_TIMEOUT: Nanos = 5 * SECOND;
 
 #[repr(C)]
 struct Shared {
@@ -74,16 +74,17 @@ impl Shared {
     }
 
     /// Whether the pool should give way on `node`, for an allocation with `flags`.
-    fn is_pressed(&self, node: u32, flags: bindings::gfp_t) -> bool {
-        let (mut clean, mut little) = (0usize, 0usize);
+    fn is_under_pressure(&self, node: u32, flags: bindings::gfp_t) -> bool {
+        let (mut clean, mut threshold) = (0usize, 0usize);
         for zone in memory::zones(node).take(shim::rcache_gfp_zone(flags) as usize + 1) {
             clean = clean.saturating_add(zone.file.saturating_sub(zone.write_pending));
-            little = little.saturating_add(zone.high_watermark + zone.managed / LITTLE);
+            threshold =
+                threshold.saturating_add(zone.high_watermark + zone.managed / PAGE_CACHE_DIVISOR);
         }
         let kinds = 1 + usize::from(self.pool.idle_time() >= IDLE);
         let mut counts = refaults().into_iter().zip(&self.refaults).take(kinds);
         // A task that is not reclaiming is the operator's, who has written to `drop_caches`.
-        clean < little
+        clean < threshold
             || counts.any(|(now, then)| now.wrapping_sub(then.load(Relaxed)) >= BATCH)
             || !shim::rcache_is_reclaiming()
     }
@@ -102,7 +103,7 @@ impl Shrinker {
     pub(crate) fn register(pool: &Arc<Kernel, Pool>) -> Result<Self> {
         let shared = Shared {
             notifier: Opaque::new(bindings::notifier_block {
-                notifier_call: Some(before_kill),
+                notifier_call: Some(on_oom),
                 ..Default::default()
             }),
             pool: pool.clone(),
@@ -153,7 +154,7 @@ unsafe extern "C" fn count(
     shared.report_refaults();
     match shared.pool.reclaimable_on(control.nid as usize) {
         1.. if is_for_huge_page(control.gfp_mask) => URGENT_COUNT,
-        pages if pages != 0 && shared.is_pressed(control.nid as u32, control.gfp_mask) => {
+        pages if pages != 0 && shared.is_under_pressure(control.nid as u32, control.gfp_mask) => {
             pages as usize
         }
         _ => 0,
@@ -179,11 +180,11 @@ unsafe extern "C" fn scan(
     }
     // An allocation that tries hard must not find nothing just because kswapd has the manager lock. The
     // pool's own allocations never have this flag.
-    let patience = match control.gfp_mask & shim::RCACHE_GFP_RETRY_MAYFAIL {
+    let timeout = match control.gfp_mask & shim::RCACHE_GFP_RETRY_MAYFAIL {
         0 => 0,
-        _ => PATIENCE,
+        _ => MANAGER_TIMEOUT,
     };
-    match block_on(shared.pool.give_back(wanted, Some(node), patience)) {
+    match block_on(shared.pool.give_back(wanted, Some(node), timeout)) {
         0 => bindings::SHRINK_STOP as usize,
         freed => {
             shim::rcache_account_reclaimed_pages(freed as usize);
@@ -198,15 +199,15 @@ unsafe extern "C" fn scan(
 /// # Safety
 ///
 /// `block` is that of a [`Shared`], and `freed` points to a count of pages.
-unsafe extern "C" fn before_kill(
+unsafe extern "C" fn on_oom(
     block: *mut bindings::notifier_block,
     _event: usize,
     freed: *mut c_void,
 ) -> i32 {
     // SAFETY: The box outlives every call.
     let (pool, freed) = unsafe { (&(*block.cast::<Shared>()).pool, &mut *freed.cast::<usize>()) };
-    let wanted = (pool.reclaimable() / LAST_RESORT).max(BATCH as u64);
-    let pages = block_on(pool.give_back(wanted, None, PATIENCE));
+    let wanted = (pool.reclaimable() / OOM_DIVISOR).max(BATCH as u64);
+    let pages = block_on(pool.give_back(wanted, None, MANAGER_TIMEOUT));
     *freed = freed.saturating_add(pages as usize);
     bindings::NOTIFY_DONE as i32
 }

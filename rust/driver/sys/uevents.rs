@@ -18,7 +18,7 @@ unsafe impl Send for Uevents {}
 
 /// What is called. It must not send a uevent, nor wait for anybody who may.
 pub(crate) trait Listener: Sync {
-    fn hear(&self);
+    fn on_uevent(&self);
 }
 
 impl Uevents {
@@ -45,5 +45,5 @@ impl Drop for Uevents {
 /// `socket` is that of a [`Uevents`] for an `L`.
 unsafe extern "C" fn ready<L: Listener>(socket: *mut c_void) {
     // SAFETY: By the caller's promise.
-    unsafe { (*shim::rcache_drain_socket(socket).cast::<L>()).hear() };
+    unsafe { (*shim::rcache_drain_socket(socket).cast::<L>()).on_uevent() };
 }

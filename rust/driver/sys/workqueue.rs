@@ -11,7 +11,7 @@ use rcache_engine::{Error, Result};
 pub(crate) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32;
 
 const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
-const MOST_ACTIVE: i32 = bindings::wq_consts_WQ_MAX_ACTIVE as i32;
+const MAX_ACTIVE: i32 = bindings::wq_consts_WQ_MAX_ACTIVE as i32;
 
 /// Dropping it waits for its work items.
 pub(crate) struct Workqueue(NonNull<bindings::workqueue_struct>);
@@ -24,7 +24,7 @@ unsafe impl Sync for Workqueue {}
 impl Workqueue {
     /// One whose items run on the CPU that they are queued for.
     pub(crate) fn per_cpu(name: &Name) -> Result<Self> {
-        Self::new(name, bindings::wq_flags_WQ_HIGHPRI | RECLAIM, MOST_ACTIVE)
+        Self::new(name, bindings::wq_flags_WQ_HIGHPRI | RECLAIM, MAX_ACTIVE)
     }
 
     /// One whose items run in a soft interrupt of the CPU that queued them.
@@ -34,7 +34,7 @@ impl Workqueue {
 
     /// One whose items run wherever there is room.
     pub(crate) fn unbound(name: &Name) -> Result<Self> {
-        Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MOST_ACTIVE)
+        Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MAX_ACTIVE)
     }
 
     /// Without `WQ_UNBOUND` it is per CPU.

@@ -74,18 +74,18 @@ impl Bdev {
     /// Its stripe, if it prefers writes that are longer than its chunks.
     pub(crate) fn stripe(&self) -> Option<Stripe> {
         // SAFETY: By the invariants.
-        let (least, best, features) = unsafe {
+        let (io_min, io_opt, features) = unsafe {
             (
                 (&raw const (*self.limits()).io_min).read_volatile(),
                 (&raw const (*self.limits()).io_opt).read_volatile(),
                 (&raw const (*self.limits()).features).read_volatile(),
             )
         };
-        (best > least.max(SECTOR_SIZE as u32)).then(|| Stripe {
-            sectors: u64::from(best) / SECTOR_SIZE as u64,
+        (io_opt > io_min.max(SECTOR_SIZE as u32)).then(|| Stripe {
+            sectors: u64::from(io_opt) / SECTOR_SIZE as u64,
             offset: self.start(),
             depth: (features & shim::RCACHE_FEAT_PARITY != 0)
-                .then(|| u64::from(STRIPE_CACHE / least.max(1)).max(1)),
+                .then(|| u64::from(STRIPE_CACHE / io_min.max(1)).max(1)),
         })
     }
 
@@ -175,7 +175,7 @@ impl Bdev {
     }
 
     /// Its `diskseq`.
-    pub(crate) fn medium_number(&self) -> u64 {
+    pub(crate) fn diskseq(&self) -> u64 {
         // SAFETY: By the invariants.
         unsafe { (&raw const (*self.disk()).diskseq).read_volatile() }
     }
@@ -238,11 +238,11 @@ pub(crate) fn look_up(path: &CStr) -> Result<bindings::dev_t> {
     let mut number = 0;
     // SAFETY: The path is a C string.
     to_result(unsafe { bindings::lookup_bdev(path.as_char_ptr(), &mut number) })
-        .map_err(explain)?;
+        .map_err(open_error)?;
     Ok(number)
 }
 
-fn explain(error: kernel::error::Error) -> Error {
+fn open_error(error: kernel::error::Error) -> Error {
     match error.to_errno().unsigned_abs() {
         bindings::ENOENT | bindings::ENOTDIR | bindings::ELOOP => {
             Kind::NotFound.because("no such path")
@@ -285,7 +285,7 @@ impl Handle {
         let mode = RCACHE_OPEN_READ | if writable { RCACHE_OPEN_WRITE } else { 0 };
         // SAFETY: The caller vouches for the holder.
         let file = unsafe { bindings::bdev_file_open_by_dev(number, mode, holder, callbacks) };
-        let handle = Self(from_err_ptr(file).map_err(explain)?);
+        let handle = Self(from_err_ptr(file).map_err(open_error)?);
         // What others have written to it belongs before our I/O.
         handle.bdev().sync();
         Ok(handle)

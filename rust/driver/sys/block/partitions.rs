@@ -63,9 +63,9 @@ pub(crate) fn sync(disk: &Bdev) {
 }
 
 /// The devices of one disk, frozen together with the file systems on them. Dropping it thaws them.
-pub(crate) struct FrozenUsers(KVec<Part>);
+pub(crate) struct FrozenPartitions(KVec<Part>);
 
-impl FrozenUsers {
+impl FrozenPartitions {
     /// Freezes `disk`, which is the topmost of `depth` caches, and its partitions.
     pub(crate) fn freeze(disk: &Bdev, depth: u32) -> Result<Self> {
         let mut frozen = Self(KVec::new());
@@ -98,7 +98,7 @@ impl FrozenUsers {
     }
 }
 
-impl Drop for FrozenUsers {
+impl Drop for FrozenPartitions {
     fn drop(&mut self) {
         while let Some(part) = self.0.pop() {
             // SAFETY: The device is alive and frozen. A file system that fails to thaw says so itself.

@@ -24,7 +24,10 @@ use rcache_engine::platform::ExecContext;
 ///
 /// blk-mq is dispatching `request`, alone or as the first of a plug's.
 #[inline(always)]
-pub(crate) unsafe fn enter(request: *mut bindings::request, start: impl FnOnce(ExecContext)) {
+pub(crate) unsafe fn enter_dispatch(
+    request: *mut bindings::request,
+    start: impl FnOnce(ExecContext),
+) {
     // SAFETY: Only a task itself uses its bio list and its plug, and both outlive this call.
     unsafe {
         let task = bindings::get_current();

@@ -231,7 +231,7 @@ impl platform::Request for Request {
 
     #[inline]
     fn should_bypass(&self) -> bool {
-        self.untagged().is_some_and(Tags::is_flooded)
+        self.untagged().is_some_and(Tags::too_many_untagged)
     }
 
     #[inline]
@@ -353,7 +353,7 @@ impl Cursor<'_> {
 
     /// Moves over the next segment, or its first `most` bytes.
     #[inline]
-    fn take(&mut self, most: usize) -> Option<Segment> {
+    fn take(&mut self, max_bytes: usize) -> Option<Segment> {
         // SAFETY: By the invariants. A bio with bytes left beyond a vector has another vector.
         let in_vector = unsafe {
             while self.left == 0 {
@@ -368,7 +368,7 @@ impl Cursor<'_> {
             }
             (*self.vector).bv_len.wrapping_sub(self.done)
         };
-        self.take_whole(most.min(in_vector.min(self.left) as usize))
+        self.take_whole(max_bytes.min(in_vector.min(self.left) as usize))
     }
 
     /// Moves over `bytes`, and passes each segment to `each` with the bytes that came before it.

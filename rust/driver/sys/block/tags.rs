@@ -16,9 +16,9 @@ use rcache_engine::{mem::Vec, sync::Padded, Result};
 pub(crate) const DEPTH: u32 = 128;
 /// Requests keep their tags once so many wait for something else than a disk that has taken their bios.
 /// That slows their submitters down, as a full queue does on the bare disk.
-const MOST_WAITING: u32 = 4 * DEPTH;
+const MAX_WAITING: u32 = 4 * DEPTH;
 /// Beyond so many, requests without a tag take no pages of the cache.
-const MOST_CACHED: u32 = 2 * DEPTH;
+const MAX_CACHED: u32 = 2 * DEPTH;
 
 /// The misses of all cgroups but the root, on one cache. The counts are relaxed and only steer, except where
 /// noted.
@@ -47,7 +47,7 @@ impl Tags {
         let tagged = self.tagged.get(queue as usize);
         tagged.is_some_and(|tagged| tagged.load(Relaxed) >= DEPTH / 2) && {
             let unsent = (self.untagged.load(Relaxed)).saturating_sub(self.sent.load(Relaxed));
-            unsent.saturating_add(backlog()) < MOST_WAITING
+            unsent.saturating_add(backlog()) < MAX_WAITING
         }
     }
 
@@ -75,21 +75,21 @@ impl Tags {
     }
 
     /// Whether a request without a tag should take no pages.
-    pub(crate) fn is_flooded(&self) -> bool {
-        self.untagged.load(Relaxed) > MOST_CACHED
+    pub(crate) fn too_many_untagged(&self) -> bool {
+        self.untagged.load(Relaxed) > MAX_CACHED
     }
 
     /// Counts a transfer of a request without a tag, until the result is dropped.
-    pub(crate) fn count_sent(&self) -> Sent<'_> {
+    pub(crate) fn count_sent(&self) -> SentTransfer<'_> {
         self.sent.fetch_add(1, Relaxed);
-        Sent(self)
+        SentTransfer(self)
     }
 }
 
 /// See [`Tags::count_sent`].
-pub(crate) struct Sent<'a>(&'a Tags);
+pub(crate) struct SentTransfer<'a>(&'a Tags);
 
-impl Drop for Sent<'_> {
+impl Drop for SentTransfer<'_> {
     #[inline]
     fn drop(&mut self) {
         self.0.sent.fetch_sub(1, Relaxed);
