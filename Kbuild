@@ -15,8 +15,8 @@ endif
 obj-m := rcache.o
 shim := rust/driver/sys/shim.o
 
-# objtool does not know that the panics of futures and sorts never return. A trap
-# behind each such call tells it.
+# objtool does not know that the panic functions which futures and sorts call never return.
+# A trap instruction after each such call shows objtool that the code ends there.
 trap-flags := -Ztrap-unreachable=no -Cllvm-args=-trap-unreachable
 
 ifeq ($(RCACHE_BUILD),standalone)

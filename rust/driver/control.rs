@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `/sys/kernel/rcache/`
+//! `/sys/kernel/rcache/`, with the files `create`, `remove` and `last_error`.
 
 use crate::cache::{last_error, registry};
 use crate::sys::sysfs::{Directory, File, Files, Kobject};
@@ -8,7 +8,7 @@ use core::{fmt, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
 use rcache_engine::{control::Options, Kind, Result};
 
-/// What is behind the module's own files.
+/// Handles reads and writes of the files in `/sys/kernel/rcache/`.
 pub(crate) struct Control;
 
 #[derive(Clone, Copy)]

@@ -2,8 +2,9 @@
 
 //! rcache: a RAM cache for any block device.
 //!
-//! The cache itself is the `rcache_engine` crate. This one runs it in the kernel: [`sys`] is its
-//! platform and the blk-mq front end, and the rest creates, shows and removes caches.
+//! The cache itself is the `rcache_engine` crate. This crate runs the engine in the kernel: it implements the
+//! engine's `Platform`, presents each cache as a blk-mq device, and creates, shows and removes caches through
+//! sysfs.
 
 #![deny(unsafe_code)]
 #![deny(
@@ -59,7 +60,8 @@ module! {
     license: "GPL v2",
 }
 
-/// Dropped from top to bottom. Each cache pins the module, so none is left by then.
+/// The loaded module. Unloading drops the fields from top to bottom. No cache exists by then, because each
+/// holds a reference to the module.
 struct Rcache {
     _control: Directory<control::Control>,
     _drop_caches: DropCaches,
@@ -85,7 +87,7 @@ impl Rcache {
 
 impl kernel::Module for Rcache {
     fn init(_module: &'static ThisModule) -> Result<Self> {
-        // Only allocations can fail.
+        // `start` can fail only for lack of memory.
         Self::start().map_err(|_| ENOMEM)
     }
 }

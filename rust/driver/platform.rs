@@ -19,8 +19,9 @@ pub(crate) type Device = rcache_engine::Device<Kernel>;
 /// The engine's pool of pages, which one or more caches share.
 pub(crate) type Pool = rcache_engine::ManagedPool<Kernel>;
 
-// SAFETY: `memory` honours layouts. A section runs with soft interrupts and preemption off, so it
-// has its CPU to itself, and normal and expedited grace periods both wait for it.
+// SAFETY: The functions in `memory` honour the size and alignment of a layout. A section runs with soft
+// interrupts and preemption off, so it has its CPU to itself, and both normal and expedited RCU grace periods
+// wait for it.
 unsafe impl Platform for Kernel {
     type Lock = SpinLock;
     type Section = Section;
@@ -36,7 +37,7 @@ unsafe impl Platform for Kernel {
 
     #[inline]
     unsafe fn free(ptr: NonNull<u8>, layout: Layout) {
-        // SAFETY: The contracts are the same.
+        // SAFETY: The trait method and the function in `memory` have the same safety conditions.
         unsafe { memory::free(ptr, layout) }
     }
 
@@ -81,7 +82,7 @@ unsafe impl Platform for Kernel {
     }
 
     unsafe fn free_page(page: NonNull<Page>) {
-        // SAFETY: The contracts are the same.
+        // SAFETY: The trait method and the function in `memory` have the same safety conditions.
         unsafe { memory::free_page(page) }
     }
 
@@ -111,18 +112,18 @@ unsafe impl Platform for Kernel {
     }
 
     fn start_grace() -> usize {
-        // SAFETY: It may be called anywhere.
+        // SAFETY: This kernel function may be called from any context.
         unsafe { bindings::start_poll_synchronize_rcu() }
     }
 
     fn grace_passed(grace: usize) -> bool {
-        // SAFETY: It may be called anywhere.
+        // SAFETY: This kernel function may be called from any context.
         unsafe { bindings::poll_state_synchronize_rcu(grace) }
     }
 
     async fn synchronize() {
         task::may_sleep().await;
-        // SAFETY: This poll may sleep.
+        // SAFETY: `may_sleep` has moved this task to a thread, where sleeping is allowed.
         unsafe { bindings::synchronize_rcu_expedited() };
     }
 
@@ -143,7 +144,8 @@ unsafe impl Platform for Kernel {
     }
 
     fn raise_priority() {
-        // SAFETY: The running task is alive. It gets the priority of the driver's workers.
+        // SAFETY: The running task is alive. `MIN_NICE` is also the priority of the driver's `WQ_HIGHPRI`
+        // workers.
         unsafe { bindings::set_user_nice(bindings::get_current(), bindings::MIN_NICE as isize) };
     }
 
@@ -179,7 +181,7 @@ unsafe impl Platform for Kernel {
     }
 
     fn random() -> u64 {
-        // SAFETY: It may be called anywhere.
+        // SAFETY: This kernel function may be called from any context.
         unsafe { bindings::get_random_u64() }
     }
 
@@ -191,13 +193,14 @@ unsafe impl Platform for Kernel {
         }
     }
 
-    /// Not `WARN_ONCE`, which stops a machine with `panic_on_warn` and so loses its dirty data.
+    /// Logs the first broken invariant with a stack trace. This avoids `WARN_ONCE`, which would stop a machine
+    /// that has `panic_on_warn`, and so lose its dirty data.
     fn broken_invariant(what: &'static str) {
-        /// It orders nothing.
+        /// Whether a broken invariant has been logged. Relaxed: the flag orders no other memory.
         static REPORTED: AtomicBool = AtomicBool::new(false);
         if !REPORTED.swap(true, Relaxed) {
             pr_warn!("BUG: broken invariant at {}\n", what);
-            // SAFETY: It may be called anywhere.
+            // SAFETY: This kernel function may be called from any context.
             unsafe { bindings::dump_stack() };
         }
     }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What lives as long as the module does.
+//! Initialises the driver's statics when the module loads, and states the driver's lock order.
 
 use crate::cache::last_error::LAST_ERROR;
 use crate::cache::registry::{Registry, CACHES};
@@ -9,13 +9,19 @@ use crate::pool::list::{Pools, POOLS, POOL_OPENING};
 use crate::sys::{memory::NodeCache, shim};
 use rcache_engine::Result;
 
-// Lock order: `POOL_OPENING`, then `POOLS`; a disk's `bd_holder_lock`, then `CACHES`, then a
-// cache's `presence`; a backing device's `bd_fsfreeze_mutex`, then its cache's `parts`, then the cache's own `bd_fsfreeze_mutex`.
+// The driver's lock order, with the outer lock first:
+//
+// - `POOL_OPENING`, then `POOLS`.
+// - A disk's `bd_holder_lock`, then `CACHES`, then a cache's `presence`.
+// - A backing device's `bd_fsfreeze_mutex`, then its cache's `resources`, then the `bd_fsfreeze_mutex` of the
+//   cache's own block device.
+//
 // The engine's spinlocks come after all of these.
 
-/// The statics above and those behind [`Kernel`](super::Kernel).
+/// Stands for the driver's statics: the global locks, the slab cache of tree nodes, and the workqueues of
+/// background tasks.
 ///
-/// The module starts it before anything else, once, and drops it last.
+/// The module creates one `Runtime` before anything else, and drops it last.
 pub(crate) struct Runtime {
     _spawner: Spawner,
     _nodes: NodeCache,
@@ -23,7 +29,7 @@ pub(crate) struct Runtime {
 
 impl Runtime {
     pub(crate) fn start() -> Result<Self> {
-        // SAFETY: Nothing has run before this, and it runs once.
+        // SAFETY: This runs once, before any other code of the driver.
         unsafe {
             CACHES.init();
             POOLS.init();
@@ -39,11 +45,12 @@ impl Runtime {
 
 impl Drop for Runtime {
     fn drop(&mut self) {
-        // Both are empty, but still have their buffers.
+        // Both lists are empty by now. Replace them to free their buffers, because a static is never dropped.
         *CACHES.lock() = Registry::new();
         *POOLS.lock() = Pools::new();
-        // Nothing pins the module for the last instructions of a holder's callback.
-        // SAFETY: Unloading may sleep.
+        // A task may still be running the last instructions of a holder's callback, with no reference to the
+        // module. A Tasks RCU grace period waits for that task.
+        // SAFETY: Unloading a module may sleep.
         unsafe { shim::rcache_synchronize_rcu_tasks() };
     }
 }

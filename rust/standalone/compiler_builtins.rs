@@ -1,7 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! rustc insists on a crate of this name. It is empty: the kernel has `memcpy` and its relatives, and
-//! code that needs more, such as floating point, fails to link.
+//! rustc requires a crate called `compiler_builtins`. This one is empty: the kernel provides `memcpy` and its
+//! relatives, and code that needs other built-ins, such as floating point, fails to link.
 
 #![allow(internal_features)]
 #![feature(compiler_builtins)]

@@ -20,7 +20,10 @@
 #include <linux/uaccess.h>
 #include <linux/workqueue.h>
 
-/* bindgen cannot evaluate a macro with a cast in it, but it can a constant. */
+/*
+ * bindgen cannot evaluate a macro that contains a cast, but it can evaluate a
+ * constant with the same value.
+ */
 const gfp_t RCACHE_GFP_KERNEL = GFP_KERNEL;
 const gfp_t RCACHE_GFP_NOWAIT = GFP_NOWAIT;
 const gfp_t RCACHE_GFP_NOWARN = __GFP_NOWARN;

@@ -29,7 +29,10 @@ module_exit(rcache_exit);
 
 MODULE_INFO(rcache_build, "standalone");
 
-/* The only callers are in Rust, so each function is its own prototype. */
+/*
+ * Emits a prototype before each definition, to satisfy -Wmissing-prototypes.
+ * The only callers are in Rust, so no header has one.
+ */
 #define HELPER(declaration) declaration; notrace declaration
 
 HELPER(struct task_struct *rcache_get_current(void))

@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Compiles only against a `kernel` crate that the driver can use. Kbuild builds standalone otherwise.
+//! Compiles only against a `kernel` crate that the driver can use. If it does not compile, Kbuild chooses the
+//! standalone build.
 //!
-//! That crate changes with each release, so this names the youngest items that the driver takes.
+//! The `kernel` crate changes with each release, so this file names the most recently added items that the
+//! driver uses.
 
 #![no_std]
 

@@ -15,7 +15,8 @@ rcache-y := rust/standalone/crates.o rust/standalone/helpers.o $(shim)
 targets += $(addprefix rust/standalone/,$(crates:=.o) crates.o generated.rs)
 clean-files += $(addprefix rust/standalone/,*.rmeta features.h rustc.args target.json)
 
-# What the kernel's configuration asks of the compiler. The files change only if that does.
+# rustc's arguments and target, derived from the kernel's configuration. `configure` rewrites
+# the two files only if their contents change, so that nothing is rebuilt needlessly.
 $(out)/rustc.args: FORCE | say-which-way
 	$(Q)RUSTC="$(RUSTC)" BINDGEN="$(BINDGEN)" $(CONFIG_SHELL) $(here)/configure $(objtree)/include/config/auto.conf $(out)
 
@@ -27,7 +28,8 @@ header-flags = $(NOSTDINC_FLAGS) $(LINUXINCLUDE) -include $(srctree)/include/lin
 	--target=$(if $(CONFIG_ARM64),aarch64,x86_64)-linux-gnu -w -fno-builtin \
 	-DMODULE -D__BINDGEN__ -DKBUILD_MODNAME='"rcache"'
 
-# Whatever follows `bindings::` in the source. A name such as `req_op_REQ_OP_READ` needs its enum.
+# The names for bindgen to generate: each that follows `bindings::` in the source. For an enum's
+# value, such as `req_op_REQ_OP_READ`, the enum `req_op` is listed too.
 wanted-names = $(sort $(shell grep -Rhos --include='*.rs' 'bindings::[A-Za-z0-9_]*' $(src)/rust/driver $(here)/kernel | \
 	sed -E 's/.*:://; p; s/^([a-z_]*[a-z])_+[A-Z].*/\1/'))
 
@@ -96,7 +98,7 @@ quiet_cmd_rcache_join = LD      $@
 $(out)/crates.o: $(crate-objects) $(here)/crates.lds FORCE
 	$(call if_changed,rcache_join)
 
-# Clippy on the stand-in, as a target of its own so that it makes nothing else stale.
+# Clippy on the stand-in, as a target of its own so that running it causes no rebuild.
 $(out)/clippy.o: $(out)/generated.rs $(out)/compiler_builtins.o FORCE
 	$(Q)$(rust-environment) clippy-driver $(rust-flags) --crate-name kernel --emit=metadata=$(out)/clippy.rmeta \
 		-Dwarnings $(stand-in-flags)

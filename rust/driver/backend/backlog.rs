@@ -1,11 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sends requests' bios to a disk without ever sleeping for it.
+//! Submits bios to the backing device without ever putting the caller to sleep.
 //!
-//! A bio is tried with `REQ_NOWAIT`. If the disk refuses it, or cannot be trusted with that flag, a worker
-//! sends it in the place of the task that made the request, and sleeps as that task would have on the bare
-//! disk. Each task has a worker and a list of its own for each kind of bio. So tasks get the disk's tags in
-//! turn, one whose cgroup is held back delays no other, and adjacent bios merge under the worker's plug.
+//! A bio is first tried with `REQ_NOWAIT`. If the disk refuses it, or might sleep despite that flag, the bio
+//! goes on a list. A worker submits that list on behalf of the task that made the request, and sleeps as that
+//! task would have on the bare disk.
+//!
+//! Each task gets its own list and worker for each combination of flags, priority and cgroup. So tasks take
+//! turns at the disk's tags, a throttled cgroup delays no other, and adjacent bios merge under the worker's
+//! plug.
 
 use super::bio_attrs::{lend_priority, BioAttrs};
 use super::continuity::SectorsSent;
@@ -19,20 +22,22 @@ use rcache_engine::sync::PerCpu;
 use rcache_engine::units::hash;
 use rcache_engine::Result;
 
-/// The lists of one CPU. If more tasks than this wait for the disk, some share a list.
+/// The number of lists on each CPU. If more keys than this have bios waiting, some share a list.
 const LISTS: usize = 16;
 
-/// Whose bios a list takes: the task's id, and the bios' flags, priority and cgroup.
+/// Which bios belong on a list: the submitting task's id, and the bios' `bi_opf`, I/O priority and cgroup.
 #[derive(Clone, Copy, PartialEq, Eq)]
 struct ListKey {
     task: u32,
     kind: (u32, u16, usize),
 }
 
+/// Bios that wait for a worker to submit them.
+///
 /// # Invariants
 ///
-/// It owns the unsubmitted bios from `first` along `bi_next` to `last`, unless `first` is null. It has a
-/// key from when its work item is queued until that has found it empty.
+/// Unless `first` is null, the list owns the unsubmitted bios from `first` along `bi_next` to `last`. `key` is
+/// `Some` from when the list's work item is queued until that work item finds the list empty.
 #[derive(Clone, Copy)]
 struct List {
     key: Option<ListKey>,
@@ -40,9 +45,10 @@ struct List {
     last: *mut bio,
 }
 
+/// The work item that submits the bios of list `index` of `cpu`.
 #[repr(C)]
 struct Sender {
-    /// First, so that its callback finds the rest.
+    /// The first field, so that [`send_list`] can cast the work item's address to the `Sender`.
     work: Opaque<bindings::work_struct>,
     cpu: UnsafeCell<*const Cpu>,
     index: usize,
@@ -50,29 +56,33 @@ struct Sender {
 
 /// The lists of one CPU.
 struct Cpu {
-    /// Guards `lists`. A disk may refuse a bio in a hard interrupt, so it is held with those off. Nothing
-    /// is locked under it.
+    /// Guards `lists`. Held with interrupts off, because a disk may refuse a bio in a hard interrupt. No other
+    /// lock is taken under this one.
     lock: Opaque<bindings::spinlock_t>,
     lists: UnsafeCell<[List; LISTS]>,
-    /// The bios that the disk has yet to take. Relaxed: whoever relies on a list takes the lock.
+    /// The number of bios that have been put on the lists and not yet submitted. Relaxed: code that relies on a
+    /// list's contents takes the lock.
     waiting: AtomicU32,
     senders: [Sender; LISTS],
 }
 
-// SAFETY: The lists are locked, any task may submit a bio, and `Sender::cpu` is written only at the start.
+// SAFETY: `lists` is guarded by `lock`, any task may submit a bio, and `Sender::cpu` is written only in
+// `Backlog::new`.
 unsafe impl Send for Cpu {}
-// SAFETY: As above.
+// SAFETY: The reasons for `Send` hold for shared access too.
 unsafe impl Sync for Cpu {}
 
-/// The bios that wait for one disk.
+/// The bios that wait to be submitted to one backing device.
 pub(super) struct Backlog {
-    /// Declared first, since dropping it waits for the senders.
+    /// Declared before `cpus`, so that dropping the workqueue waits for the work items before their lists are
+    /// freed.
     workqueue: Workqueue,
     cpus: PerCpu<Kernel, Cpu>,
     pub(super) sent: SectorsSent,
 }
 
-/// What it takes to send a refused bio again. It lies in front of the bio.
+/// The state of a bio before its try with `REQ_NOWAIT`, kept to submit the bio again if the disk refuses it.
+/// Stored in the bio's front padding.
 #[repr(C, align(8))]
 pub(super) struct Saved {
     backlog: *const Backlog,
@@ -111,7 +121,8 @@ impl Backlog {
             })
         })?;
         for cpu in cpus.iter() {
-            // SAFETY: Nobody else knows of these yet, and they stay where they are, on the heap.
+            // SAFETY: No other code has seen these locks and work items yet, and they stay in place on the
+            // heap.
             unsafe {
                 shim::rcache_irq_lock_init(cpu.lock.get());
                 for sender in &cpu.senders {
@@ -129,32 +140,37 @@ impl Backlog {
         })
     }
 
-    /// The number and the lists of the CPU that the caller runs on, or did a moment ago.
+    /// The number and the lists of the current CPU. The caller may be moved to another CPU at any time, which
+    /// does no harm.
     #[inline]
     fn local(&self) -> Option<(u32, &Cpu)> {
         let number = shim::rcache_raw_cpu();
         Some((number, self.cpus.iter().nth(number as usize)?))
     }
 
-    /// The bios from this CPU that the disk has yet to take.
+    /// The number of bios on the current CPU's lists that have not been submitted yet.
     #[inline]
     pub(super) fn waiting(&self) -> u32 {
         self.local().map_or(0, |(_, cpu)| cpu.waiting.load(Relaxed))
     }
 
-    /// Has `bio` sent for `task`. With `may_try`, it is first tried here. It never sleeps.
+    /// Submits `bio` on behalf of the task whose id is `task`, without sleeping. With `may_try`, the bio is
+    /// first tried from the caller with `REQ_NOWAIT`; otherwise it goes straight to a worker.
     ///
     /// # Safety
     ///
-    /// `bio` is ready to be submitted, has `marks` and room for a [`Saved`], and the caller gives it up.
-    /// `self` stays in place until it has ended. With `may_try`, the caller may submit bios.
+    /// `bio` is ready to be submitted, `attrs` have been applied to it, its front padding has room for a
+    /// [`Saved`], and the caller gives it up. `self` stays in place until the bio has ended. With `may_try`,
+    /// the caller's context allows submitting bios.
     #[inline]
     pub(super) unsafe fn send(&self, bio: *mut bio, attrs: BioAttrs, task: u32, may_try: bool) {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller gives up a valid bio with room for a `Saved`, and may submit bios if `may_try` is
+        // set.
         unsafe {
             if !may_try || self.waiting() != 0 {
                 let key = ListKey::new(task, (*bio).bi_opf, attrs);
-                // A bio must not overtake those of its task that wait, with which it might merge.
+                // If this key already has a list, append to it: the bio must not overtake waiting bios that it
+                // might merge with.
                 if self.append(bio, key, !may_try) {
                     return;
                 }
@@ -174,11 +190,14 @@ impl Backlog {
         }
     }
 
-    /// Gives `bio` to the list of `key`. If there is none, it returns `false`, unless it `must`.
+    /// Appends `bio` to the current CPU's list for `key`, and returns whether it did. If `key` has no list and
+    /// `may_create` is set, takes a free list, or else shares one: by preference a list with the same flags,
+    /// priority and cgroup.
     ///
     /// # Safety
     ///
-    /// `bio` is ready to be submitted or has been refused, and the caller gives it up on success.
+    /// `bio` is ready to be submitted, or the disk has refused it. The caller gives the bio up if this returns
+    /// `true`.
     #[inline(never)]
     unsafe fn append(&self, bio: *mut bio, key: ListKey, may_create: bool) -> bool {
         let Some((number, cpu)) = self.local() else {
@@ -196,7 +215,8 @@ impl Backlog {
                 })
             })?;
             let list = lists.get_mut(index)?;
-            // SAFETY: The bio is ours, and by the invariants so is the last one.
+            // SAFETY: The caller has given us `bio`, and by the invariants of `List` we own the list's last bio
+            // too.
             unsafe {
                 (*bio).bi_next = ptr::null_mut();
                 match mem::replace(&mut list.last, bio) {
@@ -210,7 +230,8 @@ impl Backlog {
             Some(cpu.senders.get(index).filter(|_| is_new))
         });
         if let Some(Some(sender)) = appended {
-            // SAFETY: The item is initialised. Its list has a bio, which keeps the backlog alive.
+            // SAFETY: The work item is initialised. Its list has a bio, and the backlog lives until all its
+            // bios have ended.
             unsafe {
                 bindings::queue_work_on(number as i32, self.workqueue.as_ptr(), sender.work.get())
             };
@@ -228,7 +249,7 @@ impl ListKey {
 
 impl Cpu {
     fn with_lists<T>(&self, action: impl FnOnce(&mut [List; LISTS]) -> T) -> T {
-        // SAFETY: The lock is initialised, and gives the lists to its holder.
+        // SAFETY: The lock is initialised, and its holder has exclusive access to `lists`.
         unsafe {
             let flags = shim::rcache_spin_lock_irqsave(self.lock.get());
             let result = action(&mut *self.lists.get());
@@ -237,7 +258,8 @@ impl Cpu {
         }
     }
 
-    /// Takes the bios of a list. If there are none, the list is free for another key.
+    /// Removes all bios from list `index`, and returns the first. If the list was empty, clears its key so that
+    /// another key can use it.
     fn take(&self, index: usize) -> *mut bio {
         let take = |list: &mut List| {
             list.key = list.key.filter(|_| !list.first.is_null());
@@ -247,13 +269,14 @@ impl Cpu {
     }
 }
 
-/// The end of a bio that was sent with `REQ_NOWAIT`.
+/// The `bi_end_io` of a bio that was tried with `REQ_NOWAIT`. Puts a refused bio on a list, and passes any
+/// other to its original `bi_end_io`.
 ///
 /// # Safety
 ///
 /// `bio` has ended, and [`Backlog::send`] has filled in its [`Saved`].
 unsafe extern "C" fn nowait_end_io(bio: *mut bio) {
-    // SAFETY: By the caller's promise, and the backlog outlives its bios.
+    // SAFETY: The bio has a valid `Saved` in front of it, and the backlog outlives its bios.
     unsafe {
         let saved = &*saved(bio);
         if (*bio).bi_status != errno::STATUS_OK && errno::is_refusal((*bio).bi_status) {
@@ -269,13 +292,14 @@ unsafe extern "C" fn nowait_end_io(bio: *mut bio) {
     }
 }
 
-/// Makes a refused bio what it was before it was tried. The disk may have split and remapped it.
+/// Resets a refused bio to its state before the try with `REQ_NOWAIT`. The block layer may have split and
+/// remapped it since.
 ///
 /// # Safety
 ///
-/// `bio` is the caller's, and [`tried`] has passed it on.
+/// The caller owns `bio`, which [`nowait_end_io`] has put on a list.
 unsafe fn restore(bio: *mut bio) {
-    // SAFETY: By the caller's promise. A reset leaves the vectors alone.
+    // SAFETY: We own the bio, and its `Saved` is filled in. `bio_reset` leaves the bio's vectors alone.
     unsafe {
         let (saved, private) = (&*saved(bio), (*bio).bi_private);
         let cloned = (*bio).bi_flags & 1 << bindings::BIO_CLONED;
@@ -285,19 +309,22 @@ unsafe fn restore(bio: *mut bio) {
         ((*bio).bi_iter, (*bio).bi_vcnt) = (saved.iter, saved.vectors);
         ((*bio).bi_end_io, (*bio).bi_private) = (saved.end_io, private);
         (*bio).bi_flags |= cloned;
-        // The disk may have counted the first try.
+        // The disk's statistics may include the first try. Count the sectors again, or the second try would
+        // look like somebody else's write.
         if was_split || Bdev::from_raw(saved.bdev).is_stacked() {
             (*saved.backlog).sent.count(bio);
         }
     }
 }
 
+/// The work function of a list: submits its bios under one plug, until the list is empty.
+///
 /// # Safety
 ///
-/// `work` is that of a [`Sender`].
+/// `work` is the work item of a [`Sender`].
 unsafe extern "C" fn send_list(work: *mut bindings::work_struct) {
     let _no_io = NoIo::enter();
-    // SAFETY: The workqueue is destroyed before the senders are.
+    // SAFETY: The `Sender` and its `Cpu` are alive, because the workqueue is destroyed before they are.
     let (cpu, index) = unsafe {
         let sender = &*work.cast::<Sender>();
         (&**sender.cpu.get(), sender.index)
@@ -305,7 +332,8 @@ unsafe extern "C" fn send_list(work: *mut bindings::work_struct) {
     plugged_if(true, || {
         let mut next = cpu.take(index);
         while !next.is_null() {
-            // SAFETY: The bios are ours, and each one's link is taken before it is submitted.
+            // SAFETY: `take` has given us the bios, and each bio's `bi_next` is read before that bio is
+            // submitted.
             unsafe {
                 let bio = next;
                 next = mem::replace(&mut (*bio).bi_next, ptr::null_mut());

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Making bios, and sending them.
+//! Builds bios from the pieces of a transfer, and submits them.
 
 use super::backlog::{Backlog, Saved};
 use super::{bio_attrs::BioAttrs, completion::BioCompletion, continuity::SectorsSent};
@@ -12,15 +12,15 @@ use rcache_engine::platform::{AllocMode, Memory, Piece, Request as _};
 use rcache_engine::units::{Extent, PAGE_SECTORS, PAGE_SIZE};
 use rcache_engine::{Error, IoError, Result};
 
-/// The bios that a disk keeps for when memory has run out.
+/// The bios in each disk's mempool, which keep I/O going when memory has run out.
 const RESERVED_BIOS: u32 = 16;
-/// The vectors of a bio that needs no second allocation.
+/// The most vectors that fit inline in a bio (`BIO_INLINE_VECS`), with no second allocation.
 const FEW_VECTORS: u16 = 4;
 const MAX_VECTORS: u16 = bindings::BIO_MAX_VECS as u16;
-/// Keeps a bio's size far from overflow, however long its vectors are.
+/// A bio stops growing at 1 GiB, which keeps its 32-bit size from overflowing however long its vectors are.
 const MAX_BYTES: u32 = 1 << 30;
 
-/// The bios of one disk.
+/// The `bio_set` that one disk's bios are allocated from. Each bio has front padding for a [`Saved`].
 pub(super) struct BioSet(KBox<Opaque<bindings::bio_set>>);
 
 impl BioSet {
@@ -38,56 +38,63 @@ impl BioSet {
 
 impl Drop for BioSet {
     fn drop(&mut self) {
-        // SAFETY: Every `Flight` has ended. This is allowed after a failed `bioset_init` too.
+        // SAFETY: Every `BioCompletion` has ended, so no bio is left. `bioset_exit` is also allowed after a
+        // failed `bioset_init`.
         unsafe { bindings::bioset_exit(self.0.get()) };
     }
 }
 
-/// What the bios of a [`Batch`] are like, and where they go.
+/// The settings that all bios of a [`Batch`] share: their device, flags and attributes, and how they are
+/// allocated and submitted.
 pub(super) struct Route<'a> {
     pub(super) set: &'a BioSet,
     pub(super) bdev: *mut bindings::block_device,
     /// The operation and its flags.
     pub(super) flags: u32,
     pub(super) attrs: BioAttrs,
-    /// Only a thread of ours may wait for a bio: a submitter may have the reserve on its own list.
+    /// Whether allocating a bio may sleep. Only a thread of ours may wait for the mempool: a request's
+    /// submitter may have the mempool's bios on its own `current->bio_list`, and would wait for itself.
     pub(super) alloc: AllocMode,
     pub(super) submission: Submission<'a>,
-    /// Only a backing device has this.
+    /// Counts the sectors written. `None` for a tier device or a mirror.
     pub(super) sent: Option<&'a SectorsSent>,
 }
 
 /// Who submits the bios of a [`Batch`].
 #[derive(Clone, Copy)]
 pub(super) enum Submission<'a> {
-    /// The task that builds them.
+    /// The task that builds the bios calls `submit_bio_noacct` itself.
     Direct,
-    /// A backlog, for the task with this id. The flag allows a try from the task that builds them.
+    /// The bios go to [`Backlog::send`], with these values for its `task` and `may_try`.
     Backlog(&'a Backlog, u32, bool),
 }
 
-/// Builds the bios of a [`Flight`]. It may sleep, and dropping it sends the last one.
+/// Builds and submits the bios that one [`BioCompletion`] waits for. Its methods may sleep if the route allows
+/// that. Dropping the batch submits the last bio.
 ///
-/// Each bio is sent before the batch waits for another, as the set's reserve demands. If it may not
-/// wait and gets none, the flight ends with `BLK_STS_AGAIN`.
+/// Each bio is submitted before the batch waits for the next to be allocated, as a mempool requires. If the
+/// batch may not wait and an allocation fails, the completion ends with `BLK_STS_AGAIN`.
 pub(super) struct Batch<'f, 'a> {
     completion: Pin<&'f BioCompletion>,
     route: Route<'a>,
     /// The bio that is being filled, or null.
     bio: *mut bindings::bio,
-    /// The sector behind that bio's data.
+    /// The sector that follows the data of `bio`.
     end: u64,
-    /// Whether a bio could not be had. What follows is left out, or an atomic write would be torn.
+    /// Whether allocating a bio has failed. All later pieces are then left out, because sending only some would
+    /// tear an atomic write.
     alloc_failed: bool,
-    /// The request that the last piece came from, and the sector at which the cursor stands.
+    /// The request that the last piece came from, a cursor into that request's data, and the sector that the
+    /// cursor points at.
     source: Option<(&'a Request, Cursor<'a>, u64)>,
 }
 
 impl<'f, 'a> Batch<'f, 'a> {
     /// # Safety
     ///
-    /// `flight` has not been polled. All of `route`, and all memory that is added, outlive it. Unless
-    /// the route leaves every bio to a backlog, the caller may submit bios.
+    /// `completion` has not been polled. Everything that `route` points to, and all memory that is added,
+    /// outlive `completion`. Unless the route leaves every bio to a backlog's worker, the caller's context
+    /// allows submitting bios.
     #[inline]
     pub(super) unsafe fn new(completion: Pin<&'f BioCompletion>, route: Route<'a>) -> Self {
         Self {
@@ -100,17 +107,17 @@ impl<'f, 'a> Batch<'f, 'a> {
         }
     }
 
-    /// Sends a bio without data, for less than 4 GiB.
+    /// Submits a bio without data, such as a discard or a flush. `extent` is shorter than 4 GiB.
     pub(super) fn command(&mut self, extent: Extent) {
         self.begin(extent.start(), 0);
-        // SAFETY: The bio is ours, if there is one.
+        // SAFETY: `self.bio` is null, or an unsubmitted bio that this batch owns.
         if let Some(bio) = unsafe { self.bio.as_mut() } {
             bio.bi_iter.bi_size = extent.bytes() as u32;
         }
         self.send();
     }
 
-    /// Adds zeroes to a write.
+    /// Adds the kernel's zero page to a write, as often as it takes to cover `extent`.
     pub(super) fn zeroes(&mut self, extent: Extent) {
         for part in chunks(extent, PAGE_SECTORS) {
             self.make_room(part, 1);
@@ -144,11 +151,12 @@ impl<'f, 'a> Batch<'f, 'a> {
         }
     }
 
-    /// Sends all the data of a request's only bio, whose vectors the new one borrows.
+    /// Submits a bio for `sector` that borrows all the vectors of `source`, which is a request's only bio.
     #[inline]
     fn share(&mut self, source: *mut bindings::bio, sector: u64) {
         self.begin(sector, 0);
-        // SAFETY: The new bio is ours, if there is one, and the request outlives the flight.
+        // SAFETY: The new bio is null or owned by this batch, and the request that owns `source` outlives the
+        // completion.
         if let (Some(bio), source) = unsafe { (self.bio.as_mut(), &*source) } {
             bio.bi_flags |= 1 << bindings::BIO_CLONED;
             (bio.bi_io_vec, bio.bi_iter) = (source.bi_io_vec, source.bi_iter);
@@ -165,7 +173,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             _ => (request.data(), request.extent().start()),
         };
         cursor.walk(Extent::between(at, extent.start()).bytes(), |_, _| ());
-        // A bio must end on a block boundary, and segments need not.
+        // Make room for 4 KiB at a time: a bio must end on a block boundary, and a request's segments need not.
         for part in chunks(extent, PAGE_SECTORS) {
             let (mut ahead, mut segments) = (cursor, 0u16);
             ahead.walk(part.bytes(), |_, _| segments = segments.saturating_add(1));
@@ -175,10 +183,11 @@ impl<'f, 'a> Batch<'f, 'a> {
         self.source = Some((request, cursor, extent.end()));
     }
 
-    /// Sees to a bio that ends where `extent` starts, and has room for `vectors` more.
+    /// Makes sure that the open bio ends where `extent` starts and has room for `vectors` more vectors. If not,
+    /// submits it and begins another.
     #[inline]
     fn make_room(&mut self, extent: Extent, vectors: u16) {
-        // SAFETY: The bio is ours, if there is one.
+        // SAFETY: `self.bio` is null, or an unsubmitted bio that this batch owns.
         let fits = unsafe { self.bio.as_ref() }
             .is_some_and(|bio| self.end == extent.start() && bio.bi_iter.bi_size < MAX_BYTES)
             && (self.free_vectors() >= vectors || self.grow() && self.free_vectors() >= vectors);
@@ -190,11 +199,12 @@ impl<'f, 'a> Batch<'f, 'a> {
         self.end = extent.end();
     }
 
-    /// An atomic write is one bio, which therefore starts as large as any. If a second is needed all
-    /// the same, the first fails unsent and takes the rest of the data with it.
+    /// Begins the bio of an atomic write with the largest number of vectors, because such a write must be a
+    /// single bio. If that bio is full and more data follows, marks it with `EINVAL`, so that the whole write
+    /// fails unsubmitted.
     #[cold]
     fn begin_atomic(&mut self, sector: u64) {
-        // SAFETY: The bio is ours, if there is one.
+        // SAFETY: `self.bio` is null, or an unsubmitted bio that this batch owns.
         match unsafe { self.bio.as_mut() } {
             None => self.begin(sector, MAX_VECTORS),
             Some(bio) => bio.bi_status = errno::to_status(IoError::Errno(bindings::EINVAL as u8)),
@@ -203,15 +213,16 @@ impl<'f, 'a> Batch<'f, 'a> {
 
     #[inline]
     fn free_vectors(&self) -> u16 {
-        // SAFETY: The bio is ours, if there is one.
+        // SAFETY: `self.bio` is null, or an unsubmitted bio that this batch owns.
         unsafe { self.bio.as_ref() }.map_or(0, |bio| bio.bi_max_vecs.saturating_sub(bio.bi_vcnt))
     }
 
-    /// Moves the open bio's data to a larger one, if that can be had without waiting. Most
-    /// transfers are small, and nobody knows beforehand which.
+    /// Moves the open bio's vectors to a bio with 16 times as many, up to `BIO_MAX_VECS`, if one can be
+    /// allocated without waiting. Bios start small because most transfers are, and a transfer's size is not
+    /// known beforehand.
     fn grow(&mut self) -> bool {
         let old = self.bio;
-        // SAFETY: Both bios are ours, and the new one has more vectors than the old.
+        // SAFETY: This batch owns both bios, and the new one has more vectors than the old.
         unsafe {
             let vectors = (*old).bi_max_vecs.saturating_mul(16).min(MAX_VECTORS);
             if vectors <= (*old).bi_max_vecs {
@@ -239,8 +250,9 @@ impl<'f, 'a> Batch<'f, 'a> {
             attrs,
             ..
         } = &self.route;
-        // SAFETY: The device and the set are alive, and no caller asks for too many vectors. With a
-        // device, the allocation would look up the cgroup of this thread for nothing.
+        // SAFETY: The device and the set are alive, and no caller asks for more than `BIO_MAX_VECS` vectors.
+        // The bio is allocated without a device, or the kernel would look up this thread's cgroup, which
+        // `apply` replaces anyway.
         unsafe {
             let (none, gfp) = (ptr::null_mut(), memory::gfp(mode));
             let bio = bindings::bio_alloc_bioset(none, vectors, *flags, gfp, set.0.get());
@@ -258,7 +270,7 @@ impl<'f, 'a> Batch<'f, 'a> {
             return;
         }
         self.bio = self.alloc(vectors, self.route.alloc);
-        // SAFETY: The bio is ours, if there is one.
+        // SAFETY: `self.bio` is null, or an unsubmitted bio that this batch owns.
         match unsafe { self.bio.as_mut() } {
             Some(bio) => bio.bi_iter.bi_sector = sector,
             None => {
@@ -268,7 +280,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         }
     }
 
-    /// Adds to the bio that `make_room` has seen to.
+    /// Adds a segment to the bio that `make_room` has prepared.
     #[inline]
     fn append(
         &mut self,
@@ -281,14 +293,14 @@ impl<'f, 'a> Batch<'f, 'a> {
         if self.bio.is_null() {
             return;
         }
-        // SAFETY: The bio is ours, and the memory outlives the flight. The offset is within the
+        // SAFETY: This batch owns the bio, and the memory outlives the completion. The offset is within the
         // contiguous pages that start at `page`.
         let added = unsafe {
             let page = page.add(offset as usize / PAGE_SIZE);
             bindings::bio_add_page(self.bio, page, bytes, offset % PAGE_SIZE as u32)
         };
         if added as u32 != bytes {
-            // SAFETY: The bio is ours.
+            // SAFETY: This batch owns the bio, which is not null.
             unsafe { (*self.bio).bi_status = errno::to_status(IoError::Failed) };
         }
     }
@@ -299,7 +311,7 @@ impl<'f, 'a> Batch<'f, 'a> {
         if bio.is_null() {
             return;
         }
-        // SAFETY: The bio is ours, and the flight is not polled while the batch has it.
+        // SAFETY: This batch owns the bio, and the completion is not polled while the batch exists.
         unsafe {
             self.completion.add(bio);
             self.route.sent.inspect(|sent| sent.count(bio));
@@ -308,7 +320,8 @@ impl<'f, 'a> Batch<'f, 'a> {
                 (errno::STATUS_OK, Submission::Backlog(backlog, task, may_try)) => {
                     backlog.send(bio, self.route.attrs, task, may_try)
                 }
-                // With a segment missing, the rest would land on the wrong sectors.
+                // The bio failed while it was built. With a segment missing, the rest of its data would go to
+                // the wrong sectors.
                 _ => bindings::bio_endio(bio),
             }
         }
@@ -322,7 +335,7 @@ impl Drop for Batch<'_, '_> {
     }
 }
 
-/// Cuts `extent` into parts of `sectors`, and a rest.
+/// Cuts `extent` into parts of `sectors` sectors each. The last part may be shorter.
 pub(super) fn chunks(extent: Extent, sectors: u64) -> impl Iterator<Item = Extent> {
     let part =
         move |start: u64| Extent::between(start, start.saturating_add(sectors).min(extent.end()));

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What a bio inherits from whoever it is sent for: priority, cgroup and hints.
+//! What a bio inherits from the request that it is submitted for: I/O priority, cgroup and hints.
 
 use crate::sys::block::request::{is_read, HINTS, IDLE, SYNC};
 use crate::sys::{kernel::Kernel, shim};
@@ -19,14 +19,15 @@ pub(super) fn hints(origin: &Origin<'_, Kernel>, flags: u32) -> u32 {
     }
 }
 
-/// The marks of a transfer's bios.
+/// The I/O priority, cgroup and write hint of a transfer's bios.
 ///
 /// # Invariants
 ///
 /// `owner` is null, or a bio that outlives the transfer.
 #[derive(Clone, Copy)]
 pub(super) struct BioAttrs {
-    /// A request's first bio. The block layer merges only bios whose marks agree.
+    /// The first bio of the request, or null for the cache's own I/O. The first stands for all, because the
+    /// block layer merges only bios whose attributes agree.
     owner: *mut bindings::bio,
     pub(super) priority: u16,
 }
@@ -48,14 +49,14 @@ impl BioAttrs {
         }
     }
 
-    /// Gives a new bio its device and its marks.
+    /// Sets the device, cgroup, I/O priority and write hint of a new bio.
     ///
     /// # Safety
     ///
-    /// `bio` is the caller's, and was allocated without a device. `bdev` outlives it.
+    /// The caller owns `bio`, which was allocated without a device. `bdev` outlives the bio.
     #[inline]
     pub(super) unsafe fn apply(&self, bio: *mut bindings::bio, bdev: *mut bindings::block_device) {
-        // SAFETY: By the caller's promise and the invariants.
+        // SAFETY: The caller owns the bio, and by the type's invariants `owner` is null or alive.
         unsafe {
             shim::rcache_bio_set_dev(bio, bdev, self.owner);
             (*bio).bi_ioprio = self.priority;
@@ -65,15 +66,15 @@ impl BioAttrs {
         }
     }
 
-    /// Something that tells their cgroup from any other.
+    /// An address that identifies the bios' cgroup, for comparison only. Null for the cache's own I/O.
     pub(super) fn cgroup(&self) -> *const c_void {
-        // SAFETY: By the invariants; the call takes null.
+        // SAFETY: By the type's invariants `owner` is null or alive, and the function accepts null.
         unsafe { shim::rcache_bio_cgroup(self.owner) }
     }
 }
 
-/// Gives this thread a bio's `priority` until the result is dropped. BFQ asks the submitting task for it,
-/// and not the bio.
+/// Gives the current thread the I/O priority `priority` until the result is dropped. BFQ takes a bio's priority
+/// from the task that submits it, and not from the bio.
 pub(super) fn lend_priority(priority: u16) -> LentPriority {
     let own = shim::rcache_task_ioprio();
     let lent = priority != 0 && own != priority.into() && set_priority(priority.into());
@@ -85,7 +86,7 @@ fn set_priority(priority: i32) -> bool {
     unsafe { shim::set_task_ioprio(bindings::get_current(), priority) == 0 }
 }
 
-/// The priority that this thread has to get back.
+/// Restores the current thread's own I/O priority when dropped. Holds `None` if the priority was not changed.
 pub(super) struct LentPriority(Option<i32>, NotThreadSafe);
 
 impl Drop for LentPriority {

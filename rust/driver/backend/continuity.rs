@@ -1,9 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Noticing that a backing device has changed behind the cache.
+//! Detects that the backing device has changed without the cache's knowledge. The engine calls such a change a
+//! *break*.
 //!
-//! The block layer lets anybody write to a disk that the driver has claimed, and tells the driver nothing.
-//! But the disk counts the sectors that it is sent, and so does the driver.
+//! The block layer lets anybody write to a disk that the driver has claimed, and does not tell the driver. But
+//! the disk's I/O statistics count the sectors written, and the driver counts its own. If the disk's count
+//! gains on the driver's, somebody else has written.
 
 use crate::sys::block::bdev::Bdev;
 use crate::sys::{kernel::Kernel, shim};
@@ -14,8 +16,9 @@ use rcache_engine::Result;
 
 /// The sectors that the driver has written, zeroed or discarded on one disk.
 ///
-/// Each is counted before it is sent, so the disk's own count never runs ahead. The counts are sequentially
-/// consistent, which orders them with the disk's and with those of the commands in flight.
+/// Each sector is counted before it is submitted, so the driver's writes never make the disk's count run ahead.
+/// The counters are `SeqCst`, which orders them with the disk's statistics and with the watchdog's count of
+/// commands in flight.
 pub(super) struct SectorsSent(PerCpu<Kernel, AtomicUsize>);
 
 impl SectorsSent {
@@ -23,14 +26,16 @@ impl SectorsSent {
         PerCpu::new(|| Ok(AtomicUsize::new(0))).map(Self)
     }
 
+    /// Adds the sectors of `bio` to the count, if its operation changes data.
+    ///
     /// # Safety
     ///
-    /// `bio` is the caller's.
+    /// The caller owns `bio`.
     #[inline]
     pub(super) unsafe fn count(&self, bio: *mut bindings::bio) {
-        // SAFETY: By the caller's promise.
+        // SAFETY: The caller owns the bio.
         let (flags, bytes) = unsafe { ((*bio).bi_opf, (*bio).bi_iter.bi_size) };
-        // The operations that change data have odd numbers.
+        // Every `REQ_OP_*` that changes data has an odd number, as `op_is_write` assumes too.
         if flags & 1 != 0 {
             let count = self.0.iter().nth(shim::rcache_raw_cpu() as usize);
             count.inspect(|count| _ = count.fetch_add(bytes as usize >> 9, SeqCst));
@@ -44,16 +49,17 @@ impl SectorsSent {
 
 #[derive(Clone, Copy)]
 struct Snapshot {
-    /// Rises with each new medium, such as another file behind a loop device.
+    /// The disk's `diskseq`, which rises with each new medium, such as another file behind a loop device.
     diskseq: u64,
     block_size: u32,
-    /// Whether it has had no size since the last break, as a disconnected NBD device has.
+    /// Whether a check has seen a size of zero, as a disconnected NBD device has. The first check that sees a
+    /// size again reports a break.
     was_empty: bool,
-    /// How many more sectors it had counted than the driver.
+    /// The disk's count of written sectors minus the driver's.
     excess: usize,
 }
 
-/// What a disk was like at the last look.
+/// The state of the backing device at the last call of [`Continuity::check`].
 pub(super) struct Continuity(Lock<Kernel, Snapshot>);
 
 impl Continuity {
@@ -66,15 +72,15 @@ impl Continuity {
         }))
     }
 
-    /// Starts again with another device.
+    /// Takes `bdev` as the new baseline, when the backing device is reattached.
     pub(super) fn restart(&self, bdev: &Bdev, sent: &SectorsSent) {
         let mut snapshot = *Self::new(bdev).0.lock();
         snapshot.excess = snapshot.excess.wrapping_sub(sent.total());
         *self.0.lock() = snapshot;
     }
 
-    /// The cause of a break since the last look, if there was one. `is_quiet` tells whether the disk has
-    /// answered every write of the driver's. It does not sleep.
+    /// Returns the cause if there has been a break since the last check. `is_idle` tells whether all of the
+    /// driver's writes have completed. Does not sleep.
     pub(super) fn check(
         &self,
         bdev: &Bdev,
@@ -94,7 +100,8 @@ impl Continuity {
             diskseq: bdev.diskseq(),
             block_size: bdev.block_size(),
             was_empty: false,
-            // A disk may leave out what has failed, or count nothing at all.
+            // The difference falls for good if the disk does not count failed writes, or counts nothing. Writes
+            // in flight lower it only for a moment, so accept a lower value only if there were none.
             excess: match has_grown || was_idle && before == after {
                 true => excess,
                 false => snapshot.excess,

@@ -35,20 +35,22 @@ const FLUSH: u32 = WRITE | 1 << bindings::req_flag_bits___REQ_PREFLUSH;
 ///
 /// # Invariants
 ///
-/// The holder's device belongs to one of `handles`.
+/// The block device in `holder` is kept open by one of `handles`.
 pub(crate) struct Disk {
-    /// Every device that has been attached. A dead one stays, since I/O may still be on its way.
-    /// Declared before the holder, which has to outlive them.
+    /// Every block device that has been attached. One that has died stays open, since I/O to it may still be in
+    /// flight. Declared before `holder`, which must outlive the handles.
     handles: Pin<KBox<Mutex<KVec<Handle>>>>,
     pub(crate) holder: KBox<Holder>,
-    /// Only a backing device gets requests' bios. Declared before the set, which its workers use.
+    /// `Some` only for a backing device. Declared before `bios`, because the backlog's workers use that set.
     backlog: Option<Backlog>,
     bios: BioSet,
     watchdog: Watchdog,
-    /// The last size seen, since a dead or disconnected device reports none. It orders nothing.
+    /// The last size seen, kept because a dead or disconnected device reports a size of zero. Relaxed: it
+    /// orders no other memory.
     sectors: AtomicU64,
     continuity: Continuity,
-    /// Whether its driver let it be opened for writing.
+    /// Whether the device is open for writing. A backing device whose driver refuses that is open for reading
+    /// only.
     writable: bool,
     is_remote: bool,
     identity: Identity,
@@ -58,7 +60,7 @@ pub(crate) struct Disk {
 
 // SAFETY: Files, block devices and bio sets may be used and released from any thread.
 unsafe impl Send for Disk {}
-// SAFETY: As above, and what changes is atomic or locked.
+// SAFETY: The reasons for `Send` apply, and every field that changes is atomic or locked.
 unsafe impl Sync for Disk {}
 
 fn c_path(path: &str) -> Result<CString> {
@@ -77,7 +79,8 @@ fn identify(bdev: &Bdev) -> Identity {
 }
 
 impl Disk {
-    /// Opens a disk to be cached, for reading only if it refuses writes.
+    /// Opens a disk to be cached, and claims it with `callbacks`. If the disk's driver refuses writes, opens it
+    /// for reading only.
     pub(crate) fn open_backing(path: &str, callbacks: &'static Callbacks) -> Result<Self> {
         match Self::open(path, true, Some(callbacks)) {
             Err(error) if error.kind == Kind::ReadOnly => Self::open(path, false, Some(callbacks)),
@@ -85,13 +88,14 @@ impl Disk {
         }
     }
 
-    /// Opens a tier or a mirror. The engine learns of its death from its errors.
+    /// Opens a tier device or a mirror. It gets no holder callbacks: the engine learns from I/O errors that the
+    /// device has died.
     pub(crate) fn open_auxiliary(path: &str) -> Result<Self> {
         let disk = Self::open(path, true, None)?;
         if disk.bdev().is_read_only() {
             return Err(bdev::READ_ONLY);
         }
-        // It could lead back to the cache that it serves.
+        // I/O to a cache could lead back to the cache that this device is to serve, and deadlock.
         match disk.bdev().is_cache() {
             true => Err(Kind::Invalid.because("a cache cannot be a tier or a mirror")),
             false => Ok(disk),
@@ -103,9 +107,10 @@ impl Disk {
         let holder = KBox::new(Holder::new(callbacks), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let handles =
             KBox::pin_init(new_mutex!(KVec::new()), GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
-        // SAFETY: The holder is dropped after the handle, here and as a field.
-        let handle =
-            unsafe { Handle::open(&path, writable, holder.address(), holder.callbacks()) }?;
+        let ops = holder.callbacks();
+        // SAFETY: The holder is dropped after the handle, both as a local variable here and as a field of
+        // `Disk`.
+        let handle = unsafe { Handle::open(&path, writable, holder.address(), ops) }?;
         let bdev = handle.bdev();
         if bdev.is_zoned() {
             return Err(Kind::Unsupported.because("zoned disks are not supported"));
@@ -142,11 +147,11 @@ impl Disk {
 
     #[inline]
     pub(crate) fn bdev(&self) -> &Bdev {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, one of `handles` keeps the device open.
         unsafe { Bdev::from_raw(self.holder.bdev()) }
     }
 
-    /// The bios from this CPU that the device has yet to take.
+    /// The number of bios in the current CPU's backlog that have not been submitted yet.
     pub(crate) fn backlog(&self) -> u32 {
         self.backlog.as_ref().map_or(0, Backlog::waiting)
     }
@@ -157,31 +162,34 @@ impl Disk {
         self.holder.is_gone()
     }
 
-    /// Drops what earlier readers of the device have left in its page cache. That would have gone at
-    /// their last close, if the driver did not keep the device open, and our writes go past it.
+    /// Drops the backing device's page cache if only the driver has the device open. The kernel would have
+    /// dropped those pages at their reader's last close, had the driver not kept the device open. They would go
+    /// stale, because our writes bypass them.
     pub(crate) fn drop_leftover_buffers(&self) {
         if self.bdev().has_one_opener() {
             self.bdev().invalidate();
         }
     }
 
-    /// Its name in sysfs.
+    /// The device's name in sysfs, such as `sda1`.
     pub(crate) fn kernel_name(&self) -> &str {
         self.bdev().name()
     }
 
-    /// Whether it has vanished, or is disconnected.
+    /// Whether the device has been deleted, or is disconnected and so has a size of zero.
     pub(crate) fn is_absent(&self) -> bool {
-        // A death in the moment of attaching goes unreported.
+        // `is_gone` alone is not enough: a device that dies just while it is being attached is not reported to
+        // the holder.
         self.is_gone() || !self.bdev().is_live() || self.bdev().sectors() == 0
     }
 
-    /// Whether it has answered every command.
+    /// Whether the device has no command of ours outstanding.
     pub(crate) fn is_idle(&self) -> bool {
         self.watchdog.is_idle(true) && self.watchdog.is_idle(false)
     }
 
-    /// Goes on with the device at `path`, which has to be the same disk. It calls `before` once that is certain.
+    /// Switches to the device at `path`, after checking that it is the same disk. Calls `before` once the
+    /// checks have passed, just before the switch.
     pub(crate) fn reattach(&self, path: &str, before: impl FnOnce()) -> Result {
         // SAFETY: The holder is dropped after the handles.
         let handle = unsafe {
@@ -194,7 +202,8 @@ impl Disk {
         }?;
         let (bdev, sectors) = (handle.bdev(), self.sectors.load(Relaxed));
         let wrong = |cause| Err(Kind::WrongMedium.because(cause));
-        // A cache that is open cannot vanish, and one that is not could be this very one.
+        // Refuse any cache. The old backing device cannot have been one, because an open cache cannot vanish,
+        // and `path` could name this very cache.
         if bdev.is_cache() || bdev.is_zoned() {
             return wrong("that is another kind of disk");
         }
@@ -204,7 +213,8 @@ impl Disk {
         if bdev.block_size() != self.bdev().block_size() {
             return wrong("that disk has another block size");
         }
-        // Without an identity, the size is all that there is to go by.
+        // A disk may have grown while it was away. But without an identifier, an equal size is the only sign
+        // that it is the same disk.
         if bdev.sectors() < sectors || bdev.sectors() > sectors && !self.identity.is_known() {
             return wrong("that disk has another size");
         }
@@ -215,14 +225,18 @@ impl Disk {
         self.holder.attach(&self.handles, handle)
     }
 
-    /// Sends the bios that `build` makes, and waits for them.
+    /// Submits the bios that `build` adds to the batch, and waits for them.
     ///
-    /// The memory that it adds is borrowed for `'a`, and the future waits for the bios even when
-    /// it is dropped.
+    /// The memory that `build` adds is borrowed for `'a`. The future waits for the bios even when it is
+    /// dropped.
     ///
-    /// Only a thread of ours ever sleeps for the disk, and only for the cache's own writes, which are tried
-    /// with `REQ_NOWAIT` if a submitter polls them. A request's bios go through the backlog. So do all
-    /// reads, since one thread sends both idle and urgent ones.
+    /// Only a thread of ours ever sleeps in the submission. Who submits depends on the I/O:
+    ///
+    /// - A request's bios for the backing device go through the backlog.
+    /// - So do the cache's own reads of that device from a thread. One thread issues both idle-priority and
+    ///   urgent reads, and must not be blocked by the former.
+    /// - All other bios are submitted directly: from a thread, or with `REQ_NOWAIT` from a request's submitter.
+    ///   If the disk refuses that try, the task moves to a thread and gets `IoError::Again`.
     #[inline]
     async fn submit<'a>(
         &'a self,
@@ -279,8 +293,8 @@ impl Disk {
                     sent: self.backlog.as_ref().map(|backlog| &backlog.sent),
                 };
                 let _priority = in_thread.then(|| lend_priority(attrs.priority));
-                // SAFETY: The flight is new, and ends within this borrow of the disk, the origin
-                // and the memory. In a dispatch, every bio is left to the backlog.
+                // SAFETY: The completion is new, and ends while the disk, the origin and the memory are still
+                // borrowed. In `ExecContext::Dispatch`, every bio is left to the backlog's workers.
                 let send = || build(&mut unsafe { Batch::new(completion.as_ref(), route) });
                 plugged_if(
                     exec_context != ExecContext::Dispatch && !is_one_page(&origin),
@@ -296,7 +310,7 @@ impl Disk {
         errno::from_status(status)
     }
 
-    /// Sends commands that move no data, each for at most `most` sectors.
+    /// Covers `extent` with commands that carry no data, each for at most `max_sectors` sectors.
     async fn commands(
         &self,
         flags: u32,
@@ -312,7 +326,8 @@ impl Disk {
     }
 }
 
-/// Whether a transfer for `origin` has no use for a plug, since it is one small bio.
+/// Whether `origin` is a request for a single page. Its transfer is one small bio, which gains nothing from a
+/// plug.
 #[inline]
 fn is_one_page(origin: &Origin<'_, Kernel>) -> bool {
     matches!(origin, Origin::Request(request) if request.extent().as_page().is_some())
@@ -426,7 +441,8 @@ impl platform::Disk<Kernel> for Disk {
         pieces: impl FnOnce(Sink<'_, 'a, Kernel>) + Send + 'a,
     ) -> impl core::future::Future<Output = IoResult> + Send + 'a {
         let flags = match direction {
-            // Some drivers fail every `REQ_RAHEAD`, which would keep pinned ranges from loading.
+            // Read-ahead gets no `REQ_RAHEAD`: some drivers fail every bio with that flag, which would keep
+            // pinned ranges from loading.
             Direction::Read | Direction::ReadAhead => READ,
             Direction::Write { fua: false } => WRITE,
             Direction::Write { fua: true } => WRITE | FUA,
@@ -442,7 +458,7 @@ impl platform::Disk<Kernel> for Disk {
         if !self.is_gone() && !self.has_volatile_cache() {
             return Ok(());
         }
-        // Not every disk that takes `REQ_NOWAIT` takes it on a flush.
+        // Move to a thread, because some disks that accept `REQ_NOWAIT` do not accept it on a flush.
         may_sleep().await;
         self.submit(FLUSH, Origin::Cache, |batch| {
             batch.command(Extent::between(0, 0))
@@ -465,11 +481,12 @@ impl platform::Disk<Kernel> for Disk {
             Clear::Zero => bindings::req_op_REQ_OP_WRITE_ZEROES,
             Clear::ZeroInPlace => bindings::req_op_REQ_OP_WRITE_ZEROES | NO_UNMAP,
         };
-        // The limit need not be a whole number of blocks.
+        // Round down to pages, because the device's limit need not be a whole number of blocks.
         let max_sectors = u64::from(self.bdev().max_zeroed_sectors()) / PAGE_SECTORS * PAGE_SECTORS;
         if max_sectors != 0 {
             let result = self.commands(flags, origin, extent, max_sectors).await;
-            // SCSI disks find out that they lack the command by trying it.
+            // A SCSI disk finds out that it lacks the command only by trying it, and then sets its limit to
+            // zero. In that case fall back to writing zeroes.
             if result.is_ok()
                 || result != Err(IoError::Unsupported) && self.bdev().max_zeroed_sectors() != 0
             {

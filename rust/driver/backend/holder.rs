@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The driver as the *holder* of a disk: what the block layer tells whoever has claimed one.
+//! The driver as the *holder* of a disk: the callbacks through which the block layer tells whoever has claimed
+//! a device of a sync, a freeze or a removal. Also tells whether a file system on a cache is frozen, by
+//! examining the holders of the cache's own block device.
 
 use crate::sys::block::bdev::{Bdev, Handle};
 use crate::sys::table::{table, Table};
@@ -11,21 +13,22 @@ use core::{mem::offset_of, ptr, ptr::NonNull};
 use kernel::{bindings, ffi::c_void, prelude::*, sync::Mutex};
 use rcache_engine::{Error, Result};
 
-/// What the block layer knows as the holder of a disk's devices.
+/// The object whose address is `bd_holder` of every block device that one `Disk` has claimed.
 #[derive(Default)]
 pub(crate) struct Holder {
     /// The callbacks that the devices are claimed with. A tier device or a mirror has none.
     callbacks: Option<&'static Callbacks>,
-    /// The device in use. Storing releases and loading acquires.
+    /// The block device in use. Stores release and loads acquire.
     bdev: AtomicPtr<bindings::block_device>,
-    /// Whether that device has died. It is cleared after `bdev` has changed, with a release that
-    /// I/O acquires, so no I/O goes to a medium that has taken the dead one's place.
+    /// Whether `bdev` has died. A reattach clears the flag only after it has changed `bdev`, with a release
+    /// that I/O acquires. So no I/O goes to the old device, which may have a different medium in it by now.
     gone: AtomicBool,
-    /// The cache's own disk, or null. Storing releases and loading acquires. A section keeps what
-    /// it has loaded from being freed.
+    /// The gendisk of `/dev/rcacheN`, or null. Stores release and loads acquire. A gendisk that is loaded
+    /// within a [`Section`] is not freed before the section ends.
     cache_disk: AtomicPtr<bindings::gendisk>,
-    /// Not zero if a file system on `front` was frozen at the last look, for a cache below this one
-    /// to see. Relaxed: the flush that makes that cache look is submitted after the store.
+    /// Nonzero if a file system on `cache_disk` was frozen at the last call of [`Holder::is_frozen`]. If the
+    /// backing device is another cache, that lower cache reads this field. Relaxed: the flush that makes the
+    /// lower cache read it is submitted after the store.
     frozen: AtomicU16,
 }
 
@@ -56,7 +59,7 @@ impl Holder {
         self.gone.load(Acquire)
     }
 
-    /// Makes the device of `handle` the one in use.
+    /// Adds `handle` to `handles`, and makes its block device the one in use.
     pub(super) fn attach(&self, handles: &Mutex<KVec<Handle>>, handle: Handle) -> Result {
         let bdev = handle.bdev().as_ptr();
         let _no_io = NoIo::enter();
@@ -64,8 +67,8 @@ impl Holder {
             .lock()
             .push(handle, GFP_KERNEL)
             .map_err(|_| Error::NO_MEMORY)?;
-        // SAFETY: `handles` keeps the device open. Its lock orders this against `mark_dead`, which
-        // has either yet to come, or came after the device stopped being live.
+        // SAFETY: `handles` keeps the device open. `bd_holder_lock` orders this against `mark_dead`: either
+        // that runs later and sets `gone`, or it has run and the device is no longer live.
         unsafe {
             bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock);
             self.bdev.store(bdev, Release);
@@ -75,6 +78,8 @@ impl Holder {
         Ok(())
     }
 
+    /// Sets the gendisk on which [`Holder::is_frozen`] looks for frozen file systems.
+    ///
     /// # Safety
     ///
     /// `disk` is null, or is replaced by null before its last reference is put.
@@ -85,10 +90,10 @@ impl Holder {
     /// Whether a file system on the cache is frozen or being frozen.
     pub(super) fn is_frozen(&self) -> bool {
         let section = Section::enter();
-        let cache_disk = self.cache_disk.load(Acquire);
-        // SAFETY: A disk is freed a grace period after its last reference has gone.
-        let frozen =
-            !cache_disk.is_null() && unsafe { any_frozen(cache_disk, self.callbacks(), &section) };
+        let (disk, ours) = (self.cache_disk.load(Acquire), self.callbacks());
+        // SAFETY: We are in a section, and a gendisk is freed only a grace period after its last reference has
+        // gone.
+        let frozen = !disk.is_null() && unsafe { any_frozen(disk, ours, &section) };
         if self.frozen.load(Relaxed) != u16::from(frozen) {
             self.frozen.store(frozen.into(), Relaxed);
         }
@@ -96,7 +101,8 @@ impl Holder {
     }
 }
 
-/// Whether a file system on `disk` or one of its partitions is frozen, or is being frozen.
+/// Whether a file system on `disk` or one of its partitions is frozen, or is being frozen. `ours` is the
+/// address of the driver's own holder callbacks.
 ///
 /// # Safety
 ///
@@ -107,9 +113,10 @@ unsafe fn any_frozen(
     _: &Section,
 ) -> bool {
     let mut index = 0;
-    // SAFETY: The section keeps the disk, and what is found in its table, from being freed.
+    // SAFETY: The section keeps the disk, and any partition found in its table, from being freed.
     unsafe {
-        // Writes may ask, so the usual case is spared the search. A file system keeps its device open.
+        // This may be called for writes, so skip the search if no partition is open. A mounted file system
+        // keeps its device open.
         if (&raw const (*disk).open_partitions).read_volatile() == 0 {
             return is_holder_frozen((*disk).part0, ours);
         }
@@ -123,11 +130,15 @@ unsafe fn any_frozen(
     false
 }
 
-/// The kernel has no call that leads from a device to its superblock, and the locks on the way are held by the
-/// very freeze that waits for the calling request. So this asks the device's holder, if its type is certain.
+/// Whether the holder of `bdev` is a frozen file system, or is another cache with a frozen file system on it.
 ///
-/// The callbacks tell a cache of ours from a file system, and those two from everybody else. A file system claims
-/// a device either with its superblock, which is allocated, or with its `file_system_type`, which is static.
+/// The kernel has no call that leads from a device to its superblock, and the locks on the way there are held
+/// by the very freeze that waits for the calling request. So this reads the state from `bd_holder` without a
+/// lock, but only if the holder's type is certain.
+///
+/// The callbacks tell the type: `ours` belong to a cache, and any others with a `freeze` callback to a file
+/// system. A file system claims a device either with its superblock, which is a slab object, or with its
+/// `file_system_type`, which is static.
 ///
 /// # Safety
 ///
@@ -137,27 +148,27 @@ unsafe fn is_holder_frozen(
     ours: *const bindings::blk_holder_ops,
 ) -> bool {
     const SUPERBLOCK: usize = offset_of!(bindings::super_block, s_writers.frozen);
-    // SAFETY: By the caller's promise. The kernel writes each of these pointers whole. Acquire keeps the loads in order.
+    // SAFETY: The caller's section keeps `bdev` alive. The kernel writes each of these pointers whole.
+    // `Acquire` keeps the loads in order.
     let claim = || unsafe {
         let holder = AtomicPtr::from_ptr(&raw mut (*bdev).bd_holder).load(Acquire);
-        let callbacks = AtomicPtr::from_ptr((&raw mut (*bdev).bd_holder_ops).cast());
-        (
-            holder,
-            callbacks.load(Acquire) as *const bindings::blk_holder_ops,
-        )
+        let callbacks: &AtomicPtr<bindings::blk_holder_ops> =
+            AtomicPtr::from_ptr((&raw mut (*bdev).bd_holder_ops).cast());
+        (holder, callbacks.load(Acquire).cast_const())
     };
-    // A claim that changes between the two looks is a mount or an unmount, and no freeze.
+    // The claim is read twice. If it changes in between, a mount or an unmount is under way, and not a freeze.
     let (holder, callbacks) = claim();
-    // SAFETY: By the caller's promise. The test of an address does not read from it.
+    // SAFETY: The caller's section keeps the callbacks from being freed.
     let offset = match unsafe { callbacks.as_ref() } {
         _ if claim() != (holder, callbacks) => return false,
         Some(callbacks) if ptr::eq(callbacks, ours) => offset_of!(Holder, frozen),
-        // SAFETY: As above.
+        // SAFETY: `rcache_is_slab` only classifies the address, and does not read from it.
         Some(it) if it.freeze.is_some() && unsafe { shim::rcache_is_slab(holder) } => SUPERBLOCK,
         _ => return false,
     };
     let (word, mut frozen) = (holder.wrapping_byte_add(offset), 0u16);
-    // SAFETY: This copy cannot fault, which matters because a cache of ours is freed without a grace period.
+    // SAFETY: This copy cannot fault. That matters because another cache's `Holder` is freed without a grace
+    // period.
     let fetched = unsafe {
         bindings::copy_from_kernel_nofault((&raw mut frozen).cast(), word, size_of_val(&frozen))
     };
@@ -219,32 +230,34 @@ impl Callbacks {
     }
 }
 
-/// Releases the lock, and returns the cache that uses `bdev`. While that is kept, so is the claim.
+/// Releases `bd_holder_lock`, and returns the cache whose backing device is `bdev`. The device stays claimed
+/// for as long as the caller keeps that reference.
 ///
 /// # Safety
 ///
-/// A [`Holder`] holds `bdev`, and the caller passes on `bd_holder_lock`.
+/// `bdev` is claimed with a [`Holder`]. The caller holds its `bd_holder_lock`, and hands that lock over.
 unsafe fn unlock_for_cache<E: HolderEvents>(bdev: *mut bindings::block_device) -> Option<E::Cache> {
     // SAFETY: The device is claimed, and so is open.
     let cache = E::find(unsafe { Bdev::from_raw(bdev) });
-    // SAFETY: The lock is ours to release.
+    // SAFETY: The caller has handed the lock over.
     unsafe { bindings::mutex_unlock(&raw mut (*bdev).bd_holder_lock) };
     cache
 }
 
-/// Unless it is a `surprise`, the disk still takes I/O until this returns.
+/// Called when `bdev` is deleted or loses its medium. Unless that is a `surprise`, the disk still takes I/O
+/// until this returns, so the cache is drained first.
 ///
 /// # Safety
 ///
-/// As for [`unlock_for_cache`].
+/// `bdev` is claimed with a [`Holder`]. The caller holds its `bd_holder_lock`, and hands that lock over.
 unsafe extern "C" fn mark_dead<E: HolderEvents>(bdev: *mut bindings::block_device, surprise: bool) {
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller meets the conditions of `unlock_for_cache`.
     let cache = unsafe { unlock_for_cache::<E>(bdev) };
     if let Some(cache) = cache.as_ref().filter(|_| !surprise) {
         E::before_removal(cache);
     }
-    // SAFETY: The caller keeps the device alive, and the lock keeps its claim, and so its holder,
-    // from going.
+    // SAFETY: The caller keeps the device alive. While we hold `bd_holder_lock`, the claim cannot be released,
+    // so its holder cannot be freed.
     unsafe {
         bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock);
         if ptr::eq((*bdev).bd_holder_ops, E::callbacks().as_ptr()) {
@@ -258,13 +271,13 @@ unsafe extern "C" fn mark_dead<E: HolderEvents>(bdev: *mut bindings::block_devic
     }
 }
 
-/// `blockdev --flushbufs`, which has no way to report a failure.
+/// Called for `blockdev --flushbufs` (`BLKFLSBUF`) on the backing device. The callback cannot report a failure.
 ///
 /// # Safety
 ///
-/// As for [`unlock_for_cache`].
+/// `bdev` is claimed with a [`Holder`]. The caller holds its `bd_holder_lock`, and hands that lock over.
 unsafe extern "C" fn sync<E: HolderEvents>(bdev: *mut bindings::block_device) {
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller meets the conditions of `unlock_for_cache`.
     if let Some(cache) = unsafe { unlock_for_cache::<E>(bdev) } {
         E::sync(&cache);
     }
@@ -272,9 +285,9 @@ unsafe extern "C" fn sync<E: HolderEvents>(bdev: *mut bindings::block_device) {
 
 /// # Safety
 ///
-/// As for [`unlock_for_cache`].
+/// `bdev` is claimed with a [`Holder`]. The caller holds its `bd_holder_lock`, and hands that lock over.
 unsafe extern "C" fn freeze<E: HolderEvents>(bdev: *mut bindings::block_device) -> i32 {
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller meets the conditions of `unlock_for_cache`.
     match unsafe { unlock_for_cache::<E>(bdev) }.map(|cache| E::freeze(&cache)) {
         Some(Err(error)) => errno::from_kind(error.kind),
         Some(Ok(())) | None => 0,
@@ -283,9 +296,9 @@ unsafe extern "C" fn freeze<E: HolderEvents>(bdev: *mut bindings::block_device) 
 
 /// # Safety
 ///
-/// As for [`unlock_for_cache`].
+/// `bdev` is claimed with a [`Holder`]. The caller holds its `bd_holder_lock`, and hands that lock over.
 unsafe extern "C" fn thaw<E: HolderEvents>(bdev: *mut bindings::block_device) -> i32 {
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller meets the conditions of `unlock_for_cache`.
     if let Some(cache) = unsafe { unlock_for_cache::<E>(bdev) } {
         E::thaw(&cache);
     }

@@ -1,15 +1,16 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells one disk from another, across nodes and reboots where the disk allows.
+//! Finds a name that tells one disk from another, on any node and after a reboot if the disk has such an
+//! identifier.
 //!
-//! An identity reads `SOURCE=VALUE@START`: the sysfs file that it came from, that file's contents,
-//! and the first sector of the partition. Mirror logs store it, so its form must not change.
+//! An identity has the form `SOURCE=VALUE@START`: the sysfs file that identifies the disk, that file's
+//! contents, and the first sector of the partition. Mirror logs store identities, so this form must not change.
 
 use crate::sys::{crc::crc32c, file::read_file, text::Text};
 use rcache_engine::platform;
 
-/// The files that may name a disk, best first. No driver offers the kernel more than 16 bytes of
-/// an identifier, and most offer none.
+/// The sysfs files that may identify a disk, best first. The kernel's own interface, `get_unique_id`, will not
+/// do: it gives at most 16 bytes, and most drivers lack it.
 const SOURCES: [&str; 9] = [
     "wwid",
     "device/wwid",
@@ -22,13 +23,15 @@ const SOURCES: [&str; 9] = [
     "dm/name",
 ];
 
-/// The source of last resort: the disk's name, which may be another disk's after a reboot.
+/// The source of an identity that is only the disk's kernel name. Another disk may have that name after a
+/// reboot.
 const NODE: &str = "node";
 
-/// A longer value is cut here, and followed by a checksum of the whole.
+/// A value is cut off after this many bytes, or at its first unprintable byte. The CRC-32C of the whole value
+/// then follows.
 const MAX_VALUE: usize = 76;
 
-/// See the module's documentation.
+/// The identity of a disk or a partition, as the text `SOURCE=VALUE@START`.
 pub(crate) struct Identity {
     text: Text<{ size_of::<platform::Identity>() }>,
     source: &'static str,
@@ -36,7 +39,8 @@ pub(crate) struct Identity {
 }
 
 impl Identity {
-    /// The identity of what starts at the sector `start` of the disk `name`.
+    /// The identity of the partition that starts at sector `start` of the disk `name`. `start` is 0 for the
+    /// whole disk.
     pub(crate) fn find((major, minor): (u32, u32), name: &str, start: u64) -> Self {
         let mut buffer = [0; 256];
         for source in SOURCES {
@@ -75,7 +79,7 @@ impl Identity {
         }
     }
 
-    /// Whether it rests on more than the disk's name.
+    /// Whether the identity comes from one of [`SOURCES`], and not merely from the disk's kernel name.
     pub(crate) fn is_known(&self) -> bool {
         self.source != NODE
     }
@@ -84,7 +88,8 @@ impl Identity {
         self.text.as_str().starts_with("dm/uuid=mpath-")
     }
 
-    /// Whether `other` can be this disk, come back under a new name.
+    /// Whether `other` can be this disk, reconnected under a new name. If neither has an identifier, only their
+    /// start sectors are compared.
     pub(crate) fn may_be_same_disk(&self, other: &Self) -> bool {
         self.text == other.text
             || !self.is_known() && !other.is_known() && self.start == other.start

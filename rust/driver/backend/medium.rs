@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Tells what a tier's member keeps its data in.
+//! Tells whether a tier device keeps its data in RAM, in compressed RAM or on flash.
 
 use crate::sys::{file::read_file, text::Text};
 use rcache_engine::platform::Medium;
 
-/// The drivers that keep their data in RAM. NBD is how other machines lend theirs without NVMe.
+/// The name prefixes of devices that count as RAM. NBD is among them because it is how another machine lends
+/// its RAM without NVMe over Fabrics.
 const MEMORY: [&str; 4] = ["ram", "pmem", "nullb", "nbd"];
 /// The model that `rcachectl serve-memory` gives its exports.
 const SERVED: &[u8] = b"rcache memory";

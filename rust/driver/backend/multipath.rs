@@ -1,11 +1,11 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The paths on which reservation commands reach a disk.
+//! Finds the paths through which persistent reservation commands reach a disk.
 //!
-//! The device mapper passes such commands on, but not in a way that survives a dead path. It
-//! registers path by path, stops at the first that fails, and then *unregisters* the others, which
-//! drops the reservation. It also turns PREEMPT AND ABORT into PREEMPT. So the commands for a
-//! multipath map go to the disks below it, one by one.
+//! The device mapper forwards such commands, but not in a way that survives a dead path. It registers path by
+//! path, stops at the first path that fails, and then *unregisters* the others, which drops the reservation. It
+//! also turns PREEMPT AND ABORT into PREEMPT. So the driver sends the commands for a dm-multipath map to each
+//! path's own block device.
 
 use super::identity::Identity;
 use crate::sys::block::bdev::Bdev;
@@ -18,11 +18,13 @@ use rcache_engine::{IoError, IoResult};
 /// How a block device relates to the disk that a reservation would cover.
 #[derive(Clone, Copy)]
 pub(super) enum Topology {
-    /// It may be only a part of it: a partition, or a volume of the device mapper.
+    /// The device may be only a part of that disk: a partition, or a volume of the device mapper. Reservations
+    /// are unsupported.
     Part,
-    /// It is that disk. NVMe's own multipathing counts as this, since its paths share a key.
+    /// The device is the whole disk. That includes NVMe's native multipathing, since all its paths share one
+    /// key.
     Whole,
-    /// It is a map of dm-multipath.
+    /// The device is a dm-multipath map, and each of its slaves is a path to the disk.
     Multipath,
 }
 
@@ -44,14 +46,14 @@ impl Topology {
         }
     }
 
-    /// Calls `send` with the block device of `path`.
+    /// Calls `send` with the block device of `path`, which is one of the paths of `bdev`.
     pub(super) fn on_path<T>(
         self,
         bdev: &Bdev,
         path: Path,
         send: impl FnOnce(&Bdev) -> IoResult<T>,
     ) -> IoResult<T> {
-        // Writes may be waiting for this command, so its allocations must not wait for them.
+        // Writes may be waiting for this command, so its allocations must not wait for writeback.
         let _no_io = NoIo::enter();
         match self {
             Self::Part => Err(IoError::Unsupported),
@@ -67,8 +69,8 @@ impl Topology {
 ///
 /// The caller has a reference to `device`.
 unsafe fn is_below(map: &Bdev, device: *const bindings::device) -> bool {
-    // SAFETY: A map cannot be deleted while it is open, so it has that directory. A device keeps
-    // its name while it has a reference. Putting a null node does nothing.
+    // SAFETY: A map cannot be deleted while it is open, so its `slaves` directory exists. A device keeps its
+    // name while it has a reference. `kernfs_put` accepts null.
     unsafe {
         let slaves = (*(*(*map.as_ptr()).bd_disk).slave_dir).sd;
         let link = bindings::kernfs_find_and_get_ns(slaves, (*device).kobj.name, ptr::null());
@@ -84,8 +86,8 @@ struct Search<'a> {
     has_partition: bool,
 }
 
-/// Finds the paths of `map` among all block devices. The kernel exports no list of them, and its
-/// threads cannot open files in sysfs.
+/// Finds the paths of `map` by testing every block device. The kernel exports no list of a map's slaves, and a
+/// kernel thread cannot open files in sysfs.
 fn search(map: &Bdev) -> IoResult<(Paths, Type)> {
     let mut search = Search {
         map,
@@ -93,7 +95,7 @@ fn search(map: &Bdev) -> IoResult<(Paths, Type)> {
         kind: Type::Exclusive,
         has_partition: false,
     };
-    // SAFETY: The class of an open block device is the block class, and `visit` gets what it
+    // SAFETY: The class of an open block device is the block class, and `visit` gets the `Search` that it
     // expects.
     unsafe {
         let class = (*map.as_ptr()).bd_device.class;
@@ -102,17 +104,21 @@ fn search(map: &Bdev) -> IoResult<(Paths, Type)> {
     match search.paths.get(0) {
         _ if search.has_partition => Err(IoError::Unsupported),
         Some(_) => Ok((search.paths, search.kind)),
-        // Its paths have all gone, which says nothing about the disk.
+        // The map has no path left. That says nothing about whether the disk supports reservations, so do not
+        // answer `Unsupported`.
         None => Err(IoError::Failed),
     }
 }
 
+/// Adds `device` to the search's paths if it is a slave of the map.
+///
 /// # Safety
 ///
-/// The caller has a reference to `device`, which is of the block class, and lends a [`Search`].
+/// The caller has a reference to `device`, which is of the block class. `search` points to a [`Search`] that
+/// nobody else is using.
 unsafe extern "C" fn visit(device: *mut bindings::device, search: *mut c_void) -> c_int {
-    // SAFETY: By the caller's promise. Every device of that class lies in a `block_device`, whose
-    // disk lives as long as it does.
+    // SAFETY: The caller keeps `device` and `search` valid. Every device of the block class is embedded in a
+    // `block_device`, whose disk lives as long as it does.
     unsafe {
         let search = &mut *search.cast::<Search<'_>>();
         if is_below(search.map, device) {
@@ -120,8 +126,9 @@ unsafe extern "C" fn visit(device: *mut bindings::device, search: *mut c_void) -
             let bdev = device.byte_sub(offset).cast::<bindings::block_device>();
             search.has_partition |= (*(*bdev).bd_disk).part0 != bdev;
             search.paths.insert(Path((*device).devt));
-            // NVMe registers the host, so one registration serves all its paths. Registrants Only
-            // would be unsafe there, because Linux cannot unregister from NVMe.
+            // SCSI registers each path separately, so all can write only under Registrants Only. NVMe registers
+            // the host, so one registration serves all its paths. Registrants Only would be unsafe there,
+            // because Linux cannot unregister a key from NVMe.
             let name = CStr::from_char_ptr((*device).kobj.name);
             if !name.to_bytes().starts_with(b"nvme") {
                 search.kind = Type::RegistrantsOnly;
@@ -131,7 +138,7 @@ unsafe extern "C" fn visit(device: *mut bindings::device, search: *mut c_void) -
     0
 }
 
-/// A path of a multipath map, open beside the device mapper's claim on it.
+/// One path of a multipath map, opened without a claim, because the device mapper has claimed it.
 struct OpenPath(*mut bindings::file);
 
 impl OpenPath {
@@ -141,8 +148,8 @@ impl OpenPath {
         let file = unsafe { bindings::bdev_file_open_by_dev(number, mode, holder, ptr::null()) };
         let path = Self(from_err_ptr(file).map_err(|_| IoError::Failed)?);
         let bdev = path.bdev().as_ptr();
-        // The path may have been removed since it was found, and its number given to another disk.
-        // And SCSI quiesces a path whose link is down, so that a command would wait for its return.
+        // The path may have been removed since it was found, and its number given to another disk. Also, SCSI
+        // quiesces a path whose link is down, and a command would then wait until the link is back.
         // SAFETY: The device is open.
         let usable = unsafe {
             is_below(map, &raw const (*bdev).bd_device) && !shim::rcache_bdev_quiesced(bdev)
@@ -158,7 +165,7 @@ impl OpenPath {
 
 impl Drop for OpenPath {
     fn drop(&mut self) {
-        // SAFETY: The file is ours.
+        // SAFETY: This `OpenPath` owns the open file.
         unsafe { bindings::bdev_fput(self.0) };
     }
 }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What lies below a disk, as far as sysfs tells.
+//! Examines the stack of devices below a disk, by following the `slaves` directories in sysfs.
 
 use crate::sys::file::{read_directory, read_file};
 use crate::sys::text::{Name, Text};
@@ -8,7 +8,7 @@ use kernel::alloc::{flags::GFP_KERNEL, KVec};
 use kernel::pr_warn;
 use rcache_engine::{Error, Kind, Result};
 
-/// The deepest stack that is followed.
+/// Devices more than this many levels below the disk are not examined.
 const MAX_DEPTH: u32 = 32;
 
 fn path(disk: &str, file: &str) -> Text<96> {
@@ -23,11 +23,12 @@ fn starts_with(disk: &str, file: &str, start: &[u8]) -> bool {
 struct Layer {
     name: Name,
     depth: u32,
-    /// Whether there is no device below it.
+    /// Whether the device was examined and has no slaves.
     is_lowest: bool,
 }
 
-/// `disk`, and the devices below it and below each further one that `descends` picks.
+/// Lists `disk` and the devices below it, each once. The slaves of a device are listed only if `descends`
+/// returns `true` for that device.
 fn layers(disk: &str, descends: impl Fn(&str) -> bool) -> Result<KVec<Layer>> {
     let (mut layers, mut next) = (KVec::<Layer>::new(), 0);
     let add = |layers: &mut KVec<Layer>, name: &str, depth| {
@@ -73,12 +74,13 @@ fn any_layer(disk: &str, wanted: impl Fn(&str) -> bool) -> Result<bool> {
         .any(|layer| wanted(layer.name.as_str())))
 }
 
-/// Whether the device mapper holds back I/O to `disk` or to a device below it.
+/// Whether `disk`, or a device below it, is a suspended device of the device mapper.
 pub(crate) fn is_suspended(disk: &str) -> bool {
     any_layer(disk, |layer| starts_with(layer, "dm/suspended", b"1")).unwrap_or(false)
 }
 
-/// Whether cryptsetup has made `disk`, to encrypt.
+/// Whether `disk` is an encrypting device made by cryptsetup. Its verity, integrity and helper devices do not
+/// count.
 fn encrypts(disk: &str) -> bool {
     let is = |kind: &[u8]| starts_with(disk, "dm/uuid", kind);
     is(b"CRYPT-") && !is(b"CRYPT-VERITY") && !is(b"CRYPT-INTEGRITY") && !is(b"CRYPT-SUBDEV")
@@ -104,10 +106,12 @@ pub(crate) fn is_local_ram(disk: &str) -> bool {
     )
 }
 
-/// See [`Disk::check_aux_device`](rcache_engine::platform::Disk::check_aux_device).
-#[inline(never)] // Its caller also opens the member, which needs the stack.
+/// Refuses `aux_device` as a tier device or mirror for `disk` if it is stacked on that disk's cache, or if it
+/// would store data of an encrypted disk unencrypted. An unencrypted mirror that `is_replayed` gets only a
+/// warning.
+#[inline(never)] // The caller also opens the device, and cannot spare the stack for both.
 pub(crate) fn check_aux_device(disk: &str, aux_device: &str, is_replayed: bool) -> Result {
-    // Writing to such a member would wait for the cache, which waits for the member.
+    // A write to such a device would wait for the cache, which in turn waits for that write.
     if any_layer(aux_device, |layer| {
         layer.starts_with("rcache") && any_layer(layer, |below| below == disk) == Ok(true)
     })? {

@@ -10,26 +10,29 @@ use rcache_engine::sync::PerCpu;
 use rcache_engine::units::{Nanos, SECOND};
 use rcache_engine::Result;
 
-/// The commands of one kind that one CPU has sent. Times are in jiffies.
+/// The reads, or all the other commands, that one CPU has sent. Times are in jiffies.
 #[derive(Default)]
 struct Commands {
-    /// How many have not ended. Adding one releases `since`, and the observer acquires it.
+    /// The number of commands that have not ended. An increment releases `since`, and the reader of this count
+    /// acquires it.
     waiting: AtomicU32,
     /// When `waiting` last rose from zero.
     since: AtomicUsize,
-    /// When the last one ended. Relaxed: a late look only makes a silence seem longer for a moment.
+    /// When a command last ended. Relaxed: a stale value only makes the disk seem silent for longer, for a
+    /// moment.
     answered: AtomicUsize,
 }
 
-/// Reads and the other commands are watched apart, because a full thin pool answers only reads.
+/// Counts a disk's outstanding commands on each CPU. Reads are counted apart from all other commands, because a
+/// full thin pool answers reads while it holds writes.
 pub(super) struct Watchdog(PerCpu<Kernel, [Commands; 2]>);
 
-/// A command that is being waited for. Dropping it notes the answer.
+/// An outstanding command. Dropping this records that the disk has answered.
 pub(super) struct Watched<'a>(Option<&'a Commands>);
 
 #[inline]
 fn jiffies() -> usize {
-    // SAFETY: The kernel's tick count is one word, which is only ever read like this.
+    // SAFETY: `jiffies` is one word, which the kernel itself reads with a volatile load.
     unsafe { (&raw const bindings::jiffies).read_volatile() }
 }
 
@@ -51,7 +54,7 @@ impl Watchdog {
         }))
     }
 
-    /// Whether all reads, or all other commands, have been answered.
+    /// Whether no read is outstanding or, if `reads` is `false`, no command other than a read.
     pub(super) fn is_idle(&self, reads: bool) -> bool {
         let mut all = self
             .0
@@ -60,7 +63,8 @@ impl Watchdog {
         all.all(|commands| commands.waiting.load(Acquire) == 0)
     }
 
-    /// How long commands of some kind have been waiting without an answer to any of that kind.
+    /// How long commands have been outstanding while the disk has answered none of their kind. This is the
+    /// longer of the two times for reads and for other commands, or zero if nothing is outstanding.
     pub(super) fn silence(&self) -> Nanos {
         let of_kind = |kind: usize| {
             let all = || self.0.iter().filter_map(move |kinds| kinds.get(kind));

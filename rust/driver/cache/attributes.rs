@@ -12,21 +12,21 @@ use kernel::{static_lock_class, sync::LockClassKey};
 use rcache_engine::control::{self, attributes, Attribute, Group};
 use rcache_engine::{mem::Arc, Result};
 
-/// What the files need of their cache.
+/// What the sysfs files need from the cache that they belong to.
 pub(crate) trait AttributeTarget: Send + Sync + 'static {
-    /// `rcacheN`
+    /// The cache's name, `rcacheN`.
     fn name(&self) -> &str;
 
     fn device(&self) -> &Device;
 
-    /// Runs what `operation` makes, until a signal or the cache's removal.
+    /// Runs the future that `operation` returns. A signal or the cache's removal cancels the future.
     fn control<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result;
 
-    /// Goes on with the backing device that has come back at `path`.
+    /// Replaces a backing device that has gone with the device at `path`, which must be the same disk.
     fn reattach(&self, path: &str) -> Result;
 }
 
-/// The directories of one cache.
+/// The two sysfs directories of one cache: `rcache/` and `rcache/stats/`.
 pub(crate) struct Attributes<C: AttributeTarget> {
     _stats: Directory<CacheFiles<C>>,
     main: Directory<CacheFiles<C>>,
@@ -51,7 +51,7 @@ impl<C: AttributeTarget> Attributes<C> {
         Ok(Self { _stats, main })
     }
 
-    /// `rcache/`
+    /// The kobject of the directory `rcache/`.
     pub(crate) fn kobject(&self) -> &Kobject {
         self.main.kobject()
     }
@@ -83,7 +83,8 @@ impl<C: AttributeTarget> Files for CacheFiles<C> {
     type Key = Key;
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
-        // Whoever asks how the cache is doing may read its `size` and `ro` next.
+        // A program that reads `state` may read the block device's `size` and `ro` next, so bring those up to
+        // date.
         if file.name == "state" {
             self.1.revalidate();
         }

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Waiting for a drain where nobody may be there to interrupt it.
+//! Waits for a drain with a limit on stalls, for callers such as a shutdown, where nobody can send a signal.
 
 use crate::platform::Device;
 use crate::sys::kernel::Kernel;
@@ -8,11 +8,12 @@ use core::{future::Future, pin::pin};
 use rcache_engine::units::{Nanos, SECOND};
 use rcache_engine::{task::before, Kind, Platform, Result, Stat};
 
-/// A drain that writes nothing for this long is given up. It outlasts a disk's usual time-out and
-/// reset, but not a disk whose server in user space has gone.
+/// A drain that writes nothing for this long fails. That is longer than a disk's usual timeout and reset, and
+/// still ends the wait for a disk whose user-space server has died.
 const STALL_LIMIT: Nanos = 60 * SECOND;
 
-/// Runs what `operation` makes, however long that takes while `device` destages something.
+/// Runs the future that `operation` returns. Fails if a period of [`STALL_LIMIT`] passes in which `device`
+/// destages nothing.
 pub(crate) async fn while_progressing<F: Future<Output = Result>>(
     device: &Device,
     operation: impl FnOnce() -> F,

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Takes the text of a write to sysfs, and says why one was refused.
+//! Decodes the text of a sysfs write. If the write is refused, logs why and keeps that line for
+//! `/sys/kernel/rcache/last_error`.
 
 use crate::sys::{kernel::Kernel, text::Text};
 use core::fmt;
@@ -11,23 +12,24 @@ use rcache_engine::{platform::Level, units::PAGE_SIZE, Error, Kind, Platform, Re
 
 pub(crate) const WRITE_ONLY: Error = Kind::Invalid.because("this attribute is write only");
 
-/// A line of the log.
+/// One line of the kernel log, of at most 255 bytes.
 pub(crate) type Line = Text<256>;
 
 global_lock! {
-    /// Why the last refused write was refused.
-    // SAFETY: `Runtime::start` initialises it.
+    /// The log line of the last sysfs write that was refused, or empty.
+    // SAFETY: `Runtime::start` initialises this lock before anything uses it.
     pub(crate) unsafe(uninit) static LAST_ERROR: Mutex<Line> = Line::new();
 }
 
-/// Passes the text in `bytes` to `action`. If that fails, logs a line that starts with `subject`.
+/// Passes the trimmed text in `bytes` to `action`. After a failure, logs `subject: error` and stores that line
+/// in [`LAST_ERROR`].
 pub(crate) fn on_write(
     subject: fmt::Arguments<'_>,
     bytes: &[u8],
     action: impl FnOnce(&str) -> Result,
 ) -> Result {
     text_of(bytes).and_then(action).inspect_err(|error| {
-        // That is no refusal, and the write may well be restarted.
+        // A signal is not a refusal, and the kernel may well restart the write.
         if error.kind == Kind::Interrupted {
             return;
         }
@@ -38,7 +40,7 @@ pub(crate) fn on_write(
 }
 
 fn text_of(bytes: &[u8]) -> Result<&str> {
-    // What sysfs has cut off in mid-line could be taken for another value.
+    // sysfs cuts a write off after 4 KiB. A line that was cut in the middle could parse as a different value.
     if bytes.len() >= PAGE_SIZE && !bytes.ends_with(b"\n") {
         return Err(Kind::Invalid.because("a write holds at most 4 KiB"));
     }
@@ -47,7 +49,7 @@ fn text_of(bytes: &[u8]) -> Result<&str> {
         .map_err(|_| Kind::Invalid.because("the text is not UTF-8"))
 }
 
-/// Writes the last of those lines, if there has been one.
+/// Writes the reason for the last refused sysfs write to `out`, or nothing if no write has been refused.
 pub(crate) fn show_last_error(out: &mut dyn fmt::Write) -> Result {
     match LAST_ERROR.lock().as_str() {
         "" => Ok(()),

@@ -29,21 +29,25 @@ pub(crate) struct Cache {
     pub(crate) id: u32,
     pub(crate) name: Name,
     pub(crate) device: Arc<Kernel, Device>,
-    /// What exists until the removal. Its holder is the only one to change the cache's life. It is
-    /// taken before any other lock, and a wait for it can be cancelled.
+    /// The cache's resources, or `None` before creation has finished and after removal. Only the task that
+    /// holds this lock creates, freezes, drains or removes the cache. The lock is taken before any other lock
+    /// of the cache, and a wait for it can be cancelled.
     resources: Mutex<Kernel, Option<Resources>>,
-    /// Raised when the removal is certain. It ends the reads and writes that are waiting in sysfs.
+    /// Raised once the removal can no longer fail. That cancels the sysfs reads and writes that are still
+    /// waiting.
     removing: Latch<Kernel>,
-    /// Whether it writes through because the machine is going to sleep. It orders nothing.
+    /// Whether the cache writes through because the machine is going to sleep. Relaxed: the flag orders no
+    /// other memory.
     asleep: AtomicBool,
-    /// Held from a look at whether the disk is gone until the engine has been told, so that an older
-    /// answer cannot come last. Only spinlocks are taken under it.
+    /// Held from reading whether the backing device is gone until the engine has been told, so that a stale
+    /// answer cannot overwrite a newer one. Only spinlocks are taken under this lock.
     presence: Mutex<Kernel, ()>,
 }
 
-/// Dropping these, from top to bottom, is the removal.
+/// What a cache owns while it exists. Dropping the fields, from top to bottom, removes the cache.
 struct Resources {
-    /// There while the backing device is frozen, and with it the engine.
+    /// The frozen file systems on the cache. `Some` while the backing device is frozen, during which the engine
+    /// is frozen too.
     frozen: Option<FrozenPartitions>,
     _attributes: Attributes<Cache>,
     disk: GenDisk,
@@ -51,7 +55,7 @@ struct Resources {
     _module: ModulePin,
 }
 
-/// An open device, which is closed before it leaves its pool.
+/// The engine's open `Device`. Dropping this closes the device first, and then leaves the pool.
 struct Engine {
     device: Arc<Kernel, Device>,
     _pool: Membership,
@@ -79,8 +83,8 @@ impl Drop for Engine {
 }
 
 impl Cache {
-    /// Creates `rcache<id>`, and has it `publish`ed before it takes requests. It holds no lock that
-    /// another cache needs while it waits for a disk.
+    /// Creates `rcache<id>`, and calls `publish` before the block device exists. While this waits for a disk,
+    /// it holds no lock that another cache needs.
     pub(crate) fn create(
         id: u32,
         options: &Options<'_>,
@@ -99,7 +103,8 @@ impl Cache {
             presence: Mutex::new(()),
         })?;
         let mut resources = block_on(cache.resources.lock());
-        // From here on a shutdown finds the cache. Nothing can have been written to it yet.
+        // Once the cache is published, a shutdown finds and drains it. No write can have reached the cache
+        // before that.
         publish(&cache)?;
         let mut disk = GenDisk::add(&cache.name, &cache.device)?;
         let attributes = Attributes::new(&disk, &cache)?;
@@ -116,18 +121,20 @@ impl Cache {
         Ok(())
     }
 
-    /// Destages and removes the cache. After an error it goes on as before.
+    /// Destages the dirty data and removes the cache. With `force`, a failure to destage does not stop the
+    /// removal. After an error the cache keeps running as before.
     pub(crate) fn remove(&self, force: bool) -> Result {
         let mut resources = block_on_interruptible(async { Ok(self.resources.lock().await) })?;
         let Resources { disk, frozen, .. } = resources.as_ref().ok_or(NO_SUCH_CACHE)?;
         if disk.is_open() {
             return Err(OPEN);
         }
-        // Its last flush would wait until the device is resumed.
+        // The cache's last flush would block until the backing device is resumed.
         if frozen.is_some() {
             return Err(Kind::Busy.because("the backing device is suspended; resume it first"));
         }
-        // It can still be opened meanwhile, so a removal that fails has disturbed nobody.
+        // The block device can still be opened during this drain, so a removal that fails has not made any open
+        // fail.
         let suspended = match block_on_interruptible(self.device.suspend()) {
             Ok(()) => true,
             Err(error) if force && error.kind != Kind::Interrupted => false,
@@ -152,15 +159,15 @@ impl Cache {
         Ok(())
     }
 
-    /// Tells the engine whether its backing device is there.
+    /// Tells the engine whether the backing device is still present.
     pub(crate) fn note_backing(&self) {
         let _turn = block_on(self.presence.lock());
         self.device
             .set_backing_present(!self.device.disk().is_gone());
     }
 
-    /// The backing device is about to be suspended, most likely for a snapshot. Freezes the file
-    /// systems on the cache, and destages everything. After an error nothing is frozen.
+    /// Called when the backing device is about to be suspended, most likely for a snapshot. Freezes the file
+    /// systems on the cache, and destages all dirty data. After an error nothing is left frozen.
     pub(crate) fn freeze(&self) -> Result {
         let result = self.try_freeze();
         self.log_failure(result, "the backing device cannot be frozen");
@@ -175,8 +182,9 @@ impl Cache {
         else {
             return Ok(());
         };
-        // Freezing a file system takes writes. It would hang if they are held, and abort its
-        // journal if they cannot reach the disk, so both are ruled out first.
+        // Freezing a file system makes it write. The freeze would hang if the cache holds writes for a lost
+        // mirror, and the file system would abort its journal if they cannot reach the disk. Rule both out
+        // first: check the mirror, and drain.
         if self.device.health() == Health::MirrorLost {
             return Err(Kind::Busy.because("writes are held for the lost mirror"));
         }
@@ -187,10 +195,10 @@ impl Cache {
         Ok(())
     }
 
-    /// Undoes [`Cache::freeze`], if that has succeeded.
+    /// Undoes [`Cache::freeze`], if the cache is frozen.
     pub(crate) fn thaw(&self) {
         if let Some(resources) = block_on(self.resources.lock()).as_mut() {
-            // The device may have come back with another size.
+            // The backing device may have been resized while it was suspended.
             resources.disk.revalidator().revalidate();
             if let Some(_frozen) = resources.frozen.take() {
                 self.device.thaw();
@@ -198,7 +206,8 @@ impl Cache {
         }
     }
 
-    /// Brings what the file systems on the cache have buffered, and all dirty data, to the disk.
+    /// Syncs the file systems on the cache, and then writes all dirty data to the backing device. A failure is
+    /// only logged.
     pub(crate) fn sync(&self) {
         let result = block_on_interruptible(async { Ok(self.resources.lock().await) });
         let result = result.and_then(|resources| match resources.as_ref() {
@@ -211,8 +220,9 @@ impl Cache {
         self.log_failure(result, "the cache cannot be synced");
     }
 
-    /// The same, for a backing device that is being deleted. That must go on whatever happens here,
-    /// because it may be what ends the disk's hung commands.
+    /// Syncs the file systems and destages the dirty data of a cache whose backing device is being deleted. The
+    /// deletion must not be held up, because it may be what ends the disk's hung commands. So this does nothing
+    /// if the cache is locked or the disk has stalled.
     pub(crate) fn sync_before_loss(&self) {
         let resources = self.resources.try_lock();
         let Some(resources) = resources.as_ref().and_then(|resources| resources.as_ref()) else {
@@ -224,11 +234,12 @@ impl Cache {
         if self.device.health() != Health::MirrorLost {
             resources.disk.sync_file_systems();
         }
-        // What is left stays in the cache, and is reported with the loss.
+        // Data that cannot be destaged stays in the cache, and is reported when the loss of the device is.
         let _ = self.destage(|| self.device.drain());
     }
 
-    /// Runs what `operation` makes, until a signal or until the disk has stopped taking data.
+    /// Runs the future that `operation` returns. Gives up at a signal, or when nothing has been destaged for
+    /// 60 s.
     fn destage<F: Future<Output = Result>>(&self, operation: impl FnOnce() -> F) -> Result {
         block_on_interruptible(while_progressing(&self.device, operation))
     }
@@ -243,8 +254,8 @@ impl Cache {
         }
     }
 
-    /// Destages everything, and writes through until [`Cache::wake`]. It waits for a creation or a
-    /// removal that is under way, and may be cancelled.
+    /// Destages all dirty data, and makes the cache write through until [`Cache::wake`]. First waits for any
+    /// creation or removal that is under way. The future may be cancelled.
     pub(crate) async fn sleep(&self) -> Result {
         let resources = self.resources.lock().await;
         if resources.is_some() && !self.asleep.load(Relaxed) {
@@ -254,14 +265,15 @@ impl Cache {
         Ok(())
     }
 
-    /// Empties a cache that is asleep, until [`Cache::wake`].
+    /// Drops all cached data after [`Cache::sleep`]. The cache keeps nothing until [`Cache::wake`].
     pub(crate) async fn hibernate(&self) {
         if self.resources.lock().await.is_some() {
             self.device.hibernate().await;
         }
     }
 
-    /// Empties the cache if its disk is suspended, as an encrypted one is while its key is wiped.
+    /// Empties the cache if the device mapper has suspended the backing device or a device below it, as
+    /// `cryptsetup luksSuspend` does when it wipes the key.
     pub(crate) fn empty_if_locked(&self) {
         if stack::is_suspended(self.device.disk().kernel_name()) {
             let resources = self.resources.try_lock();
@@ -275,7 +287,7 @@ impl Cache {
         }
     }
 
-    /// Undoes [`Cache::sleep`], if that has succeeded. It does not wait.
+    /// Undoes [`Cache::hibernate`] and [`Cache::sleep`], as far as they succeeded. Does not wait.
     pub(crate) fn wake(&self) {
         self.device.end_hibernation();
         if self.asleep.swap(false, Relaxed) {
@@ -304,7 +316,7 @@ impl AttributeTarget for Cache {
     }
 
     fn reattach(&self, path: &str) -> Result {
-        // The holder may be waiting for this very write to end.
+        // Do not wait for the lock: a removal that holds it waits for this sysfs write to return.
         let mut resources = self
             .resources
             .try_lock()
@@ -332,7 +344,8 @@ impl AttributeTarget for Cache {
     }
 }
 
-/// Whether `disk` has no command outstanding at some moment within a second. The destager keeps retrying.
+/// Checks every 10 ms, for one second, whether `disk` has no command outstanding. One check is not enough,
+/// because the destager keeps retrying its failed writes.
 fn becomes_idle(disk: &Disk) -> bool {
     (0..100).any(|_| {
         disk.is_idle()

@@ -1,20 +1,20 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Drains every cache before the machine loses or freezes its memory.
+//! Drains every cache before a shutdown, a suspend or hibernation.
 
 use super::{drain::while_progressing, lifecycle::Cache, registry};
 use crate::executor::thread::block_on;
 use crate::sys::{kernel::Kernel, notifier::Power};
 use rcache_engine::{platform::Level, Platform, Result, Stat};
 
-/// The driver's answer to changes of power.
+/// Handles shutdown and sleep by draining every cache.
 pub(crate) struct Drain;
 
 impl Power for Drain {
     fn shut_down() {
         registry::set_closed(true);
         for cache in registry::newest_first() {
-            // Nothing can stop a shutdown, and the other caches still have to be saved.
+            // A shutdown cannot be refused. After a failure, go on to drain the other caches.
             let _ = drain(&cache, "shutting down anyway");
         }
     }
@@ -26,7 +26,7 @@ impl Power for Drain {
         if drained.is_ok() && hibernates {
             registry::newest_first().for_each(|cache| block_on(cache.hibernate()));
         }
-        // The notifier that refuses is not told of the end.
+        // The kernel sends no `PM_POST_*` event to the notifier that has refused to sleep, so resume here.
         drained.inspect_err(|_| Self::resume())
     }
 
@@ -36,7 +36,8 @@ impl Power for Drain {
     }
 }
 
-/// Puts `cache` to sleep, however long that takes while it makes progress.
+/// Destages `cache` and makes it write through, waiting for as long as the drain makes progress. A failure is
+/// logged with `consequence`.
 fn drain(cache: &Cache, consequence: &str) -> Result {
     let result = block_on(while_progressing(&cache.device, || cache.sleep()));
     result.inspect_err(|error| {

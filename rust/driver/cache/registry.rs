@@ -15,16 +15,16 @@ use rcache_engine::units::MILLISECOND;
 use rcache_engine::{control::Options, mem::Arc, task::sleep, Error, Kind, Result};
 
 global_lock! {
-    /// Never held over a wait for I/O.
-    // SAFETY: `Runtime::start` initialises it.
+    /// The registry of caches. This lock is never held during a wait for I/O.
+    // SAFETY: `Runtime::start` initialises this lock before anything uses it.
     pub(crate) unsafe(uninit) static CACHES: Mutex<Registry> = Registry::new();
 }
 
-/// What [`CACHES`] guards.
+/// The caches that exist, guarded by [`CACHES`].
 pub(crate) struct Registry {
-    /// Oldest first, so each cache of a stack comes after the one below it.
+    /// Oldest first, so a cache that is stacked on another comes after the lower one.
     entries: KVec<Entry>,
-    /// The entries that there have ever been.
+    /// How many entries have ever been added. Each entry gets the next value as its `serial`.
     serial: u64,
     /// Whether the machine is shutting down or going to sleep.
     closed: bool,
@@ -33,7 +33,7 @@ pub(crate) struct Registry {
 struct Entry {
     id: u32,
     serial: u64,
-    /// None while its engine is starting.
+    /// `None` while the number is reserved but the cache's engine is still starting.
     cache: Option<Arc<Kernel, Cache>>,
 }
 
@@ -51,11 +51,11 @@ impl Registry {
     }
 }
 
-/// The N of `rcacheN`. Dropping it frees the number, and forgets the cache.
+/// The reserved number N of `rcacheN`. Dropping it removes the cache's entry, which frees the number.
 struct Id(u32);
 
 impl Id {
-    /// Takes the `wanted` number, or else the lowest that is free.
+    /// Reserves the number `wanted`, or the lowest free number if `wanted` is `None`.
     fn reserve(wanted: Option<u32>) -> Result<Self> {
         let (_no_io, mut registry) = (NoIo::enter(), CACHES.lock());
         let is_free = |id: &u32| registry.entries.iter().all(|entry| entry.id != *id);
@@ -80,7 +80,8 @@ impl Id {
         Ok(Self(id))
     }
 
-    /// Makes `cache` known under this number.
+    /// Stores `cache` in this number's entry, where lookups find it. Fails during a shutdown or on the way to
+    /// sleep.
     fn publish(&self, cache: &Arc<Kernel, Cache>) -> Result {
         let mut registry = CACHES.lock();
         if registry.closed {
@@ -89,7 +90,8 @@ impl Id {
         if let Some(entry) = registry.entries.iter_mut().find(|entry| entry.id == self.0) {
             entry.cache = Some(cache.clone());
         }
-        // The disk may have died while nobody could be told.
+        // The backing device may have died before the cache was published, when the holder's callback could not
+        // find the cache.
         cache.note_backing();
         Ok(())
     }
@@ -97,7 +99,8 @@ impl Id {
 
 impl Drop for Id {
     fn drop(&mut self) {
-        // The last reference to a cache closes its disk, which must not happen under the lock.
+        // Drop the entry after unlocking: the last reference to a cache closes its disk, which must not happen
+        // while `CACHES` is held.
         let _entry = {
             let entries = &mut CACHES.lock().entries;
             let index = entries.iter().position(|entry| entry.id == self.0);
@@ -114,7 +117,7 @@ pub(crate) fn create(options: &Options<'_>) -> Result {
     Ok(())
 }
 
-/// Removes the cache called `name`. Of several callers only one succeeds, and frees the number.
+/// Removes the cache called `name` and frees its number. Of several concurrent callers, only one succeeds.
 pub(crate) fn remove(name: &str, force: bool) -> Result {
     let cache = find(name)?;
     cache.remove(force)?;
@@ -122,8 +125,9 @@ pub(crate) fn remove(name: &str, force: bool) -> Result {
     wait_for_last_reference(&cache)
 }
 
-/// The last reference to a removed cache frees its disk, which the caller may want to mount at once.
-/// A freeze or a sync that waited for the removal still has one, and only needs to be scheduled.
+/// Waits until the caller has the only reference to the removed `cache`. Dropping the last reference releases
+/// the backing device, which the user may want to mount at once. A freeze or a sync that was waiting for the
+/// removal still has a reference, and drops it as soon as its task runs.
 fn wait_for_last_reference(cache: &Arc<Kernel, Cache>) -> Result {
     let waited = block_on_interruptible(async {
         while !cache.is_unique() {
@@ -147,18 +151,18 @@ fn find(name: &str) -> Result<Arc<Kernel, Cache>> {
     find_where(|cache| cache.name.as_str() == name).ok_or(NO_SUCH_CACHE)
 }
 
-/// The first cache that `wanted` picks.
+/// The oldest cache for which `wanted` returns `true`.
 fn find_where(wanted: impl Fn(&Cache) -> bool) -> Option<Arc<Kernel, Cache>> {
     CACHES.lock().caches().find(|cache| wanted(cache)).cloned()
 }
 
-/// Refuses new caches, or allows them again.
+/// Refuses to publish new caches while `closed` is set.
 pub(crate) fn set_closed(closed: bool) {
     CACHES.lock().closed = closed;
 }
 
-/// Every cache, upper ones before those below them. It allocates nothing, and holds no lock
-/// between two of them.
+/// Iterates over all caches from the newest, so a stacked cache comes before the cache below it. Allocates
+/// nothing, and holds no lock between two items.
 pub(crate) fn newest_first() -> impl Iterator<Item = Arc<Kernel, Cache>> {
     let mut before = u64::MAX;
     core::iter::from_fn(move || {

@@ -10,11 +10,12 @@ use kernel::bindings;
 use rcache_engine::platform::{AllocMode, ExecContext};
 use rcache_engine::{task::Resume, Error, Result};
 
-/// The workqueues of spawned tasks. Relaxed, because they are set before anything else runs.
+/// The two workqueues that poll spawned tasks: one with worker threads, and one that runs in soft interrupts.
+/// Relaxed, because both are set while the module loads, before any use.
 static THREADS: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
 static SOFTIRQS: AtomicPtr<bindings::workqueue_struct> = AtomicPtr::new(ptr::null_mut());
 
-/// Owns [`THREADS`] and [`SOFTIRQS`].
+/// Creates the workqueues in [`THREADS`] and [`SOFTIRQS`], and destroys them when dropped.
 pub(crate) struct Spawner {
     _queues: [Workqueue; 2],
 }
@@ -31,6 +32,7 @@ impl Spawner {
     }
 }
 
+/// The heap allocation of a background task. It keeps the module loaded until its future ends.
 #[repr(C)]
 struct Spawned<F> {
     task: Task,
@@ -38,7 +40,8 @@ struct Spawned<F> {
     future: F,
 }
 
-/// Runs `future` in the background. Unless it is `eager`, every poll is in a thread.
+/// Runs `future` in the background. An `eager` task may also be polled in a soft interrupt or by the task that
+/// wakes it. Any other is polled only in a worker thread.
 pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F, eager: bool) -> Result {
     const { assert!(align_of::<Spawned<F>>() <= bindings::PAGE_SIZE) };
     let module = ModulePin::new()?;
@@ -55,8 +58,8 @@ pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F, eager: b
             ptr::null_mut()
         },
     };
-    // SAFETY: The allocation is new, and aligned because its size is a multiple of the alignment.
-    // The queues live while the module is pinned, and a new task is busy.
+    // SAFETY: The allocation is new, and aligned because its size is a multiple of the alignment. The
+    // workqueues live while the module is pinned, and a new task is in the busy state, as `enqueue` requires.
     unsafe {
         Task::init(this.cast(), queues, run_spawned::<F>);
         (&raw mut (*this).module).write(module);
@@ -68,10 +71,11 @@ pub(crate) fn spawn<F: Future<Output = ()> + Send + 'static>(future: F, eager: b
 
 /// # Safety
 ///
-/// `task` heads a busy `Spawned<F>`, which is now the caller's.
+/// `task` is the first field of a `Spawned<F>`. The task is busy, and the caller owns it.
 unsafe fn run_spawned<F: Future<Output = ()>>(task: *const Task, exec_context: ExecContext) {
     let this = task.cast::<Spawned<F>>().cast_mut();
-    // SAFETY: The future ends once, and the owner's reference goes last.
+    // SAFETY: The future ends only once, so `module` is moved out only once. The allocation is not used after
+    // `release` drops the owner's reference.
     unsafe {
         if Task::run(this.cast(), &raw mut (*this).future, exec_context).is_some() {
             let _module = (&raw const (*this).module).read();

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Futures that no thread of their own polls: requests, and the engine's background tasks.
+//! Runs the futures that have no thread of their own: requests, and the engine's background tasks.
 //!
-//! [`TaskState`] decides who owns the future. The owner polls it where it is, if that is allowed, or
-//! passes it to a work item: one in a worker thread, or one in a soft interrupt.
+//! [`TaskState`] decides who owns a task's future. A task is *busy* while it has an owner, and *rests* while it
+//! waits for a wake. The owner polls the future in its own context if that is allowed. Otherwise it passes the
+//! task to one of two work items: one runs in a worker thread, and the other in a soft interrupt.
 
 use super::thread::wait_for;
 use crate::sys::{memory::NoIo, shim, workqueue::ANY_CPU};
@@ -17,43 +18,44 @@ use kernel::{bindings, types::Opaque};
 use rcache_engine::platform::ExecContext;
 use rcache_engine::task::{Resume, TaskState};
 
-/// The polls that a task gets in a row before other work has its turn.
+/// A task that keeps being woken is polled this many times in a row, and is then queued so that other work gets
+/// a turn.
 const POLLS_IN_A_ROW: usize = 4;
 
-/// Polls the future of a task with [`Task::run`], and deals with its end.
+/// A function that polls a task's future with [`Task::run`], and finishes up if the future is ready.
 pub(crate) type RunFn = unsafe fn(*const Task, ExecContext);
 
-/// The workqueues that a task goes on from.
+/// The workqueues that poll a woken task. `softirqs` is null for a task that must not run in a soft interrupt.
 #[derive(Clone, Copy)]
 pub(crate) struct Queues {
     pub(crate) threads: *mut bindings::workqueue_struct,
     pub(crate) softirqs: *mut bindings::workqueue_struct,
 }
 
-/// What wakers point to.
+/// The part of a task that does not depend on its future's type. The task's wakers point to this.
 #[repr(C)]
 pub(crate) struct Task {
     in_thread: Opaque<bindings::work_struct>,
     in_softirq: Opaque<bindings::work_struct>,
     queues: Queues,
     run: RunFn,
-    /// The CPU whose worker polls it. It belongs to the owner.
+    /// The CPU whose worker thread polls the task, or `ANY_CPU`. Only the task's owner accesses this.
     cpu: Cell<i32>,
     state: TaskState,
-    /// The wakers, and one for the owner. Each releases as it leaves and the last acquires.
+    /// The number of wakers, plus one for the owner. Each decrement releases, and the last acquires.
     references: AtomicU32,
 }
 
 impl Task {
-    /// Makes a busy task that has no future.
+    /// Initialises a task at `this`, in the busy state and without a future.
     ///
     /// # Safety
     ///
-    /// `this` is valid for writes. `queues` live whenever the task has a future. The task stays
-    /// in place until [`Task::outwait_wakers`] has returned, unless it heads a `kvmalloc`
-    /// allocation that [`release`] may free.
+    /// `this` is valid for writes. `queues` are alive whenever the task has a future. The task stays in place
+    /// until [`Task::wait_for_wakers`] has returned, unless it is at the start of a `kvmalloc` allocation that
+    /// [`release`] may free.
     pub(crate) unsafe fn init(this: *mut Self, queues: Queues, run: RunFn) {
-        // SAFETY: The caller provides the memory.
+        // SAFETY: The caller guarantees that `this` is valid for writes.
         unsafe {
             this.write(Self {
                 in_thread: Opaque::zeroed(),
@@ -69,12 +71,13 @@ impl Task {
         }
     }
 
-    /// Waits for the wakes that were under way when the last future ended.
+    /// Waits until all wakers of the task have been dropped. Some may still have been in use when its last
+    /// future ended.
     pub(crate) fn wait_for_wakers(&self) {
         wait_for(|| self.references.load(Acquire) == 1);
     }
 
-    /// Has its waits end on `cpu`.
+    /// Makes the task run in a worker of `cpu` whenever it needs a thread.
     ///
     /// # Safety
     ///
@@ -84,20 +87,21 @@ impl Task {
         self.cpu.set(cpu as i32);
     }
 
-    /// Polls `future` at `exec_context`. If it ends, it is dropped and the task stays busy. Otherwise
-    /// neither is the caller's any longer.
+    /// Polls `future`, telling it that it runs in `exec_context`. If the future is ready, drops it and returns
+    /// its output, and the caller still owns the busy task. After `None`, the caller owns neither the task nor
+    /// the future.
     ///
     /// # Safety
     ///
-    /// The caller owns the busy task, and `future` is the pinned future that its [`RunFn`] polls.
+    /// The caller owns the busy task, and `future` is the pinned future that the task's [`RunFn`] polls.
     #[inline(always)]
     pub(crate) unsafe fn run<F: Future>(
         this: *const Self,
         future: *mut F,
         exec_context: ExecContext,
     ) -> Option<F::Output> {
-        // SAFETY: The caller owns both until the task rests or is queued. The waker borrows the
-        // owner's reference, and is not dropped.
+        // SAFETY: The caller owns the task and the future until the task rests or is queued. The waker borrows
+        // the owner's reference, and is not dropped.
         unsafe {
             let waker = ManuallyDrop::new(Waker::new(this.cast(), waker_table(exec_context)));
             for _ in 0..POLLS_IN_A_ROW {
@@ -117,15 +121,16 @@ impl Task {
         None
     }
 
-    /// Gives the task up to a work item.
+    /// Passes ownership of the task to a work item: in a worker thread or in a soft interrupt, as `resume`
+    /// says.
     ///
     /// # Safety
     ///
-    /// The caller owns the busy task, and it has a future.
+    /// The caller owns the busy task, and the task has a future.
     #[inline]
     pub(crate) unsafe fn enqueue(this: *const Self, resume: Resume) {
-        // SAFETY: Only the owner queues an item, so neither is pending, and the queues live because
-        // there is a future.
+        // SAFETY: Only the owner queues a work item, so neither item is pending. The workqueues are alive
+        // because the task has a future.
         unsafe {
             let Queues { threads, softirqs } = (*this).queues;
             match resume {
@@ -142,10 +147,10 @@ impl Task {
 
 /// # Safety
 ///
-/// `work` is that item of a busy [`Task`], which is now the caller's.
+/// `work` is the `in_thread` item of a busy [`Task`], which the caller now owns.
 unsafe extern "C" fn run_in_thread(work: *mut bindings::work_struct) {
     let _no_io = NoIo::enter();
-    // SAFETY: The item is queued only while the task has a future.
+    // SAFETY: The work item is queued only while the task has a future.
     unsafe {
         let task = work.byte_sub(offset_of!(Task, in_thread)).cast::<Task>();
         ((*task).run)(task, ExecContext::Thread);
@@ -154,17 +159,17 @@ unsafe extern "C" fn run_in_thread(work: *mut bindings::work_struct) {
 
 /// # Safety
 ///
-/// As for [`run_in_thread`].
+/// `work` is the `in_softirq` item of a busy [`Task`], which the caller now owns.
 unsafe extern "C" fn run_in_softirq(work: *mut bindings::work_struct) {
-    // SAFETY: As there.
+    // SAFETY: The work item is queued only while the task has a future.
     unsafe {
         let task = work.byte_sub(offset_of!(Task, in_softirq)).cast::<Task>();
         ((*task).run)(task, ExecContext::Completion);
     }
 }
 
-/// A waker's table for each of [`EXEC_CONTEXTS`]. They are all the same, but the address of the one that a
-/// poll is given tells where it runs.
+/// One waker vtable for each of [`EXEC_CONTEXTS`]. The vtables are identical: the address of the one in a
+/// poll's waker tells the future which context it runs in.
 static WAKERS: [RawWakerVTable; EXEC_CONTEXTS.len()] =
     [RawWakerVTable::new(clone, wake, wake_by_ref, release); EXEC_CONTEXTS.len()];
 const EXEC_CONTEXTS: [ExecContext; 4] = [
@@ -180,7 +185,8 @@ fn waker_table(exec_context: ExecContext) -> &'static RawWakerVTable {
     WAKERS.get(exec_context as usize).unwrap_or(&WAKERS[0])
 }
 
-/// The task that `waker` wakes and the site of its poll, unless it is the waker of a thread.
+/// The task that `waker` wakes, and the context of the poll that was given `waker`. `None` for any other kind
+/// of waker, such as that of `block_on`.
 #[inline]
 fn task_of(waker: &Waker) -> Option<(*const Task, ExecContext)> {
     let offset = ptr::from_ref(waker.vtable())
@@ -206,14 +212,15 @@ pub(crate) fn allow_completion(waker: &Waker) {
     }
 }
 
-/// Wakes a task, and polls it at once at `exec_context` if it allows that. The caller runs there with
-/// interrupts on: it is the completion of a bio, or another task outside its sections.
+/// Wakes a task, and polls it at once in `exec_context` if the task allows that. The caller runs in that
+/// context with interrupts on: it is the completion of a bio, or another task that is not in a section.
 #[inline]
 pub(crate) fn wake_at(waker: Waker, exec_context: ExecContext) {
     let Some((task, _)) = task_of(&waker) else {
         return waker.wake();
     };
-    // SAFETY: The waker keeps the task alive, and after that its future does, which is ours.
+    // SAFETY: The waker keeps the task alive. After the waker is dropped, the task is used only if the wake
+    // made us its owner, and then its future keeps it alive.
     unsafe {
         let resume = (*task).state.wake();
         drop(waker);
@@ -231,14 +238,14 @@ pub(crate) fn wake_at(waker: Waker, exec_context: ExecContext) {
 ///
 /// `task` is a [`Task`] to which the caller has a reference.
 unsafe fn clone(task: *const ()) -> RawWaker {
-    // SAFETY: The reference keeps it alive.
+    // SAFETY: The caller's reference keeps the task alive.
     unsafe { (*task.cast::<Task>()).references.fetch_add(1, Relaxed) };
     RawWaker::new(task, waker_table(ExecContext::Thread))
 }
 
 /// # Safety
 ///
-/// As for [`release`].
+/// `task` is a [`Task`] to which the caller gives up a reference.
 unsafe fn wake(task: *const ()) {
     // SAFETY: The reference lasts until `release`.
     unsafe {
@@ -249,10 +256,11 @@ unsafe fn wake(task: *const ()) {
 
 /// # Safety
 ///
-/// As for [`clone`].
+/// `task` is a [`Task`] to which the caller has a reference.
 unsafe fn wake_by_ref(task: *const ()) {
     let task = task.cast::<Task>();
-    // SAFETY: The reference keeps it alive. If it was not busy it has a future, and is now ours.
+    // SAFETY: The caller's reference keeps the task alive. If the task was resting, it has a future, and the
+    // wake has made us its owner.
     unsafe {
         if let Some(resume) = (*task).state.wake() {
             Task::enqueue(task, resume);
@@ -264,7 +272,8 @@ unsafe fn wake_by_ref(task: *const ()) {
 ///
 /// `task` is a [`Task`] to which the caller gives up a reference.
 pub(crate) unsafe fn release(task: *const ()) {
-    // SAFETY: Only a spawned task loses its owner's reference, and its future has gone by then.
+    // SAFETY: The count reaches zero only for a spawned or untagged task, which is at the start of a `kvmalloc`
+    // allocation. Its future has been dropped by then.
     unsafe {
         if (*task.cast::<Task>()).references.fetch_sub(1, AcqRel) == 1 {
             bindings::kvfree_atomic(task.cast());
@@ -272,7 +281,8 @@ pub(crate) unsafe fn release(task: *const ()) {
     }
 }
 
-/// Moves to a thread, unless `stays` holds for the site of this poll. Returns where it then is.
+/// Moves the calling task to a worker thread, unless it is in a thread already or `stays` accepts its current
+/// context. Returns the context that the task then runs in.
 #[inline]
 pub(crate) fn move_unless(
     stays: impl Fn(ExecContext) -> bool + Send,
@@ -288,7 +298,7 @@ pub(crate) fn move_unless(
     })
 }
 
-/// Moves to a thread.
+/// Moves the calling task to a thread, where it may sleep until its next `await`.
 #[inline]
 pub(crate) async fn may_sleep() {
     move_unless(|_| false).await;

@@ -8,12 +8,14 @@ use core::{cell::UnsafeCell, future::Future, pin::Pin};
 use kernel::{bindings, types::Opaque};
 use rcache_engine::units::Nanos;
 
-/// A timer may be late by this part of its duration, so that the kernel can group wake-ups.
+/// A timer may fire late by 1/64 of its duration, so that the kernel can group wake-ups.
 const SLACK: Nanos = 64;
 
+/// A future that is ready at `deadline` on the monotonic clock.
+///
 /// # Invariants
 ///
-/// The timer is set up if there is a waker, and the waker changes only while the timer is stopped.
+/// `timer` is initialised whenever `waker` is `Some`. `waker` changes only while the timer is stopped.
 #[repr(C)]
 pub(crate) struct Sleep {
     timer: Opaque<bindings::hrtimer>,
@@ -43,8 +45,8 @@ impl Future for Sleep {
             return Poll::Ready(());
         }
         let (timer, mode) = (self.timer.get(), bindings::hrtimer_mode_HRTIMER_MODE_ABS);
-        // SAFETY: The timer is pinned, and `drop` stops it. Its callback only reads the waker, and
-        // is not running when that is replaced.
+        // SAFETY: The timer is pinned, and `drop` stops it. Its callback only reads the waker, and is not
+        // running when the waker is replaced.
         unsafe {
             match &*self.waker.get() {
                 Some(waker) if waker.will_wake(context.waker()) => return Poll::Pending,
@@ -65,7 +67,8 @@ impl Future for Sleep {
 
 impl Drop for Sleep {
     fn drop(&mut self) {
-        // SAFETY: The callback only reads the waker, and by the invariants the timer is set up.
+        // SAFETY: The callback only reads the waker. By the type's invariants, the timer is initialised if
+        // there is a waker.
         unsafe {
             if (*self.waker.get()).is_some() {
                 bindings::hrtimer_cancel(self.timer.get());
@@ -76,7 +79,7 @@ impl Drop for Sleep {
 
 /// # Safety
 ///
-/// `timer` heads a [`Sleep`], and is the caller.
+/// `timer` is the first field of a [`Sleep`], and this is called as that timer's callback.
 unsafe extern "C" fn expired(timer: *mut bindings::hrtimer) -> bindings::hrtimer_restart {
     // SAFETY: Whoever changes or drops the waker waits for this callback first.
     if let Some(waker) = unsafe { &*(*timer.cast::<Sleep>()).waker.get() } {

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `/dev/rcacheN`.
+//! The gendisk `/dev/rcacheN`, and its `block_device_operations`.
 
 use super::{limits, mq::TagSet, revalidate::Revalidator};
 use crate::executor::thread::{block_on_interruptible, wait_for};
@@ -18,33 +18,33 @@ use rcache_engine::{mem::Arc, platform::Disk as _, Error, Kind, Result};
 /// The value of [`Shared::openers`] while nobody can open the disk.
 const SEALED: u32 = u32::MAX;
 
-/// What the disk's callbacks see.
+/// The gendisk's `private_data`, which its callbacks use.
 struct Shared {
     disk: *mut bindings::gendisk,
     device: Arc<Kernel, Device>,
     revalidator: Arc<Kernel, Revalidator>,
-    /// The caches in its stack, from this one down.
+    /// The number of caches in the stack, counting this cache and those directly below it.
     depth: u32,
-    /// The opens of the disk and its partitions, or [`SEALED`]. Relaxed: the block layer changes it
+    /// The number of opens of the disk and its partitions, or [`SEALED`]. Relaxed: opens and closes change it
     /// under `open_mutex`, which `del_gendisk` takes too.
     openers: AtomicU32,
 }
 
-/// A block device in front of a [`Device`]. Dropping it waits for the last request.
+/// The block device in front of a [`Device`]. Dropping it deletes the device, and waits for the last request.
 ///
-/// It starts out *sealed*: it exists, but nobody can open it.
+/// The device starts out *sealed*: it exists, but every open fails with `ENXIO`.
 ///
 /// # Invariants
 ///
 /// The disk has been added, and its `private_data` is `shared`.
 pub(crate) struct GenDisk {
-    /// Declared first, since it uses the follower.
+    /// Declared first, so that it is dropped before the revalidator that it calls.
     _uevents: Uevents,
     shared: KBox<Shared>,
-    /// The backing device that has this disk among its holders, or null.
+    /// The backing device whose `holders/` directory links to this disk, or null.
     linked: *mut bindings::block_device,
     tags: TagSet,
-    /// Declared last, since the disk and the tags use them.
+    /// Declared last, because the queue and the tag set use these lock classes until they are freed.
     _classes: LockClasses,
 }
 
@@ -52,16 +52,17 @@ pub(crate) struct GenDisk {
 unsafe impl Send for GenDisk {}
 
 impl GenDisk {
-    /// Adds the disk `name`, sealed.
+    /// Adds the disk `name`. Every open of it fails until [`GenDisk::unseal`].
     pub(crate) fn add(name: &Name, device: &Arc<Kernel, Device>) -> Result<Self> {
         let classes = LockClasses::new()?;
         let tags = TagSet::new(name)?;
         let shared = KBox::new_uninit(GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?;
         let (revalidator, backing) = (Revalidator::new(device)?, device.disk().bdev());
-        // SAFETY: The follower is on the heap, and is dropped later, here and as a field.
+        // SAFETY: The revalidator is on the heap, and is dropped after `_uevents`, both here and as a field of
+        // the result.
         let _uevents = unsafe { Uevents::listen::<Revalidator>(&revalidator) }?;
         let depth = match backing.is_cache() {
-            // SAFETY: That cache is open.
+            // SAFETY: The lower cache is open as our backing device, so its `GenDisk` cannot be dropped.
             true => unsafe { shared_of(backing.disk()) }.depth.saturating_add(1),
             false => 1,
         };
@@ -90,8 +91,8 @@ impl GenDisk {
                 openers: AtomicU32::new(SEALED),
             },
         );
-        // SAFETY: The disk is ours alone until it is added, and `shared` stays in its box. With no
-        // major of its own it gets `blkext`, which LVM knows.
+        // SAFETY: Nobody else sees the disk until it is added, and `shared` stays in its box. The disk has no
+        // major number of its own, so it gets that of `blkext`, which LVM accepts.
         unsafe {
             classes.assign((*disk).queue);
             (*disk).fops = &OPERATIONS.0;
@@ -104,8 +105,9 @@ impl GenDisk {
                 return Err(Kind::NoMemory.because("the block layer cannot add the disk"));
             }
         }
-        // SAFETY: The disk has been added, and dropping the result undoes both calls. Adding it
-        // has derived a read-ahead from limits that are smaller than the backing device's.
+        // SAFETY: The disk has been added, and dropping the result undoes `set_cache_disk` and `start`. The
+        // read-ahead is copied from the backing device, because `add_disk` has derived one from the cache's
+        // smaller limits.
         unsafe {
             (&raw mut (*(*disk).bdi).ra_pages).write_volatile(backing.read_ahead());
             device.disk().holder.set_cache_disk(disk);
@@ -121,7 +123,7 @@ impl GenDisk {
     }
 
     fn bdev(&self) -> &Bdev {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the disk has been added.
         unsafe { Bdev::from_raw((*self.shared.disk).part0) }
     }
 
@@ -134,23 +136,25 @@ impl GenDisk {
         FrozenPartitions::freeze(self.bdev(), self.shared.depth)
     }
 
-    /// Has those file systems write what they have buffered.
+    /// Makes the file systems on the disk and its partitions write what they have buffered.
     pub(crate) fn sync_file_systems(&self) {
         partitions::sync(self.bdev());
     }
 
-    /// `/sys/block/rcacheN`.
+    /// The kobject of `/sys/block/rcacheN`.
     pub(crate) fn kobject(&self) -> &Kobject {
         let disk = self.shared.disk;
-        // SAFETY: By the invariants it is in sysfs.
+        // SAFETY: By the type's invariants the disk has been added, so it is in sysfs.
         unsafe { Kobject::from_raw(&raw mut (*(*disk).part0).bd_device.kobj) }
     }
 
-    /// Replaces `queue/write_cache` with a link to the file of that name in `directory`. The block
-    /// layer's own file would make it drop flushes, whatever is dirty.
+    /// Replaces `queue/write_cache` with a link to the file of that name in `directory`. Writing
+    /// `write through` to the block layer's own file would make it drop flushes even while the cache has dirty
+    /// data.
     pub(crate) fn link_write_cache(&self, directory: &Kobject) -> Result {
         let (disk, name) = (self.shared.disk, c"write_cache".as_char_ptr());
-        // SAFETY: Both objects are in sysfs, where a file is removed by its name alone.
+        // SAFETY: Both kobjects are in sysfs. sysfs removes a file by its name alone, so a temporary attribute
+        // will do.
         let linked = unsafe {
             let queue = &raw mut (*disk).queue_kobj;
             bindings::sysfs_remove_file_ns(
@@ -168,17 +172,18 @@ impl GenDisk {
                 name,
             ))
         };
-        // A udev rule may have been quicker.
+        // A udev rule may already have written to the block layer's file. Set the queue's flag again.
         self.shared.revalidator.revalidate();
         linked.map_err(|_| Error::NO_MEMORY)
     }
 
-    /// Points `slaves/` at the present backing device, and its `holders/` back. Nothing depends on
-    /// the links, so a failure only leaves them out.
+    /// Links this disk's `slaves/` to the current backing device, and that device's `holders/` to this disk. A
+    /// failure is ignored, because the driver works without the links.
     pub(crate) fn link_backing(&mut self) {
         self.unlink_backing();
         let bdev = self.shared.device.disk().bdev().as_ptr();
-        // SAFETY: The disk has been added, and the device keeps all its backing devices claimed.
+        // SAFETY: The disk has been added, and the engine's `Disk` keeps every backing device that it has had
+        // claimed.
         if unsafe { shim::rcache_link_disk_holder(bdev, self.shared.disk) } == 0 {
             self.linked = bdev;
         }
@@ -187,15 +192,16 @@ impl GenDisk {
     fn unlink_backing(&mut self) {
         let bdev = core::mem::replace(&mut self.linked, ptr::null_mut());
         if !bdev.is_null() {
-            // SAFETY: `link_backing` linked them.
+            // SAFETY: `link_backing` linked this device and this disk.
             unsafe { shim::rcache_unlink_disk_holder(bdev, self.shared.disk) };
         }
     }
 
-    /// Lets the disk be opened, reads its partition table and tells udev.
+    /// Allows opens of the disk, reads its partition table, and sends a `change` uevent.
     pub(crate) fn unseal(&self) {
         let disk = self.shared.disk;
-        // SAFETY: By the invariants. An open is what makes the block layer scan.
+        // SAFETY: By the type's invariants, the disk has been added. The block layer scans for partitions at
+        // the next open, so open the disk once.
         unsafe {
             shim::rcache_need_partition_scan(disk);
             let _ = self
@@ -223,7 +229,7 @@ impl GenDisk {
         !matches!(self.shared.openers.load(Relaxed), 0 | SEALED)
     }
 
-    /// Refuses all further opens. Fails if the disk is open.
+    /// Makes all further opens fail. Returns `false`, and changes nothing, if the disk is open.
     pub(crate) fn seal(&self) -> bool {
         matches!(
             self.shared
@@ -236,10 +242,12 @@ impl GenDisk {
 
 impl Drop for GenDisk {
     fn drop(&mut self) {
-        // Its owner has sealed it, but an opener would outlive `shared`, so make sure.
+        // The caller should have sealed the disk. Make sure, because an opener would use `shared` after it is
+        // freed.
         wait_for(|| self.seal());
         self.unlink_backing();
-        // SAFETY: By the invariants. Afterwards no callback runs, and no request is left.
+        // SAFETY: By the type's invariants, the disk has been added. After these calls no callback runs, and no
+        // request is left.
         unsafe {
             self.shared.revalidator.stop();
             bindings::del_gendisk(self.shared.disk);
@@ -256,9 +264,9 @@ impl Drop for GenDisk {
 
 /// # Safety
 ///
-/// `disk` is that of a [`GenDisk`], which is not dropped during `'a`.
+/// `disk` belongs to a [`GenDisk`] that is not dropped during `'a`.
 unsafe fn shared_of<'a>(disk: *mut bindings::gendisk) -> &'a Shared {
-    // SAFETY: By the invariants of `GenDisk`.
+    // SAFETY: By the invariants of `GenDisk`, `private_data` points to its `Shared`.
     unsafe { &*(*disk).private_data.cast::<Shared>() }
 }
 
@@ -273,14 +281,15 @@ static OPERATIONS: Table<bindings::block_device_operations> = table!(block_devic
 ///
 /// `disk` is a live [`GenDisk`], and the caller holds its `open_mutex`.
 unsafe extern "C" fn open(disk: *mut bindings::gendisk, _mode: bindings::blk_mode_t) -> i32 {
-    // SAFETY: `del_gendisk` has yet to take the mutex.
+    // SAFETY: The caller holds `open_mutex`, so `del_gendisk` has not finished and the `GenDisk` still exists.
     let shared = unsafe { shared_of(disk) };
-    // Nothing can be added to `SEALED`.
+    // `SEALED` is `u32::MAX`, so the checked addition fails for a sealed disk.
     let Ok(others) = (shared.openers).fetch_update(Relaxed, Relaxed, |count| count.checked_add(1))
     else {
         return ENXIO.to_errno();
     };
-    // A program that has written to the backing device would have had that done at its close.
+    // Write back what programs have left in the backing device's page cache. Their last close would have done
+    // that, had the driver not kept the device open.
     shared.device.disk().bdev().sync();
     shared.revalidator.revalidate_at_open(others == 0);
     0
@@ -293,7 +302,8 @@ unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
     // SAFETY: An open disk cannot be sealed, and `del_gendisk` waits for the mutex.
     let shared = unsafe { shared_of(disk) };
     if shared.openers.load(Relaxed) == 1 {
-        // After a signal the destager goes on by itself.
+        // The last close waits for dirty data to be destaged. A signal ends the wait, and the destager then
+        // goes on in the background.
         let _ = block_on_interruptible(async {
             shared.device.drain_at_close().await;
             Ok(())
@@ -303,16 +313,18 @@ unsafe extern "C" fn release(disk: *mut bindings::gendisk) {
     shared.openers.fetch_sub(1, Relaxed);
 }
 
-/// The backing device's geometry, which old partitioning tools and boot loaders ask for.
+/// Returns the backing device's geometry (`HDIO_GETGEO`), which old partitioning tools and boot loaders ask
+/// for.
 ///
 /// # Safety
 ///
-/// `disk` is an open [`GenDisk`], as whatever type this kernel passes, and `geometry` is valid.
+/// `disk` is the gendisk of an open [`GenDisk`] or, on older kernels, a `block_device` of it. `geometry` is
+/// valid.
 unsafe extern "C" fn geometry<Disk>(disk: *mut Disk, geometry: *mut bindings::hd_geometry) -> i32 {
     // SAFETY: An open disk cannot be dropped.
     let shared = unsafe { shared_of(shim::rcache_getgeo_disk(disk.cast())) };
     let backing = shared.device.disk();
-    // The cylinders of a partition's disk would not add up to the cache's size.
+    // For a partition, the geometry would be that of its whole disk, and would not match the cache's size.
     if backing.is_gone() || backing.bdev().is_partition() {
         return ENOTTY.to_errno();
     }

@@ -9,10 +9,11 @@ use crate::sys::text::Name;
 use kernel::bindings::{self, queue_limits};
 use rcache_engine::units::{MAX_CLEAR_SECTORS, MAX_TRANSFER_SECTORS, SECTOR_SIZE};
 
-/// The limits of the cache `name` in front of `backing`, whose requests have at most `max_sectors`.
+/// The queue limits for the cache `name` in front of `backing`. The cache's requests have at most `max_sectors`
+/// sectors.
 ///
-/// Geometry and alignment are inherited, because a request that bypasses the cache brings its own
-/// memory to the disk. Sizes are the engine's; the block layer splits what is too large below.
+/// Block sizes and alignment are inherited, because a request that bypasses the cache passes its own memory to
+/// the disk. The maximum sizes are the engine's: the block layer splits any bio that is too large for the disk.
 pub(super) fn in_front_of(backing: &Bdev, name: &Name, max_sectors: u32) -> queue_limits {
     let mut below = queue_limits::default();
     // SAFETY: The device is open, and the name is a C string.
@@ -28,23 +29,27 @@ pub(super) fn in_front_of(backing: &Bdev, name: &Name, max_sectors: u32) -> queu
         }
     };
     let zeroed = offered(below.max_write_zeroes_sectors);
-    // An atomic write goes down as one bio, so not even merged ones may exceed the disk's unit.
+    // An atomic write goes to the disk as one bio, so even several merged into one request must fit the disk's
+    // largest atomic unit.
     let atomic = below
         .atomic_write_hw_unit_max
         .min(backing.atomic_unit_max())
         .min(MAX_TRANSFER_SECTORS as u32 * SECTOR_SIZE as u32);
-    // Nor may they cross a chunk of a striped disk, which has no boundary to say so.
+    // Merged atomic writes must not cross a chunk of a striped disk either. Such a disk reports no atomic
+    // boundary, so use the atomic unit as one.
     let atomic_boundary = match below.chunk_sectors {
         0 => below.atomic_write_hw_boundary,
         _ => atomic,
     };
-    // Long writes are cut between stripes. The block layer would cut zeroing and atomic writes there too.
+    // With `chunk_sectors`, the block layer splits long writes between stripes. It would split zeroing and
+    // atomic writes there too, so set it only if the cache offers neither.
     let is_cut = backing.stripe().is_some_and(|stripe| {
         u64::from(max_sectors) % stripe.sectors == 0 && stripe.offset % stripe.sectors == 0
     }) && (zeroed, atomic) == (0, 0);
     let feature = |wanted: bool, feature| if wanted { feature } else { 0 };
     let mut limits = queue_limits {
-        // Whatever the mode is now, flushes have to arrive.
+        // Advertise a volatile write cache in every mode, so that flushes and FUA arrive after a change of mode
+        // too.
         features: RCACHE_FEAT_VOLATILE_CACHE
             | below.features & RCACHE_FEAT_MEDIUM
             | feature(backing.needs_stable_writes(), RCACHE_FEAT_STABLE_WRITES)

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The blk-mq operations.
+//! The cache's `blk_mq_ops` and tag set.
 //!
-//! A hit ends within the dispatch. Any other request becomes a future that lives behind its
-//! `struct request`, so nothing is allocated. It is first polled there, and then wherever its waits end.
+//! A hit ends within `queue_rq`. Any other request becomes a future, which is stored in the driver's data
+//! behind the `struct request`, so nothing is allocated. The future is first polled in `queue_rq`, and after
+//! that in whichever context ends its wait.
 
 use super::untagged;
 use crate::executor::task::{Queues, RunFn, Task};
@@ -19,33 +20,36 @@ use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::platform::ExecContext;
 use rcache_engine::{Error, IoError, IoResult, Result};
 
-/// Each CPU has one hardware queue for reads and one for the rest. Writes can be held for long, by
-/// the dirty limit or a lost mirror, and in one queue they would take all the tags.
+/// Each CPU has one hardware queue for reads and one for all other requests. The dirty limit or a lost mirror
+/// can hold writes for a long time, and in a shared queue those writes would take all the tags.
 const QUEUES_PER_CPU: u32 = bindings::hctx_type_HCTX_TYPE_READ + 1;
-/// With more CPUs than this, neighbours share their queues, since each queue has its own slots.
+/// With more CPUs than this, neighbouring CPUs share their hardware queues, because each queue's slots cost
+/// memory.
 const MAX_QUEUE_PAIRS: u32 = 32;
 
 fn hardware_queues() -> u32 {
     QUEUES_PER_CPU * shim::rcache_nr_cpu_ids().min(MAX_QUEUE_PAIRS)
 }
 
-/// The bytes of a device's slots. blk-mq adds one to each queue, for its flushes.
+/// The bytes that all [`Slot`]s of one cache take. blk-mq adds one slot to each hardware queue, for its flush
+/// request.
 pub(crate) fn request_footprint() -> usize {
     let slot = (slot_type(serve).0).next_multiple_of(bindings::L1_CACHE_BYTES as usize);
     (hardware_queues() * (DEPTH + 1)) as usize * slot
 }
 
-/// A request and the driver's data behind it.
+/// A `struct request` followed by the driver's data for it, as blk-mq allocates them for each tag.
 #[repr(C)]
 struct Slot<F> {
     raw: Opaque<bindings::request>,
     task: Task,
-    /// Both are initialised from a miss until the request ends.
+    /// `request` and `future` are initialised from when the request misses until it ends.
     request: MaybeUninit<Request>,
     future: MaybeUninit<F>,
 }
 
-/// The future of a request. Its type has no name, so the functions below infer it from here.
+/// Makes the future that serves a request. The future's type has no name, so [`slot_type`] infers it from this
+/// function.
 fn serve(
     device: &'static Device,
     request: &'static Request,
@@ -53,7 +57,8 @@ fn serve(
     device.serve(request)
 }
 
-/// The size of a slot and the function that polls it, given [`serve`].
+/// The size of a [`Slot`], and the function that polls its future. The argument is always [`serve`], and only
+/// supplies the future's type.
 fn slot_type<F: Future<Output = IoResult>>(
     _: fn(&'static Device, &'static Request) -> F,
 ) -> (usize, RunFn) {
@@ -75,14 +80,15 @@ struct Shared {
 
 /// # Safety
 ///
-/// `request` is a slot that has not ended.
+/// `request` is the request of a [`Slot`], and has not ended.
 #[inline]
 unsafe fn shared_of(request: *mut bindings::request) -> &'static Shared {
-    // SAFETY: The tag set outlives its requests, and those that have given up their tags.
+    // SAFETY: The tag set outlives its requests, including those that have given their tags back.
     unsafe { &*(*(*(*request).q).tag_set).driver_data.cast::<Shared>() }
 }
 
-/// The tags and the workqueues of one device. A queue on it has a [`Device`] as its `queuedata`.
+/// The tag set and the workqueues of one cache. A queue that uses this tag set must have a [`Device`] as its
+/// `queuedata`.
 pub(super) struct TagSet {
     set: KBox<Opaque<bindings::blk_mq_tag_set>>,
     shared: KBox<Shared>,
@@ -127,7 +133,8 @@ impl TagSet {
         self.set.get()
     }
 
-    /// Waits for the requests that have given up their tags, of which the block layer knows nothing.
+    /// Waits for the requests that have given their tags back. `del_gendisk` does not wait for those, because
+    /// the block layer thinks that they have ended.
     pub(super) fn wait_for_untagged(&self) {
         wait_for(|| self.shared.tags.are_all_ended());
     }
@@ -135,7 +142,7 @@ impl TagSet {
 
 impl Drop for TagSet {
     fn drop(&mut self) {
-        // SAFETY: It was allocated, and its owner has put the disk.
+        // SAFETY: `new` allocated the tag set, and its owner has put the gendisk that used it.
         unsafe { bindings::blk_mq_free_tag_set(self.as_ptr()) };
     }
 }
@@ -149,8 +156,8 @@ static OPERATIONS: Table<bindings::blk_mq_ops> = table!(blk_mq_ops {
     poll: Some(poll),
 });
 
-/// Polled requests end as all others do, so there is nothing to reap. A negative answer sends the poller
-/// back at once, to look whether its own have ended.
+/// Polled requests complete in the same way as all others, so there is nothing to reap here. A negative result
+/// makes the block layer return to the polling task at once, which then checks whether its requests have ended.
 extern "C" fn poll(
     _queue: *mut bindings::blk_mq_hw_ctx,
     _batch: *mut bindings::io_comp_batch,
@@ -158,15 +165,17 @@ extern "C" fn poll(
     -1
 }
 
+/// Maps CPUs to hardware queues: the first half of the queues is for writes, and the second for reads.
+///
 /// # Safety
 ///
 /// blk-mq is setting up the maps of `set`.
 unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
-    // SAFETY: By the caller's promise.
+    // SAFETY: blk-mq gives us exclusive access to `set` during the call.
     let set = unsafe { &mut *set };
     let queues = set.nr_hw_queues / QUEUES_PER_CPU;
     for (kind, map) in (0..).zip(&mut set.map) {
-        // Polled requests may be writes, so they share the queues of those.
+        // Polled requests may be writes, so they use the write queues.
         let is_for_reads = kind == bindings::hctx_type_HCTX_TYPE_READ;
         (map.nr_queues, map.queue_offset) = (queues, u32::from(is_for_reads) * queues);
         // SAFETY: blk-mq has allocated each of the set's maps.
@@ -174,7 +183,8 @@ unsafe extern "C" fn map_queues(set: *mut bindings::blk_mq_tag_set) {
     }
 }
 
-/// The type of the node differs between kernels.
+/// Initialises the [`Task`] of a new slot. `Node` is generic because the type of that argument differs between
+/// kernels.
 ///
 /// # Safety
 ///
@@ -185,7 +195,7 @@ unsafe extern "C" fn init_request<Node>(
     _queue: u32,
     _node: Node,
 ) -> i32 {
-    // SAFETY: The workqueues outlive the tags, and blk-mq calls `exit_request` before it frees one.
+    // SAFETY: The workqueues outlive the tag set, and blk-mq calls `exit_request` before it frees a slot.
     unsafe {
         Task::init(
             task_of(request),
@@ -198,13 +208,13 @@ unsafe extern "C" fn init_request<Node>(
 
 /// # Safety
 ///
-/// `request` is an idle slot.
+/// `request` is the request of a [`Slot`] that is not in use.
 unsafe extern "C" fn exit_request(
     _set: *mut bindings::blk_mq_tag_set,
     request: *mut bindings::request,
     _queue: u32,
 ) {
-    // SAFETY: `init_request` made the task.
+    // SAFETY: `init_request` initialised the task.
     unsafe { (*task_of(request)).wait_for_wakers() };
 }
 
@@ -215,7 +225,7 @@ unsafe extern "C" fn queue_rq(
     _queue: *mut bindings::blk_mq_hw_ctx,
     data: *const bindings::blk_mq_queue_data,
 ) -> bindings::blk_status_t {
-    // SAFETY: The request is ours.
+    // SAFETY: blk-mq has handed the request to the driver.
     unsafe {
         let request = (*data).rq;
         if try_hit(request) {
@@ -232,10 +242,11 @@ unsafe extern "C" fn queue_rq(
 ///
 /// blk-mq is dispatching these requests.
 unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
-    // The hits end first, because sending a miss takes longer.
+    // Complete all hits before starting the misses, because submitting a miss's I/O takes longer.
     let (mut hits, mut misses) = (SuccessBatch::default(), ptr::null_mut());
     let mut tail = &raw mut misses;
-    // SAFETY: Emptying the list makes its requests ours. Each one's link is read before it is used.
+    // SAFETY: Emptying the list hands its requests to the driver. Each request's `rq_next` is read before the
+    // request is served.
     unsafe {
         let mut next = ptr::replace(list, bindings::rq_list::default()).head;
         while !next.is_null() {
@@ -256,8 +267,8 @@ unsafe extern "C" fn queue_rqs(list: *mut bindings::rq_list) {
     }
 }
 
-/// Requests that end together when this is dropped. Even for one, that is the shorter way through
-/// the block layer.
+/// Successful requests, which `blk_mq_end_request_batch` ends together when this is dropped. Even for one
+/// request, that takes fewer instructions than `blk_mq_end_request`.
 #[derive(Default)]
 struct SuccessBatch(bindings::io_comp_batch);
 
@@ -267,7 +278,7 @@ impl SuccessBatch {
     /// `request` is started and has no future, and the caller gives it up.
     #[inline]
     unsafe fn add(&mut self, request: *mut bindings::request) {
-        // SAFETY: The caller vouches for it.
+        // SAFETY: The caller gives up a started request that has no future.
         unsafe {
             Request::of(request).flush_dcache();
             if !shim::rcache_add_to_batch(request, &mut self.0) {
@@ -281,7 +292,7 @@ impl Drop for SuccessBatch {
     #[inline]
     fn drop(&mut self) {
         if !self.0.req_list.head.is_null() {
-            // SAFETY: The requests were given up to the batch.
+            // SAFETY: The batch owns the requests that `add` has put in it.
             unsafe { bindings::blk_mq_end_request_batch(&mut self.0) };
         }
     }
@@ -289,35 +300,38 @@ impl Drop for SuccessBatch {
 
 /// # Safety
 ///
-/// `request` is a slot that has not ended.
+/// `request` is the request of a [`Slot`], and has not ended.
 #[inline(always)]
 unsafe fn device_of(request: *mut bindings::request) -> &'static Device {
-    // SAFETY: The device outlives its queue's requests, and no borrow outlives this request.
+    // SAFETY: The `Device` outlives its queue's requests, and no borrow of it outlives this request.
     unsafe { &*(*(*request).q).queuedata.cast::<Device>() }
 }
 
-/// Starts `request`. Returns whether it was a hit, which the caller has to end.
+/// Starts `request`, and serves it if it is a hit. Returns whether it was, in which case the caller has to end
+/// the request.
 ///
 /// # Safety
 ///
 /// `request` is a slot that blk-mq has just handed to the driver.
 #[inline(always)]
 unsafe fn try_hit(request: *mut bindings::request) -> bool {
-    // SAFETY: The request is ours.
+    // SAFETY: blk-mq has handed the request to the driver.
     unsafe {
         bindings::blk_mq_start_request(request);
         device_of(request).try_serve(&Request::of(request))
     }
 }
 
-/// Gives each request of the list at `first` its future, and its first poll.
+/// Creates and polls the future of each request in the list that starts at `first`. Several requests share one
+/// plug.
 ///
 /// # Safety
 ///
-/// They are started slots that blk-mq is dispatching. The caller gives them up.
+/// The requests are started [`Slot`]s that blk-mq is dispatching, linked by `rq_next`. The caller gives them
+/// up.
 #[inline(never)]
 unsafe fn start_misses(first: *mut bindings::request) {
-    // SAFETY: Each link is read before its request may end.
+    // SAFETY: Each request's `rq_next` is read before the request can end.
     let start_all = |exec_context| unsafe {
         let mut next = first;
         while !next.is_null() {
@@ -326,7 +340,7 @@ unsafe fn start_misses(first: *mut bindings::request) {
             start_miss(request, exec_context);
         }
     };
-    // SAFETY: By the caller's promise.
+    // SAFETY: blk-mq is dispatching these requests, and the caller gives them up.
     unsafe {
         let is_alone = (*first).__bindgen_anon_1.rq_next.is_null();
         plug::enter_dispatch(first, |exec_context| match is_alone {
@@ -354,7 +368,8 @@ unsafe fn start_miss(request: *mut bindings::request, exec_context: ExecContext)
     }
 }
 
-/// Starts a cgroup's miss without its tag if those are scarce, and otherwise counts it.
+/// Handles a miss from a cgroup other than the root. If tags are scarce, gives the request's tag back, serves
+/// its bios from the heap, and returns `true`. Otherwise counts the request as holding a tag.
 ///
 /// # Safety
 ///
@@ -365,11 +380,13 @@ unsafe fn try_start_untagged(
     own: Request,
     exec_context: ExecContext,
 ) -> bool {
-    // SAFETY: By the caller's promise. The device is kept until the requests without a tag have ended.
+    // SAFETY: The caller passes a started slot with bios. The `Device` is kept until the requests without a tag
+    // have ended.
     unsafe {
         let (device, Shared { queues, tags }) = (device_of(request), shared_of(request));
         let queue = (*(*request).mq_hctx).queue_num;
-        // Whoever has set `end_io` takes the end of the request for the end of its I/O.
+        // A request with `end_io` must keep its tag: whoever set that callback takes the end of the request for
+        // the end of its I/O.
         let is_untagged = (*request).end_io.is_none()
             && tags.are_scarce(queue, || device.disk().backlog())
             && untagged::start(
@@ -385,6 +402,8 @@ unsafe fn try_start_untagged(
     }
 }
 
+/// Stores `request` and its future in `slot`, and polls the future for the first time.
+///
 /// # Safety
 ///
 /// `slot` is started and has no future, and the caller gives it up.
@@ -395,7 +414,7 @@ unsafe fn begin<F: Future<Output = IoResult>>(
     serve: impl FnOnce(&'static Request) -> F,
     exec_context: ExecContext,
 ) {
-    // SAFETY: A task without a future is busy, and belongs to whoever has the request.
+    // SAFETY: A task without a future is in the busy state, and belongs to whoever owns the request.
     unsafe {
         let request = (*slot).request.write(request);
         (&raw mut (*slot).future).cast::<F>().write(serve(request));
@@ -404,11 +423,13 @@ unsafe fn begin<F: Future<Output = IoResult>>(
     }
 }
 
+/// Polls the future of a slot, and ends the request if the future is ready.
+///
 /// # Safety
 ///
-/// `task` is the busy task of a `Slot<F>` that has a future, and is now the caller's.
+/// `task` is the busy task of a `Slot<F>` that has a future, and the caller owns the task.
 unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: ExecContext) {
-    // SAFETY: By the caller's promise.
+    // SAFETY: `task` is embedded in a `Slot<F>` whose request and future are initialised, and we own it.
     unsafe {
         let slot = task
             .byte_sub(offset_of!(Slot<F>, task))
@@ -429,7 +450,7 @@ unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: 
 /// `request` is started and has no future, and the caller gives it up.
 #[inline]
 unsafe fn end(request: *mut bindings::request, result: IoResult) {
-    // SAFETY: The caller vouches for it.
+    // SAFETY: The caller gives up a started request that has no future.
     unsafe {
         match result {
             Ok(()) => SuccessBatch::default().add(request),

@@ -1,11 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Keeps the size, the block size and the read-only flag of `/dev/rcacheN` in step with its backing device, and tells
-//! the block layer whether the cache needs flushes.
+//! Keeps the size, the block size and the read-only flag of `/dev/rcacheN` in step with its backing device, and
+//! tells the block layer whether the cache needs flushes.
 //!
-//! The block layer tells a disk's holder of no such change. So the driver looks once a second, and
-//! also at each open, after a thaw, and when the cache's state is read. Each uevent makes it look for a
-//! shrink or a break too, since those leave no trace once they are undone.
+//! The block layer does not tell a disk's holder of such changes. So the driver checks once a second, and also
+//! at each open, after a thaw, and when the cache's `state` file is read. At each uevent it also checks whether
+//! the disk has shrunk or has changed behind the cache, since a change that is undone within the second would
+//! leave no trace.
 
 use crate::platform::Device;
 use crate::sys::{kernel::Kernel, memory::NoIo, shim, uevents::Listener, workqueue::ANY_CPU};
@@ -15,29 +16,31 @@ use kernel::sync::{new_mutex, Mutex};
 use kernel::{bindings, prelude::*, types::Opaque};
 use rcache_engine::{mem::Arc, platform::Disk as _, units::PAGE_SIZE, Error, Health, Result};
 
-/// The time between two looks, in jiffies.
+/// The time between two periodic checks: one second, in jiffies.
 const INTERVAL: usize = bindings::CONFIG_HZ as usize;
 
-/// Follows the backing device of one cache.
+/// Checks the backing device of one cache for changes, and applies them to `/dev/rcacheN`.
 pub(crate) struct Revalidator {
-    /// Deferrable, so it never wakes an idle CPU.
+    /// Runs the periodic check. The work is deferrable, so it never wakes an idle CPU.
     timer: Opaque<bindings::delayed_work>,
     device: Arc<Kernel, Device>,
-    /// The cache's disk between [`Follower::start`] and [`Follower::stop`], and otherwise null. The
-    /// lock keeps an older answer from coming last. It nests inside the disk's `open_mutex`.
+    /// The cache's gendisk between [`Revalidator::start`] and [`Revalidator::stop`], and otherwise null. The
+    /// lock is held for a whole check, so that a stale result cannot overwrite a newer one. It nests inside the
+    /// gendisk's `open_mutex`.
     disk: Pin<KBox<Mutex<DiskPointer>>>,
-    /// The mirror's last news, and the looks since it changed. Only the timer uses them.
+    /// The engine's last `mirror_status_code`, and the number of periodic checks that have seen that value.
+    /// Only the timer uses these two fields.
     mirror_status: AtomicU8,
     mirror_status_age: AtomicU8,
 }
 
 struct DiskPointer(*mut bindings::gendisk);
 
-// SAFETY: A disk may be changed from any thread.
+// SAFETY: A gendisk may be changed from any thread.
 unsafe impl Send for DiskPointer {}
 // SAFETY: The work item has the kernel's own locking, and any thread may cancel it.
 unsafe impl Send for Revalidator {}
-// SAFETY: As above.
+// SAFETY: The kernel locks the work item, and the other fields are atomic, locked or `Sync`.
 unsafe impl Sync for Revalidator {}
 
 impl Revalidator {
@@ -52,10 +55,12 @@ impl Revalidator {
         })
     }
 
+    /// Starts the periodic check of `disk`.
+    ///
     /// # Safety
     ///
-    /// It is called once. `disk` has been added, and [`Follower::stop`] is called before that is
-    /// deleted and before `self` goes.
+    /// This is called only once. `disk` has been added, and [`Revalidator::stop`] is called before `disk` is
+    /// deleted and before `self` is dropped.
     pub(super) unsafe fn start(&self, disk: *mut bindings::gendisk) {
         self.disk.lock().0 = disk;
         // SAFETY: Nothing has used the work item, and it stays in place.
@@ -63,9 +68,11 @@ impl Revalidator {
         self.schedule();
     }
 
+    /// Stops the periodic check, and waits for a check that is running.
+    ///
     /// # Safety
     ///
-    /// It has been started.
+    /// [`Revalidator::start`] has been called.
     pub(super) unsafe fn stop(&self) {
         // SAFETY: The work item is initialised.
         unsafe { bindings::cancel_delayed_work_sync(self.timer.get()) };
@@ -80,8 +87,9 @@ impl Revalidator {
         }
     }
 
-    /// Tells udev of a change in the mirror's state. While that is trouble, it does so again after 1, 3, 7 and up to
-    /// 127 looks, in case rcachectl has failed.
+    /// Sends a uevent with `RCACHE_MIRROR_CHANGED=1` when the mirror's state has changed. While the cache is
+    /// unhealthy, repeats it 1, 3, 7 and so on up to 127 seconds later, in case the rcachectl that udev ran has
+    /// failed.
     fn send_mirror_uevent(&self) {
         let (mirror_status, disk) = (self.device.mirror_status_code(), self.disk.lock().0);
         let age = match self.mirror_status.swap(mirror_status, Relaxed) == mirror_status {
@@ -96,7 +104,8 @@ impl Revalidator {
                 c"RCACHE_MIRROR_CHANGED=1".as_char_ptr().cast_mut(),
                 core::ptr::null_mut(),
             ];
-            // SAFETY: `stop` waits for this call before the disk is deleted. The variables are only read.
+            // SAFETY: `stop` waits for this call before the gendisk is deleted. The kernel only reads
+            // `variables`.
             unsafe {
                 let (kobject, change) = (
                     &raw mut (*(*disk).part0).bd_device.kobj,
@@ -107,12 +116,14 @@ impl Revalidator {
         }
     }
 
-    /// Looks at the backing device now. It waits for no I/O.
+    /// Checks the backing device now, and applies any change to `/dev/rcacheN`. Waits for no I/O.
     pub(crate) fn revalidate(&self) {
         self.revalidate_at_open(false);
     }
 
-    /// The same for an open, which may be the `first` one. The lock keeps the waiver as it was applied.
+    /// Checks the backing device and applies any change. `first` says that the caller is opening a cache that
+    /// nobody else has open. The lock is held until the engine has been told of that, so that no other check
+    /// changes in between whether the queue advertises a write cache.
     pub(super) fn revalidate_at_open(&self, first: bool) {
         let _no_io = NoIo::enter();
         let disk = self.disk.lock();
@@ -121,7 +132,7 @@ impl Revalidator {
         }
         self.on_uevent();
         let block_size = self.device.disk().bdev().block_size().min(PAGE_SIZE as u32);
-        // SAFETY: The disk has been added. Each change does nothing if its value is the same.
+        // SAFETY: The gendisk has been added. Each setter does nothing if its value has not changed.
         let applied = unsafe {
             let queue = (*disk.0).queue;
             let params = self.device.revalidate_disk();
@@ -147,11 +158,14 @@ impl Listener for Revalidator {
     }
 }
 
+/// The work function of the periodic check.
+///
 /// # Safety
 ///
-/// `work` is a [`Follower::timer`].
+/// `work` is the `timer` of a [`Revalidator`].
 unsafe extern "C" fn tick(work: *mut bindings::work_struct) {
-    // SAFETY: A delayed work starts with its work, and `stop` waits for this call.
+    // SAFETY: A `delayed_work` starts with its `work_struct`, and `stop` waits for this call before the
+    // revalidator is freed.
     let revalidator = unsafe {
         &*work
             .byte_sub(offset_of!(Revalidator, timer))

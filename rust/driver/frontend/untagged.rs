@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Serving a request's bios after the request itself has ended. `tags.rs` says when.
+//! Serves a request's bios after ending the request itself, which frees its tag. `sys/block/tags.rs` says when
+//! that is done, and why.
 
 use crate::executor::task::{release, Queues, Task};
 use crate::sys::block::{request::Request, tags::Tags};
@@ -10,22 +11,23 @@ use kernel::bindings;
 use rcache_engine::platform::{AllocMode, ExecContext};
 use rcache_engine::IoResult;
 
+/// The heap allocation of a request that has given its tag back.
 #[repr(C)]
 struct Untagged<F> {
-    /// First, because its last reference frees the allocation.
+    /// The first field, because dropping the task's last reference frees the allocation by the task's address.
     task: Task,
     tags: *const Tags,
     request: Request,
     future: F,
 }
 
-/// Takes the bios of `raw`, ends it, and polls the future that `serve` makes for them. Returns `false`, and
-/// has done nothing, if there is no memory.
+/// Takes the bios out of the blk-mq request `raw`, ends `raw`, and polls the future that `serve` makes for
+/// those bios. Returns `false`, having changed nothing, if there is no memory for the future.
 ///
 /// # Safety
 ///
-/// `raw` is a started request with bios and without `end_io`, which the caller gives up on success. `queues`
-/// and `tags` outlive the requests that `tags` counts.
+/// `raw` is a started request with bios and without `end_io`, which the caller gives up if this returns `true`.
+/// `queues` and `tags` outlive the requests that `tags` counts.
 #[inline(never)]
 pub(super) unsafe fn start<F: Future<Output = IoResult>>(
     (raw, request): (*mut bindings::request, Request),
@@ -47,7 +49,8 @@ pub(super) unsafe fn start<F: Future<Output = IoResult>>(
         (&raw mut (*this).tags).write(tags);
         (&raw mut (*this).request).write(request.without_tag(tags));
         (&raw mut (*this).future).write(serve(&(*this).request));
-        // `blk_steal_bios` is for bios that move to another queue, and hides their end from this one's QoS.
+        // Detach the bios by hand. `blk_steal_bios` is for bios that move to another queue, and would hide
+        // their end from this queue's `rq_qos` policies.
         ((*raw).bio, (*raw).biotail, (*raw).__data_len) = (ptr::null_mut(), ptr::null_mut(), 0);
         bindings::blk_mq_end_request(raw, errno::STATUS_OK);
         resume::<F>(this.cast(), exec_context);
@@ -57,10 +60,11 @@ pub(super) unsafe fn start<F: Future<Output = IoResult>>(
 
 /// # Safety
 ///
-/// `task` heads a busy `Untagged<F>`, which is now the caller's.
+/// `task` is the first field of an `Untagged<F>`. The task is busy, and the caller owns it.
 unsafe fn resume<F: Future<Output = IoResult>>(task: *const Task, exec_context: ExecContext) {
     let this = task.cast::<Untagged<F>>().cast_mut();
-    // SAFETY: The future ends once. Each bio's link is taken before it ends, and the count goes last.
+    // SAFETY: The future ends only once. Each bio's `bi_next` is read before that bio is ended. `end_untagged`
+    // comes last, because the cache may be freed after it.
     unsafe {
         let Some(result) = Task::run(task, &raw mut (*this).future, exec_context) else {
             return;

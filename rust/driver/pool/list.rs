@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Which pools exist, and how much memory is left for more.
+//! The list of pools, and the check of whether the machine has memory for more.
 
 use super::shrinker::Shrinker;
 use crate::executor::thread::block_on;
@@ -13,23 +13,25 @@ use kernel::alloc::{flags::GFP_KERNEL, KVec};
 use kernel::sync::global_lock;
 use rcache_engine::{mem::Arc, units::PAGE_SIZE, Error, Kind, Result};
 
-/// Pools leave this part of the machine's memory alone, and at least [`LEAST_MARGIN`] pages.
+/// Pools must leave 1/32 of the machine's memory available, and at least [`MIN_MARGIN`] pages (8 MiB).
 const MARGIN_DIVISOR: u64 = 32;
 const MIN_MARGIN: u64 = 2048;
 
 global_lock! {
-    /// Never held over a wait for I/O, because the pools' managers take it.
-    // SAFETY: `Runtime::start` initialises it.
+    /// The list of pools. This lock is never held during a wait for I/O, because the pools' manager threads
+    /// take it.
+    // SAFETY: `Runtime::start` initialises this lock before anything uses it.
     pub(crate) unsafe(uninit) static POOLS: Mutex<Pools> = Pools::new();
 }
 
 global_lock! {
-    /// Keeps two new pools from taking one name, or from being promised the same memory.
-    // SAFETY: `Runtime::start` initialises it.
+    /// Held while a pool is joined or opened, so that two new pools cannot take the same name or be promised
+    /// the same memory.
+    // SAFETY: `Runtime::start` initialises this lock before anything uses it.
     pub(crate) unsafe(uninit) static POOL_OPENING: Mutex<()> = ();
 }
 
-/// What [`POOLS`] guards.
+/// The pools that exist, guarded by [`POOLS`].
 pub(crate) struct Pools(KVec<Entry>);
 
 impl Pools {
@@ -38,7 +40,8 @@ impl Pools {
     }
 }
 
-/// Dropping it, from top to bottom, closes the pool. That must not happen under the lock.
+/// A pool, with its shrinker and the number of caches that use it. Dropping the entry unregisters the shrinker
+/// and then closes the pool, which must not happen while [`POOLS`] is held.
 struct Entry {
     _shrinker: Shrinker,
     pool: OpenPool,
@@ -53,11 +56,12 @@ impl Drop for OpenPool {
     }
 }
 
-/// One cache's use of a pool. The last to be dropped closes the pool.
+/// One cache's use of a pool. Dropping a pool's last `Membership` closes the pool.
 pub(crate) struct Membership(Arc<Kernel, Pool>);
 
 impl Membership {
-    /// Joins the pool `name`, or opens one of `size` bytes. A pool without a name is private.
+    /// Joins the pool `name`, or opens a new pool of `size` bytes if there is none. A pool without a name is
+    /// private to one cache.
     #[inline(never)] // A new pool takes much stack, and so does what the caller does next.
     pub(crate) fn join(name: Option<&str>, size: Option<u64>) -> Result<Self> {
         let _opening = POOL_OPENING.lock();
@@ -86,7 +90,7 @@ impl Membership {
             members: 1,
         };
         let (_no_io, mut pools) = (NoIo::enter(), POOLS.lock());
-        // A `push` that failed would drop the entry here and now.
+        // Reserve first: a `push` that failed would drop the entry, and so close the pool, with `POOLS` held.
         pools
             .0
             .reserve(1, GFP_KERNEL)
@@ -116,9 +120,11 @@ impl Drop for Membership {
     }
 }
 
-/// Whether the machine has `pages` for pools, beyond what they have been promised. It may sleep.
+/// Whether the machine has `pages` more pages for pools, beyond the margin and what the existing pools may
+/// still allocate. May sleep.
 fn can_spare(pages: u64) -> bool {
-    // The system counts the pools' clean pages as available.
+    // `MemAvailable` includes the clean pages that pools have reported as reclaimable, so those count as
+    // promised too.
     let promised = POOLS
         .lock()
         .0

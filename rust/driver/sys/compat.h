@@ -1,12 +1,15 @@
 /* SPDX-License-Identifier: GPL-2.0 */
 
 /*
- * Every difference between the kernels that rcache supports. The rest of the
- * driver is written for the newest, and this fills in what an older one lacks.
+ * The differences between the kernels that rcache supports, as far as C can
+ * hide them. The rest of the driver is written for the newest kernel, and this
+ * header fills in what an older one lacks.
  *
- * Distributions backport, so only one item looks at a version. For each PROBE
- * whose expression does not compile, the standalone build defines
- * RCACHE_LACKS_<name>. A kernel whose own crates will do lacks none of them.
+ * Distributions backport features, so only compat_nowait_is_safe() tests the
+ * kernel's version. For each PROBE whose expression does not compile, the
+ * standalone build defines RCACHE_LACKS_<name>. The Rust-for-Linux build runs
+ * no probes: a kernel whose Rust crates are recent enough has all these
+ * features.
  */
 
 #ifndef RCACHE_COMPAT_H
@@ -22,7 +25,10 @@
 #include <linux/version.h>
 #include <linux/workqueue.h>
 
-/* rust/standalone/probe reads these, each from one line. They use no macros. */
+/*
+ * rust/standalone/probe extracts each PROBE with sed, so a PROBE must be on one
+ * line. Its expression must use no macros.
+ */
 #define PROBE(name, expression)
 
 PROBE(RQ_LIST, sizeof(struct rq_list))
@@ -30,18 +36,24 @@ PROBE(RQ_LIST, sizeof(struct rq_list))
 #error "rcache needs struct rq_list, which early releases of Linux 6.12 lack"
 #endif
 
-/* Without the flag, the kernel stacks no atomic limits, so a cache offers no atomic writes. */
+/*
+ * A kernel without this flag does not stack atomic write limits, so a cache
+ * offers no atomic writes there.
+ */
 #ifndef BLK_FEAT_ATOMIC_WRITES
 #define BLK_FEAT_ATOMIC_WRITES 0
 #endif
 
-/* A workqueue that is not unbound used to be per CPU without saying so. */
+/* Before WQ_PERCPU was added, every workqueue without WQ_UNBOUND was per CPU. */
 PROBE(WQ_PERCPU, WQ_PERCPU)
 #ifdef RCACHE_LACKS_WQ_PERCPU
 #define WQ_PERCPU 0
 #endif
 
-/* Some kernels have that flag, but reject it for soft interrupts. */
+/*
+ * Adds WQ_PERCPU to a workqueue that is not unbound. Some kernels have that
+ * flag but reject it together with WQ_BH.
+ */
 static inline unsigned int compat_workqueue_flags(unsigned int flags)
 {
 	if (!(flags & WQ_UNBOUND))
@@ -62,7 +74,10 @@ static inline void hrtimer_setup(struct hrtimer *timer,
 
 PROBE(KVFREE_ATOMIC, &kvfree_atomic)
 #ifdef RCACHE_LACKS_KVFREE_ATOMIC
-/* vfree() may sleep, so RCU gets to call it. The dead memory holds RCU's own link. */
+/*
+ * vfree() may sleep, so leave vmalloc memory to kvfree_rcu(). The memory being
+ * freed holds the rcu_head for that.
+ */
 static inline void kvfree_atomic(const void *memory)
 {
 	struct { struct rcu_head link; } *dead = (void *)memory;
@@ -79,7 +94,7 @@ PROBE(BDEV_RW_VIRT, &bdev_rw_virt)
 static inline int bdev_rw_virt(struct block_device *bdev, sector_t sector, void *data,
 			       size_t length, enum req_op op)
 {
-	/* An allocation that may sleep does not fail. */
+	/* bio_alloc() cannot fail when it may sleep. */
 	struct bio *bio = bio_alloc(bdev, 1, op, GFP_NOIO);
 	int status;
 
@@ -92,9 +107,11 @@ static inline int bdev_rw_virt(struct block_device *bdev, sector_t sector, void 
 #endif
 
 /*
- * blk-mq adds a CPU's kobject under each hardware queue that serves it, and
- * deletes it only from the last. The others would never be freed. This drops
- * their references wherever it finds a directory that its kobject has left.
+ * Works around a leak in blk-mq. It adds a CPU's kobject under each hardware
+ * queue that serves the CPU, but deletes the kobject only from the last of
+ * them. The other hardware queues keep a reference, and would never be freed.
+ * This drops that reference for each cpuN directory whose kobject has since
+ * moved to another hardware queue.
  */
 static inline void compat_release_left_cpus(struct blk_mq_hw_ctx *hctx)
 {
@@ -120,8 +137,9 @@ static inline void compat_release_left_cpus(struct blk_mq_hw_ctx *hctx)
 }
 
 /*
- * The same after add_disk() has failed, which leaves no directories to go by.
- * Out of sysfs, a hardware queue needs only the reference that it was made with.
+ * Drops the references that CPUs' kobjects have leaked on a hardware queue,
+ * after add_disk() has failed and left no cpuN directories to go by. A hardware
+ * queue that is not in sysfs needs only its initial reference.
  */
 static inline void compat_release_all_cpus(struct blk_mq_hw_ctx *hctx)
 {
@@ -129,10 +147,10 @@ static inline void compat_release_all_cpus(struct blk_mq_hw_ctx *hctx)
 		kobject_put(&hctx->kobj);
 }
 
-/* Adds a disk whose writes the block layer does not throttle. */
+/* compat_add_unthrottled_disk() is add_disk() with write-back throttling (wbt) turned off. */
 PROBE(DISABLE_WBT_FLAG, QUEUE_FLAG_DISABLE_WBT_DEF)
 #if defined(RCACHE_LACKS_DISABLE_WBT_FLAG) && defined(CONFIG_BLK_WBT)
-/* Exported, but declared in a header that is not installed. */
+/* The kernel exports this function, but declares it in a header that is not installed. */
 void wbt_disable_default(struct gendisk *disk);
 #endif
 
@@ -160,10 +178,11 @@ static inline int compat_add_unthrottled_disk(struct gendisk *disk)
 }
 
 /*
- * Older kernels let RAID 1, 10 and 5 claim REQ_NOWAIT. They sleep all the same,
- * and can take a member's refusal for an error of the disk, or for success. The
- * device mapper passes their claim on. No symbol marks the fix, and a kernel
- * with a backport loses only speed here.
+ * Whether REQ_NOWAIT can be trusted on a device that claims to support it.
+ * Before Linux 7.3, md's RAID 1, 10 and 5 make that claim but sleep anyway, and
+ * can take a member disk's refusal for a disk error or for success. The device
+ * mapper passes their claim on. No symbol marks the fix, so this tests the
+ * version; a kernel with a backport only loses some speed.
  */
 static inline bool compat_nowait_is_safe(struct block_device *bdev)
 {
@@ -173,7 +192,10 @@ static inline bool compat_nowait_is_safe(struct block_device *bdev)
 	       !(str_has_prefix(name, "dm-") || str_has_prefix(name, "md"));
 }
 
-/* The limit for zeroing by unmapping, or NULL if the kernel has none. */
+/*
+ * compat_unmap_limit() points to the limit for zeroing by unmapping, or is NULL
+ * if the kernel has no such limit.
+ */
 PROBE(WZEROES_UNMAP, ((struct queue_limits *)0)->max_hw_wzeroes_unmap_sectors)
 static inline unsigned int *compat_unmap_limit(struct queue_limits *limits)
 {
@@ -192,13 +214,19 @@ PROBE(ELEVATOR_LOCK, &((struct request_queue *)0)->elevator_lock)
 #define compat_elevator_lock(q) (&(q)->elevator_lock)
 #endif
 
-/* getgeo() used to take the disk's block device. */
+/*
+ * Calls a disk's getgeo(), which takes a gendisk on newer kernels and a
+ * block_device on older ones.
+ */
 #define compat_getgeo(disk, geometry)							\
 	(disk)->fops->getgeo(_Generic((disk)->fops->getgeo,				\
 		int (*)(struct gendisk *, struct hd_geometry *): (disk),		\
 		default: (disk)->part0), geometry)
 
-/* The disk that is meant by the first argument of getgeo(). */
+/*
+ * The gendisk that the first argument of getgeo() stands for, whichever of
+ * those two types it has.
+ */
 #define compat_getgeo_disk(argument)							\
 	_Generic(((struct block_device_operations *)NULL)->getgeo,			\
 		int (*)(struct gendisk *, struct hd_geometry *): (struct gendisk *)(argument), \

@@ -1,27 +1,29 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Calls back when the operator writes 2 or 3 to `drop_caches`.
+//! Calls a function when the operator writes 2 or 3 to `/proc/sys/vm/drop_caches`.
 
 use super::shim;
 use core::ptr::NonNull;
 use kernel::{bindings, prelude::*};
 use rcache_engine::{Error, Result};
 
-/// A shrinker that holds nothing, and only notices that it is asked. Dropping it waits for the calls that have begun.
+/// A shrinker with no objects, which only notices being called outside memory reclaim. Dropping it waits for
+/// calls that have begun.
 pub(crate) struct DropCaches(NonNull<bindings::shrinker>);
 
 // SAFETY: Any thread may free a shrinker.
 unsafe impl Send for DropCaches {}
-// SAFETY: It has no methods.
+// SAFETY: A shared reference to `DropCaches` has no methods.
 unsafe impl Sync for DropCaches {}
 
 impl DropCaches {
-    /// Has `action` called in the operator's task, before the write returns.
+    /// Registers `action`. It runs in the task that writes to `drop_caches`, before the write returns.
     pub(crate) fn register(action: fn()) -> Result<Self> {
-        // SAFETY: The name is a format without arguments.
+        // SAFETY: The name is a format string that takes no arguments.
         let shrinker = unsafe { bindings::shrinker_alloc(0, c"rcache-locked".as_char_ptr()) };
         let this = Self(NonNull::new(shrinker).ok_or(Error::NO_MEMORY)?);
-        // SAFETY: The shrinker is ours until it is registered. With a count of zero it is never scanned.
+        // SAFETY: Nobody else uses the shrinker until it is registered. It needs no `scan_objects`, because its
+        // count is always zero.
         unsafe {
             (*shrinker).count_objects = Some(count);
             (*shrinker).private_data = action as *mut _;
@@ -33,20 +35,20 @@ impl DropCaches {
 
 impl Drop for DropCaches {
     fn drop(&mut self) {
-        // SAFETY: It came from `shrinker_alloc`.
+        // SAFETY: The shrinker came from `shrinker_alloc`.
         unsafe { bindings::shrinker_free(self.0.as_ptr()) };
     }
 }
 
 /// # Safety
 ///
-/// `shrinker` is that of a [`DropCaches`].
+/// `shrinker` belongs to a [`DropCaches`].
 unsafe extern "C" fn count(
     shrinker: *mut bindings::shrinker,
     _: *mut bindings::shrink_control,
 ) -> usize {
     if !shim::rcache_is_reclaiming() {
-        // SAFETY: `register` stored such a function.
+        // SAFETY: `register` stored a `fn()` in `private_data`.
         unsafe {
             core::mem::transmute::<*mut kernel::ffi::c_void, fn()>((*shrinker).private_data)()
         };

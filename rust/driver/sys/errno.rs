@@ -36,7 +36,8 @@ pub(crate) fn from_kind(kind: Kind) -> i32 {
         Kind::Unclean => bindings::EUCLEAN,
         Kind::WrongMedium => bindings::EMEDIUMTYPE,
         Kind::Stale => bindings::ESTALE,
-        // Nothing has changed, so the call can start again. Otherwise the caller sees `EINTR`.
+        // An interrupted operation has changed nothing, so the kernel may restart the system call. If it does
+        // not, the program sees `EINTR`.
         Kind::Interrupted => bindings::ERESTARTSYS,
     };
     -(errno as i32)
@@ -47,7 +48,7 @@ pub(crate) fn from_status(status: blk_status_t) -> IoResult {
     if status == STATUS_OK {
         return Ok(());
     }
-    // SAFETY: It only looks up a table, and checks the index.
+    // SAFETY: The function only looks up a table, and checks the index.
     let errno = unsafe { bindings::blk_status_to_errno(status) }.unsigned_abs();
     let known = IO_ERRORS.iter().find(|known| known.1 == errno);
     let other = u8::try_from(errno).map_or(IoError::Failed, IoError::Errno);
@@ -60,12 +61,12 @@ pub(crate) fn to_status(error: IoError) -> blk_status_t {
         IoError::Errno(errno) => errno.into(),
         _ => known.map_or(bindings::EIO, |known| known.1),
     };
-    // SAFETY: It only searches a table.
+    // SAFETY: The function only searches a table.
     unsafe { bindings::errno_to_blk_status(-(errno as i32)) }
 }
 
-/// Whether a bio with `REQ_NOWAIT` may have ended with `status` only because of that flag. A mapped device
-/// can cease to support it at any moment.
+/// Whether `status` may mean only that the disk refused the bio's `REQ_NOWAIT`. That is `BLK_STS_AGAIN`, and
+/// also `BLK_STS_NOTSUPP`, because a device of the device mapper can stop supporting the flag at any moment.
 #[inline]
 pub(crate) fn is_refusal(status: bindings::blk_status_t) -> bool {
     status == shim::RCACHE_STS_AGAIN || status == shim::RCACHE_STS_NOTSUPP

@@ -11,7 +11,7 @@ pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8
     // SAFETY: The path is a C string.
     let file = unsafe { bindings::filp_open(path.as_char_ptr(), bindings::O_RDONLY as i32, 0) };
     let file = from_err_ptr(file).ok()?;
-    // SAFETY: The file is open until the second call, and the buffer has this length.
+    // SAFETY: The file is open until `fput`, and the buffer has the length that is passed.
     let length = unsafe {
         let length = bindings::kernel_read(file, buffer.as_mut_ptr().cast(), buffer.len(), &mut 0);
         bindings::fput(file);
@@ -22,7 +22,7 @@ pub(crate) fn read_file<'a>(path: &CStr, buffer: &'a mut [u8]) -> Option<&'a [u8
 
 #[repr(C)]
 struct Listing<'a> {
-    /// First, so that its callback finds the rest.
+    /// The first field, so that [`take_name`] can cast the context's address to the `Listing`.
     context: bindings::dir_context,
     each: &'a mut dyn FnMut(&str),
 }
@@ -34,7 +34,7 @@ pub(crate) fn read_directory(path: &CStr, each: &mut dyn FnMut(&str)) {
         ..Default::default()
     };
     let mut listing = Listing { context, each };
-    // SAFETY: The path is a C string. The file is open until the last call, and the listing outlives it.
+    // SAFETY: The path is a C string. The file is open until `fput`, and `listing` outlives `iterate_dir`.
     unsafe {
         let file = bindings::filp_open(path.as_char_ptr(), bindings::O_RDONLY as i32, 0);
         if let Ok(file) = from_err_ptr(file) {
@@ -46,7 +46,7 @@ pub(crate) fn read_directory(path: &CStr, each: &mut dyn FnMut(&str)) {
 
 /// # Safety
 ///
-/// `context` is that of a [`Listing`], and `name` has `length` bytes.
+/// `context` is the first field of a [`Listing`], and `name` points to `length` bytes.
 unsafe extern "C" fn take_name(
     context: *mut bindings::dir_context,
     name: *const c_char,
@@ -55,7 +55,7 @@ unsafe extern "C" fn take_name(
     _inode: u64,
     _kind: c_uint,
 ) -> bool {
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller passes a `Listing` and a name of `length` bytes.
     let (listing, name) = unsafe {
         let length = usize::try_from(length).unwrap_or(0);
         (

@@ -10,10 +10,11 @@ use rcache_engine::platform::{AllocMode, Page};
 use rcache_engine::tree::FULL_NODE;
 use rcache_engine::{Error, Result};
 
-/// Where a [`Page`] starts in `struct page`. It covers the five words that belong to the page's
-/// owner: `lru.next`, `lru.prev`, `mapping`, `index` and `private`.
+/// The offset in `struct page` at which the engine's [`Page`] starts. A `Page` covers the five words that
+/// belong to whoever has allocated the page: `lru.next`, `lru.prev`, `mapping`, `index` and `private`.
 const HEADER: usize = offset_of!(bindings::page, __bindgen_anon_1);
-/// `mapping`, among those words. The kernel reads it in pages that it does not own.
+/// The index of `mapping` among those five words. The kernel reads that word even in pages that it does not
+/// own, so it must be left unchanged.
 const MAPPING: usize = 2;
 const WORDS: usize = 5;
 
@@ -26,11 +27,11 @@ const _: () = {
     assert!(offset_of!(Words, private) == (WORDS - 1) * size_of::<usize>());
 };
 
-/// The slab cache of full tree nodes, which `kmalloc` would round up to nearly twice their size.
-/// Relaxed, because it is set before anything else runs.
+/// The slab cache for the engine's full-size tree nodes, which `kmalloc` would round up to nearly twice their
+/// size. Relaxed, because the pointer is set while the module loads, before any use.
 static NODES: AtomicPtr<bindings::kmem_cache> = AtomicPtr::new(ptr::null_mut());
 
-/// Owns [`NODES`].
+/// Creates the slab cache in [`NODES`], and destroys it when dropped.
 pub(crate) struct NodeCache(());
 
 impl NodeCache {
@@ -54,8 +55,8 @@ impl Drop for NodeCache {
     }
 }
 
-/// No allocation waits for memory to come free. A small `GFP_NOIO` one would retry for ever, and
-/// the writes that would free some may be waiting for the very thread that allocates.
+/// The GFP flags for `mode`. Even `MaySleep` has `__GFP_NORETRY`: a small `GFP_NOIO` allocation would otherwise
+/// retry forever, while the writes that could free memory may be waiting for the thread that allocates.
 #[inline]
 pub(crate) fn gfp(mode: AllocMode) -> bindings::gfp_t {
     match mode {
@@ -67,10 +68,10 @@ pub(crate) fn gfp(mode: AllocMode) -> bindings::gfp_t {
 #[inline]
 pub(crate) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
     let memory = if layout == FULL_NODE {
-        // SAFETY: The cache lives as long as the module.
+        // SAFETY: The slab cache lives as long as the module.
         unsafe { shim::rcache_kmem_cache_alloc(NODES.load(Relaxed), gfp(mode)) }
     } else if layout.align() <= bindings::PAGE_SIZE {
-        // The kernel aligns to the largest power of two that divides the size.
+        // `kmalloc` aligns to the largest power of two that divides the size, so pad the size to the alignment.
         shim::rcache_kvmalloc(layout.pad_to_align().size(), gfp(mode))
     } else {
         ptr::null_mut()
@@ -84,7 +85,7 @@ pub(crate) fn alloc(layout: Layout, mode: AllocMode) -> Option<NonNull<u8>> {
 #[inline]
 pub(crate) unsafe fn free(memory: NonNull<u8>, layout: Layout) {
     let memory = memory.as_ptr().cast();
-    // SAFETY: The layout leads to the allocator that `alloc` chose.
+    // SAFETY: `layout` is the one that `alloc` was given, so this picks the allocator that `alloc` used.
     unsafe {
         match layout == FULL_NODE {
             true => bindings::kmem_cache_free(NODES.load(Relaxed), memory),
@@ -98,7 +99,7 @@ pub(crate) fn footprint(layout: Layout) -> usize {
     let size = layout.pad_to_align().size();
     match layout == FULL_NODE {
         true => size,
-        // SAFETY: It only calculates.
+        // SAFETY: The function only computes a size.
         false => unsafe { bindings::kmalloc_size_roundup(size) },
     }
 }
@@ -108,7 +109,8 @@ pub(crate) fn alloc_page(mode: AllocMode) -> Option<NonNull<Page>> {
     header_of(unsafe { bindings::alloc_pages(gfp(mode) | RCACHE_GFP_NOMEMALLOC, 0) })
 }
 
-/// The kernel falls back to other nodes when `node` is low on free memory.
+/// Allocates a page, preferably on NUMA node `node`. The kernel falls back to other nodes when that one is low
+/// on free memory.
 pub(crate) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page>> {
     header_of(shim::rcache_alloc_page_on(
         node as u32,
@@ -116,7 +118,7 @@ pub(crate) fn alloc_page_on(node: usize, mode: AllocMode) -> Option<NonNull<Page
     ))
 }
 
-/// The part of a `struct page` that is the engine's.
+/// The engine's [`Page`] within `page`, or `None` if `page` is null.
 #[inline]
 pub(crate) fn header_of(page: *mut bindings::page) -> Option<NonNull<Page>> {
     NonNull::new(page).and_then(|_| NonNull::new(page.wrapping_byte_add(HEADER).cast()))
@@ -127,7 +129,7 @@ pub(crate) fn header_of(page: *mut bindings::page) -> Option<NonNull<Page>> {
 /// `page` came from [`alloc_page`], and is not used again.
 pub(crate) unsafe fn free_page(page: NonNull<Page>) {
     for word in (0..WORDS).filter(|word| *word != MAPPING) {
-        // SAFETY: These words are ours until the page is freed.
+        // SAFETY: These words of `struct page` belong to the driver until the page is freed.
         unsafe { page.cast::<usize>().add(word).write(0) };
     }
     // SAFETY: This gives up the reference that `alloc_page` took.
@@ -140,7 +142,7 @@ pub(crate) fn struct_page(page: NonNull<Page>) -> *mut bindings::page {
     page.as_ptr().wrapping_byte_sub(HEADER).cast()
 }
 
-/// The kernel's `page_address`, which every hit needs twice.
+/// The kernel's `page_address`. It is computed inline on x86-64, because every hit needs it twice.
 ///
 /// # Safety
 ///
@@ -155,15 +157,16 @@ pub(crate) unsafe fn page_address(page: *const bindings::page) -> *mut u8 {
         bindings::page_offset_base.wrapping_add(frame << bindings::PAGE_SHIFT) as *mut u8
     }
     #[cfg(not(CONFIG_X86_64))]
-    // SAFETY: The caller vouches for the page.
+    // SAFETY: The caller guarantees that `page` points to a `struct page`.
     unsafe {
         shim::rcache_page_address(page).cast()
     }
 }
 
-/// `MemAvailable` in pages, less what lies in zones that our pages cannot come from.
+/// `MemAvailable` in pages, less the memory that our unmovable pages cannot use: `ZONE_MOVABLE` and free CMA
+/// pages.
 pub(crate) fn available_pages() -> u64 {
-    // SAFETY: It only reads counters.
+    // SAFETY: The function only reads counters.
     let available = u64::try_from(unsafe { bindings::si_mem_available() }).unwrap_or(0);
     let movable =
         (0..shim::rcache_nr_node_ids())
@@ -175,7 +178,7 @@ pub(crate) fn available_pages() -> u64 {
     available.saturating_sub(movable.sum::<usize>() as u64)
 }
 
-/// The zones of `node`.
+/// The page counts of each zone of NUMA node `node`, from the lowest zone up.
 pub(crate) fn zones(node: u32) -> impl Iterator<Item = shim::ZoneCounts> {
     (0..).map_while(move |index| {
         let mut counts = shim::ZoneCounts::default();
@@ -188,7 +191,7 @@ pub(crate) fn total_pages() -> u64 {
     shim::rcache_totalram_pages() as u64
 }
 
-/// While it lives, no allocation of this thread starts I/O.
+/// A `memalloc_noio_save` scope: until this is dropped, no allocation of the current thread starts I/O.
 pub(crate) struct NoIo(u32, NotThreadSafe);
 
 impl NoIo {

@@ -6,10 +6,10 @@ use super::shim;
 use kernel::bindings;
 use rcache_engine::{Kind, Result};
 
-/// Keeps the module from being unloaded.
+/// A reference to this module, which keeps it from being unloaded.
 ///
-/// The code that drops the last one is still in the module. It has to run in a sysfs write, a
-/// notifier or a work item of ours, all of which unloading waits for.
+/// The code that drops the last `ModulePin` is itself in the module. So it has to run in one of our sysfs
+/// writes, notifiers or work items, all of which unloading waits for.
 pub(crate) struct ModulePin(());
 
 impl ModulePin {

@@ -1,9 +1,12 @@
 // SPDX-License-Identifier: GPL-2.0
 
 /*
- * The kernel's inline functions and macros, as symbols that Rust can link to.
- * shim.rs declares them. The files in shim/ hold them by subject, and are
- * compiled as parts of this one.
+ * The driver's C code, which shim.rs declares for Rust. Most of it turns the
+ * kernel's inline functions, macros and constants into symbols that Rust can
+ * link to. The rest is short helpers that use fields or configuration options
+ * which the Rust bindings lack. This file has the constants and the checks of
+ * the kernel's configuration. The functions are in shim/, by subject, and are
+ * included below.
  */
 
 #include <linux/blk-cgroup.h>
@@ -39,7 +42,7 @@
 #error "rcache needs 4 KiB pages"
 #endif
 
-/* The only callers are in Rust, so there are no prototypes. */
+/* The only callers are in Rust, so turn off the warnings about missing prototypes. */
 __diag_push();
 __diag_ignore_all("-Wmissing-prototypes", "declared in shim.rs");
 __diag_ignore_all("-Wmissing-declarations", "declared in shim.rs");

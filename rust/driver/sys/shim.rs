@@ -1,8 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! What the kernel's bindings lack: the contents of `shim.c`, and a few exported functions.
+//! Declares what the kernel's bindings lack: the contents of `shim.c`, and a few functions that the kernel
+//! exports.
 //!
-//! Each has the contract of the kernel's item of that name.
+//! A function `rcache_NAME` that wraps the kernel's `NAME` has the same contract as that. The others are
+//! described at their definitions in `shim/`.
 
 use kernel::bindings::{
     bio, blk_features_t, blk_mode_t, blk_status_t, block_device, delayed_work, gendisk, gfp_t,
@@ -12,7 +14,7 @@ use kernel::bindings::{
 };
 use kernel::ffi::{c_char, c_int, c_void};
 
-/// A zone's pages, as `struct rcache_zone_counts` has them.
+/// The page counts of one memory zone. The layout is that of `struct rcache_zone_counts` in `shim/memory.c`.
 #[derive(Default)]
 #[repr(C)]
 pub(crate) struct ZoneCounts {
@@ -25,7 +27,7 @@ pub(crate) struct ZoneCounts {
     pub(crate) is_movable: bool,
 }
 
-// The bindings' structures contain empty ones, which this lint takes for unsafe.
+// Some of the kernel's structures contain empty structures, which this lint reports as not FFI-safe.
 #[allow(improper_ctypes)]
 unsafe extern "C" {
     pub(crate) safe static RCACHE_GFP_NOIO_NORETRY: gfp_t;

@@ -7,8 +7,8 @@ use kernel::bindings;
 use kernel::types::{NotThreadSafe, Opaque};
 use rcache_engine::{platform::RawLock, units::Nanos};
 
-/// A stretch with soft interrupts off, which RCU counts as a read-side critical section. It may not
-/// begin in a hard interrupt.
+/// A *section*: code that runs with soft interrupts disabled, which RCU counts as a read-side critical section.
+/// The section ends when this is dropped. It must not be entered in a hard interrupt.
 pub(crate) struct Section {
     cpu: u32,
     _this_thread: NotThreadSafe,
@@ -40,32 +40,33 @@ impl Drop for Section {
     }
 }
 
-/// A `spinlock_t` that is held with soft interrupts off. No hard interrupt takes it.
+/// A `spinlock_t` that is taken with `spin_lock_bh`. Hard interrupts must not take it.
 pub(crate) struct SpinLock(Opaque<bindings::spinlock_t>);
 
-// SAFETY: A spinlock is made to be shared, and belongs to no thread while it is free.
+// SAFETY: A spinlock is made to be shared, and belongs to no thread while it is unlocked.
 unsafe impl Send for SpinLock {}
-// SAFETY: As above.
+// SAFETY: A spinlock is made to be shared between threads.
 unsafe impl Sync for SpinLock {}
 
-// SAFETY: It is the kernel's lock. An unused one holds no pointer to itself, so it may move.
+// SAFETY: The kernel's spinlock excludes and orders memory as the trait requires. An unused one holds no
+// pointer to itself, so it may be moved.
 unsafe impl RawLock for SpinLock {
     fn new() -> Self {
         let lock = Opaque::zeroed();
-        // SAFETY: The memory is ours.
+        // SAFETY: `lock` is a local variable that nothing else uses yet.
         unsafe { shim::rcache_spin_lock_init(lock.get()) };
         Self(lock)
     }
 
     #[inline]
     fn lock(&self) {
-        // SAFETY: `new` initialised it.
+        // SAFETY: `new` initialised the lock.
         unsafe { shim::rcache_spin_lock_bh(self.0.get()) };
     }
 
     #[inline]
     unsafe fn unlock(&self) {
-        // SAFETY: The caller holds it.
+        // SAFETY: The caller holds the lock.
         unsafe { shim::rcache_spin_unlock_bh(self.0.get()) };
     }
 }

@@ -9,7 +9,7 @@ use core::{ffi::CStr, fmt, mem::offset_of, ptr, slice};
 use kernel::{bindings, ffi::c_char, prelude::*, types::Opaque};
 use rcache_engine::{units::PAGE_SIZE, Error, Result};
 
-/// Something that has a directory in sysfs.
+/// A `struct kobject` that has a directory in sysfs.
 #[repr(transparent)]
 pub(crate) struct Kobject(Opaque<bindings::kobject>);
 
@@ -18,13 +18,13 @@ impl Kobject {
     ///
     /// `kobject` is in sysfs for `'a`.
     pub(crate) unsafe fn from_raw<'a>(kobject: *mut bindings::kobject) -> &'a Self {
-        // SAFETY: The type is transparent.
+        // SAFETY: `Kobject` is a transparent wrapper of `kobject`.
         unsafe { &*kobject.cast() }
     }
 
-    /// `/sys/kernel`.
+    /// The kobject of `/sys/kernel`.
     pub(crate) fn kernel() -> &'static Self {
-        // SAFETY: It is made at boot, and stays.
+        // SAFETY: `kernel_kobj` is created at boot, and is never removed.
         unsafe { Self::from_raw(bindings::kernel_kobj) }
     }
 
@@ -36,23 +36,25 @@ impl Kobject {
 /// One file of a [`Directory`].
 pub(crate) struct File<Key> {
     pub(crate) name: &'static str,
-    /// Its permissions.
+    /// The file's permission bits.
     pub(crate) mode: u16,
-    /// What [`Files`] knows it by.
+    /// The value by which an implementation of [`Files`] recognises this file.
     pub(crate) key: Key,
 }
 
-/// What is behind the files of a [`Directory`]. Both calls may sleep.
+/// Handles reads and writes of the files in a [`Directory`]. `show` and `store` may sleep.
 pub(crate) trait Files: Send + Sync + 'static {
     type Key: Copy + Send + Sync;
 
-    /// Writes the contents of `file`. `out` takes each string whole or not at all.
+    /// Writes the contents of `file` to `out`. A string that does not fit in the page is left out whole, and
+    /// its write fails.
     fn show(&self, file: &File<Self::Key>, out: &mut (dyn fmt::Write + Send)) -> Result;
 
     /// Acts on a write to `file`. sysfs cuts writes off after a page.
     fn store(&self, file: &File<Self::Key>, bytes: &[u8]) -> Result;
 
-    /// The lockdep class of these files. A write may remove files only of another class.
+    /// The lockdep class of these files. A write to one of them may remove only files of another class, or
+    /// lockdep reports a deadlock.
     #[cfg_attr(not(CONFIG_DEBUG_LOCK_ALLOC), expect(dead_code))]
     fn lock_class() -> Pin<&'static kernel::sync::LockClassKey>;
 }
@@ -66,16 +68,17 @@ struct Attribute<Key> {
 
 struct Node<T: Files> {
     kobject: Opaque<bindings::kobject>,
-    /// It does not change once the files exist.
+    /// Never changed once the files exist, because sysfs points into this vector.
     attributes: KVec<Attribute<T::Key>>,
     files: T,
 }
 
-/// A directory. Dropping it waits for the reads and writes that have begun.
+/// A directory in sysfs. Dropping it removes the directory, and waits for the reads and writes that have begun.
 ///
 /// # Invariants
 ///
-/// The node is a `KBox` that its kobject's last reference frees, and this holds one.
+/// The pointer is a `KBox<Node<T>>`, which is freed with the last reference to its kobject. The `Directory`
+/// holds one such reference.
 pub(crate) struct Directory<T: Files>(*mut Node<T>);
 
 // SAFETY: Any thread may delete a kobject, and `T` is `Send`.
@@ -93,7 +96,8 @@ impl<T: Files> Directory<T> {
         sysfs_ops: &Self::OPERATIONS.0,
     });
 
-    /// Makes the directory `name` in `parent`. It has to be dropped before its parent.
+    /// Creates the directory `name` in `parent`, with the files in `list`. The result has to be dropped before
+    /// its parent is removed.
     pub(crate) fn new(
         parent: &Kobject,
         name: &CStr,
@@ -132,7 +136,7 @@ impl<T: Files> Directory<T> {
             KBox::new(node, GFP_KERNEL).map_err(|_| Error::NO_MEMORY)?,
         ));
         let (kobject, format) = (this.kobject().as_ptr(), c"%s".as_char_ptr());
-        // SAFETY: The first call takes the reference even if it fails, and its format takes one C
+        // SAFETY: `kobject_init_and_add` takes the first reference even if it fails, and its format takes one C
         // string. The attributes stay in place as long as the node.
         let failed = unsafe {
             bindings::kobject_init_and_add(
@@ -157,7 +161,7 @@ impl<T: Files> Directory<T> {
     }
 
     pub(crate) fn kobject(&self) -> &Kobject {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, we hold a reference to the kobject.
         unsafe { Kobject::from_raw((*self.0).kobject.get()) }
     }
 }
@@ -165,7 +169,8 @@ impl<T: Files> Directory<T> {
 impl<T: Files> Drop for Directory<T> {
     fn drop(&mut self) {
         let kobject = self.kobject().as_ptr();
-        // SAFETY: By the invariants. Deleting a kobject that was never added does nothing.
+        // SAFETY: By the type's invariants, we hold a reference to the kobject. Deleting a kobject that was
+        // never added does nothing.
         unsafe {
             bindings::kobject_del(kobject);
             bindings::kobject_put(kobject);
@@ -181,9 +186,9 @@ fn node_of<T: Files>(kobject: *mut bindings::kobject) -> *mut Node<T> {
 
 /// # Safety
 ///
-/// `kobject` is that of a `Node<T>`, and has lost its last reference.
+/// `kobject` is embedded in a `Node<T>`, and its last reference has been put.
 unsafe extern "C" fn release<T: Files>(kobject: *mut bindings::kobject) {
-    // SAFETY: The node is a box, and nobody else has it.
+    // SAFETY: The node came from `KBox::into_raw`, and no reference to it is left.
     drop(unsafe { KBox::from_raw(node_of::<T>(kobject)) });
 }
 
@@ -195,7 +200,8 @@ unsafe extern "C" fn show<T: Files>(
     attribute: *mut bindings::attribute,
     page: *mut c_char,
 ) -> isize {
-    // SAFETY: sysfs keeps the node alive during the call. The page's last byte is its own.
+    // SAFETY: sysfs keeps the node alive during the call. The page's last byte is left out, because sysfs takes
+    // at most `PAGE_SIZE - 1` bytes.
     let (node, entry, page) = unsafe {
         let page = slice::from_raw_parts_mut(page, PAGE_SIZE - 1);
         (

@@ -2,7 +2,7 @@
 
 //! Static tables of C callbacks, such as `struct blk_mq_ops`.
 
-/// A table of callbacks, which may be a `static` although it holds raw pointers.
+/// A C structure of callbacks, wrapped so that it can be a `static` although it holds raw pointers.
 #[repr(transparent)]
 pub(crate) struct Table<T>(pub(crate) T);
 

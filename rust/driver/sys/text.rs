@@ -5,7 +5,7 @@
 use core::{ffi::CStr, fmt};
 use kernel::{ffi::c_char, str::CStrExt};
 
-/// Fills a buffer. It takes each string whole or not at all.
+/// Writes text into a buffer. A string that does not fit is left out whole, and its write fails.
 pub(crate) struct Writer<'a> {
     buffer: &'a mut [u8],
     len: usize,
@@ -16,7 +16,7 @@ impl<'a> Writer<'a> {
         Self { buffer, len: 0 }
     }
 
-    /// The bytes written.
+    /// The number of bytes written so far.
     pub(crate) fn len(&self) -> usize {
         self.len
     }
@@ -46,7 +46,7 @@ impl<const N: usize> Text<N> {
         Self([0; N])
     }
 
-    /// The parts of `text` up to the first that does not fit.
+    /// Formats `text`, and stops before the first literal or argument that does not fit.
     pub(crate) fn of(text: fmt::Arguments<'_>) -> Self {
         let mut this = Self::new();
         if let Some((_terminator, room)) = this.0.split_last_mut() {

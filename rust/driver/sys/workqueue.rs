@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Workqueues that make progress when memory is short.
+//! Workqueues. Those with worker threads have `WQ_MEM_RECLAIM`, so they make progress when memory is short.
 
 use super::{shim, text::Name};
 use core::ptr::NonNull;
@@ -13,31 +13,31 @@ pub(crate) const ANY_CPU: i32 = bindings::wq_misc_consts_WORK_CPU_UNBOUND as i32
 const RECLAIM: u32 = bindings::wq_flags_WQ_MEM_RECLAIM;
 const MAX_ACTIVE: i32 = bindings::wq_consts_WQ_MAX_ACTIVE as i32;
 
-/// Dropping it waits for its work items.
+/// A `workqueue_struct`. Dropping this waits for the queued work items, and destroys the queue.
 pub(crate) struct Workqueue(NonNull<bindings::workqueue_struct>);
 
 // SAFETY: A workqueue may be used and destroyed from any thread.
 unsafe impl Send for Workqueue {}
-// SAFETY: As above.
+// SAFETY: The kernel locks a workqueue itself, so threads may share one.
 unsafe impl Sync for Workqueue {}
 
 impl Workqueue {
-    /// One whose items run on the CPU that they are queued for.
+    /// A high-priority workqueue whose items run on the CPU that they are queued for.
     pub(crate) fn per_cpu(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_HIGHPRI | RECLAIM, MAX_ACTIVE)
     }
 
-    /// One whose items run in a soft interrupt of the CPU that queued them.
+    /// A workqueue whose items run in a soft interrupt on the CPU that queued them.
     pub(crate) fn softirq(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_BH, 0)
     }
 
-    /// One whose items run wherever there is room.
+    /// A workqueue whose items run on any CPU.
     pub(crate) fn unbound(name: &Name) -> Result<Self> {
         Self::new(name, bindings::wq_flags_WQ_UNBOUND | RECLAIM, MAX_ACTIVE)
     }
 
-    /// Without `WQ_UNBOUND` it is per CPU.
+    /// Unless `flags` has `WQ_UNBOUND`, the workqueue is per CPU: the shim adds `WQ_PERCPU`.
     fn new(name: &Name, flags: u32, max_active: i32) -> Result<Self> {
         // SAFETY: The name is a C string, and is copied.
         let queue = unsafe { shim::rcache_alloc_workqueue(name.as_char_ptr(), flags, max_active) };
@@ -51,7 +51,7 @@ impl Workqueue {
 
 impl Drop for Workqueue {
     fn drop(&mut self) {
-        // SAFETY: The queue is ours, and its owner queues nothing more.
+        // SAFETY: We own the workqueue, and nothing more is queued on it.
         unsafe { bindings::destroy_workqueue(self.as_ptr()) };
     }
 }

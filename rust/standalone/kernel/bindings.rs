@@ -2,8 +2,8 @@
 
 //! The kernel's C interface: bindgen's output, and the contents of `helpers.c`.
 //!
-//! bindgen generates each name that follows `bindings::` anywhere in the driver or in this crate, and
-//! the types that it needs. An item that is declared here hides a generated one.
+//! bindgen generates each name that follows `bindings::` anywhere in the driver or in this crate, and the types
+//! that those items need. An item that is declared in this file hides a generated item of the same name.
 
 #[allow(warnings, unsafe_op_in_unsafe_fn, clippy::all, clippy::restriction)]
 mod generated {
@@ -19,7 +19,7 @@ pub const GFP_NOWAIT: gfp_t = bindings::RCACHE_GFP_NOWAIT;
 pub const __GFP_NOWARN: gfp_t = bindings::RCACHE_GFP_NOWARN;
 pub const PAGE_SIZE: usize = bindings::RCACHE_PAGE_SIZE;
 
-// The structures contain empty ones, which this lint takes for unsafe.
+// Some of the kernel's structures contain empty structures, which this lint reports as not FFI-safe.
 #[allow(improper_ctypes)]
 unsafe extern "C" {
     #[link_name = "rcache_get_current"]

@@ -21,7 +21,7 @@ impl Error {
     }
 }
 
-/// The result of a function that returns a negative errno on failure.
+/// Converts the return value of a C function that fails with a negative errno.
 pub fn to_result(status: i32) -> Result {
     match status {
         0.. => Ok(()),
@@ -29,7 +29,7 @@ pub fn to_result(status: i32) -> Result {
     }
 }
 
-/// The result of a function that returns a negative errno in the place of a pointer.
+/// Converts the return value of a C function that fails with an `ERR_PTR`.
 pub fn from_err_ptr<T>(pointer: *mut T) -> Result<*mut T> {
     let errnos = -(bindings::MAX_ERRNO as isize)..0;
     match errnos.contains(&(pointer as isize)) {

@@ -1,9 +1,10 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Stands in for the `kernel` crate of Rust for Linux, where a kernel has none that the driver can use.
+//! Stands in for the `kernel` crate of Rust for Linux, on a kernel that has no such crate that the driver can
+//! use.
 //!
-//! It has only the items that the driver takes, under the same paths and with the same contracts. A
-//! driver that starts to use another one needs it added here.
+//! This crate has only the items that the driver uses, under the same paths and with the same contracts. When
+//! the driver starts to use another item of the real crate, add it here.
 
 #![no_std]
 #![deny(unsafe_op_in_unsafe_fn, clippy::undocumented_unsafe_blocks)]
@@ -27,7 +28,7 @@ pub mod types;
 
 pub use module::{Instance, Module, ThisModule};
 
-/// What nearly every user imports.
+/// The items that most of the driver's files import.
 pub mod prelude {
     pub use crate::alloc::{flags::GFP_KERNEL, KBox, KVec};
     pub use crate::error::{Result, ENOMEM, ENOTTY, ENXIO};

@@ -8,7 +8,7 @@ use core::cell::UnsafeCell;
 /// The loaded module.
 pub struct ThisModule(());
 
-/// What lives from loading to unloading.
+/// The state of a module, which `init` creates at loading and which is dropped at unloading.
 pub trait Module: Sized + Send + Sync {
     fn init(module: &'static ThisModule) -> Result<Self>;
 }
@@ -16,7 +16,7 @@ pub trait Module: Sized + Send + Sync {
 /// Where [`module!`](crate::module!) keeps the [`Module`].
 pub struct Instance<T>(UnsafeCell<Option<T>>);
 
-// SAFETY: Only `start` and `stop` touch it, never at once, and `T` is `Send`.
+// SAFETY: Only `start` and `stop` touch the cell, never at the same time, and `T` is `Send`.
 unsafe impl<T: Module> Sync for Instance<T> {}
 
 impl<T: Module> Instance<T> {
@@ -24,11 +24,11 @@ impl<T: Module> Instance<T> {
         Self(UnsafeCell::new(None))
     }
 
-    /// Returns zero or a negative errno.
+    /// Initialises the module and stores its state. Returns zero or a negative errno.
     ///
     /// # Safety
     ///
-    /// Only the kernel's loading of the module calls it.
+    /// Only the module's init function calls this.
     pub unsafe fn start(&self) -> i32 {
         match T::init(&ThisModule(())) {
             Ok(module) => {
@@ -42,15 +42,15 @@ impl<T: Module> Instance<T> {
 
     /// # Safety
     ///
-    /// Only the kernel's unloading of the module calls it.
+    /// Only the module's exit function calls this.
     pub unsafe fn stop(&self) {
-        // SAFETY: `start` has returned.
+        // SAFETY: `start` has returned, so nothing else touches the cell.
         unsafe { *self.0.get() = None };
     }
 }
 
-/// Declares the module: the two functions that `helpers.c` calls, and what `modinfo` shows.
-/// Kbuild gives it its name.
+/// Declares the module: the two functions that `helpers.c` calls, and the description and licence that
+/// `modinfo` shows. The `name` is ignored, because Kbuild names the module.
 #[macro_export]
 macro_rules! module {
     (type: $type:ty, name: $name:literal, description: $description:literal, license: $license:literal,) => {

@@ -21,7 +21,8 @@ impl Write for Message {
     }
 }
 
-/// Logs `text` behind the module's name, at a level from 0 for emergencies to 7.
+/// Logs `text` with the module's name in front. `level` is the kernel's, from 0 (`KERN_EMERG`) to 7
+/// (`KERN_DEBUG`).
 #[inline(never)]
 pub fn log(level: i32, text: fmt::Arguments<'_>) {
     let mut message = Message {
@@ -29,7 +30,7 @@ pub fn log(level: i32, text: fmt::Arguments<'_>) {
         len: 0,
     };
     let _ = message.write_fmt(text);
-    // SAFETY: It reads no more than `len` bytes.
+    // SAFETY: `rcache_printk` reads no more than `len` bytes.
     unsafe { bindings::rcache_printk(level, message.bytes.as_ptr(), message.len as i32) };
 }
 

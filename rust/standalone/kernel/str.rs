@@ -19,7 +19,7 @@ pub trait CStrExt {
 
 impl CStrExt for CStr {
     unsafe fn from_char_ptr<'a>(text: *const c_char) -> &'a Self {
-        // SAFETY: The contracts are the same.
+        // SAFETY: `from_ptr` has the same safety conditions as this function.
         unsafe { Self::from_ptr(text.cast()) }
     }
 

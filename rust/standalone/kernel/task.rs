@@ -4,7 +4,7 @@
 
 use crate::bindings;
 
-/// Whichever task uses it.
+/// Stands for the running task, as `current` does in C.
 pub struct Current;
 
 impl Current {

@@ -27,7 +27,7 @@ impl<T> Opaque<T> {
     }
 }
 
-/// Keeps what contains it on its thread.
+/// A marker field that makes its structure neither `Send` nor `Sync`.
 pub type NotThreadSafe = PhantomData<*mut ()>;
 
 #[allow(non_upper_case_globals)]

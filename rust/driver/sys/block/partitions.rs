@@ -1,7 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The file systems on a disk and on its partitions: freezing them, syncing them, and telling
-//! whether somebody else has frozen one.
+//! Lists a disk's partitions, and syncs or freezes the file systems on them.
 
 use super::bdev::Bdev;
 use crate::sys::{memory::NoIo, shim, sync::Section};
@@ -17,7 +16,7 @@ unsafe impl Send for Part {}
 
 impl Part {
     pub(crate) fn bdev(&self) -> &Bdev {
-        // SAFETY: The reference keeps it alive.
+        // SAFETY: The counted reference keeps the device alive.
         unsafe { Bdev::from_raw(self.0.as_ptr()) }
     }
 }
@@ -29,12 +28,13 @@ impl Drop for Part {
     }
 }
 
-/// The whole disk that `bdev` is or is part of, and then its partitions.
+/// Iterates over the whole disk that `bdev` belongs to, and then over that disk's partitions.
 pub(crate) fn all(bdev: &Bdev) -> impl Iterator<Item = Part> + '_ {
     let mut index = 0;
     core::iter::from_fn(move || loop {
         let _section = Section::enter();
-        // SAFETY: `bdev` keeps its disk alive, and the section what is found in the disk's table.
+        // SAFETY: `bdev` keeps its disk alive, and the section keeps a partition that is found in the disk's
+        // table from being freed.
         unsafe {
             let part = NonNull::new(shim::rcache_find_part(bdev.disk(), &mut index))?;
             index += 1;
@@ -46,11 +46,12 @@ pub(crate) fn all(bdev: &Bdev) -> impl Iterator<Item = Part> + '_ {
     })
 }
 
-/// Has the file systems on `disk` and its partitions write what they have buffered.
+/// Makes the file systems on `disk` and its partitions write what they have buffered.
 pub(crate) fn sync(disk: &Bdev) {
     for part in all(disk) {
         let bdev = part.0.as_ptr();
-        // SAFETY: The device is alive. The lock keeps its holder, whose callback releases it.
+        // SAFETY: The device is alive. `bd_holder_lock` keeps its holder from going away, and the holder's
+        // `sync` callback releases that lock.
         unsafe {
             bindings::mutex_lock(&raw mut (*bdev).bd_holder_lock);
             match (*bdev).bd_holder_ops.as_ref().and_then(|ops| ops.sync) {
@@ -62,11 +63,12 @@ pub(crate) fn sync(disk: &Bdev) {
     }
 }
 
-/// The devices of one disk, frozen together with the file systems on them. Dropping it thaws them.
+/// A disk and its partitions, frozen together with the file systems on them. Dropping this thaws them.
 pub(crate) struct FrozenPartitions(KVec<Part>);
 
 impl FrozenPartitions {
-    /// Freezes `disk`, which is the topmost of `depth` caches, and its partitions.
+    /// Freezes `disk` and its partitions. `depth` is the number of caches in the stack, counting `disk` and
+    /// those below it.
     pub(crate) fn freeze(disk: &Bdev, depth: u32) -> Result<Self> {
         let mut frozen = Self(KVec::new());
         for part in all(disk) {
@@ -76,8 +78,8 @@ impl FrozenPartitions {
                 reserved.map_err(|_| Error::NO_MEMORY)?;
             }
             let bdev = part.0.as_ptr();
-            // SAFETY: The device is alive. The caller has the same mutex of each device below, which
-            // lockdep would take for a recursion.
+            // SAFETY: The device is alive. The caller holds the `bd_fsfreeze_mutex` of each device below this
+            // one. Lockdep would take that for recursive locking, so each depth gets its own subclass.
             let status = unsafe {
                 let subclass = depth.min(bindings::MAX_LOCKDEP_SUBCLASSES - 1);
                 shim::rcache_lockdep_set_subclass(&raw mut (*bdev).bd_fsfreeze_mutex, subclass);
@@ -91,7 +93,7 @@ impl FrozenPartitions {
                 };
                 return Err(kind.because("what is mounted on the cache does not freeze"));
             }
-            // There is room for it.
+            // This cannot fail, because the space was reserved above.
             let _ = frozen.0.push(part, GFP_KERNEL);
         }
         Ok(frozen)
@@ -101,7 +103,8 @@ impl FrozenPartitions {
 impl Drop for FrozenPartitions {
     fn drop(&mut self) {
         while let Some(part) = self.0.pop() {
-            // SAFETY: The device is alive and frozen. A file system that fails to thaw says so itself.
+            // SAFETY: The device is alive and frozen. The result is ignored, because a file system that fails
+            // to thaw logs that itself.
             unsafe { bindings::bdev_thaw(part.0.as_ptr()) };
         }
     }

@@ -1,34 +1,36 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Sending bios from within the block layer's dispatch.
+//! Plugs, and the conditions under which `queue_rq` may submit bios.
 //!
-//! The caller of a blk-mq driver may hold anything, even a tag or a reference of the very disk below. So
-//! what is sent from here never waits for that disk; see `backlog.rs`. Three more things stand in the way:
+//! The caller of a blk-mq driver may hold anything, even a tag or a queue reference of the disk below the
+//! cache. So a bio that is submitted from `queue_rq` must never wait for that disk, which `backend/backlog.rs`
+//! ensures. There are three more problems:
 //!
-//! - Within `submit_bio`, new bios would only join `current->bio_list`, and keep our tags while the task
-//!   waits for one. In the flush of a plug, the plug is being walked, and must not get new requests. So both
-//!   are set aside.
-//! - A request with an `end_io` is another driver's clone. dm-multipath dispatches those under RCU, where
-//!   not even `REQ_NOWAIT` allows a bio to be submitted.
-//! - Sending recurses, once for each cache in a stack of them, so half of the task's stack must be left
-//!   for the disk's driver.
+//! - Inside `submit_bio`, new bios would only be added to `current->bio_list`. Their requests would keep the
+//!   cache's tags while the task waits for another tag. And while a plug is being flushed, it must not get new
+//!   requests. So the task's bio list and plug are set aside.
+//! - A request with an `end_io` is another driver's clone. dm-multipath dispatches those in an RCU read-side
+//!   section, where submitting a bio is not allowed even with `REQ_NOWAIT`.
+//! - Submitting recurses once for each cache in a stack of caches. So bios are submitted only while half of the
+//!   task's stack is left for the disk's driver.
 
 use crate::sys::shim;
 use core::{mem::MaybeUninit, ptr};
 use kernel::bindings;
 use rcache_engine::platform::ExecContext;
 
-/// Calls `start` with the site at which requests can be started here.
+/// Calls `start` with `ExecContext::Submitter` if bios may be submitted from this dispatch, and otherwise with
+/// `ExecContext::Dispatch`.
 ///
 /// # Safety
 ///
-/// blk-mq is dispatching `request`, alone or as the first of a plug's.
+/// blk-mq is dispatching `request`, alone or as the first request of a plug.
 #[inline(always)]
 pub(crate) unsafe fn enter_dispatch(
     request: *mut bindings::request,
     start: impl FnOnce(ExecContext),
 ) {
-    // SAFETY: Only a task itself uses its bio list and its plug, and both outlive this call.
+    // SAFETY: Only the current task uses its own bio list and plug, and both outlive this call.
     unsafe {
         let task = bindings::get_current();
         let (deferred, plug) = ((*task).bio_list, (*task).plug);
@@ -49,8 +51,8 @@ pub(crate) unsafe fn enter_dispatch(
     }
 }
 
-/// Calls `submit`, with its bios batched if that is `wanted`. A plug around a whole poll would hold the
-/// destager's first writes back until it had prepared its last.
+/// Calls `submit`, under a `blk_plug` if `wanted` is set. Callers plug a single transfer rather than a whole
+/// poll, which would hold the destager's first writes back until it had prepared its last.
 #[inline]
 pub(crate) fn plugged_if(wanted: bool, submit: impl FnOnce()) {
     let mut plug = MaybeUninit::<bindings::blk_plug>::uninit();
@@ -60,7 +62,7 @@ pub(crate) fn plugged_if(wanted: bool, submit: impl FnOnce()) {
     }
     submit();
     if wanted {
-        // SAFETY: This thread started it.
+        // SAFETY: This thread started the plug above.
         unsafe { bindings::blk_finish_plug(plug.as_mut_ptr()) };
     }
 }

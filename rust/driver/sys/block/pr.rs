@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! Persistent reservations, on one path. Every call here sleeps until the disk has answered.
+//! Persistent reservation commands on one path to a disk. Every call here sleeps until the disk has answered.
 
 use super::bdev::Bdev;
 use crate::sys::shim;
@@ -16,14 +16,14 @@ const WRITE_EXCLUSIVE: u32 = 1;
 const WRITE_EXCLUSIVE_REGISTRANTS_ONLY: u32 = 3;
 
 // From SPC-4.
-/// PERSISTENT RESERVE IN, to read no bytes of the reservation.
+/// The CDB of PERSISTENT RESERVE IN with the action READ RESERVATION, and an allocation length of zero.
 const READ_RESERVATION: [u8; 10] = [0x5e, 1, 0, 0, 0, 0, 0, 0, 0, 0];
 const CHECK_CONDITION: i32 = 2;
 const ILLEGAL_REQUEST: u8 = 5;
 const NO_ADDITIONAL_SENSE: u8 = 0;
 const INVALID_OPERATION_CODE: u8 = 0x20;
 
-/// The most registrations that are read. Each path of each node has one.
+/// The most registered keys that are read from a disk. Each path of each node has one.
 const MAX_REGISTRATIONS: usize = 255;
 
 /// The kernel's `struct pr_keys`, with its array.
@@ -62,21 +62,23 @@ pub(crate) fn holder(bdev: &Bdev) -> IoResult<Option<PrHolder>> {
     Ok((key != 0 || code != 0).then_some(PrHolder { key, kind }))
 }
 
-/// Whether `status`, the answer to a reservation report, proves that the disk has no reservations.
-/// A disk that is only unwell must not pass for one, or it would be used unfenced.
+/// Whether `status`, the result of reading the reservation, proves that the disk does not support reservations.
+/// A disk that merely has a fault must not be taken for such a disk, or it would be used without fencing.
 fn lacks_reservations(bdev: &Bdev, status: i32) -> bool {
     match (status, status.unsigned_abs()) {
-        // Its driver has no such operation.
+        // The disk's driver has no such operation.
         (..0, bindings::EOPNOTSUPP | bindings::ENOTTY) => true,
-        // The disk calls the command invalid. NVMe says the same of a namespace that is detached.
+        // The disk calls the command invalid. NVMe also answers that for a detached namespace, so a disk that
+        // is not SCSI must prove that it can be read.
         (..0, bindings::EINVAL) => is_scsi(bdev) || has_medium(bdev),
-        // sd gives this for an unknown command, and also for NOT READY, a time-out and more.
+        // sd returns this for an unknown command, but also for NOT READY, a timeout and more. Only the sense
+        // data tells them apart.
         (STATUS_IO_ERROR, _) => is_scsi(bdev) && scsi_rejects_command(bdev),
         _ => false,
     }
 }
 
-/// Whether its driver is sd, which has these major numbers to itself.
+/// Whether the disk's driver is sd, which has these major numbers to itself.
 fn is_scsi(bdev: &Bdev) -> bool {
     matches!(
         bdev.major_minor().0,
@@ -86,7 +88,8 @@ fn is_scsi(bdev: &Bdev) -> bool {
     )
 }
 
-/// Whether the disk can read its first block, or can at least say that the block is bad.
+/// Whether reading the disk's first block succeeds, or fails with a medium error (`ENODATA`). Either shows that
+/// there is a medium.
 fn has_medium(bdev: &Bdev) -> bool {
     let Ok(mut block) = KBox::<[u8; PAGE_SIZE]>::new_uninit(GFP_KERNEL) else {
         return false;
@@ -99,8 +102,8 @@ fn has_medium(bdev: &Bdev) -> bool {
     status == 0 || status.unsigned_abs() == bindings::ENODATA
 }
 
-/// Sends a SCSI disk the command again, to see the sense data that sd keeps to itself. Returns
-/// whether that says that the disk does not know the command.
+/// Sends READ RESERVATION to a SCSI disk as a raw command, to see the sense data that sd does not pass on.
+/// Returns whether the sense data says that the disk does not know the command.
 fn scsi_rejects_command(bdev: &Bdev) -> bool {
     let (operation, mut sense) = (bindings::req_op_REQ_OP_DRV_IN, [0u8; 16]);
     // SAFETY: The device is open.
@@ -109,8 +112,8 @@ fn scsi_rejects_command(bdev: &Bdev) -> bool {
     let Ok(request) = from_err_ptr(request) else {
         return false;
     };
-    // SAFETY: The request is ours and belongs to a SCSI disk, so a SCSI command follows it. That
-    // has room for this CDB, and its sense buffer is longer than ours.
+    // SAFETY: We own the request, and it belongs to a SCSI disk, so a `scsi_cmnd` follows it. That command has
+    // room for this CDB, and its sense buffer is longer than ours.
     let result = unsafe {
         let cdb = &READ_RESERVATION;
         shim::rcache_scsi_init_request(request, cdb.as_ptr(), cdb.len() as u16);
@@ -120,7 +123,8 @@ fn scsi_rejects_command(bdev: &Bdev) -> bool {
         result
     };
     let (key, code) = match sense {
-        // The fixed format, and the descriptor format. Both for this command, not an earlier one.
+        // Sense data in fixed format (0x70, or 0xf0 with the VALID bit) or in descriptor format (0x72). These
+        // codes report on this command; deferred errors of earlier commands have others.
         [0x70 | 0xf0, _, key, .., code, _, _, _] | [0x72, key, code, ..] => (key & 0xf, code),
         _ => return false,
     };
@@ -131,15 +135,17 @@ fn scsi_rejects_command(bdev: &Bdev) -> bool {
 
 pub(crate) fn keys(bdev: &Bdev) -> IoResult<PrKeys> {
     let mut list = KBox::<KeyList>::new_uninit(GFP_KERNEL).map_err(|_| IoError::Failed)?;
-    // SAFETY: Zeroes are a valid list. It is on the heap because the stack is small.
+    // SAFETY: All zeroes are a valid `KeyList`. The list is on the heap because its 2 KiB are too much for the
+    // stack.
     let list = unsafe {
         list.as_mut_ptr().write_bytes(0, 1);
         list.assume_init_mut()
     };
     list.count = MAX_REGISTRATIONS as u32;
-    // SAFETY: The device is open, and the list has room for as many keys as it says.
+    // SAFETY: The device is open, and the list has room for `count` keys.
     result_of(unsafe { shim::rcache_pr_read_keys(bdev.as_ptr(), (&raw mut *list).cast()) })?;
-    // The count is now that of all registrations. One that was left out could give access.
+    // `count` is now the number of all registered keys, which may be more than fit. Fail in that case: a key
+    // that was left out could give another node access.
     let keys = list.keys.get(..list.count as usize);
     Ok(keys.ok_or(IoError::Failed)?.iter().copied().collect())
 }
@@ -150,7 +156,8 @@ pub(crate) fn send(bdev: &Bdev, command: Command) -> IoResult {
     result_of(unsafe {
         match command {
             Command::Overwrite(key) => match shim::rcache_pr_register(bdev, 0, key, IGNORE_KEY) {
-                // NVMe replaces a key only if it is given an old one, even one to ignore.
+                // NVMe replaces a registered key only if the old key in the command is not zero, even when told
+                // to ignore that key.
                 STATUS_CONFLICT => shim::rcache_pr_register(bdev, key, key, IGNORE_KEY),
                 status => status,
             },
@@ -163,8 +170,8 @@ pub(crate) fn send(bdev: &Bdev, command: Command) -> IoResult {
                 kind,
                 abort,
             } => shim::rcache_pr_preempt(bdev, key, victim, code_of(kind), abort),
-            // NVMe takes a new key of zero for a key like any other. Without the release, that
-            // key would go on holding the reservation.
+            // Release before unregistering. NVMe takes a new key of zero for an ordinary key, which would go on
+            // holding the reservation.
             Command::Unregister(key, kind) => {
                 match shim::rcache_pr_release(bdev, key, code_of(kind)) {
                     0 => shim::rcache_pr_register(bdev, key, 0, 0),

@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! A blk-mq request, as the engine sees it.
+//! A blk-mq request as the engine sees it, the `REQ_*` flags, and a cursor over a request's data.
 
 use super::tags::Tags;
 use crate::sys::{memory::page_address, shim};
@@ -16,7 +16,8 @@ pub(crate) const ATOMIC: u32 = 1 << bindings::req_flag_bits___REQ_ATOMIC;
 pub(crate) const NO_UNMAP: u32 = 1 << bindings::req_flag_bits___REQ_NOUNMAP;
 pub(crate) const SYNC: u32 = 1 << bindings::req_flag_bits___REQ_SYNC;
 pub(crate) const IDLE: u32 = 1 << bindings::req_flag_bits___REQ_IDLE;
-/// The flags that say how urgent a request is. Those that allow it to fail are left behind.
+/// The flags that say how urgent a request is, which its bios inherit. Flags that allow a request to fail, such
+/// as `REQ_RAHEAD` and `REQ_FAILFAST_*`, are not inherited.
 pub(crate) const HINTS: u32 = SYNC
     | IDLE
     | 1 << bindings::req_flag_bits___REQ_META
@@ -31,7 +32,8 @@ pub(crate) fn is_read(flags: u32) -> bool {
     flags & OP_MASK == bindings::req_op_REQ_OP_READ
 }
 
-/// Whether write-back throttling would let a bio with these `flags` pass: a read, or a direct write.
+/// Whether write-back throttling (wbt) never delays a bio with these `flags`: a read, or a write with
+/// `REQ_SYNC | REQ_IDLE` as direct I/O has.
 #[inline]
 pub(crate) fn is_never_throttled(flags: u32) -> bool {
     match flags & OP_MASK {
@@ -44,27 +46,28 @@ pub(crate) fn is_never_throttled(flags: u32) -> bool {
 ///
 /// # Invariants
 ///
-/// `bio` is null for a flush. Otherwise it leads along `bi_next` to the request's bios, which neither
-/// change nor end while this is in use. `untagged` is null, or outlives it.
+/// `bio` is null for a flush. Otherwise it is the first of the request's bios, which are linked by `bi_next`
+/// and neither change nor end while this value is in use. `untagged` is null, or outlives this value.
 #[derive(Clone, Copy)]
 pub(crate) struct Request {
     bio: *mut bindings::bio,
     start: u64,
     bytes: u32,
-    /// The bytes of the bios that come before its own.
+    /// For a part of a request, the bytes of the bios' data that come before the part. Otherwise zero.
     skipped: u32,
     flags: u32,
-    /// The id of the task that dispatched it. It is zero until the request has missed.
+    /// The id of the task that dispatched the request. Zero until [`Request::with_owner`], which only a miss
+    /// calls.
     task: u32,
-    /// Whether it belongs to another cgroup than the root. It is `false` until then.
+    /// Whether the request belongs to a cgroup other than the root. `false` until [`Request::with_owner`].
     in_cgroup: bool,
-    /// What counts it, if it has given its tag back.
+    /// The [`Tags`] that count the request if it has given its tag back, and otherwise null.
     untagged: *const Tags,
 }
 
-// SAFETY: By the invariants, what it points to does not change, or is atomic.
+// SAFETY: By the type's invariants, what a `Request` points to either does not change or is atomic.
 unsafe impl Send for Request {}
-// SAFETY: As above.
+// SAFETY: The reason for `Send` holds for shared access too.
 unsafe impl Sync for Request {}
 
 impl Request {
@@ -88,10 +91,11 @@ impl Request {
         }
     }
 
-    /// Adds who owns it, which only a miss needs to know. The caller is the task that dispatches it.
+    /// Fills in the request's task and cgroup, which only a miss needs. Must be called by the task that
+    /// dispatches the request.
     #[inline]
     pub(crate) fn with_owner(self) -> Self {
-        // SAFETY: The running task is alive, and by the invariants so is the bio, if there is one.
+        // SAFETY: The running task is alive, and by the type's invariants `bio` is null or alive.
         let (task, in_cgroup) = unsafe {
             (
                 (*bindings::get_current()).pid,
@@ -127,43 +131,44 @@ impl Request {
         self.in_cgroup
     }
 
-    /// What counts it, if it has given its tag back.
+    /// The [`Tags`] that count the request, if it has given its tag back.
     #[inline]
     pub(crate) fn untagged(&self) -> Option<&Tags> {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, `untagged` is null or outlives `self`.
         unsafe { self.untagged.as_ref() }
     }
 
-    /// Null for a flush.
+    /// The request's first bio, or null for a flush.
     #[inline]
     pub(crate) fn first_bio(&self) -> *mut bindings::bio {
         self.bio
     }
 
-    /// Its bio, if it is all of exactly one.
+    /// The first bio, if the data of `self` is exactly the data of that bio.
     #[inline]
     pub(crate) fn only_bio(&self) -> Option<*mut bindings::bio> {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, `bio` is null or alive.
         let bio = unsafe { self.bio.as_ref() }?;
         (self.skipped == 0 && { bio.bi_iter.bi_size } == self.bytes).then_some(self.bio)
     }
 
     #[inline]
     pub(crate) fn priority(&self) -> u16 {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, `bio` is null or alive.
         unsafe { self.bio.as_ref() }.map_or(0, |bio| bio.bi_ioprio)
     }
 
-    /// Makes what was copied into a read visible through every mapping, which on x86 it is already.
+    /// For a read, flushes the CPU's data cache so that the copied data is visible through every mapping of its
+    /// pages. x86 needs no such flush.
     #[inline(always)]
     pub(crate) fn flush_dcache(&self) {
         if !cfg!(CONFIG_X86) && self.known_op() == Some(Op::Read) {
-            // SAFETY: By the invariants, and the bios of a read have data.
+            // SAFETY: By the type's invariants the bios are alive, and the bios of a read have data.
             unsafe { shim::rcache_flush_dcache(self.bio) };
         }
     }
 
-    /// What it asks for, unless that is something that the queue's limits do not offer.
+    /// The request's operation, or `None` for an operation that the cache's queue limits do not offer.
     #[inline]
     pub(crate) fn known_op(&self) -> Option<Op> {
         let flags = self.flags();
@@ -183,7 +188,8 @@ impl Request {
         }
     }
 
-    /// A cursor at the start of its data, if it has any.
+    /// A cursor at the start of the request's data. For any operation but a read or a write, the cursor is
+    /// empty.
     #[inline(always)]
     pub(crate) fn data(&self) -> Cursor<'_> {
         let bio = match self.flags() & OP_MASK {
@@ -202,7 +208,8 @@ impl Request {
 impl platform::Request for Request {
     #[inline]
     fn op(&self) -> Op {
-        // The queue fails an unknown operation as soon as it has turned out to be no hit.
+        // `Flush` is only a placeholder here: it is never a hit, and `start_miss` then fails a request whose
+        // operation is unknown.
         self.known_op().unwrap_or(Op::Flush)
     }
 
@@ -212,18 +219,22 @@ impl platform::Request for Request {
         Extent::between(self.start, self.start.wrapping_add(sectors))
     }
 
-    /// A cgroup at its memory limit cannot use more page cache, and so gains from the cache.
+    /// Whether the request's memory is page cache, in a memory cgroup that is not near its limit. A cgroup at
+    /// its limit cannot grow its page cache, and so gains from rcache as direct I/O does.
     #[inline]
     fn is_buffered(&self) -> bool {
-        /// Reclaim keeps a full cgroup a little below its limit, so the last eighth counts as full.
+        /// Reclaim keeps a full cgroup a little below its limit, so a cgroup within 1/8 of its limit counts as
+        /// full.
         const MARGIN_SHIFT: u32 = 3;
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, `bio` is null or alive.
         let bio = unsafe { self.bio.as_ref() };
-        // Only direct I/O pins pages. A clone of its bio does not say so, and takes the longer test.
+        // Only direct I/O sets `BIO_PAGE_PINNED`. A clone of such a bio lacks the flag, and takes the slower
+        // test of the page below.
         if bio.is_none_or(|bio| bio.bi_flags & 1 << bindings::BIO_PAGE_PINNED != 0) {
             return false;
         }
-        // SAFETY: The request holds its pages, and one of the page cache may be asked for its cgroup.
+        // SAFETY: The request keeps its pages alive, and a page's memory cgroup is read only if the page is in
+        // the page cache.
         self.data().page().is_some_and(|page| unsafe {
             shim::rcache_in_page_cache(page) && !shim::rcache_memcg_near_limit(page, MARGIN_SHIFT)
         })
@@ -252,13 +263,14 @@ impl platform::Request for Request {
     }
 }
 
-/// Where `bvec_iter` has its offset into the current vector, whose name differs between kernels.
+/// The position in `bvec_iter` of the byte offset into the current vector. That field follows `bi_idx`, but its
+/// name differs between kernels.
 const VECTOR_OFFSET: usize = offset_of!(bindings::bvec_iter, bi_idx) + size_of::<u32>();
 static_assert!(
     offset_of!(bindings::bvec_iter, bi_idx) == 12 && size_of::<bindings::bvec_iter>() == 20
 );
 
-/// Contiguous memory of a request. It may run on into the pages that follow.
+/// A physically contiguous piece of a request's memory. It may extend past `page` into the pages that follow.
 #[derive(Clone, Copy)]
 pub(crate) struct Segment {
     pub(crate) page: *mut bindings::page,
@@ -278,8 +290,8 @@ impl Segment {
 ///
 /// # Invariants
 ///
-/// `bio` is null, or one of the request's. Its last `left` bytes start `done` bytes into `vector`,
-/// which is valid unless `left` is zero.
+/// `bio` is null, or one of the request's bios. The `left` bytes that remain of that bio start `done` bytes
+/// into `vector`. `vector` is valid unless `left` is zero.
 #[derive(Clone, Copy)]
 pub(crate) struct Cursor<'a> {
     bio: *const bindings::bio,
@@ -297,7 +309,7 @@ impl Cursor<'_> {
     unsafe fn at(bio: *const bindings::bio) -> Self {
         let (mut vector, mut done, mut left) = (ptr::null(), 0, 0);
         if !bio.is_null() {
-            // SAFETY: The caller vouches for the bio. Its iterator is aligned to four bytes.
+            // SAFETY: The caller guarantees that the bio is alive. Its iterator is aligned to four bytes.
             unsafe {
                 let iter = &raw const (*bio).bi_iter;
                 vector = (*bio).bi_io_vec.wrapping_add((*iter).bi_idx as usize);
@@ -323,17 +335,18 @@ impl Cursor<'_> {
     /// The first page of the current vector.
     #[inline]
     fn page(&self) -> Option<*mut bindings::page> {
-        // SAFETY: By the invariants, as something is left.
+        // SAFETY: `left` is not zero, so by the type's invariants `vector` is valid.
         (self.left != 0).then(|| unsafe { (*self.vector).bv_page })
     }
 
-    /// Moves over the next `bytes`, if they are all in the current vector.
+    /// Advances by `bytes` and returns them as one segment, if they all lie in the current vector. Otherwise
+    /// does not move.
     #[inline(always)]
     fn take_whole(&mut self, bytes: usize) -> Option<Segment> {
         if bytes == 0 || bytes > self.left as usize {
             return None;
         }
-        // SAFETY: By the invariants, as something is left.
+        // SAFETY: `left` is not zero, so by the type's invariants `vector` is valid.
         let (vector, bytes) = (unsafe { &*self.vector }, bytes as u32);
         if bytes > vector.bv_len.wrapping_sub(self.done) {
             return None;
@@ -351,10 +364,12 @@ impl Cursor<'_> {
         })
     }
 
-    /// Moves over the next segment, or its first `most` bytes.
+    /// Advances over the next segment, or over its first `max_bytes` bytes, and returns what it passed. `None`
+    /// at the end of the data.
     #[inline]
     fn take(&mut self, max_bytes: usize) -> Option<Segment> {
-        // SAFETY: By the invariants. A bio with bytes left beyond a vector has another vector.
+        // SAFETY: By the type's invariants, `bio` is alive and `vector` is valid while `left` is not zero. A
+        // bio with bytes left beyond one vector has another vector.
         let in_vector = unsafe {
             while self.left == 0 {
                 if self.bio.is_null() {
@@ -362,7 +377,7 @@ impl Cursor<'_> {
                 }
                 *self = Self::at((*self.bio).bi_next);
             }
-            // Only an empty vector is left to be passed here.
+            // Skip vectors of length zero. `take_whole` has already moved past any vector that it used up.
             while self.done == (*self.vector).bv_len {
                 (self.vector, self.done) = (self.vector.add(1), 0);
             }
@@ -371,7 +386,8 @@ impl Cursor<'_> {
         self.take_whole(max_bytes.min(in_vector.min(self.left) as usize))
     }
 
-    /// Moves over `bytes`, and passes each segment to `each` with the bytes that came before it.
+    /// Advances by `bytes`. Calls `each` with every segment, and with the number of bytes that this call had
+    /// passed before that segment.
     #[inline]
     pub(crate) fn walk(&mut self, bytes: usize, mut each: impl FnMut(Segment, usize)) {
         let mut walked = 0;
@@ -384,8 +400,8 @@ impl Cursor<'_> {
         }
     }
 
-    /// The same, with the usual case of one segment inline. The rest takes the cursor by value,
-    /// which lets the usual case keep it in registers.
+    /// Does what [`Cursor::walk`] does, with the usual case of a single segment inline. The out-of-line case
+    /// takes the cursor by value, which lets the usual case keep the cursor in registers.
     #[inline(always)]
     fn copy(&mut self, bytes: usize, each: impl Fn(Segment, usize)) {
         #[inline(never)]
@@ -417,7 +433,8 @@ impl platform::Cursor for Cursor<'_> {
     #[inline(always)]
     fn get(&mut self, data: &mut [u8]) {
         let to = data.as_mut_ptr();
-        // SAFETY: As in `put`. The owner may be changing its memory, which only tears its data.
+        // SAFETY: The segment is the request's memory, and the walk stays within `data`. If the submitter
+        // changes that memory meanwhile, the only effect is that its own data is torn.
         self.copy(data.len(), move |from, at| unsafe {
             ptr::copy_nonoverlapping(from.address(), to.add(at), from.bytes as usize);
         });

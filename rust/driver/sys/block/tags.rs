@@ -3,31 +3,33 @@
 //! Keeps cgroups from taking all of a cache's tags.
 //!
 //! A limit such as `io.max` on the disk holds a cgroup's bios back without putting their submitter to sleep.
-//! Each of them would keep one of the cache's tags, until none is left for anybody, hits included. So the
-//! misses of cgroups get at most half of a hardware queue. Any further one gives its tag back at once, and is
-//! served from the heap, as the device mapper serves every bio.
+//! Each of those bios would keep one of the cache's tags, until no tag is left for anybody, not even for hits.
+//! So misses from cgroups other than the root get at most half of a hardware queue's tags. Any further miss
+//! gives its tag back at once and is served from a heap allocation, as the device mapper serves every bio.
 
 use crate::sys::kernel::Kernel;
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use rcache_engine::{mem::Vec, sync::Padded, Result};
 
-/// Requests in each hardware queue.
+/// The number of tags in each hardware queue.
 pub(crate) const DEPTH: u32 = 128;
-/// Requests keep their tags once so many wait for something else than a disk that has taken their bios.
-/// That slows their submitters down, as a full queue does on the bare disk.
+/// Misses keep their tags again once 512 are waiting inside rcache: untagged requests without a transfer in
+/// flight, plus bios in the backlog. Running out of tags then slows the submitters down, as a full queue does
+/// on the bare disk.
 const MAX_WAITING: u32 = 4 * DEPTH;
-/// Beyond so many, requests without a tag take no pages of the cache.
+/// While more than 256 requests are without a tag, those requests bypass the cache and take none of its pages.
 const MAX_CACHED: u32 = 2 * DEPTH;
 
-/// The misses of all cgroups but the root, on one cache. The counts are relaxed and only steer, except where
-/// noted.
+/// Counts one cache's misses from cgroups other than the root. The counts only guide decisions and are relaxed,
+/// except where noted.
 pub(crate) struct Tags {
-    /// Those that have a tag, for each hardware queue.
+    /// For each hardware queue, the misses that hold a tag.
     tagged: Vec<Kernel, Padded<AtomicU32>>,
-    /// Those without. Each releases as it ends, and [`Tags::are_all_ended`] acquires.
+    /// The misses that have given their tags back. Each decrements this with a release as it ends, and
+    /// [`Tags::are_all_ended`] acquires.
     untagged: AtomicU32,
-    /// Their transfers that are in flight.
+    /// The transfers in flight for those untagged misses.
     sent: AtomicU32,
 }
 
@@ -40,8 +42,8 @@ impl Tags {
         })
     }
 
-    /// Whether a miss in the hardware `queue` should give up its tag, while the disk has yet to take a
-    /// `backlog` of bios.
+    /// Whether a miss in hardware queue `queue` should give its tag back. `backlog` returns the number of bios
+    /// that wait to be submitted to the disk.
     #[inline]
     pub(crate) fn are_scarce(&self, queue: u32, backlog: impl FnOnce() -> u32) -> bool {
         let tagged = self.tagged.get(queue as usize);
@@ -65,7 +67,8 @@ impl Tags {
         self.untagged.fetch_add(1, Relaxed);
     }
 
-    /// The caller does not use `self` afterwards.
+    /// Counts the end of an untagged request. The caller must not use `self` afterwards, because the cache may
+    /// then be freed.
     pub(crate) fn end_untagged(&self) {
         self.untagged.fetch_sub(1, Release);
     }
@@ -74,7 +77,7 @@ impl Tags {
         self.untagged.load(Acquire) == 0
     }
 
-    /// Whether a request without a tag should take no pages.
+    /// Whether there are so many requests without a tag that they should bypass the cache.
     pub(crate) fn too_many_untagged(&self) -> bool {
         self.untagged.load(Relaxed) > MAX_CACHED
     }
@@ -86,7 +89,7 @@ impl Tags {
     }
 }
 
-/// See [`Tags::count_sent`].
+/// One transfer in flight of a request without a tag. Dropping this uncounts the transfer.
 pub(crate) struct SentTransfer<'a>(&'a Tags);
 
 impl Drop for SentTransfer<'_> {

@@ -7,7 +7,10 @@ notrace bool rcache_add_to_batch(struct request *rq, struct io_comp_batch *batch
 	return blk_mq_add_to_batch(rq, batch, false, blk_mq_end_request_batch);
 }
 
-/* The scheduler follows current->plug for as long as PF_BLOCK_TS is set. */
+/*
+ * Clears current->plug. PF_BLOCK_TS is cleared first, because the scheduler
+ * dereferences current->plug for as long as that flag is set.
+ */
 notrace void rcache_set_plug_aside(void)
 {
 	current->plug->cur_ktime = 0;
@@ -17,8 +20,10 @@ notrace void rcache_set_plug_aside(void)
 }
 
 /*
- * NBD claims it as every blk-mq driver does, but sleeps until its socket takes the command.
- * Protection information is allocated from a pool, whatever the bio's flags.
+ * Whether a bio with REQ_NOWAIT really never sleeps on this device. NBD claims
+ * that, as every blk-mq driver does, but sleeps until its socket takes the
+ * command. A device with integrity metadata allocates that from a mempool,
+ * whatever the bio's flags.
  */
 notrace bool rcache_bdev_nowait(struct block_device *bdev)
 {
@@ -26,7 +31,10 @@ notrace bool rcache_bdev_nowait(struct block_device *bdev)
 	       !bdev_get_integrity(bdev) && compat_nowait_is_safe(bdev);
 }
 
-/* A bio without an owner is the root cgroup's, whichever task sends it. */
+/*
+ * Sets a bio's device, and gives it the cgroup of the bio "owner". Without an
+ * owner the bio belongs to the root cgroup, whichever task submits it.
+ */
 notrace void rcache_bio_set_dev(struct bio *bio, struct block_device *bdev, struct bio *owner)
 {
 	bio->bi_bdev = bdev;
@@ -137,9 +145,11 @@ void rcache_unlink_disk_holder(struct block_device *bdev, struct gendisk *disk)
 }
 
 /*
- * This leaves BLK_FEAT_WRITE_CACHE alone, so devices that stack on the queue
- * go on sending their flushes. Requests in flight take either value.
- * It fails rather than wait for the lock, whose holder may be waiting for writes.
+ * Makes the block layer drop FLUSH and FUA for this queue, or pass them on
+ * again, as a write to queue/write_cache does. BLK_FEAT_WRITE_CACHE stays set,
+ * so devices that stack on the queue go on sending their flushes. A request in
+ * flight may see either setting. Returns false instead of waiting for
+ * limits_lock, whose holder may be waiting for writes.
  */
 bool rcache_drop_flushes(struct request_queue *q, bool drop)
 {
@@ -155,7 +165,11 @@ bool rcache_drop_flushes(struct request_queue *q, bool drop)
 	return true;
 }
 
-/* As the device mapper does when a table changes. It does not wait for the lock either. */
+/*
+ * Changes the block size of a live queue, as the device mapper does when a
+ * table changes. Does nothing if limits_lock is taken, because its holder may
+ * be waiting for writes; the next periodic check tries again.
+ */
 void rcache_set_block_size(struct request_queue *q, unsigned int bytes)
 {
 	if (queue_logical_block_size(q) == bytes || !mutex_trylock(&q->limits_lock))

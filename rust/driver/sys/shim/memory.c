@@ -43,7 +43,10 @@ struct page *rcache_zero_page(void)
 	return ZERO_PAGE(0);
 }
 
-/* These take any number, and one that is not that of a node or a CPU does no harm. */
+/*
+ * The functions that take a node or a CPU accept any number, even one that
+ * names no online node or possible CPU.
+ */
 
 static bool is_node(unsigned int node)
 {
@@ -118,22 +121,26 @@ struct page *rcache_pfn_to_page(unsigned long number)
 	return pfn_to_page(number);
 }
 
-/* The pages of files that were read again after their eviction. */
+/* The number of file pages that were read again after their eviction. */
 unsigned long rcache_file_refaults(void)
 {
 	return global_node_page_state(WORKINGSET_REFAULT_FILE);
 }
 
 /*
- * Those of them that were part of a working set when they were evicted. The count of activated
- * ones will not do: the multi-generational LRU of 6.12 has all of a repeated stream in it.
+ * The number of refaulted file pages that were part of a working set when they
+ * were evicted. WORKINGSET_ACTIVATE_FILE will not do: the multi-generational
+ * LRU of Linux 6.12 counts every page of a repeated stream there.
  */
 unsigned long rcache_working_set_refaults(void)
 {
 	return global_node_page_state(WORKINGSET_RESTORE_FILE);
 }
 
-/* Direct I/O brings anonymous, shared or huge pages, or pins those of a file. */
+/*
+ * Whether the page is under buffered I/O. The pages of direct I/O are
+ * anonymous, shmem or hugetlb pages, or file pages that it has pinned.
+ */
 notrace bool rcache_in_page_cache(struct page *page)
 {
 	struct folio *folio = page_folio(page);

@@ -28,7 +28,7 @@ int rcache_pr_preempt(struct block_device *bdev, u64 key, u64 victim, u32 type, 
 	return PR_CALL(bdev, pr_preempt, key, victim, type, abort);
 }
 
-/* reservation.rs declares this structure again. */
+/* KeyList in block/pr.rs repeats the layout of struct pr_keys. */
 static_assert(offsetof(struct pr_keys, num_keys) == 4 && offsetof(struct pr_keys, keys) == 8);
 
 int rcache_pr_read_keys(struct block_device *bdev, struct pr_keys *keys)
@@ -51,7 +51,10 @@ bool rcache_bdev_quiesced(struct block_device *bdev)
 	return blk_queue_quiesced(bdev_get_queue(bdev));
 }
 
-/* As scsi_alloc_request() and its callers. Calling it would make this module depend on SCSI's. */
+/*
+ * Prepares a SCSI command as scsi_alloc_request() and its callers do. Calling
+ * that function would make rcache depend on the SCSI module.
+ */
 void rcache_scsi_init_request(struct request *rq, const u8 *cdb, u16 length)
 {
 	struct scsi_cmnd *cmd = blk_mq_rq_to_pdu(rq);

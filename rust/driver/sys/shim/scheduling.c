@@ -82,7 +82,10 @@ void rcache_init_work(struct work_struct *work, work_func_t func)
 	INIT_WORK(work, func);
 }
 
-/* Lockdep tells work items apart by where they are initialised. */
+/*
+ * This and rcache_init_send_work() repeat rcache_init_work(), because lockdep
+ * gives each INIT_WORK() in the source its own class.
+ */
 void rcache_init_bh_work(struct work_struct *work, work_func_t func)
 {
 	INIT_WORK(work, func);
@@ -103,7 +106,10 @@ void rcache_spin_lock_init(spinlock_t *lock)
 	spin_lock_init(lock);
 }
 
-/* Lockdep tells locks apart by where they are initialised, and hard interrupts take this kind. */
+/*
+ * Initialises a lock that hard interrupts take. It needs its own lockdep class,
+ * and so its own call of spin_lock_init().
+ */
 void rcache_irq_lock_init(spinlock_t *lock)
 {
 	spin_lock_init(lock);

@@ -11,25 +11,27 @@ use crate::bindings;
 use crate::error::{Result, ENOMEM};
 use core::{alloc::Layout, ptr::NonNull};
 
-/// How hard an allocation may try.
+/// The GFP flags of an allocation.
 #[derive(Clone, Copy)]
 pub struct Flags(bindings::gfp_t);
 
 pub mod flags {
-    /// It may sleep and reclaim.
+    /// The allocation may sleep and reclaim memory.
     pub const GFP_KERNEL: super::Flags = super::Flags(crate::bindings::GFP_KERNEL);
 }
 
-/// Returns room for `count` values, with the contents of `old`. A failure leaves `old` as it is.
+/// Reallocates `old` to hold `count` values of `T`, keeping its contents. After a failure `old` is unchanged
+/// and still valid.
 ///
 /// # Safety
 ///
-/// `old` is null or came from here, and is not used again after a success.
+/// `old` is null or came from this function, and is not used again after a success.
 unsafe fn resize<T>(old: *mut T, count: usize, flags: Flags) -> Result<NonNull<T>> {
     let layout = Layout::array::<T>(count).map_err(|_| ENOMEM)?;
-    // The kernel aligns to the largest power of two that divides the size, unless that is zero.
+    // `kmalloc` aligns to the largest power of two that divides the size, which works only for a size that is
+    // not zero.
     let size = layout.size().max(layout.align());
-    // SAFETY: By the caller's promise.
+    // SAFETY: The caller guarantees that `old` is null or came from `krealloc`.
     let new = unsafe { bindings::rcache_krealloc(old.cast(), size, flags.0) };
     NonNull::new(new.cast()).ok_or(ENOMEM)
 }

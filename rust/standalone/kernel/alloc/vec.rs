@@ -8,10 +8,12 @@ use crate::error::{Result, ENOMEM};
 use core::ops::{Deref, DerefMut};
 use core::{marker::PhantomData, ptr, ptr::NonNull, slice};
 
+/// A growable array in memory from `kmalloc`.
+///
 /// # Invariants
 ///
-/// `items` came from [`resize`] with room for `capacity`, or dangles if that is zero. The first `len`
-/// are valid, and the vector owns them.
+/// `items` came from [`resize`] with room for `capacity` items, or dangles if `capacity` is zero. The first
+/// `len` items are valid, and the vector owns them.
 pub struct KVec<T> {
     items: NonNull<T>,
     len: usize,
@@ -19,7 +21,7 @@ pub struct KVec<T> {
     _owned: PhantomData<T>,
 }
 
-// SAFETY: A vector is its items, and any thread may free memory.
+// SAFETY: Sending a vector sends its items, and any thread may free the memory.
 unsafe impl<T: Send> Send for KVec<T> {}
 // SAFETY: A shared vector only lends its items.
 unsafe impl<T: Sync> Sync for KVec<T> {}
@@ -48,7 +50,8 @@ impl<T> KVec<T> {
         let needed = self.len.checked_add(more).ok_or(ENOMEM)?;
         if needed > self.capacity {
             let capacity = needed.max(self.capacity.saturating_mul(2));
-            // SAFETY: By the invariants, and a success replaces the old pointer.
+            // SAFETY: By the type's invariants `memory()` is null or came from `resize`, and a success replaces
+            // the old pointer.
             self.items = unsafe { resize(self.memory(), capacity, flags) }?;
             self.capacity = capacity;
         }
@@ -57,7 +60,7 @@ impl<T> KVec<T> {
 
     pub fn push(&mut self, item: T, flags: Flags) -> Result {
         self.reserve(1, flags)?;
-        // SAFETY: There is room behind the last item.
+        // SAFETY: `reserve` has made room for one more item.
         unsafe { self.items.add(self.len).write(item) };
         self.len += 1;
         Ok(())
@@ -65,7 +68,7 @@ impl<T> KVec<T> {
 
     pub fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
-        // SAFETY: The item is valid, and no longer counted.
+        // SAFETY: The item is valid, and `len` no longer includes it, so it is not read or dropped again.
         Some(unsafe { self.items.add(self.len).read() })
     }
 
@@ -77,21 +80,21 @@ impl<T> KVec<T> {
     }
 }
 
-/// The index lies beyond the last item.
+/// The error of [`KVec::remove`] for an index beyond the last item.
 pub struct NoSuchItem;
 
 impl<T> Deref for KVec<T> {
     type Target = [T];
 
     fn deref(&self) -> &[T] {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the first `len` items are valid.
         unsafe { slice::from_raw_parts(self.items.as_ptr(), self.len) }
     }
 }
 
 impl<T> DerefMut for KVec<T> {
     fn deref_mut(&mut self) -> &mut [T] {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the first `len` items are valid.
         unsafe { slice::from_raw_parts_mut(self.items.as_ptr(), self.len) }
     }
 }
@@ -107,7 +110,8 @@ impl<'a, T> IntoIterator for &'a mut KVec<T> {
 
 impl<T> Drop for KVec<T> {
     fn drop(&mut self) {
-        // SAFETY: By the invariants, and neither the items nor their memory are used again.
+        // SAFETY: By the type's invariants the vector owns the items and their memory, and neither is used
+        // again.
         unsafe {
             ptr::drop_in_place::<[T]>(&mut **self);
             bindings::kfree(self.memory().cast());

@@ -10,14 +10,15 @@ pub use mutex::{GlobalMutex, Guard, Mutex, NewMutex};
 
 use crate::{bindings, types::Opaque};
 
-/// What lockdep knows a class of locks by. Only its address matters.
+/// The key by which lockdep identifies a class of locks. Only its address matters.
 pub struct LockClassKey(Opaque<bindings::lock_class_key>);
 
-// SAFETY: Only lockdep touches it, under its own lock.
+// SAFETY: Only lockdep touches the key, under its own lock.
 unsafe impl Sync for LockClassKey {}
 
 impl LockClassKey {
-    /// For [`static_lock_class!`](crate::static_lock_class), since lockdep takes only a static one unregistered.
+    /// Only for keys in statics, as in [`static_lock_class!`](crate::static_lock_class). Lockdep needs any
+    /// other key to be registered first.
     #[doc(hidden)]
     pub const fn for_static() -> Self {
         Self(Opaque::zeroed())

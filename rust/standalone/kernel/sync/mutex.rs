@@ -11,9 +11,11 @@ use crate::{bindings, error::Result};
 use core::ops::{Deref, DerefMut};
 use core::{cell::UnsafeCell, pin::Pin};
 
+/// A `struct mutex` and the value that it guards.
+///
 /// # Invariants
 ///
-/// Code outside this file sees it only initialised and pinned.
+/// Code outside this file sees a `Mutex` only after it has been initialised and pinned.
 pub struct Mutex<T> {
     raw: Opaque<bindings::mutex>,
     value: UnsafeCell<T>,
@@ -21,7 +23,7 @@ pub struct Mutex<T> {
 
 // SAFETY: A mutex that is free belongs to no thread.
 unsafe impl<T: Send> Send for Mutex<T> {}
-// SAFETY: It lends the value to one thread at a time.
+// SAFETY: The mutex lends the value to one thread at a time.
 unsafe impl<T: Send> Sync for Mutex<T> {}
 
 impl<T> Mutex<T> {
@@ -37,12 +39,13 @@ impl<T> Mutex<T> {
     /// Nobody uses the mutex yet, and it never moves again.
     unsafe fn init(&self, key: &'static LockClassKey) {
         let name = c"rcache".as_ptr().cast();
-        // SAFETY: By the caller's promise. The name and the key are static.
+        // SAFETY: The caller guarantees that the mutex is unused and stays in place. The name and the key are
+        // static.
         unsafe { bindings::rcache_mutex_init(self.raw.get(), name, key.as_ptr()) };
     }
 
     pub fn lock(&self) -> Guard<'_, T> {
-        // SAFETY: By the invariants.
+        // SAFETY: By the type's invariants, the mutex is initialised and pinned.
         unsafe { bindings::mutex_lock(self.raw.get()) };
         Guard(self, NotThreadSafe)
     }
@@ -74,7 +77,7 @@ impl<T> Drop for Guard<'_, T> {
     }
 }
 
-/// The value and the lock class of a mutex that has no place yet.
+/// The value and the lock class for a mutex that [`KBox::pin_init`] has yet to allocate and initialise.
 pub struct NewMutex<T>(pub T, pub Pin<&'static LockClassKey>);
 
 /// A mutex for [`KBox::pin_init`], with a lock class of its own.
@@ -88,7 +91,7 @@ macro_rules! new_mutex {
 impl<T> KBox<Mutex<T>> {
     pub fn pin_init(NewMutex(value, key): NewMutex<T>, flags: Flags) -> Result<Pin<Self>> {
         let mutex = Self::into_pin(Self::new(Mutex::uninit(value), flags)?);
-        // SAFETY: It is new and pinned.
+        // SAFETY: The mutex is new, and its box is pinned.
         unsafe { mutex.init(key.get_ref()) };
         Ok(mutex)
     }
@@ -107,9 +110,9 @@ impl<T> GlobalMutex<T> {
 
     /// # Safety
     ///
-    /// It is called once.
+    /// This is called only once.
     pub unsafe fn init(&'static self) {
-        // SAFETY: A static does not move, and nobody locks it before this.
+        // SAFETY: A static does not move, and nobody locks the mutex before this call.
         unsafe { self.0.init(&self.1) };
     }
 
@@ -118,14 +121,15 @@ impl<T> GlobalMutex<T> {
     }
 }
 
-/// Declares a [`GlobalMutex`]. With `unsafe(uninit)` its user promises to initialise it.
+/// Declares a [`GlobalMutex`]. By writing `unsafe(uninit)`, the macro's user promises to call `init` before the
+/// first `lock`.
 #[macro_export]
 macro_rules! global_lock {
     ($(#[$meta:meta])* $vis:vis unsafe(uninit) static $name:ident: Mutex<$type:ty> = $value:expr;) => {
         $(#[$meta])*
         $vis static $name: $crate::sync::GlobalMutex<$type> = {
             let value = $value;
-            // SAFETY: By the user's promise.
+            // SAFETY: The macro's user has promised to call `init` before the first `lock`.
             unsafe { $crate::sync::GlobalMutex::uninit(value) }
         };
     };

@@ -4,7 +4,7 @@
 
 use crate::{bindings, types::NotThreadSafe};
 
-/// The section lasts until this is dropped.
+/// An RCU read-side critical section, which lasts until this is dropped.
 pub struct Guard(NotThreadSafe);
 
 #[inline]
