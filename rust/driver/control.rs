@@ -1,14 +1,14 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! `/sys/kernel/rcache/`
+//! `/sys/kernel/rcache/`, with the files `create`, `remove` and `last_error`.
 
-use crate::sys::{Directory, File, Files, Kobject};
-use crate::{registry, report};
+use crate::cache::{last_error, registry};
+use crate::sys::sysfs::{Directory, File, Files, Kobject};
 use core::{fmt, pin::Pin};
 use kernel::{static_lock_class, sync::LockClassKey};
 use rcache_engine::{control::Options, Kind, Result};
 
-/// What is behind the module's own files.
+/// Handles reads and writes of the files in `/sys/kernel/rcache/`.
 pub(crate) struct Control;
 
 #[derive(Clone, Copy)]
@@ -33,13 +33,13 @@ impl Files for Control {
 
     fn show(&self, file: &File<Key>, out: &mut (dyn fmt::Write + Send)) -> Result {
         match file.key {
-            Key::LastError => report::show_last_error(out),
-            Key::Create | Key::Remove => Err(report::WRITE_ONLY),
+            Key::LastError => last_error::show_last_error(out),
+            Key::Create | Key::Remove => Err(last_error::WRITE_ONLY),
         }
     }
 
     fn store(&self, file: &File<Key>, bytes: &[u8]) -> Result {
-        report::on_write(format_args!("{}", file.name), bytes, |text| {
+        last_error::on_write(format_args!("{}", file.name), bytes, |text| {
             match file.key {
                 Key::Create => registry::create(&Options::parse(text)?),
                 Key::Remove => remove(text),

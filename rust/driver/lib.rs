@@ -2,8 +2,9 @@
 
 //! rcache: a RAM cache for any block device.
 //!
-//! The cache itself is the `rcache_engine` crate. This one runs it in the kernel: [`sys`] is its
-//! platform and the blk-mq front end, and the rest creates, shows and removes caches.
+//! The cache itself is the `rcache_engine` crate. This crate runs the engine in the kernel: it implements the
+//! engine's `Platform`, presents each cache as a blk-mq device, and creates, shows and removes caches through
+//! sysfs.
 
 #![deny(unsafe_code)]
 #![deny(
@@ -13,25 +14,44 @@
     clippy::panic
 )]
 
-mod attributes;
-mod cache;
-mod control;
-mod drain;
-mod identity;
-mod medium;
-mod pools;
-mod power;
-mod registry;
-mod report;
-mod stack;
+// The layers, from the bottom. A module may import from its own layer and from those before it, and
+// there is no cycle. `scripts/check-layers rust/driver` holds the source to these groups.
+
+// Layer: kernel objects
 #[allow(unsafe_code)]
 mod sys;
-mod text;
 
+// Layer: executor
+#[allow(unsafe_code)]
+mod executor;
+
+// Layer: disks below the cache
+#[allow(unsafe_code)]
+mod backend;
+
+// Layer: the engine's platform
+#[allow(unsafe_code)]
+mod platform;
+
+// Layer: pools
+mod pool;
+
+// Layer: the cache's block device
+#[allow(unsafe_code)]
+mod frontend;
+
+// Layer: the life of a cache
+mod cache;
+
+// Layer: module
+mod control;
+#[allow(unsafe_code)]
+mod runtime;
+
+use cache::{power, registry};
 use kernel::prelude::*;
-
-type Device = rcache_engine::Device<sys::Kernel>;
-type Pool = rcache_engine::ManagedPool<sys::Kernel>;
+use runtime::Runtime;
+use sys::{drop_caches::DropCaches, notifier::PowerNotifiers, sysfs::Directory};
 
 module! {
     type: Rcache,
@@ -40,19 +60,20 @@ module! {
     license: "GPL v2",
 }
 
-/// Dropped from top to bottom. Each cache pins the module, so none is left by then.
+/// The loaded module. Unloading drops the fields from top to bottom. No cache exists by then, because each
+/// holds a reference to the module.
 struct Rcache {
-    _control: sys::Directory<control::Control>,
-    _drop_caches: sys::DropCaches,
-    _notifiers: sys::PowerNotifiers,
-    _runtime: sys::Runtime,
+    _control: Directory<control::Control>,
+    _drop_caches: DropCaches,
+    _notifiers: PowerNotifiers,
+    _runtime: Runtime,
 }
 
 impl Rcache {
     fn start() -> rcache_engine::Result<Self> {
-        let _runtime = sys::Runtime::start()?;
-        let _notifiers = sys::PowerNotifiers::register::<power::Drain>()?;
-        let _drop_caches = sys::DropCaches::register(|| {
+        let _runtime = Runtime::start()?;
+        let _notifiers = PowerNotifiers::register::<power::Drain>()?;
+        let _drop_caches = DropCaches::register(|| {
             registry::newest_first().for_each(|cache| cache.empty_if_locked())
         })?;
         Ok(Self {
@@ -66,7 +87,7 @@ impl Rcache {
 
 impl kernel::Module for Rcache {
     fn init(_module: &'static ThisModule) -> Result<Self> {
-        // Only allocations can fail.
+        // `start` can fail only for lack of memory.
         Self::start().map_err(|_| ENOMEM)
     }
 }
