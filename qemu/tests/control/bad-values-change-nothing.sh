@@ -12,6 +12,7 @@ settings() { grep -r '' $directory --exclude-dir=stats --exclude={hit_curve,miss
 
 # rejects FILE VALUE
 rejects() {
+	assert -e "$1"
 	if printf '%s\n' "$2" 2>/dev/null >"$1"; then echo "${1##*/} accepted '${2:0:50}'" >>accepted; fi
 }
 
@@ -20,6 +21,7 @@ create_plain backing=/dev/vda size=8M mode=writeback
 hold
 write_at /dev/rcache0 0 data
 before=$(settings)
+grep -q "^$directory/mode:" <<<"$before"
 mapfile -t files < <(find $directory/ "$CONTROL/" -type f -perm /200)
 assert ${#files[@]} -ge 15
 assert -z "$(find $directory/ "$CONTROL/" -type f -perm /022)"

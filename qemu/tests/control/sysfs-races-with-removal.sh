@@ -17,9 +17,12 @@ keep_reading() { until [ -e stop ]; do grep -rs '' $directory >/dev/null || true
 
 dmesg -n 4
 keep_writing mode={writethrough,writeback,passthrough,writeback} flush=1 drop=1 'write_cache=write '{through,back} &
+racers=($!)
 keep_writing size={1M,8M} policy={lru,hotspot,adaptive} prefetch={off,both} dirty_high={10,60} dirty_expire_ms=1 \
 	{pin,unpin,warm}='0 64K' extents=0 {tier_add,tier_remove}=/dev/vdb mirror={/dev/vdc,none} &
+racers+=($!)
 keep_reading &
+racers+=($!)
 
 for ((round = 0; round < $(scaled 6 100); round++)); do
 	create backing=/dev/vda size=4M mode=writeback
@@ -34,6 +37,6 @@ for ((round = 0; round < $(scaled 6 100); round++)); do
 	assert ! -e /dev/rcache0
 done
 touch stop
-wait
+for racer in "${racers[@]}"; do wait "$racer"; done
 assert "$(wc -l <accepted)" -ge "$round"
 testkit verify /dev/vda journal

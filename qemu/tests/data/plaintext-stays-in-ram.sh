@@ -5,7 +5,11 @@
 KEY=$(printf %064x 7)
 # encrypt NAME DEVICE [OPTION]...
 encrypt() { dmsetup create "$1" "${@:3}" --table "0 65536 crypt aes-cbc-plain64 $KEY 0 $2 0 1 allow_discards"; }
-secrets() { read_at "$1" 0 32M 4M | { grep -ac SECRET || true; }; }
+# secrets DEVICE: prints how many lines of plaintext the device holds, or nothing if it cannot be read.
+secrets() {
+	local count
+	count=$(read_at "$1" 0 32M 4M | { grep -ac SECRET || true; }) && echo "$count"
+}
 yes SECRET | head -c 3M >data || true
 
 encrypt secret /dev/vda
@@ -59,8 +63,8 @@ for how in '' force; do
 	put tier_cutoff 1G
 	put tier_add /dev/vdd
 	read_at /dev/rcache0 0 3M 64K >/dev/null
-	has_secrets() { [ "$(secrets /dev/vdd)" != 0 ]; }
+	has_secrets() { [ "$(secrets /dev/vdd)" -gt 0 ]; }
 	eventually has_secrets
 	echo "rcache0 $how" >$CONTROL/remove
-	if [ "$how" ]; then has_secrets; else must_fail has_secrets; fi
+	if [ "$how" ]; then has_secrets; else assert "$(secrets /dev/vdd)" = 0; fi
 done

@@ -18,7 +18,7 @@ writes=$(disk_stat /dev/mapper/disk writes)
 put flush 1
 writes=$(($(disk_stat /dev/mapper/disk writes) - writes))
 note "4 MiB of 4 KiB writes reached the disk in $writes"
-assert "$writes" -le 16
+assert "$writes" -ge 1 -a "$writes" -le 16
 
 echo "The high watermark starts destage, which stops near the low one"
 random_file data $((($(percent 40) + 64) * 4096))

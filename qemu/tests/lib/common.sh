@@ -44,5 +44,12 @@ eventually() {
 	done
 }
 
+# all_running PID...: `kill -0` with several processes would succeed if any one of them were running.
+all_running() {
+	local pid
+	assert $# -gt 0
+	for pid; do kill -0 "$pid" || fail "process $pid has ended"; done
+}
+
 # has_lines FILE COUNT: whether FILE has at least so many.
 has_lines() { [ -f "$1" ] && [ "$(wc -l <"$1")" -ge "$2" ]; }

@@ -29,5 +29,6 @@ send_journal() {
 disk_has_every_write() {
 	grep -qx 'journal ends' "$1.out"
 	awk '/^journal follows/ {text = ""} /^completed/ {text = text $0 "\n"} END {printf "%s", text}' "$1.out" >journal
+	has_lines journal 100
 	testkit verify disk.img journal
 }

@@ -13,6 +13,7 @@ within() {
 	assert "$pages" -ge $(($(get size) * 9 / 10 / 4096))
 	kib_per_gib=$((($(counter metadata_bytes) - fixed) * 256 / pages))
 	note "$1: $kib_per_gib KiB of metadata per GiB, with $pages pages cached"
+	assert "$kib_per_gib" -gt 0
 	assert "$kib_per_gib" -le $(($2 * 1024))
 }
 

@@ -33,7 +33,7 @@ assert "$(cached_mib)" -ge 60
 
 echo "A page cache that would hold all its data if it had the cache's memory"
 has_given_way() {
-	buffered $((available * 7 / 10))
+	buffered $((available * 7 / 10)) || fail "fio failed"
 	[ "$(cached_mib)" -le 60 ]
 }
 PATIENCE=120 eventually has_given_way

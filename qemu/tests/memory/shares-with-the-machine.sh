@@ -61,7 +61,7 @@ assert "$(get shortfall)" = none
 echo "A page cache that is too small for what is in use, beside an idle cache"
 has_given_way() {
 	fio --name=hot --filename=/dev/mapper/other --invalidate=0 --rw=randread --bs=128k --norandommap --randseed=$RANDOM \
-		--size=$((available * 11 / 20))m --output=/dev/null
+		--size=$((available * 11 / 20))m --output=/dev/null || fail "fio failed"
 	[ "$(cached_mib)" -le $((size * 85 / 100)) ]
 }
 PATIENCE=60 eventually has_given_way

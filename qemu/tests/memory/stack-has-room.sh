@@ -25,4 +25,7 @@ remove
 echo 0 >/proc/sys/kernel/stack_tracer_enabled
 cat $TRACING/stack_trace
 note "the deepest stack had $(<$TRACING/stack_max_size) bytes"
+# The tracer must have measured something, and the deepest stack must be one of the module's.
+assert "$(<$TRACING/stack_max_size)" -ge $((2 * KiB))
+grep -qF '[rcache]' $TRACING/stack_trace
 assert "$(<$TRACING/stack_max_size)" -le $((10 * KiB))

@@ -10,7 +10,6 @@ flushes() {
 	echo $(($(disk_stat /dev/rcache0 flushes) - before))
 }
 are_dropped() { [ "$(flushes)" = 0 ]; }
-stays_dirty() { write_at /dev/rcache0 0 page && [ "$(counter dirty_pages)" = 1 ]; }
 
 random_file page 4K
 mirrored
@@ -30,7 +29,8 @@ for change in 'mirror_sync flush' 'mirror none'; do
 	holds /dev/vda 0 page
 	assert "$(flushes)" = 1
 	sleep "$(scaled 1 7)"
-	must_fail stays_dirty
+	write_at /dev/rcache0 0 page
+	assert "$(counter dirty_pages)" = 0
 	put flush 1
 done
 
@@ -40,4 +40,5 @@ put mirror "$LOG"
 are_dropped
 put mirror none
 hold
-stays_dirty
+write_at /dev/rcache0 0 page
+assert "$(counter dirty_pages)" = 1

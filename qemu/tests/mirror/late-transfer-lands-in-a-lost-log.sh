@@ -22,7 +22,7 @@ write_at /dev/rcache0 1M large &
 late=$!
 eventually is mirror_state = lost
 sleep 1.5
-kill -0 $early $late
+all_running $early $late
 
 mapped log "$LOG_STORE" healthy
 dmsetup resume disk

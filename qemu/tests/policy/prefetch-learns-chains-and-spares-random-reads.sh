@@ -40,5 +40,6 @@ for load in 4k:1G 4k:8M 64k:16M; do
 		remove
 	done
 	note "random reads of ${load/:/ in }: ${pages[both]} pages from the disk, and ${pages[off]} without prefetch"
+	assert "${pages[both]}" -gt 0
 	assert $((100 * pages[both])) -le $((105 * pages[off]))
 done

@@ -49,7 +49,8 @@ for nanoseconds in 5000 4000000; do
 	if [ $nanoseconds = 5000 ]; then
 		assert $(($(counter bypassed) - bypassed)) -ge $((56 * 256))
 	else
-		assert $(($(disk_stat /dev/nullb0 writes) - writes)) -le 256
+		writes=$(($(disk_stat /dev/nullb0 writes) - writes))
+		assert $writes -ge 1 -a $writes -le 256
 	fi
 	# It may be an eighth of the cache ahead.
 	assert "$(from_disk 3G 12)" -le 5

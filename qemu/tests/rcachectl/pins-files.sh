@@ -19,7 +19,7 @@ reads_only_hit() {
 	local misses
 	put drop 1
 	misses=$(counter read_misses)
-	read_at "$1" 0 2M >/dev/null
+	read_at "$1" 0 2M >/dev/null || fail "cannot read $1"
 	[ "$(counter read_misses)" = "$misses" ]
 }
 eventually is stats/cached_pages -ge 200

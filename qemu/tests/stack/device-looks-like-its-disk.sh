@@ -21,7 +21,8 @@ echo "Limits"
 scsi_disk dev_size_mb=16 physblk_exp=3 opt_blks=512 opt_xferlen_exp=5 lowest_aligned=7
 create "backing=$disk" size=4M
 for limit in logical_block_size physical_block_size minimum_io_size optimal_io_size ../alignment_offset ../size; do
-	assert "$limit $(queue rcache0 $limit)" = "$limit $(queue "${disk#/dev/}" $limit)"
+	expected=$(queue "${disk#/dev/}" $limit)
+	assert "$limit $(queue rcache0 $limit)" = "$limit $expected"
 done
 remove
 

@@ -58,7 +58,8 @@ echo "What would go round the cache is refused"
 create "backing=$disk" size=4M
 must_fail blkdiscard -qf --secure /dev/rcache0
 must_fail blkpr -c register -k 1 /dev/rcache0
-assert "$(sfdisk -g /dev/rcache0 | cut -d: -f2)" = "$(sfdisk -g "$disk" | cut -d: -f2)"
+geometry=$(sfdisk -g "$disk" | cut -d: -f2)
+assert "$(sfdisk -g /dev/rcache0 | cut -d: -f2)" = "$geometry"
 remove
 
 echo "NVMe"

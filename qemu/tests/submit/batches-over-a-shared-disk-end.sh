@@ -18,13 +18,15 @@ for tags in 1 64; do
 	dmsetup create bare --table "0 1048576 linear /dev/nullb0 1048576"
 	create backing=/dev/mapper/cached size=8M
 	batches &
-	job=$!
+	job=$! freezes=0
 	# Each of these freezes the queue for a moment.
 	while kill -0 $job 2>/dev/null; do
 		echo 0 >$QUEUE/nomerges
 		echo 1024 >$QUEUE/max_sectors_kb
+		freezes=$((freezes + 2))
 	done
 	wait $job
+	assert $freezes -gt 0
 
 	# The page cache writes both halves of each stripe under one plug.
 	echo 1 >$QUEUE/wbt_lat_usec

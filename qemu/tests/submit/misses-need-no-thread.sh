@@ -3,13 +3,25 @@
 # In passthrough the manager sleeps through it all.
 . "$TESTS/submit/lib/disks.sh"
 
-# Prints how many of about 300 requests went to a worker thread.
-hops() {
-	traced workqueue/workqueue_execute_start 0 job --offset=16M --number_ios=300 --randseed=$RANDOM "$@" |
-		grep -c run_in_thread || true
+disk_requests() { echo $(($(disk_stat /dev/nullb0 reads) + $(disk_stat /dev/nullb0 writes))); }
+
+# count_hops REQUESTS OPTION...: runs fio, and sets $hops to how often a worker thread ran for its requests.
+count_hops() {
+	local before
+	before=$(disk_requests)
+	traced workqueue/workqueue_execute_start 0 job --offset=16M --number_ios="$1" --randseed=$RANDOM "${@:2}" >events
+	# The block layer may merge a few requests, and a few reads may hit.
+	assert $(($(disk_requests) - before)) -ge $(($1 * 9 / 10))
+	hops=$(awk '/run_in_thread/ {count++} END {print count + 0}' events)
 }
+
 manager_switches() { grep ctxt_switches "/proc/$(pgrep rcache-manager)/status"; }
-manager_sleeps() { [ "$(manager_switches)" = "$(sleep 0.5 && manager_switches)" ]; }
+manager_sleeps() {
+	local before
+	before=$(manager_switches) || fail "the manager thread is missing"
+	sleep 0.5
+	[ "$(manager_switches)" = "$before" ]
+}
 
 # At once, in a soft interrupt, and in a hard one.
 for irqmode in 0 1 2; do
@@ -18,7 +30,8 @@ for irqmode in 0 1 2; do
 	count_exactly
 	for load in '--ioengine=psync --rw=randrw' '--ioengine=io_uring --iodepth=8 --rw=randrw --bs=8k'; do
 		read -ra options <<<"$load"
-		assert "$(hops "${options[@]}")" -le 30
+		count_hops 300 "${options[@]}"
+		assert "$hops" -le 30
 	done
 	testkit exercise /dev/rcache0 "journal$irqmode" --span 8 --requests "$(scaled 100 3000)"
 	remove
@@ -28,10 +41,12 @@ done
 echo "A long copy leaves the interrupt"
 create backing=/dev/nullb0 size=512M prefetch=off
 count_exactly
-assert "$(hops --rw=randread --bs=512k --number_ios=40)" -ge 20
+count_hops 40 --rw=randread --bs=512k
+assert "$hops" -ge 20
 
 put mode passthrough
 eventually manager_sleeps
 before=$(manager_switches)
-assert "$(hops --rw=randrw --bs=512k --number_ios=40)" = 0
+count_hops 40 --rw=randrw --bs=512k
+assert "$hops" = 0
 assert "$(manager_switches)" = "$before"

@@ -25,4 +25,5 @@ bare=$(unpack /dev/nullb0)
 create backing=/dev/nullb0 size=32M
 cached=$(unpack /dev/rcache0)
 note "$cached writes through the cache, $bare without"
+assert "$cached" -gt 0
 assert "$cached" -le $((2 * bare))

@@ -9,7 +9,7 @@ start_server() {
 	server=$!
 	eventually test -s nbd.pid
 	nbd-client -unix "$PWD/nbd.socket" /dev/nbd0 >/dev/null
-	eventually test "$(</sys/block/nbd0/size)" != 0
+	eventually grep -qvx 0 /sys/block/nbd0/size
 	put tier_add /dev/nbd0
 }
 

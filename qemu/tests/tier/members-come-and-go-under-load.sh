@@ -12,7 +12,7 @@ start_readers
 for member in /dev/ram{0..63}; do put tier_add "$member"; done
 refused ENOSPC /sys/block/rcache0/rcache/tier_add /dev/ram64
 assert "$(tier_total capacity)" = $((64 * 16))
-all_serve() { ! tier_column hits | grep -qx 0; }
+all_serve() { [ "$(tier_column hits | grep -c '^[1-9]')" = 64 ]; }
 eventually all_serve
 
 for mode in $(scaled writethrough "${MODES[*]} ${MODES[*]}") writeback; do

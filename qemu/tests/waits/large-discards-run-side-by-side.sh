@@ -13,14 +13,16 @@ for volume in {0..7}; do
 	dmsetup create "volume$volume" --table "0 32768 linear /dev/rcache0 $((volume * 32768))"
 done
 dmsetup suspend --nolockfs slow
+discards=()
 # The kernel sends one discard at a time for each device node.
 for volume in {0..7}; do
 	blkdiscard -qf "/dev/mapper/volume$volume" 2>/dev/null &
+	discards+=($!)
 done
 eventually has_in_flight 8
 write_at /dev/rcache0 $((600 * MiB)) page
 holds /dev/rcache0 $((600 * MiB)) page
 dmsetup resume slow
-wait
+for discard in "${discards[@]}"; do wait "$discard"; done
 assert "$(counter cached_pages)" = 1
 dmsetup remove volume{0..7}

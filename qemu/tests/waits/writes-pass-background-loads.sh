@@ -23,4 +23,6 @@ for load in warm verify; do
 	assert "$(counter cached_pages)" -ge 63
 	holds /dev/rcache0 8192 page
 done
-get verify | must_fail grep differs
+get verify >report
+grep '^compared [1-9]' report
+must_fail grep differs report

@@ -29,4 +29,4 @@ start_held() {
 }
 held=()
 
-still_held() { kill -0 "${held[@]}"; }
+still_held() { all_running "${held[@]}"; }
