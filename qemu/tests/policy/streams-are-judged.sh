@@ -27,7 +27,7 @@ for nanoseconds in 5000 4000000; do
 	echo "A disk that takes $nanoseconds ns"
 	modprobe null_blk irqmode=2 completion_nsec=$nanoseconds max_sectors=2048
 	create backing=/dev/nullb0 size=32M
-	assert "$(get sequential_cutoff) $(get streams)" = "$((1 << 52)) judged"
+	assert "$(get sequential_cutoff) $(get streams)" = "auto judged"
 	assert "$(from_disk 1G 12)" -ge 12
 	assert "$(from_disk 1G 12)" = 0
 

@@ -76,7 +76,7 @@ describe_sysfs() {
 		text=$(<"$dir/$file")
 		if [[ $text == *\[*\]* ]]; then
 			describe_choice "$file" "$text"
-		elif [[ $text =~ ^[0-9]+$|^write ]] && echo "$text" >"$dir/$file" && is "$file" = "$text"; then
+		elif [[ $text =~ ^[0-9]+$|^auto$|^write ]] && echo "$text" >"$dir/$file" && is "$file" = "$text"; then
 			echo "sysfs $file takes what it shows"
 		fi
 	done <files
