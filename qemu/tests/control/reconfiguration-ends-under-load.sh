@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # A mode switch, a shrink, a flush and a removal each finish while writes keep
 # coming faster than the disk takes them.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 writes=(--span 32 --largest 64 --threads 8 --mix 'read=2,write=8')

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # Every file is read and written while the device is removed and made again.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 directory=/sys/block/rcache0/rcache

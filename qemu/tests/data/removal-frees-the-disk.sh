@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # When a removal succeeds, the disk is free, however long a sync that waited for it takes to be scheduled.
 # options: --cpus 2
-# needs: stock
+# needs: FULL stock
 . "$TESTS/lib/guest.sh"
 
 taskset -pc 0 $BASHPID

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # dm-log-writes below the cache records when each write became durable. A power
 # cut at any flush, FUA write or acknowledgement must keep what was promised.
+# options: --cpus 2
 . "$TESTS/lib/logged-disk.sh"
 
 total=0

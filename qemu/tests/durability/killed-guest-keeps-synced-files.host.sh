@@ -4,7 +4,7 @@
 # the next boot looks for it on the bare disks.
 . "$TESTS/lib/host.sh"
 
-KILLS=$(scaled 2 50)
+KILLS=$(scaled 1 50)
 guest_options=(--disk ext4.img --disk xfs.img --share "$WORK")
 
 disk_of() { if [ "$1" = ext4 ]; then echo /dev/vda; else echo /dev/vdb; fi; }

@@ -18,7 +18,9 @@ jump_to_new_kernel() {
 	kexec --exec --no-sync --no-ifdown
 }
 
-stopped_by poweroff 'dirty_the_cache; busybox poweroff -nf'
 stopped_by reboot 'dirty_the_cache; busybox reboot -nf'
+# Each case takes a boot. In the quick form, sleep-drains-dirty-data checks a power-off.
+[ -n "$FULL" ] || exit 0
+stopped_by poweroff 'dirty_the_cache; busybox poweroff -nf'
 # The debug kernel is not relocatable, so it cannot be the second.
 stopped_by kexec jump_to_new_kernel --file "$CACHE/kernels/${KERNEL_ID/debug/stock}/vmlinuz"

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
 # CPUs come and go, and the queue changes its scheduler and depth, under load.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 queue=/sys/block/rcache0/queue

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # With a cache far smaller than the data, two CPUs and deep queues, requests of
 # 512 bytes to 1 MiB read back what was written, and removal leaves it on the disk.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 size=$(scaled 12 128)M

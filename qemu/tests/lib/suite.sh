@@ -38,7 +38,7 @@ tidy_up() {
 		[ ! -e "${disk}1" ] || blockdev --rereadpt "$disk"
 		writes[$disk]=$(disk_stat "$disk" writes)
 	done
-	rm -rf /tmp/test
+	rm -rf /tmp/test /etc/rcache.{toml,state} /var/lib/rcache
 }
 declare -A writes
 

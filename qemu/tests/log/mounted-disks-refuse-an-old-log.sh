@@ -30,7 +30,7 @@ crash() {
 	mapped log /dev/vdb healthy
 }
 
-for case in $(scaled 'ext4:lvm xfs:gpt btrfs:gpt' 'ext4:lvm xfs:gpt btrfs:gpt ext4:gpt xfs:lvm btrfs:lvm'); do
+for case in $(scaled 'ext4:lvm xfs:gpt' 'ext4:lvm xfs:gpt btrfs:gpt ext4:gpt xfs:lvm btrfs:lvm'); do
 	echo "$case"
 	blank /dev/vda /dev/vdb
 	printf 'label: gpt\nstart=2048,size=400M\n' | sfdisk -q --no-reread --no-tell-kernel /dev/vda

@@ -1,8 +1,9 @@
 # shellcheck shell=bash
 # A mirrored cache destages soon after the last write, and has everything on its disk while a snapshot is taken.
-# options: --file "$TOP/scripts/packaging/fsfreeze-hook"
+# options: --file "$TOP/scripts/packaging"
 . "$TESTS/mirror/lib/local.sh"
 
+PATH+=:/opt/rcache/bin/packaging
 random_file data 64K
 mirrored
 write_at /dev/rcache0 0 data

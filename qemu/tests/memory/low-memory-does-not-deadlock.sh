@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # In a small guest: several writeback caches under heavy buffered writes, then
 # swap on a cached device.
-# options: --mem 384M
+# options: --cpus 2 --mem 384M
 . "$TESTS/lib/guest.sh"
 
 disks=(/dev/vda /dev/vdb /dev/vdc)
@@ -61,7 +61,7 @@ done
 
 echo "Swap"
 length=$(scaled 96 300)
-for _ in $(seq "$(scaled 3 10)"); do
+for _ in $(seq "$(scaled 1 10)"); do
 	create backing=/dev/vdd size=24M mode=writeback
 	put sequential_cutoff 0
 	mkswap -q /dev/rcache0

@@ -2,6 +2,7 @@
 # Per cached GiB, metadata takes at most 16 MiB for dense data, and 48 MiB for
 # pages scattered over 2^48 sectors.
 # needs: stock
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 size=$(scaled 64 400)M

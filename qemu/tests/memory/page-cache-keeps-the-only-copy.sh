@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # What the page cache reads is cached while memory is plentiful, and for a cgroup at its limit. Once the
 # page cache is too small for the machine's work, those copies go back, and what direct I/O uses stays.
-# options: --mem 400M
+# options: --cpus 2 --mem 400M
 # needs: stock
 . "$TESTS/lib/guest.sh"
 

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Clean pages count as available, outlast a backup through the page cache, and go
 # back as huge pages, to a page cache that thrashes, and before anybody is killed.
-# options: --mem 400M
+# options: --cpus 2 --mem 400M
 # alone: an earlier test would leave the memory too fragmented for huge pages
 # needs: stock
 . "$TESTS/lib/guest.sh"

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # Under memory pressure clean pages go back, down to size_floor, dirty data
 # survives, and afterwards the cache grows again.
-# options: --mem 384M
+# options: --cpus 2 --mem 384M
 . "$TESTS/lib/guest.sh"
 
 fill_cache() {

@@ -2,6 +2,7 @@
 # The kernel's stack has 16 KiB. Wherever the module allocates, waits or sends for an operator, it leaves
 # 6 KiB for reclaim or for the disk's driver.
 # needs: stock amd64
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 TRACING=/sys/kernel/tracing

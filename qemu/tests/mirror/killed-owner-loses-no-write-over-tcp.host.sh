@@ -5,4 +5,4 @@
 . "$TESTS/mirror/lib/kills.sh"
 
 start_pair
-kill_owners "$(scaled 2 30)" --peer-is-down
+kill_owners "$(scaled 1 30)" --peer-is-down

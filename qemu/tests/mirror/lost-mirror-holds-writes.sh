@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # A mirror that fails, hangs or is wiped costs no write, and no write gets past
 # a log that could still be replayed.
+# options: --cpus 2
 . "$TESTS/mirror/lib/local.sh"
 
 holds_writes() {

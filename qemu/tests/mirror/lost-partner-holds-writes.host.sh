@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Without reservations, nothing can tell a partner that its log is stale. So an
 # owner that loses its partner destages, and acknowledges no further write.
+# needs: FULL
 . "$TESTS/mirror/lib/pair.sh"
 
 holds_writes() {

@@ -2,6 +2,7 @@
 # Yoshida's experiment, with 32 MiB (256 in the long form) for its 4 GiB: uniform
 # reads through two caches. The lower one is useless beneath lru, and hits nearly
 # always beneath hotspot, which also follows the load to another place.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
 

@@ -2,6 +2,7 @@
 # A chain of scattered reads, larger than the cache and on a slow disk, hits on
 # its second pass, and on the first of a cache that was given the saved hot list.
 # Uniform random reads cause next to no reads of their own.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
 
@@ -29,7 +30,7 @@ remove
 
 # The measure is the same load without prefetch, since a miss also reads across cached pages.
 declare -A pages
-for load in 4k:1G 4k:8M 64k:16M; do
+for load in $(scaled 4k:8M '4k:1G 4k:8M 64k:16M'); do
 	for prefetch in both off; do
 		create backing=/dev/vdb size=4M
 		assert "$(get prefetch)" = both

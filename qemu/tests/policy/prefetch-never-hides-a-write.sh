@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # Writes land just where prefetch is reading, on a slow disk and while the policy
 # changes. Every read must still return the last write.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
 # A stream and a repeated chain, each with writes a few steps ahead of it.

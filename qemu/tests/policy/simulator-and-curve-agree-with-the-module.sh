@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # On one trace, the module hits as often as the simulator says, and its estimate
 # for other sizes is what the simulator finds there.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/agreement.sh"
 

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # The cached device has its disk's size, sectors, limits and partitions, two
 # hardware queues for each CPU and no scheduler.
+# options: --cpus 2
 . "$TESTS/stack/lib/stack.sh"
 
 queue() { cat "/sys/block/$1/queue/$2"; }

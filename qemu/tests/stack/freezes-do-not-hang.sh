@@ -1,7 +1,7 @@
 # shellcheck shell=bash
 # A freeze from below ends, one way or the other: with a failing disk, a lost
 # mirror, against a removal, and when memory is short.
-# options: --mem 384M
+# options: --cpus 2 --mem 384M
 . "$TESTS/stack/lib/stack.sh"
 
 cycle() { dmsetup suspend disk && dmsetup resume disk; }

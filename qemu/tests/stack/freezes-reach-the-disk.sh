@@ -51,7 +51,7 @@ both_ways() {
 dmsetup create disk --table "0 $((700 * 2048)) linear /dev/vda 0"
 dmsetup create log --table "0 $((160 * 2048)) linear /dev/vdb 0"
 
-for setup in ext4:/dev/mapper/log xfs:/dev/mapper/log $(scaled '' 'ext4:none xfs:none'); do
+for setup in xfs:/dev/mapper/log $(scaled '' 'ext4:/dev/mapper/log ext4:none xfs:none'); do
 	echo "$setup"
 	dmsetup create small --table "0 $((320 * 2048)) linear /dev/vda 0"
 	make_filesystem "${setup%:*}" /dev/mapper/small

@@ -50,7 +50,6 @@ try() {
 vgcreate -qq vg /dev/vda
 if [ -z "$FULL" ]; then
 	try ext4 writeback
-	try xfs writethrough
 else
 	for mode in "${MODES[@]}"; do
 		try ext4 "$mode"

@@ -2,6 +2,7 @@
 # One batch has requests for a cached and an uncached volume of one disk. The cache is dispatched while its
 # caller holds the disk's only tag, a reference to its queue as that freezes, or all that write-back
 # throttling allows.
+# options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
 QUEUE=/sys/block/nullb0/queue

@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # The ways into the driver from which it must not submit, or not wait: a plug that is reused or holds
 # the disk's tags, a split bio that outnumbers the cache's tags, and a deep stack of caches.
+# options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
 echo "Write-back of many files, whose plug also holds requests for the disk itself"

@@ -2,6 +2,7 @@
 # md splits a miss at every chunk, and relies on each part being sent before it looks at the rest.
 # Otherwise a suspension that comes in between waits for ever.
 # needs: stock
+# options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
 MD=/sys/block/md7/md

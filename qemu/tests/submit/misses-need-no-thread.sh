@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # A miss is sent by its submitter and ends in the disk's completion, whichever context that has.
 # In passthrough the manager sleeps through it all.
+# options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
 disk_requests() { echo $(($(disk_stat /dev/nullb0 reads) + $(disk_stat /dev/nullb0 writes))); }

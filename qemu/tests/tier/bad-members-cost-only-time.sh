@@ -1,7 +1,6 @@
 # shellcheck shell=bash
 # Under checked I/O, a member returns errors, drops writes and changes data. It
 # is taken out each time, and comes back by itself.
-# needs: FULL
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
@@ -14,7 +13,9 @@ create backing=/dev/vda size=1M mode=writeback
 add_members 8 one
 start_readers
 tier_serves
-for fault in error 'flakey /dev/vdb 0 0 3600 1 drop_writes' 'flakey /dev/vdb 0 0 3600 5 corrupt_bio_byte 777 r 1 0'; do
+faults=('flakey /dev/vdb 0 0 3600 5 corrupt_bio_byte 777 r 1 0')
+[ -z "$FULL" ] || faults=(error 'flakey /dev/vdb 0 0 3600 1 drop_writes' "${faults[@]}")
+for fault in "${faults[@]}"; do
 	errors=$(counter tier_errors)
 	behave "$fault"
 	eventually is stats/tier_errors -gt "$errors"

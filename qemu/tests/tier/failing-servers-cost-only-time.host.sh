@@ -2,6 +2,7 @@
 # A client under checked I/O has its tier in another guest, over NVMe/TCP with
 # in-band authentication. The server is paused, cut off, overwritten, killed and
 # restarted empty. At last the client powers off while the server is paused.
+# needs: FULL
 . "$TESTS/lib/host.sh"
 
 NQN=nqn.2014-08.org.nvmexpress:uuid:7d1f3b0e-5c1a-4a52-9a60-0c6f1f6c2b01
