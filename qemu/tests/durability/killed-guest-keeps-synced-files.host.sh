@@ -2,9 +2,10 @@
 # QEMU is killed at a random moment while ext4 and XFS, each on a writeback
 # cache, are under fsync-heavy load. The host records what was acknowledged, and
 # the next boot looks for it on the bare disks.
+# needs: FULL
 . "$TESTS/lib/host.sh"
 
-KILLS=$(scaled 1 50)
+KILLS=50
 guest_options=(--disk ext4.img --disk xfs.img --share "$WORK")
 
 disk_of() { if [ "$1" = ext4 ]; then echo /dev/vda; else echo /dev/vdb; fi; }

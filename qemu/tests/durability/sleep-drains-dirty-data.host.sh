@@ -29,7 +29,9 @@ sleep_twice() {
 
 truncate -s 512M swap.img
 # The image is read into free memory, of which the debug kernel leaves too little in 512 MiB.
-machine=(--mem 1G --disk disk.img --disk swap.img --append "resume_from=/dev/vdb no_console_suspend" --expect poweroff)
+# A suspend takes the second CPU offline.
+machine=(--cpus 2 --mem 1G --disk disk.img --disk swap.img --append "resume_from=/dev/vdb no_console_suspend"
+	--expect poweroff)
 
 start_guest guest sleep_twice "${machine[@]}"
 await guest 'journal ends'

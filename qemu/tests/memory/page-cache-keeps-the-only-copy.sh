@@ -2,7 +2,7 @@
 # What the page cache reads is cached while memory is plentiful, and for a cgroup at its limit. Once the
 # page cache is too small for the machine's work, those copies go back, and what direct I/O uses stays.
 # options: --cpus 2 --mem 400M
-# needs: stock
+# needs: FULL stock
 . "$TESTS/lib/guest.sh"
 
 cached_mib() { echo $(($(counter cached_pages) / 256)); }

@@ -1,8 +1,9 @@
 # shellcheck shell=bash
 # The index takes at most 8 MiB for each GiB of tier, by the cache's own count
 # and by the kernel's, and goes with its member. Slab debugging would triple it.
-# The member is a file in RAM, of 1 GiB in the long form.
+# The member is a file of 1 GiB in RAM.
 # options: --icount --mem 3G --append slub_debug=-
+# needs: FULL
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
@@ -11,7 +12,7 @@ add_members 1 first
 base=$(counter metadata_bytes)
 
 # The slots are allocated as the member fills, so this one is read until it is full.
-mib=$(scaled 96 1023)
+mib=1023
 truncate -s $((mib + 1))M member
 member=$(losetup -f --show member)
 put tier_add "$member"
