@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Counts results. Scripts that call each other share one count, and the
-# outermost prints it.
+# outermost script prints it.
 
 if [ -z "${TALLY:-}" ]; then
 	mkdir -p "$BUILD"

@@ -6,7 +6,7 @@
 checksums() { (cd "$1" && find . -type f -print0 | sort -z | xargs -0 cksum); }
 
 mkdir -p original /mnt/fs
-tar -xf /mnt/share/source.tar -C original
+tar -xf "/mnt/share/source-$KERNEL.tar" -C original
 checksums original >expected
 assert "$(wc -l <expected)" -gt 200
 

@@ -2,7 +2,7 @@
 # A pair is upgraded one node at a time, and may be downgraded again. Each
 # release takes over from the other, with its reservation and its log. One guest
 # plays both nodes, each through iSCSI sessions of its own.
-# needs: FULL
+# needs: FULL rust-metadata
 . "$TESTS/lib/host.sh"
 . "$TESTS/mirror/lib/lio.sh"
 
