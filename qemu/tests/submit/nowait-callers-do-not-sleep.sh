@@ -8,7 +8,7 @@ several_submitted() { [ "$(in_flight)" -ge 3 ]; }
 # The disk has one tag, and is slow.
 null_disk irqmode=2 hw_queue_depth=1 completion_nsec=700000000
 for mode in writethrough $(scaled '' passthrough); do
-	create backing=/dev/nullb0 size=16M prefetch=off mode=$mode
+	create backing=/dev/nullb0 size=16M prefetch=off "mode=$mode"
 	echo 1 >/sys/block/rcache0/queue/iostats
 	# A submitter that slept for the tag would never have more than two requests in flight.
 	job --ioengine=libaio --nowait=1 --iodepth=8 --number_ios=8 --rw=randrw &
