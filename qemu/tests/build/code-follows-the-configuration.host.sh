@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The standalone build gives rustc the hardening that the kernel has, and refuses
-# by name what it cannot match.
+# The standalone build passes rustc the hardening options that the kernel was built with. If it cannot match
+# an option, it fails and names that option.
 . "$TESTS/lib/host.sh"
 
 # configure OPTION...: for a kernel that has just these.

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Nonsense, overlong, negative and overflowing values, in every writable file.
+# Every writable sysfs file refuses malformed, overlong, negative and overflowing values, and no setting
+# changes.
 . "$TESTS/lib/guest.sh"
 
 directory=/sys/block/rcache0/rcache

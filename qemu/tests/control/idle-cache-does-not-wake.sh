@@ -1,9 +1,9 @@
 # shellcheck shell=bash
-# Once a cache has nothing to do, none of its threads runs.
+# None of the module's threads runs while the cache is idle.
 . "$TESTS/lib/guest.sh"
 
-# The threads include kernel workers that last worked for the module. Other work
-# wakes those now and then, so one try may fail.
+# The threads include kernel workers that last worked for the module. Unrelated work
+# wakes those workers now and then, so the caller retries.
 stays_asleep() {
 	local thread files=() before
 	for thread in $(cache_threads); do files+=("/proc/$thread/status"); done

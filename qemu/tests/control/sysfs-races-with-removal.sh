@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Every file is read and written while the device is removed and made again.
+# Every sysfs file is read and written while the cache is removed and created again.
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"
 
@@ -28,7 +28,7 @@ racers+=($!)
 for ((round = 0; round < $(scaled 6 100); round++)); do
 	create backing=/dev/vda size=4M mode=writeback
 	testkit exercise /dev/rcache0 journal --span 4 --largest 16 --requests 40 2>>load.log || fail "$(tail load.log)"
-	# Of two removals at once, one wins.
+	# Exactly one of two concurrent removals succeeds.
 	echo rcache0 2>/dev/null >"$CONTROL/remove" &
 	rival=$!
 	winners=0

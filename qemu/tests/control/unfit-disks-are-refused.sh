@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A disk that cannot be cached safely is refused with the cause, and one that is
-# cached cannot be used behind the cache's back.
+# A disk that cannot be cached safely is refused, with the cause. A disk that is cached cannot be mounted or
+# used for swap directly.
 . "$TESTS/lib/guest.sh"
 
 # unfit ERRNO PATH CAUSE

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Sectors that the disk keeps refusing fail the first flush that covers them, are named, and are written after a repair.
+# Dirty sectors that the disk keeps rejecting fail only the first flush that covers them. bad_sectors lists
+# them, and they are written back once the disk is repaired.
 . "$TESTS/lib/guest.sh"
 
 random_file data 1M

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# After a write behind the cache, or a shrink that is undone at once, RAM and the tier show nothing old. Nothing else empties them.
+# RAM and the tier return no stale data after a write directly to the backing device, or after that device
+# shrinks and grows again at once. Ordinary use of the device does not empty them.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A volume moves to a disk with 4 KiB blocks. What was dirty reaches it, and smaller writes are refused from then on.
+# A volume moves to a disk with 4 KiB logical blocks. Dirty 512-byte sectors still reach the new disk, and
+# writes below 4 KiB fail from then on.
 . "$TESTS/lib/guest.sh"
 
 random_file data 8K

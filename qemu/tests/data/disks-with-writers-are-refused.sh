@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# rcachectl refuses a disk that another process may write to, also through a partition. Readers do not count.
+# rcachectl refuses a disk that another process has open for writing, whole or through a partition. It accepts
+# a disk that is open only for reading.
 . "$TESTS/lib/guest.sh"
 
 printf 'label: dos\n,16M\n' | sfdisk -q /dev/vda

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A disk that is still there but fails everything gives way to another connection. One that works does not.
+# A backing device that still exists but fails all I/O can be replaced by another connection to the same disk.
+# A working device cannot be replaced.
 . "$TESTS/lib/guest.sh"
 
 modprobe nbd

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Without a log, the last close leaves nothing dirty. It does not wait for a disk that is failing.
+# Without a mirror, the last close of the cache writes back all dirty data. The close does not wait for a
+# failing disk.
 . "$TESTS/lib/guest.sh"
 
 random_file data 1M

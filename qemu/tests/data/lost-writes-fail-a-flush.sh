@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A loop device loses writes and says so once, to the destager. A user hears of it, or the log's writes are made again.
+# A loop device loses writes and reports the error only once, to the destager. The cache must then fail a
+# flush or the removal, or repeat the writes from the mirror's log.
 . "$TESTS/lib/guest.sh"
 
 modprobe loop
@@ -8,7 +9,7 @@ random_file page 4K
 mapped low /dev/vda healthy
 loop=$(losetup -f --show /dev/mapper/low)
 
-# Writes a stream past the cache and a page into it, while what is below the loop device fails.
+# Writes a stream that bypasses the cache and a page that is cached, while the disk below the loop device fails.
 lose_writes() {
 	put sequential_cutoff 64K
 	put dirty_expire_ms 100

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# No file of rcache's shows another user which blocks are used.
+# An unprivileged user cannot read any file of rcache that shows which blocks are in use.
 . "$TESTS/lib/guest.sh"
 
 as_nobody() { setpriv --reuid 65534 --regid 65534 --clear-groups "$@"; }

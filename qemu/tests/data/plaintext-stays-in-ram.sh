@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Over dm-crypt, no member gets plaintext unencrypted, and a locked disk leaves none readable. A removal erases the members.
+# Over dm-crypt, plaintext never reaches an unencrypted tier device or mirror, and the cache drops its pages
+# while the disk is locked. Removing a cache erases its tier devices and its mirror.
 . "$TESTS/lib/guest.sh"
 
 KEY=$(printf %064x 7)

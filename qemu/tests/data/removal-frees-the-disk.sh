@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# When a removal succeeds, the disk is free, however long a sync that waited for it takes to be scheduled.
+# The backing device can be claimed again as soon as a removal returns, even if a sync that waited for the
+# removal has not been scheduled since.
 # options: --cpus 2
 # needs: FULL stock
 . "$TESTS/lib/guest.sh"

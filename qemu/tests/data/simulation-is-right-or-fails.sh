@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A simulation that lacks address space gives the right result, or says that it cannot.
+# Under a limit on its address space, rcachectl simulate either gives the right result or reports that it is
+# out of memory.
 # needs: stock
 . "$TESTS/lib/guest.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Dirty data leaves in large writes, at the high watermark or when it is old,
-# and writers wait while the disk cannot take it.
+# Dirty data is written back in large writes, at the high watermark or when it expires. Writers wait while the
+# disk is suspended.
 . "$TESTS/lib/guest.sh"
 
 PAGES=4096
@@ -22,8 +22,8 @@ assert "$writes" -ge 1 -a "$writes" -le 16
 
 echo "The high watermark starts destage, which stops near the low one"
 random_file data $((($(percent 40) + 64) * 4096))
-# One request at a time. The parts of a large one compete for free pages, and
-# one that loses twice is written through, which leaves the watermark unreached.
+# One request at a time. The parts of a large one compete for free pages, and a
+# part that finds none twice is written through, so the watermark would not be reached.
 write_at /dev/rcache0 16M data 4K
 assert "$(counter bypassed)" = 0
 eventually is stats/dirty_pages -le $(($(percent 20) + 64))

@@ -1,11 +1,12 @@
 # shellcheck shell=bash
-# A cache holds no more scattered data than its disk writes in dirty_drain_ms, far more of contiguous
-# data, and less when the disk slows down. With 0, only the watermarks count.
+# The cache holds no more dirty data than its disk can write in dirty_drain_ms. That allows far more
+# contiguous than scattered data, and less when the disk slows down. With dirty_drain_ms=0, only the
+# watermarks apply.
 . "$TESTS/submit/lib/disks.sh"
 
 burst() { job --ioengine=libaio --iodepth=4 --rw=randwrite --norandommap --randseed=$RANDOM --number_ios="$1"; }
 
-# One command at a time, in 10 ms: 50 of them in the limit below.
+# The disk takes one command at a time, for 10 ms, so 50 commands fit into a dirty_drain_ms of 500.
 null_disk irqmode=2 completion_nsec=10000000 hw_queue_depth=1
 mapped disk /dev/nullb0 healthy
 create backing=/dev/mapper/disk size=64M mode=writeback
@@ -43,7 +44,7 @@ for _ in 1 2 3; do
 	put flush 1
 done
 burst 20
-# At 10 ms each, these would take 200 ms.
+# At 10 ms each, these writes would take 200 ms.
 assert "$(counter drain_time_ms)" -ge 800
 
 put dirty_drain_ms auto

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A write to sysfs that waits for a disk ends at a signal or the cache's removal.
+# A sysfs write that is blocked on a disk returns when the writer gets a fatal signal, or when the cache is
+# removed.
 . "$TESTS/lib/guest.sh"
 
 FILES=/sys/block/rcache0/rcache

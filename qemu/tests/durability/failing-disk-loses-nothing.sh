@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# While the disk returns errors no read is wrong, dirty data stays and removal is
-# refused. When it works again, everything reaches it.
+# While the disk returns errors, no read returns wrong data, dirty data stays in the cache, and removal is
+# refused. When the disk works again, all dirty data reaches it.
 . "$TESTS/lib/guest.sh"
 
 mapped disk /dev/vda healthy
@@ -66,7 +66,7 @@ for mode in "${MODES[@]}"; do
 		done
 	done
 	stop_loads
-	# This may report that writes were lost.
+	# This flush may report that writes were lost.
 	sync /dev/rcache0 || true
 	remove
 	testkit verify /dev/vdb journal

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# dm-log-writes below the cache records when each write became durable. A power
-# cut at any flush, FUA write or acknowledgement must keep what was promised.
+# dm-log-writes below the cache records when each write became durable. After a simulated power cut at any
+# flush, FUA write or completion, the disk must have every write that had to be durable by then.
 # options: --cpus 2
 . "$TESTS/lib/logged-disk.sh"
 

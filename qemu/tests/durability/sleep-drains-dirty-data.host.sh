@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A machine that loses power while suspended or hibernated has lost nothing, and
-# one that wakes caches writes again.
+# Suspend and hibernation write back all dirty data, so a power cut during either loses nothing. After waking,
+# the cache is in writeback mode again.
 . "$TESTS/lib/lifecycle.sh"
 
 is_suspended() { [[ $(monitor guest info status) == *suspended* ]]; }

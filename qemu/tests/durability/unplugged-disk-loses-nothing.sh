@@ -1,11 +1,11 @@
 # shellcheck shell=bash
-# Dirty data reaches a disk that is removed in good order. It outlasts one that
-# vanishes, and reaches it when it comes back.
+# Dirty data reaches a disk that is unplugged in an orderly way. If the disk vanishes instead, the cache keeps
+# the dirty data and writes it back after the disk is reattached.
 . "$TESTS/stack/lib/stack.sh"
 
 spare_disk() { grep -lx spare /sys/block/vd*/serial | sed 's|/sys/block|/dev|; s|/serial||'; }
 
-# Unbinding removes the disk just as unplugging its PCI device does. That would also change the
+# Unbinding removes the disk just as unplugging its PCI device does. Unplugging would also change the
 # guest's memory map, at which QEMU now and then aborts, or loses the other processor's timer.
 DRIVER=/sys/bus/virtio/drivers/virtio_blk
 SPARE=$(basename "$(realpath "/sys/block/$(basename "$(spare_disk)")/device")")
@@ -76,7 +76,7 @@ plug_in
 put reattach "$(spare_disk)"
 load_advances
 stop_loads
-# This may report that writes were lost.
+# This flush may report that writes were lost.
 sync /dev/rcache0 || true
 remove
 testkit verify "$(spare_disk)" journal

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Setting queue/write_cache to "write through" promises that no flush is needed.
+# With queue/write_cache set to "write through", the block layer sends no flushes, so the cache must hold no
+# dirty data.
 . "$TESTS/lib/guest.sh"
 
 create_plain backing=/dev/vda size=16M mode=writeback

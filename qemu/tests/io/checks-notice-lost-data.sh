@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The tools that the other tests trust must pass a sound disk and fail a bad one.
+# testkit, on which the other tests rely, passes a sound disk and fails a disk that has lost writes.
 . "$TESTS/lib/logged-disk.sh"
 
 load=(--span 4 --largest 32 --requests 400 --mix 'read=20,write=60,fua=5,flush=5,zero=5,discard=5')

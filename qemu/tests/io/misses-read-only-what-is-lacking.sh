@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Concurrent misses on a page wait for none but the disk, and keep it once. A request
-# that is partly cached reads only the rest, and the small gaps within that.
+# Concurrent misses on one page do not wait for each other, and the page is cached once. A partly cached read
+# fetches only the missing pages, and short cached runs between them.
 . "$TESTS/lib/guest.sh"
 
 sectors_read() { echo $(($(disk_stat /dev/vda read_sectors) - baseline)); }

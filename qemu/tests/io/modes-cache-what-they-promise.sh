@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Each mode serves from RAM, and holds back from the disk, just what its name says.
+# Each mode serves from RAM and keeps dirty exactly the data that it is documented to.
 . "$TESTS/lib/guest.sh"
 
 # disk_reads_for OFFSET: the sectors that reading `data` back takes from the disk.

@@ -36,7 +36,7 @@ must_fail() { ! "$@" || fail "this should have failed: $*"; }
 # to end a broken test, and says nothing about speed.
 eventually() {
 	local deadline=$((SECONDS + ${PATIENCE:-300})) pause=0.2
-	# There, asking as often would take a whole emulated processor.
+	# In the debug kernel, polling that often would take a whole emulated CPU.
 	[ "${KERNEL:-}" != debug ] || pause=1
 	until "$@"; do
 		[ "$SECONDS" -lt "$deadline" ] || fail "still false after ${PATIENCE:-300} s: $*"
@@ -51,5 +51,5 @@ all_running() {
 	for pid; do kill -0 "$pid" || fail "process $pid has ended"; done
 }
 
-# has_lines FILE COUNT: whether FILE has at least so many.
+# has_lines FILE COUNT: whether FILE has at least COUNT lines.
 has_lines() { [ -f "$1" ] && [ "$(wc -l <"$1")" -ge "$2" ]; }

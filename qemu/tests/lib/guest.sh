@@ -35,7 +35,8 @@ let_go() {
 	while [ -e "/proc/$holder" ]; do sleep 0.01; done
 }
 
-# suspend_while_dirty NAME: suspends the held cache's disk, and lets go. The close gives up at the stall.
+# suspend_while_dirty NAME: suspends the disk of a held cache, and closes the cache. The close stops writing
+# back after stall_ms, so the data stays dirty.
 suspend_while_dirty() {
 	put stall_ms 100
 	dmsetup suspend --nolockfs "$1"
@@ -49,7 +50,7 @@ remove() {
 	echo "rcache${1:-0}" >$CONTROL/remove || fail "remove: $(<$CONTROL/last_error)"
 }
 
-# get FILE [N]: of a choice, only the chosen word.
+# get FILE [N]: prints a sysfs attribute. Of a list of choices, it prints only the selected word.
 get() {
 	local value
 	value=$(<"/sys/block/rcache${2:-0}/rcache/$1")
@@ -84,16 +85,16 @@ refused() {
 	fail "expected $1 for '$3' in $2, but: $(</tmp/refusal) ($(<$CONTROL/last_error))"
 }
 
-# create_plain KEY=VALUE...: /dev/rcache0, empty, and doing nothing unasked, so
-# that its counters follow from the test's requests alone.
+# create_plain KEY=VALUE...: makes an empty /dev/rcache0 without prefetch, stream bypass or
+# timed write-back, so that its counters depend on the test's requests alone.
 create_plain() {
 	create id=0 prefetch=off policy=lru "$@"
 	count_exactly
 	put sequential_cutoff 0
 	put dirty_expire_ms 3600000
-	# The first release lacks it.
+	# mirror/first-release-is-taken-over loads a module that lacks this file.
 	[ ! -e /sys/block/rcache0/rcache/dirty_drain_ms ] || put dirty_drain_ms 0
-	# The kernel has read the partition table.
+	# Drops the pages that the kernel's partition scan has read.
 	put drop 1
 }
 
@@ -195,8 +196,8 @@ check_messages() { ! grep -E -m 1 -A 70 -f /opt/rcache/trouble || fail "the kern
 # Prints the process ids of the module's threads.
 cache_threads() { pgrep -P 2 rcache; }
 
-# fail_allocations PERCENT: in the debug kernel, of those that cannot sleep. It
-# spares the slabs that the module does not use, or a TCP connection would fail.
+# fail_allocations PERCENT: in the debug kernel, fails that share of the allocations that cannot sleep.
+# Slabs that the module does not use are exempt, or a TCP connection would fail.
 fail_allocations() {
 	local fault
 	for fault in /sys/kernel/debug/fail{slab,_page_alloc}; do
@@ -212,10 +213,10 @@ fail_allocations() {
 	done
 }
 
-# What tests run under.
+# The default rate for all tests.
 fail_some_allocations() { fail_allocations 2; }
 
-# A request goes past the cache if an allocation fails, so none does until the next `create`.
+# Stops failing allocations until the next `create`, because a request whose allocation fails bypasses the cache.
 count_exactly() { fail_allocations 0; }
 
 # check_filesystem ext4|xfs DEVICE

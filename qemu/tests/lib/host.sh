@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # What a test that drives guests from the host starts with. It runs in $WORK, a
-# directory of its own. The functions that it defines also exist in its guests,
+# directory of its own. The functions that the test defines also exist in its guests,
 # beside those of guest.sh.
 # shellcheck source=scripts/lib.sh
 . "$TOP/scripts/lib.sh"

@@ -21,7 +21,7 @@ send_journal() {
 	echo "journal follows"
 	cat journal
 	echo "journal ends"
-	# Nothing can tell when the serial port has sent it all.
+	# The guest cannot tell when the serial port has sent the journal.
 	sleep 0.5
 }
 

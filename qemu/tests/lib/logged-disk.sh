@@ -2,7 +2,7 @@
 # A disk of 8 MiB on /dev/vda, whose writes dm-log-writes records on /dev/vdb.
 #
 # The log credits each write to the first flush that it sees, so it is only right
-# if flushes come one at a time. An NVMe loop with one queue sees to that, and
+# if flushes come one at a time. An NVMe loop with one queue serialises them, and
 # unlike a loop device does not turn FUA into a flush.
 . "$TESTS/lib/guest.sh"
 

@@ -3,8 +3,8 @@
 # shellcheck source=qemu/tests/lib/guest.sh
 . "$TESTS/lib/guest.sh"
 
-# Prints two numbers in KiB: live slab objects, and what no one can account for,
-# which is where leaked pages end up.
+# Prints two numbers in KiB: live slab objects, and the memory that /proc/meminfo does not
+# account for, which includes leaked pages.
 memory_in_use() {
 	local cache
 	echo 3 >/proc/sys/vm/drop_caches

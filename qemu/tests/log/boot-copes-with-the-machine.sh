@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A start comes up smaller on a machine with too little RAM, and a mount of btrfs is known.
+# rcachectl start reduces the cache's size on a machine with too little RAM. rcachectl create detects that a
+# disk is part of a mounted btrfs.
 # needs: stock
 # options: --packages 'btrfs-progs grub2-common grub-pc-bin'
 . "$TESTS/rcachectl/lib/ctl.sh"

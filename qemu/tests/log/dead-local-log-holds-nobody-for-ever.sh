@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Writes fail after a time-out. A cache of the file notes that the log is void and goes on, and no start replays it.
+# When a local log fails, writes fail after mirror_hold_ms. A cache from the configuration file instead
+# records that the log is stale and goes on, and no later start replays that log.
 . "$TESTS/mirror/lib/local.sh"
 
 random_file old 4K
@@ -28,7 +29,7 @@ rcachectl start
 write_at /dev/rcache0 0 old
 mapped log "$LOG_STORE" failing
 eventually is mirror_state = lost
-# What udev runs.
+# udev runs this command when the mirror's state changes.
 rcachectl boot mirror rcache0
 write_at /dev/rcache0 0 new
 crash

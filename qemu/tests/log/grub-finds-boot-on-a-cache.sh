@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# grub-install gives the boot loader what leads to /boot on a cache, and leaves no old boot code in that.
+# With /boot on a cache, grub-install adds the GRUB modules for the devices below the cache. The boot code
+# that it writes is the same on the disk and through the cache.
 # needs: stock
 # options: --packages 'btrfs-progs grub2-common grub-pc-bin'
 . "$TESTS/lib/guest.sh"

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A log is replayed on its disk although that has shrunk, and not on another disk that has taken its name.
+# A log is replayed on its own disk even if that disk has shrunk. It is not replayed on another disk that has
+# the same name.
 . "$TESTS/mirror/lib/local.sh"
 
 random_file data 64K
@@ -21,7 +22,7 @@ random_file own 8M
 random_file other 8M
 write_at /dev/ram0 0 own 1M
 create_plain backing=/dev/ram0 size=4M mode=writeback mirror=$LOG
-# The samples of these pages have to be renewed.
+# The log's fingerprint of the disk samples these pages, so the cache has to update the fingerprint.
 random_file own 4M
 write_at /dev/rcache0 0 own 1M
 put flush 1

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A mirrored cache destages soon after the last write, and has everything on its disk while a snapshot is taken.
+# A mirrored cache writes back soon after the last write. During rcachectl freeze or the fsfreeze hook, its
+# disk has every write.
 # options: --file "$TOP/scripts/packaging"
 . "$TESTS/mirror/lib/local.sh"
 

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A mirror is not this machine's RAM, unless sysfs is used, and no member lies on top of its cache.
+# rcachectl refuses this machine's own RAM as a mirror, and sysfs accepts it with a warning. A mirror or tier
+# device cannot be stacked on its own cache.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 modprobe brd rd_nr=1 rd_size=16384

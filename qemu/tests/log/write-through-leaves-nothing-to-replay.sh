@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Outside writeback the log says that the disk does not need it. Going back to writeback ends that first.
+# In modes other than writeback, the log is marked as not needed, and a recovery replays nothing. A switch to
+# writeback clears the mark before the first write.
 . "$TESTS/mirror/lib/local.sh"
 
 random_file old 4K

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# When the module's allocations fail, requests of the largest size still succeed,
-# and create either works or leaves nothing behind.
+# When the module's allocations fail, requests of the largest size still succeed, and create either succeeds
+# or leaks nothing.
 # needs: debug
 . "$TESTS/lib/guest.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Pages come from the node of the CPU that missed, even once the pool is full, and a
-# movable zone does not count as memory for a cache.
+# Pages come from the NUMA node of the CPU that missed, even once the pool is full. ZONE_MOVABLE does not
+# count towards the largest size of a cache.
 # needs: stock
 # options: --cpus 2 --mem 1G --append movablecore=40% --qemu "-smp sockets=2 $(printf -- '-object memory-backend-ram,id=m%d,size=512M -numa node,memdev=m%d,cpus=%d ' 0 0 0 1 1 1)"
 . "$TESTS/lib/guest.sh"

@@ -14,14 +14,14 @@ stream() {
 	cat "${chunks[@]}"
 }
 
-# leave_free MIB: locks the rest of memory away.
+# leave_free MIB: fills all other memory with a file that cannot be swapped.
 leave_free() {
 	echo 3 >/proc/sys/vm/drop_caches
 	fallocate -l $(($(meminfo MemAvailable) - $1 * 1024))K /mnt/hog/file
 }
 
 # Makes the cache allocate its tables over and over, while the writes that would
-# free memory wait for it. It may refuse.
+# free memory wait for the cache. A change of policy may fail for lack of memory.
 change_policies() {
 	local policy
 	while :; do

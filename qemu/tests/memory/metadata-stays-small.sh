@@ -20,7 +20,7 @@ within() {
 
 dmsetup create vast --table "0 $((1 << 48)) zero"
 
-# What any cache has is mostly the slots of its requests, which follow the number of CPUs.
+# The fixed part of the metadata is mostly per-request state, which grows with the number of CPUs.
 create backing=/dev/mapper/vast size=1M
 fixed=$(counter metadata_bytes)
 note "the smallest cache has $((fixed / KiB)) KiB with $(nproc) CPUs"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# What the page cache reads is cached while memory is plentiful, and for a cgroup at its limit. Once the
-# page cache is too small for the machine's work, those copies go back, and what direct I/O uses stays.
+# Buffered reads are cached while memory is plentiful, and for a cgroup at its memory limit. Once the page
+# cache refaults, rcache frees the double-cached pages and keeps the pages that direct I/O uses.
 # options: --cpus 2 --mem 400M
 # needs: FULL stock
 . "$TESTS/lib/guest.sh"
@@ -8,7 +8,7 @@
 cached_mib() { echo $(($(counter cached_pages) / 256)); }
 direct() { fio --name=direct --filename=/dev/rcache0 --direct=1 --rw=randread --bs=64k --size=16m --output=/dev/null; }
 
-# buffered MIB: reads so much once, in random order.
+# buffered MIB: reads MIB once through the page cache, in random order.
 buffered() {
 	fio --name=buffered --filename=/dev/rcache0 --invalidate=0 --rw=randread --bs=128k --offset=1g --size="$1m" \
 		--randseed=$RANDOM --output=/dev/null

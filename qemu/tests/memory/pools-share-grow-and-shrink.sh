@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Devices share a named pool and keep private ones apart. A pool follows its
-# size, and cannot be made larger than the machine.
+# Caches in a named pool share its pages, and a private pool is unaffected. A pool grows and shrinks to its
+# size setting, which cannot exceed the machine's RAM.
 . "$TESTS/lib/guest.sh"
 
 # fill N LENGTH

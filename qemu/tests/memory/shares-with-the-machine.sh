@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Clean pages count as available, outlast a backup through the page cache, and go
-# back as huge pages, to a page cache that thrashes, and before anybody is killed.
+# Clean pages count in MemAvailable, and survive a backup through the page cache. The cache frees them for
+# huge pages, for a page cache that thrashes, and before the OOM killer runs.
 # options: --cpus 2 --mem 400M
 # alone: an earlier test would leave the memory too fragmented for huge pages
 # needs: stock
@@ -15,7 +15,7 @@ fill() {
 	assert "$(cached_mib)" -ge $((size * 9 / 10))
 }
 # The kernel reclaims for a huge page only while its free memory is near the watermarks. With transparent
-# huge pages it sets those to about 64M. Without, they are below what the free fragments add up to.
+# huge pages the watermarks are about 64M. Without them, the free fragments alone exceed the watermarks.
 reserve() {
 	local usual got
 	usual=$(</proc/sys/vm/min_free_kbytes)
@@ -42,7 +42,7 @@ refused ENOMEM $CONTROL/create "backing=/dev/vda size=${size}M"
 
 echo "Huge pages"
 fill
-# The page cache would pay first, in fragments, and then the kernel stops asking.
+# The kernel would reclaim the page cache first, and stop once enough memory is free, however fragmented.
 echo 1 >/proc/sys/vm/drop_caches
 reserved=$(reserve 1000)
 note "$reserved huge pages beside a cache of $size MiB, $possible without it"

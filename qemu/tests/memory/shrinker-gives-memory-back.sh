@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Under memory pressure clean pages go back, down to size_floor, dirty data
-# survives, and afterwards the cache grows again.
+# Under memory pressure the cache frees clean pages, down to size_floor, and keeps its dirty data. Afterwards
+# the cache grows again.
 # options: --cpus 2 --mem 384M
 . "$TESTS/lib/guest.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The kernel's stack has 16 KiB. Wherever the module allocates, waits or sends for an operator, it leaves
-# 6 KiB for reclaim or for the disk's driver.
+# A kernel stack has 16 KiB. When a sysfs write makes the module allocate, sleep or submit a bio, at least 6
+# KiB must be left for reclaim or for the disk's driver.
 # needs: stock amd64
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"

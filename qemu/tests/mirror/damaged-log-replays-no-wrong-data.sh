@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Replay stops at a torn last record. A break before acknowledged records is
-# reported, and one good superblock is enough.
+# Replay stops at a torn last record. A damaged record that acknowledged records follow is reported as an
+# error. One intact superblock of the two is enough.
 . "$TESTS/mirror/lib/local.sh"
 
 random_file data 32K
@@ -15,7 +15,7 @@ log_eight_writes() {
 	crash
 }
 
-# spoil WRITE SECTOR: of that write's record, whose header is sector 0.
+# spoil WRITE SECTOR: corrupts a sector of that write's record. Sector 0 is the header.
 spoil() { write_at $LOG $((MiB + $1 * 8 * KiB + $2 * 512)) noise; }
 
 has_first_writes() {
@@ -24,7 +24,7 @@ has_first_writes() {
 	remove
 }
 
-# The record's pad, which shares its transfer, proves nothing about it.
+# The pad after the last record is part of the same log write, so an intact pad does not show that the record completed.
 log_eight_writes
 spoil 7 5
 mirrored recover=1

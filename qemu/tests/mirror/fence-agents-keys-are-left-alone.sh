@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# fence_scsi and fence_mpath register a key for each node, and reserve the disk.
-# rcache works beside them with reservations=off, and otherwise says so.
+# fence_scsi and fence_mpath register a key for each node, and reserve the disk. rcache works on such a disk
+# with reservations=off. Otherwise it refuses the disk, and suggests that option.
 # options: --env TARGET=loopback
 . "$TESTS/mirror/lib/multipath.sh"
 

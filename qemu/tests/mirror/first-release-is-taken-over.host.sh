@@ -51,7 +51,7 @@ upgrade_and_downgrade() {
 	must_fail can_write "${paths[0]}"
 	work_and_crash
 
-	# It refuses what it should, and leaves no registration that would give it access.
+	# The first release refuses to start without a replay, and leaves no registration that would let it write.
 	load first
 	map_disk "$(multipath_table "${paths[0]}")"
 	refused EUCLEAN "$CONTROL/create" "backing=$DISK size=4M"

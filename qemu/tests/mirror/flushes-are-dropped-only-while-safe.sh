@@ -1,6 +1,7 @@
 # shellcheck shell=bash
-# While the log has every completed write, the block layer drops flushes. When that ends, writes are
-# durable by themselves until everybody has closed the device, whoever flushes meanwhile.
+# Flush elision: while the log has every completed write, the block layer drops flushes. When the elision
+# ends, each write is durable at its completion until the last close of the device, even if flushes arrive
+# again.
 . "$TESTS/mirror/lib/local.sh"
 
 flushes() {

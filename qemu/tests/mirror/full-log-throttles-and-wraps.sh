@@ -8,7 +8,7 @@ RING=$((8 * MiB))
 mirrored
 random_file data 20M
 written=$(disk_stat "$LOG_STORE" written_sectors)
-# Nothing can be reclaimed while the disk stands still, though all of it fits the cache.
+# No log space can be reclaimed while the disk is suspended, although all the data fits into the cache.
 dmsetup suspend --nolockfs disk
 write_at /dev/rcache0 $((16 * MiB)) data 256K &
 eventually is stats/mirror_used_bytes -gt $((RING - 300 * KiB))

@@ -34,7 +34,7 @@ connect_disk() {
 	eventually test -b "$DISK"
 }
 
-# has_paths COUNT: whether the device mapper uses so many.
+# has_paths COUNT: whether the device mapper uses COUNT paths.
 has_paths() { [ "$(dmsetup status --target multipath | grep -oE '[0-9]+:[0-9]+ A ' | wc -l)" = "$1" ]; }
 
 # cut_path PATH: its packets vanish, and it fails when the initiator notices.

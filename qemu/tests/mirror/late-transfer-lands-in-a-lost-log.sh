@@ -1,16 +1,17 @@
 # shellcheck shell=bash
-# A transfer that lands after a later one has failed completes no write, and stalls no CPU.
+# A log write completes after a later log write has failed. The earlier one must not complete its request, nor
+# stall a CPU.
 . "$TESTS/mirror/lib/local.sh"
 
 mirrored
-# The first record of the ring takes a second, and all behind it fail.
+# The first record of the ring takes a second, and all later records fail.
 dmsetup reload log <<END
 0 2048 linear $LOG_STORE 0
 2048 16 delay $LOG_STORE 2048 1000
 2064 $((9 * 2048 - 2064)) error
 END
 dmsetup resume --nolockfs log
-# The log cannot be retired while the disk stands still.
+# The log cannot be retired while the disk is suspended.
 dmsetup suspend --nolockfs disk
 
 random_file small 4K

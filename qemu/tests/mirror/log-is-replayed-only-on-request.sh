@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# After a crash the log is refused until recover= says what to do with it, and
-# it never reaches another disk unless forced.
+# After a crash, create refuses the log until recover= says what to do with it. Only recover=force replays a
+# log on another disk.
 . "$TESTS/mirror/lib/local.sh"
 
 # A former mirror that has been put to another use is not overwritten.
@@ -14,7 +14,7 @@ dd if=/dev/zero of=$LOG bs=1M count=1 oflag=direct status=none
 
 mirrored
 write 100 16 write=80,zero=10,discard=10
-# A long stream goes past the cache, over sectors that have older records.
+# A long stream bypasses the cache, over sectors that have older records.
 put sequential_cutoff 4K
 write 10 512
 assert "$(counter bypassed)" -gt 0
@@ -46,7 +46,7 @@ refuses EUCLEAN
 mirrored recover=1
 testkit verify /dev/vda journal
 
-# What has been replayed is not replayed again, over what came later.
+# A log that has been replayed is not replayed again over newer writes.
 put mirror none
 write
 remove

@@ -1,12 +1,11 @@
 # shellcheck shell=bash
-# What waits for the log, what no longer waits for the disk, and how many
-# transfers that takes.
+# With a mirror, writes and flushes wait for the log and not for the disk. Concurrent writes share log writes.
 . "$TESTS/mirror/lib/local.sh"
 
 random_file page 4K
 random_file pages 128K
 
-# waits_for_log COMMAND...: it ends only once the log, which is suspended, goes on.
+# waits_for_log COMMAND...: the command must not end until the suspended log is resumed.
 waits_for_log() {
 	"$@" &
 	sleep 1
@@ -18,13 +17,13 @@ waits_for_log() {
 mirrored
 put mirror_timeout_ms 600000
 
-# One transfer for a lone write, and the mirror's own cache is flushed.
+# A lone write takes one log write, and one flush of the mirror's volatile cache.
 flushes=$(disk_stat "$LOG_STORE" flushes)
 write_at /dev/rcache0 $((8 * MiB)) pages 4K
 assert "$(counter mirror_writes) $(counter mirror_records)" = '32 32'
 assert "$(disk_stat "$LOG_STORE" flushes)" -ge $((flushes + 32))
 
-# Writes that come while transfers are in flight share the next.
+# Group commit: writes that arrive while log writes are in flight share the next log write.
 dmsetup suspend --nolockfs log
 fio --name=burst --filename=/dev/rcache0 --direct=1 --ioengine=libaio --iodepth=32 --rw=randwrite \
 	--offset=9m --size=4m --number_ios=32 >/dev/null &
@@ -34,7 +33,7 @@ wait $!
 assert "$(counter mirror_records)" = 64
 assert "$(counter mirror_writes)" -le $((32 + 8))
 
-# With the disk standing still, FLUSH and FUA complete.
+# With the disk suspended, FLUSH and FUA complete.
 dmsetup suspend --nolockfs disk
 for sync in write flush; do
 	put mirror_sync $sync

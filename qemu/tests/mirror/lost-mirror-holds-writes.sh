@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A mirror that fails, hangs or is wiped costs no write, and no write gets past
-# a log that could still be replayed.
+# No write is lost when the mirror fails, hangs or is wiped. No write completes without the log while that log
+# could still be replayed.
 # options: --cpus 2
 . "$TESTS/mirror/lib/local.sh"
 
@@ -49,7 +49,7 @@ dmsetup resume log
 eventually has_new_generation "$before"
 is_back
 
-# The operator's promise lets writes through, for this loss only.
+# mirror_release lets writes complete without the log, until the mirror is lost the next time.
 mapped log "$LOG_STORE" failing
 eventually is mirror_state = lost
 put mirror_release 1
@@ -70,7 +70,7 @@ put mirror $LOG
 is_back
 stop_loads
 
-# The cache is not removed from under a log with records, even if the loss is news.
+# Removal is refused while the log has records, even if the removal is the first to find the mirror failing.
 write
 mapped log "$LOG_STORE" failing
 refused EBUSY $CONTROL/remove rcache0

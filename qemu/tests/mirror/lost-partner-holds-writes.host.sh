@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Without reservations, nothing can tell a partner that its log is stale. So an
-# owner that loses its partner destages, and acknowledges no further write.
+# Without reservations, the owner cannot tell its partner that the log is stale. So an owner that loses its
+# partner writes back its dirty data, and completes no further write.
 # needs: FULL
 . "$TESTS/mirror/lib/pair.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# NVMe registers the host, so its paths come and go under Write Exclusive. That
-# holds for its own multipathing, and under dm-multipath.
+# An NVMe registration belongs to the host and not to a path, so paths can come and go under a Write Exclusive
+# reservation. The test covers native multipathing and dm-multipath.
 # needs: nvmet-reservations
 OWN_DISK=1
 . "$TESTS/mirror/lib/local.sh"
@@ -32,7 +32,7 @@ namespace() {
 	ls "/dev/$(basename "${id%/nsid}")"
 }
 
-# report FIELD: of the reservation.
+# report FIELD: prints a field of the reservation report.
 report() { nvme resv-report "$NAMESPACE" --eds --numd 255 -o json | jq ".$1"; }
 
 modprobe -a nvme-loop dm-multipath dm-round-robin

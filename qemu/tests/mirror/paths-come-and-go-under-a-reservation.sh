@@ -6,7 +6,7 @@
 
 key() { get fencing | cut -d ' ' -f 2; }
 
-# writes_through COUNT: no write fails, and so many paths end up with the key.
+# writes_through COUNT: no write fails, and COUNT paths end up with the key.
 writes_through() {
 	write 20
 	put flush 1

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# With reservations, a takeover needs nobody's word: an old owner cannot write,
-# and a log that it has left behind is not replayed.
+# With reservations, a takeover needs no --peer-is-down: the old owner cannot write, and a log that the owner
+# has stopped using is not replayed.
 # needs: nvmet-reservations
 . "$TESTS/mirror/lib/pair.sh"
 
@@ -15,7 +15,7 @@ is_shut_out() {
 	rcachectl remove --force rcache0
 }
 
-# Loses what this node sends to another, but not its way to the disk.
+# Drops this node's packets to another node, and keeps its connection to the disk.
 cut_link_to() { ip neighbour replace "10.0.0.$1" lladdr 02:00:00:00:00:00 dev eth0 nud permanent; }
 
 can_write_disk() { dd if=/dev/zero "of=$DISK" bs=4k count=1 oflag=direct status=none; }
@@ -42,7 +42,7 @@ on "$owner" is_shut_out
 # shellcheck disable=SC2016
 on "$partner" 'verify $DISK journal; serve_log'
 
-# It gets the disk back. Then its partner takes that from it while it writes.
+# The old owner gets the disk back. Then its partner preempts the reservation while the owner writes.
 on "$owner" "own $partner; write journal"
 on "$owner" keep_writing --largest 16 --mix write=1 --tolerate-errors
 writes_advance

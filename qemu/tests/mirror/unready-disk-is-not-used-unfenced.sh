@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Only a disk that says it does not know the command has no reservations. One
-# that fails it in another way may be reserved, and may need a log.
+# A disk counts as having no reservations only if it rejects PERSISTENT RESERVE IN as an unknown command. A
+# disk that fails the command in another way may be reserved, so create refuses it.
 . "$TESTS/mirror/lib/local.sh"
 
 modprobe sd_mod

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# Yoshida's experiment, with 32 MiB (256 in the long form) for its 4 GiB: uniform
-# reads through two caches. The lower one is useless beneath lru, and hits nearly
-# always beneath hotspot, which also follows the load to another place.
+# Yoshida's experiment, scaled from 4 GiB to 32 MiB (256 MiB in the long form): uniform reads through two
+# stacked caches. The lower cache hardly hits if the upper one uses lru, and nearly always hits if it uses
+# hotspot. hotspot also adapts when the load moves.
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
@@ -15,7 +15,7 @@ load() {
 		--io_size=1T --number_ios="$2" --randseed="$3"
 }
 
-# measure POLICY REQUESTS: sets $upper and $lower, after so many to warm up.
+# measure POLICY REQUESTS: sets $upper and $lower, the hit ratios after REQUESTS reads of warm-up.
 measure() {
 	create id=1 backing=/dev/nullb0 size=$((12 * scale))M policy=lru
 	create id=0 backing=/dev/rcache1 size=$((21 * scale))M "policy=$1"

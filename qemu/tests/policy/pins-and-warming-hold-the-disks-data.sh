@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Pinned ranges load by themselves, even after the disk has failed for a while,
-# and outlast any load under every policy. A list of extents warms a new cache.
+# Pinned ranges are loaded in the background, even after the disk has failed for a while, and no policy evicts
+# them. A list of extents warms a new cache.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
 

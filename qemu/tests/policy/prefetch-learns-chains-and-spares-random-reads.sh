@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# A chain of scattered reads, larger than the cache and on a slow disk, hits on
-# its second pass, and on the first of a cache that was given the saved hot list.
-# Uniform random reads cause next to no reads of their own.
+# A repeated sequence of scattered reads, larger than the cache and on a slow disk, hits on its second pass.
+# It hits on the first pass in a new cache that has loaded the saved hot list. Uniform random reads cause
+# almost no prefetch.
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"

@@ -17,7 +17,7 @@ convert() {
 
 modprobe null_blk gb=256 irqmode=2 completion_nsec=4000000 max_sectors=2048
 
-# The simulator assumes that a guess is made before the next request, and these come without a pause.
+# The simulator assumes that a prefetch starts before the next request, but the replayed requests come without a pause.
 TOLERANCE=0.03
 # shellcheck disable=SC2016 # These are awk's fields.
 convert win-boot-2023.csv '{request($4 == "Read", $5, $6)}'

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# On one trace, the module hits as often as the simulator says, and its estimate
-# for other sizes is what the simulator finds there.
+# On one trace, the module's hit ratio matches the simulator's, and the module's hit_curve matches simulations
+# of the other sizes.
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/agreement.sh"
@@ -22,7 +22,7 @@ if [ -n "$FULL" ]; then
 	agree /dev/vda 8M s3fifo off
 	curve_agrees s3fifo
 	agree /dev/vda 8M hotspot off
-	# How soon a guess arrives depends on the machine's load.
+	# How soon a prefetch completes depends on the machine's load.
 	agree /dev/vda 8M lru both --thinktime=500
 	curve_agrees lru
 fi

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# By default a stream uses free room, is kept when it comes back and fits, spares
-# a hot set, and is read ahead or written behind only on a slow disk. The guest's
-# clock counts instructions, so the disks' speeds do not depend on the host.
+# With sequential_cutoff=auto, a stream may use free pages, is cached when it is re-read and fits, and does
+# not evict a hot set. It is read ahead or written behind only on a slow disk. The guest's clock counts
+# instructions, so the disks' speeds do not depend on the host.
 # needs: stock
 # options: --icount
 . "$TESTS/lib/guest.sh"
@@ -14,7 +14,7 @@ grows() {
 	echo $((($(counter "$1") - before) / 256))
 }
 
-# from_disk OFFSET MIB: the same, for what the disk has delivered.
+# from_disk OFFSET MIB: reads a stream, and prints how many MiB came from the disk.
 from_disk() {
 	local before
 	before=$(disk_stat /dev/nullb0 read_sectors)
@@ -38,7 +38,7 @@ for nanoseconds in 5000 4000000; do
 	fi
 	assert "$(from_disk 1G 12)" = 0
 
-	# The cache is full, so this one has to come back first.
+	# The cache is full, so this stream is cached only when it is re-read.
 	assert "$(from_disk 3G 12)" -ge 12
 	from_disk 3G 12
 	assert "$(from_disk 3G 12)" -le 1
@@ -52,7 +52,7 @@ for nanoseconds in 5000 4000000; do
 		writes=$(($(disk_stat /dev/nullb0 writes) - writes))
 		assert $writes -ge 1 -a $writes -le 256
 	fi
-	# It may be an eighth of the cache ahead.
+	# Write-behind may have evicted an eighth of the cache.
 	assert "$(from_disk 3G 12)" -le 5
 	remove
 	rmmod null_blk

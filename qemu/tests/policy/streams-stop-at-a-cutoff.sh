@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A stream is cached only up to a sequential_cutoff that has been set, and status
-# blames that for the misses.
+# With a numeric sequential_cutoff, a stream is cached only up to that length, and rcachectl status names the
+# cutoff as the cause of the misses.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 random_file data 12M

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# An export admits only its hosts, and is a tier again after it has restarted.
+# An export admits only the allowed hosts. After the export restarts, the client uses it as a tier device
+# again.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 nqn=$(</etc/nvme/hostnqn)

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Ending a removal that waits for the disk leaves the cache and its data.
+# Interrupting a removal that waits for the disk leaves the cache and its data intact.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 mapped disk /dev/vda healthy

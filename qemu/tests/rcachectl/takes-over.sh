@@ -41,7 +41,7 @@ holds /dev/vda 1M data
 says listening '.[0].state' serve-memory --list
 
 echo "A takeover that names a new mirror ends in writeback"
-# It also works without a history that it can read.
+# A takeover also works if the export's history file is unreadable.
 echo damaged >/var/lib/rcache/export-tcp-$own.json
 rcachectl takeover /dev/vda --size 8M --log $own --peer-is-down --mirror $partner
 says '["writeback","active"]' '[.mode, .mirror.state]' status rcache0

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Tags as in fstab, short words and units reach the module as what they mean.
+# rcachectl accepts tags as in fstab, abbreviations and units, and passes their values to the module.
 . "$TESTS/rcachectl/lib/ctl.sh"
 
 mkfs.ext4 -q -L 'my data' /dev/vda

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The cache keeps its disk open, and with that the disk's page cache. What that holds
-# must not hide what the cache has written since.
+# The cache keeps its backing device open, so that device's page cache stays alive. A buffered read of the
+# backing device must still return what the cache has written since.
 . "$TESTS/stack/lib/stack.sh"
 
 # shows DEVICE OFFSET FILE: as `holds`, but through the page cache.

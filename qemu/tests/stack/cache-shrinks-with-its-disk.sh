@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# When the disk shrinks, the cached device follows, and forgets what lay beyond the new end.
+# When the disk shrinks, the cached device shrinks too, and drops its pages beyond the new end.
 . "$TESTS/stack/lib/stack.sh"
 
 resize() { table disk "0 $1 linear /dev/vda ${2:-0}"; }

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A cache works in front of another, keeps it from being removed, and is no tier.
+# A cache can be stacked on another. The lower cache cannot be removed meanwhile, nor use the upper one as a
+# tier device.
 . "$TESTS/lib/guest.sh"
 
 random_file data 256K

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# When the disk grows, the cached device follows, even from the middle of a page.
+# When the disk grows, the cached device grows too, even if the old end was in the middle of a page.
 . "$TESTS/lib/guest.sh"
 
 has_sectors() { [ "$(</sys/block/rcache0/size)" = "$1" ]; }

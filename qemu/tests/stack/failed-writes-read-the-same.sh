@@ -13,7 +13,7 @@ dmsetup create disk --table "0 65536 delay $low 0 0 $low 0 0 $low 0 3000"
 create_plain backing=/dev/mapper/disk size=8M mode=writeback
 hold
 
-# With a cutoff of one page, the second write goes past the cache.
+# With a cutoff of one page, the second write bypasses the cache.
 for cutoff in 0 4K; do
 	write_at /dev/rcache0 1M old
 	put sequential_cutoff $cutoff

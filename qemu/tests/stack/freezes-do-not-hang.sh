@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A freeze from below ends, one way or the other: with a failing disk, a lost
-# mirror, against a removal, and when memory is short.
+# A freeze of the backing device succeeds or fails, but never hangs: with a failing disk, with a lost mirror,
+# during a removal, and under memory pressure.
 # options: --cpus 2 --mem 384M
 . "$TESTS/stack/lib/stack.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The files in queue/ say of a cache what they say of dm-linear over the same disk,
-# but for the differences that are meant. Documentation/stacking.md gives the reasons.
+# The files in queue/ have the same values for a cache as for dm-linear over the same disk, except for the
+# intended differences. Documentation/stacking.md gives the reasons.
 . "$TESTS/stack/lib/stack.sh"
 
 MEANT=(
@@ -10,11 +10,11 @@ MEANT=(
 	write_zeroes_unmap_max_bytes write_zeroes_unmap_max_hw_bytes
 	# The cache is volatile, whatever the disk is.
 	write_cache fua
-	# Integrity metadata would go round the cache, and so would polling.
+	# Integrity metadata would bypass the cache, and so would polling.
 	max_integrity_segments io_poll
 	# The cache is a blk-mq device that neither schedules nor throttles.
 	nomerges nr_requests rq_affinity scheduler io_timeout wbt_lat_usec async_depth
-	# dm-linear works it out anew. The cache takes the disk's own.
+	# dm-linear computes its own read-ahead. The cache copies the disk's.
 	read_ahead_kb
 )
 

@@ -1,6 +1,5 @@
 # shellcheck shell=bash
-# However many writes are held, by a lost mirror or by the dirty limit, reads on the
-# same CPU go on.
+# Reads complete however many writes from the same CPU are blocked by a lost mirror or by the dirty limit.
 . "$TESTS/stack/lib/stack.sh"
 
 holds_many() { [ "$(awk '{print $2}' /sys/block/rcache0/inflight)" -ge 100 ]; }

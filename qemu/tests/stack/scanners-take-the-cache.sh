@@ -1,7 +1,6 @@
 # shellcheck shell=bash
-# With udev and the package's rules, whatever searches all block devices finds a
-# cache, and not the disk or the partitions behind it. After the cache has been
-# removed, it finds the disk again.
+# With udev and the package's rules, tools that scan all block devices find the cache, and not the disk or the
+# partitions behind it. After the cache has been removed, they find the disk again.
 # needs: FULL stock
 # options: --file "$TOP/scripts/packaging" --packages 'btrfs-progs udev mdadm multipath-tools'
 . "$TESTS/rcachectl/lib/ctl.sh"
@@ -47,7 +46,7 @@ fill_the_disks() {
 	udevadm trigger --settle /dev/{vda,vdb1,vdb4,"${SCSI}1",mapper/linear,md9}
 }
 
-# btrfs_mounts_on DEVICE...: the kernel's names of all its devices, in order.
+# btrfs_mounts_on DEVICE...: a mount must use exactly these devices, given by their sorted kernel names.
 btrfs_mounts_on() {
 	mount --mkdir "/dev/$1" /mnt/btrfs
 	assert "$(basename -a /sys/fs/btrfs/*/devices/* | xargs)" = "$*"
@@ -56,7 +55,7 @@ btrfs_mounts_on() {
 	settle
 }
 
-# btrfs_finds DEVICE...: by what udev has registered, and then by its own scan.
+# btrfs_finds DEVICE...: btrfs must use these devices, as udev has registered them and after its own scan.
 btrfs_finds() {
 	btrfs_mounts_on "$@"
 	# Old pages of a bare disk would make it look a generation behind, and btrfs would pass it over.
@@ -67,7 +66,8 @@ btrfs_finds() {
 	btrfs_mounts_on "$@"
 }
 
-# others_find PREFIX PREFIX: of the names of the partitions of vdb, and of the SCSI disk.
+# others_find PREFIX PREFIX: mdadm, LVM, blkid and mount must find the partitions of vdb under the first
+# prefix, and those of the SCSI disk under the second.
 others_find() {
 	local tag
 	mdadm --assemble --scan --config partitions --uuid "$ARRAY"

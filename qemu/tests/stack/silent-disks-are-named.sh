@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# The state names a disk that has not answered for a long time, and only such a disk.
+# The state is backing-stalled while a command to the disk has been outstanding for stall_ms, and only then.
 . "$TESTS/stack/lib/stack.sh"
 . "$TESTS/rcachectl/lib/ctl.sh"
 

@@ -1,10 +1,10 @@
 # shellcheck shell=bash
-# rcachectl verify lists the clean cached ranges that the disk holds otherwise or
-# cannot read, and nothing else, while the cache is in use.
+# rcachectl verify lists exactly those clean cached ranges that differ on the disk or cannot be read from it.
+# It works while the cache is in use.
 . "$TESTS/stack/lib/stack.sh"
 . "$TESTS/rcachectl/lib/ctl.sh"
 
-# found FILTER: from a verification that finds something.
+# found FILTER: runs a verification that must fail, and applies a jq filter to its report.
 found() { { must_fail rcachectl verify rcache0 --json 2>/dev/null; } | jq -c "$1"; }
 
 random_file data 2M

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# One batch has requests for a cached and an uncached volume of one disk. The cache is dispatched while its
-# caller holds the disk's only tag, a reference to its queue as that freezes, or all that write-back
-# throttling allows.
+# One plug holds requests for a cached and an uncached volume of the same disk. The cache must not deadlock if
+# the submitter already holds the disk's only tag, a reference to the disk's queue during a freeze, or the
+# whole budget of write-back throttling.
 # options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 

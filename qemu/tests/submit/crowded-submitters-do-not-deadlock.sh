@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# The ways into the driver from which it must not submit, or not wait: a plug that is reused or holds
-# the disk's tags, a split bio that outnumbers the cache's tags, and a deep stack of caches.
+# Cases in which the driver must not submit or wait in the caller's context: a plug that is reused or holds
+# the disk's tags, a bio that splits into more requests than the cache has tags, and a deep stack of caches.
 # options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 

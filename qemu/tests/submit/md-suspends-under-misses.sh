@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# md splits a miss at every chunk, and relies on each part being sent before it looks at the rest.
-# Otherwise a suspension that comes in between waits for ever.
+# md splits a read at every chunk, and relies on each part being submitted before it handles the rest.
+# Otherwise a suspend of the array between two parts waits for ever.
 # needs: stock
 # options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A miss is sent by its submitter and ends in the disk's completion, whichever context that has.
-# In passthrough the manager sleeps through it all.
+# A miss needs no worker thread: its submitter sends the bio, and the disk's completion ends the request, in
+# whichever context that runs. In passthrough mode the manager thread does not wake either.
 # options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
@@ -24,7 +24,7 @@ manager_sleeps() {
 	[ "$(manager_switches)" = "$before" ]
 }
 
-# At once, in a soft interrupt, and in a hard one.
+# null_blk completes inline, in a softirq, and in a hard interrupt. The softirq needs a second CPU.
 for irqmode in 0 1 2; do
 	null_disk irqmode=$irqmode memory_backed=1 completion_nsec=200000
 	create backing=/dev/nullb0 size=512M prefetch=off

@@ -9,7 +9,7 @@ random_file sector 512
 write_at /dev/nullb0 0 data
 create_plain backing=/dev/nullb0 size=16M mode=writeback
 
-# The read is kept, and then it is not.
+# The large read is cached in the first round, and bypasses the cache in the second.
 for cutoff in 0 4K; do
 	put flush 1
 	put drop 1

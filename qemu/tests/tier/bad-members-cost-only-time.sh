@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Under checked I/O, a member returns errors, drops writes and changes data. It
-# is taken out each time, and comes back by itself.
+# Under checked I/O, a tier device corrupts data, and in the long form also returns errors and drops writes.
+# The tier stops using the device each time, and uses it again once it works.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# RAM and the members hold different pages, and a full tier replaces its oldest
-# pages, whichever member has them.
+# RAM and the tier devices hold different pages. A full tier replaces its oldest pages, on whichever device
+# they are.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 

@@ -1,10 +1,10 @@
 # shellcheck shell=bash
-# No write, discard or write-zeroes leaves an old copy in the tier: not one that
-# is stored, nor one in flight, nor one whose page has come back to RAM.
+# A write, discard or write-zeroes invalidates the tier's copy of a page, whether that copy is stored, is
+# still being written, or has been read back into RAM.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
-# at_random COMMAND...: its reads count as random, and no others do.
+# at_random COMMAND...: the tier treats this command's reads as random, and all other reads as sequential.
 at_random() {
 	put tier_cutoff 1G
 	"$@"

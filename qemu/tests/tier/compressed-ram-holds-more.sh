@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A zram member holds several times its memory and never takes more than that. When
-# it is full it replaces its oldest pages, and it goes with its cache.
+# A zram tier device holds several times its memory limit, and never exceeds that limit. When the device is
+# full, new pages replace its oldest. rcachectl deletes the device with its cache.
 # needs: stock
 . "$TESTS/rcachectl/lib/ctl.sh"
 . "$TESTS/tier/lib/tier.sh"
@@ -41,7 +41,7 @@ echo "A full member takes new pages in place of its oldest"
 pass 12 12
 pass 22 2
 eventually is_quiet
-# These are 512 pages. The pages of each write that finds the member full are not kept.
+# These are 512 pages. The pages of each write that finds the device full are not kept.
 assert "$(disk_pages pass 22 2)" -le 192
 assert "$(cut -d ' ' -f 5 <(xargs <"/sys/block/$(basename "$(member device)")/mm_stat"))" -le $((3 * MiB + 64 * KiB))
 assert "$(member memory_bytes)" -le $((3 * MiB))

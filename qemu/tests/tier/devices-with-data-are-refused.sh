@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A device becomes a member only if nobody's data is on it, and a refusal
-# leaves it as it was.
+# A device is added to the tier only if it is blank or has a tier's header and nothing else. A refused device
+# is not written to.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
@@ -28,7 +28,7 @@ is_left_alone
 printf x | dd of=$MEMBER bs=1 seek=$((MiB - 1)) status=none
 is_left_alone
 
-# These leave the start of the tier's header in place.
+# These two writes leave the start of the tier's header in place.
 was_a_member
 echo 'start=2048' | sfdisk -q --no-reread --no-tell-kernel --wipe never $MEMBER
 is_left_alone

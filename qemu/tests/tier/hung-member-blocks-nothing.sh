@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# A member that never answers delays a read by the deadline, once. It holds up
-# neither the other members nor any removal. The guest's clock counts instructions
-# and its disks are in its own RAM, so the host's load does not show.
+# A tier device that never answers delays reads once, by tier_deadline_ms. It blocks neither the other tier
+# devices nor a removal. The guest's clock counts instructions and its disks are in its own RAM, so the host's
+# load does not affect the times.
 # options: --icount --mem 3G --append slub_debug=-
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
@@ -30,7 +30,7 @@ assert "$(disk_pages shuffle 0 4)" -le 20
 unhang one
 eventually is state = ok
 
-# Now nothing ends by a time-out, and both members have writes in flight.
+# Now nothing ends by a time-out, and both tier devices have writes in flight.
 put tier_deadline_ms 600000
 put drop 1
 hang one

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# The index takes at most 8 MiB for each GiB of tier, by the cache's own count
-# and by the kernel's, and goes with its member. Slab debugging would triple it.
-# The member is a file of 1 GiB in RAM.
+# The tier's index takes at most 8 MiB for each GiB, by metadata_bytes and by MemFree, and is freed when its
+# device is removed. Slab debugging is off, because it would triple the index. The tier device is a file of 1
+# GiB in RAM.
 # options: --icount --mem 3G --append slub_debug=-
 # needs: FULL
 . "$TESTS/lib/guest.sh"
@@ -11,7 +11,7 @@ create_plain backing=/dev/vda size=1M
 add_members 1 first
 base=$(counter metadata_bytes)
 
-# The slots are allocated as the member fills, so this one is read until it is full.
+# The slots are allocated as a tier device fills, so the test reads until this device is full.
 mib=1023
 truncate -s $((mib + 1))M member
 member=$(losetup -f --show member)

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A member of more than 256 GiB is used whole, and takes its memory only as it fills.
+# A tier device of more than 256 GiB counts with its whole capacity and serves reads. Its index takes memory
+# only as the device fills.
 # options: --mem 4G
 # needs: FULL stock
 . "$TESTS/lib/guest.sh"

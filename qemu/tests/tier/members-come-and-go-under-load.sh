@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Up to 64 members join and leave while the cache is in use, in every mode.
+# Up to 64 tier devices are added and removed while the cache is in use, in every mode.
 # options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# A persistent member is warm after an orderly stop, and serves only what it has compared with the disk. An
-# owner who vouches for the disk skips that, unless the cache has run without the member.
+# A persistent tier device keeps its pages over an orderly stop, and serves each only after comparing it with
+# the disk. check_tiers = false skips the comparison, unless the cache has run without the device.
 . "$TESTS/lib/guest.sh"
 . "$TESTS/tier/lib/tier.sh"
 
@@ -17,13 +17,13 @@ tier_cutoff = "off"
 tier_deadline_ms = $PATIENT_MS
 END
 
-# The member has joined by the time that the device appears.
+# The tier device has been added by the time that /dev/rcache0 appears.
 start() {
 	rcachectl start --only device
 	count_exactly
 	assert "$(media_column life)" = persistent
 }
-# is_warm PAGES: it lacks no more than so many. Flash admits by a history that forgets a few.
+# is_warm PAGES: the tier lacks at most PAGES, plus a few that the admission history for flash forgets.
 is_warm() {
 	eventually is tier_unchecked = 0
 	assert "$(disk_pages shuffle 900m 4)" -le $(($1 + 51))

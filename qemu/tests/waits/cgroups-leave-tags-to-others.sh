@@ -1,12 +1,12 @@
 # shellcheck shell=bash
-# A cgroup with more requests held back than the cache has tags keeps nobody else waiting, whether the limit
-# is on the cache's disk or further down. Its own data arrives whole.
+# A throttled cgroup with more requests than the cache has tags does not block other cgroups, whether io.max
+# is set on the backing device or on a disk below it. The throttled cgroup's data arrives intact.
 . "$TESTS/waits/lib/cgroups.sh"
 
 null_disk irqmode=2 completion_nsec=100000 memory_backed=1
 dmsetup create volume --table "0 2097152 linear /dev/nullb0 0"
 random_file page 4K
-# All of it on one CPU, whose hardware queues are the ones that could run out.
+# All I/O comes from one CPU, so that it competes for the tags of the same hardware queues.
 taskset -pc 0 $$ >/dev/null
 deep() { job --offset=64M --size=32M --number_ios=400 --ioengine=libaio --iodepth=400 --verify=crc32c "$@"; }
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# In writeback without a log, scattered writes go through while flushes keep coming, and stay dirty again
-# once those have stopped.
+# In writeback mode without a mirror, scattered writes are written through while flushes are frequent. They
+# stay dirty again once the flushes stop.
 # options: --icount
 . "$TESTS/submit/lib/disks.sh"
 

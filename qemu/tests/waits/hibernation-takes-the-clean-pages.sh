@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A machine whose cache has half of its RAM hibernates, whatever the floor, and pins are loaded again.
+# A machine whose cache has half of its RAM can hibernate, whatever size_floor is. Pinned ranges are loaded
+# again after the resume.
 # options: --cpus 1 --mem 500M
 # needs: stock
 . "$TESTS/submit/lib/disks.sh"

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# Large discards that do not overlap are at the disk together, and other requests go on meanwhile.
+# Large discards that do not overlap are in flight at the disk together, and other requests complete
+# meanwhile.
 . "$TESTS/lib/guest.sh"
 
 has_in_flight() { awk -v least="$1" '{exit $2 < least}' "/sys/dev/block/$(stat -Lc %Hr:%Lr /dev/mapper/disk)/inflight"; }

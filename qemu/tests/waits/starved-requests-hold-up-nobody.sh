@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# While the disk holds a read or a write back, others read, write and flush, also the same sectors, and the
-# mode changes. The late read puts no old data into the cache.
+# While the disk throttles one read or write, other tasks can read, write and flush, even the same sectors,
+# and the mode can change. The late read puts no stale data into the cache.
 . "$TESTS/waits/lib/cgroups.sh"
 
 null_disk irqmode=2 completion_nsec=100000 memory_backed=1

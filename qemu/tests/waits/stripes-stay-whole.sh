@@ -1,6 +1,6 @@
 # shellcheck shell=bash
-# Whole stripes reach a RAID 5 whole in every mode, so its members have nothing to read. Requests that are
-# longer than a transfer keep their data, also with a mirror.
+# Full-stripe writes reach a RAID 5 unsplit in every mode, so the array needs no read-modify-write. Such large
+# requests keep their data, also with a mirror.
 # options: --packages mdadm
 . "$TESTS/submit/lib/disks.sh"
 

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A write does not wait for warming or for a verification of its sectors, and neither hides it afterwards.
+# A write does not wait for warming or for a verification of its sectors. Neither of those replaces the
+# written data with older data afterwards.
 . "$TESTS/lib/guest.sh"
 
 # dm-delay counts the reads that it holds in its status, and not in the disk's inflight file.

@@ -111,7 +111,7 @@ describe_units() {
 	done
 }
 
-# It runs each action without parameters, so there must be no cache.
+# Runs each action of the agent without parameters, so no cache may exist.
 describe_agent() {
 	local action status
 	"$PACKAGING/ocf-agent" meta-data | python3 -c '
@@ -142,7 +142,7 @@ read_some() {
 }
 
 # shows CONDITION TITLE ARGUMENT...: keeps a command's JSON, and tests it with jq.
-# The module samples and works in the background, so what it has to show takes a while.
+# The module samples and works in the background, so callers retry until the condition holds.
 shows() {
 	keep_json "${@:2}"
 	jq -e "$1" "json/$2" >/dev/null

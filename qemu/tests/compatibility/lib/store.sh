@@ -73,7 +73,7 @@ store_configured() {
 	mv /etc/rcache.toml /var/lib/rcache/rcache0.hot configured/
 }
 
-# A shared disk whose key vouches for the log, and then one whose key calls the log obsolete.
+# A shared disk whose reservation key says that the log must be replayed, and then one whose key marks it obsolete.
 store_reserved() {
 	mkdir vouched obsolete
 	blank $LOG

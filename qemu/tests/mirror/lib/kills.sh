@@ -48,7 +48,7 @@ check_files() {
 before_kill() { :; }
 
 # kill_owners COUNT [OPTION]...: with these options of takeover. Every third
-# owner has mirror_sync=flush, and owes only what was flushed.
+# owner has mirror_sync=flush, and has to keep only flushed writes.
 kill_owners() {
 	local round sync promise writes=0 files=0
 	RANDOM=1

@@ -7,7 +7,7 @@ DISK_MIB=80
 # The start of the disk is for testkit, and the rest for ext4.
 RAW_MIB=8
 SHARED_NQN=nqn.2026-01.test:shared
-# Seconds. A paused node is to find its connection as it left it.
+# Seconds. The connection of a paused node must not expire.
 KEEP_ALIVE=600
 
 # In the guests
@@ -62,7 +62,7 @@ serve_log() { rcachectl serve-memory --size 9M --listen "$(address_of "${NODE:?}
 mirror_to() {
 	rcachectl mirror attach rcache0 "$(address_of "$1")"
 	put mode writeback
-	# A busy host is not to look like a lost mirror.
+	# A busy host must not look like a lost mirror.
 	put mirror_timeout_ms 60000
 }
 

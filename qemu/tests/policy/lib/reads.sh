@@ -13,7 +13,7 @@ mark() {
 	marked_misses[${1:-0}]=$(counter read_misses "${1:-0}")
 }
 
-# hit_permille [N]: of the pages read since the mark.
+# hit_permille [N]: prints the hits per thousand pages read since `mark`.
 hit_permille() {
 	local hits misses
 	hits=$(($(counter read_hits "${1:-0}") - marked_hits[${1:-0}]))

@@ -18,7 +18,7 @@ next_sector=0
 add_members() {
 	local name
 	put tier_deadline_ms $PATIENT_MS
-	# They stand in for RAM.
+	# These devices stand in for remote RAM, which takes every evicted page.
 	put tier_admit all
 	for name in "${@:2}"; do
 		new_member "$name" "$1"
@@ -26,17 +26,17 @@ add_members() {
 	done
 }
 
-# A suspended member takes requests and never answers.
+# A suspended tier device takes requests and never answers.
 hang() { dmsetup suspend --nolockfs "$1"; }
 unhang() { dmsetup resume "$1"; }
 
-# tier_column capacity|used|hits|errors: a line for each member.
+# tier_column capacity|used|hits|errors: a line for each tier device.
 tier_column() {
 	local -A column=([capacity]=3 [used]=4 [hits]=5 [errors]=6)
 	get tiers | cut -d ' ' -f "${column[$1]}"
 }
 
-# media_column medium|life|written|restored: the same, of `tier_media`.
+# media_column medium|life|written|restored: a line for each tier device, from `tier_media`.
 media_column() {
 	local -A column=([medium]=2 [life]=3 [written]=4 [restored]=5)
 	get tier_media | cut -d ' ' -f "${column[$1]}"
@@ -56,7 +56,7 @@ is_quiet() {
 # Blocks that name their own offset and carry a checksum.
 CHECKED=(--name=blocks --direct=1 --bs=4k --verify=crc32c --verify_fatal=1 --verify_state_save=0)
 
-# stamp DEVICE OFFSET MIB: writes such blocks.
+# stamp DEVICE OFFSET MIB: writes blocks that `shuffle` can check.
 stamp() {
 	fio "${CHECKED[@]}" --filename="$1" --offset="$2" --size="$3m" --rw=write --do_verify=0 \
 		--ioengine=libaio --iodepth=32 --output=/tmp/fio
@@ -67,7 +67,7 @@ shuffle() {
 	fio "${CHECKED[@]}" --filename=/dev/rcache0 --offset="$1" --size="$2m" --rw=randread "${@:3}" --output=/tmp/fio
 }
 
-# disk_pages COMMAND...: the pages that it makes $BACKING read.
+# disk_pages COMMAND...: prints how many pages $BACKING reads during the command.
 disk_pages() {
 	local before
 	before=$(disk_stat "$BACKING" read_sectors)
@@ -83,7 +83,7 @@ start_readers() {
 	start_load /dev/rcache0 journal --span 4 --largest 16 --threads 2 --mix read=85,write=12,zero=2,discard=1
 }
 
-# stop_readers: fails if one saw wrong data or an error, and sets $slowest_ms.
+# stop_readers: fails if a reader saw wrong data or an error, and sets $slowest_ms.
 stop_readers() {
 	stop_loads
 	kill "$readers" || fail "fio has ended: $(head readers.json)"
@@ -94,13 +94,13 @@ stop_readers() {
 	slowest_ms=$(jq '.jobs[0].read.lat_ns.max / 1e6 | ceil' readers.json)
 }
 
-# Waits until the tier is in order and has served more reads.
+# Waits until the tier is healthy and has served more reads.
 tier_serves() {
 	eventually is state = ok
 	eventually is stats/tier_hits -gt $(($(counter tier_hits) + 200))
 }
 
-# Waits until the tier is in trouble and the readers have gone on without it.
+# Waits until the tier is degraded and the readers have gone on without it.
 tier_is_out() {
 	eventually is state = tier-degraded
 	eventually is stats/tier_misses -gt $(($(counter tier_misses) + 200))

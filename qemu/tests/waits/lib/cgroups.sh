@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# A cgroup whose I/O the disk holds back until the test lets it go.
+# A cgroup whose I/O is throttled to a standstill until the test lifts the limit.
 . "$TESTS/submit/lib/disks.sh"
 
 GROUP=/sys/fs/cgroup/held
