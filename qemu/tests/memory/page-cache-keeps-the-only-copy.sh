@@ -1,14 +1,14 @@
 # shellcheck shell=bash
-# What the page cache reads is cached while memory is plentiful, and for a cgroup at its limit. Once the
-# page cache is too small for the machine's work, those copies go back, and what direct I/O uses stays.
-# options: --mem 400M
-# needs: stock
+# Buffered reads are cached while memory is plentiful, and for a cgroup at its memory limit. Once the page
+# cache refaults, rcache frees the double-cached pages and keeps the pages that direct I/O uses.
+# options: --cpus 2 --mem 400M
+# needs: FULL stock
 . "$TESTS/lib/guest.sh"
 
 cached_mib() { echo $(($(counter cached_pages) / 256)); }
 direct() { fio --name=direct --filename=/dev/rcache0 --direct=1 --rw=randread --bs=64k --size=16m --output=/dev/null; }
 
-# buffered MIB: reads so much once, in random order.
+# buffered MIB: reads MIB once through the page cache, in random order.
 buffered() {
 	fio --name=buffered --filename=/dev/rcache0 --invalidate=0 --rw=randread --bs=128k --offset=1g --size="$1m" \
 		--randseed=$RANDOM --output=/dev/null
@@ -33,7 +33,7 @@ assert "$(cached_mib)" -ge 60
 
 echo "A page cache that would hold all its data if it had the cache's memory"
 has_given_way() {
-	buffered $((available * 7 / 10))
+	buffered $((available * 7 / 10)) || fail "fio failed"
 	[ "$(cached_mib)" -le 60 ]
 }
 PATIENCE=120 eventually has_given_way

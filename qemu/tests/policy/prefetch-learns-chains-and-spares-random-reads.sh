@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# A chain of scattered reads, larger than the cache and on a slow disk, hits on
-# its second pass, and on the first of a cache that was given the saved hot list.
-# Uniform random reads cause next to no reads of their own.
+# A repeated sequence of scattered reads, larger than the cache and on a slow disk, hits on its second pass.
+# It hits on the first pass in a new cache that has loaded the saved hot list. Uniform random reads cause
+# almost no prefetch.
+# options: --cpus 2
 . "$TESTS/lib/guest.sh"
 . "$TESTS/policy/lib/reads.sh"
 
@@ -29,7 +30,7 @@ remove
 
 # The measure is the same load without prefetch, since a miss also reads across cached pages.
 declare -A pages
-for load in 4k:1G 4k:8M 64k:16M; do
+for load in $(scaled 4k:8M '4k:1G 4k:8M 64k:16M'); do
 	for prefetch in both off; do
 		create backing=/dev/vdb size=4M
 		assert "$(get prefetch)" = both
@@ -40,5 +41,6 @@ for load in 4k:1G 4k:8M 64k:16M; do
 		remove
 	done
 	note "random reads of ${load/:/ in }: ${pages[both]} pages from the disk, and ${pages[off]} without prefetch"
+	assert "${pages[both]}" -gt 0
 	assert $((100 * pages[both])) -le $((105 * pages[off]))
 done

@@ -1,7 +1,7 @@
 # shellcheck shell=bash
-# By default a stream uses free room, is kept when it comes back and fits, spares
-# a hot set, and is read ahead or written behind only on a slow disk. The guest's
-# clock counts instructions, so the disks' speeds do not depend on the host.
+# With sequential_cutoff=auto, a stream may use free pages, is cached when it is re-read and fits, and does
+# not evict a hot set. It is read ahead or written behind only on a slow disk. The guest's clock counts
+# instructions, so the disks' speeds do not depend on the host.
 # needs: stock
 # options: --icount
 . "$TESTS/lib/guest.sh"
@@ -14,7 +14,7 @@ grows() {
 	echo $((($(counter "$1") - before) / 256))
 }
 
-# from_disk OFFSET MIB: the same, for what the disk has delivered.
+# from_disk OFFSET MIB: reads a stream, and prints how many MiB came from the disk.
 from_disk() {
 	local before
 	before=$(disk_stat /dev/nullb0 read_sectors)
@@ -27,7 +27,7 @@ for nanoseconds in 5000 4000000; do
 	echo "A disk that takes $nanoseconds ns"
 	modprobe null_blk irqmode=2 completion_nsec=$nanoseconds max_sectors=2048
 	create backing=/dev/nullb0 size=32M
-	assert "$(get sequential_cutoff) $(get streams)" = "$((1 << 52)) judged"
+	assert "$(get sequential_cutoff) $(get streams)" = "auto judged"
 	assert "$(from_disk 1G 12)" -ge 12
 	assert "$(from_disk 1G 12)" = 0
 
@@ -38,7 +38,7 @@ for nanoseconds in 5000 4000000; do
 	fi
 	assert "$(from_disk 1G 12)" = 0
 
-	# The cache is full, so this one has to come back first.
+	# The cache is full, so this stream is cached only when it is re-read.
 	assert "$(from_disk 3G 12)" -ge 12
 	from_disk 3G 12
 	assert "$(from_disk 3G 12)" -le 1
@@ -49,9 +49,10 @@ for nanoseconds in 5000 4000000; do
 	if [ $nanoseconds = 5000 ]; then
 		assert $(($(counter bypassed) - bypassed)) -ge $((56 * 256))
 	else
-		assert $(($(disk_stat /dev/nullb0 writes) - writes)) -le 256
+		writes=$(($(disk_stat /dev/nullb0 writes) - writes))
+		assert $writes -ge 1 -a $writes -le 256
 	fi
-	# It may be an eighth of the cache ahead.
+	# Write-behind may have evicted an eighth of the cache.
 	assert "$(from_disk 3G 12)" -le 5
 	remove
 	rmmod null_blk

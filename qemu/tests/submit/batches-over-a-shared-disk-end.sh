@@ -1,7 +1,8 @@
 # shellcheck shell=bash
-# One batch has requests for a cached and an uncached volume of one disk. The cache is dispatched while its
-# caller holds the disk's only tag, a reference to its queue as that freezes, or all that write-back
-# throttling allows.
+# One plug holds requests for a cached and an uncached volume of the same disk. The cache must not deadlock if
+# the submitter already holds the disk's only tag, a reference to the disk's queue during a freeze, or the
+# whole budget of write-back throttling.
+# options: --cpus 2
 . "$TESTS/submit/lib/disks.sh"
 
 QUEUE=/sys/block/nullb0/queue
@@ -18,13 +19,15 @@ for tags in 1 64; do
 	dmsetup create bare --table "0 1048576 linear /dev/nullb0 1048576"
 	create backing=/dev/mapper/cached size=8M
 	batches &
-	job=$!
+	job=$! freezes=0
 	# Each of these freezes the queue for a moment.
 	while kill -0 $job 2>/dev/null; do
 		echo 0 >$QUEUE/nomerges
 		echo 1024 >$QUEUE/max_sectors_kb
+		freezes=$((freezes + 2))
 	done
 	wait $job
+	assert $freezes -gt 0
 
 	# The page cache writes both halves of each stripe under one plug.
 	echo 1 >$QUEUE/wbt_lat_usec

@@ -1,5 +1,6 @@
 # shellcheck shell=bash
-# A write does not wait for warming or for a verification of its sectors, and neither hides it afterwards.
+# A write does not wait for warming or for a verification of its sectors. Neither of those replaces the
+# written data with older data afterwards.
 . "$TESTS/lib/guest.sh"
 
 # dm-delay counts the reads that it holds in its status, and not in the disk's inflight file.
@@ -23,4 +24,6 @@ for load in warm verify; do
 	assert "$(counter cached_pages)" -ge 63
 	holds /dev/rcache0 8192 page
 done
-get verify | must_fail grep differs
+get verify >report
+grep '^compared [1-9]' report
+must_fail grep differs report
