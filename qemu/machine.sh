@@ -40,7 +40,7 @@ accelerator() {
 
 # Before 8.1, QEMU can go on running code that another processor has just
 # rewritten, and the guest then dies of an "int3" oops. The root's suite has a
-# later one, which runs on the root's libraries.
+# later one, which is also faster, and runs on the root's libraries.
 avoid_old_emulator() {
 	local version layer libraries=usr/lib/x86_64-linux-gnu
 	read -r _ _ _ version _ < <(qemu-system-x86_64 --version)
@@ -75,7 +75,7 @@ add_board() {
 		machine+=(-accel kvm -cpu host)
 	else
 		machine+=(-accel 'tcg,thread=multi' -cpu "$emulated")
-		[ "$1" = 1 ] || avoid_old_emulator
+		avoid_old_emulator
 	fi
 }
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # options: --file "$TOP/scripts/packaging/ocf-agent"
-# needs: FULL
+# needs: FULL nvmet-reservations
 # A node that has lost its history file refuses to guess which log is current, and --trust settles it.
 . "$TESTS/agent/lib/nodes.sh"
 

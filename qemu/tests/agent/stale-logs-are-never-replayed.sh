@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # options: --file "$TOP/scripts/packaging/ocf-agent"
-# needs: FULL
+# needs: FULL nvmet-reservations
 # A node that comes back with an old log cannot undo what was written without it.
 . "$TESTS/agent/lib/nodes.sh"
 

@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # The files in queue/ have the same values for a cache as for dm-linear over the same disk, except for the
-# intended differences. Documentation/stacking.md gives the reasons.
+# intended differences. Documentation/internals/block-layer.md gives the reasons.
 . "$TESTS/stack/lib/stack.sh"
 
 MEANT=(

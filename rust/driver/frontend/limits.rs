@@ -1,6 +1,6 @@
 // SPDX-License-Identifier: GPL-2.0
 
-//! The queue limits of a cache. `Documentation/stacking.md` gives the reason for each.
+//! The queue limits of a cache. `Documentation/internals/block-layer.md` gives the reason for each.
 
 use crate::sys::block::bdev::Bdev;
 use crate::sys::shim::{rcache_unmap_limit, RCACHE_FEAT_VOLATILE_CACHE};

@@ -61,7 +61,7 @@ pub struct Superblock {
     pub identity: Identity,
     /// Hashes of the backing device's [`sampled_page`]s, if the device has only a name and no unique identifier. Zero
     /// means that there is no hash for the page.
-    pub samples: [u64; SAMPLES],
+    pub samples: [u16; SAMPLES],
 }
 
 /// The number of pages of the backing device whose hashes the superblock can hold.
@@ -100,7 +100,7 @@ impl Superblock {
                 &self.ring_sectors.to_le_bytes(),
                 &self.backing_sectors.to_le_bytes(),
                 &self.identity,
-                self.samples.map(u64::to_le_bytes).as_flattened(),
+                self.samples.map(u16::to_le_bytes).as_flattened(),
             ],
             crc,
         );
@@ -128,7 +128,7 @@ impl Superblock {
             ring_sectors: fields.u64(),
             backing_sectors: fields.u64(),
             identity: fields.bytes(),
-            samples: core::array::from_fn(|_| fields.u64()),
+            samples: core::array::from_fn(|_| u16::from_le_bytes(fields.bytes())),
         };
         let sane = (MIN_RING_SECTORS..=MAX_SECTORS).contains(&superblock.ring_sectors)
             && superblock.tail.max(superblock.sequence) < MAX_POSITION

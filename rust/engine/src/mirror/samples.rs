@@ -13,7 +13,7 @@ use crate::platform::{transfer, Direction, Disk, Origin, Platform};
 use crate::units::{mix, Extent, PAGE_SECTORS};
 
 /// The hash of an all-zero page. Every other page has a larger hash.
-const BLANK: u64 = 1;
+const BLANK: u16 = 1;
 
 /// A set of samples, with a bit for each index.
 pub(super) type Selection = u32;
@@ -32,14 +32,14 @@ pub(super) fn touched_by(extent: Extent) -> Selection {
 }
 
 /// Hashes a page. CRC-32C would not work here: an ext4 superblock ends with its own CRC-32C, so all ext4 superblocks
-/// have the same CRC.
-fn hash(data: &[u8]) -> u64 {
+/// have the same CRC. 16 bits are enough for a vote, and keep the superblock small on the stack.
+fn hash(data: &[u8]) -> u16 {
     let words = data.chunks_exact(8).filter_map(<[u8]>::first_chunk);
     match words.fold(0, |hash, word| {
         mix(hash ^ u64::from_le_bytes(*word)).wrapping_add(1)
     }) {
         _ if data.iter().all(|byte| *byte == 0) => BLANK,
-        hash => hash.max(BLANK + 1),
+        hash => (hash as u16).max(BLANK + 1),
     }
 }
 
@@ -47,7 +47,7 @@ fn hash(data: &[u8]) -> u64 {
 /// entries are zero, which means no hash.
 pub(super) async fn take<P: Platform>(
     disk: &P::Disk,
-    samples: &mut [u64; SAMPLES],
+    samples: &mut [u16; SAMPLES],
     wanted: Selection,
 ) -> Result {
     let indices = (0..SAMPLES).filter(|index| wanted >> index & 1 != 0);
@@ -74,7 +74,7 @@ pub(super) async fn take<P: Platform>(
 /// `logged` samples, and matches of all-zero pages.
 pub(super) async fn contradict<P: Platform>(
     disk: &P::Disk,
-    samples: &[u64; SAMPLES],
+    samples: &[u16; SAMPLES],
     logged: Selection,
 ) -> Result<bool> {
     if samples.iter().all(|sample| *sample == 0) {
@@ -86,7 +86,7 @@ pub(super) async fn contradict<P: Platform>(
         .iter()
         .zip(found)
         .filter(|(noted, found)| **noted != 0 && *found != 0);
-    let vote = |(noted, found): (&u64, u64)| match *noted == found {
+    let vote = |(noted, found): (&u16, u16)| match *noted == found {
         true => -i32::from(found != BLANK),
         false => 1,
     };

@@ -357,6 +357,9 @@ impl Draw {
             && from_volume
                 .chain(&self.above)
                 .all(|layer| FORGIVING.contains(layer));
+        // btrfs itself has lost a synced direct write in a power cut, on dm-linear.
+        let may_cut_power =
+            self.below == ["volume"] && self.volatile && !is_swap && self.surface != "btrfs";
         let fault = self.pick(&["reads", "writes", "writes", "everything", "block", "block"]);
         let time = self.pick(&[20, 200, if self.timed { 8000 } else { 400 }]);
         let written = format!("restart --writes={}", self.pick(&[2, 30]));
@@ -372,14 +375,8 @@ impl Draw {
             (on_volume && is_raw && self.above.is_empty(), "shrink"),
             (on_volume && !is_swap, "crash"),
             (on_volume && !is_swap, "crash"),
-            (
-                self.below == ["volume"] && self.volatile && !is_swap,
-                "crash --power",
-            ),
-            (
-                self.below == ["volume"] && self.volatile && !is_swap,
-                "crash --power",
-            ),
+            (may_cut_power, "crash --power"),
+            (may_cut_power, "crash --power"),
             (may_fail, &fail),
             (may_fail, &fail),
             (may_fail, &fail),
