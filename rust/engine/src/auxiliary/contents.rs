@@ -8,7 +8,7 @@ use crate::format::log::{BadSuperblock, Superblock};
 use crate::format::tier::{Saved, LABEL};
 use crate::format::HEADER_PAGES;
 use crate::units::{Nanos, SECTOR_SIZE};
-use crate::{mem::Arc, page::Frame, platform::Platform};
+use crate::{mem::Arc, page::Buffer, page::Frame, platform::Platform};
 
 /// What the first MiB of a disk holds.
 pub(crate) enum Contents {
