@@ -7,11 +7,11 @@ use super::system::{fresh_name, read, retry, write, Node, Undo};
 
 pub struct Cache {
     pub node: Node,
-    /// The stand-in.
+    /// The dm-linear stand-in and its teardown, or `None` for a real cache.
     linear: Option<(Volume, Undo)>,
 }
 
-/// Writes to a file of rcache's, and adds the cause of a refusal.
+/// Writes to a sysfs file of rcache. If the write is refused, adds `last_error` to the error.
 fn tell(path: impl AsRef<std::path::Path>, value: &str) -> Result<()> {
     write(path, value).with_context(|| read("/sys/kernel/rcache/last_error").unwrap_or_default())
 }
@@ -37,7 +37,7 @@ impl Cache {
         })
     }
 
-    /// One of its files. The stand-in has none.
+    /// Reads a sysfs file of the cache. Returns `None` for the dm-linear stand-in, which has no such files.
     pub fn get(&self, name: &str) -> Option<String> {
         read(self.node.file("rcache").join(name)).ok()
     }
@@ -49,12 +49,14 @@ impl Cache {
         }
     }
 
-    /// Does what an operator has to once `backing` has a new size, or has come back.
+    /// Does what an operator must do after `backing` has been resized or, with `is_back`, replugged: reloads the
+    /// dm-linear table, or reattaches a replugged disk to rcache. rcache detects a resize by itself.
     pub fn follow(&mut self, backing: &Node, is_back: bool) -> Result<()> {
         match &mut self.linear {
             Some((volume, _)) => {
                 (volume.lower, volume.sectors) = (backing.clone(), backing.sectors()?);
-                // A device that has come back may have the number of the one that the table holds.
+                // Release the old disk first. A replugged disk may have the same device number, and the device mapper
+                // would then reuse its stale handle.
                 is_back.then(|| volume.cut_off()).transpose()?;
                 volume.restore()
             }
@@ -66,7 +68,7 @@ impl Cache {
     pub fn remove(self, force: bool) -> Result<()> {
         let Some((_, mut undo)) = self.linear else {
             let line = format!("{}{}", self.node.0, if force { " force" } else { "" });
-            // A ring or an export closes the device in the background. Any other refusal is final.
+            // Retry only on `EBUSY`: io_uring and nvmet close the device asynchronously.
             return retry(|| match tell("/sys/kernel/rcache/remove", &line) {
                 Err(error)
                     if error.downcast_ref().and_then(std::io::Error::raw_os_error)

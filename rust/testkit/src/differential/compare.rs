@@ -1,4 +1,4 @@
-//! Judges rcache's run by dm-linear's.
+//! Compares the run through rcache with the reference run through dm-linear.
 
 use std::time::Duration;
 
@@ -6,13 +6,13 @@ use super::exceptions::waits_for_dirty_data;
 use super::run::Report;
 use super::script::{Script, Step};
 
-/// A request may take this many times as long as the reference's worst, and [`SLACK`] more.
+/// A request may take this many times the job's worst latency in the reference run, plus [`SLACK`].
 const LATENCY_FACTOR: u32 = 4;
-/// The same for a whole job.
+/// A job may take this many times its duration in the reference run, plus [`SLACK`].
 const TIME_FACTOR: u32 = 2;
 const SLACK: Duration = Duration::from_millis(100);
 
-/// Something in which rcache is worse.
+/// A way in which rcache did worse than dm-linear.
 pub struct Finding {
     /// `data`, `error` or `slow`
     pub kind: &'static str,

@@ -56,7 +56,7 @@ impl Disk {
         Ok(disk)
     }
 
-    /// A fast disk for a log, a tier or a copy.
+    /// Creates a null_blk disk without latency, for a mirror, a tier, a snapshot copy or another auxiliary use.
     pub fn spare(large_blocks: bool, undo: &mut Undo) -> Result<Node> {
         Ok(Self::new(
             &DiskOptions {
@@ -72,7 +72,8 @@ impl Disk {
         Path::new("/sys/kernel/config/nullb").join(&self.node.0)
     }
 
-    /// Takes it away and brings it back, perhaps under another name. A volatile write cache is lost.
+    /// Removes the disk and adds it again, possibly under another name. The contents of a volatile write cache are
+    /// lost.
     pub fn replug(&mut self) -> Result<()> {
         match self.options.scsi {
             true => write(self.node.file("device/delete"), 1)?,

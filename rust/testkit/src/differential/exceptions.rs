@@ -7,16 +7,17 @@ fn is_mirrored(script: &Script) -> bool {
     script.sets("mirror", "log")
 }
 
-/// failures.md, "What is durable when": the last close writes everything back, but not under a mirror.
+/// failures.md, "What is durable when": the last close writes all dirty data back, unless the cache has a mirror.
 pub fn close_leaves_dirty_data(script: &Script) -> bool {
     is_mirrored(script)
 }
 
-/// failures.md, "Failures": once a flush has reported bad sectors, later ones succeed without them, so they are durable
-/// only when the cache has been flushed through sysfs.
+/// failures.md, "Failures": once a flush has reported bad sectors, later flushes succeed without writing them. Their
+/// dirty data is known to be durable only after a write to `flush` in sysfs has succeeded.
 pub const BAD_SECTORS_NEED_THE_OPERATOR: bool = true;
 
-/// stacking.md, "Snapshots": no request tells a mirrored cache of these freezes, so they need `rcachectl freeze`.
+/// stacking.md, "Snapshots": a mirrored cache may not detect the freeze of btrfs, or of a file system on a stacked
+/// device other than a partition. Such a freeze needs `rcachectl freeze`.
 pub fn freeze_goes_unseen(script: &Script) -> bool {
     is_mirrored(script)
         && (script.surface() == Surface::Btrfs
@@ -26,7 +27,8 @@ pub fn freeze_goes_unseen(script: &Script) -> bool {
 /// sysfs.md: a setting that does not suit the cache's present state is refused, and changes nothing.
 pub const SETTINGS_MAY_BE_REFUSED: bool = true;
 
-/// stacking.md, "Snapshots", and failures.md, "Failures": requests wait while these steps drain the cache or fail.
+/// stacking.md, "Snapshots", and failures.md, "Failures": requests may wait while these steps drain the cache or make a
+/// device fail, so the speed of the running jobs is not compared.
 pub fn step_holds_requests(step: &Step) -> bool {
     matches!(
         step,
@@ -34,8 +36,9 @@ pub fn step_holds_requests(step: &Step) -> bool {
     )
 }
 
-/// tuning.md, "Dirty data": in `writeback` a flush waits for what all jobs have written, and writers are slowed to the
-/// disk's pace. With `kind`, this is about the latency of such requests, and otherwise about the job's throughput.
+/// tuning.md, "Dirty data": in `writeback` a flush waits for the dirty data of all jobs, and writers are throttled to
+/// the disk's speed. Returns whether the latency of requests of `kind` is exempt from the comparison or, if `kind` is
+/// `None`, whether the job's duration is.
 pub fn waits_for_dirty_data(script: &Script, job: &JobOptions, kind: Option<Kind>) -> bool {
     let writes_back = script.sets("mode", "writeback") || script.above().contains(&Layer::Cache);
     writes_back

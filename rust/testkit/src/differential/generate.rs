@@ -1,8 +1,8 @@
-//! Draws a script from a seed.
+//! Generates a random script from a seed.
 
 use fastrand::Rng;
 
-/// Settings, each with values that it takes.
+/// The cache's sysfs files that a `set` step may write, each with the values to choose from.
 const SETTINGS: &[(&str, &[&str])] = &[
     (
         "mode",
@@ -60,7 +60,7 @@ const MIXES: &[&str] = &[
     "read=8,write=8,fua=1,flush=1,zero=1,discard=1",
     "read=1,write=1,zero=1,discard=1",
 ];
-/// Layers that pass an error on, and work again once the disk does.
+/// Layers that pass I/O errors up, and work again as soon as the device below them does.
 const FORGIVING: &[&str] = &["partition", "volume", "crypt", "loop", "cache"];
 
 pub fn script(seed: u64) -> String {
@@ -76,7 +76,7 @@ pub fn script(seed: u64) -> String {
     draw.lines.iter().map(|line| format!("{line}\n")).collect()
 }
 
-/// What has been drawn so far.
+/// The script generated so far, and the choices that constrain its later steps.
 #[derive(Default)]
 struct Draw {
     rng: Rng,
@@ -101,7 +101,8 @@ impl Draw {
         values[self.rng.usize(..values.len())]
     }
 
-    /// Sometimes appends `prefix` and one of `values` to the last line. Returns whether it has.
+    /// With a chance of `percent`, appends `prefix` and one of `values` to the last line. Returns whether the option
+    /// was chosen.
     fn option(&mut self, percent: u32, prefix: &str, values: &[&str]) -> bool {
         let (is_taken, value) = (self.chance(percent), self.pick(values));
         if let Some(line) = self.lines.last_mut().filter(|_| is_taken) {
@@ -159,7 +160,7 @@ impl Draw {
             false => self.option(60, "--latency=", &["20", "200", "1000"]),
         };
         self.option(60, "--tags=", &["1", "2", "2", "4", "32"]);
-        // Only some schedulers heed priorities.
+        // Favour mq-deadline in timed scripts, because not every scheduler honours I/O priorities.
         if !(self.timed && self.flag(40, "--scheduler=mq-deadline")) {
             self.option(70, "--scheduler=", SCHEDULERS);
         }
@@ -184,7 +185,7 @@ impl Draw {
                 "nvme",
             ]);
             if !self.below.contains(&layer) {
-                // Something has to be able to fail beneath the loop device's page cache.
+                // Add a volume, so that `fail` can inject errors below the loop device's page cache.
                 if layer == "loop" && self.chance(75) {
                     self.below.push("volume");
                 }
@@ -231,7 +232,7 @@ impl Draw {
         }
     }
 
-    /// Some jobs, what happens while they run, and what ends them.
+    /// Adds a round: jobs, then events that happen while the jobs run, then steps that wait for the jobs.
     fn round(&mut self) {
         // Two jobs, so that the disk's queue is never empty.
         if self.timed && self.chance(40) {
@@ -253,7 +254,8 @@ impl Draw {
     fn job(&mut self) {
         let (mix, is_swap) = (self.pick(MIXES), self.surface == "swap");
         let seed = self.rng.u32(..1000);
-        // The device mapper itself crashes on some polled requests: those that it splits, or that meet a new table.
+        // Poll only without stacked layers: the device mapper itself crashes on polled requests that it splits, or that
+        // are in flight during a table reload.
         if self.polls
             && self.surface == "raw"
             && self.below.is_empty()
@@ -268,7 +270,7 @@ impl Draw {
             return self.line(format!("job {mix} --seed={seed} --requests=600 --engine=aio --batch={batch} --limit={limit}"));
         }
         self.line(format!("job {mix} --seed={seed}"));
-        // Large requests take the emulator long.
+        // Large requests are slow under emulation, so send fewer of them.
         match self.option(50, "--largest=", &["16", "64", "64", "256", "2048"]) {
             true => self.option(50, "--requests=", &["10", "30"]),
             false => self.option(50, "--requests=", &["150", "400"]),
@@ -293,7 +295,7 @@ impl Draw {
         self.below.contains(&layer) || self.above.contains(&layer)
     }
 
-    /// Adds one of the lines that are possible.
+    /// Adds a random line from those whose condition is true.
     fn one_of(&mut self, lines: &[(bool, &str)]) {
         let possible: Vec<_> = lines
             .iter()
@@ -332,13 +334,13 @@ impl Draw {
             (self.mirrored, &mirror),
             (true, &scheduler),
             (!self.timed, &own_scheduler),
-            // Multipath fails requests that are too long for its path.
+            // dm-multipath fails requests that exceed the `max_sectors_kb` of its path.
             (!self.has("multipath"), &tune),
             (on_volume && !is_swap, "snapshot"),
             (has_files, "freeze"),
             (has_files, "freeze"),
             (on_volume, "grow"),
-            // Neither a server nor a task that polls can be frozen while its I/O is in flight.
+            // Neither the NBD server nor a polling task can be frozen while its I/O is in flight.
             (!self.timed && !self.has("nbd") && !self.polls, "sleep"),
             (!self.timed && !self.has("nbd"), "pressure"),
             (!self.timed, "hotplug"),
@@ -357,7 +359,7 @@ impl Draw {
             && from_volume
                 .chain(&self.above)
                 .all(|layer| FORGIVING.contains(layer));
-        // btrfs itself has lost a synced direct write in a power cut, on dm-linear.
+        // btrfs is left out because it has lost a synced direct write in a power cut even on dm-linear.
         let may_cut_power =
             self.below == ["volume"] && self.volatile && !is_swap && self.surface != "btrfs";
         let fault = self.pick(&["reads", "writes", "writes", "everything", "block", "block"]);

@@ -1,4 +1,4 @@
-//! What one run has been promised so far, and so which data it allows.
+//! Records the requests of one run, and checks that the data read is consistent with them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,33 +10,33 @@ use crate::model::{Model, Promise};
 use crate::sector::{self, Content, Version};
 use crate::workload::{Kind, Operation};
 
-/// The sectors that jobs use.
+/// The number of sectors that jobs use, starting at sector 0.
 pub const SPAN: u64 = 16384;
 pub const DIRECT: Range<u64> = 0..12288;
-/// Buffered and direct requests do not mix.
+/// Buffered jobs have their own sectors, because the page cache is not coherent with concurrent direct I/O.
 pub const BUFFERED: Range<u64> = DIRECT.end..SPAN;
 
 /// A request in flight.
 pub struct Ticket {
     pub operation: Operation,
     pub version: Version,
-    /// For a read: the oldest version that each sector may show.
+    /// For a read: the oldest version that each sector may return.
     oldest: Vec<Version>,
-    /// For a flush: the events that each model had seen.
+    /// For a flush: each model's event count when the flush began. The flush covers only those events.
     events: [usize; 3],
 }
 
 pub struct History {
-    /// What a running machine has, what survives its crash, and what survives a power cut.
+    /// The data that must be readable now (`RUNNING`), after a crash (`CRASH`) and after a power cut (`POWER_CUT`).
     models: [Model; 3],
     version: Version,
-    /// Each request in flight, and whether a change has overlapped it.
+    /// Each request in flight, and whether it has raced with an overlapping request. Two reads do not race.
     running: BTreeMap<Version, (Operation, bool)>,
-    /// Whether a sector that nobody has written may hold noise, as through dm-crypt.
+    /// Whether unwritten or discarded sectors may read as garbage, as they do through dm-crypt.
     is_noisy: bool,
-    /// The machine has crashed, so what completes now is no promise.
+    /// A simulated crash is in progress, so completions are neither recorded nor checked.
     pub has_crashed: bool,
-    /// The disk may lose writes, which a flush has yet to tell.
+    /// An injected fault may make a page cache lose writes before any flush reports an error, so reads are not checked.
     pub is_in_doubt: bool,
 }
 
@@ -62,7 +62,8 @@ impl History {
         self.models.iter_mut().for_each(|model| model.apply(event));
     }
 
-    /// Begins `operation`, unless it is a change that overlaps another. Reads may overlap anything.
+    /// Registers `operation` as in flight. Returns `None` if it modifies sectors that another request in flight also
+    /// modifies. Reads may overlap any request.
     pub fn begin(&mut self, operation: Operation) -> Option<Ticket> {
         let Operation { kind, sectors } = operation.clone();
         let mut is_raced = false;
@@ -82,7 +83,7 @@ impl History {
         match kind {
             Kind::Read => oldest.extend(sectors.map(|sector| self.models[RUNNING].oldest(sector))),
             Kind::Zero => self.record(&Event::Zeroing(version, sectors)),
-            // A disk promises nothing of discarded sectors.
+            // The contents of discarded sectors are undefined.
             Kind::Discard => self.excuse(sectors),
             Kind::Write | Kind::Fua | Kind::Flush => {}
         }
@@ -95,7 +96,7 @@ impl History {
         })
     }
 
-    /// Ends a request, and checks the `data` of a read.
+    /// Records the completion of a request. For a read, checks `data`.
     pub fn end(&mut self, ticket: Ticket, has_succeeded: bool, data: &[u8]) -> Result<()> {
         let is_raced = self.running.remove(&ticket.version).is_some_and(|it| it.1);
         let Operation { kind, sectors } = ticket.operation;
@@ -105,7 +106,8 @@ impl History {
                 for ((sector, bytes), oldest) in
                     sectors.zip(data.chunks(sector::SIZE)).zip(ticket.oldest)
                 {
-                    // A page cache may be read in the middle of a copy.
+                    // A read that races with a write may return a torn sector, since a page cache copies without a
+                    // lock.
                     match sector::decode(sector, bytes) {
                         Content::Garbage if is_raced => {}
                         found => self.check_sector(&self.models[RUNNING], sector, oldest, found)?,
@@ -136,7 +138,7 @@ impl History {
         }
     }
 
-    /// Checks `data` from `start` on against `model`, while nothing is in flight.
+    /// Checks `data`, which was read starting at sector `start`, against `model`. No request may be in flight.
     pub fn check(&self, model: &Model, start: u64, data: &[u8]) -> Result<()> {
         let check = |(sector, bytes)| {
             self.check_sector(
@@ -157,27 +159,28 @@ impl History {
         self.models[POWER_CUT].clone()
     }
 
-    /// Lets `sectors` hold any of their earlier data, until they are written again.
+    /// Lets `sectors` hold zeroes or any earlier version, until they are written again.
     pub fn excuse(&mut self, sectors: Range<u64>) {
         self.models
             .iter_mut()
             .for_each(|model| model.excuse(self.version, sectors.clone()));
     }
 
-    /// `sectors` have been replaced by blank ones.
+    /// Records that `sectors` have been durably zeroed below the cache.
     pub fn blank(&mut self, sectors: Range<u64>) {
         self.version += 1;
         self.record(&Event::Zeroing(self.version, sectors.clone()));
         self.record(&Event::Durable(self.version, sectors));
     }
 
-    /// Every completed write has reached the disk, though perhaps only its cache.
+    /// Records that every completed write has reached the disk or its volatile write cache, and so must survive a crash
+    /// without a power cut.
     pub fn note_on_disk(&mut self) {
         let model = &mut self.models[CRASH];
         model.apply(&Event::Flushed(model.events()));
     }
 
-    /// Goes on from what has survived a crash.
+    /// Ends a crash: from now on, the models require only the data that had to survive the crash.
     pub fn recover(&mut self, has_lost_power: bool) {
         let survivor = self.models[if has_lost_power { POWER_CUT } else { CRASH }].clone();
         self.models[RUNNING].fall_back_to(&survivor);

@@ -1,4 +1,4 @@
-//! A thread that sends requests, and has the history judge each.
+//! A job: a thread that submits requests, and records and checks each request in the history.
 
 use std::collections::BTreeMap;
 use std::os::fd::AsRawFd;
@@ -18,19 +18,19 @@ use crate::engine::{Engine, Transfer};
 use crate::sector;
 use crate::workload::{self, Kind, Operation, Workload};
 
-/// What the jobs of a run share.
+/// The state that all jobs of a run share.
 pub struct Shared {
     pub history: History,
-    /// The first data that the history did not allow.
+    /// A description of the first data mismatch.
     pub wrong_data: Option<String>,
-    /// While something is made to fail: whether a request has.
+    /// `Some` while a fault is injected. The value says whether any request has failed since the fault began.
     pub fault: Option<bool>,
 }
 
-/// How a job fared.
+/// A job's errors and timings.
 #[derive(Default)]
 pub struct Fate {
-    /// For each kind of request, the first error that no fault explains.
+    /// For each kind of request, the first error that no injected fault explains.
     pub errors: BTreeMap<Kind, String>,
     /// For each kind, the worst latency.
     pub latencies: BTreeMap<Kind, Duration>,
@@ -42,7 +42,7 @@ pub struct Job {
     pub shared: Arc<Mutex<Shared>>,
     pub target: Arc<Target>,
     pub neighbour: Node,
-    /// The disk that limits a cgroup.
+    /// The disk to which a cgroup's IOPS limit applies.
     pub disk: Node,
 }
 
@@ -120,7 +120,8 @@ impl Job {
         lock(&self.shared).history.begin(operation)
     }
 
-    /// Sends a flush, a write-zeroes or a discard, and returns whether it has succeeded.
+    /// Sends a flush, a write-zeroes or a discard synchronously, and returns whether the request succeeded. Returns
+    /// `false` without sending the request if it overlaps a modification in flight.
     pub fn send_alone(&self, operation: Operation, fate: &mut Fate) -> bool {
         let Operation { kind, sectors } = operation.clone();
         let (Some(ticket), began) = (self.begin(operation), Instant::now()) else {
@@ -162,12 +163,13 @@ impl Job {
         }
     }
 
-    /// Gives the calling thread its priority and its cgroup. Only version 1 lets threads have their own.
+    /// Sets the calling thread's I/O priority and cgroup. The test uses cgroup v1, because v2 has no I/O limits for
+    /// single threads.
     fn join_class(&self, options: &JobOptions) -> Result<()> {
         const THIS_THREAD: [i32; 2] = [1, 0];
         const IDLE: i32 = 3 << 13;
         if options.idle {
-            // SAFETY: the call takes no memory.
+            // SAFETY: the call takes no pointers.
             checked(unsafe {
                 libc::syscall(libc::SYS_ioprio_set, THIS_THREAD[0], THIS_THREAD[1], IDLE)
             })?;
@@ -201,7 +203,8 @@ impl Job {
         );
         let largest = (options.largest * 2).min(span / 2);
         let random = workload::random(options.seed, &options.mix, span, largest, block);
-        // Streams have requests of one size, and many of them begin together.
+        // A stream's requests all have one size. Streams start at one of only three offsets, so that jobs often
+        // overlap.
         let (pattern, size, first) = (
             options.pattern,
             largest.min(1024),

@@ -14,9 +14,9 @@ use super::system::{fresh_name, names, read, retry, run, write, Node, Undo};
 use crate::device::checked;
 use crate::dm::{self, Segment};
 
-/// The sectors before a volume or a partition.
+/// The number of sectors before a volume or a partition.
 pub const OFFSET: u64 = 2048;
-/// The sectors after it, into which it can grow.
+/// The number of sectors left after a volume or a partition, into which a volume can grow.
 pub const ROOM: u64 = 4096;
 
 /// Makes a device-mapper device of one segment.
@@ -56,7 +56,7 @@ impl Volume {
         read(self.node.file("dm/name"))
     }
 
-    /// Its own `sectors` from `start` on.
+    /// A linear segment that maps `sectors` sectors of this volume, beginning at its sector `start`.
     pub fn segment(&self, start: u64, sectors: u64) -> Segment {
         (
             sectors,
@@ -68,7 +68,7 @@ impl Volume {
         dm::replace(&self.name()?, table).with_context(|| format!("loading {table:?}"))
     }
 
-    /// A table that has `fault`.
+    /// A table for this volume that injects `fault`.
     pub fn failing(&self, fault: Fault) -> Vec<Segment> {
         const BAD: u64 = 64;
         let flakey = |feature| format!("flakey {} {} 0 3600 1 {feature}", self.lower, self.offset);
@@ -93,7 +93,8 @@ impl Volume {
     }
 }
 
-/// Puts `layer` on `lower`. An array gets further members like `disk`. Without `caches`, dm-linear stands in for one.
+/// Stacks `layer` on `lower`. The other members of a RAID array are created with the options `disk`. Unless `caches` is
+/// set, dm-linear stands in for `Layer::Cache`.
 pub fn stack(
     layer: Layer,
     lower: &Node,
@@ -148,7 +149,7 @@ pub fn stack(
         Layer::Cache => {
             let cache = Cache::create(lower, "size=2M mode=writeback", caches)?;
             let node = cache.node.clone();
-            // After a crash, its disk fails.
+            // Force the removal: during a simulated crash, this cache cannot write its dirty data back.
             undo.push(move || cache.remove(true));
             Ok(node)
         }
@@ -163,9 +164,9 @@ fn await_removal(path: &Path) -> Result<()> {
     })
 }
 
-/// Tells the kernel of a partition, which needs no table on the disk.
+/// Adds a partition with the `BLKPG` ioctl, which needs no partition table on the disk.
 fn partition(disk: &Node, undo: &mut Undo) -> Result<Node> {
-    /// `struct blkpg_partition`, whose names are unused.
+    /// `struct blkpg_partition`. The name fields are unused.
     #[repr(C)]
     struct Partition(u64, u64, i32, [u8; 128]);
     /// `struct blkpg_ioctl_arg`
@@ -265,7 +266,7 @@ fn nvme(lower: &Node, undo: &mut Undo) -> Result<Node> {
     let find = |directory: &str, file: &str| {
         let is_ours =
             |it: &String| read(format!("{directory}/{it}/{file}")).is_ok_and(|it| it == name);
-        // A path of a namespace has the controller in its name, and no node.
+        // Skip the per-controller paths of a multipath namespace (`nvmeXcYnZ`), which have no node in `/dev`.
         let mut found = names(directory).into_iter().filter(is_ours);
         found
             .find(|it| Path::new("/dev").join(it).exists())

@@ -1,4 +1,4 @@
-//! The whole stack of one run, from the disk to what the jobs use.
+//! The device stack of one run, from the disk up to the jobs' target.
 
 use std::sync::Arc;
 
@@ -11,27 +11,27 @@ use super::script::{Layer, Script};
 use super::system::{Node, Undo};
 use super::target::{self, Memory, Target};
 
-/// The smallest log has 9 MiB.
+/// The size of the mirror device and of the tier device: 10 MiB. A mirror's log needs at least 9 MiB.
 const MEMBER_SECTORS: u64 = 10 << 11;
 
 pub struct Machine<'a> {
     script: &'a Script,
-    /// Whether caches are real, and no stand-ins.
+    /// Whether the caches are rcache devices rather than dm-linear stand-ins.
     caches: bool,
     pub disk: Disk,
-    /// The layers below the cache that can be made to fail, from the disk up.
+    /// The volumes below the cache, from the disk up. Faults are injected by replacing their tables.
     pub volumes: Vec<Volume>,
     /// The devices whose page cache a loop device writes to.
     pub buffers: Vec<Node>,
     pub backing: Node,
     pub neighbour: Node,
-    /// The disk's uncached volume.
+    /// An uncached volume on the same device as the lowest volume.
     other_volume: Option<Volume>,
     pub log: Option<Volume>,
     pub tier: Option<Volume>,
     pub cache: Option<Cache>,
     pub target: Option<Arc<Target>>,
-    /// The mirror and the tier that the next cache gets.
+    /// Whether the next `create_cache` attaches the mirror, and through which sysfs file it adds the tier.
     has_mirror: bool,
     tier_setting: Option<&'static str>,
     memory: Memory,
@@ -40,7 +40,7 @@ pub struct Machine<'a> {
 }
 
 impl<'a> Machine<'a> {
-    /// Makes all that lies below the cache.
+    /// Creates the disk and the layers below the cache, and the mirror and tier devices.
     pub fn new(script: &'a Script, caches: bool) -> Result<Self> {
         let (mut below, options) = (Undo::default(), script.disk());
         let disk = Disk::new(&options, &mut below)?;
@@ -110,7 +110,7 @@ impl<'a> Machine<'a> {
         self.cache.as_mut().context("there is no cache")
     }
 
-    /// The volume that the cache lies on.
+    /// The volume directly below the cache.
     pub fn top_volume(&mut self) -> Result<&mut Volume> {
         let backing = &self.backing;
         self.volumes
@@ -119,7 +119,7 @@ impl<'a> Machine<'a> {
             .context("the cache is not on a volume")
     }
 
-    /// The device that a script calls `word`, or else the word.
+    /// Returns the device's path if `word` is `log` or `tier` and that device exists, and otherwise `word` itself.
     pub fn resolve(&self, word: &str) -> String {
         match (word, &self.log, &self.tier) {
             ("log", Some(volume), _) | ("tier", _, Some(volume)) => volume.node.to_string(),
@@ -128,7 +128,7 @@ impl<'a> Machine<'a> {
     }
 
     pub fn create_cache(&mut self, recovers: bool) -> Result<()> {
-        // A pool keeps the size and the policy that it has by now.
+        // A shared pool already exists, and `set` may have changed its size or policy, so leave those options out.
         let is_shared = self.script.sets("pool", "shared");
         let is_own = |it: &&String| {
             !(it.starts_with("mirror=")
@@ -165,7 +165,8 @@ impl<'a> Machine<'a> {
         cache.remove(force)
     }
 
-    /// Makes all that lies above the cache, on `bottom` in its place if that is given.
+    /// Builds the layers above the cache, and opens the target. If `bottom` is given, builds on that device instead of
+    /// the cache.
     pub fn open(&mut self, bottom: Option<&Node>, formats: bool) -> Result<()> {
         let mut node = match bottom {
             Some(node) => node.clone(),
@@ -198,14 +199,14 @@ impl<'a> Machine<'a> {
         self.above.run()
     }
 
-    /// Empties the disk's write cache. The cache's volume must have been cut off.
+    /// Drops the contents of the disk's volatile write cache. The volume below the cache must have been cut off.
     pub fn cut_power(&mut self) -> Result<()> {
         self.other_volume.iter().try_for_each(Volume::cut_off)?;
         self.disk.replug()?;
         self.other_volume.iter().try_for_each(Volume::restore)
     }
 
-    /// A blank disk that lasts as long as the others.
+    /// Creates a blank disk with the backing device's block size. The disk lasts until `dismantle`.
     pub fn spare(&mut self) -> Result<Node> {
         Disk::spare(self.backing.block_bytes()? == 4096, &mut self.below)
     }

@@ -1,7 +1,7 @@
 //! The differential test: a cache behaves as dm-linear does, only faster.
 //!
-//! A script runs twice on fresh disks, first with dm-linear in the cache's place. `qemu/differential` boots the
-//! guest, and reads the lines that begin with `@`.
+//! A script runs twice on fresh disks: first with dm-linear in the cache's place (the reference run), then with rcache.
+//! `qemu/differential` boots the guest, and parses the output lines that begin with `@`.
 
 mod cache;
 mod compare;
@@ -34,7 +34,7 @@ pub struct Options {
     /// Do not compare speed
     #[arg(long, global = true)]
     untimed: bool,
-    /// So many seconds without progress are a hang
+    /// Report a hang after this many seconds without progress
     #[arg(long, global = true, default_value_t = 60)]
     patience: u64,
 }
@@ -50,7 +50,7 @@ enum Command {
     /// Shrink the file `script` in a directory
     Shrink {
         directory: PathBuf,
-        /// The kind of its finding
+        /// The kind of finding that a shorter script must reproduce
         kind: String,
     },
 }
@@ -91,7 +91,7 @@ impl Options {
         Ok(())
     }
 
-    /// Runs a script both ways, and calls `begin` in between.
+    /// Runs a script through dm-linear, calls `begin`, runs the script through rcache, and compares the two runs.
     fn judge(&self, text: &str, begin: &dyn Fn() -> Result<()>) -> Result<Option<Finding>> {
         let script: Script = text.parse()?;
         let reference = run::run(&script, false)?;

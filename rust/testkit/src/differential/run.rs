@@ -27,12 +27,12 @@ const FLUSH: Operation = Operation {
     sectors: 0..0,
 };
 
-/// What a run has seen. Jobs go by the index of their step.
+/// The results of a run. A job is identified by the index of its step in the script.
 #[derive(Default)]
 pub struct Report {
     pub wrong_data: Option<String>,
     pub fates: BTreeMap<usize, Fate>,
-    /// The jobs that ran beside a step that holds requests.
+    /// The jobs that had not been joined when a step began that may block requests. Their speed is not compared.
     pub held: Vec<usize>,
 }
 
@@ -41,12 +41,13 @@ struct Run<'a> {
     machine: Machine<'a>,
     shared: Arc<Mutex<Shared>>,
     jobs: Vec<(usize, JoinHandle<Result<Fate>>)>,
-    /// Copies of the disk, each with what it has to hold.
+    /// Copies of the backing device, each with the model that the copy must satisfy.
     snapshots: Vec<(Node, Model)>,
     report: Report,
 }
 
-/// After an error, the guest is in no state for another run.
+/// Runs `script` through rcache if `caches` is set, and otherwise through dm-linear. An error leaves devices behind, so
+/// the guest cannot be used for another run.
 pub fn run(script: &Script, caches: bool) -> Result<Report> {
     let is_noisy = [script.below(), script.above()]
         .concat()
@@ -110,7 +111,7 @@ impl Run<'_> {
                 } else {
                     &self.machine.disk.node
                 };
-                // A queue without a scheduler refuses some values.
+                // Ignore errors: a queue without a scheduler refuses some values.
                 (0..*times).for_each(|_| _ = write(node.file("queue").join(name), value));
                 Ok(())
             }
@@ -171,12 +172,13 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Reads what has been written, and compares it with `model`, or else with every completed write.
+    /// Reads back every range that the model has touched, and checks the data. `model` defaults to all completed
+    /// writes.
     fn check(&mut self, place: &str, model: Option<Model>) -> Result<()> {
         let (target, mut buffer) = (self.job()?.target, Buffer::default());
         let shared = &mut *lock(&self.shared);
         let model = model.unwrap_or_else(|| shared.history.completed());
-        // Backwards and in short reads, since a stream would go past the tier.
+        // Read backwards in short requests, because a sequential stream would bypass the tier.
         for start in model.touched(STRIDE).into_iter().rev() {
             let data = buffer.sectors(STRIDE, false);
             target
@@ -190,7 +192,8 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Checks `node` as if it stood in the cache's place. Then it sends `writes` there.
+    /// Builds the upper layers on `node` instead of the cache, and checks the data. Then sends `writes` writes through
+    /// those layers, and flushes.
     fn visit(
         &mut self,
         node: &Node,
@@ -258,7 +261,8 @@ impl Run<'_> {
         Ok(self.report)
     }
 
-    /// Copies `source` from `offset` on, which is where the cache's disk begins in it.
+    /// Copies the backing device's contents to a spare disk, which `finish` checks against `model`. The contents begin
+    /// at sector `offset` of `source`.
     fn copy(&mut self, source: &Node, offset: u64, model: Model) -> Result<()> {
         let (copy, mut buffer) = (self.machine.spare()?, Buffer::default());
         let (from, to) = (
@@ -295,7 +299,7 @@ impl Run<'_> {
         Ok(dm::resume(&volume.name()?)?)
     }
 
-    /// Adds the discards and zeroings that have begun since `model` was taken.
+    /// Makes `model` accept the discards and write-zeroes that have begun since it was cloned from the history.
     fn allow_what_has_begun(&self, mut model: Model) -> Model {
         model.allow_as(&lock(&self.shared).history.completed());
         model
@@ -353,7 +357,7 @@ impl Run<'_> {
         lower.flush()?;
         lock(&self.shared).history.blank(LEFT..SPAN);
         self.resize(volume.sectors)?;
-        // An open finds the new size.
+        // Opening the cache makes rcache reread the backing device's size.
         File::open(self.machine.cache()?.node.path())?;
         self.check("after a shrink", None)
     }
@@ -387,7 +391,7 @@ impl Run<'_> {
             .context("no MemAvailable")?;
         let kib = available.trim_end_matches("kB").trim().parse::<i64>()? - LEFT_KIB;
         let hog = File::create("/mnt/hog/file")?;
-        // SAFETY: the call takes no memory of this process.
+        // SAFETY: the call takes no pointers.
         unsafe { libc::fallocate(hog.as_raw_fd(), 0, 0, kib << 10) };
         self.let_jobs_advance();
         Ok(fs::remove_file("/mnt/hog/file")?)
@@ -447,12 +451,12 @@ impl Run<'_> {
             (shared.history.is_in_doubt, shared.fault) = (may_lose, Some(false));
         }
         volume.replace(&volume.failing(what))?;
-        // The other jobs may have ended by now.
+        // Send a few writes during the fault, since the script's jobs may have finished already.
         self.job()?.run(&job(
             "write=1 --pattern=stream --largest=16 --requests=4 --seed=0",
         )?)?;
         sleep(milliseconds);
-        // As the kernel's flusher would in time.
+        // Write back the page caches below the loop devices, as the kernel's flusher threads eventually would.
         self.machine
             .buffers
             .iter()
@@ -475,14 +479,15 @@ impl Run<'_> {
             .try_for_each(Node::drop_buffers)?;
         let shared = &mut *lock(&self.shared);
         shared.history.is_in_doubt = false;
-        // Whoever has been told of an error can no longer count on what a page cache had taken.
+        // Once a request has failed, the user has been told of the fault, and writes that a page cache had accepted may
+        // be lost.
         if shared.fault.take() == Some(true) && may_lose {
             shared.history.excuse(0..SPAN);
         }
         Ok(())
     }
 
-    /// Goes on writing until a write and its flush succeed.
+    /// Retries a write-zeroes followed by a flush until both succeed, for about 20 s.
     fn await_flush(&mut self) -> Result<()> {
         let (job, last) = (self.job()?, DIRECT.end - 8..DIRECT.end);
         retry(|| {

@@ -1,4 +1,4 @@
-//! A scenario as text: one step a line, and `#` before a comment.
+//! A scenario as text. Each line is a step, and `#` starts a comment.
 
 use std::str::FromStr;
 
@@ -13,22 +13,22 @@ use crate::workload::{parse_weight, Kind};
 pub enum Step {
     /// Compare the jobs' speed too, in a guest that counts instructions
     Timed,
-    /// The disk at the bottom
+    /// The disk at the bottom of the stack
     Disk(DiskOptions),
     /// The next layer between the disk and the cache
     Below { layer: Layer },
-    /// The cache, with keys of sysfs's `create`. Its mirror is called `log`
+    /// The cache's options, as keys of `create` in sysfs. `mirror=log` attaches a mirror
     Cache { options: Vec<String> },
     /// The next layer above the cache
     Above { layer: Layer },
-    /// What the jobs work on, if not on the top device itself
+    /// Run the jobs on a file system or on swap instead of the raw top device
     Use { surface: Surface },
     /// Start a job
     Job(JobOptions),
 
-    /// Write to a file of the cache. `log` and `tier` name devices
+    /// Write to a sysfs file of the cache. The values `log` and `tier` stand for the mirror and tier devices
     Set { name: String, value: Vec<String> },
-    /// Write to a file in the `queue` of the disk or the cache
+    /// Write to a sysfs file in the `queue` directory of the disk or the cache
     Tune {
         name: String,
         value: String,
@@ -37,42 +37,42 @@ pub enum Step {
         #[arg(long, default_value_t = 1)]
         times: u32,
     },
-    /// Suspend the volume under the cache, and copy it
+    /// Suspend the volume under the cache, and copy the volume
     Snapshot,
-    /// Freeze the file system, and copy the cache's disk
+    /// Freeze the file system, and copy the backing device
     Freeze,
     /// Make the volume under the cache larger
     Grow,
-    /// Begin to suspend the machine, and wake it
+    /// Suspend the machine as far as freezing its tasks, and resume
     Sleep,
     /// Take most of the free memory for a moment
     Pressure,
-    /// Take a processor offline and back
+    /// Take a CPU offline and bring it back online
     Hotplug,
-    /// Let the time pass
+    /// Sleep for this long, and then wait for the jobs
     Idle { milliseconds: u64 },
-    /// Let something fail for a time, and wait for the jobs
+    /// Inject a fault for this long, and then wait for the jobs
     Fail { what: Fault, milliseconds: u64 },
-    /// Lose the cache's RAM in the middle of the jobs, and recover
+    /// Simulate a crash that loses the cache's RAM while the jobs run, and recover
     Crash {
-        /// Lose the disk's own cache too
+        /// Also lose the disk's volatile write cache
         #[arg(long)]
         power: bool,
     },
 
-    /// Wait for the jobs, as the steps below do first
+    /// Wait for the jobs. The steps below also begin by waiting for the jobs
     Wait,
     /// Close the cache, and open it again
     Reopen,
-    /// Remove the cache, check its disk, and create it again
+    /// Remove the cache, check the backing device, and create the cache again
     Restart {
-        /// Send so many writes to the disk meanwhile
+        /// Send this many writes to the backing device while there is no cache
         #[arg(long, default_value_t = 0)]
         writes: usize,
     },
-    /// Unplug the disk, write to it elsewhere, and bring it back
+    /// Unplug and replug the disk, write to the disk directly, and reattach the cache
     Replug,
-    /// Shrink the volume under the cache, and grow it onto blank extents
+    /// Shrink the volume under the cache, zero the part that was cut off, and grow the volume again
     Shrink,
 }
 
@@ -84,12 +84,12 @@ pub struct DiskOptions {
     /// Blocks of 4 KiB
     #[arg(long)]
     pub large_blocks: bool,
-    /// A write cache that a power cut loses
+    /// A volatile write cache, whose contents a power cut loses
     #[arg(long)]
     pub volatile: bool,
     #[arg(long)]
     pub polls: bool,
-    /// Complete from an interrupt, after this many microseconds
+    /// Complete requests from a timer interrupt, after this many microseconds
     #[arg(long)]
     pub latency: Option<u64>,
     #[arg(long)]
@@ -112,7 +112,7 @@ pub enum Layer {
     Nbd,
     /// An export by nvmet, and its initiator
     Nvme,
-    /// Another cache, in writeback
+    /// A second cache, in `writeback` mode
     Cache,
 }
 
@@ -136,13 +136,13 @@ impl Surface {
     }
 }
 
-/// The first four are faults of the lowest volume.
+/// What `fail` breaks. `Reads`, `Writes`, `Everything` and `Block` are faults of the lowest volume.
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Fault {
     Reads,
     Writes,
     Everything,
-    /// One block, near the start
+    /// One 4 KiB block near the start of the volume
     Block,
     Log,
     Tier,
@@ -151,9 +151,9 @@ pub enum Fault {
 #[derive(Clone, Copy, Debug, PartialEq, ValueEnum)]
 pub enum Pattern {
     Random,
-    /// In order
+    /// Sequential
     Stream,
-    /// In order, with two requests for each place
+    /// Sequential, with two requests for each range
     Rewrite,
 }
 
@@ -171,7 +171,7 @@ pub struct JobOptions {
     pub pattern: Pattern,
     #[arg(long, default_value = "sync")]
     pub engine: Interface,
-    /// Requests that are submitted together
+    /// The number of requests that are submitted together
     #[arg(long, default_value_t = 1)]
     pub batch: u32,
     /// Use sectors and memory that are not aligned to pages
@@ -182,10 +182,11 @@ pub struct JobOptions {
     /// Idle I/O priority
     #[arg(long)]
     pub idle: bool,
-    /// The requests a second that the disk allows this job's cgroup
+    /// The IOPS limit of this job's cgroup on the disk, for reads and for writes
     #[arg(long)]
     pub limit: Option<u32>,
-    /// The percentage of requests that read the disk's other volume, or the pool's other cache
+    /// The percentage of requests that instead read a neighbour: the pool's other cache, else the uncached volume, else
+    /// the disk
     #[arg(long, default_value_t = 0)]
     pub neighbour: u32,
     #[arg(long, default_value_t = 1)]
@@ -259,7 +260,7 @@ impl Script {
         surface.unwrap_or(Surface::Raw)
     }
 
-    /// Whether the cache is ever given `value` for a setting.
+    /// Whether the script ever sets `setting` to `value`, in the cache's options or in a `set` step.
     pub fn sets(&self, setting: &str, value: &str) -> bool {
         let lines = [
             format!("{setting}={value}"),

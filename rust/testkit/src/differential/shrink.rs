@@ -1,4 +1,4 @@
-//! Makes a failing script shorter. All of its state is in a directory, since a try may end the guest.
+//! Minimises a failing script. The shrinker keeps its state in a directory, because an attempt may crash the guest.
 
 use std::fs;
 use std::path::Path;
@@ -7,10 +7,11 @@ use anyhow::Result;
 
 use super::system::{read, write};
 
-/// How often a shorter script is tried. Many faults are races.
+/// How many times each candidate script is run. Many faults are races, which one run may miss.
 const TRIES: usize = 2;
 
-/// Each script that lacks one line or one option of `script`: first the lines, from the last one.
+/// The candidates: every script that lacks one line or one option of `script`. Those that lack a line come first,
+/// starting with the last line.
 fn shorter(script: &str) -> Vec<String> {
     let lines = Vec::from_iter(script.lines());
     let with = |index: usize, line: &[&str]| {
@@ -49,9 +50,10 @@ fn shorter(script: &str) -> Vec<String> {
     scripts
 }
 
-/// Shrinks the file `script` in `directory`, for as long as `fails` says that a shorter one has the same fault.
+/// Shrinks the file `script` in `directory` for as long as `fails` reports that a shorter script has the same fault.
 ///
-/// `fails` calls its second argument before the run that may end the guest. With `is_fatal`, such an end is the fault.
+/// `fails` must call its second argument just before the run through rcache, which may crash or hang the guest. With
+/// `is_fatal`, a candidate that ends the guest in that run counts as having the fault.
 pub fn shrink(
     directory: &Path,
     is_fatal: bool,
@@ -59,7 +61,8 @@ pub fn shrink(
 ) -> Result<()> {
     let [script, position, running] =
         ["script", "position", "running"].map(|name| directory.join(name));
-    // The next try is noted before this one, so that no script ends the guest twice.
+    // `position` is advanced before each attempt, so that an attempt that ends the guest is not repeated after the next
+    // boot.
     let mut next: usize = read(&position).map_or(Ok(0), |text| text.parse())?;
     let mut failing = read(&running).ok().filter(|_| is_fatal);
     loop {

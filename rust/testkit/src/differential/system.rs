@@ -1,4 +1,4 @@
-//! Files of sysfs, programs and system calls, with errors that say what was tried.
+//! Helpers for sysfs files, programs and system calls, with errors that say what was tried.
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
@@ -22,7 +22,7 @@ pub fn write(path: impl AsRef<Path>, value: impl Display) -> Result<()> {
         .with_context(|| format!("writing {value} to {}", path.as_ref().display()))
 }
 
-/// The names in a directory, or none if it is missing.
+/// The names of the entries in `directory`. The list is empty if the directory cannot be read.
 pub fn names(directory: impl AsRef<Path>) -> Vec<String> {
     let entries = fs::read_dir(directory).into_iter().flatten().flatten();
     entries
@@ -30,7 +30,7 @@ pub fn names(directory: impl AsRef<Path>) -> Vec<String> {
         .collect()
 }
 
-/// Runs words that have spaces between them, and returns the output.
+/// Runs a command line, which is split at spaces without a shell, and returns its standard output.
 pub fn run(line: &str) -> Result<String> {
     let output = Command::new("env").args(line.split(' ')).output()?;
     ensure!(
@@ -45,7 +45,7 @@ pub fn sleep(milliseconds: u64) {
     thread::sleep(Duration::from_millis(milliseconds));
 }
 
-/// Tries for about 20 s. Devices appear and are closed in the background.
+/// Retries `attempt` for about 20 s, since the kernel adds and closes devices asynchronously.
 pub fn retry<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
     for pause in 1..200 {
         if let Ok(value) = attempt() {
@@ -58,7 +58,7 @@ pub fn retry<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
 
 /// An ioctl that takes no argument.
 pub fn control(file: &File, request: libc::Ioctl) -> std::io::Result<()> {
-    // SAFETY: a null argument gives the kernel no memory of ours.
+    // SAFETY: the argument is null, so the kernel accesses no memory of this process.
     checked(unsafe { libc::ioctl(file.as_raw_fd(), request, 0) })
 }
 
@@ -95,7 +95,7 @@ impl Node {
             .parse()?)
     }
 
-    /// Writes its page cache back, and forgets that.
+    /// Writes back and invalidates the device's page cache.
     pub fn drop_buffers(&self) -> Result<()> {
         const BLKFLSBUF: libc::Ioctl = 0x1261;
         Ok(control(&File::open(self.path())?, BLKFLSBUF)?)
@@ -108,15 +108,15 @@ impl Display for Node {
     }
 }
 
-/// A name that nothing else in this boot has had.
+/// Returns `prefix` followed by a number that this process has not used before.
 pub fn fresh_name(prefix: &str) -> String {
     use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-    /// It orders nothing.
+    /// The counter orders no other memory accesses, so `Relaxed` is enough.
     static COUNT: AtomicU32 = AtomicU32::new(0);
     format!("{prefix}{}", COUNT.fetch_add(1, Relaxed))
 }
 
-/// What takes a set-up apart, in the order in which it was made.
+/// Teardown steps. `run` executes them in the reverse of the order in which they were pushed.
 #[derive(Default)]
 pub struct Undo(Vec<Box<dyn FnOnce() -> Result<()>>>);
 

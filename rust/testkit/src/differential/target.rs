@@ -17,7 +17,8 @@ use crate::device::{checked, Device};
 const MOUNT: &str = "/mnt/differential";
 const BYTES: usize = SPAN as usize * 512;
 
-/// Anonymous memory, which outlasts each `swapon`.
+/// The address of the anonymous memory that jobs use in a swap script. The memory keeps its contents across `swapoff`
+/// and `swapon`.
 pub struct Memory(u64);
 
 impl Memory {
@@ -42,17 +43,17 @@ pub struct Target {
     surface: Surface,
     direct: Device,
     buffered: File,
-    /// The offset of sector 0.
+    /// The byte offset of sector 0: the memory's address for swap, and otherwise 0.
     pub base: u64,
-    /// The sectors that a direct request is a multiple of.
+    /// The alignment of direct requests, in sectors.
     pub block: u64,
 }
 
-/// Makes the file system, if `surface` is one.
+/// Runs mkfs or mkswap on `node`, unless `surface` is raw.
 pub fn format(surface: Surface, node: &Node) -> Result<()> {
     let program = match surface {
         Surface::Ext4 => "mkfs.ext4 -qF -b 4096 -N 64 -E nodiscard,lazy_journal_init=1",
-        // These variables allow a small one.
+        // These variables make mkfs.xfs accept a device smaller than 300 MB.
         Surface::Xfs => "TEST_DIR=1 TEST_DEV=1 QA_CHECK_FS=1 mkfs.xfs -qfK -d agcount=2",
         Surface::Btrfs => "mkfs.btrfs -qfK --mixed",
         Surface::Swap => "mkswap -q",
@@ -62,7 +63,8 @@ pub fn format(surface: Surface, node: &Node) -> Result<()> {
 }
 
 impl Target {
-    /// It has to be dropped before `undo` runs.
+    /// Mounts `node` or enables swap on it, as `surface` requires, and opens the target. The target must be dropped
+    /// before `undo` runs.
     pub fn open(surface: Surface, node: &Node, memory: &Memory, undo: &mut Undo) -> Result<Self> {
         let (source, point) = (CString::new(node.to_string())?, CString::new(MOUNT)?);
         let (mut path, mut block) = (node.path(), 8);
@@ -128,12 +130,12 @@ impl Target {
         }
     }
 
-    /// Reads past the page cache.
+    /// Reads with `O_DIRECT`, bypassing the page cache. For swap, reads the memory.
     pub fn read(&self, start: u64, data: &mut [u8]) -> io::Result<()> {
         self.direct.read(self.base / 512 + start, data)
     }
 
-    /// Makes every completed write durable, or sends the memory to swap.
+    /// Makes every completed write durable. For swap, pages the memory out instead.
     pub fn flush(&self) -> io::Result<()> {
         match self.surface {
             // SAFETY: this advice changes no contents.
@@ -154,7 +156,7 @@ impl Target {
         };
         let [start, length] =
             [sectors.start, sectors.end - sectors.start].map(|count| count as i64 * 512);
-        // SAFETY: the call takes no memory.
+        // SAFETY: the call takes no pointers.
         checked(unsafe { libc::fallocate(self.direct.as_raw_fd(), mode, start, length) })
     }
 

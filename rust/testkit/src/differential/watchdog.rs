@@ -1,11 +1,11 @@
-//! Ends the process when nothing completes any more.
+//! Reports a hang and exits when no request or step has completed for a given time.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::{process, thread};
 
 use super::system::{names, read, sleep};
 
-/// Counts requests and steps. It orders nothing.
+/// Counts completed requests and steps. The counter orders no other memory accesses, so `Relaxed` is enough.
 static PROGRESS: AtomicU64 = AtomicU64::new(0);
 
 pub fn note_progress() {
@@ -16,7 +16,7 @@ pub fn progress() -> u64 {
     PROGRESS.load(Relaxed)
 }
 
-/// The host's seconds. The guest's own clock leaps when it counts instructions.
+/// The host's time in seconds, read from the RTC. The guest's own clock jumps ahead under instruction counting.
 pub fn real_time() -> u64 {
     let text = read("/sys/class/rtc/rtc0/since_epoch").expect("the guest has a real-time clock");
     text.parse().expect("a number")
