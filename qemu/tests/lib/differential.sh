@@ -10,7 +10,7 @@ mount --mkdir -t tmpfs -o size=4G,noswap hog /mnt/hog
 # A suspend goes as far as freezing the tasks, which is after the caches have been drained.
 echo freezer >/sys/power/pm_test
 echo 0 >/sys/module/suspend/parameters/pm_test_delay
-# The serial console is slow, and failing disks have much to say.
-dmesg -n 4
+# The serial console is slow, so only warnings and errors go there.
+dmesg -n 5
 cd /mnt/share
 exec testkit differential "$@"

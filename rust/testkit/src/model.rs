@@ -127,6 +127,14 @@ impl Model {
         self.unflushed.clear();
     }
 
+    /// Requires of `sectors` what `other` requires. The range must consist of whole groups.
+    pub fn require_as(&mut self, other: &Self, sectors: Range<u64>) {
+        let groups = other
+            .groups
+            .range(sectors.start / GROUP..sectors.end / GROUP);
+        self.groups.extend(groups);
+    }
+
     /// Whether a blank disk would fail the check.
     pub fn demands_data(&self) -> bool {
         self.groups.values().flatten().any(|e| e.oldest > e.zeroed)

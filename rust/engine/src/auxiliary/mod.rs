@@ -58,8 +58,9 @@ pub(crate) enum Command {
 /// A tier or mirror device. A hung transfer keeps the device open, but blocks nothing else.
 pub(crate) struct AuxDisk<P: Platform> {
     pub(crate) disk: P::Disk,
-    /// The number of transfers in flight, including abandoned ones. The decrement is a release, and pairs with the
-    /// acquire load in [`AuxDisk::is_quiet`].
+    /// The number of tasks that may still do I/O on the disk: one for each transfer in flight, even if abandoned, and
+    /// one for each I/O slot of a running log, even if idle. The decrement is a release, and pairs with the acquire
+    /// load in [`AuxDisk::is_quiet`].
     busy: AtomicUsize,
 }
 
@@ -99,7 +100,7 @@ impl<P: Platform> AuxDisk<P> {
         (self.disk.sectors() / PAGE_SECTORS).saturating_sub(HEADER_PAGES)
     }
 
-    /// Whether no transfer is in flight, so that no abandoned write can still reach the device.
+    /// Whether no task may still do I/O on the disk, so that no abandoned write can reach it.
     pub(crate) fn is_quiet(&self) -> bool {
         self.busy.load(Ordering::Acquire) == 0
     }

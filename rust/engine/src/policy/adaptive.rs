@@ -31,7 +31,8 @@ pub(crate) struct Adaptive<P: Platform> {
     left_small: Ghost<P>,
     /// The keys recently evicted from the main queue: a quarter as many keys as the cache has pages.
     left_main: Ghost<P>,
-    /// The small queue's target length in pages. While the small queue is shorter, victims come from the main queue.
+    /// The small queue's target length in pages. While the small queue is shorter, the main queue is searched for a
+    /// victim before it. The transient queue always comes first.
     small: u64,
     bounds: RangeInclusive<u64>,
 }

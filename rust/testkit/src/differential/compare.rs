@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::exceptions::waits_for_dirty_data;
+use super::exceptions::wait_for_dirty_data;
 use super::run::Report;
 use super::script::{Script, Step};
 
@@ -40,11 +40,9 @@ pub fn compare(
             })
     };
     for (_, line, _, fate, usual) in jobs() {
-        if let Some((kind, error)) = fate
-            .errors
-            .iter()
-            .find(|(kind, _)| !usual.errors.contains_key(kind))
-        {
+        if let Some((kind, error)) = fate.errors.iter().find(|(kind, error)| {
+            usual.latencies.contains_key(kind) && usual.errors.get(kind) != Some(error)
+        }) {
             return finding("error", format!("{kind:?} of \"{line}\": {error}"));
         }
     }
@@ -52,8 +50,8 @@ pub fn compare(
     for (_, line, job, fate, usual) in jobs().filter(|job| is_timed && !own.held.contains(job.0)) {
         let worst = usual.latencies.values().max().copied().unwrap_or_default();
         for (kind, latency) in &fate.latencies {
-            if *latency > worst * LATENCY_FACTOR + SLACK
-                && !waits_for_dirty_data(script, job, Some(*kind))
+            if *latency
+                > worst * LATENCY_FACTOR + SLACK + wait_for_dirty_data(script, job, Some(*kind))
             {
                 return finding(
                     "slow",
@@ -63,8 +61,7 @@ pub fn compare(
                 );
             }
         }
-        if fate.time > usual.time * TIME_FACTOR + SLACK && !waits_for_dirty_data(script, job, None)
-        {
+        if fate.time > usual.time * TIME_FACTOR + SLACK + wait_for_dirty_data(script, job, None) {
             return finding(
                 "slow",
                 format!(

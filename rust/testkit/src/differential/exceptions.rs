@@ -1,5 +1,7 @@
 //! Where rcache differs from dm-linear by design. Each rule names the part of the manual that says so.
 
+use std::time::Duration;
+
 use super::script::{JobOptions, Layer, Script, Step, Surface};
 use crate::workload::Kind;
 
@@ -24,25 +26,50 @@ pub fn freeze_goes_unseen(script: &Script) -> bool {
             || script.above().iter().any(|it| *it != Layer::Partition))
 }
 
-/// sysfs.md: a setting that does not suit the cache's present state is refused, and changes nothing.
-pub const SETTINGS_MAY_BE_REFUSED: bool = true;
+/// failures.md, "What is durable when": whether a crash, or with `power` a power cut, may lose completed direct writes
+/// that no flush has covered. dm-linear loses them only with the disk's own cache.
+pub fn may_lose_unflushed_writes(script: &Script, caches: bool, power: bool) -> bool {
+    let is_set = |step: &Step| matches!(step, Step::Set { name, .. } if name == "mode" || name.starts_with("mirror"));
+    let is_logged =
+        is_mirrored(script) && !script.sets("mirror_sync", "flush") && !script.steps().any(is_set);
+    match caches {
+        true if script.above().contains(&Layer::Cache) => true,
+        true if script.sets("mode", "writeback") => !is_logged,
+        _ => power,
+    }
+}
 
-/// stacking.md, "Snapshots", and failures.md, "Failures": requests may wait while these steps drain the cache or make a
-/// device fail, so the speed of the running jobs is not compared.
+/// sysfs.md: these settings are refused when they do not suit the cache's present state.
+pub fn may_refuse(setting: &str, errno: i32) -> bool {
+    match setting {
+        "mirror" | "tier_add" => errno == libc::EBUSY || errno == libc::EEXIST,
+        "tier_remove" => errno == libc::ENODEV,
+        "pin" | "warm" | "size" => [libc::ENOSPC, libc::ENOMEM, libc::EINVAL].contains(&errno),
+        _ => false,
+    }
+}
+
+/// stacking.md, "Snapshots", failures.md, "Failures", and sysfs.md: these steps drain the cache, make a device fail, or
+/// order I/O that dm-linear does not do. So the speed of the running jobs is not compared.
 pub fn step_holds_requests(step: &Step) -> bool {
-    matches!(
-        step,
-        Step::Snapshot | Step::Freeze | Step::Fail { .. } | Step::Crash { .. }
-    )
+    match step {
+        Step::Set { name, .. } => {
+            ["flush", "mirror", "write_cache", "warm", "pin", "verify"].contains(&&**name)
+        }
+        _ => matches!(
+            step,
+            Step::Snapshot | Step::Freeze | Step::Fail { .. } | Step::Crash { .. }
+        ),
+    }
 }
 
 /// tuning.md, "Dirty data": in `writeback` a flush waits for the dirty data of all jobs, and writers are throttled to
-/// the disk's speed. Returns whether the latency of requests of `kind` is exempt from the comparison or, if `kind` is
-/// `None`, whether the job's duration is.
-pub fn waits_for_dirty_data(script: &Script, job: &JobOptions, kind: Option<Kind>) -> bool {
+/// the disk's speed. Returns the extra time that a request of `kind` may take or, if `kind` is `None`, the whole job.
+pub fn wait_for_dirty_data(script: &Script, job: &JobOptions, kind: Option<Kind>) -> Duration {
+    const DEFAULT_DRAIN_TIME: Duration = Duration::from_secs(5);
     let writes_back = script.sets("mode", "writeback") || script.above().contains(&Layer::Cache);
-    writes_back
-        && kind.map_or(job.mix.iter().any(|it| it.0 != Kind::Read), |kind| {
-            kind != Kind::Read
-        })
+    let writes = kind.map_or(job.mix.iter().any(|it| it.0 != Kind::Read), |kind| {
+        kind != Kind::Read
+    });
+    DEFAULT_DRAIN_TIME * u32::from(writes_back && writes)
 }

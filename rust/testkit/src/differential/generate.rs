@@ -253,6 +253,12 @@ impl Draw {
 
     fn job(&mut self) {
         let (mix, is_swap) = (self.pick(MIXES), self.surface == "swap");
+        // A flush is what sends the memory to swap.
+        let mix = if is_swap {
+            "read=4,write=4,flush=1"
+        } else {
+            mix
+        };
         let seed = self.rng.u32(..1000);
         // Poll only without stacked layers: the device mapper itself crashes on polled requests that it splits, or that
         // are in flight during a table reload.

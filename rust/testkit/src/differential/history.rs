@@ -36,8 +36,11 @@ pub struct History {
     is_noisy: bool,
     /// A simulated crash is in progress, so completions are neither recorded nor checked.
     pub has_crashed: bool,
-    /// An injected fault may make a page cache lose writes before any flush reports an error, so reads are not checked.
-    pub is_in_doubt: bool,
+    /// An injected fault may make a page cache lose writes to these sectors before any flush reports an error,
+    /// so reads of them are not checked.
+    pub in_doubt: Range<u64>,
+    /// The sectors that pass through a page cache, which copies without a lock.
+    may_tear: Range<u64>,
 }
 
 const RUNNING: usize = 0;
@@ -45,7 +48,7 @@ const CRASH: usize = 1;
 const POWER_CUT: usize = 2;
 
 impl History {
-    pub fn new(is_noisy: bool) -> Self {
+    pub fn new(is_noisy: bool, may_tear: Range<u64>) -> Self {
         let models = [Promise::Completed, Promise::Flushed, Promise::Flushed]
             .map(|promise| Model::from_events(promise, &[]));
         Self {
@@ -54,7 +57,8 @@ impl History {
             running: BTreeMap::new(),
             is_noisy,
             has_crashed: false,
-            is_in_doubt: false,
+            in_doubt: 0..0,
+            may_tear,
         }
     }
 
@@ -102,14 +106,13 @@ impl History {
         let Operation { kind, sectors } = ticket.operation;
         match kind {
             _ if !has_succeeded || self.has_crashed => {}
-            Kind::Read if !self.is_in_doubt => {
+            Kind::Read => {
                 for ((sector, bytes), oldest) in
                     sectors.zip(data.chunks(sector::SIZE)).zip(ticket.oldest)
                 {
-                    // A read that races with a write may return a torn sector, since a page cache copies without a
-                    // lock.
                     match sector::decode(sector, bytes) {
-                        Content::Garbage if is_raced => {}
+                        _ if self.in_doubt.contains(&sector) => {}
+                        Content::Garbage if is_raced && self.may_tear.contains(&sector) => {}
                         found => self.check_sector(&self.models[RUNNING], sector, oldest, found)?,
                     }
                 }
@@ -120,7 +123,7 @@ impl History {
                 (self.models.iter_mut().zip(ticket.events))
                     .for_each(|(model, events)| model.apply(&Event::Flushed(events)));
             }
-            Kind::Read | Kind::Discard => {}
+            Kind::Discard => {}
         }
         Ok(())
     }
@@ -164,6 +167,12 @@ impl History {
         self.models
             .iter_mut()
             .for_each(|model| model.excuse(self.version, sectors.clone()));
+    }
+
+    /// Requires every completed direct write to survive the coming crash, or with `power` the coming power cut.
+    pub fn require_direct_writes(&mut self, power: bool) {
+        let running = self.completed();
+        self.models[if power { POWER_CUT } else { CRASH }].require_as(&running, DIRECT);
     }
 
     /// Records that `sectors` have been durably zeroed below the cache.
@@ -215,7 +224,7 @@ mod tests {
 
     #[test]
     fn only_a_read_that_began_before_a_write_may_miss_it() {
-        let history = &mut History::new(false);
+        let history = &mut History::new(false, 0..0);
         let old = complete(history, Kind::Write);
         let early = begin(history, Kind::Read);
         complete(history, Kind::Write);
@@ -226,7 +235,7 @@ mod tests {
 
     #[test]
     fn a_crash_may_lose_only_what_no_flush_has_covered() {
-        let history = &mut History::new(false);
+        let history = &mut History::new(false, 0..0);
         let [first, second, _, _] = [Kind::Write, Kind::Write, Kind::Flush, Kind::Write]
             .map(|kind| complete(history, kind));
         history.recover(true);

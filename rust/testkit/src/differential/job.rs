@@ -23,7 +23,7 @@ pub struct Shared {
     pub history: History,
     /// A description of the first data mismatch.
     pub wrong_data: Option<String>,
-    /// `Some` while a fault is injected. The value says whether any request has failed since the fault began.
+    /// `Some` while a fault is injected. The value says whether any but a read has failed since the fault began.
     pub fault: Option<bool>,
 }
 
@@ -89,8 +89,10 @@ impl Job {
                 } else if let Some(ticket) = self.begin(operation) {
                     let (offset, data) =
                         (self.target.base + start * 512, buffer.sectors(count, askew));
-                    if kind != Kind::Read {
-                        sector::fill(start, ticket.version, data);
+                    match kind {
+                        // A read that copies nothing must not pass.
+                        Kind::Read => data.fill(0xa5),
+                        _ => sector::fill(start, ticket.version, data),
                     }
                     transfers.push(Transfer {
                         file: self.target.file(start),
@@ -157,7 +159,7 @@ impl Job {
         match (result, &mut shared.fault) {
             (Ok(()), _) => {}
             (Err(error), Some(has_failed)) if error.kind() != io::ErrorKind::Unsupported => {
-                *has_failed = true
+                *has_failed |= kind != Kind::Read
             }
             (Err(error), _) => _ = fate.errors.entry(kind).or_insert(error.to_string()),
         }

@@ -69,23 +69,22 @@ impl Volume {
     }
 
     /// A table for this volume that injects `fault`.
-    pub fn failing(&self, fault: Fault) -> Vec<Segment> {
-        const BAD: u64 = 64;
+    pub fn failing(&self, fault: Fault, bad_sector: u64) -> Vec<Segment> {
         let flakey = |feature| format!("flakey {} {} 0 3600 1 {feature}", self.lower, self.offset);
         match fault {
             Fault::Reads => vec![(self.sectors, flakey("error_reads"))],
             Fault::Writes => vec![(self.sectors, flakey("error_writes"))],
             Fault::Block => vec![
-                self.segment(0, BAD),
+                self.segment(0, bad_sector),
                 (8, "error".into()),
-                self.segment(BAD + 8, self.sectors - BAD - 8),
+                self.segment(bad_sector + 8, self.sectors - bad_sector - 8),
             ],
             _ => vec![(self.sectors, "error".into())],
         }
     }
 
     pub fn cut_off(&self) -> Result<()> {
-        self.replace(&self.failing(Fault::Everything))
+        self.replace(&self.failing(Fault::Everything, 0))
     }
 
     pub fn restore(&self) -> Result<()> {

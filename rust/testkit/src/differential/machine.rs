@@ -17,7 +17,7 @@ const MEMBER_SECTORS: u64 = 10 << 11;
 pub struct Machine<'a> {
     script: &'a Script,
     /// Whether the caches are rcache devices rather than dm-linear stand-ins.
-    caches: bool,
+    pub caches: bool,
     pub disk: Disk,
     /// The volumes below the cache, from the disk up. Faults are injected by replacing their tables.
     pub volumes: Vec<Volume>,

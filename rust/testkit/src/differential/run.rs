@@ -10,7 +10,7 @@ use anyhow::{ensure, Context, Result};
 
 use super::history::{History, BUFFERED, DIRECT, SPAN};
 use super::job::{lock, Fate, Job, Shared};
-use super::layer::ROOM;
+use super::layer::{OFFSET, ROOM};
 use super::machine::Machine;
 use super::script::{Fault, JobOptions, Layer, Script, Step, Surface};
 use super::system::{read, retry, sleep, write, Node};
@@ -49,11 +49,15 @@ struct Run<'a> {
 /// Runs `script` through rcache if `caches` is set, and otherwise through dm-linear. An error leaves devices behind, so
 /// the guest cannot be used for another run.
 pub fn run(script: &Script, caches: bool) -> Result<Report> {
-    let is_noisy = [script.below(), script.above()]
-        .concat()
-        .contains(&Layer::Crypt);
+    let layers = [script.below(), script.above()].concat();
+    let has_page_cache = layers.contains(&Layer::Loop)
+        || layers.contains(&Layer::Nbd)
+        || matches!(script.surface(), Surface::Swap | Surface::Btrfs);
     let shared = Shared {
-        history: History::new(is_noisy),
+        history: History::new(
+            layers.contains(&Layer::Crypt),
+            if has_page_cache { 0..SPAN } else { BUFFERED },
+        ),
         wrong_data: None,
         fault: None,
     };
@@ -140,11 +144,16 @@ impl Run<'_> {
     fn set(&mut self, name: &str, value: &str) -> Result<()> {
         let value = self.machine.resolve(value);
         let result = self.machine.cache()?.set(name, &value);
-        result.or_else(|error| {
-            exceptions::SETTINGS_MAY_BE_REFUSED
-                .then_some(())
-                .ok_or(error)
-        })
+        let errno =
+            |error: &anyhow::Error| error.downcast_ref().and_then(std::io::Error::raw_os_error);
+        match result {
+            Err(error)
+                if errno(&error).is_some_and(|errno| exceptions::may_refuse(name, errno)) =>
+            {
+                Ok(())
+            }
+            result => result,
+        }
     }
 
     fn job(&self) -> Result<Job> {
@@ -181,6 +190,7 @@ impl Run<'_> {
         // Read backwards in short requests, because a sequential stream would bypass the tier.
         for start in model.touched(STRIDE).into_iter().rev() {
             let data = buffer.sectors(STRIDE, false);
+            data.fill(0xa5);
             target
                 .read(start, data)
                 .with_context(|| format!("reading sector {start} {place}"))?;
@@ -292,6 +302,9 @@ impl Run<'_> {
         if self.script.above().is_empty() && self.script.surface() == Surface::Raw {
             model = lock(&self.shared).history.completed();
             model.excuse(u32::MAX, BUFFERED);
+        } else if self.script.above().is_empty() && self.machine.caches {
+            // Unlike dm-linear, rcache freezes the file system.
+            model = lock(&self.shared).history.completed();
         }
         dm::suspend(&volume.name()?).context("suspending")?;
         let model = self.allow_what_has_begun(model);
@@ -306,7 +319,11 @@ impl Run<'_> {
     }
 
     fn freeze(&mut self) -> Result<()> {
-        let (target, model) = (self.job()?.target, lock(&self.shared).history.flushed());
+        let (target, model) = (self.job()?.target, lock(&self.shared).history.completed());
+        // The others end a freeze without a flush if only data has been overwritten.
+        if self.script.surface() != Surface::Ext4 {
+            self.flush()?;
+        }
         let needs_command = exceptions::freeze_goes_unseen(self.script);
         let tell = |run: &mut Self, value| {
             if needs_command {
@@ -401,7 +418,8 @@ impl Run<'_> {
         let devices = Vec::from_iter(
             [self.machine.top_volume()?.clone()]
                 .into_iter()
-                .chain(self.machine.log.clone()),
+                .chain(self.machine.log.clone())
+                .chain(self.machine.tier.clone()),
         );
         ensure!(
             !power || devices[0].lower == self.machine.disk.node,
@@ -410,6 +428,11 @@ impl Run<'_> {
         {
             let shared = &mut *lock(&self.shared);
             (shared.history.has_crashed, shared.fault) = (true, Some(false));
+            let may_lose =
+                exceptions::may_lose_unflushed_writes(self.script, self.machine.caches, power);
+            if !may_lose && self.script.surface() == Surface::Raw {
+                shared.history.require_direct_writes(power);
+            }
         }
         devices.iter().try_for_each(|device| device.cut_off())?;
         self.wait()?;
@@ -445,12 +468,26 @@ impl Run<'_> {
             .context("there is no volume to fail")?
             .clone();
         let is_buffered = |step: &Step| matches!(step, Step::Job(job) if job.buffered);
-        let may_lose = !self.machine.buffers.is_empty() || self.script.steps().any(is_buffered);
+        // The sectors whose writes pass through a page cache.
+        let at_risk = match self.script.steps().any(is_buffered) {
+            _ if !self.machine.buffers.is_empty() => 0..SPAN,
+            true => BUFFERED,
+            false => 0..0,
+        };
         {
             let shared = &mut *lock(&self.shared);
-            (shared.history.is_in_doubt, shared.fault) = (may_lose, Some(false));
+            (shared.history.in_doubt, shared.fault) = (at_risk.clone(), Some(false));
         }
-        volume.replace(&volume.failing(what))?;
+        let from_volume = self
+            .script
+            .below()
+            .into_iter()
+            .skip_while(|it| *it != Layer::Volume)
+            .skip(1);
+        let shifts = from_volume
+            .chain(self.script.above())
+            .filter(|it| matches!(it, Layer::Volume | Layer::Partition));
+        volume.replace(&volume.failing(what, shifts.count() as u64 * OFFSET + 64))?;
         // Send a few writes during the fault, since the script's jobs may have finished already.
         self.job()?.run(&job(
             "write=1 --pattern=stream --largest=16 --requests=4 --seed=0",
@@ -462,7 +499,7 @@ impl Run<'_> {
             .iter()
             .rev()
             .try_for_each(Node::drop_buffers)?;
-        if what == Fault::Block && !may_lose {
+        if what == Fault::Block && at_risk.is_empty() {
             self.wait()?;
             self.await_flush().context("beside one bad block")?;
         }
@@ -478,16 +515,16 @@ impl Run<'_> {
             .rev()
             .try_for_each(Node::drop_buffers)?;
         let shared = &mut *lock(&self.shared);
-        shared.history.is_in_doubt = false;
-        // Once a request has failed, the user has been told of the fault, and writes that a page cache had accepted may
+        shared.history.in_doubt = 0..0;
+        // Once a write or a flush has failed, the user has been told of the fault, and writes that a page cache had accepted may
         // be lost.
-        if shared.fault.take() == Some(true) && may_lose {
-            shared.history.excuse(0..SPAN);
+        if shared.fault.take() == Some(true) {
+            shared.history.excuse(at_risk);
         }
         Ok(())
     }
 
-    /// Retries a write-zeroes followed by a flush until both succeed, for about 20 s.
+    /// Retries a write-zeroes followed by a flush until both succeed, for about 45 s.
     fn await_flush(&mut self) -> Result<()> {
         let (job, last) = (self.job()?, DIRECT.end - 8..DIRECT.end);
         retry(|| {

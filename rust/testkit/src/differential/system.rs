@@ -45,9 +45,9 @@ pub fn sleep(milliseconds: u64) {
     thread::sleep(Duration::from_millis(milliseconds));
 }
 
-/// Retries `attempt` for about 20 s, since the kernel adds and closes devices asynchronously.
+/// Retries `attempt` for about 45 s, since the kernel adds and closes devices asynchronously.
 pub fn retry<T, E>(mut attempt: impl FnMut() -> Result<T, E>) -> Result<T, E> {
-    for pause in 1..200 {
+    for pause in 1..300 {
         if let Ok(value) = attempt() {
             return Ok(value);
         }

@@ -83,8 +83,8 @@ impl Target {
                 )
             })
             .context("mounting")?;
-            // SAFETY: as above.
             undo.push(move || {
+                // SAFETY: as above.
                 retry(|| checked(unsafe { libc::umount(point.as_ptr()) })).context("unmounting")
             });
             path = Path::new(MOUNT).join("file");
@@ -97,8 +97,8 @@ impl Target {
         } else if surface == Surface::Swap {
             // SAFETY: as above.
             checked(unsafe { libc::swapon(source.as_ptr(), 0) }).context("swapon")?;
-            // SAFETY: as above.
             undo.push(move || {
+                // SAFETY: as above.
                 checked(unsafe { libc::swapoff(source.as_ptr()) }).context("swapoff")
             });
             let buffered = open(Path::new("/proc/self/mem"))?;
@@ -138,8 +138,8 @@ impl Target {
     /// Makes every completed write durable. For swap, pages the memory out instead.
     pub fn flush(&self) -> io::Result<()> {
         match self.surface {
-            // SAFETY: this advice changes no contents.
             Surface::Swap => {
+                // SAFETY: this advice changes no contents.
                 checked(unsafe { libc::madvise(self.base as *mut _, BYTES, libc::MADV_PAGEOUT) })
             }
             _ => self.buffered.sync_all(),
