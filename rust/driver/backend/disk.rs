@@ -70,6 +70,18 @@ fn c_path(path: &str) -> Result<CString> {
     })
 }
 
+/// Fails if `bdev` cannot be a tier device or a mirror.
+fn check_auxiliary(bdev: &Bdev) -> Result {
+    if bdev.is_read_only() {
+        return Err(bdev::READ_ONLY);
+    }
+    // I/O to a cache could lead back to the cache that this device is to serve, and deadlock.
+    match bdev.is_cache() {
+        true => Err(Kind::Invalid.because("a cache cannot be a tier or a mirror")),
+        false => Ok(()),
+    }
+}
+
 fn identify(bdev: &Bdev) -> Identity {
     Identity::find(
         bdev.whole().major_minor(),
@@ -91,15 +103,7 @@ impl Disk {
     /// Opens a tier device or a mirror. It gets no holder callbacks: the engine learns from I/O errors that the
     /// device has died.
     pub(crate) fn open_auxiliary(path: &str) -> Result<Self> {
-        let disk = Self::open(path, true, None)?;
-        if disk.bdev().is_read_only() {
-            return Err(bdev::READ_ONLY);
-        }
-        // I/O to a cache could lead back to the cache that this device is to serve, and deadlock.
-        match disk.bdev().is_cache() {
-            true => Err(Kind::Invalid.because("a cache cannot be a tier or a mirror")),
-            false => Ok(disk),
-        }
+        Self::open(path, true, None)
     }
 
     fn open(path: &str, writable: bool, callbacks: Option<&'static Callbacks>) -> Result<Self> {
@@ -112,6 +116,9 @@ impl Disk {
         // `Disk`.
         let handle = unsafe { Handle::open(&path, writable, holder.address(), ops) }?;
         let bdev = handle.bdev();
+        if callbacks.is_none() {
+            check_auxiliary(bdev)?;
+        }
         if bdev.is_zoned() {
             return Err(Kind::Unsupported.because("zoned disks are not supported"));
         }
