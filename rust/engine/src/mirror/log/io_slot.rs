@@ -103,7 +103,7 @@ impl<P: Platform> Log<P> {
         (inner.promised, inner.due_io_slot())
     }
 
-    /// Starts sending the records whose writes were acknowledged without waiting.
+    /// Starts sending the records whose writes were acknowledged before their commit.
     pub(in crate::mirror) fn send_pending(&self) {
         self.wake(self.want_promised().1);
     }
