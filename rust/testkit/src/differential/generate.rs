@@ -262,13 +262,14 @@ impl Draw {
         let seed = self.rng.u32(..1000);
         // Poll only without stacked layers: the device mapper itself crashes on polled requests that it splits, or that
         // are in flight during a table reload.
+        // Polled writes make null_blk allocate memory in an RCU read-side section.
         if self.polls
             && self.surface == "raw"
             && self.below.is_empty()
             && self.above.is_empty()
             && self.chance(60)
         {
-            return self.line(format!("job read=1,write=1 --seed={seed} --engine=polled"));
+            return self.line(format!("job read=1 --seed={seed} --engine=polled"));
         }
         if self.timed && self.chance(12) {
             let (mix, limit) = (self.pick(&MIXES[..4]), self.pick(&[100, 400]));

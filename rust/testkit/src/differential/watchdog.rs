@@ -1,7 +1,8 @@
 //! Reports a hang and exits when no request or step has completed for a given time.
 
+use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::{process, thread};
+use std::{fs, process, thread};
 
 use super::system::{names, read, sleep};
 
@@ -16,10 +17,11 @@ pub fn progress() -> u64 {
     PROGRESS.load(Relaxed)
 }
 
-/// The host's time in seconds, read from the RTC. The guest's own clock jumps ahead under instruction counting.
+/// Returns the host's time in seconds. The guest's own clock leaps ahead when QEMU counts instructions.
 pub fn real_time() -> u64 {
-    let text = read("/sys/class/rtc/rtc0/since_epoch").expect("the guest has a real-time clock");
-    text.parse().expect("a number")
+    // The working directory is shared with the host, which gives a file its time.
+    let stamp = || fs::write("clock", "0").and_then(|()| fs::metadata("clock"));
+    stamp().expect("the host's directory is writable").mtime() as u64
 }
 
 pub fn start(seconds: u64) {
