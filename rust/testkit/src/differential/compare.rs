@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::exceptions::wait_for_dirty_data;
+use super::exceptions::{wait_for_an_idle_disk, wait_for_dirty_data};
 use super::run::Report;
 use super::script::{Script, Step};
 
@@ -47,11 +47,17 @@ pub fn compare(
         }
     }
     let is_timed = checks_speed && script.steps().any(|step| matches!(step, Step::Timed));
+    let busy = jobs()
+        .filter(|job| !job.2.idle)
+        .map(|job| job.3.time)
+        .max()
+        .unwrap_or_default();
     for (_, line, job, fate, usual) in jobs().filter(|job| is_timed && !own.held.contains(job.0)) {
+        let slack = SLACK + wait_for_an_idle_disk(job, busy);
         let worst = usual.latencies.values().max().copied().unwrap_or_default();
         for (kind, latency) in &fate.latencies {
             if *latency
-                > worst * LATENCY_FACTOR + SLACK + wait_for_dirty_data(script, job, Some(*kind))
+                > worst * LATENCY_FACTOR + slack + wait_for_dirty_data(script, job, Some(*kind))
             {
                 return finding(
                     "slow",
@@ -61,7 +67,7 @@ pub fn compare(
                 );
             }
         }
-        if fate.time > usual.time * TIME_FACTOR + SLACK + wait_for_dirty_data(script, job, None) {
+        if fate.time > usual.time * TIME_FACTOR + slack + wait_for_dirty_data(script, job, None) {
             return finding(
                 "slow",
                 format!(

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::script::{JobOptions, Layer, Script, Step, Surface};
+use super::script::{Fault, JobOptions, Layer, Script, Step, Surface};
 use crate::workload::Kind;
 
 fn is_mirrored(script: &Script) -> bool {
@@ -16,7 +16,9 @@ pub fn close_leaves_dirty_data(script: &Script) -> bool {
 
 /// failures.md, "Failures": once a flush has reported bad sectors, later flushes succeed without writing them. Their
 /// dirty data is known to be durable only after a write to `flush` in sysfs has succeeded.
-pub const BAD_SECTORS_NEED_THE_OPERATOR: bool = true;
+pub fn needs_the_operators_flush(fault: Fault) -> bool {
+    fault == Fault::Block
+}
 
 /// stacking.md, "Snapshots": a mirrored cache may not detect the freeze of btrfs, or of a file system on a stacked
 /// device other than a partition. Such a freeze needs `rcachectl freeze`.
@@ -72,4 +74,11 @@ pub fn wait_for_dirty_data(script: &Script, job: &JobOptions, kind: Option<Kind>
         kind != Kind::Read
     });
     DEFAULT_DRAIN_TIME * u32::from(writes_back && writes)
+}
+
+/// stacking.md, "Priorities and limits": the disk serves a request of idle priority only in the gaps that other I/O leaves,
+/// and a cache changes where those gaps fall. Returns the extra time that such a job may take, given that the longest job of
+/// normal priority ran for `busy`.
+pub fn wait_for_an_idle_disk(job: &JobOptions, busy: Duration) -> Duration {
+    busy * u32::from(job.idle)
 }

@@ -14,6 +14,11 @@ use super::target::{self, Memory, Target};
 /// The size of the mirror device and of the tier device: 10 MiB. A mirror's log needs at least 9 MiB.
 const MEMBER_SECTORS: u64 = 10 << 11;
 
+/// Whether the `create` option `option` belongs to the pool rather than to one cache.
+fn is_pool_wide(option: &str) -> bool {
+    option.starts_with("size=") || option.starts_with("policy=")
+}
+
 pub struct Machine<'a> {
     script: &'a Script,
     /// Whether the caches are rcache devices rather than dm-linear stand-ins.
@@ -63,9 +68,8 @@ impl<'a> Machine<'a> {
             };
         }
         if script.sets("pool", "shared") {
-            let shared = script.cache_options().iter().filter(|it| {
-                it.starts_with("pool=") || it.starts_with("size=") || it.starts_with("policy=")
-            });
+            let is_for_pool = |it: &&String| it.starts_with("pool=") || is_pool_wide(it);
+            let shared = script.cache_options().iter().filter(is_for_pool);
             let shared = Vec::from_iter(shared.cloned()).join(" ");
             let other = Cache::create(&Disk::spare(false, &mut below)?, &shared, caches)?;
             neighbour = other.node.clone();
@@ -130,10 +134,7 @@ impl<'a> Machine<'a> {
     pub fn create_cache(&mut self, recovers: bool) -> Result<()> {
         // A shared pool already exists, and `set` may have changed its size or policy, so leave those options out.
         let is_shared = self.script.sets("pool", "shared");
-        let is_own = |it: &&String| {
-            !(it.starts_with("mirror=")
-                || is_shared && (it.starts_with("size=") || it.starts_with("policy=")))
-        };
+        let is_own = |it: &&String| !(it.starts_with("mirror=") || is_shared && is_pool_wide(it));
         let mut options =
             Vec::from_iter(self.script.cache_options().iter().filter(is_own).cloned());
         if self.has_mirror {

@@ -122,7 +122,8 @@ impl Run<'_> {
             Step::Snapshot => self.snapshot(),
             Step::Freeze => self.freeze(),
             Step::Grow => self.grow(),
-            Step::Sleep => write("/sys/power/state", "freeze"),
+            // The kernel abandons a suspend with `EBUSY` if a task, such as an io_uring worker, does not freeze in time.
+            Step::Sleep => retry(|| write("/sys/power/state", "freeze")),
             Step::Pressure => self.press_memory(),
             Step::Hotplug => [0, 1]
                 .iter()
@@ -505,7 +506,7 @@ impl Run<'_> {
         }
         volume.restore()?;
         self.wait()?;
-        if what == Fault::Block && exceptions::BAD_SECTORS_NEED_THE_OPERATOR {
+        if exceptions::needs_the_operators_flush(what) {
             retry(|| self.machine.cache()?.set("flush", "1"))?;
         }
         self.await_flush()?;
